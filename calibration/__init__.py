@@ -1,0 +1,1 @@
+"""The device profile: load it, save it, import it, measure it."""

@@ -1,0 +1,1 @@
+"""The `wallsense` command: one thin file a subcommand, plus tables and plots."""

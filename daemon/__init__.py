@@ -1,0 +1,1 @@
+"""The service: config, scheduling, worker, state, ZeroMQ and the client."""

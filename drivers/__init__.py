@@ -1,0 +1,1 @@
+"""The outside world: sound cards, the virtual room, files and boards."""

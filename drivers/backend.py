@@ -1,0 +1,17 @@
+"""What every source of takes offers: a sound card, or the virtual room."""
+
+from typing import Protocol
+
+from wallsense.dsp.arrays import Floats
+
+
+class AudioBackend(Protocol):
+    def play_and_record(self, excitation: Floats, tail_s: float) -> Floats:
+        """Play `excitation`, and record for its length and `tail_s` more.
+
+        Returns every input channel, [channels, samples], before any channel map.
+
+        Raises:
+            MeasurementError: with the cause, if the recording cannot be trusted.
+        """
+        ...

@@ -1,0 +1,56 @@
+"""From a take to impulse responses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.take import Take
+
+PASSBAND_BINS = 257  # from 0 Hz to half the sample rate
+LOCAL_FLOOR = 1e-2  # of the power nearby: music has deep notches, which must not amplify noise
+GLOBAL_FLOOR = 1e-6  # of the strongest band's power: below it, a band counts as not played
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Responses:
+    """Impulse responses with any latency. They are circular: what comes before sample 0 is at the end.
+
+    Attributes:
+        samples: [microphones, samples].
+        passband: The gain, 0 to 1, with which they hold the room's true response, at even steps from 0 Hz
+            to half the sample rate. None means all of it.
+        recorded_latency: The largest latency, in samples, at which the recording holds all that was played.
+    """
+
+    samples: Floats
+    sample_rate: int
+    passband: Floats | None = None
+    recorded_latency: int | None = None
+
+
+def deconvolve(take: Take) -> Responses:
+    """Divide each channel by the excitation, fading out the bands that it did not excite.
+
+    A sweep's harmonics come out ahead of the direct sound, by 0.13 s or more for the default sweep.
+    """
+    recorded, played = take.recording.shape[1], len(take.excitation)
+    size = fft.fast_size(max(recorded, played + take.sample_rate // 4))
+    excitation = fft.rfft(take.excitation.astype(np.float32, copy=False), size)
+    power = excitation.real**2 + excitation.imag**2
+    bands = np.arange(len(power)) * ((PASSBAND_BINS - 1) / (len(power) - 1))
+    band_power = _band_means(power, bands)
+    floor = LOCAL_FLOOR * np.interp(bands, np.arange(PASSBAND_BINS), band_power) + GLOBAL_FLOOR * band_power.max()
+    scale = (1 / (power + floor)).astype(np.float32)
+
+    recording = take.recording.astype(np.float32, copy=False)
+    spectra = fft.rfft(recording - recording.mean(1, keepdims=True), size)
+    spectra *= excitation.conj() * scale
+    return Responses(fft.irfft(spectra, size), take.sample_rate, _band_means(power * scale, bands), recorded - played)
+
+
+def _band_means(values: Floats, bands: Floats) -> Floats:
+    starts = np.searchsorted(bands, np.arange(PASSBAND_BINS) - 0.5)
+    means: Floats = np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
+    return means

@@ -1,0 +1,114 @@
+"""What a measurement found, and its JSON form. Free of numpy, so that the service and its client stay small."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from itertools import combinations
+from typing import Any, Literal, TypeVar
+
+from wallsense.dsp.errors import WallsenseError
+
+REPORT_FORMAT = 1
+FACING_DEG = 150.0  # two walls this far apart in azimuth face each other, and form no corner
+
+Placement = Literal["free", "wall", "corner", "alcove"]
+
+
+@dataclass(frozen=True, slots=True)
+class Wall:
+    """An upright wall, given by the foot of its perpendicular from the array's centre."""
+
+    distance_m: float  # to the wall, not to its image source
+    azimuth_deg: float
+    reflectance: float = 1.0  # of pressure, 0 to 1
+    confidence: float = 1.0
+    distance_sd_m: float | None = None
+    azimuth_sd_deg: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Surface:
+    """A table, floor or ceiling. A flat array cannot tell up from down, so both readings are given.
+
+    Each is a distance from the array's centre, and is None where the geometry rules it out.
+    """
+
+    if_below_m: float | None
+    if_above_m: float | None
+    reflectance: float = 1.0
+    confidence: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Hearing:
+    """How far off an ordinary wall in this direction would still have been found."""
+
+    azimuth_deg: float
+    distance_m: float
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Report:
+    walls: tuple[Wall, ...]  # nearest first
+    surfaces: tuple[Surface, ...] = ()  # nearest first
+    hearing: tuple[Hearing, ...] = ()
+    warnings: tuple[str, ...] = ()
+    loudspeaker_m: tuple[float, ...] = (0.0, 0.0, 0.0)  # from the profile: where the images are mirrored from
+
+    @property
+    def placement(self) -> Placement:
+        """`corner` for two walls that meet, `alcove` for walls on opposite sides or on three."""
+        if len(self.walls) < 2:
+            return "wall" if self.walls else "free"
+        facing = any(abs(turn_deg(a.azimuth_deg, b.azimuth_deg)) >= FACING_DEG for a, b in combinations(self.walls, 2))
+        return "alcove" if facing or len(self.walls) > 2 else "corner"
+
+    def to_json(self, source: str) -> dict[str, Any]:
+        return {
+            "format": REPORT_FORMAT,
+            "source": source,
+            "placement": self.placement,
+            "warnings": list(self.warnings),
+            "walls": [_rounded(wall) for wall in self.walls],
+            "surfaces": [_rounded(surface) for surface in self.surfaces],
+            "hearing": [_rounded(hearing) for hearing in self.hearing],
+            "loudspeaker_m": list(self.loudspeaker_m),
+        }
+
+    @classmethod
+    def from_json(cls, message: Mapping[str, Any]) -> "Report":
+        """The inverse of `to_json`. Only `walls` is required, and unknown fields are passed over."""
+        return cls(
+            walls=_parsed(Wall, message["walls"]),
+            surfaces=_parsed(Surface, message.get("surfaces", ())),
+            hearing=_parsed(Hearing, message.get("hearing", ())),
+            warnings=tuple(message.get("warnings", ())),
+            loudspeaker_m=tuple(message.get("loudspeaker_m", (0.0, 0.0, 0.0))),
+        )
+
+
+def failure_json(source: str, error: WallsenseError) -> dict[str, Any]:
+    """What stands in place of a report. It has no `walls`, so it cannot be read as an empty room."""
+    return {"format": REPORT_FORMAT, "source": source, "error": error.to_json()}
+
+
+def turn_deg(azimuth_deg: float, from_deg: float) -> float:
+    """The shortest turn from one azimuth to another, in [-180, 180)."""
+    return (azimuth_deg - from_deg + 180) % 360 - 180
+
+
+Item = TypeVar("Item", Wall, Surface, Hearing)
+
+
+def _rounded(item: Item) -> dict[str, float | None]:
+    """To a tenth of a millimetre for lengths, and two or three decimals for the rest."""
+    values: dict[str, float | None] = {}
+    for name in (field.name for field in fields(item)):
+        value, digits = getattr(item, name), 4 if name.endswith("_m") else 2 if name.endswith("_deg") else 3
+        values[name] = None if value is None else round(float(value), digits)
+    if values.get("azimuth_deg") == 360:
+        values["azimuth_deg"] = 0.0
+    return values
+
+
+def _parsed(kind: type[Item], items: Sequence[Mapping[str, Any]]) -> tuple[Item, ...]:
+    return tuple(kind(**{f.name: item[f.name] for f in fields(kind) if f.name in item}) for item in items)
