@@ -1,0 +1,57 @@
+"""The paper's Φ, from image sources on a polar grid to the microphones' responses, without its matrix."""
+
+import numpy as np
+
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.fft import fast_size, irfft, rfft
+from wallsense.dsp.jit import compiled
+
+
+class EchoOperator:
+    """Column (p, q) of Φ is `kernels[p]`, delayed by q samples.
+
+    A kernel holds both the loudspeaker's response towards one direction and each microphone's delay from
+    it, so the array may have any shape. Transforms run in the kernels' precision.
+
+    Args:
+        kernels: [directions, microphones, taps].
+        ranges: The number of delays, one sample apart.
+    """
+
+    def __init__(self, kernels: Floats, ranges: int) -> None:
+        if kernels.ndim != 3 or kernels.size == 0 or ranges < 1:
+            raise ValueError(f"Expected [directions, microphones, taps] and a range, got {kernels.shape} and {ranges}.")
+        self.kernels = kernels if kernels.dtype == np.float32 else np.asarray(kernels, np.float64)
+        self.directions, self.microphones, self.taps = kernels.shape
+        self.ranges = int(ranges)
+        self.samples = self.ranges + self.taps - 1
+        self._size = fast_size(self.samples)
+        self._spectra = rfft(self.kernels, self._size)
+
+    def forward(self, sources: Floats) -> Floats:
+        """Φs: [directions, ranges] to [microphones, samples]."""
+        spectra = self._transform(sources, (self.directions, self.ranges))
+        return irfft(np.einsum("pmf,pf->mf", self._spectra, spectra), self._size)[:, : self.samples]
+
+    def adjoint(self, responses: Floats) -> Floats:
+        """Φᵀh, a matched filter and delay-and-sum: [microphones, samples] to [directions, ranges]."""
+        spectra = self._transform(responses, (self.microphones, self.samples))
+        return irfft(_match(self._spectra, spectra), self._size)[:, : self.ranges]
+
+    def _transform(self, signals: Floats, shape: tuple[int, int]) -> Complexes:
+        if signals.shape != shape:
+            raise ValueError(f"Expected an array of shape {shape}, got {signals.shape}.")
+        return rfft(signals.astype(self.kernels.dtype, copy=False), self._size)
+
+
+@compiled
+def _match(kernels: Complexes, responses: Complexes) -> Complexes:
+    directions, microphones, bins = kernels.shape
+    matched = np.zeros((directions, bins), kernels.dtype)
+    for direction in range(directions):
+        for microphone in range(microphones):
+            for index in range(bins):
+                matched[direction, index] += (
+                    kernels[direction, microphone, index].conjugate() * responses[microphone, index]
+                )
+    return matched
