@@ -1,0 +1,108 @@
+"""A made-up smart speaker, and the profile that an anechoic chamber would give for it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wallsense.drivers.virtual_loudspeaker import LOUDSPEAKERS, Loudspeaker, bend_m, flight, shelf
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.device import Calibration, DeviceModel
+from wallsense.dsp.geometry import heading, ring, speed_of_sound
+
+ORIGIN_SAMPLE = 48  # when the loudspeaker emits, in every response: the converters' filters ring before it
+SENSITIVITY = 0.1  # from the output's full scale to the input's, at 1 m
+CONVERTER_EDGE = 0.85  # of half the sample rate: where the converters' filters begin to fall
+NEAREST_M = 0.02  # a point source has no finite level at its own position
+PULSE_S = 0.02
+CHAMBER_C = 20.0
+HOUSING_HZ = 3000.0
+
+
+@dataclass(frozen=True, slots=True, eq=False, kw_only=True)
+class VirtualDevice:
+    """By default the paper's array, 9 cm above a small box loudspeaker.
+
+    Attributes:
+        housing: Whether the capsules sit on the rim of a rigid body, which shades those that face away.
+        tolerance_db: The standard deviation of the capsules' sensitivity, and of their treble on top of that.
+        seed: Chooses the capsules.
+    """
+
+    sample_rate: int = 48_000
+    microphones_m: Floats = field(default_factory=lambda: ring(6, 0.035))
+    loudspeaker_m: Floats = field(default_factory=lambda: np.array([0.0, 0.0, -0.09]))
+    loudspeaker: Loudspeaker = LOUDSPEAKERS["box"]
+    housing: bool = False
+    tolerance_db: float = 0.0
+    seed: int = 0
+
+    @property
+    def direct_flight_s(self) -> float:
+        return float(np.linalg.norm(self.loudspeaker_m)) / speed_of_sound(CHAMBER_C)
+
+    def model(self, angles: int = 36) -> DeviceModel:
+        """The exact profile, with the directivity at so many angles."""
+        size = fft.fast_size(round((self.direct_flight_s + PULSE_S) * self.sample_rate))
+        frequencies_hz = self.frequencies_hz(size)
+        directions = heading(np.arange(angles) * 360 / angles)
+        directivity = self.loudspeaker.response(directions, frequencies_hz)
+        pickup = directivity[:, None] * self.pickup(directions[:, None], frequencies_hz)
+        direct = self.hear(self.loudspeaker_m[None], np.eye(3)[None], frequencies_hz, CHAMBER_C)[0]
+        calibration = Calibration(
+            origin_sample=ORIGIN_SAMPLE,
+            temperature_c=CHAMBER_C,
+            direct_path=self.converted(direct, size),
+            directivity=self.converted(directivity, size),
+            pickup=self.converted(pickup, size) if self.housing or self.tolerance_db else None,
+        )
+        return DeviceModel(self.sample_rate, self.microphones_m, self.loudspeaker_m, calibration)
+
+    def hear(self, images_m: Floats, mirrors: Floats, frequencies_hz: Floats, temperature_c: float) -> Complexes:
+        """The spectra [images, microphones, bins] from images [images, 3] of the loudspeaker.
+
+        Each of `mirrors` [images, 3, 3] turns a ray that leaves the image into the ray that left the loudspeaker.
+        """
+        rays_m = self.microphones_m - images_m[:, None]
+        emitted = self.loudspeaker.response(unit(np.einsum("iab,imb->ima", mirrors, rays_m)), frequencies_hz)
+        return emitted * self.receive(images_m, frequencies_hz, temperature_c)
+
+    def receive(self, sources_m: Floats, frequencies_hz: Floats, temperature_c: float) -> Complexes:
+        """The spectra [sources, microphones, bins] from plain point sources [sources, 3]."""
+        rays_m = sources_m[:, None] - self.microphones_m
+        path_m = np.linalg.norm(rays_m, axis=-1, keepdims=True).astype(np.float32)
+        spectra = flight(path_m, frequencies_hz, speed_of_sound(temperature_c))
+        spectra *= 1 / np.maximum(path_m, NEAREST_M)
+        spectra *= self.pickup(unit(rays_m), frequencies_hz)
+        return spectra
+
+    def pickup(self, towards: Floats, frequencies_hz: Floats) -> Complexes:
+        """What the capsules do to sound from unit vectors [..., microphones or 1, 3], as [..., microphones, bins]."""
+        errors_db = np.random.default_rng(self.seed).normal(0, self.tolerance_db, (2, len(self.microphones_m), 1))
+        level, treble = 10 ** (errors_db.astype(np.float32) / 20)
+        capsules: Complexes = level * shelf(treble, 8000.0, frequencies_hz)
+        if not self.housing:
+            return capsules
+        facing = np.sum(towards * unit(self.microphones_m), -1, keepdims=True)
+        radius_m = float(np.linalg.norm(self.microphones_m, axis=1).max())
+        return (
+            capsules
+            * shelf(1.1 + 0.6 * facing, HOUSING_HZ, frequencies_hz)
+            * flight(bend_m(facing, radius_m), frequencies_hz)
+        )
+
+    def frequencies_hz(self, size: int) -> Floats:
+        return np.arange(size // 2 + 1) * (self.sample_rate / size)
+
+    def converted(self, spectra: Complexes, size: int) -> Floats:
+        """Sound as samples: through the converters, with time zero at `ORIGIN_SAMPLE`."""
+        share = np.linspace(0, 1, size // 2 + 1)
+        passed = np.sin(np.pi / 2 * np.minimum((1 - share) / (1 - CONVERTER_EDGE), 1)) ** 2
+        chain = SENSITIVITY * passed * np.exp(-1j * np.pi * ORIGIN_SAMPLE * share)
+        return fft.irfft((spectra * chain).astype(np.complex64), size)
+
+
+def unit(vectors: Floats) -> Floats:
+    """Scaled to length 1, but for those of no length."""
+    scaled: Floats = vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-12)
+    return scaled
