@@ -1,0 +1,54 @@
+"""The loudspeaker's response between the angles at which it was measured.
+
+Sound reaches the rear later than the front, so a plain blend of two responses is a comb filter.
+Each is therefore split into a lag and a shape that starts on time, and the two are interpolated apart.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.excerpt import delay
+
+OVERSAMPLING = 8
+
+
+def arrival_lags(spectra: Complexes) -> Floats:
+    """How many samples later than the loudest each of a circle of responses [angles, bins] arrives.
+
+    Neighbours are alike even where front and rear are not, so lags are summed from one to the next.
+    """
+    size = 2 * (spectra.shape[1] - 1) * OVERSAMPLING
+    likeness = fft.irfft(np.roll(spectra, -1, 0) * spectra.conj(), size)
+    steps = ((likeness.argmax(1) + size // 2) % size - size // 2) / OVERSAMPLING
+    steps -= steps.mean()  # a full turn must end where it began
+    lags = np.cumsum(steps) - steps
+    relative: Floats = lags - lags[np.argmax(np.sum(np.abs(spectra) ** 2, 1))]
+    return relative
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Polar:
+    """Responses around the circle, at even steps from the front, at 1 m."""
+
+    shapes: Complexes  # [angles, microphones or 1, bins]
+    lags: Floats  # [angles], in samples
+
+    @classmethod
+    def line_up(cls, spectra: Complexes, band: Floats) -> "Polar":
+        """From [angles, microphones or 1, bins], judging arrivals within `band`."""
+        mean = spectra.mean(1)
+        level = np.sqrt(np.mean(np.abs(mean) ** 2, 0))
+        lags = arrival_lags((mean * (band / (level + 0.1 * level.mean() + 1e-30))).astype(np.complex64))
+        return cls(spectra * delay(-lags, 2 * (spectra.shape[-1] - 1))[:, None], lags)
+
+    @classmethod
+    def uniform(cls, pulse: Complexes) -> "Polar":
+        return cls(pulse[None, None].astype(np.complex64), np.zeros(1))
+
+    def spectra(self) -> Complexes:
+        """[angles, bins], with their lags put back."""
+        spectra: Complexes = self.shapes.mean(1) * delay(self.lags, 2 * (self.shapes.shape[-1] - 1))
+        return spectra

@@ -1,0 +1,51 @@
+"""Refuse a take that cannot hold a true picture of the room, before any work is spent on it."""
+
+import numpy as np
+
+from wallsense.dsp.deconvolution import Responses
+from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.take import Take
+
+FULL_SCALE = 0.999
+CLIPPED_SAMPLES = 8  # at full scale, on one channel: a single click is harmless
+SILENT_PEAK = 2.0**-17  # under half a step of 16-bit audio
+SHORTEST_EXCITATION_S = 0.05
+
+
+def screen(take: Take) -> None:
+    """Raise if the take is short, silent or clipped."""
+    recorded_s, played_s = take.recording.shape[1] / take.sample_rate, len(take.excitation) / take.sample_rate
+    if played_s < SHORTEST_EXCITATION_S or not 0 < np.abs(take.excitation).max() < np.inf:
+        raise InputError(
+            "bad_excitation",
+            f"The excitation is silent, damaged, or under {SHORTEST_EXCITATION_S} s. Give the signal that was played.",
+        )
+    if recorded_s < played_s:
+        raise MeasurementError(
+            "short", f"The recording lasts {recorded_s:.2f} s, but {played_s:.2f} s were played. Record all of it."
+        )
+    highest, lowest = take.recording.max(1), take.recording.min(1)
+    if not np.isfinite(highest - lowest).all():
+        raise MeasurementError("dropout", "The recording holds samples that are not numbers. Record it again.")
+    if (highest - lowest).max() < 2 * SILENT_PEAK:
+        raise MeasurementError("silent", "Every microphone is silent. Unmute the input, and check the channel map.")
+    peaks = np.maximum(highest, -lowest)
+    clipped = [str(index) for index in np.flatnonzero(peaks >= FULL_SCALE) if _is_clipped(take, index, peaks[index])]
+    if clipped:
+        raise MeasurementError(
+            "clipped", f"The recording clips on microphone {', '.join(clipped)}. Lower the level or the input gain."
+        )
+
+
+def screen_responses(responses: Responses) -> None:
+    """Raise if impulse responses hold nothing. They may be on any scale, so they cannot be seen to clip."""
+    if not np.isfinite(responses.samples).all():
+        raise MeasurementError("dropout", "The responses hold samples that are not numbers. Measure them again.")
+    if not responses.samples.any():
+        raise MeasurementError("silent", "The responses are silent. Check the file and the channel map.")
+
+
+def _is_clipped(take: Take, microphone: int, peak: float) -> bool:
+    """A float file may pass full scale unharmed; what gives clipping away is many samples at one ceiling."""
+    ceiling = FULL_SCALE if peak <= 1 else peak * (1 - 1e-6)
+    return int(np.count_nonzero(np.abs(take.recording[microphone]) >= ceiling)) >= CLIPPED_SAMPLES

@@ -1,0 +1,84 @@
+"""Which echoes are walls, which are horizontal surfaces, and which are neither."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wallsense.dsp.analysis import JudgedEcho, Verdict
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.evidence import Echo
+from wallsense.dsp.geometry import azimuth_of, heading, wall_of_image
+from wallsense.dsp.report import Surface, Wall, turn_deg
+
+LEAST_REFLECTANCE = 0.3  # a hand-sized object half a metre off returns about 0.15
+LEAST_REFLECTANCE_UNKNOWN = 0.15  # without a directivity, a wall behind the loudspeaker seems weaker than it is
+LEAST_SIGNIFICANCE = 6.0
+LEAST_LEVEL = 0.9  # cosine of the elevation, beside that of a wall's echo: about 25°
+NEAREST_WALL_M = 0.12
+RANGE_SLACK = 1.02  # a wall just inside the limit may be measured just outside it
+HIDING_M, HIDING_RAD = 0.03, 0.05  # the errors allowed for, in asking whether a point lies on a wall
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Rules:
+    loudspeaker_m: Floats
+    max_distance_m: float
+    directivity_known: bool
+    speed_error: float  # the relative standard deviation of the speed of sound
+
+
+def select_walls(echoes: Sequence[Echo], rules: Rules) -> tuple[list[Wall], list[Verdict]]:
+    """The walls, nearest first, and a verdict on each echo.
+
+    A wall hides what lies behind it. Every further bounce off it (corners, the floor, the table) implies a wall on or
+    behind it, and arrives later, so echoes are taken nearest first.
+    """
+    walls: list[Wall] = []
+    verdicts: list[Verdict] = []
+    for echo in echoes:
+        wall = _as_wall(echo, rules)
+        verdicts.append(_verdict(echo, wall, walls, rules))
+        if verdicts[-1] == "wall":
+            walls.append(wall)
+    return sorted(walls, key=lambda wall: wall.distance_m), verdicts
+
+
+def hides(wall: Wall, other: Wall) -> bool:
+    """Whether the foot of `other` lies on or behind `wall`."""
+    turn = np.radians(turn_deg(other.azimuth_deg, wall.azimuth_deg))
+    slack = min(HIDING_M + HIDING_RAD * other.distance_m * abs(np.sin(turn)), wall.distance_m / 2)
+    return bool(other.distance_m * np.cos(turn) > wall.distance_m - slack)
+
+
+def _verdict(echo: Echo, wall: Wall, nearer: list[Wall], rules: Rules) -> Verdict:
+    if echo.significance < LEAST_SIGNIFICANCE:
+        return "faint"
+    if echo.level < LEAST_LEVEL * _wall_level(echo, rules):
+        return "elevated"
+    if any(hides(other, wall) for other in nearer):
+        return "hidden"
+    if echo.reflectance < (LEAST_REFLECTANCE if rules.directivity_known else LEAST_REFLECTANCE_UNKNOWN):
+        return "weak"
+    if not NEAREST_WALL_M <= wall.distance_m <= RANGE_SLACK * rules.max_distance_m:
+        return "beyond"
+    return "wall"
+
+
+def _wall_level(echo: Echo, rules: Rules) -> float:
+    """A wall's image is at the loudspeaker's height."""
+    return float(np.sqrt(max(1 - (rules.loudspeaker_m[2] / echo.range_m) ** 2, 1e-6)))
+
+
+def _as_wall(echo: Echo, rules: Rules) -> Wall:
+    image = echo.range_m * _wall_level(echo, rules) * heading(azimuth_of(echo.direction))
+    distance_m, azimuth_deg = wall_of_image(rules.loudspeaker_m, image)
+    return Wall(
+        distance_m, azimuth_deg, min(echo.reflectance, 1.0), 1.0, echo.range_sd_m / 2, np.degrees(echo.direction_sd)
+    )
+
+
+def confidence(echo: Echo, least_reflectance: float) -> float:
+    """A score from 0.25 at both thresholds towards 1 far above them. It ranks echoes, and is no probability."""
+    margins = (echo.significance / LEAST_SIGNIFICANCE, echo.reflectance / least_reflectance)
+    return float(np.prod([1 / (1 + max(margin, 1e-3) ** -5) for margin in margins]))

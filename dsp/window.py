@@ -1,0 +1,75 @@
+"""The samples in which echoes are sought, with the models of the direct path and of an echo to go with them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.echo_model import LEAD, PHASES, TAPS, EchoModel
+from wallsense.dsp.excerpt import SHORT, SIZE, delay, resized, taper
+from wallsense.dsp.sounding import Sounding
+
+BEYOND_M = 0.5  # of path past the last wall's echo: its neighbours there must be modelled too
+TABLE_SIZE = 128  # samples, the period in which pulses are oversampled
+DIRECT_CORNER = 0.5  # radians a sample, about 2.5 kHz: a warm voice coil or cone tilts the response about here
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class EchoWindow:
+    samples: Floats  # [microphones, samples], weighted
+    direct_terms: Floats  # [terms, microphones, samples]: the direct path is some sum of these
+    model: EchoModel
+    noise: float  # rms
+    nearest_m: float  # the ranges between which an image source is sought
+    furthest_m: float
+
+    @property
+    def path_m(self) -> Floats:
+        return self.model.start_m + np.arange(self.samples.shape[1]) / self.model.samples_per_m
+
+
+def open_window(sounding: Sounding, max_distance_m: float) -> EchoWindow:
+    device = sounding.device
+    radius = float(np.linalg.norm(device.microphones_m, axis=1).max())
+    nearest = float(np.linalg.norm(device.loudspeaker_m))
+    furthest = nearest + 2 * max_distance_m + BEYOND_M
+    first = round((nearest - radius) * sounding.samples_per_m) - LEAD
+    steps = np.arange(first, round((furthest + radius) * sounding.samples_per_m) + TAPS - LEAD)
+    samples = fft.irfft(sounding.responses * resized(sounding.weighting, SIZE), SIZE)[:, steps]
+    energies = np.sum(np.abs(sounding.polar.shapes * sounding.model_weighting) ** 2, (1, 2))
+    angles = np.arange(len(energies)) * 2 * np.pi / len(energies)
+    model = EchoModel(
+        pulses=_pulse_table(sounding),
+        lags=sounding.polar.lags.astype(np.float64),
+        axis_rad=float(np.angle(energies @ np.exp(1j * angles))),
+        microphones_m=np.array(device.microphones_m, np.float64, order="C"),
+        loudspeaker_m=np.array(device.loudspeaker_m, np.float64),
+        radius_m=radius,
+        sensitivities=np.ones(len(samples)),
+        samples_per_m=sounding.samples_per_m,
+        start_m=first / sounding.samples_per_m,
+    )
+    terms = _direct_terms(sounding, steps)
+    return EchoWindow(np.ascontiguousarray(samples, np.float32), terms, model, sounding.noise, nearest, furthest)
+
+
+def _pulse_table(sounding: Sounding) -> Floats:
+    pulses = fft.irfft(sounding.polar.shapes * (sounding.model_weighting * delay(LEAD, SHORT)), SHORT)
+    pulses = pulses[..., :TAPS] * taper(TAPS, LEAD // 3, TAPS // 5)
+    fine = PHASES * fft.irfft(fft.rfft(pulses, TABLE_SIZE), TABLE_SIZE * PHASES)
+    return np.ascontiguousarray(fine[..., np.arange(PHASES + 1)[:, None] + PHASES * np.arange(TAPS)], np.float32)
+
+
+def _direct_terms(sounding: Sounding, steps: Floats) -> Floats:
+    """The direct path is tens of dB above a rear wall's echo and moves with temperature, so it is fitted.
+
+    The terms are a gain for each microphone, and smooth changes of the spectrum that are common to all.
+    """
+    expected = sounding.direct_path * resized(sounding.model_weighting, SIZE)
+    omega = np.linspace(0, np.pi, expected.shape[1])
+    filters = np.stack([omega**0, 1j * omega, omega, omega**2, 1j * omega**2, 1 / (1 + 1j * omega / DIRECT_CORNER)])
+    direct, slope, *tilts = fft.irfft(filters.astype(np.complex64)[:, None] * expected, SIZE)[..., steps]
+    stretch = slope * (steps - steps[LEAD]) / TAPS  # warmer air shortens every path through the cabinet
+    gains = np.eye(len(direct))[:, :, None] * direct
+    return np.ascontiguousarray([*gains, slope, stretch, *tilts], np.float32)
