@@ -1,0 +1,30 @@
+"""Equaliser sections as the Audio EQ Cookbook defines them, which is how every player here reads them."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from wallsense.dsp.arrays import Floats
+
+BiquadType = Literal["peaking", "low_shelf"]
+
+
+@dataclass(frozen=True, slots=True)
+class Biquad:
+    type: BiquadType
+    frequency_hz: float
+    gain_db: float
+    q: float
+
+    def response_db(self, frequencies_hz: Floats, sample_rate: int) -> Floats:
+        # The bilinear transform, with the section's own frequency kept in place.
+        s = 1j * np.tan(np.pi * frequencies_hz / sample_rate) / np.tan(np.pi * self.frequency_hz / sample_rate)
+        root = 10 ** (self.gain_db / 40)
+        if self.type == "peaking":
+            response = (s * s + s * root / self.q + 1) / (s * s + s / (root * self.q) + 1)
+        else:
+            slope = s * np.sqrt(root) / self.q
+            response = root * (s * s + slope + root) / (root * s * s + slope + 1)
+        level_db: Floats = 20 * np.log10(np.abs(response))
+        return level_db

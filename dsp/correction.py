@@ -1,0 +1,98 @@
+"""From a report to the equaliser that undoes its boundary gain."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.biquad import Biquad
+from wallsense.dsp.biquad_fit import fit_gains
+from wallsense.dsp.boundary import boundary_gain_db, facing_azimuth_deg
+from wallsense.dsp.correction_settings import CorrectionSettings
+from wallsense.dsp.report import Report
+
+CORRECTION_FORMAT = 1
+DESIGN_RATE = 48_000  # the sections lie so low that another rate hardly changes them
+FREQUENCIES_HZ = np.geomspace(5, 20_000, 432)  # 36 an octave
+PEAKS = 7
+SHELF_HZ = 60.0
+SHELF_Q = 0.707  # the one value that all players agree on: some ignore a shelf's Q, and use this
+LOWEST_PEAK_HZ = 70.0
+PEAK_OVERLAP = 1.5  # a peak's bandwidth over the peaks' spacing
+HEARD_FROM_HZ = 40.0  # below it the fit hardly counts
+BOOST_RISE_OCTAVES = 0.5  # above the loudspeaker's lowest frequency, over which the boost is let in
+
+
+@dataclass(frozen=True, slots=True)
+class Correction:
+    """Biquads in series. With none it is flat."""
+
+    filters: tuple[Biquad, ...] = ()
+    preamp_db: float = 0.0  # keeps a full-scale tone of any frequency from clipping
+    facing_azimuth_deg: float | None = None
+
+    def response_db(self, frequencies_hz: Floats, sample_rate: int = DESIGN_RATE) -> Floats:
+        """Of the filters, without the preamp."""
+        flat: Floats = np.zeros(len(frequencies_hz))
+        return sum((section.response_db(frequencies_hz, sample_rate) for section in self.filters), flat)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "format": CORRECTION_FORMAT,
+            "preamp_db": self.preamp_db,
+            "filters": [asdict(section) for section in self.filters],
+            "facing_azimuth_deg": self.facing_azimuth_deg,
+        }
+
+    @classmethod
+    def from_json(cls, message: Mapping[str, Any]) -> "Correction":
+        filters = (Biquad(f["type"], f["frequency_hz"], f["gain_db"], f["q"]) for f in message["filters"])
+        return cls(tuple(filters), message["preamp_db"], message["facing_azimuth_deg"])
+
+
+def design_correction(report: Report, settings: CorrectionSettings = CorrectionSettings()) -> Correction:  # noqa: B008
+    """The filter for a placement. It is flat if there are no walls, whatever the speaker stands on."""
+    facing_deg = facing_azimuth_deg(report)
+    correction = Correction(facing_azimuth_deg=None if facing_deg is None else round(facing_deg, 1) % 360)
+    target_db = target_response_db(report, settings, FREQUENCIES_HZ)
+    if not report.walls or not target_db.any():
+        return correction
+    filters = fit_gains(
+        _bank(settings),
+        FREQUENCIES_HZ,
+        DESIGN_RATE,
+        target_db=target_db,
+        weights=np.minimum(FREQUENCIES_HZ / HEARD_FROM_HZ, 1) ** 4
+        * np.minimum(settings.highest_hz / FREQUENCIES_HZ, 1),
+        floor_db=-settings.max_cut_db,
+        ceiling_db=_ceiling_db(settings, FREQUENCIES_HZ),
+    )
+    correction = replace(correction, filters=filters)
+    peak_db = max(correction.response_db(FREQUENCIES_HZ).max(), 0)
+    return replace(correction, preamp_db=-math.ceil(peak_db * 100) / 100)
+
+
+def target_response_db(report: Report, settings: CorrectionSettings, frequencies_hz: Floats) -> Floats:
+    """The inverse of the boundary gain, within the limits."""
+    fade = np.cos(np.pi / 2 * np.clip(np.log2(frequencies_hz / settings.highest_hz), 0, 1)) ** 2
+    inverse_db = -settings.strength * fade * boundary_gain_db(report, frequencies_hz)
+    return np.clip(inverse_db, -settings.max_cut_db, _ceiling_db(settings, frequencies_hz))
+
+
+def _ceiling_db(settings: CorrectionSettings, frequencies_hz: Floats) -> Floats:
+    ceiling_db: Floats = settings.max_boost_db * np.clip(
+        np.log2(frequencies_hz / settings.lowest_hz) / BOOST_RISE_OCTAVES, 0, 1
+    )
+    return ceiling_db
+
+
+def _bank(settings: CorrectionSettings) -> list[Biquad]:
+    """A low shelf, and peaks at even steps of pitch."""
+    centres_hz = np.geomspace(LOWEST_PEAK_HZ, 1.2 * settings.highest_hz, PEAKS)
+    width = float(centres_hz[1] / centres_hz[0]) ** PEAK_OVERLAP
+    q = round(math.sqrt(width) / (width - 1), 2)
+    peaks = [Biquad("peaking", float(round(centre_hz)), 0.0, q) for centre_hz in centres_hz]
+    return [Biquad("low_shelf", SHELF_HZ, 0.0, SHELF_Q), *peaks]
