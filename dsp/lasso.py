@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.lasso_loops import choose_working_set, measure_gap, solve_working_set
+from wallsense.dsp.lasso_loops import find_violations, measure_gap, solve_working_set
 from wallsense.dsp.operator import EchoOperator
 
-MAX_ROUNDS = 60  # echoes need under 20
+LEAST_GROWTH = 24  # cells that a round may add, however small the support
+INNER_SHARE = 0.1  # a working set is solved just well enough that it is not what keeps the gap open
+MAX_ROUNDS = 60  # echoes on a fine grid need up to 30
 MAX_SUPPORT = 1000  # a solution with more sources than this describes noise
 
 
@@ -39,24 +41,27 @@ def solve_lasso(
 ) -> Solution:
     """Solve for `data` [microphones, samples] until the duality gap is at most `tolerance` times the objective.
 
-    `max_rounds` and `max_support` bound the work. A solve that meets either returns its best so far, with its true gap.
+    `max_rounds` and `max_support` bound the work. A solve that meets either, or the limit of the operator's precision,
+    returns its best so far, with its true gap.
     """
-    data = np.ascontiguousarray(data, np.float64)
-    # With microphones innermost, the overlap of two delayed kernels is one run of memory.
-    kernels = np.ascontiguousarray(operator.kernels.transpose(0, 2, 1), np.float64)
-    penalty, tolerance = float(penalty), float(tolerance)
-    support, values, residual = np.zeros(0, np.int64), np.zeros(0), data.copy()
-    rounds = 0
+    columns, flat = operator.flat_kernels, np.array(data.T, np.float64, order="C").ravel()
+    penalty, nonnegative = float(penalty), bool(nonnegative)
+    support, values, residual = np.zeros(0, np.int64), np.zeros(0), flat
+    rounds, objective, gap = 0, np.inf, np.inf
     while True:
-        correlation = np.ascontiguousarray(operator.adjoint(residual), np.float64)
-        objective, gap = measure_gap(data, residual, correlation, values, penalty, nonnegative)
-        if not gap > tolerance or rounds == max_rounds:
+        unexplained = residual.reshape(data.shape[::-1]).T
+        room = min(max(LEAST_GROWTH, len(support)), max_support - len(support))
+        joining, peak = find_violations(operator.adjoint(unexplained), support, penalty, nonnegative, room)
+        objective_before, gap_before = objective, gap
+        objective, gap = measure_gap(flat, residual, values, peak, penalty)
+        progressing = objective < objective_before or gap < gap_before
+        if gap <= tolerance or rounds == max_rounds or not progressing:
             break
-        cells, start = choose_working_set(correlation, support, values, penalty, nonnegative, max_support)
+        allowed_gap = INNER_SHARE * max(tolerance, INNER_SHARE * gap) * objective
         support, values, residual = solve_working_set(
-            kernels, data, cells, start, penalty, nonnegative, 0.1 * max(tolerance, 0.1 * gap) * objective
+            columns, operator.microphones, flat, support, values, joining, penalty, nonnegative, allowed_gap
         )
         rounds += 1
     coefficients = np.zeros((operator.directions, operator.ranges))
     coefficients[support % operator.directions, support // operator.directions] = values
-    return Solution(coefficients, residual, objective, gap, rounds)
+    return Solution(coefficients, unexplained.copy(), objective, gap, rounds)

@@ -1,18 +1,20 @@
 """The compiled loops of the ℓ1 solver.
 
 A cell is the number range · directions + direction. Cells are kept in rising order, so each overlaps only a run of
-its neighbours and their Gram matrix is a band.
+its neighbours and their Gram matrix is a band. Signals and kernels are flat with the microphone varying fastest,
+so the overlap of two delayed kernels is one run of memory.
 """
+
+import math
 
 import numpy as np
 
 from wallsense.dsp.arrays import Floats, Integers
 from wallsense.dsp.jit import compiled
 
-LEAST_GROWTH = 24  # cells that a round may add, however small the support
 SWEEPS = 5  # of coordinate descent between Newton steps: enough to settle most signs
-MAX_CYCLES = 30
-RIDGE = 1e-12  # keeps the Cholesky factor real when columns repeat
+MAX_CYCLES = 10  # of the two, in one round: what is left unsolved waits for the next
+RIDGE = 1e-10  # damps the Newton step, so that it still descends when the columns are dependent
 
 
 @compiled
@@ -53,49 +55,59 @@ def _norm(values: Floats) -> float:
 
 
 @compiled
-def measure_gap(
-    data: Floats, residual: Floats, correlation: Floats, values: Floats, penalty: float, nonnegative: bool
-) -> tuple[float, float]:
-    """The objective, and the duality gap as a fraction of it."""
-    energy, norm = _dot(residual.ravel(), residual.ravel()), _norm(values)
-    fit = _dot(residual.ravel(), data.ravel()) - energy
+def measure_gap(data: Floats, residual: Floats, values: Floats, peak: float, penalty: float) -> tuple[float, float]:
+    """The objective, and the duality gap as a fraction of it. Signals are flat."""
+    energy, norm = _dot(residual, residual), _norm(values)
     objective = 0.5 * energy + penalty * norm
-    gap = _gap(energy, fit, norm, _peak(correlation.ravel(), nonnegative), penalty)
+    gap = _gap(energy, _dot(residual, data) - energy, norm, peak, penalty)
     return objective, gap / objective if objective else 0.0
 
 
 @compiled
-def choose_working_set(
-    correlation: Floats, support: Integers, values: Floats, penalty: float, nonnegative: bool, limit: int
-) -> tuple[Integers, Floats]:
-    """The support and the cells that most want to join it, with their starting values."""
+def find_violations(
+    correlation: Floats, support: Integers, penalty: float, nonnegative: bool, most: int
+) -> tuple[Integers, float]:
+    """The cells outside the support that most want to join it, and the peak of Φᵀr, or the penalty if that is more.
+
+    A cell counts only at a crest along the range: its flanks want to join for the same echo. Overwrites `correlation`.
+    """
     directions, ranges = correlation.shape
-    room = min(max(LEAST_GROWTH, support.size), limit - support.size)
+    floor = 0.0 if nonnegative else -1.0
+    peak = least = penalty
     for cell in support:
+        value = correlation[cell % directions, cell // directions]
+        peak = max(peak, value, floor * value)
         correlation[cell % directions, cell // directions] = 0
-    best, scores = np.empty(room + 1, np.int64), np.empty(room + 1)
-    count, least = 0, penalty
+    cells, scores, count = np.empty(most + 1, np.int64), np.empty(most + 1), 0
     for direction in range(directions):
         row = correlation[direction]
         for index in range(ranges):
-            score = row[index] if nonnegative else abs(row[index])
-            if score <= least:
+            if abs(row[index]) <= least:
                 continue
-            sign = np.sign(row[index])
-            if score < sign * row[max(index - 1, 0)] or score < sign * row[min(index + 1, ranges - 1)]:
+            sign = 1.0 if row[index] > 0 else floor
+            score = sign * row[index]
+            if score <= max(least, sign * row[index - 1] if index else 0.0):
                 continue
-            place = count
+            if index + 1 < ranges and score < sign * row[index + 1]:
+                continue
+            peak, place = max(peak, score), count
             while place > 0 and scores[place - 1] < score:
-                best[place], scores[place] = best[place - 1], scores[place - 1]
+                cells[place], scores[place] = cells[place - 1], scores[place - 1]
                 place -= 1
-            best[place], scores[place] = index * directions + direction, score
-            count = min(count + 1, room)
-            if count == room and room > 0:
-                least = scores[room - 1]
-    size = support.size + count
+            cells[place], scores[place] = index * directions + direction, score
+            count = min(count + 1, most)
+            if 0 < count == most:
+                least = scores[most - 1]
+    return cells[:count], peak
+
+
+@compiled
+def _merge(support: Integers, values: Floats, joining: Integers) -> tuple[Integers, Floats]:
+    """An insertion sort: numba takes seconds to compile its own."""
+    size = support.size + joining.size
     cells, start = np.empty(size, np.int64), np.empty(size)
     for index in range(size):
-        cell = support[index] if index < support.size else best[index - support.size]
+        cell = support[index] if index < support.size else joining[index - support.size]
         place = index
         while place > 0 and cells[place - 1] > cell:
             cells[place], start[place] = cells[place - 1], start[place - 1]
@@ -105,93 +117,137 @@ def choose_working_set(
 
 
 @compiled
-def _newton(gram: Floats, first: Integers, slope: Floats, values: Floats, penalty: float) -> None:
-    size = values.size
-    active, count = np.empty(size, np.int64), 0
-    for index in range(size):
-        if values[index] != 0:
-            active[count] = index
-            count += 1
-    factor, begin, step = np.empty((count, count)), np.empty(count, np.int64), np.empty(count)
-    low = 0
-    for row in range(count):
-        while active[low] < first[active[row]]:
+def _tabulate_gram(columns: Floats, cells: Integers, microphones: int) -> tuple[Floats, Integers, Integers]:
+    """The cells' inner products, and the run of each row that is not zero."""
+    (directions, length), size = columns.shape, cells.size
+    gram, first, last = np.empty((size, size)), np.empty(size, np.int64), np.empty(size, np.int64)
+    for row in range(size):
+        for other in range(row, -1, -1):
+            lag = (cells[row] // directions - cells[other] // directions) * microphones
+            if lag >= length:
+                break
+            product = _dot(columns[cells[row] % directions, : length - lag], columns[cells[other] % directions, lag:])
+            gram[row, other] = gram[other, row] = product
+            first[row], last[other] = other, row + 1
+    return gram, first, last
+
+
+@compiled
+def _descend(
+    gram: Floats, first: Integers, last: Integers, slope: Floats, values: Floats, penalty: float, nonnegative: bool
+) -> None:
+    """Sweeps of coordinate descent, keeping `slope` equal to Φᵀr."""
+    for _ in range(SWEEPS):
+        for row in range(values.size):
+            pull = slope[row] + gram[row, row] * values[row]
+            shrunk = max(pull - penalty, 0.0) + (0.0 if nonnegative else min(pull + penalty, 0.0))
+            change = shrunk / gram[row, row] - values[row]
+            if change != 0:
+                values[row] += change
+                _subtract(slope[first[row] : last[row]], change, gram[row, first[row] : last[row]])
+
+
+@compiled
+def _factorise(gram: Floats, first: Integers, active: Integers) -> tuple[Floats, Integers]:
+    """The lower Cholesky factor of the active cells' Gram matrix, and where each row of it begins."""
+    factor, begin, low = np.empty((active.size, active.size)), np.empty(active.size, np.int64), 0
+    for row in range(active.size):
+        cell = active[row]
+        while active[low] < first[cell]:
             low += 1
         begin[row] = low
         for column in range(low, row + 1):
-            entry = gram[active[row], active[column]] - _dot(factor[row, low:column], factor[column, low:column])
+            entry = gram[cell, active[column]] - _dot(factor[row, low:column], factor[column, low:column])
             if column < row:
                 factor[row, column] = entry / factor[column, column]
             else:
-                factor[row, row] = np.sqrt(max(entry, RIDGE * gram[active[row], active[row]]))
-        pull = slope[active[row]] - penalty * np.sign(values[active[row]])
-        step[row] = (pull - _dot(factor[row, low:row], step[low:row])) / factor[row, row]
-    for row in range(count - 1, -1, -1):
-        step[row] /= factor[row, row]
-        _subtract(step[begin[row] : row], step[row], factor[row, begin[row] : row])
-    length = 1.0
-    for row in range(count):
-        if step[row] * values[active[row]] < 0:
-            length = min(length, -values[active[row]] / step[row])
-    for row in range(count):
-        values[active[row]] += length * step[row]
-        _subtract(slope, length * step[row], gram[active[row]])
+                factor[row, row] = math.sqrt(max(entry, 0.0) + RIDGE * gram[cell, cell])
+    return factor, begin
+
+
+@compiled
+def _strike_out(factor: Floats, begin: Integers, gone: int) -> None:
+    """Make a cell's row and column those of the identity, mending the rows below by Givens rotations."""
+    cosines, sines = np.empty(begin.size), np.empty(begin.size)
+    for column in range(begin[gone], gone + 1):
+        factor[gone, column] = column == gone
+    for row in range(gone + 1, begin.size):
+        carry = factor[row, gone] if begin[row] <= gone else 0.0
+        factor[row, gone] = 0
+        for column in range(max(begin[row], gone + 1), row):
+            entry = factor[row, column]
+            factor[row, column] = cosines[column] * entry + sines[column] * carry
+            carry = cosines[column] * carry - sines[column] * entry
+        length = math.sqrt(factor[row, row] ** 2 + carry**2)
+        cosines[row], sines[row], factor[row, row] = factor[row, row] / length, carry / length, length
+
+
+@compiled
+def _newton(gram: Floats, first: Integers, slope: Floats, values: Floats, penalty: float) -> None:
+    """Go to the minimum for the present signs, leaving at zero each value that reaches it on the way.
+
+    Neighbouring columns are nearly parallel, and coordinate descent alone needs thousands of sweeps to part them.
+    """
+    active, pull, count = np.empty(values.size, np.int64), np.empty(values.size), 0
+    for cell in range(values.size):
+        if values[cell] != 0:
+            active[count], pull[count] = cell, slope[cell] - math.copysign(penalty, values[cell])
+            count += 1
+    factor, begin = _factorise(gram, first, active[:count])
+    step = np.empty(count)
+    for _ in range(count):
+        for row in range(count):
+            known = _dot(factor[row, begin[row] : row], step[begin[row] : row])
+            step[row] = (pull[row] - known) / factor[row, row]
+        length, blocking = 1.0, -1
+        for row in range(count - 1, -1, -1):
+            step[row] /= factor[row, row]
+            _subtract(step[begin[row] : row], step[row], factor[row, begin[row] : row])
+            if (values[active[row]] + length * step[row]) * values[active[row]] < 0:
+                length, blocking = -values[active[row]] / step[row], row
+        for row in range(count):
+            values[active[row]] += length * step[row]
+            pull[row] *= 1 - length
+        if blocking < 0:
+            break
+        values[active[blocking]] = pull[blocking] = 0
+        _strike_out(factor, begin, blocking)
 
 
 @compiled
 def solve_working_set(
-    kernels: Floats,
+    columns: Floats,
+    microphones: int,
     data: Floats,
-    cells: Integers,
+    support: Integers,
     values: Floats,
+    joining: Integers,
     penalty: float,
     nonnegative: bool,
     allowed_gap: float,
 ) -> tuple[Integers, Floats, Floats]:
-    """Solve on `cells` alone, from `values`. Returns the support, its values and the residual."""
-    directions, taps, microphones = kernels.shape
-    columns, length, size = kernels.reshape(directions, taps * microphones), taps * microphones, cells.size
-    residual = np.empty(data.size)
-    for microphone in range(microphones):
-        for sample in range(data.shape[1]):
-            residual[sample * microphones + microphone] = data[microphone, sample]
-    total = _dot(residual, residual)
-    gram, target, slope = np.zeros((size, size)), np.empty(size), np.empty(size)
-    first, last = np.empty(size, np.int64), np.empty(size, np.int64)
-    for row in range(size):
-        kernel, offset = columns[cells[row] % directions], cells[row] // directions * microphones
-        slope[row] = target[row] = _dot(kernel, residual[offset : offset + length])
-        for column in range(row, -1, -1):
-            lag = offset - cells[column] // directions * microphones
-            if lag >= length:
-                break
-            gram[row, column] = gram[column, row] = _dot(
-                kernel[: length - lag], columns[cells[column] % directions, lag:]
-            )
-            first[row], last[column] = column, row + 1
-    for row in range(size):
-        _subtract(slope, values[row], gram[row])
+    """Solve on the support and the joining cells alone. Returns the new support, its values and the residual."""
+    directions, length = columns.shape
+    cells, values = _merge(support, values, joining)
+    gram, first, last = _tabulate_gram(columns, cells, microphones)
+    target, slope = np.empty(cells.size), np.empty(cells.size)
+    for row in range(cells.size):
+        offset = cells[row] // directions * microphones
+        target[row] = _dot(columns[cells[row] % directions], data[offset : offset + length])
+    total = _dot(data, data)
     for _ in range(MAX_CYCLES):
-        for _ in range(SWEEPS):
-            for row in range(size):
-                pull = slope[row] + gram[row, row] * values[row]
-                shrunk = max(pull - penalty, 0.0) + (0.0 if nonnegative else min(pull + penalty, 0.0))
-                change = shrunk / gram[row, row] - values[row]
-                if change != 0:
-                    values[row] += change
-                    _subtract(slope[first[row] : last[row]], change, gram[row, first[row] : last[row]])
-        fit = _dot(values, slope)
-        if (
-            _gap(total - _dot(values, target) - fit, fit, _norm(values), _peak(slope, nonnegative), penalty)
-            <= allowed_gap
-        ):
+        for row in range(cells.size):
+            slope[row] = target[row] - _dot(gram[row, first[row] : last[row]], values[first[row] : last[row]])
+        fit, peak = _dot(values, slope), _peak(slope, nonnegative)
+        if _gap(total - _dot(values, target) - fit, fit, _norm(values), peak, penalty) <= allowed_gap:
             break
+        _descend(gram, first, last, slope, values, penalty, nonnegative)
         _newton(gram, first, slope, values, penalty)
-    count = 0
-    for row in range(size):
+    residual, count = data.copy(), 0
+    for row in range(cells.size):
         if values[row] > 0 or (values[row] < 0 and not nonnegative):
             offset = cells[row] // directions * microphones
             _subtract(residual[offset : offset + length], values[row], columns[cells[row] % directions])
             cells[count], values[count] = cells[row], values[row]
             count += 1
-    return cells[:count], values[:count], residual.reshape(data.shape[1], microphones).T.copy()
+    return cells[:count], values[:count], residual

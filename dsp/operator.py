@@ -1,5 +1,7 @@
 """The paper's Φ, from image sources on a polar grid to the microphones' responses, without its matrix."""
 
+from functools import cached_property
+
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
@@ -27,6 +29,11 @@ class EchoOperator:
         self.samples = self.ranges + self.taps - 1
         self._size = fast_size(self.samples)
         self._spectra = rfft(self.kernels, self._size)
+
+    @cached_property
+    def flat_kernels(self) -> Floats:
+        """[directions, taps · microphones] in double precision, as the solver reads them."""
+        return np.array(self.kernels.transpose(0, 2, 1), np.float64, order="C").reshape(self.directions, -1)
 
     def forward(self, sources: Floats) -> Floats:
         """Φs: [directions, ranges] to [microphones, samples]."""
