@@ -86,11 +86,11 @@ class Room:
         return replace(self, scatterers=scatterers, **sides)
 
 
-def bare_walls(*walls: tuple[float, float], reflectance: float = 0.9) -> Room:
-    """Only these walls, each a distance and an azimuth, in free field. They must be square to one another."""
+def bare_walls(*walls: tuple[float, ...], reflectance: float = 0.9) -> Room:
+    """Only these walls, square to one another. Each is a distance, an azimuth and, if it has its own, a reflectance."""
     first_deg = walls[0][1] if walls else 0.0
     sides: dict[str, Any] = {}
-    for distance_m, azimuth_deg in walls:
+    for distance_m, azimuth_deg, *own in walls:
         quarters = round((azimuth_deg - first_deg) / 90)
         if abs(turn_deg(azimuth_deg, first_deg + 90 * quarters)) > SQUARE_WITHIN_DEG or SIDES[quarters % 4] in sides:
             raise InputError(
@@ -98,11 +98,11 @@ def bare_walls(*walls: tuple[float, float], reflectance: float = 0.9) -> Room:
                 f"A virtual room is a box, but the wall at {azimuth_deg:g}° is no new side of the one that has a wall "
                 f"at {first_deg:g}°. Give azimuths that differ by 90°, 180° or 270°.",
             )
-        sides[SIDES[quarters % 4]] = Boundary(distance_m, reflectance)
+        sides[SIDES[quarters % 4]] = Boundary(distance_m, own[0] if own else reflectance)
     return Room(turn_deg=-first_deg, **sides)
 
 
-def living_room(*walls: tuple[float, float], reflectance: float = 0.9) -> Room:
+def living_room(*walls: tuple[float, ...], reflectance: float = 0.9) -> Room:
     """`bare_walls` with a floor, a ceiling and reverberation, closed by further walls more than 3 m away."""
     room = bare_walls(*walls, reflectance=reflectance)
     far: dict[str, Any] = {

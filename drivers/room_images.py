@@ -26,7 +26,7 @@ def room_axes(room: Room) -> Floats:
 
 
 def find_images(room: Room, loudspeaker_m: Floats, max_path_m: float) -> list[Image]:
-    """The loudspeaker itself and its images within `max_path_m` of the array's centre."""
+    """The loudspeaker's images within `max_path_m` of the array's centre."""
     axes = room_axes(room)
     x, y, z = loudspeaker_m @ axes
     heights = list(_along_axis(z, room.ceiling, room.floor))
@@ -36,7 +36,7 @@ def find_images(room: Room, loudspeaker_m: Floats, max_path_m: float) -> list[Im
     images = []
     for parts in product(_along_axis(x, room.front, room.back), _along_axis(y, room.left, room.right), heights):
         bounces = parts[0][1] + parts[1][1] + parts[2][1]
-        if len(bounces) > MAX_BOUNCES:
+        if not 0 < len(bounces) <= MAX_BOUNCES:
             continue
         position_m = np.array([coordinate for coordinate, _ in parts])
         if np.linalg.norm(position_m) > max_path_m:

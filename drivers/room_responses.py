@@ -27,7 +27,7 @@ def impulse_responses(device: VirtualDevice, room: Room) -> Floats:
     """[microphones, samples] at the device's rate and on its profile's scale. It emits at `ORIGIN_SAMPLE`."""
     size = fft.fast_size(round(EARLY_S * device.sample_rate))
     frequencies_hz = device.frequencies_hz(size)
-    spectra = _scattered(device, room, frequencies_hz)
+    spectra = device.direct(frequencies_hz, room.temperature_c) + _scattered(device, room, frequencies_hz)
     for image in find_images(room, device.loudspeaker_m, MAX_PATH_M):
         spectra += _mirrored(device, image, frequencies_hz, room.temperature_c)
     early = device.converted(spectra, size)
@@ -45,12 +45,10 @@ def _mirrored(device: VirtualDevice, image: Image, frequencies_hz: Floats, tempe
         loss *= boundary.reflectance
         if np.isfinite(boundary.dull_above_hz):
             loss *= shelf(0.0, boundary.dull_above_hz, frequencies_hz)
-    if not image.bounces or path_m < NEAR_M:
-        heard: Complexes = device.hear(image.position_m[None], image.mirror[None], frequencies_hz, temperature_c)[0]
-        return heard * loss if image.bounces else heard
+    if path_m < NEAR_M:
+        return loss * device.hear(image.position_m, image.mirror, frequencies_hz, temperature_c)
     loss *= device.loudspeaker.response(image.mirror @ (-image.position_m / path_m), frequencies_hz)
-    heard = device.receive(image.position_m[None], frequencies_hz, temperature_c)[0]
-    return heard * loss
+    return loss * device.receive(image.position_m, frequencies_hz, temperature_c)
 
 
 def _scattered(device: VirtualDevice, room: Room, frequencies_hz: Floats) -> Complexes:
@@ -63,7 +61,7 @@ def _scattered(device: VirtualDevice, room: Room, frequencies_hz: Floats) -> Com
         path_m = float(np.linalg.norm(ray_m))
         treble = (1 - shelf(0.0, speed_m_s / (4 * np.pi * scatterer.radius_m), frequencies_hz)) ** 2
         lit = device.loudspeaker.response(unit(ray_m), frequencies_hz) * flight(path_m, frequencies_hz, speed_m_s)
-        heard = device.receive(position_m[None], frequencies_hz, room.temperature_c)[0]
+        heard = device.receive(position_m, frequencies_hz, room.temperature_c)
         spectra += scatterer.radius_m / (2 * path_m) * treble * lit * heard
     return spectra
 

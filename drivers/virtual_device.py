@@ -1,10 +1,11 @@
 """A made-up smart speaker, and the profile that an anechoic chamber would give for it."""
 
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from wallsense.drivers.virtual_loudspeaker import LOUDSPEAKERS, Loudspeaker, bend_m, flight, shelf
+from wallsense.drivers.virtual_loudspeaker import LOUDSPEAKERS, bend_m, flight, shelf
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import Calibration, DeviceModel
@@ -19,6 +20,12 @@ CHAMBER_C = 20.0
 HOUSING_HZ = 3000.0
 
 
+class Radiator(Protocol):
+    def response(self, directions: Floats, frequencies_hz: Floats) -> Complexes:
+        """The far field [..., bins] at 1 m along unit vectors [..., 3], less its flight time."""
+        ...
+
+
 @dataclass(frozen=True, slots=True, eq=False, kw_only=True)
 class VirtualDevice:
     """By default the paper's array, 9 cm above a small box loudspeaker.
@@ -27,15 +34,17 @@ class VirtualDevice:
         housing: Whether the capsules sit on the rim of a rigid body, which shades those that face away.
         tolerance_db: The standard deviation of the capsules' sensitivity, and of their treble on top of that.
         seed: Chooses the capsules.
+        direct_path: [microphones, samples], emitting at `ORIGIN_SAMPLE`, in place of the loudspeaker's own.
     """
 
     sample_rate: int = 48_000
     microphones_m: Floats = field(default_factory=lambda: ring(6, 0.035))
     loudspeaker_m: Floats = field(default_factory=lambda: np.array([0.0, 0.0, -0.09]))
-    loudspeaker: Loudspeaker = LOUDSPEAKERS["box"]
+    loudspeaker: Radiator = LOUDSPEAKERS["box"]
     housing: bool = False
     tolerance_db: float = 0.0
     seed: int = 0
+    direct_path: Floats | None = None
 
     @property
     def direct_flight_s(self) -> float:
@@ -48,28 +57,33 @@ class VirtualDevice:
         directions = heading(np.arange(angles) * 360 / angles)
         directivity = self.loudspeaker.response(directions, frequencies_hz)
         pickup = directivity[:, None] * self.pickup(directions[:, None], frequencies_hz)
-        direct = self.hear(self.loudspeaker_m[None], np.eye(3)[None], frequencies_hz, CHAMBER_C)[0]
         calibration = Calibration(
             origin_sample=ORIGIN_SAMPLE,
             temperature_c=CHAMBER_C,
-            direct_path=self.converted(direct, size),
+            direct_path=self.converted(self.direct(frequencies_hz, CHAMBER_C), size),
             directivity=self.converted(directivity, size),
             pickup=self.converted(pickup, size) if self.housing or self.tolerance_db else None,
         )
         return DeviceModel(self.sample_rate, self.microphones_m, self.loudspeaker_m, calibration)
 
-    def hear(self, images_m: Floats, mirrors: Floats, frequencies_hz: Floats, temperature_c: float) -> Complexes:
-        """The spectra [images, microphones, bins] from images [images, 3] of the loudspeaker.
+    def direct(self, frequencies_hz: Floats, temperature_c: float) -> Complexes:
+        """The spectra [microphones, bins] in free field."""
+        if self.direct_path is None:
+            return self.hear(self.loudspeaker_m, np.eye(3), frequencies_hz, temperature_c)
+        spectra = fft.rfft(self.direct_path, 2 * len(frequencies_hz) - 2)
+        return spectra * flight(-ORIGIN_SAMPLE, frequencies_hz, self.sample_rate)
 
-        Each of `mirrors` [images, 3, 3] turns a ray that leaves the image into the ray that left the loudspeaker.
+    def hear(self, image_m: Floats, mirror: Floats, frequencies_hz: Floats, temperature_c: float) -> Complexes:
+        """The spectra [microphones, bins] from an image of the loudspeaker, each along its own ray.
+
+        `mirror` [3, 3] turns a ray that leaves the image into the ray that left the loudspeaker.
         """
-        rays_m = self.microphones_m - images_m[:, None]
-        emitted = self.loudspeaker.response(unit(np.einsum("iab,imb->ima", mirrors, rays_m)), frequencies_hz)
-        return emitted * self.receive(images_m, frequencies_hz, temperature_c)
+        emitted = self.loudspeaker.response(unit((self.microphones_m - image_m) @ mirror.T), frequencies_hz)
+        return emitted * self.receive(image_m, frequencies_hz, temperature_c)
 
-    def receive(self, sources_m: Floats, frequencies_hz: Floats, temperature_c: float) -> Complexes:
-        """The spectra [sources, microphones, bins] from plain point sources [sources, 3]."""
-        rays_m = sources_m[:, None] - self.microphones_m
+    def receive(self, source_m: Floats, frequencies_hz: Floats, temperature_c: float) -> Complexes:
+        """The spectra [microphones, bins] from a plain point source."""
+        rays_m = source_m - self.microphones_m
         path_m = np.linalg.norm(rays_m, axis=-1, keepdims=True).astype(np.float32)
         spectra = flight(path_m, frequencies_hz, speed_of_sound(temperature_c))
         spectra *= 1 / np.maximum(path_m, NEAREST_M)

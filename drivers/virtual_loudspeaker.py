@@ -39,7 +39,6 @@ class Loudspeaker:
     tweeter_left_m: float = 0.0
 
     def response(self, directions: Floats, frequencies_hz: Floats) -> Complexes:
-        """The far field [..., bins] at 1 m along unit vectors [..., 3], less its flight time."""
         ahead, left, up = (
             (directions @ axis)[..., None].astype(np.float32)
             for axis in (heading(self.axis_deg), heading(self.axis_deg + 90), np.array([0.0, 0.0, 1.0]))
@@ -77,7 +76,8 @@ def flight(path_m: Floats | float, frequencies_hz: Floats, speed_m_s: float = SP
 def shelf(treble_gain: Floats | float, corner_hz: float, frequencies_hz: Floats) -> Complexes:
     """A first-order filter that passes the bass, and gives the treble this gain."""
     bass = (1 / (1 + 1j * frequencies_hz / corner_hz)).astype(np.complex64)
-    return bass + np.asarray(treble_gain, np.float32) * (1 - bass)
+    response: Complexes = bass + np.asarray(treble_gain, np.float32) * (1 - bass)
+    return response
 
 
 def bend_m(cosine: Floats, radius_m: float) -> Floats:
@@ -89,4 +89,5 @@ def bend_m(cosine: Floats, radius_m: float) -> Floats:
 
 def _driver(s: Complexes) -> Complexes:
     bass, treble = s / BASS_HZ, s / TREBLE_HZ
-    return bass**2 / (1 + 1.3 * bass + bass**2) / (1 + 1.2 * treble + treble**2)
+    response: Complexes = bass**2 / (1 + 1.3 * bass + bass**2) / (1 + 1.2 * treble + treble**2)
+    return response

@@ -30,7 +30,7 @@ def disturbed(
 ) -> Floats:
     """The recording with `sound` added from `at_s` on, as from some direction 1 m away."""
     size = fft.fast_size(len(sound) + device.sample_rate // 100)
-    heard = device.receive(unit(random.normal(size=(1, 3))), device.frequencies_hz(size), 20.0)[0]
+    heard = device.receive(unit(random.normal(size=3)), device.frequencies_hz(size), 20.0)
     mixed = recording.copy()
     stretch = mixed[:, round(at_s * device.sample_rate) :][:, :size]
     stretch += fft.irfft(heard * fft.rfft(sound, size), size)[:, : stretch.shape[1]]

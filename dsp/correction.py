@@ -15,6 +15,7 @@ from wallsense.dsp.correction_settings import CorrectionSettings
 from wallsense.dsp.report import Report
 
 CORRECTION_FORMAT = 1
+DEFAULTS = CorrectionSettings()
 DESIGN_RATE = 48_000  # the sections lie so low that another rate hardly changes them
 FREQUENCIES_HZ = np.geomspace(5, 20_000, 432)  # 36 an octave
 PEAKS = 7
@@ -53,7 +54,7 @@ class Correction:
         return cls(tuple(filters), message["preamp_db"], message["facing_azimuth_deg"])
 
 
-def design_correction(report: Report, settings: CorrectionSettings = CorrectionSettings()) -> Correction:  # noqa: B008
+def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -> Correction:
     """The filter for a placement. It is flat if there are no walls, whatever the speaker stands on."""
     facing_deg = facing_azimuth_deg(report)
     correction = Correction(facing_azimuth_deg=None if facing_deg is None else round(facing_deg, 1) % 360)
@@ -79,7 +80,8 @@ def target_response_db(report: Report, settings: CorrectionSettings, frequencies
     """The inverse of the boundary gain, within the limits."""
     fade = np.cos(np.pi / 2 * np.clip(np.log2(frequencies_hz / settings.highest_hz), 0, 1)) ** 2
     inverse_db = -settings.strength * fade * boundary_gain_db(report, frequencies_hz)
-    return np.clip(inverse_db, -settings.max_cut_db, _ceiling_db(settings, frequencies_hz))
+    target_db: Floats = np.clip(inverse_db, -settings.max_cut_db, _ceiling_db(settings, frequencies_hz))
+    return target_db
 
 
 def _ceiling_db(settings: CorrectionSettings, frequencies_hz: Floats) -> Floats:
