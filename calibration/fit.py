@@ -1,0 +1,87 @@
+"""From the takes before the wall to the loudspeaker's directivity, and how each capsule picks it up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wallsense.calibration import circle, pulses
+from wallsense.calibration.hand_errors import true_walls
+from wallsense.calibration.open_take import OpenTake
+from wallsense.calibration.wall_take import LONGEST_PULSE, WallTake, paths_m
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.excerpt import SHORT, delay
+from wallsense.dsp.geometry import azimuth_of, heading
+from wallsense.dsp.report import Wall
+
+WALL_REFLECTANCE = 0.96  # of plaster, brick, tile or glass; reported reflectances are relative to this guess
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Fit:
+    model: DeviceModel
+    walls: tuple[Wall, ...]  # where the wall was in each take
+    tape_error_m: float  # how much further off than taped the wall sounds, judged by the direct sound alone
+    notes: tuple[str, ...]
+
+
+def fit_turns(open_take: OpenTake, takes: Sequence[WallTake]) -> Fit:
+    open_take, takes = in_one_polarity(open_take, takes)
+    taped_deg = np.array([take.taped.azimuth_deg for take in takes])
+    walls = true_walls(takes, open_take)
+    heard = np.stack([at_one_metre(take, wall, open_take) for take, wall in zip(takes, walls, strict=True)])
+    rows, around = circle.completed(taped_deg)
+    turned = np.array([wall.azimuth_deg for wall in walls]) - taped_deg
+    around = around + np.where(around == taped_deg[rows] % 360, 1, -1) * turned[rows]
+    lags, even = circle.lags_of(heard.mean(1)[rows]), circle.even_circle(taped_deg)
+
+    pickup = circle.resample(around, heard[rows], lags, even)
+    directivity = pickup.mean(1)
+    if len(rows) > len(takes):  # a capsule has no mirror image to borrow its housing from
+        levels = np.linalg.norm(pulses.in_band(heard), axis=(0, 2))
+        pickup = directivity[:, None] * (levels / levels.mean())[:, None]
+    tape_error_m = lag_towards_array(open_take.device, even, directivity) / open_take.samples_per_m / 2
+    model = with_directivity(open_take.model(), directivity, pickup)
+    return Fit(model, tuple(walls), tape_error_m, tuple(circle.coverage_notes(taped_deg)))
+
+
+def in_one_polarity(open_take: OpenTake, takes: Sequence[WallTake]) -> tuple[OpenTake, list[WallTake]]:
+    """Turn over any capsule that is wired backwards. The wall finder then does the same to each take."""
+    signs = np.where(sum(take.polarities for take in takes) < 0, -1, 1)[:, None]
+    upright = replace(open_take, heard=open_take.heard * signs, direct_path=open_take.direct_path * signs)
+    return upright, [replace(take, echo=take.echo * signs) for take in takes]
+
+
+def at_one_metre(take: WallTake, wall: Wall, open_take: OpenTake) -> Complexes:
+    """The echo [microphones, SHORT_BINS], less its flight by way of this wall."""
+    taped_m, each_m = paths_m(open_take.device, take.taped)[0], paths_m(open_take.device, wall)[1]
+    flights = delay((taped_m - each_m) * open_take.samples_per_m, SHORT)
+    spectra: Complexes = take.echo * flights * each_m[:, None] / WALL_REFLECTANCE
+    return spectra
+
+
+def lag_towards_array(device: DeviceModel, azimuths_deg: Floats, directivity: Complexes) -> float:
+    """When the directivity says that the direct sound leaves, in samples; by the profile's time origin, at zero.
+
+    The array is seldom in the measured plane, so each ray borrows from the azimuths as far off the loudspeaker's axis.
+    """
+    lags = circle.lags_of(directivity)
+    power = np.sum(np.abs(pulses.in_band(directivity)) ** 2, 1)
+    axis_deg = azimuth_of(power @ heading(azimuths_deg))
+    rays = device.microphones_m - device.loudspeaker_m
+    lengths = np.linalg.norm(rays, axis=1) + 1e-9
+    off_axis = np.degrees(np.arccos(np.clip(rays @ heading(axis_deg) / lengths, -1, 1)))
+    sides = axis_deg + np.array([off_axis, -off_axis])
+    loudness = circle.interpolate(azimuths_deg, power, sides) / lengths**2
+    return float(np.average(circle.interpolate(azimuths_deg, lags, sides), weights=np.abs(loudness)))
+
+
+def with_directivity(model: DeviceModel, directivity: Complexes, pickup: Complexes | None = None) -> DeviceModel:
+    known = replace(
+        model.calibration,
+        origin_sample=pulses.origin_sample(model.sample_rate),
+        directivity=pulses.stored(directivity, LONGEST_PULSE, model.sample_rate),
+        pickup=None if pickup is None else pulses.stored(pickup, LONGEST_PULSE, model.sample_rate),
+    )
+    return replace(model, calibration=known)
