@@ -1,0 +1,59 @@
+"""Signals and device models at another sample rate, with no delay and no change of phase."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.device import Calibration, DeviceModel
+
+FADED_SHARE = 0.05  # of the band that both rates hold: a sharp edge would ring for long
+GUARD_SAMPLES = 256  # at the lower rate: that fade rings no longer, so neither end wraps round to the other
+
+
+def resample(samples: Floats, from_rate: int, to_rate: int, delay_samples: float = 0.0) -> Floats:
+    """Along the last axis, keeping the amplitude, and later by `delay_samples` at the new rate."""
+    if from_rate == to_rate and not delay_samples:
+        return samples
+    length, common = samples.shape[-1], math.gcd(from_rate, to_rate)
+    down, up = from_rate // common, to_rate // common
+    periods = math.ceil(length / down + GUARD_SAMPLES / min(up, down))
+    step = 1 << max(periods.bit_length() - 4, 0)  # few large prime factors make a quick transform
+    periods = -(-periods // step) * step
+    share = np.linspace(0, 1, periods * min(up, down) // 2 + 1)
+    gains = up / down * np.sin(np.pi / 2 * np.minimum((1 - share) / FADED_SHARE, 1)) ** 2
+    gains = gains * np.exp(-2j * np.pi * delay_samples * np.arange(len(share)) / (periods * up))
+    result = np.empty((*samples.shape[:-1], math.ceil(length * up / down + delay_samples)), samples.dtype)
+    with np.errstate(invalid="ignore", over="ignore"):  # samples that are no numbers are for the caller to refuse
+        for row in np.ndindex(samples.shape[:-1]):  # one at a time and with no plan kept, to spare memory
+            offset = np.median(samples[row])  # or a DC offset would end in a step, and ring
+            spectrum = np.fft.rfft(samples[row] - offset, periods * down)[: len(gains)] * gains
+            result[row] = np.fft.irfft(spectrum, periods * up)[: result.shape[-1]] + offset
+    return result
+
+
+def resample_calibration(calibration: Calibration, from_rate: int, to_rate: int) -> Calibration:
+    """The same frequency responses, with the emission moved on to the next whole sample."""
+    if from_rate == to_rate:
+        return calibration
+    exact = calibration.origin_sample * to_rate / from_rate
+    origin = math.ceil(exact)
+
+    def convert(responses: Floats | None) -> Floats | None:
+        if responses is None:
+            return None
+        return resample(responses, from_rate, to_rate, origin - exact) * (from_rate / to_rate)
+
+    return replace(
+        calibration,
+        origin_sample=origin,
+        direct_path=convert(calibration.direct_path),
+        directivity=convert(calibration.directivity),
+        pickup=convert(calibration.pickup),
+    )
+
+
+def resample_model(model: DeviceModel, sample_rate: int) -> DeviceModel:
+    calibration = resample_calibration(model.calibration, model.sample_rate, sample_rate)
+    return replace(model, sample_rate=sample_rate, calibration=calibration)
