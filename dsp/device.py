@@ -24,6 +24,10 @@ class Calibration:
     directivity: Floats | None = None
     pickup: Floats | None = None
 
+    @property
+    def has_directivity(self) -> bool:
+        return self.directivity is not None or self.pickup is not None
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class DeviceModel:

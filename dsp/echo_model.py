@@ -12,7 +12,7 @@ from wallsense.dsp.arrays import Floats, Integers
 from wallsense.dsp.jit import compiled
 
 # The parameters of an echo.
-RANGE, X, Y, Z = 0, 1, 2, 3  # metres from the array's centre, and the direction
+PATH, X, Y, Z = 0, 1, 2, 3  # its arrival at the array's centre, in metres of flight, and its direction
 GAIN, DULL = 4, 5  # of the loudspeaker's pulse, and of that pulse through a low-pass filter
 SLOPE_X, SLOPE_Y = 6, 7  # change of gain across the array: a housing's shadow, or the edge of a beam
 PARAMETERS = 8
@@ -25,7 +25,7 @@ TAPS = 96  # samples of a pulse
 LEAD = 28  # of them before its arrival
 PHASES = 8  # fractional delays in the table
 DULL_POLE = 0.55  # about 3 kHz, between where curtains and where plaster begin to absorb
-LEVEL_SHARE = 0.93  # of a unit direction: an echo this near to horizontal is taken to have left horizontally
+LEVEL_SHARE = 0.95  # of a unit direction: an echo this near to horizontal is taken to have left horizontally
 
 
 class EchoModel(NamedTuple):
@@ -41,6 +41,7 @@ class EchoModel(NamedTuple):
 
 
 class Rendered(NamedTuple):
+    ranges_m: Floats  # [echoes], of the image sources: the path less the loudspeaker's lag in that direction
     starts: Integers  # [echoes, microphones]: the first sample of each signal
     signals: Floats  # [echoes, microphones, 3, TAPS]
     factors: Floats  # [echoes, microphones, PARAMETERS]: derivative = factor × signals[SIGNAL_OF[parameter]]
@@ -50,6 +51,7 @@ class Rendered(NamedTuple):
 def render(model: EchoModel, echoes: Floats) -> Rendered:
     shape = (len(echoes), len(model.microphones_m))
     rendered = Rendered(
+        np.empty(len(echoes)),
         np.empty(shape, np.int64),
         np.zeros((*shape, 3, TAPS), np.float32),
         np.empty((*shape, PARAMETERS)),
@@ -76,12 +78,13 @@ def _render(model: EchoModel, echoes: Floats, out: Rendered) -> None:
     angles, shares = np.empty(8, np.int64), np.empty(8)
     for index in range(len(echoes)):
         echo = echoes[index]
-        lag = _blend(model, echo, angles, shares)
+        lag_m = _blend(model, echo, angles, shares) / model.samples_per_m
+        range_m = out.ranges_m[index] = max(echo[PATH] - lag_m, model.radius_m)
         for microphone in range(len(model.microphones_m)):
             x, y, z = model.microphones_m[microphone]
             along = echo[X] * x + echo[Y] * y + echo[Z] * z
-            length = np.sqrt(max(echo[RANGE] * (echo[RANGE] - 2 * along) + x * x + y * y + z * z, 1e-4))
-            arrival = (length - model.start_m) * model.samples_per_m + lag
+            length = np.sqrt(max(range_m * (range_m - 2 * along) + x * x + y * y + z * z, 1e-4))
+            arrival = (length - range_m + echo[PATH] - model.start_m) * model.samples_per_m
             start = int(np.ceil(arrival))
             out.starts[index, microphone] = start - LEAD
             gain = echo[GAIN] + (echo[SLOPE_X] * x + echo[SLOPE_Y] * y) / model.radius_m
@@ -91,10 +94,10 @@ def _render(model: EchoModel, echoes: Floats, out: Rendered) -> None:
             _shape(signals, gain, echo[DULL], out.waves[index, microphone])
 
             factors, later = out.factors[index, microphone], -model.samples_per_m / length
-            factors[RANGE] = later * (echo[RANGE] - along)
-            factors[X] = -later * echo[RANGE] * x
-            factors[Y] = -later * echo[RANGE] * y
-            factors[Z] = -later * echo[RANGE] * z
+            factors[PATH] = later * (range_m - along)
+            factors[X] = -later * range_m * x
+            factors[Y] = -later * range_m * y
+            factors[Z] = -later * range_m * z
             factors[GAIN] = factors[DULL] = 1.0
             factors[SLOPE_X] = x / model.radius_m
             factors[SLOPE_Y] = y / model.radius_m
@@ -105,10 +108,10 @@ def _emission(model: EchoModel, echo: Floats) -> tuple[float, float]:
     """The horizontal part of the direction in which the ray to the array's centre left, if it bounced once."""
     source_x, source_y, source_z = model.loudspeaker_m
     level = np.hypot(echo[X], echo[Y]) + 1e-9
-    across = min(level / LEVEL_SHARE, 1.0)
-    image_z = echo[RANGE] * np.sqrt(1 - across**2)
+    across = min(max(level, 1 + 2.5 * (level - LEVEL_SHARE)), 1.0)
+    image_z = echo[PATH] * np.sqrt(1 - across**2)
     image_z = source_z if image_z <= abs(source_z) else image_z if echo[Z] > 0 else -image_z
-    reach = np.sqrt(max(echo[RANGE] ** 2 - image_z**2, 0.0)) / level
+    reach = np.sqrt(max(echo[PATH] ** 2 - image_z**2, 0.0)) / level
     image_x, image_y = reach * echo[X], reach * echo[Y]
     normal_x, normal_y, normal_z = image_x - source_x, image_y - source_y, image_z - source_z
     x, y, z = -image_x, -image_y, -image_z

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.echo_model import DULL, DULLED, GAIN, PARAMETERS, PULSE, RANGE, X, Y, Z
-from wallsense.dsp.refinement import Fit, local_power
+from wallsense.dsp.echo_model import PARAMETERS, PATH, X, Y, Z, render
+from wallsense.dsp.refinement import Fit
 
 COLOURING = 1.5  # the residual fills only part of the band, so its samples are not independent
-NEIGHBOUR_ERROR = 0.1  # of the other echoes nearby: how much of them may have been taken for this one
+CAPSULE_PLACE_SD_M = 1e-4  # how well a board's drawing gives the place of a capsule's port
+TIMING_SD_M = 1e-3  # of path: what a tenth of a sample in the direct sound's timing comes to
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -29,34 +30,38 @@ class Echo:
 
 
 def weigh_echoes(fit: Fit) -> list[Echo]:
+    """The fit's echoes, nearest first. Their deviations allow for the echoes that overlap them."""
     reflectances, norms = fit.strengths()
-    waves, signals = fit.rendered.waves, fit.rendered.signals
-    energies = np.einsum("emt,emt->e", waves, waves) + 1e-30
-    sums = np.zeros((len(waves), 4, PARAMETERS))
-    sums[:, 0, GAIN] = sums[:, 1, RANGE] = sums[:, 2, X] = sums[:, 3, Y] = 1
-    sums[:, 0, DULL] = np.einsum("emt,emt->e", signals[:, :, PULSE], signals[:, :, DULLED]) / norms**2
-    deviations = np.sqrt(fit.variances(sums)) * _clutter_at_echoes(fit, energies)[:, None]
+    likenesses = (reflectances * norms) ** 2 / (np.sum(fit.rendered.waves**2, (1, 2)) + 1e-30)
+    sums = np.zeros((len(fit.echoes), 4, PARAMETERS))
+    sums[:, 0] = fit.reflectance_sums()
+    sums[:, 1, PATH] = sums[:, 2, X] = sums[:, 3, Y] = 1
+    deviations = np.sqrt(fit.variances(sums)) * clutter(fit)[fit.arrivals(), None]
+    placing = CAPSULE_PLACE_SD_M / fit.model.radius_m / np.sqrt(len(fit.residual) / 2)
+    direction_sds = np.sqrt(np.mean(deviations[:, 2:] ** 2, 1) + placing**2)
+    range_sds = np.sqrt(deviations[:, 1] ** 2 + _range_change(fit, direction_sds) ** 2 + TIMING_SD_M**2)
     return [
         Echo(
-            range_m=float(echo[RANGE]),
-            direction=echo[X : Z + 1],
-            reflectance=float(reflectance),
-            likeness=float((reflectance * norm) ** 2 / energy),
-            significance=float(reflectance / deviation[0]),
-            range_sd_m=float(deviation[1]),
-            direction_sd=float(np.sqrt(np.mean(deviation[2:] ** 2))),
+            range_m=float(fit.rendered.ranges_m[index]),
+            direction=fit.echoes[index, X : Z + 1],
+            reflectance=float(reflectances[index]),
+            likeness=float(likenesses[index]),
+            significance=float(reflectances[index] / deviations[index, 0]),
+            range_sd_m=float(range_sds[index]),
+            direction_sd=float(direction_sds[index]),
         )
-        for echo, reflectance, norm, energy, deviation in zip(
-            fit.echoes, reflectances, norms, energies, deviations, strict=True
-        )
+        for index in np.argsort(fit.rendered.ranges_m)
     ]
 
 
 def clutter(fit: Fit) -> Floats:
-    """The rms [samples] against which one more echo would have to stand out."""
-    return COLOURING * np.sqrt(fit.local_level() ** 2 + NEIGHBOUR_ERROR**2 * local_power(fit.modelled))
+    """The rms [samples] against which an echo has to stand out."""
+    return COLOURING * fit.local_level()
 
 
-def _clutter_at_echoes(fit: Fit, energies: Floats) -> Floats:
-    arrivals = fit.arrivals()
-    return COLOURING * fit.local_level()[arrivals.astype(int)]
+def _range_change(fit: Fit, turns_rad: Floats) -> Floats:
+    """The loudspeaker's lag depends on the direction, so an error in azimuth is also one in range."""
+    turned = fit.echoes.copy()
+    turned[:, X] -= turns_rad * fit.echoes[:, Y]
+    turned[:, Y] += turns_rad * fit.echoes[:, X]
+    return render(fit.model, turned).ranges_m - fit.rendered.ranges_m

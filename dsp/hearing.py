@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wallsense.dsp.echo_model import GAIN, PARAMETERS, RANGE, X, Z, render
+from wallsense.dsp.echo_model import GAIN, PARAMETERS, PATH, X, Z, render
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.evidence import clutter
 from wallsense.dsp.geometry import heading
@@ -26,7 +26,7 @@ def measure_hearing(fit: Fit, max_distance_m: float) -> tuple[Hearing, ...]:
     ranges = np.linalg.norm(images, axis=2)
 
     echoes = np.zeros((len(normals), PARAMETERS))
-    echoes[:, RANGE], echoes[:, X : Z + 1], echoes[:, GAIN] = ranges[:, -1], images[:, -1] / ranges[:, -1:], 1.0
+    echoes[:, PATH], echoes[:, X : Z + 1], echoes[:, GAIN] = ranges[:, -1], images[:, -1] / ranges[:, -1:], 1.0
     strengths = np.linalg.norm(render(fit.model, echoes).waves, axis=(1, 2)) * ranges[:, -1]
     levels = np.interp(ranges, fit.window.path_m, clutter(fit))
     heard = ORDINARY_REFLECTANCE * strengths[:, None] / ranges >= LEAST_SIGNIFICANCE * levels

@@ -70,6 +70,26 @@ def correlate(
 
 
 @compiled
+def cosines(starts: Integers, waves: Floats) -> Floats:
+    """[echoes, echoes]: how alike each two rendered echoes are."""
+    echoes, microphones, taps = waves.shape
+    products = np.zeros((echoes, echoes))
+    for late in range(echoes):
+        for early in range(late + 1):
+            for microphone in range(microphones):
+                a, b = starts[late, microphone], starts[early, microphone]
+                begin, count = max(a, b), taps - abs(a - b)
+                products[late, early] += _dot(
+                    waves[late, microphone], begin - a, waves[early, microphone], begin - b, count
+                )
+    for late in range(echoes):
+        for early in range(late):
+            products[late, early] /= np.sqrt(products[late, late] * products[early, early]) + 1e-30
+            products[early, late] = products[late, early]
+    return products
+
+
+@compiled
 def factorise(matrix: Floats, first: Integers) -> None:
     """Replace the matrix by its Cholesky factor."""
     for row in range(len(matrix)):

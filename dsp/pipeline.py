@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from wallsense.dsp import fft
 from wallsense.dsp.analysis import Analysis, JudgedEcho, Verdict
 from wallsense.dsp.combining import agreeing, average
 from wallsense.dsp.deconvolution import Responses, deconvolve
 from wallsense.dsp.device import Calibration, DeviceModel
+from wallsense.dsp.direct_path import remove_direct_path
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.evidence import Echo, weigh_echoes
 from wallsense.dsp.excerpt import cut_excerpt
 from wallsense.dsp.geometry import azimuth_of, ring, speed_of_sound
 from wallsense.dsp.hearing import check_hearing, measure_hearing
+from wallsense.dsp.refinement import Fit
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.screening import screen, screen_responses
 from wallsense.dsp.search import find_echoes
@@ -27,8 +28,7 @@ from wallsense.dsp.window import open_window
 
 Heard = Take | Sequence[Take] | Responses
 DEFAULTS = Settings()
-TEMPERATURE_SD_C = {True: 1.0, False: 2.0}  # by whether it was given
-PAPER_ORIGIN = 128  # samples kept ahead of the emission for the paper's methods
+PAPER_ORIGIN = 64  # samples kept ahead of the emission for the paper's methods
 
 
 def locate_walls(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) -> Report:
@@ -43,19 +43,12 @@ def locate_walls(heard: Heard, device: DeviceModel, settings: Settings = DEFAULT
 
 def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) -> Analysis:
     """`locate_walls`, with its evidence."""
-    if settings.temperature_c is None:
-        temperature_c, given = device.calibration.temperature_c, False
-    else:
-        temperature_c, given = settings.temperature_c, True
+    temperature_c = device.calibration.temperature_c if settings.temperature_c is None else settings.temperature_c
     sounding = _sound_out(heard, device, speed_of_sound(temperature_c))
     window = open_window(sounding, settings.max_distance_m)
     fit = find_echoes(window)
     echoes = weigh_echoes(fit)
-
-    directivity_known = device.calibration.directivity is not None or device.calibration.pickup is not None
-    speed_error = TEMPERATURE_SD_C[given] / (2 * (273.15 + temperature_c))
-    rules = Rules(device.loudspeaker_m, settings.max_distance_m, directivity_known, speed_error)
-    walls, verdicts = select_walls(echoes, rules)
+    walls, verdicts = select_walls(echoes, Rules.of(device, settings))
     surfaces = select_surfaces(echoes, device.loudspeaker_m)
     hearing = measure_hearing(fit, settings.max_distance_m)
     report = Report(
@@ -66,6 +59,8 @@ def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) ->
         loudspeaker_m=tuple(device.loudspeaker_m.tolist()),
     )
     judged = tuple(_judged(echo, "surface" if i in surfaces else verdicts[i]) for i, echo in enumerate(echoes))
+    if settings.method != DEFAULT_METHOD:
+        report, judged = replace(report, walls=_by_the_paper(sounding, fit, settings), surfaces=(), hearing=()), ()
     return Analysis(report, sounding.excerpt.rate, window.path_m, window.samples, window.samples - fit.direct, judged)
 
 
@@ -110,6 +105,17 @@ def _sound_out_one(heard: Take | Responses, device: DeviceModel, speed: float) -
     else:
         screen_responses(heard)
     return take_sounding(cut_excerpt(heard), device, speed)
+
+
+def _by_the_paper(sounding: Sounding, fit: Fit, settings: Settings) -> tuple[Wall, ...]:
+    """The paper's methods begin with the direct path gone, so they share every step up to there."""
+    from wallsense.dsp.paper_methods import find_walls
+
+    reflections = remove_direct_path(sounding, fit.direct_amounts, PAPER_ORIGIN)
+    directivity = sounding.excerpt.at_device_rate(sounding.polar.spectra(), PAPER_ORIGIN)
+    calibration = Calibration(PAPER_ORIGIN, sounding.device.calibration.temperature_c, directivity=directivity)
+    device = replace(sounding.device, calibration=calibration)
+    return tuple(find_walls(settings.method, reflections, PAPER_ORIGIN, device, settings))
 
 
 def _judged(echo: Echo, verdict: Verdict) -> JudgedEcho:

@@ -3,13 +3,14 @@
 import numpy as np
 
 from wallsense.dsp import normal_equations
-from wallsense.dsp.arrays import Booleans, Floats
+from wallsense.dsp.arrays import Booleans, Floats, Integers
 from wallsense.dsp.echo_model import (
     DULL,
-    LEAD,
+    DULLED,
+    GAIN,
     PARAMETERS,
+    PATH,
     PULSE,
-    RANGE,
     SIGNAL_OF,
     SLOPE_X,
     SLOPE_Y,
@@ -40,7 +41,7 @@ class Fit:
         self._terms = window.direct_terms.reshape(len(window.direct_terms), -1)
         self._terms_gram = (self._terms @ self._terms.T).astype(np.float64)
         self._expected = (np.arange(len(self._terms)) < len(window.samples)).astype(np.float64)
-        self._amounts = self._expected.copy()
+        self.direct_amounts = self._expected.copy()
         self._update()
 
     def add(self, echoes: Floats) -> None:
@@ -55,7 +56,7 @@ class Fit:
         for _ in range(steps):
             factor, first, gradient = self._linearise(DAMPING)
             step = normal_equations.solve(factor, first, gradient)
-            self._amounts += step[self.echoes.size :]
+            self.direct_amounts += step[self.echoes.size :]
             self._move(step[: self.echoes.size].reshape(-1, PARAMETERS))
             self._update()
 
@@ -72,10 +73,10 @@ class Fit:
         """The rms of the residual around each sample: noise, and all that the model lacks."""
         return np.sqrt(np.maximum(local_power(self.residual), self.window.noise**2) + 1e-30)
 
-    def arrivals(self) -> Floats:
+    def arrivals(self) -> Integers:
         """The sample at which each echo reaches the array."""
-        samples: Floats = np.clip(self.rendered.starts.mean(1) + LEAD, 0, self.residual.shape[1] - 1)
-        return samples
+        samples = np.rint((self.echoes[:, PATH] - self.model.start_m) * self.model.samples_per_m)
+        return np.clip(samples, 0, self.residual.shape[1] - 1).astype(np.int64)
 
     def strengths(self) -> tuple[Floats, Floats]:
         """Each echo's gain as a multiple of the plain pulse, and that pulse's norm."""
@@ -83,17 +84,25 @@ class Fit:
         energies = np.einsum("emt,emt->e", pulses, pulses) + 1e-30
         return np.einsum("emt,emt->e", pulses, self.rendered.waves) / energies, np.sqrt(energies)
 
+    def reflectance_sums(self) -> Floats:
+        """[count, PARAMETERS]: the weighted sum of its parameters that gives each echo's strength."""
+        pulses, dulled = self.rendered.signals[:, :, PULSE], self.rendered.signals[:, :, DULLED]
+        sums = np.zeros_like(self.echoes)
+        sums[:, GAIN] = 1
+        sums[:, DULL] = np.einsum("emt,emt->e", pulses, dulled) / (np.einsum("emt,emt->e", pulses, pulses) + 1e-30)
+        return sums
+
     def variances(self, sums: Floats) -> Floats:
         """For unit noise, the variances [count, sums] of weighted sums [count, sums, PARAMETERS] of each echo's own."""
         factor, first, _ = self._linearise(0.0)
         return normal_equations.variances(factor, first, sums)
 
     def _update(self) -> None:
-        self.echoes = self.echoes[np.argsort(self.echoes[:, RANGE])]
+        self.echoes = self.echoes[np.argsort(self.echoes[:, PATH])]
         self.rendered = render(self.model, self.echoes)
         samples = self.window.samples
         self.modelled = superpose(self.rendered.starts, self.rendered.waves, samples.shape[1])
-        self.direct = (self._amounts.astype(np.float32) @ self._terms).reshape(samples.shape)
+        self.direct = (self.direct_amounts.astype(np.float32) @ self._terms).reshape(samples.shape)
         self.residual = samples - self.direct - self.modelled
 
     def _linearise(self, damping: float) -> tuple[Floats, Floats, Floats]:
@@ -108,7 +117,7 @@ class Fit:
         shares = np.array([PULLS.get(parameter, 0.0) for parameter in range(PARAMETERS)])
         curvature = matrix.diagonal()
         pulls = curvature * np.concatenate([np.tile(shares, len(self.echoes)), np.full(len(self._terms), DIRECT_PULL)])
-        gradient -= pulls * np.concatenate([self.echoes.ravel(), self._amounts - self._expected])
+        gradient -= pulls * np.concatenate([self.echoes.ravel(), self.direct_amounts - self._expected])
         pulls[:size] += (damping + 1e-4) * curvature[:size]
         np.fill_diagonal(matrix, curvature + pulls + 1e-12 * curvature.max())
         normal_equations.factorise(matrix, first)
@@ -116,10 +125,10 @@ class Fit:
 
     def _move(self, steps: Floats) -> None:
         model = self.model
-        delays = np.abs(steps[:, RANGE]) + model.radius_m * np.linalg.norm(steps[:, X : Z + 1], axis=1)
+        delays = np.abs(steps[:, PATH]) + model.radius_m * np.linalg.norm(steps[:, X : Z + 1], axis=1)
         steps[:, : Z + 1] /= np.maximum(delays * model.samples_per_m / LONGEST_STEP, 1)[:, None]
         self.echoes += steps
-        self.echoes[:, RANGE] = np.clip(self.echoes[:, RANGE], model.radius_m, self.window.furthest_m + 0.2)
+        self.echoes[:, PATH] = np.clip(self.echoes[:, PATH], model.radius_m, self.window.furthest_m + 0.2)
         self.echoes[:, X:Z] /= np.maximum(np.linalg.norm(self.echoes[:, X:Z], axis=1) / LARGEST_DIRECTION, 1)[:, None]
         self.echoes[:, Z] = np.clip(self.echoes[:, Z], -LARGEST_DIRECTION, LARGEST_DIRECTION)
 

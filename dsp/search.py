@@ -6,8 +6,9 @@ solve. The penalty is then a fixed number of standard deviations, and each round
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats, Integers
-from wallsense.dsp.echo_model import GAIN, LEAD, PARAMETERS, RANGE, TAPS, EchoModel, X, Z, render
+from wallsense.dsp import normal_equations
+from wallsense.dsp.arrays import Booleans, Floats, Integers
+from wallsense.dsp.echo_model import GAIN, LEAD, PARAMETERS, PATH, TAPS, EchoModel, X, Z, render
 from wallsense.dsp.lasso import solve_lasso
 from wallsense.dsp.operator import EchoOperator
 from wallsense.dsp.refinement import Fit, local_power
@@ -21,7 +22,8 @@ MOST_RINGS = 6
 KERNEL_LEAD, KERNEL_TAPS = 16, 40  # the heart of a pulse is enough to find it by
 ECHOES_A_METRE = 11  # of range: bounds the work where reverberation is dense
 SAME_ECHO = 1.6  # samples, rms over the microphones
-TWINS = 0.8  # samples: two echoes that the refinement has drawn this close are one
+TWINS = 0.75  # the cosine between two echoes that are one
+RIVALS = 0.25  # and between two that may be explaining the same thing
 NEGLIGIBLE_REFLECTANCE = 0.15  # towards the loudspeaker's quietest side: nothing weaker can hide a wall
 MODEL_ERROR = 0.03  # of the echoes already found: a residual this small is their misfit, and no new echo
 KEPT_SIGNIFICANCE = 4.0
@@ -67,10 +69,10 @@ class Grid:
         directions, steps = np.nonzero(solution.coefficients)
         sizes = solution.coefficients[directions, steps]
         echoes = np.zeros((len(sizes), PARAMETERS))
-        echoes[:, RANGE] = self.first_m + steps / fit.model.samples_per_m
+        echoes[:, PATH] = self.first_m + steps / fit.model.samples_per_m
         echoes[:, X : Z + 1] = self.directions[directions]
         echoes[:, GAIN] = (sizes + PENALTY) * level[self.first + self.lead + steps]
-        echoes[:, GAIN] *= echoes[:, RANGE] / self.norms[directions]
+        echoes[:, GAIN] *= echoes[:, PATH] / self.norms[directions]
         return echoes[_peaks(fit.model, echoes, sizes)[: max(self.most - len(fit.echoes), 0)]]
 
 
@@ -90,7 +92,7 @@ def _directions(model: EchoModel) -> Floats:
 def _kernels(model: EchoModel, directions: Floats, range_m: float) -> tuple[Floats, int]:
     """Echoes from `range_m` as [directions, microphones, taps], and the tap at which they pass the centre."""
     echoes = np.zeros((len(directions), PARAMETERS))
-    echoes[:, RANGE], echoes[:, X : Z + 1], echoes[:, GAIN] = range_m, directions, 1.0
+    echoes[:, PATH], echoes[:, X : Z + 1], echoes[:, GAIN] = range_m, directions, 1.0
     rendered = render(model._replace(start_m=range_m), echoes)
     spread = int(np.ceil(model.radius_m * model.samples_per_m))
     lead = min(KERNEL_LEAD + spread, LEAD + spread)
@@ -100,7 +102,7 @@ def _kernels(model: EchoModel, directions: Floats, range_m: float) -> tuple[Floa
 
 def _separations(model: EchoModel, echoes: Floats) -> Floats:
     """[echoes, echoes]: how far apart they arrive, in samples, rms over the microphones."""
-    paths = (echoes[:, RANGE, None] - echoes[:, X : Z + 1] @ model.microphones_m.T) * model.samples_per_m
+    paths = (echoes[:, PATH, None] - echoes[:, X : Z + 1] @ model.microphones_m.T) * model.samples_per_m
     return np.sqrt(np.mean((paths[:, None] - paths) ** 2, 2))
 
 
@@ -111,9 +113,13 @@ def _peaks(model: EchoModel, echoes: Floats, sizes: Floats) -> Integers:
     return peaks[np.argsort(-sizes[peaks])]
 
 
-def _worth_keeping(fit: Fit) -> Floats:
+def _worth_keeping(fit: Fit) -> Booleans:
+    """Two echoes that share one arrival make each other uncertain, so of such a pair only the lesser goes."""
     gains, norms = fit.strengths()
-    sizes = gains * norms
-    significant = sizes > KEPT_SIGNIFICANCE * fit.local_level()[fit.arrivals().astype(int)]
-    twins = _separations(fit.model, fit.echoes) < TWINS
-    return significant & ~(twins & (sizes > sizes[:, None])).any(1)
+    levels = fit.local_level()[fit.arrivals()]
+    alone = gains * norms / levels
+    among_others = gains / np.sqrt(fit.variances(fit.reflectance_sums()[:, None])[:, 0]) / levels
+    likeness = normal_equations.cosines(fit.rendered.starts, fit.rendered.waves)
+    doubtful = among_others < KEPT_SIGNIFICANCE
+    yields = (likeness > TWINS) | (doubtful[:, None] & (np.abs(likeness) > RIVALS))
+    return (alone > KEPT_SIGNIFICANCE) & ~(yields & (alone > alone[:, None])).any(1)

@@ -107,7 +107,7 @@ def _with_own_direct_path(sounding: Sounding) -> Sounding:
     flights = lengths * sounding.samples_per_m
     after = FAR_GATE if lengths.min() > REMOTE_M else NEAR_GATE
     direct_path = gate(sounding.responses * delay(-flights), NEAR_GATE * 2, after, after // 3) * delay(flights)
-    if device.calibration.directivity is not None or device.calibration.pickup is not None:
+    if device.calibration.has_directivity:
         return replace(sounding, direct_path=direct_path)
     polar = _pulse_of(direct_path, flights, lengths)
     weighting = design_weighting(excerpt, polar.shapes.mean(1))
@@ -134,7 +134,7 @@ def _span(positions: Floats) -> float:
 
 def _calibration_warnings(device: DeviceModel) -> list[str]:
     known = device.calibration
-    if known.directivity is not None or known.pickup is not None:
+    if known.has_directivity:
         return [] if known.direct_path is not None else ["The profile has no direct path: near walls may be missed."]
     if known.direct_path is not None:
         return ["The profile has no directivity: walls behind the loudspeaker may be missed."]

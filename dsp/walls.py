@@ -1,15 +1,18 @@
 """Which echoes are walls, which are horizontal surfaces, and which are neither."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from wallsense.dsp.analysis import JudgedEcho, Verdict
+from wallsense.dsp.analysis import Verdict
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.evidence import Echo
 from wallsense.dsp.geometry import azimuth_of, heading, wall_of_image
-from wallsense.dsp.report import Surface, Wall, turn_deg
+from wallsense.dsp.report import Wall, turn_deg
+from wallsense.dsp.settings import Settings
 
 LEAST_REFLECTANCE = 0.3  # a hand-sized object half a metre off returns about 0.15
 LEAST_REFLECTANCE_UNKNOWN = 0.15  # without a directivity, a wall behind the loudspeaker seems weaker than it is
@@ -18,14 +21,22 @@ LEAST_LEVEL = 0.9  # cosine of the elevation, beside that of a wall's echo: abou
 NEAREST_WALL_M = 0.12
 RANGE_SLACK = 1.02  # a wall just inside the limit may be measured just outside it
 HIDING_M, HIDING_RAD = 0.03, 0.05  # the errors allowed for, in asking whether a point lies on a wall
+TEMPERATURE_SD_C, TEMPERATURE_SD_UNKNOWN_C = 1.0, 2.0  # when it is given, and when it is taken from the profile
+SPEED_CHANGE_A_DEGREE = 0.0017
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Rules:
     loudspeaker_m: Floats
     max_distance_m: float
-    directivity_known: bool
+    least_reflectance: float
     speed_error: float  # the relative standard deviation of the speed of sound
+
+    @classmethod
+    def of(cls, device: DeviceModel, settings: Settings) -> "Rules":
+        least = LEAST_REFLECTANCE if device.calibration.has_directivity else LEAST_REFLECTANCE_UNKNOWN
+        temperature_sd_c = TEMPERATURE_SD_UNKNOWN_C if settings.temperature_c is None else TEMPERATURE_SD_C
+        return cls(device.loudspeaker_m, settings.max_distance_m, least, temperature_sd_c * SPEED_CHANGE_A_DEGREE)
 
 
 def select_walls(echoes: Sequence[Echo], rules: Rules) -> tuple[list[Wall], list[Verdict]]:
@@ -58,7 +69,7 @@ def _verdict(echo: Echo, wall: Wall, nearer: list[Wall], rules: Rules) -> Verdic
         return "elevated"
     if any(hides(other, wall) for other in nearer):
         return "hidden"
-    if echo.reflectance < (LEAST_REFLECTANCE if rules.directivity_known else LEAST_REFLECTANCE_UNKNOWN):
+    if echo.reflectance < rules.least_reflectance:
         return "weak"
     if not NEAREST_WALL_M <= wall.distance_m <= RANGE_SLACK * rules.max_distance_m:
         return "beyond"
@@ -71,10 +82,22 @@ def _wall_level(echo: Echo, rules: Rules) -> float:
 
 
 def _as_wall(echo: Echo, rules: Rules) -> Wall:
-    image = echo.range_m * _wall_level(echo, rules) * heading(azimuth_of(echo.direction))
-    distance_m, azimuth_deg = wall_of_image(rules.loudspeaker_m, image)
+    def mirror(range_m: float, azimuth_deg: float) -> tuple[float, float]:
+        image = range_m * _wall_level(echo, rules) * heading(azimuth_deg)
+        return wall_of_image(rules.loudspeaker_m, image)
+
+    towards = azimuth_of(echo.direction)
+    distance_m, azimuth_deg = mirror(echo.range_m, towards)
+    range_sd_m = np.hypot(echo.range_sd_m, rules.speed_error * echo.range_m)
+    # With the loudspeaker off centre, an error in either of the image's coordinates moves both of the wall's.
+    moved = [mirror(echo.range_m + range_sd_m, towards), mirror(echo.range_m, towards + np.degrees(echo.direction_sd))]
     return Wall(
-        distance_m, azimuth_deg, min(echo.reflectance, 1.0), 1.0, echo.range_sd_m / 2, np.degrees(echo.direction_sd)
+        distance_m=distance_m,
+        azimuth_deg=azimuth_deg,
+        reflectance=min(echo.reflectance, 1.0),
+        confidence=confidence(echo, rules.least_reflectance),
+        distance_sd_m=math.hypot(*(other - distance_m for other, _ in moved)),
+        azimuth_sd_deg=math.hypot(*(turn_deg(other, azimuth_deg) for _, other in moved)),
     )
 
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.direct_path import direct_terms
 from wallsense.dsp.echo_model import LEAD, PHASES, TAPS, EchoModel
 from wallsense.dsp.excerpt import SHORT, SIZE, delay, resized, taper
 from wallsense.dsp.sounding import Sounding
 
 BEYOND_M = 0.5  # of path past the last wall's echo: its neighbours there must be modelled too
 TABLE_SIZE = 128  # samples, the period in which pulses are oversampled
-DIRECT_CORNER = 0.5  # radians a sample, about 2.5 kHz: a warm voice coil or cone tilts the response about here
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -33,7 +33,7 @@ def open_window(sounding: Sounding, max_distance_m: float) -> EchoWindow:
     device = sounding.device
     radius = float(np.linalg.norm(device.microphones_m, axis=1).max())
     nearest = float(np.linalg.norm(device.loudspeaker_m))
-    furthest = nearest + 2 * max_distance_m + BEYOND_M
+    furthest = nearest + 2 * max_distance_m + sounding.polar.lags.max() / sounding.samples_per_m + BEYOND_M
     first = round((nearest - radius) * sounding.samples_per_m) - LEAD
     steps = np.arange(first, round((furthest + radius) * sounding.samples_per_m) + TAPS - LEAD)
     samples = fft.irfft(sounding.responses * resized(sounding.weighting, SIZE), SIZE)[:, steps]
@@ -50,7 +50,7 @@ def open_window(sounding: Sounding, max_distance_m: float) -> EchoWindow:
         samples_per_m=sounding.samples_per_m,
         start_m=first / sounding.samples_per_m,
     )
-    terms = _direct_terms(sounding, steps)
+    terms = direct_terms(sounding, sounding.model_weighting, steps)
     return EchoWindow(np.ascontiguousarray(samples, np.float32), terms, model, sounding.noise, nearest, furthest)
 
 
@@ -59,17 +59,3 @@ def _pulse_table(sounding: Sounding) -> Floats:
     pulses = pulses[..., :TAPS] * taper(TAPS, LEAD // 3, TAPS // 5)
     fine = PHASES * fft.irfft(fft.rfft(pulses, TABLE_SIZE), TABLE_SIZE * PHASES)
     return np.ascontiguousarray(fine[..., np.arange(PHASES + 1)[:, None] + PHASES * np.arange(TAPS)], np.float32)
-
-
-def _direct_terms(sounding: Sounding, steps: Floats) -> Floats:
-    """The direct path is tens of dB above a rear wall's echo and moves with temperature, so it is fitted.
-
-    The terms are a gain for each microphone, and smooth changes of the spectrum that are common to all.
-    """
-    expected = sounding.direct_path * resized(sounding.model_weighting, SIZE)
-    omega = np.linspace(0, np.pi, expected.shape[1])
-    filters = np.stack([omega**0, 1j * omega, omega, omega**2, 1j * omega**2, 1 / (1 + 1j * omega / DIRECT_CORNER)])
-    direct, slope, *tilts = fft.irfft(filters.astype(np.complex64)[:, None] * expected, SIZE)[..., steps]
-    stretch = slope * (steps - steps[LEAD]) / TAPS  # warmer air shortens every path through the cabinet
-    gains = np.eye(len(direct))[:, :, None] * direct
-    return np.ascontiguousarray([*gains, slope, stretch, *tilts], np.float32)
