@@ -1,0 +1,161 @@
+"""Random placements with known walls, in families that each add one kind of difficulty."""
+
+import math
+import zlib
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from wallsense.drivers.room import SIDES, Boundary, Room, Scatterer, Table
+from wallsense.drivers.room_responses import impulse_responses
+from wallsense.drivers.virtual import VirtualBackend
+from wallsense.drivers.virtual_device import VirtualDevice
+from wallsense.drivers.virtual_loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.virtual_noises import bark, disturbed, knock
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.geometry import heading, ring
+from wallsense.dsp.report import Wall
+from wallsense.dsp.sweep import TAIL_S, exponential_sweep
+from wallsense.dsp.take import Take
+
+NEAR_M = (0.15, 2.0)
+CLEAR_M = 2.3  # a wall that is not near is at least this far away
+TOLERANCE_DB = 0.5
+
+
+@dataclass(frozen=True, slots=True)
+class Family:
+    summary: str
+    device: VirtualDevice = field(default_factory=VirtualDevice)
+    angles: int = 36  # at which the profile gives the directivity
+    near_walls: bool = True
+    table: bool = False
+    rough: bool = False
+    skewed: bool = False
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Scene:
+    take: Take
+    model: DeviceModel
+    walls: tuple[Wall, ...]  # all of them, however far
+    description: str
+
+
+def _device(loudspeaker: str = "box", **changes: Any) -> VirtualDevice:
+    return VirtualDevice(loudspeaker=LOUDSPEAKERS[loudspeaker], **changes)
+
+
+FAMILIES = {
+    "room": Family("a box room with floor, ceiling, dull walls and reverberation"),
+    "table": Family("on a table, with objects nearby", table=True),
+    "rough": Family("table, with 20 dB more noise, drift, distortion, a knock and a bark", table=True, rough=True),
+    "open": Family("no wall within 2.3 m; on a table half of the time", near_walls=False),
+    "directional": Family("room, with a loudspeaker whose rear is 20 to 35 dB down", _device("directional")),
+    "asymmetric": Family("room, with a loudspeaker aimed 25° aside and its tweeter offset", _device("asymmetric")),
+    "omni": Family("room, with a loudspeaker that radiates alike in all directions", _device("omni")),
+    "housed": Family("room, with capsules on a housing that the profile omits", _device(housing=True)),
+    "12-angles": Family("room, with the directivity known every 30°", angles=12),
+    "4-mic-16k": Family(
+        "room, 4 microphones at 32 mm, 16 kHz", _device(microphones_m=ring(4, 0.032), sample_rate=16_000)
+    ),
+    "8-mic-44k": Family(
+        "room, 8 microphones at 52 mm, clockwise, 44.1 kHz",
+        _device(microphones_m=ring(8, 0.0525)[::-1], sample_rate=44_100),
+    ),
+    "offset": Family(
+        "room, 7 microphones with one at the centre, the loudspeaker 6 cm in front",
+        _device(microphones_m=np.vstack([np.zeros(3), ring(6, 0.043)]), loudspeaker_m=np.array([0.06, 0.0, -0.05])),
+    ),
+    "skewed": Family("pyroomacoustics: four or five walls, none square, with floor and ceiling", skewed=True),
+}
+
+
+def make_scene(name: str, seed: int, index: int) -> Scene:
+    """The same three arguments always give the same scene."""
+    family = FAMILIES[name]
+    random = np.random.default_rng([zlib.crc32(name.encode()), seed, index])
+    # The profile is the product's, not this unit's: it knows nothing of the capsules' tolerance or their housing.
+    model = replace(family.device, housing=False).model(family.angles)
+    device = replace(family.device, tolerance_db=TOLERANCE_DB, seed=int(random.integers(2**32)))
+    room = _room(family, random)
+    if family.skewed:
+        from scenes_skewed import skewed_room
+
+        responses, walls = skewed_room(device, room, random)
+    else:
+        responses, walls = impulse_responses(device, room), room.walls()
+    return Scene(_take(device, responses, family.rough, random), model, walls, _describe(room, family))
+
+
+def _room(family: Family, random: np.random.Generator) -> Room:
+    def wall(distance_m: float) -> Boundary:
+        dull_above_hz = random.uniform(2500, 10_000) if random.random() < 0.4 else math.inf
+        return Boundary(distance_m, random.uniform(0.6, 0.97), dull_above_hz)
+
+    # One wall, a corner or an alcove. Near walls are spread evenly in the logarithm of their distance.
+    near = random.choice([1, 2, 3], p=[0.35, 0.55, 0.1]) if family.near_walls else 0
+    distances_m = [*np.exp(random.uniform(*np.log(NEAR_M), near)), *random.uniform(CLEAR_M, 4.5, 4 - near)]
+    if near == 3:
+        distances_m[2] = random.uniform(0.8, NEAR_M[1])
+    sides: dict[str, Any] = {name: wall(float(distance_m)) for name, distance_m in zip(SIDES, distances_m, strict=True)}
+    floor_m = random.uniform(0.5, 1.3)
+    room = Room(
+        floor=Boundary(floor_m, random.uniform(0.5, 0.95), random.choice([3000, math.inf])),
+        ceiling=Boundary(random.uniform(2.4, 3.0) - floor_m, random.uniform(0.8, 0.95)),
+        turn_deg=random.uniform(0, 360),
+        reverberation_s=random.uniform(0.3, 0.6),
+        temperature_c=random.uniform(16, 25),
+        **sides,
+    )
+    if family.table or (not family.near_walls and random.random() < 0.5):
+        table = Table(random.uniform(0.13, 0.22), random.uniform(0.25, 0.6), random.uniform(0.8, 0.97))
+        return replace(room, table=table, scatterers=_scatterers(distances_m, random))
+    return room
+
+
+def _scatterers(distances_m: list[float], random: np.random.Generator) -> tuple[Scatterer, ...]:
+    scatterers: list[Scatterer] = []
+    count = random.integers(1, 5)
+    while len(scatterers) < count:
+        x, y, _ = random.uniform(0.2, 0.9) * heading(random.uniform(0, 360))
+        radius_m = random.uniform(0.02, 0.06)
+        if np.all(np.array([x, y, -x, -y]) + radius_m < distances_m):
+            scatterers.append(Scatterer((x, y, random.uniform(-0.1, 0.15)), radius_m))
+    return tuple(scatterers)
+
+
+def _take(device: VirtualDevice, responses: Floats, rough: bool, random: np.random.Generator) -> Take:
+    rate, gain_db = device.sample_rate, random.uniform(-12, 0)
+    backend = VirtualBackend(
+        device,
+        latency_s=random.uniform(0.005, 0.15),
+        gain_db=gain_db,
+        noise_dbfs=gain_db + (-50 if rough else -70),
+        drift_ppm=random.uniform(-80, 80) if rough else 0.0,
+        distortion=random.uniform(0.01, 0.03) if rough else 0.001,
+        seed=int(random.integers(2**32)),
+    )
+    sweep = exponential_sweep(rate)
+    recording = backend.record(responses, sweep, TAIL_S)
+    if rough:
+        peak = np.abs(recording).max()
+        for sound in (knock(rate, random), bark(rate, random)):
+            recording = disturbed(
+                recording, random.uniform(0.2, 1) * peak * sound, device, random, random.uniform(0, 1)
+            )
+    return Take(recording, sweep, rate)
+
+
+def _describe(room: Room, family: Family) -> str:
+    dull = [
+        f"{side.distance_m:.2f} m above {side.dull_above_hz:.0f} Hz"
+        for side in (getattr(room, name) for name in SIDES)
+        if math.isfinite(side.dull_above_hz) and side.distance_m < CLEAR_M and not family.skewed
+    ]
+    levels = [
+        f"{name} {level.distance_m:.2f} m" for name in ("table", "floor", "ceiling") if (level := getattr(room, name))
+    ]
+    return ", ".join([*levels, f"{room.temperature_c:.0f} °C", *(f"dull at {wall}" for wall in dull)])
