@@ -1,0 +1,35 @@
+"""The options with which a command finds the service."""
+
+import argparse
+from pathlib import Path
+
+from wallsense.daemon.client import Client
+from wallsense.daemon.config import INSTALLED_CONTROL, INSTALLED_PUBLISH, Config, find_config, load_config
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("finding the service")
+    group.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="its config (default: ./wallsense.toml, else /etc/wallsense/wallsense.toml)",
+    )
+    group.add_argument("--publish", metavar="ENDPOINT", help="where it publishes, in place of the config's")
+    group.add_argument("--control", metavar="ENDPOINT", help="where it takes requests, in place of the config's")
+    group.add_argument("--key", type=Path, metavar="FILE", help="a client's .key_secret, with service.key beside it")
+
+
+def chosen_config(arguments: argparse.Namespace) -> Config | None:
+    """None if there is none, or if only endpoints were given: they may be another machine's."""
+    path = arguments.config if arguments.publish or arguments.control else find_config(arguments.config)
+    return load_config(path) if path else None
+
+
+def connect(arguments: argparse.Namespace) -> Client:
+    config = chosen_config(arguments)
+    return Client(
+        arguments.publish or (str(config.zmq.publish) if config else INSTALLED_PUBLISH),
+        arguments.control or (str(config.zmq.control) if config else INSTALLED_CONTROL),
+        key=arguments.key or (config.zmq.client_key if config else None),
+    )

@@ -1,0 +1,146 @@
+"""A client for the service. It needs only pyzmq."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Self
+
+import zmq
+
+from wallsense.daemon.config import INSTALLED_CONTROL, INSTALLED_PUBLISH, Config
+from wallsense.daemon.endpoints import Endpoint, TcpEndpoint, is_listening, parse_endpoint, to_connect
+from wallsense.daemon.keys import read_pair, read_service_key
+from wallsense.daemon.messages import MESSAGE_FORMAT, TOPICS, Message, decode, encode
+from wallsense.dsp.errors import InputError, MeasurementError
+
+MISSED_HEARTBEATS = 3
+PROGRESS_INTERVAL_S = 0.5
+
+
+class ServiceUnavailable(MeasurementError):
+    """The service does not answer."""
+
+
+class Client:
+    """Messages are dictionaries, as docs/protocol.md gives them. `Report.from_json` types a report.
+
+    Each call opens its own socket, so a client outlives restarts of the service and can be shared by threads.
+    """
+
+    def __init__(
+        self,
+        publish: str = INSTALLED_PUBLISH,
+        control: str = INSTALLED_CONTROL,
+        *,
+        key: Path | None = None,
+        timeout_s: float = 5.0,
+    ) -> None:
+        """`key` is a `NAME.key_secret` for TCP endpoints, with `service.key` beside it."""
+        self.publish = to_connect(parse_endpoint(publish, Path()))
+        self.control = to_connect(parse_endpoint(control, Path()))
+        self._key = key
+        self._timeout_s = timeout_s
+
+    @classmethod
+    def from_config(cls, config: Config, *, timeout_s: float = 5.0) -> Self:
+        return cls(str(config.zmq.publish), str(config.zmq.control), key=config.zmq.client_key, timeout_s=timeout_s)
+
+    def status(self) -> Message:
+        return self._ask("status")
+
+    def latest(self) -> Message:
+        """The newest report. Raises MeasurementError if there is none."""
+        return self._ask("latest")
+
+    def measure(self, level_dbfs: float | None = None, progress: Callable[[Message], None] | None = None) -> Message:
+        """A new report. It waits for as long as the service is alive, and shows `progress` each status meanwhile.
+
+        Raises:
+            MeasurementError: with the service's code, if the measurement failed or was refused.
+        """
+        started_at = self.status()["started_at"]
+        with self._socket(zmq.REQ, self.control) as socket:
+            socket.send(encode({"command": "measure", "level_dbfs": level_dbfs}))
+            while not socket.poll(round(1000 * PROGRESS_INTERVAL_S)):
+                try:
+                    status = self.status()
+                    if status["started_at"] != started_at:
+                        raise ServiceUnavailable("no_service", "The service restarted while it measured. Ask again.")
+                except ServiceUnavailable:
+                    if not socket.poll(0):
+                        raise
+                else:
+                    if progress:
+                        progress(status)
+            return _reply(socket)
+
+    def subscribe(self, *topics: str) -> Iterator[tuple[str, Message]]:
+        """The newest message of each topic (by default all), then each new one, without repeats and without end.
+
+        When heartbeats stop, it reconnects, and a subscriber to `status` gets `{"state": "unreachable"}` once.
+        """
+        if unknown := [topic for topic in topics if topic not in TOPICS]:
+            raise InputError("bad_topic", f"There is no topic {unknown[0]!r}. Choose from {', '.join(TOPICS)}.")
+        topics = topics or TOPICS
+        seen: dict[str, Message] = {}
+        while True:
+            for topic, message in self._listen(topics):
+                timeless = {**message, "age_s": None}
+                is_heartbeat = topic == "status" and message["state"] != "unreachable"
+                if topic in topics and (is_heartbeat or timeless != seen.get(topic)):
+                    seen[topic] = timeless
+                    yield topic, message
+
+    def _listen(self, topics: tuple[str, ...]) -> Iterator[tuple[str, Message]]:
+        """Until the service falls silent. A new socket then gets past a connection that died without a word."""
+        patience_s, sequence = self._timeout_s, None
+        with self._socket(zmq.SUB, self.publish) as socket:
+            for topic in dict.fromkeys((*topics, "status")):
+                socket.subscribe(topic)
+            while socket.poll(math.ceil(1000 * patience_s)):
+                topic, message = socket.recv_string(), decode(socket.recv())
+                if topic != "status":
+                    sequence = message["sequence"]
+                else:
+                    patience_s = max(self._timeout_s, MISSED_HEARTBEATS * message["heartbeat_s"])
+                    if sequence not in (None, message["sequence"]):  # a slow reader lost some: ask for a repeat
+                        sequence = None
+                        socket.subscribe("")
+                        socket.unsubscribe("")
+                yield topic, message
+        yield "status", {"format": MESSAGE_FORMAT, "state": "unreachable"}
+
+    def _ask(self, command: str) -> Message:
+        with self._socket(zmq.REQ, self.control) as socket:
+            socket.send(encode({"command": command}))
+            if socket.poll(math.ceil(1000 * self._timeout_s)):
+                return _reply(socket)
+        if not is_listening(self.control):
+            raise ServiceUnavailable("no_service", f"No service is at {self.control}. Start it, or give its config.")
+        advice = "Check the key." if isinstance(self.control, TcpEndpoint) else "See its log."
+        raise ServiceUnavailable("no_service", f"{self.control} gave no answer in {self._timeout_s:g} s. {advice}")
+
+    @contextmanager
+    def _socket(self, kind: int, endpoint: Endpoint) -> Iterator[zmq.Socket[bytes]]:
+        socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
+        with socket:
+            socket.linger = 0
+            if isinstance(endpoint, TcpEndpoint):
+                socket.ipv6 = ":" in endpoint.host
+                if self._key:
+                    pair = read_pair(self._key)
+                    socket.curve_publickey, socket.curve_secretkey = pair.public, pair.secret
+                    socket.curve_serverkey = read_service_key(self._key.parent)
+            try:
+                socket.connect(str(endpoint))
+            except zmq.ZMQError as error:
+                raise InputError("bad_endpoint", f"Cannot connect to {endpoint}: {error.strerror}.") from None
+            yield socket
+
+
+def _reply(socket: zmq.Socket[bytes]) -> Message:
+    reply = decode(socket.recv())
+    if error := reply.get("error"):
+        raise MeasurementError(error["code"], error["message"])
+    return reply

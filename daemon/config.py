@@ -1,0 +1,257 @@
+"""The service's TOML config. docs/configuration.md gives every key."""
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from datetime import time
+from pathlib import Path
+from typing import Any, TypeVar
+
+from wallsense.daemon.endpoints import Endpoint, TcpEndpoint, parse_endpoint
+from wallsense.daemon.keys import DEFAULT_CLIENT, secret_path
+from wallsense.drivers.export_settings import ExportSettings
+from wallsense.drivers.room import Room, living_room
+from wallsense.drivers.text import read_toml
+from wallsense.drivers.toml_table import Table
+from wallsense.dsp.correction_settings import LIMITS, CorrectionSettings
+from wallsense.dsp.errors import InputError
+from wallsense.dsp.settings import MAX_DISTANCE_RANGE_M, METHODS, TEMPERATURE_RANGE_C, Settings
+
+CONFIG_FORMAT = 1
+CONFIG_NAME = "wallsense.toml"
+INSTALLED_CONFIG = Path("/etc/wallsense") / CONFIG_NAME
+INSTALLED_STATE_DIR = Path("/var/lib/wallsense")
+INSTALLED_PUBLISH = "ipc:///run/wallsense/walls.sock"
+INSTALLED_CONTROL = "ipc:///run/wallsense/control.sock"
+LEVEL_RANGE_DBFS = (-60.0, 0.0)
+DEFAULT_LEVEL_DBFS = -18.0
+DEFAULT_CAP_DBFS = -12.0
+DEFAULT_VIRTUAL_WALLS = ((0.42, 170.0), (0.85, 260.0))
+DAY_S = 86_400
+CLOCK_FORM = r"([01]?[0-9]|2[0-3]|24(?=:00)):([0-5][0-9])"
+
+Built = TypeVar("Built")
+
+
+@dataclass(frozen=True, slots=True)
+class AudioConfig:
+    backend: str
+    input_device: str | None  # None: the system's default
+    output_device: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class SweepConfig:
+    level_dbfs: float
+    max_level_dbfs: float
+    duration_s: float
+    count: int
+    min_interval_s: float
+
+    def capped(self, level_dbfs: float | None) -> float:
+        """The level to play for a request."""
+        return min(max(self.level_dbfs if level_dbfs is None else level_dbfs, LEVEL_RANGE_DBFS[0]), self.max_level_dbfs)
+
+
+@dataclass(frozen=True, slots=True)
+class QuietHours:
+    start: time
+    end: time
+
+    def __contains__(self, clock: time) -> bool:
+        return self.start <= clock < self.end if self.start < self.end else not self.end <= clock < self.start
+
+    def __str__(self) -> str:
+        return f"{self.start:%H:%M}-{self.end:%H:%M}"
+
+
+@dataclass(frozen=True, slots=True)
+class ScheduleConfig:
+    at_start: str
+    every_s: float | None
+    quiet_hours: QuietHours | None
+
+
+@dataclass(frozen=True, slots=True)
+class ZmqConfig:
+    publish: Endpoint
+    control: Endpoint
+    group: str | None
+    keys: Path | None
+
+    @property
+    def client_key(self) -> Path | None:
+        """The key with which commands on this machine reach a TCP endpoint."""
+        return secret_path(self.keys, DEFAULT_CLIENT) if self.keys else None
+
+
+@dataclass(frozen=True, slots=True)
+class ServiceConfig:
+    heartbeat_s: float
+    deadline_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class VirtualConfig:
+    room: Room
+    noise_dbfs: float
+    seed: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class FollowConfig:
+    output: Path | None
+    reload_command: tuple[str, ...]
+    export: ExportSettings
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Config:
+    path: Path
+    profile: Path
+    state_dir: Path
+    audio: AudioConfig
+    sweep: SweepConfig
+    schedule: ScheduleConfig
+    analysis: Settings
+    correction: CorrectionSettings
+    follow: FollowConfig
+    zmq: ZmqConfig
+    service: ServiceConfig
+    virtual: VirtualConfig
+
+
+def find_config(given: Path | None) -> Path | None:
+    """The given path, else the config in this folder, else the installed one, else None."""
+    return given or next((path for path in (Path(CONFIG_NAME), INSTALLED_CONFIG) if os.access(path, os.R_OK)), None)
+
+
+def load_config(path: str | Path) -> Config:
+    """Raises InputError, naming the file and the key. It does not open the files that the config names."""
+    path = Path(os.path.abspath(path))  # noqa: PTH100 - `resolve` would follow a link out of the config's folder
+    values = read_toml(path)
+    if "array" in values and "profile" not in values:
+        raise InputError("bad_config", f"{path} is a profile. Give the config whose `profile` key names it.")
+    top = Table(values, ("format", *_keys(Config)[1:]), path, "bad_config")
+    top.integer("format", CONFIG_FORMAT, (1, CONFIG_FORMAT))
+    top.require("profile")
+    installed = path.parent == INSTALLED_CONFIG.parent  # which is read-only to the service
+    return Config(
+        path=path,
+        profile=top.path("profile", path),
+        state_dir=top.path("state_dir", INSTALLED_STATE_DIR if installed else path.parent / "state"),
+        audio=_audio(top),
+        sweep=_sweep(top),
+        schedule=_schedule(top),
+        analysis=_analysis(top),
+        correction=_correction(top),
+        follow=_follow(top),
+        zmq=_zmq(top, installed),
+        service=_service(top),
+        virtual=_virtual(top),
+    )
+
+
+def _audio(top: Table) -> AudioConfig:
+    table = top.table("audio", ("device", *_keys(AudioConfig)))
+    device = table.text("device", None)
+    backend = table.text("backend", "portaudio", ("portaudio", "virtual"))
+    return AudioConfig(backend, table.text("input_device", device), table.text("output_device", device))
+
+
+def _sweep(top: Table) -> SweepConfig:
+    table = top.table("sweep", _keys(SweepConfig))
+    cap_dbfs = table.number("max_level_dbfs", DEFAULT_CAP_DBFS, LEVEL_RANGE_DBFS)
+    level_dbfs = table.number("level_dbfs", min(DEFAULT_LEVEL_DBFS, cap_dbfs), LEVEL_RANGE_DBFS)
+    if level_dbfs > cap_dbfs:
+        raise table.wrong("level_dbfs", f"at most {cap_dbfs:g}, or raise sweep.max_level_dbfs")
+    return SweepConfig(
+        level_dbfs=level_dbfs,
+        max_level_dbfs=cap_dbfs,
+        duration_s=table.number("duration_s", 1.0, (0.25, 5)),
+        count=table.integer("count", 1, (1, 8)),
+        min_interval_s=table.number("min_interval_s", 10.0, (0, DAY_S)),
+    )
+
+
+def _schedule(top: Table) -> ScheduleConfig:
+    table = top.table("schedule", _keys(ScheduleConfig))
+    hours = None
+    if text := table.text("quiet_hours", None):
+        found = re.fullmatch(rf"\s*{CLOCK_FORM}\s*[-–]\s*{CLOCK_FORM}\s*", text)
+        if found:
+            hours = QuietHours(time(int(found[1]) % 24, int(found[2])), time(int(found[3]) % 24, int(found[4])))
+        if not hours or hours.start == hours.end:
+            raise table.wrong("quiet_hours", 'two different times of day, as "22:00-07:30"')
+    at_start = table.text("at_start", "if_unknown", ("if_unknown", "always", "never"))
+    return ScheduleConfig(at_start, table.number("every_s", None, (1, 366 * DAY_S)), hours)
+
+
+def _analysis(top: Table) -> Settings:
+    table, usual = top.table("analysis", _keys(Settings)), Settings()
+    return Settings(
+        method=table.text("method", usual.method, METHODS),
+        max_distance_m=table.number("max_distance_m", usual.max_distance_m, MAX_DISTANCE_RANGE_M),
+        temperature_c=table.number("temperature_c", usual.temperature_c, TEMPERATURE_RANGE_C),
+    )
+
+
+def _correction(top: Table) -> CorrectionSettings:
+    table = top.table("correction", LIMITS)
+    return CorrectionSettings(**{key: table.number(key, 0.0, LIMITS[key]) for key in table.values})
+
+
+def _follow(top: Table) -> FollowConfig:
+    table = top.table("follow", ("output", "reload_command", *_keys(ExportSettings)))
+    given: dict[str, Any] = {
+        key: (table.integer if key in ("sample_rate", "channels") else table.text)(key, None)
+        for key in _keys(ExportSettings)
+        if key in table
+    }
+    export = _built(top, "follow", lambda: ExportSettings(**given))
+    return FollowConfig(table.path("output", None), table.texts("reload_command", ()), export)
+
+
+def _zmq(top: Table, installed: bool) -> ZmqConfig:
+    table = top.table("zmq", _keys(ZmqConfig))
+
+    def endpoint(key: str, default: str) -> Endpoint:
+        parsed = _built(table, key, lambda: parse_endpoint(table.text(key, default), top.file.parent))
+        if isinstance(parsed, TcpEndpoint) and not parsed.is_loopback and "keys" not in table:
+            raise table.error(key, "is open to the network. Make keys with `wallsense keygen`, and set zmq.keys.")
+        return parsed
+
+    publish = endpoint("publish", INSTALLED_PUBLISH if installed else "ipc://walls.sock")
+    control = endpoint("control", INSTALLED_CONTROL if installed else "ipc://control.sock")
+    if publish == control:
+        raise table.error("control", "is the same as zmq.publish. Give each its own endpoint.")
+    return ZmqConfig(publish, control, table.text("group", None), table.path("keys", None))
+
+
+def _service(top: Table) -> ServiceConfig:
+    table = top.table("service", _keys(ServiceConfig))
+    return ServiceConfig(table.number("heartbeat_s", 5.0, (0.1, 600)), table.number("deadline_s", 20.0, (1, 600)))
+
+
+def _virtual(top: Table) -> VirtualConfig:
+    table = top.table("virtual", ("walls", "noise_dbfs", "seed"))
+    walls: list[tuple[float, ...]] = [] if "walls" in table else list(DEFAULT_VIRTUAL_WALLS)
+    for wall in table.tables("walls", ("distance_m", "azimuth_deg", "reflectance")):
+        wall.require("distance_m", "azimuth_deg")
+        distance_m, azimuth_deg = wall.number("distance_m", 0, (0.1, 20)), wall.number("azimuth_deg", 0, (0, 360))
+        walls.append((distance_m, azimuth_deg, wall.number("reflectance", 0.9, (0, 1))))
+    room = _built(table, "walls", lambda: living_room(*walls))
+    return VirtualConfig(room, table.number("noise_dbfs", -70.0, (-140, 0)), table.integer("seed", None, (0, 2**32)))
+
+
+def _built(table: Table, key: str, build: Callable[[], Built]) -> Built:
+    """Put the file and the key in front of a refusal that knows neither."""
+    try:
+        return build()
+    except InputError as error:
+        raise error if error.code == "bad_config" else table.error(key, f"will not do. {error}") from None
+
+
+def _keys(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind))

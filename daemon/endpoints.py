@@ -1,0 +1,99 @@
+"""ZeroMQ endpoints: how they are written, who can reach them, and whether anything listens there."""
+
+import errno
+import ipaddress
+import os
+import re
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+
+from wallsense.dsp.errors import InputError
+
+LONGEST_IPC_PATH_BYTES = 107  # sockaddr_un
+PROBE_TIMEOUT_S = 2.0
+TCP_FORM = re.compile(
+    r"tcp://(?P<host>\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.-]{1,63}(?:\.[A-Za-z0-9_-]{1,63})*|\*):(?P<port>[0-9]{1,5})"
+)
+EVERY_INTERFACE = ("*", "0.0.0.0", "::")
+
+
+@dataclass(frozen=True, slots=True)
+class IpcEndpoint:
+    name: str  # an absolute path, or "@name" in Linux's abstract namespace
+
+    @property
+    def path(self) -> Path | None:
+        return None if self.name.startswith("@") else Path(self.name)
+
+    def __str__(self) -> str:
+        return f"ipc://{self.name}"
+
+
+@dataclass(frozen=True, slots=True)
+class TcpEndpoint:
+    host: str
+    port: int
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "lo"
+
+    def __str__(self) -> str:
+        return f"tcp://[{self.host}]:{self.port}" if ":" in self.host else f"tcp://{self.host}:{self.port}"
+
+
+Endpoint = IpcEndpoint | TcpEndpoint
+
+
+def parse_endpoint(text: str, folder: Path) -> Endpoint:
+    """A relative ipc path starts at `folder`."""
+    if (tcp := TCP_FORM.fullmatch(text)) and 0 < int(tcp["port"]) < 1 << 16:
+        return TcpEndpoint("127.0.0.1" if tcp["host"] == "localhost" else tcp["host"].strip("[]"), int(tcp["port"]))
+    name = text.removeprefix("ipc://")
+    if name in (text, "", "*", "@") or not name.isprintable():
+        raise InputError("bad_endpoint", f"{text!r} is no endpoint. Write ipc://PATH or tcp://HOST:PORT.")
+    if not name.startswith("@"):
+        name = os.path.normpath(folder.absolute() / name)
+    if len(os.fsencode(name)) > LONGEST_IPC_PATH_BYTES:
+        raise InputError(
+            "bad_endpoint",
+            f"The socket's path {name!r} is over {LONGEST_IPC_PATH_BYTES} bytes. Give a shorter one.",
+        )
+    return IpcEndpoint(name)
+
+
+def to_connect(endpoint: Endpoint) -> Endpoint:
+    """Where a client on the service's own machine reaches what the service bound."""
+    if isinstance(endpoint, TcpEndpoint) and endpoint.host in (*EVERY_INTERFACE, "lo"):
+        return TcpEndpoint("127.0.0.1", endpoint.port)
+    return endpoint
+
+
+def is_listening(endpoint: Endpoint) -> bool:
+    """ZeroMQ retries for ever in silence, so this asks the system instead.
+
+    Raises:
+        InputError: if the socket is closed to this user.
+    """
+    try:
+        if isinstance(endpoint, TcpEndpoint):
+            socket.create_connection((endpoint.host, endpoint.port), PROBE_TIMEOUT_S).close()
+        else:
+            with socket.socket(socket.AF_UNIX) as probe:
+                probe.settimeout(PROBE_TIMEOUT_S)
+                probe.connect(endpoint.name if endpoint.path else "\0" + endpoint.name[1:])
+    except PermissionError:
+        raise InputError(
+            "no_access",
+            f"This user may not open {endpoint}. Join the socket's group (`sudo adduser $USER wallsense`) "
+            "and log in again.",
+        ) from None
+    except OSError as error:
+        return error.errno == errno.EAGAIN  # a listener whose queue is full
+    except UnicodeError:  # no host can have that name
+        return False
+    return True

@@ -1,0 +1,23 @@
+"""What the service can ask of a worker."""
+
+from dataclasses import dataclass
+
+from wallsense.daemon.config import Config
+from wallsense.daemon.messages import Message
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    """Load the profile, in silence, and design the correction for `report` if there is one."""
+
+    config: Config
+    report: Message | None
+
+
+@dataclass(frozen=True, slots=True)
+class Sweep:
+    config: Config
+    level_dbfs: float | None  # as requested, before the cap
+
+
+Job = Check | Sweep

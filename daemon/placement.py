@@ -1,0 +1,63 @@
+"""Has the speaker really been moved? Hysteresis, so that a subscriber does not retune on noise."""
+
+import math
+from collections.abc import Iterator
+
+from wallsense.dsp.report import Report, Surface, Wall, turn_deg
+
+MOVED_M = 0.03  # less changes the bass by well under a decibel
+MOVED_SHARE = 0.02  # of the distance: the speed of sound changes that much over 12 °C
+TURNED_DEG = 5.0
+DEVIATIONS = 3.0  # a difference within this many standard deviations is noise
+SURE_CONFIDENCE = 0.8
+EDGE_OF_HEARING_M = 0.1  # a wall this near the limit comes and goes from take to take
+DOUBTS_TO_CHANGE = 3  # reports in a row
+
+
+class Placement:
+    """Compares each report with the one that last changed the placement, so that slow creep adds up."""
+
+    def __init__(self, anchor: Report | None = None) -> None:
+        self.anchor = anchor
+        self._doubts = 0
+
+    def update(self, report: Report) -> bool:
+        """Whether `report` changes the placement. A sure difference does so at once, a doubtful one if it lasts."""
+        differences = [True] if self.anchor is None else list(_differences(self.anchor, report))
+        self._doubts = self._doubts + 1 if differences else 0
+        changed = any(differences) or self._doubts >= DOUBTS_TO_CHANGE
+        if changed:
+            self.anchor, self._doubts = report, 0
+        return changed
+
+
+def _differences(first: Report, second: Report) -> Iterator[bool]:
+    """For each thing that only one report holds, whether that is sure."""
+    for one, other in ((first, second), (second, first)):
+        for wall in one.walls:
+            if not any(_same_wall(wall, candidate) for candidate in other.walls):
+                yield wall.confidence >= SURE_CONFIDENCE and _would_hear(other, wall)
+        for surface in one.surfaces[:1]:
+            if not any(_same_surface(surface, candidate) for candidate in other.surfaces):
+                yield False
+
+
+def _same_wall(one: Wall, other: Wall) -> bool:
+    distance_sd_m = math.hypot(one.distance_sd_m or 0, other.distance_sd_m or 0)
+    azimuth_sd_deg = math.hypot(one.azimuth_sd_deg or 0, other.azimuth_sd_deg or 0)
+    turned = abs(turn_deg(one.azimuth_deg, other.azimuth_deg)) > max(TURNED_DEG, DEVIATIONS * azimuth_sd_deg)
+    return not turned and _same_distance(one.distance_m, other.distance_m, distance_sd_m)
+
+
+def _same_surface(one: Surface, other: Surface) -> bool:
+    readings = ((one.if_below_m, other.if_below_m), (one.if_above_m, other.if_above_m))
+    return any(a is not None and b is not None and _same_distance(a, b, 0) for a, b in readings)
+
+
+def _same_distance(one_m: float, other_m: float, sd_m: float) -> bool:
+    return abs(one_m - other_m) <= max(MOVED_M, MOVED_SHARE * min(one_m, other_m), DEVIATIONS * sd_m)
+
+
+def _would_hear(report: Report, wall: Wall) -> bool:
+    towards = min(report.hearing, key=lambda heard: abs(turn_deg(heard.azimuth_deg, wall.azimuth_deg)), default=None)
+    return towards is None or wall.distance_m < towards.distance_m - EDGE_OF_HEARING_M

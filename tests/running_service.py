@@ -1,0 +1,203 @@
+"""The real `wallsense serve` process, seen through plain ZeroMQ sockets. Every message is held to its schema."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import psutil
+import zmq
+from jsonschema import Draft202012Validator
+from referencing import Registry, Resource
+
+from wallsense.calibration.profile import Profile, save_profile
+from wallsense.drivers.toml_table import toml_value
+from wallsense.drivers.virtual_device import VirtualDevice
+from wallsense.dsp.report import turn_deg
+
+ROOT = Path(__file__).parents[1]
+WALLSENSE = (sys.executable, "-m", "wallsense.cli")
+PATIENCE_S = 120  # only a failing test waits this long, or one that finds numba's cache cold
+CORNER = ((0.5, 150.0), (0.9, 240.0))
+QUICK = {"sweep.min_interval_s": 0, "service.heartbeat_s": 0.2}
+
+
+def virtual_walls(walls):
+    return {"virtual.walls": [{"distance_m": distance, "azimuth_deg": azimuth} for distance, azimuth in walls]}
+
+
+VIRTUAL = {"audio.backend": "virtual", "virtual.seed": 1, **virtual_walls(CORNER), **QUICK}
+IDLE = {**VIRTUAL, "schedule.at_start": "never"}
+
+
+class Service:
+    """A folder with a profile and a config. `settings` are dotted config keys."""
+
+    def __init__(self, folder, settings, environment, stack):
+        self.folder, self.environment, self._stack = folder, os.environ | environment, stack
+        self.config, self.profile = folder / "wallsense.toml", folder / "device.toml"
+        self.state = folder / "state" / "result.json"
+        self.publish = settings.get("zmq.publish", f"ipc://{folder}/walls.sock")
+        self.control = settings.get("zmq.control", f"ipc://{folder}/control.sock")
+        self.process, self._settings = None, {"profile": "device.toml"}
+        save_profile(Profile.of(device_model()), self.profile)
+        self.configure(settings)
+
+    def configure(self, settings):
+        self._settings |= settings
+        self.config.write_text("".join(f"{key} = {toml_value(value)}\n" for key, value in self._settings.items()))
+
+    def start(self, wrapper=(), wait=True):
+        with (self.folder / "log").open("ab") as log:
+            command = [*wrapper, *WALLSENSE, "serve", "--config", self.config]
+            self.process = subprocess.Popen(command, stderr=log, env=self.environment)
+        if wait:
+            self.status()
+        return self
+
+    def stop(self, number=signal.SIGTERM):
+        self.process.send_signal(number)
+        return self.process.wait(PATIENCE_S)
+
+    def reload(self, settings):
+        reloads = self.log.count("Reload")
+        self.configure(settings)
+        self.process.send_signal(signal.SIGHUP)
+        wait_until(lambda: self.log.count("Reload") > reloads)
+
+    @property
+    def log(self):
+        return (self.folder / "log").read_text()
+
+    def descendants(self):
+        return psutil.Process(self.process.pid).children(recursive=True)
+
+    def socket(self, kind, **options):
+        socket = self._stack.enter_context(zmq.Context.instance().socket(kind))
+        for name, value in {"linger": 0, "reconnect_ivl": 20, **options}.items():
+            setattr(socket, name, value)
+        socket.connect(self.publish if kind in (zmq.SUB, zmq.XSUB) else self.control)
+        return socket
+
+    def subscribe(self, topic, **options):
+        socket = self.socket(zmq.SUB, **options)
+        socket.subscribe(topic)
+        return socket
+
+    def send(self, command, **fields):
+        socket = self.socket(zmq.REQ)
+        socket.send_json(checked("request", {"command": command, **fields}))
+        return socket
+
+    def ask(self, command, **fields):
+        with self.send(command, **fields) as socket:
+            return self.reply(socket)
+
+    def reply(self, socket):
+        reply = json.loads(self.receive(socket)[-1])
+        return checked("failure" if "error" in reply else "walls" if "walls" in reply else "status", reply)
+
+    def status(self):
+        return self.ask("status")
+
+    def next_on(self, subscriber, accept=lambda message: True):
+        deadline_s = time.monotonic() + PATIENCE_S
+        while True:
+            topic, body = self.receive(subscriber)
+            if accept(message := checked(topic.decode(), json.loads(body))):
+                return message
+            assert time.monotonic() < deadline_s, f"still {message}\n{self.log}"
+
+    def wait_for(self, topic, accept=lambda message: True):
+        with self.subscribe(topic) as subscriber:
+            return self.next_on(subscriber, accept)
+
+    def receive(self, socket):
+        deadline_s = time.monotonic() + PATIENCE_S
+        while not socket.poll(200):
+            assert self.process.poll() is None, self.log
+            assert time.monotonic() < deadline_s, self.log
+        return socket.recv_multipart()
+
+    def command(self, *words):
+        """Run a subcommand with this config."""
+        return wallsense(*words, "--config", self.config, env=self.environment)
+
+
+@contextmanager
+def service_folder(settings=VIRTUAL, environment=None):
+    """Not yet started. pytest's own temporary paths are too long for sockets."""
+    with tempfile.TemporaryDirectory(prefix="ws-") as folder, ExitStack() as stack:
+        service = Service(Path(folder), settings, environment or {}, stack)
+        try:
+            yield service
+        finally:
+            if service.process and service.process.poll() is None:
+                service.stop(signal.SIGKILL)
+
+
+@contextmanager
+def running_service(settings=VIRTUAL, environment=None):
+    with service_folder(settings, environment) as service:
+        yield service.start()
+
+
+@contextmanager
+def background(*command, **options):
+    with subprocess.Popen(command, **{"stdout": subprocess.PIPE, "text": True, **options}) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def wallsense(*words, **options):
+    done = subprocess.run([*WALLSENSE, *words], capture_output=True, text=True, timeout=PATIENCE_S, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def wait_until(condition):
+    deadline_s = time.monotonic() + PATIENCE_S
+    while not (value := condition()):
+        assert time.monotonic() < deadline_s
+        time.sleep(0.005)
+    return value
+
+
+def is_gone(process):
+    with suppress(psutil.NoSuchProcess):
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+def assert_walls(report, truth):
+    assert "walls" in report, report
+    assert len(report["walls"]) == len(truth), report["walls"]
+    for wall, (distance_m, azimuth_deg) in zip(report["walls"], truth, strict=True):
+        assert abs(wall["distance_m"] - distance_m) < 0.02, report["walls"]
+        assert abs(turn_deg(wall["azimuth_deg"], azimuth_deg)) < 4, report["walls"]
+
+
+def checked(name, message):
+    _validator(name).validate(message)
+    return message
+
+
+@cache
+def device_model():
+    return VirtualDevice().model()
+
+
+@cache
+def _validator(name):
+    schemas = {path.name: json.loads(path.read_text()) for path in (ROOT / "docs/schemas").glob("*.json")}
+    Draft202012Validator.check_schema(schemas[f"{name}.json"])
+    registry = Registry().with_resources((key, Resource.from_contents(schema)) for key, schema in schemas.items())
+    return Draft202012Validator(schemas[f"{name}.json"], registry=registry)

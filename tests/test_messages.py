@@ -1,0 +1,94 @@
+"""The parsers of requests and of the state file, and the guard for stored results of earlier releases."""
+
+import json
+import shutil
+
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from running_service import ROOT, assert_walls, checked
+
+from wallsense.daemon.messages import Request, decode, encode, parse_request
+from wallsense.daemon.placement import Placement
+from wallsense.daemon.results import Results
+from wallsense.daemon.state import load_result, save_result
+from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.report import Report
+
+FORMAT_1 = ROOT / "tests/data/result-format-1.json"  # as release 0.1 wrote it: never regenerate it
+SCALARS = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=8)
+JSON = st.recursive(SCALARS, lambda inner: st.lists(inner) | st.dictionaries(st.text(max_size=4), inner), max_leaves=5)
+REQUESTS = st.fixed_dictionaries({"command": st.just("measure") | JSON}, optional={"level_dbfs": JSON, "id": JSON})
+
+
+@settings(max_examples=200)
+@given(st.binary() | (JSON | REQUESTS).map(lambda value: json.dumps(value).encode()))
+@example(b"[" * 4000)
+@example(b'{"command": "measure", "level_dbfs": 1e999}')
+@example(b'{"command": "measure", "level_dbfs": ' + b"9" * 4000 + b"}")
+@example(b'{"command": "measure", "level_dbfs": true}')
+def test_any_frame_is_a_request_that_fits_the_schema_or_is_refused(frame):
+    try:
+        request = parse_request([frame])
+    except MeasurementError as refusal:
+        reply = decode(encode(refusal.to_json()))
+    else:
+        sent = checked("request", json.loads(frame))
+        assert request == Request(sent["command"], sent.get("level_dbfs"))
+        encode({"level_dbfs": request.level_dbfs and float(request.level_dbfs)})  # it is finite
+        return
+    assert reply["code"] == "bad_request"
+
+
+@given(st.sampled_from(["measure", "latest", "status"]), st.floats(-200, 200) | st.none(), st.text(max_size=50))
+def test_any_valid_request_is_taken_whatever_else_it_holds(command, level_dbfs, other):
+    frame = json.dumps({"command": command, "level_dbfs": level_dbfs, "other": other}).encode()
+    assert parse_request([frame]) == Request(command, level_dbfs)
+
+
+def test_format_1_state_opens(tmp_path):
+    shutil.copy(FORMAT_1, tmp_path / "result.json")
+    results = Results(tmp_path, tmp_path / "device.toml")
+    walls = checked("walls", results.message("walls"))
+    assert_walls(walls, [(0.42, 170), (0.85, 260)])
+    assert (walls["sequence"], walls["confirmed"], walls["changed"]) == (2, False, False)
+    assert len(checked("correction", results.message("correction"))["filters"]) == 8
+    save_result(tmp_path / "again", results.newest)
+    assert load_result(tmp_path / "again") == results.newest
+
+
+def test_result_from_the_future_has_no_age(tmp_path):
+    stored = json.loads(FORMAT_1.read_text()) | {"measured_at": "2999-01-01T00:00:00.000Z"}
+    (tmp_path / "result.json").write_text(json.dumps(stored))
+    assert Results(tmp_path, tmp_path / "device.toml").message("walls")["age_s"] is None
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("", "damaged"), ("{}", "lacks 'format'"), ('{"format": 2}', "format is 2"), ("\0" * 99, "text")],
+)
+def test_damaged_state_is_refused_with_its_cause(tmp_path, text, cause):
+    (tmp_path / "result.json").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        load_result(tmp_path)
+
+
+@settings(max_examples=200)
+@given(st.data())
+def test_state_with_any_value_replaced_is_refused_or_can_be_served(tmp_path_factory, data):
+    stored = holder = json.loads(FORMAT_1.read_text())
+    while True:
+        key = data.draw(st.sampled_from(sorted(holder) if isinstance(holder, dict) else range(len(holder))))
+        if not (isinstance(holder[key], dict | list) and holder[key] and data.draw(st.integers(0, 3))):
+            break
+        holder = holder[key]
+    holder[key] = data.draw(JSON)
+    folder = tmp_path_factory.getbasetemp()
+    (folder / "result.json").write_text(json.dumps(stored))
+    results = Results(folder, folder / "device.toml")
+    if results.newest is None:
+        assert "passed over" in results.warning
+    else:
+        for topic in ("walls", "correction"):
+            assert decode(encode(results.message(topic)))["sequence"] >= 1
+        Placement(Report.from_json(results.newest.anchor)).update(Report.from_json(results.newest.report))
