@@ -1,4 +1,4 @@
-"""The direct path is tens of dB above a rear wall's echo and moves with temperature, so it is fitted, not subtracted."""
+"""The direct path is tens of dB above a rear wall's echo and moves with temperature, so it is fitted."""
 
 import numpy as np
 

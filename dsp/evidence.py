@@ -5,11 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.echo_model import PARAMETERS, PATH, X, Y, Z, render
+from wallsense.dsp.echo_model import DULL, DULL_POLE, GAIN, PARAMETERS, PATH, X, Y, Z, render
 from wallsense.dsp.refinement import Fit
 
+MIDRANGE = 0.3  # radians a sample: 1.5 kHz
 COLOURING = 1.5  # the residual fills only part of the band, so its samples are not independent
 CAPSULE_PLACE_SD_M = 1e-4  # how well a board's drawing gives the place of a capsule's port
+HEIGHT_SD_M = 0.01  # and a profile the height of the driver
+DULL_DELAY_SD_M = 0.01  # of path, for a wall that takes all the treble: it also delays its echo, by an unknown amount
+TURN_RAD = 0.05
 TIMING_SD_M = 1e-3  # of path: what a tenth of a sample in the direct sound's timing comes to
 
 
@@ -17,9 +21,9 @@ TIMING_SD_M = 1e-3  # of path: what a tenth of a sample in the direct sound's ti
 class Echo:
     range_m: float
     direction: Floats  # [3], towards the image source; see `echo_model` on its length
-    reflectance: float
-    likeness: float  # the share of its energy that is the plain pulse of a hard wall there
-    significance: float  # reflectance over its standard deviation
+    reflectance: float  # in the midrange, where even a dull wall reflects and a small object does not
+    strength: float  # the same over the whole band
+    significance: float  # strength over its standard deviation
     range_sd_m: float
     direction_sd: float  # of either horizontal part
 
@@ -31,26 +35,31 @@ class Echo:
 
 def weigh_echoes(fit: Fit) -> list[Echo]:
     """The fit's echoes, nearest first. Their deviations allow for the echoes that overlap them."""
-    reflectances, norms = fit.strengths()
-    likenesses = (reflectances * norms) ** 2 / (np.sum(fit.rendered.waves**2, (1, 2)) + 1e-30)
+    strengths, _ = fit.strengths()
+    dulling = (1 - DULL_POLE) / (1 - DULL_POLE * np.exp(-1j * MIDRANGE))
+    reflectances = np.abs(fit.echoes[:, GAIN] + dulling * fit.echoes[:, DULL])
     sums = np.zeros((len(fit.echoes), 4, PARAMETERS))
     sums[:, 0] = fit.reflectance_sums()
     sums[:, 1, PATH] = sums[:, 2, X] = sums[:, 3, Y] = 1
     deviations = np.sqrt(fit.variances(sums)) * clutter(fit)[fit.arrivals(), None]
     placing = CAPSULE_PLACE_SD_M / fit.model.radius_m / np.sqrt(len(fit.residual) / 2)
-    direction_sds = np.sqrt(np.mean(deviations[:, 2:] ** 2, 1) + placing**2)
-    range_sds = np.sqrt(deviations[:, 1] ** 2 + _range_change(fit, direction_sds) ** 2 + TIMING_SD_M**2)
+    offsets_m, ranges_m = _source_offsets(fit), fit.rendered.ranges_m
+    direction_sds = np.sqrt(np.mean(deviations[:, 2:] ** 2, 1) + placing**2 + (offsets_m / ranges_m / 2) ** 2)
+    height_sds = HEIGHT_SD_M * fit.model.loudspeaker_m[2] / ranges_m
+    dull_sds = DULL_DELAY_SD_M * (1 - strengths / (reflectances + 1e-30)).clip(-1, 1)
+    range_sds = np.linalg.norm([deviations[:, 1], offsets_m * direction_sds, height_sds, dull_sds], axis=0)
+    range_sds = np.hypot(range_sds, TIMING_SD_M)
     return [
         Echo(
-            range_m=float(fit.rendered.ranges_m[index]),
+            range_m=float(ranges_m[index]),
             direction=fit.echoes[index, X : Z + 1],
             reflectance=float(reflectances[index]),
-            likeness=float(likenesses[index]),
-            significance=float(reflectances[index] / deviations[index, 0]),
+            strength=float(strengths[index]),
+            significance=float(strengths[index] / deviations[index, 0]),
             range_sd_m=float(range_sds[index]),
             direction_sd=float(direction_sds[index]),
         )
-        for index in np.argsort(fit.rendered.ranges_m)
+        for index in np.argsort(ranges_m)
     ]
 
 
@@ -59,9 +68,17 @@ def clutter(fit: Fit) -> Floats:
     return COLOURING * fit.local_level()
 
 
-def _range_change(fit: Fit, turns_rad: Floats) -> Floats:
-    """The loudspeaker's lag depends on the direction, so an error in azimuth is also one in range."""
-    turned = fit.echoes.copy()
-    turned[:, X] -= turns_rad * fit.echoes[:, Y]
-    turned[:, Y] += turns_rad * fit.echoes[:, X]
-    return render(fit.model, turned).ranges_m - fit.rendered.ranges_m
+def _source_offsets(fit: Fit) -> Floats:
+    """How far to the side of the loudspeaker's stated position each echo seems to leave it, in metres.
+
+    That is the slope of its lag with azimuth. It turns an error in azimuth into one in range, and, as each
+    microphone really hears a slightly different ray, it shifts the azimuth by up to this offset over the range.
+    """
+    ranges_m = []
+    for turn in (-TURN_RAD, TURN_RAD):
+        turned = fit.echoes.copy()
+        turned[:, X] -= turn * fit.echoes[:, Y]
+        turned[:, Y] += turn * fit.echoes[:, X]
+        ranges_m.append(render(fit.model, turned).ranges_m)
+    offsets: Floats = (ranges_m[1] - ranges_m[0]) / (2 * TURN_RAD)
+    return offsets

@@ -22,8 +22,8 @@ MOST_RINGS = 6
 KERNEL_LEAD, KERNEL_TAPS = 16, 40  # the heart of a pulse is enough to find it by
 ECHOES_A_METRE = 11  # of range: bounds the work where reverberation is dense
 SAME_ECHO = 1.6  # samples, rms over the microphones
-TWINS = 0.75  # the cosine between two echoes that are one
-RIVALS = 0.25  # and between two that may be explaining the same thing
+# What an echo needs in order to stay beside a stronger one, by the cosine between the two.
+SIGNIFICANCE_BY_COSINE = {0.24: -1e9, 0.25: 4.0, 0.5: 4.0, 0.7: 12.0, 0.9: 20.0, 0.95: 1e9}
 NEGLIGIBLE_REFLECTANCE = 0.15  # towards the loudspeaker's quietest side: nothing weaker can hide a wall
 MODEL_ERROR = 0.03  # of the echoes already found: a residual this small is their misfit, and no new echo
 KEPT_SIGNIFICANCE = 4.0
@@ -120,6 +120,6 @@ def _worth_keeping(fit: Fit) -> Booleans:
     alone = gains * norms / levels
     among_others = gains / np.sqrt(fit.variances(fit.reflectance_sums()[:, None])[:, 0]) / levels
     likeness = normal_equations.cosines(fit.rendered.starts, fit.rendered.waves)
-    doubtful = among_others < KEPT_SIGNIFICANCE
-    yields = (likeness > TWINS) | (doubtful[:, None] & (np.abs(likeness) > RIVALS))
+    needed = np.interp(np.abs(likeness), list(SIGNIFICANCE_BY_COSINE), list(SIGNIFICANCE_BY_COSINE.values()))
+    yields = among_others[:, None] < needed
     return (alone > KEPT_SIGNIFICANCE) & ~(yields & (alone > alone[:, None])).any(1)

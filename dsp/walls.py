@@ -16,6 +16,7 @@ from wallsense.dsp.settings import Settings
 
 LEAST_REFLECTANCE = 0.3  # a hand-sized object half a metre off returns about 0.15
 LEAST_REFLECTANCE_UNKNOWN = 0.15  # without a directivity, a wall behind the loudspeaker seems weaker than it is
+DULLEST = 0.5  # a wall keeps at least this share of its reflectance over the whole band
 LEAST_SIGNIFICANCE = 6.0
 LEAST_LEVEL = 0.9  # cosine of the elevation, beside that of a wall's echo: about 25°
 NEAREST_WALL_M = 0.12
@@ -69,7 +70,7 @@ def _verdict(echo: Echo, wall: Wall, nearer: list[Wall], rules: Rules) -> Verdic
         return "elevated"
     if any(hides(other, wall) for other in nearer):
         return "hidden"
-    if echo.reflectance < rules.least_reflectance:
+    if min(echo.reflectance, echo.strength / DULLEST) < rules.least_reflectance:
         return "weak"
     if not NEAREST_WALL_M <= wall.distance_m <= RANGE_SLACK * rules.max_distance_m:
         return "beyond"
