@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
-from wallsense.dsp.lasso_loops import find_violations, measure_gap, solve_working_set
+from wallsense.dsp.arrays import Floats, Integers
+from wallsense.dsp.lasso_loops import correlate_residual, find_violations, measure_gap, solve_working_set
 from wallsense.dsp.operator import EchoOperator
 
-LEAST_GROWTH = 24  # cells that a round may add, however small the support
+LEAST_GROWTH = 32  # cells that a round may add, however small the support
 INNER_SHARE = 0.1  # a working set is solved just well enough that it is not what keeps the gap open
 MAX_ROUNDS = 60  # echoes on a fine grid need up to 30
 MAX_SUPPORT = 1000  # a solution with more sources than this describes noise
@@ -44,14 +44,15 @@ def solve_lasso(
     `max_rounds` and `max_support` bound the work. A solve that meets either, or the limit of the operator's precision,
     returns its best so far, with its true gap.
     """
-    columns, flat = operator.flat_kernels, np.array(data.T, np.float64, order="C").ravel()
+    of_data = correlation = np.ascontiguousarray(operator.adjoint(data))
+    table, columns, flat = operator.gram_table, operator.flat_kernels, np.array(data.T, np.float64, order="C").ravel()
     penalty, nonnegative = float(penalty), bool(nonnegative)
-    support, values, residual = np.zeros(0, np.int64), np.zeros(0), flat
-    rounds, objective, gap = 0, np.inf, np.inf
+    support: Integers = np.zeros(0, np.int64)
+    values: Floats = np.zeros(0)
+    residual, rounds, objective, gap = flat, 0, np.inf, np.inf
     while True:
-        unexplained = residual.reshape(data.shape[::-1]).T
         room = min(max(LEAST_GROWTH, len(support)), max_support - len(support))
-        joining, peak = find_violations(operator.adjoint(unexplained), support, penalty, nonnegative, room)
+        joining, peak = find_violations(correlation, support, penalty, nonnegative, room)
         objective_before, gap_before = objective, gap
         objective, gap = measure_gap(flat, residual, values, peak, penalty)
         progressing = objective < objective_before or gap < gap_before
@@ -59,9 +60,13 @@ def solve_lasso(
             break
         allowed_gap = INNER_SHARE * max(tolerance, INNER_SHARE * gap) * objective
         support, values, residual = solve_working_set(
-            columns, operator.microphones, flat, support, values, joining, penalty, nonnegative, allowed_gap
+            table, columns, operator.microphones, flat, support, values, joining, penalty, nonnegative, allowed_gap
         )
+        if table.size:
+            correlation = correlate_residual(table, operator.taps, of_data, support, values)
+        else:
+            correlation = np.ascontiguousarray(operator.adjoint(residual.reshape(data.shape[::-1]).T))
         rounds += 1
     coefficients = np.zeros((operator.directions, operator.ranges))
     coefficients[support % operator.directions, support // operator.directions] = values
-    return Solution(coefficients, unexplained.copy(), objective, gap, rounds)
+    return Solution(coefficients, residual.reshape(data.shape[::-1]).T, objective, gap, rounds)

@@ -2,7 +2,8 @@
 
 A cell is the number range · directions + direction. Cells are kept in rising order, so each overlaps only a run of
 its neighbours and their Gram matrix is a band. Signals and kernels are flat with the microphone varying fastest,
-so the overlap of two delayed kernels is one run of memory.
+so the overlap of two delayed kernels is one run of memory. Inner loops count without a sign: numba then drops its check
+for negative indexes, and they vectorise.
 """
 
 import math
@@ -12,7 +13,7 @@ import numpy as np
 from wallsense.dsp.arrays import Floats, Integers
 from wallsense.dsp.jit import compiled
 
-SWEEPS = 5  # of coordinate descent between Newton steps: enough to settle most signs
+SWEEPS = 3  # of coordinate descent between Newton steps: enough to settle most signs
 MAX_CYCLES = 10  # of the two, in one round: what is left unsolved waits for the next
 RIDGE = 1e-10  # damps the Newton step, so that it still descends when the columns are dependent
 
@@ -61,6 +62,20 @@ def measure_gap(data: Floats, residual: Floats, values: Floats, peak: float, pen
     objective = 0.5 * energy + penalty * norm
     gap = _gap(energy, _dot(residual, data) - energy, norm, peak, penalty)
     return objective, gap / objective if objective else 0.0
+
+
+@compiled
+def correlate_residual(table: Floats, taps: int, of_data: Floats, support: Integers, values: Floats) -> Floats:
+    """Φᵀr from Φᵀh and the Gram table, with no transform."""
+    directions, ranges = of_data.shape
+    correlation = of_data.copy()
+    for entry in range(support.size):
+        delay, source = divmod(support[entry], directions)
+        low, high, value = max(delay - taps + 1, 0), min(delay + taps, ranges), values[entry]
+        for direction in range(directions):
+            for index in range(np.uint64(low), np.uint64(high)):
+                correlation[direction, index] -= value * table[source, direction, index + np.uint64(taps - 1 - delay)]
+    return correlation
 
 
 @compiled
@@ -117,16 +132,24 @@ def _merge(support: Integers, values: Floats, joining: Integers) -> tuple[Intege
 
 
 @compiled
-def _tabulate_gram(columns: Floats, cells: Integers, microphones: int) -> tuple[Floats, Integers, Integers]:
+def _gather_gram(
+    table: Floats, columns: Floats, microphones: int, cells: Integers
+) -> tuple[Floats, Integers, Integers]:
     """The cells' inner products, and the run of each row that is not zero."""
     (directions, length), size = columns.shape, cells.size
     gram, first, last = np.empty((size, size)), np.empty(size, np.int64), np.empty(size, np.int64)
+    taps, delays, bearings = length // microphones, np.empty(size, np.int64), np.empty(size, np.int64)
     for row in range(size):
+        delays[row], bearings[row] = divmod(cells[row], directions)
         for other in range(row, -1, -1):
-            lag = (cells[row] // directions - cells[other] // directions) * microphones
-            if lag >= length:
+            lag = delays[row] - delays[other]
+            if lag >= taps:
                 break
-            product = _dot(columns[cells[row] % directions, : length - lag], columns[cells[other] % directions, lag:])
+            if table.size:
+                product = table[bearings[row], bearings[other], taps - 1 - lag]
+            else:
+                shift = lag * microphones
+                product = _dot(columns[bearings[row], : length - shift], columns[bearings[other], shift:])
             gram[row, other] = gram[other, row] = product
             first[row], last[other] = other, row + 1
     return gram, first, last
@@ -144,7 +167,8 @@ def _descend(
             change = shrunk / gram[row, row] - values[row]
             if change != 0:
                 values[row] += change
-                _subtract(slope[first[row] : last[row]], change, gram[row, first[row] : last[row]])
+                for other in range(np.uint64(first[row]), np.uint64(last[row])):
+                    slope[other] -= change * gram[row, other]
 
 
 @compiled
@@ -157,7 +181,9 @@ def _factorise(gram: Floats, first: Integers, active: Integers) -> tuple[Floats,
             low += 1
         begin[row] = low
         for column in range(low, row + 1):
-            entry = gram[cell, active[column]] - _dot(factor[row, low:column], factor[column, low:column])
+            entry = gram[cell, active[column]]
+            for index in range(np.uint64(low), np.uint64(column)):
+                entry -= factor[row, index] * factor[column, index]
             if column < row:
                 factor[row, column] = entry / factor[column, column]
             else:
@@ -174,7 +200,7 @@ def _strike_out(factor: Floats, begin: Integers, gone: int) -> None:
     for row in range(gone + 1, begin.size):
         carry = factor[row, gone] if begin[row] <= gone else 0.0
         factor[row, gone] = 0
-        for column in range(max(begin[row], gone + 1), row):
+        for column in range(np.uint64(max(begin[row], gone + 1)), np.uint64(row)):
             entry = factor[row, column]
             factor[row, column] = cosines[column] * entry + sines[column] * carry
             carry = cosines[column] * carry - sines[column] * entry
@@ -197,12 +223,15 @@ def _newton(gram: Floats, first: Integers, slope: Floats, values: Floats, penalt
     step = np.empty(count)
     for _ in range(count):
         for row in range(count):
-            known = _dot(factor[row, begin[row] : row], step[begin[row] : row])
-            step[row] = (pull[row] - known) / factor[row, row]
+            rest = pull[row]
+            for index in range(np.uint64(begin[row]), np.uint64(row)):
+                rest -= factor[row, index] * step[index]
+            step[row] = rest / factor[row, row]
         length, blocking = 1.0, -1
         for row in range(count - 1, -1, -1):
-            step[row] /= factor[row, row]
-            _subtract(step[begin[row] : row], step[row], factor[row, begin[row] : row])
+            step[row] = solved = step[row] / factor[row, row]
+            for index in range(np.uint64(begin[row]), np.uint64(row)):
+                step[index] -= solved * factor[row, index]
             if (values[active[row]] + length * step[row]) * values[active[row]] < 0:
                 length, blocking = -values[active[row]] / step[row], row
         for row in range(count):
@@ -216,6 +245,7 @@ def _newton(gram: Floats, first: Integers, slope: Floats, values: Floats, penalt
 
 @compiled
 def solve_working_set(
+    table: Floats,
     columns: Floats,
     microphones: int,
     data: Floats,
@@ -229,7 +259,7 @@ def solve_working_set(
     """Solve on the support and the joining cells alone. Returns the new support, its values and the residual."""
     directions, length = columns.shape
     cells, values = _merge(support, values, joining)
-    gram, first, last = _tabulate_gram(columns, cells, microphones)
+    gram, first, last = _gather_gram(table, columns, microphones, cells)
     target, slope = np.empty(cells.size), np.empty(cells.size)
     for row in range(cells.size):
         offset = cells[row] // directions * microphones
@@ -237,7 +267,10 @@ def solve_working_set(
     total = _dot(data, data)
     for _ in range(MAX_CYCLES):
         for row in range(cells.size):
-            slope[row] = target[row] - _dot(gram[row, first[row] : last[row]], values[first[row] : last[row]])
+            rest = target[row]
+            for other in range(np.uint64(first[row]), np.uint64(last[row])):
+                rest -= gram[row, other] * values[other]
+            slope[row] = rest
         fit, peak = _dot(values, slope), _peak(slope, nonnegative)
         if _gap(total - _dot(values, target) - fit, fit, _norm(values), peak, penalty) <= allowed_gap:
             break

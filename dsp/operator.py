@@ -18,6 +18,9 @@ class EchoOperator:
     Args:
         kernels: [directions, microphones, taps].
         ranges: The number of delays, one sample apart.
+
+    Attributes:
+        gram_table: Empty, or all of ΦᵀΦ: [a, b, taps − 1 + lag] is column (a, q) times column (b, q + lag), for any q.
     """
 
     def __init__(self, kernels: Floats, ranges: int) -> None:
@@ -27,6 +30,7 @@ class EchoOperator:
         self.directions, self.microphones, self.taps = kernels.shape
         self.ranges = int(ranges)
         self.samples = self.ranges + self.taps - 1
+        self.gram_table: Floats = np.zeros((0, 0, 0))
         self._size = fast_size(self.samples)
         self._spectra = rfft(self.kernels, self._size)
 
@@ -34,6 +38,13 @@ class EchoOperator:
     def flat_kernels(self) -> Floats:
         """[directions, taps · microphones] in double precision, as the solver reads them."""
         return np.array(self.kernels.transpose(0, 2, 1), np.float64, order="C").reshape(self.directions, -1)
+
+    def tabulate(self) -> None:
+        """Fill `gram_table`, which spares the solver its transforms. It pays on few directions and many solves."""
+        size = fast_size(2 * self.taps - 1)
+        spectra = rfft(self.kernels.astype(np.float64, copy=False), size)
+        centred = spectra * np.exp(-2j * np.pi * (self.taps - 1) / size * np.arange(size // 2 + 1))
+        self.gram_table = irfft(_match(spectra, centred), size)
 
     def forward(self, sources: Floats) -> Floats:
         """Φs: [directions, ranges] to [microphones, samples]."""
@@ -43,7 +54,7 @@ class EchoOperator:
     def adjoint(self, responses: Floats) -> Floats:
         """Φᵀh, a matched filter and delay-and-sum: [microphones, samples] to [directions, ranges]."""
         spectra = self._transform(responses, (self.microphones, self.samples))
-        return irfft(_match(self._spectra, spectra), self._size)[:, : self.ranges]
+        return irfft(_match(self._spectra, spectra[None])[0], self._size)[:, : self.ranges]
 
     def _transform(self, signals: Floats, shape: tuple[int, int]) -> Complexes:
         if signals.shape != shape:
@@ -53,12 +64,14 @@ class EchoOperator:
 
 @compiled
 def _match(kernels: Complexes, responses: Complexes) -> Complexes:
+    """The cross-spectra [responses, directions, bins], summed over the microphones."""
     directions, microphones, bins = kernels.shape
-    matched = np.zeros((directions, bins), kernels.dtype)
-    for direction in range(directions):
-        for microphone in range(microphones):
-            for index in range(bins):
-                matched[direction, index] += (
-                    kernels[direction, microphone, index].conjugate() * responses[microphone, index]
-                )
+    matched = np.zeros((len(responses), directions, bins), kernels.dtype)
+    for number in range(len(responses)):
+        for direction in range(directions):
+            total = matched[number, direction]
+            for microphone in range(microphones):
+                kernel, response = kernels[direction, microphone], responses[number, microphone]
+                for index in range(bins):
+                    total[index] += kernel[index].conjugate() * response[index]
     return matched

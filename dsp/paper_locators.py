@@ -1,4 +1,4 @@
-"""The five methods of the paper's table. Each ranks image sources, strongest first, and leaves the count to its caller."""
+"""The five methods of the paper's table. Each ranks image sources, and leaves their number to its caller."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

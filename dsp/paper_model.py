@@ -102,7 +102,7 @@ class Dictionary:
         return pulses
 
     def _emission_deg(self) -> Floats:
-        """The azimuth at which each direction's ray left. Off the array's axis it varies with range: take the middle."""
+        """The azimuth at which each direction's ray left. It can vary with range, so this is at the middle one."""
         arrivals = self.headings[:, :2]
         middle_m = self.grid.first_range_m + self.grid.ranges / self.samples_per_m / 2
         normals = middle_m * arrivals - self.model.loudspeaker_m[:2]

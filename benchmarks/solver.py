@@ -1,0 +1,183 @@
+"""The ℓ1 solver beside celer, skglm and scikit-learn: same problems, one thread, warm, the same duality gap.
+
+The rivals always get the dense matrix for nothing. In the one-off race we pay for building our operator, and they for
+a Gram matrix if they want one. In the prepared race neither side pays for anything that is independent of the data.
+Exits with status 1 if a target is missed.
+"""
+
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from solver_rivals import WITH_GRAM, Solve, certify, dense_matrix, gram_matrix, rivals
+from threadpoolctl import threadpool_limits
+
+from wallsense.drivers.room import Room, living_room
+from wallsense.drivers.room_responses import impulse_responses
+from wallsense.drivers.virtual_device import CHAMBER_C, ORIGIN_SAMPLE, VirtualDevice
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.geometry import speed_of_sound
+from wallsense.dsp.lasso import max_penalty, solve_lasso
+from wallsense.dsp.operator import EchoOperator
+from wallsense.dsp.paper_model import Dictionary, Grid
+
+GAP = 1e-6
+PENALTY_SHARE = 0.05
+NOISE_SHARE = 0.1  # rms, of the echoes': 20 dB down
+TIMING_S, PASSES = 0.1, 5  # solvers take turns, each repeating for this long, and the least time counts
+ONE_OFF, PREPARED = "wallsense", "wallsense, table given"
+ROOMS = (
+    living_room((0.5, 180)),
+    living_room((0.48, 37), (0.55, 127)),
+    living_room((0.42, 200), (0.6, 290), (1.7, 20)),
+)
+
+
+@dataclass(frozen=True)
+class Problem:
+    kernels: Floats
+    ranges: int
+    data: Floats
+    penalty: float
+
+    def solver(self, prepared: bool) -> Solve:
+        ready = EchoOperator(self.kernels, self.ranges)
+        if prepared:
+            ready.tabulate()
+
+        def solve(tolerance: float) -> Floats:
+            operator = ready if prepared else EchoOperator(self.kernels, self.ranges)
+            return solve_lasso(operator, self.data, self.penalty, tolerance=tolerance).coefficients.ravel()
+
+        return solve
+
+
+@dataclass(frozen=True)
+class Entry:
+    variant: str
+    objective: float
+    gap: float
+    work: Callable[[], object]
+
+
+def pose(directions: int, ranges: int, first_range_m: float) -> list[Problem]:
+    """The echoes of virtual rooms, with floor, ceiling and noise, and no wall placed on the grid."""
+    device, random = VirtualDevice(), np.random.default_rng(0)
+    speed = speed_of_sound(CHAMBER_C)
+    grid = Grid(directions=directions, ranges=ranges, first_range_m=first_range_m, speed_m_s=speed, pulse_samples=50)
+    dictionary = Dictionary(device.model(), grid, "directive", unit_columns=True)
+    direct = impulse_responses(device, Room())
+    problems = []
+    for room in ROOMS:
+        data = dictionary.window(impulse_responses(device, room)[:, : direct.shape[1]] - direct, ORIGIN_SAMPLE)
+        data = data / np.linalg.norm(data) + random.normal(0, NOISE_SHARE / np.sqrt(data.size), data.shape)
+        penalty = PENALTY_SHARE * max_penalty(dictionary.operator, data)
+        problems.append(Problem(dictionary.operator.kernels, ranges, data, penalty))
+    return problems
+
+
+def least_time(work: Callable[[], object]) -> float:
+    times: list[float] = []
+    while sum(times) < TIMING_S:
+        start = time.process_time()
+        work()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def least_times(works: list[Callable[[], object]]) -> Floats:
+    """Taking turns keeps a busy spell of the machine from falling on one solver alone."""
+    return np.asarray(np.min([[least_time(work) for work in works] for _ in range(PASSES)], 0))
+
+
+def peak_memory(work: Callable[[], object]) -> int:
+    """In a new thread, so that FFT buffers are allocated afresh and counted."""
+    tracemalloc.start()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(work).result()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def best_of(variants: dict[str, Solve], check: Callable[[Floats], tuple[float, float]]) -> Entry:
+    """The quickest variant, each at the loosest of its own tolerances that closes the gap."""
+    entries = []
+    for variant, solve in variants.items():
+        for tolerance in GAP * np.array([100, 10, 1, 0.1, 0.01, 0.001]):
+            objective, gap = check(solve(tolerance))
+            if gap <= GAP:
+                entries.append(Entry(variant, objective, gap, partial(solve, tolerance)))
+                break
+    return min(entries, key=lambda entry: least_time(entry.work))
+
+
+def race(title: str, problems: list[Problem]) -> tuple[float, float, float]:
+    """Print every result. Return the one-off and prepared speed-ups, and the dense matrix's size over our memory.
+
+    A speed-up is the total time of each room's fastest rival over our total time.
+    """
+    matrix = dense_matrix(problems[0].kernels, problems[0].ranges)
+    gram = gram_matrix(matrix)
+    print(f"\n{title}: {matrix.shape[0]} × {matrix.shape[1]}, dense matrix {matrix.nbytes / 1e6:.1f} MB")
+    print(f"{'room':<5}{'solver':<25}{'ms':>9}{'own MB':>9}{'objective':>13}{'gap':>8}  best variant")
+    ours, theirs, our_bytes = [], [], 0
+    for number, problem in enumerate(problems, 1):
+        data = problem.data.ravel()
+        entrants = {ONE_OFF: {"": problem.solver(False)}, PREPARED: {"": problem.solver(True)}}
+        entrants |= rivals(matrix, gram, data, problem.penalty)
+        check = partial(certify, matrix, data, problem.penalty)
+        entries = {name: best_of(variants, check) for name, variants in entrants.items()}
+        seconds = dict(zip(entries, least_times([entry.work for entry in entries.values()]), strict=True))
+        memory = {name: peak_memory(entry.work) for name, entry in entries.items()}
+        for name, entry in entries.items():
+            print(
+                f"{number:<5}{name:<25}{seconds[name] * 1e3:9.2f}{memory[name] / 1e6:9.2f}"
+                f"{entry.objective:13.9f}{entry.gap:8.0e}  {entry.variant}",
+                flush=True,
+            )
+        our_bytes = max(our_bytes, memory[ONE_OFF])
+        ours.append((seconds.pop(ONE_OFF), seconds.pop(PREPARED)))
+        theirs.append((min(seconds[name] for name in seconds if name != WITH_GRAM), min(seconds.values())))
+    for name, ratios in zip(("one-off", "prepared"), np.divide(theirs, ours).T, strict=True):
+        print(f"Speed-up in each room, {name}:", ", ".join(f"{ratio:.1f}" for ratio in ratios))
+    one_off, prepared = np.sum(theirs, 0) / np.sum(ours, 0)
+    return one_off, prepared, matrix.nbytes / our_bytes
+
+
+def growth(small: list[Problem], large: list[Problem]) -> float:
+    """The ratio of the total one-off times."""
+    seconds = least_times([partial(problem.solver(False), GAP) for problem in small + large])
+    return float(seconds[len(small) :].sum() / seconds[: len(small)].sum())
+
+
+def main() -> int:
+    warnings.simplefilter("ignore")  # rivals warn at loose tolerances, and every result is certified anyway
+    paper, two_metres = pose(12, 78, 0.72), pose(36, 560, 0.25)
+    with threadpool_limits(1):
+        small, large = race("The paper's grid", paper), race("Walls to 2 m at 10°", two_metres)
+        figures = [
+            ("Speed-up on the paper's grid, one-off", small[0], ">=", 8),
+            ("Speed-up on the paper's grid, prepared", small[1], ">=", 8),
+            ("Speed-up on walls to 2 m, one-off", large[0], ">=", 100),
+            ("Speed-up on walls to 2 m, prepared", large[1], ">=", 100),
+            ("Dense matrix over our memory there", large[2], ">=", 50),
+            ("Time for 10× the ranges, 936 to 9,360", growth(paper, pose(12, 780, 0.72)), "<=", 15),
+            ("Time for 10× the ranges, 2,016 to 20,160", growth(pose(36, 56, 0.8), two_metres), "<=", 15),
+            ("Time for 10× the directions, 936 to 9,360", growth(paper, pose(120, 78, 0.72)), "<=", 15),
+        ]
+    print()
+    met = [value >= target if sign == ">=" else value <= target for _, value, sign, target in figures]
+    for (name, value, sign, target), good in zip(figures, met, strict=True):
+        print(f"{name:<44}{value:8.1f}  {sign} {target:<4} {'met' if good else 'MISSED'}")
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
