@@ -13,7 +13,7 @@ from wallsense.dsp.arrays import Floats
 from wallsense.dsp.geometry import azimuth_of, heading, speed_of_sound
 from wallsense.dsp.report import Report, Wall, turn_deg
 
-SMOOTHING_OCTAVES = 0.2  # a standard deviation: finer ripple belongs to the room's modes, which are not known
+SMOOTHING_OCTAVES = 0.1  # a standard deviation: finer ripple belongs to the room's modes, which are not known
 LEAST_POWER = 0.05  # a sum over only the nearest images can fall below zero
 # The chance that a surface of unknown side lies below, by its distance: speakers stand on things, but not high up.
 BELOW_DISTANCES_M, BELOW_CHANCES = (0.4, 2.0), (0.95, 0.05)
@@ -26,7 +26,7 @@ class Image(NamedTuple):
 
 
 def boundary_gain_db(report: Report, frequencies_hz: Floats) -> Floats:
-    """The radiated power against free field, smoothed to about half an octave."""
+    """The radiated power against free field, smoothed to about a quarter of an octave."""
     deviations = np.linspace(-2.5, 2.5, 21)
     weights = np.exp(-(deviations**2) / 2)
     waves_per_m = np.outer(frequencies_hz, 2 ** (SMOOTHING_OCTAVES * deviations)) / speed_of_sound(20.0)
@@ -47,6 +47,11 @@ def facing_azimuth_deg(report: Report) -> float | None:
     return azimuth_of(-total)
 
 
+def _in_the_bass(reflectance: float) -> float:
+    """Half the loss in decibels. A report's reflectance is the treble's, and what dulls that hardly stops the bass."""
+    return float(np.sqrt(reflectance))
+
+
 def _wall_images(report: Report) -> Iterator[Image]:
     """The loudspeaker itself, its image in each wall, and one for each pair of walls."""
 
@@ -55,25 +60,26 @@ def _wall_images(report: Report) -> Iterator[Image]:
 
     yield Image(1.0, 0.0)
     for wall in report.walls:
-        yield Image(wall.reflectance, 2 * gap_m(wall))
+        yield Image(_in_the_bass(wall.reflectance), 2 * gap_m(wall))
     for first, second in combinations(report.walls, 2):
         opening = np.pi - np.radians(abs(turn_deg(first.azimuth_deg, second.azimuth_deg)))
         corner = _corner_image(gap_m(first), gap_m(second), opening)
-        yield Image(first.reflectance * second.reflectance * corner.strength, corner.distance_m)
+        yield Image(_in_the_bass(first.reflectance * second.reflectance) * corner.strength, corner.distance_m)
 
 
 def _corner_image(first_m: float, second_m: float, opening: float) -> Image:
     """One image for all that a wedge adds to its two walls' own, so that the sum is smooth in its angle.
 
     In the deep bass a wedge gains 2π over its opening. That leaves one image for a right angle, and none for 120°.
-    Walls that face each other keep the two of their double bounces.
+    Below 60° the further images are too distant to count, down to the two double bounces of facing walls.
     """
-    strength = 2 * np.pi / max(opening, 2 * np.pi / 5) - 3
+    strength = 2 * np.pi / opening - 3 if opening > np.pi / 3 else 2 + 3 * opening / np.pi
     double_bounce_m = 2 * np.sqrt(max(first_m**2 + second_m**2 + 2 * first_m * second_m * np.cos(opening), 0))
     if opening <= np.pi / 2:
         return Image(strength, double_bounce_m)
     # An obtuse corner has no double bounce: the sound returns from its edge, which is beyond both walls.
-    return Image(strength, max(double_bounce_m / max(np.sin(opening), 1e-3), 2 * first_m, 2 * second_m))
+    # As the two become one plane that edge leaves for infinity, and the image only cancels the further wall's.
+    return Image(strength, max(double_bounce_m / max(np.sin(opening), 0.5), 2 * first_m, 2 * second_m))
 
 
 def _surface_images(report: Report) -> Iterator[Image]:
@@ -95,4 +101,4 @@ def _readings(report: Report, sign: int) -> Iterator[tuple[float, float]]:
             below = float(np.interp(surface.if_below_m, BELOW_DISTANCES_M, BELOW_CHANCES))
         distance_m, chance = (surface.if_below_m, below) if sign < 0 else (surface.if_above_m, 1 - below)
         if distance_m is not None:
-            yield distance_m, chance * surface.reflectance
+            yield distance_m, chance * _in_the_bass(surface.reflectance)

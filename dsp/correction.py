@@ -12,12 +12,15 @@ from wallsense.dsp.biquad import Biquad
 from wallsense.dsp.biquad_fit import fit_gains
 from wallsense.dsp.boundary import boundary_gain_db, facing_azimuth_deg
 from wallsense.dsp.correction_settings import CorrectionSettings
+from wallsense.dsp.excerpt import ramp
 from wallsense.dsp.report import Report
 
 CORRECTION_FORMAT = 1
 DEFAULTS = CorrectionSettings()
 DESIGN_RATE = 48_000  # the sections lie so low that another rate hardly changes them
-FREQUENCIES_HZ = np.geomspace(5, 20_000, 432)  # 36 an octave
+FREQUENCIES_HZ = np.geomspace(5, 20_000, 576)  # 48 an octave
+FINE_FREQUENCIES_HZ = np.geomspace(20, 4000, 2000)  # so that no peak falls between two
+RINGING_S = 0.125  # by then the slowest section has died away
 PEAKS = 7
 SHELF_HZ = 60.0
 SHELF_Q = 0.707  # the one value that all players agree on: some ignore a shelf's Q, and use this
@@ -40,6 +43,15 @@ class Correction:
         flat: Floats = np.zeros(len(frequencies_hz))
         return sum((section.response_db(frequencies_hz, sample_rate) for section in self.filters), flat)
 
+    def impulse_response(self, sample_rate: int) -> Floats:
+        """With the preamp. Each biquad is minimum phase, so this is too."""
+        size = 1 << math.ceil(math.log2(RINGING_S * sample_rate))
+        frequencies_hz = np.fft.rfftfreq(size, 1 / sample_rate)
+        spectrum = np.full(len(frequencies_hz), 10 ** (self.preamp_db / 20), complex)
+        for section in self.filters:
+            spectrum *= section.response(frequencies_hz, sample_rate)
+        return np.fft.irfft(spectrum, size)
+
     def to_json(self) -> dict[str, Any]:
         return {
             "format": CORRECTION_FORMAT,
@@ -50,8 +62,11 @@ class Correction:
 
     @classmethod
     def from_json(cls, message: Mapping[str, Any]) -> "Correction":
-        filters = (Biquad(f["type"], f["frequency_hz"], f["gain_db"], f["q"]) for f in message["filters"])
-        return cls(tuple(filters), message["preamp_db"], message["facing_azimuth_deg"])
+        filters = (
+            Biquad(item["type"], float(item["frequency_hz"]), float(item["gain_db"]), float(item["q"]))
+            for item in message["filters"]
+        )
+        return cls(tuple(filters), float(message["preamp_db"]), message["facing_azimuth_deg"])
 
 
 def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -> Correction:
@@ -72,23 +87,20 @@ def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -
         ceiling_db=_ceiling_db(settings, FREQUENCIES_HZ),
     )
     correction = replace(correction, filters=filters)
-    peak_db = max(correction.response_db(FREQUENCIES_HZ).max(), 0)
+    peak_db = max(correction.response_db(FINE_FREQUENCIES_HZ).max(), 0)
     return replace(correction, preamp_db=-math.ceil(peak_db * 100) / 100)
 
 
 def target_response_db(report: Report, settings: CorrectionSettings, frequencies_hz: Floats) -> Floats:
     """The inverse of the boundary gain, within the limits."""
-    fade = np.cos(np.pi / 2 * np.clip(np.log2(frequencies_hz / settings.highest_hz), 0, 1)) ** 2
+    fade = 1 - ramp(np.log2(frequencies_hz / settings.highest_hz))
     inverse_db = -settings.strength * fade * boundary_gain_db(report, frequencies_hz)
     target_db: Floats = np.clip(inverse_db, -settings.max_cut_db, _ceiling_db(settings, frequencies_hz))
     return target_db
 
 
 def _ceiling_db(settings: CorrectionSettings, frequencies_hz: Floats) -> Floats:
-    ceiling_db: Floats = settings.max_boost_db * np.clip(
-        np.log2(frequencies_hz / settings.lowest_hz) / BOOST_RISE_OCTAVES, 0, 1
-    )
-    return ceiling_db
+    return settings.max_boost_db * ramp(np.log2(frequencies_hz / settings.lowest_hz) / BOOST_RISE_OCTAVES)
 
 
 def _bank(settings: CorrectionSettings) -> list[Biquad]:

@@ -7,7 +7,7 @@ from wallsense.dsp.errors import InputError
 LIMITS = {
     "strength": (0.0, 1.0),
     "max_boost_db": (0.0, 12.0),
-    "max_cut_db": (0.0, 24.0),
+    "max_cut_db": (1.0, 24.0),
     "lowest_hz": (20.0, 300.0),
     "highest_hz": (200.0, 1000.0),  # above, no loudspeaker radiates alike in all directions
 }

@@ -1,0 +1,116 @@
+"""`wallsense correct` on reports as people save and type them."""
+
+import io
+import json
+
+import pytest
+import soundfile
+from hypothesis import given
+from hypothesis import strategies as st
+from running_service import wallsense
+
+from wallsense.cli.main import main
+from wallsense.drivers.report_file import read_report
+from wallsense.dsp.correction import design_correction
+from wallsense.dsp.errors import InputError
+from wallsense.dsp.report import Report, Surface, Wall
+
+BARE = '{"walls": [{"distance_m": 0.3, "azimuth_deg": 180}]}'
+VALUES = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.floats(0, 1) | st.text(max_size=3),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
+    max_leaves=4,
+)
+
+
+@pytest.fixture
+def correct(tmp_path, capsysbinary):
+    def run(report, *options):
+        (path := tmp_path / "report.json").write_bytes(report if isinstance(report, bytes) else report.encode())
+        status = main(["correct", str(path), *map(str, options)])
+        output, error = capsysbinary.readouterr()
+        return status, output, error.decode()
+
+    return run
+
+
+def test_bare_report_through_a_pipe():
+    done = wallsense("correct", "-", "--format", "apo", input=BARE)
+    assert done.returncode == 0
+    assert done.stdout.splitlines()[1].startswith("Filter 1: ON LSC Fc 60 Hz Gain -")
+
+
+def test_full_report_is_read_as_written(tmp_path):
+    report = Report(walls=(Wall(0.3, 10, 0.8),), surfaces=(Surface(None, 1.2, 0.7),), loudspeaker_m=(0.0, 0.1, -0.2))
+    (path := tmp_path / "report.json").write_text(json.dumps({**report.to_json("a.wav"), "sequence": 3}))
+    assert read_report(path) == report
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [BARE.encode("utf-16"), BARE.encode("utf-8-sig"), f"\r\n{BARE}\r\n\r\n", BARE.replace("180", '-180, "x": null')],
+    ids=["UTF-16", "byte-order mark", "CRLF", "negative azimuth"],
+)
+def test_other_spellings_give_the_same_filter(correct, variant):
+    assert correct(variant) == correct(BARE)
+
+
+def test_wav_goes_to_standard_output_or_a_file(correct, tmp_path):
+    piped, rate = soundfile.read(io.BytesIO(correct(BARE, "--format", "wav", "--sample-rate", 44_100)[1]))
+    assert correct(BARE, "--format", "wav", "--sample-rate", 44_100, "-o", tmp_path / "fir.wav") == (0, b"", "")
+    assert rate == 44_100
+    assert (soundfile.read(tmp_path / "fir.wav")[0] == piped).all()
+
+
+def test_options_override_the_config(correct, tmp_path):
+    (config := tmp_path / "w.toml").write_text('profile = "p"\ncorrection.strength = 0\nfollow.format = "apo"')
+    assert correct(BARE, "--config", config)[1] == b"Preamp: 0.00 dB\n"
+    assert correct(BARE, "--config", config, "--strength", 1, "--format", "json") == correct(BARE)
+
+
+def test_report_is_never_overwritten(correct, tmp_path):
+    assert correct(BARE, "--output", tmp_path / "report.json")[0] == 2
+    assert (tmp_path / "report.json").read_text() == BARE
+
+
+@pytest.mark.parametrize(
+    ("report", "cause"),
+    [
+        ("", "is empty"),
+        ("[]", "no object"),
+        ("{}", "walls is missing"),
+        ('{"format": 1, "error": {"code": "clipped", "message": ""}}', "failed measurement (clipped)"),
+        ('{"format": 2, "walls": []}', "update wallsense"),
+        (f"{BARE}\n{BARE}", "Keep one report"),
+        (BARE.replace("0.3", "0,3"), "decimals with a point"),
+        (BARE.replace("0.3", "300"), "walls[0].distance_m is 300"),
+        (BARE.replace("0.3", "NaN"), "walls[0].distance_m is nan"),
+        (BARE.replace("0.3", '0.3, "distance_m": 1'), "twice"),
+        (BARE.replace("azimuth_deg", "azimuth"), "walls[0].azimuth_deg is missing"),
+        ('{"walls": [], "surfaces": [{}]}', "if_below_m is missing"),
+        pytest.param("[" * 100_000, "nested too deeply", id="deep"),
+        pytest.param(" " * 2_000_000, "larger than the limit", id="large"),
+    ],
+)
+def test_bad_report_is_refused_and_the_old_filter_kept(correct, tmp_path, report, cause):
+    (output := tmp_path / "filter.txt").write_text("old")
+    status, _, error = correct(report, "--output", output)
+    assert (status, output.read_text()) == (2, "old")
+    assert cause in error
+
+
+@given(
+    st.sampled_from(
+        ["format", "walls", "surfaces", "loudspeaker_m", "error", "distance_m", "reflectance", "if_above_m"]
+    ),
+    VALUES,
+)
+def test_any_value_gives_a_finite_filter_or_a_refusal(tmp_path_factory, key, value):
+    wall, surface = {"distance_m": 0.3, "azimuth_deg": 0, key: value}, {"if_below_m": 1, key: value}
+    path = tmp_path_factory.getbasetemp() / "any_report.json"
+    path.write_text(json.dumps({"walls": [wall], "surfaces": [surface], key: value}))
+    try:
+        outcome = json.dumps(design_correction(read_report(path)).to_json(), allow_nan=False)
+    except InputError as refusal:
+        outcome = refusal.code
+    assert outcome == "bad_report" or "preamp_db" in outcome

@@ -1,0 +1,111 @@
+"""The designed filter: its limits, its smoothness, and what it does to a room and to the measurement."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from correction import BANDS_HZ, FREQUENCIES_HZ, band_error_db
+from hypothesis import given
+from hypothesis import strategies as st
+from modal_sum import radiated_power
+from running_service import assert_walls
+
+from wallsense.drivers.room import living_room
+from wallsense.drivers.virtual import VirtualBackend
+from wallsense.dsp.correction import Correction, design_correction
+from wallsense.dsp.correction_settings import LIMITS, CorrectionSettings
+from wallsense.dsp.errors import InputError
+from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.report import Report, Surface, Wall
+from wallsense.dsp.sweep import TAIL_S, exponential_sweep
+from wallsense.dsp.take import Take
+
+ALL_HZ = np.geomspace(1, 23_000, 3001)
+CORNER = Report(walls=(Wall(0.45, 180, 0.9), Wall(0.5, 270, 0.9)), surfaces=(Surface(0.5, None, 0.9),))
+DISTANCES_M = st.floats(0.02, 3)
+REPORTS = st.builds(
+    Report,
+    walls=st.lists(st.builds(Wall, DISTANCES_M, st.floats(0, 360), st.floats(0, 1)), max_size=5).map(tuple),
+    surfaces=st.lists(st.builds(Surface, DISTANCES_M, st.none() | DISTANCES_M), max_size=3).map(tuple),
+)
+SETTINGS = st.builds(CorrectionSettings, **{name: st.floats(*limits) for name, limits in LIMITS.items()})
+
+
+@given(REPORTS, st.just(CorrectionSettings()) | SETTINGS)
+def test_limits_hold_at_every_frequency(report, settings):
+    correction = design_correction(report, settings)
+    response_db, slack_db = correction.response_db(ALL_HZ), 1e-3
+    assert len(correction.filters) <= 8
+    assert -settings.max_cut_db - slack_db <= response_db.min() <= response_db.max() <= settings.max_boost_db + slack_db
+    assert response_db[settings.lowest_hz >= ALL_HZ].max() <= slack_db
+    assert -0.02 < response_db.max() + correction.preamp_db <= slack_db
+
+
+def test_deep_notch_gets_the_whole_boost_and_the_bass_is_cut_freely():
+    response_db = design_correction(CORNER).response_db(ALL_HZ)
+    assert 2.9 < response_db.max() <= 3
+    assert response_db.min() < -7
+    assert np.abs(response_db[ALL_HZ > 2000]).max() < 0.1
+
+
+def test_no_walls_is_flat_even_on_a_table():
+    assert design_correction(Report(walls=(), surfaces=(Surface(0.15, None),))).to_json() == {
+        "format": 1,
+        "preamp_db": 0,
+        "filters": [],
+        "facing_azimuth_deg": None,
+    }
+
+
+def test_strength_scales_the_decibels():
+    wall = Report(walls=(Wall(0.3, 0),))
+    full, half, off = (design_correction(wall, CorrectionSettings(strength=share)) for share in (1, 0.5, 0))
+    assert half.response_db(ALL_HZ) == pytest.approx(full.response_db(ALL_HZ) / 2, abs=0.05)
+    assert off == Correction(facing_azimuth_deg=180)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        [Wall(distance_m, 270) for distance_m in np.arange(0.15, 0.6, 0.005)],
+        [Wall(0.5, azimuth_deg) for azimuth_deg in np.arange(225.0, 360, 2)],
+    ],
+    ids=["in steps of 5 mm", "in steps of 2°"],
+)
+def test_every_section_moves_smoothly_with_a_wall(path):
+    corrections = [design_correction(Report(walls=(Wall(0.4, 180), wall))) for wall in path]
+    sections = np.array([[(f.frequency_hz, f.q, f.gain_db) for f in each.filters] for each in corrections])
+    assert np.abs(np.diff(sections, axis=0)).max() < 0.5
+    assert np.ptp(sections, axis=0).max() > 2
+
+
+def test_correction_flattens_a_room_known_only_by_its_modes():
+    power = radiated_power(np.array([6.0, 4.5, 2.6]), np.array([0.3, 0.7, 0.9]), 0.4, FREQUENCIES_HZ)
+    report = Report(walls=(Wall(0.3, 180, 0.9), Wall(0.7, 270, 0.9)), surfaces=(Surface(0.9, None, 0.9),))
+    before, after = (band_error_db(power, c, BANDS_HZ["centres"]) for c in (Correction(), design_correction(report)))
+    assert after < 0.25 * before
+
+
+@pytest.mark.parametrize("walls", [((0.2, 185), (0.35, 275)), ((0.5, 40), (1.3, 130))])
+def test_sweep_through_the_filter_gives_the_same_walls_and_the_same_filter(walls):
+    backend = VirtualBackend(room=living_room(*walls))
+    sweep, model = exponential_sweep(48_000), backend.device.model()
+    corrections = [Correction(), design_correction(CORNER)]  # none; another placement's; then its own, twice over
+    found = []
+    for index in range(4):
+        size = len(sweep) + 8192
+        played = np.fft.irfft(np.fft.rfft(sweep, size) * np.fft.rfft(corrections[index].impulse_response(48_000), size))
+        report = locate_walls(Take(backend.play_and_record(played, TAIL_S), sweep, 48_000), model)
+        assert_walls(report.to_json("sweep"), walls)
+        found.append([(wall.distance_m, wall.azimuth_deg) for wall in report.walls])
+        corrections.append(design_correction(report))
+    assert np.all(np.ptp(found, axis=0) < (0.002, 1))
+    responses_db = np.array([correction.response_db(ALL_HZ) for correction in corrections[2:]])
+    assert np.ptp(responses_db, axis=0).max() < 0.3
+
+
+@pytest.mark.parametrize("value", [-1, 1e6, float("nan")])
+@pytest.mark.parametrize("name", LIMITS)
+def test_setting_out_of_range_is_named(name, value):
+    with pytest.raises(InputError, match=name):
+        replace(CorrectionSettings(), **{name: value})
