@@ -1,0 +1,73 @@
+"""One wallsense process at a time uses the sound card. Free of numpy.
+
+There is one lock for the machine: a card has many names, and two sweeps in one room spoil each other anyway.
+"""
+
+import fcntl
+import os
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from wallsense.dsp.errors import MeasurementError
+
+LOCK_VARIABLE = "WALLSENSE_LOCK"
+LOCK_PATH = Path("/run/lock/wallsense.lock")
+WAIT_S = 30.0  # longer than a measurement of several sweeps
+POLL_S = 0.05
+
+_thread = threading.local()
+
+
+@contextmanager
+def card_lock(wait_s: float = WAIT_S) -> Iterator[None]:
+    """Hold the card. It may be nested, and the kernel releases it if the holder dies.
+
+    Raises:
+        MeasurementError: `device_busy`, if another process still holds it after `wait_s`.
+    """
+    descriptor = None if getattr(_thread, "holds", False) else _open()
+    if descriptor is None:
+        yield
+        return
+    try:
+        _acquire(descriptor, time.monotonic() + wait_s)
+        _thread.holds = True
+        yield
+    finally:
+        _thread.holds = False
+        os.close(descriptor)
+
+
+def _open() -> int | None:
+    """None where no file can be had: measuring matters more than taking turns, and a clash is refused anyway."""
+    flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # reading is enough for flock, whoever owns the file
+    for path in _paths():
+        with suppress(OSError):  # in a sticky folder, Linux can refuse O_CREAT on a file that another user owns
+            return os.open(path, flags)
+        with suppress(OSError):
+            descriptor = os.open(path, flags | os.O_CREAT)
+            with suppress(OSError):
+                os.fchmod(descriptor, 0o644)  # whatever the umask
+            return descriptor
+    return None
+
+
+def _paths() -> Iterator[Path]:
+    yield Path(os.environ.get(LOCK_VARIABLE) or LOCK_PATH)
+    with suppress(FileNotFoundError):
+        yield Path(tempfile.gettempdir(), LOCK_PATH.name)
+
+
+def _acquire(descriptor: int, deadline_s: float) -> None:
+    while True:
+        with suppress(BlockingIOError):
+            return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if time.monotonic() >= deadline_s:
+            raise MeasurementError(
+                "device_busy", "The service or another wallsense command is using the sound card. Let it finish."
+            )
+        time.sleep(POLL_S)

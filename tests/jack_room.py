@@ -1,0 +1,199 @@
+"""A JACK server with a room behind it, which PortAudio sees as a duplex sound card named "room".
+
+    with JackRoom(responses) as room:       # also sets os.environ, for this process's children
+        PortAudioBackend("room", "room", 48_000, channels).play_and_record(sweep, 0.5)
+
+The room runs in a process of its own (jack_room_client.py), so a busy test cannot starve it.
+"""
+
+import fcntl
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack, suppress
+from functools import partial
+from multiprocessing.connection import Connection
+from pathlib import Path
+from unittest import mock
+
+import pytest
+from system_tools import require_library, require_program
+
+from wallsense.drivers.lifetime import die_with_parent
+
+DEVICE = "room"
+ALSA_DEVICE = "alsa_card"
+PERIOD = 2048  # shorter ones raise false status flags on a busy machine
+SERVER_NAMES = 6  # JACK has eight slots a machine, and a killed server keeps its slot until its name is used again
+TIMEOUT_MS = 300  # the server waits ten times this for a client that is slow, or was killed
+PATIENCE_S = 30
+
+
+class JackRoom:
+    """Responses are [inputs, samples] from output 0, or [outputs, inputs, samples].
+
+    With `alsa`, the same room is also the device `ALSA_DEVICE`, through PortAudio's ALSA host as on a real board.
+    With `running=False` there is no card until `start`.
+    """
+
+    def __init__(self, responses, sample_rate=48_000, *, outputs=2, noise_dbfs=-80.0, alsa=False, running=True):
+        require_program("jackd", "jackd2")
+        require_library("portaudio", "libportaudio2")
+        if alsa:
+            _require_alsa_plugin()
+        self.sample_rate = sample_rate
+        self._shape = {"inputs": responses.shape[-2], "outputs": outputs}
+        self._state = {"responses": responses, "noise_dbfs": noise_dbfs}
+        self._alsa, self._running = alsa, running
+        self._server = self._client = None
+
+    def __enter__(self):
+        with ExitStack() as stack:
+            self.name = _claim_name(stack)
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            (folder / "alsa.conf").write_text(_alsa_config(**self._shape) if self._alsa else "")
+            self.environment = {
+                "JACK_DEFAULT_SERVER": self.name,
+                "JACK_NO_START_SERVER": "1",
+                "JACK_NO_AUDIO_RESERVATION": "1",
+                "ALSA_CONFIG_PATH": f"/usr/share/alsa/alsa.conf:{folder}/alsa.conf",
+                "WALLSENSE_LOCK": str(folder / "card.lock"),
+            }
+            stack.enter_context(mock.patch.dict(os.environ, self.environment))
+            stack.callback(self._leave)
+            if self._running:
+                self.start()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_):
+        self._stack.close()
+
+    def start(self):
+        """Plug the card in, under the same name and with the same room as before."""
+        options = f"-n {self.name} --no-realtime --sync -t {TIMEOUT_MS} -d dummy -r {self.sample_rate} -p {PERIOD}"
+        self._server = _spawn(["jackd", *options.split()], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        ours, theirs = socket.socketpair()
+        with theirs:
+            self._client = _spawn([sys.executable, Path(__file__).with_name("jack_room_client.py")], stdin=theirs)
+        self._line = Connection(ours.detach())
+        self._ask(self._shape | self._state)
+
+    def stop(self):
+        """Unplug the card, with a word to JACK's clients."""
+        if self._client:
+            self._line.close()
+        for process, number in ((self._client, 0), (self._server, signal.SIGTERM)):
+            if process:
+                self.thaw()
+                process.send_signal(number)
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(5)
+                process.kill()
+                process.wait()
+        self._client = None
+
+    def kill(self):
+        """Pull the card out with no warning."""
+        for process in filter(None, (self._server, self._client)):
+            process.kill()
+        self.stop()
+
+    def restart(self):
+        self.stop()
+        self.start()
+
+    def freeze(self):
+        self._server.send_signal(signal.SIGSTOP)
+
+    def thaw(self):
+        self._server.send_signal(signal.SIGCONT)
+
+    def set_responses(self, responses):
+        """Move the speaker, also while it plays."""
+        self._change(responses=responses)
+
+    def set_noise(self, noise_dbfs):
+        self._change(noise_dbfs=noise_dbfs)
+
+    def set_damage(self, damage):
+        """Pass each recorded block through `damage(block, since_s)`, or through nothing for None.
+
+        `since_s` runs from the start of the latest sound. It is pickled: see jack_room_client.py for examples.
+        """
+        self._change(damage=damage)
+
+    def set_programme(self, samples):
+        """Play these in a loop on output 0, as another program would. None stops them."""
+        self._change(programme=samples)
+
+    def played(self):
+        """What the card was given since the last call, [outputs, samples], less its wholly silent blocks."""
+        return self._ask("played")
+
+    def sounds(self):
+        """How many times sound has begun after silence, since the card was plugged in."""
+        return self._ask("sounds")
+
+    def wait_for_sound(self, count=1, patience_s=60):
+        """Return as soon as `sounds()` reaches `count`."""
+        deadline_s = time.monotonic() + patience_s
+        while self.sounds() < count:
+            assert time.monotonic() < deadline_s, "nothing was played"
+            time.sleep(0.01)
+
+    def _change(self, **changes):
+        self._state |= changes
+        if self._client:
+            self._ask(changes)
+
+    def _ask(self, request):
+        self._line.send(request)
+        assert self._line.poll(PATIENCE_S), "the room does not answer"
+        return self._line.recv()
+
+    def _leave(self):
+        self.stop()
+        if self._server and self._server.returncode:  # only a clean exit frees the slot and the shared memory
+            self.start()
+            self.stop()
+
+
+def hide_portaudio(folder, monkeypatch):
+    """Make Python processes that start from now on find no shared library, as on a machine without PortAudio."""
+    (folder / "sitecustomize.py").write_text("import ctypes.util\nctypes.util.find_library = lambda name: None\n")
+    monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
+
+
+def _spawn(command, **streams):
+    return subprocess.Popen(command, preexec_fn=partial(die_with_parent, os.getpid()), process_group=0, **streams)
+
+
+def _claim_name(stack):
+    while True:
+        for number in range(SERVER_NAMES):
+            name = f"wallsense-test-{os.getuid()}-{number}"
+            claim = Path(tempfile.gettempdir(), f"{name}.lock").open("w")  # noqa: SIM115
+            try:
+                fcntl.flock(claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                claim.close()
+            else:
+                stack.enter_context(claim)
+                return name
+        time.sleep(0.2)
+
+
+def _alsa_config(inputs, outputs):
+    playback = " ".join(f'{n} "{DEVICE}:playback_{n}"' for n in range(outputs))
+    capture = " ".join(f'{n} "{DEVICE}:capture_{n}"' for n in range(inputs))
+    return f"pcm.{ALSA_DEVICE} {{ type jack playback_ports {{ {playback} }} capture_ports {{ {capture} }} }}\n"
+
+
+def _require_alsa_plugin():
+    if not any(Path("/usr/lib").glob("*/alsa-lib/libasound_module_pcm_jack.so")):
+        pytest.skip("needs ALSA's jack plugin: apt-get install libasound2-plugins")

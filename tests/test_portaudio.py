@@ -1,0 +1,159 @@
+"""Takes through the real PortAudio, on a JACK server with a room behind it."""
+
+import os
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import psutil
+import pytest
+from jack_room import ALSA_DEVICE, DEVICE, JackRoom
+from jack_room_client import Stall
+
+from wallsense.drivers import portaudio
+from wallsense.drivers.card_errors import SILENT_CODES
+from wallsense.drivers.channels import ChannelMap
+from wallsense.drivers.portaudio import PortAudioBackend
+from wallsense.dsp.errors import MeasurementError
+
+RATE = 48_000
+DELAYS, GAINS = (0, 7, 2500), (0.5, -0.25, 0.125)
+RESPONSES = np.zeros((3, 3000), np.float32)
+RESPONSES[range(3), DELAYS] = GAINS
+BURST = np.random.default_rng(0).uniform(-0.5, 0.5, RATE // 10).astype(np.float32)
+BACKEND = PortAudioBackend(DEVICE, DEVICE, RATE, ChannelMap.in_order(3))
+PLAY_A_LONG_TONE = """
+import signal, sys, numpy as np
+from wallsense.drivers.channels import ChannelMap
+from wallsense.drivers.portaudio import PortAudioBackend
+signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+tone = 0.5 * np.sin(np.arange(48_000 * 30) * 0.1)
+PortAudioBackend("room", "room", 48_000, ChannelMap.in_order(3)).play_and_record(tone, 0.1)
+"""
+
+
+@pytest.fixture(scope="module")
+def shared_room():
+    with JackRoom(RESPONSES, outputs=3, noise_dbfs=-200, alsa=True) as room:
+        yield room
+
+
+@pytest.fixture
+def room(shared_room):
+    shared_room.played()
+    return shared_room
+
+
+def take(backend):
+    """A machine under load can really lose samples, and the driver is right to say so."""
+    for _ in range(3):
+        try:
+            return backend.play_and_record(BURST, 0.5)
+        except MeasurementError as error:
+            if error.code != "dropout":
+                raise
+    pytest.fail("every take lost samples")
+
+
+def refusal(backend, excitation=BURST):
+    with pytest.raises(MeasurementError) as caught:
+        backend.play_and_record(excitation, 0.5)
+    return caught.value
+
+
+def audio_children(pid=None):
+    return [child for child in psutil.Process(pid).children() if portaudio.CHILD in child.cmdline()]
+
+
+@pytest.mark.parametrize(
+    ("source", "sink"), [(DEVICE, DEVICE), (ALSA_DEVICE, ALSA_DEVICE), (DEVICE, ALSA_DEVICE)], ids=str
+)
+def test_recording_is_the_excitation_through_the_room(room, source, sink):
+    recording = take(replace(BACKEND, input_device=source, output_device=sink))
+    assert recording.shape == (3, len(BURST) + RATE // 2)
+    latency = np.flatnonzero(np.abs(recording[0]) > 1e-4)[0]
+    expected = np.zeros_like(recording)
+    for channel, (delay, gain) in enumerate(zip(DELAYS, GAINS, strict=True)):
+        expected[channel, latency + delay :][: len(BURST)] = gain * BURST
+    np.testing.assert_allclose(recording, expected, atol=1e-5)
+    assert not audio_children()
+
+
+@pytest.mark.parametrize("outputs", [(0,), (1, 2)])
+def test_only_the_chosen_outputs_play(room, outputs):
+    take(replace(BACKEND, channels=replace(BACKEND.channels, outputs=outputs)))
+    assert tuple(np.flatnonzero(room.played().any(1))) == outputs
+
+
+@pytest.mark.parametrize(
+    ("changes", "code", "words"),
+    [
+        ({"input_device": "kitchen"}, "device_missing", "no input device named 'kitchen'. Found: .*'room'"),
+        ({"sample_rate": 16_000}, "device_rate", "16000 Hz; it prefers 48000 Hz"),
+        ({"channels": ChannelMap.in_order(8)}, "device_channels", "has 3 input channels, but the profile needs 8"),
+        ({"channels": ChannelMap(inputs=(0, 1, 2), output_count=8)}, "device_channels", "has 3 output channels"),
+    ],
+)
+def test_card_that_does_not_fit_is_refused_in_silence(room, changes, code, words):
+    with pytest.raises(MeasurementError, match=words) as caught:
+        replace(BACKEND, **changes).play_and_record(BURST, 0.5)
+    assert caught.value.code == code
+    assert code in SILENT_CODES
+    assert not room.played().size
+
+
+def test_flagged_take_is_refused(room):
+    room.set_damage(Stall(at_s=0.1, for_s=0.4))
+    try:
+        error = refusal(BACKEND)
+    finally:
+        room.set_damage(None)
+    assert error.code == "dropout"
+    assert "flow" in error.message
+
+
+@pytest.fixture
+def playing(room):
+    """A process in the middle of a take, and its audio child."""
+    before = room.sounds()
+    with subprocess.Popen([sys.executable, "-c", PLAY_A_LONG_TONE], stderr=subprocess.PIPE) as parent:
+        try:
+            room.wait_for_sound(before + 1)
+            yield parent, audio_children(parent.pid)[0]
+        finally:
+            parent.kill()
+
+
+@pytest.mark.parametrize("target", ["parent", "child"])
+def test_sigterm_fades_the_sound_out(room, playing, target):
+    parent, child = playing
+    assert not any("numpy" in mapped.path for mapped in child.memory_maps())
+    os.kill(parent.pid if target == "parent" else child.pid, signal.SIGTERM)
+    parent.wait(20)
+    tone = np.trim_zeros(room.played()[0])
+    assert np.abs(tone).max() > 0.49
+    assert np.abs(tone[-200:]).max() < 0.05  # three periods: a cut would leave them at full level
+    assert np.abs(np.diff(tone[-2000:])).max() < 0.051  # the tone's own steepest step
+    assert not child.is_running()
+
+
+def test_child_dies_when_its_parent_is_killed(playing):
+    parent, child = playing
+    child.suspend()  # as if it hung in the driver, where it could notice nothing by itself
+    parent.kill()
+    assert has_ended(child)
+
+
+def has_ended(process):
+    for _ in range(200):
+        try:
+            if process.status() == psutil.STATUS_ZOMBIE:  # a container may have no init to reap it
+                return True
+            process.wait(0.05)
+        except psutil.NoSuchProcess:
+            return True
+        except psutil.TimeoutExpired:
+            continue
+    return False

@@ -1,0 +1,54 @@
+"""A card that is absent, lost or frozen costs one take, and says whether that take made sound."""
+
+import threading
+
+import numpy as np
+import pytest
+from jack_room import JackRoom, hide_portaudio
+from test_portaudio import BACKEND, RATE, RESPONSES, audio_children, refusal, take
+
+from wallsense.drivers import portaudio
+from wallsense.drivers.card_errors import SILENT_CODES
+
+TONE = 0.1 * np.sin(np.arange(2 * RATE) * 0.1)
+
+
+@pytest.mark.parametrize("fault", ["kill", "freeze"])
+def test_card_lost_in_mid_take_is_named_and_works_when_it_is_back(fault, monkeypatch):
+    with JackRoom(RESPONSES) as room:
+        saboteur = threading.Thread(target=lambda: (room.wait_for_sound(), getattr(room, fault)()), daemon=True)
+        saboteur.start()
+        with monkeypatch.context() as patch:
+            patch.setattr(portaudio, "TAKE_PATIENCE_S", 0.1)
+            error = refusal(BACKEND, TONE)
+        saboteur.join()
+        assert error.code == "device_lost"
+        assert error.code not in SILENT_CODES
+        assert not audio_children()
+        room.kill()
+        room.start()
+        assert np.abs(take(BACKEND)).max() > 0.2
+
+
+def test_card_frozen_from_the_start_fails_in_silence(monkeypatch):
+    monkeypatch.setattr(portaudio, "OPEN_PATIENCE_S", 1.0)
+    with JackRoom(RESPONSES) as room:
+        room.freeze()
+        error = refusal(BACKEND)
+        room.thaw()
+        assert error.code == "device_unresponsive"
+        assert error.code in SILENT_CODES
+        assert not audio_children()
+        assert room.sounds() == 0
+
+
+def test_no_card_at_all_is_named():
+    with JackRoom(RESPONSES, running=False):
+        assert refusal(BACKEND).code == "device_missing"
+
+
+def test_missing_library_is_named_with_its_package(tmp_path, monkeypatch):
+    hide_portaudio(tmp_path, monkeypatch)
+    error = refusal(BACKEND)
+    assert error.code == "portaudio_missing"
+    assert "libportaudio2" in error.message
