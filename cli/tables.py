@@ -1,0 +1,62 @@
+"""Reports as tables for people. Free of numpy."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from wallsense.drivers.text import printable
+from wallsense.dsp.report import Report, Surface
+
+SIDES = ("front", "front left", "left", "back left", "back", "back right", "right", "front right")
+PLACEMENTS = {"free": "no wall nearby", "wall": "by a wall", "corner": "in a corner", "alcove": "in an alcove"}
+
+
+def print_report(message: Mapping[str, Any]) -> None:
+    """A report in its JSON form goes to standard output, and a failure to standard error."""
+    source = message.get("source", "report")
+    if error := message.get("error"):
+        named = error["message"] if source in error["message"] else f"{source}: {error['message']}"
+        print(printable(f"wallsense: {named} [{error['code']}]"), file=sys.stderr, flush=True)
+        return
+    report = Report.from_json(message)
+    rows = [
+        (
+            f"{wall.distance_m:.3f} m{_spread(wall.distance_sd_m, 1000, ' mm')}",
+            f"{round(wall.azimuth_deg, 1) % 360:.1f}°{_spread(wall.azimuth_sd_deg, 1, '°')}",
+            SIDES[round(wall.azimuth_deg / 45) % len(SIDES)],
+            f"{wall.reflectance:.2f}",
+            f"{wall.confidence:.0%}",
+        )
+        for wall in report.walls
+    ]
+    lines = format_table(("distance", "azimuth", "side", "reflectance", "confidence"), rows, ">><>>") if rows else []
+    lines += [f"A level surface lies {_readings(surface)}." for surface in report.surfaces]
+    if report.hearing:
+        least, most = (pick(report.hearing, key=lambda hearing: hearing.distance_m) for pick in (min, max))
+        lines.append(f"Heard out to {most.distance_m:.1f} m")
+        nearer = f"{least.distance_m:.1f}" != f"{most.distance_m:.1f}"
+        lines[-1] += f", but {least.distance_m:.1f} m at {least.azimuth_deg:.0f}°." if nearer else " all round."
+    lines += [f"Warning: {warning}" for warning in report.warnings]
+    print_lines([f"{source}: {PLACEMENTS[report.placement]}", *(f"  {line}" for line in lines)])
+
+
+def format_table(heads: Sequence[str], rows: Sequence[Sequence[str]], alignments: str) -> list[str]:
+    """Lines of even columns. `alignments` has a "<" or a ">" for each."""
+    widths = [max(map(len, column)) for column in zip(heads, *rows, strict=True)]
+    formats = [f"{alignment}{width}" for alignment, width in zip(alignments, widths, strict=True)]
+    return ["   ".join(map(format, row, formats)).rstrip() for row in (heads, *rows)]
+
+
+def print_lines(lines: Sequence[str]) -> None:
+    """To standard output, safe from control characters and from a terminal that has no degree sign."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print("\n".join(map(printable, lines)).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def _spread(deviation: float | None, scale: float, unit: str) -> str:
+    return "" if deviation is None else f" ±{deviation * scale:4.1f}{unit}"
+
+
+def _readings(surface: Surface) -> str:
+    readings = ((surface.if_below_m, "below"), (surface.if_above_m, "above"))
+    return " or ".join(f"{distance_m:.2f} m {side}" for distance_m, side in readings if distance_m is not None)
