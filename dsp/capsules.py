@@ -10,10 +10,10 @@ from wallsense.dsp.timing import DirectSound
 
 GAIN_RANGE = (0.25, 4.0)  # beside the median capsule: ±12 dB is no tolerance, but a fault
 NOISY_RATIO = 5.0  # of rms noise, beside the median capsule
-HARMLESS_NOISE = 1e-3  # rms beside the strongest arrival
-LEAST_LIKENESS = 0.6  # to the calibrated direct sound; a sound device is above 0.85
-BAND_GAIN_RANGE = (0.4, 2.5)  # ±8 dB, in one band beside the others
-BAND_PHASE_RAD = 0.8
+HARMLESS_NOISE = 3e-4  # rms beside the direct sound
+LEAST_LIKENESS = 0.7  # of one capsule's direct sound to its calibration; a sound one is above 0.95
+LEAST_COHERENCE = 0.8  # of all together; with the channels rotated it is 0.7 at most
+ROUGH_BAND_ERROR = 0.9  # nepers and radians, in one band beside the others: 8 dB, or 50°
 
 
 def noise_levels(spectra: Complexes) -> Floats:
@@ -23,13 +23,13 @@ def noise_levels(spectra: Complexes) -> Floats:
     return levels
 
 
-def faulty_capsules(direct: DirectSound, noise: Floats, peak: float, calibrated: bool) -> dict[int, str]:
+def faulty_capsules(direct: DirectSound, noise: Floats, calibrated: bool) -> dict[int, str]:
     """What is wrong with each microphone that must be left out."""
     gains = np.abs(direct.gains) / (np.median(np.abs(direct.gains)) + 1e-30)
     least, most = GAIN_RANGE if calibrated else (GAIN_RANGE[0] ** 2, GAIN_RANGE[1] ** 2)
     faults = {}
     for index in range(len(gains)):
-        if noise[index] > max(NOISY_RATIO * np.median(noise), HARMLESS_NOISE * peak):
+        if noise[index] > max(NOISY_RATIO * np.median(noise), HARMLESS_NOISE * np.median(direct.sizes)):
             faults[index] = "noisy"
         elif gains[index] < least:
             faults[index] = "dead"
@@ -41,21 +41,25 @@ def faulty_capsules(direct: DirectSound, noise: Floats, peak: float, calibrated:
 
 
 def check_direct_sound(direct: DirectSound) -> None:
-    """Raise unless the direct sound is the calibrated one.
+    """Raise unless the direct sound is the calibrated one. Near echoes are still in it, so the limits are wide."""
+    if direct.coherence < LEAST_COHERENCE:
+        raise MeasurementError(
+            "profile_mismatch",
+            f"The direct sound matches the profile's by only {direct.coherence:.0%}. Check the profile and "
+            "the channel order, clear anything that touches the device, or calibrate again.",
+        )
+    check_bands(direct.band_gains, ROUGH_BAND_ERROR)
+
+
+def check_bands(gains: Complexes, most_error: float) -> None:
+    """Raise unless every band of the direct sound arrived in step and at the same gain.
 
     A sweep plays each band at its own moment, so samples that were lost, or a gain that moved, leave some bands
     late or weak beside the others. The echoes then suffer alike, and could be taken for other walls.
     """
-    levels, phases = np.abs(direct.band_gains), np.abs(np.angle(direct.band_gains))
-    if levels.min() < BAND_GAIN_RANGE[0] or levels.max() > BAND_GAIN_RANGE[1] or phases.max() > BAND_PHASE_RAD:
+    if np.abs(np.log(gains)).max() > most_error:
         raise MeasurementError(
             "dropout",
             "Part of the direct sound is missing or out of step: samples were lost, or the gain moved. Measure again. "
             "If it persists, turn off gain control and echo cancelling, or calibrate again.",
-        )
-    if np.median(direct.likeness) < LEAST_LIKENESS:
-        raise MeasurementError(
-            "profile_mismatch",
-            f"The direct sound matches the profile's by only {np.median(direct.likeness):.0%}. Check the profile and "
-            "the channel order, clear anything that touches the device, or calibrate again.",
         )

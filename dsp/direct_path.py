@@ -4,10 +4,12 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
-from wallsense.dsp.echo_model import TAPS
-from wallsense.dsp.excerpt import SIZE, resized
+from wallsense.dsp.capsules import check_bands
+from wallsense.dsp.echo_model import LEAD, TAPS
+from wallsense.dsp.excerpt import SIZE, resized, taper
 from wallsense.dsp.sounding import Sounding
 
+FINE_BAND_ERROR = 0.4  # nepers and radians: 3.5 dB, or 23°
 TILT_CORNER = 0.5  # radians a sample, about 2.5 kHz: the middle of the band in octaves
 
 
@@ -24,6 +26,16 @@ def direct_terms(sounding: Sounding, weighting: Complexes, steps: Integers) -> F
     stretch = slope * (steps - flight) / TAPS  # warmer air shortens every path round the cabinet
     gains = np.eye(len(direct))[:, :, None] * direct
     return np.ascontiguousarray([*gains, slope, stretch, *tilts], np.float32)
+
+
+def check_direct_path(expected: Floats, heard: Floats) -> None:
+    """Raise unless the direct path, now freed of the echoes, is whole in every band. Both are [microphones, samples]."""
+    window = taper(TAPS, LEAD // 3, TAPS // 2)
+    expected_spectra, heard_spectra = (fft.rfft(samples[:, :TAPS] * window, TAPS) for samples in (expected, heard))
+    cross = np.sum(heard_spectra * expected_spectra.conj(), 0)
+    power = np.sum(np.abs(expected_spectra) ** 2, 0)
+    doubt = 0.1 * np.average(power, weights=power)
+    check_bands((cross * power.sum() / cross.real.sum() + doubt) / (power + doubt), FINE_BAND_ERROR)
 
 
 def remove_direct_path(sounding: Sounding, amounts: Floats, origin_sample: int) -> Floats:

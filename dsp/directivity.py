@@ -15,14 +15,20 @@ from wallsense.dsp.excerpt import delay
 OVERSAMPLING = 8
 
 
+def lags_behind(spectra: Complexes, others: Complexes) -> Floats:
+    """By how many samples each row of `spectra` follows its like in `others`."""
+    size = 2 * (spectra.shape[1] - 1) * OVERSAMPLING
+    likeness = fft.irfft(spectra * others.conj(), size)
+    lags: Floats = ((likeness.argmax(1) + size // 2) % size - size // 2) / OVERSAMPLING
+    return lags
+
+
 def arrival_lags(spectra: Complexes) -> Floats:
     """How many samples later than the loudest each of a circle of responses [angles, bins] arrives.
 
     Neighbours are alike even where front and rear are not, so lags are summed from one to the next.
     """
-    size = 2 * (spectra.shape[1] - 1) * OVERSAMPLING
-    likeness = fft.irfft(np.roll(spectra, -1, 0) * spectra.conj(), size)
-    steps = ((likeness.argmax(1) + size // 2) % size - size // 2) / OVERSAMPLING
+    steps = lags_behind(np.roll(spectra, -1, 0), spectra)
     steps -= steps.mean()  # a full turn must end where it began
     lags = np.cumsum(steps) - steps
     relative: Floats = lags - lags[np.argmax(np.sum(np.abs(spectra) ** 2, 1))]
@@ -47,6 +53,18 @@ class Polar:
     @classmethod
     def uniform(cls, pulse: Complexes) -> "Polar":
         return cls(pulse[None, None].astype(np.complex64), np.zeros(1))
+
+    @property
+    def axis_rad(self) -> float:
+        """The azimuth in which the loudspeaker is loudest."""
+        energies = np.sum(np.abs(self.shapes) ** 2, (1, 2))
+        return float(np.angle(energies @ np.exp(2j * np.pi * np.arange(len(energies)) / len(energies))))
+
+    def towards(self, rays: Floats) -> Complexes:
+        """Roughly, for unit rays [count, 3]: the measured response that lies as far off axis, on the same side."""
+        turned = (rays[:, 0] + 1j * rays[:, 1]) * np.exp(-1j * self.axis_rad)
+        azimuths = self.axis_rad + np.copysign(np.arccos(turned.real.clip(-1, 1)), turned.imag)
+        return self.spectra()[np.rint(azimuths / (2 * np.pi) * len(self.lags)).astype(int) % len(self.lags)]
 
     def spectra(self) -> Complexes:
         """[angles, bins], with their lags put back."""

@@ -25,6 +25,7 @@ TAPS = 96  # samples of a pulse
 LEAD = 28  # of them before its arrival
 PHASES = 8  # fractional delays in the table
 DULL_POLE = 0.55  # about 3 kHz, between where curtains and where plaster begin to absorb
+MOST_LEVEL = 1.3  # no housing stretches a direction further: such an echo is made of parts of others
 LEVEL_SHARE = 0.95  # of a unit direction: an echo this near to horizontal is taken to have left horizontally
 
 

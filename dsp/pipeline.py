@@ -9,7 +9,7 @@ from wallsense.dsp.analysis import Analysis, JudgedEcho, Verdict
 from wallsense.dsp.combining import agreeing, average
 from wallsense.dsp.deconvolution import Responses, deconvolve
 from wallsense.dsp.device import Calibration, DeviceModel
-from wallsense.dsp.direct_path import remove_direct_path
+from wallsense.dsp.direct_path import check_direct_path, remove_direct_path
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.evidence import Echo, weigh_echoes
 from wallsense.dsp.excerpt import cut_excerpt
@@ -47,6 +47,8 @@ def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) ->
     sounding = _sound_out(heard, device, speed_of_sound(temperature_c))
     window = open_window(sounding, settings.max_distance_m)
     fit = find_echoes(window)
+    if device.calibration.direct_path is not None:
+        check_direct_path(window.direct_path, window.samples - fit.modelled)
     echoes = weigh_echoes(fit)
     walls, verdicts = select_walls(echoes, Rules.of(device, settings))
     surfaces = select_surfaces(echoes, device.loudspeaker_m)

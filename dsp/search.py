@@ -8,7 +8,7 @@ import numpy as np
 
 from wallsense.dsp import normal_equations
 from wallsense.dsp.arrays import Booleans, Floats, Integers
-from wallsense.dsp.echo_model import GAIN, LEAD, PARAMETERS, PATH, TAPS, EchoModel, X, Z, render
+from wallsense.dsp.echo_model import GAIN, LEAD, MOST_LEVEL, PARAMETERS, PATH, TAPS, EchoModel, X, Z, render
 from wallsense.dsp.lasso import solve_lasso
 from wallsense.dsp.operator import EchoOperator
 from wallsense.dsp.refinement import Fit, local_power
@@ -122,4 +122,5 @@ def _worth_keeping(fit: Fit) -> Booleans:
     likeness = normal_equations.cosines(fit.rendered.starts, fit.rendered.waves)
     needed = np.interp(np.abs(likeness), list(SIGNIFICANCE_BY_COSINE), list(SIGNIFICANCE_BY_COSINE.values()))
     yields = among_others[:, None] < needed
-    return (alone > KEPT_SIGNIFICANCE) & ~(yields & (alone > alone[:, None])).any(1)
+    possible = np.linalg.norm(fit.echoes[:, X:Z], axis=1) <= MOST_LEVEL
+    return possible & (alone > KEPT_SIGNIFICANCE) & ~(yields & (alone > alone[:, None])).any(1)

@@ -9,14 +9,12 @@ from wallsense.dsp.capsules import check_direct_sound, faulty_capsules, noise_le
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.directivity import Polar
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.excerpt import SHORT, SHORT_BINS, SIZE, Excerpt, delay, gate, resized
+from wallsense.dsp.excerpt import SIZE, Excerpt, resized
+from wallsense.dsp.expectation import Expectation, expect, learn_from
 from wallsense.dsp.timing import DirectSound, find_direct_sound
-from wallsense.dsp.weighting import design_weighting, useful_band
+from wallsense.dsp.weighting import design_weighting
 
-MOST_ANGLES = 72
 LEAST_SPAN_SHARE = 0.3  # of the whole array's narrowest span, for the microphones that are left
-NEAR_GATE, FAR_GATE = 16, 48  # samples of the direct sound that serve as the pulse when there is no calibration
-REMOTE_M = 0.5  # a loudspeaker further off than this is not in the same cabinet
 CUT_TOLERANCE_S = 0.05  # the two ends of a sweep lie outside the band that is used
 
 
@@ -41,79 +39,46 @@ class Sounding:
 
 
 def take_sounding(excerpt: Excerpt, device: DeviceModel, speed_of_sound: float) -> Sounding:
-    sounding, direct, faults = _align(excerpt, device, speed_of_sound)
+    """Time and scale the responses by their direct sound, leaving out any microphone that is at fault."""
+    samples_per_m = excerpt.rate / speed_of_sound
+    expected, weighting, direct, faults = _listen(excerpt, device, samples_per_m)
     if faults:
         kept = _remaining(device, faults)
-        excerpt = replace(excerpt, spectra=excerpt.spectra[kept])
-        sounding, direct, _ = _align(excerpt, device.keeping(kept), speed_of_sound)
+        excerpt, device = replace(excerpt, spectra=excerpt.spectra[kept]), device.keeping(kept)
+        expected, weighting, direct, _ = _listen(excerpt, device, samples_per_m)
     if excerpt.missing_s > CUT_TOLERANCE_S:
         raise MeasurementError(
             "short", f"The recording lacks {excerpt.missing_s:.2f} s of what was played. Start sooner, and end later."
         )
-    if device.calibration.direct_path is None:
-        sounding = _with_own_direct_path(sounding)
-    else:
+    calibrated = device.calibration.direct_path is not None
+    if calibrated:
         check_direct_sound(direct)
-    warnings = [f"Microphone {index} is {fault}, and was left out." for index, fault in faults.items()]
-    if np.ptp(np.sign(direct.gains)):
-        warnings.append("The microphones differ in polarity. This was corrected.")
-    return replace(sounding, warnings=(*_calibration_warnings(device), *warnings))
+    signs = np.sign(direct.gains if calibrated else np.full_like(direct.gains, direct.gains.sum()))
+    scaled = excerpt.spectra * (signs / np.median(np.abs(direct.gains))).astype(np.float32)[:, None]
+    responses = scaled * direct.alignment()
+    if not calibrated:
+        expected = learn_from(responses, expected, excerpt, device)
+        weighting = design_weighting(excerpt, expected.polar.shapes.mean(1))
+
+    warnings = _calibration_warnings(device)
+    warnings += [f"Microphone {index} is {fault}, and was left out." for index, fault in faults.items()]
+    warnings += ["The microphones differ in polarity. This was corrected."] if np.ptp(signs) else []
+    noise = float(np.sqrt(np.mean(noise_levels(scaled * resized(weighting, SIZE)) ** 2)))
+    return Sounding(
+        excerpt, device, responses, expected.direct_path, expected.polar, weighting, noise, samples_per_m, (*warnings,)
+    )
 
 
-def _align(excerpt: Excerpt, device: DeviceModel, speed: float) -> tuple[Sounding, DirectSound, dict[int, str]]:
-    samples_per_m = excerpt.rate / speed
-    lengths = np.linalg.norm(device.microphones_m - device.loudspeaker_m, axis=1)
-    polar, direct_path = _expected(excerpt, device, lengths * samples_per_m, lengths)
-    weighting = design_weighting(excerpt, polar.shapes.mean(1))
+def _listen(
+    excerpt: Excerpt, device: DeviceModel, samples_per_m: float
+) -> tuple[Expectation, Complexes, DirectSound, dict[int, str]]:
+    calibrated = device.calibration.direct_path is not None
+    expected = expect(excerpt, device, samples_per_m)
+    weighting = design_weighting(excerpt, expected.polar.shapes.mean(1))
     weighted = excerpt.spectra * resized(weighting, SIZE)
-    template = direct_path * resized(weighting * excerpt.passband, SIZE)
-    direct = find_direct_sound(weighted, template, lengths * samples_per_m)
-
-    noise, gain = noise_levels(weighted), float(np.median(np.abs(direct.gains)))
-    peak = gain * float(np.abs(template).mean())
-    faults = faulty_capsules(direct, noise, peak, calibrated=device.calibration.direct_path is not None)
-    scales = (np.where(direct.gains < 0, -1, 1) / (gain + 1e-30)).astype(np.float32)
-    aligned = excerpt.spectra * direct.alignment() * scales[:, None]
-    level = float(np.sqrt(np.mean((noise * scales) ** 2)))
-    return Sounding(excerpt, device, aligned, direct_path, polar, weighting, level, samples_per_m, ()), direct, faults
-
-
-def _expected(excerpt: Excerpt, device: DeviceModel, flights: Floats, lengths: Floats) -> tuple[Polar, Complexes]:
-    """The loudspeaker's responses and the direct path. Whichever is not calibrated is guessed from the other."""
-    known = device.calibration
-    polar = Polar.uniform(np.ones(SHORT_BINS, np.complex64))
-    around = known.pickup if known.pickup is not None or known.directivity is None else known.directivity[:, None]
-    if around is not None:
-        step = next(n for n in range(-(-len(around) // MOST_ANGLES), len(around) + 1) if len(around) % n == 0)
-        around = around[:: step if len(around) // step >= MOST_ANGLES // 3 else 1]
-        polar = Polar.line_up(excerpt.spectra_of(around, known.origin_sample, SHORT), useful_band(excerpt))
-    if known.direct_path is None:
-        pulse = resized(polar.shapes.mean((0, 1)) * delay(float(np.median(polar.lags)), SHORT), SIZE)
-        return polar, (pulse * delay(flights) / np.maximum(lengths, 0.01)[:, None]).astype(np.complex64)
-    direct_path = excerpt.spectra_of(known.direct_path, known.origin_sample)
-    return _pulse_of(direct_path, flights, lengths) if around is None else polar, direct_path
-
-
-def _pulse_of(direct_path: Complexes, flights: Floats, lengths: Floats) -> Polar:
-    """The direct sound, taken back to 1 m, standing in for every direction."""
-    pulse = np.mean(direct_path * delay(-flights) * np.maximum(lengths, 0.01)[:, None], 0).astype(np.complex64)
-    return Polar.uniform(gate(resized(pulse, SHORT), FAR_GATE, FAR_GATE, FAR_GATE // 3))
-
-
-def _with_own_direct_path(sounding: Sounding) -> Sounding:
-    """With no calibrated direct path, what arrives before any wall could stands in for it."""
-    device, excerpt = sounding.device, sounding.excerpt
-    lengths = np.linalg.norm(device.microphones_m - device.loudspeaker_m, axis=1)
-    flights = lengths * sounding.samples_per_m
-    after = FAR_GATE if lengths.min() > REMOTE_M else NEAR_GATE
-    direct_path = gate(sounding.responses * delay(-flights), NEAR_GATE * 2, after, after // 3) * delay(flights)
-    if device.calibration.has_directivity:
-        return replace(sounding, direct_path=direct_path)
-    polar = _pulse_of(direct_path, flights, lengths)
-    weighting = design_weighting(excerpt, polar.shapes.mean(1))
-    before, now = (noise_levels(excerpt.spectra * resized(w, SIZE)).mean() for w in (sounding.weighting, weighting))
-    noise = sounding.noise * float(now / (before + 1e-30))
-    return replace(sounding, direct_path=direct_path, polar=polar, weighting=weighting, noise=noise)
+    template = expected.direct_path * resized(weighting * excerpt.passband, SIZE)
+    direct = find_direct_sound(weighted, template, expected.flights, exact=calibrated)
+    return expected, weighting, direct, faulty_capsules(direct, noise_levels(weighted), calibrated)
 
 
 def _remaining(device: DeviceModel, faults: dict[int, str]) -> list[int]:

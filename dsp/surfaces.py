@@ -8,7 +8,7 @@ import numpy as np
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.evidence import Echo
 from wallsense.dsp.report import Surface
-from wallsense.dsp.walls import LEAST_REFLECTANCE, LEAST_SIGNIFICANCE, confidence
+from wallsense.dsp.walls import LEAST_REFLECTANCE, LEAST_SIGNIFICANCE, assured_reflectance, confidence
 
 PLUMB = 0.08  # of a unit direction: a few degrees of tilt
 PLUMB_M = 0.05  # and a driver that is not quite where the profile says
@@ -25,7 +25,7 @@ def select_surfaces(echoes: Sequence[Echo], loudspeaker_m: Floats) -> dict[int, 
         aside = np.linalg.norm(echo.direction[:2] - loudspeaker_m[:2] / echo.range_m)
         height = float(np.sqrt(max(echo.range_m**2 - loudspeaker_m[:2] @ loudspeaker_m[:2], 0)))
         plumb = aside < PLUMB + PLUMB_M / echo.range_m
-        strong = echo.reflectance >= LEAST_REFLECTANCE and echo.significance >= LEAST_SIGNIFICANCE
+        strong = assured_reflectance(echo) >= LEAST_REFLECTANCE and echo.significance >= LEAST_SIGNIFICANCE
         if (
             plumb
             and strong

@@ -30,7 +30,9 @@ class DirectSound:
     emission: float  # the sample of the excerpt at which the loudspeaker emitted
     drift: float
     gains: Floats  # [microphones], signed, relative to the template
+    sizes: Floats  # [microphones]: about its peak
     likeness: Floats  # [microphones]: the share of the gated energy that the template explains
+    coherence: float  # the same for all together, if they may share any filter
     band_gains: Complexes  # of all microphones together, relative to their mean; 1 in a band with no energy
 
     def alignment(self) -> Complexes:
@@ -38,13 +40,15 @@ class DirectSound:
         return delay(-self.emission) * _undrift(self.drift, SIZE)
 
 
-def find_direct_sound(spectra: Complexes, template: Complexes, flights: Floats) -> DirectSound:
+def find_direct_sound(spectra: Complexes, template: Complexes, flights: Floats, exact: bool = True) -> DirectSound:
     """Fit the first arrival.
 
     Args:
         spectra: The weighted excerpt, [microphones, BINS].
         template: The direct sound that is expected, weighted alike, emitted at time zero.
         flights: Samples from the loudspeaker to each microphone.
+        exact: Whether the template was measured. If not, drift cannot be told from the loudspeaker's own phase,
+            and a microphone that seems inverted may only be a little late, so neither is fitted.
     """
     line_up = delay(flights.mean() - flights)
     spectra, pulses = spectra * line_up, fft.irfft(template * line_up, SIZE)
@@ -53,19 +57,28 @@ def find_direct_sound(spectra: Complexes, template: Complexes, flights: Floats) 
     expected = _gated(pulses, peak)
 
     emission, drift = float(_first_arrival(fft.irfft(spectra, SIZE), expected) - peak), 0.0
-    for drifts in (DRIFTS, np.zeros(1)):  # the second pass gates a pulse that is centred and sharp
+    for drifts in (
+        DRIFTS if exact else np.zeros(1),
+        np.zeros(1),
+    ):  # the second pass gates a pulse that is centred and sharp
         heard = _gated(fft.irfft(spectra * (delay(-emission) * _undrift(drift, SIZE)), SIZE), peak)
         heard_spectra, expected_spectra = fft.rfft(heard, SNIPPET), fft.rfft(expected, SNIPPET)
-        late, more_drift = _fit_phase(heard_spectra * expected_spectra.conj(), drifts)
+        cross = heard_spectra * expected_spectra.conj()
+        late, more_drift = _fit_phase(cross, drifts) if exact else (_best_match(cross.sum(0)[None], drifts)[0], 0.0)
         emission, drift = emission + late, drift + more_drift
 
     heard_spectra *= delay(-late, SNIPPET) * _undrift(more_drift, SNIPPET)
     cross, power = heard_spectra * expected_spectra.conj(), np.abs(expected_spectra) ** 2
+    energies = np.sum(np.abs(heard_spectra) ** 2, 1) + 1e-30
     gains = cross.real.sum(1) / (power.sum(1) + 1e-30)
-    likeness = gains * cross.real.sum(1) / (np.sum(np.abs(heard_spectra) ** 2, 1) + 1e-30)
+    likeness = gains * cross.real.sum(1) / energies
+    coherence = np.sum(np.abs(gains @ cross) ** 2 / (gains**2 @ power + 1e-30)) / energies.sum()
+    if not exact:
+        gains = np.sign(gains.sum()) * np.sqrt(energies / (power.sum(1) + 1e-30))
     band_cross, band_power = (np.add.reduceat(values, BANDS)[:-1] for values in (gains @ cross, gains**2 @ power))
     doubt = 0.03 * band_power.max() + 1e-30
-    return DirectSound(emission, drift, gains, likeness, (band_cross + doubt) / (band_power + doubt))
+    band_gains = (band_cross + doubt) / (band_power + doubt)
+    return DirectSound(emission, drift, gains, np.sqrt(energies / SNIPPET), likeness, float(coherence), band_gains)
 
 
 def _gated(samples: Floats, centre: int) -> Floats:
@@ -98,15 +111,18 @@ def _first_arrival(samples: Floats, expected: Floats) -> int:
     return first + searched.start + BEFORE + onset + int(np.argmax(match[onset : onset + AFTER // 2]))
 
 
-def _fit_phase(cross: Complexes, drifts: Floats) -> tuple[float, float]:
-    """The delay and drift that best line up a cross-spectrum [microphones, bins]: a search, then Newton's steps."""
-    size = SNIPPET * OVERSAMPLING
-    reach = AFTER // 2 * OVERSAMPLING
-    lags = np.arange(-reach, reach + 1)
-    matches = fft.irfft(_undrift(drifts, SNIPPET)[:, None] * cross, size)[..., lags]
+def _best_match(cross: Complexes, drifts: Floats) -> tuple[float, float, Floats]:
+    """The delay and drift, on a grid, that line up a cross-spectrum [microphones, bins], and each row's polarity."""
+    lags = np.arange(-(AFTER // 2) * OVERSAMPLING, AFTER // 2 * OVERSAMPLING + 1)
+    matches = fft.irfft(_undrift(drifts, SNIPPET)[:, None] * cross, SNIPPET * OVERSAMPLING)[..., lags]
     row, column = np.unravel_index(np.argmax(np.sum(matches**2, 1)), (len(drifts), len(lags)))
-    fitted = np.array([lags[column] / OVERSAMPLING, drifts[row]])
-    common = np.sign(matches[row, :, column]) @ cross
+    return float(lags[column] / OVERSAMPLING), float(drifts[row]), np.sign(matches[row, :, column])
+
+
+def _fit_phase(cross: Complexes, drifts: Floats) -> tuple[float, float]:
+    """The best match, taken off its grid by Newton's steps."""
+    late, drift, signs = _best_match(cross, drifts)
+    fitted, common = np.array([late, drift]), signs @ cross
     basis = np.stack([np.linspace(0, np.pi, cross.shape[1]), _drift_phase(SNIPPET)])
     curvature = (basis * np.abs(common)) @ basis.T + 1e-30 * np.eye(2)
     for _ in range(3):

@@ -9,16 +9,19 @@ import numpy as np
 from wallsense.dsp.analysis import Verdict
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.echo_model import MOST_LEVEL
 from wallsense.dsp.evidence import Echo
 from wallsense.dsp.geometry import azimuth_of, heading, wall_of_image
 from wallsense.dsp.report import Wall, turn_deg
 from wallsense.dsp.settings import Settings
 
-LEAST_REFLECTANCE = 0.3  # a hand-sized object half a metre off returns about 0.15
-LEAST_REFLECTANCE_UNKNOWN = 0.15  # without a directivity, a wall behind the loudspeaker seems weaker than it is
+LEAST_REFLECTANCE = 0.25  # a hand-sized object half a metre off returns about 0.15
+LEAST_REFLECTANCE_UNKNOWN = 0.12  # without a directivity, a wall behind the loudspeaker seems weaker than it is
+LAG_SD_UNKNOWN_M = 0.05  # and its sound may take the way round a cabinet
 DULLEST = 0.5  # a wall keeps at least this share of its reflectance over the whole band
-LEAST_SIGNIFICANCE = 6.0
-LEAST_LEVEL = 0.9  # cosine of the elevation, beside that of a wall's echo: about 25°
+LEAST_SIGNIFICANCE = 5.0
+DOUBT = 3.0  # standard deviations by which the reflectance must clear its threshold
+LEAST_LEVEL = 0.88  # cosine of the elevation, beside that of a wall's echo: about 28°
 NEAREST_WALL_M = 0.12
 RANGE_SLACK = 1.02  # a wall just inside the limit may be measured just outside it
 HIDING_M, HIDING_RAD = 0.03, 0.05  # the errors allowed for, in asking whether a point lies on a wall
@@ -31,13 +34,17 @@ class Rules:
     loudspeaker_m: Floats
     max_distance_m: float
     least_reflectance: float
+    lag_sd_m: float  # of path: how much later or sooner than is known the loudspeaker sends sound towards a wall
     speed_error: float  # the relative standard deviation of the speed of sound
 
     @classmethod
     def of(cls, device: DeviceModel, settings: Settings) -> "Rules":
-        least = LEAST_REFLECTANCE if device.calibration.has_directivity else LEAST_REFLECTANCE_UNKNOWN
+        known = device.calibration.has_directivity
+        least, lag_sd_m = (LEAST_REFLECTANCE, 0.0) if known else (LEAST_REFLECTANCE_UNKNOWN, LAG_SD_UNKNOWN_M)
         temperature_sd_c = TEMPERATURE_SD_UNKNOWN_C if settings.temperature_c is None else TEMPERATURE_SD_C
-        return cls(device.loudspeaker_m, settings.max_distance_m, least, temperature_sd_c * SPEED_CHANGE_A_DEGREE)
+        return cls(
+            device.loudspeaker_m, settings.max_distance_m, least, lag_sd_m, temperature_sd_c * SPEED_CHANGE_A_DEGREE
+        )
 
 
 def select_walls(echoes: Sequence[Echo], rules: Rules) -> tuple[list[Wall], list[Verdict]]:
@@ -64,13 +71,13 @@ def hides(wall: Wall, other: Wall) -> bool:
 
 
 def _verdict(echo: Echo, wall: Wall, nearer: list[Wall], rules: Rules) -> Verdict:
-    if echo.significance < LEAST_SIGNIFICANCE:
+    if echo.significance < LEAST_SIGNIFICANCE or echo.level > MOST_LEVEL:
         return "faint"
     if echo.level < LEAST_LEVEL * _wall_level(echo, rules):
         return "elevated"
     if any(hides(other, wall) for other in nearer):
         return "hidden"
-    if min(echo.reflectance, echo.strength / DULLEST) < rules.least_reflectance:
+    if assured_reflectance(echo) < rules.least_reflectance:
         return "weak"
     if not NEAREST_WALL_M <= wall.distance_m <= RANGE_SLACK * rules.max_distance_m:
         return "beyond"
@@ -89,7 +96,7 @@ def _as_wall(echo: Echo, rules: Rules) -> Wall:
 
     towards = azimuth_of(echo.direction)
     distance_m, azimuth_deg = mirror(echo.range_m, towards)
-    range_sd_m = np.hypot(echo.range_sd_m, rules.speed_error * echo.range_m)
+    range_sd_m = math.hypot(echo.range_sd_m, rules.lag_sd_m, rules.speed_error * echo.range_m)
     # With the loudspeaker off centre, an error in either of the image's coordinates moves both of the wall's.
     moved = [mirror(echo.range_m + range_sd_m, towards), mirror(echo.range_m, towards + np.degrees(echo.direction_sd))]
     return Wall(
@@ -102,7 +109,12 @@ def _as_wall(echo: Echo, rules: Rules) -> Wall:
     )
 
 
+def assured_reflectance(echo: Echo) -> float:
+    """What the echo's reflectance is at the least."""
+    return min(echo.reflectance, echo.strength / DULLEST) * (1 - DOUBT / max(echo.significance, DOUBT))
+
+
 def confidence(echo: Echo, least_reflectance: float) -> float:
     """A score from 0.25 at both thresholds towards 1 far above them. It ranks echoes, and is no probability."""
-    margins = (echo.significance / LEAST_SIGNIFICANCE, echo.reflectance / least_reflectance)
+    margins = (echo.significance / LEAST_SIGNIFICANCE, assured_reflectance(echo) / least_reflectance)
     return float(np.prod([1 / (1 + max(margin, 1e-3) ** -5) for margin in margins]))

@@ -25,6 +25,12 @@ class EchoWindow:
     furthest_m: float
 
     @property
+    def direct_path(self) -> Floats:
+        """As calibrated."""
+        direct_path: Floats = self.direct_terms[: len(self.samples)].sum(0)
+        return direct_path
+
+    @property
     def path_m(self) -> Floats:
         return self.model.start_m + np.arange(self.samples.shape[1]) / self.model.samples_per_m
 
@@ -37,12 +43,10 @@ def open_window(sounding: Sounding, max_distance_m: float) -> EchoWindow:
     first = round((nearest - radius) * sounding.samples_per_m) - LEAD
     steps = np.arange(first, round((furthest + radius) * sounding.samples_per_m) + TAPS - LEAD)
     samples = fft.irfft(sounding.responses * resized(sounding.weighting, SIZE), SIZE)[:, steps]
-    energies = np.sum(np.abs(sounding.polar.shapes * sounding.model_weighting) ** 2, (1, 2))
-    angles = np.arange(len(energies)) * 2 * np.pi / len(energies)
     model = EchoModel(
         pulses=_pulse_table(sounding),
         lags=sounding.polar.lags.astype(np.float64),
-        axis_rad=float(np.angle(energies @ np.exp(1j * angles))),
+        axis_rad=sounding.polar.axis_rad,
         microphones_m=np.array(device.microphones_m, np.float64, order="C"),
         loudspeaker_m=np.array(device.loudspeaker_m, np.float64),
         radius_m=radius,
