@@ -45,7 +45,8 @@ def solve_lasso(
     returns its best so far, with its true gap.
     """
     of_data = correlation = np.ascontiguousarray(operator.adjoint(data))
-    table, columns, flat = operator.gram_table, operator.flat_kernels, np.array(data.T, np.float64, order="C").ravel()
+    table, columns = operator.gram_table, operator.flat_kernels
+    flat: Floats = np.array(data.T, np.float64, order="C").ravel()
     penalty, nonnegative = float(penalty), bool(nonnegative)
     support: Integers = np.zeros(0, np.int64)
     values: Floats = np.zeros(0)
