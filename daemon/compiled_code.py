@@ -22,8 +22,8 @@ def choose_cache(state_dir: Path) -> None:
         return
     # Nothing under /tmp: the cache holds code, so only this user may be able to write it.
     runtime_dirs = [os.environ.get(name) for name in ("RUNTIME_DIRECTORY", "XDG_RUNTIME_DIR")]
-    numbas_own = os.path.expanduser(Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "numba"))  # noqa: PTH111
-    folders = [Path(numbas_own), state_dir / "cache", *(Path(name, "wallsense-cache") for name in runtime_dirs if name)]
+    numbas_own = Path(os.environ.get("XDG_CACHE_HOME") or Path(os.environ.get("HOME", ""), ".cache"), "numba")
+    folders = [numbas_own, state_dir / "cache", *(Path(name, "wallsense-cache") for name in runtime_dirs if name)]
     for folder in folders:
         if folder.is_absolute() and _is_writable(folder):
             if given and not any(folder.iterdir()):

@@ -19,7 +19,7 @@ from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
-CARD_PATIENCE_S = 5.0  # outlasts someone else's single measurement, but not a calibration
+CARD_PATIENCE_S = 3.0  # outlasts someone else's single sweep, but not a calibration
 
 
 def open_backend(config: Config, profile: Profile) -> AudioBackend:

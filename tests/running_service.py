@@ -12,9 +12,11 @@ from functools import cache
 from pathlib import Path
 
 import psutil
+import pytest
 import zmq
 from jsonschema import Draft202012Validator
 from referencing import Registry, Resource
+from system_tools import require_program
 
 from wallsense.calibration.profile import Profile, save_profile
 from wallsense.drivers.toml_table import toml_value
@@ -78,11 +80,26 @@ class Service:
     def descendants(self):
         return psutil.Process(self.process.pid).children(recursive=True)
 
-    def socket(self, kind, **options):
+    def worker(self):
+        """That of the measurement which is under way, or about to be."""
+        wait_until(lambda: self.status()["state"] == "measuring")
+        return wait_until(lambda: psutil.Process(self.process.pid).children())[0]
+
+    @contextmanager
+    def frozen_worker(self):
+        worker = self.worker()
+        wait_until(lambda: "wallsense.daemon.worker" in worker.cmdline())  # until then, the service waits in vfork
+        worker.suspend()
+        yield worker
+        with suppress(psutil.NoSuchProcess):
+            worker.resume()
+
+    def socket(self, kind, connect=True, **options):
         socket = self._stack.enter_context(zmq.Context.instance().socket(kind))
         for name, value in {"linger": 0, "reconnect_ivl": 20, **options}.items():
             setattr(socket, name, value)
-        socket.connect(self.publish if kind in (zmq.SUB, zmq.XSUB) else self.control)
+        if connect:
+            socket.connect(self.publish if kind in (zmq.SUB, zmq.XSUB) else self.control)
         return socket
 
     def subscribe(self, topic, **options):
@@ -155,6 +172,15 @@ def background(*command, **options):
             yield process
         finally:
             process.kill()
+
+
+def in_own_mounts(script):
+    """A wrapper that runs a shell script, which may mount things, and then the command."""
+    require_program("unshare", "util-linux")
+    unshare = ["unshare", "--mount", *(["--map-root-user"] if os.geteuid() else [])]
+    if subprocess.run([*unshare, "true"], capture_output=True).returncode:
+        pytest.skip("needs mount namespaces: run as root, or allow user namespaces")
+    return [*unshare, "sh", "-ec", f'{script}; exec "$@"', "sh"]
 
 
 def wallsense(*words, **options):

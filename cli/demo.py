@@ -1,0 +1,143 @@
+"""`wallsense demo`: the real service and a real subscriber, in a virtual room."""
+
+import argparse
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import zip_longest
+from pathlib import Path
+
+from wallsense.cli.progress import working
+from wallsense.cli.tables import format_table, print_lines
+from wallsense.cli.terminal_plan import draw_plan
+from wallsense.daemon.client import Client
+from wallsense.daemon.config import CONFIG_NAME, Config, load_config
+from wallsense.daemon.messages import Message
+from wallsense.daemon.wording import describe
+from wallsense.drivers.lifetime import die_with_parent
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.report import Report, Wall, turn_deg
+
+CONFIG = """
+profile = "device.toml"
+audio.backend = "virtual"
+virtual.seed = 1
+service.deadline_s = 600  # it may be run under an emulator
+"""
+FOUND_WITHIN_M, FOUND_WITHIN_DEG = 0.05, 10.0
+PLAN_COLUMNS, PLAN_ROWS = 60, 17
+LONGEST_TEMPORARY_FOLDER = 60  # characters: the sockets' paths must fit
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the published report, with the true walls")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw what the speaker hears")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.plot:
+        from wallsense.cli.plots import check_plot
+
+        check_plot(arguments.plot)
+    with _virtual_device() as config:
+        with _service(config) as service:
+            published = _first_result(config, service)
+        truth = config.virtual.room.walls(config.analysis.max_distance_m)
+        if arguments.plot:
+            _plot(arguments.plot, config, truth)
+    found = Report.from_json(published["walls"]).walls
+    if arguments.json:
+        true_walls = [{"distance_m": wall.distance_m, "azimuth_deg": wall.azimuth_deg} for wall in truth]
+        print(json.dumps({**published["walls"], "true_walls": true_walls}))
+    else:
+        _print(found, truth, published)
+    if len(found) != len(truth) or not all(map(_matches, found, truth)):
+        raise MeasurementError("demo_failed", "The walls found are not the true ones. Please report this as a bug.")
+    return 0
+
+
+@contextmanager
+def _virtual_device() -> Iterator[Config]:
+    from wallsense.calibration.profile import Profile, save_profile
+    from wallsense.drivers.virtual_device import VirtualDevice
+
+    parent = None if len(tempfile.gettempdir()) <= LONGEST_TEMPORARY_FOLDER else "/tmp"
+    with tempfile.TemporaryDirectory(prefix="wallsense-", dir=parent) as folder:
+        Path(folder, CONFIG_NAME).write_text(CONFIG)
+        config = load_config(Path(folder, CONFIG_NAME))
+        save_profile(Profile.of(VirtualDevice().model()), config.profile)
+        yield config
+
+
+@contextmanager
+def _service(config: Config) -> Iterator[subprocess.Popen[str]]:
+    command = [sys.executable, "-P", "-m", "wallsense.cli", "serve", "--config", str(config.path)]
+    demo_pid = os.getpid()
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: die_with_parent(demo_pid, signal.SIGTERM)
+    ) as service:
+        try:
+            yield service
+        finally:
+            service.terminate()
+            service.communicate()
+
+
+def _first_result(config: Config, service: subprocess.Popen[str]) -> dict[str, Message]:
+    published: dict[str, Message] = {}
+    messages, told = Client.from_config(config).subscribe(), False
+    with working("Measuring a virtual room through the service"):
+        while not {"walls", "correction"} <= published.keys():
+            topic, message = next(messages)
+            published[topic] = message
+            if error := message.get("last_error"):
+                service.terminate()
+                print(service.communicate()[1], end="", file=sys.stderr)
+                raise MeasurementError(error["code"], error["message"])
+            if service.poll() is not None:
+                raise MeasurementError("no_service", f"The service ended early: {service.communicate()[1].strip()}")
+            if message.get("stage") == "compiling" and not told:
+                told = True
+                print("The first run compiles the solver, which takes a while.", file=sys.stderr)
+    return published
+
+
+def _plot(path: Path, config: Config, truth: Sequence[Wall]) -> None:
+    """The service gives out no audio, so this makes the same take again, from the same seed."""
+    from wallsense.calibration.profile import load_profile
+    from wallsense.cli.plots import plot_analysis
+    from wallsense.daemon.measurement import Measurement, open_backend
+
+    with working("Drawing"):
+        measurement = Measurement(config, load_profile(config.profile))
+        measurement.load_code()
+        measurement.record(open_backend(config, measurement.profile))
+        plot_analysis(path, measurement.analyse(), title="A virtual living room", truth=truth)
+
+
+def _print(found: Sequence[Wall], truth: Sequence[Wall], published: dict[str, Message]) -> None:
+    print(*filter(None, draw_plan(found, PLAN_COLUMNS, PLAN_ROWS)), "", sep="\n")
+    rows = []
+    for number, (wall, true) in enumerate(zip_longest(found, truth), 1):
+        error = ""
+        if wall and true:
+            error_mm = 1000 * (wall.distance_m - true.distance_m)
+            error = f"{error_mm:+.1f} mm, {turn_deg(wall.azimuth_deg, true.azimuth_deg):+.1f} deg"
+        rows.append((str(number), _position(true), _position(wall), error))
+    print_lines(format_table(("wall", "true", "found", "error"), rows, "<<<<"))
+    print(f"\nplacement: {published['walls']['placement']}")
+    print(f"correction: {describe('correction', published['correction'])}")
+
+
+def _position(wall: Wall | None) -> str:
+    return f"{wall.distance_m:.3f} m at {wall.azimuth_deg:5.1f} deg" if wall else "none"
+
+
+def _matches(wall: Wall, true: Wall) -> bool:
+    near = abs(wall.distance_m - true.distance_m) <= FOUND_WITHIN_M
+    return near and abs(turn_deg(wall.azimuth_deg, true.azimuth_deg)) <= FOUND_WITHIN_DEG

@@ -1,0 +1,97 @@
+"""`wallsense measure`: one measurement, through the service if it is running, else directly."""
+
+import argparse
+import json
+import math
+import shlex
+import sys
+from datetime import datetime
+from pathlib import Path
+
+from wallsense.cli.progress import working
+from wallsense.cli.service_options import add_options, chosen_config, connect
+from wallsense.cli.tables import print_report
+from wallsense.daemon.config import Config
+from wallsense.daemon.endpoints import is_listening
+from wallsense.daemon.manners import refuse_in_quiet_hours
+from wallsense.daemon.messages import SWEEP, Message
+from wallsense.drivers.text import printable
+from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
+from wallsense.dsp.report import failure_json
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the report, or the failure, as JSON")
+    parser.add_argument("--level", type=decibels, metavar="DBFS", help="the sweep's level, up to the config's cap")
+    parser.add_argument("--save", type=Path, metavar="DIR", help="keep the recording and the profile in a new folder")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw what the speaker hears")
+    parser.epilog = "The service gives out no audio, so --save and --plot use the sound card with your own rights."
+    add_options(parser)
+
+
+def decibels(text: str) -> float:
+    if not math.isfinite(value := float(text)):
+        raise ValueError(text)
+    return value
+
+
+def run(arguments: argparse.Namespace) -> int:
+    try:
+        report = _measure(arguments)
+    except WallsenseError as error:
+        if arguments.json:
+            print(json.dumps(failure_json(SWEEP, error)))
+        raise
+    if arguments.json:
+        print(json.dumps(report))
+    else:
+        print_report(report)
+    return 0
+
+
+def _measure(arguments: argparse.Namespace) -> Message:
+    client, config = connect(arguments), chosen_config(arguments)
+    needs_audio = arguments.save or arguments.plot
+    if not needs_audio and is_listening(client.control):
+        with working("Measuring through the service"):
+            return client.measure(arguments.level)
+    if arguments.control and not needs_audio:
+        raise MeasurementError("no_service", f"No service is at {client.control}. Start it, or check the endpoint.")
+    if config is None:
+        reason = "--save and --plot measure directly" if needs_audio else "No service is running"
+        raise InputError("no_config", f"{reason}, and there is no config. Give --config, or run `wallsense init`.")
+    return _measure_directly(config, arguments)
+
+
+def _measure_directly(config: Config, arguments: argparse.Namespace) -> Message:
+    from wallsense.calibration.profile import load_profile
+    from wallsense.daemon.measurement import Measurement, open_backend
+    from wallsense.daemon.saved_take import prepare_folder, save_take
+
+    def save(outcome: Message) -> None:
+        if arguments.save:
+            command = save_take(arguments.save, measurement, outcome)
+            advice = f"It holds sound from the room. To repeat the analysis there: {shlex.join(command)}"
+            note = f"Saved in {arguments.save}. {advice if command else 'Nothing was recorded.'}"
+            print(printable(note), file=sys.stderr)
+
+    refuse_in_quiet_hours(config, datetime.now().time())
+    measurement = Measurement(config, load_profile(config.profile), arguments.level)
+    if arguments.save:
+        prepare_folder(arguments.save)
+    if arguments.plot:
+        from wallsense.cli.plots import check_plot, plot_analysis
+
+        check_plot(arguments.plot)
+    try:
+        with working("Measuring"):
+            measurement.load_code()
+            measurement.record(open_backend(config, measurement.profile))
+            analysis = measurement.analyse()
+    except WallsenseError as error:
+        save(failure_json(SWEEP, error))
+        raise
+    save(report := measurement.message(analysis))
+    if arguments.plot:
+        plot_analysis(arguments.plot, analysis, correction=config.correction)
+    return report

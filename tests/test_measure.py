@@ -1,0 +1,95 @@
+"""`wallsense measure` and `wallsense demo`."""
+
+import json
+import stat
+
+import pytest
+from running_service import CORNER, IDLE, VIRTUAL, assert_walls, running_service, service_folder, wallsense
+
+from wallsense.cli.main import main
+
+PNG = b"\x89PNG"
+
+
+@pytest.fixture
+def run(capsys):
+    """In this process, where the compiled code is loaded only once."""
+
+    def run(*words):
+        status = main([str(word) for word in words])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def repeat_analysis(run, folder, monkeypatch):
+    manifest = json.loads((folder / "measurement.json").read_text())
+    monkeypatch.chdir(folder)
+    assert manifest["format"] == 1
+    return manifest["outcome"], json.loads(run(*manifest["command"][1:], "--json")[1])
+
+
+def test_it_goes_through_a_running_service_unless_it_needs_the_audio(run, tmp_path):
+    with running_service(IDLE) as service:
+        status, output, _ = run("measure", "--json", "--control", service.control, "--level", "-30")
+        assert (status, json.loads(output)["sequence"], json.loads(output)["level_dbfs"]) == (0, 1, -30)
+
+        status, output, _ = run(
+            "measure", "--config", service.config, "--save", tmp_path / "take", "--plot", tmp_path / "p.png"
+        )
+        assert status == 0
+        assert "corner" in output
+        assert (tmp_path / "p.png").read_bytes().startswith(PNG)
+        assert stat.S_IMODE((tmp_path / "take").stat().st_mode) == 0o700
+        assert service.status()["sequence"] == 1
+
+        reply = service.ask("latest", save=str(tmp_path / "asked"), plot=str(tmp_path / "asked.png"))
+        assert len(json.dumps(reply)) < 4000
+        assert sorted(path.name for path in tmp_path.iterdir()) == ["p.png", "take"]
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"sweep.count": 3, "analysis.temperature_c": 24, "analysis.max_distance_m": 1.5}]
+)
+def test_analyze_reproduces_a_saved_report(run, tmp_path, monkeypatch, settings):
+    with service_folder(VIRTUAL | settings) as service:
+        status, output, _ = run("measure", "--json", "--config", service.config, "--save", tmp_path)
+    assert status == 0
+    assert_walls(report := json.loads(output), CORNER)
+    saved, repeated = repeat_analysis(run, tmp_path, monkeypatch)
+    assert saved == report
+    assert repeated | {"source": "sweep", "level_dbfs": -18} == report
+
+
+def test_failed_measurement_is_saved_too(run, tmp_path, monkeypatch):
+    with service_folder(VIRTUAL | {"virtual.noise_dbfs": 0}) as service:
+        status, output, errors = run("measure", "--json", "--config", service.config, "--save", tmp_path)
+    assert (status, json.loads(output)["error"]["code"]) == (1, "clipped")
+    assert "Saved in" in errors
+    assert [outcome["error"]["code"] for outcome in repeat_analysis(run, tmp_path, monkeypatch)] == ["clipped"] * 2
+
+
+def test_refusals_come_before_any_sweep(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("wallsense.daemon.config.INSTALLED_CONFIG", tmp_path / "none.toml")
+    monkeypatch.setattr("wallsense.daemon.measurement.open_backend", None)
+    monkeypatch.chdir(tmp_path)
+    with service_folder() as service:
+        for words, expected_status, code in [
+            (["--save", "take"], 2, "no_config"),
+            (["--control", service.control], 1, "no_service"),
+            (["--config", service.config, "--save", service.folder], 2, "cannot_write"),
+            (["--config", service.config, "--plot", "no/p.png"], 2, "cannot_write"),
+        ]:
+            status, _, errors = run("measure", *words)
+            assert (status, f"[{code}]" in errors) == (expected_status, True), errors
+
+
+def test_demo_finds_the_true_walls_and_draws_them(tmp_path):
+    done = wallsense("demo", "--plot", tmp_path / "demo.png")
+    assert done.returncode == 0, done.stderr
+    rows = [line.split() for line in done.stdout.splitlines() if " mm, " in line]
+    assert [(row[1], row[4]) for row in rows] == [("0.420", "170.0"), ("0.850", "260.0")]
+    assert_walls(
+        {"walls": [{"distance_m": float(r[6]), "azimuth_deg": float(r[9])} for r in rows]}, [(0.42, 170), (0.85, 260)]
+    )
+    assert (tmp_path / "demo.png").read_bytes().startswith(PNG)

@@ -1,0 +1,130 @@
+"""The real service in the virtual room: publishing, requests, reloading and the schedule."""
+
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+import numpy as np
+import psutil
+import pytest
+from running_service import CORNER, VIRTUAL, assert_walls, device_model, running_service, virtual_walls, wait_until
+
+from wallsense.calibration.profile import Profile, save_profile
+
+PLAIN = {"state_dir": "state", "audio.backend": "virtual", "audio.device": "room"}
+
+
+@pytest.fixture(scope="module")
+def shared():
+    with running_service() as service:
+        service.wait_for("walls")
+        yield service
+
+
+@pytest.fixture
+def service(shared):
+    yield shared
+    wait_until(lambda: shared.status()["state"] == "idle")
+
+
+def test_plain_config_measures_once_and_greets_late_subscribers():
+    with running_service(PLAIN) as service:
+        first = service.wait_for("walls")
+        assert_walls(first, [(0.42, 170), (0.85, 260)])
+        assert (first["sequence"], first["source"], first["confirmed"], first["changed"]) == (1, "sweep", True, True)
+        assert service.wait_for("walls")["measured_at"] == service.ask("latest")["measured_at"] == first["measured_at"]
+        assert service.wait_for("correction")["sequence"] == 1
+        assert service.wait_for("status")["waiting_for"] == "request"
+
+        wait_until(lambda: not service.descendants())
+        libraries = " ".join(mapped.path for mapped in psutil.Process(service.process.pid).memory_maps())
+        assert "libzmq" in libraries
+        assert not any(heavy in libraries for heavy in ("numpy", "llvmlite", "matplotlib", "portaudio"))
+
+        held = service.send("measure")
+        wait_until(lambda: service.status()["waiting_for"] != "request")
+        assert service.stop() == 0
+        assert service.reply(held)["error"]["code"] == "stopping"
+        assert not list(service.folder.glob("*.sock"))
+
+
+def test_simultaneous_requests_share_a_sweep_and_the_same_placement_keeps_its_correction(service):
+    before, correction = service.ask("latest"), service.wait_for("correction")
+    callers = [service.send("measure", level_dbfs=-24)]
+    with service.frozen_worker():
+        callers += [service.send("measure") for _ in range(2)]
+        assert service.status()["state"] == "measuring"
+        assert service.ask("latest")["sequence"] == before["sequence"]
+    replies = [service.reply(caller) for caller in callers]
+    assert [reply["sequence"] for reply in replies] == [before["sequence"] + 1] * 3
+    assert replies[0]["walls"] != before["walls"]  # at another level, the noise falls differently
+    assert (replies[0]["changed"], replies[0]["changed_at"]) == (False, before["changed_at"])
+    assert service.wait_for("correction")["filters"] == correction["filters"]
+
+
+def test_moved_speaker_gets_a_new_placement_and_correction(service):
+    correction = service.wait_for("correction")
+    service.reload(virtual_walls([(0.3, 90)]))
+    report = service.ask("measure")
+    service.reload(virtual_walls(CORNER))
+    assert_walls(report, [(0.3, 90)])
+    assert (report["placement"], report["changed"], report["changed_at"]) == ("wall", True, report["measured_at"])
+    moved = service.wait_for("correction")
+    assert moved["filters"] != correction["filters"]
+    assert moved["facing_azimuth_deg"] == pytest.approx(270, abs=3)
+
+
+def test_new_correction_settings_apply_without_a_sweep(service):
+    before = service.wait_for("correction")
+    service.reload({"correction.strength": 0.5})
+    after = service.wait_for("correction")
+    assert after["sequence"] == before["sequence"]
+    assert after["filters"][0]["gain_db"] == pytest.approx(before["filters"][0]["gain_db"] / 2, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("bad", "mended", "cause"),
+    [
+        ({"sweep.count": 0}, {"sweep.count": 1}, "sweep.count"),
+        ({"profile": "no"}, {"profile": "device.toml"}, "no file"),
+    ],
+)
+def test_bad_reload_keeps_the_old_config(service, bad, mended, cause):
+    service.reload({**bad, "service.heartbeat_s": 0.3})
+    status = service.status()
+    assert (status["heartbeat_s"], status["confirmed"]) == (0.2, True)
+    assert cause in status["warnings"][0]
+    service.reload({**mended, "service.heartbeat_s": 0.2})
+    assert service.status()["warnings"] == []
+
+
+def test_new_sockets_await_a_restart(service):
+    service.reload({"zmq.publish": "ipc://other.sock"})
+    assert "await a restart" in service.wait_for("status")["warnings"][0]
+    service.reload({"zmq.publish": "ipc://walls.sock"})
+
+
+def test_quiet_hours_refuse_a_request(service):
+    def hours(start, end):
+        return "-".join(f"{datetime.now() + timedelta(hours=offset):%H:%M}" for offset in (start, end))
+
+    service.reload({"schedule.quiet_hours": hours(-2, 2)})
+    refusal = service.ask("measure")
+    service.reload({"schedule.quiet_hours": hours(4, 6)})
+    assert refusal["error"]["code"] == "quiet_hours"
+
+
+def test_new_profile_is_taken_up_unasked(service):
+    save_profile(Profile.of(replace(device_model(), loudspeaker_m=np.array([0, 0, -0.0901]))), service.profile)
+    service.wait_for("walls", lambda report: not report["confirmed"])
+    wait_until(lambda: "new profile" in service.log)
+    report = service.ask("measure")
+    assert (report["loudspeaker_m"], report["confirmed"], report["changed"]) == ([0, 0, -0.0901], True, True)
+
+
+def test_schedule_measures_unasked_and_keeps_the_least_interval():
+    with running_service(VIRTUAL | {"schedule.every_s": 1, "sweep.min_interval_s": 2, "sweep.count": 2}) as service:
+        subscriber = service.subscribe("walls")
+        first = service.next_on(subscriber)
+        service.wait_for("status", lambda status: status["sequence"] and status["state"] == "measuring")
+        assert datetime.now().astimezone() - datetime.fromisoformat(first["measured_at"]) >= timedelta(seconds=2)
+        assert_walls(service.next_on(subscriber, lambda report: report["sequence"] > first["sequence"]), CORNER)

@@ -1,0 +1,107 @@
+"""The real service through crashes, hangs, restarts and bad disks."""
+
+import shutil
+import signal
+from pathlib import Path
+
+import pytest
+from running_service import (
+    CORNER,
+    IDLE,
+    ROOT,
+    VIRTUAL,
+    assert_walls,
+    in_own_mounts,
+    is_gone,
+    running_service,
+    service_folder,
+    wait_until,
+)
+
+STORED = ROOT / "tests/data/result-format-1.json"
+
+
+def with_stored_result(service):
+    service.state.parent.mkdir()
+    shutil.copy(STORED, service.state)
+    return service
+
+
+def test_crashed_or_hung_worker_is_named_and_leaves_the_last_result():
+    with service_folder(VIRTUAL | {"service.deadline_s": 3}) as service:
+        stored = with_stored_result(service).start().ask("latest")
+        caller = service.send("measure")
+        service.worker().kill()
+        assert service.reply(caller)["error"]["code"] == "worker_crashed"
+
+        caller = service.send("measure")
+        with service.frozen_worker() as worker:
+            assert service.reply(caller)["error"]["code"] == "worker_timeout"
+            assert is_gone(worker)
+        status = service.status()
+        assert (status["last_error"]["code"], status["waiting_for"]) == ("worker_timeout", "request")
+        assert service.ask("latest")["walls"] == stored["walls"]
+        assert service.state.read_bytes() == STORED.read_bytes()
+
+
+def test_sigkill_leaves_no_worker_and_the_next_run_serves_the_result_as_unconfirmed():
+    with running_service() as service:
+        measured = service.wait_for("walls")
+        subscriber = service.subscribe("walls")
+        service.send("measure")
+        with service.frozen_worker() as worker:
+            wait_until(lambda: worker.resume() or service.status()["stage"] != "starting")  # it is tied to its parent
+            worker.suspend()
+            service.stop(signal.SIGKILL)
+            wait_until(lambda: is_gone(worker))
+        assert len(list(service.folder.glob("*.sock"))) == 2  # stale now
+
+        service.start()
+        served = service.next_on(subscriber, lambda report: not report["confirmed"])
+        assert served["age_s"] > 0
+        assert served == measured | {"confirmed": False, "age_s": served["age_s"]}
+        assert service.wait_for("correction")["filters"]
+        assert service.status()["waiting_for"] == "request"
+        confirmed = service.ask("measure")
+        assert (confirmed["sequence"], confirmed["confirmed"], confirmed["changed"]) == (2, True, False)
+
+
+def test_corrupt_state_costs_a_warning():
+    with service_folder(IDLE) as service:
+        with_stored_result(service).state.write_bytes(STORED.read_bytes()[:700])
+        assert "result.json is damaged" in service.start().status()["warnings"][0]
+        assert service.ask("latest")["error"]["code"] == "no_result"
+        assert_walls(service.ask("measure"), CORNER)
+        assert service.status()["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [("cat /dev/zero > {0}/rest || true", "No space left"), ("mount -o remount,ro {0}", "Read-only")],
+    ids=["full", "read-only"],
+)
+def test_bad_disk_costs_a_warning_and_keeps_the_old_file(spoil, cause):
+    with service_folder(VIRTUAL) as service:
+        (disk := service.state.parent).mkdir()
+        script = f"mount -t tmpfs -o size=128k none {disk}; cp '{STORED}' {service.state}; {spoil.format(disk)}"
+        report = service.start(in_own_mounts(script)).ask("measure")
+        assert_walls(report, CORNER)
+        assert service.ask("latest")["sequence"] == report["sequence"] == 3
+        assert cause in wait_until(lambda: service.status()["warnings"])[0]
+        assert Path(f"/proc/{service.process.pid}/root{service.state}").read_bytes() == STORED.read_bytes()
+
+
+@pytest.mark.parametrize("words", [("serve",), ("serve", "--check")])
+def test_bad_profile_is_refused_at_start(words):
+    with service_folder() as service:
+        service.profile.write_text("format = 1\n[arrray]")
+        done = service.command(*words)
+        assert done.returncode == 2
+        assert "arrray" in done.stderr
+
+
+def test_check_validates_beside_a_running_service_and_measures_nothing():
+    with running_service(IDLE) as service:
+        assert service.command("serve", "--check").returncode == 0
+        assert service.status()["sequence"] is None
+        assert not service.state.exists()
