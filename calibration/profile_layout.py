@@ -7,7 +7,8 @@ import numpy as np
 
 from wallsense.drivers.boards import BOARDS
 from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.toml_table import Table, is_number
+from wallsense.drivers.text import shortened
+from wallsense.drivers.toml_table import Table, is_number, toml_value
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading
@@ -70,6 +71,16 @@ def layout_tables(board: str | None, model: DeviceModel, channels: ChannelMap) -
     return {"array": array, "loudspeaker": loudspeaker}
 
 
+def check_loudspeaker(position_m: Any) -> str | None:
+    """What is wrong with this as the loudspeaker's position, if anything."""
+    shown = shortened(toml_value(position_m))
+    if not _is_point(position_m):
+        return f"is {shown}. Give {POINT}."
+    if np.hypot(*position_m[:2]) > LOUDSPEAKER_REACH_M[0] or abs(position_m[2]) > LOUDSPEAKER_REACH_M[1]:
+        return f"is {shown}, too far from the array for one room. {METRES}"
+    return None
+
+
 def _preset(board: str | None, microphones: int) -> ChannelMap:
     return BOARDS[board].channels if board else ChannelMap.in_order(microphones)
 
@@ -115,12 +126,9 @@ def _checked(array: Table, key: str, microphones_m: Floats) -> Floats:
 
 def _loudspeaker(table: Table) -> Floats:
     position = table.values.get("position_m", [0, 0, 0])
-    if not _is_point(position):
-        raise table.wrong("position_m", POINT)
-    position_m = np.array(position, float)
-    if np.hypot(*position_m[:2]) > LOUDSPEAKER_REACH_M[0] or abs(position_m[2]) > LOUDSPEAKER_REACH_M[1]:
-        raise table.error("position_m", f"is {position}, too far from the array for one room. {METRES}")
-    return position_m
+    if complaint := check_loudspeaker(position):
+        raise table.error("position_m", complaint)
+    return np.array(position, float)
 
 
 def _channels(array: Table, loudspeaker: Table, preset: ChannelMap) -> ChannelMap:

@@ -39,7 +39,7 @@ def read_audio(path: Path, sample_rate: int | None = None) -> Audio:
                 "bad_audio", f"{path} is not audio, or is damaged: {error.error_string} Save it as WAV or FLAC."
             ) from None
     if not len(frames):
-        raise InputError("bad_audio", f"{path} holds no samples. Record it again, and let the recorder finish.")
+        raise InputError("bad_audio", f"The header of {path} lists no samples. Let the recorder finish the file.")
     rate = sample_rate or own_rate
     return Audio(resample(np.ascontiguousarray(frames.T), own_rate, rate), rate)
 

@@ -1,0 +1,142 @@
+"""`wallsense doctor`: check the installation, the sound card and the array, and name a remedy for each fault."""
+
+import argparse
+import json
+import shutil
+import textwrap
+from collections.abc import Iterator
+from contextlib import nullcontext
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from wallsense.calibration.findings import Finding, any_fault, fault, ok, refusal, warning
+from wallsense.cli.progress import working
+from wallsense.cli.tables import format_table, print_lines
+from wallsense.daemon.config import Config, find_config, load_config
+from wallsense.drivers.card_lock import card_lock
+from wallsense.drivers.portaudio_devices import Device
+from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
+
+if TYPE_CHECKING:
+    from wallsense.calibration.profile import Profile
+
+DOCTOR_FORMAT = 1
+CARD_PATIENCE_S = 5.0  # outlasts one measurement by the service
+LISTEN_S = 0.5
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--config", type=Path, metavar="FILE", help="default: ./wallsense.toml, else /etc/wallsense/wallsense.toml"
+    )
+    parser.add_argument("--silent", action="store_true", help="play nothing, and check only what needs no sound")
+    parser.add_argument("--json", action="store_true", help="print the devices and findings as one JSON object")
+    parser.epilog = "It plays three sweeps at the config's level, and keeps no audio."
+
+
+def run(arguments: argparse.Namespace) -> int:
+    devices: list[Device] = []
+    findings: list[Finding] = []
+    status = 0
+    try:
+        for finding in _examine(find_config(arguments.config), arguments.silent, devices):
+            findings.append(finding)
+    except WallsenseError as error:
+        findings.append(refusal(error))
+        status = 2 if isinstance(error, InputError) else 1
+    if arguments.json:
+        listed = [{key: value for key, value in d._asdict().items() if key != "number"} for d in devices]
+        print(json.dumps({"format": DOCTOR_FORMAT, "devices": listed, "findings": [f._asdict() for f in findings]}))
+    else:
+        print_lines([*_device_lines(devices), *(line for finding in findings for line in _finding_lines(finding))])
+    return status or int(any_fault(findings))
+
+
+def _examine(path: Path | None, silent: bool, devices: list[Device]) -> Iterator[Finding]:
+    """Fills in `devices` even if the config is at fault: they are what mending it needs."""
+    from wallsense.calibration.profile import load_profile
+
+    try:
+        config = load_config(path) if path else None
+        profile = load_profile(config.profile) if config else None
+    except InputError:
+        yield _find_devices(devices)
+        raise
+    if config is None or profile is None:
+        yield _find_devices(devices)
+        yield warning("no_config", "There is no config, so no card was tried. Run wallsense init, or give --config.")
+        return
+    yield from _check_files(config, profile)
+    is_virtual = config.audio.backend == "virtual"
+    with nullcontext() if is_virtual else card_lock(CARD_PATIENCE_S):
+        yield (found := ok("The sound card is virtual.") if is_virtual else _find_devices(devices))
+        if found.code in (None, "device_missing"):  # opening the card by its name may tell why it is missing
+            yield from _check_device(config, profile, silent)
+
+
+def _find_devices(devices: list[Device]) -> Finding:
+    from wallsense.drivers.portaudio import list_devices
+
+    try:
+        devices += list_devices()
+    except MeasurementError as error:
+        return refusal(error)
+    if not devices:
+        return fault(
+            "device_missing",
+            "PortAudio finds no device. Plug the card in, stop any program that holds it, and check that arecord -l "
+            "lists it for this user.",
+        )
+    return ok("PortAudio works.")
+
+
+def _check_files(config: Config, profile: "Profile") -> Iterator[Finding]:
+    model = profile.model
+    yield ok(f"{config.path} is valid.")
+    yield ok(f"{config.profile} is valid: {len(model.microphones_m)} microphones at {model.sample_rate} Hz.")
+    known = {"direct path": model.calibration.direct_path is not None, "directivity": model.calibration.has_directivity}
+    if missing := " and no ".join(name for name, present in known.items() if not present):
+        yield warning("not_calibrated", f"The profile has no {missing}: walls may be missed. Run wallsense calibrate.")
+
+
+def _check_device(config: Config, profile: "Profile", silent: bool) -> Iterator[Finding]:
+    import numpy as np
+
+    from wallsense.calibration.diagnosis import Probe, diagnose
+    from wallsense.calibration.diagnosis_channels import check_muting
+    from wallsense.daemon.compiled_code import choose_cache
+    from wallsense.daemon.measurement import open_backend
+
+    backend, rate, hours = open_backend(config, profile), profile.model.sample_rate, config.schedule.quiet_hours
+    if not silent and hours and datetime.now().time() in hours:
+        yield warning("quiet_hours", f"No sweep is played in the quiet hours, {hours}. Run this again after them.")
+        silent = True
+    probe = Probe(rate, config.sweep.duration_s, config.sweep.level_dbfs)
+    with working("Listening" if silent else "Playing three sweeps"):
+        recording = backend.play_and_record(np.zeros(round(LISTEN_S * rate)) if silent else probe.excitation(), 0.0)
+    yield ok(f"The card plays, and records {len(recording)} channels at {rate} Hz.")
+    if not silent:
+        choose_cache(config.state_dir)
+        with working("Analysing"):
+            yield from diagnose(recording, probe, profile, config.analysis)
+    elif not profile.channels.rotates:  # in silence, nothing shows which channels are the microphones
+        yield from check_muting(recording[list(profile.channels.inputs)], list(profile.channels.inputs))
+
+
+def _device_lines(devices: list[Device]) -> list[str]:
+    rows = [
+        (d.name, d.host, str(d.inputs), str(d.outputs), f"{d.sample_rate:.0f} Hz", " and ".join(d.default_for))
+        for d in devices
+    ]
+    return (
+        [*format_table(("device", "host", "inputs", "outputs", "rate", "default"), rows, "<<>>><"), ""] if rows else []
+    )
+
+
+def _finding_lines(finding: Finding) -> list[str]:
+    label = f"{'FAULT' if finding.verdict == 'fault' else finding.verdict:9}"
+    text = f"{finding.message} [{finding.code}]" if finding.code else finding.message
+    width = max(shutil.get_terminal_size((120, 24)).columns, 40)
+    lines = textwrap.wrap(text, width - len(label), break_long_words=False, break_on_hyphens=False)
+    return [label + lines[0], *(" " * len(label) + line for line in lines[1:])]

@@ -1,0 +1,104 @@
+"""`wallsense init`: write a commented config and profile for a board."""
+
+import argparse
+import os
+import shlex
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+from typing import TYPE_CHECKING
+
+from wallsense.cli.tables import format_table, print_lines
+from wallsense.daemon.config import CONFIG_NAME
+from wallsense.drivers.atomic import write_atomically
+from wallsense.drivers.toml_table import toml_value
+from wallsense.dsp.errors import InputError
+
+if TYPE_CHECKING:
+    from wallsense.drivers.boards import Board
+
+PROFILE_NAME = "device.toml"
+UNCHECKED = "No preset has been checked on hardware."
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", nargs="?", type=Path, default=Path(), metavar="DIR", help="default: this folder")
+    parser.add_argument("--board", default="paper", metavar="NAME", help="see --list (default: %(default)s)")
+    parser.add_argument("--list", action="store_true", help="list the boards, and write nothing")
+    parser.add_argument("--device", metavar="NAME", help="the sound card, as wallsense doctor names it")
+    parser.add_argument("--virtual", action="store_true", help="use a simulated room in place of a sound card")
+    parser.add_argument(
+        "--loudspeaker",
+        type=float,
+        nargs=3,
+        default=[0.0, 0.0, -0.09],
+        metavar=("X", "Y", "Z"),
+        help="metres from the array's centre to the cone's: to the front, left and up (default: 0 0 -0.09)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from wallsense.drivers.boards import BOARDS
+
+    if arguments.list:
+        rows = [(name, str(len(b.azimuths_deg)), f"{b.sample_rate} Hz", b.title) for name, b in BOARDS.items()]
+        print_lines([*format_table(("board", "microphones", "rate", ""), rows, "<>><"), UNCHECKED])
+        return 0
+    if arguments.board not in BOARDS:
+        raise InputError("bad_usage", f"There is no board {arguments.board!r}. Choose from {', '.join(BOARDS)}.")
+    board, folder = BOARDS[arguments.board], arguments.folder
+    profile, config = folder / PROFILE_NAME, folder / CONFIG_NAME
+    texts = {
+        profile: _profile_text(arguments.board, board, arguments.loudspeaker),
+        config: _config_text(arguments, board),
+    }
+    for path in texts:
+        if os.path.lexists(path):
+            raise InputError("file_exists", f"{path} exists already. Move it away, or name another folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError("cannot_write", f"Cannot make {folder}: {error.strerror}. Name another folder.") from None
+    for path, text in texts.items():
+        write_atomically(path, text.encode())
+    option = "" if folder == Path() else f" --config {shlex.quote(str(config))}"
+    print_lines(
+        [
+            f"Wrote {config} and {profile} for: {board.title}. {UNCHECKED}",
+            f"1. Measure where the loudspeaker is, and put that in {profile}.",
+            f"2. Check the card and the array:  wallsense doctor{option}",
+            f"3. Calibrate:                     wallsense calibrate{option}",
+        ]
+    )
+    return 0
+
+
+def _config_text(arguments: argparse.Namespace, board: "Board") -> str:
+    device = arguments.device or board.device
+    return _template("init_config.toml").substitute(
+        backend=toml_value("virtual" if arguments.virtual else "portaudio"),
+        device=f"device = {toml_value(device)}" if device else '# For example: device = "USB Audio"',
+    )
+
+
+def _profile_text(name: str, board: "Board", loudspeaker_m: list[float]) -> str:
+    from wallsense.calibration.profile_layout import check_loudspeaker
+
+    if complaint := check_loudspeaker(loudspeaker_m):
+        raise InputError("bad_usage", f"--loudspeaker {complaint}")
+    places = [
+        "the centre" if azimuth_deg is None else f"{board.radius_m * 1000:g} mm at {azimuth_deg % 360:.1f} degrees"
+        for azimuth_deg in board.azimuths_deg
+    ]
+    return _template("init_profile.toml").substitute(
+        title=board.title,
+        sample_rate=board.sample_rate,
+        notes="\n".join(f"# {note}" for note in (UNCHECKED, board.note) if note),
+        board=toml_value(name),
+        microphones="\n".join(f"#   channel {n}: {at}" for n, at in zip(board.channels.inputs, places, strict=True)),
+        position_m=toml_value(loudspeaker_m),
+    )
+
+
+def _template(name: str) -> Template:
+    return Template(files("wallsense.cli").joinpath(name).read_text("utf-8"))

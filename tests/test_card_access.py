@@ -1,0 +1,102 @@
+"""Finding a card by name, why one is missing, and taking turns at it."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from wallsense.drivers import card_errors
+from wallsense.drivers.card_lock import card_lock
+from wallsense.drivers.portaudio_devices import Device, find_device
+from wallsense.dsp.errors import MeasurementError
+
+DEVICES = [
+    Device(0, "bcm2835 Headphones: - (hw:0,0)", "ALSA", 0, 2, 44_100),
+    Device(1, "USB Array: Audio (hw:2,0)", "ALSA", 8, 2, 48_000),
+    Device(2, "USB Array: Audio #1 (hw:2,1)", "ALSA", 2, 0, 48_000),
+    Device(3, "sysdefault", "ALSA", 128, 128, 48_000),
+    Device(4, "default", "ALSA", 128, 128, 48_000, ["input", "output"]),
+]
+CARDS = " 1 [seeed8micvoicec]: seeed-8mic-voic - seeed-8mic-voicecard\n                      seeed-8mic-voicecard\n"
+TAKE_THE_LOCK = """
+import os, sys
+from wallsense.drivers.card_lock import card_lock
+if os.geteuid() == 0:
+    os.setuid(65534)
+with card_lock(20):
+    print("held", flush=True)
+    sys.stdin.read()
+"""
+
+
+@pytest.fixture(autouse=True)
+def machine(tmp_path, monkeypatch):
+    monkeypatch.setattr(card_errors, "ROOT", tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("name", "direction", "number"),
+    [
+        ("default", "input", 4),
+        (None, "output", 4),
+        ("headphones", "output", 0),
+        ("usb array", "output", 1),
+        ("hw:2,1", "input", 2),
+        ("USB Array: Audio (hw:1,0)", "input", 1),
+    ],
+)
+def test_device_is_found_by_name_even_after_replugging(name, direction, number):
+    assert find_device(DEVICES, name, direction, 2).number == number
+
+
+@pytest.mark.parametrize(
+    ("name", "code"),
+    [("USB Array", "device_ambiguous"), ("Headphones", "device_missing"), ("hw:1,0", "device_missing")],
+)
+def test_doubtful_name_is_never_guessed(name, code):
+    with pytest.raises(MeasurementError, match=r"'USB Array: Audio \(hw:2,0\)'") as caught:
+        find_device(DEVICES, name, "input", 2)
+    assert caught.value.code == code
+
+
+@pytest.mark.parametrize(
+    ("status", "code", "words"),
+    [
+        ("state: RUNNING\nowner_pid   : 812\n", "device_busy", r"pulseaudio \(process 812\)"),
+        ("closed\n", "device_forbidden", "group audio"),
+    ],
+)
+def test_kernel_tells_why_a_card_is_not_listed(machine, status, code, words):
+    files = {"asound/cards": CARDS, "asound/card1/pcm0c/sub0/status": status, "812/comm": "pulseaudio\n"}
+    for name, text in files.items():
+        (machine / "proc" / name).parent.mkdir(parents=True, exist_ok=True)
+        (machine / "proc" / name).write_text(text)
+    with pytest.raises(MeasurementError, match=words) as caught:
+        find_device(DEVICES, "seeed-8mic", "input", 8)
+    assert caught.value.code == code
+
+
+def test_lock_holds_between_users_nests_and_is_freed_by_death(monkeypatch):
+    """Where the tests run as root, the other process is another user."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder).chmod(0o1777)
+        monkeypatch.setenv("WALLSENSE_LOCK", f"{folder}/lock")
+        umask = os.umask(0o077)
+        try:
+            with card_lock(0), card_lock(0):
+                pass
+        finally:
+            os.umask(umask)
+        with subprocess.Popen(
+            [sys.executable, "-c", TAKE_THE_LOCK], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+        ) as other:
+            assert other.stdout.readline() == b"held\n"
+            with pytest.raises(MeasurementError, match="using the sound card"), card_lock(0.1):
+                pass
+            other.kill()
+            with card_lock(20):
+                pass

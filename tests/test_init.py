@@ -1,0 +1,55 @@
+"""`wallsense init` writes files that the rest of the product accepts."""
+
+import re
+
+import numpy as np
+import pytest
+
+from wallsense.calibration.profile import load_profile
+from wallsense.cli.main import main
+from wallsense.daemon.config import load_config
+from wallsense.drivers.boards import BOARDS
+
+
+@pytest.mark.parametrize("board", BOARDS)
+def test_every_board_passes_the_doctor_in_a_virtual_room(tmp_path, capsys, board):
+    assert main(["init", str(tmp_path / "new"), "--board", board, "--virtual"]) == 0
+    assert "checked on hardware" in (tmp_path / "new/device.toml").read_text()
+    assert main(["doctor", "--config", str(tmp_path / "new/wallsense.toml")]) == 0
+    assert re.search(r"Walls: .*0\.8[456] m at 2[56]\d°", capsys.readouterr().out)
+
+
+def test_options_reach_the_files_as_they_were_typed(tmp_path):
+    name = 'My "card" $x\\\n[zmq]'
+    assert main(["init", str(tmp_path), "--device", name, "--loudspeaker", "0.1", "0", "-0.05"]) == 0
+    config = load_config(tmp_path / "wallsense.toml")
+    assert (config.audio.backend, config.audio.input_device, config.audio.output_device) == ("portaudio", name, name)
+    np.testing.assert_array_equal(load_profile(config.profile).model.loudspeaker_m, [0.1, 0, -0.05])
+
+
+def test_comments_show_the_true_defaults_and_valid_examples(tmp_path):
+    main(["init", str(tmp_path)])
+    path = tmp_path / "wallsense.toml"
+    text, plain = path.read_text(), load_config(path)
+    uncommented, count = re.subn(r"(?m)^#(?=\w)", "", text)
+    path.write_text(uncommented)
+    assert count > 5
+    assert load_config(path) == plain
+    path.write_text(re.sub(r"(?m)^# .*: +(\w+ = )", r"\1", text))
+    assert load_config(path).schedule.every_s == 86_400
+
+
+def test_nothing_is_overwritten(tmp_path, capsys):
+    (tmp_path / "wallsense.toml").write_text("mine")
+    assert main(["init", str(tmp_path)]) == 2
+    assert "[file_exists]" in capsys.readouterr().err
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"wallsense.toml": "mine"}
+
+
+@pytest.mark.parametrize(
+    ("options", "words"), [(["--board", "uma8"], "minidsp-uma8"), (["--loudspeaker", "0", "0", "-90"], "millimetres")]
+)
+def test_wrong_option_writes_nothing(tmp_path, capsys, options, words):
+    assert main(["init", str(tmp_path), *options]) == 2
+    assert words in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,70 @@
+"""Saving a profile loses nothing, whenever it is cut short."""
+
+import os
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from test_profile import FORMAT_1
+
+from wallsense.calibration.profile import load_profile, save_profile
+from wallsense.drivers.boards import BOARDS
+from wallsense.dsp.errors import InputError
+
+OLD = load_profile(FORMAT_1 / "device.toml")
+
+
+def louder(gain):
+    known = OLD.model.calibration
+    scaled = {key: gain * getattr(known, key) for key in ("directivity", "direct_path", "pickup")}
+    return replace(OLD, model=replace(OLD.model, calibration=replace(known, temperature_c=22.5 + gain - 1, **scaled)))
+
+
+def contents(profile):
+    model, known = profile.model, profile.model.calibration
+    arrays = (model.microphones_m.round(7), model.loudspeaker_m, known.directivity, known.direct_path, known.pickup)
+    numbers = (model.sample_rate, known.origin_sample, known.temperature_c)
+    return profile.board, profile.channels, numbers, [np.asarray(array).tolist() for array in arrays]
+
+
+@pytest.fixture
+def path(tmp_path):
+    return shutil.copytree(FORMAT_1, tmp_path / "device") / "device.toml"
+
+
+def test_every_replaced_profile_stays_loadable(path):
+    text = path.read_bytes()
+    first, second = save_profile(louder(2), path), save_profile(louder(3), path)
+    assert first.read_bytes() == text
+    assert [contents(load_profile(p)) for p in (first, second, path)] == [contents(louder(n)) for n in (1, 2, 3)]
+    assert save_profile(louder(3), path) is None
+
+
+@pytest.mark.parametrize("board", BOARDS)
+def test_board_and_wiring_survive(tmp_path, board):
+    (tmp_path / "a.toml").write_text(f'array.board = "{board}"\nloudspeaker.channels = [1]')
+    profile = load_profile(tmp_path / "a.toml")
+    assert save_profile(profile, tmp_path / "b.toml") is None
+    assert contents(load_profile(tmp_path / "b.toml")) == contents(profile)
+
+
+def test_crash_at_any_step_leaves_the_old_profile_or_the_new(path):
+    outcomes = []
+    for flush in range(1, 11):  # five files, and their folder after each
+        copy = shutil.copytree(path.parent, path.parent.with_name(str(flush))) / path.name
+        if not (pid := os.fork()):
+            countdown = iter(range(flush - 1, -1, -1))
+            os.fsync = lambda _, countdown=countdown: next(countdown) or os._exit(9)
+            try:
+                save_profile(louder(2), copy)
+            finally:
+                os._exit(0)
+        assert os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 9
+        outcomes.append(contents(load_profile(copy)))
+    assert outcomes == [contents(OLD)] * 9 + [contents(louder(2))]
+
+
+def test_folder_that_cannot_be_written_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"Cannot write .*nowhere"):
+        save_profile(OLD, tmp_path / "nowhere" / "device.toml")
