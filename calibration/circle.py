@@ -45,7 +45,7 @@ def coverage_notes(azimuths_deg: Floats) -> list[str]:
     if len(rows) > len(azimuths_deg):
         notes.append("Part of the circle was mirrored from the rest, which takes the loudspeaker to be symmetric.")
     if widest > COARSE_GAP_DEG:
-        notes.append(f"The angles are up to {widest:.0f}° apart. Walls between them may be missed; 30° is enough.")
+        notes.append(f"The angles are up to {widest:.0f}° apart. Walls between them may be missed. Use 30°.")
     return notes
 
 

@@ -16,14 +16,15 @@ from wallsense.dsp.geometry import azimuth_of, heading
 from wallsense.dsp.report import Wall
 
 WALL_REFLECTANCE = 0.96  # of plaster, brick, tile or glass; reported reflectances are relative to this guess
+NOTABLE_M, NOTABLE_DEG = 0.012, 5.0  # more than a careful hand is off
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Fit:
     model: DeviceModel
-    walls: tuple[Wall, ...]  # where the wall was in each take
-    tape_error_m: float  # how much further off than taped the wall sounds, judged by the direct sound alone
+    tape_error_m: float | None  # how much further off than taped the wall sounds, judged by the direct sound alone
     notes: tuple[str, ...]
+    mirrored: bool = False  # whether part of the circle was taken from its other side
 
 
 def fit_turns(open_take: OpenTake, takes: Sequence[WallTake]) -> Fit:
@@ -38,12 +39,18 @@ def fit_turns(open_take: OpenTake, takes: Sequence[WallTake]) -> Fit:
 
     pickup = circle.resample(around, heard[rows], lags, even)
     directivity = pickup.mean(1)
-    if len(rows) > len(takes):  # a capsule has no mirror image to borrow its housing from
+    if mirrored := len(rows) > len(takes):  # a capsule has no mirror image to borrow its housing from
         levels = np.linalg.norm(pulses.in_band(heard), axis=(0, 2))
         pickup = directivity[:, None] * (levels / levels.mean())[:, None]
-    tape_error_m = lag_towards_array(open_take.device, even, directivity) / open_take.samples_per_m / 2
     model = with_directivity(open_take.model(), directivity, pickup)
-    return Fit(model, tuple(walls), tape_error_m, tuple(circle.coverage_notes(taped_deg)))
+    notes = circle.coverage_notes(taped_deg) + [
+        f"At {taped.azimuth_deg:g}° the wall was really at {wall.distance_m:.3f} m and {wall.azimuth_deg % 360:.0f}°. "
+        "The fit allows for that."
+        for taped, wall in zip((take.taped for take in takes), walls, strict=True)
+        if abs(wall.distance_m - taped.distance_m) > NOTABLE_M
+        or abs(wall.azimuth_deg - taped.azimuth_deg) > NOTABLE_DEG
+    ]
+    return Fit(model, tape_error_m(open_take, even, directivity), tuple(notes), mirrored)
 
 
 def in_one_polarity(open_take: OpenTake, takes: Sequence[WallTake]) -> tuple[OpenTake, list[WallTake]]:
@@ -61,20 +68,28 @@ def at_one_metre(take: WallTake, wall: Wall, open_take: OpenTake) -> Complexes:
     return spectra
 
 
-def lag_towards_array(device: DeviceModel, azimuths_deg: Floats, directivity: Complexes) -> float:
-    """When the directivity says that the direct sound leaves, in samples; by the profile's time origin, at zero.
+def rays_deg(device: DeviceModel, azimuths_deg: Floats, directivity: Complexes) -> Floats:
+    """The azimuths [2, microphones] that stand in for the direct sound's rays, which leave the measured plane.
 
-    The array is seldom in the measured plane, so each ray borrows from the azimuths as far off the loudspeaker's axis.
+    They lie as far off the loudspeaker's axis as the rays do, one on either side.
     """
-    lags = circle.lags_of(directivity)
-    power = np.sum(np.abs(pulses.in_band(directivity)) ** 2, 1)
-    axis_deg = azimuth_of(power @ heading(azimuths_deg))
+    axis_deg = azimuth_of(_powers(directivity) @ heading(azimuths_deg))
     rays = device.microphones_m - device.loudspeaker_m
-    lengths = np.linalg.norm(rays, axis=1) + 1e-9
-    off_axis = np.degrees(np.arccos(np.clip(rays @ heading(axis_deg) / lengths, -1, 1)))
-    sides = axis_deg + np.array([off_axis, -off_axis])
-    loudness = circle.interpolate(azimuths_deg, power, sides) / lengths**2
-    return float(np.average(circle.interpolate(azimuths_deg, lags, sides), weights=np.abs(loudness)))
+    off_axis = np.degrees(np.arccos(np.clip(rays @ heading(axis_deg) / (np.linalg.norm(rays, axis=1) + 1e-9), -1, 1)))
+    return np.stack([axis_deg + off_axis, axis_deg - off_axis])
+
+
+def tape_error_m(open_take: OpenTake, azimuths_deg: Floats, directivity: Complexes) -> float:
+    """The direct sound leaves at time zero. If the directivity says otherwise, the wall was not where it was taped."""
+    sides = rays_deg(open_take.device, azimuths_deg, directivity)
+    loudness = np.abs(circle.interpolate(azimuths_deg, _powers(directivity), sides))
+    lag = np.average(circle.interpolate(azimuths_deg, circle.lags_of(directivity), sides), weights=loudness)
+    return float(lag) / open_take.samples_per_m / 2
+
+
+def _powers(spectra: Complexes) -> Floats:
+    powers: Floats = np.sum(np.abs(pulses.in_band(spectra)) ** 2, 1)
+    return powers
 
 
 def with_directivity(model: DeviceModel, directivity: Complexes, pickup: Complexes | None = None) -> DeviceModel:

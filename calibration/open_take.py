@@ -11,15 +11,17 @@ from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.excerpt import SIZE, STRONGEST, cut_excerpt, delay
+from wallsense.dsp.expectation import REMOTE_M
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.screening import screen
-from wallsense.dsp.sounding import REMOTE_M, Sounding, take_sounding
+from wallsense.dsp.sounding import Sounding, take_sounding
 from wallsense.dsp.take import Take
 
 LOOK_BACK = 20 * MILLISECOND  # from the strongest arrival, which may be an echo
 LEAST_SHARE = 0.02  # of the strongest arrival's power, for the first to count as the direct sound
 LONGEST_GATE = 16 * MILLISECOND  # a cabinet has stopped ringing by then
 LEAST_CLEARANCE_M = 0.55  # with less, the gate would cut off ringing that is as loud as a wall's echo
+GATE_AHEAD_M = 0.1  # the gate closes about this far short of what echoes
 DEAD_SHARE = 0.05  # of the median capsule's level: a cabinet shades one by less than these 26 dB
 AUDIBLE_DB = 15.0  # the peaks of noise alone stay below this
 LEAST_SIGNAL_TO_NOISE_DB = 45.0  # of the direct sound's peak: the echo of a wall behind is 30 to 40 dB below it
@@ -64,8 +66,7 @@ def hear_open(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake
     spectra, samples_per_m = excerpt.spectra, excerpt.rate / speed_of_sound(temperature_c)
     flights = np.linalg.norm(device.microphones_m - device.loudspeaker_m, axis=1) * samples_per_m
     power = pulses.envelope(spectra * delay(flights.mean() - flights))
-    noise = float(np.mean(power[STRONGEST - 2 * LOOK_BACK : STRONGEST - LOOK_BACK]))
-    signal_to_noise_db = 10 * float(np.log10(power.max() / (noise + 1e-12 * power.max())))
+    signal_to_noise_db = peak_over_noise_db(power)
     require_quiet(signal_to_noise_db)
 
     peak = STRONGEST - LOOK_BACK + pulses.first_peak(power[STRONGEST - LOOK_BACK :], LEAST_SHARE * power.max())
@@ -80,8 +81,8 @@ def hear_open(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake
     if result.clearance_m < LEAST_CLEARANCE_M and flights.mean() < REMOTE_M * samples_per_m:
         raise MeasurementError(
             "not_in_the_open",
-            f"Something about {result.clearance_m + 0.05:.1f} m away echoes. Put the device on a stand, 1 m or more "
-            "from the floor, the walls, the furniture and yourself.",
+            f"Something about {result.clearance_m + GATE_AHEAD_M:.1f} m away echoes. Put the device on a stand, "
+            "1 m or more from the floor, the walls, the furniture and yourself.",
         )
     return result
 
@@ -102,6 +103,12 @@ def _require_working(faulty: list[int]) -> None:
             f"Microphone {', '.join(map(str, faulty))} is dead, noisy or covered. Calibration needs them all: run "
             "`wallsense doctor`.",
         )
+
+
+def peak_over_noise_db(power: Floats) -> float:
+    """From the envelope of an excerpt."""
+    noise = float(np.mean(power[STRONGEST - 2 * LOOK_BACK : STRONGEST - LOOK_BACK]))
+    return 10 * float(np.log10(1 + power.max() / (noise + 1e-12 * power.max() + 1e-300)))
 
 
 def require_quiet(signal_to_noise_db: float) -> None:

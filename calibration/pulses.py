@@ -4,13 +4,14 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.excerpt import NOMINAL_RATE, SHORT, ramp
+from wallsense.dsp.excerpt import NOMINAL_RATE, SHORT, SIZE, delay, ramp
 
 MILLISECOND = NOMINAL_RATE // 1000  # in samples
 LEAD = 3 * MILLISECOND  # stored ahead of the emission: a driver may sit well in front of `position_m`
 FADE = MILLISECOND // 2
 BAND_HZ = (700.0, 10_000.0)  # lower, pulses are too long to tell apart; higher, capsules differ
 TOP_SHARE = 0.92  # of the working band: what lies above is faded out, so that a stored pulse does not ring
+KNOTS_HZ = (0, 700, 1500, 3000, 6000, 10_000, 16_000)  # of a smooth filter: an octave apart
 SMOOTHING = 9  # samples of an envelope: a quarter of a millisecond
 OWN_SPAN = 3 * MILLISECOND // 2  # a cabinet's edges still sound this long after its driver
 ECHO_RISE = 6.0  # in power, over the millisecond before: ringing wavers by half of that
@@ -41,6 +42,11 @@ def in_band(spectra: Complexes) -> Complexes:
 def without_top(spectra: Complexes) -> Complexes:
     faded: Complexes = spectra * ramp(np.linspace(1, 0, spectra.shape[-1]) / (1 - TOP_SHARE))
     return faded
+
+
+def smooth_bands(size: int) -> Floats:
+    """Overlapping triangles [bands, bins] that sum to one."""
+    return np.stack([np.interp(frequencies_hz(size), KNOTS_HZ, row) for row in np.eye(len(KNOTS_HZ))])
 
 
 def envelope(spectra: Complexes) -> Floats:
@@ -78,6 +84,20 @@ def origin_sample(sample_rate: int) -> int:
 
 def stored(spectra: Complexes, stop: float, sample_rate: int) -> Floats:
     """Impulse responses for a profile: at the device's rate, emitted at `origin_sample`, and ending at `stop`."""
-    size = 2 * round(SHORT * sample_rate / NOMINAL_RATE / 2) * period(spectra) // SHORT
+    size = _size_at(sample_rate) * period(spectra) // SIZE
     samples = np.roll(fft.irfft(without_top(spectra), size), origin_sample(sample_rate), -1)
     return samples[..., : round((LEAD + stop) * sample_rate / NOMINAL_RATE)].astype(np.float32)
+
+
+def loaded(samples: Floats, zero_sample: int, sample_rate: float) -> Complexes:
+    """Spectra [..., BINS] of impulse responses at any rate, from 32 ms before `zero_sample` to 64 ms after."""
+    size = _size_at(sample_rate)
+    first = max(zero_sample - size // 4, 0)
+    spectra = fft.rfft(samples[..., first : zero_sample + size // 2].astype(np.float64), size)[..., : SIZE // 2 + 1]
+    spectra = np.pad(spectra, [(0, 0)] * (spectra.ndim - 1) + [(0, SIZE // 2 + 1 - spectra.shape[-1])])
+    return spectra * delay((first - zero_sample) * SIZE / size)
+
+
+def _size_at(sample_rate: float) -> int:
+    """The samples at this rate that last as long as SIZE, or SHORT in the same proportion, at the working rate."""
+    return 2 * round(SHORT * sample_rate / NOMINAL_RATE / 2) * SIZE // SHORT

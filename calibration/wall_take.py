@@ -12,22 +12,22 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.excerpt import SHORT, SIZE, delay, resized
+from wallsense.dsp.expectation import REMOTE_M
 from wallsense.dsp.geometry import image_in_wall
 from wallsense.dsp.report import Wall, turn_deg
-from wallsense.dsp.sounding import REMOTE_M
 from wallsense.dsp.take import Take
 
-DISTANCE_RANGE_M = (0.3, 1.2)  # nearer, the echo overlaps the direct sound; further, the floor's echo
-EARLIEST_M, LATEST_M = -0.3, 0.55  # of path, beside the tape: a large cabinet's front is early and its rear late
+DISTANCE_RANGE_M = (0.3, 1.0)  # nearer, the echo overlaps the direct sound; further, the floor's echo
+EARLIEST_M, LATEST_M = -0.3, 0.75  # of path, beside the tape: a large cabinet's front is early and its rear late
 LONGEST_PULSE = 5 * MILLISECOND  # from when the tape says it arrives
-KNOTS_HZ = (0, 700, 1500, 3000, 6000, 10_000, 16_000)  # of the filter by which one take differs from another
-STIFFNESS = 1e-5  # holds that filter at 1 where the direct sound is too weak to tell
+STIFFNESS = 1e-5  # holds the filter between two takes at 1 where the direct sound is too weak to tell
 MOST_MISFIT_DB = -15.0  # of the direct sound, against the open take's
 UNCANCELLED = 1e-3  # of the direct path's power at each moment: what a real device fails to repeat
+UNCANCELLED_ROOM = 0.03  # of the floor's echo likewise: a stand is never set down at quite the same height
 LEAST_PROMINENCE = 10.0  # in power, over noise and what is left of the direct path
 LEAST_COHERENCE = 0.5  # across the array; noise gives one over the number of microphones
 MOST_TURN_DEG = 20.0  # a large cabinet alone shifts its echo's apparent azimuth by 10°
-NEARLY_AS_GOOD = 0.97  # of the best coherence: a line of microphones hears two azimuths alike
+NEARLY_AS_GOOD = 0.97  # of the best coherence: a small array's beam is broad
 POLARITY_HZ = 1200.0  # below it, capsules of one polarity agree whatever the housing
 
 
@@ -78,10 +78,12 @@ def hear_wall(take: Take, taped: Wall, open_take: OpenTake) -> WallTake:
     noise = max(noise, 1e-8 * direct.max())
     require_quiet(10 * float(np.log10(direct.max() / noise)))
 
-    heard, misfit_db = _matched(heard, open_take, due + EARLIEST_M * per_m)
-    rest = _without_open_room(heard - open_take.direct_path, open_take)
+    heard, misfit_db = matched(heard, open_take, due + EARLIEST_M * per_m)
+    room = _shared_room(heard - open_take.direct_path, open_take)
+    rest = heard - open_take.direct_path - room
     power = pulses.envelope(rest)
-    arrival = _arrival(power, noise + UNCANCELLED * direct, due, taped, open_take)
+    doubt = noise + max(UNCANCELLED, 10 ** (misfit_db / 10)) * direct + UNCANCELLED_ROOM * pulses.envelope(room)
+    arrival = _arrival(power, doubt, due, taped, open_take)
     if misfit_db > MOST_MISFIT_DB:
         raise MeasurementError(
             "direct_sound_changed",
@@ -99,9 +101,9 @@ def hear_wall(take: Take, taped: Wall, open_take: OpenTake) -> WallTake:
     return WallTake(take, taped, echo, apparent_deg, polarities, 10 * float(np.log10(power[arrival] / noise)))
 
 
-def _matched(heard: Complexes, open_take: OpenTake, until: float) -> tuple[Complexes, float]:
+def matched(heard: Complexes, open_take: OpenTake, until: float) -> tuple[Complexes, float]:
     """Undo the gain, delay and tilt by which a take differs from the open one, judged before the wall is heard."""
-    hats = np.stack([np.interp(pulses.frequencies_hz(SIZE), KNOTS_HZ, row) for row in np.eye(len(KNOTS_HZ))])
+    hats = pulses.smooth_bands(SIZE)
     filters = np.concatenate([hats, 1j * hats[1:-1]])
     early = np.arange(-MILLISECOND, round(max(until, open_take.flights_m.max() * open_take.samples_per_m + FADE)))
     expected = pulses.in_band(open_take.heard)
@@ -113,12 +115,12 @@ def _matched(heard: Complexes, open_take: OpenTake, until: float) -> tuple[Compl
     return heard / (1 + weights @ filters), 10 * float(np.log10(misfit + 1e-12))
 
 
-def _without_open_room(rest: Complexes, open_take: OpenTake) -> Complexes:
-    """Remove the open take's first echo as far as this take shares it: on the same stand, that is the floor's."""
+def _shared_room(rest: Complexes, open_take: OpenTake) -> Complexes:
+    """The open take's first echoes if this take has them too, as it has the floor's on the same stand; or zeros."""
     room = pulses.between(open_take.heard - open_take.direct_path, 0, open_take.gate + LONGEST_PULSE)
     first = pulses.in_band(pulses.between(room, 0, open_take.gate + MILLISECOND + FADE))
     share = np.vdot(first, pulses.in_band(rest)).real / (np.vdot(first, first).real + 1e-30)
-    return rest - room if share > 0.5 else rest
+    return room if share > 0.5 else np.zeros_like(room)
 
 
 def _arrival(power: Floats, doubt: Floats, due: float, taped: Wall, open_take: OpenTake) -> int:
@@ -131,12 +133,12 @@ def _arrival(power: Floats, doubt: Floats, due: float, taped: Wall, open_take: O
     if clear[arrival] > 0 and due + EARLIEST_M * per_m <= arrival < latest - pulses.SMOOTHING:
         return arrival
     if clear[arrival] == 0 or arrival > due:
-        arrival = pulses.first_peak(clear, 0.1 * clear.max())
-    nearest = f"The nearest echo is from about {arrival / per_m / 2:.2f} m" if clear.any() else "There is no echo"
+        arrival = pulses.first_peak(clear, 0.01 * clear.max())
+    nearest = f"The nearest echo is from about {arrival / per_m / 2:.1f} m" if clear.any() else "There is no echo"
     raise MeasurementError(
         "wrong_distance",
         f"{nearest}, but the wall should be at {taped.distance_m:g} m. Measure from the wall to the array's centre, "
-        "in metres, and use a bare, hard wall.",
+        "in metres. Use a bare, hard wall, with nothing else near the device.",
     )
 
 

@@ -1,0 +1,117 @@
+"""`wallsense calibrate`: the options, and the choice between a live run, recordings and an import."""
+
+import argparse
+import os
+from pathlib import Path
+
+from wallsense.dsp.errors import InputError
+from wallsense.dsp.settings import Settings
+
+LIVE_OPTIONS = {"angles", "level", "turn_command", "keep_takes"}
+GATE_RANGE_MS = (1.0, 20.0)
+DEFAULT_TEMPERATURE_C = 20.0
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--config", type=Path, metavar="FILE", help="names the sound card and the profile (default: ./wallsense.toml)")
+    add("--geometry", type=Path, metavar="FILE", help="the profile to start from (default: the config's)")
+    add("--output", type=Path, metavar="FILE", help="the profile to write (default: the same; the old one is kept)")
+    add("--wall-distance", type=float, metavar="M", help="taped from the wall to the array's centre (live: 0.5)")
+    add("--temperature", type=float, metavar="C", help="of the air (default: the config's, else 20)")
+    add("--quick", action="store_true", help="use the open take alone")
+    add("--plot", type=Path, metavar="FILE", help="draw the directivity and the check")
+    add("--json", action="store_true", help="print the result as one JSON object")
+
+    add = parser.add_argument_group("live").add_argument
+    add("--angles", type=_angles, metavar="A,B,...", help="the wall's azimuths (default: every 30 degrees)")
+    add("--level", type=float, metavar="DBFS", help="the sweep's level (default: found by starting quietly)")
+    add("--yes", action="store_true", help="ask nothing, for a production line")
+    add("--turn-command", metavar="COMMAND", help="run before each take, with 'open' or the wall's azimuth added")
+    add("--keep-takes", type=Path, metavar="DIR", help="save the recordings in this new folder")
+
+    add = parser.add_argument_group("from recordings").add_argument
+    add("--takes", type=Path, metavar="DIR", help="holds open.wav, and wall_030.wav for the wall at 30 degrees")
+    add("--excitation", type=Path, metavar="FILE", help="what was played (default: DIR/excitation.wav)")
+
+    add = parser.add_argument_group("with a directivity measured elsewhere").add_argument
+    add("--directivity", type=Path, metavar="PATH", help="a SOFA or HOLMImpulse file, or a folder of WAV or REW files")
+    add("--clockwise", action="store_true", help="its angles run clockwise seen from above")
+    add("--gate", type=float, metavar="MS", help="cut it off so long after its first arrival (default: at its echo)")
+    add("--no-takes", action="store_true", help="import it without playing or reading any take")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    _check_options(arguments)
+    from wallsense.calibration.profile import load_profile
+    from wallsense.cli import calibrate_files, calibrate_live, calibrate_result, plots
+    from wallsense.daemon.config import find_config, load_config
+
+    live = not (arguments.takes or arguments.no_takes)
+    config_path = find_config(arguments.config) if live or not arguments.geometry else arguments.config
+    config = load_config(config_path) if config_path else None
+    geometry = arguments.geometry or (config.profile if config else None)
+    if geometry is None or (live and config is None):
+        raise InputError(
+            "no_config",
+            "There is no wallsense.toml here. Run `wallsense init`, give --config, or calibrate from recordings with "
+            "--geometry and --takes.",
+        )
+    profile = load_profile(geometry, calibrated=arguments.no_takes)
+    output = arguments.output or geometry
+    _check_writable(output)
+    if arguments.plot:
+        plots.check_plot(arguments.plot)
+    given_c = config.analysis.temperature_c if config and arguments.temperature is None else arguments.temperature
+    temperature_c = DEFAULT_TEMPERATURE_C if given_c is None else given_c
+    Settings(temperature_c=temperature_c)  # refuses one that is out of range
+    imported = calibrate_files.imported_directivity(arguments)
+
+    if live and config:
+        with calibrate_live.guided(arguments, config, profile, output, temperature_c, imported) as outcome:
+            return calibrate_result.deliver(outcome, profile, output, arguments)
+    outcome = calibrate_files.from_files(arguments, profile, temperature_c, imported)
+    return calibrate_result.deliver(outcome, profile, output, arguments)
+
+
+def _angles(text: str) -> list[float]:
+    try:
+        angles = [float(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        angles = []
+    if not angles or not all(abs(angle) <= 360 for angle in angles):
+        raise argparse.ArgumentTypeError("give degrees up to 360, with commas between them: 0,45,90")
+    return list(dict.fromkeys(angle % 360 for angle in angles))
+
+
+def _check_options(arguments: argparse.Namespace) -> None:
+    """An option that would be ignored is a mistake."""
+    given = {name for name, value in vars(arguments).items() if value is not None and value is not False}
+    for name, needed in (
+        ("excitation", "takes"),
+        ("clockwise", "directivity"),
+        ("gate", "directivity"),
+        ("no_takes", "directivity"),
+    ):
+        if name in given and needed not in given:
+            raise InputError("bad_usage", f"{_flag(name)} needs {_flag(needed)}.")
+    for name, others in (
+        ("takes", LIVE_OPTIONS),
+        ("no_takes", {*LIVE_OPTIONS, "takes", "quick", "wall_distance"}),
+        ("quick", {"angles"}),
+    ):
+        if name in given and (clash := sorted(others & given)):
+            raise InputError("bad_usage", f"{_flag(clash[0])} does not go with {_flag(name)}. Leave one out.")
+    if arguments.gate is not None and not GATE_RANGE_MS[0] <= arguments.gate <= GATE_RANGE_MS[1]:
+        low, high = GATE_RANGE_MS
+        raise InputError("bad_setting", f"--gate is {arguments.gate:g}. Give milliseconds, from {low:g} to {high:g}.")
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _check_writable(path: Path) -> None:
+    """Now, and not after ten minutes of turning the device."""
+    if os.path.isdir(path) or not os.path.isdir(path.parent) or not os.access(path.parent, os.W_OK):  # noqa: PTH112
+        raise InputError("cannot_write", f"Cannot write {path}. Name a file in a folder that you may write to.")

@@ -1,0 +1,72 @@
+"""`wallsense calibrate` from recordings and from other programs' measurements."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from wallsense.calibration import circle
+from wallsense.calibration.anchor import anchor_to_direct_path
+from wallsense.calibration.imported import Imported, prepare
+from wallsense.calibration.outcome import Heard, Outcome, conclude
+from wallsense.calibration.profile import Profile
+from wallsense.calibration.read_directivity import read_directivity
+from wallsense.calibration.steps import OPEN, Setup, accept
+from wallsense.calibration.take_folder import EXCITATION_NAME, list_takes
+from wallsense.calibration.wall_take import check_distance
+from wallsense.cli.progress import progress, working
+from wallsense.drivers.audio_files import read_audio, read_excitation
+from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.resampling import resample
+from wallsense.dsp.screening import screen
+from wallsense.dsp.take import Take
+
+
+def imported_directivity(arguments: argparse.Namespace) -> Imported | None:
+    if arguments.directivity is None:
+        return None
+    with working("Importing the directivity"):
+        return prepare(read_directivity(arguments.directivity), clockwise=arguments.clockwise, gate_ms=arguments.gate)
+
+
+def from_files(
+    arguments: argparse.Namespace, profile: Profile, temperature_c: float, imported: Imported | None
+) -> Outcome:
+    if arguments.no_takes and imported:
+        fit = anchor_to_direct_path(imported, profile.model)
+        return Outcome(fit.model, fit.notes, ())
+    files = list_takes(arguments.takes)
+    files = {step: path for step, path in files.items() if step.azimuth_deg is None or not arguments.quick}
+    if azimuths := [step.azimuth_deg for step in files if step.azimuth_deg is not None]:
+        if arguments.wall_distance is None:
+            raise InputError("bad_usage", "Give --wall-distance: the metres from the wall to the array's centre.")
+        check_distance(profile.model, arguments.wall_distance)
+        if imported is None:
+            circle.completed(np.array(azimuths))
+    excitation = arguments.excitation or arguments.takes / EXCITATION_NAME
+    if not arguments.excitation and not excitation.exists():
+        raise InputError("bad_usage", "Give --excitation: the file that was played.")
+
+    setup, heard = Setup(profile.model, arguments.wall_distance or 0.0, temperature_c), Heard()
+    refusals: dict[str, MeasurementError] = {}
+    for step in progress(list(files), "Checking the takes"):
+        try:
+            accept(step, _read_take(files[step], excitation, profile), setup, heard)
+        except MeasurementError as error:
+            refusals[files[step].name] = error
+            if step == OPEN:
+                break
+    if refusals:
+        (name, first), *others = refusals.items()
+        also = ", ".join(f"{name} ({error.code})" for name, error in others)
+        raise MeasurementError(first.code, f"{name}: {first.message}" + f" Also refused: {also}." * bool(others))
+    with working("Fitting and checking"):
+        return conclude(heard, imported)
+
+
+def _read_take(path: Path, excitation: Path, profile: Profile) -> Take:
+    recording, own_rate = read_audio(path)
+    rate, played = profile.model.sample_rate, np.trim_zeros(read_excitation(excitation, own_rate).samples[0])
+    microphones = profile.channels.microphones(recording, source=str(path))
+    screen(Take(microphones, played, own_rate))
+    return Take(resample(microphones, own_rate, rate), resample(played, own_rate, rate), rate)

@@ -1,0 +1,165 @@
+"""`wallsense calibrate` with a sound card: the terminal, the turntable, and the takes that are kept meanwhile."""
+
+import argparse
+import os
+import shlex
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+
+import numpy as np
+
+from wallsense.calibration import circle
+from wallsense.calibration.guide import Guide
+from wallsense.calibration.imported import Imported
+from wallsense.calibration.outcome import Outcome
+from wallsense.calibration.profile import Profile
+from wallsense.calibration.steps import OPEN, OPEN_AGAIN, Setup, Step
+from wallsense.calibration.take_folder import MOST_WALL_TAKES, SavedTakes
+from wallsense.calibration.virtual_stand import VirtualStand
+from wallsense.calibration.wall_take import check_distance
+from wallsense.daemon.config import LEVEL_RANGE_DBFS, Config
+from wallsense.daemon.measurement import open_backend
+from wallsense.drivers.card_lock import card_lock
+from wallsense.drivers.text import printable
+from wallsense.dsp.errors import InputError, MeasurementError
+
+DEFAULT_DISTANCE_M = 0.5
+FULL_CIRCLE_DEG = range(0, 360, 30)
+IMPORT_ANGLES_DEG = (0, 90, 240)  # one times an import; three check each other, and its left and right
+TURN_DEADLINE_S = 120.0
+SPARE_DB = 6.0  # below clipping: a corner is louder than one wall
+
+
+class Terminal:
+    """Talks on standard error, which leaves standard output to the result."""
+
+    def say(self, text: str) -> None:
+        print("\n".join(printable(line) for line in text.split("\n")), file=sys.stderr, flush=True)
+
+    def ask(self, question: str, answers: str) -> str:
+        while True:
+            print(question, end=" " if sys.stdin.isatty() else "\n", file=sys.stderr, flush=True)
+            line = sys.stdin.buffer.readline()
+            if not line:
+                raise MeasurementError("stopped", "The input ended before the last take. To ask nothing, give --yes.")
+            answer = line.decode(errors="replace").strip().lower()[:1] or answers[0]
+            if answer in answers:
+                return answer
+
+
+@contextmanager
+def guided(
+    arguments: argparse.Namespace,
+    config: Config,
+    profile: Profile,
+    output: Path,
+    temperature_c: float,
+    imported: Imported | None,
+) -> Iterator[Outcome]:
+    """Take the takes. Those stored for resuming are deleted only after the block has saved a good profile."""
+    distance_m = DEFAULT_DISTANCE_M if arguments.wall_distance is None else arguments.wall_distance
+    setup, terminal = Setup(profile.model, distance_m, temperature_c), Terminal()
+    steps = _steps(arguments, setup, imported)
+    stand = VirtualStand(profile, setup, config.virtual.noise_dbfs) if config.audio.backend == "virtual" else None
+    _check_options(arguments, config, needs_turning=stand is None and not arguments.quick)
+    # An unattended run never resumes: on a production line, the next run is another device.
+    saved = None if arguments.yes else SavedTakes(output.with_name(f"{output.stem}.takes"), profile)
+    guide = Guide(
+        profile=profile,
+        setup=setup,
+        backend=stand or open_backend(config, profile),
+        dialogue=terminal,
+        place=_placing(arguments.turn_command, stand),
+        attended=not arguments.yes,
+        level_dbfs=arguments.level,
+        most_dbfs=config.sweep.max_level_dbfs,
+        duration_s=config.sweep.duration_s,
+        saved=saved,
+    )
+    if stand:
+        terminal.say("This device is virtual, and moves by itself.")
+    if saved:
+        terminal.say(
+            f"The recordings are stored in {saved.folder}, for you alone, so that an interrupted run can resume. "
+            "They are deleted once the profile passes."
+        )
+    try:
+        # Held throughout, so that a running service does not measure a device that is being carried about.
+        with nullcontext() if stand else card_lock():
+            outcome = guide.run(steps, imported)
+        yield outcome
+        if saved and outcome.verdict != "fail":
+            saved.remove()
+        _advise_on_level(guide, config, terminal)
+    finally:
+        if arguments.keep_takes and guide.recordings:
+            _keep(guide, SavedTakes(arguments.keep_takes, profile))
+        if saved and saved.resumable():
+            terminal.say(f"\nThe takes so far stay in {saved.folder}. Run the same command to resume, or delete it.")
+
+
+def _steps(arguments: argparse.Namespace, setup: Setup, imported: Imported | None) -> list[Step]:
+    if arguments.quick:
+        return [OPEN, OPEN_AGAIN]
+    check_distance(setup.device, setup.wall_distance_m)
+    azimuths = arguments.angles or (IMPORT_ANGLES_DEG if imported else FULL_CIRCLE_DEG)
+    if len(azimuths) > MOST_WALL_TAKES:
+        raise InputError("bad_usage", f"--angles lists over {MOST_WALL_TAKES} angles. 12 are enough.")
+    if imported is None:
+        circle.completed(np.array(azimuths, float))
+    return [OPEN, *map(Step.before_wall, azimuths)]
+
+
+def _check_options(arguments: argparse.Namespace, config: Config, needs_turning: bool) -> None:
+    least, most = LEVEL_RANGE_DBFS[0], config.sweep.max_level_dbfs
+    if arguments.level is not None and not least <= arguments.level <= most:
+        raise InputError(
+            "bad_setting",
+            f"--level is {arguments.level:g}. Give dBFS from {least:g} to {most:g}, the config's sweep.max_level_dbfs.",
+        )
+    if arguments.yes and needs_turning and not arguments.turn_command:
+        raise InputError("bad_usage", "With --yes, nobody turns the device. Give --turn-command, or --quick.")
+    if (folder := arguments.keep_takes) and (os.path.lexists(folder) or not os.access(folder.parent, os.W_OK)):
+        raise InputError("cannot_write", f"Cannot make {folder}. Name a new folder, in one that you may write to.")
+
+
+def _placing(command: str | None, stand: VirtualStand | None) -> Callable[[Step], None]:
+    try:
+        words = shlex.split(command or "")
+    except ValueError as error:
+        raise InputError("bad_usage", f"--turn-command is no command line: {error}.") from None
+
+    def place(step: Step) -> None:
+        if words:
+            _turn([*words, "open" if step.azimuth_deg is None else f"{step.azimuth_deg:g}"])
+        if stand:
+            stand.place(step)
+
+    return place
+
+
+def _turn(words: list[str]) -> None:
+    try:
+        subprocess.run(words, stdin=subprocess.DEVNULL, stdout=sys.__stderr__, timeout=TURN_DEADLINE_S, check=True)
+    except (OSError, subprocess.SubprocessError) as error:
+        raise MeasurementError("turn_failed", f"The device was not turned: {error}") from None
+
+
+def _keep(guide: Guide, kept: SavedTakes) -> None:
+    kept.begin(guide.excitation)
+    for step, recording in guide.recordings.items():
+        kept.add(step, recording)
+
+
+def _advise_on_level(guide: Guide, config: Config, terminal: Terminal) -> None:
+    """The service plays at the config's level, which nothing has tried until now."""
+    peak = max(float(np.abs(guide.profile.channels.microphones(heard)).max()) for heard in guide.recordings.values())
+    clipping_dbfs = 20 * float(np.log10(np.abs(guide.excitation).max() / peak))
+    if config.sweep.level_dbfs > clipping_dbfs - SPARE_DB:
+        terminal.say(
+            f"At the config's {config.sweep.level_dbfs:g} dBFS the microphones may clip. "
+            f"Set level_dbfs = {np.floor(clipping_dbfs - SPARE_DB):.0f} under [sweep] in {config.path}."
+        )

@@ -1,0 +1,71 @@
+"""A virtual device with a housing, and the takes that a careful hand would record of it."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from wallsense.calibration.outcome import Heard
+from wallsense.calibration.steps import OPEN, Setup, Step, accept
+from wallsense.drivers.room import living_room
+from wallsense.drivers.virtual import VirtualBackend
+from wallsense.drivers.virtual_device import VirtualDevice
+from wallsense.drivers.virtual_loudspeaker import LOUDSPEAKERS
+from wallsense.dsp.device import Calibration
+from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.report import turn_deg
+from wallsense.dsp.sweep import exponential_sweep
+from wallsense.dsp.take import Take
+
+RATE = 48_000
+DEVICE = VirtualDevice(loudspeaker=LOUDSPEAKERS["asymmetric"], housing=True, tolerance_db=1.0)
+GEOMETRY = replace(DEVICE.model(1), calibration=Calibration())
+SETUP = Setup(GEOMETRY, 0.5, 20.0)
+SWEEP = exponential_sweep(RATE, 0.5)
+AZIMUTHS = range(0, 360, 30)
+_hand = np.random.default_rng(5)
+TRUE_WALLS = {azimuth: (_hand.normal(0.5, 0.002), _hand.normal(azimuth, 1.5)) for azimuth in AZIMUTHS}
+
+
+@cache
+def take_before(*walls, device=DEVICE, **card):
+    """In a living room, with a latency and a gain of its own."""
+    seed = int(abs(hash(walls)) % 1000)
+    backend = VirtualBackend(device, living_room(*walls), seed=seed, gain_db=seed % 3 - 1, **card)
+    return Take(backend.play_and_record(SWEEP, 0.2), SWEEP, RATE)
+
+
+@cache
+def _all_heard():
+    heard = Heard()
+    accept(OPEN, take_before(), SETUP, heard)
+    for azimuth, wall in TRUE_WALLS.items():
+        accept(Step.before_wall(azimuth), take_before(wall), SETUP, heard)
+    return heard
+
+
+def heard_at(azimuths=AZIMUTHS):
+    every = _all_heard()
+    return Heard(every.open_take, walls={azimuth: every.walls[azimuth] for azimuth in azimuths})
+
+
+def assert_finds(model, wall, device=DEVICE, within_m=0.01, within_deg=2.0):
+    (found,) = locate_walls(take_before(wall, device=device), model).walls
+    assert found.distance_m == pytest.approx(wall[0], abs=within_m)
+    assert abs(turn_deg(found.azimuth_deg, wall[1])) < within_deg
+
+
+def in_band(responses, origin_sample, sample_rate=RATE):
+    """Spectra from 1 to 8 kHz in steps of 100 Hz, with the origin as time zero."""
+    times_s = (np.arange(responses.shape[-1]) - origin_sample) / sample_rate
+    return responses @ np.exp(-2j * np.pi * np.outer(times_s, np.arange(1000, 8001, 100)))
+
+
+def difference_db(measured, true):
+    """After the best delay and gain, which a calibration is free to choose; and that delay in millimetres of path."""
+    shifts_mm = np.arange(-400, 400, 0.25)
+    turns = np.exp(2j * np.pi * np.outer(shifts_mm / 343_200, np.arange(1000, 8001, 100)))
+    likeness = (turns @ (measured * true.conj()).reshape(-1, measured.shape[-1]).sum(0)).real
+    share = likeness.max() ** 2 / np.sum(np.abs(measured) ** 2) / np.sum(np.abs(true) ** 2)
+    return 10 * np.log10(1 - share), shifts_mm[likeness.argmax()]

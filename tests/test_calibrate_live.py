@@ -1,0 +1,193 @@
+"""The guided command: through its prompts against a virtual device, unattended, and through JACK."""
+
+import io
+import json
+import re
+import stat
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from calibration_takes import DEVICE, GEOMETRY, RATE, SETUP, assert_finds, difference_db, in_band
+from jack_room import DEVICE as CARD
+from jack_room import JackRoom
+
+from wallsense.calibration.guide import Guide
+from wallsense.calibration.level import find_level
+from wallsense.calibration.profile import Profile, load_profile, save_profile
+from wallsense.calibration.steps import OPEN, Step
+from wallsense.cli.main import main
+from wallsense.drivers.room import living_room
+from wallsense.drivers.room_responses import impulse_responses
+from wallsense.drivers.virtual import VirtualBackend
+from wallsense.drivers.virtual_device import VirtualDevice
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.sweep import exponential_sweep
+from wallsense.dsp.take import Take
+
+FOUR_ANGLES = "--angles 0,90,180,270"
+BOX = VirtualDevice()
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save_profile(Profile.of(GEOMETRY), tmp_path / "device.toml")
+    configure(tmp_path, 'backend = "virtual"')
+    return tmp_path
+
+
+def configure(folder, audio):
+    (folder / "wallsense.toml").write_text(f'profile = "device.toml"\n[sweep]\nduration_s = 0.5\n[audio]\n{audio}\n')
+
+
+@pytest.fixture
+def calibrate(monkeypatch, capsys):
+    def run(options, typed="", *more):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(typed.encode())))
+        return main(["calibrate", *options.split(), *more]), *capsys.readouterr()
+
+    return run
+
+
+def test_prompts_lead_to_a_profile_and_leave_no_recordings(folder, calibrate):
+    status, result, dialogue = calibrate("", "\n" * 3 + "what\n" + "b\n" + "\n" * 11)
+    assert status == 0
+    assert re.findall(r"Take (\d+) of 13", dialogue) == [str(n) for n in (1, 2, 3, 4, *range(3, 14))]
+    assert dialogue.index("Trying -50 dBFS") < dialogue.index("Trying -40 dBFS") < dialogue.index("Good")
+    assert "PASS" in result
+    assert not (folder / "device.takes").exists()
+    assert_finds(load_profile("device.toml").model, (0.9, 164.0), BOX)
+
+
+def test_interrupted_run_resumes_from_private_takes(folder, calibrate):
+    before = (folder / "device.toml").read_bytes()
+    status, _, dialogue = calibrate(f"{FOUR_ANGLES} --level -20", "\n\n\nq\n")
+    assert status == 1
+    assert "Run the same command to resume" in dialogue
+    assert (folder / "device.toml").read_bytes() == before
+    assert stat.S_IMODE((folder / "device.takes").stat().st_mode) == 0o700
+
+    (folder / "device.takes/wall_000.wav").write_bytes(b"RIFF")
+    status, _, dialogue = calibrate(f"{FOUR_ANGLES} --keep-takes kept", "y\n\n\n\n")
+    assert status == 0
+    assert re.findall(r"Take (\d) of 5", dialogue) == ["2", "4", "5"]
+    assert "Trying" not in dialogue
+    assert not (folder / "device.takes").exists()
+
+    assert calibrate("--takes kept --wall-distance 0.5 --output again.toml")[0] == 0
+    live, again = (load_profile(name).model.calibration.pickup for name in ("device.toml", "again.toml"))
+    assert again == pytest.approx(live, abs=1e-6)
+
+
+def test_takes_of_another_geometry_are_not_resumed(folder, calibrate):
+    assert "give --yes" in calibrate("--level -20", "\n")[2]
+    save_profile(Profile.of(replace(GEOMETRY, loudspeaker_m=np.array([0, 0, -0.2]))), folder / "device.toml")
+    assert "Resume?" not in calibrate("--level -20", "q\n")[2]
+
+
+def test_production_line_asks_nothing_and_turns_the_table(folder, calibrate):
+    command = "sh -c 'echo $0 >> turns'"
+    status, result, dialogue = calibrate(f"{FOUR_ANGLES} --yes --level -20 --json", "", "--turn-command", command)
+    assert (status, json.loads(result)["verdict"]) == (0, "unchecked")
+    assert (folder / "turns").read_text().split() == ["open", "0", "90", "180", "270"]
+    assert "press Enter" not in dialogue
+
+
+def test_turntable_that_fails_stops_the_run(folder, calibrate):
+    status, _, dialogue = calibrate("--yes --turn-command false")
+    assert status == 1
+    assert "[turn_failed]" in dialogue
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [("--level -3", "max_level_dbfs"), ("--angles 0,30", "Nothing was measured"), ("--yes", "nobody turns")],
+)
+def test_what_cannot_work_is_refused_before_any_sound(folder, calibrate, options, words):
+    configure(folder, 'device = "no such card"')
+    status, _, dialogue = calibrate(options)
+    assert status == 2
+    assert words in dialogue
+
+
+class Newcomer:
+    """Does what the prompts say, but at first turns the device the wrong way."""
+
+    def __init__(self, card):
+        self.card, self.told, self.direction = card, [], 1
+
+    def say(self, text):
+        self.told.append(text)
+        if "turn the device clockwise" in text:
+            self.direction = -1
+        if wall := re.search(r"centre ([\d.]+) m from", text):
+            turn = re.search(r"(\d+)° clockwise", text)
+            self.card.room = living_room((float(wall[1]), 0)).turned(self.direction * int(turn[1]) if turn else 0)
+
+    def ask(self, question, answers):
+        return answers[0]
+
+
+def guide_for(card, **options):
+    return Guide(profile=Profile.of(GEOMETRY), setup=SETUP, backend=card, level_dbfs=-15, duration_s=0.5, **options)
+
+
+def test_following_the_words_gives_the_right_azimuths_and_a_bad_take_is_repeated():
+    card = VirtualBackend(DEVICE, living_room())
+    newcomer = Newcomer(card)
+    outcome = guide_for(card, dialogue=newcomer).run([OPEN, *map(Step.before_wall, range(0, 360, 45))])
+    assert sum("wrong_way_round" in text for text in newcomer.told) == 1
+    assert outcome.verdict == "pass"
+    assert_finds(outcome.model, (1.0, 60.0))
+
+
+def test_unattended_run_gives_up_after_a_second_try():
+    card = VirtualBackend(DEVICE, living_room((0.4, 10)))
+    newcomer = Newcomer(card)
+    with pytest.raises(MeasurementError, match="open: Something"):
+        guide_for(card, dialogue=newcomer, attended=False).run([OPEN])
+    assert sum("Take 1" in text for text in newcomer.told) == 2
+
+
+def levels_tried(most_dbfs=-6.0, **options):
+    card, tried, peaks = VirtualBackend(DEVICE, **options), [], []
+
+    def play(level_dbfs):
+        sweep = exponential_sweep(RATE, 0.5, level_dbfs)
+        recording = card.play_and_record(sweep, 0.1)
+        tried.append(level_dbfs)
+        peaks.append(np.abs(recording).max())
+        return Take(recording, sweep, RATE)
+
+    try:
+        assert find_level(play, most_dbfs) == tried[-1]
+    except MeasurementError as error:
+        return tried, error.code
+    return tried, max(peaks)
+
+
+def test_level_rises_gently_and_stops_short_of_clipping_and_of_the_cap():
+    tried, peak = levels_tried(gain_db=25, noise_dbfs=-45)
+    assert tried[0] <= -50
+    assert np.diff(tried).max() <= 10
+    assert 0.2 < peak < 0.5
+    assert levels_tried(-23.0, noise_dbfs=-50)[0][-1] == -23
+    assert levels_tried(noise_dbfs=-110)[0][-1] < -30
+
+
+def test_level_stays_low_if_nothing_is_heard():
+    tried, code = levels_tried(gain_db=-120)
+    assert (max(tried), code) == (-30, "no_direct_sound")
+
+
+def test_quick_calibration_through_jack(folder, calibrate):
+    configure(folder, f'device = "{CARD}"')
+    with JackRoom(impulse_responses(DEVICE, living_room())) as room:
+        status, result, _ = calibrate("--quick --yes --level -20")
+        assert np.abs(room.played()).max() == pytest.approx(0.1, rel=0.01)
+    assert status == 0
+    assert "PASS" in result
+    measured, true = load_profile("device.toml").model.calibration, DEVICE.model(1).calibration
+    assert difference_db(*(in_band(known.direct_path, known.origin_sample) for known in (measured, true)))[0] < -35

@@ -1,0 +1,112 @@
+"""Each mistake that spoils a take is named when the take is made."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from calibration_takes import DEVICE, RATE, SETUP, SWEEP, heard_at, take_before
+
+from wallsense.calibration import check
+from wallsense.calibration.outcome import Heard, conclude
+from wallsense.calibration.steps import OPEN, OPEN_AGAIN, Step, accept
+from wallsense.drivers.room import Scatterer, living_room
+from wallsense.drivers.virtual import VirtualBackend
+from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.report import Wall
+from wallsense.dsp.take import Take
+
+
+def refusal(step, take):
+    heard = Heard() if step == OPEN else heard_at(())
+    with pytest.raises(MeasurementError) as caught:
+        accept(step, take, SETUP, heard)
+    assert not heard.walls
+    return caught.value
+
+
+@pytest.mark.parametrize(
+    ("wall", "code", "words"),
+    [
+        ((1.1, 60.0), "wrong_distance", "about 1.1"),
+        ((0.22, 60.0), "wrong_distance", "about 0.2 m"),
+        ((3.0, 60.0), "wrong_distance", "should be at 0.5 m"),
+        ((0.5, 300.0), "wrong_way_round", "turn the device clockwise"),
+        ((0.5, 120.0), "wrong_angle", "not at 60°"),
+    ],
+)
+def test_wall_that_is_not_where_it_should_be(wall, code, words):
+    error = refusal(Step.before_wall(60), take_before(wall))
+    assert error.code == code
+    assert words in error.message
+
+
+def test_open_take_beside_a_wall():
+    error = refusal(OPEN, take_before((0.4, 10.0)))
+    assert error.code == "not_in_the_open"
+    assert "0.4 m" in error.message
+
+
+@pytest.mark.parametrize("step", [OPEN, Step.before_wall(0)])
+def test_noisy_room(step):
+    assert refusal(step, take_before((0.5, 0.0), noise_dbfs=-22.0)).code == "too_noisy"
+
+
+@pytest.mark.parametrize(("step", "walls"), [(OPEN, ()), (Step.before_wall(0), ((0.5, 0.0),))])
+def test_dead_capsule(step, walls):
+    take = take_before(*walls)
+    error = refusal(step, replace(take, recording=take.recording * (np.arange(6) != 4)[:, None]))
+    assert error.code == "faulty_microphone"
+    assert "Microphone 4 " in error.message
+
+
+def test_loudspeaker_that_does_not_play():
+    noise = np.random.default_rng(0).normal(0, 1e-3, (6, RATE))
+    assert refusal(OPEN, Take(noise, SWEEP, RATE)).code == "no_direct_sound"
+
+
+def test_hand_left_on_the_device():
+    room = replace(living_room((0.5, 0.0)), scatterers=(Scatterer((-0.1, 0.05, 0.05), 0.1),))
+    take = Take(VirtualBackend(DEVICE, room).play_and_record(SWEEP, 0.2), SWEEP, RATE)
+    assert "nearest echo is from about 0.1 m" in refusal(Step.before_wall(0), take).message
+
+
+def test_capsule_that_was_half_covered_after_the_open_take():
+    take = take_before((0.5, 0.0))
+    muffled = replace(take, recording=take.recording * np.array([1, 1, 0.4, 1, 1, 1])[:, None])
+    assert refusal(Step.before_wall(0), muffled).code == "direct_sound_changed"
+
+
+def test_microphones_listed_in_no_order():
+    def shuffled(take):
+        return replace(take, recording=take.recording[[0, 3, 1, 5, 2, 4]])
+
+    heard = Heard()
+    accept(OPEN, shuffled(take_before()), SETUP, heard)
+    with pytest.raises(MeasurementError, match="positions and order"):
+        accept(Step.before_wall(0), shuffled(take_before((0.5, 0.0))), SETUP, heard)
+
+
+def test_a_quarter_circle_is_too_little():
+    with pytest.raises(InputError, match="between 90° and 270°"):
+        conclude(heard_at((0, 30, 60, 90)), None)
+
+
+def test_quick_form_passes_only_if_the_direct_sound_repeats():
+    heard = heard_at(())
+    assert conclude(heard, None).verdict == "unchecked"
+    accept(OPEN_AGAIN, take_before((3.0, 0.0)), SETUP, heard)
+    assert conclude(heard, None).verdict == "pass"
+    accept(OPEN_AGAIN, take_before((0.3, 0.0)), SETUP, heard)
+    assert conclude(heard, None).verdict == "fail"
+
+
+def test_check_fails_when_a_third_of_the_walls_are_missed_or_misplaced():
+    def failed(missed=0, false_walls=0, found_m=0.5, found_deg=1.0):
+        found = Wall(found_m, found_deg)
+        trials = [check.Trial(Wall(0.5, 0.0), None if n < missed else found, n < false_walls) for n in range(12)]
+        return [figure.key for figure in check.trial_figures(trials) if not figure.passed]
+
+    assert failed(missed=4, false_walls=4) == []
+    assert failed(missed=5) == ["found"]
+    assert failed(false_walls=5) == ["false_walls"]
+    assert failed(found_m=0.53, found_deg=355.0) == ["median_mm", "median_deg"]
