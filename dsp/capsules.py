@@ -9,6 +9,7 @@ from wallsense.dsp.excerpt import SHORT, SIZE, STRONGEST
 from wallsense.dsp.timing import DirectSound
 
 GAIN_RANGE = (0.25, 4.0)  # beside the median capsule: ±12 dB is no tolerance, but a fault
+UNCALIBRATED_GAIN_RANGE = (0.04, 25.0)  # a directional loudspeaker alone spreads them by 20 dB
 NOISY_RATIO = 5.0  # of rms noise, beside the median capsule
 HARMLESS_NOISE = 3e-4  # rms beside the direct sound
 LEAST_LIKENESS = 0.7  # of one capsule's direct sound to its calibration; a sound one is above 0.95
@@ -26,7 +27,7 @@ def noise_levels(spectra: Complexes) -> Floats:
 def faulty_capsules(direct: DirectSound, noise: Floats, calibrated: bool) -> dict[int, str]:
     """What is wrong with each microphone that must be left out."""
     gains = np.abs(direct.gains) / (np.median(np.abs(direct.gains)) + 1e-30)
-    least, most = GAIN_RANGE if calibrated else (GAIN_RANGE[0] ** 2, GAIN_RANGE[1] ** 2)
+    least, most = GAIN_RANGE if calibrated else UNCALIBRATED_GAIN_RANGE
     faults = {}
     for index in range(len(gains)):
         if noise[index] > max(NOISY_RATIO * np.median(noise), HARMLESS_NOISE * np.median(direct.sizes)):

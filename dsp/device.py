@@ -16,6 +16,8 @@ class Calibration:
         directivity: [K, samples]: the far field towards azimuth k·360/K at 1 m, less its flight time.
         pickup: [K, microphones, samples]: `directivity[k]` as each capsule hears it return from that
             azimuth, so with the capsule's sensitivity and the housing's effect.
+        parallax: Whether each microphone hears its own ray from the loudspeaker, as in a real room, or all
+            hear the ray to the array's centre, as in the paper. It matters where the arrival lags with the angle.
     """
 
     origin_sample: int = 0
@@ -23,6 +25,7 @@ class Calibration:
     direct_path: Floats | None = None
     directivity: Floats | None = None
     pickup: Floats | None = None
+    parallax: bool = False
 
     @property
     def has_directivity(self) -> bool:

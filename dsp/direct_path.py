@@ -29,7 +29,7 @@ def direct_terms(sounding: Sounding, weighting: Complexes, steps: Integers) -> F
 
 
 def check_direct_path(expected: Floats, heard: Floats) -> None:
-    """Raise unless the direct path, now freed of the echoes, is whole in every band. Both are [microphones, samples]."""
+    """Raise unless the direct path, now freed of the echoes, is whole in every band."""
     window = taper(TAPS, LEAD // 3, TAPS // 2)
     expected_spectra, heard_spectra = (fft.rfft(samples[:, :TAPS] * window, TAPS) for samples in (expected, heard))
     cross = np.sum(heard_spectra * expected_spectra.conj(), 0)

@@ -33,6 +33,7 @@ class EchoModel(NamedTuple):
     pulses: Floats  # [angles, microphones or 1, PHASES + 1, TAPS]: lined up, at 1 m; phase p is p/PHASES early
     lags: Floats  # [angles], in samples
     axis_rad: float  # the azimuth in which the loudspeaker is loudest
+    parallax: bool
     microphones_m: Floats
     loudspeaker_m: Floats
     radius_m: float
@@ -79,13 +80,15 @@ def _render(model: EchoModel, echoes: Floats, out: Rendered) -> None:
     angles, shares = np.empty(8, np.int64), np.empty(8)
     for index in range(len(echoes)):
         echo = echoes[index]
-        lag_m = _blend(model, echo, angles, shares) / model.samples_per_m
-        range_m = out.ranges_m[index] = max(echo[PATH] - lag_m, model.radius_m)
+        centre_lag = lag = _blend(model, echo, 0.0, 0.0, 0.0, angles, shares)
+        range_m = out.ranges_m[index] = max(echo[PATH] - lag / model.samples_per_m, model.radius_m)
         for microphone in range(len(model.microphones_m)):
             x, y, z = model.microphones_m[microphone]
+            if model.parallax:
+                lag = _blend(model, echo, x, y, z, angles, shares)
             along = echo[X] * x + echo[Y] * y + echo[Z] * z
             length = np.sqrt(max(range_m * (range_m - 2 * along) + x * x + y * y + z * z, 1e-4))
-            arrival = (length - range_m + echo[PATH] - model.start_m) * model.samples_per_m
+            arrival = (length - range_m + echo[PATH] - model.start_m) * model.samples_per_m + lag - centre_lag
             start = int(np.ceil(arrival))
             out.starts[index, microphone] = start - LEAD
             gain = echo[GAIN] + (echo[SLOPE_X] * x + echo[SLOPE_Y] * y) / model.radius_m
@@ -105,8 +108,8 @@ def _render(model: EchoModel, echoes: Floats, out: Rendered) -> None:
 
 
 @compiled
-def _emission(model: EchoModel, echo: Floats) -> tuple[float, float]:
-    """The horizontal part of the direction in which the ray to the array's centre left, if it bounced once."""
+def _emission(model: EchoModel, echo: Floats, x: float, y: float, z: float) -> tuple[float, float]:
+    """The horizontal part of the direction in which the ray to (x, y, z) left, if it bounced once."""
     source_x, source_y, source_z = model.loudspeaker_m
     level = np.hypot(echo[X], echo[Y]) + 1e-9
     across = min(max(level, 1 + 2.5 * (level - LEVEL_SHARE)), 1.0)
@@ -115,20 +118,20 @@ def _emission(model: EchoModel, echo: Floats) -> tuple[float, float]:
     reach = np.sqrt(max(echo[PATH] ** 2 - image_z**2, 0.0)) / level
     image_x, image_y = reach * echo[X], reach * echo[Y]
     normal_x, normal_y, normal_z = image_x - source_x, image_y - source_y, image_z - source_z
-    x, y, z = -image_x, -image_y, -image_z
+    x, y, z = x - image_x, y - image_y, z - image_z
     mirror = 2 * (x * normal_x + y * normal_y + z * normal_z) / (normal_x**2 + normal_y**2 + normal_z**2 + 1e-12)
     length = np.sqrt(x * x + y * y + z * z) + 1e-9
     return (x - mirror * normal_x) / length, (y - mirror * normal_y) / length
 
 
 @compiled
-def _blend(model: EchoModel, echo: Floats, angles: Integers, shares: Floats) -> float:
-    """Fill in which measured angles make up the ray's pulse, by cubic interpolation, and return its lag.
+def _blend(model: EchoModel, echo: Floats, x: float, y: float, z: float, angles: Integers, shares: Floats) -> float:
+    """Fill in which measured angles make up the pulse sent to (x, y, z), by cubic interpolation; return its lag.
 
     Only the horizontal plane is measured. A ray that leaves it borrows from the two azimuths that lie as far
     from the loudspeaker's axis as the ray does, mostly from the one on its own side.
     """
-    x, y = _emission(model, echo)
+    x, y = _emission(model, echo, x, y, z)
     ahead = x * np.cos(model.axis_rad) + y * np.sin(model.axis_rad)
     aside = y * np.cos(model.axis_rad) - x * np.sin(model.axis_rad)
     off_axis = np.arccos(min(max(ahead, -1.0), 1.0))

@@ -13,6 +13,7 @@ COLOURING = 1.5  # the residual fills only part of the band, so its samples are 
 CAPSULE_PLACE_SD_M = 1e-4  # how well a board's drawing gives the place of a capsule's port
 HEIGHT_SD_M = 0.01  # and a profile the height of the driver
 DULL_DELAY_SD_M = 0.01  # of path, for a wall that takes all the treble: it also delays its echo, by an unknown amount
+PARALLAX_SD, PARALLAX_MODELLED_SD = 0.5, 0.15  # shares of its full effect: either way it lies within two
 TURN_RAD = 0.05
 TIMING_SD_M = 1e-3  # of path: what a tenth of a sample in the direct sound's timing comes to
 
@@ -44,7 +45,8 @@ def weigh_echoes(fit: Fit) -> list[Echo]:
     deviations = np.sqrt(fit.variances(sums)) * clutter(fit)[fit.arrivals(), None]
     placing = CAPSULE_PLACE_SD_M / fit.model.radius_m / np.sqrt(len(fit.residual) / 2)
     offsets_m, ranges_m = _source_offsets(fit), fit.rendered.ranges_m
-    direction_sds = np.sqrt(np.mean(deviations[:, 2:] ** 2, 1) + placing**2 + (offsets_m / ranges_m / 2) ** 2)
+    parallax = offsets_m / ranges_m * (PARALLAX_MODELLED_SD if fit.model.parallax else PARALLAX_SD)
+    direction_sds = np.sqrt(np.mean(deviations[:, 2:] ** 2, 1) + placing**2 + parallax**2)
     height_sds = HEIGHT_SD_M * fit.model.loudspeaker_m[2] / ranges_m
     dull_sds = DULL_DELAY_SD_M * (1 - strengths / (reflectances + 1e-30)).clip(-1, 1)
     range_sds = np.linalg.norm([deviations[:, 1], offsets_m * direction_sds, height_sds, dull_sds], axis=0)

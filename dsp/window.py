@@ -47,6 +47,7 @@ def open_window(sounding: Sounding, max_distance_m: float) -> EchoWindow:
         pulses=_pulse_table(sounding),
         lags=sounding.polar.lags.astype(np.float64),
         axis_rad=sounding.polar.axis_rad,
+        parallax=bool(device.calibration.parallax),
         microphones_m=np.array(device.microphones_m, np.float64, order="C"),
         loudspeaker_m=np.array(device.loudspeaker_m, np.float64),
         radius_m=radius,
