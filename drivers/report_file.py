@@ -16,6 +16,12 @@ DISTANCE_RANGE_M = (0.01, 10.0)  # a larger number is in centimetres or millimet
 AZIMUTH_RANGE_DEG = (-360.0, 720.0)
 SHARE = (0.0, 1.0)
 EXAMPLE = '{"walls": [{"distance_m": 0.4, "azimuth_deg": 180}]}'
+JSON_HINTS = (
+    (r":\s*-?\d+,\d", "Write decimals with a point."),
+    (r",\s*[]}]", "Remove the comma before the closing bracket."),
+    (r"//|/\*|#|```", "Remove comments and code fences: JSON has none."),
+    (r"['“”]", 'Use plain double quotes (").'),
+)
 
 
 def read_report(path: Path) -> Report:
@@ -56,7 +62,7 @@ def _only_value(path: Path) -> Any:
         value, end = json.JSONDecoder(object_pairs_hook=unique).raw_decode(text)
     except json.JSONDecodeError as error:
         around = text[max(error.pos - 30, 0) : error.pos + 10]
-        advice = "Write decimals with a point." if re.search(r":\s*-?\d+,\d", around) else f"It looks like {EXAMPLE}."
+        advice = next((hint for pattern, hint in JSON_HINTS if re.search(pattern, around)), f"Write it as {EXAMPLE}.")
         place = f"{error.msg.removesuffix(' at')} at `{shortened(' '.join(around.split()))}`"
         raise InputError("bad_report", f"{path} is not a JSON report: {place}. {advice}") from None
     except (ValueError, RecursionError):
@@ -68,7 +74,7 @@ def _only_value(path: Path) -> Any:
 
 def _table(value: Any, path: Path, name: str) -> Table:
     if not isinstance(value, dict):
-        raise InputError("bad_report", f"{path}: {name or 'the report'} is no object. It looks like {EXAMPLE}.")
+        raise InputError("bad_report", f"{path}: {name or 'the report'} is no object. A report looks like {EXAMPLE}.")
     given = {key: item for key, item in value.items() if item is not None}
     return Table(given, given, path, "bad_report", name)
 

@@ -83,6 +83,8 @@ def test_report_is_never_overwritten(correct, tmp_path):
         ('{"format": 2, "walls": []}', "update wallsense"),
         (f"{BARE}\n{BARE}", "Keep one report"),
         (BARE.replace("0.3", "0,3"), "decimals with a point"),
+        (BARE.replace("180", "180,"), "Remove the comma"),
+        (f"// kitchen\n{BARE}", "Remove comments"),
         (BARE.replace("0.3", "300"), "walls[0].distance_m is 300"),
         (BARE.replace("0.3", "NaN"), "walls[0].distance_m is nan"),
         (BARE.replace("0.3", '0.3, "distance_m": 1'), "twice"),

@@ -1,0 +1,86 @@
+"""What all pictures share: colours, axes and the way to a file."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from wallsense.drivers.atomic import write_atomically
+from wallsense.drivers.text import shortened
+from wallsense.dsp.arrays import Floats
+
+# Blue, orange and green differ for the colour-blind too, and markers differ in shape as well.
+INK, GREY, PALE, BLUE, ORANGE, GREEN = "#1f2933", "#7b8794", "#e4e7eb", "#0b69a3", "#d9620f", "#0c8f6b"
+STYLE: dict[str, Any] = {
+    "font.size": 9,
+    "text.color": INK,
+    "text.parse_math": False,  # a file's name may hold dollar signs
+    "axes.edgecolor": GREY,
+    "axes.labelcolor": INK,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10.5,
+    "axes.titleweight": "bold",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": PALE,
+    "grid.linewidth": 0.6,
+    "xtick.color": GREY,
+    "ytick.color": GREY,
+    "legend.fontsize": 8,
+    "legend.edgecolor": "none",
+    "legend.framealpha": 0.85,
+    "figure.constrained_layout.h_pad": 0.08,
+    "figure.constrained_layout.w_pad": 0.12,
+}
+DOTS_AN_INCH = 100
+
+
+@contextmanager
+def picture(path: Path, title: str, size_inches: tuple[float, float]) -> Iterator[Figure]:
+    """A figure to draw on, written when the block ends. It needs no display, and ignores the user's own style."""
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        figure = Figure(size_inches, layout="constrained")
+        figure.suptitle(shortened(title), x=0.01, ha="left", fontsize=14, fontweight="bold")
+        yield figure
+        encoded = io.BytesIO()
+        figure.savefig(encoded, format=path.suffix[1:].lower(), dpi=DOTS_AN_INCH)
+    write_atomically(path, encoded.getvalue())
+
+
+def frequency_axis(axes: Axes, lowest_hz: float, highest_hz: float) -> None:
+    axes.set(xscale="log", xlim=(lowest_hz, highest_hz), xlabel="Frequency (Hz)")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda hz, _: f"{hz / 1000:g}k" if hz >= 1000 else f"{hz:g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def legend_below(axes: Axes, columns: int) -> None:
+    """With all marks of one size. It is left out if nothing has a label."""
+    if axes.get_legend_handles_labels()[0]:
+        legend = axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=columns, columnspacing=1.2)
+        for handle in legend.legend_handles:
+            if isinstance(handle, PathCollection):
+                handle.set_sizes([40])
+
+
+def say_instead(axes: Axes, text: str) -> None:
+    """For a panel with nothing to draw."""
+    axes.set_axis_off()
+    axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color=GREY)
+
+
+def decibels(power: Floats) -> Floats:
+    level_db: Floats = 10 * np.log10(np.maximum(power, 1e-30))
+    return level_db
