@@ -14,7 +14,6 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.geometry import speed_of_sound
 
 MAX_PATH_M = 14.0  # past the echo of the furthest wall that can be searched for
-NEAR_M = 2.0  # from further away, the array subtends so little that one ray stands for all microphones
 EARLY_S = 0.06  # holds the longest path and the pulse after it
 TAIL_S = 0.3
 TAIL_RISE_S = (0.005, 0.04)  # over which scattered sound grows to the level of a diffuse field
@@ -45,10 +44,7 @@ def _mirrored(device: VirtualDevice, image: Image, frequencies_hz: Floats, tempe
         loss *= boundary.reflectance
         if np.isfinite(boundary.dull_above_hz):
             loss *= shelf(0.0, boundary.dull_above_hz, frequencies_hz)
-    if path_m < NEAR_M:
-        return loss * device.hear(image.position_m, image.mirror, frequencies_hz, temperature_c)
-    loss *= device.loudspeaker.response(image.mirror @ (-image.position_m / path_m), frequencies_hz)
-    return loss * device.receive(image.position_m, frequencies_hz, temperature_c)
+    return loss * device.echo(image.position_m, image.mirror, frequencies_hz, temperature_c)
 
 
 def _scattered(device: VirtualDevice, room: Room, frequencies_hz: Floats) -> Complexes:

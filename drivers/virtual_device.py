@@ -34,6 +34,7 @@ class VirtualDevice:
         housing: Whether the capsules sit on the rim of a rigid body, which shades those that face away.
         tolerance_db: The standard deviation of the capsules' sensitivity, and of their treble on top of that.
         seed: Chooses the capsules.
+        parallax: Whether each microphone hears an echo along its own ray, or all along one as in the paper.
         direct_path: [microphones, samples], emitting at `ORIGIN_SAMPLE`, in place of the loudspeaker's own.
     """
 
@@ -44,6 +45,7 @@ class VirtualDevice:
     housing: bool = False
     tolerance_db: float = 0.0
     seed: int = 0
+    parallax: bool = True
     direct_path: Floats | None = None
 
     @property
@@ -60,6 +62,7 @@ class VirtualDevice:
         calibration = Calibration(
             origin_sample=ORIGIN_SAMPLE,
             temperature_c=CHAMBER_C,
+            parallax=self.parallax,
             direct_path=self.converted(self.direct(frequencies_hz, CHAMBER_C), size),
             directivity=self.converted(directivity, size),
             pickup=self.converted(pickup, size) if self.housing or self.tolerance_db else None,
@@ -69,16 +72,18 @@ class VirtualDevice:
     def direct(self, frequencies_hz: Floats, temperature_c: float) -> Complexes:
         """The spectra [microphones, bins] in free field."""
         if self.direct_path is None:
-            return self.hear(self.loudspeaker_m, np.eye(3), frequencies_hz, temperature_c)
+            emitted = self.loudspeaker.response(unit(self.microphones_m - self.loudspeaker_m), frequencies_hz)
+            return emitted * self.receive(self.loudspeaker_m, frequencies_hz, temperature_c)
         spectra = fft.rfft(self.direct_path, 2 * len(frequencies_hz) - 2)
         return spectra * flight(-ORIGIN_SAMPLE, frequencies_hz, self.sample_rate)
 
-    def hear(self, image_m: Floats, mirror: Floats, frequencies_hz: Floats, temperature_c: float) -> Complexes:
-        """The spectra [microphones, bins] from an image of the loudspeaker, each along its own ray.
+    def echo(self, image_m: Floats, mirror: Floats, frequencies_hz: Floats, temperature_c: float) -> Complexes:
+        """The spectra [microphones, bins] from an image of the loudspeaker.
 
         `mirror` [3, 3] turns a ray that leaves the image into the ray that left the loudspeaker.
         """
-        emitted = self.loudspeaker.response(unit((self.microphones_m - image_m) @ mirror.T), frequencies_hz)
+        rays_m = (self.microphones_m if self.parallax else np.zeros(3)) - image_m
+        emitted = self.loudspeaker.response(unit(rays_m @ mirror.T), frequencies_hz)
         return emitted * self.receive(image_m, frequencies_hz, temperature_c)
 
     def receive(self, source_m: Floats, frequencies_hz: Floats, temperature_c: float) -> Complexes:

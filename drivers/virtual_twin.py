@@ -54,7 +54,8 @@ def twin_of(model: DeviceModel) -> VirtualDevice:
     likeness = fft.irfft(np.roll(spectra, -1, 0) * spectra.conj() * scale**2, size * LAG_STEPS)
     lags = (likeness.argmax(1) / LAG_STEPS + size / 2) % size - size / 2
     direct_path = None if known.direct_path is None else _from_origin(known.direct_path, known.origin_sample) * scale
-    return replace(device, loudspeaker=MeasuredLoudspeaker(directivity * scale, lags), direct_path=direct_path)
+    loudspeaker = MeasuredLoudspeaker(directivity * scale, lags)
+    return replace(device, loudspeaker=loudspeaker, direct_path=direct_path, parallax=known.parallax)
 
 
 def _from_origin(responses: Floats, origin_sample: int) -> Floats:
