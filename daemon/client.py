@@ -104,10 +104,10 @@ class Client:
                     sequence = message["sequence"]
                 else:
                     patience_s = max(self._timeout_s, MISSED_HEARTBEATS * message["heartbeat_s"])
-                    if sequence not in (None, message["sequence"]):  # a slow reader lost some: ask for a repeat
-                        sequence = None
-                        socket.subscribe("")
-                        socket.unsubscribe("")
+                    if message["sequence"] not in (None, sequence):  # a slow reader may have lost it: ask again
+                        sequence = message["sequence"]
+                        for wanted in set(topics) - {"status"}:
+                            socket.subscribe(wanted)
                 yield topic, message
         yield "status", {"format": MESSAGE_FORMAT, "state": "unreachable"}
 

@@ -1,6 +1,7 @@
 """The resident process. It only waits and passes messages, so it never imports numpy and never blocks."""
 
 import asyncio
+import gc
 import logging
 import signal
 import time
@@ -73,6 +74,7 @@ class Service:
                 self._last_error = error
             log.info("Publishing on %s, and taking requests on %s.", self._config.zmq.publish, self._config.zmq.control)
             notify("READY=1")
+            gc.freeze()  # so that each later collection takes microseconds
             # A duty that fails ends the process, so the watchdog is never fed by a half-dead service.
             async with asyncio.TaskGroup() as group:
                 duties = (self._publisher.greet_subscribers, self._control.serve, self._sweeper.run)
@@ -131,6 +133,7 @@ class Service:
         self._control.release(reply)
         self._announce()
         notify(f"STATUS={summary}")
+        gc.collect()  # Python would seldom do so here, and its free lists would creep up by megabytes
 
     async def _beat(self) -> None:
         self._publisher.publish("walls", "correction")  # for subscribers that outlived the last run

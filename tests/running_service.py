@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import psutil
@@ -19,6 +19,7 @@ from referencing import Registry, Resource
 from system_tools import require_program
 
 from wallsense.calibration.profile import Profile, save_profile
+from wallsense.drivers.lifetime import die_with_parent
 from wallsense.drivers.toml_table import toml_value
 from wallsense.drivers.virtual_device import VirtualDevice
 from wallsense.dsp.report import turn_deg
@@ -53,12 +54,14 @@ class Service:
 
     def configure(self, settings):
         self._settings |= settings
-        self.config.write_text("".join(f"{key} = {toml_value(value)}\n" for key, value in self._settings.items()))
+        lines = (f"{key} = {toml_value(value)}\n" for key, value in self._settings.items() if value is not None)
+        self.config.write_text("".join(lines))
 
-    def start(self, wrapper=(), wait=True):
+    def start(self, wrapper=(), wait=True, command=None):
         with (self.folder / "log").open("ab") as log:
-            command = [*wrapper, *WALLSENSE, "serve", "--config", self.config]
-            self.process = subprocess.Popen(command, stderr=log, env=self.environment)
+            command = command or [*wrapper, *WALLSENSE, "serve", "--config", self.config]
+            tie = partial(die_with_parent, os.getpid())
+            self.process = subprocess.Popen(command, stderr=log, env=self.environment, preexec_fn=tie)
         if wait:
             self.status()
         return self

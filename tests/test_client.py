@@ -5,7 +5,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from running_service import CORNER, IDLE, ROOT, assert_walls, background, running_service, service_folder
+import zmq
+from running_service import CORNER, IDLE, PATIENCE_S, ROOT, assert_walls, background, running_service, service_folder
 from system_tools import require_program
 
 from wallsense.daemon.client import Client, ServiceUnavailable
@@ -61,6 +62,21 @@ def test_subscription_drops_repeats_tells_of_a_dead_service_and_reconnects(servi
     assert "walls" not in dict(until(lambda _, message: message.get("state") == "unreachable"))
     service.start()
     until(lambda topic, message: topic == "walls" and not message["confirmed"])
+
+
+def test_result_that_a_heartbeat_shows_to_be_lost_is_asked_for_again():
+    """Filling the real queues would take an hour of heartbeats, so a bare socket stands in for the service."""
+    with service_folder() as place, zmq.Context.instance().socket(zmq.XPUB) as publisher, ThreadPoolExecutor() as pool:
+        publisher.xpub_verbose, publisher.rcvtimeo = True, 1000 * PATIENCE_S
+        publisher.bind(place.publish)
+        first = pool.submit(next, Client(place.publish, timeout_s=PATIENCE_S).subscribe("walls"))
+        try:
+            assert {publisher.recv(), publisher.recv()} == {b"\x01walls", b"\x01status"}
+            publisher.send_multipart([b"status", b'{"state": "idle", "sequence": 7, "heartbeat_s": 5}'])
+            assert publisher.recv() == b"\x01walls"
+        finally:
+            publisher.send_multipart([b"walls", b'{"sequence": 7}'])
+            assert first.result() == ("walls", {"sequence": 7})
 
 
 def test_failures_are_raised_with_their_codes():

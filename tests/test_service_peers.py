@@ -91,6 +91,17 @@ def test_flood_of_measure_requests_is_turned_away_and_crowds_out_no_one(service)
     assert service.reply(caller)["sequence"] == sequence + 1
 
 
+def test_oldest_waiting_request_gives_way_when_too_many_peers_wait(service):
+    oldest = service.send("measure")
+    with service.frozen_worker():
+        for _ in range(32):
+            peer = service.socket(zmq.DEALER)
+            for _ in range(16):
+                peer.send(b'{"command": "measure"}')
+        assert service.reply(oldest)["error"]["code"] == "busy"
+    assert_walls(service.reply(peer), CORNER)
+
+
 def test_flood_of_subscriptions_whose_repeats_are_never_read(service):
     with service.socket(zmq.XSUB, rcvhwm=1) as flooder:
         for _ in range(20_000):

@@ -1,0 +1,155 @@
+"""Many measurements in the virtual room, with random faults, moves and kills.
+
+One service process takes `--count` measurements, so that any growth shows. Then it is killed `--kills` times,
+at random moments of a measurement. The exit status is 1 if anything was lost, wrong or growing.
+"""
+
+import argparse
+import json
+import random
+import signal
+import sys
+import time
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import psutil
+import zmq
+from soak_worker import BREAKAGES, SPOILERS
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from running_service import IDLE, background, is_gone, service_folder, virtual_walls, wait_until
+
+from wallsense.daemon.state import load_result
+from wallsense.dsp.report import turn_deg
+
+WORKER = [sys.executable, str(Path(__file__).with_name("soak_worker.py"))]
+FAULTS = {"none": 50, **dict.fromkeys(SPOILERS, 5), **dict.fromkeys(BREAKAGES, 3), "hang": 1}  # and their odds
+FRESH_EVERY = 20  # so many workers start from nothing, as all do on a device
+MOVE_EVERY = 10
+SETTLED_SHARE = 0.1  # of the run, after which memory should be level
+ALLOWED_GROWTH_BYTES = 1 << 20
+FOUND_WITHIN_M, FOUND_WITHIN_DEG = 0.05, 10.0
+
+
+class Soak:
+    def __init__(self, service, seed):
+        self.service, self.random = service, random.Random(seed)
+        self.outcomes, self.flaws = defaultdict(Counter), Counter(lost=0, wrong=0, left_behind=0)
+        self.changes = Counter(moves=0, missed=0, false=0)
+        self.walls, self.moved, self.last = (), False, None
+        self.plan("none", False)
+        self.start()
+        self.subscriber = service.subscribe("walls")
+        service.subscribe("", rcvhwm=1)  # and one that never reads
+
+    def start(self):
+        self.service.start(command=[*WORKER, "serve", self.service.folder])
+
+    def plan(self, fault, fresh):
+        plan = {"fault": fault, "fresh": fresh, "seed": self.random.getrandbits(32)}
+        (self.service.folder / "fault.json").write_text(json.dumps(plan))
+        return plan
+
+    def move(self):
+        azimuth_deg = self.random.uniform(0, 360)
+        count = self.random.choice((0, 1, 1, 2, 2, 2)) or (0 if self.walls else 1)
+        self.walls = [(self.random.uniform(0.2, 1.7), (azimuth_deg + 90 * side) % 360) for side in range(count)]
+        self.service.reload(virtual_walls(self.walls) | {"virtual.seed": None})
+        self.moved = True
+
+    def measure(self, fresh):
+        (fault,) = self.random.choices(list(FAULTS), list(FAULTS.values()))
+        plan = self.plan(fault, fresh)
+        with self.service.socket(zmq.DEALER) as stranger:  # with a malformed request, and then gone
+            stranger.send(self.random.randbytes(200))
+            reply = self.service.ask("measure")
+        if "error" in reply:
+            self.outcomes[fault][reply["error"]["code"]] += 1
+        else:
+            self.outcomes[fault][self.judge(reply, plan)] += 1
+        self.check_kept()
+
+    def kill(self):
+        self.plan("none", self.random.random() < 0.5)
+        started_s = time.monotonic()
+        self.judge(self.service.ask("measure"), "before a kill")
+        with self.service.send("measure"):
+            time.sleep(self.random.uniform(0, 1.2 * (time.monotonic() - started_s)))
+            helpers = self.service.descendants()
+            self.service.stop(signal.SIGKILL)
+        psutil.wait_procs(helpers, 3)
+        self.flaws["left_behind"] += sum(not is_gone(helper) for helper in helpers)
+        self.start()
+        if (served := self.service.ask("latest"))["sequence"] > self.last["sequence"]:
+            self.judge(served, "during a kill")
+        while self.subscriber.poll(100):
+            self.flaws["lost"] += self.service.next_on(self.subscriber)["sequence"] > served["sequence"]
+        self.check_kept()
+
+    def judge(self, report, circumstances):
+        published = self.service.next_on(self.subscriber, lambda message: message["sequence"] >= report["sequence"])
+        expected = self.last["sequence"] + 1 if self.last else 1
+        self.flaws["lost"] += not published["sequence"] == report["sequence"] == expected
+        self.changes.update(
+            moves=self.moved, missed=self.moved > report["changed"], false=report["changed"] > self.moved
+        )
+        self.last, self.moved = report, False
+        found = [(wall["distance_m"], wall["azimuth_deg"]) for wall in report["walls"]]
+        if len(found) == len(self.walls) and all(any(matches(one, true) for one in found) for true in self.walls):
+            return "right"
+        self.flaws["wrong"] += 1
+        print(f"WRONG: {circumstances}: true {self.walls}, found {found}, {report['warnings']}", file=sys.stderr)
+        return "WRONG"
+
+    def check_kept(self):
+        if self.last:
+            served, stored = self.service.ask("latest"), load_result(self.service.state.parent)
+            self.flaws["lost"] += not served["walls"] == stored.report["walls"] == self.last["walls"]
+
+    def footprint(self):
+        wait_until(lambda: not self.service.descendants())
+        time.sleep(0.5)  # for ZeroMQ to close what our sockets left
+        process = psutil.Process(self.service.process.pid)
+        return process.memory_info().rss, process.num_fds()
+
+
+def matches(found, true):
+    return abs(found[0] - true[0]) <= FOUND_WITHIN_M and abs(turn_deg(found[1], true[1])) <= FOUND_WITHIN_DEG
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument("--kills", type=int, default=30)
+    parser.add_argument("--seed", type=int, default=1)
+    arguments = parser.parse_args()
+    settings = IDLE | {"service.deadline_s": 10, "service.heartbeat_s": 1}
+    with service_folder(settings) as service, background(*WORKER, "pool", service.folder):
+        wait_until((service.folder / "pool").exists)
+        soak, footprints = Soak(service, arguments.seed), []
+        for number in range(arguments.count):
+            if number % MOVE_EVERY == 0:
+                soak.move()
+            soak.measure(fresh=number % FRESH_EVERY == 0)
+            if (number + 1) % max(round(SETTLED_SHARE * arguments.count), 1) == 0:
+                footprints.append(soak.footprint())
+                print(
+                    f"{number + 1}: {footprints[-1][0] / 1e6:.2f} MB, {footprints[-1][1]} descriptors", file=sys.stderr
+                )
+        for _ in range(arguments.kills):
+            soak.kill()
+    for fault, outcomes in sorted(soak.outcomes.items()):
+        print(f"{fault:<15}", ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common()))
+    (first_bytes, first_descriptors), (last_bytes, last_descriptors) = footprints[0], footprints[-1]
+    print(
+        f"memory {first_bytes / 1e6:.2f} to {last_bytes / 1e6:.2f} MB, descriptors {first_descriptors} to {last_descriptors}"
+    )
+    print(f"{arguments.kills} kills; results: {dict(soak.flaws)}; changes of placement: {dict(soak.changes)}")
+    grew = last_bytes - first_bytes > ALLOWED_GROWTH_BYTES or last_descriptors > first_descriptors
+    return int(grew or soak.flaws.total() > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

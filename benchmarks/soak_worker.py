@@ -1,0 +1,111 @@
+"""The service and its worker for soak.py, with a fault from `fault.json` put into each measurement.
+
+Loading numba is most of a worker's cost. So most workers here are stubs that hand their pipes to a fork of a
+process that has loaded it; the fork runs the real worker, and dies with its stub.
+"""
+
+import json
+import os
+import socket
+import sys
+import time
+from pathlib import Path
+
+from wallsense.drivers.lifetime import die_with_parent
+
+SPOILERS = ("clipped", "muted", "cut", "lost samples", "gain control", "dead capsule", "noisy capsule", "knock")
+BREAKAGES = ("no card", "card lost", "crash", "hang")
+
+
+class FaultyCard:
+    def __init__(self, card, fault, seed):
+        self.card, self.fault, self.seed = card, fault, seed
+
+    def play_and_record(self, excitation, tail_s):
+        import numpy as np
+
+        from wallsense.dsp.errors import MeasurementError
+
+        if self.fault in ("no card", "card lost"):
+            raise MeasurementError("device_missing" if self.fault == "no card" else "device_lost", "On purpose.")
+        if self.fault == "crash":
+            os.kill(os.getpid(), 9)
+        if self.fault == "hang":
+            time.sleep(3600)
+        heard, random = self.card.play_and_record(excitation, tail_s), np.random.default_rng(self.seed)
+        at, capsule = random.integers(len(excitation)), random.integers(len(heard))
+        match self.fault:
+            case "clipped":
+                heard *= random.uniform(1.2, 10) / np.abs(heard).max()
+            case "muted":
+                heard[:] = 0
+            case "cut":
+                heard[:, at:] = 0
+            case "lost samples":
+                heard = np.delete(heard, np.arange(at, at + round(2 ** random.uniform(0, 11))), axis=1)
+            case "gain control":
+                window = np.hanning(random.integers(500, 5000))
+                level = np.sqrt(np.convolve(heard[capsule] ** 2, window / window.sum(), "same"))
+                heard *= np.minimum(0.05 / level, 30)
+            case "dead capsule":
+                heard[capsule] = 0
+            case "noisy capsule":
+                heard[capsule] += 10 ** (random.uniform(-50, -15) / 20) * random.standard_normal(heard.shape[1])
+            case "knock":
+                heard[:, at : at + 2000] += 0.2 * random.standard_normal(2000) * np.exp(-np.arange(2000) / 300)
+        return np.clip(heard, -1, 1)
+
+
+def work(plan):
+    from wallsense.daemon import measurement, worker
+
+    open_backend = measurement.open_backend
+    measurement.open_backend = lambda *settings: FaultyCard(open_backend(*settings), plan["fault"], plan["seed"])
+    worker.main()
+
+
+def stub(folder):
+    die_with_parent(int(sys.argv[-1]))
+    plan = json.loads((folder / "fault.json").read_text())
+    if plan["fresh"]:
+        work(plan)
+    with socket.socket(socket.AF_UNIX) as line:
+        line.connect(str(folder / "pool"))
+        socket.send_fds(line, [json.dumps(plan).encode()], [0, 1])
+        line.recv(1)
+
+
+def pool(folder):
+    import signal
+    import threading
+
+    from wallsense.daemon import compiled_code, measurement, worker  # noqa: F401
+
+    die_with_parent(os.getppid())
+    compiled_code.load()
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    with socket.create_server(str(folder / "pool"), family=socket.AF_UNIX) as listener:
+        while True:
+            with listener.accept()[0] as line:
+                plan, pipes, *_ = socket.recv_fds(line, 4096, 2)
+                if pipes and not os.fork():
+                    for number, pipe in enumerate(pipes):
+                        os.dup2(pipe, number)
+                    threading.Thread(target=lambda: (line.recv(1), os._exit(1)), daemon=True).start()
+                    sys.argv.append(str(os.getppid()))
+                    work(json.loads(plan))
+                for pipe in pipes:
+                    os.close(pipe)
+
+
+def serve(folder):
+    from wallsense.daemon import service
+    from wallsense.daemon.config import load_config
+    from wallsense.daemon.notify import start_logging
+
+    start_logging()
+    service.serve(load_config(folder / "wallsense.toml"), [sys.executable, __file__, "stub", str(folder)])
+
+
+if __name__ == "__main__":
+    {"serve": serve, "pool": pool, "stub": stub}[sys.argv[1]](Path(sys.argv[2]))

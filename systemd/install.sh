@@ -1,0 +1,108 @@
+#!/bin/sh
+# Install, upgrade or remove the wallsense service on a Debian device.
+set -eu
+umask 022
+
+PREFIX=/opt/wallsense
+CONFIG=/etc/wallsense/wallsense.toml
+UNITS="wallsense.service wallsense-correct.service"
+SOURCE=$(cd "$(dirname "$0")/.." && pwd)
+
+usage() {
+    cat <<END
+usage: sudo $0 [OPTION...]   install or upgrade; a first install passes the options to \`wallsense init\`,
+                             such as --board NAME and --device NAME
+       sudo $0 --remove      remove it, but keep the config, the calibration, the keys and the last result
+       sudo $0 --purge       remove those too
+END
+}
+
+fail() {
+    echo "$0: $1" >&2
+    exit 2
+}
+
+# systemd is not running while an image is being built.
+if_booted() {
+    if [ -d /run/systemd/system ]; then "$@"; fi
+}
+
+install_program() {
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq python3-venv libportaudio2
+    /usr/bin/python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+        fail "wallsense needs Python 3.11, as in Debian 12 or later."
+    /usr/bin/python3 -m venv "$PREFIX"
+    # From a copy, since pip would leave root's files in the checkout.
+    copy=$(mktemp -d)
+    trap 'rm -rf "$copy"' EXIT
+    (cd "$SOURCE" && cp -R pyproject.toml README.md calibration cli daemon drivers dsp "$copy")
+    "$PREFIX/bin/pip" install --quiet --no-cache-dir "${copy}[plot]"
+    ln -sfn "$PREFIX/bin/wallsense" /usr/local/bin/wallsense
+}
+
+install_service() {
+    getent group wallsense >/dev/null || groupadd --system wallsense
+    getent passwd wallsense >/dev/null ||
+        useradd --system --gid wallsense --groups audio --home-dir /nonexistent --shell /usr/sbin/nologin wallsense
+    install -d -m 750 -o wallsense -g wallsense /var/lib/wallsense /var/cache/wallsense
+    if [ -e "$CONFIG" ]; then
+        echo "Keeping $CONFIG."
+    else
+        "$PREFIX/bin/wallsense" init "$(dirname "$CONFIG")" "$@"
+    fi
+    as_service "$PREFIX/bin/wallsense" serve --config "$CONFIG" --check
+    echo "Compiling the solver. On a small board this takes minutes."
+    as_service "$PREFIX/bin/python" -I -c 'from wallsense.daemon.compiled_code import load; load()'
+    for unit in $UNITS; do
+        install -m 644 "$SOURCE/systemd/$unit" /etc/systemd/system/
+    done
+    systemctl enable wallsense.service
+    if_booted systemctl daemon-reload
+    if_booted systemctl restart wallsense.service
+    if_booted systemctl try-restart wallsense-correct.service
+    echo "Installed. To let a user talk to the service: sudo adduser NAME wallsense"
+}
+
+as_service() {
+    (cd / && runuser -u wallsense -- env -i NUMBA_CACHE_DIR=/var/cache/wallsense "$@")
+}
+
+remove() {
+    for unit in $UNITS; do
+        if [ -e "/etc/systemd/system/$unit" ]; then
+            if_booted systemctl stop "$unit"
+            systemctl disable "$unit"
+            rm "/etc/systemd/system/$unit"
+        fi
+    done
+    if_booted systemctl daemon-reload
+    rm -rf "$PREFIX" /var/cache/wallsense
+    if [ "$(readlink /usr/local/bin/wallsense)" = "$PREFIX/bin/wallsense" ]; then rm /usr/local/bin/wallsense; fi
+}
+
+purge() {
+    rm -rf /etc/wallsense /var/lib/wallsense /var/lib/wallsense-correct
+    for unit in $UNITS; do rm -rf "/etc/systemd/system/$unit.d"; done
+    if getent passwd wallsense >/dev/null; then userdel wallsense; fi
+    if getent group wallsense >/dev/null; then groupdel wallsense; fi
+}
+
+case "${1:-}" in -h | --help) usage && exit ;; esac
+[ "$(id -u)" = 0 ] || fail "Run this as root, with sudo."
+case "${1:-}" in
+--remove)
+    remove
+    echo "Removed. /etc/wallsense and /var/lib/wallsense are kept; --purge deletes them."
+    ;;
+--purge)
+    remove
+    purge
+    echo "Removed, with the config and the calibration."
+    ;;
+*)
+    command -v systemctl >/dev/null || fail "This needs systemd. Without it, run \`wallsense serve\` yourself."
+    install_program
+    install_service "$@"
+    ;;
+esac

@@ -1,0 +1,154 @@
+"""The service's config: what it takes, and how it refuses the rest."""
+
+import re
+import tomllib
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from running_service import ROOT
+
+from wallsense.daemon import config as config_module
+from wallsense.daemon.config import find_config, load_config
+from wallsense.drivers.toml_table import toml_value
+from wallsense.dsp.errors import InputError
+from wallsense.dsp.settings import Settings
+
+LEAST = 'profile = "device.toml"\n'
+MANUAL = (ROOT / "docs/configuration.md").read_text()
+DOCUMENTED = re.search(r"```toml\n(.*?)```", MANUAL, re.DOTALL)[1]
+KEYS = re.findall(r"^\| `([a-z_.]+)` \|", MANUAL, re.MULTILINE) + [
+    f"{table}.{key}"
+    for table, keys in re.findall(r"^\| `\[(\w+)\]` \|(.*)", MANUAL, re.MULTILINE)
+    for key in re.findall(r"\w+", keys)
+]
+TEXT = st.text(max_size=20) | st.builds(
+    str.__add__, st.sampled_from(["ipc://", "tcp://", "22:00-"]), st.text(max_size=9)
+)
+SCALARS = st.booleans() | st.integers() | st.floats() | st.floats(-70, 70) | TEXT | st.times() | st.dates()
+WALL_KEYS = st.sampled_from(["distance_m", "azimuth_deg", "reflectance"])
+VALUES = st.recursive(
+    SCALARS, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WALL_KEYS, inner), max_leaves=5
+)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("c")
+
+
+def load(folder, text):
+    (folder / "wallsense.toml").write_bytes(text if isinstance(text, bytes) else text.encode())
+    return load_config(folder / "wallsense.toml")
+
+
+def test_paths_and_sockets_start_at_the_configs_folder(folder, monkeypatch):
+    load(folder, LEAST + 'state_dir = "kept"\n[zmq]\npublish = "ipc://out/w.sock"')
+    monkeypatch.chdir(folder.parent)
+    config = load_config(Path(folder.name, "wallsense.toml"))
+    assert (config.profile, config.state_dir) == (folder / "device.toml", folder / "kept")
+    assert str(config.zmq.publish) == f"ipc://{folder}/out/w.sock"
+    assert str(config.zmq.control) == f"ipc://{folder}/control.sock"
+
+
+def test_installed_config_is_found_last_and_defaults_to_the_systems_folders(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(config_module, "INSTALLED_CONFIG", folder / "wallsense.toml")
+    monkeypatch.chdir(tmp_path)
+    config = load(folder, LEAST)
+    assert (config.state_dir, str(config.zmq.publish)) == (
+        Path("/var/lib/wallsense"),
+        "ipc:///run/wallsense/walls.sock",
+    )
+    assert find_config(None) == folder / "wallsense.toml"
+    Path("wallsense.toml").touch()
+    assert find_config(None) == Path("wallsense.toml")
+
+
+def test_values_reach_their_settings(folder):
+    config = load(
+        folder,
+        LEAST
+        + """
+        audio = {device = "card", output_device = "amp"}
+        analysis = {method = "l1", max_distance_m = 3, temperature_c = 28.5}
+        sweep = {count = 3, max_level_dbfs = -30}
+        correction.strength = 0.5
+        """,
+    )
+    assert (config.audio.input_device, config.audio.output_device) == ("card", "amp")
+    assert config.analysis == Settings(method="l1", max_distance_m=3, temperature_c=28.5)
+    assert (config.sweep.count, config.sweep.level_dbfs, config.correction.strength) == (3, -30, 0.5)
+
+
+def test_documented_example_loads(folder):
+    assert load(folder, DOCUMENTED).audio.input_device == tomllib.loads(DOCUMENTED)["audio"]["device"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_windows_file_reads_the_same(folder, encoding):
+    assert load(folder, DOCUMENTED.replace("\n", "\r\n").encode(encoding)) == load(folder, DOCUMENTED)
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("[audio]\ndevcie = 'x'", r"audio\.devcie is not a known key\. Did you mean device\?"),
+        ("[zeromq]", "zeromq is not a known key"),
+        ("format = 2", "format is 2"),
+        ("sweep.level_dbfs = -3", r"level_dbfs is -3\. Give at most -12"),
+        ("analysis.max_distance_m = 2000", r"max_distance_m is 2000\. Give a number from"),
+        ("correction.strength = 50", r"correction\.strength is 50"),
+        ("schedule.quiet_hours = '10pm-7am'", "22:00-07:30"),
+        ("schedule.quiet_hours = '07:00-07:00'", "two different times"),
+        ("zmq.publish = 'walls.sock'", r"zmq\.publish .*ipc://PATH"),
+        ("zmq.publish = 'tcp://127.0.0.1:99999'", "is no endpoint"),
+        ("zmq.publish = 'ipc://control.sock'", "is the same"),
+        (f"zmq.publish = 'ipc://{'x' * 108}'", "over 107 bytes"),
+        ("follow.format = 'mp3'", "mp3"),
+        ("virtual.walls = [{distance_m = 1, azimuth_deg = 0}, {distance_m = 1, azimuth_deg = 45}]", "is a box"),
+    ],
+)
+def test_refusal_names_the_file_and_the_cause(folder, text, complaint):
+    with pytest.raises(InputError, match=complaint) as refusal:
+        load(folder, LEAST + text)
+    assert "wallsense.toml" in refusal.value.message
+
+
+@pytest.mark.parametrize("host", ["*", "0.0.0.0", "[::]", "eth0", "192.0.2.1", "127.0.0.1.example"])
+def test_tcp_beyond_loopback_needs_keys(folder, host):
+    with pytest.raises(InputError, match="wallsense keygen"):
+        load(folder, LEAST + f"zmq.control = 'tcp://{host}:5556'")
+    assert load(folder, LEAST + f"zmq = {{control = 'tcp://{host}:5556', keys = 'keys'}}").zmq.keys == folder / "keys"
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "localhost", "[::1]", "lo"])
+def test_loopback_needs_no_keys(folder, host):
+    assert load(folder, LEAST + f"zmq.control = 'tcp://{host}:5556'").zmq.control.port == 5556
+
+
+def test_every_documented_key_is_known(folder):
+    assert len(KEYS) > 30
+    for key in KEYS:
+        with pytest.raises(InputError, match=f"{key} is true. Give"):
+            load(folder, f"{key} = true\n" + LEAST * (key != "profile"))
+
+
+@settings(max_examples=300)
+@given(st.dictionaries(st.sampled_from(KEYS), VALUES, max_size=2))
+def test_any_values_give_a_config_within_its_cap_or_a_refusal(folder, values):
+    text = "".join(f"{key} = {toml_value(value)}\n" for key, value in ({"profile": "p"} | values).items())
+    try:
+        sweep = load(folder, text).sweep
+    except InputError as refusal:
+        message = refusal.message
+    else:
+        assert sweep.level_dbfs <= sweep.max_level_dbfs <= 0
+        return
+    assert "wallsense.toml" in message
+
+
+@given(st.floats(allow_nan=False) | st.none(), st.floats(-60, 0))
+def test_no_level_passes_the_cap(folder, asked_dbfs, cap_dbfs):
+    assert -60 <= replace(load(folder, LEAST).sweep, max_level_dbfs=cap_dbfs).capped(asked_dbfs) <= cap_dbfs
