@@ -4,7 +4,8 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
-from wallsense.dsp.capsules import check_bands
+from wallsense.dsp.capsules import ROUGH_BAND_ERROR, check_bands
+from wallsense.dsp.device import Calibration
 from wallsense.dsp.echo_model import LEAD, TAPS
 from wallsense.dsp.excerpt import SIZE, resized, taper
 from wallsense.dsp.sounding import Sounding
@@ -28,14 +29,18 @@ def direct_terms(sounding: Sounding, weighting: Complexes, steps: Integers) -> F
     return np.ascontiguousarray([*gains, slope, stretch, *tilts], np.float32)
 
 
-def check_direct_path(expected: Floats, heard: Floats) -> None:
+def check_direct_path(expected: Floats, heard: Floats, calibration: Calibration) -> None:
     """Raise unless the direct path, now freed of the echoes, is whole in every band."""
+    if calibration.direct_path is None:
+        return
     window = taper(TAPS, LEAD // 3, TAPS // 2)
     expected_spectra, heard_spectra = (fft.rfft(samples[:, :TAPS] * window, TAPS) for samples in (expected, heard))
     cross = np.sum(heard_spectra * expected_spectra.conj(), 0)
     power = np.sum(np.abs(expected_spectra) ** 2, 0)
     doubt = 0.1 * np.average(power, weights=power)
-    check_bands((cross * power.sum() / cross.real.sum() + doubt) / (power + doubt), FINE_BAND_ERROR)
+    # Without a directivity, too much of a near wall's echo is left in it to be strict.
+    most_error = FINE_BAND_ERROR if calibration.has_directivity else ROUGH_BAND_ERROR
+    check_bands((cross * power.sum() / cross.real.sum() + doubt) / (power + doubt), most_error)
 
 
 def remove_direct_path(sounding: Sounding, amounts: Floats, origin_sample: int) -> Floats:

@@ -8,7 +8,7 @@ from wallsense.dsp.evidence import clutter
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.refinement import Fit
 from wallsense.dsp.report import Hearing
-from wallsense.dsp.settings import MIN_DISTANCE_M
+from wallsense.dsp.settings import MIN_DISTANCE_M, Settings
 from wallsense.dsp.walls import LEAST_SIGNIFICANCE
 
 AZIMUTHS_DEG = np.arange(0.0, 360.0, 30.0)
@@ -34,10 +34,10 @@ def measure_hearing(fit: Fit, max_distance_m: float) -> tuple[Hearing, ...]:
     return tuple(Hearing(float(azimuth), float(far)) for azimuth, far in zip(AZIMUTHS_DEG, reach, strict=True))
 
 
-def check_hearing(hearing: tuple[Hearing, ...], max_distance_m: float) -> list[str]:
-    """Raise if the take could hear too little, and warn if it was deaf in some directions."""
+def check_hearing(hearing: tuple[Hearing, ...], max_distance_m: float, walls_found: bool) -> list[str]:
+    """Warn of the directions in which the take was deaf, and raise if it was so deaf that it says nothing."""
     typical = float(np.median([direction.distance_m for direction in hearing]))
-    if typical < LEAST_SHARE * min(max_distance_m, 2.0):
+    if not walls_found and typical < LEAST_SHARE * min(max_distance_m, Settings().max_distance_m):
         raise MeasurementError(
             "too_noisy",
             f"The noise hides walls beyond about {typical:.1f} m. Measure again when it is quieter, or play louder.",

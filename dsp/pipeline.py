@@ -47,8 +47,7 @@ def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) ->
     sounding = _sound_out(heard, device, speed_of_sound(temperature_c))
     window = open_window(sounding, settings.max_distance_m)
     fit = find_echoes(window)
-    if device.calibration.direct_path is not None:
-        check_direct_path(window.direct_path, window.samples - fit.modelled)
+    check_direct_path(window.direct_path, window.samples - fit.modelled, device.calibration)
     echoes = weigh_echoes(fit)
     walls, verdicts = select_walls(echoes, Rules.of(device, settings))
     surfaces = select_surfaces(echoes, device.loudspeaker_m)
@@ -57,7 +56,7 @@ def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) ->
         walls=tuple(walls),
         surfaces=tuple(surfaces.values()),
         hearing=hearing,
-        warnings=(*sounding.warnings, *check_hearing(hearing, settings.max_distance_m)),
+        warnings=(*sounding.warnings, *check_hearing(hearing, settings.max_distance_m, bool(walls))),
         loudspeaker_m=tuple(device.loudspeaker_m.tolist()),
     )
     judged = tuple(_judged(echo, "surface" if i in surfaces else verdicts[i]) for i, echo in enumerate(echoes))

@@ -8,12 +8,14 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.excerpt import SHORT, SHORT_BINS, SIZE, STRONGEST, Excerpt, ramp, resized, taper
 
 RISE_HZ = (300.0, 1500.0)  # lower, a small array cannot tell directions apart
 FALL_HZ = (9_000.0, 14_500.0)  # higher, capsules and housings differ too much from any model
 FLATTENING_FLOOR = 0.1  # of the typical level: a band that the loudspeaker lacks is not boosted
 TOLERATED_NOISE = 0.003  # of the signal's power: below it, unmodelled echoes matter more than noise
+LEAST_BANDWIDTH_HZ = 2500.0
 SMOOTHING = 32  # samples: a sharper weighting would ring for longer than a pulse is modelled
 
 
@@ -23,6 +25,18 @@ def design_weighting(excerpt: Excerpt, shapes: Complexes) -> Complexes:
     flatten = _flattening(shapes, band)
     weighting: Complexes = (flatten * band * _noise_weights(excerpt, flatten, band)).astype(np.complex64)
     return weighting
+
+
+def check_bandwidth(excerpt: Excerpt, weighted_shapes: Complexes) -> None:
+    """Raise if so little of the band is left that one cycle of an echo cannot be told from the next."""
+    power = np.mean(np.abs(weighted_shapes * excerpt.passband).astype(np.float64) ** 2, (0, 1))
+    width_hz = power.sum() ** 2 / np.sum(power**2) * excerpt.rate / SHORT
+    if not width_hz >= LEAST_BANDWIDTH_HZ:
+        raise MeasurementError(
+            "narrow_band",
+            f"Only {width_hz:.0f} Hz of the band stands clear of the noise, and walls need {LEAST_BANDWIDTH_HZ:.0f}. "
+            "Play a sweep or music with treble in it, or play louder.",
+        )
 
 
 def useful_band(excerpt: Excerpt) -> Floats:
