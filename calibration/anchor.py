@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wallsense.calibration import circle, pulses
+from wallsense.calibration import circle, parallax, pulses
 from wallsense.calibration.fit import Fit, at_one_metre, in_one_polarity, rays_deg, tape_error_m, with_directivity
 from wallsense.calibration.imported import Imported
 from wallsense.calibration.open_take import OpenTake
@@ -20,6 +20,7 @@ from wallsense.dsp.report import Wall
 
 OVERSAMPLING = 16
 LEAST_LIKENESS = 0.5  # the share of the echo's energy that the import explains; another loudspeaker's explains less
+TURN_SD_DEG = 2.0  # of an echo from its label: the hand and the housing together
 DAMPING = 1e-3  # of the strongest band's power: a weaker band keeps the gain of the whole
 
 
@@ -46,7 +47,11 @@ def anchor_to_wall(imported: Imported, open_take: OpenTake, takes: Sequence[Wall
         )
     directivity = imported.spectra * shift * colour
     error_m = tape_error_m(open_take, imported.azimuths_deg, directivity)
-    return Fit(with_directivity(open_take.model(), directivity), error_m, imported.notes)
+    return Fit(
+        with_directivity(open_take.model(), directivity, None, _has_parallax(imported, open_take, takes)),
+        error_m,
+        imported.notes,
+    )
 
 
 def anchor_to_direct_path(imported: Imported, model: DeviceModel) -> Fit:
@@ -64,6 +69,12 @@ def anchor_to_direct_path(imported: Imported, model: DeviceModel) -> Fit:
     shift = _delay_and_gain(np.concatenate([heard, heard]), _at(imported, sides.ravel()))
     note = "No take before a wall timed the import, so every distance may be off by a few centimetres."
     return Fit(with_directivity(model, imported.spectra * shift), None, (*imported.notes, note))
+
+
+def _has_parallax(imported: Imported, open_take: OpenTake, takes: Sequence[WallTake]) -> bool:
+    tilts = parallax.tilts_deg(imported.azimuths_deg, circle.lags_of(imported.spectra), takes, open_take)
+    turns = np.array([take.apparent_deg - take.taped.azimuth_deg for take in takes])
+    return bool(np.sum(turns**2 - (turns - tilts) ** 2) / (2 * TURN_SD_DEG**2) + parallax.LOG_ODDS > 0)
 
 
 def _at(imported: Imported, azimuths_deg: Floats) -> Complexes:

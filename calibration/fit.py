@@ -8,6 +8,7 @@ import numpy as np
 from wallsense.calibration import circle, pulses
 from wallsense.calibration.hand_errors import true_walls
 from wallsense.calibration.open_take import OpenTake
+from wallsense.calibration.parallax import emission_deg
 from wallsense.calibration.wall_take import LONGEST_PULSE, WallTake, paths_m
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
@@ -30,19 +31,27 @@ class Fit:
 def fit_turns(open_take: OpenTake, takes: Sequence[WallTake]) -> Fit:
     open_take, takes = in_one_polarity(open_take, takes)
     taped_deg = np.array([take.taped.azimuth_deg for take in takes])
-    walls = true_walls(takes, open_take)
+    walls, parallax = true_walls(takes, open_take)
     heard = np.stack([at_one_metre(take, wall, open_take) for take, wall in zip(takes, walls, strict=True)])
     rows, around = circle.completed(taped_deg)
     turned = np.array([wall.azimuth_deg for wall in walls]) - taped_deg
     around = around + np.where(around == taped_deg[rows] % 360, 1, -1) * turned[rows]
     lags, even = circle.lags_of(heard.mean(1)[rows]), circle.even_circle(taped_deg)
 
-    pickup = circle.resample(around, heard[rows], lags, even)
+    if parallax and len(rows) == len(takes):
+        emitted = np.stack([emission_deg(open_take.device, walls[row]) for row in rows], 1)
+        capsules = [
+            circle.resample(angles, heard[rows, index, None], circle.interpolate(around, lags, angles), even)
+            for index, angles in enumerate(emitted)
+        ]
+        pickup = np.concatenate(capsules, 1)
+    else:
+        pickup = circle.resample(around, heard[rows], lags, even)
     directivity = pickup.mean(1)
     if mirrored := len(rows) > len(takes):  # a capsule has no mirror image to borrow its housing from
         levels = np.linalg.norm(pulses.in_band(heard), axis=(0, 2))
         pickup = directivity[:, None] * (levels / levels.mean())[:, None]
-    model = with_directivity(open_take.model(), directivity, pickup)
+    model = with_directivity(open_take.model(), directivity, pickup, parallax)
     notes = circle.coverage_notes(taped_deg) + [
         f"At {taped.azimuth_deg:g}° the wall was really at {wall.distance_m:.3f} m and {wall.azimuth_deg % 360:.0f}°. "
         "The fit allows for that."
@@ -92,11 +101,14 @@ def _powers(spectra: Complexes) -> Floats:
     return powers
 
 
-def with_directivity(model: DeviceModel, directivity: Complexes, pickup: Complexes | None = None) -> DeviceModel:
+def with_directivity(
+    model: DeviceModel, directivity: Complexes, pickup: Complexes | None = None, parallax: bool = True
+) -> DeviceModel:
     known = replace(
         model.calibration,
         origin_sample=pulses.origin_sample(model.sample_rate),
         directivity=pulses.stored(directivity, LONGEST_PULSE, model.sample_rate),
         pickup=None if pickup is None else pulses.stored(pickup, LONGEST_PULSE, model.sample_rate),
+        parallax=parallax,
     )
     return replace(model, calibration=known)

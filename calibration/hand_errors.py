@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 
-from wallsense.calibration import circle, pulses
+from wallsense.calibration import circle, parallax, pulses
 from wallsense.calibration.open_take import OpenTake
 from wallsense.calibration.wall_take import WallTake, steering
 from wallsense.dsp.arrays import Complexes, Floats
@@ -26,7 +26,8 @@ SMOOTH_BAND_HZ = (400.0, 1200.0)  # a cabinet is small beside these waves, so th
 TIMING_M = 0.0002  # how well the path to one capsule is known
 
 
-def true_walls(takes: Sequence[WallTake], open_take: OpenTake) -> list[Wall]:
+def true_walls(takes: Sequence[WallTake], open_take: OpenTake) -> tuple[list[Wall], bool]:
+    """The walls, and whether the takes show parallax."""
     taped = [take.taped for take in takes]
     azimuths = np.array([wall.azimuth_deg for wall in taped])
     beams = np.stack([_beam(take, open_take) for take in takes])
@@ -36,15 +37,17 @@ def true_walls(takes: Sequence[WallTake], open_take: OpenTake) -> list[Wall]:
 
     turns = np.array([take.apparent_deg for take in takes]) - azimuths
     doubts = np.array([_resolution_deg(open_take, azimuth) for azimuth in azimuths])
-    # Each microphone's ray leaves at its own angle, so a lag that grows with the angle tilts the wavefront.
-    slopes = np.subtract(*(circle.interpolate(around, lags[rows], azimuths + turn) for turn in (0.5, -0.5)))
-    tilts_deg = np.degrees(np.degrees(slopes) / open_take.samples_per_m / (2 * taped[0].distance_m))
-    others = [np.diag(doubts**2), np.diag(doubts**2) + np.outer(tilts_deg, tilts_deg)]
-    turned = _hand_part(azimuths, turns, HAND_DEG, others, mirror=-1)
+    tilts = parallax.tilts_deg(around, lags[rows], takes, open_take)
+    turned, plain = _hand_part(azimuths, turns, HAND_DEG, doubts, mirror=-1)
+    doubts = np.hypot(doubts, parallax.SLOPE_DOUBT * tilts)
+    turned_if_tilted, tilted = _hand_part(azimuths, turns - tilts, HAND_DEG, doubts, mirror=-1)
+    if has_parallax := tilted + parallax.LOG_ODDS > plain:
+        turned = turned_if_tilted
 
     farther_m = _smooth_band_lags(beams, lags, azimuths) / open_take.samples_per_m / 2
-    moved = _hand_part(azimuths + turned, farther_m - farther_m.mean(), HAND_M, [np.zeros(1)], mirror=1)
-    return [Wall(w.distance_m + far, w.azimuth_deg + turn) for w, far, turn in zip(taped, moved, turned, strict=True)]
+    moved, _ = _hand_part(azimuths + turned, farther_m - farther_m.mean(), HAND_M, np.zeros(len(takes)), mirror=1)
+    walls = [Wall(w.distance_m + far, w.azimuth_deg + turn) for w, far, turn in zip(taped, moved, turned, strict=True)]
+    return walls, has_parallax
 
 
 def _beam(take: WallTake, open_take: OpenTake) -> Complexes:
@@ -72,27 +75,27 @@ def _smooth_band_lags(beams: Complexes, lags: Floats, azimuths_deg: Floats) -> F
     return delays
 
 
-def _hand_part(azimuths_deg: Floats, values: Floats, hand: float, others: list[Floats], mirror: int) -> Floats:
-    """The hand's share of `values`, averaged over the accounts of the device by how well each explains them.
+def _hand_part(azimuths_deg: Floats, values: Floats, hand: float, doubts: Floats, mirror: int) -> tuple[Floats, float]:
+    """The hand's share of `values`, averaged over all accounts of the device, and the log evidence for them.
 
     Args:
-        others: Candidates for the covariance of whatever else is in the values.
+        doubts: The standard deviation with which each value was measured.
         mirror: 1 if a symmetric device gives equal values at mirrored angles, -1 if opposite ones.
     """
     angles, slip = np.radians(azimuths_deg), (SLIP * hand) ** 2
     evidence, shares = [], []
-    for width, strength, sloppiness, symmetric, other in product(WIDTHS_RAD, STRENGTHS, SLOPPINESS, (0, 1), others):
+    for width, strength, sloppiness, symmetric in product(WIDTHS_RAD, STRENGTHS, SLOPPINESS, (False, True)):
         alike, mirrored = (np.exp((np.cos(angles[:, None] + sign * angles) - 1) / width**2) for sign in (-1, 1))
         device = (strength * hand) ** 2 * ((alike + mirror * mirrored) / 2 if symmetric else alike)
         hands = (sloppiness * hand) ** 2 * np.eye(len(values))
         # What all takes share: a delay is the device's, as the tape sets the mean; a turn is a misplaced front mark.
         device, hands = (device + slip, hands) if mirror > 0 else (device, hands + slip)
-        inverse = np.linalg.inv(device + hands + other)
+        inverse = np.linalg.inv(device + hands + np.diag(doubts**2))
         solved = inverse @ values
         plain = -(values @ solved - np.linalg.slogdet(inverse)[1]) / 2 - 2 * np.log(sloppiness)
         growth = 1 + slip * np.diag(inverse)
         slips = slip * solved / growth  # of each take, if it is the one that slipped
         evidence += [plain, *(plain + np.log(SLIP_ODDS) + (slips * solved - np.log(growth)) / 2)]
         shares += [hands @ solved, *((solved - slips[:, None] * inverse) @ hands + np.diag(slips))]
-    mean: Floats = np.average(shares, 0, np.exp(np.array(evidence) - max(evidence)))
-    return mean
+    total = float(np.logaddexp.reduce(evidence))
+    return np.exp(np.array(evidence) - total) @ np.array(shares), total

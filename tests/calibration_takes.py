@@ -68,4 +68,4 @@ def difference_db(measured, true):
     turns = np.exp(2j * np.pi * np.outer(shifts_mm / 343_200, np.arange(1000, 8001, 100)))
     likeness = (turns @ (measured * true.conj()).reshape(-1, measured.shape[-1]).sum(0)).real
     share = likeness.max() ** 2 / np.sum(np.abs(measured) ** 2) / np.sum(np.abs(true) ** 2)
-    return 10 * np.log10(1 - share), shifts_mm[likeness.argmax()]
+    return 10 * np.log10(max(1 - share, 1e-12)), shifts_mm[likeness.argmax()]

@@ -25,6 +25,7 @@ from wallsense.calibration.hand_errors import true_walls
 from wallsense.calibration.outcome import Heard, conclude
 from wallsense.calibration.steps import OPEN, Step, accept
 from wallsense.drivers.virtual import VirtualBackend
+from wallsense.drivers.virtual_device import VirtualDevice
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.take import Take
 
@@ -76,7 +77,7 @@ def test_profile_finds_walls_at_other_distances_and_angles(model, wall):
 
 
 def turning_error_left(heard, true_deg):
-    fitted = [wall.azimuth_deg for wall in true_walls(list(heard.walls.values()), heard.open_take)]
+    fitted = [wall.azimuth_deg for wall in true_walls(list(heard.walls.values()), heard.open_take)[0]]
     return np.std(fitted - true_deg) / np.std(list(heard.walls) - true_deg)
 
 
@@ -94,6 +95,17 @@ def test_a_slip_of_the_hand_is_named_and_does_not_reach_the_profile():
     assert [note.split(" the wall")[0] for note in result.notes] == ["At 60°", "At 210°"]
     assert_finds(result.model, (1.0, 60.0))
     assert_finds(result.model, (1.0, 210.0))
+
+
+@pytest.mark.parametrize("parallax", [True, False])
+def test_takes_show_whether_each_microphone_has_its_own_ray(parallax):
+    device, heard = VirtualDevice(parallax=parallax), Heard()
+    accept(OPEN, take_before(device=device), SETUP, heard)
+    for azimuth in range(0, 360, 30):
+        accept(Step.before_wall(azimuth), take_before((0.5, azimuth), device=device), SETUP, heard)
+    model = fit(heard).model
+    assert model.calibration.parallax == parallax
+    assert_finds(model, (0.25, 150.0), device, within_deg=1.0)
 
 
 def test_half_a_circle_is_mirrored():
