@@ -26,6 +26,7 @@ from wallsense.dsp.settings import TEMPERATURE_RANGE_C
 PROFILE_FORMAT = 1
 DEFAULT_RATE_HZ = 48_000
 RESPONSES = ("directivity", "direct_path", "pickup")
+CONDITIONS = ("origin_sample", "temperature_c", "parallax")
 REPLACED_LIMIT_BYTES = 16 << 20  # what is replaced may be any file, but one this large was surely named by mistake
 
 
@@ -83,7 +84,7 @@ def save_profile(profile: Profile, path: str | Path) -> Path | None:
             write_audio(path.parent / files[key], channels, model.sample_rate)
     tables = layout_tables(profile.board, model, profile.channels)
     if files:
-        tables["calibration"] = files | {"origin_sample": known.origin_sample, "temperature_c": known.temperature_c}
+        tables["calibration"] = files | {key: getattr(known, key) for key in CONDITIONS}
     lines = [f"format = {PROFILE_FORMAT}", f"sample_rate = {model.sample_rate}"]
     for name, table in tables.items():
         lines += ["", f"[{name}]", *(f"{key} = {_spread(value)}" for key, value in table.items())]
@@ -115,9 +116,10 @@ def _keep(path: Path, replacement: bytes) -> Path | None:
 
 
 def _read_calibration(top: Table, geometry: DeviceModel) -> Calibration:
-    table = top.table("calibration", (*RESPONSES, "origin_sample", "temperature_c"))
+    table = top.table("calibration", (*RESPONSES, *CONDITIONS))
     temperature_c = table.number("temperature_c", 20.0, TEMPERATURE_RANGE_C)
     origin_sample = table.integer("origin_sample", 0, (0, np.inf))
+    parallax = table.flag("parallax", False)
     files = {key: read_audio(path) for key in RESPONSES if (path := table.path(key, None))}
     if not files:
         return Calibration(temperature_c=temperature_c)
@@ -136,7 +138,8 @@ def _read_calibration(top: Table, geometry: DeviceModel) -> Calibration:
         if (count := len(responses["pickup"])) % microphones:
             raise table.error("pickup", f"has {count} channels. Give {microphones}, one a microphone, for each angle.")
         responses["pickup"] = responses["pickup"].reshape(count // microphones, microphones, -1)
-    return resample_calibration(Calibration(origin_sample, temperature_c, **responses), rate, geometry.sample_rate)
+    calibration = Calibration(origin_sample=origin_sample, temperature_c=temperature_c, parallax=parallax, **responses)
+    return resample_calibration(calibration, rate, geometry.sample_rate)
 
 
 def _check_responses(table: Table, key: str, samples: Floats, arrival_sample: float) -> None:

@@ -33,7 +33,7 @@ def load(tmp_path):
 def test_profile_of_format_1_keeps_loading():
     profile = load_profile(FORMAT_1 / "device.toml")
     model, known = profile.model, profile.model.calibration
-    assert (model.sample_rate, known.origin_sample, known.temperature_c) == (16_000, 8, 22.5)
+    assert (model.sample_rate, known.origin_sample, known.temperature_c, known.parallax) == (16_000, 8, 22.5, True)
     assert model.microphones_m.tolist() == [[0.04, 0, 0], [-0.02, 0.035, 0], [-0.02, -0.035, 0]]
     assert model.loudspeaker_m.tolist() == [0.01, 0, -0.08]
     assert profile.channels == ChannelMap(inputs=(3, 1, 2), loopback=(5,), input_count=6, outputs=(1,), output_count=2)
@@ -62,6 +62,7 @@ def test_either_response_may_stand_alone(load, given, other):
     known = load(f'{TRIANGLE}calibration = {{{given} = "{given}.wav", origin_sample = 8}}').model.calibration
     assert getattr(known, given) is not None
     assert getattr(known, other) is None
+    assert not known.parallax
 
 
 def test_responses_at_another_rate_keep_their_timing_and_level(load, tmp_path):
@@ -122,7 +123,7 @@ KEYS = [
     "sample_rate",
     *(f"array.{key}" for key in ("board", "positions_m", "ring", "channels", "loopback", "channel_count")),
     *(f"loudspeaker.{key}" for key in ("position_m", "channels", "channel_count")),
-    *(f"calibration.{key}" for key in ("directivity", "origin_sample", "temperature_c")),
+    *(f"calibration.{key}" for key in ("directivity", "origin_sample", "temperature_c", "parallax")),
 ]
 VALUES = st.recursive(
     st.integers() | st.floats() | st.booleans() | st.text(max_size=5),

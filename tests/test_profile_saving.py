@@ -24,7 +24,7 @@ def louder(gain):
 def contents(profile):
     model, known = profile.model, profile.model.calibration
     arrays = (model.microphones_m.round(7), model.loudspeaker_m, known.directivity, known.direct_path, known.pickup)
-    numbers = (model.sample_rate, known.origin_sample, known.temperature_c)
+    numbers = (model.sample_rate, known.origin_sample, known.temperature_c, known.parallax)
     return profile.board, profile.channels, numbers, [np.asarray(array).tolist() for array in arrays]
 
 
