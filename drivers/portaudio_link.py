@@ -10,6 +10,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -66,7 +67,8 @@ def audio_child(module: str) -> Iterator[Link]:
             command = (sys.executable, "-P", "-m", module, str(os.getpid()))
             child = subprocess.Popen(command, stdin=theirs, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         try:
-            yield link
+            with _unwinding_on_sigterm():
+                yield link
         except BaseException:
             child.terminate()
             raise
@@ -87,6 +89,19 @@ def serve_parent(job: Callable[[Link], None]) -> None:
         job(link)
     except Exception as error:
         link.send({"error": error.to_json()} if isinstance(error, MeasurementError) else {"crash": repr(error)})
+
+
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """Left to its default, SIGTERM would end this process at once, and the sound with a click."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _reap(child: subprocess.Popen[bytes]) -> None:

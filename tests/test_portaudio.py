@@ -25,10 +25,9 @@ RESPONSES[range(3), DELAYS] = GAINS
 BURST = np.random.default_rng(0).uniform(-0.5, 0.5, RATE // 10).astype(np.float32)
 BACKEND = PortAudioBackend(DEVICE, DEVICE, RATE, ChannelMap.in_order(3))
 PLAY_A_LONG_TONE = """
-import signal, sys, numpy as np
+import numpy as np
 from wallsense.drivers.channels import ChannelMap
 from wallsense.drivers.portaudio import PortAudioBackend
-signal.signal(signal.SIGTERM, lambda *_: sys.exit())
 tone = 0.5 * np.sin(np.arange(48_000 * 30) * 0.1)
 PortAudioBackend("room", "room", 48_000, ChannelMap.in_order(3)).play_and_record(tone, 0.1)
 """
