@@ -23,7 +23,9 @@ from wallsense.dsp.take import Take
 SILENCE_S = 0.4
 SOFTER_DB = 12.0
 AUDIBLE_DB = 20.0  # a response's peak over its noise: noise alone reaches about 14
-CLEAR_DB = 40.0  # below this, the soft sweep is too noisy to compare, and far walls are lost
+CLEAR_DB = 40.0  # below this, the soft sweep is too noisy to compare
+LOUD_NOISE_DBFS = -40.0  # a quiet room reads 20 to 40 dB less at any usable gain
+NOISE_REMEDY = "Quieten the room, or raise the volume or sweep.level_dbfs."
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,58 +62,53 @@ def diagnose(recording: Floats, probe: Probe, profile: Profile, settings: Settin
     silence, takes = probe.split(heard)
     responses = [deconvolve(take).samples for take in takes]
     above_noise_db = heard_above_noise_db(responses[0])
-    findings.append(_noise(above_noise_db, silence))
-    if above_noise_db < CLEAR_DB:
-        return findings
-    capsules = check_capsules(responses[0], silence, profile.model, channels)
-    chain = check_chain(responses, probe.sample_rate, SOFTER_DB, takes[0].recording.shape[1])
-    findings += capsules + chain
-    return findings if any_fault(chain) else findings + _try_measuring(takes[0], profile.model, settings)
-
-
-def _noise(above_noise_db: float, silence: Floats) -> Finding:
-    noise = f"the noise is at {20 * np.log10(np.median(silence.std(1)) + 1e-10):.0f} dBFS"
+    noise_dbfs = 20 * float(np.log10(np.median(silence.std(1)) + 1e-10))
+    findings.append(_noise(above_noise_db, noise_dbfs))
     if above_noise_db < AUDIBLE_DB:
-        return fault(
-            "no_direct_sound",
-            f"The microphones do not hear the loudspeaker; {noise}. If you heard no sweep, check the output device, "
-            "its volume and loudspeaker.channels. If you did, turn off echo cancelling, which removes it.",
-        )
-    seen = f"The loudspeaker's response stands {above_noise_db:.0f} dB above the noise"
-    if above_noise_db < CLEAR_DB:
-        return fault(
-            "too_noisy",
-            f"{seen}, and {CLEAR_DB:.0f} dB are needed; {noise}. Quieten the room, or raise the volume or "
-            "sweep.level_dbfs.",
-        )
-    return ok(f"{seen}; {noise}.")
+        return findings
+    if clear := above_noise_db >= CLEAR_DB:
+        chain = check_chain(responses, probe.sample_rate, SOFTER_DB, takes[0].recording.shape[1])
+        findings += check_capsules(responses[0], silence, profile.model, channels) + chain
+        if any_fault(chain):
+            return findings
+    return findings + _try_measuring(takes[0], profile.model, settings, steady=clear)
 
 
-def _try_measuring(take: Take, model: DeviceModel, settings: Settings) -> list[Finding]:
+def _noise(above_noise_db: float, noise_dbfs: float) -> Finding:
+    noise = f"the noise is at {noise_dbfs:.0f} dBFS"
+    seen = f"The loudspeaker's response stands {above_noise_db:.0f} dB above the noise; {noise}."
+    if above_noise_db >= CLEAR_DB:
+        return ok(seen)
+    if above_noise_db >= AUDIBLE_DB:
+        return warning("too_noisy", f"{seen} Checking the channels and the gain needs {CLEAR_DB:g} dB. {NOISE_REMEDY}")
+    if noise_dbfs > LOUD_NOISE_DBFS:
+        return fault("too_noisy", f"The sweep is drowned; {noise}. {NOISE_REMEDY}")
+    return fault(
+        "no_direct_sound",
+        f"The microphones do not hear the loudspeaker; {noise}. If you heard no sweep, check the output device, "
+        "its volume and loudspeaker.channels. If you did, turn off echo cancelling, which removes it.",
+    )
+
+
+def _try_measuring(take: Take, model: DeviceModel, settings: Settings, steady: bool) -> list[Finding]:
     from wallsense.dsp.pipeline import locate_walls  # numba is loaded only if it comes to this
 
     try:
         report = locate_walls(take, model, settings)
     except MeasurementError as error:
-        if error.code not in ("dropout", "profile_mismatch"):
+        if not steady or error.code not in ("dropout", "profile_mismatch"):
             return [refusal(error)]
-        return [  # three sweeps have agreed, so no samples were lost
-            fault(
-                "profile_mismatch",
-                "The device is steady, but no longer sounds like its profile. Check that the profile is this "
-                "device's, that tone controls and echo cancelling are as they were, and that nothing touches the "
-                "device. Else calibrate again.",
+        if model.calibration.direct_path is None:
+            remedy = "Check the positions and the channel order."
+        else:
+            remedy = (
+                "Check that the profile is this device's, that tone controls and echo cancelling are as they were, "
+                "and that nothing touches the device. Else calibrate again."
             )
-        ]
+        return [fault("profile_mismatch", f"The device is steady, but does not sound like its profile. {remedy}")]
     findings = [] if model.calibration.direct_path is None else [ok("The direct sound matches the profile.")]
     reach_m = min((hearing.distance_m for hearing in report.hearing), default=settings.max_distance_m)
     if reach_m < settings.max_distance_m:
-        findings.append(
-            warning(
-                "too_noisy",
-                f"In one direction walls are heard only out to {reach_m:.1f} m. Quieten the room, or raise "
-                "sweep.level_dbfs or sweep.count.",
-            )
-        )
+        findings.append(warning("too_noisy", f"In one direction it hears only to {reach_m:.1f} m. {NOISE_REMEDY}"))
     walls = ", ".join(f"{wall.distance_m:.2f} m at {wall.azimuth_deg:.0f}°" for wall in report.walls)
     return [*findings, ok(f"A measurement works. Walls: {walls or 'none nearby'}.")]

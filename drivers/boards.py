@@ -53,6 +53,7 @@ BOARDS = {
         radius_m=0.043,
         azimuths_deg=(None, 90, 30, 330, 270, 210, 150),
         channels=ChannelMap(inputs=tuple(range(7)), input_count=8),
+        device="micArray RAW SPK",
         note="It needs the raw firmware, which gives 8 channels with no processing.",
     ),
     "matrix-voice": Board(

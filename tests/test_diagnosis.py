@@ -148,7 +148,11 @@ def test_lost_samples_are_not_taken_for_drift(lost):
 
 
 def test_too_much_noise():
-    assert "-35 dBFS" in only("too_noisy", "fault", record(noise_dbfs=-35))
+    assert "-25 dBFS" in only("too_noisy", "fault", record(noise_dbfs=-25, gain_db=-15))
+
+
+def test_noise_that_only_shortens_the_reach():
+    assert "Quieten the room" in only("too_noisy", "warning", record(noise_dbfs=-44))
 
 
 def test_profile_that_no_longer_fits():

@@ -35,18 +35,22 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+def run_doctor(capsys, *options):
+    for _ in range(3):  # a machine under load can really lose samples
+        status, printed = main(["doctor", *options]), capsys.readouterr().out
+        if "The sound card lost samples" not in printed:
+            break
+    return status, printed
+
+
 def examine(capsys, *options):
-    status = main(["doctor", "--json", *options])
-    result = json.loads(capsys.readouterr().out)
-    return status, {finding["code"]: finding["message"] for finding in result["findings"] if finding["code"]}
+    status, printed = run_doctor(capsys, "--json", *options)
+    return status, {found["code"]: found["message"] for found in json.loads(printed)["findings"] if found["code"]}
 
 
 def test_sound_installation_lists_the_card_and_finds_the_wall(room, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "500")
-    for _ in range(3):  # a machine under load can really lose samples
-        status, printed = main(["doctor"]), capsys.readouterr().out
-        if "[dropout]" not in printed:
-            break
+    status, printed = run_doctor(capsys)
     assert status == 0, printed
     assert ["6", "2", "48000"] in [line.split()[5:8] for line in printed.splitlines() if line.startswith("room ")]
     assert "Walls: 0.60 m at 90°" in printed
@@ -81,7 +85,7 @@ def test_quiet_hours_keep_it_silent_yet_a_muted_input_is_found(room, folder, cap
     room.set_noise(-np.inf)
     status, found = examine(capsys)
     room.set_noise(-80)
-    assert (status, set(found)) in [(1, {"quiet_hours", "silent"}), (1, {"quiet_hours", "dropout"})]
+    assert (status, set(found)) == (1, {"quiet_hours", "silent"})
     assert not room.played().size
 
 
