@@ -31,6 +31,7 @@ GAP = 1e-6
 PENALTY_SHARE = 0.05
 NOISE_SHARE = 0.1  # rms, of the echoes': 20 dB down
 TIMING_S, PASSES = 0.1, 5  # solvers take turns, each repeating for this long, and the least time counts
+SLOW_S = 2.0  # a solve this long averages out the machine's moods by itself
 ONE_OFF, PREPARED = "wallsense", "wallsense, table given"
 ROOMS = (
     living_room((0.5, 180)),
@@ -93,7 +94,10 @@ def least_time(work: Callable[[], object]) -> float:
 
 def least_times(works: list[Callable[[], object]]) -> Floats:
     """Taking turns keeps a busy spell of the machine from falling on one solver alone."""
-    return np.asarray(np.min([[least_time(work) for work in works] for _ in range(PASSES)], 0))
+    seconds = [least_time(work) for work in works]
+    for _ in range(PASSES - 1):
+        seconds = [t if t > SLOW_S else min(t, least_time(work)) for t, work in zip(seconds, works, strict=True)]
+    return np.array(seconds)
 
 
 def peak_memory(work: Callable[[], object]) -> int:
@@ -115,7 +119,7 @@ def best_of(variants: dict[str, Solve], check: Callable[[Floats], tuple[float, f
             if gap <= GAP:
                 entries.append(Entry(variant, objective, gap, partial(solve, tolerance)))
                 break
-    return min(entries, key=lambda entry: least_time(entry.work))
+    return entries[0] if len(entries) == 1 else min(entries, key=lambda entry: least_time(entry.work))
 
 
 def race(title: str, problems: list[Problem]) -> tuple[float, float, float]:

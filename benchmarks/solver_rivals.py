@@ -65,9 +65,11 @@ def rivals(matrix: Floats, gram: Floats | None, data: Floats, penalty: float) ->
             for size, prune in ((10, True), (100, True), (100, False))
         },
         "skglm": {f"p0={size}": partial(with_skglm, size) for size in (10, 100)},
-        "scikit-learn": {"descent": partial(with_descent, False), "LARS": partial(with_lars, None)},
+        "scikit-learn": {"descent": partial(with_descent, False)},
     }
     if gram is None:
         return plain
+    # LARS reads the whole matrix at every step, so it is a contender only where that is small.
+    plain["scikit-learn"]["LARS"] = partial(with_lars, None)
     plain["scikit-learn"]["descent, own Gram"] = lambda tolerance: with_descent(matrix.T @ matrix, tolerance)
     return plain | {WITH_GRAM: {"descent": partial(with_descent, gram), "LARS": partial(with_lars, gram)}}

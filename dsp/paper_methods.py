@@ -21,8 +21,8 @@ TOP_SHARE = 0.3  # of the sample rate: any higher, and an echo between two range
 SLACK_M = 0.03  # the grid passes each limit, so that a wall on it is a peak
 CANDIDATES = 30  # a furnished room has about this many echoes within reach
 LEAST_SIGNIFICANCE = 5.0  # standard deviations of the noise: over a grid, noise alone reaches about 4
-LEAST_REFLECTANCE = 0.25  # more than a hand-sized object returns
-LEAST_SHARE = 0.25  # of what is heard during the echo: no level wavefront fits a floor's or a ceiling's so well
+LEAST_REFLECTANCE = 0.2  # more than a hand-sized object returns
+LEAST_SHARE = 0.2  # of what is heard during the echo: no level wavefront fits a floor's or a ceiling's so well
 
 
 def find_walls(
