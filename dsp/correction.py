@@ -27,6 +27,8 @@ SHELF_Q = 0.707  # the one value that all players agree on: some ignore a shelf'
 LOWEST_PEAK_HZ = 70.0
 PEAK_OVERLAP = 1.5  # a peak's bandwidth over the peaks' spacing
 HEARD_FROM_HZ = 40.0  # below it the fit hardly counts
+# No walls means a flat filter. So that it does not jump as the last one leaves the range, surfaces fade out first.
+SURFACES_FADE_M = (1.4, 2.0)
 BOOST_RISE_OCTAVES = 0.5  # above the loudspeaker's lowest frequency, over which the boost is let in
 
 
@@ -73,8 +75,8 @@ def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -
     """The filter for a placement. It is flat if there are no walls, whatever the speaker stands on."""
     facing_deg = facing_azimuth_deg(report)
     correction = Correction(facing_azimuth_deg=None if facing_deg is None else round(facing_deg, 1) % 360)
-    target_db = target_response_db(report, settings, FREQUENCIES_HZ)
-    if not report.walls or not target_db.any():
+    target_db = _target_db(report, settings, FREQUENCIES_HZ)
+    if not target_db.any():
         return correction
     filters = fit_gains(
         _bank(settings),
@@ -91,10 +93,13 @@ def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -
     return replace(correction, preamp_db=-math.ceil(peak_db * 100) / 100)
 
 
-def target_response_db(report: Report, settings: CorrectionSettings, frequencies_hz: Floats) -> Floats:
+def _target_db(report: Report, settings: CorrectionSettings, frequencies_hz: Floats) -> Floats:
     """The inverse of the boundary gain, within the limits."""
     fade = 1 - ramp(np.log2(frequencies_hz / settings.highest_hz))
-    inverse_db = -settings.strength * fade * boundary_gain_db(report, frequencies_hz)
+    nearest_m = min((wall.distance_m for wall in report.walls), default=math.inf)
+    share = float(np.interp(nearest_m, SURFACES_FADE_M, (1, 0)))
+    walls_db = boundary_gain_db(replace(report, surfaces=()), frequencies_hz)
+    inverse_db = -settings.strength * fade * (share * boundary_gain_db(report, frequencies_hz) + (1 - share) * walls_db)
     target_db: Floats = np.clip(inverse_db, -settings.max_cut_db, _ceiling_db(settings, frequencies_hz))
     return target_db
 

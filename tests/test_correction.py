@@ -57,6 +57,13 @@ def test_no_walls_is_flat_even_on_a_table():
     }
 
 
+def test_filter_on_a_table_does_not_jump_as_the_last_wall_leaves_the_range():
+    near, last = (Report(walls=(Wall(distance_m, 0),), surfaces=(Surface(0.1, None),)) for distance_m in (1.2, 1.99))
+    band_hz = np.geomspace(60, 500, 50)
+    assert design_correction(near).response_db(band_hz).mean() < -2
+    assert np.abs(design_correction(last).response_db(band_hz)).max() < 0.6
+
+
 def test_strength_scales_the_decibels():
     wall = Report(walls=(Wall(0.3, 0),))
     full, half, off = (design_correction(wall, CorrectionSettings(strength=share)) for share in (1, 0.5, 0))
