@@ -48,6 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
                 _flag(name), type=type(default), metavar=name.split("_")[-1].upper(), help=f"{text} ({default})"
             )
     add_options(parser)
+    parser.epilog = "Without --follow, a config is read only if --config names it."
 
 
 def run(arguments: argparse.Namespace) -> int:

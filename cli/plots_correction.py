@@ -22,6 +22,6 @@ def draw_correction(axes: Axes, report: Report, settings: CorrectionSettings) ->
     axes.plot(frequencies_hz, gain_db + filter_db, color=GREY, linewidth=1, linestyle="--", label="both")
     frequency_axis(axes, *SHOWN_HZ)
     reach_db = 1.15 * max(np.abs(gain_db).max(), np.abs(filter_db).max(), 3)
-    summary = f"preamp {correction.preamp_db:.1f} dB".replace("-", "−") if correction.filters else "flat"
+    summary = f"preamp {correction.preamp_db:.2f} dB".replace("-", "−") if correction.filters else "flat"
     axes.set(title=f"Correction: {summary}", ylabel="Level (dB)", ylim=(-reach_db, reach_db))
     axes.legend(loc="upper right", ncols=3, columnspacing=1, handlelength=1.5)
