@@ -12,8 +12,9 @@ GAIN_RANGE = (0.25, 4.0)  # beside the median capsule: ±12 dB is no tolerance, 
 UNCALIBRATED_GAIN_RANGE = (0.04, 25.0)  # a directional loudspeaker alone spreads them by 20 dB
 NOISY_RATIO = 5.0  # of rms noise, beside the median capsule
 HARMLESS_NOISE = 3e-4  # rms beside the direct sound
-LEAST_LIKENESS = 0.7  # of one capsule's direct sound to its calibration; a sound one is above 0.95
-LEAST_COHERENCE = 0.8  # of all together; with the channels rotated it is 0.7 at most
+LEAST_LIKENESS, SOUND_LIKENESS = 0.7, 0.9  # of one capsule's direct sound to its calibration, and of the others'
+LEAST_COHERENCE = 0.8  # of all together
+ROTATED_RATIO, LEAST_ROTATED_MISFIT = 4.0, 0.003  # a rotation that fits this much better is no accident
 ROUGH_BAND_ERROR = 0.9  # nepers and radians, in one band beside the others: 8 dB, or 50°
 
 
@@ -36,17 +37,24 @@ def faulty_capsules(direct: DirectSound, noise: Floats, calibrated: bool) -> dic
             faults[index] = "dead"
         elif gains[index] > most:
             faults[index] = "far too loud"
-        elif calibrated and direct.likeness[index] < LEAST_LIKENESS < np.median(direct.likeness):
+        elif calibrated and direct.likeness[index] < LEAST_LIKENESS and np.median(direct.likeness) > SOUND_LIKENESS:
             faults[index] = "unlike its calibration"
     return faults
 
 
 def check_direct_sound(direct: DirectSound) -> None:
     """Raise unless the direct sound is the calibrated one. Near echoes are still in it, so the limits are wide."""
-    if direct.coherence < LEAST_COHERENCE:
+    misfits = 1 - direct.coherences
+    if misfits[0] > max(ROTATED_RATIO * misfits.min(), LEAST_ROTATED_MISFIT):
         raise MeasurementError(
             "profile_mismatch",
-            f"The direct sound matches the profile's by only {direct.coherence:.0%}. Check the profile and "
+            f"The direct sound fits the profile better with the channels rotated by {misfits.argmin()}. "
+            "Check the channel order, and name the board's loopback channels in the profile.",
+        )
+    if direct.coherences[0] < LEAST_COHERENCE:
+        raise MeasurementError(
+            "profile_mismatch",
+            f"The direct sound matches the profile's by only {direct.coherences[0]:.0%}. Check the profile and "
             "the channel order, clear anything that touches the device, or calibrate again.",
         )
     check_bands(direct.band_gains, ROUGH_BAND_ERROR)

@@ -7,6 +7,7 @@ import numpy as np
 
 from wallsense.dsp.analysis import Analysis, JudgedEcho, Verdict
 from wallsense.dsp.combining import agreeing, average
+from wallsense.dsp.corners import split_corner_echoes
 from wallsense.dsp.deconvolution import Responses, deconvolve
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.direct_path import check_direct_path, remove_direct_path
@@ -46,10 +47,11 @@ def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) ->
     temperature_c = device.calibration.temperature_c if settings.temperature_c is None else settings.temperature_c
     sounding = _sound_out(heard, device, speed_of_sound(temperature_c))
     window = open_window(sounding, settings.max_distance_m)
-    fit = find_echoes(window)
+    rules = Rules.of(device, settings)
+    fit = split_corner_echoes(find_echoes(window), rules)
     check_direct_path(window.direct_path, window.samples - fit.modelled, device.calibration)
     echoes = weigh_echoes(fit)
-    walls, verdicts = select_walls(echoes, Rules.of(device, settings))
+    walls, verdicts = select_walls(echoes, rules)
     surfaces = select_surfaces(echoes, device.loudspeaker_m)
     hearing = measure_hearing(fit, settings.max_distance_m)
     report = Report(

@@ -56,7 +56,7 @@ class Fit:
         for _ in range(steps):
             factor, first, gradient = self._linearise(DAMPING)
             step = normal_equations.solve(factor, first, gradient)
-            self.direct_amounts += step[self.echoes.size :]
+            self.direct_amounts = self.direct_amounts + step[self.echoes.size :]
             self._move(step[: self.echoes.size].reshape(-1, PARAMETERS))
             self._update()
 

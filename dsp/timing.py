@@ -32,7 +32,7 @@ class DirectSound:
     gains: Floats  # [microphones], signed, relative to the template
     sizes: Floats  # [microphones]: about its peak
     likeness: Floats  # [microphones]: the share of the gated energy that the template explains
-    coherence: float  # the same for all together, if they may share any filter
+    coherences: Floats  # the same for all together, through any one filter, with the channels rotated by 0, 1, 2…
     band_gains: Complexes  # of all microphones together, relative to their mean; 1 in a band with no energy
 
     def alignment(self) -> Complexes:
@@ -72,13 +72,21 @@ def find_direct_sound(spectra: Complexes, template: Complexes, flights: Floats, 
     energies = np.sum(np.abs(heard_spectra) ** 2, 1) + 1e-30
     gains = cross.real.sum(1) / (power.sum(1) + 1e-30)
     likeness = gains * cross.real.sum(1) / energies
-    coherence = np.sum(np.abs(gains @ cross) ** 2 / (gains**2 @ power + 1e-30)) / energies.sum()
+    coherences = np.array([_coherence(heard_spectra, np.roll(expected_spectra, n, 0)) for n in range(len(gains))])
     if not exact:
         gains = np.sign(gains.sum()) * np.sqrt(energies / (power.sum(1) + 1e-30))
     band_cross, band_power = (np.add.reduceat(values, BANDS)[:-1] for values in (gains @ cross, gains**2 @ power))
     doubt = 0.03 * band_power.max() + 1e-30
     band_gains = (band_cross + doubt) / (band_power + doubt)
-    return DirectSound(emission, drift, gains, np.sqrt(energies / SNIPPET), likeness, float(coherence), band_gains)
+    return DirectSound(emission, drift, gains, np.sqrt(energies / SNIPPET), likeness, coherences, band_gains)
+
+
+def _coherence(heard: Complexes, expected: Complexes) -> float:
+    cross, power = heard * expected.conj(), np.abs(expected) ** 2
+    common = cross[np.argmax(np.abs(cross).sum(1))]
+    signs = np.sign((cross @ common.conj()).real)
+    gains = signs * np.sqrt(np.sum(np.abs(heard) ** 2, 1) / (power.sum(1) + 1e-30))
+    return float(np.sum(np.abs(gains @ cross) ** 2 / (gains**2 @ power + 1e-30)) / (np.sum(np.abs(heard) ** 2) + 1e-30))
 
 
 def _gated(samples: Floats, centre: int) -> Floats:
