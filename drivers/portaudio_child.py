@@ -43,14 +43,19 @@ class Tape:
         part[:] = buffer[: len(part)]
 
     def fade_out(self, fade_frames: int) -> int:
-        """Fade what lies just ahead of the callback, silence the rest, and return the frame at which it is silent."""
-        first = min(self.position + 2 * self.block_frames + fade_frames, self.frames)
-        ahead = self.samples.cast("f")[first * self.channels :]
-        faded = array("f", bytes(ahead.nbytes))
-        for index in range(min(fade_frames * self.channels, len(faded))):
-            faded[index] = ahead[index] * math.cos(math.pi / 2 * (index // self.channels) / fade_frames) ** 2
-        ahead[:] = faded
-        return first + fade_frames
+        """Fade what lies just ahead of the callback, drop the rest, and return the frame at which it is silent."""
+        values, lead_frames = self.samples.cast("f"), self.block_frames
+        gains = [math.cos(math.pi / 2 * frame / fade_frames) ** 2 for frame in range(fade_frames)]
+        while True:
+            first = self.position + lead_frames
+            ahead = values[first * self.channels :][: fade_frames * self.channels]
+            faded = array("f", (value * gains[index // self.channels] for index, value in enumerate(ahead)))
+            shortened = self.samples[: (first + fade_frames) * self.channels * SAMPLE_BYTES]
+            if self.position <= first:  # on a busy processor the callback may have got there already
+                ahead[:] = faded
+                self.samples = shortened
+                return first + fade_frames
+            lead_frames += fade_frames
 
     def _advance(self, frames: int, status: Any) -> memoryview:
         self.block_frames = frames
