@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from wallsense.calibration import circle, parallax, pulses
-from wallsense.calibration.fit import Fit, at_one_metre, in_one_polarity, rays_deg, tape_error_m, with_directivity
+from wallsense.calibration.fit import Fit, at_one_metre, in_one_polarity, rays_deg, tape_error, with_directivity
 from wallsense.calibration.imported import Imported
 from wallsense.calibration.open_take import OpenTake
 from wallsense.calibration.wall_take import WallTake
@@ -46,10 +46,10 @@ def anchor_to_wall(imported: Imported, open_take: OpenTake, takes: Sequence[Wall
             "loudspeaker's, and that its 0° is the device's front.",
         )
     directivity = imported.spectra * shift * colour
-    error_m = tape_error_m(open_take, imported.azimuths_deg, directivity)
+    tape = tape_error(open_take, imported.azimuths_deg, directivity)
     return Fit(
         with_directivity(open_take.model(), directivity, None, _has_parallax(imported, open_take, takes)),
-        error_m,
+        tape,
         imported.notes,
     )
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wallsense.calibration.fit import Fit
+from wallsense.calibration.fit import Fit, TapeError
 from wallsense.calibration.open_take import OpenTake, sound
 from wallsense.calibration.wall_take import WallTake, matched
 from wallsense.dsp.errors import InputError, MeasurementError
@@ -21,8 +21,7 @@ BEYOND_M = 0.3  # false walls are counted out to this far behind the true one; t
 LEAST_FOUND_SHARE = 0.65
 MOST_FALSE_SHARE = 0.34
 MOST_MEDIAN_MM, MOST_MEDIAN_DEG = 20.0, 4.0
-MOST_TAPE_ERROR_MM = 50.0  # the direct sound takes its own way round the cabinet, which is worth up to this
-NOTABLE_TAPE_ERROR_MM = 20.0
+NOTABLE_TAPE_SHARE = 0.5  # of its limit: from here, the tape is worth a second look
 MOST_DIFFERENCE_DB = -25.0  # between two direct sounds: what is left of one must not pass for a near wall
 
 
@@ -92,12 +91,12 @@ def trial_figures(trials: Sequence[Trial]) -> list[Figure]:
     return figures
 
 
-def tape_figure(error_m: float, distance_m: float) -> Figure:
+def tape_figure(tape: TapeError, distance_m: float) -> Figure:
     remedy = (
-        f"The wall sounds {distance_m + error_m:.2f} m away, not {distance_m:g} m. Measure again from the wall to the "
-        "array's centre, and check the loudspeaker's position in the profile."
+        f"The wall sounds {distance_m + tape.error_m:.2f} m away, not {distance_m:g} m. Check the tape, "
+        "from the wall to the array's centre, and the loudspeaker's position in the profile."
     )
-    return Figure("tape_mm", "tape against sound, mm", abs(1000 * error_m), MOST_TAPE_ERROR_MM, remedy)
+    return Figure("tape_mm", "tape against sound, mm", abs(1000 * tape.error_m), round(1000 * tape.tolerance_m), remedy)
 
 
 def repeat_figure(again: Take, open_take: OpenTake) -> Figure:

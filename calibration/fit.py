@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +18,22 @@ from wallsense.dsp.geometry import azimuth_of, heading
 from wallsense.dsp.report import Wall
 
 WALL_REFLECTANCE = 0.96  # of plaster, brick, tile or glass; reported reflectances are relative to this guess
+TAPE_TOLERANCE_M = 0.05  # an offset tweeter or a wide baffle alone is worth up to 4 cm
+DETOUR_SHARE = 0.65  # of the way to the array: what the detour from a downward driver can add to a distance
 NOTABLE_M, NOTABLE_DEG = 0.012, 5.0  # more than a careful hand is off
+
+
+class TapeError(NamedTuple):
+    """How much further off than taped the wall sounds, judged by the direct sound alone."""
+
+    error_m: float
+    tolerance_m: float  # what the direct sound's own way round the cabinet could explain
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Fit:
     model: DeviceModel
-    tape_error_m: float | None  # how much further off than taped the wall sounds, judged by the direct sound alone
+    tape: TapeError | None
     notes: tuple[str, ...]
     mirrored: bool = False  # whether part of the circle was taken from its other side
 
@@ -59,7 +69,7 @@ def fit_turns(open_take: OpenTake, takes: Sequence[WallTake]) -> Fit:
         if abs(wall.distance_m - taped.distance_m) > NOTABLE_M
         or abs(wall.azimuth_deg - taped.azimuth_deg) > NOTABLE_DEG
     ]
-    return Fit(model, tape_error_m(open_take, even, directivity), tuple(notes), mirrored)
+    return Fit(model, tape_error(open_take, even, directivity), tuple(notes), mirrored)
 
 
 def in_one_polarity(open_take: OpenTake, takes: Sequence[WallTake]) -> tuple[OpenTake, list[WallTake]]:
@@ -88,12 +98,16 @@ def rays_deg(device: DeviceModel, azimuths_deg: Floats, directivity: Complexes) 
     return np.stack([axis_deg + off_axis, axis_deg - off_axis])
 
 
-def tape_error_m(open_take: OpenTake, azimuths_deg: Floats, directivity: Complexes) -> float:
+def tape_error(open_take: OpenTake, azimuths_deg: Floats, directivity: Complexes) -> TapeError:
     """The direct sound leaves at time zero. If the directivity says otherwise, the wall was not where it was taped."""
     sides = rays_deg(open_take.device, azimuths_deg, directivity)
     loudness = np.abs(circle.interpolate(azimuths_deg, _powers(directivity), sides))
     lag = np.average(circle.interpolate(azimuths_deg, circle.lags_of(directivity), sides), weights=loudness)
-    return float(lag) / open_take.samples_per_m / 2
+    # A loudspeaker with no beam in the measured plane may fire up or down, where nothing was measured.
+    powers = _powers(directivity)
+    beam = float(np.linalg.norm(powers @ heading(azimuths_deg)) / powers.sum())
+    detour_m = DETOUR_SHARE * (1 - beam) * float(open_take.flights_m.mean())
+    return TapeError(float(lag) / open_take.samples_per_m / 2, TAPE_TOLERANCE_M + detour_m)
 
 
 def _powers(spectra: Complexes) -> Floats:

@@ -19,6 +19,7 @@ from wallsense.dsp.errors import MeasurementError, WallsenseError
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
+ATTENDED_TRIES = 6  # of one take, or of the check: answers from a pipe must not keep the sweeps going for ever
 UNATTENDED_TRIES = 2  # a second take gets past a passing noise; a third would not mend a fault
 QUARTERS = {90: "has the wall on its left", 180: "has its back to the wall", 270: "has the wall on its right"}
 
@@ -57,19 +58,20 @@ class Guide:
     excitation: Floats = field(default_factory=lambda: np.zeros(0), init=False)
 
     def run(self, steps: Sequence[Step], imported: Imported | None = None) -> Outcome:
-        """Raises MeasurementError `stopped` if the user stops, or the cause if an unattended take fails."""
+        """Raises MeasurementError `stopped` if the user stops, or the cause if a take keeps failing."""
         self._resume(steps)
         self._take_all([step for step in steps if step not in self.recordings], steps)
-        while True:
+        for tries_left in reversed(range(ATTENDED_TRIES if self.attended else 1)):
             self.dialogue.say("\nFitting the profile, and checking it on takes that it was not fitted to.")
             outcome = conclude(self.heard, imported)
             missed = [trial.taped.azimuth_deg for trial in outcome.trials if trial.false_walls or not trial.found]
-            if outcome.verdict != "fail" or not self.attended or not missed:
-                return outcome
+            if outcome.verdict != "fail" or not tries_left or not missed:
+                break
             listed = ", ".join(f"{azimuth:g}°" for azimuth in missed)
             if self.dialogue.ask(f"The check failed at {listed}. Repeat those takes? [Y/n]", "yn") == "n":
-                return outcome
+                break
             self._take_all([Step.before_wall(azimuth) for azimuth in missed], steps)
+        return outcome
 
     def _resume(self, steps: Sequence[Step]) -> None:
         files = self.saved.resumable() if self.saved else {}
@@ -102,7 +104,7 @@ class Guide:
                 index, failures = index + 1, 0
             except MeasurementError as error:
                 failures += 1
-                if not self.attended and failures == UNATTENDED_TRIES:
+                if failures == (ATTENDED_TRIES if self.attended else UNATTENDED_TRIES):
                     raise MeasurementError(error.code, f"{step.name}: {error.message}") from None
                 self.dialogue.say(f"Not good: {error.message} [{error.code}]")
 

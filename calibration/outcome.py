@@ -57,6 +57,7 @@ def conclude(heard: Heard, imported: Imported | None) -> Outcome:
     fit_to = partial(fit_turns, open_take) if imported is None else partial(anchor_to_wall, imported, open_take)
     fit = fit_to(takes)
     trials = check.leave_one_out(fit_to, takes, fit)
-    tape = check.tape_figure(fit.tape_error_m or 0.0, takes[0].taped.distance_m)
-    doubts = [tape.remedy] if tape.passed and tape.value > check.NOTABLE_TAPE_ERROR_MM else []
+    assert fit.tape is not None, "a take before the wall has a taped distance"
+    tape = check.tape_figure(fit.tape, takes[0].taped.distance_m)
+    doubts = [tape.remedy] if tape.passed and tape.value > check.NOTABLE_TAPE_SHARE * tape.limit else []
     return Outcome(fit.model, [*fit.notes, *doubts], [*check.trial_figures(trials), tape, *figures], trials)

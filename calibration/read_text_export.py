@@ -12,6 +12,7 @@ from wallsense.dsp.arrays import Floats
 LIMIT_BYTES = 64 << 20
 NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 STARTS_AS_NUMBER = re.compile(rf'"?{NUMBER}"?(?:[\s;,]|$)')
+IN_HEADER = re.compile(r'^"?(#[#\s]|#$|\*)|//|freq|sample', re.IGNORECASE)
 REW_FIELD = re.compile(rf'"?({NUMBER})\s*//\s*([\w ]*\w)')
 
 Line = tuple[int, str]  # its number in the file, and its text
@@ -24,6 +25,8 @@ def read_text_export(path: Path) -> list[tuple[str, Reading]]:
     first = next((i for i, (_, line) in enumerate(lines) if STARTS_AS_NUMBER.match(line) and "//" not in line), None)
     if first is None:
         raise unreadable(path, "it holds no rows of numbers. Give a text export of HOLMImpulse or REW.")
+    while first and not IN_HEADER.search(lines[first - 1][1]):  # a damaged first row is still a row
+        first -= 1
     header = [line for _, line in lines[:first]]
     rows = [line for line in lines[first:] if line[1][0] not in "#*"]
     if any("// sample interval" in line.lower() for line in header):

@@ -13,8 +13,10 @@ from calibration_takes import DEVICE, GEOMETRY, RATE, SETUP, assert_finds, diffe
 from jack_room import DEVICE as CARD
 from jack_room import JackRoom
 
+from wallsense.calibration.check import Trial, trial_figures
 from wallsense.calibration.guide import Guide
 from wallsense.calibration.level import find_level
+from wallsense.calibration.outcome import Outcome
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.calibration.steps import OPEN, Step
 from wallsense.cli.main import main
@@ -23,6 +25,7 @@ from wallsense.drivers.room_responses import impulse_responses
 from wallsense.drivers.virtual import VirtualBackend
 from wallsense.drivers.virtual_device import VirtualDevice
 from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.report import Wall
 from wallsense.dsp.sweep import exponential_sweep
 from wallsense.dsp.take import Take
 
@@ -143,12 +146,29 @@ def test_following_the_words_gives_the_right_azimuths_and_a_bad_take_is_repeated
     assert_finds(outcome.model, (1.0, 60.0))
 
 
-def test_unattended_run_gives_up_after_a_second_try():
+@pytest.mark.parametrize(("attended", "tries"), [(False, 2), (True, 6)])
+def test_run_gives_up_on_a_take_that_keeps_failing(attended, tries):
     card = VirtualBackend(DEVICE, living_room((0.4, 10)))
     newcomer = Newcomer(card)
     with pytest.raises(MeasurementError, match="open: Something"):
-        guide_for(card, dialogue=newcomer, attended=False).run([OPEN])
-    assert sum("Take 1" in text for text in newcomer.told) == 2
+        guide_for(card, dialogue=newcomer, attended=attended).run([OPEN])
+    assert sum("Take 1" in text for text in newcomer.told) == tries
+
+
+def test_failed_check_offers_the_takes_that_missed(monkeypatch):
+    card = VirtualBackend(DEVICE, living_room())
+    newcomer, checked = Newcomer(card), []
+    newcomer.direction = -1
+
+    def conclude(heard, imported):
+        checked.append(heard.walls[90])
+        trials = [Trial(Wall(0.5, 90), None if len(checked) == 1 else Wall(0.5, 90), 0)]
+        return Outcome(GEOMETRY, (), trial_figures(trials), trials)
+
+    monkeypatch.setattr("wallsense.calibration.guide.conclude", conclude)
+    assert guide_for(card, dialogue=newcomer).run([OPEN, *map(Step.before_wall, (0, 90))]).verdict == "pass"
+    assert re.findall(r"Take (\d)", "".join(newcomer.told)) == ["1", "2", "3", "3"]
+    assert checked[0] is not checked[1]
 
 
 def levels_tried(most_dbfs=-6.0, **options):

@@ -57,9 +57,9 @@ def test_profile_passes_finds_walls_and_keeps_the_one_it_replaces(folder, capsys
 def test_wrong_tape_fails_says_the_true_distance_and_leaves_the_profile(folder, capsys):
     keep_only(folder, 0, 90, 180, 270)
     (folder / "device.toml").write_text("# mine\n")
-    assert calibrate("--wall-distance 0.42") == 1
+    assert calibrate("--wall-distance 0.39") == 1
     printed = capsys.readouterr().out
-    assert "The wall sounds 0.50 m away, not 0.42 m" in printed
+    assert "The wall sounds 0.50 m away, not 0.39 m" in printed
     assert "FAIL" in printed
     assert (folder / "device.toml").read_text() == "# mine\n"
     assert load_profile("device.failed.toml").model.calibration.pickup is not None

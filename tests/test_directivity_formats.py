@@ -95,6 +95,7 @@ def test_holmimpulse(tmp_path, saved):
         (lambda text: text.replace("\n7;0;", "\n7;x;"), "line 36 is not a row"),
         (lambda text: text.replace("\n7;0;", "\n7;nan;"), "line 36 holds"),
         (lambda text: text.replace("\n7;0;", "\n7;"), "line 36 has 6 columns"),
+        (lambda text: text.replace("\n-20;", "\nN/A;"), "line 9 is not a row"),
         (lambda text: text.replace("44100", "44.1"), "in hertz"),
         (lambda text: text.replace("H90", "H45"), "both at 45°"),
         (lambda text: text.replace("H90", "side"), "'side' has no angle"),
