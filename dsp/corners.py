@@ -33,7 +33,7 @@ def split_corner_echoes(fit: Fit, rules: Rules) -> Fit:
     images[:, 2] = source[2]
     places = (images - source) @ normal / depth_m
     level = np.linalg.norm(fit.echoes[:, X:Z], axis=1) > LEAST_LEVEL
-    strengths, _ = fit.strengths()
+    strengths = np.linalg.norm(fit.rendered.waves, axis=(1, 2)) / fit.strengths()[1]  # whatever their shape
     for index in np.flatnonzero(level & (strengths > LEAST_STRENGTH) & (places > BETWEEN[0]) & (places < BETWEEN[1])):
         pair = images[index] + np.outer(np.array([0, 1]) - places[index], depth_m * normal)
         ranges_m = np.linalg.norm(pair, axis=1)

@@ -25,6 +25,7 @@ LEAST_LEVEL = 0.88  # cosine of the elevation, beside that of a wall's echo: abo
 NEAREST_WALL_M = 0.12
 RANGE_SLACK = 1.02  # a wall just inside the limit may be measured just outside it
 HIDING_M, HIDING_RAD = 0.03, 0.05  # the errors allowed for, in asking whether a point lies on a wall
+HIDING_SHARE = 0.2  # of that wall's distance, at most: a second wall merged with its corner must stay in view
 TEMPERATURE_SD_C, TEMPERATURE_SD_UNKNOWN_C = 1.0, 2.0  # when it is given, and when it is taken from the profile
 SPEED_CHANGE_A_DEGREE = 0.0017
 
@@ -66,7 +67,7 @@ def select_walls(echoes: Sequence[Echo], rules: Rules) -> tuple[list[Wall], list
 def hides(wall: Wall, other: Wall) -> bool:
     """Whether the foot of `other` lies on or behind `wall`."""
     turn = np.radians(turn_deg(other.azimuth_deg, wall.azimuth_deg))
-    slack = min(HIDING_M + HIDING_RAD * other.distance_m * abs(np.sin(turn)), wall.distance_m / 2)
+    slack = min(HIDING_M + HIDING_RAD * other.distance_m * abs(np.sin(turn)), HIDING_SHARE * wall.distance_m)
     return bool(other.distance_m * np.cos(turn) > wall.distance_m - slack)
 
 
