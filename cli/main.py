@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from wallsense.drivers.text import printable
 from wallsense.dsp.errors import InputError, WallsenseError
 
 # Each is a module here with `configure(parser)` and `run(arguments) -> exit status`.
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         status: int = arguments.run(arguments)
         sys.stdout.flush()
     except WallsenseError as error:
-        print(f"wallsense: {error.message} [{error.code}]", file=sys.stderr)
+        print(f"wallsense: {printable(error.message)} [{error.code}]", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         return INTERRUPTED

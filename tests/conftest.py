@@ -1,4 +1,4 @@
-"""What holds for every test: a fixed seed for property tests, and no skipping in CI."""
+"""What holds for every test: a fixed seed for property tests, a card lock of its own, and no skipping in CI."""
 
 import os
 
@@ -9,6 +9,14 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def own_card_lock(tmp_path_factory):
+    """So that tests wait neither for each other nor for a service on this machine."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("WALLSENSE_LOCK", str(tmp_path_factory.mktemp("lock") / "card.lock"))
+        yield
 
 
 @pytest.hookimpl(wrapper=True)
