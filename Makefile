@@ -1,0 +1,37 @@
+# Each target makes the environment that it needs, from Python 3.11 or later alone.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
+# The versions that CI tests, which are for Python 3.11. Other Pythons get the newest that fit them.
+PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info[:2] == (3, 11)))')
+# The editable install links each file, so it is redone when a folder gains or loses one.
+SOURCES := pyproject.toml constraints.txt calibration cli daemon drivers dsp
+EDITABLE = $(PIP) install $(PINS) --config-settings editable_mode=strict --editable
+
+.PHONY: demo test lint bench-env clean
+
+demo: $(VENV)/.has-plot
+	$(BIN)/wallsense demo
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest --numprocesses 2
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench-env: $(VENV)/.has-bench
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "wallsense needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV) || { rm -rf $(VENV); exit 1; }
+
+$(VENV)/.has-%: $(SOURCES) | $(BIN)/python
+	@echo "Installing wallsense[$*] into $(VENV)"
+	@$(EDITABLE) '.[$*]'
+	@touch $@
