@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.excerpt import delay
 
 OVERSAMPLING = 8
@@ -64,7 +64,8 @@ class Polar:
         """Roughly, for unit rays [count, 3]: the measured response that lies as far off axis, on the same side."""
         turned = (rays[:, 0] + 1j * rays[:, 1]) * np.exp(-1j * self.axis_rad)
         azimuths = self.axis_rad + np.copysign(np.arccos(turned.real.clip(-1, 1)), turned.imag)
-        return self.spectra()[np.rint(azimuths / (2 * np.pi) * len(self.lags)).astype(int) % len(self.lags)]
+        nearest: Integers = np.rint(azimuths / (2 * np.pi) * len(self.lags)).astype(int) % len(self.lags)
+        return self.spectra()[nearest]
 
     def spectra(self) -> Complexes:
         """[angles, bins], with their lags put back."""

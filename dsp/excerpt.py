@@ -26,6 +26,8 @@ class Excerpt:
     passband: Floats  # [SHORT_BINS], as in `Responses`
     device_rate: int
     device_size: int  # the same stretch in the device's samples
+    strongest_sample: int  # of the responses that it was cut from
+    lasts_s: float  # how long they go on after that
     missing_s: float  # how much of what was played fell outside the recording
 
     @property
@@ -48,8 +50,9 @@ class Excerpt:
 
 def cut_excerpt(responses: Responses) -> Excerpt:
     size = 16 * round(SIZE * responses.sample_rate / NOMINAL_RATE / 16)
-    samples = responses.samples
-    if responses.passband is None:  # from a file: not circular, and a DC offset would end in a step
+    samples, length = responses.samples, np.inf
+    if responses.passband is None:  # from a file: on any scale, not circular, and a DC offset would end in a step
+        samples, length = samples / np.abs(samples).max(), samples.shape[1]
         samples = np.pad(samples - np.median(samples, 1, keepdims=True), ((0, 0), (0, size)))
     strongest = _strongest_sample(samples, responses.sample_rate)
     stretch = np.take(samples, np.arange(size) + strongest - size // 2, axis=1, mode="wrap").astype(np.float32)
@@ -60,7 +63,8 @@ def cut_excerpt(responses: Responses) -> Excerpt:
     missing = 0
     if responses.recorded_latency is not None:  # a recording that began late has its peak wrapped round to the end
         missing = max(min(strongest - responses.recorded_latency, samples.shape[1] - strongest), 0)
-    return Excerpt(spectra, passband, responses.sample_rate, size, missing / responses.sample_rate)
+    rate = responses.sample_rate
+    return Excerpt(spectra, passband, rate, size, strongest, (length - strongest) / rate, missing / rate)
 
 
 def delay(samples: float | Floats, size: int = SIZE) -> Complexes:
@@ -90,7 +94,8 @@ def gate(spectra: Complexes, before: int, after: int, fade: int) -> Complexes:
 
 def ramp(share: Floats) -> Floats:
     """Rises smoothly from 0 to 1 as `share` does, and is level outside."""
-    return np.sin(np.pi / 2 * np.clip(share, 0, 1)) ** 2
+    rising: Floats = np.sin(np.pi / 2 * np.clip(share, 0, 1)) ** 2
+    return rising
 
 
 def taper(size: int, rise: int, fall: int) -> Floats:

@@ -105,7 +105,8 @@ class Fit:
         self.direct = (self.direct_amounts.astype(np.float32) @ self._terms).reshape(samples.shape)
         self.residual = samples - self.direct - self.modelled
 
-    def _linearise(self, damping: float) -> tuple[Floats, Floats, Floats]:
+    def _linearise(self, damping: float) -> tuple[Floats, Integers, Floats]:
+        """The factor of the normal equations with its band, and their right-hand side."""
         columns = (self.rendered.starts, self.rendered.signals, self.rendered.factors, SIGNAL_OF)
         matrix, first = normal_equations.assemble(*columns, self.window.direct_terms)
         size = self.echoes.size

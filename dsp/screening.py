@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.take import Take
@@ -30,7 +31,7 @@ def screen(take: Take) -> None:
     if (highest - lowest).max() < 2 * SILENT_PEAK:
         raise MeasurementError("silent", "Every microphone is silent. Unmute the input, and check the channel map.")
     peaks = np.maximum(highest, -lowest)
-    clipped = [str(index) for index in np.flatnonzero(peaks >= FULL_SCALE) if _is_clipped(take, index, peaks[index])]
+    clipped = [str(index) for index, peak in enumerate(peaks) if _is_clipped(take.recording[index], peak)]
     if clipped:
         raise MeasurementError(
             "clipped", f"The recording clips on microphone {', '.join(clipped)}. Lower the level or the input gain."
@@ -45,7 +46,7 @@ def screen_responses(responses: Responses) -> None:
         raise MeasurementError("silent", "The responses are silent. Check the file and the channel map.")
 
 
-def _is_clipped(take: Take, microphone: int, peak: float) -> bool:
+def _is_clipped(channel: Floats, peak: float) -> bool:
     """A float file may pass full scale unharmed; what gives clipping away is many samples at one ceiling."""
     ceiling = FULL_SCALE if peak <= 1 else peak * (1 - 1e-6)
-    return int(np.count_nonzero(np.abs(take.recording[microphone]) >= ceiling)) >= CLIPPED_SAMPLES
+    return bool(peak >= FULL_SCALE and np.count_nonzero(np.abs(channel) >= ceiling) >= CLIPPED_SAMPLES)

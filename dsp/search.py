@@ -20,6 +20,8 @@ PENALTY = 6.0  # standard deviations: the largest of a grid's worth of noise is 
 GRID_STEP_M = 0.009  # between the path differences of neighbouring directions: a third of the shortest wavelength
 MOST_RINGS = 6
 KERNEL_LEAD, KERNEL_TAPS = 16, 40  # the heart of a pulse is enough to find it by
+KERNEL_RANGE_M = 1.5  # the grid has one wavefront's curvature for all ranges
+DIRECT_SAMPLES = 4  # after the direct sound arrives, in which nothing is an echo
 ECHOES_A_METRE = 11  # of range: bounds the work where reverberation is dense
 SAME_ECHO = 1.6  # samples, rms over the microphones
 # What an echo needs in order to stay beside a stronger one, by the cosine between the two.
@@ -49,11 +51,11 @@ class Grid:
     def __init__(self, window: EchoWindow) -> None:
         model = window.model
         self.directions = _directions(model)
-        range_m = window.nearest_m + 1.5
+        range_m = window.nearest_m + KERNEL_RANGE_M
         kernels, lead = _kernels(model, self.directions, range_m)
         self.norms = np.linalg.norm(kernels, axis=(1, 2)) * range_m + 1e-30  # at 1 m
         kernels *= (range_m / self.norms)[:, None, None]
-        self.first = LEAD - lead + round(model.radius_m * model.samples_per_m) + 4  # the direct sound is no echo
+        self.first = LEAD - lead + round(model.radius_m * model.samples_per_m) + DIRECT_SAMPLES
         self.first_m = model.start_m + (self.first + lead) / model.samples_per_m
         self.operator = EchoOperator(kernels, round((window.furthest_m - self.first_m) * model.samples_per_m))
         self.lead = lead
@@ -95,7 +97,7 @@ def _kernels(model: EchoModel, directions: Floats, range_m: float) -> tuple[Floa
     echoes[:, PATH], echoes[:, X : Z + 1], echoes[:, GAIN] = range_m, directions, 1.0
     rendered = render(model._replace(start_m=range_m), echoes)
     spread = int(np.ceil(model.radius_m * model.samples_per_m))
-    lead = min(KERNEL_LEAD + spread, LEAD + spread)
+    lead = KERNEL_LEAD + spread
     taps = np.arange(KERNEL_TAPS + 2 * spread) - lead - rendered.starts[..., None]
     return np.take_along_axis(rendered.waves, np.clip(taps, 0, TAPS - 1), 2), lead
 
@@ -103,7 +105,8 @@ def _kernels(model: EchoModel, directions: Floats, range_m: float) -> tuple[Floa
 def _separations(model: EchoModel, echoes: Floats) -> Floats:
     """[echoes, echoes]: how far apart they arrive, in samples, rms over the microphones."""
     paths = (echoes[:, PATH, None] - echoes[:, X : Z + 1] @ model.microphones_m.T) * model.samples_per_m
-    return np.sqrt(np.mean((paths[:, None] - paths) ** 2, 2))
+    separations: Floats = np.sqrt(np.mean((paths[:, None] - paths) ** 2, 2))
+    return separations
 
 
 def _peaks(model: EchoModel, echoes: Floats, sizes: Floats) -> Integers:
@@ -123,4 +126,5 @@ def _worth_keeping(fit: Fit) -> Booleans:
     needed = np.interp(np.abs(likeness), list(SIGNIFICANCE_BY_COSINE), list(SIGNIFICANCE_BY_COSINE.values()))
     yields = among_others[:, None] < needed
     possible = np.linalg.norm(fit.echoes[:, X:Z], axis=1) <= MOST_LEVEL
-    return possible & (alone > KEPT_SIGNIFICANCE) & ~(yields & (alone > alone[:, None])).any(1)
+    keep: Booleans = possible & (alone > KEPT_SIGNIFICANCE) & ~(yields & (alone > alone[:, None])).any(1)
+    return keep

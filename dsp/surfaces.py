@@ -23,7 +23,7 @@ def select_surfaces(echoes: Sequence[Echo], loudspeaker_m: Floats) -> dict[int, 
     heights: list[float] = []
     for index, echo in enumerate(echoes):
         aside = np.linalg.norm(echo.direction[:2] - loudspeaker_m[:2] / echo.range_m)
-        height = float(np.sqrt(max(echo.range_m**2 - loudspeaker_m[:2] @ loudspeaker_m[:2], 0)))
+        height = float(np.sqrt(max(echo.range_m**2 - float(loudspeaker_m[:2] @ loudspeaker_m[:2]), 0)))
         plumb = aside < PLUMB + PLUMB_M / echo.range_m
         strong = assured_reflectance(echo) >= LEAST_REFLECTANCE and echo.significance >= LEAST_SIGNIFICANCE
         if (

@@ -74,7 +74,7 @@ def _noise_weights(excerpt: Excerpt, flatten: Complexes, band: Floats) -> Floats
     weights = played / np.sqrt(played**2 + noise / (TOLERATED_NOISE * signal + 1e-30))
     reach = SHORT // SMOOTHING // 4
     worst = smooth(np.lib.stride_tricks.sliding_window_view(np.pad(weights, reach, "edge"), 2 * reach + 1).min(1))
-    return worst / (worst.max() + 1e-30)
+    return worst / (float(worst.max()) + 1e-30)
 
 
 def smooth(spectrum: Floats) -> Floats:

@@ -23,6 +23,7 @@ class EchoWindow:
     noise: float  # rms
     nearest_m: float  # the ranges between which an image source is sought
     furthest_m: float
+    recorded_m: float  # the path at which the responses end, at the least
 
     @property
     def direct_path(self) -> Floats:
@@ -55,8 +56,11 @@ def open_window(sounding: Sounding, max_distance_m: float) -> EchoWindow:
         samples_per_m=sounding.samples_per_m,
         start_m=first / sounding.samples_per_m,
     )
+    recorded = nearest + sounding.excerpt.lasts_s * sounding.excerpt.rate / sounding.samples_per_m
     terms = direct_terms(sounding, sounding.model_weighting, steps)
-    return EchoWindow(np.ascontiguousarray(samples, np.float32), terms, model, sounding.noise, nearest, furthest)
+    return EchoWindow(
+        np.ascontiguousarray(samples, np.float32), terms, model, sounding.noise, nearest, furthest, recorded
+    )
 
 
 def _pulse_table(sounding: Sounding) -> Floats:

@@ -8,7 +8,10 @@ from scipy import signal
 from walls_helpers import DEVICE, MODEL, assert_walls, take_in
 
 from wallsense.drivers.room import living_room
+from wallsense.drivers.room_responses import impulse_responses
 from wallsense.drivers.virtual_noises import bark, disturbed, knock
+from wallsense.dsp.deconvolution import Responses
+from wallsense.dsp.drift import measure_drift
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
 
@@ -113,8 +116,8 @@ def test_a_wall_well_within_the_hearing_is_found():
     assert_walls(locate_walls(take_in(room, noise_dbfs=-17), MODEL), room.walls(2), 0.02, 8)
 
 
-def programme(band_hz):
-    noise = np.random.default_rng(2).standard_normal(2 * RATE)
+def programme(band_hz, duration_s=2):
+    noise = np.random.default_rng(2).standard_normal(duration_s * RATE)
     sound = signal.sosfilt(signal.butter(6, band_hz, "bandpass", fs=RATE, output="sos"), noise)
     return 0.05 * sound / sound.std() * signal.windows.tukey(len(sound), 0.02)
 
@@ -125,6 +128,22 @@ def test_a_programme_without_treble_widens_the_deviations():
     assert_walls(wide, room.walls(2))
     assert_walls(dull, room.walls(2))
     assert dull.walls[0].azimuth_sd_deg > wide.walls[0].azimuth_sd_deg
+
+
+@pytest.mark.parametrize("drift_ppm", [-90, 12])
+def test_a_programme_survives_a_drifting_clock(drift_ppm):
+    take = take_in(ROOM, excitation=programme((50, 12_000), 5), drift_ppm=drift_ppm)
+    assert 1e6 * measure_drift(take, 1200) == pytest.approx(drift_ppm, abs=1)
+    assert_walls(locate_walls(take, MODEL), ROOM.walls(2))
+
+
+def test_responses_that_end_early_say_so():
+    responses = impulse_responses(DEVICE, ROOM)
+    assert refusal(Responses(responses[:, :100], RATE)) == "short"
+    report = locate_walls(Responses(1e9 * responses[:, :260], RATE), MODEL)
+    assert_walls(report, ROOM.walls(0.5))
+    assert "end too soon" in report.warnings[0]
+    assert report.hearing[0].distance_m == pytest.approx(0.7, abs=0.05)
 
 
 def test_bass_alone_is_refused():
