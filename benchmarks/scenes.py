@@ -80,7 +80,7 @@ def make_scene(name: str, seed: int, index: int) -> Scene:
     # The profile is the product's, not this unit's: it knows nothing of the capsules' tolerance or their housing.
     model = replace(family.device, housing=False).model(family.angles)
     device = replace(family.device, tolerance_db=TOLERANCE_DB, seed=int(random.integers(2**32)))
-    room = _room(family, random)
+    room = make_room(family, random)
     if family.skewed:
         from scenes_skewed import skewed_room
 
@@ -90,7 +90,7 @@ def make_scene(name: str, seed: int, index: int) -> Scene:
     return Scene(_take(device, responses, family.rough, random), model, walls, _describe(room, family))
 
 
-def _room(family: Family, random: np.random.Generator) -> Room:
+def make_room(family: Family, random: np.random.Generator) -> Room:
     def wall(distance_m: float) -> Boundary:
         dull_above_hz = random.uniform(2500, 10_000) if random.random() < 0.4 else math.inf
         return Boundary(distance_m, random.uniform(0.6, 0.97), dull_above_hz)

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from itertools import zip_longest
 from pathlib import Path
 
+from wallsense.cli.demo_listen import LISTEN_CONFIG, follow_moves
 from wallsense.cli.progress import working
 from wallsense.cli.tables import format_table, print_lines
 from wallsense.cli.terminal_plan import draw_plan
@@ -36,39 +37,52 @@ LONGEST_TEMPORARY_FOLDER = 60  # characters: the sockets' paths must fit
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the published report, with the true walls")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw what the speaker hears")
+    kind = parser.add_mutually_exclusive_group()
+    kind.add_argument("--plot", type=Path, metavar="FILE", help="also draw what the speaker hears")
+    kind.add_argument("--listen", action="store_true", help="play no sweep: follow two moves through music")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.listen:
+        with _virtual_device(CONFIG + LISTEN_CONFIG) as config, _service(config) as service:
+            for heading, published, truth in follow_moves(config, _subscribe(config, service)):
+                _show(published, truth, arguments.json, heading)
+        return 0
     if arguments.plot:
         from wallsense.cli.plots import check_plot
 
         check_plot(arguments.plot)
-    with _virtual_device() as config:
+    with _virtual_device(CONFIG) as config:
         with _service(config) as service:
-            published = _first_result(config, service)
+            published = _first_result(_subscribe(config, service))
         truth = config.virtual.room.walls(config.analysis.max_distance_m)
         if arguments.plot:
             _plot(arguments.plot, config, truth)
-    found = Report.from_json(published["walls"]).walls
-    if arguments.json:
-        true_walls = [{"distance_m": wall.distance_m, "azimuth_deg": wall.azimuth_deg} for wall in truth]
-        print(json.dumps({**published["walls"], "true_walls": true_walls}))
-    else:
-        _print(found, truth, published)
-    if len(found) != len(truth) or not all(map(_matches, found, truth)):
-        raise MeasurementError("demo_failed", "The walls found are not the true ones. Please report this as a bug.")
+    _show(published, truth, arguments.json)
     return 0
 
 
+def _show(published: dict[str, Message], truth: Sequence[Wall], as_json: bool, heading: str = "") -> None:
+    found = Report.from_json(published["walls"]).walls
+    if as_json:
+        true_walls = [{"distance_m": wall.distance_m, "azimuth_deg": wall.azimuth_deg} for wall in truth]
+        print(json.dumps({**published["walls"], "true_walls": true_walls}))
+    else:
+        print(f"\n{heading}\n\n" if heading else "", end="")
+        _print(found, truth, published)
+    sys.stdout.flush()
+    if len(found) != len(truth) or not all(map(_matches, found, truth)):
+        raise MeasurementError("demo_failed", "The walls found are not the true ones. Please report this as a bug.")
+
+
 @contextmanager
-def _virtual_device() -> Iterator[Config]:
+def _virtual_device(config_text: str) -> Iterator[Config]:
     from wallsense.calibration.profile import Profile, save_profile
     from wallsense.drivers.virtual_device import VirtualDevice
 
     parent = None if len(tempfile.gettempdir()) <= LONGEST_TEMPORARY_FOLDER else "/tmp"
     with tempfile.TemporaryDirectory(prefix="wallsense-", dir=parent) as folder:
-        Path(folder, CONFIG_NAME).write_text(CONFIG)
+        Path(folder, CONFIG_NAME).write_text(config_text)
         config = load_config(Path(folder, CONFIG_NAME))
         save_profile(Profile.of(VirtualDevice().model()), config.profile)
         yield config
@@ -88,23 +102,29 @@ def _service(config: Config) -> Iterator[subprocess.Popen[str]]:
             service.communicate()
 
 
-def _first_result(config: Config, service: subprocess.Popen[str]) -> dict[str, Message]:
+def _first_result(messages: Iterator[tuple[str, Message]]) -> dict[str, Message]:
     published: dict[str, Message] = {}
-    messages, told = Client.from_config(config).subscribe(), False
     with working("Measuring a virtual room through the service"):
         while not {"walls", "correction"} <= published.keys():
             topic, message = next(messages)
             published[topic] = message
-            if error := message.get("last_error"):
-                service.terminate()
-                print(service.communicate()[1], end="", file=sys.stderr)
-                raise MeasurementError(error["code"], error["message"])
-            if service.poll() is not None:
-                raise MeasurementError("no_service", f"The service ended early: {service.communicate()[1].strip()}")
-            if message.get("stage") == "compiling" and not told:
-                told = True
-                print("The first run compiles the solver, which takes a while.", file=sys.stderr)
     return published
+
+
+def _subscribe(config: Config, service: subprocess.Popen[str]) -> Iterator[tuple[str, Message]]:
+    """It raises as soon as the service is in trouble."""
+    told = False
+    for topic, message in Client.from_config(config).subscribe():
+        if error := message.get("last_error"):
+            service.terminate()
+            print(service.communicate()[1], end="", file=sys.stderr)
+            raise MeasurementError(error["code"], error["message"])
+        if service.poll() is not None:
+            raise MeasurementError("no_service", f"The service ended early: {service.communicate()[1].strip()}")
+        if message.get("stage") == "compiling" and not told:
+            told = True
+            print("The first run compiles the solver, which takes a while.", file=sys.stderr)
+        yield topic, message
 
 
 def _plot(path: Path, config: Config, truth: Sequence[Wall]) -> None:

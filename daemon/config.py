@@ -28,6 +28,7 @@ LEVEL_RANGE_DBFS = (-60.0, 0.0)
 DEFAULT_LEVEL_DBFS = -18.0
 DEFAULT_CAP_DBFS = -12.0
 DEFAULT_VIRTUAL_WALLS = ((0.42, 170.0), (0.85, 260.0))
+LAST_CHANNEL = 127
 DAY_S = 86_400
 CLOCK_FORM = r"([01]?[0-9]|2[0-3]|24(?=:00)):([0-5][0-9])"
 
@@ -52,6 +53,13 @@ class SweepConfig:
     def capped(self, level_dbfs: float | None) -> float:
         """The level to play for a request."""
         return min(max(self.level_dbfs if level_dbfs is None else level_dbfs, LEVEL_RANGE_DBFS[0]), self.max_level_dbfs)
+
+
+@dataclass(frozen=True, slots=True)
+class ListenConfig:
+    enabled: bool
+    reference_device: str | None  # None: the microphones' own
+    reference_channels: tuple[int, ...]  # none: as the profile implies
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,6 +121,7 @@ class Config:
     state_dir: Path
     audio: AudioConfig
     sweep: SweepConfig
+    listen: ListenConfig
     schedule: ScheduleConfig
     analysis: Settings
     correction: CorrectionSettings
@@ -143,7 +152,8 @@ def load_config(path: str | Path) -> Config:
         state_dir=top.path("state_dir", INSTALLED_STATE_DIR if installed else path.parent / "state"),
         audio=_audio(top),
         sweep=_sweep(top),
-        schedule=_schedule(top),
+        listen=(listen := _listen(top)),
+        schedule=_schedule(top, listen.enabled),
         analysis=_analysis(top),
         correction=_correction(top),
         follow=_follow(top),
@@ -175,7 +185,13 @@ def _sweep(top: Table) -> SweepConfig:
     )
 
 
-def _schedule(top: Table) -> ScheduleConfig:
+def _listen(top: Table) -> ListenConfig:
+    table = top.table("listen", _keys(ListenConfig))
+    channels = table.integers("reference_channels", (), (0, LAST_CHANNEL))
+    return ListenConfig(table.flag("enabled", False), table.text("reference_device", None), channels)
+
+
+def _schedule(top: Table, listening: bool) -> ScheduleConfig:
     table = top.table("schedule", _keys(ScheduleConfig))
     hours = None
     if text := table.text("quiet_hours", None):
@@ -184,7 +200,7 @@ def _schedule(top: Table) -> ScheduleConfig:
             hours = QuietHours(time(int(found[1]) % 24, int(found[2])), time(int(found[3]) % 24, int(found[4])))
         if not hours or hours.start == hours.end:
             raise table.wrong("quiet_hours", 'two different times of day, as "22:00-07:30"')
-    at_start = table.text("at_start", "if_unknown", ("if_unknown", "always", "never"))
+    at_start = table.text("at_start", "never" if listening else "if_unknown", ("if_unknown", "always", "never"))
     return ScheduleConfig(at_start, table.number("every_s", None, (1, 366 * DAY_S)), hours)
 
 

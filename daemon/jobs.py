@@ -20,4 +20,11 @@ class Sweep:
     level_dbfs: float | None  # as requested, before the cap
 
 
-Job = Check | Sweep
+@dataclass(frozen=True, slots=True)
+class Listen:
+    config: Config
+    held: Message | None  # the report that last changed the placement
+    confirmed: bool
+
+
+Job = Check | Sweep | Listen

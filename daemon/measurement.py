@@ -5,6 +5,7 @@ from concurrent.futures import Future
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from threading import Thread
+from typing import TYPE_CHECKING
 
 from wallsense.calibration.profile import Profile
 from wallsense.daemon import compiled_code
@@ -19,6 +20,9 @@ from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
+if TYPE_CHECKING:
+    from wallsense.drivers.virtual import VirtualBackend
+
 CARD_PATIENCE_S = 3.0  # outlasts someone else's single sweep, but not a calibration
 
 
@@ -31,17 +35,20 @@ def open_backend(config: Config, profile: Profile) -> AudioBackend:
     return PortAudioBackend(audio.input_device, audio.output_device, profile.model.sample_rate, profile.channels)
 
 
+def virtual_backend(config: Config, profile: Profile) -> "VirtualBackend":
+    """The profile's device in the config's virtual room."""
+    from wallsense.drivers.virtual import VirtualBackend
+    from wallsense.drivers.virtual_twin import twin_of
+
+    virtual = config.virtual
+    return VirtualBackend(twin_of(profile.model), virtual.room, noise_dbfs=virtual.noise_dbfs, seed=virtual.seed)
+
+
 class _VirtualCard:
-    """The profile's device in the config's virtual room, wired as the profile says."""
+    """Wired as the profile says."""
 
     def __init__(self, config: Config, profile: Profile) -> None:
-        from wallsense.drivers.virtual import VirtualBackend
-        from wallsense.drivers.virtual_twin import twin_of
-
-        virtual, self._channels = config.virtual, profile.channels
-        self._room = VirtualBackend(
-            twin_of(profile.model), virtual.room, noise_dbfs=virtual.noise_dbfs, seed=virtual.seed
-        )
+        self._room, self._channels = virtual_backend(config, profile), profile.channels
 
     def play_and_record(self, excitation: Floats, tail_s: float) -> Floats:
         return self._channels.as_recorded(self._room.play_and_record(excitation, tail_s))
@@ -81,6 +88,9 @@ class Measurement:
 
         Thread(target=load, daemon=True).start()  # a failed take must not wait for a compiler
 
+    def wait_for_code(self) -> None:
+        self._loaded.result()
+
     def record(self, backend: AudioBackend, before_sweep: Callable[[], None] = lambda: None) -> None:
         """Raises MeasurementError if no sweep at all could be recorded."""
         with card_lock(CARD_PATIENCE_S) if self.config.audio.backend == "portaudio" else nullcontext():
@@ -98,7 +108,7 @@ class Measurement:
                         raise
 
     def analyse(self) -> Analysis:
-        self._loaded.result()
+        self.wait_for_code()
         from wallsense.dsp.pipeline import analyse
 
         model, channels = self.profile.model, self.profile.channels

@@ -12,7 +12,7 @@ from wallsense.dsp.errors import MeasurementError
 MESSAGE_FORMAT = 1
 TOPICS = ("walls", "correction", "status")
 COMMANDS = ("measure", "latest", "status")
-SWEEP = "sweep"  # a report's `source`
+SWEEP, PROGRAMME = "sweep", "programme"  # a report's `source`
 LARGEST_REQUEST_BYTES = 4096
 
 Message: TypeAlias = dict[str, Any]

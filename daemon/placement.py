@@ -21,9 +21,14 @@ class Placement:
         self.anchor = anchor
         self._doubts = 0
 
-    def update(self, report: Report) -> bool:
-        """Whether `report` changes the placement. A sure difference does so at once, a doubtful one if it lasts."""
+    def update(self, report: Report, verdict: bool | None = None) -> bool:
+        """Whether `report` changes the placement. A sure difference does so at once, a doubtful one if it lasts.
+
+        The listener has heard all that lay between the two reports, so it gives its own `verdict`.
+        """
         differences = [True] if self.anchor is None else list(_differences(self.anchor, report))
+        if self.anchor is not None and verdict is not None:
+            differences = [True] if verdict else []
         self._doubts = self._doubts + 1 if differences else 0
         changed = any(differences) or self._doubts >= DOUBTS_TO_CHANGE
         if changed:
@@ -34,12 +39,28 @@ class Placement:
 def _differences(first: Report, second: Report) -> Iterator[bool]:
     """For each thing that only one report holds, whether that is sure."""
     for one, other in ((first, second), (second, first)):
-        for wall in one.walls:
-            if not any(_same_wall(wall, candidate) for candidate in other.walls):
-                yield wall.confidence >= SURE_CONFIDENCE and _would_hear(other, wall)
-        for surface in one.surfaces[:1]:
-            if not any(_same_surface(surface, candidate) for candidate in other.surfaces):
-                yield False
+        yield from (is_surely_absent(wall, other) for wall in missing_walls(one, other))
+        yield from (False for _ in _missing_surface(one, other))
+
+
+def missing_walls(report: Report, other: Report) -> list[Wall]:
+    """Those of `report` that `other` lacks."""
+    return [wall for wall in report.walls if not any(_same_wall(wall, candidate) for candidate in other.walls)]
+
+
+def is_surely_absent(wall: Wall, report: Report) -> bool:
+    return wall.confidence >= SURE_CONFIDENCE and _would_hear(report, wall)
+
+
+def changed_height(first: Report, second: Report) -> bool:
+    """Whether each is sure of a nearest surface that the other lacks."""
+    missing = _missing_surface(first, second) + _missing_surface(second, first)
+    return sum(surface.confidence >= SURE_CONFIDENCE for surface in missing) == 2
+
+
+def _missing_surface(report: Report, other: Report) -> list[Surface]:
+    """The nearest of `report`, if `other` lacks it."""
+    return [near for near in report.surfaces[:1] if not any(_same_surface(near, found) for found in other.surfaces)]
 
 
 def _same_wall(one: Wall, other: Wall) -> bool:

@@ -63,8 +63,15 @@ class Results:
         age_s = (datetime.now(UTC) - datetime.fromisoformat(self.newest.measured_at)).total_seconds()
         return round(age_s, 1) if age_s >= 0 else None
 
-    async def accept(self, report: Message, correction: Message, settings: CorrectionSettings, profile: Stamp) -> None:
-        """Take a new report, made with the profile that had this stamp.
+    async def accept(
+        self,
+        report: Message,
+        correction: Message,
+        settings: CorrectionSettings,
+        profile: Stamp,
+        changed: bool | None = None,
+    ) -> None:
+        """Take a new report, made with the profile that had this stamp. The listener knows whether it is `changed`.
 
         The correction is replaced only with the placement or the profile, so that it does not jitter.
         """
@@ -81,7 +88,7 @@ class Results:
                 correction=correction,
                 correction_settings=asdict(settings),
             )
-            if not self._placement.update(Report.from_json(report)) and earlier:
+            if not self._placement.update(Report.from_json(report), changed) and earlier:
                 result = replace(earlier, sequence=result.sequence, measured_at=now, report=report)
             await self._store(result)
             self._measured_s, self._measured_with = time.monotonic(), profile

@@ -14,6 +14,7 @@ from wallsense.daemon.child import WORKER_COMMAND, run_job
 from wallsense.daemon.config import Config, load_config
 from wallsense.daemon.control import Control
 from wallsense.daemon.jobs import Check
+from wallsense.daemon.listen_duty import ListenDuty
 from wallsense.daemon.messages import MESSAGE_FORMAT, SWEEP, Message, Request, timestamp
 from wallsense.daemon.notify import notify, watchdog_interval_s
 from wallsense.daemon.publisher import Publisher
@@ -53,7 +54,10 @@ class Service:
         self._worker_command = worker_command
         self._started_at = timestamp()
         self._results = Results(config.state_dir, config.profile)
-        self._sweeper = Sweeper(config, self._results, worker_command, self._announce, self._conclude)
+        self._listening = ListenDuty(config, self._results, worker_command, self._announce, self._heard)
+        self._sweeper = Sweeper(
+            config, self._results, worker_command, self._announce, self._conclude, self._listening.paused
+        )
         self._profile_stamp = stamp(config.profile)
         self._last_error: WallsenseError | None = None
         self._reload_warning: str | None = None
@@ -77,7 +81,12 @@ class Service:
             gc.freeze()  # so that each later collection takes microseconds
             # A duty that fails ends the process, so the watchdog is never fed by a half-dead service.
             async with asyncio.TaskGroup() as group:
-                duties = (self._publisher.greet_subscribers, self._control.serve, self._sweeper.run)
+                duties = (
+                    self._publisher.greet_subscribers,
+                    self._control.serve,
+                    self._sweeper.run,
+                    self._listening.run,
+                )
                 tasks = [group.create_task(duty()) for duty in (*duties, self._beat, self._follow_changes)]
                 await self._stop.wait()
                 notify("STOPPING=1")
@@ -91,12 +100,13 @@ class Service:
         return self._status() if topic == "status" else self._results.message(topic)
 
     def _status(self) -> Message:
-        result = self._results.newest
+        result, sweeping = self._results.newest, self._sweeper.status()
         return {
             "format": MESSAGE_FORMAT,
-            **self._sweeper.status(),
-            **({"state": "stopping", "stage": None, "waiting_for": None} if self._stop.is_set() else {}),
+            **sweeping,
             "last_error": self._last_error.to_json() if self._last_error else None,
+            **(self._listening.status() if sweeping["state"] == "idle" else {}),
+            **({"state": "stopping", "stage": None, "waiting_for": None} if self._stop.is_set() else {}),
             "warnings": [warning for warning in (self._results.warning, self._reload_warning) if warning],
             "sequence": result.sequence if result else None,
             "age_s": self._results.age_s,
@@ -117,7 +127,10 @@ class Service:
     def _announce(self) -> None:
         self._publisher.publish("status")
 
-    def _conclude(self, error: WallsenseError | None) -> None:
+    def _heard(self) -> None:
+        self._conclude(None, by_sweep=False)
+
+    def _conclude(self, error: WallsenseError | None, by_sweep: bool = True) -> None:
         """Tell everyone how a measurement ended."""
         if error:
             if not self._last_error or self._last_error.code != error.code:  # a card can be missing for months
@@ -130,7 +143,8 @@ class Service:
             log.info("%s", summary)
             self._reload.set()  # [correction] may have changed while the sweep played
         self._last_error = error
-        self._control.release(reply)
+        if by_sweep:  # whoever asked for one goes on waiting for it
+            self._control.release(reply)
         self._announce()
         notify(f"STATUS={summary}")
         gc.collect()  # Python would seldom do so here, and its free lists would creep up by megabytes
@@ -180,6 +194,7 @@ class Service:
             log.info("Took up the new profile %s.", config.profile)
             self._publisher.publish("walls", "correction")  # which are no longer confirmed
         self._sweeper.reconfigure(config)
+        self._listening.reconfigure(config)
         self._reload_warning = None if config == wanted else "Changes to [zmq] and state_dir await a restart."
         log.info("Reloaded.")
 

@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from collections.abc import Callable, Sequence
-from contextlib import aclosing, suppress
+from contextlib import AbstractAsyncContextManager, aclosing, suppress
 from datetime import datetime
 
 from wallsense.daemon.child import run_job
@@ -26,6 +26,7 @@ class Sweeper:
         worker_command: Sequence[str],
         progressed: Callable[[], None],
         finished: Callable[[WallsenseError | None], None],
+        take_card: Callable[[], AbstractAsyncContextManager[None]],
     ) -> None:
         self._manners = Manners(config, time.monotonic(), results.newest is not None, results.age_s)
         self._stage: str | None = None  # what the worker is doing; None between measurements
@@ -33,6 +34,7 @@ class Sweeper:
         self._worker_command = worker_command
         self._progressed = progressed
         self._finished = finished
+        self._take_card = take_card
         self._level_dbfs: float | None = None
         self._wake = asyncio.Event()
 
@@ -84,7 +86,7 @@ class Sweeper:
         sounded, profile = False, stamp(job.config.profile)
         self._enter("starting")
         try:
-            async with aclosing(run_job(job, self._worker_command)) as events:
+            async with self._take_card(), aclosing(run_job(job, self._worker_command)) as events:
                 async for event in events:
                     sounded = event.get("sounded", sounded)
                     if "report" in event:

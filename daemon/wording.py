@@ -9,6 +9,13 @@ WAITING_FOR = {
     "retry": "the next attempt",
     "schedule": "the next scheduled sweep",
     "quiet_hours": "the quiet hours to end",
+    "programme": "something to be played",
+    "wider_band": "louder treble in the programme",
+    "direct_sound": "the loudspeaker to be heard above the noise",
+    "lower_level": "the microphones to stop clipping",
+    "confirmation": "enough music to confirm the walls",
+    "move": "a move",
+    "card": "the sound card",
 }
 
 

@@ -5,10 +5,11 @@ import pickle
 import signal
 import sys
 import threading
+from contextlib import closing
 from typing import Any
 
 from wallsense.daemon.compiled_code import choose_cache
-from wallsense.daemon.jobs import Check, Job, Sweep
+from wallsense.daemon.jobs import Check, Job, Listen, Sweep
 from wallsense.daemon.messages import Message, encode
 from wallsense.drivers.lifetime import die_with_parent
 from wallsense.dsp.errors import InputError, WallsenseError
@@ -57,6 +58,8 @@ def main() -> None:
     try:
         if isinstance(job, Check):
             _check(job, events)
+        elif isinstance(job, Listen):
+            _listen(job, events)
         else:
             _sweep(job, events)
     except WallsenseError as error:
@@ -69,7 +72,11 @@ def main() -> None:
 def _check(job: Check, events: Events) -> None:
     from wallsense.calibration.profile import load_profile
 
-    load_profile(job.config.profile)
+    profile = load_profile(job.config.profile)
+    if job.config.listen.enabled:
+        from wallsense.daemon.listen_job import open_stream
+
+        open_stream(job.config, profile)
     events.send(correction=_correction(job.report, job) if job.report else None)
 
 
@@ -85,10 +92,27 @@ def _sweep(job: Sweep, events: Events) -> None:
         measurement.record(backend, lambda: events.enter("recording", job.config.sweep.duration_s, sounded=True))
     except WallsenseError:
         events.enter("recording", sounded=measurement.sounded)
+        if measurement.sounded:  # the compiler's load may have spoilt the take, and must not spoil each retry too
+            events.enter("analysing")
+            measurement.wait_for_code()
         raise
     events.enter("analysing")
     report = measurement.message(measurement.analyse())
     events.send(report=report, correction=_correction(report, job))
+
+
+def _listen(job: Listen, events: Events) -> None:
+    from wallsense.calibration.profile import load_profile
+    from wallsense.daemon.compiled_code import load
+    from wallsense.daemon.listen_job import listen
+
+    profile = load_profile(job.config.profile)
+    events.enter("analysing")
+    load(events.compiling)
+    events.enter("listening")
+    with closing(listen(job, profile)) as heard:
+        for event in heard:
+            events.send(**event, **({"correction": _correction(event["report"], job)} if "report" in event else {}))
 
 
 def _correction(report: Message, job: Job) -> Message:

@@ -5,6 +5,8 @@ There is one lock for the machine: a card has many names, and two sweeps in one 
 
 import fcntl
 import os
+import struct
+import sys
 import tempfile
 import threading
 import time
@@ -42,6 +44,26 @@ def card_lock(wait_s: float = WAIT_S) -> Iterator[None]:
         os.close(descriptor)
 
 
+def card_wanted() -> bool:
+    """Whether someone is waiting in `card_lock`. A holder that would keep the card for ever has to ask."""
+    if (descriptor := _open()) is None:
+        return False
+    try:
+        return _mark(descriptor, ask=True)
+    finally:
+        os.close(descriptor)
+
+
+def _mark(descriptor: int, ask: bool) -> bool:
+    """A waiter's mark is a record lock, which is independent of flock, and goes when its descriptor does."""
+    if sys.platform == "linux":
+        command, kind = (fcntl.F_OFD_GETLK, fcntl.F_WRLCK) if ask else (fcntl.F_OFD_SETLK, fcntl.F_RDLCK)
+        with suppress(OSError):  # struct flock begins with the kind, and zeros after it mean the whole file
+            found: int = struct.unpack_from("h", fcntl.fcntl(descriptor, command, struct.pack("h62x", kind)))[0]
+            return found != fcntl.F_UNLCK
+    return False
+
+
 def _open() -> int | None:
     """None where no file can be had: measuring matters more than taking turns, and a clash is refused anyway."""
     flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # reading is enough for flock, whoever owns the file
@@ -70,4 +92,5 @@ def _acquire(descriptor: int, deadline_s: float) -> None:
             raise MeasurementError(
                 "device_busy", "The service or another wallsense command is using the sound card. Let it finish."
             )
+        _mark(descriptor, ask=False)
         time.sleep(POLL_S)

@@ -14,6 +14,8 @@ MOST_FRAMES = 200  # the loudest, so that silence before or after does not dilut
 TELLING_SHARE = 0.1  # a sweep is in one band at a time, so only the cells that differ most are compared
 FLOOR = 1e-10  # of the strongest cell's power
 LIVELY_DB = 12.0  # from a band's quiet moments to its loudest; steady noise stays under 9
+BASS_HZ = (60.0, 500.0)  # where the array is a small part of a wavelength
+CLEAR_RATIO = 2.0  # between the best choice of channels and the next
 UNLIKE_DB = 10.0  # capsules of one array differ by up to 6
 
 
@@ -32,6 +34,22 @@ def like_the_array(recording: Floats) -> Booleans:
     spreads_db = np.sum(differences_db * alike, 1)
     group: Booleans = alike[np.lexsort((spreads_db, -alike.sum(1)))[0]]
     return group
+
+
+def rotation_in_music(recording: Floats, inputs: tuple[int, ...], sample_rate: int) -> int | None:
+    """The even shift of `inputs` that picks the channels whose bass is most alike, or None if that is not clear.
+
+    Steady music is at much the same level on a loopback as in the room. Its waveform is not.
+    """
+    hz = np.fft.rfftfreq(recording.shape[1], 1 / sample_rate)
+    bass = np.fft.rfft(recording * np.hanning(recording.shape[1]))[:, (hz > BASS_HZ[0]) & (hz < BASS_HZ[1])]
+    bass /= np.linalg.norm(bass, axis=1, keepdims=True) + 1e-30
+    unlike = 1 - (bass @ bass.conj().T).real ** 2
+    np.fill_diagonal(unlike, 0)
+    choices = [(np.array(inputs) + shift) % len(recording) for shift in range(0, len(recording), 2)]
+    counted = len(inputs) + (len(inputs) - 1) * (len(inputs) - 2)  # of the table's cells: one capsule may be dead
+    spreads = np.array([np.sort(unlike[np.ix_(chosen, chosen)], None)[:counted].sum() for chosen in choices])
+    return 2 * int(np.argmin(spreads)) if np.sum(spreads <= CLEAR_RATIO * spreads.min()) == 1 else None
 
 
 def _band_power(recording: Floats) -> Floats:

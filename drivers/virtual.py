@@ -10,6 +10,7 @@ from wallsense.drivers.room_responses import impulse_responses
 from wallsense.drivers.virtual_device import VirtualDevice
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.resampling import interpolate
 
 OVERSAMPLING = 4  # so that the third harmonic does not alias, and a cubic can interpolate
 RUMBLE_HZ = (30.0, 300.0)  # between these a room's noise falls by 6 dB an octave; above, it is white
@@ -62,7 +63,7 @@ class VirtualBackend:
         chain = 10 ** (self.gain_db / 20) * np.exp(-1j * np.pi * latency * np.linspace(0, 1, size // 2 + 1))
         spectra = fft.rfft(responses.astype(np.float32), size)
         spectra *= (self._played(excitation, size) * chain).astype(np.complex64)
-        spectra += self._noise(len(responses), size)
+        spectra += self.noise(len(responses), size)
         return np.clip(fft.irfft(spectra, size)[:, :length], -1, 1)
 
     def _played(self, excitation: Floats, size: int) -> Complexes:
@@ -72,21 +73,12 @@ class VirtualBackend:
         fine = fft.irfft(spectrum, size * OVERSAMPLING) * OVERSAMPLING
         fine += self.distortion * fine * fine * (8 - 64 * fine)
         if self.drift_ppm:
-            fine = _cubic(fine, np.arange(len(fine)) * (1 + self.drift_ppm * 1e-6))
+            fine = interpolate(fine, np.arange(len(fine)) * (1 + self.drift_ppm * 1e-6))
         return fft.rfft(fine, len(fine))[: len(spectrum)] / OVERSAMPLING
 
-    def _noise(self, channels: int, size: int) -> Complexes:
+    def noise(self, channels: int, size: int) -> Complexes:
         shape = 1 / np.clip(self.device.frequencies_hz(size), *RUMBLE_HZ)
         shape *= 10 ** (self.noise_dbfs / 20) * np.sqrt(size / 2 / np.mean(shape**2))
         white = self._random.standard_normal((channels, 2 * len(shape)), np.float32).view(np.complex64)
         noise: Complexes = white * shape.astype(np.float32)
         return noise
-
-
-def _cubic(samples: Floats, positions: Floats) -> Floats:
-    """Lagrange's interpolation through the four nearest samples."""
-    whole = positions.astype(int)
-    t = (positions - whole).astype(np.float32)
-    a, b, c, d = (samples.take(whole + step, mode="clip") for step in (-1, 0, 1, 2))
-    values: Floats = (t * (t - 1) * (d * (t + 1) - a * (t - 2)) / 3 + (t + 1) * (t - 2) * (b * (t - 1) - c * t)) / 2
-    return values

@@ -57,3 +57,12 @@ def resample_calibration(calibration: Calibration, from_rate: int, to_rate: int)
 def resample_model(model: DeviceModel, sample_rate: int) -> DeviceModel:
     calibration = resample_calibration(model.calibration, model.sample_rate, sample_rate)
     return replace(model, sample_rate=sample_rate, calibration=calibration)
+
+
+def interpolate(samples: Floats, positions: Floats) -> Floats:
+    """Lagrange's interpolation through the four nearest samples. It is exact enough after oversampling by 4."""
+    whole = positions.astype(int)
+    t = (positions - whole).astype(np.float32)
+    a, b, c, d = (samples.take(whole + step, mode="clip") for step in (-1, 0, 1, 2))
+    values: Floats = (t * (t - 1) * (d * (t + 1) - a * (t - 2)) / 3 + (t + 1) * (t - 2) * (b * (t - 1) - c * t)) / 2
+    return values

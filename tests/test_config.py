@@ -131,8 +131,8 @@ def test_loopback_needs_no_keys(folder, host):
 def test_every_documented_key_is_known(folder):
     assert len(KEYS) > 30
     for key in KEYS:
-        with pytest.raises(InputError, match=f"{key} is true. Give"):
-            load(folder, f"{key} = true\n" + LEAST * (key != "profile"))
+        with pytest.raises(InputError, match=f"{key} is .*1979.* Give"):
+            load(folder, f"{key} = 1979-05-27\n" + LEAST * (key != "profile"))
 
 
 @settings(max_examples=300)

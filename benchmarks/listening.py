@@ -1,0 +1,147 @@
+"""Listening mode: how soon a move is published, whether an hour at rest publishes none, and what it costs.
+
+python benchmarks/listening.py moves --count 40
+python benchmarks/listening.py hour --noises FOLDER
+python benchmarks/listening.py jack --minutes 10
+"""
+
+import argparse
+import os
+import sys
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import psutil
+from accuracy import Score
+from listening_streams import Household, Session, audio_files, playlist, track
+from scenes import FAMILIES, TOLERANCE_DB, make_room
+
+from wallsense.drivers.room import Room
+from wallsense.drivers.virtual import VirtualBackend
+from wallsense.dsp.pipeline import warm_up
+from wallsense.dsp.settings import Settings
+
+DEBIAN_MUSIC = Path("/usr/share/games/asc/music")
+MOVE_M, TURN_DEG = 0.2, 30.0
+SETTLING_S, WATCHED_S = 12.0, 14.0  # before a move, and after it
+WITHIN_S = 10.0
+MAX_DISTANCE_M = Settings().max_distance_m
+
+
+def open_session(arguments: argparse.Namespace, index: int, tracks: list[Path | None]) -> Session:
+    """Every other one has its reference on a second clock."""
+    random = np.random.default_rng([arguments.seed, index])
+    family = FAMILIES[arguments.families[index % len(arguments.families)]]
+    device = replace(family.device, tolerance_db=TOLERANCE_DB, seed=index)
+    backend = VirtualBackend(
+        device,
+        make_room(family, random),
+        latency_s=random.uniform(0.005, 0.3),
+        gain_db=-6,
+        drift_ppm=random.uniform(-100, 100) if random.random() < 0.5 or arguments.part == "hour" else 0.0,
+        distortion=0.003,
+        seed=index,
+    )
+    if arguments.part == "hour":
+        programme = playlist(tracks, device.sample_rate, random)
+    else:
+        programme = iter([track(tracks[0], device.sample_rate, SETTLING_S + WATCHED_S + 3, random)])
+    noisy = arguments.part == "hour" or arguments.noisy
+    household = Household(device, audio_files(arguments.noises), random) if noisy else None
+    return Session(backend, replace(family.device, housing=False).model(family.angles), programme, household)
+
+
+def moves(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
+    print(f"| Track | Moves | Within {WITHIN_S:g} s | Median | Slowest | Walls found | Ghosts | False changes |")
+    print("| --- " * 8 + "|")
+    for number, path in enumerate(tracks):
+        score, delays_s, false_changes = Score(), [], 0
+        for index in range(number, arguments.count, len(tracks)):
+            session = open_session(arguments, index, [path])
+            before = session.backend.room
+            after = before.turned(TURN_DEG) if index // len(tracks) // 2 % 2 else _moved(before)
+            for room, duration_s in ((before, SETTLING_S + index % 7 / 4), (after, WATCHED_S)):
+                session.backend.room, started_s = room, session.now_s
+                published = [(session.now_s - started_s, news.report.walls) for news in session.run(duration_s)]
+                faults = [f for _, walls in published for f in score.count(walls, room.walls(), MAX_DISTANCE_M)]
+                false_changes += max(len(published) - 1, 0)
+                if arguments.list and (faults or len(published) != 1 or published[0][0] > WITHIN_S):
+                    print(index, room is after, [at_s for at_s, _ in published], *faults, file=sys.stderr)
+            delays_s.append(published[0][0] if published else np.inf)
+        cells = (
+            path.stem if path else "synthesised",
+            len(delays_s),
+            np.sum(np.array(delays_s) <= WITHIN_S),
+            f"{np.median(delays_s):.1f} s",
+            f"{max(delays_s):.1f} s",
+            f"{len(score.errors)} of {score.walls}",
+            score.ghosts,
+            false_changes,
+        )
+        print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def _moved(room: Room) -> Room:
+    """Towards the front wall, or away if that is too near."""
+    assert room.front
+    return room.moved(MOVE_M if room.front.distance_m > MOVE_M + 0.2 else -MOVE_M)
+
+
+def hour(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
+    """Each minute the volume changes after the reference's tap, and the reference may slip."""
+    session, random = open_session(arguments, 0, tracks), np.random.default_rng(arguments.seed)
+    backend, score, waits = session.backend, Score(), Counter[str]()
+    print("| Minute | Published | Times forgotten | Listener's share of a core | Memory, with the simulator |")
+    print("| --- " * 5 + "|")
+    for minute in range(1, arguments.minutes + 1):
+        backend.gain_db = random.uniform(-12, 0)
+        backend.latency_s = abs(backend.latency_s + random.choice([0, 0, 1e-4, 0.02]) * random.choice([-1, 1]))
+        for _ in range(60):
+            for news in session.run(1.0):
+                faults = score.count(news.report.walls, backend.room.walls(), MAX_DISTANCE_M)
+                print(f"Published at {session.now_s:.0f} s.", *faults, file=sys.stderr)
+            waits[session.listener.waiting_for] += 1
+        if minute % 10 == 0 or minute in (2, arguments.minutes):
+            cells = (
+                minute,
+                score.takes,
+                session.listener.ear.memory.placement,
+                f"{session.cpu_s / session.now_s:.1%}",
+                f"{psutil.Process().memory_info().rss / 1e6:.0f} MB",
+            )
+            print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    print(f"\nChanges after the first result: {score.takes - 1}. Ghosts: {score.ghosts}.")
+    print(f"Seconds spent waiting for: {dict(waits)}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("part", choices=("moves", "hour", "jack"))
+    parser.add_argument("--music", type=Path, default=DEBIAN_MUSIC, metavar="FOLDER", help="beside synthesised music")
+    parser.add_argument("--noises", type=Path, metavar="FOLDER", help="beside synthesised knocks and barks")
+    parser.add_argument("--noisy", action="store_true", help="add the household's noises to the moves too")
+    square = [name for name, family in FAMILIES.items() if not (family.skewed or family.rough)]
+    parser.add_argument("--families", nargs="+", choices=square, default=["room", "room", "table"], metavar="NAME")
+    parser.add_argument("--count", type=int, default=48, help="moves in all (48)")
+    parser.add_argument("--minutes", type=int, default=60)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--list", action="store_true", help="list what went wrong on standard error")
+    arguments = parser.parse_args()
+    tracks: list[Path | None] = [*audio_files(arguments.music), None]
+    if arguments.count < len(tracks) or arguments.minutes < 1 or arguments.seed < 0:
+        parser.error(f"--count must be at least {len(tracks)}, --minutes at least 1, and --seed at least 0")
+    if arguments.part == "jack":
+        from listening_jack import through_jack
+
+        through_jack(tracks, arguments.minutes)
+    else:
+        warm_up()
+        (moves if arguments.part == "moves" else hour)(arguments, tracks)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+"""Simulated streams for the listening benchmark: the tracks, the household's noises, and a listener to hear them."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from wallsense.daemon.listen_judge import News
+from wallsense.daemon.listener import Listener
+from wallsense.drivers.virtual import VirtualBackend
+from wallsense.drivers.virtual_device import VirtualDevice
+from wallsense.drivers.virtual_music import LEVEL_DBFS, music
+from wallsense.drivers.virtual_noises import bark, disturbed, knock
+from wallsense.drivers.virtual_stream import BLOCK_S, VirtualStream
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.resampling import resample
+from wallsense.dsp.settings import Settings
+
+PIECE_S = 20.0
+SUFFIXES = (".mp3", ".ogg", ".flac", ".wav")
+
+
+def audio_files(folder: Path | None) -> list[Path]:
+    return sorted(path for path in folder.glob("*") if path.suffix.lower() in SUFFIXES) if folder else []
+
+
+def excerpt(path: Path, sample_rate: int, duration_s: float, random: np.random.Generator) -> Floats:
+    """In mono, from anywhere in the file."""
+    about = soundfile.info(path)
+    frames = round(duration_s * about.samplerate)
+    start = int(random.integers(max(about.frames - frames - about.samplerate, 1)))
+    samples, rate = soundfile.read(path, frames, start, dtype="float32", always_2d=True)
+    return resample(samples.mean(1), rate, sample_rate)
+
+
+def track(path: Path | None, sample_rate: int, duration_s: float, random: np.random.Generator) -> Floats:
+    """An excerpt at the level of the synthesised music, or with no path that music itself."""
+    if path:
+        samples = excerpt(path, sample_rate, duration_s, random)
+        return samples * np.float32(10 ** (LEVEL_DBFS / 20) / max(samples.std(), 1e-3))
+    bars, played = music(sample_rate, int(random.integers(2**32))), []
+    while sum(map(len, played)) < duration_s * sample_rate:
+        played.append(next(bars))
+    return np.concatenate(played)
+
+
+def playlist(paths: Sequence[Path | None], sample_rate: int, random: np.random.Generator) -> Iterator[Floats]:
+    """Excerpts at levels 12 dB apart, with pauses, and now and then a tone or bass alone."""
+    while True:
+        samples = track(paths[random.integers(len(paths))], sample_rate, random.uniform(0.5, 2) * PIECE_S, random)
+        kind = random.random()
+        if kind < 0.05:
+            samples = 0.1 * np.sin(2 * np.pi * random.uniform(200, 4000) / sample_rate * np.arange(len(samples)))
+        elif kind < 0.1:
+            samples = resample(resample(samples, sample_rate, 400), 400, sample_rate)
+        yield samples * 10 ** (random.uniform(-6, 6) / 20)
+        yield np.zeros(round(random.uniform(0, 3) * sample_rate))
+
+
+@dataclass(eq=False)
+class Household:
+    """Sounds from all around, half of the time, with peaks from 20 dB below those of the music up to theirs."""
+
+    device: VirtualDevice
+    files: Sequence[Path]
+    random: np.random.Generator
+    peak: float = 0.15
+    _ahead: Floats | None = None
+
+    def add_to(self, microphones: Floats) -> Floats:
+        length = microphones.shape[1]
+        if self._ahead is None or self._ahead.shape[1] < length:
+            sound = self._sound()
+            silence = np.zeros((len(microphones), round(len(sound) * self.random.uniform(1, 3)) + length), np.float32)
+            self._ahead = disturbed(silence, sound, self.device, self.random, 0)
+        heard, self._ahead = microphones + self._ahead[:, :length], self._ahead[:, length:]
+        return heard.clip(-1, 1)
+
+    def _sound(self) -> Floats:
+        rate, kind = self.device.sample_rate, self.random.integers(len(self.files) + 2)
+        if kind < len(self.files):
+            sound = excerpt(self.files[kind], rate, 5.0, self.random)
+        else:
+            sound = (knock, bark)[kind - len(self.files)](rate, self.random)
+        return sound * np.float32(self.peak * 10 ** self.random.uniform(-1, 0) / max(np.abs(sound).max(), 1e-6))
+
+
+@dataclass(eq=False)
+class Session:
+    """A listener on a virtual stream, faster than real time."""
+
+    backend: VirtualBackend
+    model: DeviceModel
+    programme: Iterator[Floats]
+    household: Household | None = None
+    now_s: float = field(default=0.0, init=False)
+    cpu_s: float = field(default=0.0, init=False)  # the listener's alone
+
+    def __post_init__(self) -> None:
+        self.listener = Listener(self.model, Settings(), None, False)
+        self._blocks = VirtualStream(self.backend, self.programme).blocks()
+
+    def run(self, duration_s: float) -> Iterator[News]:
+        for _ in range(round(duration_s / BLOCK_S)):
+            block = next(self._blocks)
+            if self.household:
+                block = replace(block, microphones=self.household.add_to(block.microphones))
+            started_s = time.process_time()
+            news = list(self.listener.hear(block))
+            self.cpu_s += time.process_time() - started_s
+            self.now_s += BLOCK_S
+            yield from news

@@ -1,0 +1,109 @@
+"""What of all that is heard deserves publishing. The wall finder runs from here, on the listener's memory."""
+
+from dataclasses import dataclass, replace
+from itertools import permutations
+from typing import Literal
+
+from wallsense.daemon.placement import SURE_CONFIDENCE, changed_height, is_surely_absent, missing_walls
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.listen_memory import Evidence, Memory
+from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.report import Report, Wall
+from wallsense.dsp.settings import Settings
+
+ENOUGH_CLEAR_HZ = 4000.0  # with less, the finder misses walls in directions that it claims to hear
+MOST_AZIMUTH_SD_DEG = 3.0
+PATIENCE_SPANS = 6  # for a doubtful wall to become sure, or a missing one to turn up
+NEVER_FAINT_M = 1.0  # a wall that appears within this was put there; one beyond may have risen out of the noise
+LOOK_AGAIN_SHARE = 0.3  # of what has been heard at this placement: less would show nothing new
+LONGEST_GAP_SPANS = 20
+PASSING_CODES = ("too_noisy", "no_direct_sound")  # more of the programme mends these
+
+
+@dataclass(frozen=True, slots=True)
+class News:
+    report: Report
+    changed: bool  # False for one that only confirms or completes the held result
+
+
+class Judge:
+    """A wall counts only if the earlier and the later half of the memory each show it.
+
+    The halves share no noise, and a memory that straddles a move has the old walls in one half alone.
+
+    Attributes:
+        settled: Whether the held result is known to fit what is being heard.
+        refusal: The finder's, if more of the programme will not mend it.
+    """
+
+    def __init__(self, model: DeviceModel, settings: Settings, held: Report | None, confirmed: bool) -> None:
+        self._model, self._settings = model, settings
+        self._held, self._confirmed = held, confirmed
+        self._placement = self._due = 0
+        self.settled = False
+        self.refusal: MeasurementError | None = None
+
+    def consider(self, memory: Memory) -> News | None:
+        """Call whenever the memory has more."""
+        if memory.placement != self._placement:
+            self._placement, self._due, self.settled = memory.placement, 0, False
+        if memory.halves is None or memory.in_doubt or memory.age < self._due:
+            return None
+        whole = memory.halves[0] + memory.halves[1]
+        if whole.clear_hz() < ENOUGH_CLEAR_HZ:
+            return None
+        self._due = memory.age + min(int(LOOK_AGAIN_SHARE * memory.age), LONGEST_GAP_SPANS)
+        try:
+            news = self._weigh(whole, memory.halves, patient=len(memory) < PATIENCE_SPANS)
+        except MeasurementError as refusal:
+            self.refusal = None if refusal.code in PASSING_CODES else refusal
+            return None
+        self.refusal = None
+        return news
+
+    def _weigh(self, whole: Evidence, halves: tuple[Evidence, Evidence], patient: bool) -> News | None:
+        report = self._locate(whole)
+        verdict = self._compare(report, patient)
+        if verdict != "unsure" and (verdict != "same" or not self._confirmed):
+            if (agreed := _agreed(report, [self._locate(half) for half in halves], patient)) is None:
+                return None
+            report, verdict = agreed, self._compare(agreed, patient)
+        if verdict == "unsure":
+            return None
+        is_news = verdict != "same" or not self._confirmed
+        self._held = self._held if verdict == "same" else report
+        self._confirmed = self.settled = True
+        return News(report, verdict == "changed") if is_news else None
+
+    def _compare(self, report: Report, patient: bool) -> Literal["same", "fuller", "changed", "unsure"]:
+        if self._held is None:
+            return "changed"
+        lost, gained = missing_walls(self._held, report), missing_walls(report, self._held)
+        if sure := [wall for wall in gained if _is_sure(wall)]:
+            emerged = self.settled and not lost and sure[0].distance_m > NEVER_FAINT_M
+            return "fuller" if emerged else "changed"
+        if self.settled:  # the echoes are as they were, so a wall that has gone has only sunk into the noise
+            return "same"
+        if (lost and gained) or changed_height(self._held, report):
+            return "changed"
+        if lost and patient:
+            return "unsure"
+        return "changed" if any(is_surely_absent(wall, report) for wall in lost) else "same"
+
+    def _locate(self, evidence: Evidence) -> Report:
+        return locate_walls(evidence.responses(), self._model, self._settings)
+
+
+def _agreed(report: Report, halves: list[Report], patient: bool) -> Report | None:
+    """The report with the walls that both halves show. None if it is better to hear more."""
+    doubted = {wall for half in halves for wall in missing_walls(report, half)}
+    doubted |= {wall for wall in report.walls if (wall.azimuth_sd_deg or 0) > MOST_AZIMUTH_SD_DEG}
+    stray = {wall for one, other in permutations([report, *halves], 2) for wall in missing_walls(one, other)}
+    if any(patient or _is_sure(wall) for wall in doubted | stray):
+        return None
+    return replace(report, walls=tuple(wall for wall in report.walls if wall not in doubted))
+
+
+def _is_sure(wall: Wall) -> bool:
+    return wall.confidence >= SURE_CONFIDENCE

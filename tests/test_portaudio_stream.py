@@ -1,0 +1,59 @@
+"""The streaming driver, behind JACK."""
+
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from itertools import islice
+
+import numpy as np
+from jack_room import ALSA_DEVICE, DEVICE, JackRoom
+from listening_helpers import RATE, ROOM, tune
+from listening_in_room import with_loopback
+
+from wallsense.drivers.boards import BOARDS
+from wallsense.drivers.card_lock import card_lock
+from wallsense.drivers.channels import ChannelMap
+from wallsense.drivers.portaudio_stream import PortAudioStream
+from wallsense.drivers.portaudio_stream_child import MOST_QUEUED_S, Queue
+
+STEPS = 30_011
+RAMP = np.arange(STEPS, dtype=np.float32) / 2**15
+
+
+def test_two_devices_lose_no_sample_and_yield_the_card_to_whoever_waits():
+    def take_card():
+        with card_lock(60):
+            return True
+
+    with JackRoom(np.array([[0.5], [0.5], [0.5], [1.0]]), noise_dbfs=-200, alsa=True) as card:
+        card.set_programme(RAMP)
+        stream = PortAudioStream(DEVICE, ALSA_DEVICE, (3,), RATE, ChannelMap.in_order(3)).blocks()
+        with closing(stream), ThreadPoolExecutor() as pool:
+            blocks = list(islice(stream, 8))[3:]
+            taken = pool.submit(take_card)
+            assert len(list(islice(stream, 200))) < 200
+            assert taken.result()
+        assert card.sounds() == 0
+    for samples in (2 * np.hstack([b.microphones[1] for b in blocks]), np.hstack([b.reference for b in blocks])):
+        breaks = np.count_nonzero(np.diff(np.round(samples * 2**15)) % STEPS != 1)
+        assert len(samples) > RATE // 2
+        assert breaks <= 2 * sum(block.dropouts for block in blocks)  # a busy machine may lose some, if it says so
+
+
+def test_rotated_board_is_put_back_in_order_by_its_loopback():
+    wired = with_loopback(ROOM)[[0, 1, 2, 3, 4, 5, 6, 6]]
+    with JackRoom(np.roll(wired, 4, 0), noise_dbfs=-120) as card:
+        card.set_programme(tune(5))
+        stream = PortAudioStream(DEVICE, None, (6,), RATE, BOARDS["respeaker-6mic"].channels).blocks()
+        with closing(stream):
+            block = next(block for block in islice(stream, 200) if block.reference.any())
+    stretches = np.lib.stride_tricks.sliding_window_view(np.tile(tune(5), 2), 8)
+    assert np.abs(stretches - block.reference[:8]).max(1).min() < 1e-5
+
+
+def test_queue_that_nobody_empties_stays_bounded_and_counts_its_losses():
+    queue, second = Queue(1, 100), bytes(400)
+    for _ in range(20):
+        queue.record(second, 100, None, None)
+    kept_s = len(queue.take()) // len(second)
+    assert kept_s <= MOST_QUEUED_S + 1
+    assert kept_s + queue.dropouts == 20
