@@ -11,7 +11,7 @@ import tracemalloc
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -31,7 +31,8 @@ GAP = 1e-6
 PENALTY_SHARE = 0.05
 NOISE_SHARE = 0.1  # rms, of the echoes': 20 dB down
 TIMING_S, PASSES = 0.1, 5  # solvers take turns, each repeating for this long, and the least time counts
-SLOW_S = 2.0  # a solve this long averages out the machine's moods by itself
+GIVE_UP_S = 4.0  # a variant this slow is not tried at a tighter tolerance
+SLOW_S = 0.5  # a solve this long averages out the machine's moods by itself
 ONE_OFF, PREPARED = "wallsense", "wallsense, table given"
 ROOMS = (
     living_room((0.5, 180)),
@@ -111,15 +112,22 @@ def peak_memory(work: Callable[[], object]) -> int:
 
 
 def best_of(variants: dict[str, Solve], check: Callable[[Floats], tuple[float, float]]) -> Entry:
-    """The quickest variant, each at the loosest of its own tolerances that closes the gap."""
-    entries = []
+    """The quickest variant, each at the loosest of its own tolerances that closes the gap.
+
+    Should none close it, the last attempt stands. Its time is then too short, which can only count against us.
+    """
+    closed = []
     for variant, solve in variants.items():
-        for tolerance in GAP * np.array([100, 10, 1, 0.1, 0.01, 0.001]):
-            objective, gap = check(solve(tolerance))
-            if gap <= GAP:
-                entries.append(Entry(variant, objective, gap, partial(solve, tolerance)))
+        for tolerance in GAP * np.array([10, 1, 0.1, 0.01, 0.001]):
+            start = time.process_time()
+            solution = solve(tolerance)
+            seconds = time.process_time() - start
+            entry = Entry(variant, *check(solution), partial(solve, tolerance))
+            if entry.gap <= GAP:
+                closed.append((seconds if seconds > SLOW_S else least_time(entry.work), entry))
+            if entry.gap <= GAP or seconds > GIVE_UP_S:
                 break
-    return entries[0] if len(entries) == 1 else min(entries, key=lambda entry: least_time(entry.work))
+    return min(closed, key=lambda pair: pair[0])[1] if closed else replace(entry, variant=f"{variant}, stopped early")
 
 
 def race(title: str, problems: list[Problem]) -> tuple[float, float, float]:

@@ -14,6 +14,7 @@ Solve = Callable[[float], Floats]  # from a relative tolerance to the coefficien
 WITH_GRAM = "scikit-learn, Gram given"
 GRAM_LIMIT_BYTES = 1 << 28
 ITERATIONS = 100_000  # so that only the tolerance stops a solver
+LARGE_SWEEPS = 60  # of plain descent on a large matrix: by then it has lost, and finishing can take half a minute
 
 
 def dense_matrix(kernels: Floats, ranges: int) -> Floats:
@@ -51,7 +52,8 @@ def rivals(matrix: Floats, gram: Floats | None, data: Floats, penalty: float) ->
         return np.asarray(solver.solve(matrix, data, skglm.datafits.Quadratic(), skglm.penalties.L1(alpha))[0])
 
     def with_descent(table: Floats | bool, tolerance: float) -> Floats:
-        options = {"precompute": table, "tol": tolerance, "max_iter": ITERATIONS, "copy_X": False, "check_input": False}
+        sweeps = ITERATIONS if gram is not None else LARGE_SWEEPS
+        options = {"precompute": table, "tol": tolerance, "max_iter": sweeps, "copy_X": False, "check_input": False}
         products = None if table is False else matrix.T @ data
         return np.asarray(linear_model.lasso_path(matrix, data, alphas=[alpha], Xy=products, **options)[1][:, 0])
 
