@@ -22,7 +22,8 @@ DULLEST = 0.5  # a wall keeps at least this share of its reflectance over the wh
 LEAST_SIGNIFICANCE = 5.0
 DOUBT = 3.0  # standard deviations by which the reflectance must clear its threshold
 LEAST_LEVEL = 0.88  # cosine of the elevation, beside that of a wall's echo: about 28°
-NEAREST_WALL_M = 0.07  # half a small cabinet. Under 0.15 m a wall may be missed, but one that is heard counts
+NEAREST_WALL_M = 0.07  # half a small cabinet
+CLOSE_M, LEAST_REFLECTANCE_CLOSE = 0.14, 0.5  # this near, what is left of the table's echo can pass for a dull wall
 RANGE_SLACK = 1.02  # a wall just inside the limit may be measured just outside it
 HIDING_M, HIDING_RAD = 0.03, 0.05  # the errors allowed for, in asking whether a point lies on a wall
 HIDING_SHARE = 0.2  # of that wall's distance, at most: a second wall merged with its corner must stay in view
@@ -78,7 +79,7 @@ def _verdict(echo: Echo, wall: Wall, nearer: list[Wall], rules: Rules) -> Verdic
         return "elevated"
     if any(hides(other, wall) for other in nearer):
         return "hidden"
-    if assured_reflectance(echo) < rules.least_reflectance:
+    if assured_reflectance(echo) < (LEAST_REFLECTANCE_CLOSE if wall.distance_m < CLOSE_M else rules.least_reflectance):
         return "weak"
     if not NEAREST_WALL_M <= wall.distance_m <= RANGE_SLACK * rules.max_distance_m:
         return "beyond"
