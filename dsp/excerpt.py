@@ -59,7 +59,9 @@ def cut_excerpt(responses: Responses) -> Excerpt:
     edge = round(size * EDGE_SHARE)
     spectra = _fitted(fft.rfft(stretch * taper(size, edge, edge), size), BINS)
     passband = np.ones(2) if responses.passband is None else responses.passband
-    passband = np.interp(np.linspace(0, SIZE, SHORT_BINS), np.linspace(0, size, len(passband)), passband, right=0)
+    passband = np.interp(
+        np.linspace(0, SIZE, SHORT_BINS), np.linspace(0, size, len(passband)), passband.clip(0), right=0
+    )
     missing = 0
     if responses.recorded_latency is not None:  # a recording that began late has its peak wrapped round to the end
         missing = max(min(strongest - responses.recorded_latency, samples.shape[1] - strongest), 0)
