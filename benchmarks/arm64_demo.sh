@@ -33,21 +33,22 @@ if [ ! -d wheels ]; then
         --platform manylinux2014_aarch64 --platform manylinux_2_28_aarch64 -r requirements.txt
 fi
 
-rm -rf wheels/wallsense
-mkdir wheels/wallsense
-(cd "$SOURCE" && cp -R calibration cli daemon drivers dsp "$HERE/wheels/wallsense")
+# Both runs use this copy.
+rm -rf source
+mkdir -p source/wallsense
+(cd "$SOURCE" && cp -Rp calibration cli daemon drivers dsp "$HERE/source/wallsense")
 
 # With -0, sys.executable is this script, so the service and its workers are emulated too.
 cat >python-arm64 <<END
 #!/bin/sh
-export PYTHONHOME="$HERE/root/usr" PYTHONPATH="$HERE/wheels" NUMBA_CACHE_DIR="$HERE/cache"
+export PYTHONHOME="$HERE/root/usr" PYTHONPATH="$HERE/source:$HERE/wheels" NUMBA_CACHE_DIR="$HERE/cache"
 exec qemu-aarch64-static -cpu cortex-a53 -L "$HERE/root" -0 "\$0" "$HERE/root/usr/bin/python3" "\$@"
 END
 chmod +x python-arm64
 
 "$HERE/python-arm64" -c 'import platform; print("Emulating", platform.machine())'
 "$HERE/python-arm64" -m wallsense.cli demo --json >arm64.json
-wallsense demo --json >native.json
+PYTHONPATH="$HERE/source" python -m wallsense.cli demo --json >native.json
 python - <<'END'
 import json
 import sys

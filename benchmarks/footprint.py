@@ -1,9 +1,11 @@
 """What the service costs, all its processes together, measuring through PortAudio on JACK.
 
-Memory is the sum of resident sets, so shared pages count more than once. JACK and its room are not counted.
+Memory is the sum of resident sets, so shared libraries count more than once. JACK, the shared memory that it maps
+into its clients, and the room behind it are not counted.
 """
 
 import argparse
+import re
 import statistics
 import sys
 import time
@@ -26,11 +28,12 @@ SAMPLE_EVERY_MS = 20
 
 
 def resident_mb(service):
-    total = 0
+    total_kib = 0
     for process in (psutil.Process(service.process.pid), *service.descendants()):
-        with suppress(psutil.NoSuchProcess):
-            total += process.memory_info().rss
-    return total / 1e6
+        with suppress(OSError):
+            status = Path(f"/proc/{process.pid}/status").read_text()
+            total_kib += sum(map(int, re.findall(r"Rss(?:Anon|File):\s*(\d+)", status)))
+    return total_kib * 1024 / 1e6
 
 
 def processor_s(service):
@@ -50,7 +53,10 @@ def measure(service, subscriber):
             service.receive(asker)
             answers_s.append(time.monotonic() - asked_s)
             peak_mb = max(peak_mb, resident_mb(service))
-        assert_walls(service.reply(caller), CORNER)
+        reply = service.reply(caller)
+    if "error" in reply:
+        sys.exit(f"{reply['error']['message']} This benchmark needs an idle machine.")
+    assert_walls(reply, CORNER)
     service.next_on(subscriber, lambda report: report["sequence"] > sequence)
     return time.monotonic() - started_s, peak_mb, answers_s
 

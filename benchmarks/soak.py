@@ -144,7 +144,7 @@ def main():
         print(f"{fault:<15}", ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common()))
     (first_bytes, first_descriptors), (last_bytes, last_descriptors) = footprints[0], footprints[-1]
     print(
-        f"memory {first_bytes / 1e6:.2f} to {last_bytes / 1e6:.2f} MB, descriptors {first_descriptors} to {last_descriptors}"
+        f"{first_bytes / 1e6:.2f} to {last_bytes / 1e6:.2f} MB, {first_descriptors} to {last_descriptors} descriptors"
     )
     print(f"{arguments.kills} kills; results: {dict(soak.flaws)}; changes of placement: {dict(soak.changes)}")
     grew = last_bytes - first_bytes > ALLOWED_GROWTH_BYTES or last_descriptors > first_descriptors

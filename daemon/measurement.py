@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
 from threading import Thread
 from typing import TYPE_CHECKING
@@ -26,13 +26,14 @@ if TYPE_CHECKING:
 CARD_PATIENCE_S = 3.0  # outlasts someone else's single sweep, but not a calibration
 
 
-def open_backend(config: Config, profile: Profile) -> AudioBackend:
+def open_backend(config: Config, profile: Profile, closing: ExitStack | None = None) -> AudioBackend:
+    """`closing` is as for `PortAudioBackend`."""
     if config.audio.backend == "virtual":
         return _VirtualCard(config, profile)
     from wallsense.drivers.portaudio import PortAudioBackend
 
-    audio = config.audio
-    return PortAudioBackend(audio.input_device, audio.output_device, profile.model.sample_rate, profile.channels)
+    audio, rate = config.audio, profile.model.sample_rate
+    return PortAudioBackend(audio.input_device, audio.output_device, rate, profile.channels, closing)
 
 
 def virtual_backend(config: Config, profile: Profile) -> "VirtualBackend":

@@ -5,7 +5,7 @@ import pickle
 import signal
 import sys
 import threading
-from contextlib import closing
+from contextlib import ExitStack, closing
 from typing import Any
 
 from wallsense.daemon.compiled_code import choose_cache
@@ -33,6 +33,11 @@ class Events:
             self._pipe.write(encode(event) + b"\n")
             self._pipe.flush()
 
+    def finish(self, **event: Any) -> None:
+        """The service answers a last event with SIGTERM, which must not cut short the closing of the card."""
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        self.send(**event)
+
     def enter(self, stage: str, allow_s: float = 0.0, **more: Any) -> None:
         with self._lock:
             self._stage, self._allow_s = stage, allow_s
@@ -55,17 +60,20 @@ def main() -> None:
     events = Events()
     job: Job = pickle.load(sys.stdin.buffer)
     choose_cache(job.config.state_dir)
+    card = ExitStack()
     try:
         if isinstance(job, Check):
             _check(job, events)
         elif isinstance(job, Listen):
             _listen(job, events)
         else:
-            _sweep(job, events)
+            _sweep(job, events, card)
     except WallsenseError as error:
-        events.send(error=error.to_json(), input=isinstance(error, InputError))
+        events.finish(error=error.to_json(), input=isinstance(error, InputError))
     except SystemExit:
         pass
+    finally:
+        card.close()
     os._exit(0)  # an orderly exit would wait for the compiler, and numba is slow to unload
 
 
@@ -80,12 +88,12 @@ def _check(job: Check, events: Events) -> None:
     events.send(correction=_correction(job.report, job) if job.report else None)
 
 
-def _sweep(job: Sweep, events: Events) -> None:
+def _sweep(job: Sweep, events: Events, card: ExitStack) -> None:
     from wallsense.calibration.profile import load_profile
     from wallsense.daemon.measurement import CARD_PATIENCE_S, Measurement, open_backend
 
     measurement = Measurement(job.config, load_profile(job.config.profile), job.level_dbfs)
-    backend = open_backend(job.config, measurement.profile)
+    backend = open_backend(job.config, measurement.profile, card)
     measurement.load_code(events.compiling)
     events.enter("starting", CARD_PATIENCE_S)
     try:
@@ -98,7 +106,7 @@ def _sweep(job: Sweep, events: Events) -> None:
         raise
     events.enter("analysing")
     report = measurement.message(measurement.analyse())
-    events.send(report=report, correction=_correction(report, job))
+    events.finish(report=report, correction=_correction(report, job))
 
 
 def _listen(job: Listen, events: Events) -> None:

@@ -1,7 +1,7 @@
 """A real sound card, through PortAudio in a child process."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,12 +20,16 @@ TAKE_PATIENCE_S = 3.0  # beyond the take's own length
 
 @dataclass(frozen=True, slots=True)
 class PortAudioBackend:
-    """An `AudioBackend`. Devices are looked up by name for each take; None is the system's default."""
+    """An `AudioBackend`. Devices are looked up by name for each take; None is the system's default.
+
+    Closing a card can take half a second. With `closing`, a take returns meanwhile, and closing that stack waits.
+    """
 
     input_device: str | None
     output_device: str | None
     sample_rate: int
     channels: ChannelMap
+    closing: ExitStack | None = None
 
     def play_and_record(self, excitation: Floats, tail_s: float) -> Floats:
         """An error whose code is in `card_errors.SILENT_CODES` made no sound."""
@@ -40,7 +44,10 @@ class PortAudioBackend:
             "playing": self.channels.outputs,
             "frames": frames,
         }
-        with card_lock(), opening_card(), audio_child(CHILD) as link:
+        if self.closing:
+            self.closing.close()
+        with card_lock(), opening_card(), ExitStack() as child:
+            link = child.enter_context(audio_child(CHILD))
             link.send(request, excitation.astype(np.float32).tobytes(), OPEN_PATIENCE_S)
             link.receive(OPEN_PATIENCE_S)
             try:
@@ -50,6 +57,8 @@ class PortAudioBackend:
                 raise MeasurementError(
                     "device_lost", f"The sound card {fate} during the take. Check its cable and power."
                 ) from None
+            if self.closing:
+                self.closing.callback(child.pop_all().close)
         return np.frombuffer(samples, np.float32).reshape(frames, reply["channels"]).T.copy()
 
 

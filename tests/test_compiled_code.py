@@ -78,7 +78,8 @@ def test_read_only_install_with_no_home_measures_from_the_cache(cache_is_read_on
             Path(os.environ["NUMBA_CACHE_DIR"], subfolder) if "NUMBA_CACHE_DIR" in os.environ else DSP / "__pycache__"
         )
         shutil.copytree(warm, cache / subfolder, ignore=shutil.ignore_patterns("*.pyc", "*.tmp*"))
-        service.environment = {"PATH": os.environ["PATH"], "NUMBA_CACHE_DIR": str(cache)}
+        kept = {name: os.environ[name] for name in ("PATH", "PYTHONPATH") if name in os.environ}
+        service.environment = kept | {"NUMBA_CACHE_DIR": str(cache)}
         locked = [DSP.resolve(), *[cache] * cache_is_read_only]
         service.start(in_own_mounts("; ".join(f"mount -o bind,ro '{path}' '{path}'" for path in locked)))
         statuses, stages = service.subscribe("status"), set()
