@@ -1,24 +1,32 @@
 """What of all that is heard deserves publishing. The wall finder runs from here, on the listener's memory."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Literal
 
-from wallsense.daemon.placement import SURE_CONFIDENCE, changed_height, is_surely_absent, missing_walls
+from wallsense.daemon.placement import SURE_CONFIDENCE, changed_height, hearing_m, missing_walls
+from wallsense.dsp.analysis import Analysis, JudgedEcho
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.hearing import ORDINARY_REFLECTANCE
 from wallsense.dsp.listen_memory import Evidence, Memory
-from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.pipeline import analyse
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import Settings
+from wallsense.dsp.walls import LEAST_REFLECTANCE
+
+Comparison = Literal["same", "fuller", "changed", "unsure"]
 
 ENOUGH_CLEAR_HZ = 4000.0  # with less, the finder misses walls in directions that it claims to hear
 MOST_AZIMUTH_SD_DEG = 3.0
 PATIENCE_SPANS = 6  # for a doubtful wall to become sure, or a missing one to turn up
 NEVER_FAINT_M = 1.0  # a wall that appears within this was put there; one beyond may have risen out of the noise
+HEARING_MARGIN = 2.0  # of distance: a dull wall, or one beside another echo, is lost sooner than an ordinary one
+SAME_RANGE_M = 0.05
 LOOK_AGAIN_SHARE = 0.3  # of what has been heard at this placement: less would show nothing new
 LONGEST_GAP_SPANS = 20
-PASSING_CODES = ("too_noisy", "no_direct_sound")  # more of the programme mends these
+PASSING_CODES = ("too_noisy", "narrow_band", "no_direct_sound")  # more of the programme mends these
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,21 +62,27 @@ class Judge:
         if whole.clear_hz() < ENOUGH_CLEAR_HZ:
             return None
         self._due = memory.age + min(int(LOOK_AGAIN_SHARE * memory.age), LONGEST_GAP_SPANS)
+        patient = len(memory) < PATIENCE_SPANS or min(half.clear_hz() for half in memory.halves) < ENOUGH_CLEAR_HZ
         try:
-            news = self._weigh(whole, memory.halves, patient=len(memory) < PATIENCE_SPANS)
+            news = self._weigh(whole, memory, patient)
         except MeasurementError as refusal:
             self.refusal = None if refusal.code in PASSING_CODES else refusal
             return None
         self.refusal = None
         return news
 
-    def _weigh(self, whole: Evidence, halves: tuple[Evidence, Evidence], patient: bool) -> News | None:
-        report = self._locate(whole)
-        verdict = self._compare(report, patient)
+    def _weigh(self, whole: Evidence, memory: Memory, patient: bool) -> News | None:
+        analysis = self._analyse(whole)
+        report = analysis.report
+        verdict = self._compare(report, analysis.echoes, patient)
         if verdict != "unsure" and (verdict != "same" or not self._confirmed):
-            if (agreed := _agreed(report, [self._locate(half) for half in halves], patient)) is None:
+            halves = [self._analyse(half).report for half in memory.halves or ()]
+            if all(any(map(_is_sure, missing_walls(*pair))) for pair in permutations(halves)):
+                memory.forget(keep=len(memory) // 4)  # they hold two placements
                 return None
-            report, verdict = agreed, self._compare(agreed, patient)
+            if (agreed := _agreed(report, halves, patient)) is None:
+                return None
+            report, verdict = agreed, self._compare(agreed, analysis.echoes, patient)
         if verdict == "unsure":
             return None
         is_news = verdict != "same" or not self._confirmed
@@ -76,7 +90,7 @@ class Judge:
         self._confirmed = self.settled = True
         return News(report, verdict == "changed") if is_news else None
 
-    def _compare(self, report: Report, patient: bool) -> Literal["same", "fuller", "changed", "unsure"]:
+    def _compare(self, report: Report, echoes: Sequence[JudgedEcho], patient: bool) -> Comparison:
         if self._held is None:
             return "changed"
         lost, gained = missing_walls(self._held, report), missing_walls(report, self._held)
@@ -87,12 +101,18 @@ class Judge:
             return "same"
         if (lost and gained) or changed_height(self._held, report):
             return "changed"
-        if lost and patient:
+        gone = [wall for wall in lost if self._is_audible(wall, report) and not _lingers(wall, echoes)]
+        if lost and (patient or not gone):
             return "unsure"
-        return "changed" if any(is_surely_absent(wall, report) for wall in lost) else "same"
+        return "changed" if any(map(_is_sure, gone)) or (gone and not report.walls) else "same"
 
-    def _locate(self, evidence: Evidence) -> Report:
-        return locate_walls(evidence.responses(), self._model, self._settings)
+    def _is_audible(self, wall: Wall, report: Report) -> bool:
+        """`hearing` speaks of an ordinary wall, and a fainter one is as hard to hear as that is from further off."""
+        like_m = HEARING_MARGIN * wall.distance_m * max(ORDINARY_REFLECTANCE / max(wall.reflectance, 0.1), 1)
+        return hearing_m(report, wall) >= min(like_m, self._settings.max_distance_m)
+
+    def _analyse(self, evidence: Evidence) -> Analysis:
+        return analyse(evidence.responses(), self._model, self._settings)
 
 
 def _agreed(report: Report, halves: list[Report], patient: bool) -> Report | None:
@@ -103,6 +123,12 @@ def _agreed(report: Report, halves: list[Report], patient: bool) -> Report | Non
     if any(patient or _is_sure(wall) for wall in doubted | stray):
         return None
     return replace(report, walls=tuple(wall for wall in report.walls if wall not in doubted))
+
+
+def _lingers(wall: Wall, echoes: Sequence[JudgedEcho]) -> bool:
+    """Whether an echo from as far away is strong enough for a wall, though the finder could not be sure of it."""
+    vague = (echo for echo in echoes if echo.verdict == "faint" and echo.reflectance >= LEAST_REFLECTANCE)
+    return any(abs(echo.range_m / 2 - wall.distance_m) < SAME_RANGE_M for echo in vague)
 
 
 def _is_sure(wall: Wall) -> bool:

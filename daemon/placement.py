@@ -39,17 +39,14 @@ class Placement:
 def _differences(first: Report, second: Report) -> Iterator[bool]:
     """For each thing that only one report holds, whether that is sure."""
     for one, other in ((first, second), (second, first)):
-        yield from (is_surely_absent(wall, other) for wall in missing_walls(one, other))
+        for wall in missing_walls(one, other):
+            yield wall.confidence >= SURE_CONFIDENCE and wall.distance_m < hearing_m(other, wall) - EDGE_OF_HEARING_M
         yield from (False for _ in _missing_surface(one, other))
 
 
 def missing_walls(report: Report, other: Report) -> list[Wall]:
     """Those of `report` that `other` lacks."""
     return [wall for wall in report.walls if not any(_same_wall(wall, candidate) for candidate in other.walls)]
-
-
-def is_surely_absent(wall: Wall, report: Report) -> bool:
-    return wall.confidence >= SURE_CONFIDENCE and _would_hear(report, wall)
 
 
 def changed_height(first: Report, second: Report) -> bool:
@@ -79,6 +76,7 @@ def _same_distance(one_m: float, other_m: float, sd_m: float) -> bool:
     return abs(one_m - other_m) <= max(MOVED_M, MOVED_SHARE * min(one_m, other_m), DEVIATIONS * sd_m)
 
 
-def _would_hear(report: Report, wall: Wall) -> bool:
+def hearing_m(report: Report, wall: Wall) -> float:
+    """How far the report could hear towards the wall."""
     towards = min(report.hearing, key=lambda heard: abs(turn_deg(heard.azimuth_deg, wall.azimuth_deg)), default=None)
-    return towards is None or wall.distance_m < towards.distance_m - EDGE_OF_HEARING_M
+    return towards.distance_m if towards else math.inf

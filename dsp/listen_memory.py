@@ -18,12 +18,15 @@ FLOOR = 0.3  # of precision, against the direct sound's power: a bin that is kno
 CLEAR = 30.0  # the same, for a band that tells of echoes
 MOST_SPANS = 32
 COMPARED_HZ = 8500.0
-HALVES_EVERY = 3  # spans between comparisons of the two halves
+RECENT_SPANS = 3  # which together show a move that is too faint for one
 WINDOW_S = 1.5e-3  # of lag, in which two responses are compared
 ECHO_WINDOWS = 16  # after the one that holds the direct sound: the echoes of walls out to 4 m
 AUDIBLE = 5.0  # a window's power, over that of the noise ahead of the direct sound
-CHANGED_POWER = 0.06  # of the echoes in a window: unrelated ones differ by 1, and a turn of 30° by 0.13 at the least
-CHANGED_SHARE = 0.3  # of the audible windows: a move spares the floor's and the table's, a passer-by nearly all
+TURNED_POWER = 0.13  # of the echoes in a window: the least that a turn of 30° changes; unrelated ones differ by 1
+CHANGED_POWER = TURNED_POWER / 2
+CHANGED_SHARE = (
+    0.3  # of the windows that could show it: a move spares the floor's and the table's, a passer-by nearly all
+)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -98,7 +101,7 @@ def differ(one: Evidence, other: Evidence) -> bool:
     echoes = np.sum(windows**2, (0, 1, 3))[-ECHO_WINDOWS:]
     least = AUDIBLE * np.median(change[:ECHO_WINDOWS])
     changed = change[-ECHO_WINDOWS:] > np.maximum(least, CHANGED_POWER * echoes)
-    return bool(changed.sum() > CHANGED_SHARE * np.sum((echoes > least) | changed))
+    return bool(changed.sum() > CHANGED_SHARE * np.sum((TURNED_POWER * echoes > least) | changed))
 
 
 class Memory:
@@ -136,8 +139,10 @@ class Memory:
         self._spans.append((span, span.clear_hz()))
         self.halves, self.in_doubt = self._split(), False
         self.age += 1
-        if self.halves and self.age % HALVES_EVERY == 0 and differ(*self.halves):  # too faint for one span to show
-            self.forget(keep=len(self._spans) // 4)
+        if self.age % RECENT_SPANS == 0 and len(self._spans) > RECENT_SPANS:
+            spans = [kept for kept, _ in self._spans]
+            if differ(_total(spans[:-RECENT_SPANS]), _total(spans[-RECENT_SPANS:])):
+                self.forget(keep=RECENT_SPANS - 1)
 
     def _split(self) -> tuple[Evidence, Evidence] | None:
         if len(self._spans) < 2:
