@@ -9,7 +9,7 @@ from wallsense.dsp.echo_model import DULL, DULL_POLE, GAIN, PARAMETERS, PATH, X,
 from wallsense.dsp.refinement import Fit
 
 MIDRANGE = 0.3  # radians a sample: 1.5 kHz
-COLOURING = 1.5  # the residual fills only part of the band, so its samples are not independent
+OVERFIT = 1.5  # in power: the fit takes up part of what it cannot model, so the residual understates that
 CAPSULE_PLACE_SD_M = 1e-4  # how well a board's drawing gives the place of a capsule's port
 HEIGHT_SD_M = 0.01  # and a profile the height of the driver
 DULL_DELAY_SD_M = 0.01  # of path, for a wall that takes all the treble: it also delays its echo, by an unknown amount
@@ -67,7 +67,8 @@ def weigh_echoes(fit: Fit) -> list[Echo]:
 
 def clutter(fit: Fit) -> Floats:
     """The rms [samples] against which an echo has to stand out."""
-    return COLOURING * fit.local_level()
+    noise = fit.window.noise**2
+    return fit.window.colouring * np.sqrt(noise + OVERFIT * (fit.local_level() ** 2 - noise))
 
 
 def _source_offsets(fit: Fit) -> Floats:

@@ -21,7 +21,7 @@ from wallsense.dsp.echo_model import (
 )
 from wallsense.dsp.window import EchoWindow
 
-DAMPING = 0.02  # of each parameter's own curvature
+DAMPING = 0.005  # of each parameter's own curvature
 LONGEST_STEP = 0.7  # samples of delay at any microphone: beyond it a pulse is far from linear
 LARGEST_DIRECTION = 1.5  # keeps a stray echo within its samples until it is dropped
 # How hard the terms that excuse an echo's shape are pulled to zero, as shares of their own curvature.

@@ -14,9 +14,9 @@ from wallsense.dsp.operator import EchoOperator
 from wallsense.dsp.refinement import Fit, local_power
 from wallsense.dsp.window import EchoWindow
 
-ROUNDS = 4
-STEPS_A_ROUND = 4
-PENALTY = 6.0  # standard deviations: the largest of a grid's worth of noise is about 5
+ROUNDS = 6
+STEPS_A_ROUND = 6
+PENALTY = 5.2  # times the local level: the largest of a grid's worth of noise is about 5
 GRID_STEP_M = 0.009  # between the path differences of neighbouring directions: a third of the shortest wavelength
 MOST_RINGS = 6
 KERNEL_LEAD, KERNEL_TAPS = 16, 40  # the heart of a pulse is enough to find it by

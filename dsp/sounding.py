@@ -12,7 +12,7 @@ from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.excerpt import SIZE, Excerpt, resized
 from wallsense.dsp.expectation import Expectation, expect, learn_from
 from wallsense.dsp.timing import DirectSound, find_direct_sound
-from wallsense.dsp.weighting import check_bandwidth, design_weighting
+from wallsense.dsp.weighting import bandwidth_hz, check_bandwidth, design_weighting
 
 LEAST_SPAN_SHARE = 0.3  # of the whole array's narrowest span, for the microphones that are left
 CUT_TOLERANCE_S = 0.05  # the two ends of a sweep lie outside the band that is used
@@ -78,7 +78,7 @@ def _listen(
     weighted = excerpt.spectra * resized(weighting, SIZE)
     template = expected.direct_path * resized(weighting * excerpt.passband, SIZE)
     direct = find_direct_sound(weighted, template, expected.flights, exact=calibrated)
-    check_bandwidth(excerpt, expected.polar.shapes * weighting)
+    check_bandwidth(bandwidth_hz(excerpt, expected.polar.shapes * weighting))
     return expected, weighting, direct, faulty_capsules(direct, noise_levels(weighted), calibrated)
 
 

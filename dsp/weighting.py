@@ -27,10 +27,14 @@ def design_weighting(excerpt: Excerpt, shapes: Complexes) -> Complexes:
     return weighting
 
 
-def check_bandwidth(excerpt: Excerpt, weighted_shapes: Complexes) -> None:
-    """Raise if so little of the band is left that one cycle of an echo cannot be told from the next."""
+def bandwidth_hz(excerpt: Excerpt, weighted_shapes: Complexes) -> float:
+    """The width of a flat band that would tell as much as these pulses [angles, microphones or 1, SHORT_BINS]."""
     power = np.mean(np.abs(weighted_shapes * excerpt.passband).astype(np.float64) ** 2, (0, 1))
-    width_hz = power.sum() ** 2 / np.sum(power**2) * excerpt.rate / SHORT
+    return float(power.sum() ** 2 / np.sum(power**2)) * excerpt.rate / SHORT
+
+
+def check_bandwidth(width_hz: float) -> None:
+    """Raise if so little of the band is left that one cycle of an echo cannot be told from the next."""
     if not width_hz >= LEAST_BANDWIDTH_HZ:
         raise MeasurementError(
             "narrow_band",

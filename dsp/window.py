@@ -10,6 +10,7 @@ from wallsense.dsp.direct_path import direct_terms
 from wallsense.dsp.echo_model import LEAD, PHASES, TAPS, EchoModel
 from wallsense.dsp.excerpt import SHORT, SIZE, delay, resized, taper
 from wallsense.dsp.sounding import Sounding
+from wallsense.dsp.weighting import bandwidth_hz
 
 BEYOND_M = 0.5  # of path past the last wall's echo: its neighbours there must be modelled too
 TABLE_SIZE = 128  # samples, the period in which pulses are oversampled
@@ -21,6 +22,7 @@ class EchoWindow:
     direct_terms: Floats  # [terms, microphones, samples]: the direct path is some sum of these
     model: EchoModel
     noise: float  # rms
+    colouring: float  # noise in part of the band looks this much larger to a matched filter than white noise would
     nearest_m: float  # the ranges between which an image source is sought
     furthest_m: float
     recorded_m: float  # the path at which the responses end, at the least
@@ -57,9 +59,11 @@ def open_window(sounding: Sounding, max_distance_m: float) -> EchoWindow:
         start_m=first / sounding.samples_per_m,
     )
     recorded = nearest + sounding.excerpt.lasts_s * sounding.excerpt.rate / sounding.samples_per_m
+    width_hz = bandwidth_hz(sounding.excerpt, sounding.polar.shapes * sounding.weighting)
+    colouring = float(np.sqrt(sounding.excerpt.rate / 2 / width_hz))
     terms = direct_terms(sounding, sounding.model_weighting, steps)
     return EchoWindow(
-        np.ascontiguousarray(samples, np.float32), terms, model, sounding.noise, nearest, furthest, recorded
+        np.ascontiguousarray(samples, np.float32), terms, model, sounding.noise, colouring, nearest, furthest, recorded
     )
 
 
