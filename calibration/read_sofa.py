@@ -24,7 +24,7 @@ def read_sofa(path: Path) -> list[tuple[float, Reading]]:
     try:
         import sofar
     except ImportError:
-        raise InputError("missing_extra", "SOFA files need sofar: pip install 'wallsense[sofa]'.") from None
+        raise InputError("missing_extra", "SOFA files need sofar. Install it with: pip install sofar") from None
     try:
         with sofar.SofaStream(str(path)) as file:
             return _ring(file, path)

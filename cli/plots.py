@@ -19,7 +19,7 @@ SUFFIXES = (".png", ".svg", ".pdf")
 def check_plot(path: Path) -> None:
     """Raise whatever would stop the picture, so that a command can refuse before it makes any sound."""
     if importlib.util.find_spec("matplotlib") is None:
-        raise InputError("missing_extra", "--plot needs matplotlib. Install it with: pip install 'wallsense[plot]'")
+        raise InputError("missing_extra", "--plot needs matplotlib. Install it with: pip install matplotlib")
     if path.suffix.lower() not in SUFFIXES:
         raise InputError("bad_usage", f"Cannot draw into {path}. End its name with one of {', '.join(SUFFIXES)}.")
     if not os.access(f"{path.parent}/.", os.W_OK) or os.access(f"{path}/.", os.F_OK):

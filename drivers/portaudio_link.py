@@ -65,7 +65,7 @@ def audio_child(module: str) -> Iterator[Link]:
     try:
         with theirs:  # ALSA and JACK print about every device that they probe, so the child's output is dropped
             command = (sys.executable, "-P", "-m", module, str(os.getpid()))
-            child = subprocess.Popen(command, stdin=theirs, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            child = subprocess.Popen(command, stdin=theirs.fileno(), stdout=subprocess.DEVNULL, stderr=subprocess.STDOUT)
         try:
             with _unwinding_on_sigterm():
                 yield link

@@ -48,7 +48,7 @@ def facing_azimuth_deg(report: Report) -> float | None:
 
 
 def _in_the_bass(reflectance: float) -> float:
-    """Half the loss in decibels. A report's reflectance is the midrange's, and what dulls that hardly stops the bass."""
+    """Half the loss in decibels. A report's reflectance is the midrange's, and what dulls it hardly stops the bass."""
     return float(np.sqrt(reflectance))
 
 

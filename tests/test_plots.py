@@ -97,4 +97,4 @@ def test_without_matplotlib_the_demo_names_the_extra_and_starts_nothing(tmp_path
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     monkeypatch.setattr(subprocess.Popen, "__init__", lambda *_, **__: pytest.fail("the service was started"))
     assert main(["demo", "--plot", str(tmp_path / "a.png")]) == 2
-    assert "pip install 'wallsense[plot]'" in capsys.readouterr().err
+    assert "pip install matplotlib" in capsys.readouterr().err
