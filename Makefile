@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 # The versions that CI tests, which are for Python 3.11. Other Pythons get the newest that fit them.
 PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info[:2] == (3, 11)))')
 # The editable install links each file, so it is redone when a folder gains or loses one.
-SOURCES := pyproject.toml constraints.txt calibration cli daemon drivers dsp
+SOURCES := pyproject.toml constraints.txt $(shell find calibration cli daemon drivers dsp -name __init__.py -exec dirname {} \;)
 EDITABLE = $(PIP) install $(PINS) --config-settings editable_mode=strict --editable
 
 .PHONY: demo test lint bench-env clean

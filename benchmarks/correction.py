@@ -13,11 +13,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from modal_sum import radiated_power
 
-from wallsense.drivers.room import Boundary, Room
-from wallsense.drivers.virtual import VirtualBackend
-from wallsense.drivers.virtual_device import VirtualDevice
+from wallsense.drivers.virtual.backend import VirtualBackend
+from wallsense.drivers.virtual.device import VirtualDevice
+from wallsense.drivers.virtual.room import Boundary, Room
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.correction import Correction, design_correction
+from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.report import Report, Surface, Wall

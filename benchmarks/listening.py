@@ -20,8 +20,8 @@ from accuracy import Score
 from listening_streams import Household, Session, audio_files, playlist, track
 from scenes import FAMILIES, TOLERANCE_DB, make_room
 
-from wallsense.drivers.room import Room
-from wallsense.drivers.virtual import VirtualBackend
+from wallsense.drivers.virtual.backend import VirtualBackend
+from wallsense.drivers.virtual.room import Room
 from wallsense.dsp.pipeline import warm_up
 from wallsense.dsp.settings import Settings
 

@@ -18,8 +18,8 @@ from running_service import CORNER
 
 from wallsense.drivers.card_lock import LOCK_VARIABLE
 from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.portaudio_stream import PortAudioStream
-from wallsense.drivers.room import living_room
+from wallsense.drivers.portaudio.stream import PortAudioStream
+from wallsense.drivers.virtual.room import living_room
 from wallsense.dsp.arrays import Floats
 
 EXCERPT_S = 30.0

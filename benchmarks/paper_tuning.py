@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from paper_trials import ANGLES, EPSILON_M2, Experiment, Trial
 
-from wallsense.drivers.virtual_device import ORIGIN_SAMPLE
+from wallsense.drivers.virtual.device import ORIGIN_SAMPLE
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.paper_locators import Tuning, rank_images
-from wallsense.dsp.paper_model import Dictionary, Grid, Pattern
+from wallsense.dsp.paper.locators import Tuning, rank_images
+from wallsense.dsp.paper.model import Dictionary, Grid, Pattern
 
 PENALTY_SHARES = (0.05, 0.1, 0.2, 0.4, 0.6, 0.85)
 

@@ -18,14 +18,14 @@ import numpy as np
 from solver_rivals import WITH_GRAM, Solve, certify, dense_matrix, gram_matrix, rivals
 from threadpoolctl import threadpool_limits
 
-from wallsense.drivers.room import Room, living_room
-from wallsense.drivers.room_responses import impulse_responses
-from wallsense.drivers.virtual_device import CHAMBER_C, ORIGIN_SAMPLE, VirtualDevice
+from wallsense.drivers.virtual.device import CHAMBER_C, ORIGIN_SAMPLE, VirtualDevice
+from wallsense.drivers.virtual.responses import impulse_responses
+from wallsense.drivers.virtual.room import Room, living_room
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.geometry import speed_of_sound
-from wallsense.dsp.lasso import max_penalty, solve_lasso
-from wallsense.dsp.operator import EchoOperator
-from wallsense.dsp.paper_model import Dictionary, Grid
+from wallsense.dsp.paper.model import Dictionary, Grid
+from wallsense.dsp.solver.lasso import max_penalty, solve_lasso
+from wallsense.dsp.solver.operator import EchoOperator
 
 GAP = 1e-6
 PENALTY_SHARE = 0.05

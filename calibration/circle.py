@@ -5,9 +5,9 @@ from scipy.interpolate import Akima1DInterpolator
 
 from wallsense.calibration import pulses
 from wallsense.dsp.arrays import Complexes, Floats, Integers
-from wallsense.dsp.directivity import Polar
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.excerpt import SHORT, SHORT_BINS, delay
+from wallsense.dsp.sounding.directivity import Polar
+from wallsense.dsp.sounding.excerpt import SHORT, SHORT_BINS, delay
 
 COUNTS = (24, 36, 72)  # of angles in a profile
 WIDEST_GAP_DEG = 91.0  # between two measured angles; beyond it there is nothing to interpolate from

@@ -13,9 +13,9 @@ from wallsense.calibration.parallax import emission_deg
 from wallsense.calibration.wall_take import LONGEST_PULSE, WallTake, paths_m
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.excerpt import SHORT, delay
 from wallsense.dsp.geometry import azimuth_of, heading
 from wallsense.dsp.report import Wall
+from wallsense.dsp.sounding.excerpt import SHORT, delay
 
 WALL_REFLECTANCE = 0.96  # of plaster, brick, tile or glass; reported reflectances are relative to this guess
 TAPE_TOLERANCE_M = 0.05  # an offset tweeter or a wide baffle alone is worth up to 4 cm

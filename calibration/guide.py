@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from wallsense.calibration.imported import Imported
+from wallsense.calibration.importing.imported import Imported
 from wallsense.calibration.level import find_level
 from wallsense.calibration.outcome import Heard, Outcome, conclude
 from wallsense.calibration.profile import Profile

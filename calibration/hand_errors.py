@@ -13,8 +13,8 @@ from wallsense.calibration import circle, parallax, pulses
 from wallsense.calibration.open_take import OpenTake
 from wallsense.calibration.wall_take import WallTake, steering
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.excerpt import SHORT, delay
 from wallsense.dsp.report import Wall
+from wallsense.dsp.sounding.excerpt import SHORT, delay
 
 HAND_M = 0.0025  # of distance; a degree of temperature over 0.5 m counts as 0.9 mm more
 HAND_DEG = 1.2

@@ -7,8 +7,8 @@ import numpy as np
 from wallsense.calibration import pulses
 from wallsense.calibration.open_take import AUDIBLE_DB, peak_over_noise_db, require_quiet
 from wallsense.dsp.deconvolution import deconvolve
-from wallsense.dsp.excerpt import cut_excerpt
-from wallsense.dsp.screening import screen
+from wallsense.dsp.sounding.excerpt import cut_excerpt
+from wallsense.dsp.sounding.screening import screen
 from wallsense.dsp.take import Take
 
 FIRST_DBFS = -50.0

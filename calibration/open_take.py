@@ -10,11 +10,11 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.excerpt import SIZE, STRONGEST, cut_excerpt, delay
-from wallsense.dsp.expectation import REMOTE_M
 from wallsense.dsp.geometry import speed_of_sound
-from wallsense.dsp.screening import screen
-from wallsense.dsp.sounding import Sounding, take_sounding
+from wallsense.dsp.sounding.excerpt import SIZE, STRONGEST, cut_excerpt, delay
+from wallsense.dsp.sounding.expectation import REMOTE_M
+from wallsense.dsp.sounding.screening import screen
+from wallsense.dsp.sounding.sounding import Sounding, take_sounding
 from wallsense.dsp.take import Take
 
 LOOK_BACK = 20 * MILLISECOND  # from the strongest arrival, which may be an echo

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from wallsense.calibration import check
-from wallsense.calibration.anchor import anchor_to_direct_path, anchor_to_wall
 from wallsense.calibration.check import Figure, Trial
 from wallsense.calibration.fit import fit_turns
-from wallsense.calibration.imported import Imported
+from wallsense.calibration.importing.anchor import anchor_to_direct_path, anchor_to_wall
+from wallsense.calibration.importing.imported import Imported
 from wallsense.calibration.open_take import OpenTake
 from wallsense.calibration.wall_take import WallTake
 from wallsense.dsp.device import DeviceModel

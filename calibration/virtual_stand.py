@@ -6,9 +6,9 @@ import numpy as np
 
 from wallsense.calibration.profile import Profile
 from wallsense.calibration.steps import Setup, Step
-from wallsense.drivers.room import living_room
-from wallsense.drivers.virtual import VirtualBackend
-from wallsense.drivers.virtual_twin import twin_of
+from wallsense.drivers.virtual.backend import VirtualBackend
+from wallsense.drivers.virtual.room import living_room
+from wallsense.drivers.virtual.twin import twin_of
 from wallsense.dsp.arrays import Floats
 
 HAND_M, HAND_DEG = 0.002, 1.0

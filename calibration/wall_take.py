@@ -11,10 +11,10 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
-from wallsense.dsp.excerpt import SHORT, SIZE, delay, resized
-from wallsense.dsp.expectation import REMOTE_M
 from wallsense.dsp.geometry import image_in_wall
 from wallsense.dsp.report import Wall, turn_deg
+from wallsense.dsp.sounding.excerpt import SHORT, SIZE, delay, resized
+from wallsense.dsp.sounding.expectation import REMOTE_M
 from wallsense.dsp.take import Take
 
 DISTANCE_RANGE_M = (0.3, 1.0)  # nearer, the echo overlaps the direct sound; further, the floor's echo

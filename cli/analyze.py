@@ -45,9 +45,9 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         if len(groups) > 1:
             raise InputError("bad_usage", "--plot draws one report. Give one file, or add --combine.")
-        from wallsense.cli import plots
+        from wallsense.cli.plots import pictures
 
-        plots.check_plot(arguments.plot)
+        pictures.check_plot(arguments.plot)
     from wallsense.calibration.profile import load_profile
     from wallsense.cli.analyze_files import FileAnalyser
 
@@ -63,7 +63,7 @@ def run(arguments: argparse.Namespace) -> int:
         else:
             _print(analysis.report.to_json(source), arguments.json)
             if arguments.plot:
-                plots.plot_analysis(arguments.plot, analysis, title=source)
+                pictures.plot_analysis(arguments.plot, analysis, title=source)
     return status
 
 

@@ -44,7 +44,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     _check_options(arguments)
     from wallsense.calibration.profile import load_profile
-    from wallsense.cli import calibrate_files, calibrate_live, calibrate_result, plots
+    from wallsense.cli import calibrate_files, calibrate_live, calibrate_result
+    from wallsense.cli.plots import pictures
     from wallsense.daemon.config import find_config, load_config
 
     live = not (arguments.takes or arguments.no_takes)
@@ -61,7 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
     output = arguments.output or geometry
     _check_writable(output)
     if arguments.plot:
-        plots.check_plot(arguments.plot)
+        pictures.check_plot(arguments.plot)
     given_c = config.analysis.temperature_c if config and arguments.temperature is None else arguments.temperature
     temperature_c = DEFAULT_TEMPERATURE_C if given_c is None else given_c
     Settings(temperature_c=temperature_c)  # refuses one that is out of range

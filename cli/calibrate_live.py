@@ -13,7 +13,7 @@ import numpy as np
 
 from wallsense.calibration import circle
 from wallsense.calibration.guide import Guide
-from wallsense.calibration.imported import Imported
+from wallsense.calibration.importing.imported import Imported
 from wallsense.calibration.outcome import Outcome
 from wallsense.calibration.profile import Profile
 from wallsense.calibration.steps import OPEN, OPEN_AGAIN, Setup, Step

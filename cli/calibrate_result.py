@@ -9,7 +9,7 @@ from typing import Any
 from wallsense.calibration.check import Trial
 from wallsense.calibration.outcome import Outcome
 from wallsense.calibration.profile import Profile, save_profile
-from wallsense.cli.plots import plot_calibration
+from wallsense.cli.plots.pictures import plot_calibration
 from wallsense.cli.tables import format_table, print_lines
 
 RESULT_FORMAT = 1

@@ -11,7 +11,7 @@ from typing import Any
 from wallsense.cli.service_options import add_options, chosen_config, connect
 from wallsense.daemon.config import load_config
 from wallsense.drivers.export_settings import FORMATS, ExportSettings
-from wallsense.dsp.correction_settings import CorrectionSettings
+from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 
 DESIGN_HELP = {
@@ -63,7 +63,7 @@ def _write_once(arguments: argparse.Namespace) -> None:
     from wallsense.drivers.atomic import write_atomically
     from wallsense.drivers.export import export
     from wallsense.drivers.report_file import read_report
-    from wallsense.dsp.correction import design_correction
+    from wallsense.dsp.correction.design import design_correction
 
     # No config is looked for, so that the same command gives the same filter in any folder.
     config = load_config(arguments.config) if arguments.config else None

@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
                 _show(published, truth, arguments.json, heading)
         return 0
     if arguments.plot:
-        from wallsense.cli.plots import check_plot
+        from wallsense.cli.plots.pictures import check_plot
 
         check_plot(arguments.plot)
     with _virtual_device(CONFIG) as config:
@@ -78,7 +78,7 @@ def _show(published: dict[str, Message], truth: Sequence[Wall], as_json: bool, h
 @contextmanager
 def _virtual_device(config_text: str) -> Iterator[Config]:
     from wallsense.calibration.profile import Profile, save_profile
-    from wallsense.drivers.virtual_device import VirtualDevice
+    from wallsense.drivers.virtual.device import VirtualDevice
 
     parent = None if len(tempfile.gettempdir()) <= LONGEST_TEMPORARY_FOLDER else "/tmp"
     with tempfile.TemporaryDirectory(prefix="wallsense-", dir=parent) as folder:
@@ -130,7 +130,7 @@ def _subscribe(config: Config, service: subprocess.Popen[str]) -> Iterator[tuple
 def _plot(path: Path, config: Config, truth: Sequence[Wall]) -> None:
     """The service gives out no audio, so this makes the same take again, from the same seed."""
     from wallsense.calibration.profile import load_profile
-    from wallsense.cli.plots import plot_analysis
+    from wallsense.cli.plots.pictures import plot_analysis
     from wallsense.daemon.measurement import Measurement, open_backend
 
     with working("Drawing"):

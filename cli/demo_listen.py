@@ -7,8 +7,8 @@ from wallsense.cli.progress import working
 from wallsense.daemon.config import DEFAULT_VIRTUAL_WALLS, Config
 from wallsense.daemon.messages import Message
 from wallsense.drivers.atomic import write_atomically
-from wallsense.drivers.room import living_room
 from wallsense.drivers.toml_table import toml_value
+from wallsense.drivers.virtual.room import living_room
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Wall
 

@@ -10,12 +10,12 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from wallsense.calibration.findings import Finding, any_fault, fault, ok, refusal, warning
+from wallsense.calibration.doctor.findings import Finding, any_fault, fault, ok, refusal, warning
 from wallsense.cli.progress import working
 from wallsense.cli.tables import format_table, print_lines
 from wallsense.daemon.config import Config, find_config, load_config
 from wallsense.drivers.card_lock import card_lock
-from wallsense.drivers.portaudio_devices import Device
+from wallsense.drivers.portaudio.devices import Device
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def _examine(path: Path | None, silent: bool, devices: list[Device]) -> Iterator
 
 
 def _find_devices(devices: list[Device]) -> Finding:
-    from wallsense.drivers.portaudio import list_devices
+    from wallsense.drivers.portaudio.backend import list_devices
 
     try:
         devices += list_devices()
@@ -103,8 +103,8 @@ def _check_files(config: Config, profile: "Profile") -> Iterator[Finding]:
 def _check_device(config: Config, profile: "Profile", silent: bool) -> Iterator[Finding]:
     import numpy as np
 
-    from wallsense.calibration.diagnosis import Probe, diagnose
-    from wallsense.calibration.diagnosis_channels import check_muting
+    from wallsense.calibration.doctor.channels import check_muting
+    from wallsense.calibration.doctor.diagnosis import Probe, diagnose
     from wallsense.daemon.compiled_code import choose_cache
     from wallsense.daemon.measurement import open_backend
 

@@ -80,7 +80,7 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> Message:
     if arguments.save:
         prepare_folder(arguments.save)
     if arguments.plot:
-        from wallsense.cli.plots import check_plot, plot_analysis
+        from wallsense.cli.plots.pictures import check_plot, plot_analysis
 
         check_plot(arguments.plot)
     try:

@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 from wallsense.daemon.endpoints import Endpoint, TcpEndpoint, parse_endpoint
 from wallsense.daemon.keys import DEFAULT_CLIENT, secret_path
 from wallsense.drivers.export_settings import ExportSettings
-from wallsense.drivers.room import Room, living_room
 from wallsense.drivers.text import read_toml
 from wallsense.drivers.toml_table import Table
-from wallsense.dsp.correction_settings import LIMITS, CorrectionSettings
+from wallsense.drivers.virtual.room import Room, living_room
+from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.settings import MAX_DISTANCE_RANGE_M, METHODS, TEMPERATURE_RANGE_C, Settings
 

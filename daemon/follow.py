@@ -15,7 +15,7 @@ from wallsense.daemon.messages import Message
 from wallsense.drivers.atomic import write_atomically
 from wallsense.drivers.export import export
 from wallsense.drivers.export_settings import ExportSettings
-from wallsense.dsp.correction import CORRECTION_FORMAT, Correction
+from wallsense.dsp.correction.design import CORRECTION_FORMAT, Correction
 from wallsense.dsp.errors import InputError
 
 RELOAD_DEADLINE_S = 30.0

@@ -21,7 +21,7 @@ from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
 if TYPE_CHECKING:
-    from wallsense.drivers.virtual import VirtualBackend
+    from wallsense.drivers.virtual.backend import VirtualBackend
 
 CARD_PATIENCE_S = 3.0  # outlasts someone else's single sweep, but not a calibration
 
@@ -30,7 +30,7 @@ def open_backend(config: Config, profile: Profile, closing: ExitStack | None = N
     """`closing` is as for `PortAudioBackend`."""
     if config.audio.backend == "virtual":
         return _VirtualCard(config, profile)
-    from wallsense.drivers.portaudio import PortAudioBackend
+    from wallsense.drivers.portaudio.backend import PortAudioBackend
 
     audio, rate = config.audio, profile.model.sample_rate
     return PortAudioBackend(audio.input_device, audio.output_device, rate, profile.channels, closing)
@@ -38,8 +38,8 @@ def open_backend(config: Config, profile: Profile, closing: ExitStack | None = N
 
 def virtual_backend(config: Config, profile: Profile) -> "VirtualBackend":
     """The profile's device in the config's virtual room."""
-    from wallsense.drivers.virtual import VirtualBackend
-    from wallsense.drivers.virtual_twin import twin_of
+    from wallsense.drivers.virtual.backend import VirtualBackend
+    from wallsense.drivers.virtual.twin import twin_of
 
     virtual = config.virtual
     return VirtualBackend(twin_of(profile.model), virtual.room, noise_dbfs=virtual.noise_dbfs, seed=virtual.seed)

@@ -12,7 +12,7 @@ from typing import TypeAlias
 from wallsense.daemon.messages import MESSAGE_FORMAT, Message, timestamp
 from wallsense.daemon.placement import Placement
 from wallsense.daemon.state import Result, load_result, save_result
-from wallsense.dsp.correction_settings import CorrectionSettings
+from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report
 

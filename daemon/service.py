@@ -14,7 +14,7 @@ from wallsense.daemon.child import WORKER_COMMAND, run_job
 from wallsense.daemon.config import Config, load_config
 from wallsense.daemon.control import Control
 from wallsense.daemon.jobs import Check
-from wallsense.daemon.listen_duty import ListenDuty
+from wallsense.daemon.listening.duty import ListenDuty
 from wallsense.daemon.messages import MESSAGE_FORMAT, SWEEP, Message, Request, timestamp
 from wallsense.daemon.notify import notify, watchdog_interval_s
 from wallsense.daemon.publisher import Publisher

@@ -82,7 +82,7 @@ def _check(job: Check, events: Events) -> None:
 
     profile = load_profile(job.config.profile)
     if job.config.listen.enabled:
-        from wallsense.daemon.listen_job import open_stream
+        from wallsense.daemon.listening.job import open_stream
 
         open_stream(job.config, profile)
     events.send(correction=_correction(job.report, job) if job.report else None)
@@ -112,7 +112,7 @@ def _sweep(job: Sweep, events: Events, card: ExitStack) -> None:
 def _listen(job: Listen, events: Events) -> None:
     from wallsense.calibration.profile import load_profile
     from wallsense.daemon.compiled_code import load
-    from wallsense.daemon.listen_job import listen
+    from wallsense.daemon.listening.job import listen
 
     profile = load_profile(job.config.profile)
     events.enter("analysing")
@@ -124,7 +124,7 @@ def _listen(job: Listen, events: Events) -> None:
 
 
 def _correction(report: Message, job: Job) -> Message:
-    from wallsense.dsp.correction import design_correction
+    from wallsense.dsp.correction.design import design_correction
 
     return design_correction(Report.from_json(report), job.config.correction).to_json()
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from itertools import pairwise
 
 from wallsense.drivers.export_settings import ExportSettings
-from wallsense.dsp.correction import Correction
+from wallsense.dsp.correction.design import Correction
 
 APO_TYPES = {"peaking": "PK", "low_shelf": "LSC"}
 CAMILLADSP_TYPES = {"peaking": "Peaking", "low_shelf": "Lowshelf"}

@@ -5,22 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from wallsense.dsp.analysis import Analysis, JudgedEcho, Verdict
-from wallsense.dsp.corners import split_corner_echoes
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.device import Calibration, DeviceModel
-from wallsense.dsp.direct_path import check_direct_path, remove_direct_path
-from wallsense.dsp.evidence import Echo, weigh_echoes
+from wallsense.dsp.echoes.direct_path import check_direct_path, remove_direct_path
+from wallsense.dsp.echoes.evidence import Echo, weigh_echoes
+from wallsense.dsp.echoes.refinement import Fit
+from wallsense.dsp.echoes.search import find_echoes
+from wallsense.dsp.echoes.window import open_window
 from wallsense.dsp.geometry import azimuth_of, ring, speed_of_sound
-from wallsense.dsp.hearing import measure_hearing
-from wallsense.dsp.intake import Heard, sound_out
-from wallsense.dsp.refinement import Fit
+from wallsense.dsp.judging.hearing import measure_hearing
+from wallsense.dsp.judging.second_look import split_corner_echoes
+from wallsense.dsp.judging.surfaces import select_surfaces
+from wallsense.dsp.judging.walls import Rules, select_walls
 from wallsense.dsp.report import Report, Wall
-from wallsense.dsp.search import find_echoes
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
-from wallsense.dsp.sounding import Sounding
-from wallsense.dsp.surfaces import select_surfaces
-from wallsense.dsp.walls import Rules, select_walls
-from wallsense.dsp.window import open_window
+from wallsense.dsp.sounding.intake import Heard, sound_out
+from wallsense.dsp.sounding.sounding import Sounding
 
 DEFAULTS = Settings()
 PAPER_ORIGIN = 64  # samples kept ahead of the emission for the paper's methods
@@ -71,7 +71,7 @@ def warm_up() -> None:
 
 def _by_the_paper(sounding: Sounding, fit: Fit, settings: Settings) -> tuple[Wall, ...]:
     """The paper's methods begin with the direct path gone, so they share every step up to there."""
-    from wallsense.dsp.paper_methods import find_walls
+    from wallsense.dsp.paper.methods import find_walls
 
     reflections = remove_direct_path(sounding, fit.direct_amounts, PAPER_ORIGIN)
     directivity = sounding.excerpt.at_device_rate(sounding.polar.spectra(), PAPER_ORIGIN)

@@ -8,10 +8,10 @@ import pytest
 
 from wallsense.calibration.outcome import Heard
 from wallsense.calibration.steps import OPEN, Setup, Step, accept
-from wallsense.drivers.room import living_room
-from wallsense.drivers.virtual import VirtualBackend
-from wallsense.drivers.virtual_device import VirtualDevice
-from wallsense.drivers.virtual_loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.virtual.backend import VirtualBackend
+from wallsense.drivers.virtual.device import VirtualDevice
+from wallsense.drivers.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.virtual.room import living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.report import turn_deg

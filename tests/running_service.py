@@ -21,7 +21,7 @@ from system_tools import require_program
 from wallsense.calibration.profile import Profile, save_profile
 from wallsense.drivers.lifetime import die_with_parent
 from wallsense.drivers.toml_table import toml_value
-from wallsense.drivers.virtual_device import VirtualDevice
+from wallsense.drivers.virtual.device import VirtualDevice
 from wallsense.dsp.report import turn_deg
 
 ROOT = Path(__file__).parents[1]

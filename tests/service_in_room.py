@@ -8,9 +8,9 @@ import numpy as np
 from jack_room import DEVICE, JackRoom
 from running_service import CORNER, QUICK, running_service
 
-from wallsense.drivers.room import living_room
-from wallsense.drivers.room_responses import impulse_responses
-from wallsense.drivers.virtual_device import VirtualDevice
+from wallsense.drivers.virtual.device import VirtualDevice
+from wallsense.drivers.virtual.responses import impulse_responses
+from wallsense.drivers.virtual.room import living_room
 
 CARD = {"audio.backend": "portaudio", "audio.device": DEVICE, **QUICK}
 

@@ -20,10 +20,10 @@ from wallsense.calibration.outcome import Outcome
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.calibration.steps import OPEN, Step
 from wallsense.cli.main import main
-from wallsense.drivers.room import living_room
-from wallsense.drivers.room_responses import impulse_responses
-from wallsense.drivers.virtual import VirtualBackend
-from wallsense.drivers.virtual_device import VirtualDevice
+from wallsense.drivers.virtual.backend import VirtualBackend
+from wallsense.drivers.virtual.device import VirtualDevice
+from wallsense.drivers.virtual.responses import impulse_responses
+from wallsense.drivers.virtual.room import living_room
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Wall
 from wallsense.dsp.sweep import exponential_sweep

@@ -24,8 +24,8 @@ from wallsense.calibration.fit import fit_turns
 from wallsense.calibration.hand_errors import true_walls
 from wallsense.calibration.outcome import Heard, conclude
 from wallsense.calibration.steps import OPEN, Step, accept
-from wallsense.drivers.virtual import VirtualBackend
-from wallsense.drivers.virtual_device import VirtualDevice
+from wallsense.drivers.virtual.backend import VirtualBackend
+from wallsense.drivers.virtual.device import VirtualDevice
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.take import Take
 

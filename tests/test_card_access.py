@@ -10,7 +10,7 @@ import pytest
 
 from wallsense.drivers import card_errors
 from wallsense.drivers.card_lock import card_lock
-from wallsense.drivers.portaudio_devices import Device, find_device
+from wallsense.drivers.portaudio.devices import Device, find_device
 from wallsense.dsp.errors import MeasurementError
 
 DEVICES = [

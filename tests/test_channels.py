@@ -7,10 +7,10 @@ import pytest
 
 from wallsense.drivers.boards import BOARDS
 from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.room import Room, living_room
-from wallsense.drivers.virtual import VirtualBackend
-from wallsense.drivers.virtual_device import VirtualDevice
-from wallsense.drivers.virtual_loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.virtual.backend import VirtualBackend
+from wallsense.drivers.virtual.device import VirtualDevice
+from wallsense.drivers.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.virtual.room import Room, living_room
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.sweep import exponential_sweep
 

@@ -70,14 +70,11 @@ def test_read_only_install_with_no_home_measures_from_the_cache(cache_is_read_on
     # In a new process: this one may have loaded the code before a source file changed.
     subprocess.run([sys.executable, "-c", "from wallsense.dsp.pipeline import warm_up; warm_up()"], check=True)
     with service_folder(VIRTUAL | {"schedule.at_start": "never"}) as service:
-        cache, subfolder = (
-            service.folder / "precompiled",
-            UserProvidedCacheLocator.get_suitable_cache_subpath(pipeline.__file__),
-        )
-        warm = (
-            Path(os.environ["NUMBA_CACHE_DIR"], subfolder) if "NUMBA_CACHE_DIR" in os.environ else DSP / "__pycache__"
-        )
-        shutil.copytree(warm, cache / subfolder, ignore=shutil.ignore_patterns("*.pyc", "*.tmp*"))
+        cache, given = service.folder / "precompiled", os.environ.get("NUMBA_CACHE_DIR")
+        for package in DSP.rglob("__init__.py"):
+            subfolder = UserProvidedCacheLocator.get_suitable_cache_subpath(str(package))
+            if (warm := Path(given, subfolder) if given else package.with_name("__pycache__")).exists():
+                shutil.copytree(warm, cache / subfolder, ignore=shutil.ignore_patterns("*.pyc", "*.tmp*"))
         kept = {name: os.environ[name] for name in ("PATH", "PYTHONPATH") if name in os.environ}
         service.environment = kept | {"NUMBA_CACHE_DIR": str(cache)}
         locked = [DSP.resolve(), *[cache] * cache_is_read_only]

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from modal_sum import radiated_power
 from running_service import assert_walls
 
-from wallsense.drivers.room import living_room
-from wallsense.drivers.virtual import VirtualBackend
-from wallsense.dsp.correction import Correction, design_correction
-from wallsense.dsp.correction_settings import LIMITS, CorrectionSettings
+from wallsense.drivers.virtual.backend import VirtualBackend
+from wallsense.drivers.virtual.room import living_room
+from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.report import Report, Surface, Wall

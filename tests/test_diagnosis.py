@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from wallsense.calibration.diagnosis import Probe, diagnose
+from wallsense.calibration.doctor.diagnosis import Probe, diagnose
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.room import living_room
-from wallsense.drivers.virtual import VirtualBackend
-from wallsense.drivers.virtual_device import VirtualDevice
-from wallsense.drivers.virtual_loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.virtual.backend import VirtualBackend
+from wallsense.drivers.virtual.device import VirtualDevice
+from wallsense.drivers.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.virtual.room import living_room
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.settings import Settings
 

@@ -10,7 +10,7 @@ import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wallsense.calibration.read_directivity import angles_in, read_directivity
+from wallsense.calibration.importing.read_directivity import angles_in, read_directivity
 from wallsense.dsp.errors import InputError
 
 RATE, LENGTH = 44_100, 256
@@ -185,7 +185,7 @@ def test_sofa_that_is_none_or_lacks_its_extra(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="no complete SOFA file"):
         read_directivity(tmp_path / "polar.sofa")
     monkeypatch.setitem(sys.modules, "sofar", None)
-    with pytest.raises(InputError, match=r"wallsense\[sofa\]"):
+    with pytest.raises(InputError, match="pip install sofar"):
         read_directivity(tmp_path / "polar.sofa")
 
 

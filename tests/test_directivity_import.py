@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from calibration_takes import DEVICE, GEOMETRY, assert_finds, difference_db, heard_at, in_band
 
-from wallsense.calibration.anchor import anchor_to_direct_path
-from wallsense.calibration.imported import prepare
+from wallsense.calibration.importing.anchor import anchor_to_direct_path
+from wallsense.calibration.importing.imported import prepare
+from wallsense.calibration.importing.reading import Reading
 from wallsense.calibration.outcome import conclude
-from wallsense.calibration.reading import Reading
 from wallsense.dsp.errors import InputError, MeasurementError
 
 UNEVEN = (0, 10, 20, 40, 60, 90, 120, 150, 180, 210, 240, 270, 300, 320, 340)

@@ -13,9 +13,9 @@ from wallsense.cli import doctor
 from wallsense.cli.main import main
 from wallsense.daemon import config as config_module
 from wallsense.drivers.card_lock import card_lock
-from wallsense.drivers.room import bare_walls
-from wallsense.drivers.room_responses import impulse_responses
-from wallsense.drivers.virtual_device import VirtualDevice
+from wallsense.drivers.virtual.device import VirtualDevice
+from wallsense.drivers.virtual.responses import impulse_responses
+from wallsense.drivers.virtual.room import bare_walls
 
 DEVICE = VirtualDevice()
 

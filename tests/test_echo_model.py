@@ -6,21 +6,21 @@ import numpy as np
 import pytest
 from walls_helpers import DEVICE, MODEL
 
-from wallsense.drivers.room import bare_walls
-from wallsense.drivers.room_responses import impulse_responses
-from wallsense.dsp import normal_equations
-from wallsense.dsp.corners import split_corner_echoes
+from wallsense.drivers.virtual.responses import impulse_responses
+from wallsense.drivers.virtual.room import bare_walls
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.directivity import Polar
-from wallsense.dsp.echo_model import DULL, GAIN, PARAMETERS, PATH, SIGNAL_OF, SLOPE_X, X, Y, Z, render, superpose
-from wallsense.dsp.evidence import weigh_echoes
-from wallsense.dsp.excerpt import cut_excerpt
+from wallsense.dsp.echoes import normal_equations
+from wallsense.dsp.echoes.evidence import weigh_echoes
+from wallsense.dsp.echoes.model import DULL, GAIN, PARAMETERS, PATH, SIGNAL_OF, SLOPE_X, X, Y, Z, render, superpose
+from wallsense.dsp.echoes.refinement import Fit
+from wallsense.dsp.echoes.window import open_window
 from wallsense.dsp.geometry import heading, speed_of_sound
-from wallsense.dsp.refinement import Fit
+from wallsense.dsp.judging.second_look import split_corner_echoes
+from wallsense.dsp.judging.walls import Rules
 from wallsense.dsp.settings import Settings
-from wallsense.dsp.sounding import take_sounding
-from wallsense.dsp.walls import Rules
-from wallsense.dsp.window import open_window
+from wallsense.dsp.sounding.directivity import Polar
+from wallsense.dsp.sounding.excerpt import cut_excerpt
+from wallsense.dsp.sounding.sounding import take_sounding
 
 RULES = Rules.of(MODEL, Settings())
 

@@ -11,8 +11,8 @@ import yaml
 
 from wallsense.drivers.export import export
 from wallsense.drivers.export_settings import ExportSettings
-from wallsense.dsp.correction import Correction, design_correction
-from wallsense.dsp.correction_settings import CorrectionSettings
+from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report, Surface, Wall
 

@@ -16,7 +16,7 @@ from system_tools import require_program
 
 from wallsense.drivers.export import export
 from wallsense.drivers.export_settings import ExportSettings
-from wallsense.dsp.correction import Correction, design_correction
+from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.report import Report, Surface, Wall
 
 RATE = 48_000

@@ -12,7 +12,7 @@ from wallsense.cli.main import main
 from wallsense.daemon import follow as following
 from wallsense.daemon.follow import follow
 from wallsense.drivers.export_settings import ExportSettings
-from wallsense.dsp.correction import Correction
+from wallsense.dsp.correction.design import Correction
 
 APO = ExportSettings(format="apo")
 HEARTBEAT = ("status", {"state": "idle"})

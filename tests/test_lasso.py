@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.linear_model import Lasso
 
-from wallsense.dsp.lasso import max_penalty, solve_lasso
-from wallsense.dsp.operator import EchoOperator
+from wallsense.dsp.solver.lasso import max_penalty, solve_lasso
+from wallsense.dsp.solver.operator import EchoOperator
 
 
 def dense(operator):

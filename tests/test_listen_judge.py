@@ -6,11 +6,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from wallsense.daemon import listen_judge
-from wallsense.daemon.listen_judge import Judge
+from wallsense.daemon.listening import judge as judging
+from wallsense.daemon.listening.judge import Judge
 from wallsense.dsp.analysis import JudgedEcho
-from wallsense.dsp.listen_frames import Framing
-from wallsense.dsp.listen_memory import Evidence, Memory
+from wallsense.dsp.listening.frames import Framing
+from wallsense.dsp.listening.memory import Evidence, Memory
 from wallsense.dsp.report import Hearing, Report, Wall
 from wallsense.dsp.settings import Settings
 
@@ -37,7 +37,7 @@ def published(monkeypatch):
 
     def hear(*answers, echoes=()):
         answers, news = cycle(answers), []
-        monkeypatch.setattr(listen_judge, "analyse", lambda *_: SimpleNamespace(report=next(answers), echoes=echoes))
+        monkeypatch.setattr(judging, "analyse", lambda *_: SimpleNamespace(report=next(answers), echoes=echoes))
         for _ in range(12):
             memory.add(clear_span(random))
             news.append(judge.consider(memory))

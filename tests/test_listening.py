@@ -8,9 +8,9 @@ from listening_helpers import RATE, ROOM, assert_one_change, session, tune
 from listening_streams import Household
 from running_service import device_model
 
-from wallsense.daemon.listener import Listener
-from wallsense.drivers.room import living_room
-from wallsense.drivers.virtual_device import VirtualDevice
+from wallsense.daemon.listening.listener import Listener
+from wallsense.drivers.virtual.device import VirtualDevice
+from wallsense.drivers.virtual.room import living_room
 from wallsense.dsp.report import Report
 from wallsense.dsp.resampling import resample
 from wallsense.dsp.settings import Settings

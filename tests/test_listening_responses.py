@@ -5,8 +5,8 @@ import pytest
 from listening_helpers import RATE
 from scipy.signal import fftconvolve, resample
 
-from wallsense.dsp.listen_frames import Tape
-from wallsense.dsp.listening import Ear
+from wallsense.dsp.listening.ear import Ear
+from wallsense.dsp.listening.frames import Tape
 
 
 @pytest.mark.parametrize("extra", [0, 30], ids=["one clock", "156 ppm apart"])

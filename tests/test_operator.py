@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.geometry import ring
-from wallsense.dsp.operator import EchoOperator
-from wallsense.dsp.paper_model import Dictionary, Grid
+from wallsense.dsp.paper.model import Dictionary, Grid
+from wallsense.dsp.solver.operator import EchoOperator
 
 RATE, SPEED, RADIUS = 48_000, 343.0, 0.035
 shapes = st.tuples(st.integers(1, 7), st.integers(1, 5), st.integers(1, 20), st.integers(1, 40))

@@ -10,13 +10,13 @@ import pytest
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
-from wallsense.cli import plots_style
 from wallsense.cli.main import main
-from wallsense.cli.plots import check_plot, plot_analysis, plot_calibration
-from wallsense.cli.plots_plan import draw_plan
-from wallsense.drivers.room import living_room
-from wallsense.drivers.virtual import VirtualBackend
-from wallsense.drivers.virtual_device import VirtualDevice
+from wallsense.cli.plots import style
+from wallsense.cli.plots.pictures import check_plot, plot_analysis, plot_calibration
+from wallsense.cli.plots.plan import draw_plan
+from wallsense.drivers.virtual.backend import VirtualBackend
+from wallsense.drivers.virtual.device import VirtualDevice
+from wallsense.drivers.virtual.room import living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.pipeline import analyse
@@ -34,7 +34,7 @@ def analysis():
 @pytest.fixture
 def words_in(tmp_path, monkeypatch):
     """Draw into an SVG that keeps its text as text, and read that."""
-    monkeypatch.setitem(plots_style.STYLE, "svg.fonttype", "none")
+    monkeypatch.setitem(style.STYLE, "svg.fonttype", "none")
 
     def draw(plot, *arguments, **options):
         plot(tmp_path / "picture.svg", *arguments, **options)

@@ -12,10 +12,9 @@ import pytest
 from jack_room import ALSA_DEVICE, DEVICE, JackRoom
 from jack_room_client import Stall
 
-from wallsense.drivers import portaudio
 from wallsense.drivers.card_errors import SILENT_CODES
 from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.portaudio import PortAudioBackend
+from wallsense.drivers.portaudio.backend import CHILD, PortAudioBackend
 from wallsense.dsp.errors import MeasurementError
 
 RATE = 48_000
@@ -27,7 +26,7 @@ BACKEND = PortAudioBackend(DEVICE, DEVICE, RATE, ChannelMap.in_order(3))
 PLAY_A_LONG_TONE = """
 import numpy as np
 from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.portaudio import PortAudioBackend
+from wallsense.drivers.portaudio.backend import PortAudioBackend
 tone = 0.5 * np.sin(np.arange(48_000 * 30) * 0.1)
 PortAudioBackend("room", "room", 48_000, ChannelMap.in_order(3)).play_and_record(tone, 0.1)
 """
@@ -63,7 +62,7 @@ def refusal(backend, excitation=BURST):
 
 
 def audio_children(pid=None):
-    return [child for child in psutil.Process(pid).children() if portaudio.CHILD in child.cmdline()]
+    return [child for child in psutil.Process(pid).children() if CHILD in child.cmdline()]
 
 
 @pytest.mark.parametrize(

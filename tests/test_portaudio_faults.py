@@ -7,8 +7,8 @@ import pytest
 from jack_room import JackRoom, hide_portaudio
 from test_portaudio import BACKEND, RATE, RESPONSES, audio_children, refusal, take
 
-from wallsense.drivers import portaudio
 from wallsense.drivers.card_errors import SILENT_CODES
+from wallsense.drivers.portaudio import backend
 
 TONE = 0.1 * np.sin(np.arange(2 * RATE) * 0.1)
 
@@ -19,7 +19,7 @@ def test_card_lost_in_mid_take_is_named_and_works_when_it_is_back(fault, monkeyp
         saboteur = threading.Thread(target=lambda: (room.wait_for_sound(), getattr(room, fault)()), daemon=True)
         saboteur.start()
         with monkeypatch.context() as patch:
-            patch.setattr(portaudio, "TAKE_PATIENCE_S", 0.1)
+            patch.setattr(backend, "TAKE_PATIENCE_S", 0.1)
             error = refusal(BACKEND, TONE)
         saboteur.join()
         assert error.code == "device_lost"
@@ -31,7 +31,7 @@ def test_card_lost_in_mid_take_is_named_and_works_when_it_is_back(fault, monkeyp
 
 
 def test_card_frozen_from_the_start_fails_in_silence(monkeypatch):
-    monkeypatch.setattr(portaudio, "OPEN_PATIENCE_S", 1.0)
+    monkeypatch.setattr(backend, "OPEN_PATIENCE_S", 1.0)
     with JackRoom(RESPONSES) as room:
         room.freeze()
         error = refusal(BACKEND)

@@ -12,8 +12,8 @@ from listening_in_room import with_loopback
 from wallsense.drivers.boards import BOARDS
 from wallsense.drivers.card_lock import card_lock
 from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.portaudio_stream import PortAudioStream
-from wallsense.drivers.portaudio_stream_child import MOST_QUEUED_S, Queue
+from wallsense.drivers.portaudio.stream import PortAudioStream
+from wallsense.drivers.portaudio.stream_child import MOST_QUEUED_S, Queue
 
 STEPS = 30_011
 RAMP = np.arange(STEPS, dtype=np.float32) / 2**15

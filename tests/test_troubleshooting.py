@@ -10,7 +10,7 @@ CODE_ARGUMENT = {"InputError": 0, "MeasurementError": 0, "WallsenseError": 0, "f
 
 
 def codes_in_source():
-    for path in (path for package in PACKAGES for path in (ROOT / package).glob("*.py")):
+    for path in (path for package in PACKAGES for path in (ROOT / package).rglob("*.py")):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Call) and (index := CODE_ARGUMENT.get(getattr(node.func, "id", None))) is not None:
                 for argument in node.args[index : index + 1]:

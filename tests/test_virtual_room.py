@@ -6,11 +6,11 @@ import numpy as np
 import pyroomacoustics
 import pytest
 
-from wallsense.drivers.room import Boundary, Room, Scatterer, Table, bare_walls, living_room
-from wallsense.drivers.room_responses import impulse_responses
-from wallsense.drivers.virtual_device import ORIGIN_SAMPLE, VirtualDevice
-from wallsense.drivers.virtual_loudspeaker import LOUDSPEAKERS
-from wallsense.drivers.virtual_twin import twin_of
+from wallsense.drivers.virtual.device import ORIGIN_SAMPLE, VirtualDevice
+from wallsense.drivers.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.virtual.responses import impulse_responses
+from wallsense.drivers.virtual.room import Boundary, Room, Scatterer, Table, bare_walls, living_room
+from wallsense.drivers.virtual.twin import twin_of
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import ring

@@ -1,0 +1,87 @@
+"""The doctor's checks of the whole chain: whether a loud, a soft and a loud sweep give one response."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wallsense.calibration.doctor.findings import Finding, fault, ok, warning
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Floats
+
+BAND_HZ = (300.0, 7500.0)  # what every board passes
+WINDOW_S = (-0.005, 0.015)  # round the strongest arrival
+STEADY_DB = 1.0  # a voice coil would have to warm by 30 °C to lose this much
+LEAST_LIKENESS = 0.9  # between two takes of a steady device it is over 0.99
+SAME_CLOCK_PPM = 5.0  # one clock reads under 1; two crystals differ by 10 to 100
+MOST_DRIFT_PPM = 500.0  # the wall finder fits drift up to about here
+SLIP_SAMPLES = 0.3  # off a straight line: one lost sample gives 0.5
+
+
+class Match(NamedTuple):
+    """Of a later response with the first."""
+
+    lag_samples: float
+    gain_db: float
+    likeness: float  # their correlation, 0 to 1
+
+
+def check_chain(responses: list[Floats], sample_rate: int, softer_db: float, spacing_samples: int) -> list[Finding]:
+    soft, last = (_match(responses[0], later, sample_rate) for later in responses[1:])
+    moved = max(abs(soft.gain_db), abs(last.gain_db)) > STEADY_DB
+    # A gain control lifts the soft sweep, and a gate spares the last. Only a canceller lowers both.
+    if moved and max(soft.gain_db, last.gain_db) < -STEADY_DB / 2:
+        return [
+            fault(
+                "echo_cancelling",
+                f"The later sweeps came back {-soft.gain_db:.1f} and {-last.gain_db:.1f} dB weaker: something is "
+                "learning to remove them. Turn off echo cancelling and noise suppression, or use the board's raw "
+                "firmware or channels.",
+            )
+        ]
+    if moved:
+        return [
+            fault(
+                "gain_control",
+                f"The gain moved by {soft.gain_db:+.1f} dB for a sweep {softer_db:g} dB softer, and by "
+                f"{last.gain_db:+.1f} dB for a repeat. Turn off automatic gain control, noise gates and limiters, or "
+                "lower sweep.level_dbfs.",
+            )
+        ]
+    if abs(soft.lag_samples - last.lag_samples / 2) > SLIP_SAMPLES or last.likeness < LEAST_LIKENESS:
+        return [
+            fault(
+                "dropout",
+                "The three sweeps came back out of step: samples were lost with no flag, or something moved. Keep "
+                "still, and name the card itself in [audio], not a sound server such as PulseAudio.",
+            )
+        ]
+    return [ok("No gain control or echo cancelling is at work."), _clocks(last.lag_samples / 2 / spacing_samples * 1e6)]
+
+
+def _clocks(drift_ppm: float) -> Finding:
+    if abs(drift_ppm) < SAME_CLOCK_PPM:
+        return ok("The loudspeaker and the microphones keep one clock.")
+    seen = f"The loudspeaker's clock runs {abs(drift_ppm):.0f} ppm {'slower' if drift_ppm > 0 else 'faster'} than the"
+    if abs(drift_ppm) > MOST_DRIFT_PPM:
+        return fault("clock_drift", f"{seen} microphones', too much to correct. Play and record on one card.")
+    return warning("clock_drift", f"{seen} microphones'. Measurements correct this; one card for both avoids it.")
+
+
+def _match(first: Floats, later: Floats, rate: int) -> Match:
+    size = first.shape[1]
+    frequencies_hz = np.fft.rfftfreq(size, 1 / rate)
+    band = np.sin(np.pi * np.interp(frequencies_hz, (BAND_HZ[0], min(BAND_HZ[1], 0.45 * rate)), (0, 1)))
+    noise = np.median(np.abs(first), 1, keepdims=True).astype(np.float64) + 1e-15
+    weights = band / np.maximum(noise, np.median(noise))  # a noisy capsule gets a smaller vote
+    spectra = [fft.rfft(responses, size) * weights for responses in (first, later)]
+    cross = np.sum(spectra[1] * spectra[0].conj(), 0)
+    lag = float((np.argmax(fft.irfft(cross, size)) + size // 2) % size - size // 2)
+    radians = 2 * np.pi * frequencies_hz / rate
+    for _ in range(3):  # Newton's steps, to a fraction of a sample
+        lag -= float(radians @ (cross * np.exp(1j * radians * lag)).imag / (radians**2 @ np.abs(cross) + 1e-30))
+    before, after = fft.irfft(spectra[0], size), fft.irfft(spectra[1] * np.exp(1j * radians * lag), size)
+    window = int(np.argmax(np.sum(before**2, 0))) + np.arange(round(WINDOW_S[0] * rate), round(WINDOW_S[1] * rate))
+    before, after = (samples.take(window, axis=1, mode="wrap").ravel() for samples in (before, after))
+    shared, first_power, later_power = float(before @ after), float(before @ before), float(after @ after)
+    gain_db = 20 * float(np.log10(max(shared / first_power, 1e-5)))
+    return Match(lag, gain_db, shared / (first_power * later_power + 1e-30) ** 0.5)

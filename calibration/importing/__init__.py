@@ -1,0 +1,1 @@
+"""A directivity that another program measured."""

@@ -1,0 +1,68 @@
+"""Pictures for `--plot`. matplotlib is an extra, so it is loaded only when one is drawn."""
+
+import importlib.util
+import os
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+
+from wallsense.dsp.analysis import Analysis
+from wallsense.dsp.correction.design import DEFAULTS
+from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.errors import InputError
+from wallsense.dsp.report import Wall
+
+SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def check_plot(path: Path) -> None:
+    """Raise whatever would stop the picture, so that a command can refuse before it makes any sound."""
+    if importlib.util.find_spec("matplotlib") is None:
+        raise InputError("missing_extra", "--plot needs matplotlib. Install it with: pip install matplotlib")
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError("bad_usage", f"Cannot draw into {path}. End its name with one of {', '.join(SUFFIXES)}.")
+    if not os.access(f"{path.parent}/.", os.W_OK) or os.access(f"{path}/.", os.F_OK):
+        raise InputError("cannot_write", f"Cannot write {path}. Give a file in a folder that you can write to.")
+
+
+def plot_analysis(
+    path: Path,
+    analysis: Analysis,
+    *,
+    title: str = "",
+    truth: Sequence[Wall] = (),
+    correction: CorrectionSettings = DEFAULTS,
+) -> None:
+    """The plan, the correction, the echo map and the responses. `truth` is drawn where the walls are known."""
+    check_plot(path)
+    from wallsense.cli.plots.correction import draw_correction
+    from wallsense.cli.plots.echoes import draw_echo_map, draw_responses
+    from wallsense.cli.plots.plan import draw_plan
+    from wallsense.cli.plots.style import ORANGE, picture
+
+    with picture(path, title or "What the speaker hears", (12, 7.8)) as figure:
+        (plan, echo_map), (curve, responses) = figure.subplots(2, 2, width_ratios=(1, 1.3), height_ratios=(1.9, 1))
+        echo_map.sharex(responses)
+        draw_plan(plan, analysis.report, truth)
+        draw_correction(curve, analysis.report, correction)
+        draw_echo_map(echo_map, analysis.echoes)
+        draw_responses(responses, analysis)
+        if warnings := analysis.report.warnings:
+            figure.supxlabel(
+                textwrap.fill(" ".join(warnings), 170, max_lines=3), x=0.01, ha="left", size=9, color=ORANGE
+            )
+
+
+def plot_calibration(path: Path, model: DeviceModel, checks: Sequence[tuple[Wall, Wall | None]]) -> None:
+    """The directivity, the direct path and the fit. A check is a wall as taped, and as found if it was."""
+    check_plot(path)
+    from wallsense.cli.plots.calibration import draw_checks, draw_direct_path, draw_polar, draw_spread
+    from wallsense.cli.plots.style import picture
+
+    with picture(path, "Calibration", (12, 7.6)) as figure:
+        grid = figure.add_gridspec(2, 2, width_ratios=(1, 1.3), height_ratios=(1.5, 1))
+        draw_polar(figure.add_subplot(grid[0, 0], projection="polar"), model)
+        draw_spread(figure.add_subplot(grid[0, 1]), model)
+        draw_checks(figure.add_subplot(grid[1, 0]), checks)
+        draw_direct_path(figure.add_subplot(grid[1, 1]), model)

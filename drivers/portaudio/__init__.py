@@ -1,0 +1,1 @@
+"""Real sound cards. PortAudio runs in a child process, which can always be killed."""

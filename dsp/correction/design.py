@@ -1,0 +1,117 @@
+"""From a report to the equaliser that undoes its boundary gain."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.correction.biquad import Biquad
+from wallsense.dsp.correction.biquad_fit import fit_gains
+from wallsense.dsp.correction.boundary import boundary_gain_db, facing_azimuth_deg
+from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.dsp.report import Report
+from wallsense.dsp.sounding.excerpt import ramp
+
+CORRECTION_FORMAT = 1
+DEFAULTS = CorrectionSettings()
+DESIGN_RATE = 48_000  # the sections lie so low that another rate hardly changes them
+FREQUENCIES_HZ = np.geomspace(5, 20_000, 576)  # 48 an octave
+FINE_FREQUENCIES_HZ = np.geomspace(20, 4000, 2000)  # so that no peak falls between two
+RINGING_S = 0.125  # by then the slowest section has died away
+PEAKS = 7
+SHELF_HZ = 60.0
+SHELF_Q = 0.707  # the one value that all players agree on: some ignore a shelf's Q, and use this
+LOWEST_PEAK_HZ = 70.0
+PEAK_OVERLAP = 1.5  # a peak's bandwidth over the peaks' spacing
+HEARD_FROM_HZ = 40.0  # below it the fit hardly counts
+# No walls means a flat filter. So that it does not jump as the last one leaves the range, surfaces fade out first.
+SURFACES_FADE_M = (1.4, 2.0)
+BOOST_RISE_OCTAVES = 0.5  # above the loudspeaker's lowest frequency, over which the boost is let in
+
+
+@dataclass(frozen=True, slots=True)
+class Correction:
+    """Biquads in series. With none it is flat."""
+
+    filters: tuple[Biquad, ...] = ()
+    preamp_db: float = 0.0  # keeps a full-scale tone of any frequency from clipping
+    facing_azimuth_deg: float | None = None
+
+    def response_db(self, frequencies_hz: Floats, sample_rate: int = DESIGN_RATE) -> Floats:
+        """Of the filters, without the preamp."""
+        flat: Floats = np.zeros(len(frequencies_hz))
+        return sum((section.response_db(frequencies_hz, sample_rate) for section in self.filters), flat)
+
+    def impulse_response(self, sample_rate: int) -> Floats:
+        """With the preamp. Each biquad is minimum phase, so this is too."""
+        size = 1 << math.ceil(math.log2(RINGING_S * sample_rate))
+        frequencies_hz = np.fft.rfftfreq(size, 1 / sample_rate)
+        spectrum = np.full(len(frequencies_hz), 10 ** (self.preamp_db / 20), complex)
+        for section in self.filters:
+            spectrum *= section.response(frequencies_hz, sample_rate)
+        return np.fft.irfft(spectrum, size)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "format": CORRECTION_FORMAT,
+            "preamp_db": self.preamp_db,
+            "filters": [asdict(section) for section in self.filters],
+            "facing_azimuth_deg": self.facing_azimuth_deg,
+        }
+
+    @classmethod
+    def from_json(cls, message: Mapping[str, Any]) -> "Correction":
+        filters = (
+            Biquad(item["type"], float(item["frequency_hz"]), float(item["gain_db"]), float(item["q"]))
+            for item in message["filters"]
+        )
+        return cls(tuple(filters), float(message["preamp_db"]), message["facing_azimuth_deg"])
+
+
+def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -> Correction:
+    """The filter for a placement. It is flat if there are no walls, whatever the speaker stands on."""
+    facing_deg = facing_azimuth_deg(report)
+    correction = Correction(facing_azimuth_deg=None if facing_deg is None else round(facing_deg, 1) % 360)
+    target_db = _target_db(report, settings, FREQUENCIES_HZ)
+    if not target_db.any():
+        return correction
+    filters = fit_gains(
+        _bank(settings),
+        FREQUENCIES_HZ,
+        DESIGN_RATE,
+        target_db=target_db,
+        weights=np.minimum(FREQUENCIES_HZ / HEARD_FROM_HZ, 1) ** 4
+        * np.minimum(settings.highest_hz / FREQUENCIES_HZ, 1),
+        floor_db=-settings.max_cut_db,
+        ceiling_db=_ceiling_db(settings, FREQUENCIES_HZ),
+    )
+    correction = replace(correction, filters=filters)
+    peak_db = max(correction.response_db(FINE_FREQUENCIES_HZ).max(), 0)
+    return replace(correction, preamp_db=-math.ceil(peak_db * 100) / 100)
+
+
+def _target_db(report: Report, settings: CorrectionSettings, frequencies_hz: Floats) -> Floats:
+    """The inverse of the boundary gain, within the limits."""
+    fade = 1 - ramp(np.log2(frequencies_hz / settings.highest_hz))
+    nearest_m = min((wall.distance_m for wall in report.walls), default=math.inf)
+    share = float(np.interp(nearest_m, SURFACES_FADE_M, (1, 0)))
+    walls_db = boundary_gain_db(replace(report, surfaces=()), frequencies_hz)
+    inverse_db = -settings.strength * fade * (share * boundary_gain_db(report, frequencies_hz) + (1 - share) * walls_db)
+    target_db: Floats = np.clip(inverse_db, -settings.max_cut_db, _ceiling_db(settings, frequencies_hz))
+    return target_db
+
+
+def _ceiling_db(settings: CorrectionSettings, frequencies_hz: Floats) -> Floats:
+    return settings.max_boost_db * ramp(np.log2(frequencies_hz / settings.lowest_hz) / BOOST_RISE_OCTAVES)
+
+
+def _bank(settings: CorrectionSettings) -> list[Biquad]:
+    """A low shelf, and peaks at even steps of pitch."""
+    centres_hz = np.geomspace(LOWEST_PEAK_HZ, 1.2 * settings.highest_hz, PEAKS)
+    width = float(centres_hz[1] / centres_hz[0]) ** PEAK_OVERLAP
+    q = round(math.sqrt(width) / (width - 1), 2)
+    peaks = [Biquad("peaking", float(round(centre_hz)), 0.0, q) for centre_hz in centres_hz]
+    return [Biquad("low_shelf", SHELF_HZ, 0.0, SHELF_Q), *peaks]

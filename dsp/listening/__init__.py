@@ -1,0 +1,1 @@
+"""From a stream of the programme to impulse responses, block by block."""

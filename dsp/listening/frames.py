@@ -1,0 +1,136 @@
+"""Frames of a stream, and how much of what the microphones hear in each band follows the reference."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Booleans, Complexes, Floats
+from wallsense.dsp.resampling import interpolate
+from wallsense.dsp.sounding.excerpt import NOMINAL_RATE
+
+FRAME_S = 1 / 3  # shorter, and reverberation acts as noise; longer, and no frame fits between two words
+BAND_BINS = 32  # about 90 Hz: the direct sound is the same across a band, and echoes and noise are not
+TELLING_HZ = (800.0, 10_000.0)  # where a small array gets its directions from
+LEAST_NOISE = 3e-3  # of a band's power: a lone partial fits any gain, which must not pass for precision
+COHERENT = 16.0  # a band's gain over its standard deviation, squared: noise alone gives 2
+FINE_RATE = 96_000  # at which a cubic can interpolate the band that is used
+NEGLIGIBLE_STRETCH = 0.02  # samples over a frame
+MARGIN = 64  # samples on either side of a frame, for stretching it
+
+
+@dataclass(frozen=True)
+class Framing:
+    """Hann frames that overlap by half. Their bins stop where the wall finder's do."""
+
+    sample_rate: int
+
+    @cached_property
+    def size(self) -> int:
+        return BAND_BINS * 2 * -(-fft.fast_size(round(FRAME_S * self.sample_rate)) // (BAND_BINS * 2))
+
+    @property
+    def hop(self) -> int:
+        return self.size // 2
+
+    @cached_property
+    def radians(self) -> Floats:
+        """[bands, BAND_BINS]: each bin's frequency, in radians a sample."""
+        bands = int(self.size * min(NOMINAL_RATE / self.sample_rate, 1) / 2 / BAND_BINS)
+        return np.arange(bands * BAND_BINS, dtype=np.float32).reshape(bands, -1) * (2 * np.pi / self.size)
+
+    @cached_property
+    def band_hz(self) -> Floats:
+        centres: Floats = self.radians.mean(1) * (self.sample_rate / (2 * np.pi))
+        return centres
+
+    @cached_property
+    def telling(self) -> slice:
+        return slice(*np.searchsorted(self.band_hz, TELLING_HZ))
+
+    @cached_property
+    def window(self) -> Floats:
+        return np.hanning(self.size + 1)[:-1].astype(np.float32)
+
+    def spectra(self, samples: Floats) -> Complexes:
+        """[..., bands, BAND_BINS]."""
+        spectra = fft.rfft(samples * self.window, self.size)[..., : self.radians.size]
+        return spectra.reshape(*samples.shape[:-1], *self.radians.shape)
+
+    def turn(self, samples: float) -> Complexes:
+        """The filter that brings a frame forward by so many samples."""
+        phase = 1j * np.float32(samples)
+        turn: Complexes = np.exp(phase * self.radians[:, :1]) * np.exp(phase * self.radians[0])
+        return turn
+
+
+class Tape:
+    """The newest samples of a stream, addressed by their number since it began."""
+
+    def __init__(self, channels: int, length: int) -> None:
+        self._ring = np.zeros((channels, length), np.float32)
+        self.length = length
+        self.end = 0
+
+    def append(self, samples: Floats) -> None:
+        self.end += samples.shape[1]
+        samples = samples[:, -self.length :]
+        first = (self.end - samples.shape[1]) % self.length
+        fits = min(samples.shape[1], self.length - first)
+        self._ring[:, first : first + fits] = samples[:, :fits]
+        self._ring[:, : samples.shape[1] - fits] = samples[:, fits:]
+
+    def read(self, first: int, count: int) -> Floats | None:
+        """None unless all of them are on the tape."""
+        if first < self.end - self.length or first + count > self.end:
+            return None
+        head = self._ring[:, first % self.length :][:, :count]
+        return np.concatenate([head, self._ring[:, : count - head.shape[1]]], 1)
+
+
+def reference_spectrum(tape: Tape, framing: Framing, centre: float, drift: float) -> Complexes | None:
+    """The frame of the reference around sample `centre`, as a clock that is slower by `drift` would have taken it."""
+    whole = round(centre)
+    samples = tape.read(whole - framing.hop - MARGIN, framing.size + 2 * MARGIN)
+    if samples is None:
+        return None
+    if abs(drift) * framing.size < NEGLIGIBLE_STRETCH:
+        return framing.spectra(samples[0, MARGIN:-MARGIN]) * framing.turn(centre - whole)
+    size, steps = fft.fast_size(samples.shape[1]), max(round(FINE_RATE / framing.sample_rate), 1)
+    fine = fft.irfft(fft.rfft(samples[0], size) * steps, size * steps)
+    positions = np.arange(-framing.hop, framing.hop) * (1 + drift) + (centre - whole + framing.hop + MARGIN)
+    return framing.spectra(interpolate(fine, positions * steps))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Frame:
+    cross: Complexes  # [microphones, bands, BAND_BINS]: heard, times the conjugate of played
+    power: Floats  # [bands, BAND_BINS], as played
+    gains: Complexes  # [microphones, bands]: the one gain that best explains each band
+    precision: Floats  # [microphones, bands]: one over the variance of `gains`
+    noise: Floats  # [bands]: the power that they leave in a bin of a typical microphone
+    coherent: Booleans  # [bands]: whether the microphones follow the reference at all
+
+    @classmethod
+    def of(cls, heard: Complexes, played: Complexes) -> "Frame":
+        cross, power = heard * played.conj(), power_of(played)
+        band_power = power.sum(1, np.float64) + 1e-30
+        gains = cross.sum(2) / band_power
+        total = power_of(heard).sum(2)
+        noise = np.maximum(total - power_of(gains) * band_power, 0) + LEAST_NOISE * total
+        noise = noise / BAND_BINS + 1e-20
+        usual = _middle(noise)
+        # A dead capsule has no noise, and must not be trusted for it.
+        precision = band_power / np.maximum(noise, usual) + 1e-30
+        return cls(cross, power, gains, precision, usual, _middle(power_of(gains) * precision) > COHERENT)
+
+
+def _middle(values: Floats) -> Floats:
+    """The middle one along the first axis, which is several times quicker than a median."""
+    middle: Floats = np.sort(values, 0)[len(values) // 2]
+    return middle
+
+
+def power_of(spectra: Complexes) -> Floats:
+    return spectra.real**2 + spectra.imag**2

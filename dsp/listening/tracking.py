@@ -1,0 +1,139 @@
+"""Keeping the reference in step with the microphones, through drift, slips and changes of volume.
+
+The direct sound is the same wherever the device stands, so each frame is timed and scaled by it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.listening.frames import BAND_BINS, Frame, Framing, Tape, power_of
+
+DRIFT_SD = 200e-6  # between two crystals, before anything is known
+MOST_DRIFT = 2e-3
+WANDER_PER_ROOT_S = 0.3e-6  # of the drift, as the crystals warm
+JITTER_SD = 0.02  # samples: what echoes add to the error of a frame's timing
+SLIP_DEVIATIONS = 6.0
+CENTROID_SD_S = 0.05  # a frame's sound is seldom at its middle, which matters until the drift is known
+MOST_SMEAR = 0.15  # samples over a frame, from the doubt about the drift
+TEMPLATE_FRAMES = 30  # it holds the nearest echoes too, so it has to follow a move
+ECHO_SHARE = 0.02  # of a band's power: a lone partial comes with its echoes, however clear it is
+MOST_MISFIT = 0.4  # of the direct sound's power; a move from against a wall into the open changes up to 0.2
+NOISE_MISFIT = 2.0  # in each band, for noise alone: a Hann window ties neighbouring bins together
+GAIN_RANGE = (1e-4, 1e4)
+LAG_STEPS = 4  # to a sample
+LEAST_PROMINENCE = 50.0  # of the correlation's peak, in power: unrelated sounds reach about 30
+
+
+class Clock:
+    """A Kalman filter on the sample of the reference that the microphones are hearing, and on how that drifts."""
+
+    def __init__(self, framing: Framing) -> None:
+        self._framing = framing
+        self.offset = 0.0  # add it to a microphone's sample number
+        self.drift = 0.0
+        self._covariance = np.diag([1e6, DRIFT_SD**2])
+        self._slips = 0  # in a row
+
+    @property
+    def steady(self) -> bool:
+        return bool(np.sqrt(self._covariance[1, 1]) * self._framing.size < MOST_SMEAR)
+
+    def advance(self) -> None:
+        hop, rate = self._framing.hop, self._framing.sample_rate
+        step = np.array([[1.0, hop], [0.0, 1.0]])
+        self.offset += self.drift * hop
+        self._covariance = step @ self._covariance @ step.T + np.diag([0, WANDER_PER_ROOT_S**2 * hop / rate])
+
+    def jump(self, offset: float) -> None:
+        self.offset = offset
+        self._covariance = np.diag([1e6, self._covariance[1, 1]])
+
+    def correct(self, late: float, variance: float) -> bool:
+        """Take in that a frame was heard so many samples late. False if that was a slip, and no drift."""
+        variance += JITTER_SD**2 + self._covariance[1, 1] * (CENTROID_SD_S * self._framing.sample_rate) ** 2
+        slipped = late**2 > SLIP_DEVIATIONS**2 * (self._covariance[0, 0] + variance)
+        self._slips = self._slips + 1 if slipped else 0
+        if slipped:
+            self.jump(self.offset)
+        gain = self._covariance[0] / (self._covariance[0, 0] + variance)
+        self._covariance = self._covariance - np.outer(gain, self._covariance[0])
+        self.offset -= gain[0] * late
+        self.drift = float(np.clip(self.drift - gain[1] * late, -MOST_DRIFT, MOST_DRIFT))
+        if self._slips > 2:  # nothing slips so often: the drift itself has changed
+            self._covariance[1, 1], self._slips = DRIFT_SD**2, 0
+        return not slipped
+
+
+@dataclass(frozen=True, slots=True)
+class Match:
+    late: float  # samples
+    variance: float  # of `late`
+    gain: float
+
+
+class Template:
+    """The direct sound as it has been heard so far: a gain for each microphone and band."""
+
+    def __init__(self, framing: Framing, frame: Frame) -> None:
+        self._radians = framing.radians.mean(1).astype(np.float64)
+        period = framing.size // BAND_BINS
+        self._lags = np.fft.fftfreq(period * LAG_STEPS) * period
+        self._half_band = np.exp(1j * self._radians[0] * self._lags)
+        self.gains: Complexes = frame.gains
+        self._precision: Floats = _tempered(frame)
+
+    def match(self, frame: Frame) -> Match | None:
+        """None if the frame holds some other sound."""
+        level = self._level(frame)
+        sizes = np.maximum(power_of(frame.gains), level * power_of(self.gains))
+        weights = 1 / (1 / frame.precision + level / self._precision + ECHO_SHARE * sizes)
+        cross = np.sum(weights * frame.gains * self.gains.conj(), 0)
+        late, curvature = self._best_lag(cross)
+        expected = np.sum(weights * power_of(self.gains))
+        gain = float(np.sum(cross * np.exp(1j * self._radians * late)).real / (expected + 1e-30))
+        misfit = np.sum(weights * power_of(frame.gains)) - gain**2 * expected - NOISE_MISFIT * weights.size
+        if not GAIN_RANGE[0] < gain < GAIN_RANGE[1] or misfit > MOST_MISFIT * gain**2 * expected:
+            return None
+        # Room noise is much the same at every microphone, so together they count as one.
+        return Match(late, len(weights) / (gain * curvature), gain)
+
+    def learn(self, frame: Frame, match: Match) -> None:
+        precision = _tempered(frame) * match.gain**2
+        gains = frame.gains * np.exp(1j * self._radians * match.late) / match.gain
+        self._precision = self._precision * (1 - 1 / TEMPLATE_FRAMES) + precision
+        self.gains = self.gains + (gains - self.gains) * precision / self._precision
+
+    def _level(self, frame: Frame) -> float:
+        """About the frame's gain in power, from the bands that are clear in both."""
+        heard, known = power_of(frame.gains) + 1e-30, power_of(self.gains) + 1e-30
+        clear = np.minimum(heard * _tempered(frame), known * self._precision) + 1e-30
+        return float(np.exp(np.average(np.log(heard / known), weights=clear)))
+
+    def _best_lag(self, cross: Complexes) -> tuple[float, float]:
+        likeness = np.fft.ifft(cross, len(self._lags)) * self._half_band
+        late = float(self._lags[np.argmax(likeness.real)])
+        curvature = float(np.sum(np.abs(cross) * self._radians**2)) + 1e-30
+        for _ in range(3):
+            late -= float(np.sum(self._radians * (cross * np.exp(1j * self._radians * late)).imag)) / curvature
+        return late, curvature
+
+
+def _tempered(frame: Frame) -> Floats:
+    """The precision of its gains, taken as those of the direct sound."""
+    return 1 / (1 / frame.precision + ECHO_SHARE * power_of(frame.gains))
+
+
+def find_in_reference(heard: Floats, tape: Tape, framing: Framing) -> int | None:
+    """The sample of the reference at which this frame of the microphones begins, if one stands out."""
+    first = tape.end - tape.length
+    played = tape.read(first, tape.length)
+    assert played is not None
+    size = fft.fast_size(tape.length)
+    bins = round(size * framing.band_hz[framing.telling][-1] / framing.sample_rate)
+    cross = fft.rfft(heard * framing.window, size)[:, :bins].conj() * fft.rfft(played[0], size)[:bins]
+    likeness = np.sum(fft.irfft(cross / (np.abs(cross) + 1e-20), size)[:, : tape.length - framing.size] ** 2, 0)
+    best = int(np.argmax(likeness))
+    return first + best if likeness[best] > LEAST_PROMINENCE * likeness.mean() else None

@@ -1,0 +1,1 @@
+"""The paper's five methods, on its own discrete model."""

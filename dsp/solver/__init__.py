@@ -1,0 +1,1 @@
+"""The operator Φ on pyFFTW, and the ℓ1 solver in numba."""
