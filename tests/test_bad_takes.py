@@ -89,6 +89,8 @@ def test_samples_lost_at_any_moment_never_give_other_walls(take, count):
         (lambda x: 0 * x, "silent"),
         (lambda x: x[:, :30_000], "short"),
         (lambda x: np.pad(x[:, 9000:], ((0, 0), (0, 9000))), "short"),
+        (lambda x: x * (np.arange(x.shape[1]) < 9000), "dropout"),
+        (lambda x: x * (np.arange(x.shape[1]) < 30_000), "dropout"),
         (lambda x: without(x, 34_000, 256), "dropout"),
         (lambda x: x * np.where(np.arange(x.shape[1]) < 36_000, 1, 0.25), "dropout"),
         (lambda x: np.where(np.arange(x.shape[1]) == 99, np.nan, x), "dropout"),

@@ -9,7 +9,7 @@ from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.sounding.combining import agreeing, average
 from wallsense.dsp.sounding.drift import in_step
 from wallsense.dsp.sounding.excerpt import Excerpt, cut_excerpt
-from wallsense.dsp.sounding.screening import screen, screen_responses
+from wallsense.dsp.sounding.screening import check_unbroken, screen, screen_responses
 from wallsense.dsp.sounding.sounding import Sounding, take_sounding
 from wallsense.dsp.take import Take
 
@@ -18,7 +18,13 @@ Heard = Take | Sequence[Take] | Responses
 
 def sound_out(heard: Heard, device: DeviceModel, speed_of_sound: float) -> Sounding:
     if isinstance(heard, Take | Responses):
-        return take_sounding(_excerpt(heard, device), device, speed_of_sound)
+        excerpt = _excerpt(heard, device)
+        try:
+            return take_sounding(excerpt, device, speed_of_sound)
+        except MeasurementError as refusal:
+            if isinstance(heard, Take) and refusal.code != "short":  # what a cut leaves looks like other faults
+                check_unbroken(heard)
+            raise
     if not heard:
         raise InputError("no_takes", "There is nothing to analyse. Give at least one take.")
     soundings, refusals = [], []

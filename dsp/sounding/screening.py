@@ -11,6 +11,7 @@ FULL_SCALE = 0.999
 CLIPPED_SAMPLES = 8  # at full scale, on one channel: a single click is harmless
 SILENT_PEAK = 2.0**-17  # under half a step of 16-bit audio
 SHORTEST_EXCITATION_S = 0.05
+LEAST_LIVE_SHARE = 0.8  # of what was played: a loudspeaker need not reproduce the two ends of a sweep
 
 
 def screen(take: Take) -> None:
@@ -38,12 +39,29 @@ def screen(take: Take) -> None:
         )
 
 
+def check_unbroken(take: Take) -> None:
+    """Raise if the input was cut off for part of the take. Worth asking only once the take has been refused."""
+    live_s, played_s = (_live_samples(signal) / take.sample_rate for signal in (take.recording, take.excitation[None]))
+    if live_s < LEAST_LIVE_SHARE * played_s:
+        raise MeasurementError(
+            "dropout",
+            f"The microphones deliver a signal for only {live_s:.2f} s of the {played_s:.2f} s that were played. "
+            "Measure again. If it persists, check the card's cable, and turn off any noise gate.",
+        )
+
+
 def screen_responses(responses: Responses) -> None:
     """Raise if impulse responses hold nothing. They may be on any scale, so they cannot be seen to clip."""
     if not np.isfinite(responses.samples).all():
         raise MeasurementError("dropout", "The responses hold samples that are not numbers. Measure them again.")
     if not responses.samples.any():
         raise MeasurementError("silent", "The responses are silent. Check the file and the channel map.")
+
+
+def _live_samples(signals: Floats) -> int:
+    """From the first change on any channel to the last."""
+    changes = np.flatnonzero(np.diff(signals).any(0))
+    return int(np.ptp(changes)) if len(changes) else 0
 
 
 def _is_clipped(channel: Floats, peak: float) -> bool:
