@@ -14,7 +14,7 @@ from wallsense.dsp.echoes.search import find_echoes
 from wallsense.dsp.echoes.window import open_window
 from wallsense.dsp.geometry import azimuth_of, ring, speed_of_sound
 from wallsense.dsp.judging.hearing import measure_hearing
-from wallsense.dsp.judging.second_look import split_corner_echoes
+from wallsense.dsp.judging.second_look import take_second_look
 from wallsense.dsp.judging.surfaces import select_surfaces
 from wallsense.dsp.judging.walls import Rules, select_walls
 from wallsense.dsp.report import Report, Wall
@@ -42,7 +42,7 @@ def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) ->
     sounding = sound_out(heard, device, speed_of_sound(temperature_c))
     window = open_window(sounding, settings.max_distance_m)
     rules = Rules.of(device, settings)
-    fit = split_corner_echoes(find_echoes(window), rules)
+    fit = take_second_look(find_echoes(window), rules)
     check_direct_path(window.direct_path, window.samples - fit.modelled, device.calibration)
     echoes = weigh_echoes(fit)
     walls, verdicts = select_walls(echoes, rules)
