@@ -7,7 +7,7 @@ import pytest
 from walls_helpers import DEVICE, MODEL
 
 from wallsense.drivers.virtual.responses import impulse_responses
-from wallsense.drivers.virtual.room import bare_walls
+from wallsense.drivers.virtual.room import Table, bare_walls
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.echoes import normal_equations
 from wallsense.dsp.echoes.evidence import weigh_echoes
@@ -87,6 +87,14 @@ def test_two_echoes_on_either_side_of_one_wall_are_joined():
     fit.add(halves)
     (echo,) = weigh_echoes(take_second_look(fit, RULES))
     assert (echo.range_m, azimuth_of(echo.direction)) == pytest.approx((np.hypot(1, 0.09), 195), rel=0.005)
+
+
+def test_one_echo_that_stands_for_a_wall_and_its_image_in_the_table_is_parted():
+    fit = Fit(window_in(replace(bare_walls((0.3, 40)), table=Table(0.15, 0.7))))
+    fit.add(np.array([echo_from(np.array([0, 0, -0.21])), echo_from(0.6 * heading(40) + [0, 0, -0.15])]))
+    fit.refine(10)
+    ranges_m = [echo.range_m for echo in weigh_echoes(take_second_look(fit, RULES))]
+    assert ranges_m == pytest.approx([0.21, np.hypot(0.6, 0.09), np.hypot(0.6, 0.21)], abs=0.005)
 
 
 def test_a_wall_and_its_corner_are_not_joined():

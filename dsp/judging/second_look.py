@@ -1,32 +1,58 @@
-"""Two mistakes of the search that would become wrong walls. Each is put right on trial, and the residual decides."""
+"""Mistakes of the search that would lose a wall or give a wrong one.
+
+Each is put right on trial, and the residual decides whether that stays.
+"""
 
 import copy
 
 import numpy as np
 
 from wallsense.dsp.arrays import Booleans, Floats, Integers
-from wallsense.dsp.echoes.evidence import weigh_echoes
+from wallsense.dsp.echoes.evidence import Echo, weigh_echoes
 from wallsense.dsp.echoes.model import GAIN, PARAMETERS, PATH, X, Z, render
 from wallsense.dsp.echoes.refinement import Fit
 from wallsense.dsp.geometry import heading
+from wallsense.dsp.judging.hearing import ORDINARY_REFLECTANCE
+from wallsense.dsp.judging.surfaces import select_surfaces
 from wallsense.dsp.judging.walls import LEAST_LEVEL, Rules, select_walls
 from wallsense.dsp.report import Wall
 
 MERGING_M = 0.2  # of path: a pair further apart is resolved by the search itself
 LEAST_STRENGTH = 0.5  # two echoes together are not weak
+DOUBLED_REFLECTANCE = 0.8  # in the midrange, a wall's echo and its image in the table add up
 BETWEEN = (0.15, 1.2)  # where the echo lies, from the second wall's image at 0 to the corner's at 1
-STEPS = 6
-BETTER = 0.8  # of the residual's level there: an extra echo alone gains less
 HALVES_M, HALVES_DEG = 0.08, 60.0  # how far apart, in range and direction, the halves of one echo may end up
-AS_GOOD = 1.1  # times the residual's level there: what one echo fewer may cost
+STEPS = 6
+BETTER = 0.8  # times the residual's level there: an extra echo alone gains less
+AS_GOOD = 1.1  # the same: what one echo fewer may cost
 
 
 def take_second_look(fit: Fit, rules: Rules) -> Fit:
     """The fit itself, or a better one."""
-    walls, _ = select_walls(weigh_echoes(fit), rules)
+    first, echoes = fit, weigh_echoes(fit)
+    walls, verdicts = select_walls(echoes, rules)
+    nearest = next(iter(select_surfaces(echoes, rules.loudspeaker_m).values()), None)
+    if nearest and nearest.if_below_m:
+        for echo, verdict in zip(echoes, verdicts, strict=True):
+            if verdict == "faint" and echo.level > LEAST_LEVEL and echo.reflectance > DOUBLED_REFLECTANCE:
+                fit = _part_table(fit, echo, nearest.if_below_m)
+    if fit is not first:
+        walls, _ = select_walls(weigh_echoes(fit), rules)
     for wall in walls:
         fit = _join_halves(fit, wall)
     return _part_corner(fit, walls[0]) if walls else fit
+
+
+def _part_table(fit: Fit, echo: Echo, table_m: float) -> Fit:
+    """A table that reaches the wall repeats its echo a centimetre or two later, and no one echo fits the pair."""
+    images, _, _ = _images(fit)
+    index = int(np.argmin(np.linalg.norm(images - echo.range_m * echo.direction, axis=1)))
+    pair = images[[index, index]]
+    pair[1, 2] = -2 * table_m - pair[0, 2]
+    if np.ptp(np.linalg.norm(pair, axis=1)) > MERGING_M:
+        return fit
+    trial = _replaced(fit, np.array([index]), pair, ORDINARY_REFLECTANCE)
+    return trial if _level_ratio(trial, fit, index) < BETTER else fit
 
 
 def _join_halves(fit: Fit, wall: Wall) -> Fit:
