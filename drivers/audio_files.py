@@ -26,8 +26,9 @@ class Audio(NamedTuple):
     sample_rate: int
 
 
-def read_audio(path: Path, sample_rate: int | None = None) -> Audio:
+def read_audio(path: str | Path, sample_rate: int | None = None) -> Audio:
     """Read a file, at its own rate unless another is asked for. Resampling hides clipping, so screen a take first."""
+    path = Path(path)
     with open_file(path, LIMIT_BYTES) as file:
         source = file if file.seekable() else io.BytesIO(read_to_end(file, path, LIMIT_BYTES))
         try:

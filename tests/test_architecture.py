@@ -1,0 +1,73 @@
+"""What docs/architecture.md and docs/api.md promise of the code."""
+
+import ast
+import importlib
+import re
+import subprocess
+import sys
+import tomllib
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+import soundfile
+from walls_helpers import MODEL, take_in
+
+from wallsense.calibration.profile import Profile, save_profile
+from wallsense.drivers.virtual.room import living_room
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ("dsp", "drivers", "calibration", "daemon", "cli")
+SOURCES = [path.relative_to(ROOT) for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]
+API = (ROOT / "docs" / "api.md").read_text("utf-8")
+
+
+def module_of(path):
+    return ".".join(("wallsense", *path.with_suffix("").parts))
+
+
+def imports_of(path):
+    """Also those inside functions."""
+    for node in ast.walk(ast.parse((ROOT / path).read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("wallsense."):
+            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+
+
+def test_imports_point_one_way():
+    graph = {module_of(path): set(imports_of(path)) for path in SOURCES}
+    TopologicalSorter(graph).prepare()  # raises on a cycle
+    layer = {name: LAYERS.index(name.split(".")[1]) for name in {*graph}.union(*graph.values())}
+    assert [(user, used) for user in graph for used in graph[user] if layer[used] > layer[user]] == []
+
+
+def test_every_folder_of_source_is_packaged():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]["packages"]
+    assert set(listed) == {module_of(path.parent) for path in SOURCES}
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["wallsense.cli --help", "wallsense.cli serve --help", "wallsense.daemon.service", "wallsense.daemon.client"],
+)
+def test_help_the_resident_process_and_the_client_load_nothing_heavy(words):
+    command = [sys.executable, "-X", "importtime", "-m", *words.split()]
+    loaded = set(re.findall(r"\| +(\w+)", subprocess.run(command, capture_output=True, text=True, check=True).stderr))
+    assert "wallsense" in loaded
+    assert not loaded & {"matplotlib", "numba", "numpy", "pyfftw", "scipy", "sounddevice"}
+
+
+def test_every_listed_name_exists():
+    rows = re.findall(r"(?m)^\| `(wallsense[\w.]+)` \| ([^|]+) \|", API)
+    names = [(module, name) for module, cell in rows for name in re.findall(r"\w+", cell)]
+    assert len(rows) == API.count("\n| `wallsense.") > 0
+    assert [(module, name) for module, name in names if not hasattr(importlib.import_module(module), name)] == []
+
+
+def test_python_example_prints_the_wall(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    take = take_in(living_room((0.6, 200)))
+    save_profile(Profile.of(MODEL), "device.toml")
+    soundfile.write("take.wav", take.recording.T, take.sample_rate, "FLOAT")
+    soundfile.write("sweep.wav", take.excitation, take.sample_rate, "FLOAT")
+    exec(re.search(r"(?s)```python\n(.*?)```", API)[1], {})
+    assert [float(word) for word in capsys.readouterr().out.split()] == pytest.approx([0.6, 200], rel=0.01)
