@@ -32,21 +32,20 @@ def take_second_look(fit: Fit, rules: Rules) -> Fit:
     first, echoes = fit, weigh_echoes(fit)
     walls, verdicts = select_walls(echoes, rules)
     nearest = next(iter(select_surfaces(echoes, rules.loudspeaker_m).values()), None)
-    if nearest and nearest.if_below_m:
-        for echo, verdict in zip(echoes, verdicts, strict=True):
-            if verdict == "faint" and echo.level > LEAST_LEVEL and echo.reflectance > DOUBLED_REFLECTANCE:
-                fit = _part_table(fit, echo, nearest.if_below_m)
+    for echo, verdict in zip(echoes, verdicts, strict=True):
+        doubtful = verdict == "faint" and echo.level > LEAST_LEVEL
+        if verdict == "wall" or (doubtful and echo.reflectance > LEAST_STRENGTH):
+            fit = _join_halves(fit, echo)
+        if doubtful and echo.reflectance > DOUBLED_REFLECTANCE and nearest and nearest.if_below_m:
+            fit = _part_table(fit, echo, nearest.if_below_m)
     if fit is not first:
         walls, _ = select_walls(weigh_echoes(fit), rules)
-    for wall in walls:
-        fit = _join_halves(fit, wall)
     return _part_corner(fit, walls[0]) if walls else fit
 
 
 def _part_table(fit: Fit, echo: Echo, table_m: float) -> Fit:
     """A table that reaches the wall repeats its echo a centimetre or two later, and no one echo fits the pair."""
-    images, _, _ = _images(fit)
-    index = int(np.argmin(np.linalg.norm(images - echo.range_m * echo.direction, axis=1)))
+    images, index = _images(fit)[0], _index_of(echo, fit)
     pair = images[[index, index]]
     pair[1, 2] = -2 * table_m - pair[0, 2]
     if np.ptp(np.linalg.norm(pair, axis=1)) > MERGING_M:
@@ -55,11 +54,10 @@ def _part_table(fit: Fit, echo: Echo, table_m: float) -> Fit:
     return trial if _level_ratio(trial, fit, index) < BETTER else fit
 
 
-def _join_halves(fit: Fit, wall: Wall) -> Fit:
-    """Behind the loudspeaker the pulse changes fast with direction, and two echoes can settle on either side of one."""
+def _join_halves(fit: Fit, echo: Echo) -> Fit:
+    """Where the pulse changes fast with direction, two echoes can share one, or settle on either side of it."""
     images, level, strengths = _images(fit)
-    source, normal = fit.model.loudspeaker_m, heading(wall.azimuth_deg)
-    own = int(np.argmin(np.linalg.norm(images - source - 2 * (wall.distance_m - source @ normal) * normal, axis=1)))
+    own = _index_of(echo, fit)
     ranges_m = fit.rendered.ranges_m
     directions = images / np.linalg.norm(images, axis=1, keepdims=True)
     beside = level & (np.abs(ranges_m - ranges_m[own]) < HALVES_M)
@@ -92,6 +90,12 @@ def _part_corner(fit: Fit, wall: Wall) -> Fit:
             if _level_ratio(trial, fit, int(index)) < BETTER:
                 return trial
     return fit
+
+
+def _index_of(echo: Echo, fit: Fit) -> int:
+    """An earlier trial may have moved it a little."""
+    images = fit.rendered.ranges_m[:, None] * fit.echoes[:, X : Z + 1]
+    return int(np.argmin(np.linalg.norm(images - echo.range_m * echo.direction, axis=1)))
 
 
 def _images(fit: Fit) -> tuple[Floats, Booleans, Floats]:
