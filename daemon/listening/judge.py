@@ -1,5 +1,6 @@
 """What of all that is heard deserves publishing. The wall finder runs from here, on the listener's memory."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
@@ -20,6 +21,7 @@ Comparison = Literal["same", "fuller", "changed", "unsure"]
 
 ENOUGH_CLEAR_HZ = 4000.0  # with less, the finder misses walls in directions that it claims to hear
 MOST_AZIMUTH_SD_DEG = 3.0
+PARALLAX_M = 0.02  # along the wall: the part of that deviation which is the profile's, and which no music lessens
 PATIENCE_SPANS = 6  # for a doubtful wall to become sure, or a missing one to turn up
 NEVER_FAINT_M = 1.0  # a wall that appears within this was put there; one beyond may have risen out of the noise
 HEARING_MARGIN = 2.0  # of distance: a dull wall, or one beside another echo, is lost sooner than an ordinary one
@@ -118,7 +120,7 @@ class Judge:
 def _agreed(report: Report, halves: list[Report], patient: bool) -> Report | None:
     """The report with the walls that both halves show. None if it is better to hear more."""
     doubted = {wall for half in halves for wall in missing_walls(report, half)}
-    doubted |= {wall for wall in report.walls if (wall.azimuth_sd_deg or 0) > MOST_AZIMUTH_SD_DEG}
+    doubted |= {wall for wall in report.walls if _is_vague(wall)}
     stray = {wall for one, other in permutations([report, *halves], 2) for wall in missing_walls(one, other)}
     if any(patient or _is_sure(wall) for wall in doubted | stray):
         return None
@@ -129,6 +131,10 @@ def _lingers(wall: Wall, echoes: Sequence[JudgedEcho]) -> bool:
     """Whether an echo from as far away is strong enough for a wall, though the finder could not be sure of it."""
     vague = (echo for echo in echoes if echo.verdict == "faint" and echo.reflectance >= LEAST_REFLECTANCE)
     return any(abs(echo.range_m / 2 - wall.distance_m) < SAME_RANGE_M for echo in vague)
+
+
+def _is_vague(wall: Wall) -> bool:
+    return (wall.azimuth_sd_deg or 0) > math.hypot(MOST_AZIMUTH_SD_DEG, math.degrees(PARALLAX_M / wall.distance_m))
 
 
 def _is_sure(wall: Wall) -> bool:

@@ -18,6 +18,8 @@ from wallsense.dsp.settings import Settings
 LEAST_REFLECTANCE = 0.25  # a hand-sized object half a metre off returns about 0.15
 LEAST_REFLECTANCE_UNKNOWN = 0.12  # without a directivity, a wall behind the loudspeaker seems weaker than it is
 LAG_SD_UNKNOWN_M = 0.05  # and its sound may take the way round a cabinet
+ASIDE_SD_UNKNOWN_M = 0.02  # which also makes it seem to leave from beside the loudspeaker
+TAPE_SD_M, TURNING_SD_RAD = 0.002, 0.01  # what stays of a hand's errors, in a profile from takes before a wall
 DULLEST = 0.5  # a wall keeps at least this share of its reflectance over the whole band
 LEAST_SIGNIFICANCE = 5.0
 DOUBT = 3.0  # standard deviations by which the reflectance must clear its threshold
@@ -37,15 +39,22 @@ class Rules:
     max_distance_m: float
     least_reflectance: float
     lag_sd_m: float  # of path: how much later or sooner than is known the loudspeaker sends sound towards a wall
+    aside_sd_m: float  # and from how far to one side
+    turning_sd_rad: float  # of the profile's azimuths
     speed_error: float  # the relative standard deviation of the speed of sound
 
     @classmethod
     def of(cls, device: DeviceModel, settings: Settings) -> "Rules":
-        known = device.calibration.has_directivity
-        least, lag_sd_m = (LEAST_REFLECTANCE, 0.0) if known else (LEAST_REFLECTANCE_UNKNOWN, LAG_SD_UNKNOWN_M)
+        known, by_hand = device.calibration.has_directivity, device.calibration.pickup is not None
         temperature_sd_c = TEMPERATURE_SD_UNKNOWN_C if settings.temperature_c is None else TEMPERATURE_SD_C
         return cls(
-            device.loudspeaker_m, settings.max_distance_m, least, lag_sd_m, temperature_sd_c * SPEED_CHANGE_A_DEGREE
+            loudspeaker_m=device.loudspeaker_m,
+            max_distance_m=settings.max_distance_m,
+            least_reflectance=LEAST_REFLECTANCE if known else LEAST_REFLECTANCE_UNKNOWN,
+            lag_sd_m=2 * TAPE_SD_M * by_hand if known else LAG_SD_UNKNOWN_M,
+            aside_sd_m=0.0 if known else ASIDE_SD_UNKNOWN_M,
+            turning_sd_rad=TURNING_SD_RAD * by_hand,
+            speed_error=temperature_sd_c * SPEED_CHANGE_A_DEGREE,
         )
 
 
@@ -99,8 +108,9 @@ def _as_wall(echo: Echo, rules: Rules) -> Wall:
     towards = azimuth_of(echo.direction)
     distance_m, azimuth_deg = mirror(echo.range_m, towards)
     range_sd_m = math.hypot(echo.range_sd_m, rules.lag_sd_m, rules.speed_error * echo.range_m)
+    turn_sd_deg = math.degrees(math.hypot(echo.direction_sd, rules.turning_sd_rad, rules.aside_sd_m / echo.range_m))
     # With the loudspeaker off centre, an error in either of the image's coordinates moves both of the wall's.
-    moved = [mirror(echo.range_m + range_sd_m, towards), mirror(echo.range_m, towards + np.degrees(echo.direction_sd))]
+    moved = [mirror(echo.range_m + range_sd_m, towards), mirror(echo.range_m, towards + turn_sd_deg)]
     return Wall(
         distance_m=distance_m,
         azimuth_deg=azimuth_deg,
