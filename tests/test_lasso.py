@@ -23,6 +23,11 @@ def objective_and_gap(operator, data, penalty, solution, nonnegative=False):
     return objective, 1 - (dual @ data.ravel() - dual @ dual / 2) / objective
 
 
+def forbid_table(operator):
+    """The solver would make one for so few directions, and leave its other path untested."""
+    operator.tabulate = lambda: None
+
+
 def echoes(directions=8, width=1.0, ranges=40, dtype=np.float64):
     """Gaussian pulses on a small ring. The wider they are, the more alike the columns."""
     random = np.random.default_rng(1)
@@ -40,6 +45,8 @@ def test_solution_matches_scikit_learn(share, nonnegative, tabulated):
     operator, data = echoes()
     if tabulated:
         operator.tabulate()
+    else:
+        forbid_table(operator)
     penalty = share * max_penalty(operator, data)
     solution = solve_lasso(operator, data, penalty, tolerance=1e-10, nonnegative=nonnegative)
     reference = Lasso(penalty / data.size, fit_intercept=False, positive=nonnegative, tol=1e-12, max_iter=100_000)
@@ -60,6 +67,8 @@ def test_gap_closes_at_any_shape_and_level(shape, share, level, nonnegative, tab
     operator = EchoOperator(random.normal(size=shape[:3]), shape[3])
     if tabulated:
         operator.tabulate()
+    else:
+        forbid_table(operator)
     data = level * random.normal(size=(shape[1], operator.samples))
     penalty = share * max_penalty(operator, data)
     solution = solve_lasso(operator, data, penalty, tolerance=1e-7, nonnegative=nonnegative)
@@ -74,6 +83,15 @@ def test_gap_closes_where_columns_are_nearly_dependent(nonnegative):
     penalty = 0.003 * max_penalty(operator, data)
     solution = solve_lasso(operator, data, penalty, tolerance=1e-8, nonnegative=nonnegative)
     assert objective_and_gap(operator, data, penalty, solution, nonnegative)[1] <= 1e-8
+
+
+def test_long_grid_whose_gram_matrix_is_a_narrow_band():
+    random = np.random.default_rng(4)
+    operator = EchoOperator(random.normal(size=(3, 3, 9)), 150)
+    data = random.normal(size=(3, operator.samples))
+    solution = solve_lasso(operator, data, 1.0, tolerance=1e-9)
+    assert np.count_nonzero(solution.coefficients) > 200
+    assert objective_and_gap(operator, data, 1.0, solution)[1] <= 1e-9
 
 
 def test_repeated_and_silent_kernels_do_no_harm():

@@ -65,7 +65,7 @@ def test_gram_table_holds_the_kernels_cross_correlations(shape):
     operator = EchoOperator(kernels, shape[3])
     operator.tabulate()
     expected = [[sum(np.correlate(x, y, "full") for x, y in zip(a, b, strict=True)) for b in kernels] for a in kernels]
-    np.testing.assert_allclose(operator.gram_table[..., : 2 * operator.taps - 1], expected, atol=1e-10)
+    np.testing.assert_allclose(operator.gram_table.transpose(0, 2, 1), expected, atol=1e-10)
 
 
 def test_arrays_of_the_wrong_shape_are_refused():

@@ -27,12 +27,6 @@ def _dot(a: Floats, b: Floats) -> float:
 
 
 @compiled
-def _subtract(target: Floats, scale: float, values: Floats) -> None:
-    for index in range(values.size):
-        target[index] -= scale * values[index]
-
-
-@compiled
 def _gap(energy: float, fit: float, norm: float, peak: float, penalty: float) -> float:
     """From ‖r‖², r·Φs, ‖s‖₁ and the peak of Φᵀr. The dual point is the residual, scaled to be feasible."""
     scale = penalty / peak if peak > penalty else 1.0
@@ -65,54 +59,49 @@ def measure_gap(data: Floats, residual: Floats, values: Floats, peak: float, pen
 
 
 @compiled
-def correlate_residual(table: Floats, taps: int, of_data: Floats, support: Integers, values: Floats) -> Floats:
-    """Φᵀr from Φᵀh and the Gram table, with no transform."""
-    directions, ranges = of_data.shape
-    correlation = of_data.copy()
+def correlate_residual(table: Floats, of_data: Floats, support: Integers, values: Floats) -> Floats:
+    """Φᵀr from Φᵀh and the Gram table, with no transform. Both are by cell."""
+    directions, lags, _ = table.shape
+    rows, correlation = table.reshape(directions, -1), of_data.copy()
     for entry in range(support.size):
-        delay, source = divmod(support[entry], directions)
-        low, high, value = max(delay - taps + 1, 0), min(delay + taps, ranges), values[entry]
-        for direction in range(directions):
-            for index in range(np.uint64(low), np.uint64(high)):
-                correlation[direction, index] -= value * table[source, direction, index + np.uint64(taps - 1 - delay)]
+        (delay, source), value = divmod(support[entry], directions), values[entry]
+        start = (delay - lags // 2) * directions
+        for cell in range(np.uint64(max(start, 0)), np.uint64(min(start + lags * directions, of_data.size))):
+            correlation[cell] -= value * rows[source, cell - np.uint64(start)]
     return correlation
 
 
 @compiled
 def find_violations(
-    correlation: Floats, support: Integers, penalty: float, nonnegative: bool, most: int
+    correlation: Floats, directions: int, support: Integers, penalty: float, nonnegative: bool, most: int
 ) -> tuple[Integers, float]:
     """The cells outside the support that most want to join it, and the peak of Φᵀr, or the penalty if that is more.
 
     A cell counts only at a crest along the range: its flanks want to join for the same echo. Overwrites `correlation`.
     """
-    directions, ranges = correlation.shape
     floor = 0.0 if nonnegative else -1.0
     peak = least = penalty
     for cell in support:
-        value = correlation[cell % directions, cell // directions]
-        peak = max(peak, value, floor * value)
-        correlation[cell % directions, cell // directions] = 0
+        peak = max(peak, correlation[cell], floor * correlation[cell])
+        correlation[cell] = 0
     cells, scores, count = np.empty(most + 1, np.int64), np.empty(most + 1), 0
-    for direction in range(directions):
-        row = correlation[direction]
-        for index in range(ranges):
-            if abs(row[index]) <= least:
-                continue
-            sign = 1.0 if row[index] > 0 else floor
-            score = sign * row[index]
-            if score <= max(least, sign * row[index - 1] if index else 0.0):
-                continue
-            if index + 1 < ranges and score < sign * row[index + 1]:
-                continue
-            peak, place = max(peak, score), count
-            while place > 0 and scores[place - 1] < score:
-                cells[place], scores[place] = cells[place - 1], scores[place - 1]
-                place -= 1
-            cells[place], scores[place] = index * directions + direction, score
-            count = min(count + 1, most)
-            if 0 < count == most:
-                least = scores[most - 1]
+    for cell in range(correlation.size):
+        if abs(correlation[cell]) <= least:
+            continue
+        sign = 1.0 if correlation[cell] > 0 else floor
+        score = sign * correlation[cell]
+        if score <= max(least, sign * correlation[cell - directions] if cell >= directions else 0.0):
+            continue
+        if cell + directions < correlation.size and score < sign * correlation[cell + directions]:
+            continue
+        peak, place = max(peak, score), count
+        while place > 0 and scores[place - 1] < score:
+            cells[place], scores[place] = cells[place - 1], scores[place - 1]
+            place -= 1
+        cells[place], scores[place] = cell, score
+        count = min(count + 1, most)
+        if 0 < count == most:
+            least = scores[most - 1]
     return cells[:count], peak
 
 
@@ -132,26 +121,39 @@ def _merge(support: Integers, values: Floats, joining: Integers) -> tuple[Intege
 
 
 @compiled
+def _runs(delays: Integers, taps: int) -> tuple[Integers, Integers]:
+    """For each cell, the first that overlaps it, and one past the last."""
+    first, last, low, high = np.empty(delays.size, np.int64), np.empty(delays.size, np.int64), 0, 0
+    for row in range(delays.size):
+        while delays[low] <= delays[row] - taps:
+            low += 1
+        while high < delays.size and delays[high] < delays[row] + taps:
+            high += 1
+        first[row], last[row] = low, high
+    return first, last
+
+
+@compiled
 def _gather_gram(
     table: Floats, columns: Floats, microphones: int, cells: Integers
 ) -> tuple[Floats, Integers, Integers]:
     """The cells' inner products, and the run of each row that is not zero."""
     (directions, length), size = columns.shape, cells.size
-    gram, first, last = np.empty((size, size)), np.empty(size, np.int64), np.empty(size, np.int64)
-    taps, delays, bearings = length // microphones, np.empty(size, np.int64), np.empty(size, np.int64)
+    taps, entries = length // microphones, table.reshape(-1)
+    delays, bearings = np.empty(size, np.int64), np.empty(size, np.int64)
     for row in range(size):
         delays[row], bearings[row] = divmod(cells[row], directions)
-        for other in range(row, -1, -1):
-            lag = delays[row] - delays[other]
-            if lag >= taps:
-                break
-            if table.size:
-                product = table[bearings[row], bearings[other], taps - 1 - lag]
-            else:
-                shift = lag * microphones
-                product = _dot(columns[bearings[row], : length - shift], columns[bearings[other], shift:])
-            gram[row, other] = gram[other, row] = product
-            first[row], last[other] = other, row + 1
+    gram, (first, last) = np.empty((size, size)), _runs(delays, taps)
+    for row in range(size):
+        if table.size:
+            origin = (bearings[row] * table.shape[1] + taps - 1 - delays[row]) * directions
+            for other in range(np.uint64(first[row]), np.uint64(last[row])):
+                gram[row, other] = entries[np.uint64(origin + cells[other])]
+            continue
+        for earlier in range(first[row], row + 1):
+            shift = (delays[row] - delays[earlier]) * microphones
+            product = _dot(columns[bearings[row], : length - shift], columns[bearings[earlier], shift:])
+            gram[row, earlier] = gram[earlier, row] = product
     return gram, first, last
 
 
@@ -173,21 +175,39 @@ def _descend(
 
 @compiled
 def _factorise(gram: Floats, first: Integers, active: Integers) -> tuple[Floats, Integers]:
-    """The lower Cholesky factor of the active cells' Gram matrix, and where each row of it begins."""
-    factor, begin, low = np.empty((active.size, active.size)), np.empty(active.size, np.int64), 0
-    for row in range(active.size):
-        cell = active[row]
-        while active[low] < first[cell]:
+    """The lower Cholesky factor of the active cells' Gram matrix, and where each row of it begins.
+
+    It is built by columns, which are kept as rows above the diagonal: no entry then waits for the one before it.
+    """
+    size = active.size
+    factor, work = np.empty((size, size)), np.empty(size)
+    begin, end, low = np.empty(size, np.int64), np.full(size + 3, size), 0
+    for row in range(size):
+        while active[low] < first[active[row]]:
+            end[low] = row
             low += 1
         begin[row] = low
-        for column in range(low, row + 1):
-            entry = gram[cell, active[column]]
-            for index in range(np.uint64(low), np.uint64(column)):
-                entry -= factor[row, index] * factor[column, index]
-            if column < row:
-                factor[row, column] = entry / factor[column, column]
-            else:
-                factor[row, row] = math.sqrt(max(entry, 0.0) + RIDGE * gram[cell, cell])
+    for column in range(size):
+        cell, start, k = active[column], np.uint64(column), begin[column]
+        for row in range(start, np.uint64(end[column])):
+            work[row] = gram[cell, np.uint64(active[row])]
+        while k + 4 <= column:
+            a, b, c, d = factor[column, k], factor[column, k + 1], factor[column, k + 2], factor[column, k + 3]
+            for row in range(start, np.uint64(end[k + 3])):
+                work[row] -= (
+                    a * factor[k, row] + b * factor[k + 1, row] + c * factor[k + 2, row] + d * factor[k + 3, row]
+                )
+            k += 4
+        for rest in range(k, column):
+            a = factor[column, rest]
+            for row in range(start, np.uint64(end[rest])):
+                work[row] -= a * factor[rest, row]
+        diagonal = math.sqrt(max(work[column], 0.0) + RIDGE * gram[cell, cell])
+        for row in range(start, np.uint64(end[column])):
+            factor[row, column] = factor[column, row] = work[row] / diagonal
+        for row in range(end[column], end[column + 3]):  # as far as a block of four reads
+            factor[column, row] = 0
+        factor[column, column] = diagonal
     return factor, begin
 
 
@@ -249,6 +269,7 @@ def solve_working_set(
     columns: Floats,
     microphones: int,
     data: Floats,
+    of_data: Floats,
     support: Integers,
     values: Floats,
     joining: Integers,
@@ -262,8 +283,7 @@ def solve_working_set(
     gram, first, last = _gather_gram(table, columns, microphones, cells)
     target, slope = np.empty(cells.size), np.empty(cells.size)
     for row in range(cells.size):
-        offset = cells[row] // directions * microphones
-        target[row] = _dot(columns[cells[row] % directions], data[offset : offset + length])
+        target[row] = of_data[cells[row]]
     total = _dot(data, data)
     for _ in range(MAX_CYCLES):
         for row in range(cells.size):
@@ -279,8 +299,9 @@ def solve_working_set(
     residual, count = data.copy(), 0
     for row in range(cells.size):
         if values[row] > 0 or (values[row] < 0 and not nonnegative):
-            offset = cells[row] // directions * microphones
-            _subtract(residual[offset : offset + length], values[row], columns[cells[row] % directions])
-            cells[count], values[count] = cells[row], values[row]
+            (delay, direction), value = divmod(cells[row], directions), values[row]
+            for index in range(np.uint64(length)):
+                residual[index + np.uint64(delay * microphones)] -= value * columns[direction, index]
+            cells[count], values[count] = cells[row], value
             count += 1
     return cells[:count], values[:count], residual

@@ -20,7 +20,7 @@ class EchoOperator:
         ranges: The number of delays, one sample apart.
 
     Attributes:
-        gram_table: Empty, or all of ΦᵀΦ: [a, b, taps − 1 + lag] is column (a, q) times column (b, q + lag), for any q.
+        gram_table: Empty, or all of ΦᵀΦ: [a, taps − 1 + lag, b] is column (a, q) times column (b, q + lag), for any q.
     """
 
     def __init__(self, kernels: Floats, ranges: int) -> None:
@@ -41,10 +41,7 @@ class EchoOperator:
 
     def tabulate(self) -> None:
         """Fill `gram_table`, which spares the solver its transforms. It pays on few directions and many solves."""
-        size = fast_size(2 * self.taps - 1)
-        spectra = rfft(self.kernels.astype(np.float64, copy=False), size)
-        centred = spectra * np.exp(-2j * np.pi * (self.taps - 1) / size * np.arange(size // 2 + 1))
-        self.gram_table = irfft(_match(spectra, centred), size)
+        self.gram_table = _cross_correlate(self.flat_kernels, self.microphones)
 
     def forward(self, sources: Floats) -> Floats:
         """Φs: [directions, ranges] to [microphones, samples]."""
@@ -54,7 +51,7 @@ class EchoOperator:
     def adjoint(self, responses: Floats) -> Floats:
         """Φᵀh, a matched filter and delay-and-sum: [microphones, samples] to [directions, ranges]."""
         spectra = self._transform(responses, (self.microphones, self.samples))
-        return irfft(_match(self._spectra, spectra[None])[0], self._size)[:, : self.ranges]
+        return irfft(_match(self._spectra, spectra), self._size)[:, : self.ranges]
 
     def _transform(self, signals: Floats, shape: tuple[int, int]) -> Complexes:
         if signals.shape != shape:
@@ -64,14 +61,36 @@ class EchoOperator:
 
 @compiled
 def _match(kernels: Complexes, responses: Complexes) -> Complexes:
-    """The cross-spectra [responses, directions, bins], summed over the microphones."""
+    """The cross-spectra [directions, bins], summed over the microphones."""
     directions, microphones, bins = kernels.shape
-    matched = np.zeros((len(responses), directions, bins), kernels.dtype)
-    for number in range(len(responses)):
-        for direction in range(directions):
-            total = matched[number, direction]
-            for microphone in range(microphones):
-                kernel, response = kernels[direction, microphone], responses[number, microphone]
-                for index in range(bins):
-                    total[index] += kernel[index].conjugate() * response[index]
+    matched = np.zeros((directions, bins), kernels.dtype)
+    for direction in range(directions):
+        for microphone in range(microphones):
+            for index in range(bins):
+                matched[direction, index] += (
+                    kernels[direction, microphone, index].conjugate() * responses[microphone, index]
+                )
     return matched
+
+
+@compiled
+def _cross_correlate(kernels: Floats, microphones: int) -> Floats:
+    """Two kernels against four at a time, which keeps the sums in registers. For short kernels that beats an FFT."""
+    directions, length = kernels.shape
+    taps, last = length // microphones, directions - 1
+    table = np.empty((directions, 2 * taps - 1, directions))
+    for a in range(0, directions, 2):
+        for b in range(0, directions, 4):
+            early, late = (a, min(a + 1, last)), (b, min(b + 1, last), min(b + 2, last), min(b + 3, last))
+            for lag in range(taps):
+                shift = np.uint64(lag * microphones)
+                xp = xq = xr = xs = yp = yq = yr = ys = 0.0
+                for i in range(np.uint64(length) - shift):
+                    x, y = kernels[early[0], i + shift], kernels[early[1], i + shift]
+                    p, q, r, s = kernels[late[0], i], kernels[late[1], i], kernels[late[2], i], kernels[late[3], i]
+                    xp, xq, xr, xs = xp + x * p, xq + x * q, xr + x * r, xs + x * s
+                    yp, yq, yr, ys = yp + y * p, yq + y * q, yr + y * r, ys + y * s
+                for place, product in enumerate((xp, xq, xr, xs, yp, yq, yr, ys)):
+                    one, other = early[place // 4], late[place % 4]
+                    table[one, taps - 1 + lag, other] = table[other, taps - 1 - lag, one] = product
+    return table
