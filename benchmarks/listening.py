@@ -29,6 +29,7 @@ DEBIAN_MUSIC = Path("/usr/share/games/asc/music")
 MOVE_M, TURN_DEG = 0.2, 30.0
 SETTLING_S, WATCHED_S = 12.0, 14.0  # before a move, and after it
 WITHIN_S = 10.0
+CABINET_M = 0.1  # its radius
 MAX_DISTANCE_M = Settings().max_distance_m
 
 
@@ -86,9 +87,11 @@ def moves(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
 
 
 def _moved(room: Room) -> Room:
-    """Towards the front wall, or away if that is too near."""
+    """Towards the front wall, or away if that is too near. An object that stood in the new place is put away."""
     assert room.front
-    return room.moved(MOVE_M if room.front.distance_m > MOVE_M + 0.2 else -MOVE_M)
+    moved = room.moved(MOVE_M if room.front.distance_m > MOVE_M + 0.2 else -MOVE_M)
+    clear = (thing for thing in moved.scatterers if np.hypot(*thing.position_m[:2]) > CABINET_M + thing.radius_m)
+    return replace(moved, scatterers=tuple(clear))
 
 
 def hour(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
