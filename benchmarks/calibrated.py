@@ -13,11 +13,11 @@ import numpy as np
 from accuracy import HEADER, Score
 from scenes import FAMILIES, Scene, make_room
 
-from wallsense.calibration.outcome import Heard, conclude
-from wallsense.calibration.steps import OPEN, Setup, Step, accept
-from wallsense.calibration.virtual_stand import HAND_DEG, HAND_M
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.room import Room, living_room
+from wallsense.calibration.procedure.outcome import Heard, conclude
+from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept
+from wallsense.calibration.procedure.virtual_stand import HAND_DEG, HAND_M
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.room import Room, living_room
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take

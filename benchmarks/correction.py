@@ -13,9 +13,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from modal_sum import radiated_power
 
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.device import VirtualDevice
-from wallsense.drivers.virtual.room import Boundary, Room
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.room import Boundary, Room
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.errors import MeasurementError

@@ -20,8 +20,8 @@ from accuracy import Score
 from listening_streams import Household, Session, audio_files, playlist, track
 from scenes import FAMILIES, TOLERANCE_DB, make_room
 
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.room import Room
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.room import Room
 from wallsense.dsp.pipeline import warm_up
 from wallsense.dsp.settings import Settings
 
@@ -112,7 +112,7 @@ def hour(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
             cells = (
                 minute,
                 score.takes,
-                session.listener.ear.memory.placement,
+                session.listener.estimator.memory.placement,
                 f"{session.cpu_s / session.now_s:.1%}",
                 f"{psutil.Process().memory_info().rss / 1e6:.0f} MB",
             )

@@ -16,10 +16,10 @@ from jack_room import DEVICE
 from listening_in_room import RATE, listening_in_room
 from running_service import CORNER
 
-from wallsense.drivers.card_lock import LOCK_VARIABLE
-from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.portaudio.stream import PortAudioStream
-from wallsense.drivers.virtual.room import living_room
+from wallsense.drivers.cards.channels import ChannelMap
+from wallsense.drivers.cards.lock import LOCK_VARIABLE
+from wallsense.drivers.cards.portaudio.stream import PortAudioStream
+from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.arrays import Floats
 
 EXCERPT_S = 30.0

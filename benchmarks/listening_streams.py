@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from wallsense.daemon.listening.judge import News
-from wallsense.daemon.listening.listener import Listener
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.device import VirtualDevice
-from wallsense.drivers.virtual.music import LEVEL_DBFS, music
-from wallsense.drivers.virtual.noises import bark, disturbed, knock
-from wallsense.drivers.virtual.stream import BLOCK_S, VirtualStream
+from wallsense.daemon.worker.confirmation import News
+from wallsense.daemon.worker.listener import Listener
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.music import LEVEL_DBFS, music
+from wallsense.drivers.cards.virtual.noises import bark, disturbed, knock
+from wallsense.drivers.cards.virtual.stream import BLOCK_S, VirtualStream
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.resampling import resample

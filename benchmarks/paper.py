@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 from paper_trials import ANGLES, EPSILON_M2, Experiment, Placements, Trial, paper_grid
 from paper_tuning import Contestant
 
-from wallsense.drivers.virtual.device import VirtualDevice
-from wallsense.drivers.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.device import DeviceModel

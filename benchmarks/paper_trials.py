@@ -6,9 +6,9 @@ from itertools import permutations
 
 import numpy as np
 
-from wallsense.drivers.virtual.device import CHAMBER_C, VirtualDevice
-from wallsense.drivers.virtual.responses import impulse_responses
-from wallsense.drivers.virtual.room import Room, bare_walls
+from wallsense.drivers.cards.virtual.device import CHAMBER_C, VirtualDevice
+from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.room import Room, bare_walls
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.geometry import image_in_wall, speed_of_sound
 from wallsense.dsp.paper.model import Grid

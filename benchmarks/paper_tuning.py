@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from paper_trials import ANGLES, EPSILON_M2, Experiment, Trial
 
-from wallsense.drivers.virtual.device import ORIGIN_SAMPLE
+from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.paper.locators import Tuning, rank_images

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.device import VirtualDevice
-from wallsense.drivers.virtual.loudspeaker import LOUDSPEAKERS
-from wallsense.drivers.virtual.noises import bark, disturbed, knock
-from wallsense.drivers.virtual.responses import impulse_responses
-from wallsense.drivers.virtual.room import SIDES, Boundary, Room, Scatterer, Table
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.cards.virtual.noises import bark, disturbed, knock
+from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.room import SIDES, Boundary, Room, Scatterer, Table
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading, ring

@@ -21,7 +21,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from running_service import IDLE, background, is_gone, service_folder, virtual_walls, wait_until
 
-from wallsense.daemon.state import load_result
+from wallsense.daemon.service.result_file import load_result
 from wallsense.dsp.report import turn_deg
 
 WORKER = [sys.executable, str(Path(__file__).with_name("soak_worker.py"))]

@@ -57,7 +57,8 @@ class FaultyCard:
 
 
 def work(plan):
-    from wallsense.daemon import measurement, worker
+    from wallsense.daemon.worker import main as worker
+    from wallsense.daemon.worker import measurement
 
     open_backend = measurement.open_backend
     measurement.open_backend = lambda *settings: FaultyCard(open_backend(*settings), plan["fault"], plan["seed"])
@@ -79,10 +80,11 @@ def pool(folder):
     import signal
     import threading
 
-    from wallsense.daemon import compiled_code, measurement, worker  # noqa: F401
+    from wallsense.daemon.worker import main as worker  # noqa: F401
+    from wallsense.daemon.worker import numba_cache
 
     die_with_parent(os.getppid())
-    compiled_code.load()
+    numba_cache.load()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     with socket.create_server(str(folder / "pool"), family=socket.AF_UNIX) as listener:
         while True:
@@ -99,9 +101,9 @@ def pool(folder):
 
 
 def serve(folder):
-    from wallsense.daemon import service
     from wallsense.daemon.config import load_config
-    from wallsense.daemon.notify import start_logging
+    from wallsense.daemon.service import main as service
+    from wallsense.daemon.service.systemd import start_logging
 
     start_logging()
     service.serve(load_config(folder / "wallsense.toml"), [sys.executable, __file__, "stub", str(folder)])

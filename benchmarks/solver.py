@@ -18,9 +18,9 @@ import numpy as np
 from solver_rivals import WITH_GRAM, Solve, certify, dense_matrix, gram_matrix, rivals
 from threadpoolctl import threadpool_limits
 
-from wallsense.drivers.virtual.device import CHAMBER_C, ORIGIN_SAMPLE, VirtualDevice
-from wallsense.drivers.virtual.responses import impulse_responses
-from wallsense.drivers.virtual.room import Room, living_room
+from wallsense.drivers.cards.virtual.device import CHAMBER_C, ORIGIN_SAMPLE, VirtualDevice
+from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.room import Room, living_room
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.paper.model import Dictionary, Grid

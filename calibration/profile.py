@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from wallsense.calibration.profile_layout import layout_tables, read_layout
-from wallsense.drivers.atomic import write_atomically
-from wallsense.drivers.audio_files import RATE_RANGE_HZ, read_audio, write_audio
-from wallsense.drivers.boards import BOARDS
-from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.text import open_file, read_toml
-from wallsense.drivers.toml_table import Table, is_number, toml_value
+from wallsense.drivers.cards.boards import BOARDS
+from wallsense.drivers.cards.channels import ChannelMap
+from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.audio import RATE_RANGE_HZ, read_audio, write_audio
+from wallsense.drivers.files.text import open_file, read_toml
+from wallsense.drivers.files.toml_table import Table, is_number, toml_value
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import InputError

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wallsense.drivers.boards import BOARDS
-from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.text import shortened
-from wallsense.drivers.toml_table import Table, is_number, toml_value
+from wallsense.drivers.cards.boards import BOARDS
+from wallsense.drivers.cards.channels import ChannelMap
+from wallsense.drivers.files.text import shortened
+from wallsense.drivers.files.toml_table import Table, is_number, toml_value
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading

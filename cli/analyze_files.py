@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from wallsense.calibration.profile import Profile
-from wallsense.drivers.audio_files import read_audio, read_excitation
+from wallsense.drivers.files.audio import read_audio, read_excitation
 from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import Responses

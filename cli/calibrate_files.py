@@ -5,20 +5,20 @@ from pathlib import Path
 
 import numpy as np
 
-from wallsense.calibration import circle
 from wallsense.calibration.importing.anchor import anchor_to_direct_path
 from wallsense.calibration.importing.imported import Imported, prepare
 from wallsense.calibration.importing.read_directivity import read_directivity
-from wallsense.calibration.outcome import Heard, Outcome, conclude
+from wallsense.calibration.procedure import circle
+from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
+from wallsense.calibration.procedure.steps import OPEN, Setup, accept
+from wallsense.calibration.procedure.take_folder import EXCITATION_NAME, list_takes
+from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile
-from wallsense.calibration.steps import OPEN, Setup, accept
-from wallsense.calibration.take_folder import EXCITATION_NAME, list_takes
-from wallsense.calibration.wall_take import check_distance
 from wallsense.cli.progress import progress, working
-from wallsense.drivers.audio_files import read_audio, read_excitation
+from wallsense.drivers.files.audio import read_audio, read_excitation
 from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.preprocessing.screening import screen
 from wallsense.dsp.resampling import resample
-from wallsense.dsp.sounding.screening import screen
 from wallsense.dsp.take import Take
 
 

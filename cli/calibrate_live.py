@@ -11,19 +11,19 @@ from pathlib import Path
 
 import numpy as np
 
-from wallsense.calibration import circle
-from wallsense.calibration.guide import Guide
 from wallsense.calibration.importing.imported import Imported
-from wallsense.calibration.outcome import Outcome
+from wallsense.calibration.procedure import circle
+from wallsense.calibration.procedure.guide import Guide
+from wallsense.calibration.procedure.outcome import Outcome
+from wallsense.calibration.procedure.steps import OPEN, OPEN_AGAIN, Setup, Step
+from wallsense.calibration.procedure.take_folder import MOST_WALL_TAKES, SavedTakes
+from wallsense.calibration.procedure.virtual_stand import VirtualStand
+from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile
-from wallsense.calibration.steps import OPEN, OPEN_AGAIN, Setup, Step
-from wallsense.calibration.take_folder import MOST_WALL_TAKES, SavedTakes
-from wallsense.calibration.virtual_stand import VirtualStand
-from wallsense.calibration.wall_take import check_distance
 from wallsense.daemon.config import LEVEL_RANGE_DBFS, Config
-from wallsense.daemon.measurement import open_backend
-from wallsense.drivers.card_lock import card_lock
-from wallsense.drivers.text import printable
+from wallsense.daemon.worker.measurement import open_backend
+from wallsense.drivers.cards.lock import card_lock
+from wallsense.drivers.files.text import printable
 from wallsense.dsp.errors import InputError, MeasurementError
 
 DEFAULT_DISTANCE_M = 0.5

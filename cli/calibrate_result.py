@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from wallsense.calibration.check import Trial
-from wallsense.calibration.outcome import Outcome
+from wallsense.calibration.procedure.check import Trial
+from wallsense.calibration.procedure.outcome import Outcome
 from wallsense.calibration.profile import Profile, save_profile
 from wallsense.cli.plots.pictures import plot_calibration
 from wallsense.cli.tables import format_table, print_lines

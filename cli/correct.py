@@ -10,7 +10,7 @@ from typing import Any
 
 from wallsense.cli.service_options import add_options, chosen_config, connect
 from wallsense.daemon.config import load_config
-from wallsense.drivers.export_settings import FORMATS, ExportSettings
+from wallsense.drivers.players.export_settings import FORMATS, ExportSettings
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 
@@ -60,9 +60,9 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _write_once(arguments: argparse.Namespace) -> None:
-    from wallsense.drivers.atomic import write_atomically
-    from wallsense.drivers.export import export
-    from wallsense.drivers.report_file import read_report
+    from wallsense.drivers.files.atomic import write_atomically
+    from wallsense.drivers.files.report import read_report
+    from wallsense.drivers.players.export import export
     from wallsense.dsp.correction.design import design_correction
 
     # No config is looked for, so that the same command gives the same filter in any folder.
@@ -83,7 +83,7 @@ def _write_once(arguments: argparse.Namespace) -> None:
 
 def _follow(arguments: argparse.Namespace) -> None:
     from wallsense.daemon.follow import follow
-    from wallsense.daemon.notify import start_logging
+    from wallsense.daemon.service.systemd import start_logging
 
     for name in _given(arguments, CorrectionSettings):
         advice = f"Set correction.{name} in its config."

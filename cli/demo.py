@@ -18,8 +18,8 @@ from wallsense.cli.tables import format_table, print_lines
 from wallsense.cli.terminal_plan import draw_plan
 from wallsense.daemon.client import Client
 from wallsense.daemon.config import CONFIG_NAME, Config, load_config
-from wallsense.daemon.messages import Message
-from wallsense.daemon.wording import describe
+from wallsense.daemon.protocol.messages import Message
+from wallsense.daemon.protocol.summaries import describe
 from wallsense.drivers.lifetime import die_with_parent
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Report, Wall, turn_deg
@@ -78,7 +78,7 @@ def _show(published: dict[str, Message], truth: Sequence[Wall], as_json: bool, h
 @contextmanager
 def _virtual_device(config_text: str) -> Iterator[Config]:
     from wallsense.calibration.profile import Profile, save_profile
-    from wallsense.drivers.virtual.device import VirtualDevice
+    from wallsense.drivers.cards.virtual.device import VirtualDevice
 
     parent = None if len(tempfile.gettempdir()) <= LONGEST_TEMPORARY_FOLDER else "/tmp"
     with tempfile.TemporaryDirectory(prefix="wallsense-", dir=parent) as folder:
@@ -131,7 +131,7 @@ def _plot(path: Path, config: Config, truth: Sequence[Wall]) -> None:
     """The service gives out no audio, so this makes the same take again, from the same seed."""
     from wallsense.calibration.profile import load_profile
     from wallsense.cli.plots.pictures import plot_analysis
-    from wallsense.daemon.measurement import Measurement, open_backend
+    from wallsense.daemon.worker.measurement import Measurement, open_backend
 
     with working("Drawing"):
         measurement = Measurement(config, load_profile(config.profile))

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 from wallsense.cli.progress import working
 from wallsense.daemon.config import DEFAULT_VIRTUAL_WALLS, Config
-from wallsense.daemon.messages import Message
-from wallsense.drivers.atomic import write_atomically
-from wallsense.drivers.toml_table import toml_value
-from wallsense.drivers.virtual.room import living_room
+from wallsense.daemon.protocol.messages import Message
+from wallsense.drivers.cards.virtual.room import living_room
+from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.toml_table import toml_value
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Wall
 

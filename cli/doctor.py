@@ -14,8 +14,8 @@ from wallsense.calibration.doctor.findings import Finding, any_fault, fault, ok,
 from wallsense.cli.progress import working
 from wallsense.cli.tables import format_table, print_lines
 from wallsense.daemon.config import Config, find_config, load_config
-from wallsense.drivers.card_lock import card_lock
-from wallsense.drivers.portaudio.devices import Device
+from wallsense.drivers.cards.lock import card_lock
+from wallsense.drivers.cards.portaudio.devices import Device
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def _examine(path: Path | None, silent: bool, devices: list[Device]) -> Iterator
 
 
 def _find_devices(devices: list[Device]) -> Finding:
-    from wallsense.drivers.portaudio.backend import list_devices
+    from wallsense.drivers.cards.portaudio.backend import list_devices
 
     try:
         devices += list_devices()
@@ -105,8 +105,8 @@ def _check_device(config: Config, profile: "Profile", silent: bool) -> Iterator[
 
     from wallsense.calibration.doctor.channels import check_muting
     from wallsense.calibration.doctor.diagnosis import Probe, diagnose
-    from wallsense.daemon.compiled_code import choose_cache
-    from wallsense.daemon.measurement import open_backend
+    from wallsense.daemon.worker.measurement import open_backend
+    from wallsense.daemon.worker.numba_cache import choose_cache
 
     backend, rate, hours = open_backend(config, profile), profile.model.sample_rate, config.schedule.quiet_hours
     if not silent and hours and datetime.now().time() in hours:

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 
 from wallsense.cli.tables import format_table, print_lines
 from wallsense.daemon.config import CONFIG_NAME
-from wallsense.drivers.atomic import write_atomically
-from wallsense.drivers.toml_table import toml_value
+from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.toml_table import toml_value
 from wallsense.dsp.errors import InputError
 
 if TYPE_CHECKING:
-    from wallsense.drivers.boards import Board
+    from wallsense.drivers.cards.boards import Board
 
 PROFILE_NAME = "device.toml"
 UNCHECKED = "No preset has been checked on hardware."
@@ -38,7 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from wallsense.drivers.boards import BOARDS
+    from wallsense.drivers.cards.boards import BOARDS
 
     if arguments.list:
         rows = [(name, str(len(b.azimuths_deg)), f"{b.sample_rate} Hz", b.title) for name, b in BOARDS.items()]

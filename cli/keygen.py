@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from wallsense.daemon.keys import DEFAULT_CLIENT, SERVICE, make_keys
+from wallsense.daemon.protocol.keys import DEFAULT_CLIENT, SERVICE, make_keys
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

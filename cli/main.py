@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from wallsense.drivers.text import printable
+from wallsense.drivers.files.text import printable
 from wallsense.dsp.errors import InputError, WallsenseError
 
 # Each is a module here with `configure(parser)` and `run(arguments) -> exit status`.

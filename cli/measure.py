@@ -12,10 +12,10 @@ from wallsense.cli.progress import working
 from wallsense.cli.service_options import add_options, chosen_config, connect
 from wallsense.cli.tables import print_report
 from wallsense.daemon.config import Config
-from wallsense.daemon.endpoints import is_listening
-from wallsense.daemon.manners import refuse_in_quiet_hours
-from wallsense.daemon.messages import SWEEP, Message
-from wallsense.drivers.text import printable
+from wallsense.daemon.protocol.endpoints import is_listening
+from wallsense.daemon.protocol.messages import SWEEP, Message
+from wallsense.daemon.service.schedule import refuse_in_quiet_hours
+from wallsense.drivers.files.text import printable
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
 
@@ -65,8 +65,8 @@ def _measure(arguments: argparse.Namespace) -> Message:
 
 def _measure_directly(config: Config, arguments: argparse.Namespace) -> Message:
     from wallsense.calibration.profile import load_profile
-    from wallsense.daemon.measurement import Measurement, open_backend
-    from wallsense.daemon.saved_take import prepare_folder, save_take
+    from wallsense.daemon.worker.measurement import Measurement, open_backend
+    from wallsense.daemon.worker.saved_take import prepare_folder, save_take
 
     def save(outcome: Message) -> None:
         if arguments.save:

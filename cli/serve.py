@@ -10,9 +10,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from wallsense.daemon import service
     from wallsense.daemon.config import load_config
-    from wallsense.daemon.notify import start_logging
+    from wallsense.daemon.service import main as service
+    from wallsense.daemon.service.systemd import start_logging
 
     config = load_config(arguments.config)
     if arguments.check:

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from wallsense.drivers.text import printable
+from wallsense.drivers.files.text import printable
 from wallsense.dsp.report import Report, Surface
 
 SIDES = ("front", "front left", "left", "back left", "back", "back right", "right", "front right")

@@ -11,10 +11,10 @@ from datetime import timedelta
 
 from wallsense.cli.service_options import add_options, connect
 from wallsense.cli.terminal_plan import draw_plan
-from wallsense.daemon.endpoints import is_listening
-from wallsense.daemon.messages import TOPICS, Message
-from wallsense.daemon.wording import describe
-from wallsense.drivers.text import printable
+from wallsense.daemon.protocol.endpoints import is_listening
+from wallsense.daemon.protocol.messages import TOPICS, Message
+from wallsense.daemon.protocol.summaries import describe
+from wallsense.drivers.files.text import printable
 from wallsense.dsp.report import Report
 
 ENTER_SCREEN, LEAVE_SCREEN = "\x1b[?1049h\x1b[?25l", "\x1b[?25h\x1b[?1049l"

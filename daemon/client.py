@@ -9,9 +9,9 @@ from typing import Self
 import zmq
 
 from wallsense.daemon.config import INSTALLED_CONTROL, INSTALLED_PUBLISH, Config
-from wallsense.daemon.endpoints import Endpoint, TcpEndpoint, is_listening, parse_endpoint, to_connect
-from wallsense.daemon.keys import read_pair, read_service_key
-from wallsense.daemon.messages import MESSAGE_FORMAT, TOPICS, Message, decode, encode
+from wallsense.daemon.protocol.endpoints import Endpoint, TcpEndpoint, is_listening, parse_endpoint, to_connect
+from wallsense.daemon.protocol.keys import read_pair, read_service_key
+from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, TOPICS, Message, decode, encode
 from wallsense.dsp.errors import InputError, MeasurementError
 
 MISSED_HEARTBEATS = 3

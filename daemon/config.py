@@ -8,12 +8,12 @@ from datetime import time
 from pathlib import Path
 from typing import Any, TypeVar
 
-from wallsense.daemon.endpoints import Endpoint, TcpEndpoint, parse_endpoint
-from wallsense.daemon.keys import DEFAULT_CLIENT, secret_path
-from wallsense.drivers.export_settings import ExportSettings
-from wallsense.drivers.text import read_toml
-from wallsense.drivers.toml_table import Table
-from wallsense.drivers.virtual.room import Room, living_room
+from wallsense.daemon.protocol.endpoints import Endpoint, TcpEndpoint, parse_endpoint
+from wallsense.daemon.protocol.keys import DEFAULT_CLIENT, secret_path
+from wallsense.drivers.cards.virtual.room import Room, living_room
+from wallsense.drivers.files.text import read_toml
+from wallsense.drivers.files.toml_table import Table
+from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.settings import MAX_DISTANCE_RANGE_M, METHODS, TEMPERATURE_RANGE_C, Settings

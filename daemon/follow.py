@@ -11,10 +11,10 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from wallsense.daemon.messages import Message
-from wallsense.drivers.atomic import write_atomically
-from wallsense.drivers.export import export
-from wallsense.drivers.export_settings import ExportSettings
+from wallsense.daemon.protocol.messages import Message
+from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.players.export import export
+from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.dsp.correction.design import CORRECTION_FORMAT, Correction
 from wallsense.dsp.errors import InputError
 

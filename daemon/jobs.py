@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from wallsense.daemon.config import Config
-from wallsense.daemon.messages import Message
+from wallsense.daemon.protocol.messages import Message
 
 
 @dataclass(frozen=True, slots=True)

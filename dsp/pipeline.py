@@ -17,10 +17,10 @@ from wallsense.dsp.judging.hearing import measure_hearing
 from wallsense.dsp.judging.second_look import take_second_look
 from wallsense.dsp.judging.surfaces import select_surfaces
 from wallsense.dsp.judging.walls import Rules, select_walls
+from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.preprocessing.inputs import Heard, preprocess
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
-from wallsense.dsp.sounding.intake import Heard, sound_out
-from wallsense.dsp.sounding.sounding import Sounding
 
 DEFAULTS = Settings()
 PAPER_ORIGIN = 64  # samples kept ahead of the emission for the paper's methods
@@ -39,8 +39,8 @@ def locate_walls(heard: Heard, device: DeviceModel, settings: Settings = DEFAULT
 def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) -> Analysis:
     """`locate_walls`, with its evidence."""
     temperature_c = device.calibration.temperature_c if settings.temperature_c is None else settings.temperature_c
-    sounding = sound_out(heard, device, speed_of_sound(temperature_c))
-    window = open_window(sounding, settings.max_distance_m)
+    alignment = preprocess(heard, device, speed_of_sound(temperature_c))
+    window = open_window(alignment, settings.max_distance_m)
     rules = Rules.of(device, settings)
     fit = take_second_look(find_echoes(window), rules)
     check_direct_path(window.direct_path, window.samples - fit.modelled, device.calibration)
@@ -52,13 +52,13 @@ def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) ->
         walls=tuple(walls),
         surfaces=tuple(surfaces.values()),
         hearing=hearing,
-        warnings=(*sounding.warnings, *deafness),
+        warnings=(*alignment.warnings, *deafness),
         loudspeaker_m=tuple(device.loudspeaker_m.tolist()),
     )
     judged = tuple(_judged(echo, "surface" if i in surfaces else verdicts[i]) for i, echo in enumerate(echoes))
     if settings.method != DEFAULT_METHOD:
-        report, judged = replace(report, walls=_by_the_paper(sounding, fit, settings), surfaces=(), hearing=()), ()
-    return Analysis(report, sounding.excerpt.rate, window.path_m, window.samples, window.samples - fit.direct, judged)
+        report, judged = replace(report, walls=_by_the_paper(alignment, fit, settings), surfaces=(), hearing=()), ()
+    return Analysis(report, alignment.segment.rate, window.path_m, window.samples, window.samples - fit.direct, judged)
 
 
 def warm_up() -> None:
@@ -69,14 +69,14 @@ def warm_up() -> None:
     locate_walls(Responses(responses, device.sample_rate), device)
 
 
-def _by_the_paper(sounding: Sounding, fit: Fit, settings: Settings) -> tuple[Wall, ...]:
+def _by_the_paper(alignment: Alignment, fit: Fit, settings: Settings) -> tuple[Wall, ...]:
     """The paper's methods begin with the direct path gone, so they share every step up to there."""
     from wallsense.dsp.paper.methods import find_walls
 
-    reflections = remove_direct_path(sounding, fit.direct_amounts, PAPER_ORIGIN)
-    directivity = sounding.excerpt.at_device_rate(sounding.polar.spectra(), PAPER_ORIGIN)
-    calibration = Calibration(PAPER_ORIGIN, sounding.device.calibration.temperature_c, directivity=directivity)
-    device = replace(sounding.device, calibration=calibration)
+    reflections = remove_direct_path(alignment, fit.direct_amounts, PAPER_ORIGIN)
+    directivity = alignment.segment.at_device_rate(alignment.polar.spectra(), PAPER_ORIGIN)
+    calibration = Calibration(PAPER_ORIGIN, alignment.device.calibration.temperature_c, directivity=directivity)
+    device = replace(alignment.device, calibration=calibration)
     return tuple(find_walls(settings.method, reflections, PAPER_ORIGIN, device, settings))
 
 

@@ -53,7 +53,7 @@ install_service() {
     fi
     as_service "$PREFIX/bin/wallsense" serve --config "$CONFIG" --check
     echo "Compiling the solver. On a small board this takes minutes."
-    as_service "$PREFIX/bin/python" -I -c 'from wallsense.daemon.compiled_code import load; load()'
+    as_service "$PREFIX/bin/python" -I -c 'from wallsense.daemon.worker.numba_cache import load; load()'
     for unit in $UNITS; do
         install -m 644 "$SOURCE/systemd/$unit" /etc/systemd/system/
     done

@@ -6,12 +6,12 @@ from functools import cache
 import numpy as np
 import pytest
 
-from wallsense.calibration.outcome import Heard
-from wallsense.calibration.steps import OPEN, Setup, Step, accept
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.device import VirtualDevice
-from wallsense.drivers.virtual.loudspeaker import LOUDSPEAKERS
-from wallsense.drivers.virtual.room import living_room
+from wallsense.calibration.procedure.outcome import Heard
+from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.report import turn_deg

@@ -7,8 +7,8 @@ import numpy as np
 from listening_streams import Session, track
 from running_service import CORNER, assert_walls, device_model
 
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.room import living_room
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.room import living_room
 
 RATE = 48_000
 ROOM = living_room(*CORNER)

@@ -19,9 +19,9 @@ from referencing import Registry, Resource
 from system_tools import require_program
 
 from wallsense.calibration.profile import Profile, save_profile
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.files.toml_table import toml_value
 from wallsense.drivers.lifetime import die_with_parent
-from wallsense.drivers.toml_table import toml_value
-from wallsense.drivers.virtual.device import VirtualDevice
 from wallsense.dsp.report import turn_deg
 
 ROOT = Path(__file__).parents[1]
@@ -91,7 +91,7 @@ class Service:
     @contextmanager
     def frozen_worker(self):
         worker = self.worker()
-        wait_until(lambda: "wallsense.daemon.worker" in worker.cmdline())  # until then, the service waits in vfork
+        wait_until(lambda: "wallsense.daemon.worker.main" in worker.cmdline())  # until then, the service waits in vfork
         worker.suspend()
         yield worker
         with suppress(psutil.NoSuchProcess):

@@ -14,7 +14,7 @@ import soundfile
 from walls_helpers import MODEL, take_in
 
 from wallsense.calibration.profile import Profile, save_profile
-from wallsense.drivers.virtual.room import living_room
+from wallsense.drivers.cards.virtual.room import living_room
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ("dsp", "drivers", "calibration", "daemon", "cli")
@@ -47,7 +47,7 @@ def test_every_folder_of_source_is_packaged():
 
 @pytest.mark.parametrize(
     "words",
-    ["wallsense.cli --help", "wallsense.cli serve --help", "wallsense.daemon.service", "wallsense.daemon.client"],
+    ["wallsense.cli --help", "wallsense.cli serve --help", "wallsense.daemon.service.main", "wallsense.daemon.client"],
 )
 def test_help_the_resident_process_and_the_client_load_nothing_heavy(words):
     command = [sys.executable, "-X", "importtime", "-m", *words.split()]

@@ -12,7 +12,7 @@ import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wallsense.drivers.audio_files import read_audio, write_audio
+from wallsense.drivers.files.audio import read_audio, write_audio
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.resampling import resample
 

@@ -7,13 +7,13 @@ import pytest
 from scipy import signal
 from walls_helpers import DEVICE, MODEL, assert_walls, take_in
 
-from wallsense.drivers.virtual.noises import bark, disturbed, knock
-from wallsense.drivers.virtual.responses import impulse_responses
-from wallsense.drivers.virtual.room import living_room
+from wallsense.drivers.cards.virtual.noises import bark, disturbed, knock
+from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
-from wallsense.dsp.sounding.drift import measure_drift
+from wallsense.dsp.preprocessing.drift import measure_drift
 
 ROOM = living_room((0.45, 160), (1.1, 250))
 RATE = DEVICE.sample_rate

@@ -13,17 +13,17 @@ from calibration_takes import DEVICE, GEOMETRY, RATE, SETUP, assert_finds, diffe
 from jack_room import DEVICE as CARD
 from jack_room import JackRoom
 
-from wallsense.calibration.check import Trial, trial_figures
-from wallsense.calibration.guide import Guide
-from wallsense.calibration.level import find_level
-from wallsense.calibration.outcome import Outcome
+from wallsense.calibration.procedure.check import Trial, trial_figures
+from wallsense.calibration.procedure.guide import Guide
+from wallsense.calibration.procedure.level import find_level
+from wallsense.calibration.procedure.outcome import Outcome
+from wallsense.calibration.procedure.steps import OPEN, Step
 from wallsense.calibration.profile import Profile, load_profile, save_profile
-from wallsense.calibration.steps import OPEN, Step
 from wallsense.cli.main import main
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.device import VirtualDevice
-from wallsense.drivers.virtual.responses import impulse_responses
-from wallsense.drivers.virtual.room import living_room
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Wall
 from wallsense.dsp.sweep import exponential_sweep
@@ -165,7 +165,7 @@ def test_failed_check_offers_the_takes_that_missed(monkeypatch):
         trials = [Trial(Wall(0.5, 90), None if len(checked) == 1 else Wall(0.5, 90), 0)]
         return Outcome(GEOMETRY, (), trial_figures(trials), trials)
 
-    monkeypatch.setattr("wallsense.calibration.guide.conclude", conclude)
+    monkeypatch.setattr("wallsense.calibration.procedure.guide.conclude", conclude)
     assert guide_for(card, dialogue=newcomer).run([OPEN, *map(Step.before_wall, (0, 90))]).verdict == "pass"
     assert re.findall(r"Take (\d)", "".join(newcomer.told)) == ["1", "2", "3", "3"]
     assert checked[0] is not checked[1]

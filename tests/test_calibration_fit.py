@@ -20,12 +20,12 @@ from calibration_takes import (
 )
 from pyroomacoustics.directivities import CardioidFamily, DirectionVector
 
-from wallsense.calibration.fit import fit_turns
-from wallsense.calibration.hand_errors import true_walls
-from wallsense.calibration.outcome import Heard, conclude
-from wallsense.calibration.steps import OPEN, Step, accept
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.device import VirtualDevice
+from wallsense.calibration.procedure.fit import fit_turns
+from wallsense.calibration.procedure.hand_errors import true_walls
+from wallsense.calibration.procedure.outcome import Heard, conclude
+from wallsense.calibration.procedure.steps import OPEN, Step, accept
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.take import Take
 

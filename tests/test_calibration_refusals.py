@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from calibration_takes import DEVICE, RATE, SETUP, SWEEP, heard_at, take_before
 
-from wallsense.calibration import check
-from wallsense.calibration.outcome import Heard, conclude
-from wallsense.calibration.steps import OPEN, OPEN_AGAIN, Step, accept
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.room import Scatterer, living_room
+from wallsense.calibration.procedure import check
+from wallsense.calibration.procedure.outcome import Heard, conclude
+from wallsense.calibration.procedure.steps import OPEN, OPEN_AGAIN, Step, accept
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.room import Scatterer, living_room
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Wall
 from wallsense.dsp.take import Take

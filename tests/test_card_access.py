@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from wallsense.drivers import card_errors
-from wallsense.drivers.card_lock import card_lock
-from wallsense.drivers.portaudio.devices import Device, find_device
+from wallsense.drivers.cards import errors as card_errors
+from wallsense.drivers.cards.lock import card_lock
+from wallsense.drivers.cards.portaudio.devices import Device, find_device
 from wallsense.dsp.errors import MeasurementError
 
 DEVICES = [
@@ -23,7 +23,7 @@ DEVICES = [
 CARDS = " 1 [seeed8micvoicec]: seeed-8mic-voic - seeed-8mic-voicecard\n                      seeed-8mic-voicecard\n"
 TAKE_THE_LOCK = """
 import os, sys
-from wallsense.drivers.card_lock import card_lock
+from wallsense.drivers.cards.lock import card_lock
 if os.geteuid() == 0:
     os.setuid(65534)
 with card_lock(20):

@@ -5,12 +5,12 @@ from functools import cache
 import numpy as np
 import pytest
 
-from wallsense.drivers.boards import BOARDS
-from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.device import VirtualDevice
-from wallsense.drivers.virtual.loudspeaker import LOUDSPEAKERS
-from wallsense.drivers.virtual.room import Room, living_room
+from wallsense.drivers.cards.boards import BOARDS
+from wallsense.drivers.cards.channels import ChannelMap
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.cards.virtual.room import Room, living_room
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.sweep import exponential_sweep
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from running_service import wallsense
 
 from wallsense.cli.main import main
-from wallsense.drivers.report_file import read_report
+from wallsense.drivers.files.report import read_report
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report, Surface, Wall

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from modal_sum import radiated_power
 from running_service import assert_walls
 
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.room import living_room
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.errors import InputError

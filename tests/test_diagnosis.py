@@ -9,11 +9,11 @@ from scipy.signal import lfilter
 
 from wallsense.calibration.doctor.diagnosis import Probe, diagnose
 from wallsense.calibration.profile import Profile
-from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.device import VirtualDevice
-from wallsense.drivers.virtual.loudspeaker import LOUDSPEAKERS
-from wallsense.drivers.virtual.room import living_room
+from wallsense.drivers.cards.channels import ChannelMap
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.settings import Settings
 

@@ -9,7 +9,7 @@ from calibration_takes import DEVICE, GEOMETRY, assert_finds, difference_db, hea
 from wallsense.calibration.importing.anchor import anchor_to_direct_path
 from wallsense.calibration.importing.imported import prepare
 from wallsense.calibration.importing.reading import Reading
-from wallsense.calibration.outcome import conclude
+from wallsense.calibration.procedure.outcome import conclude
 from wallsense.dsp.errors import InputError, MeasurementError
 
 UNEVEN = (0, 10, 20, 40, 60, 90, 120, 150, 180, 210, 240, 270, 300, 320, 340)

@@ -12,10 +12,10 @@ from wallsense.calibration.profile import Profile, save_profile
 from wallsense.cli import doctor
 from wallsense.cli.main import main
 from wallsense.daemon import config as config_module
-from wallsense.drivers.card_lock import card_lock
-from wallsense.drivers.virtual.device import VirtualDevice
-from wallsense.drivers.virtual.responses import impulse_responses
-from wallsense.drivers.virtual.room import bare_walls
+from wallsense.drivers.cards.lock import card_lock
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.room import bare_walls
 
 DEVICE = VirtualDevice()
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from walls_helpers import DEVICE, MODEL
 
-from wallsense.drivers.virtual.responses import impulse_responses
-from wallsense.drivers.virtual.room import Table, bare_walls
+from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.room import Table, bare_walls
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.echoes import normal_equations
 from wallsense.dsp.echoes.evidence import weigh_echoes
@@ -18,17 +18,17 @@ from wallsense.dsp.echoes.window import open_window
 from wallsense.dsp.geometry import azimuth_of, heading, speed_of_sound
 from wallsense.dsp.judging.second_look import take_second_look
 from wallsense.dsp.judging.walls import Rules
+from wallsense.dsp.preprocessing.alignment import align
+from wallsense.dsp.preprocessing.directivity import Polar
+from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.settings import Settings
-from wallsense.dsp.sounding.directivity import Polar
-from wallsense.dsp.sounding.excerpt import cut_excerpt
-from wallsense.dsp.sounding.sounding import take_sounding
 
 RULES = Rules.of(MODEL, Settings())
 
 
 def window_in(room, model=MODEL):
-    excerpt = cut_excerpt(Responses(impulse_responses(DEVICE, room), 48_000))
-    return open_window(take_sounding(excerpt, model, speed_of_sound(20)), 2.0)
+    segment = cut_segment(Responses(impulse_responses(DEVICE, room), 48_000))
+    return open_window(align(segment, model, speed_of_sound(20)), 2.0)
 
 
 def echo_from(image):

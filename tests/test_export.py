@@ -9,8 +9,8 @@ import pytest
 import soundfile
 import yaml
 
-from wallsense.drivers.export import export
-from wallsense.drivers.export_settings import ExportSettings
+from wallsense.drivers.players.export import export
+from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError

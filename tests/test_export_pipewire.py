@@ -14,8 +14,8 @@ import pytest
 import soundfile
 from system_tools import require_program
 
-from wallsense.drivers.export import export
-from wallsense.drivers.export_settings import ExportSettings
+from wallsense.drivers.players.export import export
+from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.report import Report, Surface, Wall
 

@@ -11,7 +11,7 @@ from running_service import WALLSENSE, background, is_gone, running_service, vir
 from wallsense.cli.main import main
 from wallsense.daemon import follow as following
 from wallsense.daemon.follow import follow
-from wallsense.drivers.export_settings import ExportSettings
+from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.dsp.correction.design import Correction
 
 APO = ExportSettings(format="apo")

@@ -8,7 +8,7 @@ import pytest
 from wallsense.calibration.profile import load_profile
 from wallsense.cli.main import main
 from wallsense.daemon.config import load_config
-from wallsense.drivers.boards import BOARDS
+from wallsense.drivers.cards.boards import BOARDS
 
 
 @pytest.mark.parametrize("board", BOARDS)

@@ -8,9 +8,9 @@ from listening_helpers import RATE, ROOM, assert_one_change, session, tune
 from listening_streams import Household
 from running_service import device_model
 
-from wallsense.daemon.listening.listener import Listener
-from wallsense.drivers.virtual.device import VirtualDevice
-from wallsense.drivers.virtual.room import living_room
+from wallsense.daemon.worker.listener import Listener
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.report import Report
 from wallsense.dsp.resampling import resample
 from wallsense.dsp.settings import Settings
@@ -83,14 +83,14 @@ def test_volume_tracks_slips_and_household_noise_are_no_move():
         heard.backend.latency_s += slip_s
         assert not list(heard.run(4))
     assert heard.listener.waiting_for == "move"
-    assert heard.listener.ear.memory.placement == 0
+    assert heard.listener.estimator.memory.placement == 0
 
 
 def test_wall_that_sinks_into_the_noise_is_no_move():
     far_behind = living_room((0.4, 90), (1.8, 180))
     heard = session(tune(16), tune(16), tune(16), room=far_behind)
     assert_one_change(heard, 5)
-    heard.listener.ear.memory.forget()
+    heard.listener.estimator.memory.forget()
     heard.backend.noise_dbfs = -38
     assert not list(heard.run(20))
 

@@ -5,7 +5,7 @@ import pytest
 from listening_helpers import RATE
 from scipy.signal import fftconvolve, resample
 
-from wallsense.dsp.listening.ear import Ear
+from wallsense.dsp.listening.estimator import ResponseEstimator
 from wallsense.dsp.listening.frames import Tape
 
 
@@ -16,10 +16,10 @@ def test_echo_50_db_down_is_at_its_lag_and_level_with_honest_noise_around(extra)
     responses = np.zeros((3, 3000))
     responses[:, 2000], responses[[0, 1, 2], [2500, 2503, 2506]] = 0.5, 0.5 * 10 ** (-50 / 20)
     heard = fftconvolve(played[None], responses)[:, : len(played)] + random.normal(0, 1e-4, (3, len(played)))
-    ear = Ear(RATE, 3)
-    list(ear.hear(heard, resample(played, len(played) + extra)))
+    estimator = ResponseEstimator(RATE, 3)
+    list(estimator.hear(heard, resample(played, len(played) + extra)))
 
-    samples = (ear.memory.halves[0] + ear.memory.halves[1]).responses().samples
+    samples = (estimator.memory.halves[0] + estimator.memory.halves[1]).responses().samples
     samples = np.fft.irfft(np.fft.rfft(samples)[:, :5000] * np.hanning(5000), 8 * samples.shape[1])
     direct, echoes = np.abs(samples).max(1), np.abs(samples[:, 2400:24_000])
     lags = (echoes.argmax(1) + 2400 - np.abs(samples).argmax(1)) % samples.shape[1] / 8

@@ -71,7 +71,7 @@ def test_failed_measurement_is_saved_too(run, tmp_path, monkeypatch):
 
 def test_refusals_come_before_any_sweep(run, tmp_path, monkeypatch):
     monkeypatch.setattr("wallsense.daemon.config.INSTALLED_CONFIG", tmp_path / "none.toml")
-    monkeypatch.setattr("wallsense.daemon.measurement.open_backend", None)
+    monkeypatch.setattr("wallsense.daemon.worker.measurement.open_backend", None)
     monkeypatch.chdir(tmp_path)
     with service_folder() as service:
         for words, expected_status, code in [

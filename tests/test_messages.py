@@ -8,11 +8,11 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from running_service import ROOT, assert_walls, checked
 
-from wallsense.daemon.messages import Request, decode, encode, parse_request
-from wallsense.daemon.placement import Placement
-from wallsense.daemon.results import Results
-from wallsense.daemon.state import load_result, save_result
+from wallsense.daemon.protocol.messages import Request, decode, encode, parse_request
+from wallsense.daemon.service.result_file import load_result, save_result
+from wallsense.daemon.service.results import Results
 from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.placement import Placement
 from wallsense.dsp.report import Report
 
 FORMAT_1 = ROOT / "tests/data/result-format-1.json"  # as release 0.1 wrote it: never regenerate it

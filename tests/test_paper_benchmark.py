@@ -3,8 +3,8 @@ import pytest
 from paper_trials import WINDOW_SAMPLES, Experiment, Placements, Trial, paper_grid
 from paper_tuning import Choice, Contestant
 
-from wallsense.drivers.virtual.device import VirtualDevice
-from wallsense.drivers.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 
 DEVICE = VirtualDevice(loudspeaker=LOUDSPEAKERS["omni"])
 

@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from wallsense.drivers.virtual.device import ORIGIN_SAMPLE, VirtualDevice
-from wallsense.drivers.virtual.loudspeaker import LOUDSPEAKERS
-from wallsense.drivers.virtual.responses import impulse_responses
-from wallsense.drivers.virtual.room import Boundary, Room, bare_walls, living_room
+from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE, VirtualDevice
+from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.room import Boundary, Room, bare_walls, living_room
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.paper.methods import find_walls
 from wallsense.dsp.report import turn_deg

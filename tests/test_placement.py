@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from wallsense.daemon.placement import Placement
+from wallsense.dsp.placement import Placement
 from wallsense.dsp.report import Hearing, Report, Surface, Wall
 
 BEHIND, BESIDE = Wall(0.5, 359.0), Wall(0.9, 89.0)

@@ -14,9 +14,9 @@ from wallsense.cli.main import main
 from wallsense.cli.plots import style
 from wallsense.cli.plots.pictures import check_plot, plot_analysis, plot_calibration
 from wallsense.cli.plots.plan import draw_plan
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.device import VirtualDevice
-from wallsense.drivers.virtual.room import living_room
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.pipeline import analyse

@@ -12,9 +12,9 @@ import pytest
 from jack_room import ALSA_DEVICE, DEVICE, JackRoom
 from jack_room_client import Stall
 
-from wallsense.drivers.card_errors import SILENT_CODES
-from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.portaudio.backend import CHILD, PortAudioBackend
+from wallsense.drivers.cards.channels import ChannelMap
+from wallsense.drivers.cards.errors import SILENT_CODES
+from wallsense.drivers.cards.portaudio.backend import CHILD, PortAudioBackend
 from wallsense.dsp.errors import MeasurementError
 
 RATE = 48_000
@@ -25,8 +25,8 @@ BURST = np.random.default_rng(0).uniform(-0.5, 0.5, RATE // 10).astype(np.float3
 BACKEND = PortAudioBackend(DEVICE, DEVICE, RATE, ChannelMap.in_order(3))
 PLAY_A_LONG_TONE = """
 import numpy as np
-from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.portaudio.backend import PortAudioBackend
+from wallsense.drivers.cards.channels import ChannelMap
+from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
 tone = 0.5 * np.sin(np.arange(48_000 * 30) * 0.1)
 PortAudioBackend("room", "room", 48_000, ChannelMap.in_order(3)).play_and_record(tone, 0.1)
 """

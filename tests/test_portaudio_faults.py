@@ -7,8 +7,8 @@ import pytest
 from jack_room import JackRoom, hide_portaudio
 from test_portaudio import BACKEND, RATE, RESPONSES, audio_children, refusal, take
 
-from wallsense.drivers.card_errors import SILENT_CODES
-from wallsense.drivers.portaudio import backend
+from wallsense.drivers.cards.errors import SILENT_CODES
+from wallsense.drivers.cards.portaudio import backend
 
 TONE = 0.1 * np.sin(np.arange(2 * RATE) * 0.1)
 

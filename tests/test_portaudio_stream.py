@@ -9,11 +9,11 @@ from jack_room import ALSA_DEVICE, DEVICE, JackRoom
 from listening_helpers import RATE, ROOM, tune
 from listening_in_room import with_loopback
 
-from wallsense.drivers.boards import BOARDS
-from wallsense.drivers.card_lock import card_lock
-from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.portaudio.stream import PortAudioStream
-from wallsense.drivers.portaudio.stream_child import MOST_QUEUED_S, Queue
+from wallsense.drivers.cards.boards import BOARDS
+from wallsense.drivers.cards.channels import ChannelMap
+from wallsense.drivers.cards.lock import card_lock
+from wallsense.drivers.cards.portaudio.stream import PortAudioStream
+from wallsense.drivers.cards.portaudio.stream_child import MOST_QUEUED_S, Queue
 
 STEPS = 30_011
 RAMP = np.arange(STEPS, dtype=np.float32) / 2**15

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wallsense.calibration.profile import load_profile
-from wallsense.drivers.channels import ChannelMap
-from wallsense.drivers.toml_table import toml_value
+from wallsense.drivers.cards.channels import ChannelMap
+from wallsense.drivers.files.toml_table import toml_value
 from wallsense.dsp.errors import InputError
 
 FORMAT_1 = Path(__file__).parent / "data" / "profile_format_1"

@@ -9,7 +9,7 @@ import pytest
 from test_profile import FORMAT_1
 
 from wallsense.calibration.profile import load_profile, save_profile
-from wallsense.drivers.boards import BOARDS
+from wallsense.drivers.cards.boards import BOARDS
 from wallsense.dsp.errors import InputError
 
 OLD = load_profile(FORMAT_1 / "device.toml")

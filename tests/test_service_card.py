@@ -6,7 +6,7 @@ from jack_room_client import Gain, LoseSamples
 from running_service import CORNER, assert_walls
 from service_in_room import CARD, Compress, Hiss, measure, service_in_room
 
-from wallsense.drivers.card_lock import card_lock
+from wallsense.drivers.cards.lock import card_lock
 
 
 @pytest.fixture(scope="module")

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wallsense.drivers.atomic import write_atomically
-from wallsense.drivers.text import printable, read_text, read_toml
-from wallsense.drivers.toml_table import toml_value
+from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.text import printable, read_text, read_toml
+from wallsense.drivers.files.toml_table import toml_value
 from wallsense.dsp.errors import InputError
 
 TEXT = '# 20 °C\nname = "Küche"\nvalues = [\n  1.5,\n]\n'

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.sounding.excerpt import BINS, SIZE, STRONGEST
-from wallsense.dsp.sounding.timing import find_direct_sound
+from wallsense.dsp.preprocessing.segment import BINS, SIZE, STRONGEST
+from wallsense.dsp.preprocessing.timing import find_direct_sound
 
 OMEGA = np.linspace(0, np.pi, BINS)
 PULSE = np.sin(OMEGA) ** 2

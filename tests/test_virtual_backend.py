@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from wallsense.drivers.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
 
 RATE = 48_000
 TONE = (0.25 * np.sin(2 * np.pi * 1000 * np.arange(RATE) / RATE)).astype(np.float32)

@@ -6,11 +6,11 @@ import numpy as np
 import pyroomacoustics
 import pytest
 
-from wallsense.drivers.virtual.device import ORIGIN_SAMPLE, VirtualDevice
-from wallsense.drivers.virtual.loudspeaker import LOUDSPEAKERS
-from wallsense.drivers.virtual.responses import impulse_responses
-from wallsense.drivers.virtual.room import Boundary, Room, Scatterer, Table, bare_walls, living_room
-from wallsense.drivers.virtual.twin import twin_of
+from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE, VirtualDevice
+from wallsense.drivers.cards.virtual.from_profile import device_from_profile
+from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.room import Boundary, Room, Scatterer, Table, bare_walls, living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import ring
@@ -118,13 +118,13 @@ def test_housing_shades_the_capsule_that_faces_away():
 
 def test_twin_of_a_profile_hears_what_its_device_does():
     device, room = VirtualDevice(loudspeaker=LOUDSPEAKERS["asymmetric"]), bare_walls((0.9, 65), (1.4, 155))
-    true, twin = echoes(device, room), echoes(twin_of(device.model()), room)
+    true, twin = echoes(device, room), echoes(device_from_profile(device.model()), room)
     assert np.corrcoef(true.ravel(), twin.ravel())[0, 1] > 0.98
 
 
 def test_twin_needs_no_calibration():
     model = replace(VirtualDevice(sample_rate=16_000, microphones_m=ring(4, 0.032)).model(), calibration=Calibration())
-    responses = impulse_responses(twin_of(model), Room())
+    responses = impulse_responses(device_from_profile(model), Room())
     assert len(responses) == 4
     assert np.abs(responses[0]).argmax() - ORIGIN_SAMPLE == pytest.approx(0.096 / SPEED * 16_000, abs=1)
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from walls_helpers import DEVICE, MODEL, assert_walls, take_in
 
-from wallsense.drivers.virtual.device import VirtualDevice
-from wallsense.drivers.virtual.loudspeaker import LOUDSPEAKERS
-from wallsense.drivers.virtual.room import Boundary, Room, Scatterer, Table, bare_walls, living_room
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.cards.virtual.room import Boundary, Room, Scatterer, Table, bare_walls, living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import ring

@@ -9,7 +9,7 @@ import pytest
 from running_service import CORNER, WALLSENSE, assert_walls, background, running_service
 
 from wallsense.cli.terminal_plan import draw_plan
-from wallsense.daemon.wording import describe
+from wallsense.daemon.protocol.summaries import describe
 from wallsense.dsp.report import Wall
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from wallsense.drivers.virtual.backend import VirtualBackend
-from wallsense.drivers.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.dsp.report import turn_deg
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take

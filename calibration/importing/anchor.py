@@ -5,18 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from wallsense.calibration import circle, parallax, pulses
-from wallsense.calibration.fit import Fit, at_one_metre, in_one_polarity, rays_deg, tape_error, with_directivity
 from wallsense.calibration.importing.imported import Imported
-from wallsense.calibration.open_take import OpenTake
-from wallsense.calibration.wall_take import WallTake
+from wallsense.calibration.procedure import circle, parallax, pulses
+from wallsense.calibration.procedure.fit import (
+    Fit,
+    at_one_metre,
+    in_one_polarity,
+    rays_deg,
+    tape_error,
+    with_directivity,
+)
+from wallsense.calibration.procedure.open_take import OpenTake
+from wallsense.calibration.procedure.wall_take import WallTake
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
+from wallsense.dsp.preprocessing.segment import NOMINAL_RATE, SHORT, SHORT_BINS, delay, resized
 from wallsense.dsp.report import Wall
-from wallsense.dsp.sounding.excerpt import NOMINAL_RATE, SHORT, SHORT_BINS, delay, resized
 
 OVERSAMPLING = 16
 LEAST_LIKENESS = 0.5  # the share of the echo's energy that the import explains; another loudspeaker's explains less

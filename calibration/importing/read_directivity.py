@@ -7,7 +7,7 @@ from pathlib import Path
 from wallsense.calibration.importing.read_sofa import read_sofa
 from wallsense.calibration.importing.read_text_export import read_text_export
 from wallsense.calibration.importing.reading import Reading, checked, unreadable
-from wallsense.drivers.audio_files import read_audio
+from wallsense.drivers.files.audio import read_audio
 
 AUDIO_SUFFIXES = (".wav", ".flac", ".rf64")
 TEXT_SUFFIXES = (".txt", ".frd", ".csv")

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from wallsense.calibration.importing.reading import Reading, from_spectrum, unreadable
-from wallsense.drivers.text import read_text
+from wallsense.drivers.files.text import read_text
 from wallsense.dsp.arrays import Floats
 
 LIMIT_BYTES = 64 << 20

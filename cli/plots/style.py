@@ -14,8 +14,8 @@ from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from wallsense.drivers.atomic import write_atomically
-from wallsense.drivers.text import shortened
+from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.text import shortened
 from wallsense.dsp.arrays import Floats
 
 # Blue, orange and green differ for the colour-blind too, and markers differ in shape as well.

@@ -12,8 +12,8 @@ from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.biquad_fit import fit_gains
 from wallsense.dsp.correction.boundary import boundary_gain_db, facing_azimuth_deg
 from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.dsp.preprocessing.segment import ramp
 from wallsense.dsp.report import Report
-from wallsense.dsp.sounding.excerpt import ramp
 
 CORRECTION_FORMAT = 1
 DEFAULTS = CorrectionSettings()

@@ -1,1 +1,1 @@
-"""From a sounding to echoes: the model of one, the search, and the fit of all together."""
+"""From aligned responses to echoes: the model of one, the search, and the fit of all together."""

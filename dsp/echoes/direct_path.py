@@ -6,24 +6,24 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.echoes.model import LEAD, TAPS
-from wallsense.dsp.sounding.capsules import ROUGH_BAND_ERROR, check_bands
-from wallsense.dsp.sounding.excerpt import SIZE, resized, taper
-from wallsense.dsp.sounding.sounding import Sounding
+from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.preprocessing.capsules import ROUGH_BAND_ERROR, check_bands
+from wallsense.dsp.preprocessing.segment import SIZE, resized, taper
 
 FINE_BAND_ERROR = 0.4  # nepers and radians: 3.5 dB, or 23°
 TILT_CORNER = 0.5  # radians a sample, about 2.5 kHz: the middle of the band in octaves
 
 
-def direct_terms(sounding: Sounding, weighting: Complexes, steps: Integers) -> Floats:
+def direct_terms(alignment: Alignment, weighting: Complexes, steps: Integers) -> Floats:
     """[terms, microphones, steps]: the direct path is some sum of these.
 
     First comes a gain for each microphone, then a delay, a stretch and smooth changes of spectrum, common to all.
     """
-    expected = sounding.direct_path * resized(weighting, SIZE)
+    expected = alignment.direct_path * resized(weighting, SIZE)
     omega = np.linspace(0, np.pi, expected.shape[1])
     filters = np.stack([omega**0, 1j * omega, omega, omega**2, 1j * omega**2, 1 / (1 + 1j * omega / TILT_CORNER)])
     direct, slope, *tilts = fft.irfft(filters.astype(np.complex64)[:, None] * expected, SIZE)[..., steps]
-    flight = float(np.linalg.norm(sounding.device.loudspeaker_m)) * sounding.samples_per_m
+    flight = float(np.linalg.norm(alignment.device.loudspeaker_m)) * alignment.samples_per_m
     stretch = slope * (steps - flight) / TAPS  # warmer air shortens every path round the cabinet
     gains = np.eye(len(direct))[:, :, None] * direct
     return np.ascontiguousarray([*gains, slope, stretch, *tilts], np.float32)
@@ -43,9 +43,9 @@ def check_direct_path(expected: Floats, heard: Floats, calibration: Calibration)
     check_bands((cross * power.sum() / cross.real.sum() + doubt) / (power + doubt), most_error)
 
 
-def remove_direct_path(sounding: Sounding, amounts: Floats, origin_sample: int) -> Floats:
+def remove_direct_path(alignment: Alignment, amounts: Floats, origin_sample: int) -> Floats:
     """The echoes alone, unweighted and at the device's rate, given how much of each term the direct path holds."""
     steps = np.fft.ifftshift(np.arange(-SIZE // 2, SIZE // 2))
-    terms = direct_terms(sounding, sounding.excerpt.passband.astype(np.complex64), steps)
+    terms = direct_terms(alignment, alignment.segment.passband.astype(np.complex64), steps)
     direct = fft.rfft(np.tensordot(amounts, terms, 1), SIZE)
-    return sounding.excerpt.at_device_rate(sounding.responses - direct, origin_sample)
+    return alignment.segment.at_device_rate(alignment.responses - direct, origin_sample)

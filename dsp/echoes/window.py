@@ -8,9 +8,9 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.echoes.direct_path import direct_terms
 from wallsense.dsp.echoes.model import LEAD, PHASES, TAPS, EchoModel
-from wallsense.dsp.sounding.excerpt import SHORT, SIZE, delay, resized, taper
-from wallsense.dsp.sounding.sounding import Sounding
-from wallsense.dsp.sounding.weighting import bandwidth_hz
+from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.preprocessing.segment import SHORT, SIZE, delay, resized, taper
+from wallsense.dsp.preprocessing.weighting import bandwidth_hz
 
 BEYOND_M = 0.5  # of path past the last wall's echo: its neighbours there must be modelled too
 TABLE_SIZE = 128  # samples, the period in which pulses are oversampled
@@ -38,37 +38,37 @@ class EchoWindow:
         return self.model.start_m + np.arange(self.samples.shape[1]) / self.model.samples_per_m
 
 
-def open_window(sounding: Sounding, max_distance_m: float) -> EchoWindow:
-    device = sounding.device
+def open_window(alignment: Alignment, max_distance_m: float) -> EchoWindow:
+    device = alignment.device
     radius = float(np.linalg.norm(device.microphones_m, axis=1).max())
     nearest = float(np.linalg.norm(device.loudspeaker_m))
-    furthest = nearest + 2 * max_distance_m + sounding.polar.lags.max() / sounding.samples_per_m + BEYOND_M
-    first = round((nearest - radius) * sounding.samples_per_m) - LEAD
-    steps = np.arange(first, round((furthest + radius) * sounding.samples_per_m) + TAPS - LEAD)
-    samples = fft.irfft(sounding.responses * resized(sounding.weighting, SIZE), SIZE)[:, steps]
+    furthest = nearest + 2 * max_distance_m + alignment.polar.lags.max() / alignment.samples_per_m + BEYOND_M
+    first = round((nearest - radius) * alignment.samples_per_m) - LEAD
+    steps = np.arange(first, round((furthest + radius) * alignment.samples_per_m) + TAPS - LEAD)
+    samples = fft.irfft(alignment.responses * resized(alignment.weighting, SIZE), SIZE)[:, steps]
     model = EchoModel(
-        pulses=_pulse_table(sounding),
-        lags=sounding.polar.lags.astype(np.float64),
-        axis_rad=sounding.polar.axis_rad,
+        pulses=_pulse_table(alignment),
+        lags=alignment.polar.lags.astype(np.float64),
+        axis_rad=alignment.polar.axis_rad,
         parallax=bool(device.calibration.parallax),
         microphones_m=np.array(device.microphones_m, np.float64, order="C"),
         loudspeaker_m=np.array(device.loudspeaker_m, np.float64),
         radius_m=radius,
         sensitivities=np.ones(len(samples)),
-        samples_per_m=sounding.samples_per_m,
-        start_m=first / sounding.samples_per_m,
+        samples_per_m=alignment.samples_per_m,
+        start_m=first / alignment.samples_per_m,
     )
-    recorded = nearest + sounding.excerpt.lasts_s * sounding.excerpt.rate / sounding.samples_per_m
-    width_hz = bandwidth_hz(sounding.excerpt, sounding.polar.shapes * sounding.weighting)
-    colouring = float(np.sqrt(sounding.excerpt.rate / 2 / width_hz))
-    terms = direct_terms(sounding, sounding.model_weighting, steps)
+    recorded = nearest + alignment.segment.lasts_s * alignment.segment.rate / alignment.samples_per_m
+    width_hz = bandwidth_hz(alignment.segment, alignment.polar.shapes * alignment.weighting)
+    colouring = float(np.sqrt(alignment.segment.rate / 2 / width_hz))
+    terms = direct_terms(alignment, alignment.model_weighting, steps)
     return EchoWindow(
-        np.ascontiguousarray(samples, np.float32), terms, model, sounding.noise, colouring, nearest, furthest, recorded
+        np.ascontiguousarray(samples, np.float32), terms, model, alignment.noise, colouring, nearest, furthest, recorded
     )
 
 
-def _pulse_table(sounding: Sounding) -> Floats:
-    pulses = fft.irfft(sounding.polar.shapes * (sounding.model_weighting * delay(LEAD, SHORT)), SHORT)
+def _pulse_table(alignment: Alignment) -> Floats:
+    pulses = fft.irfft(alignment.polar.shapes * (alignment.model_weighting * delay(LEAD, SHORT)), SHORT)
     pulses = pulses[..., :TAPS] * taper(TAPS, LEAD // 3, TAPS // 5)
     fine = PHASES * fft.irfft(fft.rfft(pulses, TABLE_SIZE), TABLE_SIZE * PHASES)
     return np.ascontiguousarray(fine[..., np.arange(PHASES + 1)[:, None] + PHASES * np.arange(TAPS)], np.float32)

@@ -11,8 +11,8 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.listening.frames import BAND_BINS, Frame, Framing, power_of
 from wallsense.dsp.listening.tracking import Match
-from wallsense.dsp.sounding.excerpt import ramp
-from wallsense.dsp.sounding.weighting import RISE_HZ, smooth
+from wallsense.dsp.preprocessing.segment import ramp
+from wallsense.dsp.preprocessing.weighting import RISE_HZ, smooth
 
 FLOOR = 0.3  # of precision, against the direct sound's power: a bin that is known less well counts as not played
 CLEAR = 30.0  # the same, for a band that tells of echoes

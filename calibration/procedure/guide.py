@@ -1,0 +1,167 @@
+"""Lead someone through the takes: say what to do, check each take at once, and let it be repeated."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from wallsense.calibration.importing.imported import Imported
+from wallsense.calibration.procedure.level import find_level
+from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
+from wallsense.calibration.procedure.steps import OPEN, OPEN_AGAIN, Setup, Step, accept
+from wallsense.calibration.procedure.take_folder import EXCITATION_NAME, SavedTakes
+from wallsense.calibration.profile import Profile
+from wallsense.drivers.cards.backend import AudioBackend
+from wallsense.drivers.files.audio import read_audio
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.errors import MeasurementError, WallsenseError
+from wallsense.dsp.sweep import TAIL_S, exponential_sweep
+from wallsense.dsp.take import Take
+
+ATTENDED_TRIES = 6  # of one take, or of the check: answers from a pipe must not keep the sweeps going for ever
+UNATTENDED_TRIES = 2  # a second take gets past a passing noise; a third would not mend a fault
+QUARTERS = {90: "has the wall on its left", 180: "has its back to the wall", 270: "has the wall on its right"}
+
+
+class Dialogue(Protocol):
+    def say(self, text: str) -> None: ...
+
+    def ask(self, question: str, answers: str) -> str:
+        """One of the letters in `answers`; the first if the user just presses Enter."""
+        ...
+
+
+@dataclass(eq=False, kw_only=True)
+class Guide:
+    """One run, from the first prompt to the check.
+
+    Attributes:
+        place: Called before each take, to move a turntable or a virtual device.
+        attended: Whether anyone is there to answer.
+        level_dbfs: None to find one, up to `most_dbfs`.
+        saved: Where takes are stored as they pass, if anywhere.
+    """
+
+    profile: Profile
+    setup: Setup
+    backend: AudioBackend
+    dialogue: Dialogue
+    place: Callable[[Step], None] = lambda step: None
+    attended: bool = True
+    level_dbfs: float | None = None
+    most_dbfs: float = -12.0
+    duration_s: float = 1.0
+    saved: SavedTakes | None = None
+    heard: Heard = field(default_factory=Heard, init=False)
+    recordings: dict[Step, Floats] = field(default_factory=dict, init=False)
+    excitation: Floats = field(default_factory=lambda: np.zeros(0), init=False)
+
+    def run(self, steps: Sequence[Step], imported: Imported | None = None) -> Outcome:
+        """Raises MeasurementError `stopped` if the user stops, or the cause if a take keeps failing."""
+        self._resume(steps)
+        self._take_all([step for step in steps if step not in self.recordings], steps)
+        for tries_left in reversed(range(ATTENDED_TRIES if self.attended else 1)):
+            self.dialogue.say("\nFitting the profile, and checking it on takes that it was not fitted to.")
+            outcome = conclude(self.heard, imported)
+            missed = [trial.taped.azimuth_deg for trial in outcome.trials if trial.false_walls or not trial.found]
+            if outcome.verdict != "fail" or not tries_left or not missed:
+                break
+            listed = ", ".join(f"{azimuth:g}°" for azimuth in missed)
+            if self.dialogue.ask(f"The check failed at {listed}. Repeat those takes? [Y/n]", "yn") == "n":
+                break
+            self._take_all([Step.before_wall(azimuth) for azimuth in missed], steps)
+        return outcome
+
+    def _resume(self, steps: Sequence[Step]) -> None:
+        files = self.saved.resumable() if self.saved else {}
+        question = f"An earlier run left {len(files)} takes. Is it the same device, at the same volume? Resume? [Y/n]"
+        if not self.saved or not files or self.dialogue.ask(question, "yn") == "n":
+            return
+        for step in (step for step in steps if step in files):
+            try:
+                if step == OPEN:
+                    self.excitation = read_audio(self.saved.folder / EXCITATION_NAME).samples[0]
+                self._accept(step, read_audio(files[step]).samples)
+            except WallsenseError as error:
+                self.dialogue.say(f"{step.name} must be repeated. {error.message}")
+                if step == OPEN:
+                    return
+        self.level_dbfs = min(20 * float(np.log10(np.abs(self.excitation).max())), self.most_dbfs)
+
+    def _take_all(self, wanted: Sequence[Step], steps: Sequence[Step]) -> None:
+        index, failures = 0, 0
+        while index < len(wanted):
+            step = wanted[index]
+            self.dialogue.say(f"\nTake {steps.index(step) + 1} of {len(steps)}. {self._instruction(step)}")
+            answer = self._ready(can_go_back=index > 0 and self._can_repeat(wanted[index - 1]))
+            if answer == "b":
+                index -= 1
+                continue
+            self.place(step)
+            try:
+                self.dialogue.say(f"Good: {self._take(step)}.")
+                index, failures = index + 1, 0
+            except MeasurementError as error:
+                failures += 1
+                if failures == (ATTENDED_TRIES if self.attended else UNATTENDED_TRIES):
+                    raise MeasurementError(error.code, f"{step.name}: {error.message}") from None
+                self.dialogue.say(f"Not good: {error.message} [{error.code}]")
+
+    def _can_repeat(self, step: Step) -> bool:
+        """Every take before the wall is measured against the open one."""
+        return step != OPEN or not self.heard.walls
+
+    def _ready(self, can_go_back: bool) -> str:
+        if not self.attended:
+            return "m"
+        back = ", b to repeat the last take" * can_go_back
+        answer = self.dialogue.ask(
+            f"Stand 1 m away, keep quiet, and press Enter{back}, or q to stop:", "mq" + "b" * can_go_back
+        )
+        if answer == "q":
+            raise MeasurementError("stopped", "Stopped before the last take. The profile is as it was.")
+        return answer
+
+    def _take(self, step: Step) -> str:
+        if step == OPEN:
+            level_dbfs = find_level(self._try_level, self.most_dbfs) if self.level_dbfs is None else self.level_dbfs
+            self.excitation = self._sweep(level_dbfs)
+        recording = self.backend.play_and_record(self.excitation, TAIL_S)
+        summary = self._accept(step, recording)
+        if self.saved:
+            if step == OPEN:
+                self.saved.begin(self.excitation)
+            self.saved.add(step, recording)
+        return summary
+
+    def _accept(self, step: Step, recording: Floats) -> str:
+        summary = accept(step, self._as_take(recording, self.excitation), self.setup, self.heard)
+        self.recordings[step] = recording
+        return summary
+
+    def _try_level(self, level_dbfs: float) -> Take:
+        self.dialogue.say(f"Trying {level_dbfs:.0f} dBFS.")
+        sweep = self._sweep(level_dbfs)
+        return self._as_take(self.backend.play_and_record(sweep, TAIL_S), sweep)
+
+    def _sweep(self, level_dbfs: float) -> Floats:
+        return exponential_sweep(self.setup.device.sample_rate, self.duration_s, level_dbfs)
+
+    def _as_take(self, recording: Floats, excitation: Floats) -> Take:
+        return Take(self.profile.channels.microphones(recording), excitation, self.setup.device.sample_rate)
+
+    def _instruction(self, step: Step) -> str:
+        if step == OPEN:
+            return (
+                "Put the device on a narrow stand, 1 m or more from the floor, the walls and the furniture. "
+                "From here on, leave its volume alone."
+            )
+        if step == OPEN_AGAIN or step.azimuth_deg is None:
+            return "Leave the device where it is."
+        place = f"the array's centre {self.setup.wall_distance_m:g} m from"
+        move = f"Keep {place} the wall." if self.heard.walls else f"Move the stand to put {place} a bare, hard wall."
+        if step.azimuth_deg == 0:
+            return f"{move} Point the device's front straight at the wall."
+        hint = f", so that it {QUARTERS[round(step.azimuth_deg)]}" if step.azimuth_deg in QUARTERS else ""
+        return f"{move} Turn the device to {step.azimuth_deg:g}° clockwise from facing the wall, seen from above{hint}."

@@ -1,0 +1,126 @@
+"""The take in the open, which gives the direct path."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wallsense.calibration.procedure import pulses
+from wallsense.calibration.procedure.pulses import LEAD, MILLISECOND
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.deconvolution import deconvolve
+from wallsense.dsp.device import Calibration, DeviceModel
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.geometry import speed_of_sound
+from wallsense.dsp.preprocessing.alignment import Alignment, align
+from wallsense.dsp.preprocessing.screening import screen
+from wallsense.dsp.preprocessing.segment import SIZE, STRONGEST, cut_segment, delay
+from wallsense.dsp.preprocessing.templates import REMOTE_M
+from wallsense.dsp.take import Take
+
+LOOK_BACK = 20 * MILLISECOND  # from the strongest arrival, which may be an echo
+LEAST_SHARE = 0.02  # of the strongest arrival's power, for the first to count as the direct sound
+LONGEST_GATE = 16 * MILLISECOND  # a cabinet has stopped ringing by then
+LEAST_CLEARANCE_M = 0.55  # with less, the gate would cut off ringing that is as loud as a wall's echo
+GATE_AHEAD_M = 0.1  # the gate closes about this far short of what echoes
+DEAD_SHARE = 0.05  # of the median capsule's level: a cabinet shades one by less than these 26 dB
+AUDIBLE_DB = 15.0  # the peaks of noise alone stay below this
+LEAST_SIGNAL_TO_NOISE_DB = 45.0  # of the direct sound's peak: the echo of a wall behind is 30 to 40 dB below it
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class OpenTake:
+    """Spectra [microphones, BINS] with the emission at time zero. Times are in working samples."""
+
+    device: DeviceModel  # the geometry alone
+    temperature_c: float
+    samples_per_m: float
+    heard: Complexes  # with the room
+    direct_path: Complexes  # without it
+    gate: int  # where the room begins
+    signal_to_noise_db: float
+
+    @property
+    def flights_m(self) -> Floats:
+        lengths: Floats = np.linalg.norm(self.device.microphones_m - self.device.loudspeaker_m, axis=1)
+        return lengths
+
+    @property
+    def clearance_m(self) -> float:
+        """No surface was heard nearer than about this."""
+        direct_m = float(self.flights_m.mean())
+        return (self.gate / self.samples_per_m - (direct_m if direct_m > REMOTE_M else 0)) / 2
+
+    def model(self) -> DeviceModel:
+        """The device as far as this take describes it."""
+        rate = self.device.sample_rate
+        direct_path = pulses.stored(self.direct_path, self.gate, rate)
+        known = Calibration(pulses.origin_sample(rate), self.temperature_c, direct_path=direct_path)
+        return replace(self.device, calibration=known)
+
+
+def hear_open(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake:
+    """Gate the direct path before the first echo. Its peak defines the moment of emission for the whole profile."""
+    device = replace(device, calibration=Calibration())
+    screen(take)
+    segment = cut_segment(deconvolve(take))
+    spectra, samples_per_m = segment.spectra, segment.rate / speed_of_sound(temperature_c)
+    flights = np.linalg.norm(device.microphones_m - device.loudspeaker_m, axis=1) * samples_per_m
+    power = pulses.envelope(spectra * delay(flights.mean() - flights))
+    signal_to_noise_db = peak_over_noise_db(power)
+    require_quiet(signal_to_noise_db)
+
+    peak = STRONGEST - LOOK_BACK + pulses.first_peak(power[STRONGEST - LOOK_BACK :], LEAST_SHARE * power.max())
+    heard = spectra * delay(flights.mean() - peak)
+    arrival = round(flights.mean())
+    gate = pulses.first_echo(pulses.envelope(heard), arrival, min(arrival + LONGEST_GATE, SIZE * 3 // 8))
+    direct_path = pulses.between(heard, -LEAD, gate)
+    result = OpenTake(device, temperature_c, samples_per_m, heard, direct_path, gate, signal_to_noise_db)
+    levels = np.linalg.norm(pulses.in_band(direct_path), axis=1) * (flights + 1)
+    _require_working(np.flatnonzero(levels < DEAD_SHARE * np.median(levels)).tolist())
+    sound(take, result.model(), temperature_c)
+    if result.clearance_m < LEAST_CLEARANCE_M and flights.mean() < REMOTE_M * samples_per_m:
+        raise MeasurementError(
+            "not_in_the_open",
+            f"Something about {result.clearance_m + GATE_AHEAD_M:.1f} m away echoes. Put the device on a stand, "
+            "1 m or more from the floor, the walls, the furniture and yourself.",
+        )
+    return result
+
+
+def sound(take: Take, device: DeviceModel, temperature_c: float) -> Alignment:
+    """Screen and time a take as the wall finder would, but accept no faulty capsule: it would stay in the profile."""
+    screen(take)
+    alignment = align(cut_segment(deconvolve(take)), device, speed_of_sound(temperature_c))
+    in_use = alignment.device.microphones_m
+    _require_working([i for i, position in enumerate(device.microphones_m) if not (in_use == position).all(1).any()])
+    return alignment
+
+
+def _require_working(faulty: list[int]) -> None:
+    if faulty:
+        raise MeasurementError(
+            "faulty_microphone",
+            f"Microphone {', '.join(map(str, faulty))} is dead, noisy or covered. Calibration needs them all: run "
+            "`wallsense doctor`.",
+        )
+
+
+def peak_over_noise_db(power: Floats) -> float:
+    """From the envelope of a segment."""
+    noise = float(np.mean(power[STRONGEST - 2 * LOOK_BACK : STRONGEST - LOOK_BACK]))
+    return 10 * float(np.log10(1 + power.max() / (noise + 1e-12 * power.max() + 1e-300)))
+
+
+def require_quiet(signal_to_noise_db: float) -> None:
+    if signal_to_noise_db < AUDIBLE_DB:
+        raise MeasurementError(
+            "no_direct_sound",
+            "The microphones did not hear the loudspeaker. Check that it plays, that it plays this excitation, and "
+            "that echo cancelling is off.",
+        )
+    if signal_to_noise_db < LEAST_SIGNAL_TO_NOISE_DB:
+        raise MeasurementError(
+            "too_noisy",
+            f"The direct sound is {signal_to_noise_db:.0f} dB above the noise, and calibration needs "
+            f"{LEAST_SIGNAL_TO_NOISE_DB:.0f} dB. Quieten the room, or turn the loudspeaker up.",
+        )

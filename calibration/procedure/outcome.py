@@ -1,0 +1,63 @@
+"""From whatever was measured and imported to a checked calibration."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from wallsense.calibration.importing.anchor import anchor_to_direct_path, anchor_to_wall
+from wallsense.calibration.importing.imported import Imported
+from wallsense.calibration.procedure import check
+from wallsense.calibration.procedure.check import Figure, Trial
+from wallsense.calibration.procedure.fit import fit_turns
+from wallsense.calibration.procedure.open_take import OpenTake
+from wallsense.calibration.procedure.wall_take import WallTake
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.take import Take
+
+QUICK_NOTE = (
+    "This profile has the direct path alone. Without the directivity, walls beside and behind the loudspeaker may be "
+    "missed, distances may be off by a few centimetres, and reflectances are rough."
+)
+
+
+@dataclass(eq=False)
+class Heard:
+    """The takes that have passed their own checks so far."""
+
+    open_take: OpenTake | None = None
+    open_again: Take | None = None
+    walls: dict[float, WallTake] = field(default_factory=dict)  # by azimuth
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Outcome:
+    model: DeviceModel
+    notes: Sequence[str]
+    figures: Sequence[Figure]
+    trials: Sequence[Trial] = ()
+
+    @property
+    def verdict(self) -> str:
+        """`unchecked` where no take could be held out."""
+        if not all(figure.passed for figure in self.figures):
+            return "fail"
+        return "pass" if any(figure.key != "tape_mm" for figure in self.figures) else "unchecked"
+
+
+def conclude(heard: Heard, imported: Imported | None) -> Outcome:
+    open_take, takes = heard.open_take, [heard.walls[azimuth] for azimuth in sorted(heard.walls)]
+    assert open_take is not None, "the open take comes first"
+    figures = [] if heard.open_again is None else [check.repeat_figure(heard.open_again, open_take)]
+    if not takes:
+        if imported is None:
+            return Outcome(open_take.model(), [QUICK_NOTE], figures)
+        rough = anchor_to_direct_path(imported, open_take.model())
+        return Outcome(rough.model, rough.notes, figures)
+
+    fit_to = partial(fit_turns, open_take) if imported is None else partial(anchor_to_wall, imported, open_take)
+    fit = fit_to(takes)
+    trials = check.leave_one_out(fit_to, takes, fit)
+    assert fit.tape is not None, "a take before the wall has a taped distance"
+    tape = check.tape_figure(fit.tape, takes[0].taped.distance_m)
+    doubts = [tape.remedy] if tape.passed and tape.value > check.NOTABLE_TAPE_SHARE * tape.limit else []
+    return Outcome(fit.model, [*fit.notes, *doubts], [*check.trial_figures(trials), tape, *figures], trials)

@@ -1,0 +1,58 @@
+"""The takes of a calibration: their names, and the check that each gets at once."""
+
+import re
+from dataclasses import dataclass
+
+from wallsense.calibration.procedure.open_take import hear_open, sound
+from wallsense.calibration.procedure.outcome import Heard
+from wallsense.calibration.procedure.wall_take import hear_wall
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.report import Wall
+from wallsense.dsp.take import Take
+
+WALL_NAME = re.compile(r"wall[_ ]?(-?\d{1,3}(?:\.\d+)?)")
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    name: str  # of its file, less the suffix
+    azimuth_deg: float | None = None  # of the wall
+
+    @classmethod
+    def before_wall(cls, azimuth_deg: float) -> "Step":
+        return cls(f"wall_{azimuth_deg % 360:03g}", azimuth_deg % 360)
+
+    @classmethod
+    def named(cls, name: str) -> "Step | None":
+        if match := WALL_NAME.fullmatch(name.lower()):
+            return cls.before_wall(float(match[1]))
+        return next((step for step in (OPEN, OPEN_AGAIN) if step.name == name.lower()), None)
+
+
+OPEN, OPEN_AGAIN = Step("open"), Step("open_again")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Setup:
+    device: DeviceModel
+    wall_distance_m: float
+    temperature_c: float
+
+
+def accept(step: Step, take: Take, setup: Setup, heard: Heard) -> str:
+    """Add a take to `heard`, and say in a few words how it was.
+
+    Raises:
+        MeasurementError: with the cause, if it must be repeated.
+    """
+    if step == OPEN or heard.open_take is None:
+        heard.open_take = hear_open(take, setup.device, setup.temperature_c)
+        level_db, clearance_m = heard.open_take.signal_to_noise_db, heard.open_take.clearance_m
+        return f"the direct sound is {level_db:.0f} dB above the noise, with no echo from within {clearance_m:.1f} m"
+    if step.azimuth_deg is None:
+        sound(take, heard.open_take.model(), setup.temperature_c)
+        heard.open_again = take
+        return "kept for the check"
+    wall = hear_wall(take, Wall(setup.wall_distance_m, step.azimuth_deg), heard.open_take)
+    heard.walls[step.azimuth_deg] = wall
+    return f"the echo comes from {round(wall.apparent_deg) % 360}°, {wall.signal_to_noise_db:.0f} dB above the noise"

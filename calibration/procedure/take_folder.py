@@ -1,0 +1,89 @@
+"""A folder of calibration takes: one that the user recorded, or the one that lets a guided run resume."""
+
+import hashlib
+import json
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from wallsense.calibration.procedure.steps import OPEN, Step
+from wallsense.calibration.profile import Profile
+from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.audio import write_audio
+from wallsense.drivers.files.text import read_text
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.errors import InputError
+
+SUFFIXES = (".wav", ".flac", ".rf64")
+MOST_WALL_TAKES = 72
+EXCITATION_NAME = "excitation.wav"
+STATE_NAME, STATE_FORMAT = "resume.json", 1
+STATE_LIMIT_BYTES = 4096
+OWNER_ONLY = 0o700
+
+
+def list_takes(folder: Path) -> dict[Step, Path]:
+    """The takes in a folder, the open one first. Other files are passed over, unless they look like a take."""
+    try:
+        files = sorted(file for file in folder.iterdir() if file.suffix.lower() in SUFFIXES)
+    except OSError as error:
+        raise InputError("bad_takes", f"Cannot list {folder}: {error.strerror}. Give the folder of takes.") from None
+    takes: dict[Step, Path] = {}
+    for file in files:
+        step = Step.named(file.stem)
+        if step is None and file.stem.lower().startswith("wall"):
+            raise InputError("bad_takes", f"The name of {file} gives no azimuth. Name it like wall_030.wav.")
+        if step in takes:
+            raise InputError("bad_takes", f"{takes[step]} and {file.name} are the same take. Remove one.")
+        if step:
+            takes[step] = file
+    if OPEN not in takes:
+        raise InputError("bad_takes", f"{folder} has no open.wav. Record one take far from every surface.")
+    if sum(step.azimuth_deg is not None for step in takes) > MOST_WALL_TAKES:
+        raise InputError("bad_takes", f"{folder} has over {MOST_WALL_TAKES} takes before the wall. 12 are enough.")
+    return dict(sorted(takes.items(), key=lambda item: item[0].name))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class SavedTakes:
+    """Takes as the card recorded them, which only their owner can read. `--takes` reads the folder as it is."""
+
+    folder: Path
+    profile: Profile
+
+    def begin(self, excitation: Floats) -> None:
+        """Start empty."""
+        self.remove()
+        try:
+            self.folder.mkdir(OWNER_ONLY, exist_ok=True)
+            self.folder.chmod(OWNER_ONLY)
+        except OSError as error:
+            raise InputError("cannot_write", f"Cannot make {self.folder}: {error.strerror}.") from None
+        write_audio(self.folder / EXCITATION_NAME, excitation, self.profile.model.sample_rate)
+        write_atomically(self.folder / STATE_NAME, json.dumps(self._state()).encode())
+
+    def add(self, step: Step, recording: Floats) -> None:
+        write_audio(self.folder / f"{step.name}.wav", recording, self.profile.model.sample_rate)
+
+    def resumable(self) -> dict[Step, Path]:
+        """Nothing, unless this version saved them for this geometry."""
+        try:
+            if json.loads(read_text(self.folder / STATE_NAME, STATE_LIMIT_BYTES)) == self._state():
+                return list_takes(self.folder)
+        except (InputError, ValueError, RecursionError):
+            pass
+        return {}
+
+    def remove(self) -> None:
+        """Delete our own files, and the folder if that empties it."""
+        with suppress(OSError):
+            for file in list(self.folder.iterdir()):
+                if file.name in (EXCITATION_NAME, STATE_NAME) or (file.suffix == ".wav" and Step.named(file.stem)):
+                    file.unlink()
+            self.folder.rmdir()
+
+    def _state(self) -> dict[str, int | str]:
+        model = self.profile.model
+        layout = (model.sample_rate, model.microphones_m.tolist(), model.loudspeaker_m.tolist())
+        digest = hashlib.sha256(repr((layout, self.profile.channels.inputs)).encode()).hexdigest()
+        return {"format": STATE_FORMAT, "device": digest}

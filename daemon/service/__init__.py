@@ -1,0 +1,1 @@
+"""The resident process, which schedules, stores and publishes. Free of numpy."""

@@ -1,0 +1,207 @@
+"""The resident process. It only waits and passes messages, so it never imports numpy and never blocks."""
+
+import asyncio
+import gc
+import logging
+import signal
+import time
+from collections.abc import Sequence
+from contextlib import aclosing
+from dataclasses import replace
+
+from wallsense.daemon.config import Config, load_config
+from wallsense.daemon.jobs import Check
+from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, SWEEP, Message, Request, timestamp
+from wallsense.daemon.protocol.summaries import describe
+from wallsense.daemon.service.control import Control
+from wallsense.daemon.service.listening_loop import ListeningLoop
+from wallsense.daemon.service.publisher import Publisher
+from wallsense.daemon.service.results import Results, stamp
+from wallsense.daemon.service.sockets import check_access, open_sockets
+from wallsense.daemon.service.sweep_loop import Sweeper
+from wallsense.daemon.service.systemd import notify, watchdog_interval_s
+from wallsense.daemon.service.worker_process import WORKER_COMMAND, run_job
+from wallsense.dsp.errors import MeasurementError, WallsenseError
+from wallsense.dsp.report import failure_json
+
+log = logging.getLogger(__name__)
+
+
+def serve(config: Config, worker_command: Sequence[str] = WORKER_COMMAND) -> None:
+    """Run until SIGTERM or SIGINT."""
+    asyncio.run(_serve(config, worker_command))
+
+
+def check(config: Config) -> None:
+    """Raise for whatever would keep the service from starting, bar its sockets. Makes no sound."""
+    check_access(config.zmq)
+    asyncio.run(_check(Check(config, None), WORKER_COMMAND))
+
+
+async def _serve(config: Config, worker_command: Sequence[str]) -> None:
+    check_access(config.zmq)
+    await Service(config, worker_command).run()
+
+
+async def _check(job: Check, worker_command: Sequence[str]) -> Message:
+    async with aclosing(run_job(job, worker_command)) as events:
+        return await anext(events)
+
+
+class Service:
+    def __init__(self, config: Config, worker_command: Sequence[str]) -> None:
+        self._config = config
+        self._worker_command = worker_command
+        self._started_at = timestamp()
+        self._results = Results(config.state_dir, config.profile)
+        self._listening = ListeningLoop(config, self._results, worker_command, self._announce, self._heard)
+        self._sweeper = Sweeper(
+            config, self._results, worker_command, self._announce, self._conclude, self._listening.paused
+        )
+        self._profile_stamp = stamp(config.profile)
+        self._last_error: WallsenseError | None = None
+        self._reload_warning: str | None = None
+        self._stop, self._reload = asyncio.Event(), asyncio.Event()
+        self._hung_up = False
+
+    async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGTERM, self._stop.set)
+        loop.add_signal_handler(signal.SIGINT, self._stop.set)
+        loop.add_signal_handler(signal.SIGHUP, self._hang_up)
+        with open_sockets(self._config.zmq) as (publish, control):
+            self._publisher = Publisher(publish, self._newest)
+            self._control = Control(control, self._answer)
+            try:
+                await self._prepare(self._config)
+            except MeasurementError as error:  # the worker's trouble may pass; a bad profile would not
+                self._last_error = error
+            log.info("Publishing on %s, and taking requests on %s.", self._config.zmq.publish, self._config.zmq.control)
+            notify("READY=1")
+            gc.freeze()  # so that each later collection takes microseconds
+            # A duty that fails ends the process, so the watchdog is never fed by a half-dead service.
+            async with asyncio.TaskGroup() as group:
+                duties = (
+                    self._publisher.greet_subscribers,
+                    self._control.serve,
+                    self._sweeper.run,
+                    self._listening.run,
+                )
+                tasks = [group.create_task(duty()) for duty in (*duties, self._beat, self._follow_changes)]
+                await self._stop.wait()
+                notify("STOPPING=1")
+                for task in tasks:
+                    task.cancel()
+            self._control.release(failure_json(SWEEP, MeasurementError("stopping", "The service was stopped.")))
+            self._announce()
+            log.info("Stopped.")
+
+    def _newest(self, topic: str) -> Message | None:
+        return self._status() if topic == "status" else self._results.message(topic)
+
+    def _status(self) -> Message:
+        result, sweeping = self._results.newest, self._sweeper.status()
+        return {
+            "format": MESSAGE_FORMAT,
+            **sweeping,
+            "last_error": self._last_error.to_json() if self._last_error else None,
+            **(self._listening.status() if sweeping["state"] == "idle" else {}),
+            **({"state": "stopping", "stage": None, "waiting_for": None} if self._stop.is_set() else {}),
+            "warnings": [warning for warning in (self._results.warning, self._reload_warning) if warning],
+            "sequence": result.sequence if result else None,
+            "age_s": self._results.age_s,
+            "confirmed": self._results.confirmed,
+            "started_at": self._started_at,
+            "heartbeat_s": self._config.service.heartbeat_s,
+        }
+
+    def _answer(self, request: Request) -> Message | None:
+        if request.command == "measure":
+            self._sweeper.request(request.level_dbfs)
+            return None
+        if message := self._newest("walls" if request.command == "latest" else "status"):
+            return message
+        cause = f" The last attempt failed: {self._last_error}" if self._last_error else ""
+        raise MeasurementError("no_result", f"Nothing has been measured yet.{cause}")
+
+    def _announce(self) -> None:
+        self._publisher.publish("status")
+
+    def _heard(self) -> None:
+        self._conclude(None, by_sweep=False)
+
+    def _conclude(self, error: WallsenseError | None, by_sweep: bool = True) -> None:
+        """Tell everyone how a measurement ended."""
+        if error:
+            if not self._last_error or self._last_error.code != error.code:  # a card can be missing for months
+                log.warning("%s [%s]", error, error.code)
+            summary, reply = f"Measuring failed: {error.code}", failure_json(SWEEP, error)
+        else:
+            reply = self._results.message("walls") or {}
+            self._publisher.publish("walls", "correction")
+            summary = describe("walls", reply)
+            log.info("%s", summary)
+            self._reload.set()  # [correction] may have changed while the sweep played
+        self._last_error = error
+        if by_sweep:  # whoever asked for one goes on waiting for it
+            self._control.release(reply)
+        self._announce()
+        notify(f"STATUS={summary}")
+        gc.collect()  # Python would seldom do so here, and its free lists would creep up by megabytes
+
+    async def _beat(self) -> None:
+        self._publisher.publish("walls", "correction")  # for subscribers that outlived the last run
+        while True:
+            notify("WATCHDOG=1")
+            self._announce()
+            if self._has_new_profile():
+                self._reload.set()
+            heartbeat_s = self._config.service.heartbeat_s
+            await asyncio.sleep(min(heartbeat_s, watchdog_interval_s() or heartbeat_s))
+
+    def _has_new_profile(self) -> bool:
+        return stamp(self._config.profile) != self._profile_stamp
+
+    def _hang_up(self) -> None:
+        self._hung_up = True
+        self._reload.set()
+
+    async def _follow_changes(self) -> None:
+        """Take up a new config at SIGHUP, and a new profile as soon as it is there."""
+        while await self._reload.wait():
+            self._reload.clear()
+            hung_up, self._hung_up = self._hung_up, False
+            if not (hung_up or self._has_new_profile() or self._results.anchor_to_correct(self._config.correction)):
+                continue
+            notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            try:
+                await self._adopt(load_config(self._config.path) if hung_up else self._config)
+            except WallsenseError as error:
+                self._profile_stamp = stamp(self._config.profile)
+                self._reload_warning = f"Reloading failed, and the config stays as it was. {error} [{error.code}]"
+            if self._reload_warning:
+                log.warning("%s", self._reload_warning)
+            self._announce()
+            notify("READY=1")
+
+    async def _adopt(self, wanted: Config) -> None:
+        config = replace(wanted, zmq=self._config.zmq, state_dir=self._config.state_dir)
+        profile_stamp = stamp(config.profile)
+        await self._prepare(config)
+        self._config, self._results.profile = config, config.profile
+        if profile_stamp != self._profile_stamp:
+            self._profile_stamp = profile_stamp
+            log.info("Took up the new profile %s.", config.profile)
+            self._publisher.publish("walls", "correction")  # which are no longer confirmed
+        self._sweeper.reconfigure(config)
+        self._listening.reconfigure(config)
+        self._reload_warning = None if config == wanted else "Changes to [zmq] and state_dir await a restart."
+        log.info("Reloaded.")
+
+    async def _prepare(self, config: Config) -> None:
+        """Check the profile, and bring the correction into line with the config."""
+        anchor = self._results.anchor_to_correct(config.correction)
+        checked = await _check(Check(config, anchor), self._worker_command)
+        if anchor:
+            await self._results.correct(anchor, checked["correction"], config.correction)
+            self._publisher.publish("correction")

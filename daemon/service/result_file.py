@@ -1,0 +1,70 @@
+"""The last good result, on disk."""
+
+from dataclasses import asdict, dataclass
+from datetime import datetime
+from pathlib import Path
+
+from wallsense.daemon.protocol.messages import Message, decode, encode
+from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.text import read_text
+from wallsense.drivers.files.toml_table import is_number
+from wallsense.dsp.errors import InputError
+from wallsense.dsp.report import Report
+
+STATE_FORMAT = 1
+STATE_FILE = "result.json"
+LARGEST_STATE_BYTES = 1 << 20
+MAY_BE_NULL = ("distance_sd_m", "azimuth_sd_deg", "if_below_m", "if_above_m")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Result:
+    sequence: int
+    measured_at: str
+    changed_at: str  # when `anchor` was measured
+    report: Message
+    anchor: Message  # the report that last changed the placement
+    correction: Message  # for `anchor`
+    correction_settings: Message  # with which it was designed
+
+
+def save_result(folder: Path, result: Result) -> None:
+    """Raises OSError or InputError if the disk refuses. The earlier file is then left as it was."""
+    folder.mkdir(parents=True, exist_ok=True)
+    write_atomically(folder / STATE_FILE, encode({"format": STATE_FORMAT, **asdict(result)}) + b"\n")
+
+
+def load_result(folder: Path) -> Result | None:
+    """None if nothing was stored. Raises InputError for a file that cannot be trusted."""
+    path = folder / STATE_FILE
+    try:
+        if not path.exists():
+            return None
+        stored = decode(read_text(path, LARGEST_STATE_BYTES))
+        if stored["format"] != STATE_FORMAT:
+            raise ValueError(f"its format is {stored['format']!r:.20}, and this release reads {STATE_FORMAT}")
+        result = Result(**{name: stored[name] for name in Result.__slots__})
+        _check(result)
+    except (OSError, ValueError, TypeError, LookupError, AttributeError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError("bad_state", f"{path} is damaged: {reason}.") from None
+    return result
+
+
+def _check(result: Result) -> None:
+    if type(result.sequence) is not int or result.sequence < 1:
+        raise ValueError("its sequence is no count")
+    if not all(datetime.fromisoformat(text).tzinfo for text in (result.measured_at, result.changed_at)):
+        raise ValueError("a time has no zone")
+    for message in (result.report, result.anchor, result.correction, result.correction_settings):
+        if not isinstance(message, dict):
+            raise ValueError("a part of it is no object")
+    for message in (result.report, result.anchor):
+        Report.from_json(message)
+        for key in ("walls", "surfaces", "hearing"):
+            if not isinstance(message[key], list) or not all(map(_holds_numbers, message[key])):
+                raise ValueError(f"its {key} are not all numbers")
+
+
+def _holds_numbers(item: Message) -> bool:
+    return all(is_number(value) or (value is None and name in MAY_BE_NULL) for name, value in item.items())

@@ -1,0 +1,107 @@
+"""Measuring by sweep, whenever the schedule allows and someone or something wants it."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import AbstractAsyncContextManager, aclosing, suppress
+from datetime import datetime
+
+from wallsense.daemon.config import Config
+from wallsense.daemon.jobs import Sweep
+from wallsense.daemon.protocol.messages import Message
+from wallsense.daemon.service.results import Results, stamp
+from wallsense.daemon.service.schedule import Schedule, refuse_in_quiet_hours
+from wallsense.daemon.service.worker_process import run_job
+from wallsense.dsp.errors import MeasurementError, WallsenseError
+
+LONGEST_SLEEP_S = 30.0  # quiet hours follow the wall clock, which can be set at any time
+
+
+class Sweeper:
+    def __init__(
+        self,
+        config: Config,
+        results: Results,
+        worker_command: Sequence[str],
+        progressed: Callable[[], None],
+        finished: Callable[[WallsenseError | None], None],
+        take_card: Callable[[], AbstractAsyncContextManager[None]],
+    ) -> None:
+        self._schedule = Schedule(config, time.monotonic(), results.newest is not None, results.age_s)
+        self._stage: str | None = None  # what the worker is doing; None between measurements
+        self._results = results
+        self._worker_command = worker_command
+        self._progressed = progressed
+        self._finished = finished
+        self._take_card = take_card
+        self._level_dbfs: float | None = None
+        self._wake = asyncio.Event()
+
+    def request(self, level_dbfs: float | None) -> None:
+        """Ask for a sweep, or join the one that is under way. The first to ask sets the level."""
+        if self._stage is None and not self._schedule.requested:
+            self._schedule.request(time.monotonic(), datetime.now().time())
+            self._level_dbfs = level_dbfs
+            self._wake.set()
+
+    def reconfigure(self, config: Config) -> None:
+        self._schedule.config = config
+        if self._results.newest is None:
+            self._schedule.start_afresh(time.monotonic())
+        self._wake.set()
+
+    def status(self) -> Message:
+        if self._stage:
+            return {"state": "measuring", "stage": self._stage, "waiting_for": None, "next_sweep_in_s": None}
+        wait_s, reason = self._next_sweep()
+        next_sweep_in_s = round(wait_s, 1) if wait_s < math.inf else None
+        return {"state": "idle", "stage": None, "waiting_for": reason, "next_sweep_in_s": next_sweep_in_s}
+
+    async def run(self) -> None:
+        while True:
+            self._wake.clear()
+            self._drop_late_request()
+            if wait_s := self._next_sweep()[0]:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(min(wait_s, LONGEST_SLEEP_S)):
+                        await self._wake.wait()
+            else:
+                await self._measure()
+
+    def _next_sweep(self) -> tuple[float, str]:
+        return self._schedule.next_sweep(time.monotonic(), datetime.now().time())
+
+    def _drop_late_request(self) -> None:
+        """Quiet hours can begin while a request is held."""
+        if self._schedule.requested:
+            try:
+                refuse_in_quiet_hours(self._schedule.config, datetime.now().time())
+            except MeasurementError as refusal:
+                self._schedule.requested = False
+                self._finished(refusal)
+
+    async def _measure(self) -> None:
+        job = Sweep(self._schedule.config, self._level_dbfs if self._schedule.requested else None)
+        sounded, profile = False, stamp(job.config.profile)
+        self._enter("starting")
+        try:
+            async with self._take_card(), aclosing(run_job(job, self._worker_command)) as events:
+                async for event in events:
+                    sounded = event.get("sounded", sounded)
+                    if "report" in event:
+                        await self._results.accept(event["report"], event["correction"], job.config.correction, profile)
+                        self._schedule.succeeded(time.monotonic())
+                        self._stage = None
+                        self._finished(None)  # before the worker is reaped: subscribers need not wait for that
+                        return
+                    self._enter(event["stage"])
+        except WallsenseError as error:
+            self._schedule.failed(time.monotonic(), sounded)
+            self._stage = None
+            self._finished(error)
+
+    def _enter(self, stage: str) -> None:
+        if stage != self._stage:
+            self._stage = stage
+            self._progressed()

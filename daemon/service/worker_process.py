@@ -1,0 +1,98 @@
+"""Running a job in a worker process that can always be killed.
+
+The job goes in pickled. Events come out as JSON lines, so that this side never imports numpy:
+`{"stage": NAME, "allow_s": SECONDS}` for progress, `{"error": ...}`, or what the job found.
+Each event restarts the deadline, so a job may run for ever as long as it keeps talking.
+"""
+
+import asyncio
+import os
+import pickle
+import signal
+import sys
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import suppress
+
+from wallsense.daemon.jobs import Job
+from wallsense.daemon.protocol.messages import Message, decode
+from wallsense.dsp.errors import InputError, MeasurementError
+
+WORKER_COMMAND = (sys.executable, "-P", "-m", "wallsense.daemon.worker.main")
+LONGEST_EVENT_BYTES = 1 << 20
+FADE_GRACE_S = 2.0  # between SIGTERM and SIGKILL
+REAP_PATIENCE_S = 2.0  # a process that is stuck in a driver outlives even SIGKILL
+SYSTEMD_VARIABLES = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
+
+
+async def run_job(job: Job, command: Sequence[str] = WORKER_COMMAND) -> AsyncGenerator[Message, None]:
+    """The job's events. Closing the generator ends the worker and all that it started.
+
+    Raises:
+        WallsenseError: the worker's own refusal, or `worker_timeout` or `worker_crashed`.
+    """
+    try:
+        worker = await asyncio.create_subprocess_exec(
+            *command,
+            str(os.getpid()),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            env={name: value for name, value in os.environ.items() if name not in SYSTEMD_VARIABLES},
+            process_group=0,
+            limit=LONGEST_EVENT_BYTES,
+        )
+    except OSError as error:
+        raise MeasurementError("worker_crashed", f"Cannot start the worker: {error.strerror}.") from None
+    assert worker.stdin
+    assert worker.stdout
+    try:
+        worker.stdin.write(pickle.dumps(job))
+        worker.stdin.close()
+        stage, deadline_s = "starting", job.config.service.deadline_s
+        while True:
+            try:
+                async with asyncio.timeout(deadline_s):
+                    event = decode(await worker.stdout.readline())
+            except TimeoutError:
+                raise MeasurementError(
+                    "worker_timeout",
+                    f"The worker was still {stage} after {deadline_s:.0f} s, and was killed. "
+                    "On a very slow board, raise service.deadline_s.",
+                ) from None
+            except ValueError:
+                await _wait(worker, REAP_PATIENCE_S)
+                raise MeasurementError(
+                    "worker_crashed", f"The worker {_fate(worker.returncode)} while {stage}. See the service's log."
+                ) from None
+            if refusal := event.get("error"):
+                raise (InputError if event["input"] else MeasurementError)(refusal["code"], refusal["message"])
+            stage, deadline_s = event.get("stage", stage), job.config.service.deadline_s + event.get("allow_s", 0)
+            yield event
+    finally:
+        await _end(worker)
+
+
+async def _end(worker: asyncio.subprocess.Process) -> None:
+    try:
+        if worker.returncode is None:
+            _signal_group(worker, signal.SIGTERM)
+            await _wait(worker, FADE_GRACE_S)
+    finally:
+        _signal_group(worker, signal.SIGKILL)
+    await _wait(worker, REAP_PATIENCE_S)
+
+
+def _signal_group(worker: asyncio.subprocess.Process, number: int) -> None:
+    with suppress(ProcessLookupError):
+        os.killpg(worker.pid, number)
+
+
+async def _wait(worker: asyncio.subprocess.Process, patience_s: float) -> None:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(patience_s):
+            await worker.wait()
+
+
+def _fate(status: int | None) -> str:
+    if status is None:
+        return "sent nonsense"
+    return f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"

@@ -1,0 +1,141 @@
+"""What of all that is heard deserves publishing. The wall finder runs from here, on the listener's memory."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import permutations
+from typing import Literal
+
+from wallsense.dsp.analysis import Analysis, JudgedEcho
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.judging.hearing import ORDINARY_REFLECTANCE
+from wallsense.dsp.judging.walls import LEAST_REFLECTANCE
+from wallsense.dsp.listening.memory import Evidence, Memory
+from wallsense.dsp.pipeline import analyse
+from wallsense.dsp.placement import SURE_CONFIDENCE, changed_height, hearing_m, missing_walls
+from wallsense.dsp.report import Report, Wall
+from wallsense.dsp.settings import Settings
+
+Comparison = Literal["same", "fuller", "changed", "unsure"]
+
+ENOUGH_CLEAR_HZ = 4000.0  # with less, the finder misses walls in directions that it claims to hear
+MOST_AZIMUTH_SD_DEG = 3.0
+PARALLAX_M = 0.02  # along the wall: the part of that deviation which is the profile's, and which no music lessens
+PATIENCE_SPANS = 6  # for a doubtful wall to become sure, or a missing one to turn up
+NEVER_FAINT_M = 1.0  # a wall that appears within this was put there; one beyond may have risen out of the noise
+HEARING_MARGIN = 2.0  # of distance: a dull wall, or one beside another echo, is lost sooner than an ordinary one
+SAME_RANGE_M = 0.05
+LOOK_AGAIN_SHARE = 0.3  # of what has been heard at this placement: less would show nothing new
+LONGEST_GAP_SPANS = 20
+PASSING_CODES = ("too_noisy", "narrow_band", "no_direct_sound")  # more of the programme mends these
+
+
+@dataclass(frozen=True, slots=True)
+class News:
+    report: Report
+    changed: bool  # False for one that only confirms or completes the held result
+
+
+class Judge:
+    """A wall counts only if the earlier and the later half of the memory each show it.
+
+    The halves share no noise, and a memory that straddles a move has the old walls in one half alone.
+
+    Attributes:
+        settled: Whether the held result is known to fit what is being heard.
+        refusal: The finder's, if more of the programme will not mend it.
+    """
+
+    def __init__(self, model: DeviceModel, settings: Settings, held: Report | None, confirmed: bool) -> None:
+        self._model, self._settings = model, settings
+        self._held, self._confirmed = held, confirmed
+        self._placement = self._due = 0
+        self.settled = False
+        self.refusal: MeasurementError | None = None
+
+    def consider(self, memory: Memory) -> News | None:
+        """Call whenever the memory has more."""
+        if memory.placement != self._placement:
+            self._placement, self._due, self.settled = memory.placement, 0, False
+        if memory.halves is None or memory.in_doubt or memory.age < self._due:
+            return None
+        whole = memory.halves[0] + memory.halves[1]
+        if whole.clear_hz() < ENOUGH_CLEAR_HZ:
+            return None
+        self._due = memory.age + min(int(LOOK_AGAIN_SHARE * memory.age), LONGEST_GAP_SPANS)
+        patient = len(memory) < PATIENCE_SPANS or min(half.clear_hz() for half in memory.halves) < ENOUGH_CLEAR_HZ
+        try:
+            news = self._weigh(whole, memory, patient)
+        except MeasurementError as refusal:
+            self.refusal = None if refusal.code in PASSING_CODES else refusal
+            return None
+        self.refusal = None
+        return news
+
+    def _weigh(self, whole: Evidence, memory: Memory, patient: bool) -> News | None:
+        analysis = self._analyse(whole)
+        report = analysis.report
+        verdict = self._compare(report, analysis.echoes, patient)
+        if verdict != "unsure" and (verdict != "same" or not self._confirmed):
+            halves = [self._analyse(half).report for half in memory.halves or ()]
+            if all(any(map(_is_sure, missing_walls(*pair))) for pair in permutations(halves)):
+                memory.forget(keep=len(memory) // 4)  # they hold two placements
+                return None
+            if (agreed := _agreed(report, halves, patient)) is None:
+                return None
+            report, verdict = agreed, self._compare(agreed, analysis.echoes, patient)
+        if verdict == "unsure":
+            return None
+        is_news = verdict != "same" or not self._confirmed
+        self._held = self._held if verdict == "same" else report
+        self._confirmed = self.settled = True
+        return News(report, verdict == "changed") if is_news else None
+
+    def _compare(self, report: Report, echoes: Sequence[JudgedEcho], patient: bool) -> Comparison:
+        if self._held is None:
+            return "changed"
+        lost, gained = missing_walls(self._held, report), missing_walls(report, self._held)
+        if sure := [wall for wall in gained if _is_sure(wall)]:
+            emerged = self.settled and not lost and sure[0].distance_m > NEVER_FAINT_M
+            return "fuller" if emerged else "changed"
+        if self.settled:  # the echoes are as they were, so a wall that has gone has only sunk into the noise
+            return "same"
+        if (lost and gained) or changed_height(self._held, report):
+            return "changed"
+        gone = [wall for wall in lost if self._is_audible(wall, report) and not _lingers(wall, echoes)]
+        if lost and (patient or not gone):
+            return "unsure"
+        return "changed" if any(map(_is_sure, gone)) or (gone and not report.walls) else "same"
+
+    def _is_audible(self, wall: Wall, report: Report) -> bool:
+        """`hearing` speaks of an ordinary wall, and a fainter one is as hard to hear as that is from further off."""
+        like_m = HEARING_MARGIN * wall.distance_m * max(ORDINARY_REFLECTANCE / max(wall.reflectance, 0.1), 1)
+        return hearing_m(report, wall) >= min(like_m, self._settings.max_distance_m)
+
+    def _analyse(self, evidence: Evidence) -> Analysis:
+        return analyse(evidence.responses(), self._model, self._settings)
+
+
+def _agreed(report: Report, halves: list[Report], patient: bool) -> Report | None:
+    """The report with the walls that both halves show. None if it is better to hear more."""
+    doubted = {wall for half in halves for wall in missing_walls(report, half)}
+    doubted |= {wall for wall in report.walls if _is_vague(wall)}
+    stray = {wall for one, other in permutations([report, *halves], 2) for wall in missing_walls(one, other)}
+    if any(patient or _is_sure(wall) for wall in doubted | stray):
+        return None
+    return replace(report, walls=tuple(wall for wall in report.walls if wall not in doubted))
+
+
+def _lingers(wall: Wall, echoes: Sequence[JudgedEcho]) -> bool:
+    """Whether an echo from as far away is strong enough for a wall, though the finder could not be sure of it."""
+    vague = (echo for echo in echoes if echo.verdict == "faint" and echo.reflectance >= LEAST_REFLECTANCE)
+    return any(abs(echo.range_m / 2 - wall.distance_m) < SAME_RANGE_M for echo in vague)
+
+
+def _is_vague(wall: Wall) -> bool:
+    return (wall.azimuth_sd_deg or 0) > math.hypot(MOST_AZIMUTH_SD_DEG, math.degrees(PARALLAX_M / wall.distance_m))
+
+
+def _is_sure(wall: Wall) -> bool:
+    return wall.confidence >= SURE_CONFIDENCE

@@ -1,0 +1,87 @@
+"""The worker's side of listening: it keeps a stream open, for ever, and tells the service what it hears."""
+
+import time
+from collections.abc import Generator
+from contextlib import closing, suppress
+from dataclasses import replace
+
+from wallsense.calibration.profile import Profile
+from wallsense.daemon.config import Config, load_config
+from wallsense.daemon.jobs import Listen
+from wallsense.daemon.protocol.messages import PROGRAMME, Message
+from wallsense.daemon.service.results import stamp
+from wallsense.daemon.service.schedule import FIRST_RETRY_S
+from wallsense.drivers.cards.portaudio.backend import OPEN_PATIENCE_S
+from wallsense.drivers.cards.portaudio.stream import PortAudioStream
+from wallsense.drivers.cards.stream import Stream
+from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.report import Report
+from wallsense.dsp.settings import DEFAULT_METHOD
+
+LONGEST_RETRY_S = 15.0  # each try for a missing card costs a process
+KEEP_ALIVE_S = 0.5  # well within the shortest deadline that a config can set
+
+
+def listen(job: Listen, profile: Profile) -> Generator[Message, None, None]:
+    """Events: a `report` with `changed`, or what it is `waiting_for`, with any `trouble` and new `dropouts`."""
+    from wallsense.daemon.worker.listener import Listener
+
+    # The paper's methods say neither how sure they are nor how far they could hear, and the judge needs both.
+    settings = replace(job.config.analysis, method=DEFAULT_METHOD)
+    listener = Listener(profile.model, settings, Report.from_json(job.held) if job.held else None, job.confirmed)
+    retry_s, told_s = FIRST_RETRY_S, 0.0
+    while True:
+        yield {"allow_s": 2 * OPEN_PATIENCE_S}
+        lost = None
+        try:
+            with closing(open_stream(job.config, profile)) as stream:
+                for block in stream:
+                    retry_s = FIRST_RETRY_S
+                    for news in listener.hear(block):
+                        yield {"report": news.report.to_json(PROGRAMME), "changed": news.changed}
+                    if block.dropouts or time.monotonic() - told_s > KEEP_ALIVE_S:
+                        told_s = time.monotonic()
+                        yield _waiting(listener.waiting_for, listener.judge.refusal) | {"dropouts": block.dropouts}
+        except MeasurementError as error:
+            lost = error
+        yield _waiting("card", lost) | {"allow_s": retry_s}
+        time.sleep(retry_s)
+        if not lost or lost.code != "device_busy":
+            retry_s = min(2 * retry_s, LONGEST_RETRY_S)
+
+
+def open_stream(config: Config, profile: Profile) -> Stream:
+    """Nothing is opened until the first block is asked for. Raises InputError if there is no reference."""
+    if config.audio.backend == "virtual":
+        return _virtual_stream(config, profile)
+    channels, device = profile.channels, config.listen.reference_device
+    device = None if device == config.audio.input_device else device
+    loopback = tuple(channels.loopback[n] for n in channels.outputs if n < len(channels.loopback)) or channels.loopback
+    reference = config.listen.reference_channels or (channels.outputs if device else loopback)
+    if not reference or (not device and set(reference) & set(channels.inputs)):
+        found = f"channels {list(reference)} include a microphone" if reference else "the profile has no loopback"
+        raise InputError(
+            "no_reference",
+            f"Listening needs a copy of what the loudspeaker is fed, but {found}. "
+            f"Set listen.reference_channels or listen.reference_device in {config.path}.",
+        )
+    return PortAudioStream(config.audio.input_device, device, reference, profile.model.sample_rate, channels).blocks()
+
+
+def _virtual_stream(config: Config, profile: Profile) -> Stream:
+    """It watches the config's walls, so that the speaker can be moved while the music plays."""
+    from wallsense.daemon.worker.measurement import virtual_backend
+    from wallsense.drivers.cards.virtual.music import music
+    from wallsense.drivers.cards.virtual.stream import VirtualStream
+
+    backend, seen = virtual_backend(config, profile), None
+    backend.real_time = True
+    for block in VirtualStream(backend, music(profile.model.sample_rate, config.virtual.seed)).blocks():
+        if seen != (seen := stamp(config.path)):
+            with suppress(InputError):  # it may be half written, and reloading says what is wrong with it
+                backend.room = load_config(config.path).virtual.room
+        yield block
+
+
+def _waiting(reason: str, trouble: MeasurementError | None) -> Message:
+    return {"waiting_for": reason, "trouble": trouble.to_json() if trouble else None}

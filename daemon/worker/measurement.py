@@ -1,0 +1,124 @@
+"""One measurement as a config describes it: for the service's worker, and for `wallsense measure` without one."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, field, replace
+from threading import Thread
+from typing import TYPE_CHECKING
+
+from wallsense.calibration.profile import Profile
+from wallsense.daemon.config import Config
+from wallsense.daemon.protocol.messages import SWEEP, Message
+from wallsense.daemon.worker import numba_cache
+from wallsense.drivers.cards.backend import AudioBackend
+from wallsense.drivers.cards.errors import SILENT_CODES
+from wallsense.drivers.cards.lock import card_lock
+from wallsense.dsp.analysis import Analysis
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.sweep import TAIL_S, exponential_sweep
+from wallsense.dsp.take import Take
+
+if TYPE_CHECKING:
+    from wallsense.drivers.cards.virtual.backend import VirtualBackend
+
+CARD_PATIENCE_S = 3.0  # outlasts someone else's single sweep, but not a calibration
+
+
+def open_backend(config: Config, profile: Profile, closing: ExitStack | None = None) -> AudioBackend:
+    """`closing` is as for `PortAudioBackend`."""
+    if config.audio.backend == "virtual":
+        return _VirtualCard(config, profile)
+    from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
+
+    audio, rate = config.audio, profile.model.sample_rate
+    return PortAudioBackend(audio.input_device, audio.output_device, rate, profile.channels, closing)
+
+
+def virtual_backend(config: Config, profile: Profile) -> "VirtualBackend":
+    """The profile's device in the config's virtual room."""
+    from wallsense.drivers.cards.virtual.backend import VirtualBackend
+    from wallsense.drivers.cards.virtual.from_profile import device_from_profile
+
+    virtual = config.virtual
+    return VirtualBackend(
+        device_from_profile(profile.model), virtual.room, noise_dbfs=virtual.noise_dbfs, seed=virtual.seed
+    )
+
+
+class _VirtualCard:
+    """Wired as the profile says."""
+
+    def __init__(self, config: Config, profile: Profile) -> None:
+        self._room, self._channels = virtual_backend(config, profile), profile.channels
+
+    def play_and_record(self, excitation: Floats, tail_s: float) -> Floats:
+        return self._channels.as_recorded(self._room.play_and_record(excitation, tail_s))
+
+
+@dataclass(eq=False)
+class Measurement:
+    """Call `record`, then `analyse`. What was recorded is kept, whether or not either of them fails.
+
+    Attributes:
+        recordings: One a sweep, with every channel of the card.
+        sounded: Whether the loudspeaker may have made a sound.
+    """
+
+    config: Config
+    profile: Profile
+    asked_level_dbfs: float | None = None
+    recordings: list[Floats] = field(default_factory=list, init=False)
+    sounded: bool = field(default=False, init=False)
+
+    def __post_init__(self) -> None:
+        sweep = self.config.sweep
+        self.level_dbfs = sweep.capped(self.asked_level_dbfs)
+        self.excitation = exponential_sweep(self.profile.model.sample_rate, sweep.duration_s, self.level_dbfs)
+        self._warnings: list[str] = []
+        self._loaded: Future[None] = Future()
+
+    def load_code(self, compiling: Callable[[bool], None] = lambda _: None) -> None:
+        """Load the compiled code in the background, where it overlaps the sweep. `analyse` needs it."""
+
+        def load() -> None:
+            try:
+                numba_cache.load(compiling)
+                self._loaded.set_result(None)
+            except Exception as error:
+                self._loaded.set_exception(error)
+
+        Thread(target=load, daemon=True).start()  # a failed take must not wait for a compiler
+
+    def wait_for_code(self) -> None:
+        self._loaded.result()
+
+    def record(self, backend: AudioBackend, before_sweep: Callable[[], None] = lambda: None) -> None:
+        """Raises MeasurementError if no sweep at all could be recorded."""
+        with card_lock(CARD_PATIENCE_S) if self.config.audio.backend == "portaudio" else nullcontext():
+            for number in range(1, self.config.sweep.count + 1):
+                before_sweep()
+                try:
+                    self.recordings.append(backend.play_and_record(self.excitation, TAIL_S))
+                    self.sounded = True
+                except MeasurementError as error:
+                    self.sounded |= error.code not in SILENT_CODES
+                    self._warnings.append(f"Sweep {number} was lost: {error}")
+                    if error.code in SILENT_CODES or number == self.config.sweep.count:
+                        if self.recordings:
+                            return
+                        raise
+
+    def analyse(self) -> Analysis:
+        self.wait_for_code()
+        from wallsense.dsp.pipeline import analyse
+
+        model, channels = self.profile.model, self.profile.channels
+        takes = [Take(channels.microphones(heard), self.excitation, model.sample_rate) for heard in self.recordings]
+        analysis = analyse(takes, model, self.config.analysis)
+        report = replace(analysis.report, warnings=(*analysis.report.warnings, *self._warnings))
+        return replace(analysis, report=report)
+
+    def message(self, analysis: Analysis) -> Message:
+        return {**analysis.report.to_json(SWEEP), "level_dbfs": self.level_dbfs}

@@ -1,0 +1,53 @@
+"""A measurement kept in a folder, with all that `wallsense analyze` needs to repeat it."""
+
+import json
+import os
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+
+from wallsense.calibration.profile import save_profile
+from wallsense.daemon.protocol.messages import Message, timestamp
+from wallsense.daemon.worker.measurement import Measurement
+from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.audio import write_audio
+from wallsense.dsp.errors import InputError
+
+SAVED_FORMAT = 1
+MANIFEST, PROFILE, EXCITATION = "measurement.json", "device.toml", "excitation.wav"
+
+
+def prepare_folder(folder: Path) -> None:
+    """Call before the sweep. A new folder is closed to other users, since it will hold sound from the room."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if any(folder.iterdir()):
+            raise InputError("cannot_write", f"{folder} is not empty. Give a new folder, so that nothing is lost.")
+        if not os.access(folder, os.W_OK):
+            raise InputError("cannot_write", f"This user may not write in {folder}. Give another folder.")
+    except OSError as error:
+        raise InputError("cannot_write", f"Cannot make the folder {folder}: {error.strerror}.") from None
+
+
+def save_take(folder: Path, measurement: Measurement, outcome: Message) -> list[str]:
+    """Keep what was heard, with the report or the failure. Returns the command that repeats it in `folder`, if any."""
+    rate, settings = measurement.profile.model.sample_rate, measurement.config.analysis
+    takes = [f"take_{number}.wav" for number in range(1, len(measurement.recordings) + 1)]
+    save_profile(measurement.profile, folder / PROFILE)
+    write_audio(folder / EXCITATION, measurement.excitation[None], rate)
+    for name, recording in zip(takes, measurement.recordings, strict=True):
+        write_audio(folder / name, recording, rate)
+    command = ["wallsense", "analyze", "--profile", PROFILE, "--excitation", EXCITATION]
+    command += ["--method", settings.method, "--max-distance", str(settings.max_distance_m)]
+    command += [] if settings.temperature_c is None else [f"--temperature={settings.temperature_c}"]
+    command += ["--combine"] * (len(takes) > 1) + takes
+    manifest = {
+        "format": SAVED_FORMAT,
+        "version": version("wallsense"),
+        "saved_at": timestamp(),
+        "audio": asdict(measurement.config.audio),
+        "command": command if takes else [],
+        "outcome": outcome,
+    }
+    write_atomically(folder / MANIFEST, json.dumps(manifest, indent=2).encode() + b"\n")
+    return command if takes else []

@@ -1,0 +1,99 @@
+"""Which of a card's channels are the microphones, the loopback and the loudspeaker."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wallsense.drivers.cards.channel_detection import like_the_array
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.errors import InputError, MeasurementError
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ChannelMap:
+    """Channels count from 0.
+
+    Attributes:
+        inputs: The channel of each microphone, in the order of their positions.
+        stated: Whether a user or a board gave `inputs`. If not, they are looked for among spare channels.
+        loopback: Inputs that carry what is played.
+        rotates: Whether the driver can start a recording at any pair of channels, which the loopback pair reveals.
+        outputs: Those that play the excitation.
+        input_count, output_count: For a card that works only with so many channels open.
+    """
+
+    inputs: tuple[int, ...]
+    stated: bool = True
+    loopback: tuple[int, ...] = ()
+    rotates: bool = False
+    outputs: tuple[int, ...] = (0,)
+    input_count: int = 0
+    output_count: int = 0
+
+    @classmethod
+    def in_order(cls, microphones: int) -> "ChannelMap":
+        return cls(inputs=tuple(range(microphones)), stated=False)
+
+    @property
+    def inputs_needed(self) -> int:
+        return max(self.input_count, max(self.inputs + self.loopback) + 1)
+
+    @property
+    def outputs_needed(self) -> int:
+        return max(self.output_count, max(self.outputs) + 1)
+
+    def microphones(self, recording: Floats, source: str = "The recording") -> Floats:
+        """[microphones, samples] out of every channel that was recorded."""
+        channels = self.locate(recording, source)
+        return recording if channels == list(range(len(recording))) else recording[channels]
+
+    def locate(self, recording: Floats, source: str = "The recording") -> list[int]:
+        """The channel on which each microphone lies in this recording."""
+        if len(recording) <= max(self.inputs):
+            listed = f" on channels {list(self.inputs)}" if self.stated else ""
+            raise self._misfit(recording, source, f"{listed}. Record all channels, or set array.channels.")
+        if not self.stated and len(recording) > len(self.inputs):
+            return self._among_spares(recording, source)
+        shift = self.rotation(recording, source)
+        return [(channel + shift) % len(recording) for channel in self.inputs]
+
+    def rotation(self, recording: Floats, source: str = "The recording") -> int:
+        """By how many channels this recording is rotated: add it to any channel, modulo their number."""
+        if not self.rotates:
+            return 0
+        count, alike = self.inputs_needed, like_the_array(recording)
+        if not alike.any():
+            return 0  # it is silent or damaged, which screening will say better
+        if len(recording) != count:
+            if len(recording) == len(self.inputs) and alike.all():
+                return 0
+            raise self._misfit(recording, source, f" among {count} channels that can rotate. Record all {count}.")
+        shifts = [n for n in range(0, count, 2) if not alike[(np.array(self.loopback) + n) % count].any()]
+        if len(shifts) != 1:
+            raise MeasurementError(
+                "loopback_not_found",
+                f"{source} has no clear loopback pair, so the order of its microphones is unknown: channels "
+                f"{np.flatnonzero(alike).tolist()} sound like microphones. Run wallsense doctor.",
+            )
+        return shifts[0]
+
+    def as_recorded(self, microphones: Floats) -> Floats:
+        """The inverse of `microphones`, for a simulated card. Its other channels are silent."""
+        recording = np.zeros((self.inputs_needed, microphones.shape[1]), microphones.dtype)
+        recording[list(self.inputs)] = microphones
+        return recording
+
+    def _among_spares(self, recording: Floats, source: str) -> list[int]:
+        """Only one unbroken run of channels will do: a gap among the microphones leaves their order in doubt."""
+        count, alike = len(self.inputs), like_the_array(recording)
+        firsts = [n for n in range(len(recording) - count + 1) if alike[n : n + count].sum() == alike.sum()]
+        if alike.any() and len(firsts) != 1:
+            heard = np.flatnonzero(alike).tolist()
+            raise self._misfit(recording, source, f", and channels {heard} sound like them. Set array.channels.")
+        return list(range(firsts[0], firsts[0] + count))
+
+    def _misfit(self, recording: Floats, source: str, ending: str) -> InputError:
+        has = f"{len(recording)} channel{'s' * (len(recording) != 1)}"
+        return InputError(
+            "channel_count", f"{source} has {has}, but the profile lists {len(self.inputs)} microphones{ending}"
+        )

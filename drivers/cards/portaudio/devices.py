@@ -1,0 +1,135 @@
+"""Finding a device by name and opening it, with every refusal named. Free of numpy.
+
+Whatever here loads PortAudio belongs in an audio child: see `link`.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+from wallsense.drivers.cards.errors import explain_absence
+from wallsense.dsp.errors import MeasurementError
+
+Direction = Literal["input", "output"]
+INVALID_CHANNEL_COUNT, INVALID_SAMPLE_RATE, DEVICE_UNAVAILABLE = -9998, -9997, -9985  # from portaudio.h
+RATE_TOLERANCE = 1e-3  # PortAudio settles for a rate within 1%, which would move a wall at 2 m by 2 cm
+LATENCY_S = 0.08  # latency costs nothing here, and a long buffer rides out a busy processor
+
+
+class Device(NamedTuple):
+    number: int  # in this process only: it changes when anything is plugged in
+    name: str
+    host: str
+    inputs: int
+    outputs: int
+    sample_rate: float  # the one that it prefers
+    default_for: Sequence[Direction] = ()
+
+    def channels(self, direction: Direction) -> int:
+        return self.inputs if direction == "input" else self.outputs
+
+
+def load_portaudio() -> Any:
+    try:
+        import sounddevice
+    except (OSError, ImportError) as error:
+        raise MeasurementError(
+            "portaudio_missing", f"PortAudio cannot be loaded ({error}). On Debian: apt-get install libportaudio2."
+        ) from None
+    except Exception as error:  # sounddevice's own class cannot be named when its import has failed
+        raise MeasurementError("device_refused", f"{error}. Check the sound server and ~/.asoundrc.") from None
+    return sounddevice
+
+
+def scan_devices() -> list[Device]:
+    portaudio = load_portaudio()
+    directions: tuple[Direction, ...] = ("input", "output")
+    return [
+        Device(
+            number,
+            found["name"],
+            portaudio.query_hostapis(found["hostapi"])["name"],
+            found["max_input_channels"],
+            found["max_output_channels"],
+            found["default_samplerate"],
+            [direction for direction in directions if portaudio.default.device[direction] == number],
+        )
+        for number, found in enumerate(portaudio.query_devices())
+    ]
+
+
+def find_device(devices: Sequence[Device], name: str | None, direction: Direction, channels: int) -> Device:
+    """The device with this name, else the only one whose name holds it. None is the system's default."""
+    able = [device for device in devices if device.channels(direction)]
+    matches = [device for device in able if direction in device.default_for] if name is None else _matches(able, name)
+    if len(matches) > 1:
+        raise MeasurementError(
+            "device_ambiguous", f"{name!r} fits several {direction} devices: {_listed(matches)}. Give more of the name."
+        )
+    if not matches:
+        wanted = f"default {direction} device" if name is None else f"{direction} device named {name!r}"
+        raise (name and explain_absence(name)) or MeasurementError(
+            "device_missing",
+            f"There is no {wanted}. Found: {_listed(able) or 'none'}. Check the name in [audio], and that the card "
+            "is plugged in and not in use.",
+        )
+    if matches[0].channels(direction) < channels:
+        raise MeasurementError(
+            "device_channels",
+            f"{matches[0].name!r} has {matches[0].channels(direction)} {direction} channels, but the profile needs "
+            f"{channels}. Check the device's name, its firmware and the profile's channels.",
+        )
+    return matches[0]
+
+
+def open_stream(kind: Any, devices: Sequence[Device], channels: Any, rate: int, callback: Callable[..., None]) -> Any:
+    """One of sounddevice's raw streams, in float32, not yet started. A duplex one takes two devices and two counts."""
+    numbers = [device.number for device in devices]
+    try:
+        stream = kind(
+            rate, 0, numbers if len(numbers) > 1 else numbers[0], channels, "float32", LATENCY_S, None, callback
+        )
+    except load_portaudio().PortAudioError as error:
+        raise refusal(error, devices[0], rate) from None
+    if abs(stream.samplerate / rate - 1) > RATE_TOLERANCE:
+        raise _wrong_rate(devices[0]._replace(sample_rate=stream.samplerate), rate)
+    return stream
+
+
+def refusal(error: Exception, device: Device, rate: int) -> MeasurementError:
+    """What a PortAudioError means, when a stream is opened or started."""
+    number = error.args[1] if len(error.args) > 1 else None
+    if number == INVALID_SAMPLE_RATE:
+        return _wrong_rate(device, rate)
+    if number == INVALID_CHANNEL_COUNT:
+        return MeasurementError(
+            "device_channels", f"{device.name!r} refuses this number of channels. Set channel_count in the profile."
+        )
+    if number == DEVICE_UNAVAILABLE:
+        return MeasurementError("device_busy", f"{device.name!r} is in use. Stop the program that holds it.")
+    return MeasurementError(
+        "device_refused", f"{device.name!r} cannot be used: {error}. Try it with arecord and aplay."
+    )
+
+
+def _matches(devices: Sequence[Device], name: str) -> list[Device]:
+    wanted = name.strip().casefold()
+    titles = [(device, device.name.casefold(), f"{device.name}, {device.host}".casefold()) for device in devices]
+    if exact := [device for device, *names in titles if wanted in names]:
+        return exact[:1]  # several are one card, reached through ALSA and through JACK
+    unnumbered = re.sub(r"(?<=\S) \(hw:\d+,(\d+)\)$", r" (hw:,\1)", wanted)  # a card's number changes on replugging
+    return [device for device, short, _ in titles if wanted in short] or [
+        device for device, short, _ in titles if unnumbered == re.sub(r"hw:\d+,", "hw:,", short)
+    ]
+
+
+def _listed(devices: Sequence[Device]) -> str:
+    return ", ".join(repr(device.name) for device in devices)
+
+
+def _wrong_rate(device: Device, rate: int) -> MeasurementError:
+    return MeasurementError(
+        "device_rate",
+        f"{device.name!r} does not run at the profile's {rate} Hz; it prefers {device.sample_rate:.0f} Hz. "
+        "Set sample_rate in the profile, or change the card's rate or firmware.",
+    )

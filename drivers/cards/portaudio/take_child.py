@@ -1,0 +1,158 @@
+"""The audio child: lists the devices, or makes one take. Free of numpy, so that it starts quickly and stays small."""
+
+import math
+import time
+from array import array
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from wallsense.drivers.cards.portaudio.devices import find_device, load_portaudio, open_stream, refusal, scan_devices
+from wallsense.drivers.cards.portaudio.link import Link, serve_parent
+from wallsense.dsp.errors import MeasurementError
+
+SAMPLE_BYTES = 4
+SETTLE_S = 0.15  # of silence first: a card that has just started loses samples, and raises flags that mean nothing
+FADE_S = 0.03
+LONGEST_LATENCY_S = 0.2  # JACK reports hours when its graph holds a loop
+POLL_S = 0.005
+FLAGS = ("input_overflow", "input_underflow", "output_overflow", "output_underflow")
+
+
+class Tape:
+    """Interleaved samples that a callback copies to or from, once `rolling`."""
+
+    def __init__(self, samples: bytearray, channels: int) -> None:
+        self.samples, self.channels = memoryview(samples), channels
+        self.rolling = False
+        self.position = 0  # in frames; it runs on past the end
+        self.idle_frames = 0
+        self.block_frames = 0
+        self.statuses: list[Any] = []
+
+    @property
+    def frames(self) -> int:
+        return len(self.samples) // (SAMPLE_BYTES * self.channels)
+
+    def play(self, buffer: Any, frames: int, _times: Any, status: Any) -> None:
+        part = self._advance(frames, status)
+        buffer[: len(part)] = part
+        buffer[len(part) :] = bytes(len(buffer) - len(part))
+
+    def record(self, buffer: Any, frames: int, _times: Any, status: Any) -> None:
+        part = self._advance(frames, status)
+        part[:] = buffer[: len(part)]
+
+    def fade_out(self, fade_frames: int) -> int:
+        """Fade what lies just ahead of the callback, drop the rest, and return the frame at which it is silent."""
+        values, lead_frames = self.samples.cast("f"), self.block_frames
+        gains = [math.cos(math.pi / 2 * frame / fade_frames) ** 2 for frame in range(fade_frames)]
+        while True:
+            first = self.position + lead_frames
+            ahead = values[first * self.channels :][: fade_frames * self.channels]
+            faded = array("f", (value * gains[index // self.channels] for index, value in enumerate(ahead)))
+            shortened = self.samples[: (first + fade_frames) * self.channels * SAMPLE_BYTES]
+            if self.position <= first:  # on a busy processor the callback may have got there already
+                ahead[:] = faded
+                self.samples = shortened
+                return first + fade_frames
+            lead_frames += fade_frames
+
+    def _advance(self, frames: int, status: Any) -> memoryview:
+        self.block_frames = frames
+        if not self.rolling:
+            self.idle_frames += frames
+            return self.samples[:0]
+        step = SAMPLE_BYTES * self.channels
+        part = self.samples[self.position * step : (self.position + frames) * step]
+        if status and part:
+            self.statuses.append(status)
+        self.position += frames
+        return part
+
+
+def run(link: Link) -> None:
+    request, excitation = link.receive()
+    if request["job"] == "list":
+        return link.send({"devices": scan_devices()})
+    rate = request["sample_rate"]
+    streams, played, heard = _start(request, array("f", excitation))
+    _wait(streams, lambda: min(played.idle_frames, heard.idle_frames) >= SETTLE_S * rate, _stopped_early)
+    link.send({"alignment": True})
+    heard.rolling = True
+    played.rolling = not link.stop_asked
+    _wait(streams, lambda: link.stop_asked or heard.position >= heard.frames, lambda: _lost(heard, rate))
+    if heard.position < heard.frames:
+        latency = streams[-1].latency
+        latency_s = min(latency[1] if isinstance(latency, tuple) else latency, LONGEST_LATENCY_S)
+        heard_by = played.fade_out(round(FADE_S * rate)) + latency_s * rate + played.block_frames
+        _wait(streams, lambda: not played.rolling or played.position >= heard_by, lambda: _lost(heard, rate))
+        _close(streams)
+        raise MeasurementError("interrupted", "The sweep was stopped by a signal. Measure again.")
+    if flags := [name for name in FLAGS if any(getattr(status, name) for status in heard.statuses + played.statuses)]:
+        _close(streams)
+        raise MeasurementError(
+            "dropout",
+            f"The sound card lost samples ({', '.join(flags).replace('_', ' ')}). Measure again, with less load on "
+            "the processor.",
+        )
+    link.send({"channels": heard.channels}, heard.samples)
+    return _close(streams)
+
+
+def _start(request: dict[str, Any], excitation: Sequence[float]) -> tuple[list[Any], Tape, Tape]:
+    portaudio, devices, rate = load_portaudio(), scan_devices(), request["sample_rate"]
+    source = find_device(devices, request["input_device"], "input", request["inputs"])
+    sink = find_device(devices, request["output_device"], "output", request["outputs"])
+    outputs = max(request["outputs"], min(sink.outputs, 2))  # ALSA would play a lone channel on both of a pair
+    interleaved = array("f", bytes(SAMPLE_BYTES * outputs * len(excitation)))
+    for channel in request["playing"]:
+        interleaved[channel::outputs] = array("f", excitation)
+    played = Tape(bytearray(interleaved), outputs)
+    heard = Tape(bytearray(SAMPLE_BYTES * request["inputs"] * request["frames"]), request["inputs"])
+
+    def both(incoming: Any, outgoing: Any, *timing: Any) -> None:
+        played.play(outgoing, *timing)
+        heard.record(incoming, *timing)
+
+    if source == sink:
+        streams = [open_stream(portaudio.RawStream, (source, sink), (heard.channels, outputs), rate, both)]
+    else:  # two cards have two clocks, which one stream would have to hold together
+        streams = [
+            open_stream(portaudio.RawInputStream, (source,), heard.channels, rate, heard.record),
+            open_stream(portaudio.RawOutputStream, (sink,), outputs, rate, played.play),
+        ]
+    for stream, device in zip(streams, (source, sink), strict=False):
+        try:
+            stream.start()
+        except portaudio.PortAudioError as error:
+            raise refusal(error, device, rate) from None
+    return streams, played, heard
+
+
+def _wait(streams: list[Any], done: Callable[[], bool], failure: Callable[[], MeasurementError]) -> None:
+    """A stream can end with no flag. One that freezes is left to the parent's deadline."""
+    while not done():
+        if not all(stream.active for stream in streams):
+            raise failure()
+        time.sleep(POLL_S)
+
+
+def _close(streams: list[Any]) -> None:
+    for stream in streams:
+        stream.close()
+
+
+def _stopped_early() -> MeasurementError:
+    return MeasurementError("device_refused", "The sound card stopped as soon as it started. Check its cable.")
+
+
+def _lost(heard: Tape, rate: int) -> MeasurementError:
+    return MeasurementError(
+        "device_lost",
+        f"The sound card stopped after {heard.position / rate:.2f} s of {heard.frames / rate:.2f} s. Check its cable "
+        "and power.",
+    )
+
+
+if __name__ == "__main__":
+    serve_parent(run)

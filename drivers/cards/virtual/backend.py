@@ -1,0 +1,84 @@
+"""A sound card that plays into a virtual room."""
+
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.room import Room
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.resampling import interpolate
+
+OVERSAMPLING = 4  # so that the third harmonic does not alias, and a cubic can interpolate
+RUMBLE_HZ = (30.0, 300.0)  # between these a room's noise falls by 6 dB an octave; above, it is white
+
+
+@dataclass(eq=False)
+class VirtualBackend:
+    """An `AudioBackend`. Any attribute may be changed between takes; a new `room` moves the device.
+
+    Attributes:
+        latency_s: The least latency. Each take adds up to `jitter_s`, in fractions of a sample too.
+        noise_dbfs: The rms of each channel's noise, whatever the gain.
+        drift_ppm: How much faster the loudspeaker's clock runs than the microphones'.
+        distortion: The size of the second and of the third harmonic, against a tone at -12 dBFS.
+        seed: None for different noise in every process.
+        real_time: Whether a take lasts as long as it would on a sound card.
+    """
+
+    device: VirtualDevice = field(default_factory=VirtualDevice)
+    room: Room = field(default_factory=Room)
+    latency_s: float = 0.02
+    jitter_s: float = 0.01
+    noise_dbfs: float = -70.0
+    gain_db: float = 0.0
+    drift_ppm: float = 0.0
+    distortion: float = 0.0
+    seed: int | None = 0
+    real_time: bool = False
+
+    def __post_init__(self) -> None:
+        self._random = np.random.default_rng(self.seed)
+        self._known: dict[tuple[VirtualDevice, Room], Floats] = {}
+
+    def play_and_record(self, excitation: Floats, tail_s: float) -> Floats:
+        started_s = time.monotonic()
+        if (placement := (self.device, self.room)) not in self._known:
+            self._known = {placement: impulse_responses(*placement)}
+        recording = self.record(self._known[placement], excitation, tail_s)
+        if self.real_time:
+            time.sleep(max(started_s + recording.shape[1] / self.device.sample_rate - time.monotonic(), 0))
+        return recording
+
+    def record(self, responses: Floats, excitation: Floats, tail_s: float) -> Floats:
+        """A take through any responses [microphones, samples], such as another simulator's."""
+        rate = self.device.sample_rate
+        length = len(excitation) + round(tail_s * rate)
+        latency = (self.latency_s + self._random.uniform(0, self.jitter_s)) * rate
+        alignment = len(excitation) * (1 + abs(self.drift_ppm) * 1e-6) + responses.shape[1] + latency
+        size = fft.fast_size(max(length, round(alignment) + 1))
+        chain = 10 ** (self.gain_db / 20) * np.exp(-1j * np.pi * latency * np.linspace(0, 1, size // 2 + 1))
+        spectra = fft.rfft(responses.astype(np.float32), size)
+        spectra *= (self._played(excitation, size) * chain).astype(np.complex64)
+        spectra += self.noise(len(responses), size)
+        return np.clip(fft.irfft(spectra, size)[:, :length], -1, 1)
+
+    def _played(self, excitation: Floats, size: int) -> Complexes:
+        spectrum = fft.rfft(excitation.astype(np.float32), size)
+        if not (self.distortion or self.drift_ppm):
+            return spectrum
+        fine = fft.irfft(spectrum, size * OVERSAMPLING) * OVERSAMPLING
+        fine += self.distortion * fine * fine * (8 - 64 * fine)
+        if self.drift_ppm:
+            fine = interpolate(fine, np.arange(len(fine)) * (1 + self.drift_ppm * 1e-6))
+        return fft.rfft(fine, len(fine))[: len(spectrum)] / OVERSAMPLING
+
+    def noise(self, channels: int, size: int) -> Complexes:
+        shape = 1 / np.clip(self.device.frequencies_hz(size), *RUMBLE_HZ)
+        shape *= 10 ** (self.noise_dbfs / 20) * np.sqrt(size / 2 / np.mean(shape**2))
+        white = self._random.standard_normal((channels, 2 * len(shape)), np.float32).view(np.complex64)
+        noise: Complexes = white * shape.astype(np.float32)
+        return noise

@@ -1,0 +1,1 @@
+"""Reading and writing users' files: audio, text, TOML and reports."""

@@ -1,0 +1,1 @@
+"""The programs that play music through the correction."""

@@ -1,0 +1,144 @@
+"""From a stream of microphones and of what the loudspeaker is fed, to spans of evidence about the room."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+import numpy as np
+
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.listening.frames import Frame, Framing, Tape, power_of, reference_spectrum
+from wallsense.dsp.listening.memory import Evidence, Memory
+from wallsense.dsp.listening.tracking import Clock, Template, find_in_reference
+from wallsense.dsp.preprocessing.screening import FULL_SCALE
+
+Lack = Literal["programme", "wider_band", "direct_sound", "lower_level"]
+
+REFERENCE_FRAMES = 8  # on its tape, which allows the loudspeaker a latency of 1.5 s
+SILENT_DBFS = -70.0
+LOUDEST = 16.0  # a float stream may pass full scale, but not by this much
+NARROW_SHARE = 1e-7  # of the reference's power: a band with less is not played
+LEAST_BANDS = 12  # that are coherent, to time a frame by
+SEARCH_EVERY = 3  # frames, when the loudspeaker has just been lost; searching is dear, so later it is rarer
+MISMATCHES_TO_RESTART = 12
+SPAN_FRAMES = (5, 30)  # at least, and at most
+LEAST_CLEAR_HZ = 1500.0  # in a span
+LACKING_FRAMES = 12  # a rest in the music is no cause to say anything
+
+
+class ResponseEstimator:
+    """Updates `memory` block by block. All that it keeps has a fixed size.
+
+    Attributes:
+        lack: Why the last seconds told nothing of the room, or None if they did.
+        at_ease: Set it while only a move is awaited. Every other frame is then skipped, which halves the work.
+    """
+
+    def __init__(self, sample_rate: int, microphones: int) -> None:
+        self._framing = framing = Framing(sample_rate)
+        self._heard = Tape(microphones, 3 * framing.size)
+        self._played = Tape(1, REFERENCE_FRAMES * framing.size)
+        self._clock = Clock(framing)
+        self._template: Template | None = None
+        self._span: Evidence | None = None
+        self._first = 0  # sample of the next frame
+        self._unheard = self._mismatches = self._useless = 0  # frames in a row
+        self.memory = Memory()
+        self.at_ease = False
+        self.lack: Lack | None = "programme"
+
+    def hear(self, microphones: Floats, reference: Floats) -> Iterator[None]:
+        """Take the next samples of both, which need not be equally many. Yields whenever `memory` has more."""
+        pieces = microphones.shape[1] // self._framing.size + 1
+        parts = np.array_split(microphones, pieces, 1), np.array_split(reference, pieces)
+        for heard, played in zip(*parts, strict=True):
+            self._heard.append(_bounded(heard))
+            self._played.append(_bounded(played)[None])
+            # A frame waits for a frame's time, as a second device may deliver its reference that much later.
+            while self._first + 2 * self._framing.size <= self._heard.end:
+                lack = self._take_frame()
+                for _ in range(2 if self.at_ease and not self.memory.in_doubt else 1):
+                    self._first += self._framing.hop
+                    self._clock.advance()
+                self._useless = self._useless + 1 if lack else 0
+                if self._useless >= LACKING_FRAMES:
+                    self.lack = lack
+                if not lack and self._close_span():
+                    yield
+
+    def _take_frame(self) -> Lack | None:
+        samples = self._heard.read(self._first, self._framing.size)
+        assert samples is not None
+        if self._unheard and (lack := self._lack_in_reference()):
+            self._unheard = SEARCH_EVERY  # so that the next track is searched for at once
+            return lack
+        if np.sum(np.abs(samples).max(1) >= FULL_SCALE) > len(samples) // 4:  # fewer may be one faulty capsule
+            return "lower_level"
+        heard = self._framing.spectra(samples)
+        # Held notes follow the reference at any offset, so with no template to tell by, only a search will do.
+        frame = (self._template and self._frame(heard, self._clock.offset)) or self._search(samples, heard)
+        if frame is None:
+            return "direct_sound"
+        self._unheard = 0
+        self._template = self._template or Template(self._framing, frame)
+        if (match := self._template.match(frame)) is None:
+            self._mismatches += 1
+            if self._mismatches % SEARCH_EVERY == 0:
+                self._search(samples, heard)
+            if self._mismatches >= MISMATCHES_TO_RESTART:  # the chain has changed, so nothing heard before fits
+                self._template, self._span, self._mismatches = None, None, 0
+                self.memory.forget()
+            return "direct_sound"
+        self._mismatches = 0
+        steady = self._clock.steady
+        if self._clock.correct(match.late, match.variance):
+            self._template.learn(frame, match)
+            if steady:
+                evidence = Evidence.of(self._framing, frame, match)
+                self._span = self._span + evidence if self._span else evidence
+        return None
+
+    def _lack_in_reference(self) -> Lack | None:
+        """Judged by what came with this frame, since the two may be out of step."""
+        framing = self._framing
+        samples = self._played.read(self._played.end - 2 * framing.size, framing.size)
+        assert samples is not None
+        if samples.std() < 10 ** (SILENT_DBFS / 20):
+            return "programme"
+        power = power_of(framing.spectra(samples[0] - samples.mean())).sum(1)
+        return "wider_band" if np.sum(power[framing.telling] > NARROW_SHARE * power.sum()) < LEAST_BANDS else None
+
+    def _frame(self, heard: Complexes, offset: float) -> Frame | None:
+        """None unless the microphones follow the reference at this offset, and in enough bands."""
+        centre = self._first + self._framing.hop + offset
+        if (played := reference_spectrum(self._played, self._framing, centre, self._clock.drift)) is None:
+            return None
+        frame = Frame.of(heard, played)
+        return frame if frame.coherent[self._framing.telling].sum() >= LEAST_BANDS else None
+
+    def _search(self, samples: Floats, heard: Complexes) -> Frame | None:
+        self._unheard += 1
+        if self._unheard % (SEARCH_EVERY if self._unheard < LACKING_FRAMES else LACKING_FRAMES) != 1:
+            return None
+        found = find_in_reference(samples[::2], self._played, self._framing)
+        if found is None or (frame := self._frame(heard, found - self._first)) is None:
+            return None
+        self._clock.jump(found - self._first)
+        return frame
+
+    def _close_span(self) -> bool:
+        span = self._span
+        if span is None or span.frames < SPAN_FRAMES[0]:
+            return False
+        if span.clear_hz() < LEAST_CLEAR_HZ:
+            if span.frames >= SPAN_FRAMES[1]:
+                self._span, self.lack = None, "wider_band"
+            return False
+        self._span, self.lack = None, None
+        self.memory.add(span)
+        return True
+
+
+def _bounded(samples: Floats) -> Floats:
+    """What is no number becomes a loud click, which the frames around it pay for and no others."""
+    bounded: Floats = np.fmax(np.fmin(samples, LOUDEST), -LOUDEST)
+    return bounded

@@ -1,0 +1,1 @@
+"""From a take to responses that are screened, weighted, and timed by their direct sound."""

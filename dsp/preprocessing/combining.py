@@ -1,0 +1,44 @@
+"""Several sweeps of one placement, combined so that a bad one does no harm."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.preprocessing.segment import SHORT, SIZE, STRONGEST, Segment, delay, resized, taper
+from wallsense.dsp.preprocessing.weighting import smooth
+
+AGREEMENT = 0.25  # of the echoes' energy, on top of the noise: takes that differ by more heard different rooms
+
+
+def agreeing(alignments: Sequence[Alignment]) -> list[Alignment]:
+    """The largest group that heard the same room with the same microphones."""
+    ordered = sorted(alignments, key=lambda alignment: (-len(alignment.responses), alignment.noise))
+    ordered = [s for s in ordered if np.array_equal(s.device.microphones_m, ordered[0].device.microphones_m)]
+    weighting = resized(ordered[0].weighting, SIZE)
+    samples = np.stack([fft.irfft((s.responses - s.direct_path) * weighting, SIZE) for s in ordered])
+    nearest = round(float(np.linalg.norm(ordered[0].device.loudspeaker_m)) * ordered[0].samples_per_m)
+    echoes, noise = samples[..., nearest + SHORT // 16 : nearest + SHORT], samples[..., -SHORT - 64 : -64]
+    allowed = AGREEMENT * np.mean(echoes**2, (1, 2)) + 2 * np.mean(noise**2, (1, 2))
+    agree = np.mean((echoes[:, None] - echoes) ** 2, (2, 3)) <= allowed[:, None] + allowed
+    group = agree[np.argmax(agree.sum(1))]
+    if 2 * group.sum() <= len(ordered):
+        raise MeasurementError(
+            "takes_disagree", "The sweeps heard different rooms: the device or something near it moved. Measure again."
+        )
+    return [alignment for alignment, member in zip(ordered, group, strict=True) if member]
+
+
+def average(alignments: Sequence[Alignment]) -> Segment:
+    """Each band comes mostly from the takes in which it was quiet."""
+    spectra = np.stack([alignment.responses for alignment in alignments])
+    ahead = fft.irfft(spectra * resized(alignments[0].weighting, SIZE), SIZE)[..., -SHORT - 64 : -64]
+    noise = np.mean(np.abs(fft.rfft(ahead * taper(SHORT, SHORT // 4, SHORT // 8), SIZE)) ** 2, 1)
+    noise = np.stack([smooth(power) for power in noise])
+    weights = 1 / (noise + 1e-4 * noise.mean(1).min() + 1e-30)
+    mean = np.sum(spectra * (weights / weights.sum(0))[:, None], 0) * delay(STRONGEST)
+    nearest = float(np.linalg.norm(alignments[0].device.loudspeaker_m)) * alignments[0].samples_per_m
+    return replace(alignments[0].segment, spectra=(mean * delay(-nearest)).astype(np.complex64))

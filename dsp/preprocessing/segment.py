@@ -1,0 +1,121 @@
+"""The stretch of the impulse responses around their strongest arrival, as spectra.
+
+All later steps work at about 32 kHz whatever the device's rate, so their cost and their constants do not depend on it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.deconvolution import Responses
+
+NOMINAL_RATE = 32_000
+SIZE = 4096  # samples at the working rate: 64 ms of noise, then 64 ms of echoes
+STRONGEST = SIZE // 2  # where the strongest arrival lies
+BINS = SIZE // 2 + 1
+SHORT = 512  # samples: enough for a pulse or a filter, and as long as the echoes of walls within 2 m
+SHORT_BINS = SHORT // 2 + 1
+EDGE_SHARE = 1 / 32  # faded at each end
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Segment:
+    spectra: Complexes  # [microphones, BINS]
+    passband: Floats  # [SHORT_BINS], as in `Responses`
+    device_rate: int
+    device_size: int  # the same stretch in the device's samples
+    strongest_sample: int  # of the responses that it was cut from
+    lasts_s: float  # how long they go on after that
+    missing_s: float  # how much of what was played fell outside the recording
+
+    @property
+    def rate(self) -> float:
+        return self.device_rate * SIZE / self.device_size
+
+    def spectra_of(self, responses: Floats, origin_sample: int, size: int = SIZE) -> Complexes:
+        """Responses at the device's rate as spectra of `size` working samples, with `origin_sample` as time zero."""
+        device_size = self.device_size * size // SIZE
+        first = max(origin_sample - device_size // 4, 0)
+        kept = responses[..., first : first + device_size * 3 // 4].astype(np.float32)
+        spectra = _fitted(fft.rfft(kept, device_size), size // 2 + 1)
+        return spectra * delay((first - origin_sample) * size / device_size, size)
+
+    def at_device_rate(self, spectra: Complexes, origin_sample: int) -> Floats:
+        """The inverse of `spectra_of`."""
+        device_size = self.device_size * 2 * (spectra.shape[-1] - 1) // SIZE
+        return np.roll(fft.irfft(spectra, device_size), origin_sample, -1)
+
+
+def cut_segment(responses: Responses) -> Segment:
+    size = 16 * round(SIZE * responses.sample_rate / NOMINAL_RATE / 16)
+    samples, length = responses.samples, np.inf
+    if responses.passband is None:  # from a file: on any scale, not circular, and a DC offset would end in a step
+        samples, length = samples / np.abs(samples).max(), samples.shape[1]
+        samples = np.pad(samples - np.median(samples, 1, keepdims=True), ((0, 0), (0, size)))
+    strongest = _strongest_sample(samples, responses.sample_rate)
+    stretch = np.take(samples, np.arange(size) + strongest - size // 2, axis=1, mode="wrap").astype(np.float32)
+    edge = round(size * EDGE_SHARE)
+    spectra = _fitted(fft.rfft(stretch * taper(size, edge, edge), size), BINS)
+    passband = np.ones(2) if responses.passband is None else responses.passband
+    passband = np.interp(
+        np.linspace(0, SIZE, SHORT_BINS), np.linspace(0, size, len(passband)), passband.clip(0), right=0
+    )
+    missing = 0
+    if responses.recorded_latency is not None:  # a recording that began late has its peak wrapped round to the end
+        missing = max(min(strongest - responses.recorded_latency, samples.shape[1] - strongest), 0)
+    rate = responses.sample_rate
+    return Segment(spectra, passband, rate, size, strongest, (length - strongest) / rate, missing / rate)
+
+
+def delay(samples: float | Floats, size: int = SIZE) -> Complexes:
+    """The spectra [..., size // 2 + 1] of delays by so many samples."""
+    phase = np.multiply.outer(samples, np.arange(size // 2 + 1) * (-2 * np.pi / size)).astype(np.float32)
+    spectra = np.empty(phase.shape, np.complex64)
+    spectra.real, spectra.imag = np.cos(phase), np.sin(phase)
+    return spectra
+
+
+def resized(spectra: Complexes, size: int) -> Complexes:
+    """The spectra of the same pulses, which lie near time zero, in a longer or shorter period."""
+    old = 2 * (spectra.shape[-1] - 1)
+    near = np.arange(min(old, size)) - min(old, size) // 2
+    samples = np.zeros((*spectra.shape[:-1], size), np.float32)
+    samples[..., near] = fft.irfft(spectra, old)[..., near]
+    return fft.rfft(samples, size)
+
+
+def gate(spectra: Complexes, before: int, after: int, fade: int) -> Complexes:
+    """Keep only what lies around time zero."""
+    size = 2 * (spectra.shape[-1] - 1)
+    window = np.zeros(size, np.float32)
+    window[np.arange(-before, after)] = taper(before + after, fade, fade)
+    return fft.rfft(fft.irfft(spectra, size) * window, size)
+
+
+def ramp(share: Floats) -> Floats:
+    """Rises smoothly from 0 to 1 as `share` does, and is level outside."""
+    rising: Floats = np.sin(np.pi / 2 * np.clip(share, 0, 1)) ** 2
+    return rising
+
+
+def taper(size: int, rise: int, fall: int) -> Floats:
+    steps = np.arange(size, dtype=np.float32) + 0.5
+    return ramp(steps / rise) * ramp((size - steps) / fall)
+
+
+def _strongest_sample(samples: Floats, sample_rate: int) -> int:
+    """Differencing keeps rumble from deciding, and capping each channel's share keeps a noisy one from it."""
+    step = max(round(sample_rate / 24_000), 1)
+    power = samples[:, step:] - samples[:, :-step]
+    power *= power
+    shares = 1 / np.maximum(power.mean(1), np.median(power.mean(1)) + 1e-30)
+    return int(np.argmax(shares @ power))
+
+
+def _fitted(spectra: Complexes, bins: int) -> Complexes:
+    fitted = np.zeros((*spectra.shape[:-1], bins), np.complex64)
+    count = min(bins, spectra.shape[-1])
+    fitted[..., :count] = spectra[..., :count]
+    return fitted

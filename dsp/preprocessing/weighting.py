@@ -1,0 +1,89 @@
+"""The filter through which both the responses and the model are seen.
+
+It flattens the loudspeaker's mean response, which makes pulses short, and fades out the bands that are noisy or
+were not played. Whatever it does to the responses it does to the model, so it costs precision at worst, never truth.
+"""
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.preprocessing.segment import SHORT, SHORT_BINS, SIZE, STRONGEST, Segment, ramp, resized, taper
+
+RISE_HZ = (300.0, 1500.0)  # lower, a small array cannot tell directions apart
+FALL_HZ = (9_000.0, 14_500.0)  # higher, capsules and housings differ too much from any model
+FLATTENING_FLOOR = 0.1  # of the typical level: a band that the loudspeaker lacks is not boosted
+TOLERATED_NOISE = 0.003  # of the signal's power: below it, unmodelled echoes matter more than noise
+LEAST_BANDWIDTH_HZ = 2500.0
+SMOOTHING = 32  # samples: a sharper weighting would ring for longer than a pulse is modelled
+
+
+def design_weighting(segment: Segment, shapes: Complexes) -> Complexes:
+    """The filter [SHORT_BINS], for a loudspeaker with these lined-up responses [angles, SHORT_BINS]."""
+    band = useful_band(segment)
+    flatten = _flattening(shapes, band)
+    weighting: Complexes = (flatten * band * _noise_weights(segment, flatten, band)).astype(np.complex64)
+    return weighting
+
+
+def bandwidth_hz(segment: Segment, weighted_shapes: Complexes) -> float:
+    """The width of a flat band that would tell as much as these pulses [angles, microphones or 1, SHORT_BINS]."""
+    power = np.mean(np.abs(weighted_shapes * segment.passband).astype(np.float64) ** 2, (0, 1))
+    return float(power.sum() ** 2 / np.sum(power**2)) * segment.rate / SHORT
+
+
+def check_bandwidth(width_hz: float) -> None:
+    """Raise if so little of the band is left that one cycle of an echo cannot be told from the next."""
+    if not width_hz >= LEAST_BANDWIDTH_HZ:
+        raise MeasurementError(
+            "narrow_band",
+            f"Only {width_hz:.0f} Hz of the band stands clear of the noise, and walls need {LEAST_BANDWIDTH_HZ:.0f}. "
+            "Play a sweep or music with treble in it, or play louder.",
+        )
+
+
+def useful_band(segment: Segment) -> Floats:
+    frequencies = np.linspace(0, segment.rate / 2, SHORT_BINS)
+    squeeze = min(segment.device_rate / segment.rate, 1)
+    fall_from, fall_to = FALL_HZ[0] * squeeze, FALL_HZ[1] * squeeze
+    return ramp((frequencies - RISE_HZ[0]) / (RISE_HZ[1] - RISE_HZ[0])) * ramp(
+        (fall_to - frequencies) / (fall_to - fall_from)
+    )
+
+
+def _flattening(shapes: Complexes, band: Floats) -> Complexes:
+    level = smooth(np.sqrt(np.mean(np.abs(shapes) ** 2, 0)))
+    mean = shapes.mean(0)
+    floor = FLATTENING_FLOOR * np.average(level, weights=band)
+    inverse: Complexes = mean.conj() / (np.hypot(np.abs(mean), floor) * np.hypot(level, floor))
+    return inverse
+
+
+def _noise_weights(segment: Segment, flatten: Complexes, band: Floats) -> Floats:
+    """Weights, 0 to 1, from the noise ahead of the direct sound.
+
+    In a sweep's response, a knock or a bark covers a band at each moment, a little higher just before the direct
+    sound than just after it. So each bin takes the worst noise of its neighbourhood.
+    """
+    samples = fft.irfft(segment.spectra * resized(flatten * np.sqrt(band), SIZE), SIZE)
+    starts = STRONGEST - SHORT * np.array([1, 5, 7, 9, 11]) // 4  # the echoes, then four frames of noise
+    frames = np.stack([samples[:, start : start + SHORT] for start in starts])
+    power = np.abs(fft.rfft(frames * taper(SHORT, SHORT // 4, SHORT // 4), SHORT)) ** 2 / np.maximum(band, 1e-2)
+    power = np.median(power, 1)
+    noise = np.maximum(power[1:].mean(0), power[1])
+    trust = band * segment.passband / (noise + TOLERATED_NOISE * smooth(power[0]) + 1e-30)
+    signal = np.sum(trust * np.maximum(power[0] - noise, 0)) / (trust.sum() + 1e-30)
+    played = np.maximum(segment.passband, 1e-3)
+    weights = played / np.sqrt(played**2 + noise / (TOLERATED_NOISE * signal + 1e-30))
+    reach = SHORT // SMOOTHING // 4
+    worst = smooth(np.lib.stride_tricks.sliding_window_view(np.pad(weights, reach, "edge"), 2 * reach + 1).min(1))
+    return worst / (float(worst.max()) + 1e-30)
+
+
+def smooth(spectrum: Floats) -> Floats:
+    """Keep only the detail that a filter of ±SMOOTHING samples can have."""
+    size = 2 * (len(spectrum) - 1)
+    lags = np.abs((np.arange(size) + size // 2) % size - size // 2)
+    window = np.exp(-2.0 * (np.minimum(lags, 4 * SMOOTHING) / SMOOTHING) ** 2)
+    return np.maximum(fft.rfft(fft.irfft(spectrum.astype(np.complex128), size) * window, size).real, 0)

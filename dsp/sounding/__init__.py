@@ -1,1 +1,0 @@
-"""From a take to a sounding: responses that are screened, weighted, and timed by their direct sound."""

@@ -1,0 +1,78 @@
+"""The rules by which the listener publishes, with a finder whose answers are given."""
+
+from itertools import cycle
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from wallsense.daemon.worker import confirmation as judging
+from wallsense.daemon.worker.confirmation import Judge
+from wallsense.dsp.analysis import JudgedEcho
+from wallsense.dsp.listening.frames import Framing
+from wallsense.dsp.listening.memory import Evidence, Memory
+from wallsense.dsp.report import Hearing, Report, Wall
+from wallsense.dsp.settings import Settings
+
+NEAR, FAR, TURNED, CUPBOARD = Wall(0.4, 90), Wall(1.6, 180), Wall(0.4, 60), Wall(0.6, 0)
+FRAMING = Framing(16_000)
+PRECISION = np.full(FRAMING.radians.shape, 1e4, np.float32)
+
+
+def clear_span(random):
+    """The direct sound alone, at three microphones, with as much noise as its precision says."""
+    noise = random.normal(0, np.sqrt(PRECISION / 2), (2, 3, *PRECISION.shape))
+    return Evidence(FRAMING, (PRECISION + noise[0] + 1j * noise[1]).astype(np.complex64), PRECISION, 5)
+
+
+def report(*walls, hearing_m=2.0):
+    return Report(walls=walls, hearing=(Hearing(0, hearing_m),))
+
+
+@pytest.fixture
+def published(monkeypatch):
+    """What comes of 12 spans for which the finder gives these answers in turn: the whole, then each half."""
+    judge, memory = Judge(None, Settings(), report(NEAR, FAR), True), Memory()
+    random = np.random.default_rng(0)
+
+    def hear(*answers, echoes=()):
+        answers, news = cycle(answers), []
+        monkeypatch.setattr(judging, "analyse", lambda *_: SimpleNamespace(report=next(answers), echoes=echoes))
+        for _ in range(12):
+            memory.add(clear_span(random))
+            news.append(judge.consider(memory))
+        return [(item.changed, item.report.walls) for item in news if item]
+
+    return hear
+
+
+def test_wall_that_is_gone_in_clear_air_is_a_change(published):
+    assert published(report(NEAR)) == [(True, (NEAR,))]
+
+
+def test_wall_that_sinks_into_the_noise_is_none_until_the_air_clears(published):
+    assert published(report(NEAR, hearing_m=1.8)) == []
+    assert published(report(NEAR)) == [(True, (NEAR,))]
+
+
+def test_wall_whose_echo_lingers_is_not_gone(published):
+    assert published(report(NEAR), echoes=[JudgedEcho(3.2, 200, 0, 0.9, 2.0, "faint")]) == []
+
+
+def test_wall_that_the_finder_loses_while_the_echoes_stay_is_no_change(published):
+    assert published(report(NEAR, FAR)) == published(report(NEAR)) == []
+
+
+def test_wall_that_only_one_half_shows_is_not_published(published):
+    both = report(NEAR, CUPBOARD, FAR)
+    assert published(both, report(NEAR, FAR), both) == []
+
+
+def test_two_placements_are_not_blended(published):
+    assert published(report(Wall(0.4, 75)), report(NEAR), report(TURNED)) == []
+
+
+@pytest.mark.parametrize(("wall", "changed"), [(Wall(1.8, 270), False), (CUPBOARD, True)])
+def test_new_wall_at_rest_is_a_change_only_if_it_is_near(published, wall, changed):
+    assert published(report(NEAR, FAR)) == []
+    assert published(report(NEAR, wall, FAR)) == [(changed, (NEAR, wall, FAR))]

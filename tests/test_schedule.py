@@ -1,0 +1,95 @@
+"""When the service makes a sound, on a made-up clock."""
+
+import math
+from datetime import time
+from itertools import pairwise
+
+import pytest
+
+from wallsense.daemon.config import load_config
+from wallsense.daemon.service.schedule import Schedule
+from wallsense.dsp.errors import MeasurementError
+
+NOON = time(12)
+
+
+@pytest.fixture
+def schedule(tmp_path):
+    def make(text="", age_s=None):
+        (tmp_path / "wallsense.toml").write_text(f'profile = "device.toml"\n{text}')
+        return Schedule(load_config(tmp_path / "wallsense.toml"), 0.0, age_s is not None, age_s)
+
+    return make
+
+
+def failing_attempts(schedule, sounded, now_s=0.0):
+    times = []
+    while len(times) < 30 and (now_s := now_s + schedule.next_sweep(now_s, NOON)[0]) < math.inf:
+        times.append(now_s)
+        schedule.failed(now_s, sounded)
+    return times
+
+
+def test_silent_retries_back_off_to_a_minute_and_never_stop(schedule):
+    gaps = [b - a for a, b in pairwise(failing_attempts(schedule(), sounded=False))]
+    assert gaps == [1, 2, 4, 8, 16, 32] + [60] * 23
+
+
+def test_audible_retries_are_few_and_keep_the_interval_then_it_waits_to_be_asked(schedule):
+    polite = schedule()
+    assert failing_attempts(polite, sounded=True) == [0, 10, 20]
+    assert polite.next_sweep(1e6, NOON) == (math.inf, "request")
+    polite.request(1e6, NOON)
+    assert failing_attempts(polite, sounded=True, now_s=1e6) == [1e6]
+
+
+def test_failed_request_is_not_retried_when_there_is_a_result(schedule):
+    polite = schedule(age_s=100)
+    polite.request(0, NOON)
+    assert failing_attempts(polite, sounded=False) == [0]
+
+
+@pytest.mark.parametrize(
+    ("at_start", "age_s", "wait_s"),
+    [
+        ("if_unknown", None, 0),
+        ("if_unknown", 100, math.inf),
+        ("always", 100, 0),
+        ("always", 4, 6),
+        ("never", None, math.inf),
+    ],
+)
+def test_sweep_at_start(schedule, at_start, age_s, wait_s):
+    assert schedule(f'schedule.at_start = "{at_start}"', age_s).next_sweep(0, NOON)[0] == wait_s
+
+
+def test_early_request_is_held_for_a_short_interval_and_refused_for_a_long_one(schedule):
+    held = schedule(age_s=3)
+    held.request(0, NOON)
+    assert held.next_sweep(0, NOON) == (7, "interval")
+    with pytest.raises(MeasurementError, match="Ask again in 597 s"):
+        schedule("sweep.min_interval_s = 600", age_s=3).request(0, NOON)
+
+
+def test_schedule_counts_from_the_stored_result_and_then_from_each_sweep(schedule):
+    polite = schedule("schedule.every_s = 3600", age_s=600)
+    assert polite.next_sweep(0, NOON) == (3000, "schedule")
+    polite.succeeded(1000)
+    assert polite.next_sweep(1000, NOON) == (3600, "schedule")
+
+
+@pytest.mark.parametrize(
+    ("hours", "quiet", "loud"),
+    [
+        ("22:00-07:30", [time(22), time(0), time(7, 29)], [time(7, 30), time(21, 59)]),
+        ("13:00-15:00", [time(13), time(14, 59)], [time(12, 59), time(15), time(0)]),
+        ("21:00 – 24:00", [time(23, 59)], [time(0)]),
+    ],
+)
+def test_quiet_hours_put_off_its_own_sweeps_and_refuse_requests(schedule, hours, quiet, loud):
+    polite = schedule(f'schedule.quiet_hours = "{hours}"')
+    for clock in quiet:
+        assert polite.next_sweep(0, clock) == (math.inf, "quiet_hours")
+        with pytest.raises(MeasurementError, match="quiet hours"):
+            polite.request(0, clock)
+    assert [polite.next_sweep(0, clock)[0] for clock in loud] == [0] * len(loud)
