@@ -25,7 +25,8 @@ from wallsense.dsp.settings import TEMPERATURE_RANGE_C
 
 PROFILE_FORMAT = 1
 DEFAULT_RATE_HZ = 48_000
-RESPONSES = ("directivity", "direct_path", "pickup")
+RESPONSES = ("directivity", "direct_path", "pickup", "on_table")
+PER_MICROPHONE = ("direct_path", "on_table")
 CONDITIONS = ("origin_sample", "temperature_c", "parallax")
 REPLACED_LIMIT_BYTES = 16 << 20  # what is replaced may be any file, but one this large was surely named by mistake
 
@@ -130,10 +131,11 @@ def _read_calibration(top: Table, geometry: DeviceModel) -> Calibration:
     rate, microphones = rates.pop(), len(geometry.microphones_m)
     flight_s = np.linalg.norm(geometry.microphones_m - geometry.loudspeaker_m, axis=1).max() / speed_of_sound(20.0)
     for key, (samples, _) in files.items():
-        _check_responses(table, key, samples, origin_sample + (flight_s * rate if key == "direct_path" else 0))
+        _check_responses(table, key, samples, origin_sample + (flight_s * rate if key in PER_MICROPHONE else 0))
     responses = {key: audio.samples for key, audio in files.items()}
-    if "direct_path" in files and (count := len(responses["direct_path"])) != microphones:
-        raise table.error("direct_path", f"has {count} channels. Give one for each of the {microphones} microphones.")
+    for key in PER_MICROPHONE:
+        if key in files and (count := len(responses[key])) != microphones:
+            raise table.error(key, f"has {count} channels. Give one for each of the {microphones} microphones.")
     if "pickup" in files:
         if (count := len(responses["pickup"])) % microphones:
             raise table.error("pickup", f"has {count} channels. Give {microphones}, one a microphone, for each angle.")

@@ -16,6 +16,7 @@ class Calibration:
         directivity: [K, samples]: the far field towards azimuth k·360/K at 1 m, less its flight time.
         pickup: [K, microphones, samples]: `directivity[k]` as each capsule hears it return from that
             azimuth, so with the capsule's sensitivity and the housing's effect.
+        on_table: [microphones, samples]: the direct path when the device stands on a large bare table.
         parallax: Whether each microphone hears its own ray from the loudspeaker, as in a real room, or all
             hear the ray to the array's centre, as in the paper. It matters where the arrival lags with the angle.
     """
@@ -26,6 +27,7 @@ class Calibration:
     directivity: Floats | None = None
     pickup: Floats | None = None
     parallax: bool = False
+    on_table: Floats | None = None
 
     @property
     def has_directivity(self) -> bool:
@@ -46,5 +48,6 @@ class DeviceModel:
             known,
             direct_path=None if known.direct_path is None else known.direct_path[microphones],
             pickup=None if known.pickup is None else known.pickup[:, microphones],
+            on_table=None if known.on_table is None else known.on_table[microphones],
         )
         return replace(self, microphones_m=self.microphones_m[microphones], calibration=calibration)

@@ -51,6 +51,7 @@ def resample_calibration(calibration: Calibration, from_rate: int, to_rate: int)
         direct_path=convert(calibration.direct_path),
         directivity=convert(calibration.directivity),
         pickup=convert(calibration.pickup),
+        on_table=convert(calibration.on_table),
     )
 
 
