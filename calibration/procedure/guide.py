@@ -9,7 +9,7 @@ import numpy as np
 from wallsense.calibration.importing.imported import Imported
 from wallsense.calibration.procedure.level import find_level
 from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
-from wallsense.calibration.procedure.steps import OPEN, OPEN_AGAIN, Setup, Step, accept
+from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, Setup, Step, accept
 from wallsense.calibration.procedure.take_folder import EXCITATION_NAME, SavedTakes
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.backend import AudioBackend
@@ -157,6 +157,8 @@ class Guide:
                 "Put the device on a narrow stand, 1 m or more from the floor, the walls and the furniture. "
                 "From here on, leave its volume alone."
             )
+        if step == ON_TABLE:
+            return "Stand the device in the middle of a large, bare table, 1 m or more from the walls."
         if step == OPEN_AGAIN or step.azimuth_deg is None:
             return "Leave the device where it is."
         place = f"the array's centre {self.setup.wall_distance_m:g} m from"

@@ -1,7 +1,7 @@
 """From whatever was measured and imported to a checked calibration."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from wallsense.calibration.importing.anchor import anchor_to_direct_path, anchor_to_wall
@@ -10,7 +10,9 @@ from wallsense.calibration.procedure import check
 from wallsense.calibration.procedure.check import Figure, Trial
 from wallsense.calibration.procedure.fit import fit_turns
 from wallsense.calibration.procedure.open_take import OpenTake
+from wallsense.calibration.procedure.table_take import with_table
 from wallsense.calibration.procedure.wall_take import WallTake
+from wallsense.dsp.arrays import Complexes
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.take import Take
 
@@ -26,6 +28,7 @@ class Heard:
 
     open_take: OpenTake | None = None
     open_again: Take | None = None
+    on_table: Complexes | None = None
     walls: dict[float, WallTake] = field(default_factory=dict)  # by azimuth
 
 
@@ -45,6 +48,13 @@ class Outcome:
 
 
 def conclude(heard: Heard, imported: Imported | None) -> Outcome:
+    outcome = _in_free_field(heard, imported)
+    if heard.open_take is None or heard.on_table is None:
+        return outcome
+    return replace(outcome, model=with_table(outcome.model, heard.on_table, heard.open_take))
+
+
+def _in_free_field(heard: Heard, imported: Imported | None) -> Outcome:
     open_take, takes = heard.open_take, [heard.walls[azimuth] for azimuth in sorted(heard.walls)]
     assert open_take is not None, "the open take comes first"
     figures = [] if heard.open_again is None else [check.repeat_figure(heard.open_again, open_take)]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from wallsense.calibration.procedure.open_take import hear_open, sound
 from wallsense.calibration.procedure.outcome import Heard
+from wallsense.calibration.procedure.table_take import hear_table
 from wallsense.calibration.procedure.wall_take import hear_wall
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.report import Wall
@@ -26,10 +27,10 @@ class Step:
     def named(cls, name: str) -> "Step | None":
         if match := WALL_NAME.fullmatch(name.lower()):
             return cls.before_wall(float(match[1]))
-        return next((step for step in (OPEN, OPEN_AGAIN) if step.name == name.lower()), None)
+        return next((step for step in (OPEN, OPEN_AGAIN, ON_TABLE) if step.name == name.lower()), None)
 
 
-OPEN, OPEN_AGAIN = Step("open"), Step("open_again")
+OPEN, OPEN_AGAIN, ON_TABLE = Step("open"), Step("open_again"), Step("on_table")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -49,6 +50,9 @@ def accept(step: Step, take: Take, setup: Setup, heard: Heard) -> str:
         heard.open_take = hear_open(take, setup.device, setup.temperature_c)
         level_db, clearance_m = heard.open_take.signal_to_noise_db, heard.open_take.clearance_m
         return f"the direct sound is {level_db:.0f} dB above the noise, with no echo from within {clearance_m:.1f} m"
+    if step == ON_TABLE:
+        heard.on_table = hear_table(take, heard.open_take)
+        return "the table is heard"
     if step.azimuth_deg is None:
         sound(take, heard.open_take.model(), setup.temperature_c)
         heard.open_again = take

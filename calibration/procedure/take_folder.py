@@ -41,7 +41,7 @@ def list_takes(folder: Path) -> dict[Step, Path]:
         raise InputError("bad_takes", f"{folder} has no open.wav. Record one take far from every surface.")
     if sum(step.azimuth_deg is not None for step in takes) > MOST_WALL_TAKES:
         raise InputError("bad_takes", f"{folder} has over {MOST_WALL_TAKES} takes before the wall. 12 are enough.")
-    return dict(sorted(takes.items(), key=lambda item: item[0].name))
+    return dict(sorted(takes.items(), key=lambda item: (item[0] != OPEN, item[0].name)))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from wallsense.calibration.procedure.steps import Setup, Step
+from wallsense.calibration.procedure.steps import ON_TABLE, Setup, Step
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.from_profile import device_from_profile
-from wallsense.drivers.cards.virtual.room import living_room
+from wallsense.drivers.cards.virtual.room import Table, living_room
 from wallsense.dsp.arrays import Floats
 
 HAND_M, HAND_DEG = 0.002, 1.0
+FOOT_M, TABLE_RADIUS_M = 0.07, 0.6  # the table lies this far under the loudspeaker
 
 
 class VirtualStand:
@@ -25,7 +26,9 @@ class VirtualStand:
         walls = []
         if step.azimuth_deg is not None:
             walls = [tuple(self._hand.normal((self._setup.wall_distance_m, step.azimuth_deg), (HAND_M, HAND_DEG)))]
-        self._card.room = replace(living_room(*walls), temperature_c=self._setup.temperature_c)
+        foot_m = FOOT_M + max(-float(self._setup.device.loudspeaker_m[2]), 0.0)
+        table = Table(foot_m, TABLE_RADIUS_M) if step == ON_TABLE else None
+        self._card.room = replace(living_room(*walls), table=table, temperature_c=self._setup.temperature_c)
 
     def play_and_record(self, excitation: Floats, tail_s: float) -> Floats:
         return self._channels.as_recorded(self._card.play_and_record(excitation, tail_s))
