@@ -1,0 +1,32 @@
+"""The measured bass as a report holds it. Free of numpy, so that the service and its client stay small."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+MOST_BANDS = 64
+FREQUENCY_RANGE_HZ = (10.0, 2000.0)
+GAIN_RANGE_DB = (-30.0, 30.0)
+SD_RANGE_DB = (0.01, 30.0)
+CHANGED_DB = 1.0  # rms over the bands: less is hardly heard
+DEVIATIONS = 2.0  # a band's difference within this many standard deviations is noise
+
+
+@dataclass(frozen=True, slots=True)
+class BassBand:
+    """The radiated power against free field, around one frequency."""
+
+    frequency_hz: float
+    gain_db: float
+    gain_sd_db: float
+
+
+def bass_differs(first: Sequence[BassBand], second: Sequence[BassBand]) -> bool:
+    """Whether two measurements are of different places. Only the bands that both hold can tell."""
+    others = {band.frequency_hz: band for band in second}
+    pairs = [(band, others[band.frequency_hz]) for band in first if band.frequency_hz in others]
+    beyond_doubt_db = [
+        max(abs(one.gain_db - other.gain_db) - DEVIATIONS * math.hypot(one.gain_sd_db, other.gain_sd_db), 0)
+        for one, other in pairs
+    ]
+    return math.hypot(*beyond_doubt_db) > CHANGED_DB * math.sqrt(len(pairs))
