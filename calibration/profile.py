@@ -1,7 +1,6 @@
 """The device profile: a TOML file with the geometry and wiring, and WAV files with the calibration."""
 
 import hashlib
-import itertools
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from wallsense.calibration.profile_layout import layout_tables, read_layout
+from wallsense.calibration.profile_made_for import MADE_FOR, check_geometry, geometry_record
 from wallsense.drivers.cards.boards import BOARDS
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.audio import RATE_RANGE_HZ, read_audio, write_audio
-from wallsense.drivers.files.text import open_file, read_toml
+from wallsense.drivers.files.backup import keep_numbered_copy
+from wallsense.drivers.files.text import read_toml
 from wallsense.drivers.files.toml_table import Table, is_number, toml_value
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import Calibration, DeviceModel
@@ -28,7 +29,6 @@ DEFAULT_RATE_HZ = 48_000
 RESPONSES = ("directivity", "direct_path", "pickup", "on_table")
 PER_MICROPHONE = ("direct_path", "on_table")
 CONDITIONS = ("origin_sample", "temperature_c", "parallax")
-REPLACED_LIMIT_BYTES = 16 << 20  # what is replaced may be any file, but one this large was surely named by mistake
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -36,6 +36,7 @@ class Profile:
     model: DeviceModel
     channels: ChannelMap
     board: str | None = None
+    virtual: bool = False  # whether it was calibrated in the virtual room, and so knows nothing of the real device
 
     @classmethod
     def of(cls, model: DeviceModel) -> "Profile":
@@ -64,8 +65,11 @@ def load_profile(path: str | Path, *, calibrated: bool = True) -> Profile:
     board, microphones_m, loudspeaker_m, channels = read_layout(top)
     rate = top.integer("sample_rate", BOARDS[board].sample_rate if board else DEFAULT_RATE_HZ, RATE_RANGE_HZ)
     geometry = DeviceModel(rate, microphones_m, loudspeaker_m)
-    calibration = _read_calibration(top, geometry) if calibrated else Calibration()
-    return Profile(DeviceModel(rate, microphones_m, loudspeaker_m, calibration), channels, board)
+    if not calibrated:
+        return Profile(geometry, channels, board)
+    table = top.table("calibration", (*RESPONSES, *CONDITIONS, *MADE_FOR, "virtual"))
+    model = DeviceModel(rate, microphones_m, loudspeaker_m, _read_calibration(table, geometry))
+    return Profile(model, channels, board, table.flag("virtual", False))
 
 
 def save_profile(profile: Profile, path: str | Path) -> Path | None:
@@ -86,11 +90,12 @@ def save_profile(profile: Profile, path: str | Path) -> Path | None:
     tables = layout_tables(profile.board, model, profile.channels)
     if files:
         tables["calibration"] = files | {key: getattr(known, key) for key in CONDITIONS}
+        tables["calibration"] |= {"virtual": profile.virtual} | geometry_record(model)
     lines = [f"format = {PROFILE_FORMAT}", f"sample_rate = {model.sample_rate}"]
     for name, table in tables.items():
         lines += ["", f"[{name}]", *(f"{key} = {_spread(value)}" for key, value in table.items())]
     text = "\n".join([*lines, ""]).encode()
-    kept = _keep(path, text)
+    kept = keep_numbered_copy(path, text)
     write_atomically(path, text)
     return kept
 
@@ -102,28 +107,14 @@ def _spread(value: Any) -> str:
     return toml_value(value)
 
 
-def _keep(path: Path, replacement: bytes) -> Path | None:
-    """The copy stays in the same folder, where its relative paths still hold."""
-    if not os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises for a name that is too long
-        return None
-    with open_file(path, REPLACED_LIMIT_BYTES) as file:
-        old = file.read()
-    if old == replacement:
-        return None
-    names = (path.with_name(f"{path.stem}.old-{number}{path.suffix}") for number in itertools.count(1))
-    kept = next(name for name in names if not os.path.lexists(name))
-    write_atomically(kept, old)
-    return kept
-
-
-def _read_calibration(top: Table, geometry: DeviceModel) -> Calibration:
-    table = top.table("calibration", (*RESPONSES, *CONDITIONS))
+def _read_calibration(table: Table, geometry: DeviceModel) -> Calibration:
     temperature_c = table.number("temperature_c", 20.0, TEMPERATURE_RANGE_C)
     origin_sample = table.integer("origin_sample", 0, (0, np.inf))
     parallax = table.flag("parallax", False)
     files = {key: read_audio(path) for key in RESPONSES if (path := table.path(key, None))}
     if not files:
         return Calibration(temperature_c=temperature_c)
+    check_geometry(table, geometry)
     rates = {audio.sample_rate for audio in files.values()}
     if len(rates) > 1:
         listed = " and ".join(f"{key} at {audio.sample_rate} Hz" for key, audio in files.items())

@@ -74,7 +74,7 @@ def layout_tables(board: str | None, model: DeviceModel, channels: ChannelMap) -
 def check_loudspeaker(position_m: Any) -> str | None:
     """What is wrong with this as the loudspeaker's position, if anything."""
     shown = shortened(toml_value(position_m))
-    if not _is_point(position_m):
+    if not is_point(position_m):
         return f"is {shown}. Give {POINT}."
     if np.hypot(*position_m[:2]) > LOUDSPEAKER_REACH_M[0] or abs(position_m[2]) > LOUDSPEAKER_REACH_M[1]:
         return f"is {shown}, too far from the array for one room. {METRES}"
@@ -85,13 +85,13 @@ def _preset(board: str | None, microphones: int) -> ChannelMap:
     return BOARDS[board].channels if board else ChannelMap.in_order(microphones)
 
 
-def _is_point(value: object) -> bool:
+def is_point(value: object) -> bool:
     return isinstance(value, list) and len(value) == 3 and all(map(is_number, value))
 
 
 def _positions(array: Table) -> Floats:
     rows = array.values["positions_m"]
-    if not isinstance(rows, list) or not all(map(_is_point, rows)):
+    if not isinstance(rows, list) or not all(map(is_point, rows)):
         raise array.wrong("positions_m", f"a list with one {POINT}, for each microphone")
     if not MICROPHONES[0] <= len(rows) <= MICROPHONES[1]:
         raise array.error("positions_m", f"lists {len(rows)} microphones. Give {MICROPHONES[0]} to {MICROPHONES[1]}.")

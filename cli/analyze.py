@@ -14,7 +14,12 @@ from wallsense.dsp.settings import METHODS, Settings
 
 def configure(parser: argparse.ArgumentParser) -> None:
     usual = Settings()
-    parser.add_argument("files", nargs="+", metavar="FILE", help="a recording with a channel for each microphone")
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="a recording with a channel for each microphone, or a folder of mono files",
+    )
     parser.add_argument("--profile", type=Path, required=True, metavar="FILE", help="the device profile")
     played = parser.add_mutually_exclusive_group(required=True)
     played.add_argument("--excitation", type=Path, metavar="FILE", help="what was played: a sweep or any programme")
@@ -47,7 +52,11 @@ def run(arguments: argparse.Namespace) -> int:
             raise InputError("bad_usage", "--plot draws one report. Give one file, or add --combine.")
         from wallsense.cli.plots import pictures
 
-        pictures.check_plot(arguments.plot)
+        try:
+            pictures.check_plot(arguments.plot)
+        except InputError as error:
+            if error.code != "cannot_write":  # which is said after the report, so that it does not cost the report
+                raise
     from wallsense.calibration.profile import load_profile
     from wallsense.cli.analyze_files import FileAnalyser
 

@@ -2,12 +2,13 @@
 
 import argparse
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.settings import Settings
 
-LIVE_OPTIONS = {"angles", "level", "turn_command", "keep_takes"}
+LIVE_OPTIONS = {"angles", "level", "turn_command", "keep_takes", "on_table"}
 GATE_RANGE_MS = (1.0, 20.0)
 DEFAULT_TEMPERATURE_C = 20.0
 
@@ -25,9 +26,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("live").add_argument
     add("--angles", type=_angles, metavar="A,B,...", help="the wall's azimuths (default: every 30 degrees)")
+    add("--on-table", action="store_true", help="add one take on a large bare table")
     add("--level", type=float, metavar="DBFS", help="the sweep's level (default: found by starting quietly)")
     add("--yes", action="store_true", help="ask nothing, for a production line")
-    add("--turn-command", metavar="COMMAND", help="run before each take, with 'open' or the wall's azimuth added")
+    add("--turn-command", metavar="COMMAND", help="run before each take, with open, on_table or the azimuth added")
     add("--keep-takes", type=Path, metavar="DIR", help="save the recordings in this new folder")
 
     add = parser.add_argument_group("from recordings").add_argument
@@ -35,7 +37,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--excitation", type=Path, metavar="FILE", help="what was played (default: DIR/excitation.wav)")
 
     add = parser.add_argument_group("with a directivity measured elsewhere").add_argument
-    add("--directivity", type=Path, metavar="PATH", help="a SOFA or HOLMImpulse file, or a folder of WAV or REW files")
+    add("--directivity", type=Path, metavar="PATH", help="SOFA, HOLMImpulse, Klippel, or a folder of WAV or text")
+    add("--driver", type=int, metavar="N", help="which of a SOFA file's, from 1 (default: the loudest at 1 to 6 kHz)")
     add("--clockwise", action="store_true", help="its angles run clockwise seen from above")
     add("--gate", type=float, metavar="MS", help="cut it off so long after its first arrival (default: at its echo)")
     add("--no-takes", action="store_true", help="import it without playing or reading any take")
@@ -43,7 +46,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     _check_options(arguments)
-    from wallsense.calibration.profile import load_profile
     from wallsense.cli import calibrate_files, calibrate_live, calibrate_result
     from wallsense.cli.plots import pictures
     from wallsense.daemon.config import find_config, load_config
@@ -58,7 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
             "There is no wallsense.toml here. Run `wallsense init`, give --config, or calibrate from recordings with "
             "--geometry and --takes.",
         )
-    profile = load_profile(geometry, calibrated=arguments.no_takes)
+    profile, notes = calibrate_files.starting_profile(geometry, keep_calibration=arguments.no_takes)
     output = arguments.output or geometry
     _check_writable(output)
     if arguments.plot:
@@ -69,10 +71,16 @@ def run(arguments: argparse.Namespace) -> int:
     imported = calibrate_files.imported_directivity(arguments)
 
     if live and config:
+        profile = replace(profile, virtual=config.audio.backend == "virtual")
         with calibrate_live.guided(arguments, config, profile, output, temperature_c, imported) as outcome:
-            return calibrate_result.deliver(outcome, profile, output, arguments)
-    outcome = calibrate_files.from_files(arguments, profile, temperature_c, imported)
-    return calibrate_result.deliver(outcome, profile, output, arguments)
+            status = calibrate_result.deliver(outcome, profile, output, arguments.json, notes)
+    else:
+        outcome = calibrate_files.from_files(arguments, profile, temperature_c, imported)
+        status = calibrate_result.deliver(outcome, profile, output, arguments.json, notes)
+    if arguments.plot:  # last, so that nothing is lost or left behind if it cannot be written
+        checks = [(trial.taped, trial.found) for trial in outcome.trials]
+        pictures.plot_calibration(arguments.plot, outcome.model, checks)
+    return status
 
 
 def _angles(text: str) -> list[float]:
@@ -92,6 +100,7 @@ def _check_options(arguments: argparse.Namespace) -> None:
         ("excitation", "takes"),
         ("clockwise", "directivity"),
         ("gate", "directivity"),
+        ("driver", "directivity"),
         ("no_takes", "directivity"),
     ):
         if name in given and needed not in given:

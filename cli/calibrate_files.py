@@ -1,6 +1,7 @@
 """`wallsense calibrate` from recordings and from other programs' measurements."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,20 +14,33 @@ from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
 from wallsense.calibration.procedure.steps import OPEN, Setup, accept
 from wallsense.calibration.procedure.take_folder import EXCITATION_NAME, list_takes
 from wallsense.calibration.procedure.wall_take import check_distance
-from wallsense.calibration.profile import Profile
+from wallsense.calibration.profile import Profile, load_profile
 from wallsense.cli.progress import progress, working
-from wallsense.drivers.files.audio import read_audio, read_excitation
+from wallsense.drivers.files.audio import read_audio
+from wallsense.drivers.files.excitation import Excitation
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.preprocessing.screening import screen
 from wallsense.dsp.resampling import resample
 from wallsense.dsp.take import Take
 
 
+def starting_profile(path: Path, *, keep_calibration: bool) -> tuple[Profile, list[str]]:
+    """With a note if its calibration was to be kept, but is for another geometry."""
+    try:
+        return load_profile(path, calibrated=keep_calibration), []
+    except InputError as error:
+        if error.code != "stale_calibration":
+            raise
+    return load_profile(path, calibrated=False), ["The earlier calibration was for another geometry, and is left out."]
+
+
 def imported_directivity(arguments: argparse.Namespace) -> Imported | None:
     if arguments.directivity is None:
         return None
     with working("Importing the directivity"):
-        return prepare(read_directivity(arguments.directivity), clockwise=arguments.clockwise, gate_ms=arguments.gate)
+        readings, notes = read_directivity(arguments.directivity, arguments.driver)
+        imported = prepare(readings, clockwise=arguments.clockwise, gate_ms=arguments.gate)
+    return replace(imported, notes=(*imported.notes, *notes))
 
 
 def from_files(
@@ -66,7 +80,7 @@ def from_files(
 
 def _read_take(path: Path, excitation: Path, profile: Profile) -> Take:
     recording, own_rate = read_audio(path)
-    rate, played = profile.model.sample_rate, np.trim_zeros(read_excitation(excitation, own_rate).samples[0])
+    rate, played = profile.model.sample_rate, Excitation(excitation).for_recording(recording, own_rate)
     microphones = profile.channels.microphones(recording, source=str(path))
     screen(Take(microphones, played, own_rate))
     return Take(resample(microphones, own_rate, rate), resample(played, own_rate, rate), rate)

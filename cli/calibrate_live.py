@@ -15,7 +15,7 @@ from wallsense.calibration.importing.imported import Imported
 from wallsense.calibration.procedure import circle
 from wallsense.calibration.procedure.guide import Guide
 from wallsense.calibration.procedure.outcome import Outcome
-from wallsense.calibration.procedure.steps import OPEN, OPEN_AGAIN, Setup, Step
+from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, Setup, Step
 from wallsense.calibration.procedure.take_folder import MOST_WALL_TAKES, SavedTakes
 from wallsense.calibration.procedure.virtual_stand import VirtualStand
 from wallsense.calibration.procedure.wall_take import check_distance
@@ -62,9 +62,9 @@ def guided(
     """Take the takes. Those stored for resuming are deleted only after the block has saved a good profile."""
     distance_m = DEFAULT_DISTANCE_M if arguments.wall_distance is None else arguments.wall_distance
     setup, terminal = Setup(profile.model, distance_m, temperature_c), Terminal()
-    steps = _steps(arguments, setup, imported)
+    steps = _steps(arguments, setup, imported) + [ON_TABLE] * arguments.on_table
     stand = VirtualStand(profile, setup, config.virtual.noise_dbfs) if config.audio.backend == "virtual" else None
-    _check_options(arguments, config, needs_turning=stand is None and not arguments.quick)
+    _check_options(arguments, config, needs_turning=stand is None and (arguments.on_table or not arguments.quick))
     # An unattended run never resumes: on a production line, the next run is another device.
     saved = None if arguments.yes else SavedTakes(output.with_name(f"{output.stem}.takes"), profile)
     guide = Guide(
@@ -81,6 +81,8 @@ def guided(
     )
     if stand:
         terminal.say("This device is virtual, and moves by itself.")
+    if not arguments.yes and not arguments.on_table:
+        terminal.say("If the device will stand on furniture, --on-table adds a take that helps there.")
     if saved:
         terminal.say(
             f"The recordings are stored in {saved.folder}, for you alone, so that an interrupted run can resume. "
@@ -121,7 +123,7 @@ def _check_options(arguments: argparse.Namespace, config: Config, needs_turning:
             f"--level is {arguments.level:g}. Give dBFS from {least:g} to {most:g}, the config's sweep.max_level_dbfs.",
         )
     if arguments.yes and needs_turning and not arguments.turn_command:
-        raise InputError("bad_usage", "With --yes, nobody turns the device. Give --turn-command, or --quick.")
+        raise InputError("bad_usage", "With --yes, nobody turns the device. Give --turn-command, or --quick alone.")
     if (folder := arguments.keep_takes) and (os.path.lexists(folder) or not os.access(folder.parent, os.W_OK)):
         raise InputError("cannot_write", f"Cannot make {folder}. Name a new folder, in one that you may write to.")
 
@@ -134,7 +136,8 @@ def _placing(command: str | None, stand: VirtualStand | None) -> Callable[[Step]
 
     def place(step: Step) -> None:
         if words:
-            _turn([*words, "open" if step.azimuth_deg is None else f"{step.azimuth_deg:g}"])
+            away_from_wall = step.name if step == ON_TABLE else OPEN.name
+            _turn([*words, away_from_wall if step.azimuth_deg is None else f"{step.azimuth_deg:g}"])
         if stand:
             stand.place(step)
 

@@ -1,7 +1,7 @@
 """The end of `wallsense calibrate`: save the profile, and show the check."""
 
-import argparse
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,27 +9,26 @@ from typing import Any
 from wallsense.calibration.procedure.check import Trial
 from wallsense.calibration.procedure.outcome import Outcome
 from wallsense.calibration.profile import Profile, save_profile
-from wallsense.cli.plots.pictures import plot_calibration
 from wallsense.cli.tables import format_table, print_lines
 
 RESULT_FORMAT = 1
+VIRTUAL_NOTE = "This calibration is of a virtual device. A real one needs its own."
 VERDICTS = {"pass": "PASS.", "fail": "FAIL.", "unchecked": "NOT CHECKED: no take could be held out."}
 
 
-def deliver(outcome: Outcome, profile: Profile, output: Path, arguments: argparse.Namespace) -> int:
+def deliver(outcome: Outcome, profile: Profile, output: Path, as_json: bool, notes: Sequence[str]) -> int:
     """A profile that fails goes beside `output`, where a running service will not take it up."""
+    outcome = replace(outcome, notes=[*notes, *outcome.notes, *[VIRTUAL_NOTE] * profile.virtual])
     failed = outcome.verdict == "fail"
     path = output.with_name(f"{output.stem}.failed{output.suffix}") if failed else output
     kept = save_profile(replace(profile, model=outcome.model), path)
-    if arguments.json:
+    if as_json:
         print(json.dumps(_message(outcome, path, kept)))
     else:
         lines = _check_lines(outcome)
         saved = f"{output} is as it was; the failed profile is {path}." if failed else f"Wrote {path}."
         lines.append(f"{VERDICTS[outcome.verdict]} {saved}" + f" The one before is kept as {kept}." * bool(kept))
         print_lines(lines)
-    if arguments.plot:
-        plot_calibration(arguments.plot, outcome.model, [(trial.taped, trial.found) for trial in outcome.trials])
     return int(failed)
 
 

@@ -162,6 +162,22 @@ def test_plot_is_written(analyze, tmp_path):
     assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize("plot", ["nowhere/plan.png", "full.png"])
+def test_plot_that_cannot_be_written_does_not_cost_the_report(analyze, tmp_path, plot):
+    (tmp_path / "work/full.png").symlink_to("/dev/full")
+    status, reports = analyze("take.wav", "--plot", plot)
+    assert status == 2
+    assert_walls((0, reports))
+
+
+def test_folder_of_mono_files_gives_the_report_of_one_file(analyze, take, tmp_path):
+    (folder := tmp_path / "tracks").mkdir()
+    for number, track in enumerate(take, 7):
+        soundfile.write(folder / f"Audio {number}.wav", track, RATE, "FLOAT")
+    status, (tracks, whole) = analyze(str(folder), "take.wav")
+    assert (status, tracks | {"source": "take.wav"}) == (0, whole)
+
+
 def test_table_is_for_people_and_keeps_a_name_from_steering_the_terminal(analyze, capsys):
     shutil.copy("take.wav", "a\x1b[2J.wav")
     assert main(["analyze", "--profile", "device.toml", "--excitation", "sweep.wav", "a\x1b[2J.wav", "none.wav"]) == 2

@@ -13,7 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wallsense.drivers.files.audio import read_audio, write_audio
-from wallsense.dsp.errors import InputError
+from wallsense.drivers.files.excitation import Excitation
+from wallsense.drivers.files.recording import read_recording
+from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.resampling import resample
 
 SAMPLES = np.random.default_rng(0).integers(-1000, 1000, (3, 500)) / 2**15
@@ -38,6 +40,62 @@ def test_wav_whose_recorder_wrote_a_placeholder_for_the_length(tmp_path, size):
     data[4:8] = data[40:44] = struct.pack("<I", size)
     (tmp_path / "a.wav").write_bytes(data)
     np.testing.assert_array_equal(read_audio(tmp_path / "a.wav").samples, SAMPLES)
+
+
+@pytest.mark.parametrize(
+    ("container", "subtype", "stated"),
+    [("WAV", "PCM_16", 0), ("WAV", "FLOAT", 0), ("WAVEX", "PCM_24", 0), ("RF64", "PCM_24", 0), ("WAV", "PCM_16", 600)],
+)
+def test_wav_whose_lengths_were_never_brought_up_to_date(tmp_path, container, subtype, stated):
+    soundfile.write(path := tmp_path / "a.wav", SAMPLES.T, 48_000, subtype, format=container)
+    data = bytearray(path.read_bytes())
+    start = data.index(b"data") + 8
+    if container == "RF64":
+        data[20:44] = bytes(24)
+    else:
+        data[4:8], data[start - 4 : start] = struct.pack("<I", stated and start + stated - 8), struct.pack("<I", stated)
+    path.write_bytes(data[:-1])  # cut off within a frame
+    np.testing.assert_array_equal(read_audio(path).samples, SAMPLES[:, :-1])
+
+
+@pytest.mark.parametrize("tail", [b"LIST\xd0\x07\0\0" + bytes(2000), b"ID3\4" + bytes(2000), bytes(100)], ids=range(3))
+def test_tags_after_the_samples_are_not_taken_for_more(tmp_path, tail):
+    (tmp_path / "a.wav").write_bytes(encoded() + tail)
+    np.testing.assert_array_equal(read_audio(tmp_path / "a.wav").samples, SAMPLES)
+
+
+def test_folder_of_tracks_is_read_in_natural_order(tmp_path):
+    for name, track in zip(("Mic.wav", "mic-2.flac", "Mic-10.AIFF"), SAMPLES, strict=True):
+        soundfile.write(tmp_path / name, np.append(track, np.zeros(len(name) - 7)), 48_000, "PCM_16")
+    soundfile.write(tmp_path / "sweep.wav", SAMPLES[0], 44_100)
+    (tmp_path / "._Mic.wav").write_bytes(b"\0")
+    (tmp_path / "session.aup3").write_bytes(b"\0")
+    np.testing.assert_array_equal(read_recording(tmp_path, apart_from=tmp_path / "sweep.wav").samples, SAMPLES)
+
+
+@pytest.mark.parametrize(
+    ("name", "samples", "rate", "words"),
+    [
+        ("2.wav", SAMPLES[1], 44_100, "one sample rate"),
+        ("2.wav", SAMPLES.T, 48_000, "2.wav has 3 channels"),
+        ("2.wav", SAMPLES[1, :100], 48_000, "2.wav is far shorter"),
+        ("01.flac", SAMPLES[0], 48_000, "the same track"),
+    ],
+)
+def test_stray_file_among_the_tracks_is_named(tmp_path, name, samples, rate, words):
+    soundfile.write(tmp_path / "1.wav", SAMPLES[0], 48_000)
+    soundfile.write(tmp_path / name, samples, rate)
+    with pytest.raises(InputError, match=words):
+        read_recording(tmp_path)
+
+
+def test_lengths_are_checked_before_anything_is_resampled(tmp_path, monkeypatch):
+    soundfile.write(tmp_path / "long.wav", np.ones((8000 * 100, 2)) / 2, 8000)
+    monkeypatch.delattr(np.fft, "rfft")
+    with pytest.raises(MeasurementError, match=r"lasts 0\.50 s, but 100\.00 s were played"):
+        Excitation(tmp_path / "long.wav").for_recording(np.zeros((1, 192_000)), 384_000)
+    with pytest.raises(InputError, match="would pass the limit"):
+        read_audio(tmp_path / "long.wav", 384_000)
 
 
 def test_pipe_is_read():

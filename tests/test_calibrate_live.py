@@ -98,6 +98,21 @@ def test_production_line_asks_nothing_and_turns_the_table(folder, calibrate):
     assert "press Enter" not in dialogue
 
 
+def test_take_on_a_table_comes_last_and_only_when_asked_for(folder, calibrate):
+    assert calibrate("--quick --on-table --yes --level -20", "", "--turn-command", "sh -c 'echo $0 >> turns'")[0] == 0
+    assert (folder / "turns").read_text().split() == ["open", "open", "on_table"]
+    assert load_profile("device.toml").model.calibration.on_table is not None
+
+
+def test_plot_that_cannot_be_written_costs_neither_the_profile_nor_its_check(folder, calibrate):
+    (folder / "full.png").symlink_to("/dev/full")
+    status, result, dialogue = calibrate("--quick --level -20 --json --plot full.png", "\n\n")
+    assert (status, json.loads(result)["verdict"]) == (2, "pass")
+    assert "[cannot_write]" in dialogue
+    assert load_profile("device.toml").model.calibration.direct_path is not None
+    assert not (folder / "device.takes").exists()
+
+
 def test_turntable_that_fails_stops_the_run(folder, calibrate):
     status, _, dialogue = calibrate("--yes --turn-command false")
     assert status == 1

@@ -10,7 +10,8 @@ import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wallsense.calibration.importing.read_directivity import angles_in, read_directivity
+from wallsense.calibration.importing.names import angles_in
+from wallsense.calibration.importing.read_directivity import read_directivity
 from wallsense.dsp.errors import InputError
 
 RATE, LENGTH = 44_100, 256
@@ -55,10 +56,10 @@ def spectrum(angle, frequencies_hz):
     return level(angle) * np.exp(-2j * np.pi * frequencies_hz * delay(angle) / RATE)
 
 
-def assert_reads(path):
+def assert_reads(path, driver=None):
     """Relative to the front, since no format fixes the level or the time origin."""
     found = {}
-    for azimuth, item in read_directivity(path):
+    for azimuth, item in read_directivity(path, driver).readings:
         times_s = item.start_s + np.arange(len(item.samples)) / item.sample_rate
         found[round(azimuth) % 360] = item.samples @ np.exp(-2j * np.pi * np.outer(times_s, PROBES_HZ))
     assert sorted(found) == list(ANGLES)
@@ -156,6 +157,47 @@ def test_sofa_general_fir_with_receivers_around_the_source(tmp_path):
     assert_reads(tmp_path / "polar.sofa")
 
 
+def ring_of_receivers(convention, responses):
+    sofa = sofar.Sofa(convention)
+    sofa.SourcePosition, sofa.Data_SamplingRate = [0, 0, 0], RATE
+    sofa.ReceiverPosition = [[np.cos(angle), np.sin(angle), 0] for angle in np.radians(ANGLES)]
+    sofa.Data_IR, sofa.Data_Delay = responses, np.zeros((1, len(ANGLES), *np.shape(responses)[3:]))
+    return sofa
+
+
+@pytest.mark.parametrize("stored_as", ["measurements", "measurements at two heights", "emitters", "two turns"])
+def test_sofa_with_two_drivers_says_which_is_used(tmp_path, stored_as):
+    tweeter = np.array([pulse(angle) for angle in ANGLES])
+    woofer = np.tile(np.hanning(LENGTH), (len(ANGLES), 1))
+    if stored_as == "emitters":
+        sofa = ring_of_receivers("GeneralFIR-E", np.stack([woofer, tweeter], -1)[None])
+        sofa.EmitterPosition = np.zeros((2, 3))
+    elif stored_as == "two turns":
+        sofa = sofar.Sofa("GeneralFIR")
+        sofa.SourcePosition, sofa.Data_SamplingRate = [[angle, 0, 1] for angle in ANGLES * 2], RATE
+        sofa.Data_IR = np.concatenate([woofer, tweeter])[:, None]
+    else:
+        sofa = ring_of_receivers("GeneralFIR", np.stack([woofer, tweeter]))
+        sofa.SourcePosition = [[0, -90, 0.1 * ("heights" in stored_as)], [0, 0, 0]]
+    sofar.write_sofa(path := tmp_path / "polar.sofa", sofa)
+    assert_reads(path)
+    assert "2 drivers" in read_directivity(path).notes[0]
+    assert "Driver 2 is used" in read_directivity(path).notes[0]
+    assert read_directivity(path, 1).readings[0][1].samples == pytest.approx(woofer[0], abs=0.01)
+    with pytest.raises(InputError, match="holds 2"):
+        read_directivity(path, 3)
+
+
+@pytest.mark.parametrize("convention", ["SimpleFreeFieldHRIR", "GeneralFIR"])
+def test_head_related_sofa_is_refused(tmp_path, convention):
+    sofa = sofar.Sofa(convention)
+    sofa.SourcePosition, sofa.ReceiverPosition = [[angle, 0, 1] for angle in ANGLES], [[0, 0.09, 0], [0, -0.09, 0]]
+    sofa.Data_IR, sofa.Data_Delay = np.array([[pulse(angle)] * 2 for angle in ANGLES]), np.zeros((1, 2))
+    sofar.write_sofa(tmp_path / "ears.sofa", sofa)
+    with pytest.raises(InputError, match="head-related"):
+        read_directivity(tmp_path / "ears.sofa")
+
+
 def write_transfer_functions(path, frequencies_hz, values):
     """The loudspeaker faces +y, so each receiver stands 90° further round than its angle."""
     sofa = sofar.Sofa("FreeFieldDirectivityTF")
@@ -175,7 +217,7 @@ def test_sofa_transfer_functions_in_the_sources_frame(tmp_path):
 def test_sofa_third_octave_levels_keep_their_level_and_admit_to_no_timing(tmp_path):
     frequencies = 125 * 2 ** (np.arange(22) / 3)
     write_transfer_functions(tmp_path / "tf.sofa", frequencies, [np.full(22, level(angle)) for angle in ANGLES])
-    for azimuth, reading in read_directivity(tmp_path / "tf.sofa"):
+    for azimuth, reading in read_directivity(tmp_path / "tf.sofa").readings:
         assert reading.samples.max() == pytest.approx(2 * level(round(azimuth) % 360), rel=1e-3)
         assert not reading.timed
 
@@ -215,7 +257,7 @@ def test_any_edit_of_an_export_reads_or_is_refused(tmp_path_factory, edits):
     path = tmp_path_factory.getbasetemp() / "edited.txt"
     path.write_text(text)
     try:
-        readings = read_directivity(path)
+        readings = read_directivity(path).readings
     except InputError as error:
         assert path.name in error.message  # noqa: PT017 - either outcome is allowed
     else:

@@ -104,6 +104,26 @@ def test_normalised_files_are_named():
     assert not any("normalised" in note for note in imported(measured()).notes)
 
 
+def test_set_that_was_normalised_to_its_front_is_named():
+    spectra = np.fft.rfft(CHAMBER, 1024)
+    relative = np.roll(np.fft.irfft(spectra / spectra[0]), 256, -1)
+    notes = imported([(angle, Reading(relative[angle // 10], FILE_RATE)) for angle in UNEVEN]).notes
+    assert any("normalised to its front" in note for note in notes)
+
+
+@pytest.mark.parametrize("length", [160, 220, 400])
+def test_short_response_gives_what_it_gives_padded_or_on_a_dc_offset(length):
+    """Its rear is faint, and a slow swell of bass keeps its median away from zero."""
+    swell = 0.3 * np.abs(CHAMBER).max() * np.hanning(length)
+    cut = [(angle, CHAMBER[angle // 10, :length] * 0.1 ** (angle == 180)) for angle in UNEVEN]
+    short = [(angle, swell + np.pad(samples, (0, length - len(samples)))) for angle, samples in cut]
+    padded = imported([(angle, Reading(np.pad(samples, (0, 3000)), FILE_RATE)) for angle, samples in short])
+    for offset in (0, 0.5):
+        result = imported([(angle, Reading(samples + offset, FILE_RATE)) for angle, samples in short])
+        assert result.notes == padded.notes
+        assert result.spectra == pytest.approx(padded.spectra, abs=0.01 * np.abs(padded.spectra).max())
+
+
 def test_front_half_alone_is_refused():
     with pytest.raises(InputError, match="between 90° and 270°"):
         imported(measured((0, 20, 40, 60, 90, 270, 300, 340)))

@@ -104,3 +104,28 @@ def test_full_disk_leaves_the_old_file_and_no_litter(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No space left"):
         write_atomically(tmp_path / "a", b"new")
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"a": b"old"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a." * 30_000 + "a = 1",
+        "[" + '"a" . ' * 17 + "a]",
+        "x = {" + "'.'." * 16 + "a = 1}",
+        "x = " + "[" * 17 + "]" * 17,
+        'x = """a"""" # "\n' + "a." * 16 + "a = 1",
+    ],
+    ids=range(5),
+)
+def test_deep_toml_is_refused_before_it_is_parsed(tmp_path, monkeypatch, text):
+    (tmp_path / "a").write_text(text)
+    monkeypatch.delattr(tomllib, "loads")
+    with pytest.raises(InputError, match="the limit is 16 levels"):
+        read_toml(tmp_path / "a")
+
+
+def test_dots_and_brackets_in_text_comments_and_numbers_are_no_nesting(tmp_path):
+    noise = "a." * 20 + "[" * 20
+    text = f"a = \"\\\"{noise}\"\nb = '''\n{noise}'''  # {noise}\nc = {[0.5] * 40}\n" + "d." * 15 + "d = 1"
+    (tmp_path / "a").write_text(text)
+    assert read_toml(tmp_path / "a") == tomllib.loads(text)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wallsense.calibration.importing.imported import Imported
+from wallsense.calibration.importing.imported import NORMALISED_TO_FRONT, Imported
 from wallsense.calibration.procedure import circle, parallax, pulses
 from wallsense.calibration.procedure.fit import (
     Fit,
@@ -47,10 +47,11 @@ def anchor_to_wall(imported: Imported, open_take: OpenTake, takes: Sequence[Wall
     colour = ((hats @ np.sum(heard * expected.conj(), 0) + damping) / (power + damping)) @ hats
     likeness = 1 - np.sum(np.abs(heard - expected * colour) ** 2) / np.sum(np.abs(heard) ** 2)
     if likeness < LEAST_LIKENESS:
+        cause = "Check that it is this loudspeaker's, and that its 0° is the device's front."
         raise MeasurementError(
             "import_mismatch",
-            f"The imported directivity explains only {max(likeness, 0):.0%} of the wall's echo. Check that it is this "
-            "loudspeaker's, and that its 0° is the device's front.",
+            f"The imported directivity explains only {max(likeness, 0):.0%} of the wall's echo. "
+            + (NORMALISED_TO_FRONT if NORMALISED_TO_FRONT in imported.notes else cause),
         )
     directivity = imported.spectra * shift * colour
     tape = tape_error(open_take, imported.azimuths_deg, directivity)

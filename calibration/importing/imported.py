@@ -1,11 +1,11 @@
 """Another program's measurement, gated and brought onto an even circle. Its time origin and level are still its own."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wallsense.calibration.importing.reading import Reading
+from wallsense.calibration.importing.reading import NEEDED_BAND_HZ, Reading
 from wallsense.calibration.procedure import circle, pulses
 from wallsense.calibration.procedure.pulses import LEAD, MILLISECOND
 from wallsense.calibration.procedure.wall_take import LONGEST_PULSE
@@ -18,6 +18,12 @@ ONSET_OVER_NOISE = 30.0  # in power: noise alone peaks at a fifth of that
 LONGEST_STEP = 3 * MILLISECOND // 2  # between the arrivals at neighbouring angles, if they share a time origin
 LONGEST_SPREAD = 3 * MILLISECOND  # between any two: a cabinet of half a metre
 ALIKE_SHARE = 1e-3  # peaks this alike were made so
+FLAT_DB = 0.1  # from 1 to 6 kHz: no loudspeaker is that flat
+END_SAMPLES = 4
+NORMALISED_TO_FRONT = (
+    "The front's response is perfectly flat, so the set seems normalised to its front (on-axis). That removes the "
+    "loudspeaker's own response, which the wall finder needs. Export it again without normalising."
+)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -31,9 +37,11 @@ def prepare(measured: Sequence[tuple[float, Reading]], *, clockwise: bool, gate_
     """`gate_ms` counts from the earliest arrival. Without it, the gate closes before the first echo that is found."""
     by_azimuth = {round((-angle if clockwise else angle) % 360, 2) % 360: item for angle, item in reversed(measured)}
     azimuths = np.array(sorted(by_azimuth))
-    readings = [by_azimuth[azimuth] for azimuth in azimuths]
+    readings = [_without_dc(by_azimuth[azimuth]) for azimuth in azimuths]
     rows, around = circle.completed(azimuths)
     notes = circle.coverage_notes(azimuths)
+    if repeats := len(measured) - len(azimuths):
+        notes.append(f"Where a direction is given twice, such as 180° and -180°, the first is used ({repeats} in all).")
 
     prompt, arrivals = (np.array(column) for column in zip(*map(_from_arrival, readings), strict=True))
     arrivals -= arrivals.min()
@@ -47,6 +55,8 @@ def prepare(measured: Sequence[tuple[float, Reading]], *, clockwise: bool, gate_
     peaks = np.array([np.abs(reading.samples).max() for reading in readings])
     if np.ptp(peaks) < ALIKE_SHARE * peaks.max():
         notes.append("Every angle has the same peak. If each was normalised, export them again without that.")
+    if _is_flat(prompt[np.argmin(np.minimum(azimuths, 360 - azimuths))]):
+        notes.append(NORMALISED_TO_FRONT)
 
     spectra = prompt * delay(arrivals)
     if gate_ms is None:
@@ -61,9 +71,25 @@ def prepare(measured: Sequence[tuple[float, Reading]], *, clockwise: bool, gate_
     return Imported(even, circle.resample(around, gated[:, None], circle.lags_of(gated), even)[:, 0], tuple(notes))
 
 
+def _is_flat(spectrum: Complexes) -> bool:
+    hz = pulses.frequencies_hz(SIZE)
+    levels = np.abs(spectrum[(hz >= NEEDED_BAND_HZ[0]) & (hz <= NEEDED_BAND_HZ[1])])
+    return bool(levels.max() < levels.min() * 10 ** (FLAT_DB / 20))
+
+
+def _without_dc(reading: Reading) -> Reading:
+    """Less the DC that the whole response and both its ends share. Left in, it would start with a step.
+
+    The median alone will not do: in a short response it is the ringing's, and taking it off would make a step.
+    """
+    samples = reading.samples
+    levels = [float(np.median(part)) for part in (samples[:END_SAMPLES], samples, samples[-END_SAMPLES:])]
+    return replace(reading, samples=samples - float(np.clip(0, min(levels), max(levels))))
+
+
 def _from_arrival(reading: Reading) -> tuple[Complexes, float]:
     """The spectrum [BINS] with its first arrival at time zero, and that arrival's own time in working samples."""
-    samples, rate = reading.samples - np.median(reading.samples), reading.sample_rate  # DC would start with a step
+    samples, rate = reading.samples, reading.sample_rate
     middle = max(int(np.argmax(np.abs(np.diff(samples)))) - round(LOOK_BACK_S * rate / 2), 0)
     power = np.roll(pulses.envelope(pulses.loaded(samples, middle, rate)[None]), SIZE // 4)
     noise = float(np.median(power[: SIZE // 32]))

@@ -1,83 +1,90 @@
 """Tell which kind of measurement a path holds, and read each response with its azimuth."""
 
-import re
-from collections.abc import Sequence
+import os
+from collections import defaultdict
 from pathlib import Path
 
+from wallsense.calibration.importing.names import HORIZONTAL, VERTICAL, angles_in, horizontal, words_in
 from wallsense.calibration.importing.read_sofa import read_sofa
-from wallsense.calibration.importing.read_text_export import read_text_export
-from wallsense.calibration.importing.reading import Reading, checked, unreadable
-from wallsense.drivers.files.audio import read_audio
+from wallsense.calibration.importing.read_text_export import is_export, read_text_export
+from wallsense.calibration.importing.reading import PolarSet, Reading, checked, unreadable
+from wallsense.drivers.files.audio import AUDIO_SUFFIXES, read_audio
+from wallsense.drivers.files.text import shortened
+from wallsense.dsp.errors import InputError
 
-AUDIO_SUFFIXES = (".wav", ".flac", ".rf64")
-TEXT_SUFFIXES = (".txt", ".frd", ".csv")
+USUAL_TEXT_SUFFIXES = (".txt", ".frd", ".csv")
+NO_MEASUREMENTS = ("readme", "notes", "license")
 MOST_FILES = 720
 MOST_SAMPLES = 40_000_000  # of a folder's files together
-ANGLE = re.compile(r"(-?)(\d+(?:[.,]\d+)?)\s*(°|deg)?", re.IGNORECASE)
-VERTICAL = re.compile(r"(?<![a-z])(v|ver|vert|vertical)[ _]?-?\d|(?<![a-z])(ver|vert|vertical)(?![a-z])", re.IGNORECASE)
-HORIZONTAL = re.compile(r"(?<![a-z])h[ _]?-?\d|(?<![a-z])(hor|horiz|horizontal)(?![a-z])", re.IGNORECASE)
 
 
-def read_directivity(path: Path) -> list[tuple[float, Reading]]:
-    """From a SOFA file, a HOLMImpulse export, or a folder of audio or text files with an angle in each name."""
-    if not path.exists():
+def read_directivity(path: Path, driver: int | None = None) -> PolarSet:
+    """From a SOFA file, a text export of all angles, or a folder of audio or text files with an angle in each name.
+
+    `driver` chooses among a SOFA file's, counting from 1.
+    """
+    if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises for a name that is too long
         raise unreadable(path, "there is no such file or folder.")
     if path.suffix.lower() == ".sofa" and not path.is_dir():
-        return [(azimuth_deg, checked(reading, path)) for azimuth_deg, reading in read_sofa(path)]
-    if path.is_dir():
-        files = _horizontal_files(path)
-        return list(zip(angles_in([file.stem for file in files], path), _read_each(files), strict=True))
+        return read_sofa(path, driver)
+    if driver is not None:
+        raise InputError("bad_usage", "--driver chooses among the drivers in a SOFA file. Leave it out.")
+    return _read_folder(path) if path.is_dir() else _read_file(path)
+
+
+def _read_file(path: Path) -> PolarSet:
     named = [] if path.suffix.lower() in AUDIO_SUFFIXES else read_text_export(path)
     if len(named) < 2:
         raise unreadable(path, "it holds one angle. Give the folder that holds one such file an angle.")
-    names = _horizontal([name for name, _ in named])
-    readings = [checked(reading, path) for name, reading in named if name in names]
-    return list(zip(angles_in(names, path), readings, strict=True))
+    if len(named) > MOST_FILES:
+        raise unreadable(path, f"it holds over {MOST_FILES} angles. Export the horizontal circle alone.")
+    kept, notes = horizontal([name for name, _ in named])
+    angles = angles_in([named[index][0] for index in kept], path)
+    return PolarSet([(angle, checked(named[i][1], path)) for angle, i in zip(angles, kept, strict=True)], notes)
 
 
-def angles_in(names: Sequence[str], path: Path) -> list[float]:
-    """Of the numbers in each name, the angle is the one marked as degrees, or else the one that varies."""
-    found = [ANGLE.findall(name) for name in names]
-    for name, numbers in zip(names, found, strict=True):
-        if not numbers:
-            raise unreadable(path, f"{name!r} has no angle in its name. Name it like 'speaker_030', or move it away.")
-    marked = [[number for number in numbers if number[2]] for numbers in found]
-    columns = list(zip(*(marked if all(marked) else found), strict=False))
-    varying = [column for column in columns if len(set(column)) > 1]
-    if len(varying) != 1 or (not all(marked) and len({len(numbers) for numbers in found}) > 1):
-        raise unreadable(
-            path, f"it is unclear which number is the angle in names like {names[-1]!r}. Mark it, as in '30deg'."
-        )
-    hyphens = all(sign for sign, _, _ in varying[0])  # before every number, a dash only parts it from the name
-    angles = [float(digits.replace(",", ".")) * (-1 if sign and not hyphens else 1) for sign, digits, _ in varying[0]]
-    if hyphens:
-        angles = [-angle if re.search(r"--\d", name) else angle for angle, name in zip(angles, names, strict=True)]
-    for index, angle in enumerate(angles):
-        if abs(angle) > 360:
-            raise unreadable(path, f"{names[index]!r} would be at {angle:g}°. Give angles in degrees, up to 360.")
-        if (other := angles.index(angle)) != index:
-            raise unreadable(path, f"{names[other]!r} and {names[index]!r} are both at {angle:g}°. Remove one.")
-    return angles
+def _read_folder(folder: Path) -> PolarSet:
+    files, notes = _measurement_files(folder)
+    circles = [file for file in files if HORIZONTAL.intersection(words_in(file.stem))]
+    if len(circles) == 1 and any(VERTICAL.intersection(words_in(file.stem)) for file in files):  # as Klippel exports
+        readings, own_notes = _read_file(circles[0])
+        return PolarSet(readings, [f"Of the folder's files, {shortened(circles[0].name)} was read.", *own_notes])
+    kept, plane_notes = horizontal([_name(file) for file in files])
+    files = [files[index] for index in kept]
+    angles = angles_in([_name(file) for file in files], folder)
+    return PolarSet(list(zip(angles, _read_each(files), strict=True)), [*notes, *plane_notes])
 
 
-def _horizontal(names: list[str]) -> list[str]:
-    """A set that marks some of its measurements as horizontal may hold a vertical circle too."""
-    if not any(HORIZONTAL.search(name) for name in names):
-        return names
-    return [name for name in names if HORIZONTAL.search(name) or not VERTICAL.search(name)]
-
-
-def _horizontal_files(folder: Path) -> list[Path]:
+def _measurement_files(folder: Path) -> tuple[list[Path], list[str]]:
+    """The audio files, or else the most numerous kind of text export, with a note if there is another kind."""
+    kinds: dict[str, list[Path]] = defaultdict(list)
     try:
-        files = sorted(file for file in folder.iterdir() if not file.name.startswith("."))
+        for file in sorted(folder.iterdir()):
+            if file.name[0] != "." and file.stem.lower() not in NO_MEASUREMENTS and file.is_file():
+                kinds[_kind(file)].append(file)
     except OSError as error:
         raise unreadable(folder, f"{error.strerror}.") from None
-    kinds = ([file for file in files if file.suffix.lower() in kind] for kind in (AUDIO_SUFFIXES, TEXT_SUFFIXES))
-    files = next((kind for kind in kinds if len(kind) > 1), [])
+    usual = {kind: kinds.pop(kind, []) for kind in ("audio", "text")}
+    others = [files for files in kinds.values() if any(map(is_export, files[:2]))]
+    texts = sorted([usual["text"], *others], key=len, reverse=True)
+    files, *unused = [usual["audio"], *texts] if len(usual["audio"]) > 1 else texts
     if not 1 < len(files) <= MOST_FILES:
         raise unreadable(folder, f"it must hold one WAV, FLAC or text file an angle, and at most {MOST_FILES}.")
-    kept = _horizontal([file.stem for file in files if file.stem.lower() not in ("readme", "notes", "license")])
-    return [file for file in files if file.stem in kept]
+    return files, [
+        f"Files like {shortened(files[0].name)} were read, and those like {shortened(kind[0].name)} passed over."
+        for kind in unused
+        if kind
+    ]
+
+
+def _kind(file: Path) -> str:
+    suffix = file.name.removeprefix(_name(file)).lower()
+    return "audio" if suffix in AUDIO_SUFFIXES else "text" if suffix in USUAL_TEXT_SUFFIXES else suffix
+
+
+def _name(file: Path) -> str:
+    """Less its suffix, unless that is part of a number, as in `box 22.5` or `box.030`."""
+    return file.name if file.suffix[1:2].isdigit() else file.stem
 
 
 def _read_each(files: list[Path]) -> list[Reading]:

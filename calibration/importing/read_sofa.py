@@ -1,12 +1,21 @@
 """Directivity in a SOFA file (AES69), as impulse responses or as transfer functions."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from wallsense.calibration.importing.reading import Reading, from_spectrum, unreadable
+from wallsense.calibration.importing.reading import (
+    NEEDED_BAND_HZ,
+    PolarSet,
+    Reading,
+    checked,
+    from_spectrum,
+    unreadable,
+)
+from wallsense.drivers.files.text import shortened
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import azimuth_of, speed_of_sound
@@ -17,29 +26,88 @@ HIGHEST_RING_DEG = 15.0  # the ring nearest the horizontal must be this near
 RING_WIDTH_DEG = 0.5
 SPARSE_RING = 8  # directions; a grid with no rings gives those within its own spacing of the horizontal
 FRONT, UP = (1.0, 0.0, 0.0), (0.0, 0.0, 1.0)
+MOST_DRIVERS = 16
+SHORTEST_SPECTRUM = 1024  # samples, so that even a short response has bins in the band
+HEAD_RELATED = re.compile("HRIR|HRTF|HRSOS|BRIR|Headphone|SimpleFreeField")
+HEAD_RADIUS_M = 0.15
+
+Ring = list[tuple[float, Reading]]
 
 
-def read_sofa(path: Path) -> list[tuple[float, Reading]]:
-    """The responses in the loudspeaker's horizontal plane, each with its azimuth."""
+def read_sofa(path: Path, driver: int | None = None) -> PolarSet:
+    """The responses in the loudspeaker's horizontal plane. `driver` counts from 1."""
     try:
         import sofar
     except ImportError:
         raise InputError("missing_extra", "SOFA files need sofar. Install it with: pip install sofar") from None
     try:
         with sofar.SofaStream(str(path)) as file:
-            return _ring(file, path)
+            return _chosen(_drivers(file, path), driver, path)
     except (OSError, AttributeError, ValueError, IndexError, TypeError, RuntimeError) as error:
         raise unreadable(path, f"it is no complete SOFA file ({error}).") from None
 
 
-def _ring(file: Any, path: Path) -> list[tuple[float, Reading]]:
+def _chosen(drivers: list[Ring], number: int | None, path: Path) -> PolarSet:
+    count = len(drivers)
+    if number is not None and not 1 <= number <= count:
+        raise InputError("bad_usage", f"--driver is {number}, but {path} holds {count}. They count from 1.")
+    if count == 1:
+        return PolarSet(drivers[0], [])
+    why = "as asked"
+    if number is None:
+        number = 1 + int(np.argmax([_power_in_band(ring) for ring in drivers]))
+        why = "as the loudest from {:g} to {:g} Hz. --driver N chooses another".format(*NEEDED_BAND_HZ)
+    note = f"The file holds {count} drivers, or sets of the same directions. Driver {number} is used, {why}."
+    return PolarSet(drivers[number - 1], [note])
+
+
+def _power_in_band(ring: Ring) -> float:
+    powers = []
+    for _, reading in ring:
+        size = max(len(reading.samples), SHORTEST_SPECTRUM)
+        hz = np.fft.rfftfreq(size, 1 / reading.sample_rate)
+        spectrum = np.fft.rfft(reading.samples, size)[(hz >= NEEDED_BAND_HZ[0]) & (hz <= NEEDED_BAND_HZ[1])]
+        powers.append(np.mean(np.abs(spectrum) ** 2))
+    return float(np.mean(powers))
+
+
+def _drivers(file: Any, path: Path) -> list[Ring]:
+    """A file holds several as emitters, or as measurements that repeat the same directions."""
     kind = file.GLOBAL_DataType
-    if kind not in ("FIR", "TF"):
+    if HEAD_RELATED.search(file.GLOBAL_SOFAConventions):
+        raise _head_related(path, f"its convention is {shortened(file.GLOBAL_SOFAConventions)}")
+    if kind not in ("FIR", "FIR-E", "TF"):
         raise unreadable(path, f"its data type is {kind!r}. Save it as GeneralFIR or FreeFieldDirectivityTF.")
-    measurements, receivers, length = (file.Data_IR if kind == "FIR" else file.Data_Real).shape
+    measurements, receivers, length, *more = (file.Data_Real if kind == "TF" else file.Data_IR).shape
     if measurements * receivers > MOST_DIRECTIONS:
         raise unreadable(path, f"it has over {MOST_DIRECTIONS:,} directions. Save the horizontal ring alone.")
-    rays = _rays(file, measurements, receivers)
+    rays, poses = _rays(file, measurements, receivers, path)
+    sets, emitters = _repeats(poses), range(more[0] if more else 1)
+    if len(sets) * len(emitters) > MOST_DRIVERS:
+        raise unreadable(path, f"it has over {MOST_DRIVERS} drivers, or sets of the same directions. Save one alone.")
+    rings = [[(rows[row], receiver) for row, receiver in _ring(rays[rows], path)] for rows in sets]
+    if sum(map(len, rings)) * len(emitters) * length > MOST_VALUES:
+        raise unreadable(path, f"its horizontal ring has over {MOST_VALUES:,} values. Shorten the responses.")
+    return [
+        [_at_one_metre(_reading(file, *place, emitter, path), rays[place], path) for place in ring]
+        for ring in rings
+        for emitter in emitters
+    ]
+
+
+def _repeats(poses: Floats) -> list[list[int]]:
+    """The measurements of each time round. A turntable that merely ends where it began has gone round once."""
+    visits: dict[bytes, list[int]] = {}
+    for row, pose in enumerate(poses.round(4) + 0.0):
+        visits.setdefault(pose.tobytes(), []).append(row)
+    rounds = min(map(len, visits.values()))
+    if rounds == 1:
+        return [list(range(len(poses)))]
+    return [[rows[number * len(rows) // rounds] for rows in visits.values()] for number in range(rounds)]
+
+
+def _ring(rays: Floats, path: Path) -> list[list[int]]:
+    """The places [measurement, receiver] of the ring nearest the horizontal, the nearest first."""
     lengths_m = np.linalg.norm(rays, axis=-1)
     heights_deg = np.degrees(np.arctan2(np.abs(rays[..., 2]), np.hypot(rays[..., 0], rays[..., 1])))
     heights_deg[lengths_m == 0] = 90
@@ -47,40 +115,58 @@ def _ring(file: Any, path: Path) -> list[tuple[float, Reading]]:
     places = np.argwhere(heights_deg <= min(limit_deg, HIGHEST_RING_DEG))
     if not len(places):
         raise unreadable(path, f"none of its directions is within {HIGHEST_RING_DEG:g}° of the horizontal.")
-    if len(places) * length > MOST_VALUES:
-        raise unreadable(path, f"its horizontal ring has over {MOST_VALUES:,} values. Shorten the responses.")
-
-    readings = []
-    for row, receiver in sorted(places.tolist(), key=lambda place: heights_deg[tuple(place)].round(1)):
-        reading, length_m = _reading(file, row, receiver, path), float(lengths_m[row, receiver])
-        start_s = reading.start_s - length_m / speed_of_sound(20.0)
-        at_one_metre = replace(reading, samples=reading.samples * length_m, start_s=start_s)
-        readings.append((azimuth_of(rays[row, receiver]), at_one_metre))
-    return readings
+    return sorted(places.tolist(), key=lambda place: heights_deg[tuple(place)].round(1))
 
 
-def _reading(file: Any, row: int, receiver: int, path: Path) -> Reading:
+def _at_one_metre(reading: Reading, ray: Floats, path: Path) -> tuple[float, Reading]:
+    length_m = float(np.linalg.norm(ray))
+    start_s = reading.start_s - length_m / speed_of_sound(20.0)
+    return azimuth_of(ray), checked(replace(reading, samples=reading.samples * length_m, start_s=start_s), path)
+
+
+def _head_related(path: Path, sign: str) -> InputError:
+    return unreadable(
+        path,
+        f"it is head-related ({sign}): it tells how a listener's ears hear, not how a loudspeaker radiates. "
+        "Give the loudspeaker's directivity, as GeneralFIR or FreeFieldDirectivityTF.",
+    )
+
+
+def _reading(file: Any, row: int, receiver: int, emitter: int, path: Path) -> Reading:
     if file.GLOBAL_DataType == "TF":
         values = _filled(file.Data_Real[row, receiver]) + 1j * _filled(file.Data_Imag[row, receiver])
         return from_spectrum(_filled(file.N[:]), values, path)
-    rates, delays = np.atleast_1d(_filled(file.Data_SamplingRate[:])), np.atleast_2d(_filled(file.Data_Delay[:]))
+    rates, delays = (
+        np.atleast_1d(_filled(file.Data_SamplingRate[:])),
+        np.atleast_3d(np.atleast_2d(_filled(file.Data_Delay[:]))),
+    )
     rate = float(rates[row % len(rates)])
-    start_s = float(delays[row % len(delays), receiver % delays.shape[1]]) / max(rate, 1)
-    return Reading(_filled(file.Data_IR[row, receiver]), rate, start_s)
+    start_s = float(delays[tuple(np.mod((row, receiver, emitter), delays.shape))]) / max(rate, 1)
+    samples = file.Data_IR[row, receiver, :, emitter] if file.Data_IR.ndim == 4 else file.Data_IR[row, receiver]
+    return Reading(_filled(samples), rate, start_s)
 
 
-def _rays(file: Any, measurements: int, receivers: int) -> Floats:
-    """From the loudspeaker to each microphone, in the loudspeaker's frame: [measurements, receivers, 3]."""
+def _rays(file: Any, measurements: int, receivers: int, path: Path) -> tuple[Floats, Floats]:
+    """From the loudspeaker to each microphone, in the loudspeaker's frame: [measurements, receivers, 3].
+
+    With them comes each measurement's pose [measurements, ...], which is the same for two drivers of one cabinet.
+    """
     listener, source = _vectors(file, "ListenerPosition"), _vectors(file, "SourcePosition")
-    source_axes = _axes(file, "Source")
-    if np.ptp(source, 0).any() and not np.ptp(source_axes, 0).any() and not np.ptp(listener, 0).any():
-        # As for a head: the microphone stays at the origin, and the source's position stands for the direction.
-        return np.broadcast_to((source - listener)[:, None], (measurements, receivers, 3))
+    source_axes, listener_axes = _axes(file, "Source"), _axes(file, "Listener")
+    source_moves = np.ptp(source, 0).any() and not np.ptp(source_axes, 0).any() and not np.ptp(listener, 0).any()
+    if source_moves and receivers == 1:  # the microphone stays at the origin, and the source's place is the direction
+        rays = np.broadcast_to((source - listener)[:, None], (measurements, 1, 3))
+        return rays, rays
     offsets = _filled(file.ReceiverPosition[:])
     offsets = np.moveaxis(offsets, 2, 0) if offsets.ndim == 3 else offsets[None]
-    microphones = listener[:, None] + _cartesian(offsets, file.ReceiverPosition_Type) @ _axes(file, "Listener")
+    offsets = _cartesian(offsets, file.ReceiverPosition_Type)
+    if receivers == 2 and (source_moves or np.ptp(listener_axes, 0).any()) and np.abs(offsets).max() < HEAD_RADIUS_M:
+        raise _head_related(path, "two receivers side by side, with the source going round them")
+    microphones = listener[:, None] + offsets @ listener_axes
     rays = (microphones - source[:, None]) @ source_axes.transpose(0, 2, 1)
-    return np.broadcast_to(rays, (measurements, receivers, 3))
+    parts = (listener, source_axes, listener_axes, offsets)
+    poses = np.hstack([np.broadcast_to(part.reshape(len(part), -1), (measurements, part[0].size)) for part in parts])
+    return np.broadcast_to(rays, (measurements, receivers, 3)), poses
 
 
 def _axes(file: Any, owner: str) -> Floats:

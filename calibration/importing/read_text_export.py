@@ -1,54 +1,70 @@
-"""The text that HOLMImpulse and REW export."""
+"""The text that measuring programs export: HOLMImpulse's and REW's impulse responses, or anyone's spectra."""
 
 import re
 from pathlib import Path
 
 import numpy as np
 
-from wallsense.calibration.importing.reading import Reading, from_spectrum, unreadable
+from wallsense.calibration.importing.number_table import COMMENT, Dialect, Line, NumberTable, find_table, numbered_lines
+from wallsense.calibration.importing.read_spectra import FREQUENCY_TITLE, read_spectra
+from wallsense.calibration.importing.reading import Reading, unreadable
 from wallsense.drivers.files.text import read_text
-from wallsense.dsp.arrays import Floats
+from wallsense.dsp.errors import InputError
 
 LIMIT_BYTES = 64 << 20
+LONGEST_LINE = 1 << 15  # characters: 720 angles in pairs of columns fit
 NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
-STARTS_AS_NUMBER = re.compile(rf'"?{NUMBER}"?(?:[\s;,]|$)')
-IN_HEADER = re.compile(r'^"?(#[#\s]|#$|\*)|//|freq|sample', re.IGNORECASE)
 REW_FIELD = re.compile(rf'"?({NUMBER})\s*//\s*([\w ]*\w)')
-
-Line = tuple[int, str]  # its number in the file, and its text
+REW_MARK = "// sample interval"
 
 
 def read_text_export(path: Path) -> list[tuple[str, Reading]]:
     """Each response in the file with its name, which is empty unless the file can hold several."""
-    text = read_text(path, LIMIT_BYTES).replace("\N{MINUS SIGN}", "-")
-    lines = [(number, line.strip()) for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t;,"')]
-    first = next((i for i, (_, line) in enumerate(lines) if STARTS_AS_NUMBER.match(line) and "//" not in line), None)
-    if first is None:
-        raise unreadable(path, "it holds no rows of numbers. Give a text export of HOLMImpulse or REW.")
-    while first and not IN_HEADER.search(lines[first - 1][1]):  # a damaged first row is still a row
-        first -= 1
-    header = [line for _, line in lines[:first]]
-    rows = [line for line in lines[first:] if line[1][0] not in "#*"]
-    if any("// sample interval" in line.lower() for line in header):
-        return [("", _rew_impulse(header, rows, path))]
-    if any(re.search(r"samplerate\s*:", line, re.IGNORECASE) for line in header) and not _is_spectrum(header):
-        return _holm_impulses(header, rows, path)
-    if _is_spectrum(header) or path.suffix.lower() == ".frd":
-        return [("", _frequency_response(rows, path))]
-    raise unreadable(path, "its header is neither HOLMImpulse's nor REW's. Export it again, with the header.")
+    lines = _lines(path)
+    if _is_rew_impulse(lines):
+        return [("", _rew_impulse(lines, path))]
+    if (table := find_table(lines, path)) is None:
+        raise unreadable(path, "it holds no rows of numbers. Give a text export of HOLMImpulse, REW or Klippel.")
+    if not any(
+        row and FREQUENCY_TITLE.search(row[0]) for row in table.titles()[-2:] if not re.search(r"\d", "".join(row[:2]))
+    ):
+        if any(re.search(r"samplerate\s*:", line, re.IGNORECASE) for line in table.header):
+            return _holm_impulses(table)
+        if len(table.rows) > 1 and (np.diff(table.columns(1)) == 1).all() and path.suffix.lower() != ".frd":
+            raise unreadable(path, "it counts samples, but its header is not HOLMImpulse's. Export it with the header.")
+    return read_spectra(table)
 
 
-def _is_spectrum(header: list[str]) -> bool:
-    return bool(header) and "freq" in header[-1].lower()
+def is_export(path: Path) -> bool:
+    """Whether a file of unknown suffix is text with rows of numbers."""
+    try:
+        lines = _lines(path)
+    except InputError:
+        return False
+    table = find_table(lines, path)
+    return _is_rew_impulse(lines) or (table is not None and len(table.dialect.numbers(table.rows[-1][1])) > 1)
 
 
-def _holm_impulses(header: list[str], rows: list[Line], path: Path) -> list[tuple[str, Reading]]:
+def _lines(path: Path) -> list[Line]:
+    lines = numbered_lines(read_text(path, LIMIT_BYTES))
+    for number, line in lines:
+        if len(line) > LONGEST_LINE:
+            raise unreadable(path, f"line {number} has over {LONGEST_LINE:,} characters. Give a text export.")
+    return lines
+
+
+def _is_rew_impulse(lines: list[Line]) -> bool:
+    return any(REW_MARK in line.lower() for _, line in lines)
+
+
+def _holm_impulses(numbers: NumberTable) -> list[tuple[str, Reading]]:
     """A column of sample numbers, then one a measurement, headed like `3 (H15)`."""
+    header, rows, path = numbers.header, numbers.rows, numbers.path
     text = "\n".join(header)
     rate = re.search(rf"samplerate\s*:\s*({NUMBER})", text, re.IGNORECASE)
-    table = _table(rows, path)
-    if rate is None or table.shape[1] < 2:
-        raise unreadable(path, "it lacks the sample rate, or the column of sample numbers. Export it again.")
+    table = numbers.columns(numbers.width).T
+    if rate is None:
+        raise unreadable(path, "it lacks the sample rate. Export it again.")
     broken = np.flatnonzero(np.diff(table[:, 0]) != 1)
     if len(broken):
         raise unreadable(path, f"the sample numbers do not count on at line {rows[broken[0] + 1][0]}.")
@@ -66,11 +82,14 @@ def _holm_impulses(header: list[str], rows: list[Line], path: Path) -> list[tupl
     return [(name, Reading(column, sample_rate, start_s)) for name, column in zip(names, table.T[1:], strict=True)]
 
 
-def _rew_impulse(header: list[str], rows: list[Line], path: Path) -> Reading:
+def _rew_impulse(lines: list[Line], path: Path) -> Reading:
     """One sample a line, under header lines like `2.08E-5 // Sample interval (seconds)`."""
+    first = 1 + max(index for index, (_, line) in enumerate(lines) if REW_MARK in line.lower() or REW_FIELD.match(line))
+    header = [line for _, line in lines[:first]]
     fields = {match[2].lower(): _number(match[1]) for line in header if (match := REW_FIELD.match(line))}
-    samples = _table([(number, line.strip('";,').replace(",", ".")) for number, line in rows], path)
-    if samples.shape[1] != 1 or not fields.get("sample interval", 0) > 0:
+    rows = [(number, line.strip('";,').replace(",", ".")) for number, line in lines[first:] if not COMMENT.match(line)]
+    samples = NumberTable(path, header, rows, Dialect(" ", "."), width=1).columns(1)[0]
+    if not fields.get("sample interval", 0) > 0:
         raise unreadable(path, "REW writes a positive sample interval, then one sample a line. Export it again.")
     if len(samples) < fields.get("response length", 0):
         raise unreadable(
@@ -80,41 +99,7 @@ def _rew_impulse(header: list[str], rows: list[Line], path: Path) -> Reading:
     gain = fields.get("peak value before normalisation", 1.0) if "ir is normalised" in remarks else 1.0
     gain *= 10 ** (np.clip(fields.get("data offset", 0.0), -200, 200) / 20)
     timed = "ir is the min phase version" not in remarks
-    return Reading(samples[:, 0] * gain, 1 / fields["sample interval"], fields.get("start time", 0.0), timed)
-
-
-def _frequency_response(rows: list[Line], path: Path) -> Reading:
-    """Hertz, decibels and, if there is a third column, degrees."""
-    table = _table(rows, path)
-    if table.shape[1] not in (2, 3):
-        raise unreadable(
-            path,
-            f"it has {table.shape[1]} columns, not frequency, level and phase. With decimal commas, export with "
-            "semicolons or tabs between the columns.",
-        )
-    phases = np.radians(table[:, 2]) if table.shape[1] == 3 else 0.0
-    return from_spectrum(table[:, 0], np.exp(np.clip(table[:, 1], -300, 300) * np.log(10) / 20 + 1j * phases), path)
-
-
-def _table(rows: list[Line], path: Path) -> Floats:
-    """A comma is decimal unless nothing else parts the columns."""
-    sample = rows[len(rows) // 2][1]
-    commas_part = not re.search(r"[;\t]|[^,]\s", sample) and not re.search(r'"[^",]*,\d[^",]*"', sample)
-    separator = re.compile(r"[\s,]+" if commas_part else r'"\s*,\s*"?|,"|,\s+|[\s;]+')
-    table: list[list[float]] = []
-    for number, line in rows:
-        cells = [cell.strip('"') for cell in separator.split(line.strip('";,\t '))]
-        try:
-            table.append([_number(cell) for cell in cells if cell])
-        except ValueError:
-            raise unreadable(path, f"line {number} is not a row of numbers: {line[:60]!r}.") from None
-        if len(table[-1]) != len(table[0]):
-            raise unreadable(path, f"line {number} has {len(table[-1])} columns, and the first row {len(table[0])}.")
-    values = np.array(table)
-    damaged = np.flatnonzero(~np.isfinite(values).all(1))
-    if len(damaged):
-        raise unreadable(path, f"line {rows[damaged[0]][0]} holds a value that is not a number.")
-    return values
+    return Reading(samples * gain, 1 / fields["sample interval"], fields.get("start time", 0.0), timed)
 
 
 def _number(text: str) -> float:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,11 @@ class Reading:
     sample_rate: float
     start_s: float = 0.0  # the time of its first sample
     timed: bool = True  # False if the file gave no usable phase
+
+
+class PolarSet(NamedTuple):
+    readings: list[tuple[float, Reading]]  # each with its azimuth
+    notes: list[str]  # of what was chosen or passed over
 
 
 def unreadable(path: Path, problem: str) -> InputError:

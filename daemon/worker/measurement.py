@@ -16,7 +16,7 @@ from wallsense.drivers.cards.errors import SILENT_CODES
 from wallsense.drivers.cards.lock import card_lock
 from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
@@ -26,8 +26,19 @@ if TYPE_CHECKING:
 CARD_PATIENCE_S = 3.0  # outlasts someone else's single sweep, but not a calibration
 
 
+def check_calibration(config: Config, profile: Profile) -> None:
+    """Raises InputError if the profile was not calibrated on the kind of device that the config names."""
+    if profile.virtual and config.audio.backend != "virtual":
+        raise InputError(
+            "virtual_calibration",
+            f"{config.profile} was calibrated in the virtual room, but {config.path} names a real sound card. "
+            "Run wallsense calibrate on the real device.",
+        )
+
+
 def open_backend(config: Config, profile: Profile, closing: ExitStack | None = None) -> AudioBackend:
     """`closing` is as for `PortAudioBackend`."""
+    check_calibration(config, profile)
     if config.audio.backend == "virtual":
         return _VirtualCard(config, profile)
     from wallsense.drivers.cards.portaudio.backend import PortAudioBackend

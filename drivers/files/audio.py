@@ -9,10 +9,12 @@ import soundfile
 
 from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.text import open_file, read_to_end
+from wallsense.drivers.files.wav_length import finished
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.resampling import resample
 
+AUDIO_SUFFIXES = (".wav", ".flac", ".rf64", ".w64", ".bwf", ".aif", ".aiff", ".caf")  # for telling them in a folder
 LIMIT_BYTES = 256 << 20
 LIMIT_S = 120.0
 LIMIT_SAMPLES = 40_000_000  # over all channels: 160 MB once loaded, however well the file is compressed
@@ -32,7 +34,7 @@ def read_audio(path: str | Path, sample_rate: int | None = None) -> Audio:
     with open_file(path, LIMIT_BYTES) as file:
         source = file if file.seekable() else io.BytesIO(read_to_end(file, path, LIMIT_BYTES))
         try:
-            with soundfile.SoundFile(_Nameless(source)) as sound:
+            with soundfile.SoundFile(_Nameless(finished(source))) as sound:
                 _check_header(path, sound)
                 frames, own_rate = sound.read(dtype="float32", always_2d=True), sound.samplerate
         except soundfile.LibsndfileError as error:
@@ -43,12 +45,6 @@ def read_audio(path: str | Path, sample_rate: int | None = None) -> Audio:
         raise InputError("bad_audio", f"The header of {path} lists no samples. Let the recorder finish the file.")
     rate = sample_rate or own_rate
     return Audio(resample(np.ascontiguousarray(frames.T), own_rate, rate), rate)
-
-
-def read_excitation(path: Path, sample_rate: int | None = None) -> Audio:
-    """What a single loudspeaker played, as one row: the mix of the file's channels."""
-    samples, rate = read_audio(path, sample_rate)
-    return Audio(samples.mean(0, keepdims=True), rate)
 
 
 def write_audio(path: Path, samples: Floats, sample_rate: int) -> None:

@@ -1,12 +1,17 @@
 """A report from a file that a program saved or a person typed. Free of numpy."""
 
+import difflib
 import json
 import re
+from dataclasses import MISSING, fields, is_dataclass
+from operator import itemgetter
 from pathlib import Path
-from typing import Any
+from types import NoneType, UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 from wallsense.drivers.files.text import read_text, shortened
-from wallsense.drivers.files.toml_table import Table, is_number
+from wallsense.drivers.files.toml_table import Limits, Table
+from wallsense.dsp.bass.bands import FREQUENCY_RANGE_HZ, GAIN_RANGE_DB, MOST_BANDS, SD_RANGE_DB, BassBand
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import REPORT_FORMAT, Report, Surface, Wall
 
@@ -15,6 +20,24 @@ MOST_BOUNDARIES = 16  # of walls, and of surfaces
 DISTANCE_RANGE_M = (0.01, 10.0)  # a larger number is in centimetres or millimetres
 AZIMUTH_RANGE_DEG = (-360.0, 720.0)
 SHARE = (0.0, 1.0)
+MOST_ITEMS = 720  # of any other list
+ANY_SIZE = (-1e6, 1e6)  # for a number that LIMITS does not name
+LIMITS: dict[tuple[type, str], Limits] = {
+    (Wall, "distance_m"): DISTANCE_RANGE_M,
+    (Wall, "azimuth_deg"): AZIMUTH_RANGE_DEG,
+    (Wall, "reflectance"): SHARE,
+    (Wall, "confidence"): SHARE,
+    (Surface, "if_below_m"): DISTANCE_RANGE_M,
+    (Surface, "if_above_m"): DISTANCE_RANGE_M,
+    (Surface, "reflectance"): SHARE,
+    (Surface, "confidence"): SHARE,
+    (BassBand, "frequency_hz"): FREQUENCY_RANGE_HZ,
+    (BassBand, "gain_db"): GAIN_RANGE_DB,
+    (BassBand, "gain_sd_db"): SD_RANGE_DB,
+}
+WRAPPED_IN = ("anchor", "outcome")  # result.json holds the report that the service's filter is for as its anchor
+ENVELOPE = ("format", "source", "placement", "true_walls")  # what our own messages add to a report
+NEAR_MISS = 0.75  # difflib's likeness: "reflection" for "reflectance" just passes
 EXAMPLE = '{"walls": [{"distance_m": 0.4, "azimuth_deg": 180}]}'
 JSON_HINTS = (
     (r":\s*-?\d+,\d", "Write decimals with a point."),
@@ -25,24 +48,84 @@ JSON_HINTS = (
 
 
 def read_report(path: Path) -> Report:
-    """The walls, the surfaces and the loudspeaker's position. Fields that are unknown or null are passed over."""
+    """From a report, the service's result.json or a saved take's measurement.json.
+
+    Fields that are null or unknown are passed over, unless they look like a slip for one that is absent.
+    """
     report = _table(_only_value(path), path, "")
+    for key in () if "walls" in report else WRAPPED_IN:
+        if key in report:
+            _check_format(report)
+            report = _table(report.values[key], path, key)
+            break
     if isinstance(error := report.values.get("error"), dict):
         cause = shortened(str(error.get("code")))
         raise InputError("bad_report", f"{path} holds a failed measurement ({cause}), so no walls. Measure again.")
-    if report.integer("format", REPORT_FORMAT) != REPORT_FORMAT:
-        raise report.wrong("format", f"a report of format {REPORT_FORMAT}, or update wallsense")
+    _check_format(report)
+    _check_spelling(report, Report, ENVELOPE)
     if "walls" not in report:
         raise report.error("walls", f"is missing. A report looks like {EXAMPLE}.")
-    position_m = report.values.get("loudspeaker_m", [0, 0, 0])
-    limits = (-DISTANCE_RANGE_M[1], DISTANCE_RANGE_M[1])
-    if not isinstance(position_m, list) or len(position_m) != 3 or not all(is_number(x, limits) for x in position_m):
+    values = _checked(report, Report)
+    position_m = values.get("loudspeaker_m", [0, 0, 0])
+    if len(position_m) != 3 or max(map(abs, position_m)) > DISTANCE_RANGE_M[1]:
         raise report.wrong("loudspeaker_m", "[x, y, z] in metres")
-    return Report(
-        walls=tuple(sorted(map(_wall, _items(report, "walls")), key=lambda wall: wall.distance_m)),
-        surfaces=tuple(map(_surface, _items(report, "surfaces"))),
-        loudspeaker_m=tuple(map(float, position_m)),
-    )
+    for key, most in (("walls", MOST_BOUNDARIES), ("surfaces", MOST_BOUNDARIES), ("bass", MOST_BANDS)):
+        if len(values.get(key, ())) > most:
+            raise report.wrong(key, f"a list of at most {most} objects")
+    for key, order in (("walls", "distance_m"), ("bass", "frequency_hz")):
+        values.get(key, []).sort(key=itemgetter(order))
+    for wall in values["walls"]:
+        wall["azimuth_deg"] %= 360
+    return Report.from_json(values)
+
+
+def _check_format(table: Table) -> None:
+    if table.integer("format", REPORT_FORMAT) != REPORT_FORMAT:
+        raise table.wrong("format", f"a report of format {REPORT_FORMAT}, or update wallsense")
+
+
+def _check_spelling(table: Table, kind: type, also_known: tuple[str, ...] = ()) -> None:
+    known = [field.name for field in fields(kind)]
+    for key in table.values:
+        near = [] if key in (*known, *also_known) else difflib.get_close_matches(key.lower(), known, 1, NEAR_MISS)
+        if near and near[0] not in table:
+            raise table.error(near[0], f"is missing, and {shortened(key)} is not a known key. Did you mean {near[0]}?")
+
+
+def _checked(table: Table, kind: type) -> dict[str, Any]:
+    """The table's values for the fields of a dataclass, each held to its annotation."""
+    hints, values = get_type_hints(kind), {}
+    if kind is Surface and "if_above_m" not in table:
+        table.require("if_below_m")
+    for field in fields(kind):
+        choices = get_args(hints[field.name]) if isinstance(hints[field.name], UnionType) else (hints[field.name],)
+        if field.name in table:
+            limits = LIMITS.get((kind, field.name), ANY_SIZE)
+            values[field.name] = _value(table, field.name, choices[0], limits)
+        elif field.default is MISSING and field.default_factory is MISSING:
+            if NoneType not in choices:
+                table.require(field.name)
+            values[field.name] = None
+    return values
+
+
+def _value(table: Table, key: str, kind: Any, limits: Limits) -> Any:
+    value = table.values[key]
+    if get_origin(kind) is tuple:
+        if not isinstance(value, list) or len(value) > MOST_ITEMS:
+            raise table.wrong(key, f"a list of at most {MOST_ITEMS} items")
+        named = {f"{key}[{index}]": item for index, item in enumerate(value)}
+        items = Table(named, named, table.file, "bad_report", table.name)
+        return [_value(items, name, get_args(kind)[0], limits) for name in named]
+    if isinstance(kind, type) and is_dataclass(kind):
+        inner = _table(value, table.file, f"{table.name}.{key}".lstrip("."))
+        _check_spelling(inner, kind)
+        return _checked(inner, kind)
+    if kind is bool:
+        return table.flag(key, None)
+    if kind in (float, int):
+        return (table.number if kind is float else table.integer)(key, None, limits)
+    return table.text(key, None, get_args(kind))
 
 
 def _only_value(path: Path) -> Any:
@@ -77,29 +160,3 @@ def _table(value: Any, path: Path, name: str) -> Table:
         raise InputError("bad_report", f"{path}: {name or 'the report'} is no object. A report looks like {EXAMPLE}.")
     given = {key: item for key, item in value.items() if item is not None}
     return Table(given, given, path, "bad_report", name)
-
-
-def _items(report: Table, key: str) -> list[Table]:
-    items = report.values.get(key, [])
-    if not isinstance(items, list) or len(items) > MOST_BOUNDARIES:
-        raise report.wrong(key, f"a list of at most {MOST_BOUNDARIES} objects")
-    return [_table(item, report.file, f"{key}[{index}]") for index, item in enumerate(items)]
-
-
-def _wall(wall: Table) -> Wall:
-    wall.require("distance_m", "azimuth_deg")
-    return Wall(
-        wall.number("distance_m", 0.0, DISTANCE_RANGE_M),
-        wall.number("azimuth_deg", 0.0, AZIMUTH_RANGE_DEG) % 360,
-        wall.number("reflectance", 1.0, SHARE),
-    )
-
-
-def _surface(surface: Table) -> Surface:
-    if "if_above_m" not in surface:
-        surface.require("if_below_m")
-    return Surface(
-        surface.number("if_below_m", None, DISTANCE_RANGE_M),
-        surface.number("if_above_m", None, DISTANCE_RANGE_M),
-        surface.number("reflectance", 1.0, SHARE),
-    )

@@ -5,12 +5,19 @@ import os
 import re
 import tomllib
 import unicodedata
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from wallsense.dsp.errors import InputError
 
 TOML_LIMIT_BYTES = 64 << 10  # a profile of 64 microphones takes 4 kB
+TOML_LIMIT_DEPTH = 16  # of brackets, and of a dotted key's parts: the parser's cost grows as their square
+TOML_STRING_OR_COMMENT = re.compile(  # one that is left open runs to the end, so the search never starts over
+    r'"{3}(?:[^"\\]|\\.?|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.?)*+"?|'
+    r"'{3}(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*",
+    re.DOTALL,
+)
 SHOWN_CHARACTERS = 80  # of a user's line or value, in a message
 BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -63,9 +70,15 @@ def read_text(path: Path, limit_bytes: int) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text, guessed = _read(path, TOML_LIMIT_BYTES)
+    if _is_nested_too_deeply(text):
+        raise InputError(
+            "bad_toml",
+            f"{path} is nested too deeply: the limit is {TOML_LIMIT_DEPTH} levels of brackets or of dotted keys. "
+            "Check that it is the file you meant.",
+        )
     try:
         values = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         raise InputError("bad_toml", f"{path} is not valid TOML: {_explain(error, text)}") from None
     if guessed and not repr(values).isascii():  # in a comment, a wrongly guessed letter does no harm
         raise InputError("bad_encoding", f"{path} has accented text in an unknown code page. Save it as UTF-8.")
@@ -109,10 +122,17 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def _is_nested_too_deeply(text: str) -> bool:
+    bare = TOML_STRING_OR_COMMENT.sub(lambda found: "" if found[0][0] == "#" else "_", text)
+    depths = accumulate(1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
+    long_key = re.search(rf"(?:\.[\w \t-]++){{{TOML_LIMIT_DEPTH}}}", bare)
+    return bool(long_key) or max(depths, default=0) > TOML_LIMIT_DEPTH
+
+
 def _explain(error: Exception, text: str) -> str:
     place = re.search(r"at line (\d+)", str(error))
     if not place and "end of document" not in str(error):
-        return "it is nested too deeply, or holds too long a number."
+        return "it holds too long a number."
     line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
     hints = [] if "overwrite" in str(error) else [hint for pattern, hint in TOML_HINTS if re.search(pattern, line)]
     return f"{printable(str(error))}, in `{shortened(line.strip())}`. {hints[0] if hints else 'Mend that line.'}"

@@ -24,7 +24,7 @@ class Table:
     """
 
     def __init__(self, values: Mapping[str, Any], keys: Collection[str], file: Path, code: str, name: str = "") -> None:
-        self.values, self.file, self._code = values, file, code
+        self.values, self.file, self.name, self._code = values, file, name, code
         self._prefix = f"{name}." if name else ""
         for key in values:
             if key not in keys:
