@@ -22,12 +22,14 @@ class Responses:
         passband: The gain, 0 to 1, with which they hold the room's true response, at even steps from 0 Hz
             to half the sample rate. None means all of it.
         recorded_latency: The largest latency, in samples, at which the recording holds all that was played.
+        bin_gains: `passband` for each bin of the samples' spectrum, which the bass needs.
     """
 
     samples: Floats
     sample_rate: int
     passband: Floats | None = None
     recorded_latency: int | None = None
+    bin_gains: Floats | None = None
 
 
 def deconvolve(take: Take) -> Responses:
@@ -47,7 +49,8 @@ def deconvolve(take: Take) -> Responses:
     recording = take.recording.astype(np.float32, copy=False)
     spectra = fft.rfft(recording - recording.mean(1, keepdims=True), size)
     spectra *= excitation.conj() * scale
-    return Responses(fft.irfft(spectra, size), take.sample_rate, _band_means(power * scale, bands), recorded - played)
+    gains = power * scale
+    return Responses(fft.irfft(spectra, size), take.sample_rate, _band_means(gains, bands), recorded - played, gains)
 
 
 def _band_means(values: Floats, bands: Floats) -> Floats:

@@ -8,11 +8,15 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.capsules import check_direct_sound, faulty_capsules, noise_levels
+from wallsense.dsp.preprocessing.continuity import check_continuity
+from wallsense.dsp.preprocessing.direct_sound import DirectSound
 from wallsense.dsp.preprocessing.directivity import Polar
-from wallsense.dsp.preprocessing.segment import SIZE, Segment, resized
-from wallsense.dsp.preprocessing.templates import Templates, expect, learn_from
-from wallsense.dsp.preprocessing.timing import DirectSound, find_direct_sound
-from wallsense.dsp.preprocessing.weighting import bandwidth_hz, check_bandwidth, design_weighting
+from wallsense.dsp.preprocessing.segment import SIZE, Segment, delay, resized
+from wallsense.dsp.preprocessing.signal_chain import chain_warnings, equalised
+from wallsense.dsp.preprocessing.templates import Templates, learn_from, make_templates
+from wallsense.dsp.preprocessing.timing import find_direct_sound
+from wallsense.dsp.preprocessing.uncalibrated import guess_direct_sound
+from wallsense.dsp.preprocessing.weighting import bandwidth_hz, check_bandwidth, design_weighting, smooth, useful_band
 
 LEAST_SPAN_SHARE = 0.3  # of the whole array's narrowest span, for the microphones that are left
 CUT_TOLERANCE_S = 0.05  # the two ends of a sweep lie outside the band that is used
@@ -25,12 +29,15 @@ class Alignment:
     segment: Segment
     device: DeviceModel  # with the microphones that are in use
     responses: Complexes  # [microphones, BINS]
-    direct_path: Complexes  # [microphones, BINS], as expected
+    direct_path: Complexes  # [microphones, BINS], in free field
     polar: Polar
     weighting: Complexes  # [SHORT_BINS]; none of the above has been through it
     noise: float  # rms, once weighted
     samples_per_m: float
     warnings: tuple[str, ...]
+    on_table: Complexes | None = None  # [microphones, BINS]: the direct path on a bare table, if that was calibrated
+    stands_on_table: bool = False  # whether `on_table` fits the responses better than `direct_path`
+    chain_filter: Complexes | None = None  # [BINS]: a filter that the calibration lacks. It has been divided out
 
     @property
     def model_weighting(self) -> Complexes:
@@ -41,20 +48,25 @@ class Alignment:
 def align(segment: Segment, device: DeviceModel, speed_of_sound: float) -> Alignment:
     """Time and scale the responses by their direct sound, leaving out any microphone that is at fault."""
     samples_per_m = segment.rate / speed_of_sound
-    expected, weighting, direct, faults = _listen(segment, device, samples_per_m)
+    expected, weighting, direct, faults = _time_direct_sound(segment, device, samples_per_m)
+    kept = list(range(len(device.microphones_m)))
     if faults:
         kept = _remaining(device, faults)
         segment, device = replace(segment, spectra=segment.spectra[kept]), device.keeping(kept)
-        expected, weighting, direct, _ = _listen(segment, device, samples_per_m)
+        expected, weighting, direct, _ = _time_direct_sound(segment, device, samples_per_m)
     if segment.missing_s > CUT_TOLERANCE_S:
         raise MeasurementError(
             "short", f"The recording lacks {segment.missing_s:.2f} s of what was played. Start sooner, and end later."
         )
     calibrated = device.calibration.direct_path is not None
     if calibrated:
-        check_direct_sound(direct)
-    signs = np.sign(direct.gains if calibrated else np.full_like(direct.gains, direct.gains.sum()))
-    scaled = segment.spectra * (signs / np.median(np.abs(direct.gains))).astype(np.float32)[:, None]
+        check_continuity(segment.spectra * direct.alignment() * delay(-expected.flights), useful_band(segment))
+        check_direct_sound(direct, device.microphones_m, useful_band(segment) * segment.passband)
+    if direct.chain_filter is not None:
+        segment = equalised(segment, direct.chain_filter)
+        weighting = design_weighting(segment, expected.polar.shapes.mean(1))
+    signs = np.sign(direct.gains)
+    scaled = segment.spectra * (signs / direct.level).astype(np.float32)[:, None]
     responses = scaled * direct.alignment()
     if not calibrated:
         expected = learn_from(responses, expected, segment, device)
@@ -63,23 +75,42 @@ def align(segment: Segment, device: DeviceModel, speed_of_sound: float) -> Align
     warnings = _calibration_warnings(device)
     warnings += [f"Microphone {index} is {fault}, and was left out." for index, fault in faults.items()]
     warnings += ["The microphones differ in polarity. This was corrected."] if np.ptp(signs) else []
-    noise = float(np.sqrt(np.mean(noise_levels(scaled * resized(weighting, SIZE)) ** 2)))
+    warnings += chain_warnings(direct, segment, kept)
     return Alignment(
-        segment, device, responses, expected.direct_path, expected.polar, weighting, noise, samples_per_m, (*warnings,)
+        segment=segment,
+        device=device,
+        responses=responses,
+        direct_path=expected.direct_path,
+        polar=expected.polar,
+        weighting=weighting,
+        noise=float(np.sqrt(np.mean(noise_levels(scaled * resized(weighting, SIZE)) ** 2))),
+        samples_per_m=samples_per_m,
+        warnings=tuple(warnings),
+        on_table=expected.on_table,
+        stands_on_table=expected.fits_table(responses, weighting, segment.passband),
+        chain_filter=direct.chain_filter,
     )
 
 
-def _listen(
+def _time_direct_sound(
     segment: Segment, device: DeviceModel, samples_per_m: float
 ) -> tuple[Templates, Complexes, DirectSound, dict[int, str]]:
+    """The templates, the weighting, the fit, and what is wrong with each microphone that must be left out."""
     calibrated = device.calibration.direct_path is not None
-    expected = expect(segment, device, samples_per_m)
+    expected = make_templates(segment, device, samples_per_m)
     weighting = design_weighting(segment, expected.polar.shapes.mean(1))
     weighted = segment.spectra * resized(weighting, SIZE)
     template = expected.direct_path * resized(weighting * segment.passband, SIZE)
-    direct = find_direct_sound(weighted, template, expected.flights, exact=calibrated)
-    check_bandwidth(bandwidth_hz(segment, expected.polar.shapes * weighting))
-    return expected, weighting, direct, faulty_capsules(direct, noise_levels(weighted), calibrated)
+    pulses = expected.polar.shapes * weighting
+    if calibrated:
+        band = smooth(np.sqrt(np.mean(np.abs(pulses * segment.passband) ** 2, (0, 1))))
+        played = resized(segment.passband.astype(np.complex64), SIZE)
+        direct = find_direct_sound(segment.spectra, expected.direct_sounds * played, band)
+    else:
+        direct = guess_direct_sound(weighted, template, expected.flights)
+    check_bandwidth(bandwidth_hz(segment, pulses))
+    peak = direct.level * float(np.median(np.linalg.norm(template, axis=1))) / np.sqrt(SIZE)
+    return expected, weighting, direct, faulty_capsules(direct, noise_levels(weighted), peak, calibrated)
 
 
 def _remaining(device: DeviceModel, faults: dict[int, str]) -> list[int]:

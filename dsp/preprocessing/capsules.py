@@ -5,17 +5,18 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.preprocessing.direct_sound import DirectSound
 from wallsense.dsp.preprocessing.segment import SHORT, SIZE, STRONGEST
-from wallsense.dsp.preprocessing.timing import DirectSound
 
 GAIN_RANGE = (0.25, 4.0)  # beside the median capsule: ±12 dB is no tolerance, but a fault
 UNCALIBRATED_GAIN_RANGE = (0.04, 25.0)  # a directional loudspeaker alone spreads them by 20 dB
 NOISY_RATIO = 5.0  # of rms noise, beside the median capsule
 HARMLESS_NOISE = 3e-4  # rms beside the direct sound
-LEAST_LIKENESS, SOUND_LIKENESS = 0.7, 0.9  # of one capsule's direct sound to its calibration, and of the others'
-LEAST_COHERENCE = 0.8  # of all together
-ROTATED_RATIO, LEAST_ROTATED_MISFIT = 4.0, 0.003  # a rotation that fits this much better is no accident
-ROUGH_BAND_ERROR = 0.9  # nepers and radians, in one band beside the others: 8 dB, or 50°
+MOST_UNEXPLAINED = 0.2  # of the direct sound's first cycle, where it is heard best: a bookcase leaves 0.04
+ODD_ONE_OUT, WELL_EXPLAINED = 0.3, 0.002  # the same for one microphone, and for all the others
+WIDEST_TONE_DB = 24.0  # from a filter's weakest band to its strongest: tone controls reach ±12 dB
+SAME_GROUP = 0.15  # samples, between channels that share a converter
+PLANE_SHARE = 0.85  # of the lags' variance: three converters round a ring reach 0.75
 
 
 def noise_levels(spectra: Complexes) -> Floats:
@@ -25,50 +26,61 @@ def noise_levels(spectra: Complexes) -> Floats:
     return levels
 
 
-def faulty_capsules(direct: DirectSound, noise: Floats, calibrated: bool) -> dict[int, str]:
-    """What is wrong with each microphone that must be left out."""
+def faulty_capsules(direct: DirectSound, noise: Floats, peak: float, calibrated: bool) -> dict[int, str]:
+    """What is wrong with each microphone that must be left out. `peak` is the direct sound's, in the noise's unit."""
     gains = np.abs(direct.gains) / (np.median(np.abs(direct.gains)) + 1e-30)
     least, most = GAIN_RANGE if calibrated else UNCALIBRATED_GAIN_RANGE
     faults = {}
     for index in range(len(gains)):
-        if noise[index] > max(NOISY_RATIO * np.median(noise), HARMLESS_NOISE * np.median(direct.sizes)):
+        if noise[index] > max(NOISY_RATIO * np.median(noise), HARMLESS_NOISE * peak):
             faults[index] = "noisy"
         elif gains[index] < least:
             faults[index] = "dead"
         elif gains[index] > most:
             faults[index] = "far too loud"
-        elif calibrated and direct.likeness[index] < LEAST_LIKENESS and np.median(direct.likeness) > SOUND_LIKENESS:
+        elif direct.unexplained[index] > ODD_ONE_OUT and np.sort(direct.unexplained)[-2] < WELL_EXPLAINED:
             faults[index] = "unlike its calibration"
     return faults
 
 
-def check_direct_sound(direct: DirectSound) -> None:
-    """Raise unless the direct sound is the calibrated one. Near echoes are still in it, so the limits are wide."""
-    misfits = 1 - direct.coherences
-    if misfits[0] > max(ROTATED_RATIO * misfits.min(), LEAST_ROTATED_MISFIT):
+def check_direct_sound(direct: DirectSound, microphones_m: Floats, band: Floats) -> None:
+    """Raise unless the direct sound is the calibrated one. A near surface spares its start on some microphone."""
+    if direct.order is not None:
         raise MeasurementError(
             "profile_mismatch",
-            f"The direct sound fits the profile better with the channels rotated by {misfits.argmin()}. "
-            "Check the channel order, and name the board's loopback channels in the profile.",
+            f"The channels sound like microphones {', '.join(map(str, direct.order))} of the profile. Check the "
+            "channel order, and name the board's loopback channels in the profile.",
         )
-    if direct.coherences[0] < LEAST_COHERENCE:
-        raise MeasurementError(
-            "profile_mismatch",
-            f"The direct sound matches the profile's by only {direct.coherences[0]:.0%}. Check the profile and "
-            "the channel order, clear anything that touches the device, or calibrate again.",
-        )
-    check_bands(direct.band_gains, ROUGH_BAND_ERROR)
+    if (unexplained := float(np.percentile(direct.unexplained, 20))) > MOST_UNEXPLAINED:
+        raise _mismatch(f"The direct sound matches the profile's by only {1 - min(unexplained, 1):.0%}.")
+    if direct.lags.any() and _comes_from_elsewhere(direct.arrivals, microphones_m):
+        raise _mismatch("The direct sound is early on one side of the array and late on the other.")
+    if direct.chain_filter is not None:
+        gains = np.abs(direct.chain_filter[:: SIZE // SHORT])[band > band.max() / 2]
+        if (span_db := 20 * np.log10(gains.max() / gains.min())) > WIDEST_TONE_DB:
+            raise _mismatch(f"The direct sound's tone differs from the profile's by {span_db:.0f} dB.")
+
+
+def _mismatch(seen: str) -> MeasurementError:
+    return MeasurementError(
+        "profile_mismatch",
+        f"{seen} Check the profile and the channel order, clear anything that covers the device, or calibrate again.",
+    )
+
+
+def _comes_from_elsewhere(arrivals: Floats, microphones_m: Floats) -> bool:
+    """Converters split the channels into groups. A loudspeaker in another place shifts them by their positions."""
+    ordered = np.sort(arrivals)
+    two_groups = max(np.ptp(part) for part in np.split(ordered, [np.argmax(np.diff(ordered)) + 1])) < SAME_GROUP
+    plane = np.column_stack([microphones_m[:, :2], np.ones(len(arrivals))])
+    left = arrivals - plane @ np.linalg.lstsq(plane, arrivals)[0]
+    return bool(not two_groups and left.var() < (1 - PLANE_SHARE) * arrivals.var())
+
+
+ROUGH_BAND_ERROR = 0.9  # nepers and radians, in one band beside the others: 8 dB, or 50°
 
 
 def check_bands(gains: Complexes, most_error: float) -> None:
-    """Raise unless every band of the direct sound arrived in step and at the same gain.
-
-    A sweep plays each band at its own moment, so samples that were lost, or a gain that moved, leave some bands
-    late or weak beside the others. The echoes then suffer alike, and could be taken for other walls.
-    """
+    """Raise unless every band of a direct sound that is free of echoes arrived in step and at the same gain."""
     if np.abs(np.log(gains)).max() > most_error:
-        raise MeasurementError(
-            "dropout",
-            "Part of the direct sound is missing or out of step: samples were lost, or the gain moved. Measure again. "
-            "If it persists, turn off gain control and echo cancelling, or calibrate again.",
-        )
+        raise MeasurementError("dropout", "Part of the direct sound is missing or out of step. Measure again.")

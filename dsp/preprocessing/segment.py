@@ -29,6 +29,7 @@ class Segment:
     strongest_sample: int  # of the responses that it was cut from
     lasts_s: float  # how long they go on after that
     missing_s: float  # how much of what was played fell outside the recording
+    bin_gains: Floats | None = None  # as in `Responses`, up to half the device's rate
 
     @property
     def rate(self) -> float:
@@ -66,7 +67,8 @@ def cut_segment(responses: Responses) -> Segment:
     if responses.recorded_latency is not None:  # a recording that began late has its peak wrapped round to the end
         missing = max(min(strongest - responses.recorded_latency, samples.shape[1] - strongest), 0)
     rate = responses.sample_rate
-    return Segment(spectra, passband, rate, size, strongest, (length - strongest) / rate, missing / rate)
+    lasts_s = (length - strongest) / rate
+    return Segment(spectra, passband, rate, size, strongest, lasts_s, missing / rate, responses.bin_gains)
 
 
 def delay(samples: float | Floats, size: int = SIZE) -> Complexes:

@@ -24,9 +24,24 @@ class Templates:
     direct_path: Complexes  # [microphones, BINS]
     lengths_m: Floats  # from the loudspeaker to each microphone
     flights: Floats  # the same in samples
+    on_table: Complexes | None = None  # [microphones, BINS]
+
+    @property
+    def direct_sounds(self) -> Complexes:
+        """[1 or 2, microphones, BINS]: in free field, and on a table if that is known."""
+        return np.stack([self.direct_path] if self.on_table is None else [self.direct_path, self.on_table])
+
+    def fits_table(self, responses: Complexes, weighting: Complexes, passband: Floats) -> bool:
+        """Whether aligned responses hold more than half of what a table adds."""
+        if self.on_table is None:
+            return False
+        played, weights = resized(passband.astype(np.complex64), SIZE), np.abs(resized(weighting, SIZE)) ** 2
+        added = (self.on_table - self.direct_path) * played
+        held = np.sum(weights * ((responses - self.direct_path * played) * added.conj()).real)
+        return bool(2 * held > np.sum(weights * np.abs(added) ** 2))
 
 
-def expect(segment: Segment, device: DeviceModel, samples_per_m: float) -> Templates:
+def make_templates(segment: Segment, device: DeviceModel, samples_per_m: float) -> Templates:
     """Whichever of the two is not calibrated is guessed from the other, and with neither the pulse is a click."""
     known, rays = device.calibration, device.microphones_m - device.loudspeaker_m
     lengths = np.maximum(np.linalg.norm(rays, axis=1), NEAREST_M)
@@ -41,7 +56,8 @@ def expect(segment: Segment, device: DeviceModel, samples_per_m: float) -> Templ
     direct_path = segment.spectra_of(known.direct_path, known.origin_sample)
     if around is None:
         polar = _pulse_of(segment, direct_path * delay(-flights), lengths)
-    return Templates(polar, direct_path, lengths, flights)
+    on_table = None if known.on_table is None else segment.spectra_of(known.on_table, known.origin_sample)
+    return Templates(polar, direct_path, lengths, flights, on_table)
 
 
 def learn_from(responses: Complexes, guess: Templates, segment: Segment, device: DeviceModel) -> Templates:

@@ -1,152 +1,151 @@
-"""When the loudspeaker emitted, read off the direct sound to a fraction of a sample.
+"""The direct sound of a calibrated device, timed to a fraction of a sample by its leading edge.
 
-Latency differs on every take. Where the loudspeaker and the microphones have separate clocks, an exponential sweep
-also arrives with a phase error of the form f·ln f, so one more number is fitted.
+Several explanations compete: the calibrated direct path, in free field or on a table, as it is or changed by a
+drifting clock, a surface under the driver, or a filter in the signal chain. Each change must earn its parameters.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
-from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.segment import SIZE, STRONGEST, delay, taper
+from wallsense.dsp.arrays import Complexes, Floats, Integers
+from wallsense.dsp.preprocessing.channel_order import likelier_order
+from wallsense.dsp.preprocessing.colouring import (
+    all_pass,
+    biquad,
+    biquad_outputs,
+    clock_drift,
+    near_surface,
+    shelf,
+    unchanged,
+)
+from wallsense.dsp.preprocessing.direct_sound import FREQUENCIES, DirectSound, not_heard
+from wallsense.dsp.preprocessing.first_arrival import find_arrivals
+from wallsense.dsp.preprocessing.leading_edge import (
+    OMEGA,
+    PERIOD,
+    STEPS,
+    EdgeFit,
+    Family,
+    LeadingEdge,
+    first_peaks,
+    fit_edge,
+    in_time,
+)
+from wallsense.dsp.preprocessing.segment import delay
 
-LOOK_BACK = 640  # samples before the strongest arrival: a wall in front can outshine the direct sound
-LOOK_AHEAD = 48
-BEFORE, AFTER, FADE = 24, 13, 6  # the gate, in samples: it closes before a wall at 0.15 m is heard
-SNIPPET = 64
-OVERSAMPLING = 4
-DRIFTS = np.linspace(-4.0, 4.0, 9)  # samples of delay for each factor e of frequency; 100 ppm is 0.6 in a 1 s sweep
-LEAST_PROMINENCE = 40.0  # power over the noise ahead of it: noise alone reaches about 15
-FAINTEST = 1e-3  # power beside the strongest arrival
-LIKENESS_SHARE = 0.6  # of the best likeness to the template, for an earlier arrival to count
-BANDS = (2, 5, 8, 11, 14, 17, 20, 23, 26)  # bins of the snippet
+# What a change must take off the mean channel's cost. A biquad can mimic a surface, so it must do clearly better.
+PRICES: dict[Family, float] = {unchanged: 0, clock_drift: 6, near_surface: 12, shelf: 22, all_pass: 22, biquad: 28}
+CHAIN_FILTERS = (shelf, all_pass, biquad)
+LAG_PRICE = 15.0  # off the channel's own cost
+LAGS_PRICE = 8.0  # off the mean channel's, if another order of the channels would do without any lag
+LAGGING_MISFIT = 0.01  # the share of a late channel's first cycle that may remain unexplained
+FIRST_CYCLE = 5  # samples of a pulse
+PULSE = 8  # samples: whatever colours the direct sound shows within them
+HARMLESS_SHARE = 1e-3  # of their energy
+SURFACE_GUESSES = ((0.8, 2.0), (0.8, 3.5))  # a driver 1 or 2 cm above it
+CORNERS = np.log([(corner, damping) for corner in np.geomspace(0.06, 1.6, 7) for damping in (0.5, 1.4, 3.0)])
+DRIFTS = np.arange(-4, 4.5, 0.5)  # to about 600 ppm, with a sweep of 1 s
+SHIFTS = np.arange(-4, 6, 0.5)  # samples by which a colouring may have misled the plain fit
+DRIFT_FILTERS = np.array([clock_drift(drift, OMEGA)[0] for drift in DRIFTS[:, None]], np.complex64)
+BIQUAD_OUTPUTS = np.array([biquad_outputs(corner, damping, OMEGA) for corner, damping in CORNERS], np.complex64)
+NO_PARAMETERS = np.zeros(0)
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class DirectSound:
-    emission: float  # the sample of the segment at which the loudspeaker emitted
-    drift: float
-    gains: Floats  # [microphones], signed, relative to the template
-    sizes: Floats  # [microphones]: about its peak
-    likeness: Floats  # [microphones]: the share of the gated energy that the template explains
-    coherences: Floats  # the same for all together, through any one filter, with the channels rotated by 0, 1, 2…
-    band_gains: Complexes  # of all microphones together, relative to their mean; 1 in a band with no energy
-
-    def alignment(self) -> Complexes:
-        """The filter that moves the emission to time zero and undoes the drift."""
-        return delay(-self.emission) * _undrift(self.drift, SIZE)
-
-
-def find_direct_sound(spectra: Complexes, template: Complexes, flights: Floats, exact: bool = True) -> DirectSound:
+def find_direct_sound(spectra: Complexes, templates: Complexes, band: Floats) -> DirectSound:
     """Fit the first arrival.
 
     Args:
-        spectra: The weighted segment, [microphones, BINS].
-        template: The direct sound that is expected, weighted alike, emitted at time zero.
-        flights: Samples from the loudspeaker to each microphone.
-        exact: Whether the template was measured. If not, drift cannot be told from the loudspeaker's own phase,
-            and a microphone that seems inverted may only be a little late, so neither is fitted.
+        spectra: The segment, [microphones, BINS].
+        templates: The direct sounds that it may hold, [templates, microphones, BINS], emitted at time zero.
+            The first is that of the free field.
+        band: The gains [SHORT_BINS] of the band to use.
     """
-    line_up = delay(flights.mean() - flights)
-    spectra, pulses = spectra * line_up, fft.irfft(template * line_up, SIZE)
-    nearby = np.arange(-AFTER, AFTER) + round(flights.mean())
-    peak = int(nearby[np.argmax(np.sum(pulses[:, nearby] ** 2, 0))])
-    expected = _gated(pulses, peak)
-
-    emission, drift = float(_first_arrival(fft.irfft(spectra, SIZE), expected) - peak), 0.0
-    for drifts in (
-        DRIFTS if exact else np.zeros(1),
-        np.zeros(1),
-    ):  # the second pass gates a pulse that is centred and sharp
-        heard = _gated(fft.irfft(spectra * (delay(-emission) * _undrift(drift, SIZE)), SIZE), peak)
-        heard_spectra, expected_spectra = fft.rfft(heard, SNIPPET), fft.rfft(expected, SNIPPET)
-        cross = heard_spectra * expected_spectra.conj()
-        late, more_drift = _fit_phase(cross, drifts) if exact else (_best_match(cross.sum(0)[None], drifts)[0], 0.0)
-        emission, drift = emission + late, drift + more_drift
-
-    heard_spectra *= delay(-late, SNIPPET) * _undrift(more_drift, SNIPPET)
-    cross, power = heard_spectra * expected_spectra.conj(), np.abs(expected_spectra) ** 2
-    energies = np.sum(np.abs(heard_spectra) ** 2, 1) + 1e-30
-    gains = cross.real.sum(1) / (power.sum(1) + 1e-30)
-    likeness = gains * cross.real.sum(1) / energies
-    coherences = np.array([_coherence(heard_spectra, np.roll(expected_spectra, n, 0)) for n in range(len(gains))])
-    if not exact:
-        gains = np.sign(gains.sum()) * np.sqrt(energies / (power.sum(1) + 1e-30))
-    band_cross, band_power = (np.add.reduceat(values, BANDS)[:-1] for values in (gains @ cross, gains**2 @ power))
-    doubt = 0.03 * band_power.max() + 1e-30
-    band_gains = (band_cross + doubt) / (band_power + doubt)
-    return DirectSound(emission, drift, gains, np.sqrt(energies / SNIPPET), likeness, coherences, band_gains)
+    arrivals = find_arrivals(spectra, templates[0], band)
+    if not arrivals.audible.any():
+        raise not_heard()
+    edge, seen = arrivals.edge, list(arrivals.seen(templates))
+    free = _explain(edge, seen)
+    fit, lags = _tie_channels(edge, free, arrivals.onsets)
+    template = templates[0 if fit.template is seen[0] else 1]
+    rival_cost = float(fit.costs.mean()) + LAGS_PRICE * lags.any()
+    chain_filter, gains = None, fit.gains * arrivals.heights
+    if fit.family in CHAIN_FILTERS:
+        spectrum = fit.family(fit.parameters, FREQUENCIES)[0]
+        level = np.sqrt(np.average(np.abs(spectrum[:: (len(spectrum) - 1) // (len(band) - 1)]) ** 2, weights=band))
+        chain_filter, gains = (spectrum / level).astype(np.complex64), gains * level
+    return DirectSound(
+        emission=float(np.median(arrivals.onsets + fit.delays - lags)),
+        gains=gains,
+        lags=lags,
+        arrivals=arrivals.onsets + free.delays,
+        unexplained=fit.unexplained(edge, FIRST_CYCLE),
+        drift=float(fit.parameters[0]) if fit.family is clock_drift else 0.0,
+        chain_filter=chain_filter,
+        order=likelier_order(arrivals, free, template, rival_cost),
+    )
 
 
-def _coherence(heard: Complexes, expected: Complexes) -> float:
-    cross, power = heard * expected.conj(), np.abs(expected) ** 2
-    common = cross[np.argmax(np.abs(cross).sum(1))]
-    signs = np.sign((cross @ common.conj()).real)
-    gains = signs * np.sqrt(np.sum(np.abs(heard) ** 2, 1) / (power.sum(1) + 1e-30))
-    return float(np.sum(np.abs(gains @ cross) ** 2 / (gains**2 @ power + 1e-30)) / (np.sum(np.abs(heard) ** 2) + 1e-30))
+def _explain(edge: LeadingEdge, templates: list[Complexes]) -> EdgeFit:
+    """The likeliest explanation, with each channel free to have a delay of its own."""
+    each, starts = np.eye(len(edge.samples)), first_peaks(edge, templates[0])
+    plain = [fit_edge(edge, template, unchanged, NO_PARAMETERS, starts, each) for template in templates]
+    best = min(plain, key=_price)
+    fits = [best, fit_edge(edge, best.template, clock_drift, *_guess_drift(edge, best), each)]
+    if np.median(min(fits, key=_price).unexplained(edge, PULSE)) > HARMLESS_SHARE:
+        surfaces = [fit_edge(edge, templates[0], near_surface, np.array(g), starts, each) for g in SURFACE_GUESSES]
+        fits += [fit for fit in surfaces if (fit.parameters > 0).all()]
+    if np.median(min(fits, key=_price).unexplained(edge, PULSE)) > HARMLESS_SHARE:
+        for start in plain:
+            general = fit_edge(edge, start.template, biquad, *_guess_biquad(edge, start), each)
+            guesses = {all_pass: general.parameters[:2], shelf: np.array([-0.5, 0.0])}
+            fits += [general, *(fit_edge(edge, start.template, f, p, starts, each) for f, p in guesses.items())]
+    return min(fits, key=_price)
 
 
-def _gated(samples: Floats, centre: int) -> Floats:
-    return samples[:, np.arange(-BEFORE, AFTER) + centre] * taper(BEFORE + AFTER, FADE, FADE)
+def _price(fit: EdgeFit) -> float:
+    return float(fit.costs.mean()) + PRICES[fit.family]
 
 
-def _first_arrival(samples: Floats, expected: Floats) -> int:
-    """The earliest thing that looks like the template, whatever each channel's polarity."""
-    size = SIZE // 2
-    first = STRONGEST + LOOK_AHEAD + SNIPPET - size
-    samples = samples[:, first : first + size]
-    unit = expected / (np.linalg.norm(expected, axis=1, keepdims=True) + 1e-30)
-    matches = fft.irfft(fft.rfft(samples, size) * fft.rfft(unit, size).conj(), size) ** 2
-    energies = np.cumsum(samples.astype(np.float64) ** 2, 1)
-    energies = energies[:, BEFORE + AFTER :] - energies[:, : -BEFORE - AFTER]
-    searched = slice(STRONGEST - LOOK_BACK - BEFORE - first, STRONGEST + LOOK_AHEAD - BEFORE - first)
-    noise = np.median(matches[:, : searched.start], 1, keepdims=True)
-    typical = np.median(noise) + 1e-30
-    shares = typical / np.maximum(noise, typical)  # a noisy capsule gets a smaller vote
-    match, energy = np.sum(shares * matches[:, searched], 0), np.sum(shares * energies[:, searched], 0)
-    audible = match > max(LEAST_PROMINENCE * typical * len(samples), FAINTEST * match.max())
-    if not audible.any():
-        raise MeasurementError(
-            "no_direct_sound",
-            "The microphones did not hear the loudspeaker above the noise. Check that it plays, that it plays this "
-            "excitation, and that echo cancelling is off.",
-        )
-    likeness = audible * match / (energy + 1e-30)
-    onset = int(np.argmax(likeness >= LIKENESS_SHARE * likeness.max()))
-    return first + searched.start + BEFORE + onset + int(np.argmax(match[onset : onset + AFTER // 2]))
+def _mean_channel(edge: LeadingEdge, plain: EdgeFit) -> tuple[Floats, Complexes]:
+    """What was heard [STEPS], and the template that goes with it at each of SHIFTS."""
+    heard = np.mean(edge.samples * np.sign(plain.gains)[:, None], 0)
+    template = np.mean(plain.template * np.abs(plain.gains)[:, None] * delay(plain.delays, PERIOD), 0)
+    return heard, template.astype(np.complex64) * delay(SHIFTS, PERIOD)
 
 
-def _best_match(cross: Complexes, drifts: Floats) -> tuple[float, float, Floats]:
-    """The delay and drift, on a grid, that line up a cross-spectrum [microphones, bins], and each row's polarity."""
-    lags = np.arange(-(AFTER // 2) * OVERSAMPLING, AFTER // 2 * OVERSAMPLING + 1)
-    matches = fft.irfft(_undrift(drifts, SNIPPET)[:, None] * cross, SNIPPET * OVERSAMPLING)[..., lags]
-    row, column = np.unravel_index(np.argmax(np.sum(matches**2, 1)), (len(drifts), len(lags)))
-    return float(lags[column] / OVERSAMPLING), float(drifts[row]), np.sign(matches[row, :, column])
+def _guess_drift(edge: LeadingEdge, plain: EdgeFit) -> tuple[Floats, Floats]:
+    """The drift and the delays, from a grid."""
+    heard, shifted = _mean_channel(edge, plain)
+    models = in_time(shifted[:, None] * DRIFT_FILTERS)[..., STEPS <= PULSE]
+    likeness = (models @ heard[STEPS <= PULSE]) ** 2 / (np.sum(models**2, -1) + 1e-30)
+    shift, drift = np.unravel_index(np.argmax(likeness), likeness.shape)
+    return DRIFTS[drift, None], plain.delays + SHIFTS[shift]
 
 
-def _fit_phase(cross: Complexes, drifts: Floats) -> tuple[float, float]:
-    """The best match, taken off its grid by Newton's steps."""
-    late, drift, signs = _best_match(cross, drifts)
-    fitted, common = np.array([late, drift]), signs @ cross
-    basis = np.stack([np.linspace(0, np.pi, cross.shape[1]), _drift_phase(SNIPPET)])
-    curvature = (basis * np.abs(common)) @ basis.T + 1e-30 * np.eye(2)
-    for _ in range(3):
-        fitted -= np.linalg.solve(
-            curvature * (1 + 1e-6 * np.eye(2)), basis @ (common * np.exp(1j * fitted @ basis)).imag
-        )
-    return float(fitted[0]), float(fitted[1])
+def _guess_biquad(edge: LeadingEdge, plain: EdgeFit) -> tuple[Floats, Floats]:
+    """Its parameters and the delays, from a grid. At a given corner and damping, a biquad is linear in its gains."""
+    heard, shifted = _mean_channel(edge, plain)
+    terms = in_time(shifted[:, None, None] * BIQUAD_OUTPUTS)
+    weighted = terms / (1 + np.maximum(STEPS - PULSE, 0) ** 2)
+    normal = weighted @ terms.swapaxes(-1, -2)
+    gains = np.linalg.solve(normal + (1e-6 * normal.max() + 1e-30) * np.eye(3), (weighted @ heard)[..., None])
+    costs = LeadingEdge(heard, edge.floors.mean(0)).costs(heard - np.sum(gains * terms, -2))
+    shift, corner = np.unravel_index(np.argmin(costs), costs.shape)
+    mix = gains[shift, corner, :, 0]
+    return np.array([*CORNERS[corner], *mix / (np.abs(mix).max() + 1e-30)]), plain.delays + SHIFTS[shift]
 
 
-def _drift_phase(size: int) -> Floats:
-    """A phase whose group delay is the logarithm of frequency, with no phase delay near 7 kHz."""
-    frequencies = np.linspace(0, np.pi, size // 2 + 1)
-    phase: Floats = frequencies * np.log(np.maximum(frequencies, 1e-9) / 1.4)
-    return phase
+def _tie_channels(edge: LeadingEdge, free: EdgeFit, onsets: Integers) -> tuple[EdgeFit, Floats]:
+    """The fit with one delay for all channels but those that clearly lag or lead, and by how much each does.
 
-
-def _undrift(drift: float | Floats, size: int) -> Complexes:
-    filters: Complexes = np.exp(1j * np.multiply.outer(drift, _drift_phase(size))).astype(np.complex64)
-    return filters
+    A near wall also shifts a peak, but then no shift explains what follows the peak. For a late channel, one does.
+    """
+    count = len(onsets)
+    arrivals = onsets + free.delays
+    middle = np.argsort(arrivals)[(count - 1) // 2]
+    in_step = np.full(count, free.delays[middle])
+    held = fit_edge(edge, free.template, free.family, free.parameters, in_step, np.zeros((count, 0)))
+    clear = (held.costs - free.costs > LAG_PRICE) & (free.unexplained(edge, FIRST_CYCLE) < LAGGING_MISFIT)
+    apart = clear | (onsets != onsets[middle])
+    lags = np.where(apart, arrivals - arrivals[middle], 0)
+    delays = np.where(apart, free.delays, in_step)
+    return fit_edge(edge, free.template, free.family, free.parameters, delays, np.ones((count, 1))), lags

@@ -83,7 +83,7 @@ def _noise_weights(segment: Segment, flatten: Complexes, band: Floats) -> Floats
 
 def smooth(spectrum: Floats) -> Floats:
     """Keep only the detail that a filter of ±SMOOTHING samples can have."""
-    size = 2 * (len(spectrum) - 1)
+    size = 2 * (spectrum.shape[-1] - 1)
     lags = np.abs((np.arange(size) + size // 2) % size - size // 2)
     window = np.exp(-2.0 * (np.minimum(lags, 4 * SMOOTHING) / SMOOTHING) ** 2)
     return np.maximum(fft.rfft(fft.irfft(spectrum.astype(np.complex128), size) * window, size).real, 0)

@@ -1,0 +1,52 @@
+"""Whether the channels carry the microphones in the profile's order.
+
+Each microphone hears the loudspeaker at its own moment and with its own ringing. A channel that sounds like another
+microphone, at that microphone's moment, is no late channel.
+"""
+
+import numpy as np
+
+from wallsense.dsp.arrays import Complexes, Floats, Integers
+from wallsense.dsp.preprocessing.first_arrival import Arrivals
+from wallsense.dsp.preprocessing.leading_edge import OMEGA, PERIOD, STEPS, EdgeFit, fit_edge, in_time
+from wallsense.dsp.preprocessing.segment import SHORT, SIZE, delay, resized
+
+SIGNATURE = 14  # samples of the direct sound that are compared
+ORDER_PRICE = 4.0  # what another order must take off the mean channel's cost
+
+
+def likelier_order(arrivals: Arrivals, fit: EdgeFit, template: Complexes, rival_cost: float) -> tuple[int, ...] | None:
+    """The microphone that each channel carries, if that explains the direct sound at less than `rival_cost`.
+
+    Args:
+        arrivals: What was heard.
+        fit: Its best explanation in the profile's order.
+        template: The direct path [microphones, BINS] of that explanation.
+        rival_cost: What that explanation costs, with the price of any lags.
+    """
+    edge, count = arrivals.edge, len(template)
+    coarse = slice(None, None, SIZE // SHORT)
+    pairs = resized(arrivals.inverse[:, None, coarse] * template[:, coarse], PERIOD)  # [channels, microphones, bins]
+    delays = np.mean(arrivals.onsets + fit.delays) - arrivals.onsets  # no order changes the mean
+    if np.abs(delays).max() > SIGNATURE:
+        return None
+    spectra = pairs * (fit.family(fit.parameters, OMEGA)[0] * delay(delays, PERIOD)).astype(np.complex64)[:, None]
+    models, heard = in_time(spectra)[..., STEPS < SIGNATURE], edge.samples[:, None, STEPS < SIGNATURE]
+    likeness = np.sum(models * heard, -1) ** 2 / (np.sum(models**2, -1) * np.sum(heard**2, -1) + 1e-30)
+    order = _assign(likeness)
+    if (order == np.arange(count)).all():
+        return None
+    other = fit_edge(edge, pairs[np.arange(count), order], fit.family, fit.parameters, delays, np.ones((count, 1)))
+    return tuple(order.tolist()) if other.costs.mean() + ORDER_PRICE < rival_cost else None
+
+
+def _assign(likeness: Floats) -> Integers:
+    """A column for each row: from the diagonal, exchange pairs for as long as the sum grows."""
+    order = np.arange(len(likeness))
+    while True:
+        ordered = likeness[:, order]
+        gains = ordered + ordered.T - np.add.outer(ordered.diagonal(), ordered.diagonal())
+        first, second = np.unravel_index(np.argmax(gains), gains.shape)
+        if not gains[first, second] > 1e-9:
+            return order
+        order[[first, second]] = order[[second, first]]

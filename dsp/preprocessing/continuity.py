@@ -1,0 +1,46 @@
+"""Whether the signal chain stayed the same while a sweep played.
+
+A sweep plays each band at its own moment. So samples that were lost, or a gain that jumped, leave a step in the
+spectrum, and a step rings on both sides of the direct sound. No room and no causal filter sounds ahead of it.
+"""
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.preprocessing.segment import BINS, SHORT, SIZE, taper
+from wallsense.dsp.preprocessing.weighting import smooth
+
+AHEAD = np.arange(-256, -24)  # samples from the first arrival: a converter's own filter rings for less
+NOISE_FRAMES = (-256, -512, -768)  # the same stretch, so much earlier
+NOISE_SPREAD = 1.2  # in frequency: what a knock leaves ahead of the direct sound glides by this much over those frames
+LEAST_PROMINENCE = 12.0  # in power: noise alone reaches about 4
+FAINT_BAND = 0.01  # of the typical power: a step in a band that holds less counts for less
+LARGEST_STEP = 0.25  # of the spectrum's level: 2 dB, or 14°
+
+
+def check_continuity(aligned: Complexes, band: Floats) -> None:
+    """Raise if responses [microphones, BINS] that begin at time zero have a step within the band [SHORT_BINS]."""
+    if largest_step(aligned, band) > LARGEST_STEP:
+        raise MeasurementError(
+            "dropout",
+            "Part of the sweep is missing or out of step: samples were lost or slipped, or the gain moved. Measure "
+            "again. If it persists, turn off gain control and echo cancelling.",
+        )
+
+
+def largest_step(aligned: Complexes, band: Floats) -> float:
+    """Beside the level around it. A step of height h rings as h / (π t), which is what is matched."""
+    samples = fft.irfft(aligned * taper(BINS, BINS // 4, BINS // 16), SIZE)  # or rumble would leak into each frame
+    match = taper(len(AHEAD), len(AHEAD) // 4, len(AHEAD) // 8) / AHEAD
+    frames = samples[:, np.add.outer((0, *NOISE_FRAMES), AHEAD)] * (2 * np.pi * match / np.sum(match / AHEAD))
+    ringing, *earlier = np.median(np.abs(fft.rfft(frames.astype(np.float32), SHORT)) ** 2, 0)
+    bins = np.arange(len(ringing))
+    near = (bins >= bins[:, None] - 2) & (bins <= NOISE_SPREAD * bins[:, None] + 2)
+    noise = np.median(np.max(near * np.array(earlier)[:, None], 2), 0)
+    heard = samples[:, np.arange(-SHORT // 8, SHORT // 2)] * taper(SHORT * 5 // 8, SHORT // 16, SHORT // 4)
+    level = smooth(np.median(np.abs(fft.rfft(heard, SHORT)) ** 2, 0))
+    level += FAINT_BAND * np.average(level, weights=band) + 1e-30
+    steps = np.sqrt(ringing / level) * (ringing > LEAST_PROMINENCE * noise)
+    return float(np.max(steps * np.minimum(4 * band, 1)))

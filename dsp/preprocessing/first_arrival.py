@@ -1,0 +1,87 @@
+"""Where sound first arrives on each channel of a calibrated device, to within a few samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Booleans, Complexes, Floats, Integers
+from wallsense.dsp.preprocessing.leading_edge import PERIOD, STEPS, LeadingEdge
+from wallsense.dsp.preprocessing.segment import SHORT, SIZE, STRONGEST, delay, gate, resized
+from wallsense.dsp.preprocessing.weighting import smooth
+
+REACH = 640  # samples on either side of the strongest arrival: a wall in front can outshine the direct sound
+INVERSION_FLOOR = 0.15  # of a direct path's typical level: its notches are not filled
+ROLL_OFF = 1.8  # radians a sample, about 9 kHz: a band that ends gently gives a pulse that does not ring
+STOPBAND = 0.03  # a deeper one makes the pulse rise more slowly
+DISPERSION = 8  # samples by which a direct path's bands may be moved to make them arrive together
+LEAST_PROMINENCE = 40.0  # power over the noise: noise alone reaches about 15
+FAINTEST = 1e-3  # power beside the channel's strongest arrival
+RISE, RISE_SAMPLES = 15.0, 12  # an arrival's power over what leads up to it, and how long it may take to get there
+SPREAD = 6  # samples: onsets that differ by more are not one arrival, seen through different echoes
+CALIBRATION_ERROR = 0.02  # of the first peak: warmth alone changes a driver by this much
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Arrivals:
+    onsets: Integers  # [microphones]: the sample of the segment that is time zero of `edge`, flights aside
+    heights: Floats  # [microphones]: what `edge` was divided by
+    audible: Booleans  # [microphones]
+    edge: LeadingEdge
+    inverse: Complexes  # [microphones, BINS]: the filter that turns each direct path into a short pulse at time zero
+
+    def seen(self, template: Complexes) -> Complexes:
+        """A template [..., microphones, BINS] as `edge` would show it."""
+        return resized(template * self.inverse, PERIOD)
+
+
+def find_arrivals(spectra: Complexes, template: Complexes, band: Floats) -> Arrivals:
+    """From a segment, the direct path that it should hold, and the gains [SHORT_BINS] of the band to use."""
+    inverse = _causal_inverse(template, band)
+    samples = fft.irfft(spectra * inverse, SIZE)
+    ahead = samples[:, STRONGEST - 3 * SHORT : STRONGEST - SHORT // 2]
+    noise = (np.median(np.abs(ahead), 1, keepdims=True) / 0.6745) ** 2  # for Gaussian noise
+    onsets, audible = _onsets(samples, noise)
+    if audible.any():
+        common = int(np.sort(onsets[audible])[(audible.sum() - 1) // 2])
+        onsets = np.where(audible & (np.abs(onsets - common) > SPREAD), onsets, common)
+    cut = np.take_along_axis(samples, onsets[:, None] + STEPS, 1).astype(np.float64)
+    heights = np.abs(cut[:, STEPS <= SPREAD]).max(1, keepdims=True) + 1e-30
+    edge = LeadingEdge(cut / heights, noise / heights**2 + CALIBRATION_ERROR**2)
+    return Arrivals(onsets, heights[:, 0], audible, edge, inverse)
+
+
+def _causal_inverse(template: Complexes, band: Floats) -> Complexes:
+    """An exact inverse would ring ahead of each echo, and so carry it into the direct sound."""
+    levels = np.sqrt(smooth(np.abs(resized(template, SHORT)) ** 2))
+    target = np.hypot(band / band.max() * np.exp(-((np.linspace(0, np.pi, len(band)) / ROLL_OFF) ** 2)), STOPBAND)
+    typical = np.average(levels, 1, band)[:, None]
+    flatten = resized(_minimum_phase(target / (np.hypot(levels, INVERSION_FLOOR * typical) + 1e-30)), SIZE)
+    excess: Complexes = template * flatten * resized(_minimum_phase(target), SIZE).conj()
+    to_zero = delay(-np.argmax(np.abs(fft.irfft(excess, SIZE)), 1).astype(np.float64))
+    excess = gate(resized(excess * to_zero, SHORT), DISPERSION, DISPERSION, DISPERSION // 2)
+    turn = excess.conj() / (np.hypot(np.abs(excess), STOPBAND * np.abs(excess).max(1, keepdims=True)) + 1e-30)
+    return flatten * to_zero * resized(gate(turn, DISPERSION, DISPERSION, DISPERSION // 2), SIZE)
+
+
+def _minimum_phase(magnitudes: Floats) -> Complexes:
+    """The causal filters [..., bins] with these gains whose energy comes soonest."""
+    size = 2 * (magnitudes.shape[-1] - 1)
+    cepstrum = fft.irfft(np.log(magnitudes).astype(np.complex64), size)
+    cepstrum[..., 1 : size // 2] *= 2
+    cepstrum[..., size // 2 + 1 :] = 0
+    spectra: Complexes = np.exp(fft.rfft(cepstrum, size))
+    return spectra
+
+
+def _onsets(samples: Floats, noise: Floats) -> tuple[Integers, Booleans]:
+    """The first sample of each channel that stands out from the noise and from what led up to it, if any does."""
+    first, lead_up = STRONGEST - REACH, 4 * RISE_SAMPLES
+    power = samples[:, first - lead_up : STRONGEST + REACH].astype(np.float64) ** 2
+    sums = np.cumsum(power, 1)
+    before = (sums[:, lead_up - RISE_SAMPLES : -RISE_SAMPLES] - sums[:, :-lead_up]) / (lead_up - RISE_SAMPLES)
+    power = power[:, lead_up:]
+    coming = np.max([np.roll(power, -step, 1) for step in range(RISE_SAMPLES)], 0)
+    floor = np.maximum(LEAST_PROMINENCE * noise, FAINTEST * power.max(1, keepdims=True))
+    arriving = power > np.maximum(np.maximum(floor, LEAST_PROMINENCE * before), coming / RISE)
+    return first + np.argmax(arriving, 1), arriving.any(1)
