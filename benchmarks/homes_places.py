@@ -1,0 +1,165 @@
+"""Where speakers stand: seeded furnished places, and the scenes of a calibration.
+
+A place is drawn square to its room: the array's centre is the origin, the rear wall lies towards −x, and the side wall
+towards +y. The room is then mirrored or not, and turned about the cabinet, which so keeps its cells on the grid.
+"""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from homes_cabinets import Cabinet
+from wave_solids import Solid, box, rotation
+
+FAR_M = 10.0
+EVERYWHERE = (-FAR_M, FAR_M)
+BOARD_M = 0.025
+LEAST_GAP_M = 0.02  # between the cabinet and a wall
+PLASTER, WOOD, FLOORING, BOOKS = (0.01, 0.06), (0.003, 0.015), (0.02, 0.15), (0.05, 0.2)  # ranges of admittance
+WALL, SUPPORT = "wall", "support"  # the names of the solids that must be found, and of the one that bears the cabinet
+CALIBRATION_DISTANCE_M = 0.5
+CALIBRATION_AZIMUTHS_DEG = range(0, 360, 30)
+HAND_M, HAND_DEG = 0.002, 1.5  # the standard deviations of a careful hand
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    name: str
+    place: str
+    solids: tuple[Solid, ...]  # in the device's frame, without the cabinet
+
+
+def seeded(*words: object) -> np.random.Generator:
+    return np.random.default_rng([zlib.crc32(str(word).encode()) for word in words])
+
+
+class Plan:
+    """One place while it is being furnished."""
+
+    def __init__(self, cabinet: Cabinet, random: np.random.Generator) -> None:
+        self.cabinet, self.random, self.between = cabinet, random, random.uniform
+        self.turn_deg = self.between(-180, 180) if random.random() < 0.15 else self.between(-25, 25)
+        self.base_m = -cabinet.height_m
+        self.floor_m = self.base_m
+        self.solids: list[Solid] = []
+
+    def add(self, name: str, x_m: tuple, y_m: tuple, z_m: tuple, material: tuple = WOOD, **radii: float) -> None:
+        self.solids.append(box(name, x_m, y_m, z_m, self.between(*material), **radii))
+
+    def clear_of_cabinet(self, azimuth_deg: float, least_m: float, most_m: float) -> float:
+        """A distance from the array's centre that leaves such a gap. Each doubling of the gap is as likely."""
+        gap_m = float(np.exp(self.between(np.log(least_m), np.log(most_m))))
+        return self.cabinet.reach_m(azimuth_deg + self.turn_deg) + gap_m
+
+    def room(self, height_m: float, rear_gap_m: tuple, side_gap_m: tuple, side_chance: float) -> tuple[float, float]:
+        """Floor, ceiling and walls for a cabinet `height_m` up. Returns the rear wall's x and the side wall's y."""
+        self.floor_m = self.base_m - height_m
+        self.add("floor", EVERYWHERE, EVERYWHERE, (-FAR_M, self.floor_m), FLOORING)
+        self.add("ceiling", EVERYWHERE, EVERYWHERE, (self.floor_m + self.between(2.4, 2.8), FAR_M), PLASTER)
+        rear, side = -self.clear_of_cabinet(180, *rear_gap_m), FAR_M
+        self.add(WALL, (-FAR_M, rear), EVERYWHERE, EVERYWHERE, PLASTER)
+        if self.random.random() < side_chance:
+            side = self.clear_of_cabinet(90, *side_gap_m)
+            self.add(WALL, EVERYWHERE, (side, FAR_M), EVERYWHERE, PLASTER)
+        return rear, side
+
+    def unit(self, rear: float, side: float, depth_m: float, left_m: float, right_m: float) -> float:
+        """A closed piece of furniture against the rear wall, under the cabinet. Returns the x of its front."""
+        front = max(rear + depth_m, self.clear_of_cabinet(0, 0.02, 0.05))
+        self.add(SUPPORT, (rear, front), (-right_m, min(left_m, side)), (self.floor_m, self.base_m))
+        return front
+
+    def vessel(self, name: str, x_m: float, y_m: float, radius_m: float, height_m: float) -> None:
+        across = np.array([-radius_m, radius_m])
+        heights = (self.base_m, self.base_m + height_m)
+        self.add(name, x_m + across, y_m + across, heights, plan_radius_m=radius_m, edge_radius_m=0.01)
+
+
+def stand(plan: Plan) -> None:
+    """Between bare walls, on a stand too thin to scatter."""
+    plan.room(plan.between(0.7, 1.1), (0.1, 1.2), (0.25, 1.25), 0.75)
+
+
+def table(plan: Plan) -> None:
+    rear, side = plan.room(0.74, (0.15, 1.1), (0.4, 1.25), 0.5)
+    x_m = (max(rear, -plan.between(0.2, 0.6)), plan.between(0.2, 0.7))
+    y_m = (-plan.between(0.45, 0.9), min(side, plan.between(0.2, 0.8)))
+    plan.add(SUPPORT, x_m, y_m, (plan.base_m - 0.03, plan.base_m))
+    if plan.random.random() < 0.6:
+        plan.vessel("mug", plan.between(-0.1, 0.15), -plan.between(0.2, 0.4), 0.04, 0.1)
+
+
+def sideboard(plan: Plan) -> None:
+    rear, side = plan.room(plan.between(0.6, 0.9), (LEAST_GAP_M, 0.22), (0.08, 1.25), 0.6)
+    plan.unit(rear, side, plan.between(0.36, 0.48), plan.between(0.2, 0.9), plan.between(0.6, 1.0))
+    if plan.random.random() < 0.5:
+        radius_m = plan.between(0.04, 0.07)
+        plan.vessel("vase", rear + plan.between(0.1, 0.25), -plan.between(0.25, 0.5), radius_m, plan.between(0.15, 0.3))
+
+
+def television(plan: Plan) -> None:
+    rear, side = plan.room(plan.between(0.4, 0.55), (0.04, 0.25), (0.25, 1.25), 0.5)
+    edge, width_m = -plan.clear_of_cabinet(270, 0.05, 0.3), plan.between(0.95, 1.45)
+    plan.unit(rear, side, plan.between(0.38, 0.48), plan.between(0.15, 0.35), width_m - edge + 0.1)
+    back, lower = rear + plan.between(0.08, 0.22), plan.base_m + 0.06
+    plan.add("television", (back, back + 0.04), (edge - width_m, edge), (lower, lower + width_m * 9 / 16))
+
+
+def kitchen(plan: Plan) -> None:
+    """On a worktop under cupboards, with a kettle."""
+    rear, side = plan.room(0.9, (LEAST_GAP_M, 0.3), (0.1, 1.25), 0.6)
+    plan.unit(rear, side, 0.6, FAR_M, plan.between(0.8, 2.0))
+    underside = plan.base_m + plan.between(0.45, 0.6)
+    plan.add("cupboards", (rear, rear + 0.33), (-plan.between(0.6, 2.0), side), (underside, underside + 0.7))
+    kettle = -plan.clear_of_cabinet(270, 0.08, 0.4) - 0.08
+    plan.vessel("kettle", rear + plan.between(0.12, 0.4), kettle, 0.08, 0.23)
+
+
+def bookcase(plan: Plan) -> None:
+    """In one bay of an open bookcase. Its nearer side counts as a wall."""
+    rear, _ = plan.room(plan.between(0.7, 1.3), (LEAST_GAP_M, 0.1), (1.0, 1.25), 0.0)
+    depth = (rear, max(rear + plan.between(0.28, 0.36), plan.clear_of_cabinet(0, 0.02, 0.05)))
+    near, far = plan.clear_of_cabinet(90, 0.04, 0.25), -plan.between(0.4, 0.6)
+    heights, pitch_m = (plan.floor_m, plan.floor_m + 2.0), plan.between(0.33, 0.42)
+    plan.add(WALL, depth, (near, near + BOARD_M), heights)
+    plan.add("far side", depth, (far - BOARD_M, far), heights)
+    for level in range(-2, 3):
+        top = plan.base_m + level * pitch_m
+        if heights[0] < top < heights[1]:
+            plan.add("shelf" if level else SUPPORT, depth, (far, near), (top - BOARD_M, top))
+    spines, last = rear + plan.between(0.14, 0.22), far + plan.between(0.1, 0.25)
+    plan.add("books", (rear, spines), (far, last), (plan.base_m, plan.base_m + plan.between(0.19, 0.26)), BOOKS)
+
+
+def attic(plan: Plan) -> None:
+    """On a chest of drawers by a knee wall, from which the ceiling slopes up over the speaker."""
+    rear, side = plan.room(plan.between(0.5, 0.8), (0.08, 0.45), (0.3, 1.25), 0.5)
+    plan.unit(rear, side, 0.45, plan.between(0.2, 0.6), plan.between(0.2, 0.6))
+    tilt, eaves_m = rotation(1, -plan.between(30, 55)), np.array([rear, 0, plan.between(0.1, 0.4)])
+    slope = box("slope", EVERYWHERE, EVERYWHERE, (eaves_m @ tilt[:, 2], FAR_M), plan.between(*PLASTER))
+    plan.solids.append(slope.transformed(tilt))
+
+
+PLACES: dict[str, Callable[[Plan], None]] = {
+    furnish.__name__: furnish for furnish in (stand, table, sideboard, television, kitchen, bookcase, attic)
+}
+
+
+def home(cabinet: Cabinet, place: str, seed: int, index: int) -> Scene:
+    plan = Plan(cabinet, seeded(cabinet.name, place, seed, index))
+    PLACES[place](plan)
+    to_device = np.diag([1, plan.random.choice([-1, 1]), 1]) @ rotation(2, plan.turn_deg)  # cabinets are symmetric
+    return Scene(f"{place}_{seed}_{index}", place, tuple(solid.transformed(to_device) for solid in plan.solids))
+
+
+def calibration_scenes(cabinet: Cabinet) -> list[Scene]:
+    """In the open, on a bare table and before a wall, each named as the product names that take."""
+    top = box(SUPPORT, EVERYWHERE, EVERYWHERE, (-FAR_M, -cabinet.height_m), np.mean(WOOD))
+    scenes = [Scene("open", "calibration", ()), Scene("on_table", "calibration", (top,))]
+    hand = seeded(cabinet.name, "hand")
+    for azimuth_deg in CALIBRATION_AZIMUTHS_DEG:
+        wall = box(WALL, (hand.normal(CALIBRATION_DISTANCE_M, HAND_M), FAR_M), EVERYWHERE, EVERYWHERE, 0.02)
+        turn = rotation(2, hand.normal(azimuth_deg, HAND_DEG))
+        scenes.append(Scene(f"wall_{azimuth_deg:03}", "calibration", (wall.transformed(turn),)))
+    return scenes

@@ -1,0 +1,80 @@
+"""From a solved response to what a sound card would record, and from such takes to the device's calibration."""
+
+import numpy as np
+from homes_cabinets import SAMPLE_RATE
+from homes_places import CALIBRATION_DISTANCE_M, seeded
+from homes_store import HOME_PATH_M, ORIGIN_SAMPLE, STORED_RATE, Solved, Store, bandwidth
+from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
+from wave_solver import SPEED_M_S
+
+from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
+from wallsense.calibration.procedure.steps import ON_TABLE, Setup, Step, accept
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.sweep import exponential_sweep
+from wallsense.dsp.take import Take
+
+SWEEP = exponential_sweep(SAMPLE_RATE)
+RESPONSE_SAMPLES = 1 << 14  # a third of a second
+FREQUENCIES_HZ = rfftfreq(RESPONSE_SAMPLES, 1 / SAMPLE_RATE)
+GAIN = 0.03  # of full scale at 1 m, which leaves headroom in a bookcase
+GAIN_DB = 3.0  # either way, from take to take; within one calibration the volume is left alone
+LATENCY_S = (0.005, 0.12)
+NOISE_DBFS, QUIET_NOISE_DBFS = (-76.0, -62.0), (-76.0, -72.0)  # in use, and while calibrating
+RUMBLE_HZ = 400.0  # below it the noise rises, as a home's does
+CAPSULE_DB, CAPSULE_HZ = 1.0, (25.0, 35.0)  # the tolerance of sensitivity, and the range of the low corner
+VOLUME_M3, REVERBERATION_S = (35.0, 90.0), (0.3, 0.6)
+BEAMING_HZ = 2500.0  # above it, a driver sends ever less power into the room
+TAIL_RISE_M = 1.0  # of path, over which the diffuse tail takes over from the solved waves
+TAIL_WAVES = 24
+
+
+def record(store: Store, solved: Solved, take: int = 0) -> Take:
+    """One sweep in that scene. Each `take` has another latency, gain and noise, in the same room."""
+    room, random = seeded(store.cabinet.name, solved.name), seeded(store.cabinet.name, solved.name, take + 1)
+    calibrating = solved.truth.place == "calibration"
+    waves = rfft(solved.response, RESPONSE_SAMPLES * STORED_RATE // SAMPLE_RATE)
+    spectra = _diffuse_tail(store.cabinet.microphones_m, room)
+    spectra[:, : waves.shape[1]] += waves
+    gain = GAIN * (1 if calibrating else 10 ** (random.uniform(-GAIN_DB, GAIN_DB) / 20))
+    response = irfft(gain * spectra * _transducers(store))
+
+    size = next_fast_len(len(SWEEP) + RESPONSE_SAMPLES + round(LATENCY_S[1] * SAMPLE_RATE), real=True)
+    frequencies_hz = rfftfreq(size, 1 / SAMPLE_RATE)
+    latency = np.exp(-2j * np.pi * frequencies_hz * random.uniform(*LATENCY_S))
+    level = 10 ** (random.uniform(*(QUIET_NOISE_DBFS if calibrating else NOISE_DBFS)) / 20)
+    noise = rfft(random.normal(0, level, (len(response), size))) * np.hypot(1, RUMBLE_HZ / (frequencies_hz + 50))
+    recording = irfft(rfft(response, size) * rfft(SWEEP, size) * latency + noise, size)
+    return Take(recording.astype(np.float32), SWEEP, SAMPLE_RATE)
+
+
+def calibrate(store: Store, on_table: bool = True) -> Outcome:
+    """As `wallsense calibrate --takes` does. The take on a table is optional there too."""
+    setup, heard = Setup(store.cabinet.geometry(store.driver), CALIBRATION_DISTANCE_M, 20.0), Heard()
+    for solved in store.calibration():
+        step = Step.named(solved.name)
+        if on_table or step != ON_TABLE:
+            accept(step, record(store, solved), setup, heard)
+    return conclude(heard, None)
+
+
+def _transducers(store: Store) -> Complexes:
+    """[microphones, frequencies]: a driver in a closed box, and capsules that differ as those of one reel do."""
+    driver, count = store.cabinet.drivers[store.driver], len(store.cabinet.microphones_m)
+    reel = seeded(store.cabinet.name, "capsules")
+    sensitivities = 10 ** (reel.uniform(-CAPSULE_DB, CAPSULE_DB, (count, 1)) / 20)
+    capsules = sensitivities * FREQUENCIES_HZ / (FREQUENCIES_HZ - 1j * reel.uniform(*CAPSULE_HZ, (count, 1)))
+    s = 1j * FREQUENCIES_HZ / driver.resonance_hz
+    return capsules * s**2 / (s**2 + s / driver.quality + 1)
+
+
+def _diffuse_tail(microphones_m: Floats, random: np.random.Generator) -> Complexes:
+    """Plane waves of noise from all round. A room of volume V returns 4πc / V a second of the energy at 1 m."""
+    times_s = np.arange(RESPONSE_SAMPLES) / SAMPLE_RATE - ORIGIN_SAMPLE / STORED_RATE
+    power = 4 * np.pi * SPEED_M_S / random.uniform(*VOLUME_M3) / SAMPLE_RATE / TAIL_WAVES
+    decay = 10 ** (-3 * times_s / random.uniform(*REVERBERATION_S))
+    rise = np.clip((times_s * SPEED_M_S - HOME_PATH_M) / TAIL_RISE_M, 0, 1)
+    waves = rfft(np.sqrt(power) * decay * rise * random.standard_normal((TAIL_WAVES, RESPONSE_SAMPLES)))
+    directions = random.standard_normal((TAIL_WAVES, 3))
+    leads_s = microphones_m @ directions.T / np.linalg.norm(directions, axis=1) / SPEED_M_S
+    spectra = np.einsum("wf,mwf->mf", waves, np.exp(2j * np.pi * leads_s[..., None] * FREQUENCIES_HZ))
+    return spectra * bandwidth(FREQUENCIES_HZ) / (1 + 1j * FREQUENCIES_HZ / BEAMING_HZ)

@@ -1,0 +1,85 @@
+"""What a report on a furnished home must hold, and what it may hold."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from homes_places import SUPPORT, WALL, Scene
+from wave_solids import Solid, distances_m
+
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.geometry import azimuth_of, image_in_wall
+from wallsense.dsp.report import Wall, turn_deg
+
+REQUIRED_WITHIN_M = 1.4
+LISTED_WITHIN_M = 2.5
+LEAST_FACE_M = 0.15  # both wide and high
+VIEW_M = 0.04  # a wall is in plain view if so much of it is, to either side of where it mirrors the driver
+MATCH_M, MATCH_DEG = 0.05, 15.0
+THIRD_OCTAVES_HZ = 1000 * 10 ** (np.arange(-10, -2) / 10)  # 100 to 500 Hz
+
+
+@dataclass(frozen=True)
+class Face:
+    """An upright plane that is turned towards the array, given as the product gives a wall."""
+
+    name: str
+    distance_m: float
+    azimuth_deg: float
+    required: bool  # a near wall in plain view; any other face may be reported, and need not be
+
+    def matches(self, wall: Wall) -> bool:
+        off_deg = abs(turn_deg(wall.azimuth_deg, self.azimuth_deg))
+        return abs(wall.distance_m - self.distance_m) <= MATCH_M and off_deg <= MATCH_DEG
+
+
+@dataclass(frozen=True)
+class Truth:
+    place: str
+    faces: tuple[Face, ...]  # nearest first
+    support_m: float | None  # from the array down to what the cabinet stands on; None on a stand
+    power_gain_db: tuple[float, ...]  # over free field, in THIRD_OCTAVES_HZ
+
+    @property
+    def required(self) -> list[Face]:
+        return [face for face in self.faces if face.required]
+
+    def missed(self, walls: tuple[Wall, ...]) -> list[Face]:
+        return [face for face in self.required if not any(map(face.matches, walls))]
+
+    def is_false(self, wall: Wall) -> bool:
+        return not any(face.matches(wall) for face in self.faces)
+
+    @classmethod
+    def of(cls, scene: Scene, driver_m: Floats, power_gain_db: Floats) -> "Truth":
+        faces = sorted((face for s in scene.solids for face in _faces(s, scene, driver_m)), key=lambda f: f.distance_m)
+        tops_m = (round(-float(s.centre_m[2] + s.half_size_m[2]), 4) for s in scene.solids if s.name == SUPPORT)
+        return cls(scene.place, tuple(faces), next(tops_m, None), tuple(power_gain_db.round(2).tolist()))
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Truth":
+        faces = tuple(Face(**face) for face in stored["faces"])
+        return cls(stored["place"], faces, stored["support_m"], tuple(stored["power_gain_db"]))
+
+
+def _faces(solid: Solid, scene: Scene, driver_m: Floats) -> Iterator[Face]:
+    if solid.plan_radius_m:
+        return
+    for axis, sign in product(range(3), (-1, 1)):
+        towards = sign * solid.axes[axis]
+        distance_m = float(solid.centre_m @ towards - solid.half_size_m[axis])
+        large = 2 * np.delete(solid.half_size_m, axis).min() >= LEAST_FACE_M
+        if abs(towards[2]) < 1e-9 and large and 0 < distance_m < LISTED_WITHIN_M:
+            near_wall = solid.name == WALL and distance_m <= REQUIRED_WITHIN_M
+            required = near_wall and _in_plain_view(solid, scene, driver_m, distance_m, towards)
+            yield Face(solid.name, round(distance_m, 4), round(azimuth_of(towards), 2), required)
+
+
+def _in_plain_view(wall: Solid, scene: Scene, driver_m: Floats, distance_m: float, towards: Floats) -> bool:
+    """Whether the wall is there where it would mirror the driver, with no furniture on the way out or back."""
+    image_m = image_in_wall(driver_m, distance_m, azimuth_of(towards))
+    spots_m = image_m * distance_m / (image_m @ towards) + np.outer([-VIEW_M, 0, VIEW_M], np.cross(towards, [0, 0, 1]))
+    rays_m = np.vstack([np.linspace(end_m, spots_m, 200)[:-1].reshape(-1, 3) for end_m in (driver_m, np.zeros(3))])
+    return bool(distances_m([wall], spots_m).max() < 1e-6 and distances_m(scene.solids, rays_m).min() > 0)

@@ -1,0 +1,40 @@
+"""Takes in a few furnished homes, from the wave solver's stored responses, and the calibrated devices to go with them.
+
+tests/data/homes/README.md says how the responses are made.
+"""
+
+from functools import cache
+from pathlib import Path
+
+from homes_cabinets import CABINETS
+from homes_store import Store
+from homes_takes import calibrate, record
+
+FOLDER = Path(__file__).parent / "data" / "homes"
+PLACES = ("table", "sideboard", "kitchen", "bookcase", "attic")
+HOMES = [(cabinet, place) for cabinet in CABINETS for place in PLACES]
+
+
+@cache
+def calibration(cabinet, on_table=True):
+    """The outcome of the product's own calibration. Without `on_table`, that optional take is left out."""
+    return calibrate(Store(FOLDER, CABINETS[cabinet]), on_table)
+
+
+def model(cabinet, on_table=True):
+    return calibration(cabinet, on_table).model
+
+
+@cache
+def take(cabinet, place, number=0):
+    """Each number has its own latency, gain and noise. `place` may also be "open", "on_table" or like "wall_090"."""
+    return record(*_stored(cabinet, place), number)
+
+
+def truth(cabinet, place):
+    return _stored(cabinet, place)[1].truth
+
+
+def _stored(cabinet, place):
+    store = Store(FOLDER, CABINETS[cabinet])
+    return store, store.load(f"{place}_1_0" if place in PLACES else place)
