@@ -1,24 +1,40 @@
-"""What a whole take costs, from samples to report, beside a bare FFT and inverse FFT of six channels.
+"""What a whole take costs, from samples to report.
 
-python benchmarks/speed.py --families room table rough --count 30
+python benchmarks/speed.py --families room table rough homes --count 30
+
+Warm, it is held against a bare FFT and inverse FFT of six channels. Cold, one `wallsense analyze` of the first scene
+is held against a script that only imports the same libraries and calls one cached numba function. The family `homes`
+is the tests' furnished homes. Exits with status 1 if a cold target is missed.
 """
 
 import argparse
 import os
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
+import furnished
 import numpy as np
 import pyfftw
 from scenes import FAMILIES, make_scene
+from speed_cold import cold_costs
 
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.take import Take
 
 SHAPE = (6, 1 << 17)
 REPEATS = 3
+HOMES = "homes"
+MOST_COLD_TIME, MOST_COLD_MEMORY = 1.5, 1.25  # over the floor's
+
+Case = tuple[Take, DeviceModel]
 
 
 def bare_transforms(dtype: type) -> Callable[[], None]:
@@ -45,18 +61,24 @@ def cpu_ms(work: Callable[[], object]) -> float:
     return 1000 * min(times)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=["room", "table", "rough"], metavar="NAME")
-    parser.add_argument("--count", type=int, default=30)
-    arguments = parser.parse_args()
+def cases_of(family: str, count: int) -> list[Case]:
+    if family == HOMES:
+        return [(furnished.take(*home), furnished.model(home[0])) for home in furnished.HOMES[:count]]
+    return [(scene.take, scene.model) for scene in (make_scene(family, 1, index) for index in range(count))]
+
+
+def print_warm(families: list[str], count: int) -> None:
     bare = [bare_transforms(np.float64), bare_transforms(np.float32)]
     print("| Scenes | A take: median, slowest | Bare, double | Ratio | Bare, single | Ratio |\n" + "| --- " * 6 + "|")
-    for name in arguments.families:
+    for name in families:
         rows = []
-        for index in range(arguments.count):
-            scene = make_scene(name, 1, index)
-            rows.append([cpu_ms(work) for work in (partial(locate_walls, scene.take, scene.model), *bare)])
+        for case in cases_of(name, count):
+            try:
+                rows.append([cpu_ms(work) for work in (partial(locate_walls, *case), *bare)])
+            except MeasurementError as error:
+                print(f"A take of {name} is left out: it was refused as {error.code}.", file=sys.stderr)
+        if not rows:
+            continue
         (take, double, single), slowest = np.median(rows, 0), np.max(rows, 0)[0]
         print(
             f"| {name} | {take:.0f} ms, {slowest:.0f} ms | {double:.1f} ms | {take / double:.1f} "
@@ -65,5 +87,33 @@ def main() -> None:
         )
 
 
+def print_cold(families: list[str]) -> bool:
+    """Returns whether every target was met."""
+    print(f"| Cold | Time | Floor | Ratio, ≤ {MOST_COLD_TIME} | Memory | Floor | Ratio, ≤ {MOST_COLD_MEMORY} | |")
+    print("| --- " * 8 + "|")
+    met = []
+    for name in families:
+        ours, floor = cold_costs(*cases_of(name, 1)[0])
+        time_ratio, memory_ratio = np.divide(ours, floor)
+        met.append(time_ratio <= MOST_COLD_TIME and memory_ratio <= MOST_COLD_MEMORY)
+        print(
+            f"| {name} | {ours.seconds:.2f} s | {floor.seconds:.2f} s | {time_ratio:.2f} | {ours.peak_mb:.0f} MB "
+            f"| {floor.peak_mb:.0f} MB | {memory_ratio:.2f} | {'met' if met[-1] else 'MISSED'} |",
+            flush=True,
+        )
+    return all(met)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    usual = ["room", "table", "rough", HOMES]
+    parser.add_argument("--families", nargs="+", choices=[*FAMILIES, HOMES], default=usual, metavar="NAME")
+    parser.add_argument("--count", type=int, default=30, help="scenes of each family, for the warm figure (30)")
+    arguments = parser.parse_args()
+    print_warm(arguments.families, arguments.count)
+    print()
+    return 0 if print_cold(arguments.families) else 1
+
+
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

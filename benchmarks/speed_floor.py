@@ -1,0 +1,16 @@
+"""The least that a cold `wallsense analyze` could cost: the libraries that it needs, and one cached numba function."""
+
+import numba
+import numpy as np
+import pyfftw  # noqa: F401
+import scipy  # noqa: F401
+import soundfile  # noqa: F401
+
+
+@numba.njit(cache=True)
+def total(values: np.ndarray) -> float:
+    return values.sum()
+
+
+if __name__ == "__main__":
+    total(np.ones(8))
