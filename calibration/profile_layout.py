@@ -41,7 +41,7 @@ def read_layout(top: Table) -> Layout:
     elif "ring" in array:
         microphones_m = _checked(array, "ring", _ring(array))
     elif board:
-        microphones_m = BOARDS[board].microphones_m
+        microphones_m = BOARDS[board].microphones_m.copy()
     else:
         raise top.error("array", "places no microphones. Give positions_m, ring or board, or run wallsense init.")
     channels = _channels(array, loudspeaker, _preset(board, len(microphones_m)))

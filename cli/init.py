@@ -1,4 +1,4 @@
-"""`wallsense init`: write a commented config and profile for a board."""
+"""`wallsense init`: write a commented config and profile for a board, or carry over those of a trial."""
 
 import argparse
 import os
@@ -18,47 +18,55 @@ if TYPE_CHECKING:
     from wallsense.drivers.cards.boards import Board
 
 PROFILE_NAME = "device.toml"
+DEFAULT_BOARD = "paper"
+DEFAULT_LOUDSPEAKER_M = [0.0, 0.0, -0.09]
 UNCHECKED = "No preset has been checked on hardware."
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", nargs="?", type=Path, default=Path(), metavar="DIR", help="default: this folder")
-    parser.add_argument("--board", default="paper", metavar="NAME", help="see --list (default: %(default)s)")
+    parser.add_argument("--board", metavar="NAME", help=f"see --list (default: {DEFAULT_BOARD})")
     parser.add_argument("--list", action="store_true", help="list the boards, and write nothing")
     parser.add_argument("--device", metavar="NAME", help="the sound card, as wallsense doctor names it")
+    parser.add_argument("--output-device", metavar="NAME", help="the loudspeaker's card, if that is another")
     parser.add_argument("--virtual", action="store_true", help="use a simulated room in place of a sound card")
     parser.add_argument(
         "--loudspeaker",
         type=float,
         nargs=3,
-        default=[0.0, 0.0, -0.09],
         metavar=("X", "Y", "Z"),
         help="metres from the array's centre to the cone's: to the front, left and up (default: 0 0 -0.09)",
+    )
+    parser.add_argument(
+        "--from", dest="trial", type=Path, metavar="TRIAL", help="carry over that folder's config and profile instead"
     )
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from wallsense.cli.init_from import carry_over, make_folder
     from wallsense.drivers.cards.boards import BOARDS
 
     if arguments.list:
-        rows = [(name, str(len(b.azimuths_deg)), f"{b.sample_rate} Hz", b.title) for name, b in BOARDS.items()]
+        rows = [(name, str(len(b.microphones_m)), f"{b.sample_rate} Hz", b.title) for name, b in BOARDS.items()]
         print_lines([*format_table(("board", "microphones", "rate", ""), rows, "<>><"), UNCHECKED])
         return 0
-    if arguments.board not in BOARDS:
-        raise InputError("bad_usage", f"There is no board {arguments.board!r}. Choose from {', '.join(BOARDS)}.")
-    board, folder = BOARDS[arguments.board], arguments.folder
+    if arguments.trial:
+        if any(getattr(arguments, name) for name in ("board", "device", "output_device", "virtual", "loudspeaker")):
+            raise InputError("bad_usage", "--from takes every setting from the trial. Leave the other options out.")
+        print_lines(carry_over(arguments.trial, arguments.folder, PROFILE_NAME))
+        return 0
+    if (name := arguments.board or DEFAULT_BOARD) not in BOARDS:
+        raise InputError("bad_usage", f"There is no board {name!r}. Choose from {', '.join(BOARDS)}.")
+    board, folder = BOARDS[name], arguments.folder
     profile, config = folder / PROFILE_NAME, folder / CONFIG_NAME
     texts = {
-        profile: _profile_text(arguments.board, board, arguments.loudspeaker),
+        profile: _profile_text(name, board, arguments.loudspeaker or DEFAULT_LOUDSPEAKER_M),
         config: _config_text(arguments, board),
     }
     for path in texts:
         if os.path.lexists(path):
             raise InputError("file_exists", f"{path} exists already. Move it away, or name another folder.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError("cannot_write", f"Cannot make {folder}: {error.strerror}. Name another folder.") from None
+    make_folder(folder)
     for path, text in texts.items():
         write_atomically(path, text.encode())
     option = "" if folder == Path() else f" --config {shlex.quote(str(config))}"
@@ -75,9 +83,11 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _config_text(arguments: argparse.Namespace, board: "Board") -> str:
     device = arguments.device or board.device
+    names = {"device" if board.plays else "input_device": device, "output_device": arguments.output_device}
+    lines = [f"{key} = {toml_value(name)}" for key, name in names.items() if name]
     return _template("init_config.toml").substitute(
         backend=toml_value("virtual" if arguments.virtual else "portaudio"),
-        device=f"device = {toml_value(device)}" if device else '# For example: device = "USB Audio"',
+        device="\n".join(lines) or '# For example: device = "USB Audio"',
     )
 
 
@@ -86,16 +96,14 @@ def _profile_text(name: str, board: "Board", loudspeaker_m: list[float]) -> str:
 
     if complaint := check_loudspeaker(loudspeaker_m):
         raise InputError("bad_usage", f"--loudspeaker {complaint}")
-    places = [
-        "the centre" if azimuth_deg is None else f"{board.radius_m * 1000:g} mm at {azimuth_deg % 360:.1f} degrees"
-        for azimuth_deg in board.azimuths_deg
-    ]
+    places = [str(place) for place in (board.microphones_m.round(4) + 0.0).tolist()]
     return _template("init_profile.toml").substitute(
         title=board.title,
         sample_rate=board.sample_rate,
         notes="\n".join(f"# {note}" for note in (UNCHECKED, board.note) if note),
         board=toml_value(name),
         microphones="\n".join(f"#   channel {n}: {at}" for n, at in zip(board.channels.inputs, places, strict=True)),
+        outputs=toml_value(board.first_outputs),
         position_m=toml_value(loudspeaker_m),
     )
 

@@ -41,6 +41,26 @@ def resample(samples: Floats, from_rate: int, to_rate: int, delay_samples: float
     return result
 
 
+class StreamResampler:
+    """Resamples block by block. Sample n of the output is at n / to_rate, though it comes a few milliseconds late."""
+
+    def __init__(self, from_rate: int, to_rate: int) -> None:
+        self._rates = from_rate, to_rate
+        self._down, self._up = (rate // math.gcd(from_rate, to_rate) for rate in self._rates)
+        self._guard = math.ceil(GUARD_SAMPLES / min(self._down, self._up))  # in periods common to both rates
+        self._held: Floats | None = None
+
+    def convert(self, block: Floats) -> Floats:
+        """[channels, samples] in and out."""
+        if self._down == self._up:
+            return block
+        before = np.zeros((len(block), self._guard * self._down), block.dtype) if self._held is None else self._held
+        samples = np.hstack([before, block])
+        ready = max(samples.shape[1] // self._down - 2 * self._guard, 0)
+        self._held = samples[:, ready * self._down :]
+        return resample(samples, *self._rates)[:, self._guard * self._up :][:, : ready * self._up]
+
+
 def resample_calibration(calibration: Calibration, from_rate: int, to_rate: int) -> Calibration:
     """The same frequency responses, with the emission moved on to the next whole sample."""
     if from_rate == to_rate:

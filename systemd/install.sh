@@ -5,6 +5,8 @@ umask 022
 
 PREFIX=/opt/wallsense
 CONFIG=/etc/wallsense/wallsense.toml
+KEYS=/etc/wallsense/keys
+USER_UNIT=/etc/systemd/user/wallsense-correct.service
 UNITS="wallsense.service wallsense-correct.service"
 SOURCE=$(cd "$(dirname "$0")/.." && pwd)
 
@@ -12,6 +14,7 @@ usage() {
     cat <<END
 usage: sudo $0 [OPTION...]   install or upgrade; a first install passes the options to \`wallsense init\`,
                              such as --board NAME and --device NAME
+       sudo $0 --from DIR    the same, with the config and the profile of a trial folder; what they replace is kept
        sudo $0 --remove      remove it, but keep the config, the calibration, the keys and the last result
        sudo $0 --purge       remove those too
 END
@@ -46,22 +49,44 @@ install_service() {
     getent passwd wallsense >/dev/null ||
         useradd --system --gid wallsense --groups audio --home-dir /nonexistent --shell /usr/sbin/nologin wallsense
     install -d -m 750 -o wallsense -g wallsense /var/lib/wallsense /var/cache/wallsense
-    if [ -e "$CONFIG" ]; then
+    if [ -e "$CONFIG" ] && ! names_a_trial "$@"; then
         echo "Keeping $CONFIG."
     else
         "$PREFIX/bin/wallsense" init "$(dirname "$CONFIG")" "$@"
     fi
+    if [ -d "$KEYS" ]; then chown -R wallsense: "$KEYS"; fi
+    join_socket_group
     as_service "$PREFIX/bin/wallsense" serve --config "$CONFIG" --check
     echo "Compiling the solver. On a small board this takes minutes."
     as_service "$PREFIX/bin/python" -I -c 'from wallsense.daemon.worker.numba_cache import load; load()'
     for unit in $UNITS; do
         install -m 644 "$SOURCE/systemd/$unit" /etc/systemd/system/
     done
+    install -D -m 644 "$SOURCE/systemd/user/wallsense-correct.service" "$USER_UNIT"
     systemctl enable wallsense.service
     if_booted systemctl daemon-reload
     if_booted systemctl restart wallsense.service
     if_booted systemctl try-restart wallsense-correct.service
-    echo "Installed. To let a user talk to the service: sudo adduser NAME wallsense"
+    echo "Installed. To let a user talk to the service: sudo adduser NAME ${group:-wallsense}"
+}
+
+names_a_trial() {
+    for option; do
+        case "$option" in --from | --from=*) return 0 ;; esac
+    done
+    return 1
+}
+
+# A process can give its sockets only to a group that it is in.
+join_socket_group() {
+    group=$("$PREFIX/bin/python" -I -c 'import sys
+from wallsense.daemon.config import load_config
+from wallsense.dsp.errors import InputError
+try:
+    print(load_config(sys.argv[1]).zmq.group or "")
+except InputError as error:
+    sys.exit(error.message)' "$CONFIG")
+    if [ -n "$group" ] && getent group -- "$group" >/dev/null; then usermod --append --groups "$group" wallsense; fi
 }
 
 as_service() {
@@ -76,6 +101,7 @@ remove() {
             rm "/etc/systemd/system/$unit"
         fi
     done
+    rm -f "$USER_UNIT"
     if_booted systemctl daemon-reload
     rm -rf "$PREFIX" /var/cache/wallsense
     if [ "$(readlink /usr/local/bin/wallsense)" = "$PREFIX/bin/wallsense" ]; then rm /usr/local/bin/wallsense; fi

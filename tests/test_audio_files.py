@@ -16,7 +16,7 @@ from wallsense.drivers.files.audio import read_audio, write_audio
 from wallsense.drivers.files.excitation import Excitation
 from wallsense.drivers.files.recording import read_recording
 from wallsense.dsp.errors import InputError, MeasurementError
-from wallsense.dsp.resampling import resample
+from wallsense.dsp.resampling import StreamResampler, resample
 
 SAMPLES = np.random.default_rng(0).integers(-1000, 1000, (3, 500)) / 2**15
 
@@ -152,3 +152,14 @@ def test_resampling_keeps_a_tone_in_time_and_level(from_rate, to_rate):
 def test_resampling_does_not_alias():
     ultrasound = np.hanning(9600) * np.sin(2 * np.pi * 30_000 / 96_000 * np.arange(9600))
     assert np.abs(resample(ultrasound, 96_000, 48_000)).max() < 1e-4
+
+
+@pytest.mark.parametrize(("from_rate", "to_rate"), [(48_000, 16_000), (44_100, 48_000)])
+def test_stream_is_resampled_with_no_seam_and_no_delay(from_rate, to_rate):
+    def tone(rate):
+        return np.sin(2 * np.pi * 3001 * np.arange(rate) / rate)[None]
+
+    blocks = np.split(tone(from_rate), [0, 7, 7, 100, 9000, 9001, 30_000], axis=1)
+    result = np.hstack(list(map(StreamResampler(from_rate, to_rate).convert, blocks)))
+    assert result.shape[1] > 0.98 * to_rate
+    np.testing.assert_allclose(result[:, 300:], tone(to_rate)[:, 300 : result.shape[1]], atol=1e-4)

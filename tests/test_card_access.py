@@ -63,6 +63,49 @@ def test_doubtful_name_is_never_guessed(name, code):
     assert caught.value.code == code
 
 
+BOARD_DEVICES = [
+    Device(0, "snd_rpi_hifiberry_dac: HifiBerry HiFi pcm5102a-hifi-0 (hw:0,0)", "ALSA", 0, 2, 44_100),
+    Device(1, "USB Array: Audio (hw:2,0)", "ALSA", 8, 2, 48_000),
+    Device(2, "USB Array: Audio #10 (hw:2,10)", "ALSA", 2, 0, 48_000),
+    Device(3, "Loopback: PCM (hw:3,0)", "ALSA", 32, 32, 44_100),
+    Device(4, "Loopback: PCM (hw:3,1)", "ALSA", 32, 32, 44_100),
+]
+
+
+@pytest.fixture
+def board(machine):
+    ids = {0: "Amp", 2: "Array", 3: "Loopback"}
+    (machine / "proc/asound").mkdir(parents=True)
+    (machine / "proc/asound/cards").write_text("".join(f" {n} [{name:15}]: a - b\n   c\n" for n, name in ids.items()))
+    (machine / "dev/snd").mkdir(parents=True)
+    for number in ids:
+        (machine / f"dev/snd/controlC{number}").touch()
+
+
+@pytest.mark.parametrize(
+    ("name", "direction", "number"),
+    [
+        ("hw:Amp", "output", 0),
+        ("amp", "output", 0),
+        ("hw:0", "output", 0),
+        ("plughw:2,0", "input", 1),
+        ("plughw:CARD=Array,DEV=10", "input", 2),
+        ("hw:Loopback,0", "input", 3),
+        ("Loopback", "output", 3),
+        ("Loopback", "input", 4),
+    ],
+)
+def test_alsa_names_work(board, name, direction, number):
+    assert find_device(BOARD_DEVICES, name, direction, 2).number == number
+
+
+@pytest.mark.parametrize("name", ["hw:DAC", "hw:2,1", "Array"])
+def test_error_says_what_to_type(board, name):
+    with pytest.raises(MeasurementError, match=r"'hw:Array,0', .* 'hw:Array,10'"):
+        find_device(BOARD_DEVICES, name, "input", 2)
+
+
+@pytest.mark.parametrize("name", ["seeed-8mic", "hw:seeed8micvoicec", "dsnoop:CARD=seeed8micvoicec,DEV=0", "hw:1,0"])
 @pytest.mark.parametrize(
     ("status", "code", "words"),
     [
@@ -70,13 +113,13 @@ def test_doubtful_name_is_never_guessed(name, code):
         ("closed\n", "device_forbidden", "group audio"),
     ],
 )
-def test_kernel_tells_why_a_card_is_not_listed(machine, status, code, words):
+def test_kernel_tells_why_a_card_is_not_listed(machine, name, status, code, words):
     files = {"asound/cards": CARDS, "asound/card1/pcm0c/sub0/status": status, "812/comm": "pulseaudio\n"}
-    for name, text in files.items():
-        (machine / "proc" / name).parent.mkdir(parents=True, exist_ok=True)
-        (machine / "proc" / name).write_text(text)
+    for file, text in files.items():
+        (machine / "proc" / file).parent.mkdir(parents=True, exist_ok=True)
+        (machine / "proc" / file).write_text(text)
     with pytest.raises(MeasurementError, match=words) as caught:
-        find_device(DEVICES, "seeed-8mic", "input", 8)
+        find_device(DEVICES, name, "input", 8)
     assert caught.value.code == code
 
 

@@ -39,6 +39,18 @@ def test_comments_show_the_true_defaults_and_valid_examples(tmp_path):
     assert load_config(path).schedule.every_s == 86_400
 
 
+def test_board_with_no_output_leaves_the_loudspeaker_to_another_card(tmp_path):
+    for folder, options, output in (("a", [], None), ("b", ["--output-device", "hw:DAC"], "hw:DAC")):
+        assert main(["init", str(tmp_path / folder), "--board", "minidsp-uma16", *options]) == 0
+        audio = load_config(tmp_path / folder / "wallsense.toml").audio
+        assert (audio.input_device, audio.output_device) == ("UMA16", output)
+
+
+def test_respeaker_6mic_plays_on_all_its_outputs(tmp_path):
+    main(["init", str(tmp_path), "--board", "respeaker-6mic"])
+    assert load_profile(tmp_path / "device.toml").channels.playing == list(range(8))
+
+
 def test_nothing_is_overwritten(tmp_path, capsys):
     (tmp_path / "wallsense.toml").write_text("mine")
     assert main(["init", str(tmp_path)]) == 2

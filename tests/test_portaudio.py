@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -44,11 +45,11 @@ def room(shared_room):
     return shared_room
 
 
-def take(backend):
+def take(backend, excitation=BURST):
     """A machine under load can really lose samples, and the driver is right to say so."""
     for _ in range(3):
         try:
-            return backend.play_and_record(BURST, 0.5)
+            return backend.play_and_record(excitation, 0.5)
         except MeasurementError as error:
             if error.code != "dropout":
                 raise
@@ -100,6 +101,47 @@ def test_card_that_does_not_fit_is_refused_in_silence(room, changes, code, words
     assert caught.value.code == code
     assert code in SILENT_CODES
     assert not room.played().size
+
+
+def test_board_that_needs_its_pair_repeated_gets_the_sweep_on_every_pair(room):
+    take(replace(BACKEND, channels=replace(BACKEND.channels, repeats_pair=True, output_count=3)))
+    assert tuple(np.flatnonzero(room.played().any(1))) == (0, 2)
+
+
+def test_array_at_16_khz_by_its_alsa_name_with_a_loudspeaker_at_48(room):
+    """ALSA's plug gives the room's microphones at any rate, and JACK plays at 48 kHz alone."""
+    tone = 0.5 * np.hanning(4000) * np.sin(2 * np.pi * 1000 / 16_000 * np.arange(4000))
+    heard = take(replace(BACKEND, input_device=f"plug:{ALSA_DEVICE}", sample_rate=16_000), tone)
+    played = room.played()[0]
+    assert heard.shape == (3, 4000 + 8000)
+    assert pitch_hz(played, RATE) == 1000
+    assert pitch_hz(heard[0], 16_000) == pytest.approx(
+        1000, abs=1
+    )  # plug rounds a third of JACK's period to whole samples
+    assert (np.abs(played).max(), np.abs(heard[0]).max()) == pytest.approx((0.5, 0.5 * GAINS[0]), rel=0.03)
+
+
+def pitch_hz(samples, rate):
+    return np.argmax(np.abs(np.fft.rfft(samples[-4 * rate :], 4 * rate))) / 4
+
+
+def test_sweep_waits_for_a_card_that_is_being_released(room, tmp_path, monkeypatch):
+    """While a player holds a card, the kernel names it and PortAudio lists nothing that leads to that card."""
+    (status := tmp_path / "proc/asound/card0/pcm0p/sub0/status").parent.mkdir(parents=True)
+    status.write_text("state: DRAINING\nowner_pid   : 812\n")
+    monkeypatch.setattr("wallsense.drivers.cards.errors.ROOT", tmp_path)
+    monkeypatch.setenv("ALSA_CONFIG_PATH", f"{os.environ['ALSA_CONFIG_PATH']}:{tmp_path}/late.conf")
+    (tmp_path / "late.conf").touch()
+    backend, module = replace(BACKEND, output_device="late"), "wallsense.drivers.cards.portaudio.backend"
+    with monkeypatch.context() as patch:
+        patch.setattr(f"{module}.RELEASE_PATIENCE_S", 0)
+        assert refusal(backend).code == "device_missing"
+
+    def release(_):
+        (tmp_path / "late.conf").write_text(f'pcm.late "{ALSA_DEVICE}"')
+
+    monkeypatch.setattr(f"{module}.time", SimpleNamespace(monotonic=lambda: 0, sleep=release))
+    assert np.abs(take(backend)[0]).max() > 0.2
 
 
 def test_flagged_take_is_refused(room):

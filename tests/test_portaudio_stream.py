@@ -19,6 +19,16 @@ STEPS = 30_011
 RAMP = np.arange(STEPS, dtype=np.float32) / 2**15
 
 
+def test_reference_at_48_khz_comes_at_the_16_of_the_microphones():
+    with JackRoom(np.array([[0.5], [0.5], [0.5], [1.0]]), noise_dbfs=-200, alsa=True) as card:
+        card.set_programme(0.5 * np.sin(2 * np.pi * np.arange(RATE) / 48, dtype=np.float32))
+        stream = PortAudioStream(f"plug:{ALSA_DEVICE}", DEVICE, (3,), 16_000, ChannelMap.in_order(3)).blocks()
+        with closing(stream):
+            blocks = list(islice(stream, 6))[1:]
+    for samples in (np.hstack([b.microphones[0] for b in blocks]), np.hstack([b.reference for b in blocks])):
+        assert abs(np.argmax(np.abs(np.fft.rfft(samples, 16_000))) - 1000) <= 3
+
+
 def test_two_devices_lose_no_sample_and_yield_the_card_to_whoever_waits():
     def take_card():
         with card_lock(60):

@@ -78,13 +78,13 @@ def _is_flat(spectrum: Complexes) -> bool:
 
 
 def _without_dc(reading: Reading) -> Reading:
-    """Less the DC that the whole response and both its ends share. Left in, it would start with a step.
+    """DC would start with a step. It is the level at the start, as far as the rest of the response bears that out.
 
     The median alone will not do: in a short response it is the ringing's, and taking it off would make a step.
     """
     samples = reading.samples
-    levels = [float(np.median(part)) for part in (samples[:END_SAMPLES], samples, samples[-END_SAMPLES:])]
-    return replace(reading, samples=samples - float(np.clip(0, min(levels), max(levels))))
+    start, *rest = (float(np.median(part)) for part in (samples[:END_SAMPLES], samples, samples[-END_SAMPLES:]))
+    return replace(reading, samples=samples - float(np.clip(start, min(0, *rest), max(0, *rest))))
 
 
 def _from_arrival(reading: Reading) -> tuple[Complexes, float]:

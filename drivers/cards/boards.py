@@ -1,4 +1,4 @@
-"""Presets for microphone boards. The figures are those of ODAS's configurations, and none was checked on hardware."""
+"""Presets for microphone boards, lying face up. docs/boards.md gives the sources. None was checked on hardware."""
 
 from dataclasses import dataclass
 
@@ -9,63 +9,93 @@ from wallsense.dsp.arrays import Floats
 from wallsense.dsp.geometry import heading
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
 class Board:
     title: str
-    radius_m: float
-    azimuths_deg: tuple[float | None, ...]  # in channel order; None for a microphone at the centre
+    microphones_m: Floats  # [microphones, 3], in channel order
     channels: ChannelMap
     sample_rate: int = 48_000
     device: str = ""  # part of the card's name, where it is known
+    plays: bool = True  # False if the loudspeaker needs another card
+    first_outputs: tuple[int, ...] = (0,)  # for a new profile
     note: str = ""
 
-    @property
-    def microphones_m(self) -> Floats:
-        return np.array([np.zeros(3) if deg is None else self.radius_m * heading(deg) for deg in self.azimuths_deg])
+
+def _ring(radius_m: float, *azimuths_deg: float | None) -> Floats:
+    """None stands for a microphone at the centre."""
+    return np.array([np.zeros(3) if deg is None else radius_m * heading(deg) for deg in azimuths_deg])
+
+
+def _flat(*places_mm: tuple[float, float]) -> Floats:
+    return np.array([(x / 1000, y / 1000, 0) for x, y in places_mm])
 
 
 BOARDS = {
     "paper": Board(
         title="Six microphones on a 35 mm ring, as in the paper",
-        radius_m=0.035,
-        azimuths_deg=(0, 60, 120, 180, 240, 300),
+        microphones_m=_ring(0.035, 0, 60, 120, 180, 240, 300),
         channels=ChannelMap.in_order(6),
     ),
-    "respeaker-6mic": Board(
-        title="ReSpeaker 6-Mic Circular Array for Raspberry Pi",
-        radius_m=0.0463,
-        azimuths_deg=(120, 180, 240, 300, 0, 60),
-        channels=ChannelMap(inputs=(0, 1, 2, 3, 4, 5), loopback=(6, 7), rotates=True, input_count=8, output_count=8),
-        device="seeed-8mic-voicecard",
-        note="Its driver can rotate the channels in pairs. Each take is put back in order by its loopback pair.",
+    "minidsp-uma8": Board(
+        title="miniDSP UMA-8",
+        microphones_m=_ring(0.043, None, 90, 30, 330, 270, 210, 150),
+        channels=ChannelMap(inputs=tuple(range(7)), input_count=8),
+        device="micArray RAW SPK",
+        note="It needs the raw firmware, which gives 8 channels with no processing.",
+    ),
+    "minidsp-uma16": Board(
+        title="miniDSP UMA-16",
+        microphones_m=_flat(
+            *((x, y) for y in (-63, -21, 21, 63) for x in (-21, -63)),
+            *((x, y) for y in (63, 21, -21, -63) for x in (63, 21)),
+        ),
+        channels=ChannelMap(inputs=tuple(range(16))),
+        device="UMA16",
+        plays=False,
+        note="The side that hears faces up. If the other does, the layout is mirrored.",
+    ),
+    "respeaker-xvf3800": Board(
+        title="ReSpeaker XVF3800",
+        microphones_m=_flat((33, -33), (33, 33), (-33, 33), (-33, -33)),
+        channels=ChannelMap(inputs=(2, 3, 4, 5), input_count=6),
+        sample_rate=16_000,
+        device="XVF3800",
+        note="It needs the 6-channel USB firmware, 2.0.8 or later. Channels 0 and 1 are processed, and are not used.",
+    ),
+    "sipeed-6plus1": Board(
+        title="Sipeed 6+1 Microphone Array with MA-USB8",
+        microphones_m=_ring(0.04, 90, 30, 330, 270, 210, 150),
+        channels=ChannelMap(inputs=tuple(range(6)), input_count=8),
+        device="SipeedUSB",
+        plays=False,
+        note="Its maker has not verified that the ring runs clockwise. Channel 6 is a beam, and is not used.",
     ),
     "respeaker-usb-4mic": Board(
         title="ReSpeaker USB Mic Array v2",
-        radius_m=0.032,
-        azimuths_deg=(180, 270, 0, 90),
+        microphones_m=_ring(0.032, 180, 270, 0, 90),
         channels=ChannelMap(inputs=(1, 2, 3, 4), loopback=(5,), input_count=6),
         sample_rate=16_000,
         device="ReSpeaker 4 Mic Array",
         note="It needs the 6-channel firmware. Channel 0 is processed, and is not used.",
     ),
-    "minidsp-uma8": Board(
-        title="miniDSP UMA-8",
-        radius_m=0.043,
-        azimuths_deg=(None, 90, 30, 330, 270, 210, 150),
-        channels=ChannelMap(inputs=tuple(range(7)), input_count=8),
-        device="micArray RAW SPK",
-        note="It needs the raw firmware, which gives 8 channels with no processing.",
+    "respeaker-6mic": Board(
+        title="ReSpeaker 6-Mic Circular Array for Raspberry Pi",
+        microphones_m=_ring(0.0463, 120, 180, 240, 300, 0, 60),
+        channels=ChannelMap(
+            inputs=(0, 1, 2, 3, 4, 5), loopback=(6, 7), rotates=True, repeats_pair=True, input_count=8, output_count=8
+        ),
+        device="seeed-8mic-voicecard",
+        first_outputs=(0, 1),
+        note="It needs HinTak's fork of the driver. Outputs 0 and 1 are repeated on all four pairs, as it requires.",
     ),
     "matrix-voice": Board(
         title="MATRIX Voice",
-        radius_m=0.0383,
-        azimuths_deg=(None, *(174.6 - 360 / 7 * step for step in range(7))),
+        microphones_m=_ring(0.0383, None, *(174.6 - 360 / 7 * step for step in range(7))),
         channels=ChannelMap(inputs=tuple(range(8))),
     ),
     "matrix-creator": Board(
         title="MATRIX Creator",
-        radius_m=0.0525,
-        azimuths_deg=tuple(292.5 - 45 * step for step in range(8)),
+        microphones_m=_ring(0.0525, *(292.5 - 45 * step for step in range(8))),
         channels=ChannelMap(inputs=tuple(range(8))),
     ),
 }

@@ -19,6 +19,7 @@ class ChannelMap:
         loopback: Inputs that carry what is played.
         rotates: Whether the driver can start a recording at any pair of channels, which the loopback pair reveals.
         outputs: Those that play the excitation.
+        repeats_pair: Whether the card plays only if its first pair of outputs is repeated on every other pair.
         input_count, output_count: For a card that works only with so many channels open.
     """
 
@@ -27,6 +28,7 @@ class ChannelMap:
     loopback: tuple[int, ...] = ()
     rotates: bool = False
     outputs: tuple[int, ...] = (0,)
+    repeats_pair: bool = False
     input_count: int = 0
     output_count: int = 0
 
@@ -41,6 +43,12 @@ class ChannelMap:
     @property
     def outputs_needed(self) -> int:
         return max(self.output_count, max(self.outputs) + 1)
+
+    @property
+    def playing(self) -> list[int]:
+        """The outputs that must carry the excitation for `outputs` to sound."""
+        repeated = {output for output in self.outputs if output < 2 and self.repeats_pair}
+        return [n for n in range(self.outputs_needed) if n in self.outputs or n % 2 in repeated]
 
     def microphones(self, recording: Floats, source: str = "The recording") -> Floats:
         """[microphones, samples] out of every channel that was recorded."""

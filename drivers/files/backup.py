@@ -18,7 +18,10 @@ def keep_numbered_copy(path: Path, replacement: bytes) -> Path | None:
         old = file.read()
     if old == replacement:
         return None
-    names = (path.with_name(f"{path.stem}.old-{number}{path.suffix}") for number in itertools.count(1))
-    kept = next(name for name in names if not os.path.lexists(name))
-    write_atomically(kept, old)
+    write_atomically(kept := unused_name(path), old)
     return kept
+
+
+def unused_name(path: Path) -> Path:
+    names = (path.with_name(f"{path.stem}.old-{number}{path.suffix}") for number in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))

@@ -1,5 +1,6 @@
 """A real sound card, through PortAudio in a child process."""
 
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -7,21 +8,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from wallsense.drivers.cards.channels import ChannelMap
+from wallsense.drivers.cards.errors import may_be_released
 from wallsense.drivers.cards.lock import card_lock
 from wallsense.drivers.cards.portaudio.devices import Device
 from wallsense.drivers.cards.portaudio.link import audio_child
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.resampling import resample
 
 CHILD = "wallsense.drivers.cards.portaudio.take_child"
 OPEN_PATIENCE_S = 10.0  # PortAudio probes every device first, which takes seconds on a small board
 TAKE_PATIENCE_S = 3.0  # beyond the take's own length
+RELEASE_PATIENCE_S = 6.0  # a sound server keeps a card for 5 s after its last stream has stopped
+RELEASE_POLL_S = 0.4
 
 
 @dataclass(frozen=True, slots=True)
 class PortAudioBackend:
     """An `AudioBackend`. Devices are looked up by name for each take; None is the system's default.
 
+    `sample_rate` is the microphones'. An output that does not offer it is fed at its own rate.
     Closing a card can take half a second. With `closing`, a take returns meanwhile, and closing that stack waits.
     """
 
@@ -32,7 +38,20 @@ class PortAudioBackend:
     closing: ExitStack | None = None
 
     def play_and_record(self, excitation: Floats, tail_s: float) -> Floats:
-        """An error whose code is in `card_errors.SILENT_CODES` made no sound."""
+        """An error whose code is in `errors.SILENT_CODES` made no sound."""
+        if self.closing:
+            self.closing.close()
+        with card_lock():
+            deadline_s = time.monotonic() + RELEASE_PATIENCE_S
+            while True:
+                try:
+                    return self._take(excitation, tail_s)
+                except MeasurementError as error:
+                    if not may_be_released(error) or time.monotonic() >= deadline_s:
+                        raise
+                time.sleep(RELEASE_POLL_S)
+
+    def _take(self, excitation: Floats, tail_s: float) -> Floats:
         frames = len(excitation) + round(tail_s * self.sample_rate)
         request = {
             "job": "take",
@@ -41,14 +60,14 @@ class PortAudioBackend:
             "sample_rate": self.sample_rate,
             "inputs": self.channels.inputs_needed,
             "outputs": self.channels.outputs_needed,
-            "playing": self.channels.outputs,
+            "playing": self.channels.playing,
             "frames": frames,
         }
-        if self.closing:
-            self.closing.close()
-        with card_lock(), opening_card(), ExitStack() as child:
+        with opening_card(), ExitStack() as child:
             link = child.enter_context(audio_child(CHILD))
-            link.send(request, excitation.astype(np.float32).tobytes(), OPEN_PATIENCE_S)
+            link.send(request, patience_s=OPEN_PATIENCE_S)
+            played = resample(excitation, self.sample_rate, link.receive(OPEN_PATIENCE_S)[0]["output_rate"])
+            link.send({}, played.astype(np.float32).tobytes(), OPEN_PATIENCE_S)
             link.receive(OPEN_PATIENCE_S)
             try:
                 reply, samples = link.receive(frames / self.sample_rate + TAKE_PATIENCE_S)

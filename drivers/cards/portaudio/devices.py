@@ -7,7 +7,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
-from wallsense.drivers.cards.errors import explain_absence
+from wallsense.drivers.cards.alsa import HARDWARE_NAME, declare_aliases, hardware_address
+from wallsense.drivers.cards.errors import cards, explain_absence
 from wallsense.dsp.errors import MeasurementError
 
 Direction = Literal["input", "output"]
@@ -41,13 +42,15 @@ def load_portaudio() -> Any:
     return sounddevice
 
 
-def scan_devices() -> list[Device]:
+def scan_devices(names: Sequence[str | None] = ()) -> list[Device]:
+    """Once a process, before anything else loads PortAudio. ALSA names among `names` are listed if they open."""
+    aliases = declare_aliases(names)
     portaudio = load_portaudio()
     directions: tuple[Direction, ...] = ("input", "output")
     return [
         Device(
             number,
-            found["name"],
+            aliases.get(found["name"], found["name"]),
             portaudio.query_hostapis(found["hostapi"])["name"],
             found["max_input_channels"],
             found["max_output_channels"],
@@ -62,16 +65,17 @@ def find_device(devices: Sequence[Device], name: str | None, direction: Directio
     """The device with this name, else the only one whose name holds it. None is the system's default."""
     able = [device for device in devices if device.channels(direction)]
     matches = [device for device in able if direction in device.default_for] if name is None else _matches(able, name)
+    matches = _loopback_end(matches, direction)
     if len(matches) > 1:
         raise MeasurementError(
-            "device_ambiguous", f"{name!r} fits several {direction} devices: {_listed(matches)}. Give more of the name."
+            "device_ambiguous", f"{name!r} fits several {direction} devices. Type one of: {_listed(matches)}."
         )
     if not matches:
         wanted = f"default {direction} device" if name is None else f"{direction} device named {name!r}"
         raise (name and explain_absence(name)) or MeasurementError(
             "device_missing",
-            f"There is no {wanted}. Found: {_listed(able) or 'none'}. Check the name in [audio], and that the card "
-            "is plugged in and not in use.",
+            f"There is no {wanted}. Found: {_listed(able) or 'none'}. Type one of those in the config, or check that "
+            "the card is plugged in and not in use.",
         )
     if matches[0].channels(direction) < channels:
         raise MeasurementError(
@@ -80,6 +84,18 @@ def find_device(devices: Sequence[Device], name: str | None, direction: Directio
             f"{channels}. Check the device's name, its firmware and the profile's channels.",
         )
     return matches[0]
+
+
+def usable_rate(device: Device, direction: Direction, channels: int, rate: int) -> int:
+    """`rate` if the device offers it, else its own."""
+    portaudio = load_portaudio()
+    check = portaudio.check_input_settings if direction == "input" else portaudio.check_output_settings
+    try:
+        check(device.number, channels, "float32", samplerate=rate)
+    except portaudio.PortAudioError as error:
+        if INVALID_SAMPLE_RATE in error.args:  # any other fault is named when the stream is opened
+            return round(device.sample_rate)
+    return rate
 
 
 def open_stream(kind: Any, devices: Sequence[Device], channels: Any, rate: int, callback: Callable[..., None]) -> Any:
@@ -113,18 +129,44 @@ def refusal(error: Exception, device: Device, rate: int) -> MeasurementError:
 
 
 def _matches(devices: Sequence[Device], name: str) -> list[Device]:
+    if HARDWARE_NAME.fullmatch(name.strip()):
+        address = hardware_address(name, cards())
+        return [device for device in devices if address and _address(device) == address][:1]
     wanted = name.strip().casefold()
     titles = [(device, device.name.casefold(), f"{device.name}, {device.host}".casefold()) for device in devices]
     if exact := [device for device, *names in titles if wanted in names]:
         return exact[:1]  # several are one card, reached through ALSA and through JACK
     unnumbered = re.sub(r"(?<=\S) \(hw:\d+,(\d+)\)$", r" (hw:,\1)", wanted)  # a card's number changes on replugging
-    return [device for device, short, _ in titles if wanted in short] or [
-        device for device, short, _ in titles if unnumbered == re.sub(r"hw:\d+,", "hw:,", short)
-    ]
+    numbers = [card.number for card in cards() if card.id.casefold() == wanted]
+    return (
+        [device for device, short, _ in titles if wanted in short]
+        or [device for device, short, _ in titles if unnumbered == re.sub(r"hw:\d+,", "hw:,", short)]
+        or [device for device in devices if (address := _address(device)) and address[0] in numbers]
+    )
+
+
+def _loopback_end(matches: list[Device], direction: Direction) -> list[Device]:
+    """Of snd-aloop's two devices, players write to the first by custom, and what they write comes out of the second."""
+    if len(matches) != 2 or not all(device.name.startswith("Loopback: ") for device in matches):
+        return matches
+    end = 1 if direction == "input" else 0
+    return [device for device in matches if (address := _address(device)) and address[1] == end] or matches
+
+
+def _address(device: Device) -> tuple[int, int] | None:
+    found = re.search(r"\((?:plug)?hw:(\d+),(\d+)[,)]", device.name)
+    return (int(found[1]), int(found[2])) if found else None
 
 
 def _listed(devices: Sequence[Device]) -> str:
-    return ", ".join(repr(device.name) for device in devices)
+    """With ALSA's name for each card too, which outlasts a change in the cards' numbers."""
+    ids = {card.number: card.id for card in cards()}
+
+    def spelled(device: Device) -> str:
+        address = _address(device)
+        return repr(device.name) + (f" or 'hw:{ids[address[0]]},{address[1]}'" if address and address[0] in ids else "")
+
+    return ", ".join(map(spelled, devices))
 
 
 def _wrong_rate(device: Device, rate: int) -> MeasurementError:

@@ -14,6 +14,7 @@ from wallsense.drivers.cards.portaudio.link import Link, audio_child
 from wallsense.drivers.cards.stream import Block, Stream
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.resampling import StreamResampler
 
 CHILD = "wallsense.drivers.cards.portaudio.stream_child"
 ROTATION_BLOCKS = 4  # a second, in which to tell the loopback pair from the microphones
@@ -60,10 +61,11 @@ class PortAudioStream:
         devices += [(self.reference_device, needed)] if self.reference_device else []
         with card_lock(0), opening_card(), audio_child(CHILD) as link:
             link.send({"devices": devices, "sample_rate": self.sample_rate}, patience_s=OPEN_PATIENCE_S)
-            link.receive(OPEN_PATIENCE_S)
+            resampler = StreamResampler(link.receive(OPEN_PATIENCE_S)[0]["reference_rate"], self.sample_rate)
             dropouts = alone = 0
             while not card_wanted():
                 parts, all_dropouts = _receive(link, [count for _, count in devices])
+                parts[1:] = map(resampler.convert, parts[1:])
                 alone = 0 if all(part.size for part in parts) else alone + max(part.shape[1] for part in parts)
                 if alone > TAKE_PATIENCE_S * self.sample_rate:  # one of two devices has stopped
                     raise _lost("froze")

@@ -5,7 +5,14 @@ from collections import deque
 from contextlib import ExitStack
 from typing import Any
 
-from wallsense.drivers.cards.portaudio.devices import find_device, load_portaudio, open_stream, refusal, scan_devices
+from wallsense.drivers.cards.portaudio.devices import (
+    find_device,
+    load_portaudio,
+    open_stream,
+    refusal,
+    scan_devices,
+    usable_rate,
+)
 from wallsense.drivers.cards.portaudio.link import Link, serve_parent
 from wallsense.drivers.cards.portaudio.take_child import SAMPLE_BYTES, SETTLE_S
 from wallsense.dsp.errors import MeasurementError
@@ -40,11 +47,15 @@ class Queue:
 
 def run(link: Link) -> None:
     request, _ = link.receive()
-    portaudio, devices, rate = load_portaudio(), scan_devices(), request["sample_rate"]
+    devices, rate = scan_devices([name for name, _ in request["devices"]]), request["sample_rate"]
+    portaudio = load_portaudio()
     with ExitStack() as stack:
-        streams, queues = [], []
+        streams: list[Any] = []
+        queues = []
         for name, channels in request["devices"]:
             device = find_device(devices, name, "input", channels)
+            if streams:  # the reference may come at any rate
+                rate = usable_rate(device, "input", channels, rate)
             queues.append(Queue(channels, rate))
             streams.append(open_stream(portaudio.RawInputStream, (device,), channels, rate, queues[-1].record))
             stack.callback(streams[-1].close)
@@ -52,7 +63,7 @@ def run(link: Link) -> None:
                 streams[-1].start()
             except portaudio.PortAudioError as error:
                 raise refusal(error, device, rate) from None
-        link.send({"recording": True})
+        link.send({"reference_rate": rate})
         while not link.stop_asked:
             time.sleep(SEND_EVERY_S)
             if not all(stream.active for stream in streams):

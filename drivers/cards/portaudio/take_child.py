@@ -6,7 +6,15 @@ from array import array
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from wallsense.drivers.cards.portaudio.devices import find_device, load_portaudio, open_stream, refusal, scan_devices
+from wallsense.drivers.cards.portaudio.devices import (
+    Device,
+    find_device,
+    load_portaudio,
+    open_stream,
+    refusal,
+    scan_devices,
+    usable_rate,
+)
 from wallsense.drivers.cards.portaudio.link import Link, serve_parent
 from wallsense.dsp.errors import MeasurementError
 
@@ -21,8 +29,8 @@ FLAGS = ("input_overflow", "input_underflow", "output_overflow", "output_underfl
 class Tape:
     """Interleaved samples that a callback copies to or from, once `rolling`."""
 
-    def __init__(self, samples: bytearray, channels: int) -> None:
-        self.samples, self.channels = memoryview(samples), channels
+    def __init__(self, samples: bytearray, channels: int, rate: int) -> None:
+        self.samples, self.channels, self.rate = memoryview(samples), channels, rate
         self.rolling = False
         self.position = 0  # in frames; it runs on past the end
         self.idle_frames = 0
@@ -71,21 +79,28 @@ class Tape:
 
 
 def run(link: Link) -> None:
-    request, excitation = link.receive()
+    request, _ = link.receive()
     if request["job"] == "list":
         return link.send({"devices": scan_devices()})
-    rate = request["sample_rate"]
-    streams, played, heard = _start(request, array("f", excitation))
-    _wait(streams, lambda: min(played.idle_frames, heard.idle_frames) >= SETTLE_S * rate, _stopped_early)
+    devices, rate = scan_devices([request["input_device"], request["output_device"]]), request["sample_rate"]
+    source = find_device(devices, request["input_device"], "input", request["inputs"])
+    sink = find_device(devices, request["output_device"], "output", request["outputs"])
+    outputs = max(request["outputs"], min(sink.outputs, 2))  # ALSA would play a lone channel on both of a pair
+    output_rate = usable_rate(sink, "output", outputs, rate)
+    link.send({"output_rate": output_rate})
+    played = Tape(_interleaved(array("f", link.receive()[1]), request["playing"], outputs), outputs, output_rate)
+    heard = Tape(bytearray(SAMPLE_BYTES * request["inputs"] * request["frames"]), request["inputs"], rate)
+    streams = _start(source, sink, played, heard)
+    _wait(streams, lambda: all(tape.idle_frames >= SETTLE_S * tape.rate for tape in (played, heard)), _stopped_early)
     link.send({"alignment": True})
     heard.rolling = True
     played.rolling = not link.stop_asked
-    _wait(streams, lambda: link.stop_asked or heard.position >= heard.frames, lambda: _lost(heard, rate))
+    _wait(streams, lambda: link.stop_asked or heard.position >= heard.frames, lambda: _lost(heard))
     if heard.position < heard.frames:
         latency = streams[-1].latency
         latency_s = min(latency[1] if isinstance(latency, tuple) else latency, LONGEST_LATENCY_S)
-        heard_by = played.fade_out(round(FADE_S * rate)) + latency_s * rate + played.block_frames
-        _wait(streams, lambda: not played.rolling or played.position >= heard_by, lambda: _lost(heard, rate))
+        heard_by = played.fade_out(round(FADE_S * output_rate)) + latency_s * output_rate + played.block_frames
+        _wait(streams, lambda: not played.rolling or played.position >= heard_by, lambda: _lost(heard))
         _close(streams)
         raise MeasurementError("interrupted", "The sweep was stopped by a signal. Measure again.")
     if flags := [name for name in FLAGS if any(getattr(status, name) for status in heard.statuses + played.statuses)]:
@@ -99,34 +114,35 @@ def run(link: Link) -> None:
     return _close(streams)
 
 
-def _start(request: dict[str, Any], excitation: Sequence[float]) -> tuple[list[Any], Tape, Tape]:
-    portaudio, devices, rate = load_portaudio(), scan_devices(), request["sample_rate"]
-    source = find_device(devices, request["input_device"], "input", request["inputs"])
-    sink = find_device(devices, request["output_device"], "output", request["outputs"])
-    outputs = max(request["outputs"], min(sink.outputs, 2))  # ALSA would play a lone channel on both of a pair
-    interleaved = array("f", bytes(SAMPLE_BYTES * outputs * len(excitation)))
-    for channel in request["playing"]:
-        interleaved[channel::outputs] = array("f", excitation)
-    played = Tape(bytearray(interleaved), outputs)
-    heard = Tape(bytearray(SAMPLE_BYTES * request["inputs"] * request["frames"]), request["inputs"])
+def _interleaved(excitation: "array[float]", playing: Sequence[int], outputs: int) -> bytearray:
+    samples = array("f", bytes(SAMPLE_BYTES * outputs * len(excitation)))
+    for channel in playing:
+        samples[channel::outputs] = excitation
+    return bytearray(samples)
+
+
+def _start(source: Device, sink: Device, played: Tape, heard: Tape) -> list[Any]:
+    portaudio = load_portaudio()
 
     def both(incoming: Any, outgoing: Any, *timing: Any) -> None:
         played.play(outgoing, *timing)
         heard.record(incoming, *timing)
 
-    if source == sink:
-        streams = [open_stream(portaudio.RawStream, (source, sink), (heard.channels, outputs), rate, both)]
+    if source == sink and played.rate == heard.rate:
+        streams = [
+            open_stream(portaudio.RawStream, (source, sink), (heard.channels, played.channels), heard.rate, both)
+        ]
     else:  # two cards have two clocks, which one stream would have to hold together
         streams = [
-            open_stream(portaudio.RawInputStream, (source,), heard.channels, rate, heard.record),
-            open_stream(portaudio.RawOutputStream, (sink,), outputs, rate, played.play),
+            open_stream(portaudio.RawInputStream, (source,), heard.channels, heard.rate, heard.record),
+            open_stream(portaudio.RawOutputStream, (sink,), played.channels, played.rate, played.play),
         ]
-    for stream, device in zip(streams, (source, sink), strict=False):
+    for stream, device, tape in zip(streams, (source, sink), (heard, played), strict=False):
         try:
             stream.start()
         except portaudio.PortAudioError as error:
-            raise refusal(error, device, rate) from None
-    return streams, played, heard
+            raise refusal(error, device, tape.rate) from None
+    return streams
 
 
 def _wait(streams: list[Any], done: Callable[[], bool], failure: Callable[[], MeasurementError]) -> None:
@@ -146,11 +162,11 @@ def _stopped_early() -> MeasurementError:
     return MeasurementError("device_refused", "The sound card stopped as soon as it started. Check its cable.")
 
 
-def _lost(heard: Tape, rate: int) -> MeasurementError:
+def _lost(heard: Tape) -> MeasurementError:
     return MeasurementError(
         "device_lost",
-        f"The sound card stopped after {heard.position / rate:.2f} s of {heard.frames / rate:.2f} s. Check its cable "
-        "and power.",
+        f"The sound card stopped after {heard.position / heard.rate:.2f} s of {heard.frames / heard.rate:.2f} s. "
+        "Check its cable and power.",
     )
 
 
