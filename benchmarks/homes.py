@@ -42,6 +42,10 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("--count must be 1 or more")
     if lacking := [name for name in arguments.cabinets if arguments.driver not in CABINETS[name].drivers]:
         parser.error(f"the {lacking[0]} cabinet has no {arguments.driver} driver: choose another with --cabinets")
+    try:
+        arguments.folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        parser.error(f"cannot make the folder {arguments.folder}: {error.strerror}")
     return arguments
 
 

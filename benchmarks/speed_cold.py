@@ -1,5 +1,6 @@
 """The processor time and peak memory of one cold `wallsense analyze`, and of speed_floor.py beside it."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -31,7 +32,8 @@ class Cost(NamedTuple):
 
 
 def cost_of(command: list[str]) -> Cost:
-    run = subprocess.run([sys.executable, "-S", "-c", LAUNCHER, *command], capture_output=True, text=True)
+    usual = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode, as the libraries do
+    run = subprocess.run([sys.executable, "-S", "-c", LAUNCHER, *command], env=usual, capture_output=True, text=True)
     if run.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{run.stderr}")
     return Cost(*map(float, run.stdout.split()))
