@@ -62,23 +62,26 @@ def cpu_ms(work: Callable[[], object]) -> float:
 
 
 def cases_of(family: str, count: int) -> list[Case]:
+    """Without those that are refused: a refusal stops early, and would flatter the figures."""
     if family == HOMES:
-        return [(furnished.take(*home), furnished.model(home[0])) for home in furnished.HOMES[:count]]
-    return [(scene.take, scene.model) for scene in (make_scene(family, 1, index) for index in range(count))]
+        cases = [(furnished.take(*home), furnished.model(home[0])) for home in furnished.HOMES[:count]]
+    else:
+        cases = [(scene.take, scene.model) for scene in (make_scene(family, 1, index) for index in range(count))]
+    accepted = []
+    for index, case in enumerate(cases):
+        try:
+            locate_walls(*case)
+            accepted.append(case)
+        except MeasurementError as error:
+            print(f"Scene {index} of {family} is left out: it was refused as {error.code}.", file=sys.stderr)
+    return accepted or sys.exit(f"No scene of {family} is left to measure.")
 
 
-def print_warm(families: list[str], count: int) -> None:
+def print_warm(families: dict[str, list[Case]]) -> None:
     bare = [bare_transforms(np.float64), bare_transforms(np.float32)]
     print("| Scenes | A take: median, slowest | Bare, double | Ratio | Bare, single | Ratio |\n" + "| --- " * 6 + "|")
-    for name in families:
-        rows = []
-        for case in cases_of(name, count):
-            try:
-                rows.append([cpu_ms(work) for work in (partial(locate_walls, *case), *bare)])
-            except MeasurementError as error:
-                print(f"A take of {name} is left out: it was refused as {error.code}.", file=sys.stderr)
-        if not rows:
-            continue
+    for name, cases in families.items():
+        rows = [[cpu_ms(work) for work in (partial(locate_walls, *case), *bare)] for case in cases]
         (take, double, single), slowest = np.median(rows, 0), np.max(rows, 0)[0]
         print(
             f"| {name} | {take:.0f} ms, {slowest:.0f} ms | {double:.1f} ms | {take / double:.1f} "
@@ -87,13 +90,13 @@ def print_warm(families: list[str], count: int) -> None:
         )
 
 
-def print_cold(families: list[str]) -> bool:
+def print_cold(families: dict[str, list[Case]]) -> bool:
     """Returns whether every target was met."""
     print(f"| Cold | Time | Floor | Ratio, ≤ {MOST_COLD_TIME} | Memory | Floor | Ratio, ≤ {MOST_COLD_MEMORY} | |")
     print("| --- " * 8 + "|")
     met = []
-    for name in families:
-        ours, floor = cold_costs(*cases_of(name, 1)[0])
+    for name, cases in families.items():
+        ours, floor = cold_costs(*cases[0])
         time_ratio, memory_ratio = np.divide(ours, floor)
         met.append(time_ratio <= MOST_COLD_TIME and memory_ratio <= MOST_COLD_MEMORY)
         print(
@@ -110,9 +113,10 @@ def main() -> int:
     parser.add_argument("--families", nargs="+", choices=[*FAMILIES, HOMES], default=usual, metavar="NAME")
     parser.add_argument("--count", type=int, default=30, help="scenes of each family, for the warm figure (30)")
     arguments = parser.parse_args()
-    print_warm(arguments.families, arguments.count)
+    families = {name: cases_of(name, arguments.count) for name in arguments.families}
+    print_warm(families)
     print()
-    return 0 if print_cold(arguments.families) else 1
+    return 0 if print_cold(families) else 1
 
 
 if __name__ == "__main__":
