@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wallsense.calibration.importing.reading import unreadable
+from wallsense.calibration.importing.reading import LARGEST, unreadable
 from wallsense.dsp.arrays import Floats
 
 Line = tuple[int, str]  # its number in the file, and its text
@@ -83,8 +83,10 @@ class NumberTable:
                     raise unreadable(self.path, f"line {number} is not a row of numbers: {line[:60]!r}.")
                 raise unreadable(self.path, f"line {number} has {len(row)} columns, and most rows {self.width}.")
             values[index] = row[:count]
-        if len(damaged := np.flatnonzero(~np.isfinite(values).all(1))):
-            raise unreadable(self.path, f"line {self.rows[damaged[0]][0]} holds a value that is not a number.")
+        if len(damaged := np.flatnonzero(~(np.abs(values) < LARGEST).all(1))):
+            raise unreadable(
+                self.path, f"line {self.rows[damaged[0]][0]} holds a value that is not a number, or far too large."
+            )
         return values.T
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from wallsense.calibration.importing.number_table import COMMENT, Dialect, Line, NumberTable, find_table, numbered_lines
 from wallsense.calibration.importing.read_spectra import FREQUENCY_TITLE, read_spectra
-from wallsense.calibration.importing.reading import Reading, unreadable
+from wallsense.calibration.importing.reading import LARGEST, Reading, unreadable
 from wallsense.drivers.files.text import read_text
 from wallsense.dsp.errors import InputError
 
@@ -103,4 +103,4 @@ def _rew_impulse(lines: list[Line], path: Path) -> Reading:
 
 
 def _number(text: str) -> float:
-    return float(text.replace(",", "."))
+    return min(max(float(text.replace(",", ".")), -LARGEST), LARGEST)

@@ -11,6 +11,7 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.errors import InputError
 
 RATE_RANGE_HZ = (8_000, 768_000)
+LARGEST = 1e18  # of any value, and its inverse the least peak: their squares still fit a 32-bit float
 NEEDED_BAND_HZ = (1000.0, 6000.0)  # the least that a frequency response must span
 GRID_RATE, GRID_SIZE = 48_000, 4096  # onto which uneven frequencies are interpolated: 85 ms
 COARSEST_HZ = 250.0  # between frequencies; in wider steps, a millisecond's delay can no longer be unwrapped
@@ -36,16 +37,26 @@ def unreadable(path: Path, problem: str) -> InputError:
 def checked(reading: Reading, path: Path) -> Reading:
     if not RATE_RANGE_HZ[0] <= reading.sample_rate <= RATE_RANGE_HZ[1]:
         raise unreadable(path, f"its sample rate is {reading.sample_rate:g}. It must be in hertz, from 8000 up.")
-    if len(reading.samples) < 8 or not 0 < np.ptp(reading.samples) < np.inf:
+    if len(reading.samples) < 8 or not (
+        np.abs(reading.samples).max() < LARGEST and np.ptp(reading.samples) > 1 / LARGEST
+    ):
         raise unreadable(path, "a response is empty, silent or not a number. Export it again.")
+    if not abs(reading.start_s) < LARGEST:
+        raise unreadable(path, "a response's start time or delay is not a number. Export it again.")
     return reading
 
 
 def from_spectrum(frequencies_hz: Floats, values: Complexes, path: Path) -> Reading:
     """Exact for the bins of an FFT. Other frequencies are interpolated; with no usable phase, it is the minimum."""
     steps = np.diff(frequencies_hz)
-    if not (len(steps) and (steps > 0).all() and np.isfinite(values).all() and np.any(values)):
-        raise unreadable(path, "its frequencies must rise from one value to the next, and its levels be numbers.")
+    if not (
+        len(steps)
+        and frequencies_hz[0] >= 0
+        and (steps > 1 / LARGEST).all()
+        and np.isfinite(values).all()
+        and np.any(values)
+    ):
+        raise unreadable(path, "its frequencies must be positive and rise, and its levels be numbers.")
     if frequencies_hz[0] > NEEDED_BAND_HZ[0] or frequencies_hz[-1] < NEEDED_BAND_HZ[1]:
         raise unreadable(
             path, f"it spans {frequencies_hz[0]:g} to {frequencies_hz[-1]:g} Hz. Export at least 1 to 6 kHz, in hertz."

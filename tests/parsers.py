@@ -1,0 +1,108 @@
+"""Every reader of text or bytes that we wrote, with sound samples to start from. benchmarks/fuzz.py shares it."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from wallsense.calibration.importing.imported import prepare
+from wallsense.calibration.importing.names import angles_in, horizontal
+from wallsense.calibration.importing.read_directivity import read_directivity
+from wallsense.calibration.importing.read_text_export import read_text_export
+from wallsense.calibration.importing.reading import checked
+from wallsense.calibration.procedure.steps import Step
+from wallsense.calibration.profile import load_profile
+from wallsense.daemon.config import load_config
+from wallsense.daemon.protocol.endpoints import parse_endpoint
+from wallsense.daemon.protocol.keys import read_pair
+from wallsense.daemon.service.result_file import STATE_FILE, load_result
+from wallsense.drivers.cards.portaudio.devices import Device, find_device
+from wallsense.drivers.files.audio import read_audio
+from wallsense.drivers.files.report import read_report
+from wallsense.drivers.files.text import read_text
+
+DATA = Path(__file__).parent / "data"
+FILE_NAME = STATE_FILE  # the one reader that minds the name
+CONFIG = """profile = "device.toml"
+audio = {backend = "virtual", device = 'hw:DAC'}
+[sweep]
+level_dbfs = -20.0
+count = 2
+[schedule]
+quiet_hours = "22:00-07:30"
+[zmq]
+publish = "tcp://127.0.0.1:5555"
+[follow]
+format = "apo"
+reload_command = ["true"]
+[[virtual.walls]]
+distance_m = 0.5
+azimuth_deg = 10
+"""
+PROFILE = f"""[array]
+ring = {{count = 3, radius_m = 0.04}}
+channels = [3, 1, 2]
+[loudspeaker]
+position_m = [0.01, 0.0, -0.08]
+[calibration]
+direct_path = "{DATA}/profile_format_1/direct_path.wav"
+origin_sample = 8
+made_for_loudspeaker_mm = [10, 0, -80]
+"""
+REPORT = """{"walls": [{"distance_m": 0.4, "azimuth_deg": 180, "reflectance": 0.9}], "surfaces": [{"if_below_m": 1}],
+"hearing": [{"azimuth_deg": 0, "distance_m": 2}], "warnings": ["a"], "loudspeaker_m": [0, 0, -0.1]}"""
+SPECTRUM = '; title\n"Freq"\t"SPL"\t"Phase"\nHz\tdB\tdeg\n500\t-10\t0\n2,000.5\t-11\t5\n8,000\t-12\t9\n'
+REW = "* IR is normalised\n0.5 // Peak value before normalisation\n2e-5 // Sample interval (seconds)\n" + "0\n1\n" * 5
+HOLM = "# Samplerate: 44100\n## sample;0 (H0);1 (H90);2 (H180)\n" + "".join(
+    f"{n};{n % 2};{n % 3};{n % 4}\n" for n in range(9)
+)
+KLIPPEL = '"SPL"\n"On-Axis"\t\t"90°"\t\t"180°"\n' + "".join(
+    f"{hz}\t80\t{hz}\t75\t{hz}\t70\n" for hz in (500, "9,000.0")
+)
+DEVICES = [Device(n, f"Loopback: PCM (hw:3,{n})", "ALSA", 2, 2, 48_000) for n in (0, 1)]
+
+
+def wav(container):
+    soundfile.write(file := io.BytesIO(), np.eye(8, 2) / 2, 48_000, "PCM_16", format=container)
+    return file.getvalue()
+
+
+def text(path):
+    return read_text(path, 4096)
+
+
+def names(path):
+    lines = text(path).split("\n")
+    return angles_in([lines[index] for index in horizontal(lines)[0]], path)
+
+
+def one_angle(path):
+    return [checked(reading, path) for _, reading in read_text_export(path)]
+
+
+def all_angles(path):
+    imported = prepare(read_directivity(path).readings, clockwise=False, gate_ms=None)
+    assert np.isfinite(imported.spectra).all()
+    return imported
+
+
+PARSERS = {
+    "config": (load_config, [CONFIG.encode(), CONFIG.encode("utf-16")]),
+    "profile": (load_profile, [PROFILE.encode()]),
+    "report": (read_report, [REPORT.encode()]),
+    "result": (lambda path: load_result(path.parent), [(DATA / "result-format-1.json").read_bytes()]),
+    "audio": (read_audio, [wav("WAV"), wav("RF64")]),
+    "one_angle": (one_angle, [SPECTRUM.encode(), REW.encode()]),
+    "all_angles": (all_angles, [HOLM.encode(), KLIPPEL.encode()]),
+    "angle_names": (names, [b"box_0_H\nbox_-22,5_H\nbox_90_V", b"On-Axis\n10deg"]),
+    "take_name": (lambda path: Step.named(text(path)), [b"wall_-22.5"]),
+    "device_name": (lambda path: find_device(DEVICES, text(path), "input", 2), [b"plughw:CARD=3,DEV=1", b"Loopback"]),
+    "endpoint": (lambda path: parse_endpoint(text(path), Path("/run")), [b"tcp://[::1]:5555", b"ipc://a.sock"]),
+    "key": (read_pair, [b'public-key = "%s"\nsecret-key = "%s"' % (b"a" * 40, b"b" * 40)]),
+}
+WORDS = [
+    *(b"nan", b"inf", b"1e308", b"-1e308", b"1e-320", b"0", b"-1", b"9" * 5000, b"null", b"true", b"[]", b"{}", b'""'),
+    *(bytes([byte]) for byte in b"\0\xff\n\t ,;.\"'\\[{#-"),
+    *(letter.encode() for letter in "²٣°\ufeff"),
+]
