@@ -10,6 +10,8 @@ GAIN_RANGE_DB = (-30.0, 30.0)
 SD_RANGE_DB = (0.01, 30.0)
 CHANGED_DB = 1.0  # rms over the bands: less is hardly heard
 DEVIATIONS = 2.0  # a band's difference within this many standard deviations is noise
+SURE_SD_DB = 1.5
+SURER_SHARE = 1 / 3  # of the bands
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,3 +32,10 @@ def bass_differs(first: Sequence[BassBand], second: Sequence[BassBand]) -> bool:
         for one, other in pairs
     ]
     return math.hypot(*beyond_doubt_db) > CHANGED_DB * math.sqrt(len(pairs))
+
+
+def bass_is_surer(newer: Sequence[BassBand], older: Sequence[BassBand]) -> bool:
+    """Whether many bands are now known that were not: the music has reached the bass, or a noise has stopped."""
+    known = {band.frequency_hz for band in older if band.gain_sd_db < 2 * SURE_SD_DB}
+    gained = sum(band.gain_sd_db < SURE_SD_DB and band.frequency_hz not in known for band in newer)
+    return gained > SURER_SHARE * len(newer)
