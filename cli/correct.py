@@ -1,25 +1,43 @@
-"""`wallsense correct`: the correction for a report, or for the service's placement as it changes."""
+"""`wallsense correct`: the correction for a report, or the service's: once, as it changes, or switched off."""
 
 import argparse
 import os
 import signal
 import sys
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from wallsense.cli.service_options import add_options, chosen_config, connect
-from wallsense.daemon.config import load_config
-from wallsense.drivers.players.export_settings import FORMATS, ExportSettings
+from wallsense.cli.service_options import add_options, chosen_config, connect, connect_to_running
+from wallsense.daemon.config import Config, load_config
+from wallsense.drivers.files.text import printable
+from wallsense.drivers.players.export_settings import (
+    FORMATS,
+    LIKELY_SUFFIX_FORMATS,
+    SUFFIX_FORMATS,
+    ExportSettings,
+    FollowConfig,
+)
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 
+if TYPE_CHECKING:
+    from wallsense.dsp.correction.design import Correction
+
+MODE_HELP = {
+    "current": "the service's present correction, once",
+    "follow": "keep --output, or a running player, in step with the service's correction",
+    "off": "have the service publish a flat filter of the same level, to compare by ear",
+    "on": "switch the service's correction on again",
+}
 DESIGN_HELP = {
     "strength": "the share of the boundary gain to undo, 0 to 1",
     "max_boost_db": "the largest boost",
     "max_cut_db": "the deepest cut",
     "lowest_hz": "the bottom of the loudspeaker's range: nothing below is boosted",
     "highest_hz": "the correction fades out over the octave above",
+    "walls_only": "pass over the measured bass, and correct what the walls predict",
 }
 PLAYER_HELP = {
     "sample_rate": "for camilladsp and wav",
@@ -32,75 +50,128 @@ PLAYER_HELP = {
 def configure(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("report", nargs="?", type=Path, metavar="REPORT.json", help="a report, or - for standard input")
-    source.add_argument(
-        "--follow", action="store_true", help="rewrite --output whenever the service's placement changes"
-    )
-    parser.add_argument("--format", choices=FORMATS, help="default: json")
+    for name, text in MODE_HELP.items():
+        source.add_argument(_flag(name), action="store_true", help=text)
+    parser.add_argument("--format", choices=FORMATS, help="default: what the output's suffix says, else json")
     parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: standard output")
+    parser.add_argument(
+        "--websocket", metavar="URL", help="with --follow: a running CamillaDSP, as ws://127.0.0.1:1234"
+    )
     for title, defaults, helps in (
         ("the filter (default: the config's [correction])", CorrectionSettings(), DESIGN_HELP),
         ("the player (default: the config's [follow])", ExportSettings(), PLAYER_HELP),
     ):
         group = parser.add_argument_group(title)
         for name, text in helps.items():
-            default = getattr(defaults, name)
-            group.add_argument(
-                _flag(name), type=type(default), metavar=name.split("_")[-1].upper(), help=f"{text} ({default})"
-            )
+            if isinstance(default := getattr(defaults, name), bool):
+                group.add_argument(_flag(name), action="store_true", default=None, help=text)
+            else:
+                metavar = name.split("_")[-1].upper()
+                group.add_argument(_flag(name), type=type(default), metavar=metavar, help=f"{text} ({default})")
     add_options(parser)
-    parser.epilog = "Without --follow, a config is read only if --config names it."
+    parser.epilog = (
+        "A CamillaDSP config of your own is joined, not replaced. Of any file that wallsense did not write, a copy is "
+        "kept. For a report, a config is read only if --config names it."
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.websocket and not arguments.follow:
+        raise InputError("bad_usage", "--websocket needs --follow: CamillaDSP drops the filter at its next reload.")
+    if arguments.report:
+        _write_for_report(arguments)
+        return 0
+    for name in _given(arguments, CorrectionSettings):
+        advice = f"Set correction.{name} in its config."
+        raise InputError("bad_usage", f"The service designs this filter, so {_flag(name)} does nothing. {advice}")
     if arguments.follow:
         _follow(arguments)
+    elif arguments.current:
+        _write_current(arguments)
     else:
-        _write_once(arguments)
+        _switch(arguments)
     return 0
 
 
-def _write_once(arguments: argparse.Namespace) -> None:
-    from wallsense.drivers.files.atomic import write_atomically
+def _write_for_report(arguments: argparse.Namespace) -> None:
     from wallsense.drivers.files.report import read_report
-    from wallsense.drivers.players.export import export
     from wallsense.dsp.correction.design import design_correction
 
     # No config is looked for, so that the same command gives the same filter in any folder.
     config = load_config(arguments.config) if arguments.config else None
     design = replace(config.correction if config else CorrectionSettings(), **_given(arguments, CorrectionSettings))
-    player = replace(config.follow.export if config else ExportSettings(), **_given(arguments, ExportSettings))
-    if player.format == "wav" and not arguments.output and sys.stdout.isatty():
-        raise InputError("bad_usage", "A WAV file cannot be shown in a terminal. Give --output FILE.")
+    settings = _export_settings(arguments, config)
     path = Path("/dev/stdin") if str(arguments.report) == "-" else arguments.report
-    data = export(design_correction(read_report(path), design), player)
-    if not arguments.output:
-        sys.stdout.buffer.write(data)
-    elif arguments.output.is_file() and arguments.output.samefile(path):
+    correction = design_correction(read_report(path), design)
+    if arguments.output and os.path.isfile(arguments.output) and arguments.output.samefile(path):  # noqa: PTH113
         raise InputError("bad_usage", f"--output is the report itself, {path}. Give another file.")
+    _write(correction, settings, arguments.output)
+
+
+def _write_current(arguments: argparse.Namespace) -> None:
+    from wallsense.drivers.players.caps import WIDEST_CAPS, capped_correction
+
+    config = chosen_config(arguments)
+    settings, message = _export_settings(arguments, config), connect_to_running(arguments).correction()
+    _write(capped_correction(message, config.correction if config else WIDEST_CAPS), settings, arguments.output)
+    if not message["enabled"]:
+        print("The correction is switched off, so this filter is flat.", file=sys.stderr)
+
+
+def _write(correction: "Correction", settings: ExportSettings, output: Path | None) -> None:
+    from wallsense.drivers.players.export import export
+    from wallsense.drivers.players.output_file import write_correction
+
+    if output:
+        if original := write_correction(output, correction, settings):
+            print(printable(f"The original of {output} is kept as {original}."), file=sys.stderr)
+    elif settings.format == "wav" and sys.stdout.isatty():
+        raise InputError("bad_usage", "A WAV file cannot be shown in a terminal. Give --output FILE.")
     else:
-        write_atomically(arguments.output, data)
+        sys.stdout.buffer.write(export(correction, settings))
+
+
+def _switch(arguments: argparse.Namespace) -> None:
+    if arguments.output or _given(arguments, ExportSettings):
+        raise InputError("bad_usage", "--off and --on write no filter. The follower does, or `correct --current`.")
+    status = connect_to_running(arguments).switch_correction(arguments.on)
+    print(f"The correction is {'on' if status['correction_enabled'] else 'off'}.")
 
 
 def _follow(arguments: argparse.Namespace) -> None:
-    from wallsense.daemon.follow import follow
+    from wallsense.daemon.follow import follow, ticking
     from wallsense.daemon.service.systemd import start_logging
+    from wallsense.drivers.players.caps import WIDEST_CAPS
+    from wallsense.drivers.players.targets import targets_for
 
-    for name in _given(arguments, CorrectionSettings):
-        advice = f"Set correction.{name} in its config."
-        raise InputError(
-            "bad_usage", f"With --follow the service designs the filter, so {_flag(name)} does nothing. {advice}"
-        )
     config = chosen_config(arguments)
-    output = arguments.output or (config.follow.output if config else None)
-    if output is None:
-        raise InputError("bad_usage", "--follow needs a file to write. Give --output, or follow.output in the config.")
-    if output.is_dir() or not os.access(output.parent, os.W_OK | os.X_OK):
+
+    def caps() -> CorrectionSettings:
+        """Read anew, since the service may have been reloaded with others."""
+        nonlocal config
+        with suppress(InputError):
+            config = config and load_config(config.path)
+        return config.correction if config else WIDEST_CAPS
+
+    chosen = config.follow if config else FollowConfig()
+    output, websocket = arguments.output or chosen.output, arguments.websocket or chosen.websocket
+    settings = _export_settings(arguments, config)
+    targets = targets_for(replace(chosen, output=output, websocket=websocket, export=settings))
+    if output and (not os.access(output.parent, os.W_OK | os.X_OK) or output.is_dir()):
         raise InputError("cannot_write", f"Cannot write {output}. Give a file in a folder that this user can write to.")
-    player = replace(config.follow.export if config else ExportSettings(), **_given(arguments, ExportSettings))
     client = connect(arguments)
     start_logging()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    follow(client.subscribe("correction", "status"), output, player, config.follow.reload_command if config else ())
+    follow(ticking(client.subscribe("correction", "status")), targets, caps)
+
+
+def _export_settings(arguments: argparse.Namespace, config: Config | None) -> ExportSettings:
+    """The format is that of --format, else of a plain suffix, else of the config, else of a likely suffix."""
+    chosen = config.follow if config else FollowConfig()
+    suffix = arguments.output.suffix.lower() if arguments.output else ""
+    usual = chosen.export.format
+    form = SUFFIX_FORMATS.get(suffix) or (usual if chosen.names_format else LIKELY_SUFFIX_FORMATS.get(suffix, usual))
+    return replace(replace(chosen.export, format=form), **_given(arguments, ExportSettings))
 
 
 def _given(arguments: argparse.Namespace, settings: type[CorrectionSettings | ExportSettings]) -> dict[str, Any]:

@@ -1,63 +1,60 @@
-"""The `wallsense` command. A subcommand's module is imported only when it is asked for."""
+"""The `wallsense` command: however it ends, that is an exit status and one line, never a traceback.
 
-import argparse
-import importlib
+It imports next to nothing before `main` starts, since only from there on can Ctrl-C be caught.
+"""
+
+import errno
 import os
 import sys
 from collections.abc import Sequence
 
-from wallsense.drivers.files.text import printable
-from wallsense.dsp.errors import InputError, WallsenseError
-
-# Each is a module here with `configure(parser)` and `run(arguments) -> exit status`.
-COMMANDS = {
-    "demo": "run the service and a subscriber in a virtual room",
-    "init": "write a config and a profile for a board",
-    "doctor": "check the installation, the sound card and the array",
-    "calibrate": "make the device profile",
-    "serve": "run the service",
-    "measure": "measure once, through the service if it is running",
-    "watch": "subscribe to the service and show what it publishes",
-    "analyze": "find walls in recordings",
-    "correct": "write the sound-field correction for a report",
-    "keygen": "make CURVE keys for a TCP endpoint",
-}
 INTERRUPTED = 130
+OUTPUT_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EBADF)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
     # The matrices are small: more threads cost memory and time. This must precede numpy's import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    arguments = _parser(words[0] if words else None).parse_args(words)
     try:
+        return _run(list(sys.argv[1:] if argv is None else argv))
+    except BrokenPipeError:  # the reader has gone, as with `| head`
+        _discard_output()
+        return 0
+    except OSError as error:
+        if error.errno not in OUTPUT_ERRORS or error.filename:  # whatever has a name is refused where it is written
+            raise
+        _discard_output()
+        print(f"wallsense: Cannot write the output: {error.strerror}. [cannot_write]", file=sys.stderr)
+        return 2
+    except BaseException as error:
+        if _is_interrupt(error):
+            return INTERRUPTED
+        raise
+
+
+def _run(words: list[str]) -> int:
+    from wallsense.cli.commands import parser_for
+    from wallsense.drivers.files.text import printable
+    from wallsense.dsp.errors import InputError, WallsenseError
+
+    if sys.stdout is None:  # it was closed, as by `>&-`
+        sys.stdout = os.fdopen(os.open(os.devnull, os.O_WRONLY), "w")
+    try:
+        arguments = parser_for(words[0] if words else None).parse_args(words)
         status: int = arguments.run(arguments)
-        sys.stdout.flush()
     except WallsenseError as error:
         print(f"wallsense: {printable(error.message)} [{error.code}]", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    except KeyboardInterrupt:
-        return INTERRUPTED
-    except BrokenPipeError:  # the reader has gone, as with `| head`; keep the flush at exit quiet too
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
+    finally:
+        sys.stdout.flush()
     return status
 
 
-def _parser(chosen: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="wallsense", description="Tells a smart speaker where its walls are.")
-    parser.add_argument("--version", action="version", version=_version() if chosen == "--version" else "")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
-        if name == chosen:
-            module = importlib.import_module(f"wallsense.cli.{name}")
-            module.configure(command)
-            command.set_defaults(run=module.run)
-    return parser
+def _is_interrupt(error: BaseException | None) -> bool:
+    """A library that is interrupted while it loads raises an error of its own in turn."""
+    return error is not None and (isinstance(error, KeyboardInterrupt) or _is_interrupt(error.__context__))
 
 
-def _version() -> str:
-    from importlib.metadata import version
-
-    return f"wallsense {version('wallsense')}"
+def _discard_output() -> None:
+    """So that the flush at exit does not fail again."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -5,17 +5,20 @@ import json
 import math
 import shlex
 import sys
+from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 
-from wallsense.cli.progress import working
+from wallsense.cli.progress import show, working
 from wallsense.cli.service_options import add_options, chosen_config, connect
 from wallsense.cli.tables import print_report
+from wallsense.daemon.client import Client
 from wallsense.daemon.config import Config
 from wallsense.daemon.protocol.endpoints import is_listening
 from wallsense.daemon.protocol.messages import SWEEP, Message
 from wallsense.daemon.service.schedule import refuse_in_quiet_hours
 from wallsense.drivers.files.text import printable
+from wallsense.drivers.players.transport import paused
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
 
@@ -37,7 +40,7 @@ def decibels(text: str) -> float:
 
 def run(arguments: argparse.Namespace) -> int:
     try:
-        report = _measure(arguments)
+        report, write_files = _measure(arguments)
     except WallsenseError as error:
         if arguments.json:
             print(json.dumps(failure_json(SWEEP, error)))
@@ -46,15 +49,16 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps(report))
     else:
         print_report(report)
+    write_files()  # last, so that a full disk does not cost the report
     return 0
 
 
-def _measure(arguments: argparse.Namespace) -> Message:
+def _measure(arguments: argparse.Namespace) -> tuple[Message, Callable[[], None]]:
+    """The report, and what writes the take and the plot that were asked for."""
     client, config = connect(arguments), chosen_config(arguments)
     needs_audio = arguments.save or arguments.plot
     if not needs_audio and is_listening(client.control):
-        with working("Measuring through the service"):
-            return client.measure(arguments.level)
+        return _measure_through(client, arguments.level), lambda: None
     if arguments.control and not needs_audio:
         raise MeasurementError("no_service", f"No service is at {client.control}. Start it, or check the endpoint.")
     if config is None:
@@ -63,7 +67,23 @@ def _measure(arguments: argparse.Namespace) -> Message:
     return _measure_directly(config, arguments)
 
 
-def _measure_directly(config: Config, arguments: argparse.Namespace) -> Message:
+def _measure_through(client: Client, level_dbfs: float | None) -> Message:
+    waiting = False
+
+    def tell(status: Message) -> None:
+        nonlocal waiting
+        wait_s = status["next_sweep_in_s"] if status["waiting_for"] == "interval" else None
+        if wait_s and not waiting:
+            show(f"Waiting {math.ceil(wait_s)} s for the least interval between sweeps, sweep.min_interval_s...")
+        elif waiting and not wait_s:
+            show("Measuring...")
+        waiting = bool(wait_s)
+
+    with working("Measuring through the service"):
+        return client.measure(level_dbfs, tell)
+
+
+def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Message, Callable[[], None]]:
     from wallsense.calibration.profile import load_profile
     from wallsense.daemon.worker.measurement import Measurement, open_backend
     from wallsense.daemon.worker.saved_take import prepare_folder, save_take
@@ -86,12 +106,18 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> Message:
     try:
         with working("Measuring"):
             measurement.load_code()
-            measurement.record(open_backend(config, measurement.profile))
+            backend = open_backend(config, measurement.profile)
+            with paused(config.player):
+                measurement.record(backend)
             analysis = measurement.analyse()
     except WallsenseError as error:
         save(failure_json(SWEEP, error))
         raise
-    save(report := measurement.message(analysis))
-    if arguments.plot:
-        plot_analysis(arguments.plot, analysis, correction=config.correction)
-    return report
+    report = measurement.message(analysis)
+
+    def write_files() -> None:
+        save(report)
+        if arguments.plot:
+            plot_analysis(arguments.plot, analysis, correction=config.correction)
+
+    return report, write_files

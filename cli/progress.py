@@ -25,7 +25,7 @@ def progress(items: Sequence[Item], label: str) -> Iterator[Item]:
             if done > 1:
                 line += f", about {(now_s - started_s) / done * (len(items) - done):.0f} s left"
             if sys.stderr.isatty() or now_s - logged_s >= LOG_EVERY_S:
-                _show(line)
+                show(line)
                 logged_s = now_s
             yield item
     finally:
@@ -35,7 +35,7 @@ def progress(items: Sequence[Item], label: str) -> Iterator[Item]:
 @contextmanager
 def working(label: str) -> Iterator[None]:
     """Say what is going on, for as long as the block lasts."""
-    _show(f"{label}...")
+    show(f"{label}...")
     try:
         yield
     finally:
@@ -47,7 +47,7 @@ def clear() -> None:
         print(CLEAR, end="", file=sys.stderr, flush=True)
 
 
-def _show(line: str) -> None:
+def show(line: str) -> None:
     if sys.stderr.isatty():  # a line that wrapped could not be cleared
         print(CLEAR + printable(line)[: shutil.get_terminal_size().columns - 1], end="", file=sys.stderr, flush=True)
     else:

@@ -3,18 +3,25 @@
 import argparse
 from pathlib import Path
 
+from wallsense.dsp.errors import InputError
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="the service's TOML config")
+    parser.add_argument(
+        "--config", type=Path, metavar="FILE", help="default: ./wallsense.toml, else /etc/wallsense/wallsense.toml"
+    )
     parser.add_argument("--check", action="store_true", help="validate the config and its profile, and exit")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from wallsense.daemon.config import load_config
+    from wallsense.daemon.config import CONFIG_NAME, INSTALLED_CONFIG, find_config, load_config
     from wallsense.daemon.service import main as service
     from wallsense.daemon.service.systemd import start_logging
 
-    config = load_config(arguments.config)
+    if not (path := find_config(arguments.config)):
+        advice = "Give --config, or run `wallsense init`."
+        raise InputError("no_config", f"There is no ./{CONFIG_NAME} and no {INSTALLED_CONFIG}. {advice}")
+    config = load_config(path)
     if arguments.check:
         service.check(config)
         print("The config and its profile are valid.")

@@ -3,8 +3,9 @@
 import argparse
 from pathlib import Path
 
-from wallsense.daemon.client import Client
+from wallsense.daemon.client import Client, ServiceUnavailable
 from wallsense.daemon.config import INSTALLED_CONTROL, INSTALLED_PUBLISH, Config, find_config, load_config
+from wallsense.daemon.protocol.endpoints import is_listening
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -33,3 +34,10 @@ def connect(arguments: argparse.Namespace) -> Client:
         arguments.control or (str(config.zmq.control) if config else INSTALLED_CONTROL),
         key=arguments.key or (config.zmq.client_key if config else None),
     )
+
+
+def connect_to_running(arguments: argparse.Namespace) -> Client:
+    """Refuses at once where a request would first wait for its answer."""
+    if not is_listening((client := connect(arguments)).control):
+        raise ServiceUnavailable("no_service", f"No service is at {client.control}. Start it, or give its config.")
+    return client

@@ -53,6 +53,14 @@ class Client:
         """The newest report. Raises MeasurementError if there is none."""
         return self._ask("latest")
 
+    def correction(self) -> Message:
+        """The present correction. Raises MeasurementError if there is none."""
+        return self._ask("correction")
+
+    def switch_correction(self, enabled: bool) -> Message:
+        """While it is off, the service publishes no filters and the same preamp. Returns the status."""
+        return self._ask("correction_on" if enabled else "correction_off")
+
     def measure(self, level_dbfs: float | None = None, progress: Callable[[Message], None] | None = None) -> Message:
         """A new report. It waits for as long as the service is alive, and shows `progress` each status meanwhile.
 

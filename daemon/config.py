@@ -13,7 +13,8 @@ from wallsense.daemon.protocol.keys import DEFAULT_CLIENT, secret_path
 from wallsense.drivers.cards.virtual.room import Room, living_room
 from wallsense.drivers.files.text import read_toml
 from wallsense.drivers.files.toml_table import Table
-from wallsense.drivers.players.export_settings import ExportSettings
+from wallsense.drivers.players.export_settings import SUFFIX_FORMATS, ExportSettings, FollowConfig
+from wallsense.drivers.players.transport import PlayerConfig
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.settings import MAX_DISTANCE_RANGE_M, METHODS, TEMPERATURE_RANGE_C, Settings
@@ -79,6 +80,7 @@ class ScheduleConfig:
     at_start: str
     every_s: float | None
     quiet_hours: QuietHours | None
+    trust_clock: bool  # though nothing has synchronised it
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,13 +109,6 @@ class VirtualConfig:
     seed: int | None
 
 
-@dataclass(frozen=True, slots=True)
-class FollowConfig:
-    output: Path | None
-    reload_command: tuple[str, ...]
-    export: ExportSettings
-
-
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Config:
     path: Path
@@ -126,6 +121,7 @@ class Config:
     analysis: Settings
     correction: CorrectionSettings
     follow: FollowConfig
+    player: PlayerConfig
     zmq: ZmqConfig
     service: ServiceConfig
     virtual: VirtualConfig
@@ -157,6 +153,7 @@ def load_config(path: str | Path) -> Config:
         analysis=_analysis(top),
         correction=_correction(top),
         follow=_follow(top),
+        player=_player(top),
         zmq=_zmq(top, installed),
         service=_service(top),
         virtual=_virtual(top),
@@ -201,7 +198,9 @@ def _schedule(top: Table, listening: bool) -> ScheduleConfig:
         if not hours or hours.start == hours.end:
             raise table.wrong("quiet_hours", 'two different times of day, as "22:00-07:30"')
     at_start = table.text("at_start", "never" if listening else "if_unknown", ("if_unknown", "always", "never"))
-    return ScheduleConfig(at_start, table.number("every_s", None, (1, 366 * DAY_S)), hours)
+    return ScheduleConfig(
+        at_start, table.number("every_s", None, (1, 366 * DAY_S)), hours, table.flag("trust_clock", False)
+    )
 
 
 def _analysis(top: Table) -> Settings:
@@ -214,19 +213,40 @@ def _analysis(top: Table) -> Settings:
 
 
 def _correction(top: Table) -> CorrectionSettings:
-    table = top.table("correction", LIMITS)
-    return CorrectionSettings(**{key: table.number(key, 0.0, LIMITS[key]) for key in table.values})
+    table = top.table("correction", _keys(CorrectionSettings))
+    numbers = {key: table.number(key, 0.0, limits) for key, limits in LIMITS.items() if key in table}
+    return CorrectionSettings(walls_only=table.flag("walls_only", False), **numbers)
 
 
 def _follow(top: Table) -> FollowConfig:
-    table = top.table("follow", ("output", "reload_command", *_keys(ExportSettings)))
+    table = top.table("follow", ("output", "reload_command", "websocket", "camilladsp_config", *_keys(ExportSettings)))
     given: dict[str, Any] = {
         key: (table.integer if key in ("sample_rate", "channels") else table.text)(key, None)
         for key in _keys(ExportSettings)
         if key in table
     }
-    export = _built(top, "follow", lambda: ExportSettings(**given))
-    return FollowConfig(table.path("output", None), table.texts("reload_command", ()), export)
+    if (output := table.path("output", None)) and output.suffix.lower() in SUFFIX_FORMATS:
+        given.setdefault("format", SUFFIX_FORMATS[output.suffix.lower()])
+    return _built(
+        top,
+        "follow",
+        lambda: FollowConfig(
+            output=output,
+            reload_command=table.texts("reload_command", ()),
+            websocket=table.text("websocket", None),
+            camilladsp_config=table.path("camilladsp_config", None),
+            export=ExportSettings(**given),
+            names_format="format" in table,
+        ),
+    )
+
+
+def _player(top: Table) -> PlayerConfig:
+    table = top.table("player", _keys(PlayerConfig))
+    if table.texts("pause_command", ()) and "resume_command" not in table:
+        raise table.error("resume_command", "is missing, so the music would stay paused. Add it, or set it to [].")
+    pause, resume, status = (table.texts(key, ()) for key in ("pause_command", "resume_command", "status_command"))
+    return PlayerConfig(pause, resume, status, table.number("deadline_s", PlayerConfig().deadline_s, (0.1, 60)))
 
 
 def _zmq(top: Table, installed: bool) -> ZmqConfig:

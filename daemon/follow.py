@@ -1,86 +1,97 @@
-"""Keeps a player's filter file in step with the service's correction."""
+"""Keeps a player in step with the service's correction."""
 
 import logging
-import os
-import signal
-import subprocess
-import sys
+import math
+import queue
+import threading
 import time
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from wallsense.daemon.protocol.messages import Message
-from wallsense.drivers.files.atomic import write_atomically
-from wallsense.drivers.players.export import export
-from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.dsp.correction.design import CORRECTION_FORMAT, Correction
+from wallsense.drivers.players.caps import capped_correction
+from wallsense.drivers.players.targets import Target
+from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 
-RELOAD_DEADLINE_S = 30.0
 RETRY_RANGE_S = (2.0, 300.0)  # doubling: at boot the player may come up later than we do
+TICK_S = 0.5
 
 log = logging.getLogger(__name__)
 
 
 def follow(
-    messages: Iterable[tuple[str, Message]], output: Path, settings: ExportSettings, reload_command: Sequence[str]
+    messages: Iterable[tuple[str, Message]], targets: Sequence[Target], caps: Callable[[], CorrectionSettings]
 ) -> None:
-    """Write and reload for the first correction, and then for each that would sound different.
+    """Give each target the first correction, and then each that would sound different.
 
-    `messages` should hold `status` too: a write or a reload that failed is tried again on its heartbeats.
+    What failed or is due for a check is taken up after any message, so `messages` should tick.
     """
-    wanted: Correction | None = None
-    due_s, wait_s = None, RETRY_RANGE_S[0]
+    updates = [_Update(target) for target in targets]
     for topic, message in messages:
         if topic == "correction":
-            correction = _correction(message, settings)
-            if correction is not None and correction != wanted:
-                wanted, due_s, wait_s = correction, time.monotonic(), RETRY_RANGE_S[0]
+            try:
+                correction = capped_correction(message, caps())
+            except InputError as error:
+                log.warning("%s [%s]", error.message, error.code)
+            else:
+                for update in updates:
+                    update.want(correction)
         elif message.get("state") == "unreachable":
-            log.warning("The service does not answer. %s stays as it is until it does.", output)
-        if wanted is None or due_s is None or time.monotonic() < due_s:
-            continue
+            log.warning("The service does not answer. The filter stays as it is until it does.")
+        for update in updates:
+            update.run_if_due()
+
+
+def ticking(messages: Iterable[tuple[str, Message]]) -> Iterator[tuple[str, Message]]:
+    """With an empty message whenever there is none for a while: a player may restart while the service is away."""
+    arrived: queue.Queue[tuple[str, Message] | Exception] = queue.Queue(1)
+
+    def receive() -> None:
         try:
-            write_atomically(output, export(wanted, settings))
-            log.info("Wrote %s.", output)
-            if reload_command:
-                _reload(reload_command)
-            due_s = None
+            for message in messages:
+                arrived.put(message)
+        except Exception as error:
+            arrived.put(error)
+
+    threading.Thread(target=receive, daemon=True).start()
+    while True:
+        try:
+            item = arrived.get(timeout=TICK_S)
+        except queue.Empty:
+            item = "tick", {}
+        if isinstance(item, Exception):
+            raise item
+        yield item
+
+
+@dataclass
+class _Update:
+    """What one target should hold, and when to see to that."""
+
+    target: Target
+    wanted: Correction | None = None
+    due_s: float = math.inf
+    retry_s: float = 0.0
+    trouble: str | None = None
+
+    def want(self, correction: Correction) -> None:
+        if not self.target.holds_facing:  # a reload for nothing would interrupt the music
+            correction = replace(correction, facing_azimuth_deg=None)
+        if correction != self.wanted:
+            self.wanted, self.due_s, self.retry_s = correction, time.monotonic(), RETRY_RANGE_S[0]
+
+    def run_if_due(self) -> None:
+        if self.wanted is None or time.monotonic() < self.due_s:
+            return
+        wait_s = self.target.check_every_s
+        try:
+            self.target.apply(self.wanted)
+            self.trouble = None
         except InputError as error:
-            log.warning("%s Trying again in %g s or more. [%s]", error.message, wait_s, error.code)
-            due_s, wait_s = time.monotonic() + wait_s, min(2 * wait_s, RETRY_RANGE_S[1])
-
-
-def _correction(message: Message, settings: ExportSettings) -> Correction | None:
-    with suppress(KeyError, TypeError, ValueError):
-        if message["format"] == CORRECTION_FORMAT:
-            correction = Correction.from_json(message)
-            # Only JSON holds the facing azimuth, and a reload for nothing would interrupt the music.
-            return correction if settings.format == "json" else replace(correction, facing_azimuth_deg=None)
-    log.warning("A correction in an unknown form was passed over. Update wallsense on this machine.")
-    return None
-
-
-def _reload(command: Sequence[str]) -> None:
-    try:
-        # In a group of its own, so that the deadline also ends what it started.
-        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=sys.__stderr__, process_group=0)
-    except OSError as error:
-        raise _reload_failed(command, f"cannot be run ({error.strerror})") from None
-    try:
-        status = process.wait(RELOAD_DEADLINE_S)
-    except subprocess.TimeoutExpired:
-        raise _reload_failed(command, f"did not end within {RELOAD_DEADLINE_S:g} s") from None
-    finally:
-        if process.poll() is None:
-            os.killpg(process.pid, signal.SIGKILL)
-            process.wait()
-    if status:
-        raise _reload_failed(command, f"ended with status {status}")
-
-
-def _reload_failed(command: Sequence[str], cause: str) -> InputError:
-    advice = "Check follow.reload_command: it is a program and its arguments, with no shell."
-    return InputError("reload_failed", f"The reload command {command[0]!r} {cause}. {advice}")
+            if error.message != self.trouble:  # a player can be off for months
+                log.warning("%s It will be tried again. [%s]", error.message, error.code)
+            wait_s, self.trouble = min(wait_s, self.retry_s), error.message
+            self.retry_s = min(2 * self.retry_s, RETRY_RANGE_S[1])
+        self.due_s = time.monotonic() + wait_s

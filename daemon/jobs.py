@@ -8,10 +8,11 @@ from wallsense.daemon.protocol.messages import Message
 
 @dataclass(frozen=True, slots=True)
 class Check:
-    """Load the profile, in silence, and design the correction for `report` if there is one."""
+    """Load the profile, in silence, and give the correction for `report` if there is one."""
 
     config: Config
-    report: Message | None
+    report: Message | None = None
+    stored: Message | None = None  # a correction for it, which stands if it is within the caps
 
 
 @dataclass(frozen=True, slots=True)

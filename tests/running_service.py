@@ -121,7 +121,8 @@ class Service:
 
     def reply(self, socket):
         reply = json.loads(self.receive(socket)[-1])
-        return checked("failure" if "error" in reply else "walls" if "walls" in reply else "status", reply)
+        kinds = {"error": "failure", "walls": "walls", "filters": "correction", "state": "status"}
+        return checked(next(kind for field, kind in kinds.items() if field in reply), reply)
 
     def status(self):
         return self.ask("status")

@@ -19,6 +19,7 @@ from wallsense.drivers.cards.virtual.room import living_room
 ROOT = Path(__file__).parents[1]
 LAYERS = ("dsp", "drivers", "calibration", "daemon", "cli")
 SOURCES = [path.relative_to(ROOT) for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]
+HEAVY = {"matplotlib", "numba", "numpy", "pyfftw", "ruamel", "scipy", "sounddevice", "soundfile", "websockets"}
 API = (ROOT / "docs" / "api.md").read_text("utf-8")
 
 
@@ -26,11 +27,23 @@ def module_of(path):
     return ".".join(("wallsense", *path.with_suffix("").parts))
 
 
-def imports_of(path):
+def modules_in(daemon_folder):
+    paths = [path for path in SOURCES if path.parts[:2] == ("daemon", daemon_folder)]
+    assert paths
+    return paths
+
+
+def all_imports_of(path):
     """Also those inside functions."""
     for node in ast.walk(ast.parse((ROOT / path).read_text("utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("wallsense."):
+        if isinstance(node, ast.ImportFrom):
             yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def imports_of(path):
+    return (name for name in all_imports_of(path) if name.startswith("wallsense."))
 
 
 def test_imports_point_one_way():
@@ -45,15 +58,29 @@ def test_every_folder_of_source_is_packaged():
     assert set(listed) == {module_of(path.parent) for path in SOURCES}
 
 
-@pytest.mark.parametrize(
-    "words",
-    ["wallsense.cli --help", "wallsense.cli serve --help", "wallsense.daemon.service.main", "wallsense.daemon.client"],
-)
-def test_help_the_resident_process_and_the_client_load_nothing_heavy(words):
-    command = [sys.executable, "-X", "importtime", "-m", *words.split()]
+def test_service_and_worker_share_nothing_but_what_lies_beside_them():
+    for user, other in (("service", "worker"), ("worker", "service"), ("protocol", "service"), ("protocol", "worker")):
+        used = {name for path in modules_in(user) for name in imports_of(path)}
+        assert [name for name in used if name.startswith(f"wallsense.daemon.{other}")] == []
+
+
+def test_service_and_protocol_folders_and_the_client_reach_nothing_heavy():
+    """Also through imports inside functions, which merely loading them would not show."""
+    paths = {module_of(path): path for path in SOURCES}
+    reached = {module_of(path) for path in (*modules_in("service"), *modules_in("protocol"))}
+    reached.add("wallsense.daemon.client")
+    while further := {name for module in reached for name in imports_of(paths[module]) if name in paths} - reached:
+        reached |= further
+    assert "wallsense.dsp.report" in reached
+    assert [name for name in reached if HEAVY & {used.split(".")[0] for used in all_imports_of(paths[name])}] == []
+
+
+@pytest.mark.parametrize("words", ["--help", "serve --help", "status --help", "correct --help"])
+def test_help_loads_nothing_heavy(words):
+    command = [sys.executable, "-X", "importtime", "-m", "wallsense.cli", *words.split()]
     loaded = set(re.findall(r"\| +(\w+)", subprocess.run(command, capture_output=True, text=True, check=True).stderr))
     assert "wallsense" in loaded
-    assert not loaded & {"matplotlib", "numba", "numpy", "pyfftw", "scipy", "sounddevice"}
+    assert not loaded & HEAVY
 
 
 def test_every_listed_name_exists():

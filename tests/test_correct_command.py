@@ -68,6 +68,47 @@ def test_options_override_the_config(correct, tmp_path):
     assert correct(BARE, "--config", config, "--strength", 1, "--format", "json") == correct(BARE)
 
 
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [("f.wav", "wav"), ("x.YML", "camilladsp"), ("f.txt", "apo"), ("w.conf", "pipewire"), ("f", "json")],
+)
+def test_suffix_chooses_the_format(correct, tmp_path, name, form):
+    assert correct(BARE, "-o", tmp_path / name) == (0, b"", "")
+    tail = slice(-1000, None)  # a WAV's header holds the time
+    assert (tmp_path / name).read_bytes()[tail] == correct(BARE, "--format", form)[1][tail]
+
+
+def test_format_that_was_named_outranks_a_suffix_that_could_mean_anything(correct, tmp_path):
+    (config := tmp_path / "w.toml").write_text('profile = "p"\nfollow.format = "camilladsp"')
+    correct(BARE, "--config", config, "-o", tmp_path / "dsp.conf")
+    correct(BARE, "--config", config, "-o", tmp_path / "fir.wav")
+    correct(BARE, "--format", "apo", "-o", tmp_path / "eq.yml")
+    assert "enable_rate_adjust" in (tmp_path / "dsp.conf").read_text()
+    assert (tmp_path / "fir.wav").read_bytes().startswith(b"RIFF")
+    assert (tmp_path / "eq.yml").read_text().startswith("Preamp")
+
+
+@pytest.mark.parametrize("form", ["apo", "pipewire", "wav", "json"])
+def test_someone_elses_file_is_kept_each_time_and_our_own_never(correct, tmp_path, form):
+    (folder := tmp_path / "player").mkdir()
+    first, second = "Preamp: -3.00 dB\nFilter 1: ON PK Fc 100 Hz Gain -3.00 dB Q 1.000\n", '{"mine": 2}'
+    for theirs in (first, second, first):
+        (folder / "eq").write_text(theirs)
+        assert "kept as" in correct(BARE, "--format", form, "-o", folder / "eq")[2]
+        for report in (BARE.replace("0.3", "0.6"), '{"walls": []}', BARE):
+            assert correct(report, "--format", form, "-o", folder / "eq") == (0, b"", "")
+    kept = {path.name: path.read_text() for path in folder.glob("eq?*")}
+    assert kept == {"eq.before-wallsense": first, "eq.before-wallsense-2": second}
+
+
+@pytest.mark.parametrize("form", ["apo", "pipewire", "camilladsp"])
+def test_edit_to_our_own_file_is_kept(correct, tmp_path, form):
+    correct(BARE, "--format", form, "-o", output := tmp_path / "eq")
+    output.write_text(edited := output.read_text() + "# my note\n")
+    correct(BARE, "--format", form, "-o", output)
+    assert (tmp_path / "eq.before-wallsense").read_text() == edited
+
+
 def test_report_is_never_overwritten(correct, tmp_path):
     assert correct(BARE, "--output", tmp_path / "report.json")[0] == 2
     assert (tmp_path / "report.json").read_text() == BARE

@@ -57,6 +57,7 @@ def test_camilladsp(correction):
     assert config["devices"] == {
         "samplerate": 44_100,
         "chunksize": 1024,
+        "enable_rate_adjust": True,
         "capture": {"type": "Alsa", "channels": 3, "device": "hw:Loopback,1"},
         "playback": {"type": "Alsa", "channels": 3, "device": name},
     }

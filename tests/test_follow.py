@@ -6,13 +6,19 @@ import subprocess
 
 import psutil
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from running_service import WALLSENSE, background, is_gone, running_service, virtual_walls, wait_until
 
 from wallsense.cli.main import main
 from wallsense.daemon import follow as following
-from wallsense.daemon.follow import follow
+from wallsense.drivers.players import targets
+from wallsense.drivers.players.caps import capped_correction
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.biquad import Biquad
+from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
+from wallsense.dsp.report import Report, Surface, Wall
 
 APO = ExportSettings(format="apo")
 HEARTBEAT = ("status", {"state": "idle"})
@@ -20,6 +26,10 @@ HEARTBEAT = ("status", {"state": "idle"})
 
 def correction(preamp_db, facing_deg=None):
     return "correction", Correction((), preamp_db, facing_deg).to_json()
+
+
+def follow(messages, output, settings, reload_command):
+    following.follow(messages, [targets.OutputFile(output, settings, reload_command)], CorrectionSettings)
 
 
 def appending(source, log):
@@ -64,6 +74,36 @@ def test_unknown_message_leaves_the_file_alone(tmp_path, caplog):
     assert caplog.text.count("passed over") == 3
 
 
+@pytest.mark.parametrize(
+    ("bands", "preamp_db", "cause"),
+    [
+        ([("peaking", 200, 60, 1)], -60, "gain_db is 60"),
+        ([("peaking", 200, 2, 1), ("peaking", 210, 2, 1)], -4, "max_boost_db is 3"),
+        ([("peaking", 200, -15, 1), ("peaking", 210, -15, 1)], 0, "max_cut_db is 24"),
+        ([("low_shelf", 60, 2, 0.707)], -2, "below correction.lowest_hz"),
+        ([("peaking", 400, 2, 2)], 0, "preamp of 0 dB for a boost of 2.0 dB"),
+        ([], 12, "preamp of 12 dB"),
+        ([("peaking", 200, -1, -1)], 0, "q is -1"),
+        ([("peaking", 200, -1, 1)] * 9, 0, "more than 8"),
+    ],
+)
+def test_filter_outside_the_caps_never_reaches_the_player(tmp_path, caplog, bands, preamp_db, cause):
+    wild = Correction(tuple(Biquad(*band) for band in bands), preamp_db).to_json()
+    follow([correction(-1), ("correction", wild), HEARTBEAT], tmp_path / "f.txt", APO, ())
+    assert (tmp_path / "f.txt").read_text() == "Preamp: -1.00 dB\n"
+    assert cause in caplog.text
+
+
+@given(
+    st.lists(st.builds(Wall, st.floats(0.02, 2), st.floats(0, 359), st.floats(0, 1)), max_size=4),
+    st.lists(st.builds(Surface, st.floats(0.02, 2), st.none(), st.floats(0, 1)), max_size=2),
+    st.builds(CorrectionSettings, **{name: st.floats(*limits) for name, limits in LIMITS.items()}),
+)
+def test_every_designed_filter_passes_its_own_caps(walls, surfaces, caps):
+    designed = design_correction(Report(walls=tuple(walls), surfaces=tuple(surfaces)), caps)
+    assert capped_correction(designed.to_json(), caps) == designed
+
+
 def test_failed_write_and_reload_are_tried_again_until_they_work(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(following, "RETRY_RANGE_S", (0, 0))
     output, log = tmp_path / "late/filter.txt", tmp_path / "later/log"
@@ -98,7 +138,7 @@ def test_reload_that_hangs_is_ended_with_its_children(tmp_path, monkeypatch, cap
         children.extend(wait_until(psutil.Process(process.pid).children))
         return process
 
-    monkeypatch.setattr(following, "RELOAD_DEADLINE_S", 0.05)
+    monkeypatch.setattr(targets, "RELOAD_DEADLINE_S", 0.05)
     monkeypatch.setattr(subprocess, "Popen", started)
     follow([correction(-1)], tmp_path / "f.txt", APO, ["sh", "-c", "sleep 300; true"])
     assert "did not end within" in caplog.text
@@ -109,6 +149,7 @@ def test_reload_that_hangs_is_ended_with_its_children(tmp_path, monkeypatch, cap
     ("options", "cause"),
     [
         ([], "needs a file"),
+        (["--websocket", "localhost"], "ws://HOST:PORT"),
         (["-o", "missing/f"], "Cannot write"),
         (["-o", "f", "--strength", "1"], "correction.strength"),
     ],

@@ -69,6 +69,14 @@ def test_failed_measurement_is_saved_too(run, tmp_path, monkeypatch):
     assert [outcome["error"]["code"] for outcome in repeat_analysis(run, tmp_path, monkeypatch)] == ["clipped"] * 2
 
 
+def test_plot_that_cannot_be_written_does_not_cost_the_report(run, tmp_path):
+    (tmp_path / "plot.png").symlink_to("/dev/full")
+    with service_folder() as service:
+        status, output, errors = run("measure", "--json", "--config", service.config, "--plot", tmp_path / "plot.png")
+    assert (status, "[cannot_write]" in errors) == (2, True)
+    assert_walls(json.loads(output), CORNER)
+
+
 def test_refusals_come_before_any_sweep(run, tmp_path, monkeypatch):
     monkeypatch.setattr("wallsense.daemon.config.INSTALLED_CONFIG", tmp_path / "none.toml")
     monkeypatch.setattr("wallsense.daemon.worker.measurement.open_backend", None)

@@ -1,7 +1,9 @@
-"""The parsers of requests and of the state file, and the guard for stored results of earlier releases."""
+"""The parsers of requests and of the state file, and the guard for stored store of earlier releases."""
 
+import asyncio
 import json
 import shutil
+from contextlib import suppress
 
 import pytest
 from hypothesis import example, given, settings
@@ -10,7 +12,9 @@ from running_service import ROOT, assert_walls, checked
 
 from wallsense.daemon.protocol.messages import Request, decode, encode, parse_request
 from wallsense.daemon.service.result_file import load_result, save_result
-from wallsense.daemon.service.results import Results
+from wallsense.daemon.service.result_store import ResultStore
+from wallsense.drivers.players.caps import capped_correction
+from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.placement import Placement
 from wallsense.dsp.report import Report
@@ -46,21 +50,29 @@ def test_any_valid_request_is_taken_whatever_else_it_holds(command, level_dbfs, 
     assert parse_request([frame]) == Request(command, level_dbfs)
 
 
+def store_in(folder):
+    return ResultStore(folder, folder / "device.toml", CorrectionSettings())
+
+
 def test_format_1_state_opens(tmp_path):
     shutil.copy(FORMAT_1, tmp_path / "result.json")
-    results = Results(tmp_path, tmp_path / "device.toml")
-    walls = checked("walls", results.message("walls"))
+    store = store_in(tmp_path)
+    walls = checked("walls", store.message("walls"))
     assert_walls(walls, [(0.42, 170), (0.85, 260)])
     assert (walls["sequence"], walls["confirmed"], walls["changed"]) == (2, False, False)
-    assert len(checked("correction", results.message("correction"))["filters"]) == 8
-    save_result(tmp_path / "again", results.newest)
-    assert load_result(tmp_path / "again") == results.newest
+    assert store.message("correction") is None  # until a worker has held it to the caps
+    stored = store.to_check(CorrectionSettings())
+    assert stored.was_designed_with(CorrectionSettings())
+    asyncio.run(store.take_checked(stored.anchor, dict(stored.correction), CorrectionSettings()))
+    assert len(checked("correction", store.message("correction"))["filters"]) == 8
+    save_result(tmp_path / "again", store.newest)
+    assert load_result(tmp_path / "again") == store.newest
 
 
 def test_result_from_the_future_has_no_age(tmp_path):
     stored = json.loads(FORMAT_1.read_text()) | {"measured_at": "2999-01-01T00:00:00.000Z"}
     (tmp_path / "result.json").write_text(json.dumps(stored))
-    assert Results(tmp_path, tmp_path / "device.toml").message("walls")["age_s"] is None
+    assert store_in(tmp_path).message("walls")["age_s"] is None
 
 
 @pytest.mark.parametrize(
@@ -85,10 +97,11 @@ def test_state_with_any_value_replaced_is_refused_or_can_be_served(tmp_path_fact
     holder[key] = data.draw(JSON)
     folder = tmp_path_factory.getbasetemp()
     (folder / "result.json").write_text(json.dumps(stored))
-    results = Results(folder, folder / "device.toml")
-    if results.newest is None:
-        assert "passed over" in results.warning
+    store = store_in(folder)
+    if store.newest is None:
+        assert "passed over" in store.warning
     else:
-        for topic in ("walls", "correction"):
-            assert decode(encode(results.message(topic)))["sequence"] >= 1
-        Placement(Report.from_json(results.newest.anchor)).update(Report.from_json(results.newest.report))
+        assert decode(encode(store.message("walls")))["sequence"] >= 1
+        with suppress(InputError):
+            assert encode(capped_correction(store.newest.correction, CorrectionSettings()).to_json())
+        Placement(Report.from_json(store.newest.anchor)).update(Report.from_json(store.newest.report))

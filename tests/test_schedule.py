@@ -1,12 +1,15 @@
 """When the service makes a sound, on a made-up clock."""
 
 import math
+import struct
 from datetime import time
 from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
 
 from wallsense.daemon.config import load_config
+from wallsense.daemon.service import clock
 from wallsense.daemon.service.schedule import Schedule
 from wallsense.dsp.errors import MeasurementError
 
@@ -36,17 +39,17 @@ def test_silent_retries_back_off_to_a_minute_and_never_stop(schedule):
 
 
 def test_audible_retries_are_few_and_keep_the_interval_then_it_waits_to_be_asked(schedule):
-    polite = schedule()
-    assert failing_attempts(polite, sounded=True) == [0, 10, 20]
-    assert polite.next_sweep(1e6, NOON) == (math.inf, "request")
-    polite.request(1e6, NOON)
-    assert failing_attempts(polite, sounded=True, now_s=1e6) == [1e6]
+    planned = schedule()
+    assert failing_attempts(planned, sounded=True) == [0, 10, 20]
+    assert planned.next_sweep(1e6, NOON) == (math.inf, "request")
+    planned.request(1e6, NOON)
+    assert failing_attempts(planned, sounded=True, now_s=1e6) == [1e6]
 
 
 def test_failed_request_is_not_retried_when_there_is_a_result(schedule):
-    polite = schedule(age_s=100)
-    polite.request(0, NOON)
-    assert failing_attempts(polite, sounded=False) == [0]
+    planned = schedule(age_s=100)
+    planned.request(0, NOON)
+    assert failing_attempts(planned, sounded=False) == [0]
 
 
 @pytest.mark.parametrize(
@@ -72,10 +75,10 @@ def test_early_request_is_held_for_a_short_interval_and_refused_for_a_long_one(s
 
 
 def test_schedule_counts_from_the_stored_result_and_then_from_each_sweep(schedule):
-    polite = schedule("schedule.every_s = 3600", age_s=600)
-    assert polite.next_sweep(0, NOON) == (3000, "schedule")
-    polite.succeeded(1000)
-    assert polite.next_sweep(1000, NOON) == (3600, "schedule")
+    planned = schedule("schedule.every_s = 3600", age_s=600)
+    assert planned.next_sweep(0, NOON) == (3000, "schedule")
+    planned.succeeded(1000)
+    assert planned.next_sweep(1000, NOON) == (3600, "schedule")
 
 
 @pytest.mark.parametrize(
@@ -87,9 +90,34 @@ def test_schedule_counts_from_the_stored_result_and_then_from_each_sweep(schedul
     ],
 )
 def test_quiet_hours_put_off_its_own_sweeps_and_refuse_requests(schedule, hours, quiet, loud):
-    polite = schedule(f'schedule.quiet_hours = "{hours}"')
-    for clock in quiet:
-        assert polite.next_sweep(0, clock) == (math.inf, "quiet_hours")
+    planned = schedule(f'schedule.quiet_hours = "{hours}"')
+    for hour in quiet:
+        assert planned.next_sweep(0, hour) == (math.inf, "quiet_hours")
         with pytest.raises(MeasurementError, match="quiet hours"):
-            polite.request(0, clock)
-    assert [polite.next_sweep(0, clock)[0] for clock in loud] == [0] * len(loud)
+            planned.request(0, hour)
+    assert [planned.next_sweep(0, hour)[0] for hour in loud] == [0] * len(loud)
+
+
+def test_its_own_sweeps_wait_for_a_synchronised_clock_if_there_are_quiet_hours(schedule):
+    night = 'schedule.quiet_hours = "22:00-07:30"\n'
+    unsure = schedule(night)
+    assert unsure.next_sweep(0, NOON, synchronised=False) == (math.inf, "clock")
+    unsure.request(0, NOON)
+    for free in (unsure, schedule(), schedule(night + "schedule.trust_clock = true")):
+        assert free.next_sweep(0, NOON, synchronised=False)[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("state", "maxerror_us", "expected"), [(5, 16_000_000, False), (5, 2500, True), (-1, 0, False)]
+)
+def test_clock_is_trusted_once_the_kernel_bounds_its_error(monkeypatch, tmp_path, state, maxerror_us, expected):
+    def adjtimex(timex):
+        assert not any(timex)  # anything else would set the clock
+        struct.pack_into("illl", timex, 0, 0, 0, 0, maxerror_us)  # modes, offset, freq, maxerror: adjtimex(2)
+        return state
+
+    monkeypatch.setattr(clock, "TIMESYNCD_FLAG", tmp_path / "none")
+    monkeypatch.setattr(clock.ctypes, "CDLL", lambda _: SimpleNamespace(adjtimex=adjtimex))
+    assert (wall_clock := clock.WallClock()).synchronised is expected
+    maxerror_us = 16_000_000  # the server is lost
+    assert wall_clock.synchronised is expected

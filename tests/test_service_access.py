@@ -45,6 +45,18 @@ def test_sockets_are_open_to_the_group_alone():
                 assert not connects_as(path, [])
 
 
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_group_gets_through_a_folder_made_under_the_units_umask_and_a_closed_one_is_named():
+    group = grp.getgrnam("audio") if os.geteuid() == 0 else grp.getgrgid(os.getgid())
+    with service_folder(IDLE | {"zmq.group": group.gr_name}) as service:
+        service.configure({"zmq.publish": "ipc://run/walls.sock"})
+        service.start(["sh", "-c", 'umask 027; exec "$@"', "sh"])
+        assert f"chmod a+x {service.folder}\n" in service.log
+        assert stat.S_IMODE((service.folder / "run").stat().st_mode) == 0o755
+        service.folder.chmod(0o711)
+        assert os.geteuid() or connects_as(service.folder / "run/walls.sock", [group.gr_gid])
+
+
 def test_second_instance_leaves_the_first_ones_sockets():
     with running_service(IDLE) as service:
         started_at = service.status()["started_at"]

@@ -1,5 +1,6 @@
 """The real service through crashes, hangs, restarts and bad disks."""
 
+import json
 import shutil
 import signal
 from pathlib import Path
@@ -66,13 +67,30 @@ def test_sigkill_leaves_no_worker_and_the_next_run_serves_the_result_as_unconfir
         assert (confirmed["sequence"], confirmed["confirmed"], confirmed["changed"]) == (2, True, False)
 
 
-def test_corrupt_state_costs_a_warning():
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [(STORED.read_bytes()[:700], "result.json is damaged"), (b'{"format": 2}', "another release's")],
+    ids=["damaged", "newer"],
+)
+def test_unknown_state_costs_a_warning_and_is_set_aside(data, cause):
     with service_folder(IDLE) as service:
-        with_stored_result(service).state.write_bytes(STORED.read_bytes()[:700])
-        assert "result.json is damaged" in service.start().status()["warnings"][0]
+        with_stored_result(service).state.write_bytes(data)
+        assert cause in service.start().status()["warnings"][0]
         assert service.ask("latest")["error"]["code"] == "no_result"
         assert_walls(service.ask("measure"), CORNER)
-        assert service.status()["warnings"] == []
+        wait_until(lambda: service.status()["warnings"] == [])
+        assert service.state.with_name("result.json.set-aside").read_bytes() == data
+
+
+def test_stored_filter_outside_the_caps_is_designed_anew():
+    stored = json.loads(STORED.read_text())
+    stored["correction"]["filters"][2]["gain_db"] = 60
+    with service_folder(IDLE) as service:
+        with_stored_result(service).state.write_text(json.dumps(stored))
+        subscriber = service.subscribe("correction")
+        first = service.start().next_on(subscriber)
+        assert len(first["filters"]) == 8
+        assert max(band["gain_db"] for band in first["filters"]) < 6
 
 
 @pytest.mark.parametrize(

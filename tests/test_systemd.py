@@ -30,6 +30,16 @@ def test_unit_verifies(unit, tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
 
 
+def test_user_unit_verifies(tmp_path, monkeypatch):
+    text = (ROOT / "systemd/user/wallsense-correct.service").read_text()
+    (unit := tmp_path / "wallsense-correct.service").write_text(
+        text.replace("/opt/wallsense/bin/wallsense", sys.executable)
+    )
+    monkeypatch.setenv("XDG_RUNTIME_DIR", str(tmp_path))
+    done = analyze("--user", "verify", "--recursive-errors=no", unit)
+    assert (done.returncode, unit.name in done.stderr) == (0, False), done.stderr
+
+
 @pytest.mark.parametrize("unit", UNITS, ids=lambda unit: unit.name)
 def test_sandbox_scores_2_5_or_less(unit):
     assert (

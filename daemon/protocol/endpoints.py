@@ -1,10 +1,12 @@
 """ZeroMQ endpoints: how they are written, who can reach them, and whether anything listens there."""
 
 import errno
+import grp
 import ipaddress
 import os
 import re
 import socket
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -89,7 +91,7 @@ def is_listening(endpoint: Endpoint) -> bool:
     except PermissionError:
         raise InputError(
             "no_access",
-            f"This user may not open {endpoint}. Join the socket's group (`sudo adduser $USER wallsense`) "
+            f"This user may not open {endpoint}. Join the socket's group (`sudo adduser $USER {_group(endpoint)}`) "
             "and log in again.",
         ) from None
     except OSError as error:
@@ -97,3 +99,10 @@ def is_listening(endpoint: Endpoint) -> bool:
     except UnicodeError:  # no host can have that name
         return False
     return True
+
+
+def _group(endpoint: Endpoint) -> str:
+    with suppress(OSError, KeyError):
+        if isinstance(endpoint, IpcEndpoint) and endpoint.path:
+            return grp.getgrgid(endpoint.path.stat().st_gid).gr_name
+    return "wallsense"

@@ -11,7 +11,8 @@ from wallsense.dsp.errors import MeasurementError
 
 MESSAGE_FORMAT = 1
 TOPICS = ("walls", "correction", "status")
-COMMANDS = ("measure", "latest", "status")
+SWITCHES = {"correction_on": True, "correction_off": False}
+COMMANDS = ("measure", "latest", "status", "correction", *SWITCHES)
 SWEEP, PROGRAMME = "sweep", "programme"  # a report's `source`
 LARGEST_REQUEST_BYTES = 4096
 

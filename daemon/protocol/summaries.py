@@ -9,6 +9,7 @@ WAITING_FOR = {
     "retry": "the next attempt",
     "schedule": "the next scheduled sweep",
     "quiet_hours": "the quiet hours to end",
+    "clock": "the clock to be synchronised, since quiet hours are set",
     "programme": "something to be played",
     "wider_band": "louder treble in the programme",
     "direct_sound": "the loudspeaker to be heard above the noise",
@@ -35,7 +36,8 @@ def _walls(message: Message) -> str:
 def _correction(message: Message) -> str:
     filters = f"{len(message['filters'])} filters, preamp {message['preamp_db']:.1f} dB"
     facing = "" if message["facing_azimuth_deg"] is None else f", face {message['facing_azimuth_deg']:.0f} deg"
-    return f"{filters if message['filters'] else 'flat'}{facing}"
+    flat = "flat" if message.get("enabled", True) else "switched off"
+    return f"{filters if message['filters'] else flat}{facing}"
 
 
 def _status(message: Message) -> str:

@@ -6,9 +6,10 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import aclosing, asynccontextmanager
 
 from wallsense.daemon.config import Config
+from wallsense.daemon.file_stamp import Stamp, stamp
 from wallsense.daemon.jobs import Listen
 from wallsense.daemon.protocol.messages import Message
-from wallsense.daemon.service.results import Results, Stamp, stamp
+from wallsense.daemon.service.result_store import ResultStore
 from wallsense.daemon.service.schedule import FIRST_RETRY_S, LONGEST_RETRY_S
 from wallsense.daemon.service.worker_process import run_job
 from wallsense.dsp.errors import WallsenseError
@@ -20,17 +21,17 @@ class ListeningLoop:
     def __init__(
         self,
         config: Config,
-        results: Results,
+        store: ResultStore,
         worker_command: Sequence[str],
         progressed: Callable[[], None],
         heard: Callable[[], None],
     ) -> None:
         self._config = config
-        self._results = results
+        self._store = store
         self._worker_command = worker_command
         self._progressed = progressed
         self._heard = heard
-        self._card = asyncio.Lock()  # held by this duty's worker, or by a sweep
+        self._card = asyncio.Lock()  # held by this loop's worker, or by a sweep
         self._restart = asyncio.Event()
         self._paused = False
         self._stage: str | None = "starting"
@@ -43,7 +44,7 @@ class ListeningLoop:
         self._restart.set()
 
     def status(self) -> Message:
-        """What stands in place of an idle sweeper's."""
+        """What stands in place of an idle sweep loop's."""
         if not self._config.listen.enabled:
             return {}
         status = {"state": "listening", "stage": self._stage, "waiting_for": self._waiting_for}
@@ -74,8 +75,8 @@ class ListeningLoop:
     async def _keep_listening(self) -> None:
         retry_s = FIRST_RETRY_S
         while self._config.listen.enabled:
-            held = self._results.newest
-            job = Listen(self._config, held.anchor if held else None, self._results.confirmed)
+            held = self._store.newest
+            job = Listen(self._config, held.anchor if held else None, self._store.confirmed)
             profile = stamp(job.config.profile)
             try:
                 async with aclosing(run_job(job, self._worker_command)) as events:
@@ -96,9 +97,7 @@ class ListeningLoop:
             retry_s = min(2 * retry_s, LONGEST_RETRY_S)
 
     async def _accept(self, event: Message, job: Listen, profile: Stamp) -> None:
-        await self._results.accept(
-            event["report"], event["correction"], job.config.correction, profile, event["changed"]
-        )
+        await self._store.accept(event["report"], event["correction"], job.config.correction, profile, event["changed"])
         self._heard()
 
     def _enter(self, stage: str | None, waiting_for: str | None, trouble: Message | None) -> None:

@@ -10,15 +10,17 @@ from contextlib import aclosing
 from dataclasses import replace
 
 from wallsense.daemon.config import Config, load_config
+from wallsense.daemon.file_stamp import stamp
 from wallsense.daemon.jobs import Check
-from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, SWEEP, Message, Request, timestamp
+from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, SWEEP, SWITCHES, Message, Request, timestamp
 from wallsense.daemon.protocol.summaries import describe
 from wallsense.daemon.service.control import Control
 from wallsense.daemon.service.listening_loop import ListeningLoop
 from wallsense.daemon.service.publisher import Publisher
-from wallsense.daemon.service.results import Results, stamp
+from wallsense.daemon.service.result_store import ResultStore
+from wallsense.daemon.service.schedule import LONGEST_RETRY_S
 from wallsense.daemon.service.sockets import check_access, open_sockets
-from wallsense.daemon.service.sweep_loop import Sweeper
+from wallsense.daemon.service.sweep_loop import SweepLoop
 from wallsense.daemon.service.systemd import notify, watchdog_interval_s
 from wallsense.daemon.service.worker_process import WORKER_COMMAND, run_job
 from wallsense.dsp.errors import MeasurementError, WallsenseError
@@ -35,7 +37,7 @@ def serve(config: Config, worker_command: Sequence[str] = WORKER_COMMAND) -> Non
 def check(config: Config) -> None:
     """Raise for whatever would keep the service from starting, bar its sockets. Makes no sound."""
     check_access(config.zmq)
-    asyncio.run(_check(Check(config, None), WORKER_COMMAND))
+    asyncio.run(_check(Check(config), WORKER_COMMAND))
 
 
 async def _serve(config: Config, worker_command: Sequence[str]) -> None:
@@ -53,16 +55,17 @@ class Service:
         self._config = config
         self._worker_command = worker_command
         self._started_at = timestamp()
-        self._results = Results(config.state_dir, config.profile)
-        self._listening = ListeningLoop(config, self._results, worker_command, self._announce, self._heard)
-        self._sweeper = Sweeper(
-            config, self._results, worker_command, self._announce, self._conclude, self._listening.paused
+        self._store = ResultStore(config.state_dir, config.profile, config.correction)
+        self._listening = ListeningLoop(config, self._store, worker_command, self._announce, self._heard)
+        self._sweeping = SweepLoop(
+            config, self._store, worker_command, self._announce, self._conclude, self._listening.paused
         )
         self._profile_stamp = stamp(config.profile)
         self._last_error: WallsenseError | None = None
         self._reload_warning: str | None = None
         self._stop, self._reload = asyncio.Event(), asyncio.Event()
         self._hung_up = False
+        self._check_again_s = 0.0  # after a worker failed to check the correction
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
@@ -79,15 +82,15 @@ class Service:
             log.info("Publishing on %s, and taking requests on %s.", self._config.zmq.publish, self._config.zmq.control)
             notify("READY=1")
             gc.freeze()  # so that each later collection takes microseconds
-            # A duty that fails ends the process, so the watchdog is never fed by a half-dead service.
+            # A task that fails ends the process, so the watchdog is never fed by a half-dead service.
             async with asyncio.TaskGroup() as group:
-                duties = (
+                loops = (
                     self._publisher.greet_subscribers,
                     self._control.serve,
-                    self._sweeper.run,
+                    self._sweeping.run,
                     self._listening.run,
                 )
-                tasks = [group.create_task(duty()) for duty in (*duties, self._beat, self._follow_changes)]
+                tasks = [group.create_task(run()) for run in (*loops, self._beat, self._follow_changes)]
                 await self._stop.wait()
                 notify("STOPPING=1")
                 for task in tasks:
@@ -97,32 +100,44 @@ class Service:
             log.info("Stopped.")
 
     def _newest(self, topic: str) -> Message | None:
-        return self._status() if topic == "status" else self._results.message(topic)
+        return self._status() if topic == "status" else self._store.message(topic)
 
     def _status(self) -> Message:
-        result, sweeping = self._results.newest, self._sweeper.status()
+        result, sweeping = self._store.newest, self._sweeping.status()
+        warnings = (self._store.warning, self._reload_warning, self._sweeping.warning)
         return {
             "format": MESSAGE_FORMAT,
             **sweeping,
             "last_error": self._last_error.to_json() if self._last_error else None,
             **(self._listening.status() if sweeping["state"] == "idle" else {}),
             **({"state": "stopping", "stage": None, "waiting_for": None} if self._stop.is_set() else {}),
-            "warnings": [warning for warning in (self._results.warning, self._reload_warning) if warning],
+            "warnings": [warning for warning in warnings if warning],
+            "correction_enabled": self._store.correction_enabled,
             "sequence": result.sequence if result else None,
-            "age_s": self._results.age_s,
-            "confirmed": self._results.confirmed,
+            "age_s": self._store.age_s,
+            "confirmed": self._store.confirmed,
             "started_at": self._started_at,
             "heartbeat_s": self._config.service.heartbeat_s,
         }
 
     def _answer(self, request: Request) -> Message | None:
         if request.command == "measure":
-            self._sweeper.request(request.level_dbfs)
+            self._sweeping.request(request.level_dbfs)
             return None
-        if message := self._newest("walls" if request.command == "latest" else "status"):
+        if request.command in SWITCHES:
+            self._switch_correction(SWITCHES[request.command])
+        if message := self._newest({"latest": "walls", "correction": "correction"}.get(request.command, "status")):
             return message
+        if self._store.newest:
+            raise MeasurementError("no_result", "The correction awaits its check against the caps. Ask again soon.")
         cause = f" The last attempt failed: {self._last_error}" if self._last_error else ""
         raise MeasurementError("no_result", f"Nothing has been measured yet.{cause}")
+
+    def _switch_correction(self, enabled: bool) -> None:
+        if enabled != self._store.correction_enabled:
+            self._store.switch_correction(enabled)
+            self._publisher.publish("correction", "status")
+            log.info("The correction is switched %s.", "on" if enabled else "off")
 
     def _announce(self) -> None:
         self._publisher.publish("status")
@@ -137,7 +152,7 @@ class Service:
                 log.warning("%s [%s]", error, error.code)
             summary, reply = f"Measuring failed: {error.code}", failure_json(SWEEP, error)
         else:
-            reply = self._results.message("walls") or {}
+            reply = self._store.message("walls") or {}
             self._publisher.publish("walls", "correction")
             summary = describe("walls", reply)
             log.info("%s", summary)
@@ -154,7 +169,8 @@ class Service:
         while True:
             notify("WATCHDOG=1")
             self._announce()
-            if self._has_new_profile():
+            check_is_due = self._store.to_check(self._config.correction) and time.monotonic() > self._check_again_s
+            if self._has_new_profile() or check_is_due:
                 self._reload.set()
             heartbeat_s = self._config.service.heartbeat_s
             await asyncio.sleep(min(heartbeat_s, watchdog_interval_s() or heartbeat_s))
@@ -171,7 +187,7 @@ class Service:
         while await self._reload.wait():
             self._reload.clear()
             hung_up, self._hung_up = self._hung_up, False
-            if not (hung_up or self._has_new_profile() or self._results.anchor_to_correct(self._config.correction)):
+            if not (hung_up or self._has_new_profile() or self._store.to_check(self._config.correction)):
                 continue
             notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             try:
@@ -188,20 +204,24 @@ class Service:
         config = replace(wanted, zmq=self._config.zmq, state_dir=self._config.state_dir)
         profile_stamp = stamp(config.profile)
         await self._prepare(config)
-        self._config, self._results.profile = config, config.profile
+        self._config, self._store.profile = config, config.profile
         if profile_stamp != self._profile_stamp:
             self._profile_stamp = profile_stamp
             log.info("Took up the new profile %s.", config.profile)
             self._publisher.publish("walls", "correction")  # which are no longer confirmed
-        self._sweeper.reconfigure(config)
+        self._sweeping.reconfigure(config)
         self._listening.reconfigure(config)
         self._reload_warning = None if config == wanted else "Changes to [zmq] and state_dir await a restart."
         log.info("Reloaded.")
 
     async def _prepare(self, config: Config) -> None:
         """Check the profile, and bring the correction into line with the config."""
-        anchor = self._results.anchor_to_correct(config.correction)
-        checked = await _check(Check(config, anchor), self._worker_command)
-        if anchor:
-            await self._results.correct(anchor, checked["correction"], config.correction)
+        result, settings = self._store.to_check(config.correction), config.correction
+        stored = result.correction if result and result.was_designed_with(settings) else None
+        self._check_again_s = time.monotonic() + LONGEST_RETRY_S
+        checked = await _check(Check(config, result.anchor if result else None, stored), self._worker_command)
+        if result:
+            await self._store.take_checked(result.anchor, checked["correction"], settings)
+        self._store.settings = settings
+        if result:
             self._publisher.publish("correction")

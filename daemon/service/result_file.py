@@ -1,19 +1,23 @@
-"""The last good result, on disk."""
+"""The last good result on disk, and whether its correction is switched off."""
 
+import os
 from dataclasses import asdict, dataclass
 from datetime import datetime
 from pathlib import Path
 
 from wallsense.daemon.protocol.messages import Message, decode, encode
 from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.kept_copy import keep_copy
 from wallsense.drivers.files.text import read_text
 from wallsense.drivers.files.toml_table import is_number
+from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report
 
-STATE_FORMAT = 1
-STATE_FILE = "result.json"
-LARGEST_STATE_BYTES = 1 << 20
+RESULT_FORMAT = 1
+RESULT_FILE = "result.json"
+OFF_FILE = "correction.off"  # it is empty: only whether it is there counts
+LARGEST_RESULT_BYTES = 1 << 20
 MAY_BE_NULL = ("distance_sd_m", "azimuth_sd_deg", "if_below_m", "if_above_m")
 
 
@@ -27,22 +31,45 @@ class Result:
     correction: Message  # for `anchor`
     correction_settings: Message  # with which it was designed
 
+    def was_designed_with(self, settings: CorrectionSettings) -> bool:
+        """A setting that is newer than the result had its default."""
+        return asdict(CorrectionSettings()) | self.correction_settings == asdict(settings)
+
 
 def save_result(folder: Path, result: Result) -> None:
     """Raises OSError or InputError if the disk refuses. The earlier file is then left as it was."""
     folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(folder / STATE_FILE, encode({"format": STATE_FORMAT, **asdict(result)}) + b"\n")
+    write_atomically(folder / RESULT_FILE, encode({"format": RESULT_FORMAT, **asdict(result)}) + b"\n")
+
+
+def set_aside(folder: Path) -> Path | None:
+    """Keep a file that `load_result` refused, before `save_result` replaces it."""
+    path = folder / RESULT_FILE
+    return keep_copy(path, "set-aside") if path.is_file() else None
+
+
+def save_switch(folder: Path, enabled: bool) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    if enabled:
+        (folder / OFF_FILE).unlink(missing_ok=True)
+    else:
+        write_atomically(folder / OFF_FILE, b"")
+
+
+def load_switch(folder: Path) -> bool:
+    return not os.path.lexists(folder / OFF_FILE)
 
 
 def load_result(folder: Path) -> Result | None:
     """None if nothing was stored. Raises InputError for a file that cannot be trusted."""
-    path = folder / STATE_FILE
+    path = folder / RESULT_FILE
     try:
         if not path.exists():
             return None
-        stored = decode(read_text(path, LARGEST_STATE_BYTES))
-        if stored["format"] != STATE_FORMAT:
-            raise ValueError(f"its format is {stored['format']!r:.20}, and this release reads {STATE_FORMAT}")
+        stored = decode(read_text(path, LARGEST_RESULT_BYTES))
+        if stored["format"] != RESULT_FORMAT:
+            found = f"{stored['format']!r:.20}"
+            raise InputError("bad_state", f"{path} is another release's: its format is {found}, not {RESULT_FORMAT}.")
         result = Result(**{name: stored[name] for name in Result.__slots__})
         _check(result)
     except (OSError, ValueError, TypeError, LookupError, AttributeError) as error:
@@ -61,8 +88,9 @@ def _check(result: Result) -> None:
             raise ValueError("a part of it is no object")
     for message in (result.report, result.anchor):
         Report.from_json(message)
-        for key in ("walls", "surfaces", "hearing"):
-            if not isinstance(message[key], list) or not all(map(_holds_numbers, message[key])):
+        for key in ("walls", "surfaces", "hearing", "bass"):
+            items = message.get(key, []) if key == "bass" else message[key]  # an earlier release measured none
+            if not isinstance(items, list) or not all(map(_holds_numbers, items)):
                 raise ValueError(f"its {key} are not all numbers")
 
 

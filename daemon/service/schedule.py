@@ -49,7 +49,7 @@ class Schedule:
             )
         self.requested = True
 
-    def next_sweep(self, now_s: float, clock: time) -> tuple[float, str]:
+    def next_sweep(self, now_s: float, clock: time, synchronised: bool = True) -> tuple[float, str]:
         """The seconds until it is due (infinite if that is unknown), and what it waits for."""
         every_s = self.config.schedule.every_s
         due_s, reason = min(
@@ -60,6 +60,9 @@ class Schedule:
             key=lambda candidate: candidate[0],
         )
         hours = self.config.schedule.quiet_hours
+        # It may be night, whatever the clock says. Whoever asks for a sweep knows better than the service does.
+        if due_s <= now_s and hours and not (synchronised or self.config.schedule.trust_clock or self.requested):
+            return math.inf, "clock"
         if due_s <= now_s and hours and clock in hours:
             return math.inf, "quiet_hours"
         return max(due_s - now_s, self._allowed_s() - now_s, 0), reason

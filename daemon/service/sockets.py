@@ -2,7 +2,9 @@
 
 import fcntl
 import grp
+import logging
 import os
+import stat
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -17,16 +19,20 @@ from wallsense.daemon.protocol.keys import SERVICE, admitted_keys, read_pair, se
 from wallsense.dsp.errors import InputError
 
 SOCKET_MODE = 0o660
+FOLDER_MODE = 0o755  # so that the sockets' own group alone decides who gets in
 LARGEST_FRAME_BYTES = 1 << 16  # ZeroMQ drops a peer that announces more, before it allocates anything
 INBOUND_QUEUE = 8  # messages from each peer
 OUTBOUND_QUEUE = 100  # messages to each peer; past it, one that does not read loses them
 LINGER_MS = 200  # for the last status and replies
 ZAP_DOMAIN = "wallsense"
 
+log = logging.getLogger(__name__)
+
 
 def check_access(config: ZmqConfig) -> None:
     """Raise InputError for a group or keys that `open_sockets` could not use."""
-    _group_id(config.group)
+    if config.group:
+        _group_id(config.group)
     if config.keys:
         read_pair(secret_path(config.keys, SERVICE))
 
@@ -70,7 +76,8 @@ def _claim(endpoint: IpcEndpoint) -> Iterator[None]:
         yield
         return
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        with _umask(0o777 & ~FOLDER_MODE):
+            path.parent.mkdir(parents=True, exist_ok=True)
         lock = os.fdopen(os.open(f"{path}.lock", os.O_RDONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600))
     except OSError as error:
         raise _cannot_bind(endpoint, error.strerror) from None
@@ -99,25 +106,48 @@ def _bind(socket: zmq.asyncio.Socket, endpoint: Endpoint, config: ZmqConfig) -> 
             socket.curve_secretkey = read_pair(secret_path(config.keys, SERVICE)).secret
             socket.curve_server = True
             socket.zap_domain = ZAP_DOMAIN.encode()
-    mask = os.umask(0o777 & ~SOCKET_MODE)  # the socket is never open to everyone, not even for a moment
     try:
-        socket.bind(str(endpoint))
+        with _umask(0o777 & ~SOCKET_MODE):  # the socket is never open to everyone, not even for a moment
+            socket.bind(str(endpoint))
     except zmq.ZMQError as error:
         raise _in_use(endpoint) if error.errno == zmq.EADDRINUSE else _cannot_bind(endpoint, error.strerror) from None
-    finally:
-        os.umask(mask)
     if isinstance(endpoint, IpcEndpoint) and endpoint.path and config.group:
-        try:
-            os.chown(endpoint.path, -1, _group_id(config.group))
-        except PermissionError:
-            raise _cannot_bind(endpoint, f"this user is not in the group {config.group!r}") from None
+        _give_to_group(endpoint.path, config.group)
 
 
-def _group_id(name: str | None) -> int:
+def _give_to_group(path: Path, group: str) -> None:
+    number = _group_id(group)
     try:
-        return -1 if name is None else grp.getgrnam(name).gr_gid
+        os.chown(path, -1, number)
+    except OSError as error:
+        raise _cannot_bind(IpcEndpoint(str(path)), f"it cannot be given to {group!r} ({error.strerror})") from None
+    for folder in path.parents:
+        status = folder.stat()
+        if not status.st_mode & (stat.S_IXGRP if status.st_gid == number else stat.S_IXOTH):
+            log.warning("The group %r cannot reach %s. Open the way with: chmod a+x %s", group, path, folder)
+
+
+def _group_id(name: str) -> int:
+    try:
+        number = grp.getgrnam(name).gr_gid
     except (KeyError, ValueError):
         raise InputError("bad_config", f"zmq.group is {name!r}, but there is no such group. Make it first.") from None
+    if os.geteuid() and number not in (os.getegid(), *os.getgroups()):
+        raise InputError(
+            "bad_endpoint",
+            f"zmq.group is {name!r}, but this user is not in the group. For the installed service: "
+            f"sudo adduser wallsense {name}",
+        )
+    return number
+
+
+@contextmanager
+def _umask(mask: int) -> Iterator[None]:
+    earlier = os.umask(mask)
+    try:
+        yield
+    finally:
+        os.umask(earlier)
 
 
 def _in_use(endpoint: Endpoint) -> InputError:

@@ -3,51 +3,56 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable, Sequence
-from contextlib import AbstractAsyncContextManager, aclosing, suppress
-from datetime import datetime
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, suppress
 
 from wallsense.daemon.config import Config
+from wallsense.daemon.file_stamp import stamp
 from wallsense.daemon.jobs import Sweep
 from wallsense.daemon.protocol.messages import Message
-from wallsense.daemon.service.results import Results, stamp
+from wallsense.daemon.service.clock import WallClock
+from wallsense.daemon.service.result_store import ResultStore
 from wallsense.daemon.service.schedule import Schedule, refuse_in_quiet_hours
 from wallsense.daemon.service.worker_process import run_job
+from wallsense.drivers.players.transport import Transport
 from wallsense.dsp.errors import MeasurementError, WallsenseError
 
+AFTER_RECORDING = ("compiling", "analysing")
 LONGEST_SLEEP_S = 30.0  # quiet hours follow the wall clock, which can be set at any time
 
 
-class Sweeper:
+class SweepLoop:
     def __init__(
         self,
         config: Config,
-        results: Results,
+        store: ResultStore,
         worker_command: Sequence[str],
         progressed: Callable[[], None],
         finished: Callable[[WallsenseError | None], None],
         take_card: Callable[[], AbstractAsyncContextManager[None]],
     ) -> None:
-        self._schedule = Schedule(config, time.monotonic(), results.newest is not None, results.age_s)
+        self._schedule = Schedule(config, time.monotonic(), store.newest is not None, store.age_s)
         self._stage: str | None = None  # what the worker is doing; None between measurements
-        self._results = results
+        self._store = store
         self._worker_command = worker_command
         self._progressed = progressed
         self._finished = finished
         self._take_card = take_card
         self._level_dbfs: float | None = None
         self._wake = asyncio.Event()
+        self._clock = WallClock()
+        self.warning: str | None = None  # about the player's commands, at the last measurement
 
     def request(self, level_dbfs: float | None) -> None:
         """Ask for a sweep, or join the one that is under way. The first to ask sets the level."""
         if self._stage is None and not self._schedule.requested:
-            self._schedule.request(time.monotonic(), datetime.now().time())
+            self._schedule.request(time.monotonic(), self._clock.time_of_day())
             self._level_dbfs = level_dbfs
             self._wake.set()
 
     def reconfigure(self, config: Config) -> None:
         self._schedule.config = config
-        if self._results.newest is None:
+        if self._store.newest is None:
             self._schedule.start_afresh(time.monotonic())
         self._wake.set()
 
@@ -70,13 +75,13 @@ class Sweeper:
                 await self._measure()
 
     def _next_sweep(self) -> tuple[float, str]:
-        return self._schedule.next_sweep(time.monotonic(), datetime.now().time())
+        return self._schedule.next_sweep(time.monotonic(), self._clock.time_of_day(), self._clock.synchronised)
 
     def _drop_late_request(self) -> None:
         """Quiet hours can begin while a request is held."""
         if self._schedule.requested:
             try:
-                refuse_in_quiet_hours(self._schedule.config, datetime.now().time())
+                refuse_in_quiet_hours(self._schedule.config, self._clock.time_of_day())
             except MeasurementError as refusal:
                 self._schedule.requested = False
                 self._finished(refusal)
@@ -84,24 +89,37 @@ class Sweeper:
     async def _measure(self) -> None:
         job = Sweep(self._schedule.config, self._level_dbfs if self._schedule.requested else None)
         sounded, profile = False, stamp(job.config.profile)
+        player = Transport(job.config.player)
         self._enter("starting")
         try:
-            async with self._take_card(), aclosing(run_job(job, self._worker_command)) as events:
+            async with self._take_card(), _paused(player), aclosing(run_job(job, self._worker_command)) as events:
                 async for event in events:
                     sounded = event.get("sounded", sounded)
                     if "report" in event:
-                        await self._results.accept(event["report"], event["correction"], job.config.correction, profile)
+                        await self._store.accept(event["report"], event["correction"], job.config.correction, profile)
                         self._schedule.succeeded(time.monotonic())
-                        self._stage = None
+                        self._stage, self.warning = None, player.warning
                         self._finished(None)  # before the worker is reaped: subscribers need not wait for that
                         return
                     self._enter(event["stage"])
+                    if event["stage"] in AFTER_RECORDING:
+                        await asyncio.wrap_future(player.resume())
         except WallsenseError as error:
-            self._schedule.failed(time.monotonic(), sounded)
-            self._stage = None
+            # A gap in the music is as noticeable as a sweep, so it is not repeated without end either.
+            self._schedule.failed(time.monotonic(), sounded or player.interrupted)
+            self._stage, self.warning = None, player.warning
             self._finished(error)
 
     def _enter(self, stage: str) -> None:
         if stage != self._stage:
             self._stage = stage
             self._progressed()
+
+
+@asynccontextmanager
+async def _paused(player: Transport) -> AsyncIterator[None]:
+    try:
+        await asyncio.wrap_future(player.pause())
+        yield
+    finally:  # also when the service is stopped
+        await asyncio.shield(asyncio.wrap_future(player.resume()))

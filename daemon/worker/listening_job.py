@@ -7,10 +7,9 @@ from dataclasses import replace
 
 from wallsense.calibration.profile import Profile
 from wallsense.daemon.config import Config, load_config
+from wallsense.daemon.file_stamp import stamp
 from wallsense.daemon.jobs import Listen
 from wallsense.daemon.protocol.messages import PROGRAMME, Message
-from wallsense.daemon.service.results import stamp
-from wallsense.daemon.service.schedule import FIRST_RETRY_S
 from wallsense.drivers.cards.portaudio.backend import OPEN_PATIENCE_S
 from wallsense.drivers.cards.portaudio.stream import PortAudioStream
 from wallsense.drivers.cards.stream import Stream
@@ -18,6 +17,7 @@ from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Report
 from wallsense.dsp.settings import DEFAULT_METHOD
 
+FIRST_RETRY_S = 1.0
 LONGEST_RETRY_S = 15.0  # each try for a missing card costs a process
 KEEP_ALIVE_S = 0.5  # well within the shortest deadline that a config can set
 

@@ -1,11 +1,11 @@
-"""The worker process: it does one job with numpy and numba, reports as `child` describes, and ends."""
+"""The worker process: it does one job with numpy and numba, prints its events as JSON lines, and ends."""
 
 import os
 import pickle
 import signal
 import sys
 import threading
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 from wallsense.daemon.jobs import Check, Job, Listen, Sweep
@@ -55,7 +55,7 @@ class Events:
 
 def main() -> None:
     die_with_parent(int(sys.argv[-1]), signal.SIGKILL)
-    # Unwinding, unlike dying on the spot, lets the audio child fade out.
+    # Unwinding, unlike dying on the spot, lets the audio process fade out.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     events = Events()
     job: Job = pickle.load(sys.stdin.buffer)
@@ -79,18 +79,24 @@ def main() -> None:
 
 def _check(job: Check, events: Events) -> None:
     from wallsense.calibration.profile import load_profile
+    from wallsense.daemon.worker.measurement import check_calibration
 
-    profile = load_profile(job.config.profile)
+    check_calibration(job.config, profile := load_profile(job.config.profile))
     if job.config.listen.enabled:
         from wallsense.daemon.worker.listening_job import open_stream
 
         open_stream(job.config, profile)
-    events.send(correction=_correction(job.report, job) if job.report else None)
+    events.send(correction=_correction(job.report, job, job.stored) if job.report else None)
 
 
 def _sweep(job: Sweep, events: Events, card: ExitStack) -> None:
     from wallsense.calibration.profile import load_profile
     from wallsense.daemon.worker.measurement import CARD_PATIENCE_S, Measurement, open_backend
+
+    def start_analysing() -> None:
+        if job.config.player.resume_command:  # the service resumes the player now, which may need the card to itself
+            card.close()
+        events.enter("analysing")
 
     measurement = Measurement(job.config, load_profile(job.config.profile), job.level_dbfs)
     backend = open_backend(job.config, measurement.profile, card)
@@ -101,10 +107,10 @@ def _sweep(job: Sweep, events: Events, card: ExitStack) -> None:
     except WallsenseError:
         events.enter("recording", sounded=measurement.sounded)
         if measurement.sounded:  # the compiler's load may have spoilt the take, and must not spoil each retry too
-            events.enter("analysing")
+            start_analysing()
             measurement.wait_for_code()
         raise
-    events.enter("analysing")
+    start_analysing()
     report = measurement.message(measurement.analyse())
     events.finish(report=report, correction=_correction(report, job))
 
@@ -112,9 +118,10 @@ def _sweep(job: Sweep, events: Events, card: ExitStack) -> None:
 def _listen(job: Listen, events: Events) -> None:
     from wallsense.calibration.profile import load_profile
     from wallsense.daemon.worker.listening_job import listen
+    from wallsense.daemon.worker.measurement import check_calibration
     from wallsense.daemon.worker.numba_cache import load
 
-    profile = load_profile(job.config.profile)
+    check_calibration(job.config, profile := load_profile(job.config.profile))
     events.enter("analysing")
     load(events.compiling)
     events.enter("listening")
@@ -123,10 +130,15 @@ def _listen(job: Listen, events: Events) -> None:
             events.send(**event, **({"correction": _correction(event["report"], job)} if "report" in event else {}))
 
 
-def _correction(report: Message, job: Job) -> Message:
+def _correction(report: Message, job: Job, stored: Message | None = None) -> Message:
+    from wallsense.drivers.players.caps import capped_correction
     from wallsense.dsp.correction.design import design_correction
 
-    return design_correction(Report.from_json(report), job.config.correction).to_json()
+    settings = job.config.correction
+    if stored:
+        with suppress(InputError):
+            return capped_correction(stored, settings).to_json()
+    return capped_correction(design_correction(Report.from_json(report), settings).to_json(), settings).to_json()
 
 
 if __name__ == "__main__":

@@ -1,130 +1,76 @@
-"""A correction in the form that each player reads."""
+"""A correction in the form that each player reads, and whether a file is one of those."""
 
 import io
 import json
+import re
 from collections.abc import Callable
-from itertools import pairwise
+from contextlib import suppress
 
 from wallsense.drivers.players.export_settings import ExportSettings
+from wallsense.drivers.players.pipewire.graph import drop_in
+from wallsense.drivers.players.signature import is_signed, signed
 from wallsense.dsp.correction.design import Correction
 
 APO_TYPES = {"peaking": "PK", "low_shelf": "LSC"}
-CAMILLADSP_TYPES = {"peaking": "Peaking", "low_shelf": "Lowshelf"}
-PIPEWIRE_TYPES = {"peaking": "bq_peaking", "low_shelf": "bq_lowshelf"}
-PIPEWIRE_POSITIONS = ("FL", "FR", "FC", "LFE", "RL", "RR", "SL", "SR")
-HEADING = "# The boundary correction, written by wallsense. It is replaced as a whole, so edits are lost."
+# That format has no room for a signature, so ours is known by its digits and its bank.
+APO_BAND = rb"Fc [\d.]+ Hz Gain -?\d+\.\d\d dB Q \d+\.\d{3}\n"
+OWN_APO = re.compile(rb"Preamp: -?\d+\.\d\d dB\n(Filter 1: ON LSC %b(Filter \d: ON PK %b){7})?" % (APO_BAND, APO_BAND))
+WAV_COMMENT = "The boundary correction, written by wallsense"
+WAV_HEADER_BYTES = 512
 
 
 def export(correction: Correction, settings: ExportSettings) -> bytes:
-    if settings.format == "wav":
-        return _wav(correction, settings)
-    return ("\n".join(_TEXTS[settings.format](correction, settings)) + "\n").encode()
+    return _WRITERS[settings.format](correction, settings)
 
 
-def _apo(correction: Correction, _: ExportSettings) -> list[str]:
+def is_export(data: bytes) -> bool:
+    """Whether these bytes are a correction as `export` writes it, in any format."""
+    with suppress(ValueError, TypeError, LookupError, RecursionError, OverflowError):
+        if data == _json(Correction.from_json(json.loads(data)), ExportSettings()):
+            return True
+    is_wav = data.startswith(b"RIFF") and WAV_COMMENT.encode() in data[:WAV_HEADER_BYTES]
+    return is_wav or is_signed(data) or bool(OWN_APO.fullmatch(data))
+
+
+def _apo(correction: Correction, _: ExportSettings) -> bytes:
     """With no comment, since other readers of this format expect the preamp on the first line."""
     filters = (
         f"Filter {number}: ON {APO_TYPES[section.type]} "
-        f"Fc {section.frequency_hz:g} Hz Gain {section.gain_db:.2f} dB Q {section.q:.3f}"
+        f"Fc {section.frequency_hz:g} Hz Gain {section.gain_db:.2f} dB Q {section.q:.3f}\n"
         for number, section in enumerate(correction.filters, 1)
     )
-    return [f"Preamp: {correction.preamp_db:.2f} dB", *filters]
+    return "".join([f"Preamp: {correction.preamp_db:.2f} dB\n", *filters]).encode()
 
 
-def _camilladsp(correction: Correction, settings: ExportSettings) -> list[str]:
-    """For version 3 and later, which choose an ALSA device's sample format themselves."""
-    lines = [HEADING, "devices:", f"  samplerate: {settings.sample_rate}", "  chunksize: 1024"]
-    for role, device in (("capture", settings.capture_device), ("playback", settings.playback_device)):
-        lines += [
-            f"  {role}:",
-            "    type: Alsa",
-            f"    channels: {settings.channels}",
-            f"    device: {_quoted(device)}",
-        ]
-    lines += ["", "filters:", "  preamp:", "    type: Gain", f"    parameters: {{gain: {correction.preamp_db:.2f}}}"]
-    names = _names(correction)
-    for name, section in zip(names[1:], correction.filters, strict=True):
-        shape = f"freq: {section.frequency_hz:g}, gain: {section.gain_db:.2f}, q: {section.q:g}"
-        lines += [
-            f"  {name}:",
-            "    type: Biquad",
-            f"    parameters: {{type: {CAMILLADSP_TYPES[section.type]}, {shape}}}",
-        ]
-    channels = list(range(settings.channels))
-    return [
-        *lines,
-        "",
-        "pipeline:",
-        "  - type: Filter",
-        f"    channels: {channels}",
-        f"    names: [{', '.join(names)}]",
-    ]
+def _camilladsp(correction: Correction, settings: ExportSettings) -> bytes:
+    from wallsense.drivers.players.camilladsp.config import whole_config
+    from wallsense.drivers.players.camilladsp.config_text import to_text
+
+    return signed(to_text(whole_config(correction, settings)).encode())
 
 
-def _pipewire(correction: Correction, settings: ExportSettings) -> list[str]:
-    """A drop-in that adds a sink. PipeWire runs a copy of the one-channel graph for each channel."""
-    names = _names(correction)
-    # A high shelf at 0 Hz is a plain gain in every version. A mixer with one input ignores its gain in 0.3.65.
-    shapes = [("bq_highshelf", 0.0, 1.0, correction.preamp_db)]
-    shapes += [(PIPEWIRE_TYPES[item.type], item.frequency_hz, item.q, item.gain_db) for item in correction.filters]
-    nodes = (
-        f'name = {name} label = {label} control = {{ "Freq" = {hertz:.1f} "Q" = {q:.3f} "Gain" = {gain_db:.2f} }}'
-        for name, (label, hertz, q, gain_db) in zip(names, shapes, strict=True)
-    )
-    positions = "MONO" if settings.channels == 1 else " ".join(PIPEWIRE_POSITIONS[: settings.channels])
-    target = "" if settings.playback_device == "default" else f" target.object = {_quoted(settings.playback_device)}"
-    return [
-        HEADING,
-        "context.modules = [",
-        "  { name = libpipewire-module-filter-chain",
-        "    args = {",
-        '      node.description = "Boundary correction"',
-        '      media.name = "Boundary correction"',
-        "      filter.graph = {",
-        "        nodes = [",
-        *(f"          {{ type = builtin {node} }}" for node in nodes),
-        "        ]",
-        "        links = [",
-        *(f'          {{ output = "{first}:Out" input = "{second}:In" }}' for first, second in pairwise(names)),
-        "        ]",
-        '        inputs = [ "preamp:In" ]',
-        f'        outputs = [ "{names[-1]}:Out" ]',
-        "      }",
-        f"      audio.channels = {settings.channels}",
-        f"      audio.position = [ {positions} ]",
-        '      capture.props = { node.name = "effect_input.wallsense" media.class = Audio/Sink }',
-        f'      playback.props = {{ node.name = "effect_output.wallsense" node.passive = true{target} }}',
-        "    }",
-        "  }",
-        "]",
-    ]
+def _pipewire(correction: Correction, settings: ExportSettings) -> bytes:
+    return signed(drop_in(correction, settings).encode())
 
 
-def _json(correction: Correction, _: ExportSettings) -> list[str]:
-    return [json.dumps(correction.to_json(), indent=2, allow_nan=False)]
+def _json(correction: Correction, _: ExportSettings) -> bytes:
+    return json.dumps(correction.to_json(), indent=2, allow_nan=False).encode() + b"\n"
 
 
 def _wav(correction: Correction, settings: ExportSettings) -> bytes:
     import soundfile
 
     encoded = io.BytesIO()
-    taps = correction.impulse_response(settings.sample_rate)
-    soundfile.write(encoded, taps, settings.sample_rate, "FLOAT", format="WAV")
+    with soundfile.SoundFile(encoded, "w", settings.sample_rate, 1, "FLOAT", format="WAV") as file:
+        file.comment = WAV_COMMENT
+        file.write(correction.impulse_response(settings.sample_rate))
     return encoded.getvalue()
 
 
-def _names(correction: Correction) -> list[str]:
-    return ["preamp", *(f"band_{index + 1}" for index in range(len(correction.filters)))]
-
-
-def _quoted(text: str) -> str:
-    """YAML and PipeWire both read JSON's strings."""
-    return json.dumps(text, ensure_ascii=False)
-
-
-_TEXTS: dict[str, Callable[[Correction, ExportSettings], list[str]]] = {
+_WRITERS: dict[str, Callable[[Correction, ExportSettings], bytes]] = {
     "apo": _apo,
     "camilladsp": _camilladsp,
     "pipewire": _pipewire,
+    "wav": _wav,
     "json": _json,
 }

@@ -1,13 +1,20 @@
 """How a correction is to be written for a player. Free of numpy, so that a config can be checked cheaply."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
 
 from wallsense.drivers.files.text import shortened
 from wallsense.dsp.errors import InputError
 
 FORMATS = ("apo", "camilladsp", "pipewire", "wav", "json")
+SUFFIX_FORMATS = {".wav": "wav", ".yml": "camilladsp", ".yaml": "camilladsp", ".json": "json"}
+LIKELY_SUFFIX_FORMATS = {".txt": "apo", ".conf": "pipewire"}  # other files end so too
 SAMPLE_RATE_RANGE = (8000, 384_000)
 CHANNELS_RANGE = (1, 8)
+WEBSOCKET_FORM = re.compile(
+    r"wss?://(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*):(?P<port>[0-9]{1,5})/?"
+)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -27,3 +34,18 @@ class ExportSettings:
         for device in (self.capture_device, self.playback_device):
             if not device or not device.isprintable():
                 raise InputError("bad_setting", f'"{shortened(device)}" is no device name. Give one line of text.')
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FollowConfig:
+    output: Path | None = None
+    reload_command: tuple[str, ...] = ()
+    websocket: str | None = None  # of a running CamillaDSP
+    camilladsp_config: Path | None = None  # one that reads `output` as a FIR
+    export: ExportSettings = field(default_factory=ExportSettings)
+    names_format: bool = False  # whether `export.format` was chosen, and is no default
+
+    def __post_init__(self) -> None:
+        url = WEBSOCKET_FORM.fullmatch(self.websocket or "")
+        if self.websocket and not (url and 0 < int(url["port"]) < 1 << 16):
+            raise InputError("bad_setting", f'"{shortened(self.websocket)}" is no websocket. Write ws://HOST:PORT.')

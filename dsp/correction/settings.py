@@ -20,6 +20,7 @@ class CorrectionSettings:
     max_cut_db: float = 24.0  # more than any placement gains, so by default cuts are free
     lowest_hz: float = 60.0  # the bottom of the loudspeaker's range: nothing below it is boosted
     highest_hz: float = 600.0  # the correction fades out over the octave above
+    walls_only: bool = False  # pass over the measured bass, and correct what the walls predict
 
     def __post_init__(self) -> None:
         for name, (least, most) in LIMITS.items():

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TypeAlias
 
+from wallsense.daemon.file_stamp import Stamp, stamp
 from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, Message, timestamp
-from wallsense.daemon.service.result_file import Result, load_result, save_result
+from wallsense.daemon.service.result_file import Result, load_result, load_switch, save_result, save_switch, set_aside
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.placement import Placement
@@ -18,34 +18,27 @@ from wallsense.dsp.report import Report
 
 STORE_PATIENCE_S = 1.0  # a result is stored before it is published, unless the disk is slower than this
 
-Stamp: TypeAlias = tuple[int, ...] | None
-
 log = logging.getLogger(__name__)
 
 
-def stamp(path: Path) -> Stamp:
-    """It changes whenever the file does."""
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_ino, status.st_mtime_ns, status.st_size
-
-
-class Results:
-    def __init__(self, folder: Path, profile: Path) -> None:
-        self.profile = profile
+class ResultStore:
+    def __init__(self, folder: Path, profile: Path, settings: CorrectionSettings) -> None:
+        self.profile, self.settings = profile, settings  # the present config's
+        self.correction_enabled = load_switch(folder)
         self._folder = folder
         self._disk = ThreadPoolExecutor(1)  # an SD card can take seconds over a write
         self._turn = asyncio.Lock()
         self._measured_s: float | None = None  # on the monotonic clock
         self._measured_with: Stamp = None  # of the profile
+        self._checked: Message | None = None  # the correction that a worker last found to be within its caps
+        self._file_is_unknown = False
         self.newest: Result | None = None
         self.warning: str | None = None  # what is wrong with the stored copy
         try:
             self.newest = load_result(folder)
         except InputError as error:
-            self._warn(f"The stored result was passed over. {error}")
+            self._file_is_unknown = True
+            self._warn(f"The stored result was passed over, and will be set aside for the next. {error}")
         self._placement = Placement(Report.from_json(self.newest.anchor) if self.newest else None)
 
     @property
@@ -90,25 +83,40 @@ class Results:
             )
             if not self._placement.update(Report.from_json(report), changed) and earlier:
                 result = replace(earlier, sequence=result.sequence, measured_at=now, report=report)
-            await self._store(result)
+            await self._store(result, checked=result.correction is correction)
             self._measured_s, self._measured_with = time.monotonic(), profile
 
-    def anchor_to_correct(self, settings: CorrectionSettings) -> Message | None:
-        """The report whose correction was designed with other settings than these, if there is one."""
-        return self.newest.anchor if self.newest and self.newest.correction_settings != asdict(settings) else None
+    def to_check(self, settings: CorrectionSettings) -> Result | None:
+        """The newest result, if its correction came from the disk or was designed with other settings than these."""
+        result = self.newest
+        is_sound = result and result.correction is self._checked and result.was_designed_with(settings)
+        return None if is_sound else result
 
-    async def correct(self, anchor: Message, correction: Message, settings: CorrectionSettings) -> None:
+    async def take_checked(self, anchor: Message, correction: Message, settings: CorrectionSettings) -> None:
+        """A worker's answer for `to_check`."""
         async with self._turn:
-            if self.newest and self.newest.anchor is anchor:
-                await self._store(replace(self.newest, correction=correction, correction_settings=asdict(settings)))
+            if not (result := self.newest) or result.anchor is not anchor:
+                return
+            if correction == result.correction and result.was_designed_with(settings):
+                self._checked = result.correction
+            else:
+                await self._store(
+                    replace(result, correction=correction, correction_settings=asdict(settings)), checked=True
+                )
+
+    def switch_correction(self, enabled: bool) -> None:
+        self.correction_enabled = enabled
+        self._disk.submit(self._save_switch, enabled)
 
     def message(self, topic: str) -> Message | None:
-        """For `walls` or `correction`."""
-        if (result := self.newest) is None:
+        """For `walls` or `correction`. A correction that awaits its check against the caps is held back."""
+        if (result := self.newest) is None or (topic == "correction" and self.to_check(self.settings)):
             return None
+        # Switched off, it keeps its preamp: the louder of two sounds always seems the better.
+        switch: Message = {"enabled": True} if self.correction_enabled else {"enabled": False, "filters": []}
         return {
             "format": MESSAGE_FORMAT,
-            **(result.report if topic == "walls" else result.correction),
+            **(result.report if topic == "walls" else result.correction | switch),
             "sequence": result.sequence,
             "measured_at": result.measured_at,
             "age_s": self.age_s,
@@ -117,16 +125,26 @@ class Results:
             "changed_at": result.changed_at,
         }
 
-    async def _store(self, result: Result) -> None:
+    async def _store(self, result: Result, checked: bool) -> None:
         await asyncio.wait([asyncio.wrap_future(self._disk.submit(self._save, result))], timeout=STORE_PATIENCE_S)
         self.newest = result
+        self._checked = result.correction if checked else self._checked
 
     def _save(self, result: Result) -> None:
         try:
+            if self._file_is_unknown and (copy := set_aside(self._folder)):
+                log.info("The earlier stored result is kept as %s.", copy)
+            self._file_is_unknown = False
             save_result(self._folder, result)
             self.warning = None
         except (OSError, InputError) as error:
             self._warn(f"The result is served but not stored, so a restart will lose it. {error}")
+
+    def _save_switch(self, enabled: bool) -> None:
+        try:
+            save_switch(self._folder, enabled)
+        except (OSError, InputError) as error:
+            self._warn(f"The correction is switched, but a restart will undo that. {error}")
 
     def _warn(self, warning: str) -> None:
         if warning != self.warning:

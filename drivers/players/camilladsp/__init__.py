@@ -1,0 +1,1 @@
+"""CamillaDSP: our part of its config, in a file and over its websocket."""

@@ -1,0 +1,195 @@
+"""A CamillaDSP config as YAML text.
+
+Even a library that keeps comments writes the rest in its own style. So ruamel.yaml only says where each thing
+stands, our own lines are cut and pasted, and the result is read back to prove that nothing else has changed.
+"""
+
+import io
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ruamel.yaml import YAML
+from ruamel.yaml.error import YAMLError
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
+
+from wallsense.drivers.files.text import shortened
+from wallsense.drivers.players.camilladsp.config import CannotJoin, Config, is_own_step, own_names, parts
+
+MOST_NODES = 200_000  # with every alias written out
+INDENT = "  "
+TOO_INTRICATE = "its layout is too intricate to edit safely. Write `filters` and `pipeline` without YAML aliases"
+
+
+def to_text(config: Config) -> str:
+    """With each device, filter and step on one line."""
+    blocks = (f"{key}:\n" + "".join(f"{INDENT}{line}\n" for line in _lines(part)) for key, part in config.items())
+    return "\n".join(blocks)
+
+
+def from_text(text: str) -> Any:
+    with _parser() as yaml:
+        root = yaml.compose(text)
+        if root is not None and _size(root, {}) > MOST_NODES:
+            raise CannotJoin(f"with its aliases written out, it has over {MOST_NODES} values")
+        return None if root is None else yaml.constructor.construct_document(root)
+
+
+def with_own_part(text: str, config: Config, wanted: Config) -> str:
+    """`text` holds `config`. The result holds `wanted`, which differs from it in our filters and steps alone."""
+    old, new = own_names(config), own_names(wanted)
+    filters, pipeline = (_section(_compose(text), key)[1] for key in ("filters", "pipeline"))
+    spans = [(_start(key), _end(value)) for key, value in _items(filters) if key.value in old]
+    steps = zip(_items(pipeline), parts(config)[1], strict=False)
+    spans += [(_dash(text, node, pipeline), _end(node)) for node, step in steps if is_own_step(step, old)]
+    for start, end in sorted(spans, reverse=True):
+        text = _cut(text, start, end)
+    text = _paste(text, "filters", {name: wanted["filters"][name] for name in new})
+    text = _paste(text, "pipeline", [step for step in wanted["pipeline"] if is_own_step(step, new)])
+    return _proven(text, wanted)
+
+
+def with_file_names(text: str, wanted: Config) -> str:
+    """The same for a `wanted` that differs in the files from which its filters are read."""
+    for key, definition in reversed(_items(_section(_compose(text), "filters")[1])):
+        if node := _section(_section(definition, "parameters")[1], "filename")[1]:
+            name = wanted["filters"].get(key.value, {}).get("parameters", {}).get("filename", node.value)
+            if name != node.value:
+                text = text[: _start(node)] + json.dumps(name, ensure_ascii=False) + text[_end(node) :]
+    return _proven(text, wanted)
+
+
+def _proven(text: str, wanted: Config) -> str:
+    try:
+        if from_text(text) == wanted:
+            return text
+    except CannotJoin:
+        pass
+    raise CannotJoin(TOO_INTRICATE)
+
+
+def _cut(text: str, start: int, end: int) -> str:
+    """With the comma that follows in a flow collection, and with the line if that is left empty."""
+    end += len(comma[0]) if (comma := re.match(r"\s*, ?", text[end:])) else 0
+    line_start = text.rfind("\n", 0, start) + 1
+    if not text[line_start:start].strip() and (rest := re.match(r"[ \t]*(\r?\n|\Z)", text[end:])):
+        start, end = line_start, end + len(rest[0])
+    return text[:start] + text[end:]
+
+
+def _paste(text: str, name: str, entries: Config | list[Config]) -> str:
+    """At the head of a section, which may be missing, empty or null."""
+    root = _compose(text)
+    key, section = _section(root, name)
+    as_json = json.dumps(entries)
+    if section and section.value and not isinstance(section, ScalarNode) and section.flow_style:
+        return _insert(text, _inside(text, section), f"{as_json[1:-1]}, ")
+    if root.flow_style:  # as in a config that was saved as JSON
+        if section:
+            return text[: _start(section)] + as_json + text[_end(section) :]
+        return _insert(text, _inside(text, root), f'"{name}": {as_json}, ')
+
+    newline = "\r\n" if "\r\n" in text else "\n"
+    margin = " " * root.value[0][0].start_mark.column
+    indent = margin + INDENT
+    if key is None or section is None:
+        at, heading = _line_end(text, _end(root)), f"{newline}{newline}{margin}{name}:"
+    else:
+        if _items(section):
+            first = _start(section.value[0][0]) if isinstance(entries, dict) else _dash(text, section.value[0], section)
+            indent = " " * (first - text.rfind("\n", 0, first) - 1)
+        elif _end(section) > _start(section):  # null, {} or []
+            text = text[: _start(section)].rstrip(" ") + text[_end(section) :]
+        at, heading = _line_end(text, _end(key)), ""
+    return _insert(text, at, heading + "".join(f"{newline}{indent}{line}" for line in _lines(entries)))
+
+
+def _lines(entries: Config | list[Config]) -> list[str]:
+    if isinstance(entries, dict):
+        return [_flow({name: value})[1:-1] for name, value in entries.items()]
+    return [f"- {_flow(step)}" for step in entries]
+
+
+def _flow(value: Config) -> str:
+    yaml, line = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.default_flow_style, yaml.width, yaml.representer.sort_base_mapping_type_on_output = True, 1 << 20, False
+    yaml.dump(value, line)
+    return line.getvalue().strip()
+
+
+@contextmanager
+def _parser() -> Iterator[YAML]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield YAML(typ="safe", pure=True)
+    except YAMLError as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or str(error)
+        place = f" at line {mark.line + 1}" if mark else ""
+        raise CannotJoin(f"it is not valid YAML{place}: {shortened(problem)}") from None
+    except RecursionError:
+        raise CannotJoin("it is nested too deeply") from None
+    except (ValueError, TypeError, LookupError, AssertionError, AttributeError) as error:  # ruamel lets these through
+        raise CannotJoin(f"it is not valid YAML: {shortened(str(error))}") from None
+
+
+def _compose(text: str) -> Any:
+    try:
+        with _parser() as yaml:
+            return yaml.compose(text)
+    except CannotJoin:  # it was read before, so a cut has broken it
+        raise CannotJoin(TOO_INTRICATE) from None
+
+
+def _size(node: Node, known: dict[int, int]) -> int:
+    if id(node) not in known:
+        known[id(node)] = 1 + sum(_size(child, known) for child in _children(node))
+    return known[id(node)]
+
+
+def _section(mapping: Node | None, name: str) -> tuple[Any, Any]:
+    """The key's node and the value's, or None twice."""
+    pairs = mapping.value if isinstance(mapping, MappingNode) else ()
+    return next(((key, value) for key, value in pairs if key.value == name), (None, None))
+
+
+def _items(node: Node | None) -> list[Any]:
+    return [] if node is None or isinstance(node, ScalarNode) else list(node.value)
+
+
+def _children(node: Node) -> list[Any]:
+    return [part for pair in node.value for part in pair] if isinstance(node, MappingNode) else _items(node)
+
+
+def _start(node: Node) -> int:
+    return int(node.start_mark.index)
+
+
+def _end(node: Any) -> int:
+    """A block's own end lies past the comments that follow it, and those are not ours."""
+    if isinstance(node, ScalarNode) or node.flow_style:
+        return int(node.end_mark.index)
+    return max(map(_end, _children(node)[-2:]))
+
+
+def _dash(text: str, item: Node, sequence: Any) -> int:
+    """Where an item of a sequence starts, with its dash if it has one."""
+    dashes = [] if sequence.flow_style else list(re.finditer(r"(?m)^ *(-)\s", text[: _start(item)]))
+    return dashes[-1].start(1) if dashes else _start(item)
+
+
+def _inside(text: str, collection: Node) -> int:
+    """Just past the opening bracket, which an anchor may precede."""
+    return text.index("{" if isinstance(collection, MappingNode) else "[", _start(collection)) + 1
+
+
+def _line_end(text: str, index: int) -> int:
+    if text[index - 1] == "\n":  # a block of text ends with its line
+        return len(text[: index - 1].removesuffix("\r"))
+    return index + len(re.split(r"\r?\n", text[index:], maxsplit=1)[0])
+
+
+def _insert(text: str, index: int, addition: str) -> str:
+    return text[:index] + addition + text[index:]

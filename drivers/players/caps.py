@@ -1,0 +1,52 @@
+"""The last check before a correction that was stored or received may reach a loudspeaker."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from wallsense.dsp.correction.design import CORRECTION_FORMAT, Correction
+from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
+from wallsense.dsp.errors import InputError
+
+WIDEST_CAPS = CorrectionSettings(
+    max_boost_db=LIMITS["max_boost_db"][1], max_cut_db=LIMITS["max_cut_db"][1], lowest_hz=LIMITS["lowest_hz"][0]
+)
+SLACK_DB = 0.1  # for rounded gains
+MOST_BANDS = 8
+# Sections can cancel in the sum and still overload a player on the way, so each has limits of its own.
+BAND_LIMITS = {"frequency_hz": (10.0, 3999.0), "gain_db": (-36.0, 20.0), "q": (0.1, 10.0)}
+FREQUENCIES_HZ = np.geomspace(1, 20_000, 2000)  # a peak of the largest Q is 20 of these wide
+
+
+def capped_correction(message: Mapping[str, Any], caps: CorrectionSettings) -> Correction:
+    """Raises InputError, `bad_correction`, unless the message is a correction within the caps."""
+    try:
+        if message["format"] != CORRECTION_FORMAT:
+            raise ValueError
+        correction = Correction.from_json(message)
+        if correction.facing_azimuth_deg is not None and not 0 <= correction.facing_azimuth_deg < 360:
+            raise ValueError
+    except (LookupError, TypeError, ValueError, OverflowError):
+        raise _refused("has an unknown form. Update wallsense on this machine") from None
+    if len(correction.filters) > MOST_BANDS:
+        raise _refused(f"has more than {MOST_BANDS} filters")
+    for band in correction.filters:
+        for name, (least, most) in BAND_LIMITS.items():
+            if not least <= getattr(band, name) <= most:
+                raise _refused(f"has a filter whose {name} is {getattr(band, name):g}, outside {least:g} to {most:g}")
+    response_db = correction.response_db(FREQUENCIES_HZ)
+    boost_db, cut_db = max(response_db.max(), 0), -response_db.min()
+    if boost_db > caps.max_boost_db + SLACK_DB:
+        raise _refused(f"boosts by {boost_db:.1f} dB, and correction.max_boost_db is {caps.max_boost_db:g}")
+    if cut_db > caps.max_cut_db + SLACK_DB:
+        raise _refused(f"cuts by {cut_db:.1f} dB, and correction.max_cut_db is {caps.max_cut_db:g}")
+    if response_db[caps.lowest_hz >= FREQUENCIES_HZ].max() > SLACK_DB:
+        raise _refused(f"boosts below correction.lowest_hz, {caps.lowest_hz:g} Hz")
+    if not -caps.max_boost_db - caps.max_cut_db <= correction.preamp_db <= min(SLACK_DB - boost_db, 0):
+        raise _refused(f"has a preamp of {correction.preamp_db:g} dB for a boost of {boost_db:.1f} dB")
+    return correction
+
+
+def _refused(cause: str) -> InputError:
+    return InputError("bad_correction", f"The correction was passed over, since it {cause}.")

@@ -1,0 +1,37 @@
+"""Writing a correction to a file, and losing nothing of what someone else put there."""
+
+import os
+from pathlib import Path
+
+from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.kept_copy import keep_copy
+from wallsense.drivers.files.text import open_file
+from wallsense.drivers.players.export import export, is_export
+from wallsense.drivers.players.export_settings import ExportSettings
+from wallsense.drivers.players.signature import ORIGINAL
+from wallsense.dsp.correction.design import Correction
+
+LARGEST_EXPORT_BYTES = 1 << 20  # the longest FIR takes a quarter of it
+ANY_SIZE = 1 << 63
+
+
+def write_correction(path: Path, correction: Correction, settings: ExportSettings) -> Path | None:
+    """Someone's CamillaDSP config is joined; any other file is replaced. Returns the copy of the original, if any."""
+    old = _beginning(path)
+    if old.strip() and settings.format == "camilladsp":
+        from wallsense.drivers.players.camilladsp.config_file import LIMIT_BYTES, is_whole_config_of_ours, join_file
+
+        if len(old) > LIMIT_BYTES or not is_whole_config_of_ours(old):
+            return join_file(path, correction)
+    if (new := export(correction, settings)) == old:
+        return None
+    original = keep_copy(path, ORIGINAL) if old and not is_export(old) else None
+    write_atomically(path, new)
+    return original
+
+
+def _beginning(path: Path) -> bytes:
+    if not os.path.isfile(path):  # noqa: PTH113 - `Path.is_file` raises for a closed folder, which writing will name
+        return b""
+    with open_file(path, ANY_SIZE) as file:
+        return file.read(LARGEST_EXPORT_BYTES)

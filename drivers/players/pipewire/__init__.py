@@ -1,0 +1,1 @@
+"""PipeWire: a filter graph, and changing it while it plays."""

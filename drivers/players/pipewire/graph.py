@@ -1,0 +1,100 @@
+"""A drop-in that adds a sink, whose filter can be changed without a click.
+
+PipeWire clears a biquad's history when its controls change. So the graph has two banks of them, and only the one that
+is fed nothing is ever changed:
+
+    input ─┬─► fade ─┬───────────────────► bank b ─┐
+           │         └─► invert ─┐                 ├─► sum
+           └─────────────────────┴─► rest ► bank a ─┘
+
+The fade comes before the banks. Both pass the treble alike, so the edges that its steps make in their inputs cancel in
+the sum. It is a single control, so the two shares add up to one whenever the audio thread reads it.
+"""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import TypeAlias
+
+from wallsense.drivers.players.export_settings import ExportSettings
+from wallsense.dsp.correction.design import Correction
+
+SINK = "effect_input.wallsense"
+BANKS = ("a", "b")
+FADE = "fade:Gain"
+SILENT_DB = -120.0  # the least that the control takes
+LABELS = {"low_shelf": "bq_lowshelf", "peaking": "bq_peaking"}
+SLOTS = Counter(low_shelf=1, peaking=7)  # what a designed filter needs, also while the present one is flat
+UNUSED = {"Freq": 1000.0, "Q": 0.707, "Gain": 0.0}
+POSITIONS = ("FL", "FR", "FC", "LFE", "RL", "RR", "SL", "SR")
+# These two work in every version. In 0.3.65 a mixer with one input ignores its gain, and there is no `invert`.
+GAIN_LABEL, GAIN = "bq_highshelf", {"Freq": 0.0, "Q": 1.0}  # a high shelf at 0 Hz
+INVERT_LABEL, INVERT = "bq_allpass", {"Freq": 1000.0, "Q": 0.0}  # an all-pass of no Q
+
+Nodes: TypeAlias = dict[str, tuple[str, Mapping[str, float]]]  # each name's label and controls
+
+
+def bank_nodes(bank: str, correction: Correction) -> Nodes:
+    """In series."""
+    nodes: Nodes = {f"{bank}_preamp": (GAIN_LABEL, GAIN | {"Gain": correction.preamp_db})}
+    for kind, count in (SLOTS | Counter(band.type for band in correction.filters)).items():
+        bands = ({"Freq": b.frequency_hz, "Q": b.q, "Gain": b.gain_db} for b in correction.filters if b.type == kind)
+        nodes |= {f"{bank}_{kind}_{number + 1}": (LABELS[kind], next(bands, UNUSED)) for number in range(count)}
+    return nodes
+
+
+def fade_db(share: float) -> float:
+    """The control's value that feeds bank b this share of the input, and bank a the rest."""
+    return max(20 * math.log10(share), SILENT_DB) if share else SILENT_DB
+
+
+def drop_in(correction: Correction, settings: ExportSettings) -> str:
+    """For `pipewire.conf.d`. PipeWire runs a copy of the one-channel graph for each channel."""
+    a, b = bank_nodes("a", correction), bank_nodes("b", correction)
+    nodes: Nodes = {
+        "input": ("copy", {}),
+        "fade": (GAIN_LABEL, GAIN | {"Gain": fade_db(0)}),
+        "invert": (INVERT_LABEL, INVERT),
+        "rest": ("mixer", {}),
+        **a,
+        **b,
+        "sum": ("mixer", {}),
+    }
+    links = [("input", "fade:In"), ("fade", "invert:In"), ("input", "rest:In 1"), ("invert", "rest:In 2")]
+    for port, chain in enumerate((["rest", *a], ["fade", *b]), 1):
+        links += [*((first, f"{second}:In") for first, second in pairwise(chain)), (chain[-1], f"sum:In {port}")]
+    positions = "MONO" if settings.channels == 1 else " ".join(POSITIONS[: settings.channels])
+    device = json.dumps(settings.playback_device, ensure_ascii=False)
+    target = "" if settings.playback_device == "default" else f" target.object = {device}"
+    lines = [
+        "context.modules = [",
+        "  { name = libpipewire-module-filter-chain",
+        "    args = {",
+        '      node.description = "Boundary correction"',
+        '      media.name = "Boundary correction"',
+        "      filter.graph = {",
+        "        nodes = [",
+        *(f"          {_node(name, *node)}" for name, node in nodes.items()),
+        "        ]",
+        "        links = [",
+        *(f'          {{ output = "{source}:Out" input = "{port}" }}' for source, port in links),
+        "        ]",
+        '        inputs = [ "input:In" ]',
+        '        outputs = [ "sum:Out" ]',
+        "      }",
+        f"      audio.channels = {settings.channels}",
+        f"      audio.position = [ {positions} ]",
+        f'      capture.props = {{ node.name = "{SINK}" media.class = Audio/Sink }}',
+        f'      playback.props = {{ node.name = "effect_output.wallsense" node.passive = true{target} }}',
+        "    }",
+        "  }",
+        "]",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _node(name: str, label: str, controls: Mapping[str, float]) -> str:
+    values = " ".join(f'"{control}" = {value:.3f}' for control, value in controls.items())
+    return f"{{ type = builtin name = {name} label = {label}{f' control = {{ {values} }}' if values else ''} }}"

@@ -1,0 +1,60 @@
+"""A stand-in for CamillaDSP's websocket, written from its protocol page. The program itself has not been run."""
+
+import copy
+import json
+import threading
+from contextlib import contextmanager
+
+from websockets.sync.server import serve
+
+STEP_OPTIONS = {"description": None, "bypassed": None}
+
+
+class CamillaDsp:
+    def __init__(self, version, config):
+        self.version, self.file, self.uploads, self.port, self.refuses = version, config, 0, 0, False
+        self.reload()
+
+    @property
+    def address(self):
+        return f"ws://127.0.0.1:{self.port}"
+
+    def reload(self):
+        """As at SIGHUP or a start: what came over the socket is gone."""
+        self.config = copy.deepcopy(self.file)
+
+    @contextmanager
+    def running(self):
+        self.reload()
+        with serve(self._talk, "127.0.0.1", self.port) as server:
+            self.port = server.socket.getsockname()[1]
+            threading.Thread(target=server.serve_forever, daemon=True).start()
+            yield self
+
+    def _talk(self, connection):
+        for frame in connection:
+            request = json.loads(frame)
+            if self.version < 5:
+                ((name, value),) = request.items() if isinstance(request, dict) else [(request, None)]
+                reply = {name: self._answer(name, value)}
+            elif isinstance(request, dict):
+                reply = {"reply": request["command"], **self._answer(request["command"], request.get("value"))}
+            else:
+                reply = {"reply": "Invalid", "error": "expected an object"}
+            connection.send(json.dumps(reply))
+
+    def _answer(self, name, value):
+        if name == "SetConfigJson":
+            if self.refuses or not self._is_valid(config := json.loads(value)):
+                return {"result": "Error"}
+            config["filters"] = {name: {"description": None} | item for name, item in config["filters"].items()}
+            self.config = config | {"pipeline": [STEP_OPTIONS | step for step in config["pipeline"]]}
+            self.uploads += 1
+            return {"result": "Ok"}
+        values = {"GetVersion": f"{self.version}.0.1", "GetConfigJson": json.dumps(self.config, sort_keys=True)}
+        return {"result": "Ok", "value": values[name]}
+
+    def _is_valid(self, config):
+        keys = {"type", "names", "channel" if self.version < 3 else "channels", *STEP_OPTIONS}
+        steps = [step for step in config["pipeline"] if step["type"] == "Filter"]
+        return all(set(step) <= keys and set(step["names"]) <= set(config["filters"]) for step in steps)

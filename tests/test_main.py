@@ -1,0 +1,36 @@
+"""However a command ends, there is no traceback."""
+
+import subprocess
+import sys
+
+import pytest
+from running_service import WALLSENSE
+
+REPORT = '{"walls": [{"distance_m": 0.3, "azimuth_deg": 180}]}'
+INTERRUPT_IMPORT = """
+import runpy, signal, sys
+
+def interrupt(event, arguments):
+    if event == "import" and arguments[0] == name:
+        signal.raise_signal(signal.SIGINT)
+
+name = sys.argv.pop(1)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(interrupt)
+runpy.run_module("wallsense.cli", run_name="__main__")
+"""
+
+
+@pytest.mark.parametrize("words", [("correct", "-"), ("correct", "-", "--format", "wav")])
+def test_full_standard_output_is_one_line(words):
+    with open("/dev/full", "w") as full:  # noqa: PTH123
+        done = subprocess.run([*WALLSENSE, *words], input=REPORT, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert done.returncode == 2
+    assert done.stderr == "wallsense: Cannot write the output: No space left on device. [cannot_write]\n"
+
+
+@pytest.mark.parametrize("module", ["argparse", "zmq", "numpy.linalg"])
+def test_ctrl_c_during_start_up_is_silent(module):
+    command = [sys.executable, "-c", INTERRUPT_IMPORT, module, "correct", "-"]
+    done = subprocess.run(command, input=REPORT, capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (130, "", "")
