@@ -1,0 +1,138 @@
+"""A desktop's sound with no sound card: private PipeWire and WirePlumber, a speaker that is recorded, and MPD."""
+
+import fcntl
+import json
+import os
+import subprocess
+import tempfile
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import soundfile
+from running_service import PATIENCE_S, wait_until
+from scipy.ndimage import maximum_filter1d
+from system_tools import require_program
+
+from wallsense.drivers.lifetime import die_with_parent
+
+RATE = 48_000
+TONE_HZ, TONE_LEVEL = 100, 0.5  # on the left channel
+CHORD_HZ, CHORD_LEVEL = np.array([50, 100, 150, 250, 400, 650, 1000, 5000]), 0.05  # on the right
+PERIOD = RATE // 50
+TRACK_S = 30
+FILTER_SINK = "effect_input.wallsense"
+# The server itself writes into a pipe what this sink is fed. A client that records it loses blocks on a busy machine.
+SPEAKER = """context.modules = [ { name = libpipewire-module-pipe-tunnel args = {
+    tunnel.mode = sink pipe.filename = "%s" audio.format = F32 audio.rate = 48000 audio.position = [ FL FR ]
+    stream.props = { node.name = speaker media.class = Audio/Sink priority.session = 1000 node.always-process = true }
+} } ]"""
+NO_HARDWARE = {
+    "main.lua.d/60-private.lua": "alsa_monitor.enabled = false v4l2_monitor.enabled = false "
+    "libcamera_monitor.enabled = false default_access.properties['enable-flatpak-portal'] = false",
+    "bluetooth.lua.d/60-private.lua": "bluez_monitor.enabled = false",
+}
+
+
+class Session:
+    def __init__(self, folder, stack):
+        self.folder, self._stack, self._servers = folder, stack, stack.enter_context(ExitStack())
+        self.drop_in = folder / "pipewire/pipewire.conf.d/wallsense.conf"
+        homes = dict.fromkeys(("HOME", "XDG_RUNTIME_DIR", "XDG_CONFIG_HOME", "PIPEWIRE_RUNTIME_DIR"), str(folder))
+        self.environment = homes | {"PATH": os.environ["PATH"], "MPD_HOST": str(folder / "mpd.sock")}
+        for config in ("pipewire", "client", "client-rt"):
+            self._write(f"pipewire/{config}.conf.d/private.conf", "context.properties = { support.dbus = false }")
+        self._write("pipewire/pipewire.conf.d/speaker.conf", SPEAKER % (folder / "speaker"))
+        for name, text in NO_HARDWARE.items():
+            self._write(f"wireplumber/{name}", text)
+        self._record()
+
+    def restart_pipewire(self):
+        self._servers.close()
+        self.start("pipewire", stack=self._servers)
+        wait_until(lambda: "speaker" in self.nodes())
+        self.start("wireplumber", stack=self._servers)
+
+    def play_with_mpd(self):
+        """Tones without end, through our sink."""
+        require_program("mpd", "mpd")
+        require_program("mpc", "mpc")
+        phases = 2 * np.pi * np.arange(PERIOD) / RATE
+        period = np.stack(
+            [TONE_LEVEL * np.sin(TONE_HZ * phases), CHORD_LEVEL * np.sin(np.outer(CHORD_HZ, phases)).sum(0)]
+        )
+        soundfile.write(self.folder / "tones.wav", np.tile(period.T, (50 * TRACK_S, 1)), RATE, "FLOAT")
+        output = f'audio_output {{\ntype "pipewire"\nname "corrected"\ntarget "{FILTER_SINK}"\nmixer_type "none"\n}}\n'
+        self._write("mpd.conf", f'bind_to_address "{self.environment["MPD_HOST"]}"\nzeroconf_enabled "no"\n{output}')
+        self.start("mpd", "--no-daemon", self.folder / "mpd.conf")
+        wait_until(lambda: self.run("mpc", "add", f"file://{self.folder}/tones.wav").returncode == 0)
+        self.run("mpc", "repeat", "on")
+        self.run("mpc", "play")
+
+    def _record(self):
+        os.mkfifo(self.folder / "speaker")
+        pipe = self._stack.enter_context(os.fdopen(os.open(self.folder / "speaker", os.O_RDWR), "rb"))
+        fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 1 << 20)
+        with (self.folder / "heard.raw").open("wb") as file:
+            self.start("cat", stdin=pipe, stdout=file)
+
+    @property
+    def now(self):
+        """In recorded samples."""
+        return (self.folder / "heard.raw").stat().st_size // 8
+
+    def heard(self, start, end):
+        wait_until(lambda: self.now >= end)
+        return np.fromfile(self.folder / "heard.raw", np.float32, 2 * (end - start), offset=8 * start).reshape(-1, 2)
+
+    def wait_to_hear(self, correction, within_db=0.05):
+        """Returns a time at which the chord had the levels that this correction gives it."""
+        designed_db = correction.preamp_db + correction.response_db(CHORD_HZ)
+
+        def is_heard():
+            start = self.now
+            levels = 2 * np.abs(np.fft.rfft(self.heard(start, start + PERIOD)[:, 1]))[CHORD_HZ // 50] / PERIOD
+            return np.abs(20 * np.log10(levels / CHORD_LEVEL + 1e-9) - designed_db).max() < within_db and start + 1
+
+        return wait_until(is_heard)
+
+    def nodes(self):
+        items = json.JSONDecoder().raw_decode(self.run("pw-dump").stdout or "[]")[0]
+        return [((item.get("info") or {}).get("props") or {}).get("node.name") for item in items]
+
+    def start(self, *command, stack=None, **options):
+        tie, stack = partial(die_with_parent, os.getpid()), stack or self._stack
+        process = stack.enter_context(subprocess.Popen(command, env=self.environment, preexec_fn=tie, **options))
+        stack.callback(process.kill)
+        return process
+
+    def run(self, *command):
+        return subprocess.run(command, env=self.environment, capture_output=True, text=True, timeout=PATIENCE_S)
+
+    def _write(self, name, text):
+        (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (self.folder / name).write_text(text)
+
+
+@contextmanager
+def sound_session():
+    """No server runs yet."""
+    require_program("pipewire", "pipewire")
+    require_program("wireplumber", "wireplumber")
+    with tempfile.TemporaryDirectory(prefix="pw", dir="/tmp") as folder, ExitStack() as stack:
+        yield Session(Path(folder), stack)
+
+
+def step_ratio(heard):
+    """The tone's largest step between two samples, over that of a steady tone as loud as it is at that moment."""
+    tone, cycle = heard[:, 0], RATE // TONE_HZ
+    own_step = 2 * np.sin(np.pi / cycle) * maximum_filter1d(np.abs(tone), cycle)
+    return float((np.abs(np.diff(tone)) / own_step[1:])[cycle:-cycle].max())
+
+
+def is_unbroken(heard):
+    """No gap and no lost block: the chord's top note, which the filter passes, keeps its phase and changes slowly."""
+    periods = heard[: len(heard) // PERIOD * PERIOD, 1].reshape(-1, PERIOD)
+    note = np.fft.rfft(periods)[:, CHORD_HZ[-1] // 50]
+    return bool(np.all(np.abs(np.diff(note)) < 0.05 * np.abs(note[1:])))

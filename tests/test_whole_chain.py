@@ -1,0 +1,64 @@
+"""Real MPD plays through real PipeWire and our filter, while the real service and follower keep that up to date.
+
+Only the room is simulated.
+"""
+
+import itertools
+
+import numpy as np
+from running_service import CORNER, VIRTUAL, WALLSENSE, service_folder, virtual_walls, wait_until
+from sound_session import FILTER_SINK, PERIOD, RATE, is_unbroken, sound_session, step_ratio
+
+from wallsense.dsp.correction.design import Correction
+
+MPD = {
+    "player.status_command": ["mpc", "status", "%state%"],
+    "player.pause_command": ["mpc", "--quiet", "pause"],
+    "player.resume_command": ["mpc", "--quiet", "play"],
+}
+ATTEMPTS = 6  # a busy machine loses a block now and then, also with no filter. A gap of our making would be in each
+
+
+def unbroken(attempt):
+    heard = next(filter(is_unbroken, (attempt() for _ in range(ATTEMPTS))), None)
+    assert heard is not None, "there was a gap each time"
+    return heard
+
+
+def test_music_pauses_for_a_sweep_and_then_follows_the_move_with_no_gap_or_click():
+    with sound_session() as session, service_folder(VIRTUAL | MPD, session.environment) as service:
+        places = itertools.cycle([[(0.2, 180.0)], CORNER])
+
+        def published():
+            return Correction.from_json(service.ask("correction"))
+
+        def move():
+            before, start = published(), session.now
+            service.reload(virtual_walls(next(places)))
+            assert service.ask("measure")["changed"]
+            after = published()
+            assert abs(after.response_db(np.array([100.0])) - before.response_db(np.array([100.0]))) > 1
+            heard = session.heard(start, session.wait_to_hear(after) + 10 * PERIOD)
+            silent = np.flatnonzero(np.abs(heard[:, 0]) + np.abs(np.roll(heard[:, 0], 1)) < 1e-6)
+            assert len(silent) > RATE / 4, "the music did not pause"
+            resumed = np.flatnonzero(np.diff(silent, append=len(heard) + RATE) > 1)
+            return heard[silent[resumed[resumed > RATE / 4][0]] + 3 * PERIOD :]  # once the filter has rung in
+
+        def switch_off_and_on():
+            start = session.now
+            for command in ("correction_off", "correction_on"):
+                service.ask(command)
+                end = session.wait_to_hear(published())
+            return session.heard(start, end + 10 * PERIOD)
+
+        service.start().wait_for("correction")
+        session.start(*WALLSENSE, "correct", "--follow", "--config", service.config, "--output", session.drop_in)
+        wait_until(session.drop_in.exists)
+        session.restart_pipewire()
+        session.play_with_mpd()
+        session.wait_to_hear(published())
+        assert FILTER_SINK in session.nodes()
+
+        assert step_ratio(unbroken(move)) < 2
+        assert step_ratio(unbroken(switch_off_and_on)) < 2
+        assert service.status()["warnings"] == []
