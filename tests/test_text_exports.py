@@ -22,6 +22,11 @@ def write_set(folder, name="box_{}.txt", header="", row="{:.1f} {:.3f} {:.3f}", 
         (folder / name.format(angle)).write_text(f"{header.replace('ANGLE', str(angle))}\n{body}\n", "utf-8")
 
 
+def to_radians(row):
+    rest, _, degrees = row.rpartition(" ")
+    return f"{rest} {np.radians(float(degrees)):.5f}"
+
+
 LAYOUTS = {
     "any suffix": {"name": "box_{}.dat"},
     "no suffix": {"name": "box {}.0"},
@@ -40,6 +45,8 @@ LAYOUTS = {
     "units in the titles": {"header": "Freq (Hz) SPL (dB) Phase (deg)"},
     "further columns": {"row": "{:.1f}\t{:.3f}\t{:.3f}\t0.9\tok"},
     "phase further on": {"row": "{0:.1f},{1:.3f},0.98,{2:.3f}", "header": "Freq [Hz],SPL [dB],Coherence,Phase [°]"},
+    "another order": {"row": "{2:.3f},{0:.1f},{1:.3f}", "header": "Phase,Frequency,SPL"},
+    "radians": {"row": "{:.1f} {:.3f} {:.3f}", "header": "Freq(Hz) SPL(dB) Phase(rad)", "spelled": to_radians},
     "comments": {"header": "; measured 2024 01 05\n;\n; 1 m", "row": "{:.1f}\t{:.3f}\t{:.3f} ; smoothed"},
     "quoted titles": {"header": '"NS10 at ANGLE deg, 1 m"\n"Freq"\t"SPL"\t"Phase"', "row": "{:.1f}\t{:.3f}\t{:.3f}"},
 }

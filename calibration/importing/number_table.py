@@ -110,7 +110,7 @@ def find_table(lines: list[Line], path: Path) -> NumberTable | None:
 
 
 def _fitness(dialect: Dialect, sample: list[str]) -> tuple[int, int, int]:
-    """The first column rises in every export, which tells 1.000 for a thousand from 1.000 for one."""
+    """Frequencies and sample numbers rise, which tells 1.000 for a thousand from 1.000 for one."""
     rows = [row for row in map(dialect.numbers, sample) if len(row) > 1]
     return len(rows), sum(earlier[0] < later[0] for earlier, later in pairwise(rows)), sum(map(len, rows))
 

@@ -10,10 +10,12 @@ from wallsense.calibration.importing.reading import Reading, from_spectrum, unre
 from wallsense.dsp.arrays import Floats
 
 MOST_ANGLES = 720
+TITLE_ROWS = 2  # names, then units
 ANGLE_TITLE = re.compile(rf"{ON_AXIS.pattern}|\d\s?(°|º|deg)", re.IGNORECASE)
 FREQUENCY_TITLE = re.compile(r"freq|hz", re.IGNORECASE)
+LEVEL_TITLE = re.compile(r"db|spl", re.IGNORECASE)
 PHASE_TITLE = re.compile(r"pha|deg|°|rad|angle|arg", re.IGNORECASE)
-NO_LEVEL_WORDS = {"ohm", "ohms", "impedance", "real", "re", "pa", "linear"}
+NO_LEVEL_WORDS = {"ohm", "ohms", "impedance", "real", "re", "pa", "linear", "phase"}
 
 
 def read_spectra(table: NumberTable) -> list[tuple[str, Reading]]:
@@ -22,35 +24,48 @@ def read_spectra(table: NumberTable) -> list[tuple[str, Reading]]:
         angles = [cell for cell in row if ANGLE_TITLE.search(cell)]
         if len(angles) > 1 and len(angles) >= len(row) - 1 and table.width > len(angles):
             return _side_by_side(table, angles)
-    return [("", _one_angle(table, [row for row in titles if len(row) >= table.width and _names_columns(row)]))]
+    return [("", _one_angle(table, _headings(table, titles[-TITLE_ROWS:])))]
 
 
-def _names_columns(row: list[str]) -> bool:
-    """Where spaces part the columns, they may part `Freq (Hz)` too, and then no title can be placed."""
-    return bool(FREQUENCY_TITLE.search(row[0])) and not any(
-        cell[0] in "([/" for cell in row[1:] if row[0][0] not in "(["
-    )
+def _headings(table: NumberTable, titles: list[list[str]]) -> list[str]:
+    """Each column's title and unit, or none. Spaces that part the columns may part `Freq (Hz)` too."""
+    spaced = table.dialect.delimiter == " "
+    rows = [
+        row
+        for row in titles
+        if (len(row) == table.width if spaced else len(row) >= table.width)
+        and any(map(FREQUENCY_TITLE.search, row))
+        and not (spaced and re.search(r":|^[^([].* [([/]", " ".join(row)))
+    ]
+    return [" ".join(cells) for cells in zip(*rows, strict=False)][: table.width]
 
 
-def _one_angle(table: NumberTable, titles: list[list[str]]) -> Reading:
-    """Hertz and decibels, then degrees in the third column or in the one whose title says so."""
+def _titled(headings: list[str], title: re.Pattern[str], *taken: int) -> int | None:
+    return next((n for n, heading in enumerate(headings) if n not in taken and title.search(heading)), None)
+
+
+def _one_angle(table: NumberTable, headings: list[str]) -> Reading:
+    """Hertz, decibels and degrees: in that order, unless the titles say otherwise."""
     dialect = table.dialect
-    titles = [row for row in titles if len(row) == table.width or dialect.delimiter != " "]
     if dialect.delimiter == "," and table.width > 3 and not any("." in line or '"' in line for _, line in table.rows):
         raise unreadable(
             table.path,
             "its commas may part the columns or the decimals. With decimal commas, export with semicolons or tabs "
             "between the columns.",
         )
-    headings = [" ".join(cells) for cells in zip(*titles, strict=False)][: table.width]
-    if headings and NO_LEVEL_WORDS.intersection(words_in(headings[1])) and "db" not in headings[1].lower():
-        raise unreadable(table.path, f"its second column is {headings[1][:40]!r}. Export the level in decibels.")
-    named = [index for index, heading in enumerate(headings) if index > 1 and PHASE_TITLE.search(heading)]
-    phase = next(iter(named), None) if headings else 2 if table.width > 2 else None
-    columns = table.columns((phase or 1) + 1)
-    in_radians = phase and headings and {"rad", "radians"}.intersection(words_in(headings[phase]))
-    phases = None if phase is None else columns[phase] if in_radians else np.radians(columns[phase])
-    return _reading(table, columns[0], columns[1], phases)
+    frequency = _titled(headings, FREQUENCY_TITLE) or 0
+    level = _titled(headings, LEVEL_TITLE, frequency)
+    if level is None:
+        level = 0 if frequency else 1
+        if headings and NO_LEVEL_WORDS.intersection(words_in(headings[level])):
+            raise unreadable(table.path, f"it has a column {headings[level][:40]!r}. Export the level in decibels.")
+    phase = _titled(headings, PHASE_TITLE, frequency, level) if headings else 2 if table.width > 2 else None
+    columns = table.columns(max(frequency, level, phase or 0) + 1)
+    if phase is None:
+        return _reading(table, columns[frequency], columns[level], None)
+    in_radians = headings and {"rad", "radians"}.intersection(words_in(headings[phase]))
+    phases = columns[phase] if in_radians else np.radians(columns[phase])
+    return _reading(table, columns[frequency], columns[level], phases)
 
 
 def _side_by_side(table: NumberTable, angles: list[str]) -> list[tuple[str, Reading]]:

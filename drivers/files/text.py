@@ -19,6 +19,7 @@ TOML_STRING_OR_COMMENT = re.compile(  # one that is left open runs to the end, s
     re.DOTALL,
 )
 SHOWN_CHARACTERS = 80  # of a user's line or value, in a message
+HINTED_CHARACTERS = 1000  # of a faulty line: a search for a hint grows as the square of its length
 BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -134,7 +135,11 @@ def _explain(error: Exception, text: str) -> str:
     if not place and "end of document" not in str(error):
         return "it holds too long a number."
     line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
-    hints = [] if "overwrite" in str(error) else [hint for pattern, hint in TOML_HINTS if re.search(pattern, line)]
+    hints = (
+        []
+        if "overwrite" in str(error)
+        else [hint for pattern, hint in TOML_HINTS if re.search(pattern, line[:HINTED_CHARACTERS])]
+    )
     return f"{printable(str(error))}, in `{shortened(line.strip())}`. {hints[0] if hints else 'Mend that line.'}"
 
 
