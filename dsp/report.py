@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from itertools import combinations
 from typing import Any, Literal, TypeVar
 
+from wallsense.dsp.bass.bands import BassBand
 from wallsense.dsp.errors import WallsenseError
 
 REPORT_FORMAT = 1
@@ -53,6 +54,7 @@ class Report:
     hearing: tuple[Hearing, ...] = ()
     warnings: tuple[str, ...] = ()
     loudspeaker_m: tuple[float, ...] = (0.0, 0.0, 0.0)  # from the profile: where the images are mirrored from
+    bass: tuple[BassBand, ...] = ()  # lowest first; none where it could not be measured
 
     @property
     def placement(self) -> Placement:
@@ -72,6 +74,7 @@ class Report:
             "surfaces": [_rounded(surface) for surface in self.surfaces],
             "hearing": [_rounded(hearing) for hearing in self.hearing],
             "loudspeaker_m": list(self.loudspeaker_m),
+            "bass": [_rounded(band) for band in self.bass],
         }
 
     @classmethod
@@ -83,6 +86,7 @@ class Report:
             hearing=_parsed(Hearing, message.get("hearing", ())),
             warnings=tuple(message.get("warnings", ())),
             loudspeaker_m=tuple(message.get("loudspeaker_m", (0.0, 0.0, 0.0))),
+            bass=_parsed(BassBand, message.get("bass", ())),
         )
 
 
@@ -96,14 +100,14 @@ def turn_deg(azimuth_deg: float, from_deg: float) -> float:
     return (azimuth_deg - from_deg + 180) % 360 - 180
 
 
-Item = TypeVar("Item", Wall, Surface, Hearing)
+Item = TypeVar("Item", Wall, Surface, Hearing, BassBand)
 
 
 def _rounded(item: Item) -> dict[str, float | None]:
     """To a tenth of a millimetre for lengths, and two or three decimals for the rest."""
     values: dict[str, float | None] = {}
     for name in (field.name for field in fields(item)):
-        value, digits = getattr(item, name), 4 if name.endswith("_m") else 2 if name.endswith("_deg") else 3
+        value, digits = getattr(item, name), 4 if name.endswith("_m") else 2 if name.endswith(("_deg", "_db")) else 3
         values[name] = None if value is None else round(float(value), digits)
     if values.get("azimuth_deg") == 360:
         values["azimuth_deg"] = 0.0
