@@ -24,6 +24,7 @@ from wallsense.daemon.config import LEVEL_RANGE_DBFS, Config
 from wallsense.daemon.worker.measurement import open_backend
 from wallsense.drivers.cards.lock import card_lock
 from wallsense.drivers.files.text import printable
+from wallsense.drivers.players.transport import paused
 from wallsense.dsp.errors import InputError, MeasurementError
 
 DEFAULT_DISTANCE_M = 0.5
@@ -90,7 +91,7 @@ def guided(
         )
     try:
         # Held throughout, so that a running service does not measure a device that is being carried about.
-        with nullcontext() if stand else card_lock():
+        with nullcontext() if stand else card_lock(), paused(config.player):
             outcome = guide.run(steps, imported)
         yield outcome
         if saved and outcome.verdict != "fail":

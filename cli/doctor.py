@@ -16,6 +16,7 @@ from wallsense.cli.tables import format_table, print_lines
 from wallsense.daemon.config import Config, find_config, load_config
 from wallsense.drivers.cards.lock import card_lock
 from wallsense.drivers.cards.portaudio.devices import Device
+from wallsense.drivers.players.transport import paused
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 
 if TYPE_CHECKING:
@@ -113,7 +114,7 @@ def _check_device(config: Config, profile: "Profile", silent: bool) -> Iterator[
         yield warning("quiet_hours", f"No sweep is played in the quiet hours, {hours}. Run this again after them.")
         silent = True
     probe = Probe(rate, config.sweep.duration_s, config.sweep.level_dbfs)
-    with working("Listening" if silent else "Playing three sweeps"):
+    with nullcontext() if silent else paused(config.player), working("Listening" if silent else "Playing three sweeps"):
         recording = backend.play_and_record(np.zeros(round(LISTEN_S * rate)) if silent else probe.excitation(), 0.0)
     yield ok(f"The card plays, and records {len(recording)} channels at {rate} Hz.")
     if not silent:

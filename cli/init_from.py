@@ -14,8 +14,8 @@ from wallsense.daemon.protocol.endpoints import IpcEndpoint
 from wallsense.daemon.protocol.keys import LARGEST_CERTIFICATE_BYTES
 from wallsense.daemon.worker.measurement import check_calibration
 from wallsense.drivers.files.atomic import write_atomically
-from wallsense.drivers.files.backup import keep_numbered_copy, unused_name
-from wallsense.drivers.files.text import TOML_LIMIT_BYTES, read_text, read_toml
+from wallsense.drivers.files.backup import REPLACED_LIMIT_BYTES, keep_numbered_copy, unused_name
+from wallsense.drivers.files.text import TOML_LIMIT_BYTES, open_file, read_text, read_toml
 from wallsense.drivers.files.toml_table import toml_value
 from wallsense.dsp.errors import InputError
 
@@ -40,8 +40,8 @@ def carry_over(trial: Path, folder: Path, profile_name: str) -> list[str]:
     if keys:
         make_folder(folder / KEYS_NAME, 0o700)
         kept.append(_write_keys(keys, folder / KEYS_NAME))
-    kept.append(keep_numbered_copy(folder / CONFIG_NAME, text))
-    write_atomically(folder / CONFIG_NAME, text)
+    kept += [_copy(*move) for move in _player_files(config, folder).values()]
+    kept.append(_replace(folder / CONFIG_NAME, text))
     return [
         f"Carried {config.path} and its profile to {folder}.",
         *_described(changes),
@@ -65,20 +65,40 @@ def _changes(config: Config, folder: Path, profile_name: str) -> Changes:
             changes["zmq", key] = None
     if config.zmq.keys:
         changes["zmq", "keys"] = KEYS_NAME
-    if config.follow.output:
-        output, home = Path(os.path.normpath(config.follow.output)), folder.absolute()
-        if output.is_relative_to(config.path.parent):
-            output = (INSTALLED_OUTPUT_DIR if home == INSTALLED_CONFIG.parent else home) / output.name
-        changes["follow", "output"] = str(output)
+    for key, (_, new) in _player_files(config, folder).items():
+        changes["follow", key] = str(new)
     values = read_toml(config.path)
     return {place: value for place, value in changes.items() if _table(values, place[0]).get(place[1]) != value}
 
 
+def _player_files(config: Config, folder: Path) -> dict[str, tuple[Path, Path]]:
+    """Where each file that the follower writes is, and where it is to be. Only those in the trial folder move."""
+    home = INSTALLED_OUTPUT_DIR if folder.absolute() == INSTALLED_CONFIG.parent else folder.absolute()
+    given = {"output": config.follow.output, "camilladsp_config": config.follow.camilladsp_config}
+    paths = {key: Path(os.path.normpath(path)) for key, path in given.items() if path}
+    return {key: (p, home / p.name if p.is_relative_to(config.path.parent) else p) for key, p in paths.items()}
+
+
+def _copy(old: Path, new: Path) -> Path | None:
+    """It may be the owner's own CamillaDSP config. Without it the follower would write one that has no crossover."""
+    if old == new or not old.is_file():
+        return None
+    with open_file(old, REPLACED_LIMIT_BYTES) as file:
+        data = file.read()
+    make_folder(new.parent)
+    return _replace(new, data)
+
+
+def _replace(path: Path, data: bytes) -> Path | None:
+    kept = keep_numbered_copy(path, data)
+    write_atomically(path, data)
+    return kept
+
+
 def _described(changes: Changes) -> Iterator[str]:
     for (table, key), value in changes.items():
-        yield f"{table}.{key} is now {value or 'left to its default'}.".lstrip(".")
-    if ("follow", "output") in changes:
-        yield "Point the player at that file. If the trial's was a CamillaDSP config of your own, copy it there first."
+        advice = " Point the player at it." * (table == "follow")
+        yield f"{table}.{key} is now {value or 'left to its default'}.{advice}".lstrip(".")
 
 
 def _rewritten(path: Path, changes: Changes) -> str:

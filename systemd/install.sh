@@ -5,7 +5,6 @@ umask 022
 
 PREFIX=/opt/wallsense
 CONFIG=/etc/wallsense/wallsense.toml
-KEYS=/etc/wallsense/keys
 USER_UNIT=/etc/systemd/user/wallsense-correct.service
 UNITS="wallsense.service wallsense-correct.service"
 SOURCE=$(cd "$(dirname "$0")/.." && pwd)
@@ -54,7 +53,9 @@ install_service() {
     else
         "$PREFIX/bin/wallsense" init "$(dirname "$CONFIG")" "$@"
     fi
-    if [ -d "$KEYS" ]; then chown -R wallsense: "$KEYS"; fi
+    for folder in /etc/wallsense/keys /var/lib/wallsense-correct; do
+        if names_a_trial "$@" && [ -d "$folder" ]; then chown -R wallsense: "$folder"; fi
+    done
     join_socket_group
     as_service "$PREFIX/bin/wallsense" serve --config "$CONFIG" --check
     echo "Compiling the solver. On a small board this takes minutes."

@@ -1,6 +1,8 @@
 """Every reader of text or bytes that we wrote, with sound samples to start from. benchmarks/fuzz.py shares it."""
 
 import io
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -16,14 +18,17 @@ from wallsense.calibration.profile import load_profile
 from wallsense.daemon.config import load_config
 from wallsense.daemon.protocol.endpoints import parse_endpoint
 from wallsense.daemon.protocol.keys import read_pair
-from wallsense.daemon.service.result_file import STATE_FILE, load_result
+from wallsense.daemon.service.result_file import RESULT_FILE, load_result
 from wallsense.drivers.cards.portaudio.devices import Device, find_device
 from wallsense.drivers.files.audio import read_audio
 from wallsense.drivers.files.report import read_report
 from wallsense.drivers.files.text import read_text
+from wallsense.drivers.players.camilladsp.config_file import join_file
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.report import Report, Wall
 
 DATA = Path(__file__).parent / "data"
-FILE_NAME = STATE_FILE  # the one reader that minds the name
+FILE_NAME = RESULT_FILE  # the one reader that minds the name
 CONFIG = """profile = "device.toml"
 audio = {backend = "virtual", device = 'hw:DAC'}
 [sweep]
@@ -60,6 +65,17 @@ HOLM = "# Samplerate: 44100\n## sample;0 (H0);1 (H90);2 (H180)\n" + "".join(
 KLIPPEL = '"SPL"\n"On-Axis"\t\t"90°"\t\t"180°"\n' + "".join(
     f"{hz}\t80\t{hz}\t75\t{hz}\t70\n" for hz in (500, "9,000.0")
 )
+CAMILLADSP = """devices:  # mine
+  samplerate: 48000
+  capture: {type: Alsa, channels: 2, device: "hw:Loopback,1"}
+filters:
+  low: &low {type: Biquad, parameters: {type: Lowpass, freq: 2000, q: 0.7}}
+pipeline:
+  - type: Filter
+    channels: [0]
+    names: [low]
+"""
+CORRECTION = design_correction(Report(walls=(Wall(0.3, 180),)))
 DEVICES = [Device(n, f"Loopback: PCM (hw:3,{n})", "ALSA", 2, 2, 48_000) for n in (0, 1)]
 
 
@@ -87,7 +103,13 @@ def all_angles(path):
     return imported
 
 
+def join(path):
+    with tempfile.TemporaryDirectory() as folder:  # a copy of the original is kept beside it
+        return join_file(Path(shutil.copy(path, folder)), CORRECTION)
+
+
 PARSERS = {
+    "camilladsp": (join, [CAMILLADSP.encode()]),
     "config": (load_config, [CONFIG.encode(), CONFIG.encode("utf-16")]),
     "profile": (load_profile, [PROFILE.encode()]),
     "report": (read_report, [REPORT.encode()]),

@@ -65,3 +65,19 @@ def test_wrong_option_writes_nothing(tmp_path, capsys, options, words):
     assert main(["init", str(tmp_path), *options]) == 2
     assert words in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "command", [["doctor"], ["calibrate", "--quick", "--yes", "--level", "-20"]], ids=lambda c: c[0]
+)
+def test_music_is_paused_for_the_sweeps_that_follow(tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    main(["init", "--virtual"])
+    commands = "".join(
+        f'{word}_command = ["sh", "-c", "echo {word} >> {tmp_path}/log"]\n' for word in ("pause", "resume")
+    )
+    (config := tmp_path / "wallsense.toml").write_text(
+        config.read_text().replace("[player]\n", f"[player]\n{commands}")
+    )
+    assert main(command) == 0
+    assert (tmp_path / "log").read_text().split() == ["pause", "resume"]

@@ -36,6 +36,8 @@ def trial(tmp_path):
     shutil.copytree(FORMAT_1, tmp_path / "trial/mine")
     make_keys(tmp_path / "trial/secrets", "client")
     (tmp_path / "trial/wallsense.toml").write_text(BY_LINES)
+    (tmp_path / "trial/out").mkdir()
+    (tmp_path / "trial/out/filter.yml").write_text("# my crossover")
     return tmp_path / "trial"
 
 
@@ -50,6 +52,7 @@ def test_copy_works_with_the_trial_gone(trial, tmp_path, text):
     assert (config.sweep.level_dbfs, str(config.zmq.control)) == (-31, "tcp://127.0.0.1:5599")
     assert (config.state_dir, config.zmq.publish.path) == (home / "state", home / "walls.sock")
     assert config.follow.output == home / "filter.yml"
+    assert config.follow.output.read_text() == "# my crossover"
     assert read_pair(config.zmq.keys / "service.key_secret").secret == secret
     assert stat.S_IMODE((config.zmq.keys / "service.key_secret").stat().st_mode) == 0o600
     carried, original = (load_profile(path) for path in (config.profile, FORMAT_1 / "device.toml"))
