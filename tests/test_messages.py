@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import shutil
 from contextlib import suppress
 
@@ -48,6 +49,12 @@ def test_any_frame_is_a_request_that_fits_the_schema_or_is_refused(frame):
 def test_any_valid_request_is_taken_whatever_else_it_holds(command, level_dbfs, other):
     frame = json.dumps({"command": command, "level_dbfs": level_dbfs, "other": other}).encode()
     assert parse_request([frame]) == Request(command, level_dbfs)
+
+
+def test_samples_in_the_manual_fit_their_schemas():
+    samples = re.findall(r"(?s)```json\n(.*?)```", (ROOT / "docs/protocol.md").read_text())
+    for name, sample in zip(("walls", "correction", "status", "failure"), samples, strict=True):
+        checked(name, json.loads(sample))
 
 
 def store_in(folder):

@@ -6,17 +6,22 @@ Only the room is simulated.
 import itertools
 
 import numpy as np
+import pytest
 from running_service import CORNER, VIRTUAL, WALLSENSE, service_folder, virtual_walls, wait_until
 from sound_session import FILTER_SINK, PERIOD, RATE, is_unbroken, sound_session, step_ratio
 
+from wallsense.drivers.players.export import export
+from wallsense.drivers.players.export_settings import ExportSettings
+from wallsense.drivers.players.pipewire.crossfade import fade_to
 from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.errors import InputError
 
 MPD = {
     "player.status_command": ["mpc", "status", "%state%"],
     "player.pause_command": ["mpc", "--quiet", "pause"],
     "player.resume_command": ["mpc", "--quiet", "play"],
 }
-ATTEMPTS = 6  # a busy machine loses a block now and then, also with no filter. A gap of our making would be in each
+ATTEMPTS = 4  # a busy machine loses a block now and then, also with no filter. A gap of our making would be in each
 
 
 def unbroken(attempt):
@@ -62,3 +67,21 @@ def test_music_pauses_for_a_sweep_and_then_follows_the_move_with_no_gap_or_click
         assert step_ratio(unbroken(move)) < 2
         assert step_ratio(unbroken(switch_off_and_on)) < 2
         assert service.status()["warnings"] == []
+
+
+def test_fade_names_a_missing_sink_and_recovers_from_being_cut_short(monkeypatch):
+    with sound_session() as session:
+        for name, value in session.environment.items():
+            monkeypatch.setenv(name, value)
+        session.restart_pipewire()
+        with pytest.raises(InputError, match=r"no sink .* restart pipewire"):
+            fade_to(Correction())
+
+        session.drop_in.write_bytes(export(Correction(), ExportSettings(format="pipewire")))
+        session.restart_pipewire()
+        halfway = '{ params = [ "b_preamp:Gain" -0.5 "fade:Gain" -7.0 ] }'
+        assert session.run("pw-cli", "set-param", FILTER_SINK, "Props", halfway).returncode == 0
+        assert fade_to(Correction())  # while nothing plays
+        assert not fade_to(Correction())
+        session.play_with_mpd()
+        session.wait_to_hear(Correction())

@@ -37,9 +37,9 @@ def targets_for(config: FollowConfig) -> list[Target]:
     """The file comes first, so that a player that restarts meanwhile finds the new filter."""
     form, targets = config.export.format, list[Target]()
     if config.camilladsp_config and form != "wav":
-        raise InputError(
-            "bad_usage", "follow.camilladsp_config is for the format wav. To join a config, make it the output."
-        )
+        raise InputError("bad_usage", "follow.camilladsp_config is for a FIR. To join a config, make it the output.")
+    if form == "wav" and config.reload_command and not (config.camilladsp_config or config.websocket):
+        log.info("If the player is CamillaDSP, set follow.camilladsp_config: it reloads a FIR only under a new name.")
     if config.output:
         targets.append(OutputFile(config.output, config.export, config.reload_command, config.camilladsp_config))
     elif form == "wav" or not config.websocket:
@@ -73,9 +73,8 @@ class OutputFile(Target):
             try:
                 run_command(self.reload_command, RELOAD_DEADLINE_S)
             except CommandFailed as failure:
-                raise InputError(
-                    "reload_failed", explain("follow.reload_command", self.reload_command, failure)
-                ) from None
+                message = explain("follow.reload_command", self.reload_command, failure)
+                raise InputError("reload_failed", message) from None
 
 
 @dataclass(frozen=True)
