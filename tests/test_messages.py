@@ -76,6 +76,18 @@ def test_format_1_state_opens(tmp_path):
     assert load_result(tmp_path / "again") == store.newest
 
 
+def test_first_measured_bass_replaces_the_filter_though_the_speaker_has_not_moved(tmp_path):
+    shutil.copy(FORMAT_1, tmp_path / "result.json")
+    store = store_in(tmp_path)
+    earlier = store.newest
+    bass = [{"frequency_hz": hertz, "gain_db": 4.0, "gain_sd_db": 0.5} for hertz in (100, 200, 400)]
+    for preamp_db in (-1.0, -2.0):
+        designed = earlier.correction | {"preamp_db": preamp_db}
+        asyncio.run(store.accept(earlier.anchor | {"bass": bass}, designed, CorrectionSettings(), None))
+        message = store.message("correction")
+        assert (message["preamp_db"], message["changed_at"]) == (-1.0, earlier.changed_at)
+
+
 def test_result_from_the_future_has_no_age(tmp_path):
     stored = json.loads(FORMAT_1.read_text()) | {"measured_at": "2999-01-01T00:00:00.000Z"}
     (tmp_path / "result.json").write_text(json.dumps(stored))

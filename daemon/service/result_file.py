@@ -25,9 +25,9 @@ MAY_BE_NULL = ("distance_sd_m", "azimuth_sd_deg", "if_below_m", "if_above_m")
 class Result:
     sequence: int
     measured_at: str
-    changed_at: str  # when `anchor` was measured
+    changed_at: str  # when the placement last changed
     report: Message
-    anchor: Message  # the report that last changed the placement
+    anchor: Message  # the report that did so, or a later one that knew the bass much better
     correction: Message  # for `anchor`
     correction_settings: Message  # with which it was designed
 

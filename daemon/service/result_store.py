@@ -11,6 +11,7 @@ from pathlib import Path
 from wallsense.daemon.file_stamp import Stamp, stamp
 from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, Message, timestamp
 from wallsense.daemon.service.result_file import Result, load_result, load_switch, save_result, save_switch, set_aside
+from wallsense.dsp.bass.bands import bass_is_surer
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.placement import Placement
@@ -66,7 +67,7 @@ class ResultStore:
     ) -> None:
         """Take a new report, made with the profile that had this stamp. The listener knows whether it is `changed`.
 
-        The correction is replaced only with the placement or the profile, so that it does not jitter.
+        The correction is replaced only with the placement, the profile or a much surer bass, so it does not jitter.
         """
         async with self._turn:
             if self._measured_with not in (None, profile):
@@ -81,8 +82,12 @@ class ResultStore:
                 correction=correction,
                 correction_settings=asdict(settings),
             )
-            if not self._placement.update(Report.from_json(report), changed) and earlier:
-                result = replace(earlier, sequence=result.sequence, measured_at=now, report=report)
+            heard = Report.from_json(report)
+            if not self._placement.update(heard, changed) and earlier:
+                if bass_is_surer(heard.bass, Report.from_json(earlier.anchor).bass):
+                    result, self._placement = replace(result, changed_at=earlier.changed_at), Placement(heard)
+                else:
+                    result = replace(earlier, sequence=result.sequence, measured_at=now, report=report)
             await self._store(result, checked=result.correction is correction)
             self._measured_s, self._measured_with = time.monotonic(), profile
 
