@@ -56,7 +56,8 @@ origin_sample = 8
 made_for_loudspeaker_mm = [10, 0, -80]
 """
 REPORT = """{"walls": [{"distance_m": 0.4, "azimuth_deg": 180, "reflectance": 0.9}], "surfaces": [{"if_below_m": 1}],
-"hearing": [{"azimuth_deg": 0, "distance_m": 2}], "warnings": ["a"], "loudspeaker_m": [0, 0, -0.1]}"""
+"hearing": [{"azimuth_deg": 0, "distance_m": 2}], "warnings": ["a"],
+"bass": [{"frequency_hz": 100, "gain_db": 3, "gain_sd_db": 0.5}], "loudspeaker_m": [0, 0, -0.1]}"""
 SPECTRUM = '; title\n"Freq"\t"SPL"\t"Phase"\nHz\tdB\tdeg\n500\t-10\t0\n2,000.5\t-11\t5\n8,000\t-12\t9\n'
 REW = "* IR is normalised\n0.5 // Peak value before normalisation\n2e-5 // Sample interval (seconds)\n" + "0\n1\n" * 5
 HOLM = "# Samplerate: 44100\n## sample;0 (H0);1 (H90);2 (H180)\n" + "".join(

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from wallsense.drivers.files.report import read_report
+from wallsense.dsp.bass.bands import BassBand
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Hearing, Report, Surface, Wall
 
@@ -16,6 +17,7 @@ FULL = Report(
     surfaces=(Surface(None, 1.2, 0.7, 0.9),),
     hearing=(Hearing(0, 1.5),),
     warnings=("noisy",),
+    bass=(BassBand(100.0, 4.5, 0.3), BassBand(200.0, -1.0, 0.2)),
     loudspeaker_m=(0.0, 0.1, -0.2),
 )
 
@@ -67,3 +69,16 @@ def test_near_miss_is_named(read, message, typed, meant):
 def test_fields_of_a_later_release_or_of_the_user_are_passed_over(read):
     wall = WALL | {"reflectance": 0.5, "reflectance_sd": 0.1, "name": "north"}
     assert read({"walls": [wall], "source": "me", "room": "kitchen"}).walls == (Wall(0.4, 180, 0.5),)
+
+
+@pytest.mark.parametrize(
+    ("band", "words"),
+    [
+        ({"gain_db": 60}, "gain_db is 60"),
+        ({"gain_sd_db": 0}, "gain_sd_db is 0"),
+        ({"gain_db": None}, "gain_db is missing"),
+    ],
+)
+def test_bad_bass_band_is_named(read, band, words):
+    with pytest.raises(InputError, match=rf"bass\[0\]\.{words}"):
+        read({"walls": [], "bass": [{"frequency_hz": 100, "gain_db": 3, "gain_sd_db": 0.5} | band]})
