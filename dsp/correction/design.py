@@ -1,4 +1,4 @@
-"""From a report to the equaliser that undoes its boundary gain."""
+"""From a report to the equaliser that undoes what its place adds to the bass."""
 
 import math
 from collections.abc import Mapping
@@ -10,7 +10,8 @@ import numpy as np
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.biquad_fit import fit_gains
-from wallsense.dsp.correction.boundary import boundary_gain_db, facing_azimuth_deg
+from wallsense.dsp.correction.boundary import facing_azimuth_deg
+from wallsense.dsp.correction.gain import PowerGain
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.preprocessing.segment import ramp
 from wallsense.dsp.report import Report
@@ -27,8 +28,6 @@ SHELF_Q = 0.707  # the one value that all players agree on: some ignore a shelf'
 LOWEST_PEAK_HZ = 70.0
 PEAK_OVERLAP = 1.5  # a peak's bandwidth over the peaks' spacing
 HEARD_FROM_HZ = 40.0  # below it the fit hardly counts
-# No walls means a flat filter. So that it does not jump as the last one leaves the range, surfaces fade out first.
-SURFACES_FADE_M = (1.4, 2.0)
 BOOST_RISE_OCTAVES = 0.5  # above the loudspeaker's lowest frequency, over which the boost is let in
 
 
@@ -72,43 +71,44 @@ class Correction:
 
 
 def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -> Correction:
-    """The filter for a placement. It is flat if there are no walls, whatever the speaker stands on."""
+    """The filter for a placement. It is flat if there are no walls and no measured bass."""
     facing_deg = facing_azimuth_deg(report)
     correction = Correction(facing_azimuth_deg=None if facing_deg is None else round(facing_deg, 1) % 360)
-    target_db = _target_db(report, settings, FREQUENCIES_HZ)
-    if not target_db.any():
+    gain_db = PowerGain.predicted(report, FREQUENCIES_HZ).with_bands(() if settings.walls_only else report.bass)
+    inverse_db = target_db(gain_db, settings)
+    if not inverse_db.any():
         return correction
     filters = fit_gains(
-        _bank(settings),
+        bank(settings),
         FREQUENCIES_HZ,
         DESIGN_RATE,
-        target_db=target_db,
-        weights=np.minimum(FREQUENCIES_HZ / HEARD_FROM_HZ, 1) ** 4
-        * np.minimum(settings.highest_hz / FREQUENCIES_HZ, 1),
+        target_db=inverse_db,
+        weights=fit_weights(settings),
         floor_db=-settings.max_cut_db,
-        ceiling_db=_ceiling_db(settings, FREQUENCIES_HZ),
+        ceiling_db=_ceiling_db(settings),
     )
     correction = replace(correction, filters=filters)
     peak_db = max(correction.response_db(FINE_FREQUENCIES_HZ).max(), 0)
     return replace(correction, preamp_db=-math.ceil(peak_db * 100) / 100)
 
 
-def _target_db(report: Report, settings: CorrectionSettings, frequencies_hz: Floats) -> Floats:
-    """The inverse of the boundary gain, within the limits."""
-    fade = 1 - ramp(np.log2(frequencies_hz / settings.highest_hz))
-    nearest_m = min((wall.distance_m for wall in report.walls), default=math.inf)
-    share = float(np.interp(nearest_m, SURFACES_FADE_M, (1, 0)))
-    walls_db = boundary_gain_db(replace(report, surfaces=()), frequencies_hz)
-    inverse_db = -settings.strength * fade * (share * boundary_gain_db(report, frequencies_hz) + (1 - share) * walls_db)
-    target_db: Floats = np.clip(inverse_db, -settings.max_cut_db, _ceiling_db(settings, frequencies_hz))
-    return target_db
+def target_db(gain_db: Floats, settings: CorrectionSettings) -> Floats:
+    """The inverse of a power gain at FREQUENCIES_HZ, within the limits."""
+    fade = 1 - ramp(np.log2(FREQUENCIES_HZ / settings.highest_hz))
+    inverse_db: Floats = np.clip(-settings.strength * fade * gain_db, -settings.max_cut_db, _ceiling_db(settings))
+    return inverse_db
 
 
-def _ceiling_db(settings: CorrectionSettings, frequencies_hz: Floats) -> Floats:
-    return settings.max_boost_db * ramp(np.log2(frequencies_hz / settings.lowest_hz) / BOOST_RISE_OCTAVES)
+def fit_weights(settings: CorrectionSettings) -> Floats:
+    weights: Floats = np.minimum(FREQUENCIES_HZ / HEARD_FROM_HZ, 1) ** 4
+    return weights * np.minimum(settings.highest_hz / FREQUENCIES_HZ, 1)
 
 
-def _bank(settings: CorrectionSettings) -> list[Biquad]:
+def _ceiling_db(settings: CorrectionSettings) -> Floats:
+    return settings.max_boost_db * ramp(np.log2(FREQUENCIES_HZ / settings.lowest_hz) / BOOST_RISE_OCTAVES)
+
+
+def bank(settings: CorrectionSettings) -> list[Biquad]:
     """A low shelf, and peaks at even steps of pitch."""
     centres_hz = np.geomspace(LOWEST_PEAK_HZ, 1.2 * settings.highest_hz, PEAKS)
     width = float(centres_hz[1] / centres_hz[0]) ** PEAK_OVERLAP

@@ -72,7 +72,9 @@ class Evidence:
         samples = fft.irfft(spectra.reshape(len(spectra), -1), size)
         edges_hz = np.linspace(0, self.framing.sample_rate / 2, size // BAND_BINS + 1)
         passband = np.interp(edges_hz, self.framing.band_hz, np.maximum(1 - FLOOR * noise, 0), right=0)
-        return Responses(samples, self.framing.sample_rate, passband)
+        bin_gains = np.zeros(size // 2 + 1, np.float32)
+        bin_gains[: self.precision.size] = (self.precision / (self.precision + FLOOR / self.level())).ravel()
+        return Responses(samples, self.framing.sample_rate, passband, bin_gains=bin_gains)
 
 
 def _total(spans: Sequence[Evidence]) -> Evidence:
