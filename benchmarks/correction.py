@@ -18,15 +18,15 @@ from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.room import Boundary, Room
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.report import Report, Surface, Wall
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
-# The edges of bands two thirds of an octave wide, by whether 50 and 500 Hz are their outermost centres or edges.
-BANDS_HZ = {"centres": 50 * 10 ** ((np.arange(7) - 0.5) / 5), "edges": np.geomspace(50, 500, 6)}
-FREQUENCIES_HZ = np.arange(39, 630, 0.5)  # several to a mode's width
+EDGES_HZ = np.geomspace(50, 500, 6)  # of bands two thirds of an octave wide
+FREQUENCIES_HZ = np.arange(50, 500, 0.5)  # several to a mode's width
 UNCORRECTED = "none"
 
 
@@ -48,32 +48,34 @@ class Placement:
         return math.exp(-0.161 * np.prod(self.size_m) / (2 * area_m2 * self.reverberation_s))
 
 
-def errors_db(placement: Placement, edges_hz: Floats, random: np.random.Generator) -> dict[str, float]:
+def errors_db(placement: Placement, random: np.random.Generator) -> dict[str, float]:
     """The rms, over the bands, of the radiated power against free field, with each correction."""
     power = radiated_power(placement.size_m, placement.source_m, placement.reverberation_s, FREQUENCIES_HZ)
     x, y, z = placement.source_m
     walls = Report(walls=(Wall(x, 180, placement.reflectance), Wall(y, 270, placement.reflectance)))
+    heard, dull = (_measured(placement, dull_above_hz, random) for dull_above_hz in (math.inf, 5000.0))
     corrections = {
         UNCORRECTED: Correction(),
         "from the two walls": design_correction(walls),
         "from the two walls and the floor": design_correction(
             replace(walls, surfaces=(Surface(z, None, placement.reflectance),))
         ),
-        "from a recording": _measured(placement, math.inf, random),
-        "from a recording, every wall dull above 5 kHz": _measured(placement, 5000.0, random),
+        "from a recording's walls": design_correction(heard, CorrectionSettings(walls_only=True)),
+        "from a recording": design_correction(heard),
+        "from a recording, every wall dull above 5 kHz": design_correction(dull),
     }
-    return {name: band_error_db(power, correction, edges_hz) for name, correction in corrections.items()}
+    return {name: band_error_db(power, correction) for name, correction in corrections.items()}
 
 
-def band_error_db(power: Floats, correction: Correction, edges_hz: Floats) -> float:
+def band_error_db(power: Floats, correction: Correction) -> float:
     corrected = power * 10 ** (correction.response_db(FREQUENCIES_HZ) / 10)
-    sums, counts = (np.histogram(FREQUENCIES_HZ, edges_hz, weights=weights)[0] for weights in (corrected, None))
+    sums, counts = (np.histogram(FREQUENCIES_HZ, EDGES_HZ, weights=weights)[0] for weights in (corrected, None))
     levels_db = 10 * np.log10(sums / counts)
     return float(np.sqrt(np.mean(levels_db**2)))
 
 
-def _measured(placement: Placement, dull_above_hz: float, random: np.random.Generator) -> Correction:
-    """The whole chain: a sweep in the same room, the wall finder, and whatever it reports. A refusal leaves it flat."""
+def _measured(placement: Placement, dull_above_hz: float, random: np.random.Generator) -> Report:
+    """The whole chain: a sweep in the same room, and whatever is reported of it. A refusal leaves the filter flat."""
     device = VirtualDevice()
     behind_m = placement.source_m - device.loudspeaker_m
     back, right, floor, front, left, ceiling = (
@@ -86,22 +88,20 @@ def _measured(placement: Placement, dull_above_hz: float, random: np.random.Gene
     backend = VirtualBackend(replace(device, tolerance_db=0.5, seed=seed), room, seed=seed)
     sweep = exponential_sweep(device.sample_rate)
     try:
-        report = locate_walls(Take(backend.play_and_record(sweep, TAIL_S), sweep, device.sample_rate), device.model())
+        return locate_walls(Take(backend.play_and_record(sweep, TAIL_S), sweep, device.sample_rate), device.model())
     except MeasurementError:
-        return Correction()
-    return design_correction(report)
+        return Report(walls=())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--count", type=int, default=30, help="rooms (30)")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--bands", choices=BANDS_HZ, default="centres", help="what 50 and 500 Hz are (centres)")
     arguments = parser.parse_args()
     if arguments.count < 1 or arguments.seed < 0:
         parser.error("--count must be at least 1, and --seed at least 0")
     random = np.random.default_rng(arguments.seed)
-    rooms = [errors_db(Placement.draw(random), BANDS_HZ[arguments.bands], random) for _ in range(arguments.count)]
+    rooms = [errors_db(Placement.draw(random), random) for _ in range(arguments.count)]
 
     before_db = np.array([room[UNCORRECTED] for room in rooms])
     print("| Correction | Median rms error | Of the uncorrected | Largest | Rooms made worse |\n|" + " --- |" * 5)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from correction import BANDS_HZ, FREQUENCIES_HZ, band_error_db
+from correction import FREQUENCIES_HZ, band_error_db
 from hypothesis import given
 from hypothesis import strategies as st
 from modal_sum import radiated_power
@@ -89,7 +89,7 @@ def test_every_section_moves_smoothly_with_a_wall(path):
 def test_correction_flattens_a_room_known_only_by_its_modes():
     power = radiated_power(np.array([6.0, 4.5, 2.6]), np.array([0.3, 0.7, 0.9]), 0.4, FREQUENCIES_HZ)
     report = Report(walls=(Wall(0.3, 180, 0.9), Wall(0.7, 270, 0.9)), surfaces=(Surface(0.9, None, 0.9),))
-    before, after = (band_error_db(power, c, BANDS_HZ["centres"]) for c in (Correction(), design_correction(report)))
+    before, after = (band_error_db(power, c) for c in (Correction(), design_correction(report)))
     assert after < 0.25 * before
 
 
