@@ -46,6 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     _check_options(arguments)
+    from wallsense.calibration.procedure.take_folder import are_virtual
     from wallsense.cli import calibrate_files, calibrate_live, calibrate_result
     from wallsense.cli.plots import pictures
     from wallsense.daemon.config import find_config, load_config
@@ -75,6 +76,8 @@ def run(arguments: argparse.Namespace) -> int:
         with calibrate_live.guided(arguments, config, profile, output, temperature_c, imported) as outcome:
             status = calibrate_result.deliver(outcome, profile, output, arguments.json, notes)
     else:
+        if arguments.takes:
+            profile = replace(profile, virtual=are_virtual(arguments.takes))
         outcome = calibrate_files.from_files(arguments, profile, temperature_c, imported)
         status = calibrate_result.deliver(outcome, profile, output, arguments.json, notes)
     if arguments.plot:  # last, so that nothing is lost or left behind if it cannot be written

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import soundfile
 from test_profile import FORMAT_1
 
+from wallsense.calibration.procedure.take_folder import SavedTakes
 from wallsense.calibration.profile import load_profile, save_profile
 from wallsense.cli.main import main
 from wallsense.daemon.config import load_config
@@ -83,3 +85,16 @@ def test_virtual_calibration_does_not_pass_for_a_real_one(tmp_path, monkeypatch,
     with pytest.raises(InputError, match="on the real device") as caught:
         open_backend(load_config("wallsense.toml"), profile)
     assert caught.value.code == "virtual_calibration"
+
+
+def test_virtual_takes_stay_virtual_when_kept_or_resumed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    main(["init", "--virtual"])
+    assert main(["calibrate", "--quick", "--yes", "--level", "-20", "--keep-takes", "kept"]) == 0
+    assert main(["calibrate", "--takes", "kept", "--output", "again.toml"]) == 0
+    assert load_profile("again.toml").virtual
+    profile = replace(load_profile("device.old-1.toml"), virtual=True)
+    assert SavedTakes(Path("kept"), profile).resumable()
+    assert not SavedTakes(Path("kept"), replace(profile, virtual=False)).resumable()
+    edit(Path("kept/resume.json"), ', "virtual": true', "")
+    assert SavedTakes(Path("kept"), profile).resumable()

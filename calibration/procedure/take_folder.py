@@ -44,6 +44,18 @@ def list_takes(folder: Path) -> dict[Step, Path]:
     return dict(sorted(takes.items(), key=lambda item: (item[0] != OPEN, item[0].name)))
 
 
+def are_virtual(folder: Path) -> bool:
+    """Whether a guided run in the virtual room made these takes."""
+    return _stored_state(folder).get("virtual") is True
+
+
+def _stored_state(folder: Path) -> dict[str, object]:
+    with suppress(InputError, ValueError, RecursionError):
+        if isinstance(state := json.loads(read_text(folder / STATE_NAME, STATE_LIMIT_BYTES)), dict):
+            return state
+    return {}
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class SavedTakes:
     """Takes as the card recorded them, which only their owner can read. `--takes` reads the folder as it is."""
@@ -66,12 +78,10 @@ class SavedTakes:
         write_audio(self.folder / f"{step.name}.wav", recording, self.profile.model.sample_rate)
 
     def resumable(self) -> dict[Step, Path]:
-        """Nothing, unless this version saved them for this geometry."""
-        try:
-            if json.loads(read_text(self.folder / STATE_NAME, STATE_LIMIT_BYTES)) == self._state():
+        """Nothing, unless this version saved them for this geometry and this kind of device."""
+        with suppress(InputError):
+            if {"virtual": self.profile.virtual} | _stored_state(self.folder) == self._state():  # older states lack it
                 return list_takes(self.folder)
-        except (InputError, ValueError, RecursionError):
-            pass
         return {}
 
     def remove(self) -> None:
@@ -86,4 +96,4 @@ class SavedTakes:
         model = self.profile.model
         layout = (model.sample_rate, model.microphones_m.tolist(), model.loudspeaker_m.tolist())
         digest = hashlib.sha256(repr((layout, self.profile.channels.inputs)).encode()).hexdigest()
-        return {"format": STATE_FORMAT, "device": digest}
+        return {"format": STATE_FORMAT, "device": digest, "virtual": self.profile.virtual}
