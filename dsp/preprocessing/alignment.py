@@ -1,16 +1,19 @@
 """From impulse responses to an alignment: the same responses timed, scaled and weighted, with the model to match."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.preprocessing.band_limit import band_limited
 from wallsense.dsp.preprocessing.capsules import check_direct_sound, faulty_capsules, noise_levels
+from wallsense.dsp.preprocessing.caveats import calibration_warnings
 from wallsense.dsp.preprocessing.continuity import check_continuity
 from wallsense.dsp.preprocessing.direct_sound import DirectSound
 from wallsense.dsp.preprocessing.directivity import Polar
+from wallsense.dsp.preprocessing.geometric_lags import lags_against_geometry
 from wallsense.dsp.preprocessing.segment import SIZE, Segment, delay, resized
 from wallsense.dsp.preprocessing.signal_chain import chain_warnings, equalised
 from wallsense.dsp.preprocessing.templates import Templates, learn_from, make_templates
@@ -48,20 +51,15 @@ class Alignment:
 def align(segment: Segment, device: DeviceModel, speed_of_sound: float) -> Alignment:
     """Time and scale the responses by their direct sound, leaving out any microphone that is at fault."""
     samples_per_m = segment.rate / speed_of_sound
-    expected, weighting, direct, faults = _time_direct_sound(segment, device, samples_per_m)
-    kept = list(range(len(device.microphones_m)))
-    if faults:
-        kept = _remaining(device, faults)
-        segment, device = replace(segment, spectra=segment.spectra[kept]), device.keeping(kept)
-        expected, weighting, direct, _ = _time_direct_sound(segment, device, samples_per_m)
-    if segment.missing_s > CUT_TOLERANCE_S:
-        raise MeasurementError(
-            "short", f"The recording lacks {segment.missing_s:.2f} s of what was played. Start sooner, and end later."
-        )
     calibrated = device.calibration.direct_path is not None
-    if calibrated:
-        check_continuity(segment.spectra * direct.alignment() * delay(-expected.flights), useful_band(segment))
-        check_direct_sound(direct, device.microphones_m, useful_band(segment) * segment.passband)
+    expected = make_templates(segment, device, samples_per_m)
+    segment = band_limited(segment, expected.direct_path)
+    weighting, direct, faults = _time_direct_sound(segment, device, expected)
+    kept = _remaining(device, faults)
+    if faults:
+        segment, device = segment.keeping(kept), device.keeping(kept)
+        expected = make_templates(segment, device, samples_per_m)
+        weighting, direct, _ = _time_direct_sound(segment, device, expected)
     if direct.chain_filter is not None:
         segment = equalised(segment, direct.chain_filter)
         weighting = design_weighting(segment, expected.polar.shapes.mean(1))
@@ -72,7 +70,7 @@ def align(segment: Segment, device: DeviceModel, speed_of_sound: float) -> Align
         expected = learn_from(responses, expected, segment, device)
         weighting = design_weighting(segment, expected.polar.shapes.mean(1))
 
-    warnings = _calibration_warnings(device)
+    warnings = calibration_warnings(device, expected.direct_path * resized(weighting, SIZE))
     warnings += [f"Microphone {index} is {fault}, and was left out." for index, fault in faults.items()]
     warnings += ["The microphones differ in polarity. This was corrected."] if np.ptp(signs) else []
     warnings += chain_warnings(direct, segment, kept)
@@ -93,11 +91,10 @@ def align(segment: Segment, device: DeviceModel, speed_of_sound: float) -> Align
 
 
 def _time_direct_sound(
-    segment: Segment, device: DeviceModel, samples_per_m: float
-) -> tuple[Templates, Complexes, DirectSound, dict[int, str]]:
-    """The templates, the weighting, the fit, and what is wrong with each microphone that must be left out."""
+    segment: Segment, device: DeviceModel, expected: Templates
+) -> tuple[Complexes, DirectSound, dict[int, str]]:
+    """The weighting, the fit, and what is wrong with each microphone that must be left out."""
     calibrated = device.calibration.direct_path is not None
-    expected = make_templates(segment, device, samples_per_m)
     weighting = design_weighting(segment, expected.polar.shapes.mean(1))
     weighted = segment.spectra * resized(weighting, SIZE)
     template = expected.direct_path * resized(weighting * segment.passband, SIZE)
@@ -107,15 +104,27 @@ def _time_direct_sound(
         played = resized(segment.passband.astype(np.complex64), SIZE)
         direct = find_direct_sound(segment.spectra, expected.direct_sounds * played, band)
     else:
-        direct = guess_direct_sound(weighted, template, expected.flights)
+        lags = lags_against_geometry(segment, device, expected.flights)
+        direct = guess_direct_sound(weighted, template, expected.flights, lags)
     check_bandwidth(bandwidth_hz(segment, pulses))
+    if segment.missing_s > CUT_TOLERANCE_S:
+        raise MeasurementError(
+            "short", f"The recording lacks {segment.missing_s:.2f} s of what was played. Start sooner, and end later."
+        )
+    usable = useful_band(segment) * segment.passband
+    if segment.swept:
+        check_continuity(segment.spectra * direct.alignment() * delay(-expected.flights), usable)
+    if calibrated:
+        check_direct_sound(direct, device.microphones_m, usable)
     peak = direct.level * float(np.median(np.linalg.norm(template, axis=1))) / np.sqrt(SIZE)
-    return expected, weighting, direct, faulty_capsules(direct, noise_levels(weighted), peak, calibrated)
+    return weighting, direct, faulty_capsules(direct, noise_levels(weighted), peak, calibrated)
 
 
 def _remaining(device: DeviceModel, faults: dict[int, str]) -> list[int]:
     """The microphones that are left, provided that they can still tell every direction."""
     kept = [index for index in range(len(device.microphones_m)) if index not in faults]
+    if not faults:
+        return kept
     too_few = len(kept) < max(3, 2 * len(faults))
     if too_few or _span(device.microphones_m[kept]) < LEAST_SPAN_SHARE * _span(device.microphones_m):
         listed = ", ".join(f"{index} is {fault}" for index, fault in faults.items())
@@ -127,12 +136,3 @@ def _remaining(device: DeviceModel, faults: dict[int, str]) -> list[int]:
 
 def _span(positions: Floats) -> float:
     return float(np.linalg.svd(positions[:, :2] - positions[:, :2].mean(0), compute_uv=False)[-1])
-
-
-def _calibration_warnings(device: DeviceModel) -> list[str]:
-    known = device.calibration
-    if known.has_directivity:
-        return [] if known.direct_path is not None else ["The profile has no direct path: near walls may be missed."]
-    if known.direct_path is not None:
-        return ["The profile has no directivity: walls behind the loudspeaker may be missed."]
-    return ["The profile has no calibration: the direct sound served as the pulse, and walls may be missed."]

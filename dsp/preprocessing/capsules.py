@@ -6,7 +6,8 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.direct_sound import DirectSound
-from wallsense.dsp.preprocessing.segment import SHORT, SIZE, STRONGEST
+from wallsense.dsp.preprocessing.first_arrival import noise_powers
+from wallsense.dsp.preprocessing.segment import SHORT, SIZE
 
 GAIN_RANGE = (0.25, 4.0)  # beside the median capsule: ±12 dB is no tolerance, but a fault
 UNCALIBRATED_GAIN_RANGE = (0.04, 25.0)  # a directional loudspeaker alone spreads them by 20 dB
@@ -21,16 +22,14 @@ PLANE_SHARE = 0.85  # of the lags' variance: three converters round a ring reach
 
 def noise_levels(spectra: Complexes) -> Floats:
     """Each microphone's rms noise, from ahead of the direct sound."""
-    ahead = fft.irfft(spectra, SIZE)[:, STRONGEST - 3 * SHORT : STRONGEST - SHORT // 2]
-    levels: Floats = np.median(np.abs(ahead), 1) / 0.6745  # for Gaussian noise
-    return levels
+    return np.sqrt(noise_powers(fft.irfft(spectra, SIZE))[:, 0])
 
 
 def faulty_capsules(direct: DirectSound, noise: Floats, peak: float, calibrated: bool) -> dict[int, str]:
     """What is wrong with each microphone that must be left out. `peak` is the direct sound's, in the noise's unit."""
     gains = np.abs(direct.gains) / (np.median(np.abs(direct.gains)) + 1e-30)
     least, most = GAIN_RANGE if calibrated else UNCALIBRATED_GAIN_RANGE
-    faults = {}
+    faults, others_fit = {}, np.sort(direct.unexplained)[-2] < WELL_EXPLAINED
     for index in range(len(gains)):
         if noise[index] > max(NOISY_RATIO * np.median(noise), HARMLESS_NOISE * peak):
             faults[index] = "noisy"
@@ -38,7 +37,7 @@ def faulty_capsules(direct: DirectSound, noise: Floats, peak: float, calibrated:
             faults[index] = "dead"
         elif gains[index] > most:
             faults[index] = "far too loud"
-        elif direct.unexplained[index] > ODD_ONE_OUT and np.sort(direct.unexplained)[-2] < WELL_EXPLAINED:
+        elif direct.unexplained[index] > ODD_ONE_OUT and (others_fit or direct.lags[index]):
             faults[index] = "unlike its calibration"
     return faults
 
@@ -48,8 +47,8 @@ def check_direct_sound(direct: DirectSound, microphones_m: Floats, band: Floats)
     if direct.order is not None:
         raise MeasurementError(
             "profile_mismatch",
-            f"The channels sound like microphones {', '.join(map(str, direct.order))} of the profile. Check the "
-            "channel order, and name the board's loopback channels in the profile.",
+            f"The direct sound fits the profile better with the microphones in the order {list(direct.order)}. "
+            "Check the channel order, and name the board's loopback channels in the profile.",
         )
     if (unexplained := float(np.percentile(direct.unexplained, 20))) > MOST_UNEXPLAINED:
         raise _mismatch(f"The direct sound matches the profile's by only {1 - min(unexplained, 1):.0%}.")
@@ -64,7 +63,8 @@ def check_direct_sound(direct: DirectSound, microphones_m: Floats, band: Floats)
 def _mismatch(seen: str) -> MeasurementError:
     return MeasurementError(
         "profile_mismatch",
-        f"{seen} Check the profile and the channel order, clear anything that covers the device, or calibrate again.",
+        f"{seen} Check the profile, the channel order and the sample rate, clear anything that covers the device, "
+        "or calibrate again.",
     )
 
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.preprocessing.first_arrival import Arrivals
-from wallsense.dsp.preprocessing.leading_edge import OMEGA, PERIOD, STEPS, EdgeFit, fit_edge, in_time
+from wallsense.dsp.preprocessing.leading_edge import FIRST_CYCLE, OMEGA, PERIOD, STEPS, EdgeFit, fit_edge, in_time
 from wallsense.dsp.preprocessing.segment import SHORT, SIZE, delay, resized
 
 SIGNATURE = 14  # samples of the direct sound that are compared
-ORDER_PRICE = 4.0  # what another order must take off the mean channel's cost
+MOST_MISFIT = 0.01  # of the first cycle: where a near wall leaves more, some order always fits a little better
+ORDER_PRICE = 10.0  # what another order must take off the mean channel's cost
 
 
 def likelier_order(arrivals: Arrivals, fit: EdgeFit, template: Complexes, rival_cost: float) -> tuple[int, ...] | None:
@@ -36,8 +37,13 @@ def likelier_order(arrivals: Arrivals, fit: EdgeFit, template: Complexes, rival_
     order = _assign(likeness)
     if (order == np.arange(count)).all():
         return None
-    other = fit_edge(edge, pairs[np.arange(count), order], fit.family, fit.parameters, delays, np.ones((count, 1)))
-    return tuple(order.tolist()) if other.costs.mean() + ORDER_PRICE < rival_cost else None
+    other, own = (
+        fit_edge(edge, pairs[np.arange(count), chosen], fit.family, fit.parameters, delays, np.ones((count, 1)))
+        for chosen in (order, np.arange(count))
+    )
+    better = other.costs.mean() + ORDER_PRICE < min(rival_cost, float(own.costs.mean()))
+    explained = np.median(other.unexplained(edge, FIRST_CYCLE)) < MOST_MISFIT
+    return tuple(order.tolist()) if better and explained else None
 
 
 def _assign(likeness: Floats) -> Integers:

@@ -41,4 +41,4 @@ def average(alignments: Sequence[Alignment]) -> Segment:
     weights = 1 / (noise + 1e-4 * noise.mean(1).min() + 1e-30)
     mean = np.sum(spectra * (weights / weights.sum(0))[:, None], 0) * delay(STRONGEST)
     nearest = float(np.linalg.norm(alignments[0].device.loudspeaker_m)) * alignments[0].samples_per_m
-    return replace(alignments[0].segment, spectra=(mean * delay(-nearest)).astype(np.complex64))
+    return replace(alignments[0].segment, spectra=(mean * delay(-nearest)).astype(np.complex64), shifts=0.0)

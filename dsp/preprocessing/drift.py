@@ -1,6 +1,6 @@
-"""Clock drift in a programme. Music plays every band all along, so drift smears its responses beyond repair.
+"""Clock drift and lost samples in a programme. Music plays every band all along, so either smears its responses.
 
-A sweep plays each band once, and its drift is undone later, by the direct sound: see `timing`.
+A sweep plays each band once, and both show later, in its direct sound: see `timing` and `continuity`.
 """
 
 from dataclasses import replace
@@ -8,6 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from wallsense.dsp import fft
+from wallsense.dsp.arrays import Complexes
+from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.resampling import interpolate, resample
 from wallsense.dsp.take import Take
 
@@ -16,6 +18,8 @@ LEAST_FRAMES = 12  # a shorter take drifts by a sample or two at most
 LEAST_PROMINENCE = 12.0  # of the peak, in standard deviations: halves that share no band reach about 5
 HARMLESS_SAMPLES = 0.3  # over the whole take
 OVERSAMPLING = 4
+PARTS = 4  # of a take, each of which is compared with the next, and the last with the first
+STEADY_SHARE = 0.7  # of the best match between two parts: if no delay matches as well, they are in step
 
 
 def in_step(take: Take, latency: int) -> Take:
@@ -33,21 +37,46 @@ def measure_drift(take: Take, latency: int) -> float:
 
     Each frame is compared with the one half a take later. The room is the same in both, so only their lag is left.
     """
-    size = fft.fast_size(round(FRAME_S * take.sample_rate))
-    half = min(len(take.excitation), take.recording.shape[1] - latency) // size // 2
-    if 2 * half < LEAST_FRAMES:
+    phases, size = _frame_phases(take, latency)
+    half = len(phases) // 2
+    if not half:
         return 0.0
+    return _lag(np.sum(phases[:half] * phases[half : 2 * half].conj(), 0), size) / (half * size)
+
+
+def check_steady(take: Take, latency: int) -> None:
+    """Raise if the latency of a programme jumps. Each echo would then be heard twice."""
+    phases, size = _frame_phases(take, latency)
+    if not len(phases):
+        return
+    parts = np.array([part.sum(0) for part in np.array_split(phases, PARTS)])
+    if any(_lag(cross, size, STEADY_SHARE) for cross in parts * np.roll(parts, 1, 0).conj()):
+        raise MeasurementError(
+            "dropout", "The recording falls out of step with what was played: samples were lost. Measure again."
+        )
+
+
+def _frame_phases(take: Take, latency: int) -> tuple[Complexes, int]:
+    """The response's phase [frames, bins] in each frame, and a frame's length. A short take has no frames."""
+    size = fft.fast_size(round(FRAME_S * take.sample_rate))
+    frames = min(len(take.excitation), take.recording.shape[1] - latency) // size
+    if frames < LEAST_FRAMES:
+        return np.zeros((0, size // 2 + 1), np.complex64), size
     window = np.hanning(size).astype(np.float32)
-    loudest = take.recording[np.argmax(take.recording.std(1))]
+    loudest = take.recording[np.argmax(take.recording[:, ::7].std(1))]
     heard, played = (
-        fft.rfft(samples[: 2 * half * size].reshape(-1, size).astype(np.float32) * window, size)
+        fft.rfft(samples[: frames * size].reshape(-1, size).astype(np.float32) * window, size)
         for samples in (loudest[latency:], take.excitation)
     )
     cross = heard * played.conj()
-    phases = cross / (np.abs(cross) + 1e-2 * np.abs(cross).mean(0) + 1e-30)
+    return cross / (np.abs(cross) + 1e-2 * np.abs(cross).mean(0) + 1e-30), size
+
+
+def _lag(cross: Complexes, size: int, share: float = 1.0) -> float:
+    """The delay in a cross-spectrum, in samples. It is 0 if none stands out, or if 0 has `share` of the best match."""
     fine = size * OVERSAMPLING**2
-    likeness = fft.irfft(np.sum(phases[:half] * phases[half:].conj(), 0), fine)
+    likeness = fft.irfft(cross, fine)
     best = int(np.argmax(likeness))
-    if likeness[best] < LEAST_PROMINENCE * likeness.std():
+    if likeness[best] < LEAST_PROMINENCE * likeness.std() or likeness[0] >= share * likeness[best]:
         return 0.0
-    return ((best + fine // 2) % fine - fine // 2) / OVERSAMPLING**2 / (half * size)
+    return ((best + fine // 2) % fine - fine // 2) / OVERSAMPLING**2

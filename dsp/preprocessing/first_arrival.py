@@ -1,4 +1,4 @@
-"""Where sound first arrives on each channel of a calibrated device, to within a few samples."""
+"""Where sound first arrives on each channel of a segment, to within a few samples."""
 
 from dataclasses import dataclass
 
@@ -19,6 +19,7 @@ LEAST_PROMINENCE = 40.0  # power over the noise: noise alone reaches about 15
 FAINTEST = 1e-3  # power beside the channel's strongest arrival
 RISE, RISE_SAMPLES = 15.0, 12  # an arrival's power over what leads up to it, and how long it may take to get there
 SPREAD = 6  # samples: onsets that differ by more are not one arrival, seen through different echoes
+LEAST_HEIGHT = 0.5  # of a channel's direct sound, beside the others'
 CALIBRATION_ERROR = 0.02  # of the first peak: warmth alone changes a driver by this much
 
 
@@ -39,16 +40,28 @@ def find_arrivals(spectra: Complexes, template: Complexes, band: Floats) -> Arri
     """From a segment, the direct path that it should hold, and the gains [SHORT_BINS] of the band to use."""
     inverse = _causal_inverse(template, band)
     samples = fft.irfft(spectra * inverse, SIZE)
-    ahead = samples[:, STRONGEST - 3 * SHORT : STRONGEST - SHORT // 2]
-    noise = (np.median(np.abs(ahead), 1, keepdims=True) / 0.6745) ** 2  # for Gaussian noise
-    onsets, audible = _onsets(samples, noise)
+    noise = noise_powers(samples)
+    onsets, audible = find_onsets(samples, noise)
     if audible.any():
-        common = int(np.sort(onsets[audible])[(audible.sum() - 1) // 2])
-        onsets = np.where(audible & (np.abs(onsets - common) > SPREAD), onsets, common)
+        onsets = _in_step_if_possible(samples, onsets, audible)
     cut = np.take_along_axis(samples, onsets[:, None] + STEPS, 1).astype(np.float64)
     heights = np.abs(cut[:, STEPS <= SPREAD]).max(1, keepdims=True) + 1e-30
     edge = LeadingEdge(cut / heights, noise / heights**2 + CALIBRATION_ERROR**2)
     return Arrivals(onsets, heights[:, 0], audible, edge, inverse)
+
+
+def _in_step_if_possible(samples: Floats, onsets: Integers, audible: Booleans) -> Integers:
+    """The typical onset for all channels, but for those whose direct sound is at their own and not there.
+
+    Each channel has been divided by its direct path, so the direct sound is about as high on all of them.
+    """
+    common = np.full_like(onsets, np.sort(onsets[audible])[(audible.sum() - 1) // 2])
+    windows = np.stack([onsets, common])[..., None] + np.arange(SPREAD)
+    own_heights, common_heights = np.abs(np.take_along_axis(samples[None], windows, 2)).max(2)
+    least = LEAST_HEIGHT * np.median(common_heights[np.abs(onsets - common) <= SPREAD])
+    early = (onsets < common - SPREAD) & (own_heights > least)
+    late = (onsets > common + SPREAD) & (common_heights < least)
+    return np.where(audible & (early | late), onsets, common)
 
 
 def _causal_inverse(template: Complexes, band: Floats) -> Complexes:
@@ -74,7 +87,15 @@ def _minimum_phase(magnitudes: Floats) -> Complexes:
     return spectra
 
 
-def _onsets(samples: Floats, noise: Floats) -> tuple[Integers, Booleans]:
+def noise_powers(samples: Floats) -> Floats:
+    """[microphones, 1], from ahead of the direct sound in a segment's samples."""
+    ahead = np.abs(samples[:, STRONGEST - 3 * SHORT : STRONGEST - SHORT // 2])
+    middle = ahead.shape[1] // 2
+    powers: Floats = (np.partition(ahead, middle, 1)[:, middle, None] / 0.6745) ** 2  # for Gaussian noise
+    return powers
+
+
+def find_onsets(samples: Floats, noise: Floats) -> tuple[Integers, Booleans]:
     """The first sample of each channel that stands out from the noise and from what led up to it, if any does."""
     first, lead_up = STRONGEST - REACH, 4 * RISE_SAMPLES
     power = samples[:, first - lead_up : STRONGEST + REACH].astype(np.float64) ** 2

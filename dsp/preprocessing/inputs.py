@@ -3,56 +3,75 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import Responses, deconvolve
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.preprocessing.alignment import Alignment, align
+from wallsense.dsp.preprocessing.causes import check_band_edge, check_speed, explain
 from wallsense.dsp.preprocessing.combining import agreeing, average
-from wallsense.dsp.preprocessing.drift import in_step
-from wallsense.dsp.preprocessing.screening import check_unbroken, screen, screen_responses
-from wallsense.dsp.preprocessing.segment import Segment, cut_segment
+from wallsense.dsp.preprocessing.drift import check_steady, in_step
+from wallsense.dsp.preprocessing.screening import screen, screen_responses
+from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.take import Take
 
 Heard = Take | Sequence[Take] | Responses
 
 
 def preprocess(heard: Heard, device: DeviceModel, speed_of_sound: float) -> Alignment:
-    if isinstance(heard, Take | Responses):
-        segment = _segment(heard, device)
-        try:
-            return align(segment, device, speed_of_sound)
-        except MeasurementError as refusal:
-            if isinstance(heard, Take) and refusal.code != "short":  # what a cut leaves looks like other faults
-                check_unbroken(heard)
-            raise
-    if not heard:
+    """Screen, deconvolve and align what was heard.
+
+    Raises:
+        MeasurementError: with the cause, if it cannot be trusted.
+        InputError: if it does not fit the device.
+    """
+    if isinstance(heard, Responses):
+        _check_shape(heard.samples, heard.sample_rate, device)
+        screen_responses(heard)
+        return align(cut_segment(heard), device, speed_of_sound)
+    if not isinstance(heard, Take):
+        return _combine_takes(heard, device, speed_of_sound)
+    _check_shape(heard.recording, heard.sample_rate, device)
+    try:
+        return _align_take(screen(heard), device, speed_of_sound)
+    except MeasurementError as refusal:
+        raise explain(heard, refusal) from None
+
+
+def _align_take(take: Take, device: DeviceModel, speed_of_sound: float) -> Alignment:
+    segment = cut_segment(deconvolve(take))
+    steady = in_step(take, segment.strongest_sample)
+    if not segment.swept:
+        check_steady(steady, segment.strongest_sample)
+    alignment = align(segment if steady is take else cut_segment(deconvolve(steady)), device, speed_of_sound)
+    if alignment.segment.edge_hz:
+        check_band_edge(steady, alignment.segment.edge_hz)
+    if device.calibration.direct_path is None:
+        check_speed(steady)
+    return alignment
+
+
+def _combine_takes(takes: Sequence[Take], device: DeviceModel, speed_of_sound: float) -> Alignment:
+    if not takes:
         raise InputError("no_takes", "There is nothing to analyse. Give at least one take.")
     alignments, refusals = [], []
-    for take in heard:
+    for take in takes:
         try:
             alignments.append(preprocess(take, device, speed_of_sound))
         except MeasurementError as refusal:
             refusals.append(refusal)
     if not alignments:
         raise refusals[0]
-    group = agreeing(alignments)
-    combined = group[0] if len(group) == 1 else align(average(group), group[0].device, speed_of_sound)
-    left_out = [f"{len(heard) - len(group)} of {len(heard)} sweeps were left out."] if len(group) < len(heard) else []
-    return replace(combined, warnings=(*group[0].warnings, *left_out))
+    first, *others = group = agreeing(alignments)
+    combined = align(average(group), first.device, speed_of_sound) if others else first
+    left_out = [f"{len(takes) - len(group)} of {len(takes)} sweeps were left out."] if len(group) < len(takes) else []
+    return replace(combined, warnings=(*first.warnings, *left_out), chain_filter=first.chain_filter)
 
 
-def _segment(heard: Take | Responses, device: DeviceModel) -> Segment:
-    samples = heard.recording if isinstance(heard, Take) else heard.samples
-    if samples.ndim != 2 or len(samples) != len(device.microphones_m) or heard.sample_rate != device.sample_rate:
+def _check_shape(samples: Floats, sample_rate: int, device: DeviceModel) -> None:
+    if samples.ndim != 2 or len(samples) != len(device.microphones_m) or sample_rate != device.sample_rate:
         raise InputError(
             "wrong_shape",
             f"Expected {len(device.microphones_m)} channels at {device.sample_rate} Hz, as [channels, samples], "
-            f"but got an array of shape {samples.shape} at {heard.sample_rate} Hz.",
+            f"but got an array of shape {samples.shape} at {sample_rate} Hz.",
         )
-    if isinstance(heard, Responses):
-        screen_responses(heard)
-        return cut_segment(heard)
-    screen(heard)
-    segment = cut_segment(deconvolve(heard))
-    steady = in_step(heard, segment.strongest_sample)
-    return segment if steady is heard else cut_segment(deconvolve(steady))

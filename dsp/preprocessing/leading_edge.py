@@ -18,7 +18,10 @@ OMEGA = np.linspace(0, np.pi, PERIOD // 2 + 1)  # radians a sample
 STEPS = np.arange(-12, 28)  # the samples that are fitted, counted from the onset
 STARTS = np.arange(-7, 8, 0.5)  # the delays from which a fit may start
 FIRST_PEAK = 2  # samples: a pulse's first peak is over by then
+FIRST_CYCLE = 5  # and its first cycle by then
+PULSE = 8  # samples: whatever colours the direct sound shows within them
 SLIGHT = 0.03  # the energy of the ripple ahead of a first peak, at most
+INVERTED = 0.7  # what a match of the opposite sign counts for: it is more often the next peak than a miswired capsule
 ITERATIONS = 10
 SETTLED = 0.01  # of a sample, or of a filter's parameter
 LONGEST_STEP = 0.5  # in the same units: further, the model is not linear
@@ -61,13 +64,27 @@ class EdgeFit:
 
 
 def first_peaks(edge: LeadingEdge, template: Complexes) -> Floats:
-    """For each channel, the delay at which the template best explains all that is heard up to its first peak."""
+    """For each channel, the delay at which the template best explains all that is heard up to its first peak.
+
+    A filter may make the second peak as likely as the first. So the clearest channel decides, and the others are
+    matched to that channel.
+    """
+    likeness = np.abs(_likeness(edge, template))
+    start, clearest = np.unravel_index(np.argmax(likeness), likeness.shape)
+    pulse = fft.rfft(edge.samples[clearest].astype(np.float32), PERIOD) * delay(STEPS[0] - STARTS[start], PERIOD)
+    likeness = _likeness(edge, pulse[None])
+    starts: Floats = STARTS[np.argmax(np.maximum(likeness, -INVERTED * likeness), 0)]
+    return starts
+
+
+def _likeness(edge: LeadingEdge, template: Complexes) -> Floats:
+    """[STARTS, microphones], from -1 to 1."""
     so_far = (STARTS[:, None] + FIRST_PEAK >= STEPS)[:, None]
     models = in_time(template * delay(STARTS, PERIOD)[:, None]) * so_far
-    explained = np.sum(models * edge.samples, -1) ** 2 / (np.sum(models**2, -1) + 1e-30)
-    likeness = explained / (np.sum(edge.samples**2 * so_far, -1) + SLIGHT)
-    starts: Floats = STARTS[np.argmax(likeness, 0)]
-    return starts
+    matches = np.sum(models * edge.samples, -1)
+    explained = matches * np.abs(matches) / (np.sum(models**2, -1) + 1e-30)
+    likeness: Floats = explained / (np.sum(edge.samples**2 * so_far, -1) + SLIGHT)
+    return likeness
 
 
 def fit_edge(
@@ -83,7 +100,8 @@ def fit_edge(
         delays: The first guess for each channel.
         moving: [microphones, groups]: 1 for the channels whose delays move together. The others' are held.
     """
-    weights, step = _first_weights(delays) / edge.floors, np.ones(1)
+    trusted = FIRST_PEAK + len(parameters)  # each parameter takes a sample more to tell
+    weights, step = _first_weights(delays, trusted) / edge.floors, np.ones(1)
     for iteration in range(ITERATIONS + 1):
         spectrum, slopes = family(parameters, OMEGA)
         filters = np.vstack([spectrum, -1j * OMEGA * spectrum, slopes]).astype(np.complex64)
@@ -110,7 +128,7 @@ def in_time(spectra: Complexes) -> Floats:
     return fft.irfft(spectra, PERIOD)[..., STEPS]
 
 
-def _first_weights(delays: Floats) -> Floats:
-    """Before anything is known, the first peak counts, and what follows it counts ever less."""
-    weights: Floats = 1 / (1 + 25 * np.maximum(STEPS - delays[:, None] - FIRST_PEAK, 0) ** 2)
+def _first_weights(delays: Floats, trusted: int) -> Floats:
+    """Before anything is known, so many samples from the onset count, and what follows counts ever less."""
+    weights: Floats = 1 / (1 + 25 * np.maximum(STEPS - delays[:, None] - trusted, 0) ** 2)
     return weights

@@ -1,21 +1,27 @@
 """Refuse a take that cannot hold a true picture of the room, before any work is spent on it."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
-from wallsense.dsp.deconvolution import Responses
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Floats, Integers
+from wallsense.dsp.deconvolution import Responses, deconvolve
 from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.preprocessing.segment import SIZE, cut_segment, taper
+from wallsense.dsp.preprocessing.stream_faults import check_distinct, check_sign
 from wallsense.dsp.take import Take
 
 FULL_SCALE = 0.999
 CLIPPED_SAMPLES = 8  # at full scale, on one channel: a single click is harmless
 SILENT_PEAK = 2.0**-17  # under half a step of 16-bit audio
 SHORTEST_EXCITATION_S = 0.05
-LEAST_LIVE_SHARE = 0.8  # of what was played: a loudspeaker need not reproduce the two ends of a sweep
+FADE_S = 0.005  # where a recording is cut
+CLEAR_PEAK = 300.0  # a response's power over its median: noise alone reaches about 20
 
 
-def screen(take: Take) -> None:
-    """Raise if the take is short, silent or clipped."""
+def screen(take: Take) -> Take:
+    """The take, less any thump before or after what was played. Raises if it is short, silent, garbled or clipped."""
     recorded_s, played_s = take.recording.shape[1] / take.sample_rate, len(take.excitation) / take.sample_rate
     if played_s < SHORTEST_EXCITATION_S or not 0 < np.abs(take.excitation).max() < np.inf:
         raise InputError(
@@ -31,23 +37,17 @@ def screen(take: Take) -> None:
         raise MeasurementError("dropout", "The recording holds samples that are not numbers. Record it again.")
     if (highest - lowest).max() < 2 * SILENT_PEAK:
         raise MeasurementError("silent", "Every microphone is silent. Unmute the input, and check the channel map.")
+    check_sign(take.recording)
+    check_distinct(take.recording, range(len(take.recording)))
     peaks = np.maximum(highest, -lowest)
-    clipped = [str(index) for index, peak in enumerate(peaks) if _is_clipped(take.recording[index], peak)]
-    if clipped:
-        raise MeasurementError(
-            "clipped", f"The recording clips on microphone {', '.join(clipped)}. Lower the level or the input gain."
-        )
-
-
-def check_unbroken(take: Take) -> None:
-    """Raise if the input was cut off for part of the take. Worth asking only once the take has been refused."""
-    live_s, played_s = (_live_samples(signal) / take.sample_rate for signal in (take.recording, take.excitation[None]))
-    if live_s < LEAST_LIVE_SHARE * played_s:
-        raise MeasurementError(
-            "dropout",
-            f"The microphones deliver a signal for only {live_s:.2f} s of the {played_s:.2f} s that were played. "
-            "Measure again. If it persists, check the card's cable, and turn off any noise gate.",
-        )
+    clipped = {int(index): _clipped_samples(take.recording[index]) for index in np.flatnonzero(peaks >= FULL_SCALE)}
+    clipped = {index: samples for index, samples in clipped.items() if len(samples) >= CLIPPED_SAMPLES}
+    if not clipped:
+        return take
+    if spared := _between_thumps(take, np.concatenate(list(clipped.values()))):
+        return spared
+    listed = ", ".join(map(str, clipped))
+    raise MeasurementError("clipped", f"The recording clips on microphone {listed}. Lower the level or the input gain.")
 
 
 def screen_responses(responses: Responses) -> None:
@@ -58,13 +58,22 @@ def screen_responses(responses: Responses) -> None:
         raise MeasurementError("silent", "The responses are silent. Check the file and the channel map.")
 
 
-def _live_samples(signals: Floats) -> int:
-    """From the first change on any channel to the last."""
-    changes = np.flatnonzero(np.diff(signals).any(0))
-    return int(np.ptp(changes)) if len(changes) else 0
-
-
-def _is_clipped(channel: Floats, peak: float) -> bool:
+def _clipped_samples(channel: Floats) -> Integers:
     """A float file may pass full scale unharmed; what gives clipping away is many samples at one ceiling."""
-    ceiling = FULL_SCALE if peak <= 1 else peak * (1 - 1e-6)
-    return bool(peak >= FULL_SCALE and np.count_nonzero(np.abs(channel) >= ceiling) >= CLIPPED_SAMPLES)
+    sizes = np.abs(channel)
+    return np.flatnonzero(sizes >= (FULL_SCALE if sizes.max() <= 1 else sizes.max() * (1 - 1e-6)))
+
+
+def _between_thumps(take: Take, clipped: Integers) -> Take | None:
+    """The longest stretch without clipping, if all that was played is heard in it."""
+    bounds = np.unique([-1, *clipped, take.recording.shape[1]])
+    longest = int(np.argmax(np.diff(bounds)))
+    stretch = take.recording[:, bounds[longest] + 1 : bounds[longest + 1]]
+    if stretch.shape[1] < len(take.excitation):
+        return None
+    fade = round(FADE_S * take.sample_rate)
+    faded = (stretch - np.median(stretch, 1, keepdims=True)) * taper(stretch.shape[1], fade, fade)
+    spared = replace(take, recording=faded)
+    segment = cut_segment(deconvolve(spared))
+    power = np.sum(np.diff(fft.irfft(segment.spectra, SIZE)) ** 2, 0)
+    return spared if not segment.missing_s and power.max() > CLEAR_PEAK * np.median(power) else None

@@ -3,12 +3,12 @@
 All later steps work at about 32 kHz whatever the device's rate, so their cost and their constants do not depend on it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.deconvolution import Responses
 
 NOMINAL_RATE = 32_000
@@ -17,6 +17,9 @@ STRONGEST = SIZE // 2  # where the strongest arrival lies
 BINS = SIZE // 2 + 1
 SHORT = 512  # samples: enough for a pulse or a filter, and as long as the echoes of walls within 2 m
 SHORT_BINS = SHORT // 2 + 1
+NEAR_S = 0.012  # from the strongest arrival: every channel that is roughly in step has its own within that
+STRAY = 100.0  # a channel's peak power over any that it has so near, if it is not
+EVEN_GAIN, EVEN_SHARE = 0.95, 0.92  # a sweep exceeds that gain in nearly all the bins that it plays, noise in 83%
 EDGE_SHARE = 1 / 32  # faded at each end
 
 
@@ -30,10 +33,17 @@ class Segment:
     lasts_s: float  # how long they go on after that
     missing_s: float  # how much of what was played fell outside the recording
     bin_gains: Floats | None = None  # as in `Responses`, up to half the device's rate
+    edge_hz: float | None = None  # where the signal chain's band ends, if it ends early. `passband` holds that
+    shifts: Floats | float = 0.0  # [microphones]: the samples by which channels were moved to bring them in at all
+    swept: bool = False  # whether one take played every band evenly
 
     @property
     def rate(self) -> float:
         return self.device_rate * SIZE / self.device_size
+
+    def keeping(self, microphones: list[int]) -> "Segment":
+        shifts = np.broadcast_to(self.shifts, len(self.spectra))[microphones]
+        return replace(self, spectra=self.spectra[microphones], shifts=shifts)
 
     def spectra_of(self, responses: Floats, origin_sample: int, size: int = SIZE) -> Complexes:
         """Responses at the device's rate as spectra of `size` working samples, with `origin_sample` as time zero."""
@@ -55,8 +65,10 @@ def cut_segment(responses: Responses) -> Segment:
     if responses.passband is None:  # from a file: on any scale, not circular, and a DC offset would end in a step
         samples, length = samples / np.abs(samples).max(), samples.shape[1]
         samples = np.pad(samples - np.median(samples, 1, keepdims=True), ((0, 0), (0, size)))
-    strongest = _strongest_sample(samples, responses.sample_rate)
-    stretch = np.take(samples, np.arange(size) + strongest - size // 2, axis=1, mode="wrap").astype(np.float32)
+    strongest, shifts = _strongest_sample(samples, responses.sample_rate)
+    steps = np.arange(size) + strongest - size // 2
+    rows = [row.take(steps + shift, mode="wrap") for row, shift in zip(samples, shifts, strict=True)]
+    stretch = np.array(rows, np.float32)
     edge = round(size * EDGE_SHARE)
     spectra = _fitted(fft.rfft(stretch * taper(size, edge, edge), size), BINS)
     passband = np.ones(2) if responses.passband is None else responses.passband
@@ -67,8 +79,26 @@ def cut_segment(responses: Responses) -> Segment:
     if responses.recorded_latency is not None:  # a recording that began late has its peak wrapped round to the end
         missing = max(min(strongest - responses.recorded_latency, samples.shape[1] - strongest), 0)
     rate = responses.sample_rate
-    lasts_s = (length - strongest) / rate
-    return Segment(spectra, passband, rate, size, strongest, lasts_s, missing / rate, responses.bin_gains)
+    return Segment(
+        spectra=spectra,
+        passband=passband,
+        device_rate=rate,
+        device_size=size,
+        strongest_sample=strongest,
+        lasts_s=(length - strongest) / rate,
+        missing_s=missing / rate,
+        bin_gains=responses.bin_gains,
+        shifts=shifts * SIZE / size,
+        swept=_swept(responses),
+    )
+
+
+def _swept(responses: Responses) -> bool:
+    """Music has gaps in its spectrum. Responses from a file are taken to come from a sweep."""
+    if responses.bin_gains is None or responses.recorded_latency is None:
+        return responses.passband is None
+    gains = responses.bin_gains[::16]
+    return bool(np.count_nonzero(gains > EVEN_GAIN) > EVEN_SHARE * np.count_nonzero(gains > 0.5))
 
 
 def delay(samples: float | Floats, size: int = SIZE) -> Complexes:
@@ -107,13 +137,20 @@ def taper(size: int, rise: int, fall: int) -> Floats:
     return ramp(steps / rise) * ramp((size - steps) / fall)
 
 
-def _strongest_sample(samples: Floats, sample_rate: int) -> int:
-    """Differencing keeps rumble from deciding, and capping each channel's share keeps a noisy one from it."""
+def _strongest_sample(samples: Floats, sample_rate: int) -> tuple[int, Integers]:
+    """The strongest arrival, and how much later it is on each channel that has it at quite another time.
+
+    Differencing keeps rumble from deciding, and capping each channel's share keeps a noisy one from it.
+    """
     step = max(round(sample_rate / 24_000), 1)
     power = samples[:, step:] - samples[:, :-step]
     power *= power
-    shares = 1 / np.maximum(power.mean(1), np.median(power.mean(1)) + 1e-30)
-    return int(np.argmax(shares @ power))
+    means, length = power.mean(1), samples.shape[1]
+    strongest = int(np.argmax((1 / np.maximum(means, np.median(means) + 1e-30)) @ power))
+    reach, own = round(NEAR_S * sample_rate), power.argmax(1)
+    nearby = power.take(np.arange(strongest - reach, strongest + reach), 1, mode="wrap").max(1)
+    stray = power[np.arange(len(own)), own] > np.maximum(STRAY * nearby, nearby.max() / STRAY**2)
+    return strongest, stray * ((own - strongest + length // 2) % length - length // 2)
 
 
 def _fitted(spectra: Complexes, bins: int) -> Complexes:

@@ -20,15 +20,21 @@ def equalised(segment: Segment, chain_filter: Complexes) -> Segment:
 
 
 def chain_warnings(direct: DirectSound, segment: Segment, microphones: Sequence[int]) -> list[str]:
-    """`microphones` are the profile's numbers for the channels in use."""
+    """What was found and corrected. `microphones` are the profile's numbers for the channels in use."""
     warnings = []
-    if direct.lags.any():
-        lags = (direct.lags - direct.lags.min()) * segment.device_rate / segment.rate
+    lags = direct.lags + segment.shifts
+    if np.ptp(lags):
+        lags = (lags - lags.min()) * segment.device_rate / segment.rate
         late = ", ".join(f"{index} by {lag:.1f}" for index, lag in zip(microphones, lags, strict=True) if lag >= 0.05)
         warnings.append(f"Some microphones lag the others, in samples: {late}. This was corrected.")
     if direct.chain_filter is not None:
         warnings.append(
             "The sound passes a filter that it did not at calibration, such as a tone control or a crossover. "
             "This was corrected."
+        )
+    if segment.edge_hz:
+        warnings.append(
+            f"The sound ends at about {segment.edge_hz / 1000:.0f} kHz, as if the stream were made from a lower sample "
+            "rate. Only the band below that was used."
         )
     return warnings

@@ -15,7 +15,7 @@ OVERSAMPLING = 4
 LIKENESS_SHARE = 0.6  # of the best likeness to the template, for an earlier arrival to count
 
 
-def guess_direct_sound(spectra: Complexes, template: Complexes, flights: Floats) -> DirectSound:
+def guess_direct_sound(spectra: Complexes, template: Complexes, flights: Floats, lags: Floats) -> DirectSound:
     """Match the first arrival to a guess.
 
     Drift cannot be told from the loudspeaker's own phase, and a microphone that seems inverted may only be a little
@@ -25,9 +25,10 @@ def guess_direct_sound(spectra: Complexes, template: Complexes, flights: Floats)
         spectra: The weighted segment, [microphones, BINS].
         template: The direct sound that is expected, weighted alike, emitted at time zero.
         flights: Samples from the loudspeaker to each microphone.
+        lags: Samples by which each channel is late.
     """
     line_up = delay(flights.mean() - flights)
-    spectra, pulses = spectra * line_up, fft.irfft(template * line_up, SIZE)
+    spectra, pulses = spectra * line_up * delay(-lags), fft.irfft(template * line_up, SIZE)
     nearby = np.arange(-AFTER, AFTER) + round(flights.mean())
     peak = int(nearby[np.argmax(np.sum(pulses[:, nearby] ** 2, 0))])
     gated = _gated(pulses, peak)
@@ -40,8 +41,7 @@ def guess_direct_sound(spectra: Complexes, template: Complexes, flights: Floats)
         emission += late
     powers, energies = (np.sum(np.abs(values) ** 2, 1) + 1e-30 for values in (expected, heard))
     polarity = np.sign(np.sum((heard * delay(-late, SNIPPET) * expected.conj()).real.sum(1) / powers))
-    none = np.zeros(len(flights))
-    return DirectSound(emission, polarity * np.sqrt(energies / powers), none, emission + none, none)
+    return DirectSound(emission, polarity * np.sqrt(energies / powers), lags, emission + lags, np.zeros(len(lags)))
 
 
 def _gated(samples: Floats, centre: int) -> Floats:

@@ -1,0 +1,136 @@
+"""The true cause of a take that was refused or lacks its treble. Most takes are spared these slow checks."""
+
+from collections.abc import Callable
+from itertools import permutations
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.deconvolution import deconvolve
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.preprocessing.segment import ramp
+from wallsense.dsp.resampling import interpolate
+from wallsense.dsp.take import Take
+
+SYMPTOMS = ("short", "dropout", "no_direct_sound", "narrow_band", "profile_mismatch", "too_few_microphones")
+LEAST_LIVE_SHARE = 0.8  # of what was played: a loudspeaker need not reproduce the two ends of a sweep
+BAND_HZ = (300.0, 7000.0)  # what every board passes
+EXCERPT_S, SEARCHED_S = 1.5, 12.0  # of the excitation, and of the recording
+COMMON_RATES = (8000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, 96_000)
+SLIGHT_SPEEDS = 1 + np.outer((-1, 1), 0.001 * 2.0 ** np.arange(7)).ravel()
+PLAIN_SPEED = 0.003  # off by this much, a sweep is smeared more than by any loudspeaker's own phase
+SHARP_MATCH = 0.3  # the excitation is there, at its own speed: see `_match`
+LEAST_MATCH = 0.02  # a reverberant room leaves several times as much, and another signal a tenth
+BETTER_MATCH = 3.0  # for another speed to count: a slight one can gain 2 by lining up echoes
+LEAST_MOVE_S = 0.004  # treble that moved by less would not have been missed
+LEAST_TREBLE = 0.01  # of the peak's power below an edge, for a peak above it to be the rest of the sweep
+
+
+def explain(take: Take, refusal: MeasurementError) -> MeasurementError:
+    """The refusal that names the cause, which may be the one given. One fault looks like many others downstream."""
+    if refusal.code not in SYMPTOMS:
+        return refusal
+    if not np.isfinite(take.recording).all() or take.recording.shape[1] < 2:
+        return refusal
+    if refusal.code != "short" and (broken := _cut_off(take)):
+        return broken
+    match = _matcher(take)
+    own = match(1)
+    if own < SHARP_MATCH and (wrong := _other_speed(match, own, take.sample_rate)):
+        return _wrong_speed(wrong)
+    if own < LEAST_MATCH and refusal.code not in ("short", "no_direct_sound", "narrow_band"):
+        return MeasurementError(
+            "no_direct_sound",
+            "What the microphones heard is not this excitation. Give the signal that was played, and check that "
+            "it was played and recorded at the right sample rate.",
+        )
+    return refusal
+
+
+def check_speed(take: Take) -> None:
+    """Raise if a take ran a little fast or slow. With no calibration, its smear passes for the loudspeaker's."""
+    match = _matcher(take)
+    own = match(1)
+    if own < SHARP_MATCH and max(match(1 - PLAIN_SPEED), match(1 + PLAIN_SPEED)) > own:
+        speed = _other_speed(match, own, take.sample_rate)
+        if speed and abs(speed - 1) > PLAIN_SPEED:
+            raise _wrong_speed(speed)
+
+
+def check_band_edge(take: Take, edge_hz: float) -> None:
+    """Raise if a band ends only because the sweep was cut off there, or its treble was moved by lost samples."""
+    if broken := _cut_off(take):
+        raise broken
+    samples = deconvolve(take).samples
+    spectra = fft.rfft(samples, samples.shape[1])
+    share = np.linspace(0, take.sample_rate / 2 / edge_hz, spectra.shape[1], dtype=np.float32)
+    below, above = (
+        np.sum(fft.irfft(spectra * ramp(1 - np.abs(share - centre) / 0.2), samples.shape[1]) ** 2, 0)
+        for centre in (0.7, 1.25)
+    )
+    moved = abs(above.argmax() - below.argmax()) > LEAST_MOVE_S * take.sample_rate
+    if moved and above.max() > LEAST_TREBLE * below.max():
+        raise MeasurementError(
+            "dropout", f"The sweep is out of step from {edge_hz:.0f} Hz up: samples were lost. Measure again."
+        )
+
+
+def _wrong_speed(speed: float) -> MeasurementError:
+    return MeasurementError(
+        "wrong_speed",
+        f"The recording holds the excitation at {speed:.1%} of its speed. Check the sample rate that the file or "
+        "the card states, that the player does not change the speed, and that this excitation was played.",
+    )
+
+
+def _cut_off(take: Take) -> MeasurementError | None:
+    live_s, played_s = (_live_samples(signal) / take.sample_rate for signal in (take.recording, take.excitation[None]))
+    if live_s >= LEAST_LIVE_SHARE * played_s:
+        return None
+    return MeasurementError(
+        "dropout",
+        f"The microphones deliver a signal for only {live_s:.2f} s of the {played_s:.2f} s that were played. "
+        "Measure again. If it persists, check the card's cable, and turn off any noise gate.",
+    )
+
+
+def _live_samples(signals: Floats) -> int:
+    """From the first change on any channel to the last."""
+    changes = np.flatnonzero(np.diff(signals).any(0))
+    return int(np.ptp(changes)) if len(changes) else 0
+
+
+def _matcher(take: Take) -> Callable[[float], float]:
+    """How well a typical channel holds the excitation, as a function of the speed at which that was played."""
+    rate = take.sample_rate
+    recording = take.recording[:, : round(SEARCHED_S * rate)]
+    heard = recording[np.argsort(np.diff(recording).std(1))[len(recording) // 2]].astype(np.float32)
+    first = min(int(np.argmax(np.abs(take.excitation) > 0.1 * np.abs(take.excitation).max())), len(heard) // 2)
+    played = take.excitation[first : first + round(EXCERPT_S * rate)].astype(np.float32)
+    size = fft.fast_size(len(heard) + len(played))
+    band = slice(*(round(hz * size / rate) for hz in BAND_HZ))
+    spectrum = fft.rfft(heard - heard.mean(), size)[band]
+
+    def match(speed: float) -> float:
+        positions = np.arange(min(int(len(played) / speed), size)) * speed
+        return _match(spectrum * fft.rfft(interpolate(played, positions), size)[band].conj())
+
+    return match
+
+
+def _other_speed(match: Callable[[float], float], own: float, rate: int) -> float | None:
+    """The speed that matches best, if it is clearly better than the right one, whose match is `own`."""
+    ratios = {a / b for a, b in permutations(COMMON_RATES, 2) if rate in (a, b) or {a, b} == {44_100, 48_000}}
+    best, speed = max((match(speed), speed) for speed in (*ratios, *SLIGHT_SPEEDS))
+    for step in min(abs(speed - 1) / 4, 0.02) / 2.0 ** np.arange(6):
+        best, speed = max((best, speed), *((match(other), other) for other in (speed - step, speed + step)))
+    return speed if best > max(BETTER_MATCH * own, LEAST_MATCH) else None
+
+
+def _match(cross: Complexes) -> float:
+    """The share of a cross-spectrum's phases, 0 to 1, that one delay explains."""
+    sizes = np.abs(cross)
+    phases = cross / (sizes + np.median(sizes) + 1e-30)
+    peak = np.abs(np.fft.ifft(phases, fft.fast_size(2 * len(cross)), norm="forward")).max()
+    return float(peak**2 / (len(cross) * np.sum(np.abs(phases) ** 2) + 1e-30))

@@ -1,0 +1,127 @@
+"""Channel lags with no calibration to compare with: the direct sound's arrivals against the geometry alone.
+
+A cabinet bends the sound, which shifts the arrivals smoothly across the array. Converters shift whole groups of
+channels. So a lag counts only where one such group explains a pattern that no cabinet could.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.preprocessing.first_arrival import find_onsets, noise_powers
+from wallsense.dsp.preprocessing.segment import BINS, SIZE, Segment, delay, ramp, taper
+
+CORNERS_HZ = (700.0, 4000.0)  # of a causal band-pass: lower is rumble, and higher a cabinet shades each capsule its way
+SNIPPET, OVERSAMPLING = 64, 8
+FIRST_PEAK_SHARE = 0.35  # of the largest peak within the first cycle, for an earlier one to count
+CYCLE = 10  # samples
+# Standard deviations, in samples, of what a cabinet and an inexact position do to the arrivals.
+SLOPE_SD, SIDEWAYS_SD = 3.0, 0.1  # from the centre to the rim, along the loudspeaker's axis and across it
+BEND_SD, OWN_SD = 0.2, 0.08  # curved across the array, and on each microphone alone
+UNLIKE_SD = 1.5  # on each microphone, if their first peaks differ in sign: they may then be different peaks
+OFF_CENTRE_M = 0.01  # a loudspeaker nearer to the array's axis is taken to face the front
+# Prices, in chi-squared.
+GROUP_PRICE = 6.0  # of each lag that is fitted
+TURNED_PRICE = 9.0  # of a loudspeaker that faces any other way
+DOUBT_PRICE = 5.0  # on top, for one channel alone, and for a group that a turned loudspeaker would mimic
+MOST_CHI_SQUARED = 2.0  # for each microphone, once the lags are taken out
+AGREEMENT = 0.3  # of a lag, between the rise and the fall of the first peak: a near wall moves the fall far more
+IMPOSSIBLE = 24.0  # samples between two channels: a quarter of a metre is no detour round a cabinet
+
+
+def lags_against_geometry(segment: Segment, device: DeviceModel, flights: Floats) -> Floats:
+    """The samples by which each channel is late: all 0 if they keep step, or if that cannot be told.
+
+    Raises:
+        MeasurementError: if the channels are far apart, in no pattern that can be measured.
+    """
+    none = np.zeros(len(flights))
+    if (measured := _arrivals(segment, flights)) is None:
+        return none
+    rises, falls, deviations = measured
+    places = _places(device)
+    whiten, turned = _whitening(places, deviations, SIDEWAYS_SD), _whitening(places, deviations, SLOPE_SD)
+    best = min(float(np.sum((whiten @ rises) ** 2)), float(np.sum((turned @ rises) ** 2)) + TURNED_PRICE)
+    lags, plane = none, np.column_stack([places, np.ones(len(places))])
+    bends = np.eye(len(places)) - plane @ np.linalg.pinv(plane)
+    for groups in _groupings(len(flights)):
+        by_rise, by_fall = (groups @ np.linalg.lstsq(whiten @ groups, whiten @ np.transpose([rises, falls]))[0]).T
+        left = float(np.sum((whiten @ (rises - by_rise)) ** 2))
+        doubtful = groups.sum() == 1 or np.abs(bends @ groups).max() < 0.1
+        cost = left + GROUP_PRICE * groups.shape[1] + DOUBT_PRICE * doubtful
+        agreed = np.ptp(by_fall - by_rise) < AGREEMENT * np.ptp(by_rise)
+        if agreed and cost < best and left <= MOST_CHI_SQUARED * len(flights):
+            best, lags = cost, by_rise
+    if np.ptp(rises - lags) > IMPOSSIBLE:
+        raise MeasurementError(
+            "channel_lag",
+            f"The direct sound is up to {1000 * np.ptp(rises) / segment.rate:.1f} ms late on some channels, by no "
+            "even delay. Check the microphones' positions, and that one clock starts all the converters.",
+        )
+    relative: Floats = lags - np.sort(lags)[(len(lags) - 1) // 2]
+    return relative
+
+
+def _arrivals(segment: Segment, flights: Floats) -> tuple[Floats, Floats, Floats] | None:
+    """When each channel's first peak rises and falls, flights aside, and the doubt. None if one hears nothing."""
+    low, high = (1j * np.linspace(0, segment.rate / 2, BINS) / corner for corner in CORNERS_HZ)
+    band = (low / (1 + low)) ** 2 / (1 + high) ** 3 * ramp(np.linspace(4, 0, BINS))
+    samples = fft.irfft(segment.spectra * band.astype(np.complex64) * delay(flights.mean() - flights), SIZE)
+    noise = noise_powers(samples)
+    onsets, audible = find_onsets(samples, noise)
+    if not audible.all():
+        return None
+    cut = np.take_along_axis(samples, onsets[:, None] + np.arange(SNIPPET) - SNIPPET // 2, 1) * taper(SNIPPET, 8, 8)
+    fine = fft.irfft(fft.rfft(cut, SNIPPET), SNIPPET * OVERSAMPLING) * OVERSAMPLING
+    rises, falls, slopes = np.transpose([_first_peak(row) for row in fine])
+    deviations = np.sqrt(noise[:, 0]) / np.abs(slopes * OVERSAMPLING) + UNLIKE_SD * (slopes.min() < 0 < slopes.max())
+    start = onsets - onsets.mean()
+    return start + rises / OVERSAMPLING, start + falls / OVERSAMPLING, np.minimum(deviations, SNIPPET)
+
+
+def _first_peak(pulse: Floats) -> tuple[float, float, float]:
+    """Where an oversampled snippet's first peak rises and falls through half its height, and the slope as it rises."""
+    sizes = np.abs(pulse[: (SNIPPET // 2 + CYCLE) * OVERSAMPLING])
+    rising = int(np.argmax(sizes > FIRST_PEAK_SHARE * sizes.max()))
+    peak = rising + int(np.argmax(np.diff(sizes[rising:], append=0) < 0))
+    heights = np.pad(pulse / pulse[peak], 1)
+    before, after = heights[peak + 1 :: -1], heights[peak + 1 :]
+    up, down = (int(np.argmax(side < 0.5)) for side in (before, after))
+    rise = np.interp(0.5, before[[up, up - 1]], (peak - up, peak - up + 1))
+    fall = np.interp(0.5, after[[down, down - 1]], (peak + down, peak + down - 1))
+    return float(rise), float(fall), float((before[up - 1] - before[up]) * pulse[peak])
+
+
+def _places(device: DeviceModel) -> Floats:
+    """The microphones, within a radius of 1, with x along the loudspeaker's axis."""
+    places, offset = device.microphones_m - device.microphones_m.mean(0), complex(*device.loudspeaker_m[:2])
+    level = (places[:, 0] + 1j * places[:, 1]) * (abs(offset) / offset if abs(offset) > OFF_CENTRE_M else 1)
+    scaled: Floats = np.column_stack([level.real, level.imag, places[:, 2]]) / np.linalg.norm(places, axis=1).max()
+    return scaled
+
+
+def _whitening(places: Floats, deviations: Floats, sideways_sd: float) -> Floats:
+    """The matrix that turns the arrivals of a sound device, whenever it emitted, into independent errors of 1."""
+    x, y, z = places.T
+    bends = BEND_SD * np.column_stack([x * x - y * y, x * x + y * y])
+    smooth = np.column_stack([SIZE * np.ones(len(x)), SLOPE_SD * x, sideways_sd * y, SLOPE_SD * z, bends])
+    twist = 2 * x * y * min(sideways_sd, BEND_SD)
+    covariance = smooth @ smooth.T + np.outer(twist, twist) + np.diag(OWN_SD**2 + deviations**2)
+    whitening: Floats = np.linalg.inv(np.linalg.cholesky(covariance))
+    return whitening
+
+
+def _groupings(count: int) -> Iterator[Floats]:
+    """The ways in which converters share out the channels, each as [channels, lags]."""
+    channels = np.arange(count)
+    yield (channels % 2.0)[:, None]  # the two halves of PDM pairs
+    yield (channels / count)[:, None]  # one converter that takes the channels in turn
+    for width in (width for width in (1, 2, 3, 4, 8) if width < count):
+        converters = np.eye(-(-count // width))[channels // width]
+        yield from converters.T[..., None]
+        if width > 1 and converters.shape[1] > 2:
+            yield converters[:, 1:]
