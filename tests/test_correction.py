@@ -12,6 +12,7 @@ from running_service import assert_walls
 
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import living_room
+from wallsense.dsp.bass.bands import FREQUENCY_RANGE_HZ, GAIN_RANGE_DB, SD_RANGE_DB, BassBand
 from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.errors import InputError
@@ -23,10 +24,12 @@ from wallsense.dsp.take import Take
 ALL_HZ = np.geomspace(1, 23_000, 3001)
 CORNER = Report(walls=(Wall(0.45, 180, 0.9), Wall(0.5, 270, 0.9)), surfaces=(Surface(0.5, None, 0.9),))
 DISTANCES_M = st.floats(0.02, 3)
+BANDS = st.builds(BassBand, *(st.floats(*limits) for limits in (FREQUENCY_RANGE_HZ, GAIN_RANGE_DB, SD_RANGE_DB)))
 REPORTS = st.builds(
     Report,
     walls=st.lists(st.builds(Wall, DISTANCES_M, st.floats(0, 360), st.floats(0, 1)), max_size=5).map(tuple),
     surfaces=st.lists(st.builds(Surface, DISTANCES_M, st.none() | DISTANCES_M), max_size=3).map(tuple),
+    bass=st.lists(BANDS, max_size=6).map(tuple),
 )
 SETTINGS = st.builds(CorrectionSettings, **{name: st.floats(*limits) for name, limits in LIMITS.items()})
 

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from wallsense.cli.plots.style import BLUE, GREEN, GREY, ORANGE, frequency_axis
+from wallsense.cli.plots.style import BLUE, GREEN, GREY, ORANGE, frequency_axis, legend_below
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.gain import PowerGain
 from wallsense.dsp.correction.settings import CorrectionSettings
@@ -26,7 +26,7 @@ def draw_correction(axes: Axes, report: Report, settings: CorrectionSettings) ->
     axes.plot(frequencies_hz, filter_db, color=BLUE, linewidth=2, label="filter")
     axes.plot(frequencies_hz, gain_db + filter_db, color=GREY, linewidth=1, linestyle="--", label="what is left")
     frequency_axis(axes, *SHOWN_HZ)
-    reach_db = 1.3 * max(np.abs([gain.predicted_db, gain_db, filter_db]).max(), 3)
+    reach_db = 1.4 * max(np.abs([gain.predicted_db, gain_db, filter_db]).max(), 3)
     summary = f"preamp {correction.preamp_db:.2f} dB".replace("-", "−") if correction.filters else "flat"
     axes.set(title=f"Correction: {summary}", ylabel="Level (dB)", ylim=(-reach_db, reach_db))
-    axes.legend(loc="lower right", columnspacing=1, handlelength=1.5)
+    legend_below(axes, 4)

@@ -18,6 +18,7 @@ from wallsense.dsp.geometry import speed_of_sound
 CENTRES_HZ = np.round(1000 * 2 ** (np.arange(-20, -1) / 6))  # 99 to 794 Hz: a calibration holds nothing lower
 WITHIN_BAND = 2 ** (np.array([-1, 0, 1]) / 18)
 LEAST_PATTERN = 0.01  # in power: a weaker one is lost in MODEL_ERROR
+USUALLY_KEPT, LEAST_KEPT = 0.8, 0.05  # of a band's gain, in a quiet take and at worst
 LEAST_BUSY = 0.25  # of the images' expected power
 NOISE_OCTAVES = 0.2  # a standard deviation: a knock spoils about this much of a sweep
 MODEL_ERROR = 0.3  # of the pressure in each bin, for all that two points in free air leave out
@@ -80,6 +81,10 @@ class LoadModel:
         unheard = self._unheard + np.sum((self._loads - self._heard.T @ weights) ** 2, 0)
         busy = max(np.average(np.abs(echoes[0]) ** 2, weights=precisions) / self._usual_power, LEAST_BUSY)
         variances = busy * unheard + np.repeat(noise.ravel(), 2) @ weights**2
+        # Under noise the filter leans towards free field. That is no finding, and must not count against the walls.
+        kept = np.sum(self._loads * (self._heard.T @ weights), 0) / np.sum(self._loads**2, 0)
+        kept = np.clip(kept / USUALLY_KEPT, LEAST_KEPT, 1)
+        weights, variances = weights / kept, variances / kept**2
         weights = weights.reshape(*pressure.shape, 2, -1)
         return Load(free_field, weights[:, :, 0] - 1j * weights[:, :, 1], variances)
 

@@ -17,7 +17,7 @@ DEVIATIONS = 2.5
 OWN_CUT_SHARE = 0.6  # of the cut, which may be left when our own filter is divided out
 DEVIANCE_MARGIN = 1.0  # by which a plain roll-off must fit the onset better than our own filter
 REST_HZ = 400.0  # around which the rest of the cut is taken to lie
-FILTERED = "The bass is not measured: a filter or a fault has changed it since calibration. The walls stand in for it."
+FILTERED = "The bass is not measured: a filter has changed it since calibration, or noise hides it. The walls stand in."
 THROUGH_CORRECTION = "The signal passed through the correction, and the bass allows for that. Route it past the filter."
 
 

@@ -1,0 +1,148 @@
+"""The measured bass against the load on the cone in the wave solver, and what becomes of it when the chain changes."""
+
+from dataclasses import replace
+from functools import cache
+
+import furnished
+import numpy as np
+import pytest
+from homes_truth import THIRD_OCTAVES_HZ
+from scipy import signal
+
+from wallsense.dsp.bass.bands import bass_differs
+from wallsense.dsp.bass.measurement import FILTERED, THROUGH_CORRECTION, with_bass
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.device import Calibration
+from wallsense.dsp.preprocessing.inputs import preprocess
+from wallsense.dsp.preprocessing.segment import taper
+from wallsense.dsp.report import Report
+
+RATE = 48_000
+NO_WALLS = Report(walls=())
+SCORED = slice(1, None)  # 125 to 500 Hz
+FEW_HOMES = [("round", "bookcase"), ("round", "table"), ("box", "sideboard")]
+
+
+def measured(cabinet, place, number=0, spoil=lambda recording: recording, model=None):
+    take, model = furnished.take(cabinet, place, number), model or furnished.model(cabinet)
+    take = replace(take, recording=spoil(take.recording).astype(np.float32))
+    return with_bass(NO_WALLS, preprocess(take, model, 343.2))
+
+
+@cache
+def plain(cabinet, place):
+    return measured(cabinet, place)
+
+
+def error_db(cabinet, place, report=NO_WALLS):
+    left_db = furnished.truth(cabinet, place).power_gain_db + design_correction(report).response_db(THIRD_OCTAVES_HZ)
+    return np.sqrt(np.mean(left_db[SCORED] ** 2))
+
+
+def at_thirds(report, field):
+    values = [getattr(band, field) for band in report.bass]
+    return np.interp(THIRD_OCTAVES_HZ, [band.frequency_hz for band in report.bass], values)
+
+
+def high_pass(order, corner_hz):
+    return lambda recording: signal.sosfilt(signal.butter(order, corner_hz, "high", fs=RATE, output="sos"), recording)
+
+
+def through(report):
+    response = design_correction(report).impulse_response(RATE)
+    return lambda recording: signal.fftconvolve(recording, response[None])[:, : recording.shape[1]]
+
+
+@pytest.mark.parametrize(("cabinet", "place"), furnished.HOMES)
+def test_most_of_the_error_goes_with_no_wall_known(cabinet, place):
+    report = plain(cabinet, place)
+    assert report.warnings == ()
+    assert error_db(cabinet, place, report) < 0.5 * error_db(cabinet, place)
+
+
+def test_deviations_are_about_as_large_as_the_errors():
+    scores = [
+        (at_thirds(plain(*home), "gain_db") - furnished.truth(*home).power_gain_db)
+        / at_thirds(plain(*home), "gain_sd_db")
+        for home in furnished.HOMES
+    ]
+    assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.5
+
+
+@pytest.mark.parametrize(("cabinet", "place"), FEW_HOMES[1:])
+@pytest.mark.parametrize("kept", ["direct path alone", "5 ms"])
+def test_poorer_calibration_still_helps(cabinet, place, kept):
+    model = furnished.model(cabinet)
+    known = replace(model.calibration, on_table=None)
+    if kept == "5 ms":  # as a floor 0.9 m below the stand leaves it
+        size = known.origin_sample + RATE // 200
+        known = replace(known, direct_path=known.direct_path[:, :size] * taper(size, 1, 24))
+    else:
+        known = replace(known, directivity=None, pickup=None)
+    report = measured(cabinet, place, model=replace(model, calibration=known))
+    assert error_db(cabinet, place, report) < 0.55 * error_db(cabinet, place)
+
+
+def test_no_calibration_gives_no_bass():
+    assert measured("round", "table", model=replace(furnished.model("round"), calibration=Calibration())) == NO_WALLS
+
+
+@pytest.mark.parametrize(("cabinet", "place"), FEW_HOMES)
+def test_volume_does_not_matter(cabinet, place):
+    quiet = measured(cabinet, place, spoil=lambda recording: recording / 10)
+    assert at_thirds(quiet, "gain_db") == pytest.approx(at_thirds(plain(cabinet, place), "gain_db"), abs=0.05)
+
+
+@pytest.mark.parametrize(("cabinet", "place"), FEW_HOMES)
+@pytest.mark.parametrize("share", [0.95, 1.05])
+def test_resonance_that_has_moved_costs_little(cabinet, place, share):
+    driver = furnished.CABINETS[cabinet].drivers["front"]
+    then, now = ([1, w / driver.quality, w * w] for w in 2 * np.pi * driver.resonance_hz * np.array([1, share]))
+    report = measured(cabinet, place, spoil=lambda take: signal.lfilter(*signal.bilinear(then, now, RATE), take))
+    assert error_db(cabinet, place, report) < 0.6 * error_db(cabinet, place)
+
+
+@pytest.mark.parametrize(("cabinet", "place"), FEW_HOMES)
+@pytest.mark.parametrize(("order", "corner_hz"), [(1, 100), (2, 150)])
+def test_capsules_that_now_roll_off_leave_it_to_the_walls(cabinet, place, order, corner_hz):
+    assert measured(cabinet, place, spoil=high_pass(order, corner_hz)) == replace(NO_WALLS, warnings=(FILTERED,))
+
+
+@pytest.mark.parametrize(("cabinet", "place"), FEW_HOMES)
+def test_mild_roll_off_is_allowed_for(cabinet, place):
+    report = measured(cabinet, place, spoil=high_pass(1, 25))
+    assert error_db(cabinet, place, report) < 0.7 * error_db(cabinet, place)
+
+
+def test_rumble_widens_the_bands_that_it_covers_and_no_others():
+    def rumble(recording):
+        noise = np.random.default_rng(0).standard_normal(recording.shape[1])
+        noise = signal.sosfilt(signal.butter(8, 140, fs=RATE, output="sos"), noise)
+        return recording + noise / noise.std() * np.abs(recording).max() / 10
+
+    home = ("round", "sideboard")
+    noisy = measured(*home, spoil=rumble)
+    widening = at_thirds(noisy, "gain_sd_db") / at_thirds(plain(*home), "gain_sd_db")
+    assert widening[0] > 2
+    assert widening[-2:].max() < 1.2
+    assert error_db(*home, noisy) < 0.7 * error_db(*home)
+
+
+def test_ten_takes_are_one_place_and_another_place_is_not():
+    first = plain("round", "bookcase")
+    assert not any(bass_differs(first.bass, measured("round", "bookcase", number).bass) for number in range(1, 10))
+    assert bass_differs(first.bass, plain("round", "sideboard").bass)
+
+
+@pytest.mark.parametrize(("cabinet", "place"), FEW_HOMES)
+def test_filter_in_the_sweeps_path_neither_undoes_itself_nor_runs_away(cabinet, place):
+    first = report = plain(cabinet, place)
+    for number in range(1, 4):
+        report = measured(cabinet, place, number, through(report))
+        assert report.warnings == (THROUGH_CORRECTION,)
+        assert not bass_differs(first.bass, report.bass)
+        assert error_db(cabinet, place, report) < error_db(cabinet, place, first) + 0.5
+
+
+def test_filter_of_the_place_before_is_not_taken_for_this_places_own():
+    assert measured("round", "table", spoil=through(plain("round", "bookcase"))).bass == ()
