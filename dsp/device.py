@@ -1,8 +1,11 @@
 """What the signal processing knows of a device: its geometry and, if calibrated, how it sounds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from wallsense.dsp.arrays import Floats
+
+MOST_LOUDSPEAKERS = 8
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -33,21 +36,71 @@ class Calibration:
     def has_directivity(self) -> bool:
         return self.directivity is not None or self.pickup is not None
 
+    def keeping(self, microphones: list[int]) -> "Calibration":
+        return replace(
+            self,
+            direct_path=None if self.direct_path is None else self.direct_path[microphones],
+            pickup=None if self.pickup is None else self.pickup[:, microphones],
+            on_table=None if self.on_table is None else self.on_table[microphones],
+        )
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Loudspeaker:
+    position_m: Floats  # [3]
+    calibration: Calibration = field(default_factory=Calibration)
+    name: str = ""  # a device's only loudspeaker needs none
+    outputs: tuple[int, ...] = (0,)  # it plays their mean
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class DeviceModel:
+    """An array and its loudspeakers. `of` makes one from a list of them, and `loudspeakers` gives the list back.
+
+    Most of the method concerns one loudspeaker at a time, and takes the devices that `each` gives. So the first
+    loudspeaker's fields stand here directly.
+    """
+
     sample_rate: int
     microphones_m: Floats  # [microphones, 3]
     loudspeaker_m: Floats  # [3]
     calibration: Calibration = field(default_factory=Calibration)
+    name: str = ""
+    outputs: tuple[int, ...] = (0,)
+    others: tuple[Loudspeaker, ...] = ()
+    partner_outputs: tuple[int, ...] = ()  # they feed a loudspeaker elsewhere in the room, of unknown place and delay
+
+    @classmethod
+    def of(
+        cls,
+        sample_rate: int,
+        microphones_m: Floats,
+        loudspeakers: Sequence[Loudspeaker],
+        partner_outputs: tuple[int, ...] = (),
+    ) -> "DeviceModel":
+        first, *others = loudspeakers
+        own = (first.position_m, first.calibration, first.name, first.outputs)
+        return cls(sample_rate, microphones_m, *own, tuple(others), partner_outputs)
+
+    @property
+    def loudspeakers(self) -> tuple[Loudspeaker, ...]:
+        return (Loudspeaker(self.loudspeaker_m, self.calibration, self.name, self.outputs), *self.others)
+
+    @property
+    def output_count(self) -> int:
+        """The rows of an excitation that feeds every loudspeaker, and the partner."""
+        return 1 + max(max(each.outputs + self.partner_outputs) for each in self.loudspeakers)
+
+    def each(self) -> tuple["DeviceModel", ...]:
+        """For each loudspeaker, the device as if it had no other, and no partner."""
+        return tuple(self.of(self.sample_rate, self.microphones_m, [one]) for one in self.loudspeakers)
+
+    def calibrated(self, calibrations: Sequence[Calibration]) -> "DeviceModel":
+        """The same device with these calibrations, one for each loudspeaker."""
+        loudspeakers = [replace(one, calibration=new) for one, new in zip(self.loudspeakers, calibrations, strict=True)]
+        return self.of(self.sample_rate, self.microphones_m, loudspeakers, self.partner_outputs)
 
     def keeping(self, microphones: list[int]) -> "DeviceModel":
         """The same device with only these microphones."""
-        known = self.calibration
-        calibration = replace(
-            known,
-            direct_path=None if known.direct_path is None else known.direct_path[microphones],
-            pickup=None if known.pickup is None else known.pickup[:, microphones],
-            on_table=None if known.on_table is None else known.on_table[microphones],
-        )
-        return replace(self, microphones_m=self.microphones_m[microphones], calibration=calibration)
+        device = self.calibrated([one.calibration.keeping(microphones) for one in self.loudspeakers])
+        return replace(device, microphones_m=self.microphones_m[microphones])

@@ -84,8 +84,8 @@ def resample_calibration(calibration: Calibration, from_rate: int, to_rate: int)
 
 
 def resample_model(model: DeviceModel, sample_rate: int) -> DeviceModel:
-    calibration = resample_calibration(model.calibration, model.sample_rate, sample_rate)
-    return replace(model, sample_rate=sample_rate, calibration=calibration)
+    calibrations = [resample_calibration(one.calibration, model.sample_rate, sample_rate) for one in model.loudspeakers]
+    return replace(model.calibrated(calibrations), sample_rate=sample_rate)
 
 
 def interpolate(samples: Floats, positions: Floats) -> Floats:

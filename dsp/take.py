@@ -1,6 +1,9 @@
 """One playing of a signal, and what the microphones heard of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from wallsense.dsp.arrays import Floats
 
@@ -8,5 +11,14 @@ from wallsense.dsp.arrays import Floats
 @dataclass(frozen=True, slots=True, eq=False)
 class Take:
     recording: Floats  # [microphones, samples], full scale ±1, with any latency
-    excitation: Floats  # [samples], what was played
+    excitation: Floats  # what was played: [samples], or [outputs, samples] with row n for output n
     sample_rate: int  # of both
+
+
+def fed_to(outputs: Sequence[int], excitation: Floats) -> Floats:
+    """[samples]: what a loudspeaker on these outputs played. An output that has no row was silent."""
+    if excitation.ndim == 1:
+        return excitation
+    rows = [output for output in outputs if output < len(excitation)]
+    fed: Floats = np.sum(excitation[rows], axis=0) / len(outputs)
+    return fed
