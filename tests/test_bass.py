@@ -108,6 +108,13 @@ def test_capsules_that_now_roll_off_leave_it_to_the_walls(cabinet, place, order,
     assert measured(cabinet, place, spoil=high_pass(order, corner_hz)) == replace(NO_WALLS, warnings=(FILTERED,))
 
 
+@pytest.mark.parametrize(("cabinet", "place"), furnished.HOMES)
+def test_roll_off_with_the_area_of_a_small_correction_is_not_taken_for_one(cabinet, place):
+    report = measured(cabinet, place, spoil=high_pass(1, 60))
+    assert THROUGH_CORRECTION not in report.warnings
+    assert error_db(cabinet, place, report) <= error_db(cabinet, place)
+
+
 @pytest.mark.parametrize(("cabinet", "place"), FEW_HOMES)
 def test_mild_roll_off_is_allowed_for(cabinet, place):
     report = measured(cabinet, place, spoil=high_pass(1, 25))

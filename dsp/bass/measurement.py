@@ -6,8 +6,9 @@ import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.bass.bands import BassBand
+from wallsense.dsp.bass.load import CENTRES_HZ
 from wallsense.dsp.bass.own_filter import own_filter
-from wallsense.dsp.bass.reading import Reading, passband_of
+from wallsense.dsp.bass.reading import LOW_HZ, Reading, passband_of
 from wallsense.dsp.bass.reference import reference_for
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.report import Report
@@ -15,7 +16,8 @@ from wallsense.dsp.report import Report
 MILD_CUT_HZ = 25.0  # a roll-off below this corner is allowed for; a higher one has too many possible shapes
 DEVIATIONS = 2.5
 OWN_CUT_SHARE = 0.6  # of the cut, which may be left when our own filter is divided out
-DEVIANCE_MARGIN = 1.0  # by which a plain roll-off must fit the onset better than our own filter
+LEAD_TO_BOOST = 3.0  # in deviance: by how much our filter must fit the onset better than a roll-off does
+TIE_SHARE = 0.015  # of the deviance: where early echoes hide the onset, two fits differ this much by chance
 REST_HZ = 400.0  # around which the rest of the cut is taken to lie
 FILTERED = "The bass is not measured: a filter has changed it since calibration, or noise hides it. The walls stand in."
 THROUGH_CORRECTION = "The signal passed through the correction, and the bass allows for that. Route it past the filter."
@@ -56,7 +58,9 @@ def _through_own_filter(reading: Reading, heard: Complexes, passband: Floats, wa
     if abs(freed.onset.cut_hz) > OWN_CUT_SHARE * cut_hz or not freed.is_possible():
         return ()
     rival = reference.onsets.fit(heard / _roll_off(cut_hz, reference.all_hz + 1), passband)
-    if freed.onset.deviance > rival.deviance + DEVIANCE_MARGIN:
+    # Mistaken for our filter, a roll-off hides gain. To cut too little then is harmless, but to boost is not.
+    boosts = freed.power()[0][CENTRES_HZ < LOW_HZ].min() < 1
+    if rival.deviance - freed.onset.deviance < (LEAD_TO_BOOST if boosts else -TIE_SHARE * rival.deviance):
         return ()
     # The bass fixes the filter's phase well, but not its depth further up, which would swing from take to take.
     s = 1j * reference.frequencies_hz / REST_HZ
