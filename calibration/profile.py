@@ -2,13 +2,14 @@
 
 import hashlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from wallsense.calibration.profile_layout import layout_tables, read_layout
+from wallsense.calibration.profile_layout import array_table, preset_channels, read_layout
+from wallsense.calibration.profile_loudspeakers import loudspeaker_tables, read_loudspeakers
 from wallsense.calibration.profile_made_for import MADE_FOR, check_geometry, geometry_record
 from wallsense.drivers.cards.boards import BOARDS
 from wallsense.drivers.cards.channels import ChannelMap
@@ -28,6 +29,7 @@ PROFILE_FORMAT = 1
 DEFAULT_RATE_HZ = 48_000
 RESPONSES = ("directivity", "direct_path", "pickup", "on_table")
 PER_MICROPHONE = ("direct_path", "on_table")
+TOP_KEYS = ("format", "sample_rate", "array", "loudspeaker", "loudspeakers", "partner", "calibration")
 CONDITIONS = ("origin_sample", "temperature_c", "parallax")
 
 
@@ -41,7 +43,8 @@ class Profile:
     @classmethod
     def of(cls, model: DeviceModel) -> "Profile":
         """With the microphones on the first channels, in order."""
-        return cls(model, ChannelMap.in_order(len(model.microphones_m)))
+        outputs = tuple(output for one in model.loudspeakers for output in one.outputs)
+        return cls(model, replace(ChannelMap.in_order(len(model.microphones_m)), outputs=outputs))
 
 
 def load_profile(path: str | Path, *, calibrated: bool = True) -> Profile:
@@ -50,7 +53,17 @@ def load_profile(path: str | Path, *, calibrated: bool = True) -> Profile:
     Raises:
         InputError: naming the file and the key.
     """
-    path = Path(path)
+    profile, parents = _read_geometry(Path(path))
+    return _with_calibrations(profile, parents)[0] if calibrated else profile
+
+
+def load_for_calibrating(path: Path) -> tuple[Profile, list[str]]:
+    """A profile less any calibration that is for another geometry, and the names of the loudspeakers that lost one."""
+    return _with_calibrations(*_read_geometry(path), drop_stale=True)
+
+
+def _read_geometry(path: Path) -> tuple[Profile, list[Table]]:
+    """With the table that holds each loudspeaker's calibration."""
     values = read_toml(path)
     if is_number(values.get("format")) and values["format"] > PROFILE_FORMAT:
         raise InputError(
@@ -60,16 +73,27 @@ def load_profile(path: str | Path, *, calibrated: bool = True) -> Profile:
     if "profile" in values and "array" not in values:
         raise InputError("bad_profile", f"{path} is a config. Give the file that its `profile` key names.")
     home = Path(os.path.realpath(path)) if path.is_symlink() else path
-    top = Table(values, ("format", "sample_rate", "array", "loudspeaker", "calibration"), home, "bad_profile")
+    top = Table(values, TOP_KEYS, home, "bad_profile")
     top.integer("format", PROFILE_FORMAT, (1, PROFILE_FORMAT))
-    board, microphones_m, loudspeaker_m, channels = read_layout(top)
+    board, microphones_m, channels = read_layout(top)
+    own, parents, partner_outputs, channels = read_loudspeakers(top, channels)
     rate = top.integer("sample_rate", BOARDS[board].sample_rate if board else DEFAULT_RATE_HZ, RATE_RANGE_HZ)
-    geometry = DeviceModel(rate, microphones_m, loudspeaker_m)
-    if not calibrated:
-        return Profile(geometry, channels, board)
-    table = top.table("calibration", (*RESPONSES, *CONDITIONS, *MADE_FOR, "virtual"))
-    model = DeviceModel(rate, microphones_m, loudspeaker_m, _read_calibration(table, geometry))
-    return Profile(model, channels, board, table.flag("virtual", False))
+    return Profile(DeviceModel.of(rate, microphones_m, own, partner_outputs), channels, board), parents
+
+
+def _with_calibrations(profile: Profile, parents: list[Table], drop_stale: bool = False) -> tuple[Profile, list[str]]:
+    calibrations, stale, virtual = [], [], False
+    for parent, geometry in zip(parents, profile.model.each(), strict=True):
+        table = parent.table("calibration", (*RESPONSES, *CONDITIONS, *MADE_FOR, "virtual"))
+        try:
+            calibrations.append(_read_calibration(table, geometry))
+            virtual |= table.flag("virtual", False)
+        except InputError as error:
+            if not drop_stale or error.code != "stale_calibration":
+                raise
+            calibrations.append(Calibration())
+            stale.append(geometry.name)
+    return replace(profile, model=profile.model.calibrated(calibrations), virtual=virtual), stale
 
 
 def save_profile(profile: Profile, path: str | Path) -> Path | None:
@@ -79,25 +103,36 @@ def save_profile(profile: Profile, path: str | Path) -> Path | None:
     last and in one step. Whenever this is cut short, `path` holds the old profile or the new one, whole.
     """
     path = Path(os.path.realpath(path)) if Path(path).is_symlink() else Path(path)
-    model, known = profile.model, profile.model.calibration
-    files: dict[str, Any] = {}
-    for key in RESPONSES:
-        if (responses := getattr(known, key)) is not None:
-            channels = np.ascontiguousarray(responses.reshape(-1, responses.shape[-1]), np.float32)
-            digest = hashlib.sha256(repr((channels.shape, model.sample_rate)).encode() + channels.tobytes())
-            files[key] = f"{key}-{digest.hexdigest()[:12]}.wav"
-            write_audio(path.parent / files[key], channels, model.sample_rate)
-    tables = layout_tables(profile.board, model, profile.channels)
-    if files:
-        tables["calibration"] = files | {key: getattr(known, key) for key in CONDITIONS}
-        tables["calibration"] |= {"virtual": profile.virtual} | geometry_record(model)
+    model, channels = profile.model, profile.channels
+    tables = [("[array]", array_table(profile.board, model, channels))]
+    places = loudspeaker_tables(model, channels, preset_channels(profile.board, len(model.microphones_m)))
+    for place, one in zip(places, model.each(), strict=True):
+        tables.append(("[[loudspeakers]]" if one.name else "[loudspeaker]", place))
+        if files := _write_responses(one, path.parent):
+            conditions = {key: getattr(one.calibration, key) for key in CONDITIONS} | {"virtual": profile.virtual}
+            heading = "[loudspeakers.calibration]" if one.name else "[calibration]"
+            tables.append((heading, files | conditions | geometry_record(one)))
+    if model.partner_outputs:
+        tables.append(("[partner]", {"channels": model.partner_outputs}))
     lines = [f"format = {PROFILE_FORMAT}", f"sample_rate = {model.sample_rate}"]
-    for name, table in tables.items():
-        lines += ["", f"[{name}]", *(f"{key} = {_spread(value)}" for key, value in table.items())]
+    for heading, table in tables:
+        lines += ["", heading, *(f"{key} = {_spread(value)}" for key, value in table.items())]
     text = "\n".join([*lines, ""]).encode()
     kept = keep_numbered_copy(path, text)
     write_atomically(path, text)
     return kept
+
+
+def _write_responses(model: DeviceModel, folder: Path) -> dict[str, Any]:
+    """Returns each file's name, by its key."""
+    files = {}
+    for key in RESPONSES:
+        if (responses := getattr(model.calibration, key)) is not None:
+            channels = np.ascontiguousarray(responses.reshape(-1, responses.shape[-1]), np.float32)
+            digest = hashlib.sha256(repr((channels.shape, model.sample_rate)).encode() + channels.tobytes())
+            files[key] = f"{key}-{digest.hexdigest()[:12]}.wav"
+            write_audio(folder / files[key], channels, model.sample_rate)
+    return files
 
 
 def _spread(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""A profile's [array] and [loudspeaker] tables: where everything is, and on which channel."""
+"""A profile's [array] table: where each microphone is, and on which channel."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,8 +7,7 @@ import numpy as np
 
 from wallsense.drivers.cards.boards import BOARDS
 from wallsense.drivers.cards.channels import ChannelMap
-from wallsense.drivers.files.text import shortened
-from wallsense.drivers.files.toml_table import Table, is_number, toml_value
+from wallsense.drivers.files.toml_table import Table, is_number
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading
@@ -18,7 +17,6 @@ CHANNELS = (0, 127)
 ARRAY_RADIUS_M = 0.5  # the least array, written in centimetres, is larger than this
 NARROWEST_M = 0.003  # rms across the array's narrowest side: half a sample's flight at 48 kHz
 SAME_PLACE_M = 0.0005
-LOUDSPEAKER_REACH_M = (10.0, 3.0)  # across and up: it shares a room with the array
 POINT = "[x, y, z] in metres, with decimal points"
 METRES = "Positions are in metres, from the array's centre: 35 millimetres is 0.035."
 
@@ -26,13 +24,11 @@ METRES = "Positions are in metres, from the array's centre: 35 millimetres is 0.
 class Layout(NamedTuple):
     board: str | None
     microphones_m: Floats
-    loudspeaker_m: Floats
     channels: ChannelMap
 
 
 def read_layout(top: Table) -> Layout:
     array = top.table("array", ("board", "positions_m", "ring", "channels", "loopback", "channel_count"))
-    loudspeaker = top.table("loudspeaker", ("position_m", "channels", "channel_count"))
     board = array.text("board", None, BOARDS)
     if "positions_m" in array and "ring" in array:
         raise array.error("ring", "and positions_m are both given. Keep one.")
@@ -44,44 +40,28 @@ def read_layout(top: Table) -> Layout:
         microphones_m = BOARDS[board].microphones_m.copy()
     else:
         raise top.error("array", "places no microphones. Give positions_m, ring or board, or run wallsense init.")
-    channels = _channels(array, loudspeaker, _preset(board, len(microphones_m)))
+    channels = _channels(array, preset_channels(board, len(microphones_m)))
     if len(channels.inputs) != len(microphones_m):
         raise array.error(
             "channels", f"needs one channel for each of {len(microphones_m)} microphones, not {list(channels.inputs)}."
         )
-    return Layout(board, microphones_m, _loudspeaker(loudspeaker), channels)
+    return Layout(board, microphones_m, channels)
 
 
-def layout_tables(board: str | None, model: DeviceModel, channels: ChannelMap) -> dict[str, dict[str, Any]]:
+def array_table(board: str | None, model: DeviceModel, channels: ChannelMap) -> dict[str, Any]:
     """The inverse of `read_layout`. Positions are always written: a calibration holds for no others."""
-    preset = _preset(board, len(model.microphones_m))
+    preset = preset_channels(board, len(model.microphones_m))
     array: dict[str, Any] = {"board": board} if board else {}
     array["positions_m"] = (model.microphones_m.astype(float).round(7) + 0.0).tolist()
-    loudspeaker: dict[str, Any] = {"position_m": model.loudspeaker_m.astype(float).round(7).tolist()}
     if (channels.inputs, channels.stated) != (preset.inputs, preset.stated):
         array["channels"] = channels.inputs
-    for table, key, field in (
-        (array, "loopback", "loopback"),
-        (array, "channel_count", "input_count"),
-        (loudspeaker, "channels", "outputs"),
-        (loudspeaker, "channel_count", "output_count"),
-    ):
+    for key, field in (("loopback", "loopback"), ("channel_count", "input_count")):
         if getattr(channels, field) != getattr(preset, field):
-            table[key] = getattr(channels, field)
-    return {"array": array, "loudspeaker": loudspeaker}
+            array[key] = getattr(channels, field)
+    return array
 
 
-def check_loudspeaker(position_m: Any) -> str | None:
-    """What is wrong with this as the loudspeaker's position, if anything."""
-    shown = shortened(toml_value(position_m))
-    if not is_point(position_m):
-        return f"is {shown}. Give {POINT}."
-    if np.hypot(*position_m[:2]) > LOUDSPEAKER_REACH_M[0] or abs(position_m[2]) > LOUDSPEAKER_REACH_M[1]:
-        return f"is {shown}, too far from the array for one room. {METRES}"
-    return None
-
-
-def _preset(board: str | None, microphones: int) -> ChannelMap:
+def preset_channels(board: str | None, microphones: int) -> ChannelMap:
     return BOARDS[board].channels if board else ChannelMap.in_order(microphones)
 
 
@@ -124,34 +104,18 @@ def _checked(array: Table, key: str, microphones_m: Floats) -> Floats:
     return microphones_m
 
 
-def _loudspeaker(table: Table) -> Floats:
-    position = table.values.get("position_m", [0, 0, 0])
-    if complaint := check_loudspeaker(position):
-        raise table.error("position_m", complaint)
-    return np.array(position, float)
-
-
-def _channels(array: Table, loudspeaker: Table, preset: ChannelMap) -> ChannelMap:
-    counts = (0, CHANNELS[1] + 1)
+def _channels(array: Table, preset: ChannelMap) -> ChannelMap:
     channels = replace(
         preset,
         inputs=array.integers("channels", preset.inputs, CHANNELS),
         stated=preset.stated or "channels" in array,
         loopback=array.integers("loopback", preset.loopback, CHANNELS),
-        input_count=array.integer("channel_count", preset.input_count, counts),
-        outputs=loudspeaker.integers("channels", preset.outputs, CHANNELS),
-        output_count=loudspeaker.integer("channel_count", preset.output_count, counts),
+        input_count=array.integer("channel_count", preset.input_count, (0, CHANNELS[1] + 1)),
     )
     used = channels.inputs + channels.loopback
     if len(set(used)) < len(used):
         raise array.error("channels", f"and loopback name a channel twice: {list(used)}. Give each its own.")
-    if not channels.outputs:
-        raise loudspeaker.wrong("channels", "at least one output to play on")
-    for table, count, listed in (
-        (array, channels.input_count, used),
-        (loudspeaker, channels.output_count, channels.outputs),
-    ):
-        if count and max(listed, default=0) >= count:
-            raise table.error("channels", f"names channel {max(listed)}, but there are {count}. They count from 0.")
+    if 0 < (count := channels.input_count) <= max(used, default=0):
+        raise array.error("channels", f"names channel {max(used)}, but there are {count}. They count from 0.")
     # With the loopback switched off, nothing shows a rotation: that is for a driver known to keep its order.
     return replace(channels, rotates=channels.rotates and bool(channels.loopback))

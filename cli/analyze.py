@@ -22,7 +22,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--profile", type=Path, required=True, metavar="FILE", help="the device profile")
     played = parser.add_mutually_exclusive_group(required=True)
-    played.add_argument("--excitation", type=Path, metavar="FILE", help="what was played: a sweep or any programme")
+    played.add_argument(
+        "--excitation",
+        type=Path,
+        metavar="FILE",
+        help="what was played: a sweep or any programme. With [[loudspeakers]], channel n is what output n was fed",
+    )
     played.add_argument("--impulse-response", action="store_true", help="the files hold impulse responses")
     parser.add_argument(
         "--method", choices=METHODS, default=usual.method, metavar="NAME", help="%(choices)s (default: %(default)s)"

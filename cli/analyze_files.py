@@ -27,7 +27,7 @@ class FileAnalyser:
         self._channels, self._settings = profile.channels, settings
         self._model_at = cache(lambda rate: resample_model(profile.model, rate))
         self._excitation_path = excitation_path
-        self._excitation = Excitation(excitation_path) if excitation_path else None
+        self._excitation = Excitation(excitation_path, profile.model) if excitation_path else None
         self._warnings = [VIRTUAL_WARNING] * profile.virtual
 
     def analyse(self, names: Sequence[str]) -> Analysis:

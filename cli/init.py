@@ -92,7 +92,7 @@ def _config_text(arguments: argparse.Namespace, board: "Board") -> str:
 
 
 def _profile_text(name: str, board: "Board", loudspeaker_m: list[float]) -> str:
-    from wallsense.calibration.profile_layout import check_loudspeaker
+    from wallsense.calibration.profile_loudspeakers import check_loudspeaker
 
     if complaint := check_loudspeaker(loudspeaker_m):
         raise InputError("bad_usage", f"--loudspeaker {complaint}")

@@ -103,7 +103,7 @@ def _sweep(job: Sweep, events: Events, card: ExitStack) -> None:
     measurement.load_code(events.compiling)
     events.enter("starting", CARD_PATIENCE_S)
     try:
-        measurement.record(backend, lambda: events.enter("recording", job.config.sweep.duration_s, sounded=True))
+        measurement.record(backend, lambda: events.enter("recording", measurement.duration_s, sounded=True))
     except WallsenseError:
         events.enter("recording", sounded=measurement.sounded)
         if measurement.sounded:  # the compiler's load may have spoilt the take, and must not spoil each retry too

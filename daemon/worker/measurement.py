@@ -19,6 +19,7 @@ from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
+from wallsense.dsp.turns import in_turn
 
 if TYPE_CHECKING:
     from wallsense.drivers.cards.virtual.backend import VirtualBackend
@@ -73,7 +74,7 @@ class Measurement:
     """Call `record`, then `analyse`. What was recorded is kept, whether or not either of them fails.
 
     Attributes:
-        recordings: One a sweep, with every channel of the card.
+        recordings: One for each round of sweeps, with every channel of the card.
         sounded: Whether the loudspeaker may have made a sound.
     """
 
@@ -86,7 +87,9 @@ class Measurement:
     def __post_init__(self) -> None:
         sweep = self.config.sweep
         self.level_dbfs = sweep.capped(self.asked_level_dbfs)
-        self.excitation = exponential_sweep(self.profile.model.sample_rate, sweep.duration_s, self.level_dbfs)
+        model = self.profile.model
+        self.excitation = in_turn(exponential_sweep(model.sample_rate, sweep.duration_s, self.level_dbfs), model)
+        self.duration_s: float = self.excitation.shape[-1] / model.sample_rate  # of one take, less its tail
         self._warnings: list[str] = []
         self._loaded: Future[None] = Future()
 

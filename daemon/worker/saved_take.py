@@ -34,7 +34,7 @@ def save_take(folder: Path, measurement: Measurement, outcome: Message) -> list[
     rate, settings = measurement.profile.model.sample_rate, measurement.config.analysis
     takes = [f"take_{number}.wav" for number in range(1, len(measurement.recordings) + 1)]
     save_profile(measurement.profile, folder / PROFILE)
-    write_audio(folder / EXCITATION, measurement.excitation[None], rate)
+    write_audio(folder / EXCITATION, measurement.excitation, rate)
     for name, recording in zip(takes, measurement.recordings, strict=True):
         write_audio(folder / name, recording, rate)
     command = ["wallsense", "analyze", "--profile", PROFILE, "--excitation", EXCITATION]

@@ -18,7 +18,7 @@ class ChannelMap:
         stated: Whether a user or a board gave `inputs`. If not, they are looked for among spare channels.
         loopback: Inputs that carry what is played.
         rotates: Whether the driver can start a recording at any pair of channels, which the loopback pair reveals.
-        outputs: Those that play the excitation.
+        outputs: Those of the device's own loudspeakers.
         repeats_pair: Whether the card plays only if its first pair of outputs is repeated on every other pair.
         input_count, output_count: For a card that works only with so many channels open.
     """
@@ -49,6 +49,15 @@ class ChannelMap:
         """The outputs that must carry the excitation for `outputs` to sound."""
         repeated = {output for output in self.outputs if output < 2 and self.repeats_pair}
         return [n for n in range(self.outputs_needed) if n in self.outputs or n % 2 in repeated]
+
+    def routes(self, excitation: Floats) -> tuple[Floats, list[tuple[int, int]]]:
+        """The signals [rows, samples] to play, and each output that sounds with its row. A partner's never does."""
+        if excitation.ndim == 1:
+            return excitation[None], [(output, 0) for output in self.playing]
+        rows = [
+            (output, self.outputs.index(output if output in self.outputs else output % 2)) for output in self.playing
+        ]
+        return excitation[list(self.outputs)], rows
 
     def microphones(self, recording: Floats, source: str = "The recording") -> Floats:
         """[microphones, samples] out of every channel that was recorded."""

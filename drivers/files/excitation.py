@@ -7,19 +7,27 @@ import numpy as np
 
 from wallsense.drivers.files.audio import read_audio
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.resampling import resample
 
 
 class Excitation:
-    """What a single loudspeaker played: the mix of the file's channels."""
+    """For loudspeakers that a profile lists by name, channel n is what output n was fed. Else the channels are mixed.
 
-    def __init__(self, path: Path) -> None:
+    A mono file went to every loudspeaker.
+    """
+
+    def __init__(self, path: Path, device: DeviceModel | None = None) -> None:
         channels, own_rate = read_audio(path)
-        played = np.trim_zeros(channels.mean(0))  # silence round it need not have been recorded
-        if not played.size or not np.isfinite(played).all():
+        played = (
+            _by_output(channels, device, path) if device and device.name and len(channels) > 1 else channels.mean(0)
+        )
+        sounding = np.flatnonzero(np.atleast_2d(played).any(0))
+        if not sounding.size or not np.isfinite(played).all():
             raise InputError("bad_excitation", f"{path} is silent or damaged. Give what was played.")
-        self._path, self._duration_s = path, len(played) / own_rate
+        played = played[..., sounding[0] : sounding[-1] + 1]  # silence round it need not have been recorded
+        self._path, self._duration_s = path, played.shape[-1] / own_rate
         self._at = cache(lambda rate: resample(played, own_rate, rate))
 
     def for_recording(self, recording: Floats, sample_rate: int) -> Floats:
@@ -31,3 +39,19 @@ class Excitation:
                 f"or check that {self._path} is what was played.",
             )
         return self._at(sample_rate)
+
+
+def _by_output(channels: Floats, device: DeviceModel, path: Path) -> Floats:
+    """[outputs, samples], silent where the profile names no loudspeaker. A file may end before the partner's."""
+    for one in device.loudspeakers:
+        if max(one.outputs) >= len(channels):
+            raise InputError(
+                "bad_excitation",
+                f"{path} has {len(channels)} channels, but {one.name} plays output {max(one.outputs)}. "
+                "Give a file whose channel n is what output n was fed, counting from 0.",
+            )
+    own = [output for one in device.loudspeakers for output in one.outputs]
+    used = own + [output for output in device.partner_outputs if output < len(channels)]
+    played = np.zeros((device.output_count, channels.shape[1]), channels.dtype)
+    played[used] = channels[used]
+    return played

@@ -52,7 +52,8 @@ class PortAudioBackend:
                 time.sleep(RELEASE_POLL_S)
 
     def _take(self, excitation: Floats, tail_s: float) -> Floats:
-        frames = len(excitation) + round(tail_s * self.sample_rate)
+        signals, routes = self.channels.routes(excitation)
+        frames = signals.shape[1] + round(tail_s * self.sample_rate)
         request = {
             "job": "take",
             "input_device": self.input_device,
@@ -60,13 +61,14 @@ class PortAudioBackend:
             "sample_rate": self.sample_rate,
             "inputs": self.channels.inputs_needed,
             "outputs": self.channels.outputs_needed,
-            "playing": self.channels.playing,
+            "signals": len(signals),
+            "routes": routes,
             "frames": frames,
         }
         with opening_card(), ExitStack() as child:
             link = child.enter_context(audio_child(CHILD))
             link.send(request, patience_s=OPEN_PATIENCE_S)
-            played = resample(excitation, self.sample_rate, link.receive(OPEN_PATIENCE_S)[0]["output_rate"])
+            played = resample(signals, self.sample_rate, link.receive(OPEN_PATIENCE_S)[0]["output_rate"])
             link.send({}, played.astype(np.float32).tobytes(), OPEN_PATIENCE_S)
             link.receive(OPEN_PATIENCE_S)
             try:

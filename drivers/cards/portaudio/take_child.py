@@ -88,7 +88,8 @@ def run(link: Link) -> None:
     outputs = max(request["outputs"], min(sink.outputs, 2))  # ALSA would play a lone channel on both of a pair
     output_rate = usable_rate(sink, "output", outputs, rate)
     link.send({"output_rate": output_rate})
-    played = Tape(_interleaved(array("f", link.receive()[1]), request["playing"], outputs), outputs, output_rate)
+    samples = _interleaved(array("f", link.receive()[1]), request["signals"], request["routes"], outputs)
+    played = Tape(samples, outputs, output_rate)
     heard = Tape(bytearray(SAMPLE_BYTES * request["inputs"] * request["frames"]), request["inputs"], rate)
     streams = _start(source, sink, played, heard)
     _wait(streams, lambda: all(tape.idle_frames >= SETTLE_S * tape.rate for tape in (played, heard)), _stopped_early)
@@ -114,10 +115,12 @@ def run(link: Link) -> None:
     return _close(streams)
 
 
-def _interleaved(excitation: "array[float]", playing: Sequence[int], outputs: int) -> bytearray:
-    samples = array("f", bytes(SAMPLE_BYTES * outputs * len(excitation)))
-    for channel in playing:
-        samples[channel::outputs] = excitation
+def _interleaved(signals: "array[float]", count: int, routes: Sequence[Sequence[int]], outputs: int) -> bytearray:
+    """`signals` holds so many, end to end. Each route is an output and the signal that it plays."""
+    frames = len(signals) // count
+    samples = array("f", bytes(SAMPLE_BYTES * outputs * frames))
+    for output, row in routes:
+        samples[output::outputs] = signals[row * frames : (row + 1) * frames]
     return bytearray(samples)
 
 

@@ -1,0 +1,131 @@
+"""A profile's [loudspeaker] or [[loudspeakers]], and its [partner]: where each is, and on which outputs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wallsense.calibration.profile_layout import CHANNELS, METRES, POINT, is_point
+from wallsense.drivers.cards.channels import ChannelMap
+from wallsense.drivers.files.text import shortened
+from wallsense.drivers.files.toml_table import Table, toml_value
+from wallsense.dsp.device import MOST_LOUDSPEAKERS, DeviceModel, Loudspeaker
+
+KEYS = ("position_m", "channels", "channel_count")
+REACH_M = (10.0, 3.0)  # across and up: a loudspeaker shares a room with the array
+LONGEST_NAME = 40
+USUAL_NAME = "loudspeaker"
+
+
+class Loudspeakers(NamedTuple):
+    own: list[Loudspeaker]
+    parents: list[Table]  # for each, the table that holds its `calibration`
+    partner_outputs: tuple[int, ...]
+    channels: ChannelMap
+
+
+def read_loudspeakers(top: Table, channels: ChannelMap) -> Loudspeakers:
+    """`channels` has the board's outputs, and is returned with the profile's."""
+    partner = top.table("partner", ("channels",))
+    if "loudspeakers" in top:
+        tables = parents = _listed(top)
+        own = [_loudspeaker(table, _name(table, index), (index,)) for index, table in enumerate(tables)]
+        _check_names(tables, own)
+    else:
+        tables, parents = [top.table("loudspeaker", KEYS)], [top]
+        own = [_loudspeaker(tables[0], USUAL_NAME * ("partner" in top), channels.outputs)]
+    wired = [(table, one.outputs) for table, one in zip(tables, own, strict=True)]
+    if "partner" in top:
+        partner.require("channels")
+        wired.append((partner, partner.integers("channels", (), CHANNELS)))
+    outputs = tuple(output for one in own for output in one.outputs)
+    channels = replace(channels, outputs=outputs, output_count=_output_count(tables, channels.output_count))
+    _check_wiring(wired, channels)
+    return Loudspeakers(own, parents, partner.integers("channels", (), CHANNELS), channels)
+
+
+def loudspeaker_tables(model: DeviceModel, channels: ChannelMap, preset: ChannelMap) -> list[dict[str, Any]]:
+    """The inverse of `read_loudspeakers`: a table for each of the device's own."""
+    tables: list[dict[str, Any]] = []
+    for one in model.loudspeakers:
+        place = {"position_m": one.position_m.astype(float).round(7).tolist()}
+        if one.name:
+            tables.append({"name": one.name, **place, "channels": one.outputs})
+        else:
+            tables.append(place | ({} if channels.outputs == preset.outputs else {"channels": channels.outputs}))
+    if channels.output_count != preset.output_count:
+        tables[0]["channel_count"] = channels.output_count
+    return tables
+
+
+def check_loudspeaker(position_m: Any) -> str | None:
+    """What is wrong with this as a loudspeaker's position, if anything."""
+    shown = shortened(toml_value(position_m))
+    if not is_point(position_m):
+        return f"is {shown}. Give {POINT}."
+    if np.hypot(*position_m[:2]) > REACH_M[0] or abs(position_m[2]) > REACH_M[1]:
+        return f"is {shown}, too far from the array for one room. {METRES}"
+    return None
+
+
+def _listed(top: Table) -> list[Table]:
+    if "loudspeaker" in top:
+        raise top.error("loudspeaker", "and loudspeakers are both given. Keep [[loudspeakers]] for each of them.")
+    if "calibration" in top:
+        raise top.error("calibration", "belongs to no loudspeaker. Put [loudspeakers.calibration] under each.")
+    if isinstance(top.values["loudspeakers"], dict):
+        raise top.error("loudspeakers", "is one table. Head each loudspeaker [[loudspeakers]], with two brackets.")
+    tables = top.tables("loudspeakers", ("name", *KEYS, "calibration"))
+    if not 1 <= len(tables) <= MOST_LOUDSPEAKERS:
+        raise top.error("loudspeakers", f"lists {len(tables)}. Give 1 to {MOST_LOUDSPEAKERS}.")
+    for table in tables if len(tables) > 1 else ():
+        table.require("position_m")
+    return tables
+
+
+def _loudspeaker(table: Table, name: str, usual_outputs: tuple[int, ...]) -> Loudspeaker:
+    position_m = table.values.get("position_m", [0, 0, 0])
+    if complaint := check_loudspeaker(position_m):
+        raise table.error("position_m", complaint)
+    outputs = tuple(dict.fromkeys(table.integers("channels", usual_outputs, CHANNELS)))
+    return Loudspeaker(np.array(position_m, float), name=name, outputs=outputs)
+
+
+def _name(table: Table, index: int) -> str:
+    name = table.text("name", f"{USUAL_NAME} {index + 1}")
+    if len(name) > LONGEST_NAME or not name.isprintable() or not name.strip():
+        raise table.wrong("name", f"one line of at most {LONGEST_NAME} characters")
+    return name
+
+
+def _check_names(tables: Sequence[Table], own: Sequence[Loudspeaker]) -> None:
+    firsts: dict[str, Table] = {}
+    for table, one in zip(tables, own, strict=True):
+        if (first := firsts.setdefault(one.name, table)) is not table:
+            raise table.error("name", f"is {toml_value(one.name)}, as is that of {first.name}. Give each its own.")
+
+
+def _output_count(tables: Sequence[Table], usual: int) -> int:
+    """It is the card's, so any one loudspeaker may give it."""
+    giving = [table for table in tables if "channel_count" in table]
+    counts = [table.integer("channel_count", usual, (0, CHANNELS[1] + 1)) for table in giving]
+    for table, count in zip(giving, counts, strict=True):
+        if count != counts[0]:
+            raise table.wrong("channel_count", f"the card's, {counts[0]} in {giving[0].name}, or leave it out")
+    return counts[0] if counts else usual
+
+
+def _check_wiring(wired: Sequence[tuple[Table, tuple[int, ...]]], channels: ChannelMap) -> None:
+    users: dict[int, Table] = {}
+    for table, outputs in wired:
+        if not outputs:
+            raise table.wrong("channels", "at least one output to play on")
+        if 0 < (count := channels.output_count) <= max(outputs):
+            raise table.error("channels", f"names channel {max(outputs)}, but there are {count}. They count from 0.")
+        if channels.repeats_pair and len(wired) > 1 and max(outputs) > 1:
+            raise table.error("channels", f"names channel {max(outputs)}, but this board has only 0 and 1 of its own.")
+        for output in outputs:
+            if (user := users.setdefault(output, table)) is not table:
+                advice = "Give each its own. Drivers that always play the same are one loudspeaker."
+                raise table.error("channels", f"names output {output}, as {user.name} does. {advice}")
