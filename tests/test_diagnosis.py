@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from chain_faults import crossed_over, lagging, made_from, settling, without_sign
 from scipy.signal import lfilter
 
 from wallsense.calibration.doctor.diagnosis import Probe, diagnose
@@ -159,3 +160,33 @@ def test_profile_that_no_longer_fits():
     """As when a muffled loudspeaker with a resonance at 3 kHz has been fitted."""
     changed = lfilter([0.08], [1, -2 * 0.95 * np.cos(2 * np.pi * 3000 / RATE), 0.95**2], record(noise_dbfs=-90))
     assert "calibrate again" in only("profile_mismatch", "fault", changed)
+
+
+def test_channels_that_lag():
+    assert "Channel 4 lags the others by 2.0" in only("channel_lag", "warning", lagging(record(), [0, 0, 0, 0, 2, 2]))
+
+
+def test_lag_that_the_profile_holds_too():
+    lags, known = [0, 0, 0, 0, 2, 2], PROFILE.model.calibration
+    hiding = replace(PROFILE.model, calibration=replace(known, direct_path=lagging(known.direct_path, lags)))
+    assert "Calibrate again" in only("channel_lag", "fault", lagging(record(), lags), Profile.of(hiding))
+
+
+def test_crossover_since_calibration():
+    assert "crossover" in only("profile_mismatch", "warning", crossed_over(record(), 2000))
+
+
+def test_stream_made_from_16_khz():
+    assert "8 kHz" in only("narrow_band", "warning", made_from(record(), 16_000))
+
+
+def test_copied_channels():
+    assert "0 = 2 = 4" in only("copied_channels", "fault", record()[[0, 1] * 3])
+
+
+def test_words_without_their_sign():
+    assert "S24_LE" in only("sample_format", "fault", without_sign(record()))
+
+
+def test_thump_as_the_stream_starts_is_no_fault():
+    assert not complaints(settling(record(), 3))

@@ -10,12 +10,14 @@ import numpy as np
 
 from wallsense.calibration.doctor.chain import check_chain
 from wallsense.calibration.doctor.channels import check_capsules, check_clipping, check_muting, heard_above_noise_db
+from wallsense.calibration.doctor.corrections import check_corrections
 from wallsense.calibration.doctor.findings import Finding, any_fault, fault, ok, refusal, warning
 from wallsense.calibration.profile import Profile
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError, WallsenseError
+from wallsense.dsp.preprocessing.stream_faults import check_distinct, check_sign
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
@@ -53,13 +55,17 @@ def diagnose(recording: Floats, probe: Probe, profile: Profile, settings: Settin
     """From every channel of the card. It stops at a fault that would make the later checks misleading."""
     try:
         channels = profile.channels.locate(recording)
+        heard = recording[channels]
+        if np.isfinite(heard).all():
+            check_sign(heard)
+            check_distinct(heard, channels)
     except WallsenseError as error:
         return [refusal(error)]
-    heard = recording[channels]
-    findings = check_muting(heard, channels) + check_clipping(heard, channels)
+    silence, takes = probe.split(heard)
+    findings = check_muting(heard, channels) + check_clipping(heard[:, silence.shape[1] :], channels)
     if any_fault(findings):
         return findings
-    silence, takes = probe.split(heard)
+    silence = _settled(silence)
     responses = [deconvolve(take).samples for take in takes]
     above_noise_db = heard_above_noise_db(responses[0])
     noise_dbfs = 20 * float(np.log10(np.median(silence.std(1)) + 1e-10))
@@ -71,7 +77,15 @@ def diagnose(recording: Floats, probe: Probe, profile: Profile, settings: Settin
         findings += check_capsules(responses[0], silence, profile.model, channels) + chain
         if any_fault(chain):
             return findings
-    return findings + _try_measuring(takes[0], profile.model, settings, steady=clear)
+    return findings + _try_measuring(takes[0], profile.model, channels, settings, steady=clear)
+
+
+def _settled(silence: Floats) -> Floats:
+    """Its second half, less any slope: converters may start from the rail."""
+    late = silence[:, silence.shape[1] // 2 :]
+    times = np.linspace(-1, 1, late.shape[1])
+    settled: Floats = late - np.polynomial.polynomial.polyval(times, np.polynomial.polynomial.polyfit(times, late.T, 3))
+    return settled
 
 
 def _noise(above_noise_db: float, noise_dbfs: float) -> Finding:
@@ -90,10 +104,13 @@ def _noise(above_noise_db: float, noise_dbfs: float) -> Finding:
     )
 
 
-def _try_measuring(take: Take, model: DeviceModel, settings: Settings, steady: bool) -> list[Finding]:
+def _try_measuring(
+    take: Take, model: DeviceModel, channels: list[int], settings: Settings, steady: bool
+) -> list[Finding]:
     from wallsense.dsp.pipeline import locate_walls  # numba is loaded only if it comes to this
 
     try:
+        findings = check_corrections(take, model, channels)
         report = locate_walls(take, model, settings)
     except MeasurementError as error:
         if not steady or error.code not in ("dropout", "profile_mismatch"):
@@ -102,11 +119,14 @@ def _try_measuring(take: Take, model: DeviceModel, settings: Settings, steady: b
             remedy = "Check the positions and the channel order."
         else:
             remedy = (
-                "Check that the profile is this device's, that tone controls and echo cancelling are as they were, "
-                "and that nothing touches the device. Else calibrate again."
+                "Check the channel order, that the profile is this device's, that echo cancelling is as it was, and "
+                "that nothing covers the device. Else calibrate again."
             )
         return [fault("profile_mismatch", f"The device is steady, but does not sound like its profile. {remedy}")]
-    findings = [] if model.calibration.direct_path is None else [ok("The direct sound matches the profile.")]
+    if any_fault(findings):
+        return findings
+    if not findings and model.calibration.direct_path is not None:
+        findings.append(ok("The direct sound matches the profile."))
     reach_m = min((hearing.distance_m for hearing in report.hearing), default=settings.max_distance_m)
     if reach_m < settings.max_distance_m:
         findings.append(warning("too_noisy", f"In one direction it hears only to {reach_m:.1f} m. {NOISE_REMEDY}"))

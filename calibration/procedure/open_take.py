@@ -11,9 +11,13 @@ from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
-from wallsense.dsp.preprocessing.alignment import Alignment, align
+from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.preprocessing.causes import check_speed, explain
+from wallsense.dsp.preprocessing.geometric_lags import lags_against_geometry
+from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.preprocessing.screening import screen
-from wallsense.dsp.preprocessing.segment import SIZE, STRONGEST, cut_segment, delay
+from wallsense.dsp.preprocessing.segment import SIZE, STRONGEST, Segment, cut_segment, delay
+from wallsense.dsp.preprocessing.signal_chain import listed_lags
 from wallsense.dsp.preprocessing.templates import REMOTE_M
 from wallsense.dsp.take import Take
 
@@ -38,6 +42,7 @@ class OpenTake:
     direct_path: Complexes  # without it
     gate: int  # where the room begins
     signal_to_noise_db: float
+    notes: tuple[str, ...] = ()  # for the user
 
     @property
     def flights_m(self) -> Floats:
@@ -60,11 +65,20 @@ class OpenTake:
 
 def hear_open(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake:
     """Gate the direct path before the first echo. Its peak defines the moment of emission for the whole profile."""
-    device = replace(device, calibration=Calibration())
-    screen(take)
+    try:
+        take = screen(take)
+        check_speed(take)
+        return _gate_direct_path(take, replace(device, calibration=Calibration()), temperature_c)
+    except MeasurementError as refusal:
+        raise explain(take, refusal) from None
+
+
+def _gate_direct_path(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake:
     segment = cut_segment(deconvolve(take))
     spectra, samples_per_m = segment.spectra, segment.rate / speed_of_sound(temperature_c)
     flights = np.linalg.norm(device.microphones_m - device.loudspeaker_m, axis=1) * samples_per_m
+    lags = lags_against_geometry(segment, device, flights)
+    spectra = spectra * delay(-lags)
     power = pulses.envelope(spectra * delay(flights.mean() - flights))
     signal_to_noise_db = peak_over_noise_db(power)
     require_quiet(signal_to_noise_db)
@@ -74,7 +88,8 @@ def hear_open(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake
     arrival = round(flights.mean())
     gate = pulses.first_echo(pulses.envelope(heard), arrival, min(arrival + LONGEST_GATE, SIZE * 3 // 8))
     direct_path = pulses.between(heard, -LEAD, gate)
-    result = OpenTake(device, temperature_c, samples_per_m, heard, direct_path, gate, signal_to_noise_db)
+    notes = _lag_notes(lags + segment.shifts, segment)
+    result = OpenTake(device, temperature_c, samples_per_m, heard, direct_path, gate, signal_to_noise_db, notes)
     levels = np.linalg.norm(pulses.in_band(direct_path), axis=1) * (flights + 1)
     _require_working(np.flatnonzero(levels < DEAD_SHARE * np.median(levels)).tolist())
     sound(take, result.model(), temperature_c)
@@ -89,11 +104,18 @@ def hear_open(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake
 
 def sound(take: Take, device: DeviceModel, temperature_c: float) -> Alignment:
     """Screen and time a take as the wall finder would, but accept no faulty capsule: it would stay in the profile."""
-    screen(take)
-    alignment = align(cut_segment(deconvolve(take)), device, speed_of_sound(temperature_c))
+    alignment = preprocess(take, device, speed_of_sound(temperature_c))
     in_use = alignment.device.microphones_m
     _require_working([i for i, position in enumerate(device.microphones_m) if not (in_use == position).all(1).any()])
     return alignment
+
+
+def _lag_notes(lags: Floats, segment: Segment) -> tuple[str, ...]:
+    """A lag that stayed in the direct path would hide in every later take, and turn its walls."""
+    if not np.ptp(lags):
+        return ()
+    seen = listed_lags(lags, segment, range(len(lags)))
+    return (f"{seen} That delay is kept out of the profile, and each measurement corrects it.",)
 
 
 def _require_working(faulty: list[int]) -> None:

@@ -38,6 +38,7 @@ class Alignment:
     noise: float  # rms, once weighted
     samples_per_m: float
     warnings: tuple[str, ...]
+    lags: Floats  # [microphones]: the samples by which each channel was late. They have been taken out
     on_table: Complexes | None = None  # [microphones, BINS]: the direct path on a bare table, if that was calibrated
     stands_on_table: bool = False  # whether `on_table` fits the responses better than `direct_path`
     chain_filter: Complexes | None = None  # [BINS]: a filter that the calibration lacks. It has been divided out
@@ -84,6 +85,7 @@ def align(segment: Segment, device: DeviceModel, speed_of_sound: float) -> Align
         noise=float(np.sqrt(np.mean(noise_levels(scaled * resized(weighting, SIZE)) ** 2))),
         samples_per_m=samples_per_m,
         warnings=tuple(warnings),
+        lags=direct.lags + segment.shifts,
         on_table=expected.on_table,
         stands_on_table=expected.fits_table(responses, weighting, segment.passband),
         chain_filter=direct.chain_filter,

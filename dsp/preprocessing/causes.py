@@ -9,13 +9,15 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.segment import ramp
+from wallsense.dsp.preprocessing.segment import ramp, taper
+from wallsense.dsp.preprocessing.weighting import LEAST_BANDWIDTH_HZ
 from wallsense.dsp.resampling import interpolate
 from wallsense.dsp.take import Take
 
 SYMPTOMS = ("short", "dropout", "no_direct_sound", "narrow_band", "profile_mismatch", "too_few_microphones")
 LEAST_LIVE_SHARE = 0.8  # of what was played: a loudspeaker need not reproduce the two ends of a sweep
 BAND_HZ = (300.0, 7000.0)  # what every board passes
+FAINT_BAND = 1e-4  # of the power of the excitation's strongest band
 EXCERPT_S, SEARCHED_S = 1.5, 12.0  # of the excitation, and of the recording
 COMMON_RATES = (8000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, 96_000)
 SLIGHT_SPEEDS = 1 + np.outer((-1, 1), 0.001 * 2.0 ** np.arange(7)).ravel()
@@ -39,7 +41,14 @@ def explain(take: Take, refusal: MeasurementError) -> MeasurementError:
     own = match(1)
     if own < SHARP_MATCH and (wrong := _other_speed(match, own, take.sample_rate)):
         return _wrong_speed(wrong)
-    if own < LEAST_MATCH and refusal.code not in ("short", "no_direct_sound", "narrow_band"):
+    if own >= LEAST_MATCH and refusal.code in ("no_direct_sound", "too_few_microphones"):
+        lowest_hz, highest_hz = _played_band_hz(take)
+        if highest_hz - lowest_hz < LEAST_BANDWIDTH_HZ:
+            return MeasurementError(
+                "narrow_band",
+                f"What was played has next to nothing above {highest_hz:.0f} Hz. Play a sweep, or music with treble.",
+            )
+    if own < LEAST_MATCH and refusal.code not in ("short", "no_direct_sound"):
         return MeasurementError(
             "no_direct_sound",
             "What the microphones heard is not this excitation. Give the signal that was played, and check that "
@@ -101,15 +110,29 @@ def _live_samples(signals: Floats) -> int:
     return int(np.ptp(changes)) if len(changes) else 0
 
 
+def _excerpt(take: Take) -> Floats:
+    first = int(np.argmax(np.abs(take.excitation) > 0.1 * np.abs(take.excitation).max()))
+    return take.excitation[first : first + round(EXCERPT_S * take.sample_rate)].astype(np.float32)
+
+
+def _played_band_hz(take: Take) -> tuple[float, float]:
+    """BAND_HZ, up to where the excitation fades out."""
+    played = _excerpt(take)
+    size = fft.fast_size(len(played))
+    power = np.abs(fft.rfft(played * taper(len(played), len(played) // 50 + 1, len(played) // 50 + 1), size)) ** 2
+    edges_hz = np.arange(BAND_HZ[0], min(BAND_HZ[1], 0.45 * take.sample_rate), BAND_HZ[0])
+    levels = np.add.reduceat(power, (edges_hz * size / take.sample_rate).astype(int))[:-1]
+    return BAND_HZ[0], float(edges_hz[1:][levels >= FAINT_BAND * levels.max()][-1])
+
+
 def _matcher(take: Take) -> Callable[[float], float]:
     """How well a typical channel holds the excitation, as a function of the speed at which that was played."""
     rate = take.sample_rate
     recording = take.recording[:, : round(SEARCHED_S * rate)]
     heard = recording[np.argsort(np.diff(recording).std(1))[len(recording) // 2]].astype(np.float32)
-    first = min(int(np.argmax(np.abs(take.excitation) > 0.1 * np.abs(take.excitation).max())), len(heard) // 2)
-    played = take.excitation[first : first + round(EXCERPT_S * rate)].astype(np.float32)
+    played = _excerpt(take)
     size = fft.fast_size(len(heard) + len(played))
-    band = slice(*(round(hz * size / rate) for hz in BAND_HZ))
+    band = slice(*(round(hz * size / rate) for hz in _played_band_hz(take)))
     spectrum = fft.rfft(heard - heard.mean(), size)[band]
 
     def match(speed: float) -> float:

@@ -20,10 +20,9 @@ SNIPPET, OVERSAMPLING = 64, 8
 FIRST_PEAK_SHARE = 0.35  # of the largest peak within the first cycle, for an earlier one to count
 CYCLE = 10  # samples
 # Standard deviations, in samples, of what a cabinet and an inexact position do to the arrivals.
-SLOPE_SD, SIDEWAYS_SD = 3.0, 0.1  # from the centre to the rim, along the loudspeaker's axis and across it
+SLOPE_SD, SIDEWAYS_SD = 3.0, 0.1  # from the centre to the rim, towards the front or the loudspeaker, and sideways
 BEND_SD, OWN_SD = 0.2, 0.08  # curved across the array, and on each microphone alone
 UNLIKE_SD = 1.5  # on each microphone, if their first peaks differ in sign: they may then be different peaks
-OFF_CENTRE_M = 0.01  # a loudspeaker nearer to the array's axis is taken to face the front
 # Prices, in chi-squared.
 GROUP_PRICE = 6.0  # of each lag that is fitted
 TURNED_PRICE = 9.0  # of a loudspeaker that faces any other way
@@ -43,15 +42,18 @@ def lags_against_geometry(segment: Segment, device: DeviceModel, flights: Floats
     if (measured := _arrivals(segment, flights)) is None:
         return none
     rises, falls, deviations = measured
-    places = _places(device)
-    whiten, turned = _whitening(places, deviations, SIDEWAYS_SD), _whitening(places, deviations, SLOPE_SD)
+    places = device.microphones_m - device.microphones_m.mean(0)
+    places /= np.linalg.norm(places, axis=1).max()
+    towards = device.loudspeaker_m / (np.linalg.norm(device.loudspeaker_m) + 1e-30)
+    whiten = _whitening(places, deviations, np.column_stack([(1, 0, 0), (0, 0, 1), towards]), SIDEWAYS_SD)
+    turned = _whitening(places, deviations, np.eye(3), BEND_SD)
     best = min(float(np.sum((whiten @ rises) ** 2)), float(np.sum((turned @ rises) ** 2)) + TURNED_PRICE)
     lags, plane = none, np.column_stack([places, np.ones(len(places))])
     bends = np.eye(len(places)) - plane @ np.linalg.pinv(plane)
     for groups in _groupings(len(flights)):
         by_rise, by_fall = (groups @ np.linalg.lstsq(whiten @ groups, whiten @ np.transpose([rises, falls]))[0]).T
         left = float(np.sum((whiten @ (rises - by_rise)) ** 2))
-        doubtful = groups.sum() == 1 or np.abs(bends @ groups).max() < 0.1
+        doubtful = groups.sum() in (1, len(groups) - 1) or np.abs(bends @ groups).max() < 0.1
         cost = left + GROUP_PRICE * groups.shape[1] + DOUBT_PRICE * doubtful
         agreed = np.ptp(by_fall - by_rise) < AGREEMENT * np.ptp(by_rise)
         if agreed and cost < best and left <= MOST_CHI_SQUARED * len(flights):
@@ -96,22 +98,19 @@ def _first_peak(pulse: Floats) -> tuple[float, float, float]:
     return float(rise), float(fall), float((before[up - 1] - before[up]) * pulse[peak])
 
 
-def _places(device: DeviceModel) -> Floats:
-    """The microphones, within a radius of 1, with x along the loudspeaker's axis."""
-    places, offset = device.microphones_m - device.microphones_m.mean(0), complex(*device.loudspeaker_m[:2])
-    level = (places[:, 0] + 1j * places[:, 1]) * (abs(offset) / offset if abs(offset) > OFF_CENTRE_M else 1)
-    scaled: Floats = np.column_stack([level.real, level.imag, places[:, 2]]) / np.linalg.norm(places, axis=1).max()
-    return scaled
+def _whitening(places: Floats, deviations: Floats, axes: Floats, twist_sd: float) -> Floats:
+    """The matrix that turns the arrivals of a sound device, whenever it emitted, into independent errors of 1.
 
-
-def _whitening(places: Floats, deviations: Floats, sideways_sd: float) -> Floats:
-    """The matrix that turns the arrivals of a sound device, whenever it emitted, into independent errors of 1."""
-    x, y, z = places.T
-    bends = BEND_SD * np.column_stack([x * x - y * y, x * x + y * y])
-    smooth = np.column_stack([SIZE * np.ones(len(x)), SLOPE_SD * x, sideways_sd * y, SLOPE_SD * z, bends])
-    twist = 2 * x * y * min(sideways_sd, BEND_SD)
-    covariance = smooth @ smooth.T + np.outer(twist, twist) + np.diag(OWN_SD**2 + deviations**2)
-    whitening: Floats = np.linalg.inv(np.linalg.cholesky(covariance))
+    Args:
+        places: The microphones, within a radius of 1.
+        deviations: The doubt in each arrival.
+        axes: [3, count]: the directions in which the arrivals may slope freely.
+        twist_sd: Of the one curvature that a cabinet which faces the front lacks.
+    """
+    x, y, _ = places.T
+    bends = np.column_stack([BEND_SD * (x * x - y * y), BEND_SD * (x * x + y * y), twist_sd * 2 * x * y])
+    smooth = np.column_stack([np.full(len(x), SIZE), SLOPE_SD * places @ axes, SIDEWAYS_SD * y, bends])
+    whitening: Floats = np.linalg.inv(np.linalg.cholesky(smooth @ smooth.T + np.diag(OWN_SD**2 + deviations**2)))
     return whitening
 
 

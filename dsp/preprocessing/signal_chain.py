@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wallsense.dsp.arrays import Complexes
+from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.preprocessing.direct_sound import DirectSound
 from wallsense.dsp.preprocessing.segment import SHORT, SIZE, Segment
 
@@ -19,14 +19,18 @@ def equalised(segment: Segment, chain_filter: Complexes) -> Segment:
     return replace(segment, spectra=segment.spectra * inverse, passband=segment.passband * restored)
 
 
+def listed_lags(lags: Floats, segment: Segment, numbers: Sequence[int], noun: str = "microphone") -> str:
+    """A sentence such as "Microphone 4 lags the others by 1.0 samples, microphone 5 by 1.0.", at the device's rate."""
+    lags = (lags - lags.min()) * segment.device_rate / segment.rate
+    (first, by), *others = [(number, lag) for number, lag in zip(numbers, lags, strict=True) if lag > lags.max() / 100]
+    rest = "".join(f", {noun} {number} by {lag:.1f}" for number, lag in others)
+    return f"{noun.capitalize()} {first} lags the others by {by:.1f} samples{rest}."
+
+
 def chain_warnings(direct: DirectSound, segment: Segment, microphones: Sequence[int]) -> list[str]:
     """What was found and corrected. `microphones` are the profile's numbers for the channels in use."""
-    warnings = []
     lags = direct.lags + segment.shifts
-    if np.ptp(lags):
-        lags = (lags - lags.min()) * segment.device_rate / segment.rate
-        late = ", ".join(f"{index} by {lag:.1f}" for index, lag in zip(microphones, lags, strict=True) if lag >= 0.05)
-        warnings.append(f"Some microphones lag the others, in samples: {late}. This was corrected.")
+    warnings = [f"{listed_lags(lags, segment, microphones)} This delay was corrected."] if np.ptp(lags) else []
     if direct.chain_filter is not None:
         warnings.append(
             "The sound passes a filter that it did not at calibration, such as a tone control or a crossover. "
