@@ -148,10 +148,11 @@ def test_the_walls_are_found_through_a_faulty_chain(take, change):
     assert_walls(locate_walls(spoilt(take, *change), MODEL), ROOM.walls(2))
 
 
-def test_treble_that_lost_samples_moved_is_no_band_edge(take):
+@pytest.mark.parametrize("count", [500, 900, 1100])
+def test_treble_that_lost_samples_moved_is_no_band_edge(take, count):
     frames = np.abs(signal.stft(take.recording[0], RATE, nperseg=480)[2])
     at_8_khz = 240 * int(np.argmax(frames[80]))
-    lost = np.pad(np.delete(take.recording, slice(at_8_khz, at_8_khz + 900), 1), ((0, 0), (0, 900)))
+    lost = np.pad(np.delete(take.recording, slice(at_8_khz, at_8_khz + count), 1), ((0, 0), (0, count)))
     assert refusal(replace(take, recording=lost)).code == "dropout"
 
 

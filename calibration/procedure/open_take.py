@@ -14,7 +14,7 @@ from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.causes import check_speed, explain
 from wallsense.dsp.preprocessing.geometric_lags import lags_against_geometry
-from wallsense.dsp.preprocessing.inputs import preprocess
+from wallsense.dsp.preprocessing.inputs import preprocess_take
 from wallsense.dsp.preprocessing.screening import screen
 from wallsense.dsp.preprocessing.segment import SIZE, STRONGEST, Segment, cut_segment, delay
 from wallsense.dsp.preprocessing.signal_chain import listed_lags
@@ -27,6 +27,7 @@ LONGEST_GATE = 16 * MILLISECOND  # a cabinet has stopped ringing by then
 LEAST_CLEARANCE_M = 0.55  # with less, the gate would cut off ringing that is as loud as a wall's echo
 GATE_AHEAD_M = 0.1  # the gate closes about this far short of what echoes
 DEAD_SHARE = 0.05  # of the median capsule's level: a cabinet shades one by less than these 26 dB
+LEAST_DIRECT_BANDWIDTH_HZ = 1200.0  # enough to time a take by: a cabinet may keep its treble from its own microphones
 AUDIBLE_DB = 15.0  # the peaks of noise alone stay below this
 LEAST_SIGNAL_TO_NOISE_DB = 45.0  # of the direct sound's peak: the echo of a wall behind is 30 to 40 dB below it
 
@@ -104,7 +105,7 @@ def _gate_direct_path(take: Take, device: DeviceModel, temperature_c: float) -> 
 
 def sound(take: Take, device: DeviceModel, temperature_c: float) -> Alignment:
     """Screen and time a take as the wall finder would, but accept no faulty capsule: it would stay in the profile."""
-    alignment = preprocess(take, device, speed_of_sound(temperature_c))
+    alignment = preprocess_take(take, device, speed_of_sound(temperature_c), LEAST_DIRECT_BANDWIDTH_HZ)
     in_use = alignment.device.microphones_m
     _require_working([i for i, position in enumerate(device.microphones_m) if not (in_use == position).all(1).any()])
     return alignment

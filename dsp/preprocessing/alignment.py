@@ -19,7 +19,14 @@ from wallsense.dsp.preprocessing.signal_chain import chain_warnings, equalised
 from wallsense.dsp.preprocessing.templates import Templates, learn_from, make_templates
 from wallsense.dsp.preprocessing.timing import find_direct_sound
 from wallsense.dsp.preprocessing.uncalibrated import guess_direct_sound
-from wallsense.dsp.preprocessing.weighting import bandwidth_hz, check_bandwidth, design_weighting, smooth, useful_band
+from wallsense.dsp.preprocessing.weighting import (
+    LEAST_BANDWIDTH_HZ,
+    bandwidth_hz,
+    check_bandwidth,
+    design_weighting,
+    smooth,
+    useful_band,
+)
 
 LEAST_SPAN_SHARE = 0.3  # of the whole array's narrowest span, for the microphones that are left
 CUT_TOLERANCE_S = 0.05  # the two ends of a sweep lie outside the band that is used
@@ -49,18 +56,20 @@ class Alignment:
         return (self.weighting * self.segment.passband).astype(np.complex64)
 
 
-def align(segment: Segment, device: DeviceModel, speed_of_sound: float) -> Alignment:
+def align(
+    segment: Segment, device: DeviceModel, speed_of_sound: float, least_bandwidth_hz: float = LEAST_BANDWIDTH_HZ
+) -> Alignment:
     """Time and scale the responses by their direct sound, leaving out any microphone that is at fault."""
     samples_per_m = segment.rate / speed_of_sound
     calibrated = device.calibration.direct_path is not None
     expected = make_templates(segment, device, samples_per_m)
     segment = band_limited(segment, expected.direct_path)
-    weighting, direct, faults = _time_direct_sound(segment, device, expected)
+    weighting, direct, faults = _time_direct_sound(segment, device, expected, least_bandwidth_hz)
     kept = _remaining(device, faults)
     if faults:
         segment, device = segment.keeping(kept), device.keeping(kept)
         expected = make_templates(segment, device, samples_per_m)
-        weighting, direct, _ = _time_direct_sound(segment, device, expected)
+        weighting, direct, _ = _time_direct_sound(segment, device, expected, least_bandwidth_hz)
     if direct.chain_filter is not None:
         segment = equalised(segment, direct.chain_filter)
         weighting = design_weighting(segment, expected.polar.shapes.mean(1))
@@ -93,7 +102,7 @@ def align(segment: Segment, device: DeviceModel, speed_of_sound: float) -> Align
 
 
 def _time_direct_sound(
-    segment: Segment, device: DeviceModel, expected: Templates
+    segment: Segment, device: DeviceModel, expected: Templates, least_bandwidth_hz: float
 ) -> tuple[Complexes, DirectSound, dict[int, str]]:
     """The weighting, the fit, and what is wrong with each microphone that must be left out."""
     calibrated = device.calibration.direct_path is not None
@@ -108,7 +117,7 @@ def _time_direct_sound(
     else:
         lags = lags_against_geometry(segment, device, expected.flights)
         direct = guess_direct_sound(weighted, template, expected.flights, lags)
-    check_bandwidth(bandwidth_hz(segment, pulses))
+    check_bandwidth(bandwidth_hz(segment, pulses), least_bandwidth_hz)
     if segment.missing_s > CUT_TOLERANCE_S:
         raise MeasurementError(
             "short", f"The recording lacks {segment.missing_s:.2f} s of what was played. Start sooner, and end later."

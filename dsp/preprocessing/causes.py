@@ -26,7 +26,8 @@ SHARP_MATCH = 0.3  # the excitation is there, at its own speed: see `_match`
 LEAST_MATCH = 0.02  # a reverberant room leaves several times as much, and another signal a tenth
 BETTER_MATCH = 3.0  # for another speed to count: a slight one can gain 2 by lining up echoes
 LEAST_MOVE_S = 0.004  # treble that moved by less would not have been missed
-LEAST_TREBLE = 0.01  # of the peak's power below an edge, for a peak above it to be the rest of the sweep
+TREBLE_CREST = 300.0  # in power, over the median: noise alone reaches about 20
+LEAST_TREBLE = 0.001  # of the peak's power below an edge, for a peak above it to be the rest of the sweep
 
 
 def explain(take: Take, refusal: MeasurementError) -> MeasurementError:
@@ -79,7 +80,7 @@ def check_band_edge(take: Take, edge_hz: float) -> None:
         for centre in (0.7, 1.25)
     )
     moved = abs(above.argmax() - below.argmax()) > LEAST_MOVE_S * take.sample_rate
-    if moved and above.max() > LEAST_TREBLE * below.max():
+    if moved and above.max() > max(LEAST_TREBLE * below.max(), TREBLE_CREST * np.median(above)):
         raise MeasurementError(
             "dropout", f"The sweep is out of step from {edge_hz:.0f} Hz up: samples were lost. Measure again."
         )

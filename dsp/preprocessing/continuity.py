@@ -9,7 +9,7 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.segment import BINS, SHORT, SIZE, taper
+from wallsense.dsp.preprocessing.segment import BINS, SHORT, SIZE, STRONGEST, taper
 from wallsense.dsp.preprocessing.weighting import smooth
 
 AHEAD = np.arange(-256, -24)  # samples from the first arrival: a converter's own filter rings for less
@@ -17,12 +17,15 @@ NOISE_FRAMES = (-256, -512, -768)  # the same stretch, so much earlier
 NOISE_SPREAD = 1.2  # in frequency: what a knock leaves ahead of the direct sound glides by this much over those frames
 LEAST_PROMINENCE = 12.0  # in power: noise alone reaches about 4
 FAINT_BAND = 0.01  # of the typical power: a step in a band that holds less counts for less
+LOUDEST_AHEAD = 0.01  # of the direct sound's power: a short sweep's harmonics stay below that
+LEAST_CREST = 30.0  # a pulse's power over that of the loudest tenth of the samples around it
 LARGEST_STEP = 0.25  # of the spectrum's level: 2 dB, or 14°
 
 
 def check_continuity(aligned: Complexes, band: Floats) -> None:
     """Raise if responses [microphones, BINS] that begin at time zero have a step within the band [SHORT_BINS]."""
-    if largest_step(aligned, band) > LARGEST_STEP:
+    samples = fft.irfft(aligned * taper(BINS, BINS // 4, BINS // 16), SIZE)  # or rumble would leak into each frame
+    if _largest_step(samples, band) > LARGEST_STEP or _pulse_ahead(samples):
         raise MeasurementError(
             "dropout",
             "Part of the sweep is missing or out of step: samples were lost or slipped, or the gain moved. Measure "
@@ -30,9 +33,15 @@ def check_continuity(aligned: Complexes, band: Floats) -> None:
         )
 
 
-def largest_step(aligned: Complexes, band: Floats) -> float:
+def _pulse_ahead(samples: Floats) -> bool:
+    """Whether the treble came long before the rest. A knock leaves a steady glide there, and no pulse."""
+    power = np.median(samples**2, 0)
+    ahead, direct = power[-STRONGEST // 2 : AHEAD[0]], power[np.arange(AHEAD[-1], -AHEAD[-1])]
+    return bool(ahead.max() > max(LOUDEST_AHEAD * direct.max(), LEAST_CREST * np.percentile(ahead, 90)))
+
+
+def _largest_step(samples: Floats, band: Floats) -> float:
     """Beside the level around it. A step of height h rings as h / (π t), which is what is matched."""
-    samples = fft.irfft(aligned * taper(BINS, BINS // 4, BINS // 16), SIZE)  # or rumble would leak into each frame
     match = taper(len(AHEAD), len(AHEAD) // 4, len(AHEAD) // 8) / AHEAD
     frames = samples[:, np.add.outer((0, *NOISE_FRAMES), AHEAD)] * (2 * np.pi * match / np.sum(match / AHEAD))
     ringing, *earlier = np.median(np.abs(fft.rfft(frames.astype(np.float32), SHORT)) ** 2, 0)

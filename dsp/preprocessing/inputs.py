@@ -13,6 +13,7 @@ from wallsense.dsp.preprocessing.combining import agreeing, average
 from wallsense.dsp.preprocessing.drift import check_steady, in_step
 from wallsense.dsp.preprocessing.screening import screen, screen_responses
 from wallsense.dsp.preprocessing.segment import cut_segment
+from wallsense.dsp.preprocessing.weighting import LEAST_BANDWIDTH_HZ
 from wallsense.dsp.take import Take
 
 Heard = Take | Sequence[Take] | Responses
@@ -31,19 +32,27 @@ def preprocess(heard: Heard, device: DeviceModel, speed_of_sound: float) -> Alig
         return align(cut_segment(heard), device, speed_of_sound)
     if not isinstance(heard, Take):
         return _combine_takes(heard, device, speed_of_sound)
-    _check_shape(heard.recording, heard.sample_rate, device)
+    return preprocess_take(heard, device, speed_of_sound)
+
+
+def preprocess_take(
+    take: Take, device: DeviceModel, speed_of_sound: float, least_bandwidth_hz: float = LEAST_BANDWIDTH_HZ
+) -> Alignment:
+    """`preprocess` for one take."""
+    _check_shape(take.recording, take.sample_rate, device)
     try:
-        return _align_take(screen(heard), device, speed_of_sound)
+        return _align_take(screen(take), device, speed_of_sound, least_bandwidth_hz)
     except MeasurementError as refusal:
-        raise explain(heard, refusal) from None
+        raise explain(take, refusal) from None
 
 
-def _align_take(take: Take, device: DeviceModel, speed_of_sound: float) -> Alignment:
+def _align_take(take: Take, device: DeviceModel, speed_of_sound: float, least_bandwidth_hz: float) -> Alignment:
     segment = cut_segment(deconvolve(take))
     steady = in_step(take, segment.strongest_sample)
     if not segment.swept:
         check_steady(steady, segment.strongest_sample)
-    alignment = align(segment if steady is take else cut_segment(deconvolve(steady)), device, speed_of_sound)
+    segment = segment if steady is take else cut_segment(deconvolve(steady))
+    alignment = align(segment, device, speed_of_sound, least_bandwidth_hz)
     if alignment.segment.edge_hz:
         check_band_edge(steady, alignment.segment.edge_hz)
     if device.calibration.direct_path is None:

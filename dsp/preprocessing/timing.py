@@ -36,8 +36,8 @@ LEAST_SURFACE = (0.4, 0.5)  # its image's strength and delay: anything so near r
 LAG_PRICE = 15.0  # off the channel's own cost
 LEAST_LAG = 0.05  # samples: it turns a wall by under a degree
 LAGS_PRICE = 15.0  # off the mean channel's, if another order of the channels would do without any lag
-LAGGING_MISFIT = 0.01  # the share of a late channel's first cycle that may remain unexplained
-FAR_BETTER = 0.1  # or, for a lag of over a sample, this much of what would remain without it
+LAGGING_MISFIT = 0.003  # the share of a late channel's first cycle that may remain unexplained
+FAR_BETTER = 0.03  # or, for a lag of over a sample, this much of what would remain without it
 HARMLESS_SHARE = 1e-3  # of a pulse's energy: with less unexplained, nothing colours it
 
 
@@ -103,10 +103,12 @@ def _tie_channels(edge: LeadingEdge, free: EdgeFit, onsets: Integers) -> tuple[E
     """
     count = len(onsets)
     arrivals = onsets + free.delays
-    middle = np.argsort(arrivals)[(count - 1) // 2]
+    left = free.unexplained(edge, FIRST_CYCLE)
+    clearest = np.flatnonzero(left <= max(LAGGING_MISFIT, left.min()))
+    middle = clearest[np.argsort(arrivals[clearest])[(len(clearest) - 1) // 2]]
     in_step = np.full(count, free.delays[middle])
     held = fit_edge(edge, free.template, free.family, free.parameters, in_step, np.zeros((count, 0)))
-    left, left_if_held = (fit.unexplained(edge, FIRST_CYCLE) for fit in (free, held))
+    left_if_held = held.unexplained(edge, FIRST_CYCLE)
     explained = left < np.maximum(LAGGING_MISFIT, FAR_BETTER * left_if_held * (np.abs(free.delays - in_step) > 1))
     clear = explained & (held.costs - free.costs > LAG_PRICE)
     apart = clear | (onsets != onsets[middle])

@@ -15,7 +15,7 @@ RISE_HZ = (300.0, 1500.0)  # lower, a small array cannot tell directions apart
 FALL_HZ = (9_000.0, 14_500.0)  # higher, capsules and housings differ too much from any model
 FLATTENING_FLOOR = 0.1  # of the typical level: a band that the loudspeaker lacks is not boosted
 TOLERATED_NOISE = 0.003  # of the signal's power: below it, unmodelled echoes matter more than noise
-LEAST_BANDWIDTH_HZ = 2500.0
+LEAST_BANDWIDTH_HZ = 2500.0  # for finding walls
 SMOOTHING = 32  # samples: a sharper weighting would ring for longer than a pulse is modelled
 
 
@@ -33,12 +33,12 @@ def bandwidth_hz(segment: Segment, weighted_shapes: Complexes) -> float:
     return float(power.sum() ** 2 / np.sum(power**2)) * segment.rate / SHORT
 
 
-def check_bandwidth(width_hz: float) -> None:
+def check_bandwidth(width_hz: float, least_hz: float) -> None:
     """Raise if so little of the band is left that one cycle of an echo cannot be told from the next."""
-    if not width_hz >= LEAST_BANDWIDTH_HZ:
+    if not width_hz >= least_hz:
         raise MeasurementError(
             "narrow_band",
-            f"Only {width_hz:.0f} Hz of the band stands clear of the noise, and walls need {LEAST_BANDWIDTH_HZ:.0f}. "
+            f"Only {width_hz:.0f} Hz of the band stands clear of the noise, and {least_hz:.0f} are needed. "
             "Play a sweep or music with treble in it, or play louder.",
         )
 
