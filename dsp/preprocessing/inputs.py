@@ -27,7 +27,7 @@ def preprocess(heard: Heard, device: DeviceModel, speed_of_sound: float) -> Alig
         InputError: if it does not fit the device.
     """
     if isinstance(heard, Responses):
-        _check_shape(heard.samples, heard.sample_rate, device)
+        check_shape(heard.samples, heard.sample_rate, device)
         screen_responses(heard)
         return align(cut_segment(heard), device, speed_of_sound)
     if not isinstance(heard, Take):
@@ -39,7 +39,7 @@ def preprocess_take(
     take: Take, device: DeviceModel, speed_of_sound: float, least_bandwidth_hz: float = LEAST_BANDWIDTH_HZ
 ) -> Alignment:
     """`preprocess` for one take."""
-    _check_shape(take.recording, take.sample_rate, device)
+    check_shape(take.recording, take.sample_rate, device)
     try:
         return _align_take(screen(take), device, speed_of_sound, least_bandwidth_hz)
     except MeasurementError as refusal:
@@ -77,7 +77,7 @@ def _combine_takes(takes: Sequence[Take], device: DeviceModel, speed_of_sound: f
     return replace(combined, warnings=(*first.warnings, *left_out), lags=first.lags, chain_filter=first.chain_filter)
 
 
-def _check_shape(samples: Floats, sample_rate: int, device: DeviceModel) -> None:
+def check_shape(samples: Floats, sample_rate: int, device: DeviceModel) -> None:
     if samples.ndim != 2 or len(samples) != len(device.microphones_m) or sample_rate != device.sample_rate:
         raise InputError(
             "wrong_shape",

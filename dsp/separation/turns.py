@@ -1,0 +1,55 @@
+"""A take in which the loudspeakers play in turn, cut into a take for each."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Floats, Integers
+from wallsense.dsp.take import Take
+
+SILENCE = 1e-3  # of a signal's peak: a file may hold dither where nothing is played
+LEAD_S = 0.1  # ahead of each turn, from which its noise is read
+PEAK_S = 0.01  # within this the turns share a latency, whatever the clocks' drift and the loudspeakers' places
+TIMING_RATE = 16_000  # the band above half of it is not needed to find a turn
+UNLIKELY = 0.75  # the weight of a latency at which part of what was played would not have been recorded
+
+
+def spans_in_turn(signals: Floats) -> Integers | None:
+    """The first and the end sample [signals, 2] of each, unless some of them overlap."""
+    sizes = np.abs(signals)
+    sounding = sizes > SILENCE * sizes.max(1, keepdims=True)
+    spans = np.column_stack([sounding.argmax(1), signals.shape[1] - sounding[:, ::-1].argmax(1)])
+    ordered = spans[np.argsort(spans[:, 0])]
+    return spans if (ordered[1:, 0] >= ordered[:-1, 1]).all() else None
+
+
+def cut_turns(take: Take, spans: Integers) -> list[Take]:
+    """For each row of the excitation, the recording from just before its turn up to the next one."""
+    latency, lead = _latency(take, spans), round(LEAD_S * take.sample_rate)
+    turns = []
+    for signal, (first, end) in zip(take.excitation, spans, strict=True):
+        following = min((start for start in spans[:, 0] if start > first), default=len(signal) + 3 * lead)
+        heard = take.recording[:, max(latency + first - lead, 0) : max(latency + max(following, end + lead), 0)]
+        turns.append(replace(take, recording=heard, excitation=signal[first:end]))
+    return turns
+
+
+def _latency(take: Take, spans: Integers) -> int:
+    """At which the turns are heard best. If one is silent, the others fit a turn later too, so the least counts."""
+    recorded, played = take.recording.shape[1], take.excitation.shape[1]
+    step = max(take.sample_rate // TIMING_RATE, 1)
+    peak = round(PEAK_S * take.sample_rate / step)
+    size = fft.fast_size((recorded + played) // step)
+    levels = np.diff(take.recording[:, ::7]).std(1)
+    typical = take.recording[np.argsort(levels)[len(levels) // 2]]
+    heard = fft.rfft(np.nan_to_num(typical, posinf=0, neginf=0).astype(np.float32), size * step)[: size // 2 + 1]
+    heard /= np.abs(heard) + 1e-30
+    signals = fft.rfft(take.excitation.astype(np.float32), size * step)[:, : size // 2 + 1]
+    likeness = np.abs(fft.irfft(heard * signals.conj() / (np.abs(signals) + 1e-30), size))
+    starts = np.arange(-(played // step), recorded // step - peak, peak)
+    peaks = likeness[:, starts[:, None] + np.arange(peak)].max(2)
+    latencies = starts * step
+    whole = (latencies > -2 * peak * step) & (latencies <= recorded - spans.max())
+    weights = np.where(whole, 1 - (1 - UNLIKELY) * latencies / recorded, UNLIKELY)
+    return int(latencies[np.argmax(weights * np.maximum(peaks, np.roll(peaks, -1, 1)).sum(0))]) + peak * step
