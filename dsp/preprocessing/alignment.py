@@ -1,4 +1,4 @@
-"""From impulse responses to an alignment: the same responses timed, scaled and weighted, with the model to match."""
+"""Timing and scaling impulse responses by their direct sound, so that they can be compared with the calibration."""
 
 from dataclasses import dataclass
 
@@ -34,7 +34,10 @@ CUT_TOLERANCE_S = 0.05  # the two ends of a sweep lie outside the band that is u
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Alignment:
-    """Spectra at the working rate, on the calibration's level scale, with the emission at time zero."""
+    """A take's responses, and the templates to compare them with.
+
+    All are spectra at the working rate, on the calibration's level scale, with the emission at time zero.
+    """
 
     segment: Segment
     device: DeviceModel  # with the microphones that are in use
@@ -52,7 +55,7 @@ class Alignment:
 
     @property
     def model_weighting(self) -> Complexes:
-        """The weighting, and what the deconvolution left out."""
+        """The weighting for templates, which must also lose the bands that the responses lack."""
         return (self.weighting * self.segment.passband).astype(np.complex64)
 
 
@@ -62,25 +65,25 @@ def align(
     """Time and scale the responses by their direct sound, leaving out any microphone that is at fault."""
     samples_per_m = segment.rate / speed_of_sound
     calibrated = device.calibration.direct_path is not None
-    expected = make_templates(segment, device, samples_per_m)
-    segment = band_limited(segment, expected.direct_path)
-    weighting, direct, faults = _time_direct_sound(segment, device, expected, least_bandwidth_hz)
+    templates = make_templates(segment, device, samples_per_m)
+    segment = band_limited(segment, templates.direct_path, calibrated or device.calibration.has_directivity)
+    weighting, direct, faults = _time_direct_sound(segment, device, templates, least_bandwidth_hz)
     kept = _remaining(device, faults)
     if faults:
         segment, device = segment.keeping(kept), device.keeping(kept)
-        expected = make_templates(segment, device, samples_per_m)
-        weighting, direct, _ = _time_direct_sound(segment, device, expected, least_bandwidth_hz)
+        templates = make_templates(segment, device, samples_per_m)
+        weighting, direct, _ = _time_direct_sound(segment, device, templates, least_bandwidth_hz)
     if direct.chain_filter is not None:
         segment = equalised(segment, direct.chain_filter)
-        weighting = design_weighting(segment, expected.polar.shapes.mean(1))
+        weighting = design_weighting(segment, templates.polar.shapes.mean(1))
     signs = np.sign(direct.gains)
     scaled = segment.spectra * (signs / direct.level).astype(np.float32)[:, None]
     responses = scaled * direct.alignment()
     if not calibrated:
-        expected = learn_from(responses, expected, segment, device)
-        weighting = design_weighting(segment, expected.polar.shapes.mean(1))
+        templates = learn_from(responses, templates, segment, device)
+        weighting = design_weighting(segment, templates.polar.shapes.mean(1))
 
-    warnings = calibration_warnings(device, expected.direct_path * resized(weighting, SIZE))
+    warnings = calibration_warnings(device, templates.direct_path * resized(weighting, SIZE))
     warnings += [f"Microphone {index} is {fault}, and was left out." for index, fault in faults.items()]
     warnings += ["The microphones differ in polarity. This was corrected."] if np.ptp(signs) else []
     warnings += chain_warnings(direct, segment, kept)
@@ -88,35 +91,35 @@ def align(
         segment=segment,
         device=device,
         responses=responses,
-        direct_path=expected.direct_path,
-        polar=expected.polar,
+        direct_path=templates.direct_path,
+        polar=templates.polar,
         weighting=weighting,
         noise=float(np.sqrt(np.mean(noise_levels(scaled * resized(weighting, SIZE)) ** 2))),
         samples_per_m=samples_per_m,
         warnings=tuple(warnings),
         lags=direct.lags + segment.shifts,
-        on_table=expected.on_table,
-        stands_on_table=expected.fits_table(responses, weighting, segment.passband),
+        on_table=templates.on_table,
+        stands_on_table=templates.fits_table(responses, weighting, segment.passband),
         chain_filter=direct.chain_filter,
     )
 
 
 def _time_direct_sound(
-    segment: Segment, device: DeviceModel, expected: Templates, least_bandwidth_hz: float
+    segment: Segment, device: DeviceModel, templates: Templates, least_bandwidth_hz: float
 ) -> tuple[Complexes, DirectSound, dict[int, str]]:
     """The weighting, the fit, and what is wrong with each microphone that must be left out."""
     calibrated = device.calibration.direct_path is not None
-    weighting = design_weighting(segment, expected.polar.shapes.mean(1))
+    weighting = design_weighting(segment, templates.polar.shapes.mean(1))
     weighted = segment.spectra * resized(weighting, SIZE)
-    template = expected.direct_path * resized(weighting * segment.passband, SIZE)
-    pulses = expected.polar.shapes * weighting
+    template = templates.direct_path * resized(weighting * segment.passband, SIZE)
+    pulses = templates.polar.shapes * weighting
     if calibrated:
         band = smooth(np.sqrt(np.mean(np.abs(pulses * segment.passband) ** 2, (0, 1))))
         played = resized(segment.passband.astype(np.complex64), SIZE)
-        direct = find_direct_sound(segment.spectra, expected.direct_sounds * played, band)
+        direct = find_direct_sound(segment.spectra, templates.direct_sounds * played, band)
     else:
-        lags = lags_against_geometry(segment, device, expected.flights)
-        direct = guess_direct_sound(weighted, template, expected.flights, lags)
+        lags = lags_against_geometry(segment, device, templates.flights)
+        direct = guess_direct_sound(weighted, template, templates.flights, lags)
     check_bandwidth(bandwidth_hz(segment, pulses), least_bandwidth_hz)
     if segment.missing_s > CUT_TOLERANCE_S:
         raise MeasurementError(
@@ -124,7 +127,7 @@ def _time_direct_sound(
         )
     usable = useful_band(segment) * segment.passband
     if segment.swept:
-        check_continuity(segment.spectra * direct.alignment() * delay(-expected.flights), usable)
+        check_continuity(segment.spectra * direct.alignment() * delay(-templates.flights), usable)
     if calibrated:
         check_direct_sound(direct, device.microphones_m, usable)
     peak = direct.level * float(np.median(np.linalg.norm(template, axis=1))) / np.sqrt(SIZE)

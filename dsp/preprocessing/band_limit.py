@@ -10,18 +10,19 @@ from wallsense.dsp.preprocessing.segment import BINS, SHORT, SHORT_BINS, SIZE, S
 from wallsense.dsp.preprocessing.weighting import useful_band
 
 EDGES_HZ = (3000.0, 12_800.0)  # lower, too little is left; higher, nothing that is used is lost
+OWN_EDGE_HZ = 9000.0  # a loudspeaker that was never measured may end by itself above this
 BELOW = (0.55, 0.8)  # of the edge's frequency: the band against which all that lies above is measured
 CLIFF = 0.006  # in power, 22 dB: an echo's comb or a tone control takes less off so wide a band
 FADE = (0.62, 0.88)  # of the edge's frequency: a resampler's own roll-off and its aliases begin above that
 
 
-def band_limited(segment: Segment, direct_path: Complexes) -> Segment:
+def band_limited(segment: Segment, direct_path: Complexes, measured: bool) -> Segment:
     """The segment, faded out below any edge that the expected direct path [microphones, BINS] lacks.
 
     The resampler that made the edge is unknown, but the fade is known, and the model gets it through `passband`.
     """
     edge_hz = None if segment.edge_hz else _edge_hz(segment, direct_path)
-    if edge_hz is None:
+    if edge_hz is None or (not measured and edge_hz > OWN_EDGE_HZ):
         return segment
     fade = ramp((FADE[1] - np.linspace(0, segment.rate / 2 / edge_hz, BINS)) / (FADE[1] - FADE[0])).astype(np.float32)
     passband = segment.passband * fade[:: SIZE // SHORT]

@@ -17,9 +17,9 @@ AGREEMENT = 0.25  # of the echoes' energy, on top of the noise: takes that diffe
 def agreeing(alignments: Sequence[Alignment]) -> list[Alignment]:
     """The largest group that heard the same room with the same microphones."""
     ordered = sorted(alignments, key=lambda alignment: (-len(alignment.responses), alignment.noise))
-    ordered = [s for s in ordered if np.array_equal(s.device.microphones_m, ordered[0].device.microphones_m)]
+    ordered = [one for one in ordered if np.array_equal(one.device.microphones_m, ordered[0].device.microphones_m)]
     weighting = resized(ordered[0].weighting, SIZE)
-    samples = np.stack([fft.irfft((s.responses - s.direct_path) * weighting, SIZE) for s in ordered])
+    samples = np.stack([fft.irfft((one.responses - one.direct_path) * weighting, SIZE) for one in ordered])
     nearest = round(float(np.linalg.norm(ordered[0].device.loudspeaker_m)) * ordered[0].samples_per_m)
     echoes, noise = samples[..., nearest + SHORT // 16 : nearest + SHORT], samples[..., -SHORT - 64 : -64]
     allowed = AGREEMENT * np.mean(echoes**2, (1, 2)) + 2 * np.mean(noise**2, (1, 2))
@@ -33,7 +33,7 @@ def agreeing(alignments: Sequence[Alignment]) -> list[Alignment]:
 
 
 def average(alignments: Sequence[Alignment]) -> Segment:
-    """Each band comes mostly from the takes in which it was quiet."""
+    """The takes' mean, as a segment to align again. Each band comes mostly from the takes in which it was quiet."""
     spectra = np.stack([alignment.responses for alignment in alignments])
     ahead = fft.irfft(spectra * resized(alignments[0].weighting, SIZE), SIZE)[..., -SHORT - 64 : -64]
     noise = np.mean(np.abs(fft.rfft(ahead * taper(SHORT, SHORT // 4, SHORT // 8), SIZE)) ** 2, 1)

@@ -7,12 +7,13 @@ spectrum, and a step rings on both sides of the direct sound. No room and no cau
 import numpy as np
 
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.segment import BINS, SHORT, SIZE, STRONGEST, taper
 from wallsense.dsp.preprocessing.weighting import smooth
 
 AHEAD = np.arange(-256, -24)  # samples from the first arrival: a converter's own filter rings for less
+JUST_AHEAD = np.arange(-72, -16)  # a step's ringing has grown by here, and a bark's has not
 NOISE_FRAMES = (-256, -512, -768)  # the same stretch, so much earlier
 NOISE_SPREAD = 1.2  # in frequency: what a knock leaves ahead of the direct sound glides by this much over those frames
 LEAST_PROMINENCE = 12.0  # in power: noise alone reaches about 4
@@ -41,15 +42,22 @@ def _pulse_ahead(samples: Floats) -> bool:
 
 
 def _largest_step(samples: Floats, band: Floats) -> float:
-    """Beside the level around it. A step of height h rings as h / (π t), which is what is matched."""
-    match = taper(len(AHEAD), len(AHEAD) // 4, len(AHEAD) // 8) / AHEAD
-    frames = samples[:, np.add.outer((0, *NOISE_FRAMES), AHEAD)] * (2 * np.pi * match / np.sum(match / AHEAD))
-    ringing, *earlier = np.median(np.abs(fft.rfft(frames.astype(np.float32), SHORT)) ** 2, 0)
+    """Its height, beside the spectrum's level around it."""
+    ringing, *earlier = (_matched(samples, AHEAD + shift, AHEAD) for shift in (0, *NOISE_FRAMES))
     bins = np.arange(len(ringing))
     near = (bins >= bins[:, None] - 2) & (bins <= NOISE_SPREAD * bins[:, None] + 2)
     noise = np.median(np.max(near * np.array(earlier)[:, None], 2), 0)
     heard = samples[:, np.arange(-SHORT // 8, SHORT // 2)] * taper(SHORT * 5 // 8, SHORT // 16, SHORT // 4)
     level = smooth(np.median(np.abs(fft.rfft(heard, SHORT)) ** 2, 0))
     level += FAINT_BAND * np.average(level, weights=band) + 1e-30
-    steps = np.sqrt(ringing / level) * (ringing > LEAST_PROMINENCE * noise)
+    heights = np.minimum(ringing, _matched(samples, JUST_AHEAD, JUST_AHEAD))
+    steps = np.sqrt(heights / level) * (ringing > LEAST_PROMINENCE * noise)
     return float(np.max(steps * np.minimum(4 * band, 1)))
+
+
+def _matched(samples: Floats, stretch: Integers, times: Integers) -> Floats:
+    """The squared height [SHORT_BINS] of the step that would ring as `stretch` does: h rings as h / (π t)."""
+    match = taper(len(times), len(times) // 4, len(times) // 8) / times
+    frames = samples[:, stretch] * (2 * np.pi * match / np.sum(match / times)).astype(np.float32)
+    power: Floats = np.median(np.abs(fft.rfft(frames, SHORT)) ** 2, 0)
+    return power

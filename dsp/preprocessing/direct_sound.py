@@ -14,6 +14,8 @@ FREQUENCIES = np.linspace(0, np.pi, BINS)  # of a segment's spectra, in radians 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class DirectSound:
+    """Times are in samples at the working rate."""
+
     emission: float  # the sample of the segment at which the loudspeaker emitted
     gains: Floats  # [microphones], signed, relative to the template
     lags: Floats  # [microphones]: the samples by which each channel is late; 0 where it keeps step

@@ -25,6 +25,8 @@ CALIBRATION_ERROR = 0.02  # of the first peak: warmth alone changes a driver by 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Arrivals:
+    """The leading edge of each channel, and where and how it was cut from the segment."""
+
     onsets: Integers  # [microphones]: the sample of the segment that is time zero of `edge`, flights aside
     heights: Floats  # [microphones]: what `edge` was divided by
     audible: Booleans  # [microphones]

@@ -14,15 +14,17 @@ from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.first_arrival import find_onsets, noise_powers
 from wallsense.dsp.preprocessing.segment import BINS, SIZE, Segment, delay, ramp, taper
+from wallsense.dsp.preprocessing.templates import REMOTE_M
 
 CORNERS_HZ = (700.0, 4000.0)  # of a causal band-pass: lower is rumble, and higher a cabinet shades each capsule its way
 SNIPPET, OVERSAMPLING = 64, 8
 FIRST_PEAK_SHARE = 0.35  # of the largest peak within the first cycle, for an earlier one to count
 CYCLE = 10  # samples
+LEAST_LIKENESS, FAINTEST_SHARE = 0.9, 0.2  # between any two channels' first peaks, in shape and in size
+LEAST_LAG = 0.5  # samples: a real array's capsules and their places differ by less
 # Standard deviations, in samples, of what a cabinet and an inexact position do to the arrivals.
 SLOPE_SD, SIDEWAYS_SD = 3.0, 0.1  # from the centre to the rim, towards the front or the loudspeaker, and sideways
 BEND_SD, OWN_SD = 0.2, 0.08  # curved across the array, and on each microphone alone
-UNLIKE_SD = 1.5  # on each microphone, if their first peaks differ in sign: they may then be different peaks
 # Prices, in chi-squared.
 GROUP_PRICE = 6.0  # of each lag that is fitted
 TURNED_PRICE = 9.0  # of a loudspeaker that faces any other way
@@ -47,6 +49,8 @@ def lags_against_geometry(segment: Segment, device: DeviceModel, flights: Floats
     towards = device.loudspeaker_m / (np.linalg.norm(device.loudspeaker_m) + 1e-30)
     whiten = _whitening(places, deviations, np.column_stack([(1, 0, 0), (0, 0, 1), towards]), SIDEWAYS_SD)
     turned = _whitening(places, deviations, np.eye(3), BEND_SD)
+    if np.linalg.norm(device.loudspeaker_m) > REMOTE_M:  # its direction is only as good as a tape measure
+        whiten = turned
     best = min(float(np.sum((whiten @ rises) ** 2)), float(np.sum((turned @ rises) ** 2)) + TURNED_PRICE)
     lags, plane = none, np.column_stack([places, np.ones(len(places))])
     bends = np.eye(len(places)) - plane @ np.linalg.pinv(plane)
@@ -56,7 +60,7 @@ def lags_against_geometry(segment: Segment, device: DeviceModel, flights: Floats
         doubtful = groups.sum() in (1, len(groups) - 1) or np.abs(bends @ groups).max() < 0.1
         cost = left + GROUP_PRICE * groups.shape[1] + DOUBT_PRICE * doubtful
         agreed = np.ptp(by_fall - by_rise) < AGREEMENT * np.ptp(by_rise)
-        if agreed and cost < best and left <= MOST_CHI_SQUARED * len(flights):
+        if agreed and np.ptp(by_rise) > LEAST_LAG and cost < best and left <= MOST_CHI_SQUARED * len(flights):
             best, lags = cost, by_rise
     if np.ptp(rises - lags) > IMPOSSIBLE:
         raise MeasurementError(
@@ -80,9 +84,18 @@ def _arrivals(segment: Segment, flights: Floats) -> tuple[Floats, Floats, Floats
     cut = np.take_along_axis(samples, onsets[:, None] + np.arange(SNIPPET) - SNIPPET // 2, 1) * taper(SNIPPET, 8, 8)
     fine = fft.irfft(fft.rfft(cut, SNIPPET), SNIPPET * OVERSAMPLING) * OVERSAMPLING
     rises, falls, slopes = np.transpose([_first_peak(row) for row in fine])
-    deviations = np.sqrt(noise[:, 0]) / np.abs(slopes * OVERSAMPLING) + UNLIKE_SD * (slopes.min() < 0 < slopes.max())
+    deviations = np.sqrt(noise[:, 0]) / (np.abs(slopes * OVERSAMPLING) + 1e-30) + SNIPPET * (not _alike(fine, rises))
     start = onsets - onsets.mean()
     return start + rises / OVERSAMPLING, start + falls / OVERSAMPLING, np.minimum(deviations, SNIPPET)
+
+
+def _alike(pulses: Floats, rises: Floats) -> bool:
+    """Whether all channels begin with the same pulse. If not, their first peaks may be different ones."""
+    steps = rises.astype(int)[:, None] + np.arange(-CYCLE * OVERSAMPLING, CYCLE * OVERSAMPLING // 2)
+    starts = np.take_along_axis(pulses, steps.clip(0, pulses.shape[1] - 1), 1)
+    sizes = np.linalg.norm(starts, axis=1) + 1e-30
+    likeness = np.abs(starts @ starts.T) / np.outer(sizes, sizes)
+    return bool(likeness.min() > LEAST_LIKENESS and sizes.min() > FAINTEST_SHARE * sizes.max())
 
 
 def _first_peak(pulse: Floats) -> tuple[float, float, float]:

@@ -1,4 +1,4 @@
-"""From whatever was heard, one take, several or impulse responses, to one alignment."""
+"""The way into preprocessing: one take, several takes or impulse responses become one `Alignment`."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -25,10 +25,12 @@ EDGE_SHARE = 1 / 32  # faded at each end
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Segment:
+    """128 ms of each microphone's impulse response, with the strongest arrival in the middle."""
+
     spectra: Complexes  # [microphones, BINS]
     passband: Floats  # [SHORT_BINS], as in `Responses`
     device_rate: int
-    device_size: int  # the same stretch in the device's samples
+    device_size: int  # its length in the device's samples
     strongest_sample: int  # of the responses that it was cut from
     lasts_s: float  # how long they go on after that
     missing_s: float  # how much of what was played fell outside the recording
@@ -60,6 +62,7 @@ class Segment:
 
 
 def cut_segment(responses: Responses) -> Segment:
+    """Cut out the stretch around the strongest arrival, and bring it to the working rate."""
     size = 16 * round(SIZE * responses.sample_rate / NOMINAL_RATE / 16)
     samples, length = responses.samples, np.inf
     if responses.passband is None:  # from a file: on any scale, not circular, and a DC offset would end in a step

@@ -11,14 +11,14 @@ from wallsense.dsp.preprocessing.segment import SHORT, SHORT_BINS, SIZE, Segment
 from wallsense.dsp.preprocessing.weighting import useful_band
 
 MOST_ANGLES = 72
-NEAR_GATE, FAR_GATE = 16, 48  # samples of the direct sound that are sure to be free of a wall's echo
+NEAR_GATE, FAR_GATE = 16, 48  # samples of the direct sound free of a wall's echo: from the cabinet, and from afar
 REMOTE_M = 0.5  # a loudspeaker further off than this is not in the same cabinet
 NEAREST_M = 0.01  # a point source has no finite level at its own place
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Templates:
-    """With the emission at time zero."""
+    """What a take should hold, as spectra at the working rate with the emission at time zero."""
 
     polar: Polar
     direct_path: Complexes  # [microphones, BINS]
@@ -42,7 +42,7 @@ class Templates:
 
 
 def make_templates(segment: Segment, device: DeviceModel, samples_per_m: float) -> Templates:
-    """Whichever of the two is not calibrated is guessed from the other, and with neither the pulse is a click."""
+    """The profile's direct path and directivity. Either is guessed from the other; with neither, both are a click."""
     known, rays = device.calibration, device.microphones_m - device.loudspeaker_m
     lengths = np.maximum(np.linalg.norm(rays, axis=1), NEAREST_M)
     flights = lengths * samples_per_m
@@ -61,7 +61,7 @@ def make_templates(segment: Segment, device: DeviceModel, samples_per_m: float) 
 
 
 def learn_from(responses: Complexes, guess: Templates, segment: Segment, device: DeviceModel) -> Templates:
-    """With no calibrated direct path, what arrives before any wall's echo could stands in for it."""
+    """Templates from the take itself, for a profile with no direct path: whatever arrives too soon to be an echo."""
     after = FAR_GATE if guess.lengths_m.min() > REMOTE_M else NEAR_GATE
     pulses = gate(responses * delay(-guess.flights), 2 * NEAR_GATE, after, after // 3)
     polar = guess.polar if device.calibration.has_directivity else _pulse_of(segment, pulses, guess.lengths_m)

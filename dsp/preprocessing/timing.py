@@ -34,7 +34,7 @@ PRICES: dict[Family, float] = {unchanged: 0, clock_drift: 6, near_surface: 12, s
 CHAIN_FILTERS = (shelf, all_pass, biquad)
 LEAST_SURFACE = (0.4, 0.5)  # its image's strength and delay: anything so near returns much of the sound
 LAG_PRICE = 15.0  # off the channel's own cost
-LEAST_LAG = 0.05  # samples: it turns a wall by under a degree
+LEAST_LAG = 0.17  # samples, from first to last: capsules that sit a millimetre off differ by as much
 LAGS_PRICE = 15.0  # off the mean channel's, if another order of the channels would do without any lag
 LAGGING_MISFIT = 0.003  # the share of a late channel's first cycle that may remain unexplained
 FAR_BETTER = 0.03  # or, for a lag of over a sample, this much of what would remain without it
@@ -111,7 +111,8 @@ def _tie_channels(edge: LeadingEdge, free: EdgeFit, onsets: Integers) -> tuple[E
     left_if_held = held.unexplained(edge, FIRST_CYCLE)
     explained = left < np.maximum(LAGGING_MISFIT, FAR_BETTER * left_if_held * (np.abs(free.delays - in_step) > 1))
     clear = explained & (held.costs - free.costs > LAG_PRICE)
-    apart = clear | (onsets != onsets[middle])
-    lags = np.where(apart & (np.abs(arrivals - arrivals[middle]) > LEAST_LAG), arrivals - arrivals[middle], 0)
+    offsets = arrivals - arrivals[middle]
+    apart = (clear & (np.ptp(offsets * clear) > LEAST_LAG)) | (onsets != onsets[middle])
+    lags = offsets * apart
     delays = np.where(apart, free.delays, in_step)
     return fit_edge(edge, free.template, free.family, free.parameters, delays, np.ones((count, 1))), lags
