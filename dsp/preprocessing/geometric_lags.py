@@ -21,7 +21,8 @@ SNIPPET, OVERSAMPLING = 64, 8
 FIRST_PEAK_SHARE = 0.35  # of the largest peak within the first cycle, for an earlier one to count
 CYCLE = 10  # samples
 LEAST_LIKENESS, FAINTEST_SHARE = 0.9, 0.2  # between any two channels' first peaks, in shape and in size
-LEAST_LAG = 0.5  # samples: a real array's capsules and their places differ by less
+LEAST_LAG = 0.5  # samples: a small array's capsules and their places differ by less
+SMALL_RADIUS_M = 0.04  # a larger array is built less exactly, and a lag turns its walls less
 # Standard deviations, in samples, of what a cabinet and an inexact position do to the arrivals.
 SLOPE_SD, SIDEWAYS_SD = 3.0, 0.1  # from the centre to the rim, towards the front or the loudspeaker, and sideways
 BEND_SD, OWN_SD = 0.2, 0.08  # curved across the array, and on each microphone alone
@@ -45,7 +46,8 @@ def lags_against_geometry(segment: Segment, device: DeviceModel, flights: Floats
         return none
     rises, falls, deviations = measured
     places = device.microphones_m - device.microphones_m.mean(0)
-    places /= np.linalg.norm(places, axis=1).max()
+    radius_m = float(np.linalg.norm(places, axis=1).max())
+    places, least_lag = places / radius_m, LEAST_LAG * max(radius_m / SMALL_RADIUS_M, 1)
     towards = device.loudspeaker_m / (np.linalg.norm(device.loudspeaker_m) + 1e-30)
     whiten = _whitening(places, deviations, np.column_stack([(1, 0, 0), (0, 0, 1), towards]), SIDEWAYS_SD)
     turned = _whitening(places, deviations, np.eye(3), BEND_SD)
@@ -60,7 +62,7 @@ def lags_against_geometry(segment: Segment, device: DeviceModel, flights: Floats
         doubtful = groups.sum() in (1, len(groups) - 1) or np.abs(bends @ groups).max() < 0.1
         cost = left + GROUP_PRICE * groups.shape[1] + DOUBT_PRICE * doubtful
         agreed = np.ptp(by_fall - by_rise) < AGREEMENT * np.ptp(by_rise)
-        if agreed and np.ptp(by_rise) > LEAST_LAG and cost < best and left <= MOST_CHI_SQUARED * len(flights):
+        if agreed and np.ptp(by_rise) > least_lag and cost < best and left <= MOST_CHI_SQUARED * len(flights):
             best, lags = cost, by_rise
     if np.ptp(rises - lags) > IMPOSSIBLE:
         raise MeasurementError(

@@ -153,7 +153,9 @@ def _strongest_sample(samples: Floats, sample_rate: int) -> tuple[int, Integers]
     reach, own = round(NEAR_S * sample_rate), power.argmax(1)
     nearby = power.take(np.arange(strongest - reach, strongest + reach), 1, mode="wrap").max(1)
     stray = power[np.arange(len(own)), own] > np.maximum(STRAY * nearby, nearby.max() / STRAY**2)
-    return strongest, stray * ((own - strongest + length // 2) % length - length // 2)
+    shifts = stray * ((own - strongest + length // 2) % length - length // 2)
+    together = np.abs(shifts[:, None] - shifts) < reach  # channels that strayed together stay in step
+    return strongest, shifts[np.argmax(together, 1)] * stray
 
 
 def _fitted(spectra: Complexes, bins: int) -> Complexes:
