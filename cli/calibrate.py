@@ -2,7 +2,6 @@
 
 import argparse
 import os
-from dataclasses import replace
 from pathlib import Path
 
 from wallsense.dsp.errors import InputError
@@ -21,6 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--wall-distance", type=float, metavar="M", help="taped from the wall to the array's centre (live: 0.5)")
     add("--temperature", type=float, metavar="C", help="of the air (default: the config's, else 20)")
     add("--quick", action="store_true", help="use the open take alone")
+    add("--loudspeaker", metavar="NAME", help="calibrate this one of [[loudspeakers]], and keep the others as they are")
     add("--plot", type=Path, metavar="FILE", help="draw the directivity and the check")
     add("--json", action="store_true", help="print the result as one JSON object")
 
@@ -61,7 +61,9 @@ def run(arguments: argparse.Namespace) -> int:
             "There is no wallsense.toml here. Run `wallsense init`, give --config, or calibrate from recordings with "
             "--geometry and --takes.",
         )
-    profile, notes = calibrate_files.starting_profile(geometry, keep_calibration=arguments.no_takes)
+    keep_calibration = arguments.no_takes or arguments.loudspeaker is not None
+    profile, notes = calibrate_files.starting_profile(geometry, keep_calibration=keep_calibration)
+    _check_loudspeaker(arguments, [one.name for one in profile.model.loudspeakers], geometry)
     output = arguments.output or geometry
     _check_writable(output)
     if arguments.plot:
@@ -72,16 +74,19 @@ def run(arguments: argparse.Namespace) -> int:
     imported = calibrate_files.imported_directivity(arguments)
 
     if live and config:
-        profile = replace(profile, virtual=config.audio.backend == "virtual")
+        profile = calibrate_files.marked(profile, config.audio.backend == "virtual", notes)
         with calibrate_live.guided(arguments, config, profile, output, temperature_c, imported) as outcome:
             status = calibrate_result.deliver(outcome, profile, output, arguments.json, notes)
     else:
         if arguments.takes:
-            profile = replace(profile, virtual=are_virtual(arguments.takes))
+            profile = calibrate_files.marked(profile, are_virtual(arguments.takes), notes)
         outcome = calibrate_files.from_files(arguments, profile, temperature_c, imported)
         status = calibrate_result.deliver(outcome, profile, output, arguments.json, notes)
     if arguments.plot:  # last, so that nothing is lost or left behind if it cannot be written
-        checks = [(trial.taped, trial.found) for trial in outcome.trials]
+        checks = {
+            part.model.name: [(trial.taped, trial.found) for trial in part.trials]
+            for part in outcome.parts or [outcome]
+        }
         pictures.plot_calibration(arguments.plot, outcome.model, checks)
     return status
 
@@ -118,6 +123,14 @@ def _check_options(arguments: argparse.Namespace) -> None:
     if arguments.gate is not None and not GATE_RANGE_MS[0] <= arguments.gate <= GATE_RANGE_MS[1]:
         low, high = GATE_RANGE_MS
         raise InputError("bad_setting", f"--gate is {arguments.gate:g}. Give milliseconds, from {low:g} to {high:g}.")
+
+
+def _check_loudspeaker(arguments: argparse.Namespace, names: list[str], profile: Path) -> None:
+    listed = f"It lists {', '.join(names)}." if names[0] else "It has one, so leave --loudspeaker out."
+    if arguments.loudspeaker is not None and arguments.loudspeaker not in filter(None, names):
+        raise InputError("bad_usage", f"{profile} has no loudspeaker {arguments.loudspeaker!r}. {listed}")
+    if arguments.directivity and len(names) > 1 and not arguments.loudspeaker:
+        raise InputError("bad_usage", f"Give --loudspeaker, to say whose directivity this is in {profile}. {listed}")
 
 
 def _flag(name: str) -> str:

@@ -10,14 +10,15 @@ from wallsense.calibration.importing.anchor import anchor_to_direct_path
 from wallsense.calibration.importing.imported import Imported, prepare
 from wallsense.calibration.importing.read_directivity import read_directivity
 from wallsense.calibration.procedure import circle
-from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
-from wallsense.calibration.procedure.steps import OPEN, Setup, accept
+from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude, for_whole_device
+from wallsense.calibration.procedure.steps import OPEN, Setup, accept_turns
 from wallsense.calibration.procedure.take_folder import EXCITATION_NAME, list_takes
 from wallsense.calibration.procedure.wall_take import check_distance
-from wallsense.calibration.profile import Profile, load_profile
+from wallsense.calibration.profile import Profile, load_for_calibrating, load_profile
 from wallsense.cli.progress import progress, working
 from wallsense.drivers.files.audio import read_audio
 from wallsense.drivers.files.excitation import Excitation
+from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.preprocessing.screening import screen
 from wallsense.dsp.resampling import resample
@@ -25,13 +26,21 @@ from wallsense.dsp.take import Take
 
 
 def starting_profile(path: Path, *, keep_calibration: bool) -> tuple[Profile, list[str]]:
-    """With a note if its calibration was to be kept, but is for another geometry."""
-    try:
-        return load_profile(path, calibrated=keep_calibration), []
-    except InputError as error:
-        if error.code != "stale_calibration":
-            raise
-    return load_profile(path, calibrated=False), ["The earlier calibration was for another geometry, and is left out."]
+    """With a note for each calibration that was to be kept, but is for another geometry."""
+    if not keep_calibration:
+        return load_profile(path, calibrated=False), []
+    profile, stale = load_for_calibrating(path)
+    whose = [f" of {name}" if name else "" for name in stale]
+    return profile, [f"The earlier calibration{of} was for another geometry, and is left out." for of in whose]
+
+
+def marked(profile: Profile, virtual: bool, notes: list[str]) -> Profile:
+    """For takes of this kind. What was calibrated in the virtual room cannot stand beside a real calibration."""
+    model = profile.model
+    if profile.virtual and not virtual:
+        model = model.calibrated([Calibration() for _ in model.loudspeakers])
+        notes.append("The earlier calibration was of a virtual device, and is left out.")
+    return replace(profile, model=model, virtual=virtual)
 
 
 def imported_directivity(arguments: argparse.Namespace) -> Imported | None:
@@ -46,26 +55,28 @@ def imported_directivity(arguments: argparse.Namespace) -> Imported | None:
 def from_files(
     arguments: argparse.Namespace, profile: Profile, temperature_c: float, imported: Imported | None
 ) -> Outcome:
+    setup = Setup(profile.model, arguments.wall_distance or 0.0, temperature_c, arguments.loudspeaker)
     if arguments.no_takes and imported:
-        fit = anchor_to_direct_path(imported, profile.model)
-        return Outcome(fit.model, fit.notes, ())
+        fits = [anchor_to_direct_path(imported, own.device) for own in setup.each()]
+        return for_whole_device(profile.model, [Outcome(fit.model, fit.notes, ()) for fit in fits])
     files = list_takes(arguments.takes)
     files = {step: path for step, path in files.items() if step.azimuth_deg is None or not arguments.quick}
     if azimuths := [step.azimuth_deg for step in files if step.azimuth_deg is not None]:
         if arguments.wall_distance is None:
             raise InputError("bad_usage", "Give --wall-distance: the metres from the wall to the array's centre.")
-        check_distance(profile.model, arguments.wall_distance)
+        for own in setup.each():
+            check_distance(own.device, arguments.wall_distance)
         if imported is None:
             circle.completed(np.array(azimuths))
     excitation = arguments.excitation or arguments.takes / EXCITATION_NAME
     if not arguments.excitation and not excitation.exists():
         raise InputError("bad_usage", "Give --excitation: the file that was played.")
 
-    setup, heard = Setup(profile.model, arguments.wall_distance or 0.0, temperature_c), Heard()
+    heard = [Heard() for _ in setup.each()]
     refusals: dict[str, MeasurementError] = {}
     for step in progress(list(files), "Checking the takes"):
         try:
-            accept(step, _read_take(files[step], excitation, profile), setup, heard)
+            accept_turns(step, _read_take(files[step], excitation, profile), setup, heard)
         except MeasurementError as error:
             refusals[files[step].name] = error
             if step == OPEN:
@@ -75,12 +86,12 @@ def from_files(
         also = ", ".join(f"{name} ({error.code})" for name, error in others)
         raise MeasurementError(first.code, f"{name}: {first.message}" + f" Also refused: {also}." * bool(others))
     with working("Fitting and checking"):
-        return conclude(heard, imported)
+        return for_whole_device(profile.model, [conclude(own, imported) for own in heard])
 
 
 def _read_take(path: Path, excitation: Path, profile: Profile) -> Take:
     recording, own_rate = read_audio(path)
-    rate, played = profile.model.sample_rate, Excitation(excitation).for_recording(recording, own_rate)
+    rate, played = profile.model.sample_rate, Excitation(excitation, profile.model).for_recording(recording, own_rate)
     microphones = profile.channels.microphones(recording, source=str(path))
-    screen(Take(microphones, played, own_rate))
+    screen(Take(microphones, np.atleast_2d(played).sum(0), own_rate))
     return Take(resample(microphones, own_rate, rate), resample(played, own_rate, rate), rate)

@@ -62,7 +62,7 @@ def guided(
 ) -> Iterator[Outcome]:
     """Take the takes. Those stored for resuming are deleted only after the block has saved a good profile."""
     distance_m = DEFAULT_DISTANCE_M if arguments.wall_distance is None else arguments.wall_distance
-    setup, terminal = Setup(profile.model, distance_m, temperature_c), Terminal()
+    setup, terminal = Setup(profile.model, distance_m, temperature_c, arguments.loudspeaker), Terminal()
     steps = _steps(arguments, setup, imported) + [ON_TABLE] * arguments.on_table
     stand = VirtualStand(profile, setup, config.virtual.noise_dbfs) if config.audio.backend == "virtual" else None
     _check_options(arguments, config, needs_turning=stand is None and (arguments.on_table or not arguments.quick))
@@ -107,7 +107,8 @@ def guided(
 def _steps(arguments: argparse.Namespace, setup: Setup, imported: Imported | None) -> list[Step]:
     if arguments.quick:
         return [OPEN, OPEN_AGAIN]
-    check_distance(setup.device, setup.wall_distance_m)
+    for own in setup.each():
+        check_distance(own.device, setup.wall_distance_m)
     azimuths = arguments.angles or (IMPORT_ANGLES_DEG if imported else FULL_CIRCLE_DEG)
     if len(azimuths) > MOST_WALL_TAKES:
         raise InputError("bad_usage", f"--angles lists over {MOST_WALL_TAKES} angles. 12 are enough.")

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from wallsense.calibration.procedure.check import Trial
+from wallsense.calibration.procedure.check import Figure, Trial
 from wallsense.calibration.procedure.outcome import Outcome
 from wallsense.calibration.profile import Profile, save_profile
 from wallsense.cli.tables import format_table, print_lines
@@ -25,7 +25,8 @@ def deliver(outcome: Outcome, profile: Profile, output: Path, as_json: bool, not
     if as_json:
         print(json.dumps(_message(outcome, path, kept)))
     else:
-        lines = _check_lines(outcome)
+        lines = [line for part in outcome.parts for line in (f"Loudspeaker {part.model.name}:", *_check_lines(part))]
+        lines = [*(lines or _check_lines(outcome)), *_remarks(outcome)]
         saved = f"{output} is as it was; the failed profile is {path}." if failed else f"Wrote {path}."
         lines.append(f"{VERDICTS[outcome.verdict]} {saved}" + f" The one before is kept as {kept}." * bool(kept))
         print_lines(lines)
@@ -52,7 +53,7 @@ def _check_lines(outcome: Outcome) -> list[str]:
             for figure in outcome.figures
         ]
         lines += [*format_table(("check", "result", "limit", ""), rows, "<><<"), ""]
-    return [*lines, *_remarks(outcome)]
+    return lines
 
 
 def _row(trial: Trial) -> tuple[str, ...]:
@@ -70,9 +71,21 @@ def _message(outcome: Outcome, path: Path, kept: Path | None) -> dict[str, Any]:
         "verdict": outcome.verdict,
         "profile": str(path),
         "kept": kept and str(kept),
+        **_checks(outcome),
+        "notes": _remarks(outcome),
+        "loudspeakers": [{"name": part.model.name, "verdict": part.verdict, **_checks(part)} for part in outcome.parts],
+    }
+
+
+def _checks(outcome: Outcome) -> dict[str, Any]:
+    """Where several loudspeakers have a figure, the worst stands."""
+    worst: dict[str, Figure] = {}
+    for figure in outcome.figures:
+        worst[figure.key] = min(worst.get(figure.key, figure), figure, key=_margin)
+    return {
         "figures": {
             figure.key: {"value": round(figure.value, 2), "limit": figure.limit, "passed": bool(figure.passed)}
-            for figure in outcome.figures
+            for figure in worst.values()
         },
         "takes": [
             {
@@ -83,5 +96,8 @@ def _message(outcome: Outcome, path: Path, kept: Path | None) -> dict[str, Any]:
             }
             for trial in outcome.trials
         ],
-        "notes": _remarks(outcome),
     }
+
+
+def _margin(figure: Figure) -> float:
+    return figure.value - figure.limit if figure.at_least else figure.limit - figure.value

@@ -194,7 +194,7 @@ def levels_tried(most_dbfs=-6.0, **options):
         recording = card.play_and_record(sweep, 0.1)
         tried.append(level_dbfs)
         peaks.append(np.abs(recording).max())
-        return Take(recording, sweep, RATE)
+        return [Take(recording, sweep, RATE)]
 
     try:
         assert find_level(play, most_dbfs) == tried[-1]

@@ -74,13 +74,13 @@ def test_wall_on_the_left_is_drawn_on_the_left_and_ends_at_its_corner():
 
 def test_calibration_picture(words_in):
     checks = [(Wall(0.5, 0), Wall(0.502, 359)), (Wall(0.5, 180), None)]
-    words = words_in(plot_calibration, VirtualDevice(sample_rate=16_000).model(24), checks)
+    words = words_in(plot_calibration, VirtualDevice(sample_rate=16_000).model(24), {"": checks})
     assert all(expected in words for expected in ("4 kHz", "not found", "distance (mm)"))
     assert "8 kHz" not in words
 
 
 def test_calibration_picture_says_what_the_profile_lacks(words_in):
-    words = words_in(plot_calibration, replace(VirtualDevice().model(), calibration=Calibration()), [])
+    words = words_in(plot_calibration, replace(VirtualDevice().model(), calibration=Calibration()), {})
     assert all(expected in words for expected in ("no directivity", "no direct path", "no take"))
 
 

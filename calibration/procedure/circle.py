@@ -4,6 +4,7 @@ import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 
 from wallsense.calibration.procedure import pulses
+from wallsense.drivers.files.audio import LIMIT_CHANNELS
 from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.preprocessing.directivity import Polar
@@ -49,10 +50,14 @@ def coverage_notes(azimuths_deg: Floats) -> list[str]:
     return notes
 
 
-def even_circle(azimuths_deg: Floats) -> Floats:
-    """About twice as fine as what was measured, so that the wall finder's own interpolation adds no error."""
+def even_circle(azimuths_deg: Floats, channels: int = 1) -> Floats:
+    """About twice as fine as what was measured, so that the wall finder's own interpolation adds no error.
+
+    It is coarser where so many `channels` an angle would not fit in one file.
+    """
     step = float(np.min(gaps_deg(azimuths_deg), initial=360, where=gaps_deg(azimuths_deg) > SAME_DEG))
-    count = next((count for count in COUNTS if 360 / count <= step / 2 + SAME_DEG), COUNTS[-1])
+    wanted = next((count for count in COUNTS if 360 / count <= step / 2 + SAME_DEG), COUNTS[-1])
+    count = min(wanted, LIMIT_CHANNELS // channels)
     return np.arange(count) * (360 / count)
 
 

@@ -46,7 +46,7 @@ def fit_turns(open_take: OpenTake, takes: Sequence[WallTake]) -> Fit:
     rows, around = circle.completed(taped_deg)
     turned = np.array([wall.azimuth_deg for wall in walls]) - taped_deg
     around = around + np.where(around == taped_deg[rows] % 360, 1, -1) * turned[rows]
-    lags, even = circle.lags_of(heard.mean(1)[rows]), circle.even_circle(taped_deg)
+    lags, even = circle.lags_of(heard.mean(1)[rows]), circle.even_circle(taped_deg, heard.shape[1])
 
     if parallax and len(rows) == len(takes):
         emitted = np.stack([emission_deg(open_take.device, walls[row]) for row in rows], 1)

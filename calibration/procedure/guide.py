@@ -8,8 +8,8 @@ import numpy as np
 
 from wallsense.calibration.importing.imported import Imported
 from wallsense.calibration.procedure.level import find_level
-from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
-from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, Setup, Step, accept
+from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude, for_whole_device
+from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, Setup, Step, accept_turns
 from wallsense.calibration.procedure.take_folder import EXCITATION_NAME, SavedTakes
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.backend import AudioBackend
@@ -18,6 +18,7 @@ from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import MeasurementError, WallsenseError
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
+from wallsense.dsp.turns import in_turn
 
 ATTENDED_TRIES = 6  # of one take, or of the check: answers from a pipe must not keep the sweeps going for ever
 UNATTENDED_TRIES = 2  # a second take gets past a passing noise; a third would not mend a fault
@@ -53,9 +54,12 @@ class Guide:
     most_dbfs: float = -12.0
     duration_s: float = 1.0
     saved: SavedTakes | None = None
-    heard: Heard = field(default_factory=Heard, init=False)
+    heard: list[Heard] = field(init=False)  # one for each loudspeaker
     recordings: dict[Step, Floats] = field(default_factory=dict, init=False)
     excitation: Floats = field(default_factory=lambda: np.zeros(0), init=False)
+
+    def __post_init__(self) -> None:
+        self.heard = [Heard() for _ in self.setup.each()]
 
     def run(self, steps: Sequence[Step], imported: Imported | None = None) -> Outcome:
         """Raises MeasurementError `stopped` if the user stops, or the cause if a take keeps failing."""
@@ -63,9 +67,11 @@ class Guide:
         self._take_all([step for step in steps if step not in self.recordings], steps)
         for tries_left in reversed(range(ATTENDED_TRIES if self.attended else 1)):
             self.dialogue.say("\nFitting the profile, and checking it on takes that it was not fitted to.")
-            outcome = conclude(self.heard, imported)
-            missed = [trial.taped.azimuth_deg for trial in outcome.trials if trial.false_walls or not trial.found]
-            if outcome.verdict != "fail" or not tries_left or not missed:
+            outcome = for_whole_device(self.setup.device, [conclude(heard, imported) for heard in self.heard])
+            failed = (part for part in outcome.parts or [outcome] if part.verdict == "fail")
+            trials = (trial for part in failed for trial in part.trials)
+            missed = sorted({trial.taped.azimuth_deg for trial in trials if trial.false_walls or not trial.found})
+            if not tries_left or not missed:
                 break
             listed = ", ".join(f"{azimuth:g}°" for azimuth in missed)
             if self.dialogue.ask(f"The check failed at {listed}. Repeat those takes? [Y/n]", "yn") == "n":
@@ -81,7 +87,8 @@ class Guide:
         for step in (step for step in steps if step in files):
             try:
                 if step == OPEN:
-                    self.excitation = read_audio(self.saved.folder / EXCITATION_NAME).samples[0]
+                    played = read_audio(self.saved.folder / EXCITATION_NAME).samples
+                    self.excitation = played if self.setup.device.name else played[0]
                 self._accept(step, read_audio(files[step]).samples)
             except WallsenseError as error:
                 self.dialogue.say(f"{step.name} must be repeated. {error.message}")
@@ -110,7 +117,7 @@ class Guide:
 
     def _can_repeat(self, step: Step) -> bool:
         """Every take before the wall is measured against the open one."""
-        return step != OPEN or not self.heard.walls
+        return step != OPEN or not self.heard[0].walls
 
     def _ready(self, can_go_back: bool) -> str:
         if not self.attended:
@@ -136,17 +143,18 @@ class Guide:
         return summary
 
     def _accept(self, step: Step, recording: Floats) -> str:
-        summary = accept(step, self._as_take(recording, self.excitation), self.setup, self.heard)
+        summary = accept_turns(step, self._as_take(recording, self.excitation), self.setup, self.heard)
         self.recordings[step] = recording
         return summary
 
-    def _try_level(self, level_dbfs: float) -> Take:
+    def _try_level(self, level_dbfs: float) -> list[Take]:
         self.dialogue.say(f"Trying {level_dbfs:.0f} dBFS.")
         sweep = self._sweep(level_dbfs)
-        return self._as_take(self.backend.play_and_record(sweep, TAIL_S), sweep)
+        return self.setup.turns(self._as_take(self.backend.play_and_record(sweep, TAIL_S), sweep))
 
     def _sweep(self, level_dbfs: float) -> Floats:
-        return exponential_sweep(self.setup.device.sample_rate, self.duration_s, level_dbfs)
+        device = self.setup.device
+        return in_turn(exponential_sweep(device.sample_rate, self.duration_s, level_dbfs), device)
 
     def _as_take(self, recording: Floats, excitation: Floats) -> Take:
         return Take(self.profile.channels.microphones(recording), excitation, self.setup.device.sample_rate)
@@ -162,7 +170,8 @@ class Guide:
         if step == OPEN_AGAIN or step.azimuth_deg is None:
             return "Leave the device where it is."
         place = f"the array's centre {self.setup.wall_distance_m:g} m from"
-        move = f"Keep {place} the wall." if self.heard.walls else f"Move the stand to put {place} a bare, hard wall."
+        is_there = bool(self.heard[0].walls)
+        move = f"Keep {place} the wall." if is_there else f"Move the stand to put {place} a bare, hard wall."
         if step.azimuth_deg == 0:
             return f"{move} Point the device's front straight at the wall."
         hint = f", so that it {QUARTERS[round(step.azimuth_deg)]}" if step.azimuth_deg in QUARTERS else ""

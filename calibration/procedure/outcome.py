@@ -38,6 +38,7 @@ class Outcome:
     notes: Sequence[str]
     figures: Sequence[Figure]
     trials: Sequence[Trial] = ()
+    parts: Sequence["Outcome"] = ()  # of a device with several loudspeakers: one for each that was calibrated
 
     @property
     def verdict(self) -> str:
@@ -52,6 +53,18 @@ def conclude(heard: Heard, imported: Imported | None) -> Outcome:
     if heard.open_take is None or heard.on_table is None:
         return outcome
     return replace(outcome, model=with_table(outcome.model, heard.on_table, heard.open_take))
+
+
+def for_whole_device(device: DeviceModel, parts: Sequence[Outcome]) -> Outcome:
+    """From the outcomes of its loudspeakers. One that has none keeps the calibration that it had."""
+    new = {part.model.name: part.model.calibration for part in parts}
+    model = device.calibrated([new.get(one.name, one.calibration) for one in device.loudspeakers])
+    if not device.others:
+        return replace(parts[0], model=model)
+    shared = [note for note in parts[0].notes if all(note in part.notes for part in parts)]
+    own = [f"{part.model.name}: {note}" for part in parts for note in part.notes if note not in shared]
+    figures = [figure for part in parts for figure in part.figures]
+    return Outcome(model, [*shared, *own], figures, [trial for part in parts for trial in part.trials], parts)
 
 
 def _in_free_field(heard: Heard, imported: Imported | None) -> Outcome:

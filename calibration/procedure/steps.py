@@ -1,15 +1,17 @@
 """The takes of a calibration: their names, and the check that each gets at once."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from wallsense.calibration.procedure.open_take import hear_open, sound
 from wallsense.calibration.procedure.outcome import Heard
 from wallsense.calibration.procedure.table_take import hear_table
 from wallsense.calibration.procedure.wall_take import hear_wall
 from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Wall
 from wallsense.dsp.take import Take
+from wallsense.dsp.turns import split_turns
 
 WALL_NAME = re.compile(r"wall[_ ]?(-?\d{1,3}(?:\.\d+)?)")
 
@@ -38,10 +40,39 @@ class Setup:
     device: DeviceModel
     wall_distance_m: float
     temperature_c: float
+    only: str | None = None  # the name of the one loudspeaker to calibrate, if not all
+
+    def each(self) -> list["Setup"]:
+        """One for each loudspeaker that is to be calibrated."""
+        return [replace(self, device=one) for one in self.device.each() if self.only in (None, one.name)]
+
+    def turns(self, take: Take) -> list[Take]:
+        """Their parts of a take, in the same order."""
+        turns = []
+        for one, turn in zip(self.device.loudspeakers, split_turns(take, self.device), strict=True):
+            if self.only in (None, one.name):
+                if turn is None:
+                    advice = "Give one that plays each loudspeaker in turn, or calibrate another with --loudspeaker."
+                    raise InputError("bad_excitation", f"The excitation has nothing for {one.name}. {advice}")
+                turns.append(turn)
+        return turns
+
+
+def accept_turns(step: Step, take: Take, setup: Setup, heard: list[Heard]) -> str:
+    """`accept` for each loudspeaker of `setup.each()`. If any is refused, it is named, and `heard` stays as it was."""
+    added, summaries = [replace(so_far, walls=dict(so_far.walls)) for so_far in heard], []
+    for turn, own, so_far in zip(setup.turns(take), setup.each(), added, strict=True):
+        name = own.device.name if setup.device.others else ""
+        try:
+            summaries.append(f"for {name}, " * bool(name) + accept(step, turn, own, so_far))
+        except MeasurementError as error:
+            raise MeasurementError(error.code, f"{name}: " * bool(name) + error.message) from None
+    heard[:] = added
+    return "; ".join(summaries)
 
 
 def accept(step: Step, take: Take, setup: Setup, heard: Heard) -> str:
-    """Add a take to `heard`, and say in a few words how it was.
+    """Add one loudspeaker's take to `heard`, and say in a few words how it was.
 
     Raises:
         MeasurementError: with the cause, if it must be repeated.

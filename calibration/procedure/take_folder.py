@@ -95,5 +95,6 @@ class SavedTakes:
     def _state(self) -> dict[str, int | str]:
         model = self.profile.model
         layout = (model.sample_rate, model.microphones_m.tolist(), model.loudspeaker_m.tolist())
-        digest = hashlib.sha256(repr((layout, self.profile.channels.inputs)).encode()).hexdigest()
+        listed = [(one.position_m.tolist(), one.outputs) for one in model.loudspeakers if one.name]
+        digest = hashlib.sha256(repr((layout, self.profile.channels.inputs, *listed)).encode()).hexdigest()
         return {"format": STATE_FORMAT, "device": digest, "virtual": self.profile.virtual}

@@ -3,7 +3,7 @@
 import importlib.util
 import os
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from wallsense.dsp.analysis import Analysis
@@ -54,15 +54,22 @@ def plot_analysis(
             )
 
 
-def plot_calibration(path: Path, model: DeviceModel, checks: Sequence[tuple[Wall, Wall | None]]) -> None:
-    """The directivity, the direct path and the fit. A check is a wall as taped, and as found if it was."""
+def plot_calibration(path: Path, model: DeviceModel, checks: Mapping[str, Sequence[tuple[Wall, Wall | None]]]) -> None:
+    """For each loudspeaker: the directivity, the direct path and the fit.
+
+    `checks` goes by their names. A check is a wall as taped, and as found if it was.
+    """
     check_plot(path)
     from wallsense.cli.plots.calibration import draw_checks, draw_direct_path, draw_polar, draw_spread
     from wallsense.cli.plots.style import picture
 
-    with picture(path, "Calibration", (12, 7.6)) as figure:
-        grid = figure.add_gridspec(2, 2, width_ratios=(1, 1.3), height_ratios=(1.5, 1))
-        draw_polar(figure.add_subplot(grid[0, 0], projection="polar"), model)
-        draw_spread(figure.add_subplot(grid[0, 1]), model)
-        draw_checks(figure.add_subplot(grid[1, 0]), checks)
-        draw_direct_path(figure.add_subplot(grid[1, 1]), model)
+    each = model.each()
+    with picture(path, "Calibration", (12, 7.6 * len(each))) as figure:
+        for one, panel in zip(each, figure.subfigures(len(each), squeeze=False).flat, strict=True):
+            if one.name:
+                panel.suptitle(one.name, weight="bold")
+            grid = panel.add_gridspec(2, 2, width_ratios=(1, 1.3), height_ratios=(1.5, 1))
+            draw_polar(panel.add_subplot(grid[0, 0], projection="polar"), one)
+            draw_spread(panel.add_subplot(grid[0, 1]), one)
+            draw_checks(panel.add_subplot(grid[1, 0]), checks.get(one.name, ()))
+            draw_direct_path(panel.add_subplot(grid[1, 1]), one)
