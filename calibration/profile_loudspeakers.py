@@ -15,7 +15,6 @@ from wallsense.dsp.device import MOST_LOUDSPEAKERS, DeviceModel, Loudspeaker
 KEYS = ("position_m", "channels", "channel_count")
 REACH_M = (10.0, 3.0)  # across and up: a loudspeaker shares a room with the array
 LONGEST_NAME = 40
-USUAL_NAME = "loudspeaker"
 
 
 class Loudspeakers(NamedTuple):
@@ -34,7 +33,7 @@ def read_loudspeakers(top: Table, channels: ChannelMap) -> Loudspeakers:
         _check_names(tables, own)
     else:
         tables, parents = [top.table("loudspeaker", KEYS)], [top]
-        own = [_loudspeaker(tables[0], USUAL_NAME * ("partner" in top), channels.outputs)]
+        own = [_loudspeaker(tables[0], "1" if "partner" in top else "", channels.outputs)]
     wired = [(table, one.outputs) for table, one in zip(tables, own, strict=True)]
     if "partner" in top:
         partner.require("channels")
@@ -93,7 +92,7 @@ def _loudspeaker(table: Table, name: str, usual_outputs: tuple[int, ...]) -> Lou
 
 
 def _name(table: Table, index: int) -> str:
-    name = table.text("name", f"{USUAL_NAME} {index + 1}")
+    name = table.text("name", str(index + 1))
     if len(name) > LONGEST_NAME or not name.isprintable() or not name.strip():
         raise table.wrong("name", f"one line of at most {LONGEST_NAME} characters")
     return name

@@ -27,7 +27,9 @@ def check_geometry(calibration: Table, model: DeviceModel) -> None:
         then_mm = calibration.values[LOUDSPEAKER]
         if not is_point(then_mm):
             raise calibration.wrong(LOUDSPEAKER, "[x, y, z] in millimetres, or calibrate again")
-        _check_place(calibration, model.name or "the loudspeaker", then_mm, model.loudspeaker_m)
+        _check_place(
+            calibration, f"loudspeaker {model.name}" if model.name else "the loudspeaker", then_mm, model.loudspeaker_m
+        )
     if MICROPHONES in calibration:
         rows = calibration.values[MICROPHONES]
         if not isinstance(rows, list) or not all(map(is_point, rows)):

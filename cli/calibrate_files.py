@@ -30,7 +30,7 @@ def starting_profile(path: Path, *, keep_calibration: bool) -> tuple[Profile, li
     if not keep_calibration:
         return load_profile(path, calibrated=False), []
     profile, stale = load_for_calibrating(path)
-    whose = [f" of {name}" if name else "" for name in stale]
+    whose = [f" of loudspeaker {name}" if name else "" for name in stale]
     return profile, [f"The earlier calibration{of} was for another geometry, and is left out." for of in whose]
 
 

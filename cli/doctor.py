@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--silent", action="store_true", help="play nothing, and check only what needs no sound")
     parser.add_argument("--json", action="store_true", help="print the devices and findings as one JSON object")
-    parser.epilog = "It plays three sweeps at the config's level, and keeps no audio."
+    parser.epilog = "It plays three sweeps on each loudspeaker, at the config's level, and keeps no audio."
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -96,33 +96,46 @@ def _check_files(config: Config, profile: "Profile") -> Iterator[Finding]:
     model = profile.model
     yield ok(f"{config.path} is valid.")
     yield ok(f"{config.profile} is valid: {len(model.microphones_m)} microphones at {model.sample_rate} Hz.")
-    known = {"direct path": model.calibration.direct_path is not None, "directivity": model.calibration.has_directivity}
-    if missing := " and no ".join(name for name, present in known.items() if not present):
-        yield warning("not_calibrated", f"The profile has no {missing}: walls may be missed. Run wallsense calibrate.")
+    if model.name:
+        wiring = [f"loudspeaker {one.name} on {list(one.outputs)}" for one in model.loudspeakers]
+        wiring += [f"a partner on {list(model.partner_outputs)}"] * bool(model.partner_outputs)
+        yield ok(f"The outputs feed {', '.join(wiring)}.")
+    for one in model.loudspeakers:
+        known = {"direct path": one.calibration.direct_path is not None, "directivity": one.calibration.has_directivity}
+        if missing := " and no ".join(name for name, present in known.items() if not present):
+            lack = f"The profile has no {missing}" + f" for loudspeaker {one.name}" * bool(model.others)
+            yield warning("not_calibrated", f"{lack}: walls may be missed. Run wallsense calibrate.")
 
 
 def _check_device(config: Config, profile: "Profile", silent: bool) -> Iterator[Finding]:
     import numpy as np
 
     from wallsense.calibration.doctor.channels import check_muting
-    from wallsense.calibration.doctor.diagnosis import Probe, diagnose
+    from wallsense.calibration.doctor.diagnosis import Probe
+    from wallsense.calibration.doctor.loudspeakers import diagnose_each
     from wallsense.daemon.worker.measurement import open_backend
     from wallsense.daemon.worker.numba_cache import choose_cache
+    from wallsense.dsp.turns import alone
 
     backend, rate, hours = open_backend(config, profile), profile.model.sample_rate, config.schedule.quiet_hours
     if not silent and hours and datetime.now().time() in hours:
         yield warning("quiet_hours", f"No sweep is played in the quiet hours, {hours}. Run this again after them.")
         silent = True
     probe = Probe(rate, config.sweep.duration_s, config.sweep.level_dbfs)
-    with nullcontext() if silent else paused(config.player), working("Listening" if silent else "Playing three sweeps"):
-        recording = backend.play_and_record(np.zeros(round(LISTEN_S * rate)) if silent else probe.excitation(), 0.0)
-    yield ok(f"The card plays, and records {len(recording)} channels at {rate} Hz.")
+    if silent:
+        with working("Listening"):
+            recordings = [backend.play_and_record(np.zeros(round(LISTEN_S * rate)), 0.0)]
+    else:
+        with paused(config.player), working("Playing three sweeps"):
+            played = (alone(probe.excitation(), one, profile.model) for one in profile.model.loudspeakers)
+            recordings = [backend.play_and_record(excitation, 0.0) for excitation in played]
+    yield ok(f"The card plays, and records {len(recordings[0])} channels at {rate} Hz.")
     if not silent:
         choose_cache(config.state_dir)
         with working("Analysing"):
-            yield from diagnose(recording, probe, profile, config.analysis)
+            yield from diagnose_each(recordings, probe, profile, config.analysis)
     elif not profile.channels.rotates:  # in silence, nothing shows which channels are the microphones
-        yield from check_muting(recording[list(profile.channels.inputs)], list(profile.channels.inputs))
+        yield from check_muting(recordings[0][list(profile.channels.inputs)], list(profile.channels.inputs))
 
 
 def _device_lines(devices: list[Device]) -> list[str]:

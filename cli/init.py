@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 PROFILE_NAME = "device.toml"
 DEFAULT_BOARD = "paper"
 DEFAULT_LOUDSPEAKER_M = [0.0, 0.0, -0.09]
+PLACE = "position_m = {}  # MEASURE THIS: the centre of the cone\n"
+ONLY = f"[loudspeaker]\n{PLACE}channels = {{}}  # the outputs that play the sweep; they must drive one loudspeaker\n"
+LISTED = f'[[loudspeakers]]\nname = "{{}}"  # any name, such as "left"\n{PLACE}channels = [{{}}]\n'
+PARTNER = "[partner]\nchannels = [{}]  # they feed a loudspeaker elsewhere in the room, which is never swept\n"
 UNCHECKED = "No preset has been checked on hardware."
 
 
@@ -34,8 +38,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--loudspeaker",
         type=float,
         nargs=3,
+        action="append",
         metavar=("X", "Y", "Z"),
-        help="metres from the array's centre to the cone's: to the front, left and up (default: 0 0 -0.09)",
+        help="metres from the array's centre to the cone's: to the front, left and up (default: 0 0 -0.09). "
+        "Repeat it for several, in the order of their outputs",
+    )
+    parser.add_argument(
+        "--partner", action="store_true", help="the next output feeds a loudspeaker elsewhere, as in a stereo pair"
     )
     parser.add_argument(
         "--from", dest="trial", type=Path, metavar="TRIAL", help="carry over that folder's config and profile instead"
@@ -51,7 +60,8 @@ def run(arguments: argparse.Namespace) -> int:
         print_lines([*format_table(("board", "microphones", "rate", ""), rows, "<>><"), UNCHECKED])
         return 0
     if arguments.trial:
-        if any(getattr(arguments, name) for name in ("board", "device", "output_device", "virtual", "loudspeaker")):
+        settings = ("board", "device", "output_device", "virtual", "loudspeaker", "partner")
+        if any(getattr(arguments, name) for name in settings):
             raise InputError("bad_usage", "--from takes every setting from the trial. Leave the other options out.")
         print_lines(carry_over(arguments.trial, arguments.folder, PROFILE_NAME))
         return 0
@@ -59,8 +69,9 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("bad_usage", f"There is no board {name!r}. Choose from {', '.join(BOARDS)}.")
     board, folder = BOARDS[name], arguments.folder
     profile, config = folder / PROFILE_NAME, folder / CONFIG_NAME
+    places_m = arguments.loudspeaker or [DEFAULT_LOUDSPEAKER_M]
     texts = {
-        profile: _profile_text(name, board, arguments.loudspeaker or DEFAULT_LOUDSPEAKER_M),
+        profile: _profile_text(name, board, _loudspeakers_text(board, places_m, arguments.partner)),
         config: _config_text(arguments, board),
     }
     for path in texts:
@@ -73,7 +84,7 @@ def run(arguments: argparse.Namespace) -> int:
     print_lines(
         [
             f"Wrote {config} and {profile} for: {board.title}. {UNCHECKED}",
-            f"1. Measure where the loudspeaker is, and put that in {profile}.",
+            f"1. Measure where {'each' if len(places_m) > 1 else 'the'} loudspeaker is, and put that in {profile}.",
             f"2. Check the card and the array:  wallsense doctor{option}",
             f"3. Calibrate:                     wallsense calibrate{option}",
         ]
@@ -91,11 +102,24 @@ def _config_text(arguments: argparse.Namespace, board: "Board") -> str:
     )
 
 
-def _profile_text(name: str, board: "Board", loudspeaker_m: list[float]) -> str:
+def _loudspeakers_text(board: "Board", places_m: list[list[float]], partner: bool) -> str:
     from wallsense.calibration.profile_loudspeakers import check_loudspeaker
+    from wallsense.dsp.device import MOST_LOUDSPEAKERS
 
-    if complaint := check_loudspeaker(loudspeaker_m):
-        raise InputError("bad_usage", f"--loudspeaker {complaint}")
+    for place_m in places_m:
+        if complaint := check_loudspeaker(place_m):
+            raise InputError("bad_usage", f"--loudspeaker {complaint}")
+    if len(places_m) > MOST_LOUDSPEAKERS:
+        raise InputError("bad_usage", f"--loudspeaker is given {len(places_m)} times. {MOST_LOUDSPEAKERS} is the most.")
+    if board.channels.repeats_pair and len(places_m) + partner > 2:
+        raise InputError("bad_usage", f"This board has two outputs, and {len(places_m) + partner} would be needed.")
+    if len(places_m) == 1 and not partner:
+        return ONLY.format(toml_value(places_m[0]), toml_value(board.first_outputs))
+    tables = [LISTED.format(output + 1, toml_value(place_m), output) for output, place_m in enumerate(places_m)]
+    return "\n".join(tables + [PARTNER.format(len(places_m))] * partner)
+
+
+def _profile_text(name: str, board: "Board", loudspeakers: str) -> str:
     places = [str(place) for place in (board.microphones_m.round(4) + 0.0).tolist()]
     return _template("init_profile.toml").substitute(
         title=board.title,
@@ -103,8 +127,7 @@ def _profile_text(name: str, board: "Board", loudspeaker_m: list[float]) -> str:
         notes="\n".join(f"# {note}" for note in (UNCHECKED, board.note) if note),
         board=toml_value(name),
         microphones="\n".join(f"#   channel {n}: {at}" for n, at in zip(board.channels.inputs, places, strict=True)),
-        outputs=toml_value(board.first_outputs),
-        position_m=toml_value(loudspeaker_m),
+        loudspeakers=loudspeakers,
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import deconvolve
-from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.sweep import TAIL_S
 from wallsense.dsp.take import Take, fed_to
@@ -22,12 +22,17 @@ def in_turn(sweep: Floats, device: DeviceModel) -> Floats:
 
     It is [outputs, samples], or the sweep itself for a loudspeaker that the profile does not list by name.
     """
+    pause = round(TAIL_S * device.sample_rate)
+    turns = [alone(np.pad(sweep, (0, pause)), loudspeaker, device) for loudspeaker in device.loudspeakers]
+    return np.concatenate(turns, -1)[..., :-pause]
+
+
+def alone(signal: Floats, loudspeaker: Loudspeaker, device: DeviceModel) -> Floats:
+    """The excitation that plays a signal on this one of the device's loudspeakers."""
     if not device.name:
-        return sweep
-    turn = len(sweep) + round(TAIL_S * device.sample_rate)
-    excitation = np.zeros((device.output_count, len(device.others) * turn + len(sweep)), sweep.dtype)
-    for index, loudspeaker in enumerate(device.loudspeakers):
-        excitation[list(loudspeaker.outputs), index * turn : index * turn + len(sweep)] = sweep
+        return signal
+    excitation = np.zeros((device.output_count, len(signal)), signal.dtype)
+    excitation[list(loudspeaker.outputs)] = signal
     return excitation
 
 

@@ -46,7 +46,7 @@ def test_each_loudspeaker_keeps_its_place_outputs_and_calibration_through_saving
 
 def test_names_and_outputs_default_to_the_order_of_the_list(load):
     listed = [(one.name, one.outputs) for one in load(PLAIN * 8).model.loudspeakers]
-    assert listed == [(f"loudspeaker {n + 1}", (n,)) for n in range(8)]
+    assert listed == [(str(n + 1), (n,)) for n in range(8)]
 
 
 def test_plain_loudspeaker_may_have_a_partner(load, tmp_path):
@@ -82,7 +82,7 @@ def test_mistake_is_named(load, text, complaint):
 def test_moved_loudspeaker_is_named_and_alone_loses_its_calibration(load, tmp_path):
     save_profile(calibrated(load(LEFT + RIGHT)), path := tmp_path / "saved.toml")
     path.write_text(path.read_text().replace("[0.03, 0.05, -0.09]", "[0.03, 0.06, -0.09]"))
-    with pytest.raises(InputError, match="calibrated with left at"):
+    with pytest.raises(InputError, match="calibrated with loudspeaker left at"):
         load_profile(path)
     profile, stale = load_for_calibrating(path)
     assert stale == ["left"]
@@ -113,5 +113,5 @@ def test_excitation_file_gives_each_output_its_channel(load, tmp_path):
 
     assert read(LEFT + PARTNER) == pytest.approx(np.diag([0.1, 0, 0.3]))
     assert read("") == pytest.approx([0.025, 0.05, 0.075, 0.1])
-    with pytest.raises(InputError, match="has 4 channels, but left plays output 4"):
+    with pytest.raises(InputError, match="has 4 channels, but loudspeaker left plays output 4"):
         read(LEFT.replace("[0]", "[4]"))

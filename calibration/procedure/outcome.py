@@ -50,7 +50,9 @@ class Outcome:
 
 def conclude(heard: Heard, imported: Imported | None) -> Outcome:
     outcome = _in_free_field(heard, imported)
-    if heard.open_take is None or heard.on_table is None:
+    assert heard.open_take is not None, "the open take comes first"
+    outcome = replace(outcome, notes=[*heard.open_take.notes, *outcome.notes])
+    if heard.on_table is None:
         return outcome
     return replace(outcome, model=with_table(outcome.model, heard.on_table, heard.open_take))
 
@@ -62,7 +64,7 @@ def for_whole_device(device: DeviceModel, parts: Sequence[Outcome]) -> Outcome:
     if not device.others:
         return replace(parts[0], model=model)
     shared = [note for note in parts[0].notes if all(note in part.notes for part in parts)]
-    own = [f"{part.model.name}: {note}" for part in parts for note in part.notes if note not in shared]
+    own = [f"Loudspeaker {part.model.name}: {note}" for part in parts for note in part.notes if note not in shared]
     figures = [figure for part in parts for figure in part.figures]
     return Outcome(model, [*shared, *own], figures, [trial for part in parts for trial in part.trials], parts)
 

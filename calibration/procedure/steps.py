@@ -53,7 +53,9 @@ class Setup:
             if self.only in (None, one.name):
                 if turn is None:
                     advice = "Give one that plays each loudspeaker in turn, or calibrate another with --loudspeaker."
-                    raise InputError("bad_excitation", f"The excitation has nothing for {one.name}. {advice}")
+                    raise InputError(
+                        "bad_excitation", f"The excitation has nothing for loudspeaker {one.name}. {advice}"
+                    )
                 turns.append(turn)
         return turns
 
@@ -64,9 +66,9 @@ def accept_turns(step: Step, take: Take, setup: Setup, heard: list[Heard]) -> st
     for turn, own, so_far in zip(setup.turns(take), setup.each(), added, strict=True):
         name = own.device.name if setup.device.others else ""
         try:
-            summaries.append(f"for {name}, " * bool(name) + accept(step, turn, own, so_far))
+            summaries.append(f"for loudspeaker {name}, " * bool(name) + accept(step, turn, own, so_far))
         except MeasurementError as error:
-            raise MeasurementError(error.code, f"{name}: " * bool(name) + error.message) from None
+            raise MeasurementError(error.code, f"Loudspeaker {name}: " * bool(name) + error.message) from None
     heard[:] = added
     return "; ".join(summaries)
 

@@ -67,7 +67,7 @@ def plot_calibration(path: Path, model: DeviceModel, checks: Mapping[str, Sequen
     with picture(path, "Calibration", (12, 7.6 * len(each))) as figure:
         for one, panel in zip(each, figure.subfigures(len(each), squeeze=False).flat, strict=True):
             if one.name:
-                panel.suptitle(one.name, weight="bold")
+                panel.suptitle(f"Loudspeaker {one.name}", weight="bold")
             grid = panel.add_gridspec(2, 2, width_ratios=(1, 1.3), height_ratios=(1.5, 1))
             draw_polar(panel.add_subplot(grid[0, 0], projection="polar"), one)
             draw_spread(panel.add_subplot(grid[0, 1]), one)

@@ -50,13 +50,10 @@ def open_backend(config: Config, profile: Profile, closing: ExitStack | None = N
 
 def virtual_backend(config: Config, profile: Profile) -> "VirtualBackend":
     """The profile's device in the config's virtual room."""
-    from wallsense.drivers.cards.virtual.backend import VirtualBackend
-    from wallsense.drivers.cards.virtual.from_profile import device_from_profile
+    from wallsense.drivers.cards.virtual.from_profile import backend_from_profile
 
     virtual = config.virtual
-    return VirtualBackend(
-        device_from_profile(profile.model), virtual.room, noise_dbfs=virtual.noise_dbfs, seed=virtual.seed
-    )
+    return backend_from_profile(profile.model, room=virtual.room, noise_dbfs=virtual.noise_dbfs, seed=virtual.seed)
 
 
 class _VirtualCard:

@@ -47,7 +47,7 @@ def _by_output(channels: Floats, device: DeviceModel, path: Path) -> Floats:
         if max(one.outputs) >= len(channels):
             raise InputError(
                 "bad_excitation",
-                f"{path} has {len(channels)} channels, but {one.name} plays output {max(one.outputs)}. "
+                f"{path} has {len(channels)} channels, but loudspeaker {one.name} plays output {max(one.outputs)}. "
                 "Give a file whose channel n is what output n was fed, counting from 0.",
             )
     own = [output for one in device.loudspeakers for output in one.outputs]

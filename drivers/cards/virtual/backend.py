@@ -1,16 +1,18 @@
 """A sound card that plays into a virtual room."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.responses import impulse_responses
 from wallsense.drivers.cards.virtual.room import Room
+from wallsense.drivers.cards.virtual.source import Source
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.resampling import interpolate
+from wallsense.dsp.take import fed_to
 
 OVERSAMPLING = 4  # so that the third harmonic does not alias, and a cubic can interpolate
 RUMBLE_HZ = (30.0, 300.0)  # between these a room's noise falls by 6 dB an octave; above, it is white
@@ -27,6 +29,8 @@ class VirtualBackend:
         distortion: The size of the second and of the third harmonic, against a tone at -12 dBFS.
         seed: None for different noise in every process.
         real_time: Whether a take lasts as long as it would on a sound card.
+        outputs: Those that feed `device`.
+        others: Its further loudspeakers, and its partner.
     """
 
     device: VirtualDevice = field(default_factory=VirtualDevice)
@@ -39,31 +43,52 @@ class VirtualBackend:
     distortion: float = 0.0
     seed: int | None = 0
     real_time: bool = False
+    outputs: tuple[int, ...] = (0,)
+    others: tuple[Source, ...] = ()
 
     def __post_init__(self) -> None:
         self._random = np.random.default_rng(self.seed)
-        self._known: dict[tuple[VirtualDevice, Room], Floats] = {}
+        self._known: dict[tuple[VirtualDevice, tuple[Source, ...], Room], list[Floats]] = {}
+
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return (Source(self.device, self.outputs), *self.others)
+
+    def responses(self) -> list[Floats]:
+        """[microphones, samples] for each of `sources`. It is the same list until something has moved."""
+        if (placement := (self.device, self.others, self.room)) not in self._known:
+            self._known = {placement: [source.responses(self.room) for source in self.sources]}
+        return self._known[placement]
 
     def play_and_record(self, excitation: Floats, tail_s: float) -> Floats:
         started_s = time.monotonic()
-        if (placement := (self.device, self.room)) not in self._known:
-            self._known = {placement: impulse_responses(*placement)}
-        recording = self.record(self._known[placement], excitation, tail_s)
+        paths = [
+            (responses, fed_to(source.outputs, excitation))
+            for source, responses in zip(self.sources, self.responses(), strict=True)
+            if excitation.ndim > 1 or not source.apart_m
+        ]
+        recording = self._record(paths, tail_s)
         if self.real_time:
             time.sleep(max(started_s + recording.shape[1] / self.device.sample_rate - time.monotonic(), 0))
         return recording
 
     def record(self, responses: Floats, excitation: Floats, tail_s: float) -> Floats:
         """A take through any responses [microphones, samples], such as another simulator's."""
-        rate = self.device.sample_rate
-        length = len(excitation) + round(tail_s * rate)
+        return self._record([(responses, excitation)], tail_s)
+
+    def _record(self, paths: Sequence[tuple[Floats, Floats]], tail_s: float) -> Floats:
+        """Each path is a loudspeaker's responses, and what it is fed."""
+        rate, played = self.device.sample_rate, len(paths[0][1])
+        length = played + round(tail_s * rate)
         latency = (self.latency_s + self._random.uniform(0, self.jitter_s)) * rate
-        alignment = len(excitation) * (1 + abs(self.drift_ppm) * 1e-6) + responses.shape[1] + latency
-        size = fft.fast_size(max(length, round(alignment) + 1))
+        ringing = max(responses.shape[1] for responses, _ in paths)
+        size = fft.fast_size(max(length, round(played * (1 + abs(self.drift_ppm) * 1e-6) + ringing + latency) + 1))
         chain = 10 ** (self.gain_db / 20) * np.exp(-1j * np.pi * latency * np.linspace(0, 1, size // 2 + 1))
-        spectra = fft.rfft(responses.astype(np.float32), size)
-        spectra *= (self._played(excitation, size) * chain).astype(np.complex64)
-        spectra += self.noise(len(responses), size)
+        spectra = np.zeros((len(paths[0][0]), len(chain)), np.complex64)
+        for responses, fed in paths:
+            sent = (self._played(fed, size) * chain).astype(np.complex64)
+            spectra += fft.rfft(responses.astype(np.float32), size) * sent
+        spectra += self.noise(len(spectra), size)
         return np.clip(fft.irfft(spectra, size)[:, :length], -1, 1)
 
     def _played(self, excitation: Floats, size: int) -> Complexes:

@@ -1,0 +1,110 @@
+"""Calibrating a cabinet with two drivers: all of them at each turn."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from two_drivers import FRONT, GEOMETRY, MODEL, REAR, card
+from walls_helpers import take_in
+
+from wallsense.calibration.procedure.circle import even_circle
+from wallsense.calibration.procedure.guide import Guide
+from wallsense.calibration.procedure.steps import OPEN, OPEN_AGAIN, Setup
+from wallsense.calibration.procedure.take_folder import SavedTakes
+from wallsense.calibration.profile import Profile, load_profile, save_profile
+from wallsense.cli.main import main
+from wallsense.drivers.cards.virtual.room import living_room
+from wallsense.drivers.files.audio import write_audio
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.sweep import exponential_sweep
+from wallsense.dsp.turns import in_turn
+
+RATE = MODEL.sample_rate
+SWEEP = exponential_sweep(RATE, 0.4)
+PLAYED = in_turn(SWEEP, MODEL)[::-1]  # the rear one first
+FROM_TAKES = ["calibrate", "--geometry", "device.toml", "--takes", ".", "--json"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save_profile(Profile.of(GEOMETRY), "device.toml")
+
+
+def record(name, room, played=PLAYED, **wiring):
+    """The recorder ran for more than a whole turn before and after."""
+    write_audio(Path("excitation.wav"), played, RATE)
+    recording = card(room, latency_s=1.1, noise_dbfs=-80, **wiring).play_and_record(played, 2.3)
+    write_audio(Path(f"{name}.wav"), recording, RATE)
+
+
+class Answers:
+    def __init__(self, *answers):
+        self.answers, self.told = list(answers), []
+
+    def say(self, text):
+        self.told.append(text)
+
+    def ask(self, question, answers):
+        return self.answers.pop(0)
+
+
+def test_one_round_of_turns_lets_each_driver_find_a_wall(capsys):
+    record("open", living_room())
+    for azimuth in range(0, 181, 45):
+        record(f"wall_{azimuth:03}", living_room((0.5, azimuth)))
+    assert main([*FROM_TAKES, "--wall-distance", "0.5"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert [(one["name"], one["verdict"]) for one in result["loudspeakers"]] == [("front", "pass"), ("rear", "pass")]
+    for driver, model in zip((FRONT, REAR), load_profile("device.toml").model.each(), strict=True):
+        (wall,) = locate_walls(take_in(living_room((0.8, 110)), driver), model).walls
+        assert (wall.distance_m, wall.azimuth_deg) == (pytest.approx(0.8, abs=0.01), pytest.approx(110, abs=3))
+
+
+def test_one_driver_can_be_calibrated_again_alone():
+    save_profile(Profile.of(MODEL), "device.toml")
+    record("open", living_room())
+    assert main([*FROM_TAKES, "--loudspeaker", "rear"]) == 0
+    front, rear = load_profile("device.toml").model.each()
+    assert np.array_equal(front.calibration.directivity, MODEL.calibration.directivity)
+    assert rear.calibration.directivity is None
+    assert np.abs(rear.calibration.direct_path).max(1).argmax() == 3  # the rearmost microphone
+
+
+@pytest.mark.parametrize(
+    ("played", "wiring", "options", "status", "complaint"),
+    [
+        (PLAYED, {"front": (5,)}, [], 1, "Loudspeaker front: The microphones did not hear"),
+        (PLAYED, {"front": (1,), "rear": (0,)}, [], 1, "sounds from where the profile puts loudspeaker rear"),
+        (SWEEP, {}, [], 2, "one at a time"),
+        (PLAYED * [[1], [0]], {}, [], 2, "nothing for loudspeaker rear"),
+        (PLAYED, {}, ["--loudspeaker", "back"], 2, "It lists front, rear"),
+        (PLAYED, {}, ["--directivity", "polar"], 2, "Give --loudspeaker"),
+    ],
+    ids=["dead", "swapped", "together", "not played", "no such name", "whose import"],
+)
+def test_refusal_names_its_cause(played, wiring, options, status, complaint, capsys):
+    record("open", living_room(), played, **wiring)
+    assert main([*FROM_TAKES[:-1], *options]) == status
+    assert complaint in capsys.readouterr().err
+
+
+def test_interrupted_run_resumes_with_both_drivers():
+    profile = Profile.of(GEOMETRY)
+    options = {"profile": profile, "setup": Setup(GEOMETRY, 0.5, 20.0), "saved": SavedTakes(Path("kept"), profile)}
+    options |= {"backend": card(living_room()), "duration_s": 0.4, "level_dbfs": -15}
+    with pytest.raises(MeasurementError, match="Stopped"):
+        Guide(dialogue=Answers("m", "q"), **options).run([OPEN, OPEN_AGAIN])
+    outcome = Guide(dialogue=(again := Answers("y", "m")), **options).run([OPEN, OPEN_AGAIN])
+    assert [part.verdict for part in outcome.parts] == ["pass", "pass"]
+    assert "Take 1" not in "".join(again.told)
+    rewired = replace(GEOMETRY, others=(replace(GEOMETRY.others[0], outputs=(2,)),))
+    assert not SavedTakes(Path("kept"), Profile.of(rewired)).resumable()
+
+
+@pytest.mark.parametrize(("microphones", "angles"), [(6, 72), (16, 64), (64, 16)])
+def test_pickup_at_every_angle_fits_in_one_file(microphones, angles):
+    assert len(even_circle(np.arange(0, 360, 10.0), microphones)) == angles

@@ -1,0 +1,31 @@
+"""A virtual cabinet with one driver at its front, on output 0, and one at its rear, on output 1."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.cards.virtual.source import Source
+from wallsense.dsp.device import Calibration, DeviceModel, Loudspeaker
+
+DRIVERS = {
+    name: VirtualDevice(loudspeaker_m=np.array([x_m, 0, -0.09]), loudspeaker=replace(LOUDSPEAKERS["box"], axis_deg=deg))
+    for name, x_m, deg in (("front", 0.07, 0), ("rear", -0.07, 180))
+}
+FRONT, REAR = DRIVERS.values()
+MODEL = DeviceModel.of(
+    FRONT.sample_rate,
+    FRONT.microphones_m,
+    [
+        Loudspeaker(driver.loudspeaker_m, driver.model(24).calibration, name, (output,))
+        for output, (name, driver) in enumerate(DRIVERS.items())
+    ],
+)
+GEOMETRY = MODEL.calibrated([Calibration(), Calibration()])
+
+
+def card(room, front=(0,), rear=(1,), **options):
+    """With each driver really on these outputs."""
+    return VirtualBackend(FRONT, room, outputs=front, others=(Source(REAR, rear),), **options)
