@@ -10,6 +10,7 @@ from wallsense.calibration.importing.anchor import anchor_to_direct_path
 from wallsense.calibration.importing.imported import Imported, prepare
 from wallsense.calibration.importing.read_directivity import read_directivity
 from wallsense.calibration.procedure import circle
+from wallsense.calibration.procedure.balance import balanced
 from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude, for_whole_device
 from wallsense.calibration.procedure.steps import OPEN, Setup, accept_turns
 from wallsense.calibration.procedure.take_folder import EXCITATION_NAME, list_takes
@@ -86,7 +87,8 @@ def from_files(
         also = ", ".join(f"{name} ({error.code})" for name, error in others)
         raise MeasurementError(first.code, f"{name}: {first.message}" + f" Also refused: {also}." * bool(others))
     with working("Fitting and checking"):
-        return for_whole_device(profile.model, [conclude(own, imported) for own in heard])
+        outcome = for_whole_device(profile.model, [conclude(own, imported) for own in heard])
+        return balanced(outcome, _read_take(files[OPEN], excitation, profile))
 
 
 def _read_take(path: Path, excitation: Path, profile: Profile) -> Take:

@@ -25,7 +25,12 @@ def deliver(outcome: Outcome, profile: Profile, output: Path, as_json: bool, not
     if as_json:
         print(json.dumps(_message(outcome, path, kept)))
     else:
-        lines = [line for part in outcome.parts for line in (f"Loudspeaker {part.model.name}:", *_check_lines(part))]
+        lines = [
+            line
+            for part in outcome.parts
+            if part.figures
+            for line in (f"Loudspeaker {part.model.name}:", *_check_lines(part))
+        ]
         lines = [*(lines or _check_lines(outcome)), *_remarks(outcome)]
         saved = f"{output} is as it was; the failed profile is {path}." if failed else f"Wrote {path}."
         lines.append(f"{VERDICTS[outcome.verdict]} {saved}" + f" The one before is kept as {kept}." * bool(kept))

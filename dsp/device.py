@@ -1,6 +1,6 @@
 """What the signal processing knows of a device: its geometry and, if calibrated, how it sounds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from wallsense.dsp.arrays import Floats
@@ -35,6 +35,12 @@ class Calibration:
     @property
     def has_directivity(self) -> bool:
         return self.directivity is not None or self.pickup is not None
+
+    def transformed(self, change: Callable[[Floats], Floats]) -> "Calibration":
+        """With the same change made to each of its responses."""
+        responses = (self.direct_path, self.directivity, self.pickup, self.on_table)
+        direct_path, directivity, pickup, on_table = (None if each is None else change(each) for each in responses)
+        return replace(self, direct_path=direct_path, directivity=directivity, pickup=pickup, on_table=on_table)
 
     def keeping(self, microphones: list[int]) -> "Calibration":
         return replace(

@@ -67,20 +67,10 @@ def resample_calibration(calibration: Calibration, from_rate: int, to_rate: int)
         return calibration
     exact = calibration.origin_sample * to_rate / from_rate
     origin = math.ceil(exact)
-
-    def convert(responses: Floats | None) -> Floats | None:
-        if responses is None:
-            return None
-        return resample(responses, from_rate, to_rate, origin - exact) * (from_rate / to_rate)
-
-    return replace(
-        calibration,
-        origin_sample=origin,
-        direct_path=convert(calibration.direct_path),
-        directivity=convert(calibration.directivity),
-        pickup=convert(calibration.pickup),
-        on_table=convert(calibration.on_table),
+    converted = calibration.transformed(
+        lambda responses: resample(responses, from_rate, to_rate, origin - exact) * (from_rate / to_rate)
     )
+    return replace(converted, origin_sample=origin)
 
 
 def resample_model(model: DeviceModel, sample_rate: int) -> DeviceModel:

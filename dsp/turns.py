@@ -1,20 +1,13 @@
 """Loudspeakers that play one after another, within one take."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.separation.turns import LEAD_S, SILENCE, cut_turns, spans_in_turn
 from wallsense.dsp.sweep import TAIL_S
 from wallsense.dsp.take import Take, fed_to
-
-SILENT_SHARE = 1e-3  # of the excitation's peak: dither, and the ringing of a resampler, stay below it
-LEAST_PAUSE_S = 0.2  # between two turns
-LEAD_S = 0.06  # kept ahead of each turn: its strongest arrival, by which it is timed, may be an echo
-BLOCK_S = 0.005  # all loudspeakers of one cabinet are heard within this of each other
 
 
 def in_turn(sweep: Floats, device: DeviceModel) -> Floats:
@@ -37,42 +30,23 @@ def alone(signal: Floats, loudspeaker: Loudspeaker, device: DeviceModel) -> Floa
 
 
 def split_turns(take: Take, device: DeviceModel) -> list[Take | None]:
-    """For each loudspeaker, the part of the take in which it alone played. None for one that was not fed.
+    """For each loudspeaker, the part of the take in which it alone played, or None. All parts have one latency.
 
     Raises:
         InputError: if they did not take turns.
     """
     if take.excitation.ndim == 1 and not device.others:
         return [take]
-    feeds = [fed_to(one.outputs, take.excitation) for one in device.loudspeakers]
-    silence = SILENT_SHARE * np.abs(take.excitation).max()
-    sounding = [np.flatnonzero(np.abs(feed) > silence) for feed in feeds]
-    spans = sorted((int(samples[0]), int(samples[-1]) + 1, n) for n, samples in enumerate(sounding) if samples.size)
-    overlap = any(later[0] - earlier[1] < LEAST_PAUSE_S * take.sample_rate for earlier, later in pairwise(spans))
-    partner = take.excitation.ndim > 1 and any(
-        np.abs(fed_to([output], take.excitation)).max() > silence for output in device.partner_outputs
-    )
-    if overlap or partner or not spans:
+    partner = [(output,) for output in device.partner_outputs if take.excitation.ndim > 1]
+    wired = [*(one.outputs for one in device.loudspeakers), *partner]
+    feeds = np.array([fed_to(outputs, take.excitation) for outputs in wired])
+    peaks = np.abs(feeds).max(1)
+    played = np.flatnonzero(peaks >= SILENCE * peaks.max()).tolist()
+    if (spans := spans_in_turn(feeds[played])) is None:
         raise InputError(
             "bad_excitation",
-            f"The loudspeakers must play one at a time, {LEAST_PAUSE_S:g} s or more apart, and a partner not at all. "
-            "Give an excitation whose channel n is what output n was fed.",
+            "The loudspeakers must play one at a time. Give an excitation whose channel n is what output n was fed.",
         )
-    latency, lead = _latency(take, [feeds[n] for *_, n in spans]), round(LEAD_S * take.sample_rate)
-    cuts = [max(start + latency - lead, 0) for start, *_ in spans]
-    parts: list[Take | None] = [None] * len(feeds)
-    for (start, stop, n), (first, last) in zip(spans, pairwise([*cuts, take.recording.shape[1]]), strict=True):
-        parts[n] = Take(take.recording[:, first:last], feeds[n][start:stop], take.sample_rate)
-    return parts
-
-
-def _latency(take: Take, feeds: list[Floats]) -> int:
-    """In samples, to within two blocks. Alike sweeps also match a whole turn away, but then not all of them do."""
-    block = round(BLOCK_S * take.sample_rate)
-    blocks = max(take.recording.shape[1] - len(feeds[0]), 0) // block + 2
-    agreement = np.zeros(blocks - 1)
-    for feed in feeds:
-        power = np.sum(np.diff(deconvolve(Take(take.recording, feed, take.sample_rate)).samples) ** 2, 0, float)
-        peaks = np.resize(power, (blocks, block)).max(1)
-        agreement += np.log(np.maximum(peaks[:-1], peaks[1:]) + 1e-30)
-    return block * int(np.argmax(agreement))
+    recording = np.pad(take.recording, ((0, 0), (round(2 * LEAD_S * take.sample_rate), 0)), "edge")  # for a full lead
+    parts = dict(zip(played, cut_turns(Take(recording, feeds[played], take.sample_rate), spans), strict=True))
+    return [parts.get(index) for index in range(len(device.loudspeakers))]

@@ -34,11 +34,17 @@ def folder(tmp_path, monkeypatch):
     save_profile(Profile.of(GEOMETRY), "device.toml")
 
 
-def record(name, room, played=PLAYED, **wiring):
-    """The recorder ran for more than a whole turn before and after."""
+def record(name, room, played=PLAYED, latency_s=0.3, **options):
     write_audio(Path("excitation.wav"), played, RATE)
-    recording = card(room, latency_s=1.1, noise_dbfs=-80, **wiring).play_and_record(played, 2.3)
+    recording = card(room, latency_s=latency_s, noise_dbfs=-80, **options).play_and_record(played, latency_s + 0.3)
     write_audio(Path(f"{name}.wav"), recording, RATE)
+
+
+def midrange(model):
+    """The direct path's spectrum from its origin, between 1 and 8 kHz."""
+    known = model.calibration
+    times_s = (np.arange(known.direct_path.shape[1]) - known.origin_sample) / RATE
+    return known.direct_path @ np.exp(-2j * np.pi * np.outer(times_s, [1000, 2000, 4000, 8000]))
 
 
 class Answers:
@@ -53,7 +59,7 @@ class Answers:
 
 
 def test_one_round_of_turns_lets_each_driver_find_a_wall(capsys):
-    record("open", living_room())
+    record("open", living_room(), latency_s=1.1)  # more than a whole turn
     for azimuth in range(0, 181, 45):
         record(f"wall_{azimuth:03}", living_room((0.5, azimuth)))
     assert main([*FROM_TAKES, "--wall-distance", "0.5"]) == 0
@@ -66,12 +72,23 @@ def test_one_round_of_turns_lets_each_driver_find_a_wall(capsys):
 
 def test_one_driver_can_be_calibrated_again_alone():
     save_profile(Profile.of(MODEL), "device.toml")
-    record("open", living_room())
+    record("open", living_room(), gain_db=-6)
     assert main([*FROM_TAKES, "--loudspeaker", "rear"]) == 0
     front, rear = load_profile("device.toml").model.each()
     assert np.array_equal(front.calibration.directivity, MODEL.calibration.directivity)
     assert rear.calibration.directivity is None
-    assert np.abs(rear.calibration.direct_path).max(1).argmax() == 3  # the rearmost microphone
+    assert midrange(rear) == pytest.approx(midrange(MODEL.each()[1]), rel=0.1)
+
+
+def test_drivers_keep_their_relative_timing_and_level():
+    """The profile puts the rear driver 15 mm too low, which alone would make it seem early."""
+    misplaced = replace(GEOMETRY.others[0], position_m=REAR.loudspeaker_m - [0, 0, 0.015])
+    save_profile(Profile.of(replace(GEOMETRY, others=(misplaced,))), "device.toml")
+    record("open", living_room(), latency_s=0.01)
+    assert main(FROM_TAKES) == 0
+    front, rear = map(midrange, load_profile("device.toml").model.each())
+    true_front, true_rear = map(midrange, MODEL.each())
+    assert rear / front == pytest.approx(true_rear / true_front, rel=0.05)
 
 
 @pytest.mark.parametrize(

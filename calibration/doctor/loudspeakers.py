@@ -4,9 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from wallsense.calibration.doctor.diagnosis import Probe, diagnose
-from wallsense.calibration.doctor.findings import Finding
+from wallsense.calibration.doctor.findings import Finding, fault, refusal
+from wallsense.calibration.procedure.wiring import check_wiring
 from wallsense.calibration.profile import Profile
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.deconvolution import deconvolve
+from wallsense.dsp.errors import MeasurementError, WallsenseError
+from wallsense.dsp.preprocessing.screening import screen
+from wallsense.dsp.preprocessing.segment import cut_segment
+from wallsense.dsp.separation.wiring import recognise
 from wallsense.dsp.settings import Settings
 
 
@@ -14,8 +20,9 @@ def diagnose_each(recordings: Sequence[Floats], probe: Probe, profile: Profile, 
     """From a recording of each loudspeaker alone. What holds for all of them is said once."""
     devices = profile.model.each()
     each = [
-        diagnose(recording, probe, replace(profile, model=device), settings)
-        for recording, device in zip(recordings, devices, strict=True)
+        _check_output(recording, probe, profile, index)
+        or diagnose(recording, probe, replace(profile, model=device), settings)
+        for index, (recording, device) in enumerate(zip(recordings, devices, strict=True))
     ]
     findings = [finding for finding in each[0] if all(finding in others for others in each)]
     own = [
@@ -25,3 +32,31 @@ def diagnose_each(recordings: Sequence[Floats], probe: Probe, profile: Profile, 
         if finding not in findings
     ]
     return findings + own
+
+
+def _check_output(recording: Floats, probe: Probe, profile: Profile, index: int) -> list[Finding]:
+    """A fault if another loudspeaker answers. Calibrated ones are known by their sound, others by their place."""
+    loudspeakers = profile.model.loudspeakers
+    if len(loudspeakers) == 1:
+        return []
+    try:
+        take = screen(probe.split(profile.channels.microphones(recording))[1][0])
+    except WallsenseError:
+        return []  # the diagnosis says it better
+    if any(one.calibration.direct_path is None for one in loudspeakers):
+        try:
+            check_wiring(take, profile.model, loudspeakers[index].name)
+        except MeasurementError as error:
+            return [refusal(error)]
+        return []
+    expected = tuple(float(other == index) for other in range(len(loudspeakers)))
+    heard = recognise(cut_segment(deconvolve(take)), profile.model, expected).mix
+    return [
+        fault(
+            "wrong_output",
+            f"Its channels, {list(loudspeakers[index].outputs)}, drive loudspeaker {one.name}. Change the wiring, or "
+            "the profile's channels.",
+        )
+        for one, gain, wanted in zip(loudspeakers, heard, expected, strict=True)
+        if gain and not wanted
+    ]

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from wallsense.calibration.importing.imported import Imported
+from wallsense.calibration.procedure.balance import balanced
 from wallsense.calibration.procedure.level import find_level
 from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude, for_whole_device
 from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, Setup, Step, accept_turns
@@ -77,7 +78,7 @@ class Guide:
             if self.dialogue.ask(f"The check failed at {listed}. Repeat those takes? [Y/n]", "yn") == "n":
                 break
             self._take_all([Step.before_wall(azimuth) for azimuth in missed], steps)
-        return outcome
+        return balanced(outcome, self._as_take(self.recordings[OPEN], self.excitation))
 
     def _resume(self, steps: Sequence[Step]) -> None:
         files = self.saved.resumable() if self.saved else {}

@@ -7,6 +7,7 @@ from wallsense.calibration.procedure.open_take import hear_open, sound
 from wallsense.calibration.procedure.outcome import Heard
 from wallsense.calibration.procedure.table_take import hear_table
 from wallsense.calibration.procedure.wall_take import hear_wall
+from wallsense.calibration.procedure.wiring import check_wiring
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Wall
@@ -66,6 +67,8 @@ def accept_turns(step: Step, take: Take, setup: Setup, heard: list[Heard]) -> st
     for turn, own, so_far in zip(setup.turns(take), setup.each(), added, strict=True):
         name = own.device.name if setup.device.others else ""
         try:
+            if step == OPEN:
+                check_wiring(turn, setup.device, name)
             summaries.append(f"for loudspeaker {name}, " * bool(name) + accept(step, turn, own, so_far))
         except MeasurementError as error:
             raise MeasurementError(error.code, f"Loudspeaker {name}: " * bool(name) + error.message) from None
