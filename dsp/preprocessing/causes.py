@@ -23,7 +23,7 @@ COMMON_RATES = (8000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, 96_000)
 SLIGHT_SPEEDS = 1 + np.outer((-1, 1), 0.001 * 2.0 ** np.arange(7)).ravel()
 PLAIN_SPEED = 0.003  # off by this much, a sweep is smeared more than by any loudspeaker's own phase
 SHARP_MATCH = 0.3  # the excitation is there, at its own speed: see `_match`
-LEAST_MATCH = 0.02  # a reverberant room leaves several times as much, and another signal a tenth
+LEAST_MATCH = 0.02  # a reverberant room leaves several times as much, and another signal less than half
 BETTER_MATCH = 3.0  # for another speed to count: a slight one can gain 2 by lining up echoes
 LEAST_MOVE_S = 0.004  # treble that moved by less would not have been missed
 TREBLE_CREST = 300.0  # in power, over the median: noise alone reaches about 20
@@ -42,13 +42,14 @@ def explain(take: Take, refusal: MeasurementError) -> MeasurementError:
     own = match(1)
     if own < SHARP_MATCH and (wrong := _other_speed(match, own, take.sample_rate)):
         return _wrong_speed(wrong)
-    if own >= LEAST_MATCH and refusal.code in ("no_direct_sound", "too_few_microphones"):
-        lowest_hz, highest_hz = _played_band_hz(take)
-        if highest_hz - lowest_hz < LEAST_BANDWIDTH_HZ:
-            return MeasurementError(
-                "narrow_band",
-                f"What was played has next to nothing above {highest_hz:.0f} Hz. Play a sweep, or music with treble.",
-            )
+    own *= np.clip(len(take.excitation) / take.sample_rate, EXCERPT_S, SEARCHED_S) / EXCERPT_S  # only a part is sought
+    lowest_hz, highest_hz = _played_band_hz(take)
+    heard_weakly = own >= LEAST_MATCH and refusal.code in ("no_direct_sound", "too_few_microphones")
+    if highest_hz - lowest_hz < LEAST_BANDWIDTH_HZ and (heard_weakly or refusal.code == "narrow_band"):
+        return MeasurementError(
+            "narrow_band",
+            f"What was played has next to nothing above {highest_hz:.0f} Hz. Play a sweep, or music with treble.",
+        )
     if own < LEAST_MATCH and refusal.code not in ("short", "no_direct_sound"):
         return MeasurementError(
             "no_direct_sound",
