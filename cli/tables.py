@@ -37,7 +37,13 @@ def print_report(message: Mapping[str, Any]) -> None:
         nearer = f"{least.distance_m:.1f}" != f"{most.distance_m:.1f}"
         lines[-1] += f", but {least.distance_m:.1f} m at {least.azimuth_deg:.0f}°." if nearer else " all round."
     lines += [f"Warning: {warning}" for warning in report.warnings]
-    print_lines([f"{source}: {PLACEMENTS[report.placement]}", *(f"  {line}" for line in lines)])
+    print_lines([f"{source}: {describe_placement(report)}", *(f"  {line}" for line in lines)])
+
+
+def describe_placement(report: Report) -> str:
+    if not report.cluttered:
+        return PLACEMENTS[report.placement]
+    return f"{PLACEMENTS[report.placement]}, among clutter" if report.walls else "too enclosed or cluttered to resolve"
 
 
 def format_table(heads: Sequence[str], rows: Sequence[Sequence[str]], alignments: str) -> list[str]:
@@ -59,4 +65,5 @@ def _spread(deviation: float | None, scale: float, unit: str) -> str:
 
 def _readings(surface: Surface) -> str:
     readings = ((surface.if_below_m, "below"), (surface.if_above_m, "above"))
-    return " or ".join(f"{distance_m:.2f} m {side}" for distance_m, side in readings if distance_m is not None)
+    possible = [f"{distance_m:.2f} m {side}" for distance_m, side in readings if distance_m is not None]
+    return " or ".join(possible) + ": a flat array cannot tell which" * (len(possible) > 1)

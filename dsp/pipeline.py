@@ -1,28 +1,33 @@
 """From takes to a report: the method, step by step."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from wallsense.dsp.analysis import Analysis, JudgedEcho, Verdict
+from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.device import Calibration, DeviceModel
-from wallsense.dsp.echoes.direct_path import check_direct_path, remove_direct_path
-from wallsense.dsp.echoes.evidence import Echo, weigh_echoes
+from wallsense.dsp.echoes.direct_path import remove_direct_path
+from wallsense.dsp.echoes.evidence import weigh_echoes
 from wallsense.dsp.echoes.refinement import Fit
 from wallsense.dsp.echoes.search import find_echoes
 from wallsense.dsp.echoes.window import open_window
-from wallsense.dsp.geometry import azimuth_of, ring, speed_of_sound
-from wallsense.dsp.judging.hearing import measure_hearing
-from wallsense.dsp.judging.second_look import take_second_look
-from wallsense.dsp.judging.surfaces import select_surfaces
-from wallsense.dsp.judging.walls import Rules, select_walls
+from wallsense.dsp.geometry import ring, speed_of_sound
+from wallsense.dsp.loudspeakers import with_loudspeakers
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.inputs import Heard, preprocess
+from wallsense.dsp.preprocessing.inputs import Heard
 from wallsense.dsp.report import Report, Wall
+from wallsense.dsp.separation.sources import separate
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
+from wallsense.dsp.walls.hearing import measure_hearing
+from wallsense.dsp.walls.reporting import as_wall
+from wallsense.dsp.walls.scene import Driver, Scene, explain_scene
+from wallsense.dsp.walls.surfaces import select_surfaces
+from wallsense.dsp.walls.verdicts import label_echoes
 
 DEFAULTS = Settings()
+RANGE_SLACK = 1.02  # a wall just inside the limit may be measured just outside it
 PAPER_ORIGIN = 64  # samples kept ahead of the emission for the paper's methods
 
 
@@ -37,27 +42,21 @@ def locate_walls(heard: Heard, device: DeviceModel, settings: Settings = DEFAULT
 
 
 def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) -> Analysis:
-    """`locate_walls`, with its evidence."""
+    """`locate_walls`, with its evidence. Of several loudspeakers, the first one's responses and echoes are shown."""
     temperature_c = device.calibration.temperature_c if settings.temperature_c is None else settings.temperature_c
-    alignment = preprocess(heard, device, speed_of_sound(temperature_c))
-    window = open_window(alignment, settings.max_distance_m)
-    rules = Rules.of(device, settings)
-    fit = take_second_look(find_echoes(window), rules)
-    check_direct_path(window.direct_path, window.samples - fit.modelled, device.calibration)
-    echoes = weigh_echoes(fit)
-    walls, verdicts = select_walls(echoes, rules)
-    surfaces = select_surfaces(echoes, device.loudspeaker_m)
-    hearing, deafness = measure_hearing(fit, settings.max_distance_m, walls_found=bool(walls))
-    report = Report(
-        walls=tuple(walls),
-        surfaces=tuple(surfaces.values()),
-        hearing=hearing,
-        warnings=(*alignment.warnings, *deafness),
-        loudspeaker_m=tuple(device.loudspeaker_m.tolist()),
-    )
-    judged = tuple(_judged(echo, "surface" if i in surfaces else verdicts[i]) for i, echo in enumerate(echoes))
+    separation = separate(heard, device, speed_of_sound(temperature_c))
+    settings = replace(settings, max_distance_m=min(settings.max_distance_m, separation.reach_m))
+    fits = [find_echoes(open_window(alignment, settings.max_distance_m)) for alignment in separation.alignments]
+    drivers = [Driver(alignment, weigh_echoes(fit)) for alignment, fit in zip(separation.alignments, fits, strict=True)]
+    scene = explain_scene(drivers, settings.max_distance_m)
+    report = _report(scene, drivers, separation.warnings, settings)
+
+    (alignment, echoes), fit, left = drivers[0], fits[0], scene.walls.left
+    judged = label_echoes(echoes, left.sources[0].layout, left.planes, settings.max_distance_m)
     if settings.method != DEFAULT_METHOD:
-        report, judged = replace(report, walls=_by_the_paper(alignment, fit, settings), surfaces=(), hearing=()), ()
+        walls = _by_the_paper(alignment, fit, settings)
+        report, judged = replace(report, walls=walls, surfaces=(), hearing=(), cluttered=False), ()
+    report, window = with_loudspeakers(report, device, separation.alignments), fit.window
     return Analysis(report, alignment.segment.rate, window.path_m, window.samples, window.samples - fit.direct, judged)
 
 
@@ -69,6 +68,22 @@ def warm_up() -> None:
     locate_walls(Responses(responses, device.sample_rate), device)
 
 
+def _report(scene: Scene, drivers: Sequence[Driver], warnings: Sequence[str], settings: Settings) -> Report:
+    alignment, echoes = drivers[0]
+    device, limits_m = alignment.device, (scene.nearest_m, settings.max_distance_m)
+    walls = [as_wall(found, device, settings) for found in scene.walls.findings]
+    recorded_m = alignment.segment.lasts_s * alignment.segment.rate / alignment.samples_per_m / 2
+    reach = measure_hearing(scene.walls.left, scene.noises, limits_m, recorded_m, device.calibration.has_directivity)
+    return Report(
+        walls=tuple(wall for wall in walls if wall.distance_m <= RANGE_SLACK * settings.max_distance_m),
+        surfaces=tuple(select_surfaces(scene.support, echoes, device.loudspeaker_m)),
+        hearing=reach.hearing,
+        cluttered=reach.cluttered,
+        warnings=(*warnings, *reach.warnings),
+        loudspeaker_m=tuple(device.loudspeaker_m.tolist()),
+    )
+
+
 def _by_the_paper(alignment: Alignment, fit: Fit, settings: Settings) -> tuple[Wall, ...]:
     """The paper's methods begin with the direct path gone, so they share every step up to there."""
     from wallsense.dsp.paper.methods import find_walls
@@ -78,10 +93,3 @@ def _by_the_paper(alignment: Alignment, fit: Fit, settings: Settings) -> tuple[W
     calibration = Calibration(PAPER_ORIGIN, alignment.device.calibration.temperature_c, directivity=directivity)
     device = replace(alignment.device, calibration=calibration)
     return tuple(find_walls(settings.method, reflections, PAPER_ORIGIN, device, settings))
-
-
-def _judged(echo: Echo, verdict: Verdict) -> JudgedEcho:
-    elevation_deg = float(np.degrees(np.arccos(min(echo.level, 1.0))))
-    return JudgedEcho(
-        echo.range_m, azimuth_of(echo.direction), elevation_deg, echo.reflectance, echo.significance, verdict
-    )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from wallsense.dsp.bass.bands import bass_differs
 from wallsense.dsp.report import Report, Surface, Wall, turn_deg
 
 MOVED_M = 0.03  # less changes the bass by well under a decibel
@@ -42,6 +43,8 @@ def _differences(first: Report, second: Report) -> Iterator[bool]:
         for wall in missing_walls(one, other):
             yield wall.confidence >= SURE_CONFIDENCE and wall.distance_m < hearing_m(other, wall) - EDGE_OF_HEARING_M
         yield from (False for _ in _missing_surface(one, other))
+    if bass_differs(first.bass, second.bass):
+        yield True
 
 
 def missing_walls(report: Report, other: Report) -> list[Wall]:

@@ -47,20 +47,51 @@ class Hearing:
     distance_m: float
 
 
+@dataclass(frozen=True, slots=True)
+class LoudspeakerReport:
+    """One of the loudspeakers that a profile lists: what its own correction needs."""
+
+    name: str
+    channels: tuple[int, ...]
+    position_m: tuple[float, ...]
+    bass: tuple[BassBand, ...] = ()
+    heard: bool = True  # False if it took no part: a warning says why
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "channels": list(self.channels),
+            "position_m": list(self.position_m),
+            "bass": [_rounded(band) for band in self.bass],
+            "heard": self.heard,
+        }
+
+    @classmethod
+    def from_json(cls, item: Mapping[str, Any]) -> "LoudspeakerReport":
+        bass = _parsed(BassBand, item.get("bass", ()))
+        return cls(item["name"], tuple(item["channels"]), tuple(item["position_m"]), bass, item.get("heard", True))
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Report:
     walls: tuple[Wall, ...]  # nearest first
     surfaces: tuple[Surface, ...] = ()  # nearest first
     hearing: tuple[Hearing, ...] = ()
+    cluttered: bool = False  # too enclosed or cluttered to resolve: `walls` may lack near ones
     warnings: tuple[str, ...] = ()
     loudspeaker_m: tuple[float, ...] = (0.0, 0.0, 0.0)  # from the profile: where the images are mirrored from
     bass: tuple[BassBand, ...] = ()  # lowest first; none where it could not be measured
+    loudspeakers: tuple[LoudspeakerReport, ...] = ()  # if listed; the two fields above are the first heard one's
+    partner_channels: tuple[int, ...] = ()
 
     @property
     def placement(self) -> Placement:
-        """`corner` for two walls that meet, `alcove` for walls on opposite sides or on three."""
+        """`corner` for two walls that meet, `alcove` for walls on opposite sides or on three.
+
+        A place in which clutter hides every wall is an `alcove` too, never `free`.
+        """
         if len(self.walls) < 2:
-            return "wall" if self.walls else "free"
+            return "wall" if self.walls else "alcove" if self.cluttered else "free"
         facing = any(abs(turn_deg(a.azimuth_deg, b.azimuth_deg)) >= FACING_DEG for a, b in combinations(self.walls, 2))
         return "alcove" if facing or len(self.walls) > 2 else "corner"
 
@@ -73,8 +104,11 @@ class Report:
             "walls": [_rounded(wall) for wall in self.walls],
             "surfaces": [_rounded(surface) for surface in self.surfaces],
             "hearing": [_rounded(hearing) for hearing in self.hearing],
+            "cluttered": self.cluttered,
             "loudspeaker_m": list(self.loudspeaker_m),
             "bass": [_rounded(band) for band in self.bass],
+            "loudspeakers": [loudspeaker.to_json() for loudspeaker in self.loudspeakers],
+            "partner_channels": list(self.partner_channels),
         }
 
     @classmethod
@@ -84,9 +118,12 @@ class Report:
             walls=_parsed(Wall, message["walls"]),
             surfaces=_parsed(Surface, message.get("surfaces", ())),
             hearing=_parsed(Hearing, message.get("hearing", ())),
+            cluttered=message.get("cluttered") is True,
             warnings=tuple(message.get("warnings", ())),
             loudspeaker_m=tuple(message.get("loudspeaker_m", (0.0, 0.0, 0.0))),
             bass=_parsed(BassBand, message.get("bass", ())),
+            loudspeakers=tuple(map(LoudspeakerReport.from_json, message.get("loudspeakers", ()))),
+            partner_channels=tuple(message.get("partner_channels", ())),
         )
 
 

@@ -7,23 +7,15 @@ import pytest
 from walls_helpers import DEVICE, MODEL
 
 from wallsense.drivers.cards.virtual.responses import impulse_responses
-from wallsense.drivers.cards.virtual.room import Table, bare_walls
+from wallsense.drivers.cards.virtual.room import bare_walls
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.echoes import normal_equations
-from wallsense.dsp.echoes.evidence import weigh_echoes
 from wallsense.dsp.echoes.model import DULL, GAIN, PARAMETERS, PATH, SIGNAL_OF, SLOPE_X, X, Y, Z, render, superpose
-from wallsense.dsp.echoes.refinement import Fit
-from wallsense.dsp.echoes.search import find_echoes
 from wallsense.dsp.echoes.window import open_window
-from wallsense.dsp.geometry import azimuth_of, heading, speed_of_sound
-from wallsense.dsp.judging.second_look import take_second_look
-from wallsense.dsp.judging.walls import Rules
+from wallsense.dsp.geometry import heading, speed_of_sound
 from wallsense.dsp.preprocessing.alignment import align
 from wallsense.dsp.preprocessing.directivity import Polar
 from wallsense.dsp.preprocessing.segment import cut_segment
-from wallsense.dsp.settings import Settings
-
-RULES = Rules.of(MODEL, Settings())
 
 
 def window_in(room, model=MODEL):
@@ -69,37 +61,6 @@ def test_twelve_angles_predict_the_echo_midway_between_them_within_5_mm_of_path(
     true = window.samples - window.direct_path
     nearby = [echo + slip_m * np.eye(PARAMETERS)[PATH] for slip_m in np.linspace(-0.005, 0.005, 21)]
     assert min(np.linalg.norm(sound_of(window, one) - true) for one in nearby) < 0.15 * np.linalg.norm(true)
-
-
-def test_one_echo_that_stands_for_a_wall_and_its_corner_is_parted():
-    fit = Fit(window_in(bare_walls((0.16, 0), (1.2, 90))))
-    fit.add(np.array([echo_from(np.array(image)) for image in ([0.32, 0, -0.09], [0.2, 2.4, -0.09])]))
-    fit.refine(10)
-    images = [echo.range_m * echo.direction[:2] for echo in weigh_echoes(take_second_look(fit, RULES))]
-    assert np.array(images) == pytest.approx(np.array([[0.32, 0], [0, 2.4], [0.32, 2.4]]), abs=0.03)
-
-
-def test_two_echoes_on_either_side_of_one_wall_are_joined():
-    fit = Fit(window_in(bare_walls((0.5, 195))))
-    halves = np.array([echo_from(m * heading(deg) + DEVICE.loudspeaker_m) for m, deg in ((0.98, 175), (1.02, 220))])
-    halves[:, PATH] += halves[:, PATH] - render(fit.model, halves).ranges_m
-    halves[:, GAIN] = 0.7
-    fit.add(halves)
-    (echo,) = weigh_echoes(take_second_look(fit, RULES))
-    assert (echo.range_m, azimuth_of(echo.direction)) == pytest.approx((np.hypot(1, 0.09), 195), rel=0.005)
-
-
-def test_one_echo_that_stands_for_a_wall_and_its_image_in_the_table_is_parted():
-    fit = Fit(window_in(replace(bare_walls((0.3, 40)), table=Table(0.15, 0.7))))
-    fit.add(np.array([echo_from(np.array([0, 0, -0.21])), echo_from(0.6 * heading(40) + [0, 0, -0.15])]))
-    fit.refine(10)
-    ranges_m = [echo.range_m for echo in weigh_echoes(take_second_look(fit, RULES))]
-    assert ranges_m == pytest.approx([0.21, np.hypot(0.6, 0.09), np.hypot(0.6, 0.21)], abs=0.005)
-
-
-def test_a_wall_and_its_corner_are_not_joined():
-    fit = find_echoes(window_in(bare_walls((0.25, 0), (1.2, 90))))
-    assert len(take_second_look(fit, RULES).echoes) == len(fit.echoes) >= 3
 
 
 def test_lining_up_separates_a_pure_delay_from_the_shape():

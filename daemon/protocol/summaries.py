@@ -30,6 +30,8 @@ def describe(topic: str, message: Message) -> str:
 def _walls(message: Message) -> str:
     walls = ", ".join(f"{wall['distance_m']:.2f} m at {wall['azimuth_deg']:.0f} deg" for wall in message["walls"])
     novelty = "not yet confirmed" if not message["confirmed"] else "changed" if message["changed"] else "unchanged"
+    if message.get("cluttered"):
+        walls = ", ".join(filter(None, (walls, "too enclosed or cluttered to resolve")))
     return f"#{message['sequence']} {message['placement']} ({novelty}): {walls or 'no wall nearby'}"
 
 

@@ -7,15 +7,15 @@ from itertools import permutations
 from typing import Literal
 
 from wallsense.dsp.analysis import Analysis, JudgedEcho
+from wallsense.dsp.bass.bands import bass_differs, bass_is_surer
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.judging.hearing import ORDINARY_REFLECTANCE
-from wallsense.dsp.judging.walls import LEAST_REFLECTANCE
 from wallsense.dsp.listening.memory import Evidence, Memory
 from wallsense.dsp.pipeline import analyse
 from wallsense.dsp.placement import SURE_CONFIDENCE, changed_height, hearing_m, missing_walls
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import Settings
+from wallsense.dsp.walls.hearing import ORDINARY_REFLECTANCE
 
 Comparison = Literal["same", "fuller", "changed", "unsure"]
 
@@ -87,6 +87,8 @@ class Judge:
             report, verdict = agreed, self._compare(agreed, analysis.echoes, patient)
         if verdict == "unsure":
             return None
+        if verdict == "same" and self._held and bass_is_surer(report.bass, self._held.bass):
+            verdict, report = "fuller", replace(report, walls=self._held.walls, surfaces=self._held.surfaces)
         is_news = verdict != "same" or not self._confirmed
         self._held = self._held if verdict == "same" else report
         self._confirmed = self.settled = True
@@ -94,6 +96,8 @@ class Judge:
 
     def _compare(self, report: Report, echoes: Sequence[JudgedEcho], patient: bool) -> Comparison:
         if self._held is None:
+            return "changed"
+        if not self.settled and bass_differs(self._held.bass, report.bass):
             return "changed"
         lost, gained = missing_walls(self._held, report), missing_walls(report, self._held)
         if sure := [wall for wall in gained if _is_sure(wall)]:
@@ -129,7 +133,7 @@ def _agreed(report: Report, halves: list[Report], patient: bool) -> Report | Non
 
 def _lingers(wall: Wall, echoes: Sequence[JudgedEcho]) -> bool:
     """Whether an echo from as far away is strong enough for a wall, though the finder could not be sure of it."""
-    vague = (echo for echo in echoes if echo.verdict == "faint" and echo.reflectance >= LEAST_REFLECTANCE)
+    vague = (echo for echo in echoes if echo.verdict == "faint")
     return any(abs(echo.range_m / 2 - wall.distance_m) < SAME_RANGE_M for echo in vague)
 
 

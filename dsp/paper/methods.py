@@ -8,11 +8,11 @@ import numpy as np
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import speed_of_sound, wall_of_image
-from wallsense.dsp.judging.walls import hides
 from wallsense.dsp.paper.locators import Place, Tuning, noise_level, rank_images
 from wallsense.dsp.paper.model import Dictionary, Grid
 from wallsense.dsp.report import Wall
 from wallsense.dsp.settings import MIN_DISTANCE_M, Settings
+from wallsense.dsp.walls.planes import hidden, planes_from
 
 DIRECTIONS = 72  # the paper's 12 would leave a wall up to 15° out
 PULSE_S = 0.0015
@@ -44,7 +44,7 @@ def find_walls(
     walls: list[Wall] = []
     for wall in sorted(_confirmed(candidates, dictionary, data), key=lambda wall: wall.distance_m):
         within = MIN_DISTANCE_M - SLACK_M <= wall.distance_m <= settings.max_distance_m + SLACK_M
-        if within and not any(hides(nearer, wall) for nearer in walls):
+        if within and not hidden(planes_from([wall]), planes_from(walls)).any():
             walls.append(wall)
     return walls
 

@@ -75,12 +75,3 @@ def _comes_from_elsewhere(arrivals: Floats, microphones_m: Floats) -> bool:
     plane = np.column_stack([microphones_m[:, :2], np.ones(len(arrivals))])
     left = arrivals - plane @ np.linalg.lstsq(plane, arrivals)[0]
     return bool(not two_groups and left.var() < (1 - PLANE_SHARE) * arrivals.var())
-
-
-ROUGH_BAND_ERROR = 0.9  # nepers and radians, in one band beside the others: 8 dB, or 50°
-
-
-def check_bands(gains: Complexes, most_error: float) -> None:
-    """Raise unless every band of a direct sound that is free of echoes arrived in step and at the same gain."""
-    if np.abs(np.log(gains)).max() > most_error:
-        raise MeasurementError("dropout", "Part of the direct sound is missing or out of step. Measure again.")

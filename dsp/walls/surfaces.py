@@ -1,4 +1,4 @@
-"""Tables, floors and ceilings: echoes whose image lies straight below or above the loudspeaker."""
+"""Tables, floors and ceilings: what the speaker stands on, and echoes from straight below or above it."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -7,37 +7,40 @@ import numpy as np
 
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.echoes.evidence import Echo
-from wallsense.dsp.judging.walls import LEAST_REFLECTANCE, LEAST_SIGNIFICANCE, assured_reflectance, confidence
 from wallsense.dsp.report import Surface
+from wallsense.dsp.walls.reporting import confidence
+from wallsense.dsp.walls.support import Support
 
 PLUMB = 0.08  # of a unit direction: a few degrees of tilt
 PLUMB_M = 0.05  # and a driver that is not quite where the profile says
 SAME_SURFACE_M = 0.2  # of path: by way of a near wall, a surface's echo comes this little later, and nearly as plumb
 CLEARANCE_M = 0.02
 MOST_SURFACES = 3  # table, floor, ceiling
+LEAST_REFLECTANCE = 0.25  # a hand-sized object half a metre off returns about 0.15
+LEAST_SIGNIFICANCE = 5.0
 
 
-def select_surfaces(echoes: Sequence[Echo], loudspeaker_m: Floats) -> dict[int, Surface]:
-    """The surfaces, nearest first, by the index of their echo."""
-    surfaces: dict[int, Surface] = {}
-    heights: list[float] = []
-    for index, echo in enumerate(echoes):
-        aside = np.linalg.norm(echo.direction[:2] - loudspeaker_m[:2] / echo.range_m)
+def is_plumb(echo: Echo, loudspeaker_m: Floats) -> bool:
+    aside = np.linalg.norm(echo.direction[:2] - loudspeaker_m[:2] / echo.range_m)
+    return bool(aside < PLUMB + PLUMB_M / echo.range_m)
+
+
+def select_surfaces(support: Support, echoes: Sequence[Echo], loudspeaker_m: Floats) -> list[Surface]:
+    """Nearest first. A height is that of the loudspeaker's image in a surface, from the array's centre."""
+    surfaces, heights = [], []
+    if support.depth_m:
+        surfaces.append(Surface(support.depth_m, None, support.reflectance, confidence(support.log_odds)))
+        heights.append(2 * support.depth_m + float(loudspeaker_m[2]))
+    for echo in echoes:
         height = float(np.sqrt(max(echo.range_m**2 - float(loudspeaker_m[:2] @ loudspeaker_m[:2]), 0)))
-        plumb = aside < PLUMB + PLUMB_M / echo.range_m
-        strong = assured_reflectance(echo) >= LEAST_REFLECTANCE and echo.significance >= LEAST_SIGNIFICANCE
-        if (
-            plumb
-            and strong
-            and len(surfaces) < MOST_SURFACES
-            and not _is_further_bounce(height, heights, loudspeaker_m)
-        ):
+        margin = (1 - LEAST_REFLECTANCE / max(echo.reflectance, 1e-3)) * echo.significance
+        strong = echo.significance >= LEAST_SIGNIFICANCE and margin > LEAST_SIGNIFICANCE / 2
+        if strong and is_plumb(echo, loudspeaker_m) and not _is_further_bounce(height, heights, loudspeaker_m):
             below, above = _readings(height, float(loudspeaker_m[2]))
             if below is not None or above is not None:
-                certainty = confidence(echo, LEAST_REFLECTANCE)
-                surfaces[index] = Surface(below, above, min(echo.reflectance, 1.0), certainty)
+                surfaces.append(Surface(below, above, min(echo.reflectance, 1.0), confidence(margin)))
                 heights.append(height)
-    return surfaces
+    return surfaces[:MOST_SURFACES]
 
 
 def _is_further_bounce(height: float, heights: list[float], loudspeaker_m: Floats) -> bool:

@@ -1,0 +1,118 @@
+"""What a take says for a wall in a given place, once the direct sound and the walls found so far are taken out."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.walls.likelihood import EMISSION, Bands, Cells, Pulses, likelihoods, power, subtract
+from wallsense.dsp.walls.materials import Material, Priors, priors_for
+from wallsense.dsp.walls.rays import Layout, wall_rays
+from wallsense.dsp.walls.worth import WORTH_STEP_M
+
+MIDRANGE = (2, 4)  # the bands of 1.2 and 2.5 kHz, where a curtain still reflects and a small object does not
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Source:
+    """One loudspeaker: what is left of its responses, and the model of its echoes."""
+
+    bands: Bands
+    pulses: Pulses
+    cells: Cells
+    layout: Layout
+    materials: tuple[Material, ...]  # of the walls
+    worth: Floats  # see `cell_worth`
+    gains: Floats  # [paths, bands]: 1 for a wall's own path, then what each wall found leaves of the two by way of it
+    fine: bool = False  # whether many reflectances are tried
+
+    @property
+    def priors(self) -> Priors:
+        return priors_for(self.materials, bool(self.layout.table_m), self.fine)
+
+    def ratios(self, rays: Floats, options: Floats, bands: int | None = None, planted: bool = False) -> Floats:
+        gains = np.ascontiguousarray(self.gains[:, :bands])
+        return likelihoods(self.bands, self.pulses, self.cells, rays, gains, options, planted)
+
+    def without(self, rays: Floats, reflectances: Floats) -> "Source":
+        """Less one reflector, with these reflectances [air or table, bands]."""
+        cells = Cells(self.cells.residual.copy(), self.cells.floor.copy())
+        subtract(self.bands, self.pulses, cells, rays, self.gains, reflectances)
+        return replace(self, cells=cells)
+
+    def weights(self, distances_m: Floats) -> Floats:
+        """[count, bands]: how many observations a cell is worth, at the echo of a wall so far off."""
+        return self.worth.take((distances_m / WORTH_STEP_M).astype(int), 0, mode="clip")
+
+    def lag_m(self, azimuths_rad: Floats) -> Floats:
+        """How much further off a wall sounds than it is, because of where and when the sound leaves the cabinet."""
+        lags, (x, y, _) = self.pulses.lags, self.layout.loudspeaker_m
+        late = np.interp(azimuths_rad / (2 * np.pi) % 1 * len(lags), np.arange(len(lags) + 1), np.append(lags, lags[0]))
+        lags_m: Floats = (late / self.layout.samples_per_m - x * np.cos(azimuths_rad) - y * np.sin(azimuths_rad)) / 2
+        return lags_m
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Evidence:
+    """Of all loudspeakers together. Each has its own clutter, so their log likelihoods add."""
+
+    sources: tuple[Source, ...]
+    planes: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # of the walls taken out so far
+    held_rad: Floats | float = 0.0  # the part of each plane's turn that its pulses do not follow
+
+    def weigh(self, planes: Floats, bands: int | None = None) -> Floats:
+        """The log likelihood ratios [wall or object, count] for one more reflector, on each of `planes`.
+
+        With a number of `bands`, only the lowest count. That is quicker, and forgives a coarser grid.
+        """
+        logs = np.zeros((2, len(planes)))
+        for source in self.sources:
+            ratios = source.ratios(self._rays(source, planes), source.priors.options, bands)
+            logs += source.priors.log_ratios(ratios ** source.weights(planes[:, 0])[..., None], planes[:, 0])
+        return logs + source.priors.object_odds(planes[:, 0]) * [[0], [1]]
+
+    def foresee(self, planes: Floats, reflectances: Floats, table_share: float) -> Floats:
+        """The log likelihood ratio that a wall on each of `planes` would reach, were its echo added to the take."""
+        logs = np.zeros(len(planes))
+        for source in self.sources:
+            ordinary = replace(source, gains=source.gains * reflectances)
+            rays = self._rays(source, planes)
+            ratios = ordinary.ratios(rays, np.array([[1.0], [table_share]]), planted=True)
+            logs += np.sum(np.log(ratios[..., 0]) * source.weights(planes[:, 0]), 1)
+        return logs
+
+    def without(self, plane: Floats) -> "Evidence":
+        """With one more wall taken out, and its corners with the others."""
+        sources = []
+        for source in self.sources:
+            rays = self._rays(source, plane[None])
+            chosen = source.priors.estimate(source.ratios(rays, source.priors.options)[0])
+            sources.append(replace(source.without(rays, chosen), gains=np.vstack([source.gains, chosen[[0, 0]]])))
+        return replace(self, sources=tuple(sources), planes=np.vstack([self.planes, plane]))
+
+    def refined(self) -> "Evidence":
+        return replace(self, sources=tuple(replace(source, fine=True) for source in self.sources))
+
+    def moved(self, planes: Floats, steps: Floats) -> Floats:
+        """A turn keeps the echo's time of arrival, so that it follows the ridge of the likelihood."""
+        moved = planes + steps
+        for source in self.sources:
+            moved[..., 0] += (source.lag_m(planes[..., 1]) - source.lag_m(moved[..., 1])) / len(self.sources)
+        return moved
+
+    def _rays(self, source: Source, planes: Floats) -> Floats:
+        rays = wall_rays(source.layout, planes, self.planes)
+        rays[..., EMISSION] -= np.reshape(self.held_rad, (-1, 1, 1, 1)) / (2 * np.pi)
+        return rays
+
+    def reflectance(self, plane: Floats) -> float:
+        """Of a wall in the midrange, by least squares: the mean under the priors would lean towards them."""
+        gains, shared, energies = [], [], []
+        for source, left in zip(self.sources, self.without(plane).sources, strict=True):
+            cells = slice(*source.bands.starts[list(MIDRANGE)])
+            heard, rest = source.cells.residual[cells], left.cells.residual[cells]
+            weighted = (heard - rest).conj() / (power(rest) + left.cells.floor[cells])[:, None]
+            gains.append(left.gains[-1, slice(*MIDRANGE)].mean())
+            shared.append(np.sum(weighted * heard).real)
+            energies.append(np.sum(weighted * (heard - rest)).real)
+        return float(np.dot(gains, shared) / (np.sum(energies) + 1e-30))

@@ -1,0 +1,119 @@
+"""Responses as time-frequency cells: about an octave wide, and as short as that allows.
+
+Bass tells a wall from an object, which is too small to return it. Treble tells where the wall is. Clutter seldom
+covers both at once, so each cell is judged against its own level.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.preprocessing.segment import SHORT, SHORT_BINS, SIZE, resized
+from wallsense.dsp.preprocessing.weighting import smooth
+from wallsense.dsp.walls.likelihood import EARLY_FRAMES, FRAMES, LEAD_FRAMES, PHASES, Bands, Cells, power
+
+CENTRES_HZ = np.array([300.0, 600.0, 1200.0, 2500.0, 4500.0, 7500.0])
+WIDTHS_HZ = np.array([105.0, 210.0, 420.0, 830.0, 1500.0, 1650.0])  # standard deviations
+HOPS = np.array([64, 32, 16, 8, 4, 4])  # samples between frames
+RUMBLE_HZ = 150.0
+FLATTENING_FLOOR = 0.1  # of the mean level: a band that the loudspeaker lacks is not boosted
+OWN_SHARE = 0.1  # of clutter's power: what each capsule hears that a diffuse field would not give it
+NOISE_SAMPLES = (-800, -300)  # before the emission
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class FilterBank:
+    bands: Bands
+    filters: Complexes  # [bands, SHORT_BINS]
+    long_filters: Complexes  # [bands, BINS]
+    passband: Floats  # [SHORT_BINS]: what the deconvolution left of the responses, so a model must lose it too
+
+    @classmethod
+    def design(cls, alignment: Alignment, furthest_m: float) -> "FilterBank":
+        rate, positions = alignment.segment.rate, alignment.device.microphones_m
+        hertz = np.linspace(0, rate / 2, SHORT_BINS)
+        shapes = np.exp(-0.5 * ((hertz - CENTRES_HZ[:, None]) / WIDTHS_HZ[:, None]) ** 2)
+        filters = (shapes * np.minimum(hertz / RUMBLE_HZ, 1) ** 2 * _flattening(alignment)).astype(np.complex64)
+        frames = int(furthest_m * alignment.samples_per_m) // HOPS + EARLY_FRAMES + FRAMES
+        spacings = np.linalg.norm(positions[:, None] - positions, axis=2) * alignment.samples_per_m
+        centres = 2 * np.pi * CENTRES_HZ / rate
+        bands = Bands(centres, HOPS, np.append(0, np.cumsum(frames)), *_whitening(centres, spacings))
+        return cls(bands, filters, resized(filters, SIZE), alignment.segment.passband)
+
+    def times(self) -> Floats:
+        """Of each cell, in samples after the emission."""
+        frames = np.diff(self.bands.starts)
+        return np.concatenate(
+            [(np.arange(count) - EARLY_FRAMES) * hop for count, hop in zip(frames, HOPS, strict=True)]
+        )
+
+    def analyse(self, spectra: Complexes) -> Cells:
+        """The cells of responses [microphones, BINS], with their noise as the floor."""
+        cells, noise = [], []
+        for band, (whitening, hop) in enumerate(zip(self.bands.whitening, HOPS, strict=True)):
+            bins = _passed(self.bands.centres[band], hop, spectra.shape[1])
+            # Sampling a band once a hop folds its spectrum, and then a short transform gives the frames.
+            size = SIZE // hop
+            folded = np.zeros((len(spectra), 2 * size), np.complex64)
+            folded[:, bins.start % size :][:, : bins.stop - bins.start] = (
+                spectra[:, bins] * self.long_filters[band, bins]
+            )
+            frames = np.fft.ifft(whitening @ (folded[:, :size] + folded[:, size:])).T / hop
+            steps = np.arange(self.bands.starts[band + 1] - self.bands.starts[band]) - EARLY_FRAMES
+            cells.append(frames[steps] * np.exp(-1j * self.bands.centres[band] * hop * steps)[:, None])
+            noise.append(np.full(len(steps), power(frames[NOISE_SAMPLES[0] // hop : NOISE_SAMPLES[1] // hop]).mean()))
+        return Cells(np.concatenate(cells, dtype=np.complex64), np.concatenate(noise, dtype=np.float32))
+
+    def analyse_model(self, spectra: Complexes) -> Complexes:
+        return self.analyse(spectra * resized(self.passband.astype(np.complex64), SIZE)).residual
+
+    def by_microphone(self, cells: Complexes) -> Complexes:
+        """[microphones, cells, microphones]: what each microphone adds to whitened cells."""
+        bands = np.repeat(np.arange(len(HOPS)), np.diff(self.bands.starts))
+        own = np.linalg.inv(self.bands.whitening)[bands] @ cells[..., None]
+        return np.asarray(self.bands.whitening[bands].transpose(2, 0, 1) * own.transpose(1, 0, 2), np.complex64)
+
+    def tabulate(self, pulses: Complexes) -> Complexes:
+        """[angles, microphones or 1, bands, PHASES + 1, FRAMES], of pulses [angles, microphones or 1, SHORT_BINS]."""
+        table = np.empty((*pulses.shape[:2], len(HOPS), PHASES + 1, FRAMES), np.complex64)
+        for band, (centre, hop) in enumerate(zip(self.bands.centres, HOPS, strict=True)):
+            bins, kernel = _frame_kernel(float(centre), int(hop))
+            filtered = (pulses[..., bins] * (self.filters[band] * self.passband)[bins]).astype(np.complex64)
+            table[:, :, band] = (filtered.reshape(-1, len(kernel)) @ kernel).reshape(table[:, :, band].shape)
+        return table
+
+
+def _passed(centre: float, hop: int, bins: int) -> slice:
+    """The bins of a band that its frames can hold."""
+    return slice(
+        max(int((centre / np.pi - 1 / hop) * (bins - 1)) + 1, 0),
+        min(int((centre / np.pi + 1 / hop) * (bins - 1)), bins),
+    )
+
+
+@lru_cache(maxsize=2 * len(HOPS))
+def _frame_kernel(centre: float, hop: int) -> tuple[slice, Complexes]:
+    """A band's bins, and the matrix that takes them to a pulse's frames at each fractional delay."""
+    bins = _passed(centre, hop, SHORT_BINS)
+    steps = (np.arange(FRAMES) - LEAD_FRAMES - 1 + np.arange(PHASES + 1)[:, None] / PHASES).ravel()
+    kernel = np.exp(1j * np.outer(np.linspace(0, np.pi, SHORT_BINS)[bins] - centre, steps * hop)) / SHORT
+    return bins, kernel.astype(np.complex64)
+
+
+def _flattening(alignment: Alignment) -> Complexes:
+    """Undoes the loudspeaker's mean response, so that its pulse is short and starts on time."""
+    shapes = alignment.polar.shapes
+    level, mean = smooth(np.sqrt(np.mean(np.abs(shapes) ** 2, (0, 1)))), shapes.mean((0, 1))
+    floor = FLATTENING_FLOOR * level.mean()
+    inverse: Complexes = mean.conj() / (np.hypot(np.abs(mean), floor) * np.hypot(level, floor))
+    return inverse
+
+
+def _whitening(centres: Floats, spacings: Floats) -> tuple[Floats, Floats]:
+    """As in `Bands`. Clutter is much alike on all capsules, so their differences count for more."""
+    coherence = np.sinc(centres[:, None, None] * spacings / np.pi) + OWN_SHARE * np.eye(len(spacings))
+    whitening = np.linalg.inv(np.linalg.cholesky(coherence))
+    return len(spacings) - OWN_SHARE * np.sum(whitening**2, (1, 2)), np.ascontiguousarray(whitening, np.float32)

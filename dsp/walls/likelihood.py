@@ -1,0 +1,165 @@
+"""How much likelier a take is with a reflector than without it.
+
+All that no explanation covers is taken as noise of unknown level in each cell. A reflector's evidence is then the log
+of the factor by which it lowers each cell's power, summed. A cell that clutter covers says nothing, and one that is
+quiet where sound was predicted speaks against it.
+
+A reflector comes as rays, an array [paths, 2, microphones, 4]: each path in the air, and again by way of the table.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wallsense.dsp.arrays import Booleans, Complexes, Floats, Integers
+from wallsense.dsp.jit import compiled
+
+FLIGHT, AMPLITUDE, EMISSION, STEEPNESS = 0, 1, 2, 3  # of a ray: samples, 1/m, turns, and sin² of its elevation
+FRAMES, LEAD_FRAMES = 8, 2  # of a pulse, and how many of them come before its arrival
+PHASES = 8  # fractional delays a frame
+EARLY_FRAMES = 6  # of each band, before the emission
+MODEL_ERROR = 0.05  # in power: a wall's echo is predicted to about 13 dB, so a closer fit is no better evidence
+SHADING = 1.0  # samples: a cabinet takes the treble of a steep ray
+TURNS = 512  # steps of a circle, in the table that stands in for a sine and a cosine
+PHASORS = np.exp(-2j * np.pi * np.arange(TURNS) / TURNS).astype(np.complex64)
+
+
+class Bands(NamedTuple):
+    centres: Floats  # radians a sample
+    hops: Integers
+    starts: Integers  # [bands + 1]: the first cell of each
+    freedoms: Floats  # how many independent values the microphones give of a diffuse field
+    whitening: Floats  # [bands, microphones, microphones], lower triangular
+
+
+class Pulses(NamedTuple):
+    table: Complexes  # see `FilterBank.tabulate`
+    lags: Floats  # [angles], in samples
+
+
+class Cells(NamedTuple):
+    residual: Complexes  # [cells, microphones], whitened
+    floor: Floats  # [cells]: the power below which a residual means nothing
+
+
+@compiled
+def likelihoods(
+    bands: Bands, pulses: Pulses, cells: Cells, rays: Floats, gains: Floats, options: Floats, planted: bool
+) -> Floats:
+    """The likelihood ratios [reflectors, bands, options] of rays [reflectors, paths, 2, microphones, 4].
+
+    Args:
+        gains: [paths, bands]: what other walls leave of each path. Bands past its last are left out, with ratios of 1.
+        options: [2, options]: reflectances that are tried, for the paths in the air and for those by the table.
+        planted: Ask instead what the ratio would be if the echo of the first option were added to the take.
+    """
+    residual, floors, whitening = cells.residual, cells.floor, bands.whitening
+    ratios = np.ones((len(rays), len(bands.hops), options.shape[1]), np.float32)
+    field, touched = np.zeros((*residual.shape, 2), np.complex64), np.zeros(len(residual), np.bool_)
+    air, table = options[0].astype(np.float32), options[1].astype(np.float32)
+    for index in range(np.uint64(len(rays))):
+        _render(bands, pulses, rays, np.uint64(index), gains, field, touched)
+        for band in range(np.uint64(gains.shape[1])):
+            for cell in range(np.uint64(bands.starts[band]), np.uint64(bands.starts[band + np.uint64(1)])):
+                if not touched[cell]:
+                    continue
+                heard = with_air = with_table = of_air = of_table = of_both = np.float32(0)
+                for row in range(np.uint64(residual.shape[1])):
+                    ar = ai = tr = ti = np.float32(0)
+                    for column in range(row + np.uint64(1)):
+                        weight, one, other = (
+                            whitening[band, row, column],
+                            field[cell, column, 0],
+                            field[cell, column, 1],
+                        )
+                        ar, ai = ar + weight * one.real, ai + weight * one.imag
+                        tr, ti = tr + weight * other.real, ti + weight * other.imag
+                    real, imaginary = residual[cell, row].real, residual[cell, row].imag
+                    heard += real * real + imaginary * imaginary
+                    with_air, with_table = (
+                        with_air + real * ar + imaginary * ai,
+                        with_table + real * tr + imaginary * ti,
+                    )
+                    of_air, of_table = of_air + ar * ar + ai * ai, of_table + tr * tr + ti * ti
+                    of_both += ar * tr + ai * ti
+                for row in range(np.uint64(residual.shape[1])):
+                    field[cell, row, 0] = field[cell, row, 1] = 0
+                touched[cell] = False
+                if planted:
+                    with_air, with_table = air[0] * of_air + table[0] * of_both, air[0] * of_both + table[0] * of_table
+                    heard += air[0] * with_air + table[0] * with_table
+                heard += floors[cell]
+                for option in range(np.uint64(len(air))):
+                    a, t = air[option], table[option]
+                    predicted, shared = (
+                        a * a * of_air + t * t * of_table + (a + a) * t * of_both,
+                        a * with_air + t * with_table,
+                    )
+                    before = heard + np.float32(MODEL_ERROR) * predicted
+                    ratio = ratios[index, band, option] * (before / (before + predicted - shared - shared))
+                    ratios[index, band, option] = min(ratio, np.float32(1e15))
+    return ratios
+
+
+@compiled
+def subtract(bands: Bands, pulses: Pulses, cells: Cells, rays: Floats, gains: Floats, chosen: Floats) -> None:
+    """Take out the first reflector, with the reflectances `chosen` [2, bands]. Its error joins the floor."""
+    field, touched = np.zeros((*cells.residual.shape, 2), np.complex64), np.zeros(len(cells.floor), np.bool_)
+    _render(bands, pulses, rays, np.uint64(0), gains, field, touched)
+    for band in range(len(bands.hops)):
+        for cell in range(bands.starts[band], bands.starts[band + 1]):
+            for row in range(field.shape[1] if touched[cell] else 0):
+                value = 0j
+                for column in range(row + 1):
+                    echo = chosen[0, band] * field[cell, column, 0] + chosen[1, band] * field[cell, column, 1]
+                    value += bands.whitening[band, row, column] * echo
+                cells.residual[cell, row] -= value
+                cells.floor[cell] += MODEL_ERROR * (value.real**2 + value.imag**2)
+
+
+@compiled
+def _render(
+    bands: Bands, pulses: Pulses, rays: Floats, index: np.uint64, gains: Floats, field: Complexes, touched: Booleans
+) -> None:
+    """Add one reflector to `field` [cells, microphones, air or table]. Unsigned indexes spare numba a check on each."""
+    table, lags, angles = pulses.table, pulses.lags, len(pulses.lags)
+    for path in range(np.uint64(rays.shape[1])):
+        for way in range(np.uint64(2)):
+            for microphone in range(np.uint64(rays.shape[3])):
+                if rays[index, path, way, microphone, AMPLITUDE] == 0:
+                    continue
+                place = (rays[index, path, way, microphone, EMISSION] + 1) * angles
+                below, above = np.uint64(int(place) % angles), np.uint64((int(place) + 1) % angles)
+                between = np.float32(place - int(place))
+                flight = (
+                    rays[index, path, way, microphone, FLIGHT] + lags[below] + between * (lags[above] - lags[below])
+                )
+                shading = SHADING * rays[index, path, way, microphone, STEEPNESS]
+                capsule = microphone if table.shape[1] > 1 else np.uint64(0)
+                for band in range(np.uint64(gains.shape[1])):
+                    frames, centre = flight / bands.hops[band] + EARLY_FRAMES, bands.centres[band]
+                    first = bands.starts[band] + int(frames) - LEAD_FRAMES
+                    if first < bands.starts[band] or first + FRAMES > bands.starts[band + np.uint64(1)]:
+                        continue
+                    phase = np.uint64((int(frames) + 1 - frames) * PHASES + 0.5)
+                    size = gains[path, band] * rays[index, path, way, microphone, AMPLITUDE] / (1 + shading * centre)
+                    phasor = PHASORS[np.uint64(int(centre * flight * (TURNS / 2 / np.pi) + 0.5) & (TURNS - 1))]
+                    cosine, sine = np.float32(size) * phasor.real, np.float32(size) * phasor.imag
+                    for frame in range(np.uint64(FRAMES)):
+                        one, other = (
+                            table[below, capsule, band, phase, frame],
+                            table[above, capsule, band, phase, frame],
+                        )
+                        real = one.real + between * (other.real - one.real)
+                        imaginary = one.imag + between * (other.imag - one.imag)
+                        cell = np.uint64(first) + frame
+                        field[cell, microphone, way] += complex(
+                            cosine * real - sine * imaginary, cosine * imaginary + sine * real
+                        )
+                        touched[cell] = True
+
+
+def power(residual: Complexes) -> Floats:
+    """Of each cell, over all microphones."""
+    powers: Floats = np.sum(residual.real**2 + residual.imag**2, 1)
+    return powers
