@@ -16,9 +16,8 @@ from wallsense.dsp.echoes.window import open_window
 from wallsense.dsp.geometry import ring, speed_of_sound
 from wallsense.dsp.loudspeakers import with_loudspeakers
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.inputs import Heard
 from wallsense.dsp.report import Report, Wall
-from wallsense.dsp.separation.sources import separate
+from wallsense.dsp.separation.sources import Heard, separate
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
 from wallsense.dsp.walls.hearing import measure_hearing
 from wallsense.dsp.walls.reporting import as_wall

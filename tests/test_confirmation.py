@@ -9,8 +9,9 @@ import pytest
 from wallsense.daemon.worker import confirmation as judging
 from wallsense.daemon.worker.confirmation import Judge
 from wallsense.dsp.analysis import JudgedEcho
+from wallsense.dsp.listening.evidence import Evidence
 from wallsense.dsp.listening.frames import Framing
-from wallsense.dsp.listening.memory import Evidence, Memory
+from wallsense.dsp.listening.memory import Memory
 from wallsense.dsp.report import Hearing, Report, Wall
 from wallsense.dsp.settings import Settings
 
@@ -22,7 +23,8 @@ PRECISION = np.full(FRAMING.radians.shape, 1e4, np.float32)
 def clear_span(random):
     """The direct sound alone, at three microphones, with as much noise as its precision says."""
     noise = random.normal(0, np.sqrt(PRECISION / 2), (2, 3, *PRECISION.shape))
-    return Evidence(FRAMING, (PRECISION + noise[0] + 1j * noise[1]).astype(np.complex64), PRECISION, 5)
+    cross = (PRECISION + noise[0] + 1j * noise[1]).astype(np.complex64)
+    return Evidence(FRAMING, cross[None], PRECISION[None, None].astype(np.complex64), 5)
 
 
 def report(*walls, hearing_m=2.0):

@@ -10,7 +10,8 @@ from wallsense.dsp.analysis import Analysis, JudgedEcho
 from wallsense.dsp.bass.bands import bass_differs, bass_is_surer
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.listening.memory import Evidence, Memory
+from wallsense.dsp.listening.evidence import Evidence
+from wallsense.dsp.listening.memory import Memory
 from wallsense.dsp.pipeline import analyse
 from wallsense.dsp.placement import SURE_CONFIDENCE, changed_height, hearing_m, missing_walls
 from wallsense.dsp.report import Report, Wall
@@ -118,7 +119,7 @@ class Judge:
         return hearing_m(report, wall) >= min(like_m, self._settings.max_distance_m)
 
     def _analyse(self, evidence: Evidence) -> Analysis:
-        return analyse(evidence.responses(), self._model, self._settings)
+        return analyse(evidence, self._model, self._settings)
 
 
 def _agreed(report: Report, halves: list[Report], patient: bool) -> Report | None:

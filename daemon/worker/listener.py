@@ -2,19 +2,25 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from wallsense.daemon.worker.confirmation import Judge, News
 from wallsense.drivers.cards.stream import Block
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.listening.estimator import ResponseEstimator
 from wallsense.dsp.report import Report
+from wallsense.dsp.separation.feeds import feeds_of
 from wallsense.dsp.settings import Settings
+from wallsense.dsp.take import fed_to
 
 
 class Listener:
     """`held` is the result that stands, and `confirmed` says whether it is known to be up to date."""
 
     def __init__(self, model: DeviceModel, settings: Settings, held: Report | None, confirmed: bool) -> None:
-        self.estimator = ResponseEstimator(model.sample_rate, len(model.microphones_m))
+        self._feeds, partner_feeds = feeds_of(model), len(model.partner_outputs)
+        own_feeds = len(self._feeds) - partner_feeds
+        self.estimator = ResponseEstimator(model.sample_rate, len(model.microphones_m), own_feeds, partner_feeds)
         self.judge = Judge(model, settings, held, confirmed)
 
     @property
@@ -22,7 +28,8 @@ class Listener:
         return self.estimator.lack or ("move" if self.judge.settled else "confirmation")
 
     def hear(self, block: Block) -> Iterator[News]:
-        for _ in self.estimator.hear(block.microphones, block.reference):
+        fed = np.array([fed_to(feed.outputs, block.reference) for feed in self._feeds])
+        for _ in self.estimator.hear(block.microphones, fed):
             if news := self.judge.consider(self.estimator.memory):
                 yield news
             self.estimator.at_ease = self.judge.settled

@@ -15,6 +15,7 @@ from wallsense.drivers.cards.portaudio.stream import PortAudioStream
 from wallsense.drivers.cards.stream import Stream
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Report
+from wallsense.dsp.separation.feeds import feeds_of
 from wallsense.dsp.settings import DEFAULT_METHOD
 
 FIRST_RETRY_S = 1.0
@@ -56,8 +57,10 @@ def open_stream(config: Config, profile: Profile) -> Stream:
         return _virtual_stream(config, profile)
     channels, device = profile.channels, config.listen.reference_device
     device = None if device == config.audio.input_device else device
-    loopback = tuple(channels.loopback[n] for n in channels.outputs if n < len(channels.loopback)) or channels.loopback
-    reference = config.listen.reference_channels or (channels.outputs if device else loopback)
+    feeds = feeds_of(profile.model)
+    outputs = tuple(sorted({n for feed in feeds for n in feed.outputs})) if len(feeds) > 1 else channels.outputs
+    loopback = tuple(channels.loopback[n] for n in outputs if n < len(channels.loopback)) or channels.loopback
+    reference = config.listen.reference_channels or (outputs if device else loopback)
     if not reference or (not device and set(reference) & set(channels.inputs)):
         found = f"channels {list(reference)} include a microphone" if reference else "the profile has no loopback"
         raise InputError(
@@ -65,7 +68,16 @@ def open_stream(config: Config, profile: Profile) -> Stream:
             f"Listening needs a copy of what the loudspeaker is fed, but {found}. "
             f"Set listen.reference_channels or listen.reference_device in {config.path}.",
         )
-    return PortAudioStream(config.audio.input_device, device, reference, profile.model.sample_rate, channels).blocks()
+    stream = PortAudioStream(config.audio.input_device, device, reference, profile.model.sample_rate, channels)
+    if len(feeds) == 1 or len(config.listen.reference_channels) == 1:  # the user's word that all play the same
+        return stream.blocks()
+    if len(reference) != len(outputs):
+        raise InputError(
+            "no_reference",
+            f"Listening needs a copy of each of the outputs {list(outputs)}, but has channels {list(reference)}. "
+            f"List one for each, in that order, in listen.reference_channels in {config.path}.",
+        )
+    return replace(stream, reference_outputs=outputs).blocks()
 
 
 def _virtual_stream(config: Config, profile: Profile) -> Stream:
@@ -76,7 +88,8 @@ def _virtual_stream(config: Config, profile: Profile) -> Stream:
 
     backend, seen = virtual_backend(config, profile), None
     backend.real_time = True
-    for block in VirtualStream(backend, music(profile.model.sample_rate, config.virtual.seed)).blocks():
+    outputs = profile.model.output_count if len(backend.sources) > 1 else 0
+    for block in VirtualStream(backend, music(profile.model.sample_rate, config.virtual.seed, outputs)).blocks():
         if seen != (seen := stamp(config.path)):
             with suppress(InputError):  # it may be half written, and reloading says what is wrong with it
                 backend.room = load_config(config.path).virtual.room

@@ -12,7 +12,7 @@ class Block:
     """The samples that have come since the last block. A second device may have delivered more of them, or none."""
 
     microphones: Floats  # [microphones, samples]
-    reference: Floats  # [samples]: what the loudspeaker is fed
+    reference: Floats  # [samples] that every loudspeaker is fed, or [outputs, samples] with row n for output n
     dropouts: int = 0  # times that samples are known to have been lost since the last block
 
 

@@ -1,4 +1,4 @@
-"""From a stream of microphones and of what the loudspeaker is fed, to spans of evidence about the room."""
+"""From a stream of microphones and of what the loudspeakers are fed, to spans of evidence about the room."""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -6,8 +6,9 @@ from typing import Literal
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.listening.evidence import Evidence
 from wallsense.dsp.listening.frames import Frame, Framing, Tape, power_of, reference_spectrum
-from wallsense.dsp.listening.memory import Evidence, Memory
+from wallsense.dsp.listening.memory import Memory
 from wallsense.dsp.listening.tracking import Clock, Template, find_in_reference
 from wallsense.dsp.preprocessing.screening import FULL_SCALE
 
@@ -33,10 +34,12 @@ class ResponseEstimator:
         at_ease: Set it while only a move is awaited. Every other frame is then skipped, which halves the work.
     """
 
-    def __init__(self, sample_rate: int, microphones: int) -> None:
+    def __init__(self, sample_rate: int, microphones: int, feeds: int = 1, partner_feeds: int = 0) -> None:
+        """The reference holds so many feeds of the device's own loudspeakers, and then those of a partner."""
+        self._own_feeds = feeds
         self._framing = framing = Framing(sample_rate)
         self._heard = Tape(microphones, 3 * framing.size)
-        self._played = Tape(1, REFERENCE_FRAMES * framing.size)
+        self._played = Tape(feeds + partner_feeds, REFERENCE_FRAMES * framing.size)
         self._clock = Clock(framing)
         self._template: Template | None = None
         self._span: Evidence | None = None
@@ -49,10 +52,10 @@ class ResponseEstimator:
     def hear(self, microphones: Floats, reference: Floats) -> Iterator[None]:
         """Take the next samples of both, which need not be equally many. Yields whenever `memory` has more."""
         pieces = microphones.shape[1] // self._framing.size + 1
-        parts = np.array_split(microphones, pieces, 1), np.array_split(reference, pieces)
+        parts = np.array_split(microphones, pieces, 1), np.array_split(np.atleast_2d(reference), pieces, 1)
         for heard, played in zip(*parts, strict=True):
             self._heard.append(_bounded(heard))
-            self._played.append(_bounded(played)[None])
+            self._played.append(_bounded(played))
             # A frame waits for a frame's time, as a second device may deliver its reference that much later.
             while self._first + 2 * self._framing.size <= self._heard.end:
                 lack = self._take_frame()
@@ -102,9 +105,10 @@ class ResponseEstimator:
         framing = self._framing
         samples = self._played.read(self._played.end - 2 * framing.size, framing.size)
         assert samples is not None
-        if samples.std() < 10 ** (SILENT_DBFS / 20):
+        samples = samples[: self._own_feeds]
+        if samples.std(1).max() < 10 ** (SILENT_DBFS / 20):
             return "programme"
-        power = power_of(framing.spectra(samples[0] - samples.mean())).sum(1)
+        power = power_of(framing.spectra(samples - samples.mean(1, keepdims=True))).sum((0, 2))
         return "wider_band" if np.sum(power[framing.telling] > NARROW_SHARE * power.sum()) < LEAST_BANDS else None
 
     def _frame(self, heard: Complexes, offset: float) -> Frame | None:
@@ -113,13 +117,13 @@ class ResponseEstimator:
         if (played := reference_spectrum(self._played, self._framing, centre, self._clock.drift)) is None:
             return None
         frame = Frame.of(heard, played)
-        return frame if frame.coherent[self._framing.telling].sum() >= LEAST_BANDS else None
+        return frame if frame.coherent[:, self._framing.telling].any(0).sum() >= LEAST_BANDS else None
 
     def _search(self, samples: Floats, heard: Complexes) -> Frame | None:
         self._unheard += 1
         if self._unheard % (SEARCH_EVERY if self._unheard < LACKING_FRAMES else LACKING_FRAMES) != 1:
             return None
-        found = find_in_reference(samples[::2], self._played, self._framing)
+        found = find_in_reference(samples[::2], self._played, self._framing, self._own_feeds)
         if found is None or (frame := self._frame(heard, found - self._first)) is None:
             return None
         self._clock.jump(found - self._first)

@@ -7,6 +7,7 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Booleans, Complexes, Floats
+from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.preprocessing.segment import NOMINAL_RATE
 from wallsense.dsp.resampling import interpolate
 
@@ -15,6 +16,7 @@ BAND_BINS = 32  # about 90 Hz: the direct sound is the same across a band, and e
 TELLING_HZ = (800.0, 10_000.0)  # where a small array gets its directions from
 LEAST_NOISE = 3e-3  # of a band's power: a lone partial fits any gain, which must not pass for precision
 COHERENT = 16.0  # a band's gain over its standard deviation, squared: noise alone gives 2
+ROUNDING = 1e-9  # of a band's power: all that equal feeds leave for a second part
 FINE_RATE = 96_000  # at which a cubic can interpolate the band that is used
 NEGLIGIBLE_STRETCH = 0.02  # samples over a frame
 MARGIN = 64  # samples on either side of a frame, for stretching it
@@ -25,10 +27,11 @@ class Framing:
     """Hann frames that overlap by half. Their bins stop where the wall finder's do."""
 
     sample_rate: int
+    frame_s: float = FRAME_S
 
     @cached_property
     def size(self) -> int:
-        return BAND_BINS * 2 * -(-fft.fast_size(round(FRAME_S * self.sample_rate)) // (BAND_BINS * 2))
+        return BAND_BINS * 2 * -(-fft.fast_size(round(self.frame_s * self.sample_rate)) // (BAND_BINS * 2))
 
     @property
     def hop(self) -> int:
@@ -57,6 +60,14 @@ class Framing:
         """[..., bands, BAND_BINS]."""
         spectra = fft.rfft(samples * self.window, self.size)[..., : self.radians.size]
         return spectra.reshape(*samples.shape[:-1], *self.radians.shape)
+
+    def responses(self, spectra: Complexes, gains: Floats) -> Responses:
+        """From spectra [microphones, bands, BAND_BINS] that hold the true response with these gains in each bin."""
+        edges_hz = np.linspace(0, self.sample_rate / 2, self.size // BAND_BINS + 1)
+        passband = np.interp(edges_hz, self.band_hz, gains.mean(1), right=0)
+        samples = fft.irfft(spectra.reshape(len(spectra), -1).astype(np.complex64), self.size)
+        bin_gains = np.pad(gains.ravel().astype(np.float32), (0, self.size // 2 + 1 - gains.size))
+        return Responses(samples, self.sample_rate, passband, bin_gains=bin_gains)
 
     def turn(self, samples: float) -> Complexes:
         """The filter that brings a frame forward by so many samples."""
@@ -90,40 +101,53 @@ class Tape:
 
 
 def reference_spectrum(tape: Tape, framing: Framing, centre: float, drift: float) -> Complexes | None:
-    """The frame of the reference around sample `centre`, as a clock that is slower by `drift` would have taken it."""
+    """Each feed's frame around sample `centre`, as a clock that is slower by `drift` would have taken it."""
     whole = round(centre)
     samples = tape.read(whole - framing.hop - MARGIN, framing.size + 2 * MARGIN)
     if samples is None:
         return None
     if abs(drift) * framing.size < NEGLIGIBLE_STRETCH:
-        return framing.spectra(samples[0, MARGIN:-MARGIN]) * framing.turn(centre - whole)
+        return framing.spectra(samples[:, MARGIN:-MARGIN]) * framing.turn(centre - whole)
     size, steps = fft.fast_size(samples.shape[1]), max(round(FINE_RATE / framing.sample_rate), 1)
-    fine = fft.irfft(fft.rfft(samples[0], size) * steps, size * steps)
+    fine = fft.irfft(fft.rfft(samples, size) * steps, size * steps)
     positions = np.arange(-framing.hop, framing.hop) * (1 + drift) + (centre - whole + framing.hop + MARGIN)
-    return framing.spectra(interpolate(fine, positions * steps))
+    return framing.spectra(np.array([interpolate(feed, positions * steps) for feed in fine]))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Frame:
-    cross: Complexes  # [microphones, bands, BAND_BINS]: heard, times the conjugate of played
-    power: Floats  # [bands, BAND_BINS], as played
-    gains: Complexes  # [microphones, bands]: the one gain that best explains each band
-    precision: Floats  # [microphones, bands]: one over the variance of `gains`
+    """In each band, the feeds are turned into as many parts that are unrelated there, such as mid and side."""
+
+    heard: Complexes  # [microphones, bands, BAND_BINS]
+    parts: Complexes  # [parts, bands, BAND_BINS], as played
+    mixes: Complexes  # [feeds, parts, bands]: how much of each part each feed plays
+    gains: Complexes  # [microphones, parts, bands]: the one gain for each part that best explains each band
+    precision: Floats  # [microphones, parts, bands]: one over the variance of `gains`
     noise: Floats  # [bands]: the power that they leave in a bin of a typical microphone
-    coherent: Booleans  # [bands]: whether the microphones follow the reference at all
+    coherent: Booleans  # [parts, bands]: whether the microphones follow the reference at all
 
     @classmethod
     def of(cls, heard: Complexes, played: Complexes) -> "Frame":
-        cross, power = heard * played.conj(), power_of(played)
-        band_power = power.sum(1, np.float64) + 1e-30
-        gains = cross.sum(2) / band_power
+        """`played` is [feeds, bands, BAND_BINS]."""
+        by_band = played.swapaxes(0, 1)
+        mixes = np.linalg.eigh(by_band @ by_band.conj().swapaxes(1, 2))[1]
+        parts = (mixes.conj().swapaxes(1, 2) @ by_band).swapaxes(0, 1)
+        band_power = power_of(parts).sum(2, np.float64)
+        band_power += ROUNDING * band_power.sum(0) + 1e-30
+        gains = (heard.swapaxes(0, 1) @ parts.conj().transpose(1, 2, 0)).transpose(1, 2, 0) / band_power
         total = power_of(heard).sum(2)
-        noise = np.maximum(total - power_of(gains) * band_power, 0) + LEAST_NOISE * total
+        noise = np.maximum(total - np.sum(power_of(gains) * band_power, 1), 0) + LEAST_NOISE * total
         noise = noise / BAND_BINS + 1e-20
         usual = _middle(noise)
         # A dead capsule has no noise, and must not be trusted for it.
-        precision = band_power / np.maximum(noise, usual) + 1e-30
-        return cls(cross, power, gains, precision, usual, _middle(power_of(gains) * precision) > COHERENT)
+        precision = band_power / np.maximum(noise, usual)[:, None] + 1e-30
+        coherent = _middle(power_of(gains) * precision) > COHERENT
+        return cls(heard, parts, mixes.transpose(1, 2, 0), gains, precision, usual, coherent)
+
+    def followed(self) -> Complexes:
+        """[feeds, bands, BAND_BINS]: what was played, less the parts that the microphones do not follow."""
+        played: Complexes = np.sum((self.mixes * self.coherent)[..., None] * self.parts, 1)
+        return played
 
 
 def _middle(values: Floats) -> Floats:

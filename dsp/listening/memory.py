@@ -1,21 +1,15 @@
-"""What has been heard of the room: weighted cross-spectra, which add up and divide into impulse responses."""
+"""What has been heard of the room: the evidence of one placement, until a move shows in it."""
 
 from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.listening.frames import BAND_BINS, Frame, Framing, power_of
-from wallsense.dsp.listening.tracking import Match
+from wallsense.dsp.listening.evidence import Evidence, best_known, total
+from wallsense.dsp.listening.frames import BAND_BINS
 from wallsense.dsp.preprocessing.segment import ramp
 from wallsense.dsp.preprocessing.weighting import RISE_HZ, smooth
 
-FLOOR = 0.3  # of precision, against the direct sound's power: a bin that is known less well counts as not played
-CLEAR = 30.0  # the same, for a band that tells of echoes
 MOST_SPANS = 32
 COMPARED_HZ = 8500.0
 RECENT_SPANS = 3  # which together show a move that is too faint for one
@@ -29,69 +23,15 @@ CHANGED_SHARE = (
 )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Evidence:
-    """Sums over frames, each weighted by one over its noise. So a bark costs only the bands and moments it covers."""
-
-    framing: Framing
-    cross: Complexes  # [microphones, bands, BAND_BINS]
-    precision: Floats  # [bands, BAND_BINS]
-    frames: int
-
-    @classmethod
-    def of(cls, framing: Framing, frame: Frame, match: Match) -> "Evidence":
-        # Where a loopback holds only its own hiss, the sums would grow ever surer that the room returns nothing.
-        weights = (match.gain * frame.coherent / frame.noise).astype(np.float32)[:, None]
-        return cls(framing, frame.cross * (framing.turn(match.late) * weights), frame.power * weights * match.gain, 1)
-
-    def __add__(self, other: "Evidence") -> "Evidence":
-        return _total([self, other])
-
-    def level(self) -> float:
-        """The direct sound's power in a typical band."""
-        bands = self.framing.telling
-        precision = self.precision[bands].sum(1, np.float64) + 1e-30
-        powers = np.mean(power_of(self.cross[:, bands].sum(2) / precision), 0)
-        return float(np.average(powers, weights=precision * np.minimum(powers * precision, 1e3) + 1e-30)) + 1e-30
-
-    def estimate(self) -> tuple[Complexes, Floats]:
-        """The frequency responses, and each band's noise beside the direct sound, in power."""
-        level = self.level()
-        variances = 1 / (self.precision + np.float32(FLOOR / level))
-        return self.cross * variances, variances.mean(1) / level
-
-    def clear_hz(self) -> float:
-        """How much of the spectrum tells of echoes. A chord counts for nothing: it is the gaps that decide."""
-        noise = self.estimate()[1][self.framing.telling]
-        return float(np.sum(1 / (1 + (CLEAR * noise) ** 2))) * BAND_BINS * self.framing.sample_rate / self.framing.size
-
-    def responses(self) -> Responses:
-        """With the direct sound at sample 0."""
-        spectra, noise = self.estimate()
-        size = self.framing.size
-        samples = fft.irfft(spectra.reshape(len(spectra), -1), size)
-        edges_hz = np.linspace(0, self.framing.sample_rate / 2, size // BAND_BINS + 1)
-        passband = np.interp(edges_hz, self.framing.band_hz, np.maximum(1 - FLOOR * noise, 0), right=0)
-        bin_gains = np.zeros(size // 2 + 1, np.float32)
-        bin_gains[: self.precision.size] = (self.precision / (self.precision + FLOOR / self.level())).ravel()
-        return Responses(samples, self.framing.sample_rate, passband, bin_gains=bin_gains)
-
-
-def _total(spans: Sequence[Evidence]) -> Evidence:
-    cross, precision = spans[0].cross.copy(), spans[0].precision.copy()
-    for span in spans[1:]:
-        cross += span.cross
-        precision += span.precision
-    return Evidence(spans[0].framing, cross, precision, sum(span.frames for span in spans))
-
-
 def differ(one: Evidence, other: Evidence) -> bool:
     """Whether the two hold different echoes, as far as the noise lets that be seen."""
     framing = one.framing
-    (first, first_noise), (second, second_noise) = one.estimate(), other.estimate()
+    gains = best_known([one, other])
+    one, other = one.along(gains), other.along(gains)
+    first, second = one.spectra(), other.spectra()
     hz = framing.band_hz
     band = ramp((hz - RISE_HZ[0]) / (RISE_HZ[1] - RISE_HZ[0])) * ramp((min(COMPARED_HZ, hz[-1]) - hz) / RISE_HZ[1])
-    noise = first_noise + second_noise
+    noise = one.noise() + other.noise()
     weights = smooth(np.repeat(band / (noise + np.median(noise[framing.telling])), BAND_BINS))
     size = fft.fast_size(2 * BAND_BINS * int(np.sum(hz < COMPARED_HZ)))
     spectra = np.stack([first, second]).reshape(2, len(first), -1) * weights.astype(np.float32)
@@ -133,7 +73,7 @@ class Memory:
 
     def add(self, span: Evidence) -> None:
         """One span that differs may hold a slammed door, or the move itself, and is dropped. A second is a move."""
-        if self._spans and differ(_total(self.halves) if self.halves else self._spans[0][0], span):
+        if self._spans and differ(total(self.halves) if self.halves else self._spans[0][0], span):
             if not self.in_doubt:
                 self.in_doubt = True
                 return
@@ -143,7 +83,7 @@ class Memory:
         self.age += 1
         if self.age % RECENT_SPANS == 0 and len(self._spans) > RECENT_SPANS:
             spans = [kept for kept, _ in self._spans]
-            if differ(_total(spans[:-RECENT_SPANS]), _total(spans[-RECENT_SPANS:])):
+            if differ(total(spans[:-RECENT_SPANS]), total(spans[-RECENT_SPANS:])):
                 self.forget(keep=RECENT_SPANS - 1)
 
     def _split(self) -> tuple[Evidence, Evidence] | None:
@@ -151,4 +91,4 @@ class Memory:
             return None
         spans, worths = zip(*self._spans, strict=True)
         split = 1 + int(np.argmin(np.abs(np.cumsum(worths)[:-1] - sum(worths) / 2)))
-        return _total(spans[:split]), _total(spans[split:])
+        return total(spans[:split]), total(spans[split:])

@@ -10,6 +10,7 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.listening.frames import BAND_BINS, Frame, Framing, Tape, power_of
+from wallsense.dsp.listening.matrices import inverse, least_ridge, outer
 
 DRIFT_SD = 200e-6  # between two crystals, before anything is known
 MOST_DRIFT = 2e-3
@@ -75,24 +76,30 @@ class Match:
 
 
 class Template:
-    """The direct sound as it has been heard so far: a gain for each microphone and band."""
+    """The direct sound as it has been heard so far: a gain for each feed, microphone and band.
+
+    It is kept as normal equations, since mono tells only of the sum, and a frame is judged on the mixes that it plays.
+    """
 
     def __init__(self, framing: Framing, frame: Frame) -> None:
         self._radians = framing.radians.mean(1).astype(np.float64)
         period = framing.size // BAND_BINS
         self._lags = np.fft.fftfreq(period * LAG_STEPS) * period
         self._half_band = np.exp(1j * self._radians[0] * self._lags)
-        self.gains: Complexes = frame.gains
-        self._precision: Floats = _tempered(frame)
+        self._precision: Complexes | float = 0.0  # [feeds, feeds, microphones, bands]
+        self._cross: Complexes | float = 0.0  # [feeds, microphones, bands]
+        self.learn(frame, Match(0.0, 0.0, 1.0))
 
     def match(self, frame: Frame) -> Match | None:
         """None if the frame holds some other sound."""
-        level = self._level(frame)
-        sizes = np.maximum(power_of(frame.gains), level * power_of(self.gains))
-        weights = 1 / (1 / frame.precision + level / self._precision + ECHO_SHARE * sizes)
-        cross = np.sum(weights * frame.gains * self.gains.conj(), 0)
+        known = np.einsum("fmb,fpb->mpb", self._gains, frame.mixes)
+        variances = np.einsum("fgmb,gfpb->mpb", self._covariance, outer(frame.mixes)).real.clip(1e-30)
+        level = _level(frame, known, variances)
+        sizes = np.maximum(power_of(frame.gains), level * power_of(known))
+        weights = 1 / (1 / frame.precision + level * variances + ECHO_SHARE * sizes)
+        cross = np.sum(weights * frame.gains * known.conj(), (0, 1))
         late, curvature = self._best_lag(cross)
-        expected = np.sum(weights * power_of(self.gains))
+        expected = np.sum(weights * power_of(known))
         gain = float(np.sum(cross * np.exp(1j * self._radians * late)).real / (expected + 1e-30))
         misfit = np.sum(weights * power_of(frame.gains)) - gain**2 * expected - NOISE_MISFIT * weights.size
         if not GAIN_RANGE[0] < gain < GAIN_RANGE[1] or misfit > MOST_MISFIT * gain**2 * expected:
@@ -101,16 +108,12 @@ class Template:
         return Match(late, len(weights) / (gain * curvature), gain)
 
     def learn(self, frame: Frame, match: Match) -> None:
-        precision = _tempered(frame) * match.gain**2
+        precision, kept = _tempered(frame) * match.gain**2, 1 - 1 / TEMPLATE_FRAMES
         gains = frame.gains * np.exp(1j * self._radians * match.late) / match.gain
-        self._precision = self._precision * (1 - 1 / TEMPLATE_FRAMES) + precision
-        self.gains = self.gains + (gains - self.gains) * precision / self._precision
-
-    def _level(self, frame: Frame) -> float:
-        """About the frame's gain in power, from the bands that are clear in both."""
-        heard, known = power_of(frame.gains) + 1e-30, power_of(self.gains) + 1e-30
-        clear = np.minimum(heard * _tempered(frame), known * self._precision) + 1e-30
-        return float(np.exp(np.average(np.log(heard / known), weights=clear)))
+        self._precision = kept * self._precision + np.einsum("fgpb,mpb->fgmb", outer(frame.mixes), precision)
+        self._cross = kept * self._cross + np.einsum("fpb,mpb->fmb", frame.mixes.conj(), precision * gains)
+        self._covariance = inverse(self._precision, least_ridge(self._precision))
+        self._gains = np.sum(self._covariance * self._cross, 1)
 
     def _best_lag(self, cross: Complexes) -> tuple[float, float]:
         likeness = np.fft.ifft(cross, len(self._lags)) * self._half_band
@@ -121,19 +124,27 @@ class Template:
         return late, curvature
 
 
+def _level(frame: Frame, known: Complexes, variances: Floats) -> float:
+    """About the frame's gain in power, from the bands that are clear in both."""
+    heard, expected = power_of(frame.gains) + 1e-30, power_of(known) + 1e-30
+    clear = np.minimum(heard * _tempered(frame), expected / variances) + 1e-30
+    return float(np.exp(np.average(np.log(heard / expected), weights=clear)))
+
+
 def _tempered(frame: Frame) -> Floats:
     """The precision of its gains, taken as those of the direct sound."""
     return 1 / (1 / frame.precision + ECHO_SHARE * power_of(frame.gains))
 
 
-def find_in_reference(heard: Floats, tape: Tape, framing: Framing) -> int | None:
-    """The sample of the reference at which this frame of the microphones begins, if one stands out."""
+def find_in_reference(heard: Floats, tape: Tape, framing: Framing, feeds: int) -> int | None:
+    """Where this frame of the microphones begins in the loudest of the first `feeds`, if a place stands out."""
     first = tape.end - tape.length
     played = tape.read(first, tape.length)
     assert played is not None
+    loudest = played[np.argmax(played[:feeds, ::7].std(1))]
     size = fft.fast_size(tape.length)
     bins = round(size * framing.band_hz[framing.telling][-1] / framing.sample_rate)
-    cross = fft.rfft(heard * framing.window, size)[:, :bins].conj() * fft.rfft(played[0], size)[:bins]
+    cross = fft.rfft(heard * framing.window, size)[:, :bins].conj() * fft.rfft(loudest, size)[:bins]
     likeness = np.sum(fft.irfft(cross / (np.abs(cross) + 1e-20), size)[:, : tape.length - framing.size] ** 2, 0)
     best = int(np.argmax(likeness))
     return first + best if likeness[best] > LEAST_PROMINENCE * likeness.mean() else None

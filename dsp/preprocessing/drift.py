@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes
+from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.resampling import interpolate, resample
 from wallsense.dsp.take import Take
@@ -24,12 +24,16 @@ STEADY_SHARE = 0.7  # of the best match between two parts: if no delay matches a
 
 def in_step(take: Take, latency: int) -> Take:
     """The take with its excitation as the microphones' clock saw it; the same object if that changes nothing."""
-    drift = measure_drift(take, latency)
-    if abs(drift) * len(take.excitation) < HARMLESS_SAMPLES:
-        return take
-    fine = resample(take.excitation, 1, OVERSAMPLING)
-    positions = np.arange(int(len(take.excitation) / (1 + drift))) * (1 + drift) * OVERSAMPLING
-    return replace(take, excitation=interpolate(fine, positions))
+    excitation = stretched(take.excitation, measure_drift(take, latency))
+    return take if excitation is take.excitation else replace(take, excitation=excitation)
+
+
+def stretched(signal: Floats, drift: float) -> Floats:
+    """As played by a clock that is fast by this share; the same object if that changes nothing."""
+    if abs(drift) * len(signal) < HARMLESS_SAMPLES:
+        return signal
+    positions = np.arange(int(len(signal) / (1 + drift))) * (1 + drift) * OVERSAMPLING
+    return interpolate(resample(signal, 1, OVERSAMPLING), positions)
 
 
 def measure_drift(take: Take, latency: int) -> float:

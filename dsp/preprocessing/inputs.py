@@ -16,7 +16,7 @@ from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.preprocessing.weighting import LEAST_BANDWIDTH_HZ
 from wallsense.dsp.take import Take
 
-Heard = Take | Sequence[Take] | Responses
+Heard = Take | Sequence[Take | Responses] | Responses
 
 
 def preprocess(heard: Heard, device: DeviceModel, speed_of_sound: float) -> Alignment:
@@ -60,7 +60,7 @@ def _align_take(take: Take, device: DeviceModel, speed_of_sound: float, least_ba
     return alignment
 
 
-def _combine_takes(takes: Sequence[Take], device: DeviceModel, speed_of_sound: float) -> Alignment:
+def _combine_takes(takes: Sequence[Take | Responses], device: DeviceModel, speed_of_sound: float) -> Alignment:
     if not takes:
         raise InputError("no_takes", "There is nothing to analyse. Give at least one take.")
     alignments, refusals = [], []

@@ -40,4 +40,4 @@ def played_feeds(device: DeviceModel, excitation: Floats) -> dict[Feed, Floats]:
             played[Feed(twin.outputs + feed.outputs, mix, twin.to_partner or feed.to_partner)] = played.pop(twin)
         elif signal.any():
             played[feed] = signal
-    return played
+    return dict(sorted(played.items(), key=lambda item: not any(item[0].mix)))  # the partner's stay last

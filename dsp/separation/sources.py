@@ -9,14 +9,19 @@ import numpy as np
 from wallsense.dsp.deconvolution import Responses, deconvolve
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.listening.evidence import Evidence
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.inputs import Heard, check_shape, preprocess
+from wallsense.dsp.preprocessing.inputs import Heard as Part
+from wallsense.dsp.preprocessing.inputs import check_shape, preprocess
 from wallsense.dsp.preprocessing.segment import cut_segment
-from wallsense.dsp.separation.feeds import Feed, Mix, common_feed, played_feeds
+from wallsense.dsp.separation.feeds import Feed, Mix, common_feed, feeds_of, played_feeds
 from wallsense.dsp.separation.summing import playing
 from wallsense.dsp.separation.turns import cut_turns, spans_in_turn
+from wallsense.dsp.separation.unmixing import gather, unmix
 from wallsense.dsp.separation.wiring import Recognition, recognise
 from wallsense.dsp.take import Take
+
+Heard = Take | Sequence[Take] | Responses | Evidence  # the last has a row for each of `feeds_of`
 
 DEAD_GAIN = 0.03  # beside the loudest loudspeaker, 30 dB: what is left is another's crosstalk
 PARTNER_NEAREST_M = 0.8  # its sound is taken to come no sooner than from this far off
@@ -63,20 +68,22 @@ def separate(heard: Heard, device: DeviceModel, speed_of_sound: float) -> Separa
     return Separation(working, (*_merged_warnings(working), *warnings), reach_m)
 
 
-def _parts(heard: Heard, device: DeviceModel) -> dict[Feed, Heard]:
+def _parts(heard: Heard, device: DeviceModel) -> dict[Feed, Part]:
     """What was heard of each feed that reaches the device's own loudspeakers."""
     if isinstance(heard, Responses):
         return {common_feed(device): heard}
+    if isinstance(heard, Evidence):
+        return dict(unmix(heard, feeds_of(device)))
     if isinstance(heard, Take):
         return dict(_split(heard, device))
-    series: dict[Feed, list[Take]] = {}
+    series: dict[Feed, list[Take | Responses]] = {}
     for take in heard:
         for feed, part in _split(take, device).items():
             series.setdefault(feed, []).append(part)
     return dict(series) or {common_feed(device): []}
 
 
-def _split(take: Take, device: DeviceModel) -> dict[Feed, Take]:
+def _split(take: Take, device: DeviceModel) -> dict[Feed, Take | Responses]:
     if take.excitation.ndim == 1:
         return {common_feed(device): take}
     check_shape(take.recording, take.sample_rate, device)
@@ -88,13 +95,14 @@ def _split(take: Take, device: DeviceModel) -> dict[Feed, Take]:
             "Its channel n must be what output n was fed.",
         )
     take = Take(take.recording, np.array(list(played.values())), take.sample_rate)
-    spans = spans_in_turn(take.excitation)
-    if len(played) == 1 or spans is None:
+    if len(played) == 1:
         return {next(iter(played)): Take(take.recording, take.excitation[0], take.sample_rate)}
+    if (spans := spans_in_turn(take.excitation)) is None:
+        return dict(unmix(gather(take, sum(any(feed.mix) for feed in played)), list(played)))
     return {feed: turn for feed, turn in zip(played, cut_turns(take, spans), strict=True) if any(feed.mix)}
 
 
-def _check_wiring(parts: dict[Feed, Heard], device: DeviceModel) -> tuple[dict[Feed, Mix], list[str]]:
+def _check_wiring(parts: dict[Feed, Part], device: DeviceModel) -> tuple[dict[Feed, Mix], list[str]]:
     """The mix that plays each feed that sounds at all, and what is not as the profile says."""
     if len(parts) == 1:
         return {feed: feed.mix for feed in parts}, []
@@ -116,7 +124,7 @@ def _check_wiring(parts: dict[Feed, Heard], device: DeviceModel) -> tuple[dict[F
     return mixes, warnings
 
 
-def _recognise(part: Heard, device: DeviceModel, expected: Mix) -> Recognition:
+def _recognise(part: Part, device: DeviceModel, expected: Mix) -> Recognition:
     first = part[0] if isinstance(part, Sequence) else part
     if isinstance(first, Take):
         if not first.recording.size or not np.isfinite(first.recording).all():  # screening will say so

@@ -22,13 +22,17 @@ ROTATION_BLOCKS = 4  # a second, in which to tell the loopback pair from the mic
 
 @dataclass(frozen=True, slots=True)
 class PortAudioStream:
-    """The reference is the mean of its channels, on a second device or, if that is None, on the microphones' own."""
+    """The reference is on a second device or, if that is None, on the microphones' own.
+
+    It is the mean of its channels, unless `reference_outputs` says which output each of them carries.
+    """
 
     input_device: str | None
     reference_device: str | None
     reference_channels: tuple[int, ...]
     sample_rate: int
     channels: ChannelMap
+    reference_outputs: tuple[int, ...] = ()
 
     def blocks(self) -> Stream:
         """It ends as soon as another wallsense process waits for the card."""
@@ -44,8 +48,16 @@ class PortAudioStream:
                     heard = np.zeros_like(heard)
                 elif shift:
                     heard = np.roll(heard, -shift, 0)
-                reference = (second[0] if second else heard)[list(self.reference_channels)].mean(0)
+                reference = self._by_output((second[0] if second else heard)[list(self.reference_channels)])
                 yield Block(heard[list(self.channels.inputs)], reference, dropouts)
+
+    def _by_output(self, recorded: Floats) -> Floats:
+        if not self.reference_outputs:
+            mean: Floats = recorded.mean(0)
+            return mean
+        rows = np.zeros((max(self.reference_outputs) + 1, recorded.shape[1]), recorded.dtype)
+        rows[list(self.reference_outputs)] = recorded
+        return rows
 
     def _rotation(self, held: list[Floats]) -> int | None:
         if not self.channels.rotates:

@@ -12,15 +12,16 @@ LEVEL_DBFS = -26.0  # rms
 STEPS = 8  # to a bar
 SCALE = np.array([0, 2, 3, 5, 7, 8, 10])  # minor, in semitones
 PROGRESSION = (0, 5, 2, 6)  # degrees of the scale
+LEAST_PAN = 0.1  # of a sound's gain on one output, beside the most on another
 PERIOD = 2048  # samples in the table of one cycle of a note
 
 
-def music(sample_rate: int, seed: int | None = 0) -> Iterator[Floats]:
-    """Bars without end. The seed sets the key, the tempo and the tune."""
-    random = np.random.default_rng(seed)
+def music(sample_rate: int, seed: int | None = 0, outputs: int = 0) -> Iterator[Floats]:
+    """Bars without end: [samples], or [outputs, samples] with each sound panned. The seed sets key, tempo and tune."""
+    random, panning = np.random.default_rng(seed), np.random.default_rng(seed)
     step = round(sample_rate * 30 / random.uniform(90, 140))
     key_hz = 55 * 2 ** random.uniform(0, 0.6)
-    ringing = np.zeros(STEPS * step, np.float32)
+    ringing = np.zeros((max(outputs, 1), STEPS * step), np.float32)
 
     def note(degree: int, octave: int, steps: int, brightness: float) -> Floats:
         pitch_hz = key_hz * 2 ** (octave + degree // 7 + SCALE[degree % 7] / 12)
@@ -37,11 +38,13 @@ def music(sample_rate: int, seed: int | None = 0) -> Iterator[Floats]:
                 sounds.append((beat, 0.7 * _drum(1500, 0.08, sample_rate, random)))
             if random.random() < 0.7:
                 sounds.append((beat, 0.4 * note(root + int(random.integers(8)), 3, 2, 1.4)))
-        bars = np.concatenate([ringing, np.zeros_like(ringing)])
+        bars = np.hstack([ringing, np.zeros_like(ringing)])
         for beat, sound in sounds:
-            bars[beat * step :][: len(sound)] += sound[: len(bars) - beat * step]
-        bar, ringing = np.split(bars, 2)
-        yield bar * np.float32(10 ** (LEVEL_DBFS / 20) / 0.4)
+            pan = panning.uniform(LEAST_PAN, 1, (len(bars), 1))
+            panned = pan / np.sqrt(np.mean(pan**2)) * sound[: bars.shape[1] - beat * step]
+            bars[:, beat * step :][:, : len(sound)] += panned
+        bar, ringing = np.split(bars, 2, 1)
+        yield (bar if outputs else bar[0]) * np.float32(10 ** (LEVEL_DBFS / 20) / 0.4)
 
 
 def _note(pitch_hz: float, length: int, slope: float, sample_rate: int) -> Floats:
