@@ -34,7 +34,7 @@ def random_placement(random: np.random.Generator) -> Correction:
 def set_at_once(correction: Correction) -> None:
     """For comparison: the controls of the bank that is playing."""
     node, controls = crossfade._find_sink()
-    crossfade._set(node, crossfade._bank_controls("b" if controls["fade:Gain"] == 0 else "a", correction))
+    crossfade._set(node, crossfade._bank_controls("b" if controls["fade:Gain"] == 0 else "a", {"": correction}))
 
 
 def main() -> int:

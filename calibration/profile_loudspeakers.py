@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wallsense.calibration.profile_layout import CHANNELS, METRES, POINT, is_point
+from wallsense.calibration.profile_layout import METRES, POINT, is_point
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.files.text import shortened
 from wallsense.drivers.files.toml_table import Table, toml_value
-from wallsense.dsp.device import MOST_LOUDSPEAKERS, DeviceModel, Loudspeaker
+from wallsense.dsp.device import DeviceModel, Loudspeaker
+from wallsense.dsp.limits import MOST_LOUDSPEAKERS, OUTPUTS
 
 KEYS = ("position_m", "channels", "channel_count")
 REACH_M = (10.0, 3.0)  # across and up: a loudspeaker shares a room with the array
@@ -37,11 +38,11 @@ def read_loudspeakers(top: Table, channels: ChannelMap) -> Loudspeakers:
     wired = [(table, one.outputs) for table, one in zip(tables, own, strict=True)]
     if "partner" in top:
         partner.require("channels")
-        wired.append((partner, partner.integers("channels", (), CHANNELS)))
+        wired.append((partner, partner.integers("channels", (), OUTPUTS)))
     outputs = tuple(output for one in own for output in one.outputs)
     channels = replace(channels, outputs=outputs, output_count=_output_count(tables, channels.output_count))
     _check_wiring(wired, channels)
-    return Loudspeakers(own, parents, partner.integers("channels", (), CHANNELS), channels)
+    return Loudspeakers(own, parents, partner.integers("channels", (), OUTPUTS), channels)
 
 
 def loudspeaker_tables(model: DeviceModel, channels: ChannelMap, preset: ChannelMap) -> list[dict[str, Any]]:
@@ -87,7 +88,7 @@ def _loudspeaker(table: Table, name: str, usual_outputs: tuple[int, ...]) -> Lou
     position_m = table.values.get("position_m", [0, 0, 0])
     if complaint := check_loudspeaker(position_m):
         raise table.error("position_m", complaint)
-    outputs = tuple(dict.fromkeys(table.integers("channels", usual_outputs, CHANNELS)))
+    outputs = tuple(dict.fromkeys(table.integers("channels", usual_outputs, OUTPUTS)))
     return Loudspeaker(np.array(position_m, float), name=name, outputs=outputs)
 
 
@@ -108,7 +109,7 @@ def _check_names(tables: Sequence[Table], own: Sequence[Loudspeaker]) -> None:
 def _output_count(tables: Sequence[Table], usual: int) -> int:
     """It is the card's, so any one loudspeaker may give it."""
     giving = [table for table in tables if "channel_count" in table]
-    counts = [table.integer("channel_count", usual, (0, CHANNELS[1] + 1)) for table in giving]
+    counts = [table.integer("channel_count", usual, (0, OUTPUTS[1] + 1)) for table in giving]
     for table, count in zip(giving, counts, strict=True):
         if count != counts[0]:
             raise table.wrong("channel_count", f"the card's, {counts[0]} in {giving[0].name}, or leave it out")

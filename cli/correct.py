@@ -41,7 +41,7 @@ DESIGN_HELP = {
 }
 PLAYER_HELP = {
     "sample_rate": "for camilladsp and wav",
-    "channels": "for camilladsp and pipewire",
+    "channels": "for camilladsp and pipewire; raised to reach each of [[loudspeakers]]",
     "capture_device": "the ALSA device that CamillaDSP reads",
     "playback_device": "the ALSA device that CamillaDSP plays to, or the node that PipeWire does",
 }

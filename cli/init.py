@@ -104,7 +104,7 @@ def _config_text(arguments: argparse.Namespace, board: "Board") -> str:
 
 def _loudspeakers_text(board: "Board", places_m: list[list[float]], partner: bool) -> str:
     from wallsense.calibration.profile_loudspeakers import check_loudspeaker
-    from wallsense.dsp.device import MOST_LOUDSPEAKERS
+    from wallsense.dsp.limits import MOST_LOUDSPEAKERS
 
     for place_m in places_m:
         if complaint := check_loudspeaker(place_m):

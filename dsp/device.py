@@ -5,8 +5,6 @@ from dataclasses import dataclass, field, replace
 
 from wallsense.dsp.arrays import Floats
 
-MOST_LOUDSPEAKERS = 8
-
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Calibration:

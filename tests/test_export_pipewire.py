@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,13 +17,17 @@ from system_tools import require_program
 
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
+from wallsense.drivers.players.pipewire.crossfade import fade_to
 from wallsense.dsp.correction.design import Correction, design_correction
-from wallsense.dsp.report import Report, Surface, Wall
+from wallsense.dsp.report import LoudspeakerReport, Report, Surface, Wall
 
 RATE = 48_000
 PERIOD = 8192
 PATIENCE_S = 40
 CORNER = Report(walls=(Wall(0.45, 180, 0.9), Wall(0.5, 270, 0.9)), surfaces=(Surface(0.5, None, 0.9),))
+TWO_DRIVERS = replace(
+    CORNER, loudspeakers=(LoudspeakerReport("a", (0,), (0.2, 0, 0)), LoudspeakerReport("b", (1,), (-0.2, 0, 0)))
+)
 
 
 class PipeWire:
@@ -80,8 +85,12 @@ def _node_name(item):
     return ((item.get("info") or {}).get("props") or {}).get("node.name")
 
 
-@pytest.mark.parametrize("correction", [design_correction(CORNER), Correction()], ids=["corner", "flat"])
-def test_audio_through_pipewire_matches_the_design(correction, tmp_path):
+@pytest.mark.parametrize(
+    ("correction", "faded"),
+    [(design_correction(CORNER), False), (Correction(), False), (design_correction(TWO_DRIVERS), True)],
+    ids=["corner", "flat", "faded to a filter a driver"],
+)
+def test_audio_through_pipewire_matches_the_design(correction, faded, tmp_path, monkeypatch):
     require_program("pipewire", "pipewire")
     phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (PERIOD // 2 + 1, 2))
     # Pink, like music: white noise is so weak in the bass that PipeWire's own rounding noise would be measured there.
@@ -89,9 +98,20 @@ def test_audio_through_pipewire_matches_the_design(correction, tmp_path):
     soundfile.write(tmp_path / "noise.wav", np.tile(noise, (PATIENCE_S * RATE // PERIOD, 1)), RATE, "FLOAT")
 
     with ExitStack() as stack:
-        server = PipeWire(stack, export(correction, ExportSettings(format="pipewire")))
+        server = PipeWire(
+            stack,
+            export(
+                design_correction(replace(TWO_DRIVERS, walls=())) if faded else correction,
+                ExportSettings(format="pipewire"),
+            ),
+        )
         server.open_ports("effect_input.wallsense", "Input")
         server.open_ports("effect_output.wallsense", "Output")
+        if faded:
+            monkeypatch.setenv("PIPEWIRE_RUNTIME_DIR", str(server.folder))
+            monkeypatch.setenv("XDG_CONFIG_HOME", str(server.folder))
+            assert fade_to(correction)
+            assert not fade_to(correction)
         stream = ("--target", "0", "--properties")
         server.start("pw-play", *stream, "{node.name: player}", tmp_path / "noise.wav")
         raw = ("--raw",) if b"--raw" in server.run("pw-record", "--help") else ()
@@ -109,7 +129,10 @@ def test_audio_through_pipewire_matches_the_design(correction, tmp_path):
     frequencies_hz = np.fft.rfftfreq(PERIOD, 1 / RATE)
     audible = (frequencies_hz >= 20) & (frequencies_hz <= 20_000)
     measured_db = 20 * np.log10(np.abs(np.fft.rfft(heard, axis=0) / np.fft.rfft(noise, axis=0)))[audible]
-    designed_db = correction.preamp_db + correction.response_db(frequencies_hz[audible])
-    error_db = np.abs(measured_db - designed_db[:, None]).max()
+    left_and_right = [Correction(own.filters) for own in correction.loudspeakers] or [correction] * 2
+    designed_db = correction.preamp_db + np.stack(
+        [own.response_db(frequencies_hz[audible]) for own in left_and_right], 1
+    )
+    error_db = np.abs(measured_db - designed_db).max()
     print(f"largest error {error_db:.3f} dB")  # for the docs; shown with -rP
     assert error_db < 0.1

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from wallsense.cli.plots.style import BLUE, GREEN, GREY, INK, ORANGE, PALE, legend_below
+from wallsense.cli.plots.style import BLUE, GREEN, GREY, INK, LOUDSPEAKER_COLOURS, ORANGE, PALE, legend_below
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.boundary import facing_azimuth_deg
 from wallsense.dsp.geometry import heading
@@ -15,6 +15,7 @@ from wallsense.dsp.report import Report, Wall
 WIDTH = 1.2  # over the height
 LEAST_REACH_M = 0.6
 OPEN_REACH_M = 2.4  # with no walls to frame
+RIM_SHARE = 0.07  # of the reach: just outside the device's marker
 
 
 def draw_plan(axes: Axes, report: Report, truth: Sequence[Wall]) -> None:
@@ -79,9 +80,20 @@ def _draw_device(axes: Axes, report: Report, reach_m: float) -> None:
     axes.plot(0, 0, "o", color=INK, markersize=13, zorder=7)
     axes.plot(0, 0, "^", color="white", markersize=6, zorder=8)
     x, y, _ = report.loudspeaker_m
-    if np.hypot(x, y) > 0.06 * reach_m:
+    if len(report.loudspeakers) > 1:
+        _draw_loudspeakers(axes, report, reach_m)
+    elif np.hypot(x, y) > 0.06 * reach_m:
         axes.plot(-y, x, "s", color=INK, markersize=7, zorder=7, label="loudspeaker")
     if (facing_deg := facing_azimuth_deg(report)) is not None:
         tip_m = 0.4 * reach_m * _on_page(facing_deg)
         axes.annotate("", tuple(tip_m), (0, 0), arrowprops={"arrowstyle": "-|>", "color": GREEN, "lw": 1.5}, zorder=6)
         axes.plot([], [], color=GREEN, label=f"away from the walls, {facing_deg:.0f}°")
+
+
+def _draw_loudspeakers(axes: Axes, report: Report, reach_m: float) -> None:
+    """Those within the cabinet are drawn at its rim, where they can be seen. One that was not heard is hollow."""
+    for index, own in enumerate(report.loudspeakers):
+        place_m = np.array([-own.position_m[1], own.position_m[0]])
+        place_m *= max(1, RIM_SHARE * reach_m / (np.hypot(*place_m) + 1e-9))
+        colour, label = LOUDSPEAKER_COLOURS[index], f"loudspeaker {own.name}" + ", not heard" * (not own.heard)
+        axes.plot(*place_m, "s", color=colour, mfc=colour if own.heard else "white", ms=6, zorder=9, label=label)

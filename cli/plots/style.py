@@ -20,6 +20,7 @@ from wallsense.dsp.arrays import Floats
 
 # Blue, orange and green differ for the colour-blind too, and markers differ in shape as well.
 INK, GREY, PALE, BLUE, ORANGE, GREEN = "#1f2933", "#7b8794", "#e4e7eb", "#0b69a3", "#d9620f", "#0c8f6b"
+LOUDSPEAKER_COLOURS = ("#7b3294", "#b8860b", "#c2185b", "#00838f", "#5d4037", "#558b2f", "#3949ab", "#616161")
 STYLE: dict[str, Any] = {
     "font.size": 9,
     "text.color": INK,

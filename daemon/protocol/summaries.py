@@ -36,7 +36,8 @@ def _walls(message: Message) -> str:
 
 
 def _correction(message: Message) -> str:
-    filters = f"{len(message['filters'])} filters, preamp {message['preamp_db']:.1f} dB"
+    each = f" for each of {count} loudspeakers" if (count := len(message.get("loudspeakers", ()))) > 1 else ""
+    filters = f"{len(message['filters'])} filters{each}, preamp {message['preamp_db']:.1f} dB"
     facing = "" if message["facing_azimuth_deg"] is None else f", face {message['facing_azimuth_deg']:.0f} deg"
     flat = "flat" if message.get("enabled", True) else "switched off"
     return f"{filters if message['filters'] else flat}{facing}"

@@ -70,7 +70,8 @@ class ResultStore:
         The correction is replaced only with the placement, the profile or a much surer bass, so it does not jitter.
         """
         async with self._turn:
-            if self._measured_with not in (None, profile):
+            heard, anchor = Report.from_json(report), self._placement.anchor
+            if self._measured_with not in (None, profile) or (anchor and _wiring(anchor) != _wiring(heard)):
                 self._placement = Placement()
             now, earlier = timestamp(), self.newest
             result = Result(
@@ -82,7 +83,6 @@ class ResultStore:
                 correction=correction,
                 correction_settings=asdict(settings),
             )
-            heard = Report.from_json(report)
             if not self._placement.update(heard, changed) and earlier:
                 if bass_is_surer(heard.bass, Report.from_json(earlier.anchor).bass):
                     result, self._placement = replace(result, changed_at=earlier.changed_at), Placement(heard)
@@ -117,8 +117,7 @@ class ResultStore:
         """For `walls` or `correction`. A correction that awaits its check against the caps is held back."""
         if (result := self.newest) is None or (topic == "correction" and self.to_check(self.settings)):
             return None
-        # Switched off, it keeps its preamp: the louder of two sounds always seems the better.
-        switch: Message = {"enabled": True} if self.correction_enabled else {"enabled": False, "filters": []}
+        switch: Message = {"enabled": True} if self.correction_enabled else _switched_off(result.correction)
         return {
             "format": MESSAGE_FORMAT,
             **(result.report if topic == "walls" else result.correction | switch),
@@ -155,3 +154,14 @@ class ResultStore:
         if warning != self.warning:
             log.warning("%s", warning)
         self.warning = warning
+
+
+def _wiring(report: Report) -> object:
+    """It may have been changed in the profile while the service was stopped."""
+    return [(own.name, own.channels) for own in report.loudspeakers], report.partner_channels
+
+
+def _switched_off(correction: Message) -> Message:
+    """What replaces its filters. It keeps its preamp: the louder of two sounds always seems the better."""
+    flat = [own | {"filters": []} for own in correction.get("loudspeakers", ())]
+    return {"enabled": False, "filters": [], **({"loudspeakers": flat} if flat else {})}

@@ -13,7 +13,8 @@ from wallsense.drivers.files.text import read_text, shortened
 from wallsense.drivers.files.toml_table import Limits, Table
 from wallsense.dsp.bass.bands import FREQUENCY_RANGE_HZ, GAIN_RANGE_DB, MOST_BANDS, SD_RANGE_DB, BassBand
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.report import REPORT_FORMAT, Report, Surface, Wall
+from wallsense.dsp.limits import MOST_LOUDSPEAKERS, OUTPUTS
+from wallsense.dsp.report import REPORT_FORMAT, LoudspeakerReport, Report, Surface, Wall
 
 LIMIT_BYTES = 1 << 20
 MOST_BOUNDARIES = 16  # of walls, and of surfaces
@@ -34,6 +35,8 @@ LIMITS: dict[tuple[type, str], Limits] = {
     (BassBand, "frequency_hz"): FREQUENCY_RANGE_HZ,
     (BassBand, "gain_db"): GAIN_RANGE_DB,
     (BassBand, "gain_sd_db"): SD_RANGE_DB,
+    (LoudspeakerReport, "channels"): OUTPUTS,
+    (Report, "partner_channels"): OUTPUTS,
 }
 WRAPPED_IN = ("anchor", "outcome")  # result.json holds the report that the service's filter is for as its anchor
 ENVELOPE = ("format", "source", "placement", "true_walls")  # what our own messages add to a report
@@ -66,9 +69,9 @@ def read_report(path: Path) -> Report:
     if "walls" not in report:
         raise report.error("walls", f"is missing. A report looks like {EXAMPLE}.")
     values = _checked(report, Report)
-    position_m = values.get("loudspeaker_m", [0, 0, 0])
-    if len(position_m) != 3 or max(map(abs, position_m)) > DISTANCE_RANGE_M[1]:
+    if not _is_place(values.get("loudspeaker_m", [0, 0, 0])):
         raise report.wrong("loudspeaker_m", "[x, y, z] in metres")
+    _check_loudspeakers(report, values.get("loudspeakers", []), values.get("partner_channels", []))
     for key, most in (("walls", MOST_BOUNDARIES), ("surfaces", MOST_BOUNDARIES), ("bass", MOST_BANDS)):
         if len(values.get(key, ())) > most:
             raise report.wrong(key, f"a list of at most {most} objects")
@@ -79,6 +82,24 @@ def read_report(path: Path) -> Report:
     return Report.from_json(values)
 
 
+def _is_place(position_m: list[float]) -> bool:
+    return len(position_m) == 3 and max(map(abs, position_m)) <= DISTANCE_RANGE_M[1]
+
+
+def _check_loudspeakers(report: Table, loudspeakers: list[dict[str, Any]], partner_channels: list[int]) -> None:
+    if len(loudspeakers) > MOST_LOUDSPEAKERS:
+        raise report.wrong("loudspeakers", f"a list of at most {MOST_LOUDSPEAKERS} objects")
+    used = list(partner_channels)
+    for index, own in enumerate(loudspeakers):
+        used += own["channels"]
+        if not own["channels"] or len(set(used)) < len(used):
+            raise report.error(f"loudspeakers[{index}].channels", "must list channels that nothing else has.")
+        if not _is_place(own["position_m"]):
+            raise report.error(f"loudspeakers[{index}].position_m", "must be [x, y, z] in metres.")
+        if len(own.get("bass", ())) > MOST_BANDS:
+            raise report.error(f"loudspeakers[{index}].bass", f"must have at most {MOST_BANDS} bands.")
+
+
 def _check_format(table: Table) -> None:
     if table.integer("format", REPORT_FORMAT) != REPORT_FORMAT:
         raise table.wrong("format", f"a report of format {REPORT_FORMAT}, or update wallsense")
@@ -87,8 +108,9 @@ def _check_format(table: Table) -> None:
 def _check_spelling(table: Table, kind: type, also_known: tuple[str, ...] = ()) -> None:
     known = [field.name for field in fields(kind)]
     for key in table.values:
-        near = [] if key in (*known, *also_known) else difflib.get_close_matches(key.lower(), known, 1, NEAR_MISS)
-        if near and near[0] not in table:
+        but_for_unit = [name for name in known if name == f"{key.lower()}_m"]
+        near = but_for_unit or difflib.get_close_matches(key.lower(), known, 1, NEAR_MISS)
+        if key not in (*known, *also_known) and near and near[0] not in table:
             raise table.error(near[0], f"is missing, and {shortened(key)} is not a known key. Did you mean {near[0]}?")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from wallsense.dsp.correction.design import CORRECTION_FORMAT, Correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.limits import MOST_LOUDSPEAKERS, OUTPUTS
 
 WIDEST_CAPS = CorrectionSettings(
     max_boost_db=LIMITS["max_boost_db"][1], max_cut_db=LIMITS["max_cut_db"][1], lowest_hz=LIMITS["lowest_hz"][0]
@@ -27,8 +28,27 @@ def capped_correction(message: Mapping[str, Any], caps: CorrectionSettings) -> C
         correction = Correction.from_json(message)
         if correction.facing_azimuth_deg is not None and not 0 <= correction.facing_azimuth_deg < 360:
             raise ValueError
-    except (LookupError, TypeError, ValueError, OverflowError):
+        _check_wiring(correction)
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
         raise _refused("has an unknown form. Update wallsense on this machine") from None
+    for filters in (correction.filters, *(own.filters for own in correction.loudspeakers)):
+        _check_filter(Correction(filters, correction.preamp_db), caps)
+    return correction
+
+
+def _check_wiring(correction: Correction) -> None:
+    own = correction.loudspeakers
+    channels = [*(channel for one in own for channel in one.channels), *correction.partner_channels]
+    if (
+        len(own) > MOST_LOUDSPEAKERS
+        or not all(isinstance(one.name, str) and one.channels for one in own)
+        or not all(type(channel) is int and OUTPUTS[0] <= channel <= OUTPUTS[1] for channel in channels)
+        or len(set(channels)) < len(channels)
+    ):
+        raise ValueError
+
+
+def _check_filter(correction: Correction, caps: CorrectionSettings) -> None:
     if len(correction.filters) > MOST_BANDS:
         raise _refused(f"has more than {MOST_BANDS} filters")
     for band in correction.filters:
@@ -45,7 +65,6 @@ def capped_correction(message: Mapping[str, Any], caps: CorrectionSettings) -> C
         raise _refused(f"boosts below correction.lowest_hz, {caps.lowest_hz:g} Hz")
     if not -caps.max_boost_db - caps.max_cut_db <= correction.preamp_db <= min(SLACK_DB - boost_db, 0):
         raise _refused(f"has a preamp of {correction.preamp_db:g} dB for a boost of {boost_db:.1f} dB")
-    return correction
 
 
 def _refused(cause: str) -> InputError:

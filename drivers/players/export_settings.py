@@ -21,7 +21,7 @@ WEBSOCKET_FORM = re.compile(
 class ExportSettings:
     format: str = "json"
     sample_rate: int = 48_000  # for CamillaDSP and the FIR
-    channels: int = 2  # for CamillaDSP and PipeWire
+    channels: int = 2  # the player's; more where the loudspeakers' own filters need them
     capture_device: str = "hw:Loopback,1"  # for CamillaDSP
     playback_device: str = "default"  # an ALSA device for CamillaDSP, a node's name for PipeWire
 

@@ -45,7 +45,7 @@ def targets_for(config: FollowConfig) -> list[Target]:
     elif form == "wav" or not config.websocket:
         raise InputError("bad_usage", "--follow needs a file to write. Give --output, or follow.output in the config.")
     if form == "pipewire":
-        targets += [] if config.reload_command else [RunningPipeWire()]
+        targets += [] if config.reload_command else [RunningPipeWire(config.export)]
     elif config.websocket:
         targets.append(RunningCamillaDsp(config.websocket, config.export, config.output if form == "wav" else None))
     return targets
@@ -97,11 +97,13 @@ class RunningCamillaDsp(Target):
             log.info("Gave CamillaDSP at %s the filter.", self.address)
 
 
+@dataclass(frozen=True)
 class RunningPipeWire(Target):
+    settings: ExportSettings
     check_every_s = 30.0  # seldom: after a restart it has the filter from the file
 
     def apply(self, correction: Correction) -> None:
-        if fade_to(correction):
+        if fade_to(correction, self.settings):
             log.info("Faded PipeWire to the new filter.")
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.biquad_fit import fit_gains
 from wallsense.dsp.correction.boundary import facing_azimuth_deg
 from wallsense.dsp.correction.gain import PowerGain
+from wallsense.dsp.correction.loudspeakers import seen_by_each
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.preprocessing.segment import ramp
 from wallsense.dsp.report import Report
@@ -32,12 +33,25 @@ BOOST_RISE_OCTAVES = 0.5  # above the loudspeaker's lowest frequency, over which
 
 
 @dataclass(frozen=True, slots=True)
+class LoudspeakerFilter:
+    name: str
+    channels: tuple[int, ...]
+    filters: tuple[Biquad, ...]
+
+
+@dataclass(frozen=True, slots=True)
 class Correction:
-    """Biquads in series. With none it is flat."""
+    """Biquads in series. With none it is flat.
+
+    Where `loudspeakers` have filters of their own, `filters` is the one that suits them all, and the preamp is shared
+    so that they stay in balance.
+    """
 
     filters: tuple[Biquad, ...] = ()
     preamp_db: float = 0.0  # keeps a full-scale tone of any frequency from clipping
     facing_azimuth_deg: float | None = None
+    loudspeakers: tuple[LoudspeakerFilter, ...] = ()
+    partner_channels: tuple[int, ...] = ()
 
     def response_db(self, frequencies_hz: Floats, sample_rate: int = DESIGN_RATE) -> Floats:
         """Of the filters, without the preamp."""
@@ -54,31 +68,62 @@ class Correction:
         return np.fft.irfft(spectrum, size)
 
     def to_json(self) -> dict[str, Any]:
-        return {
+        message = {
             "format": CORRECTION_FORMAT,
             "preamp_db": self.preamp_db,
             "filters": [asdict(section) for section in self.filters],
             "facing_azimuth_deg": self.facing_azimuth_deg,
         }
+        loudspeakers = [
+            {"name": own.name, "channels": list(own.channels), "filters": [asdict(section) for section in own.filters]}
+            for own in self.loudspeakers
+        ]
+        listed = {"loudspeakers": loudspeakers, "partner_channels": list(self.partner_channels)}
+        return {**message, **(listed if loudspeakers else {})}
 
     @classmethod
     def from_json(cls, message: Mapping[str, Any]) -> "Correction":
-        filters = (
-            Biquad(item["type"], float(item["frequency_hz"]), float(item["gain_db"]), float(item["q"]))
-            for item in message["filters"]
+        loudspeakers = (
+            LoudspeakerFilter(item["name"], tuple(item["channels"]), _biquads(item))
+            for item in message.get("loudspeakers", ())
         )
-        return cls(tuple(filters), float(message["preamp_db"]), message["facing_azimuth_deg"])
+        common = (_biquads(message), float(message["preamp_db"]), message["facing_azimuth_deg"])
+        return cls(*common, tuple(loudspeakers), tuple(message.get("partner_channels", ())))
+
+
+def _biquads(holder: Mapping[str, Any]) -> tuple[Biquad, ...]:
+    return tuple(
+        Biquad(item["type"], float(item["frequency_hz"]), float(item["gain_db"]), float(item["q"]))
+        for item in holder["filters"]
+    )
 
 
 def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -> Correction:
-    """The filter for a placement. It is flat if there are no walls and no measured bass."""
+    """The filter for a placement, and for each loudspeaker in it. It is flat with no walls and no measured bass."""
+    gains_db = [
+        PowerGain.predicted(own, FREQUENCIES_HZ).with_bands(() if settings.walls_only else own.bass)
+        for own in seen_by_each(report)
+    ]
+    each = [_undoing(gain_db, settings) for gain_db in gains_db]
+    common = each[0] if len(each) == 1 else _undoing(np.mean(gains_db, 0), settings)
+    peak_db = max(0, *(Correction(filters).response_db(FINE_FREQUENCIES_HZ).max() for filters in (common, *each)))
     facing_deg = facing_azimuth_deg(report)
-    correction = Correction(facing_azimuth_deg=None if facing_deg is None else round(facing_deg, 1) % 360)
-    gain_db = PowerGain.predicted(report, FREQUENCIES_HZ).with_bands(() if settings.walls_only else report.bass)
-    inverse_db = target_db(gain_db, settings)
-    if not inverse_db.any():
-        return correction
-    filters = fit_gains(
+    return Correction(
+        filters=common,
+        preamp_db=-math.ceil(peak_db * 100) / 100,
+        facing_azimuth_deg=None if facing_deg is None else round(facing_deg, 1) % 360,
+        loudspeakers=tuple(
+            LoudspeakerFilter(own.name, own.channels, filters)
+            for own, filters in zip(report.loudspeakers, each, strict=False)
+        ),
+        partner_channels=report.partner_channels if report.loudspeakers else (),
+    )
+
+
+def _undoing(gain_db: Floats, settings: CorrectionSettings) -> tuple[Biquad, ...]:
+    if not (inverse_db := target_db(gain_db, settings)).any():
+        return ()
+    return fit_gains(
         bank(settings),
         FREQUENCIES_HZ,
         DESIGN_RATE,
@@ -87,9 +132,6 @@ def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -
         floor_db=-settings.max_cut_db,
         ceiling_db=_ceiling_db(settings),
     )
-    correction = replace(correction, filters=filters)
-    peak_db = max(correction.response_db(FINE_FREQUENCIES_HZ).max(), 0)
-    return replace(correction, preamp_db=-math.ceil(peak_db * 100) / 100)
 
 
 def target_db(gain_db: Floats, settings: CorrectionSettings) -> Floats:

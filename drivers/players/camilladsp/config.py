@@ -1,7 +1,8 @@
-"""Our part of a CamillaDSP config, as plain data: filters whose names start with `wallsense_`, and one step."""
+"""Our part of a CamillaDSP config, as plain data: filters whose names start with `wallsense_`, and their steps."""
 
 from typing import Any, TypeAlias
 
+from wallsense.drivers.players.channels import by_channel, channels_needed
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.dsp.correction.design import Correction
 
@@ -22,12 +23,13 @@ class CannotJoin(Exception):
 
 def whole_config(correction: Correction, settings: ExportSettings) -> Config:
     """From ALSA to ALSA, for version 3 and later, which choose a device's sample format themselves."""
+    channels = channels_needed(correction, settings.channels)
     devices = {
         "samplerate": settings.sample_rate,
         "chunksize": CHUNK_SIZE,
         "enable_rate_adjust": True,  # the two devices have a clock each, so without it the buffer runs dry or over
-        "capture": {"type": "Alsa", "channels": settings.channels, "device": settings.capture_device},
-        "playback": {"type": "Alsa", "channels": settings.channels, "device": settings.playback_device},
+        "capture": {"type": "Alsa", "channels": channels, "device": settings.capture_device},
+        "playback": {"type": "Alsa", "channels": channels, "device": settings.playback_device},
     }
     return joined({"devices": devices}, correction)
 
@@ -39,14 +41,21 @@ def joined(config: Any, correction: Correction, step_a_channel: bool = False) ->
     theirs = [step for step in pipeline if not is_own_step(step, ours)]
     if any(name in ours for step in theirs for name in _names(step)):
         raise CannotJoin("one of its own steps uses a filter of ours. Take that name out of the step")
-    # A changed pipeline resets every filter in it, with a click. So a flat correction keeps the bands, at 0 dB.
-    bands = _bands(correction) or {name: _at_0_db(filters[name]) for name in _band_names(pipeline, filters)}
-    new = {f"{PREFIX}preamp": {"type": "Gain", "parameters": {"gain": correction.preamp_db}}, **bands}
+    count = _channel_count(config["devices"]["capture"], correction)
     step_a_channel |= any("channel" in step for step in pipeline)
+    preamp = f"{PREFIX}preamp"
+    new: Config = {preamp: {"type": "Gain", "parameters": {"gain": correction.preamp_db}}}
+    steps: list[Config] = []
+    for label, channels, own in by_channel(correction, count or 1):
+        stem = f"{PREFIX}{label}band_"
+        # A changed pipeline resets every filter in it, with a click. So a flat correction keeps the bands, at 0 dB.
+        bands = _bands(own, stem) or {name: _at_0_db(filters[name]) for name in _band_names(pipeline, filters, stem)}
+        new |= bands
+        steps += _steps([preamp, *bands], channels if count else (), step_a_channel)
     return {
         **config,
         "filters": new | {name: value for name, value in filters.items() if name not in ours},
-        "pipeline": [*_steps(list(new), config["devices"]["capture"], step_a_channel), *theirs],
+        "pipeline": [*steps, *theirs],
     }
 
 
@@ -82,9 +91,9 @@ def includes(found: Any, wanted: Any) -> bool:
     return found is wanted or bool(found == wanted)
 
 
-def _bands(correction: Correction) -> Config:
+def _bands(correction: Correction, stem: str) -> Config:
     return {
-        f"{PREFIX}band_{number}": {
+        f"{stem}{number}": {
             "type": "Biquad",
             "parameters": {"type": TYPES[band.type], "freq": band.frequency_hz, "gain": band.gain_db, "q": band.q},
         }
@@ -92,8 +101,8 @@ def _bands(correction: Correction) -> Config:
     }
 
 
-def _band_names(pipeline: list[Config], filters: Config) -> list[str]:
-    names = (name for step in pipeline for name in _names(step) if str(name).startswith(f"{PREFIX}band_"))
+def _band_names(pipeline: list[Config], filters: Config, stem: str) -> list[str]:
+    names = (name for step in pipeline for name in _names(step) if str(name).startswith(stem))
     return [name for name in names if includes(filters.get(name), {"type": "Biquad", "parameters": {}})]
 
 
@@ -101,15 +110,22 @@ def _at_0_db(band: Config) -> Config:
     return band | {"parameters": band["parameters"] | {"gain": 0.0}}
 
 
-def _steps(names: list[str], capture: Config, step_a_channel: bool) -> list[Config]:
+def _channel_count(capture: Config, correction: Correction) -> int | None:
+    """None where only the captured file knows, and nothing has to be told apart."""
     count = capture.get("channels")
-    if count is None and capture.get("type") == "WavFile":  # the file knows; a step that names none takes them all
-        return [{"type": "Filter", "names": names}]
+    if count is None and capture.get("type") == "WavFile":
+        return channels_needed(correction) if correction.loudspeakers else None
     if type(count) is not int or not 1 <= count <= MOST_CHANNELS:
         raise CannotJoin(f"its devices.capture.channels is no number from 1 to {MOST_CHANNELS}")
+    return count
+
+
+def _steps(names: list[str], channels: tuple[int, ...], step_a_channel: bool) -> list[Config]:
+    if not channels:  # a step that names none takes them all
+        return [{"type": "Filter", "names": names}]
     if step_a_channel:
-        return [{"type": "Filter", "channel": channel, "names": list(names)} for channel in range(count)]
-    return [{"type": "Filter", "channels": list(range(count)), "names": names}]
+        return [{"type": "Filter", "channel": channel, "names": list(names)} for channel in channels]
+    return [{"type": "Filter", "channels": list(channels), "names": names}]
 
 
 def _names(step: Config) -> list[Any]:

@@ -9,7 +9,15 @@ from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.kept_copy import keep_copy
 from wallsense.drivers.files.text import open_file, read_to_end
 from wallsense.drivers.players.camilladsp import config_text, fir
-from wallsense.drivers.players.camilladsp.config import PREFIX, CannotJoin, Config, joined, own_names, parts
+from wallsense.drivers.players.camilladsp.config import (
+    PREFIX,
+    CannotJoin,
+    Config,
+    is_own_step,
+    joined,
+    own_names,
+    parts,
+)
 from wallsense.drivers.players.signature import ORIGINAL, has_heading
 from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.errors import InputError
@@ -62,7 +70,7 @@ def _holds_nothing_else(config: Config) -> bool:
         and set(devices) <= WHOLE_CONFIG_DEVICES
         and all(isinstance(end, dict) and set(end) == WHOLE_CONFIG_DEVICE for end in ends)
         and set(filters) <= {"preamp", *own_names(config)}
-        and len(pipeline) == 1
+        and (len(pipeline) == 1 or all(is_own_step(step, own_names(config)) for step in pipeline))
     )
 
 

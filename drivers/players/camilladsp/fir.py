@@ -18,7 +18,7 @@ KEPT_COPIES = 16  # a config that someone saved from the running program may sti
 
 def write_copy(output: Path, correction: Correction, settings: ExportSettings) -> Path:
     """Beside `output`, as `NAME.1f2e3d4c.wav`."""
-    digest = hashlib.sha256(repr((correction, settings.sample_rate)).encode()).hexdigest()[:DIGITS]
+    digest = hashlib.sha256(repr((correction, settings.sample_rate, settings.channels)).encode()).hexdigest()[:DIGITS]
     copy = output.absolute().with_name(f"{output.stem}.{digest}{output.suffix}")
     if not copy.exists():
         write_atomically(copy, export(correction, settings))

@@ -4,10 +4,11 @@ import json
 import math
 import subprocess
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from wallsense.drivers.files.text import shortened
-from wallsense.drivers.players.pipewire.graph import BANKS, FADE, SILENT_DB, SINK, bank_nodes, fade_db
+from wallsense.drivers.players.export_settings import ExportSettings
+from wallsense.drivers.players.pipewire.graph import BANKS, FADE, SILENT_DB, SINK, bank_nodes, fade_db, graphs_for
 from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.errors import InputError
 
@@ -18,26 +19,28 @@ LARGEST_LEVEL_STEP = 0.002
 STEP_S = 0.02  # about one block of audio: steps that fell within one would be heard as one
 SAME_WITHIN = 1e-3  # controls are single precision
 CONTROLS_A_CALL = 12  # pw-cli builds its message in 1 KiB, and drops a longer one
+USUAL = ExportSettings()
 RESTART = "systemctl --user restart pipewire"
 
 
-def fade_to(correction: Correction) -> bool:
+def fade_to(correction: Correction, settings: ExportSettings = USUAL) -> bool:
     """Returns whether anything had to change."""
     node, controls = _find_sink()
-    banks = [_bank_controls(bank, correction) for bank in BANKS]
-    if not {FADE, *banks[0], *banks[1]} <= controls.keys():
+    graphs = graphs_for(correction, settings)
+    banks, prefixes = [_bank_controls(bank, graphs) for bank in BANKS], list(graphs)
+    if not {*(prefix + FADE for prefix in prefixes), *banks[0], *banks[1]} <= controls.keys():
         raise _failed(f"runs an older graph of ours. Restart it once: {RESTART}")
-    share = 0.0 if controls[FADE] <= SILENT_DB else 10 ** (controls[FADE] / 20)
+    share = 0.0 if (now_db := controls[prefixes[0] + FADE]) <= SILENT_DB else 10 ** (now_db / 20)
     playing = round(share)
     if share != playing:  # a fade was cut short, so neither bank is free
-        _fade(node, share, playing, controls)
+        _fade(node, prefixes, share, playing, controls)
     if not _differences(banks[playing], controls):
         return share != playing
     idle = 1 - playing
     _set(node, _differences(banks[idle], controls))
     if _differences(banks[idle], controls := _find_sink()[1]):  # pw-cli's exit status does not tell
         raise _failed("did not take the new filter")
-    _fade(node, playing, idle, controls)
+    _fade(node, prefixes, playing, idle, controls)
     return True
 
 
@@ -45,17 +48,18 @@ def _differences(wanted: Mapping[str, float], controls: Mapping[str, float]) -> 
     return {name: value for name, value in wanted.items() if abs(controls.get(name, math.inf) - value) > SAME_WITHIN}
 
 
-def _bank_controls(bank: str, correction: Correction) -> dict[str, float]:
-    nodes = bank_nodes(bank, correction).items()
+def _bank_controls(bank: str, graphs: Mapping[str, Correction]) -> dict[str, float]:
+    nodes = [node for prefix, own in graphs.items() for node in bank_nodes(prefix + bank, own).items()]
     return {f"{name}:{control}": value for name, (_, controls) in nodes for control, value in controls.items()}
 
 
-def _fade(node: int, start: float, end: float, controls: Mapping[str, float]) -> None:
-    level_a, level_b = (10 ** (controls[f"{bank}_preamp:Gain"] / 20) for bank in BANKS)
+def _fade(node: int, prefixes: Sequence[str], start: float, end: float, controls: Mapping[str, float]) -> None:
+    """All graphs in step. They share one preamp."""
+    level_a, level_b = (10 ** (controls[f"{prefixes[0]}{bank}_preamp:Gain"] / 20) for bank in BANKS)
     steps = math.ceil(abs(end - start) * max(LEAST_STEPS, abs(level_a - level_b) / LARGEST_LEVEL_STEP))
     for remaining in reversed(range(steps)):
         due_s = time.monotonic() + STEP_S
-        _set(node, {FADE: fade_db(end + (start - end) * remaining / steps)})
+        _set(node, {prefix + FADE: fade_db(end + (start - end) * remaining / steps) for prefix in prefixes})
         time.sleep(max(due_s - time.monotonic(), 0))
 
 

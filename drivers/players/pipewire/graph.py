@@ -9,6 +9,8 @@ is fed nothing is ever changed:
 
 The fade comes before the banks. Both pass the treble alike, so the edges that its steps make in their inputs cancel in
 the sum. It is a single control, so the two shares add up to one whenever the audio thread reads it.
+
+PipeWire runs a copy of that graph for each channel. Where the loudspeakers differ, each channel's is written out.
 """
 
 import json
@@ -18,7 +20,8 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import TypeAlias
 
-from wallsense.drivers.players.export_settings import ExportSettings
+from wallsense.drivers.players.channels import channels_needed, each_channel
+from wallsense.drivers.players.export_settings import CHANNELS_RANGE, ExportSettings
 from wallsense.dsp.correction.design import Correction
 
 SINK = "effect_input.wallsense"
@@ -29,6 +32,7 @@ LABELS = {"low_shelf": "bq_lowshelf", "peaking": "bq_peaking"}
 SLOTS = Counter(low_shelf=1, peaking=7)  # what a designed filter needs, also while the present one is flat
 UNUSED = {"Freq": 1000.0, "Q": 0.707, "Gain": 0.0}
 POSITIONS = ("FL", "FR", "FC", "LFE", "RL", "RR", "SL", "SR")
+OUTPUT_POSITIONS = ("FL", "FR", "RL", "RR", "FC", "LFE", "SL", "SR")  # of an ALSA card's outputs, in order
 # These two work in every version. In 0.3.65 a mixer with one input ignores its gain, and there is no `invert`.
 GAIN_LABEL, GAIN = "bq_highshelf", {"Freq": 0.0, "Q": 1.0}  # a high shelf at 0 Hz
 INVERT_LABEL, INVERT = "bq_allpass", {"Freq": 1000.0, "Q": 0.0}  # an all-pass of no Q
@@ -50,8 +54,16 @@ def fade_db(share: float) -> float:
     return max(20 * math.log10(share), SILENT_DB) if share else SILENT_DB
 
 
-def drop_in(correction: Correction, settings: ExportSettings) -> str:
-    """For `pipewire.conf.d`. PipeWire runs a copy of the one-channel graph for each channel."""
+def graphs_for(correction: Correction, settings: ExportSettings) -> dict[str, Correction]:
+    """What each graph applies, by the prefix of its nodes' names. A lone one has none."""
+    count = channels_needed(correction, settings.channels)
+    if not correction.loudspeakers or count > CHANNELS_RANGE[1]:
+        return {"": correction}
+    return {f"ch{channel}_": own for channel, own in enumerate(each_channel(correction, count))}
+
+
+def _graph(prefix: str, correction: Correction) -> tuple[Nodes, list[tuple[str, str]]]:
+    """The nodes, and links from a node to a port."""
     a, b = bank_nodes("a", correction), bank_nodes("b", correction)
     nodes: Nodes = {
         "input": ("copy", {}),
@@ -65,7 +77,16 @@ def drop_in(correction: Correction, settings: ExportSettings) -> str:
     links = [("input", "fade:In"), ("fade", "invert:In"), ("input", "rest:In 1"), ("invert", "rest:In 2")]
     for port, chain in enumerate((["rest", *a], ["fade", *b]), 1):
         links += [*((first, f"{second}:In") for first, second in pairwise(chain)), (chain[-1], f"sum:In {port}")]
-    positions = "MONO" if settings.channels == 1 else " ".join(POSITIONS[: settings.channels])
+    named = {prefix + name: node for name, node in nodes.items()}
+    return named, [(prefix + source, prefix + port) for source, port in links]
+
+
+def drop_in(correction: Correction, settings: ExportSettings) -> str:
+    """For `pipewire.conf.d`."""
+    graphs = {prefix: _graph(prefix, own) for prefix, own in graphs_for(correction, settings).items()}
+    inputs, outputs = (" ".join(f'"{prefix}{port}"' for prefix in graphs) for port in ("input:In", "sum:Out"))
+    count, order = (settings.channels, POSITIONS) if "" in graphs else (len(graphs), OUTPUT_POSITIONS)
+    positions = "MONO" if count == 1 else " ".join(order[:count])
     device = json.dumps(settings.playback_device, ensure_ascii=False)
     target = "" if settings.playback_device == "default" else f" target.object = {device}"
     lines = [
@@ -76,15 +97,19 @@ def drop_in(correction: Correction, settings: ExportSettings) -> str:
         '      media.name = "Boundary correction"',
         "      filter.graph = {",
         "        nodes = [",
-        *(f"          {_node(name, *node)}" for name, node in nodes.items()),
+        *(f"          {_node(name, *node)}" for nodes, _ in graphs.values() for name, node in nodes.items()),
         "        ]",
         "        links = [",
-        *(f'          {{ output = "{source}:Out" input = "{port}" }}' for source, port in links),
+        *(
+            f'          {{ output = "{source}:Out" input = "{port}" }}'
+            for _, links in graphs.values()
+            for source, port in links
+        ),
         "        ]",
-        '        inputs = [ "input:In" ]',
-        '        outputs = [ "sum:Out" ]',
+        f"        inputs = [ {inputs} ]",
+        f"        outputs = [ {outputs} ]",
         "      }",
-        f"      audio.channels = {settings.channels}",
+        f"      audio.channels = {count}",
         f"      audio.position = [ {positions} ]",
         f'      capture.props = {{ node.name = "{SINK}" media.class = Audio/Sink }}',
         f'      playback.props = {{ node.name = "effect_output.wallsense" node.passive = true{target} }}',

@@ -1,0 +1,41 @@
+"""Which of a player's channels gets which of a correction's filters. Its channel n is taken to feed output n."""
+
+from typing import NamedTuple
+
+from wallsense.dsp.correction.design import Correction
+
+
+class ChannelGroup(NamedTuple):
+    label: str  # for the names of its filters: empty, or ending in an underscore. It holds no user's text
+    channels: tuple[int, ...]
+    correction: Correction  # of no particular loudspeaker, and with the preamp that all share
+
+
+def channels_needed(correction: Correction, least: int = 1) -> int:
+    """To reach every loudspeaker, and the partner."""
+    own = [channel for loudspeaker in correction.loudspeakers for channel in loudspeaker.channels]
+    return max([least, *(channel + 1 for channel in (*own, *correction.partner_channels))])
+
+
+def by_channel(correction: Correction, count: int) -> list[ChannelGroup]:
+    """Each of so many channels, in one group.
+
+    A partner stands elsewhere, so it gets the preamp alone. A channel of no known loudspeaker gets the filter that
+    suits all. So does every channel if there are too few, since a mixer must then be making the outputs from them.
+    """
+    groups = [
+        ChannelGroup(f"loudspeaker_{number}_", own.channels, Correction(own.filters, correction.preamp_db))
+        for number, own in enumerate(correction.loudspeakers, 1)
+    ]
+    if any(max(group.channels) >= count for group in groups):
+        groups = []
+    elif partner := tuple(channel for channel in correction.partner_channels if channel < count):
+        groups.append(ChannelGroup("partner_", partner, Correction((), correction.preamp_db)))
+    if rest := tuple(channel for channel in range(count) if not any(channel in group.channels for group in groups)):
+        groups.append(ChannelGroup("", rest, Correction(correction.filters, correction.preamp_db)))
+    return groups
+
+
+def each_channel(correction: Correction, count: int) -> list[Correction]:
+    corrections = {channel: group.correction for group in by_channel(correction, count) for channel in group.channels}
+    return [corrections[channel] for channel in range(count)]

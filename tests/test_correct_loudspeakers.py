@@ -1,0 +1,142 @@
+"""A filter for each loudspeaker, and each on its own channel in every export."""
+
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import soundfile
+import yaml
+
+from wallsense.cli.main import main
+from wallsense.drivers.players.camilladsp.config import joined
+from wallsense.drivers.players.caps import capped_correction
+from wallsense.dsp.bass.bands import BassBand
+from wallsense.dsp.correction.design import DEFAULTS, Correction, design_correction
+from wallsense.dsp.errors import InputError
+from wallsense.dsp.report import LoudspeakerReport, Report, Wall
+
+HZ = np.geomspace(40, 1500, 50)
+FRONT, REAR = LoudspeakerReport("front: #1", (2,), (0.15, 0, 0)), LoudspeakerReport("rear", (0,), (-0.15, 0, 0))
+REPORT = Report(walls=(Wall(0.35, 180),), loudspeakers=(FRONT, REAR), partner_channels=(3,))
+CORRECTION = design_correction(REPORT)
+# A lone loudspeaker at the array's centre, as far from the wall as each of those.
+ALONE = {
+    "front": design_correction(Report(walls=(Wall(0.5, 180),))),
+    "rear": design_correction(Report(walls=(Wall(0.2, 180),))),
+}
+BY_CHANNEL = [ALONE["rear"], CORRECTION, ALONE["front"], Correction()]
+GAINS_DB = [[band.gain_db for band in own.filters] for own in BY_CHANNEL]
+THEIRS = "# mine\ndevices:\n  capture: {type: Alsa, channels: %d}\npipeline:\n  - {type: Mixer, name: out}\n"
+
+
+def correct(tmp_path, name, report=REPORT):
+    (tmp_path / "report.json").write_text(json.dumps(report.to_json("sweep")))
+    assert main(["correct", str(tmp_path / "report.json"), "-o", str(tmp_path / name)]) == 0
+    return tmp_path / name
+
+
+def camilladsp_gains_db(config):
+    """For each capture channel: the preamp, then each band."""
+    steps = [step for step in config["pipeline"] if step["type"] == "Filter"]
+    return [
+        [
+            config["filters"][name]["parameters"]["gain"]
+            for step in steps
+            if channel in step.get("channels", [step.get("channel")])
+            for name in step["names"]
+        ]
+        for channel in range(config["devices"]["capture"]["channels"])
+    ]
+
+
+def test_each_gets_the_filter_for_its_own_place_and_all_share_one_preamp():
+    assert [own.filters for own in CORRECTION.loudspeakers] == [ALONE["front"].filters, ALONE["rear"].filters]
+    assert CORRECTION.preamp_db == min(own.preamp_db for own in ALONE.values())
+
+
+def test_common_filter_suits_both_better_than_either_suits_the_other():
+    front_db, rear_db, common_db = (own.response_db(HZ) for own in (*ALONE.values(), CORRECTION))
+    assert max(np.std(common_db - front_db), np.std(common_db - rear_db)) < 0.6 * np.std(front_db - rear_db)
+
+
+@pytest.mark.parametrize(("place_m", "cut_db"), [((-0.15, 0, 0), 6), ((-2, 0, 0), 0)], ids=["same cabinet", "remote"])
+def test_driver_that_was_not_heard_borrows_the_bass_of_its_own_cabinet(place_m, cut_db):
+    bass = tuple(BassBand(100 * 2 ** (step / 6), 6.0, 0.1) for step in range(19))
+    report = Report(walls=(), loudspeakers=(replace(FRONT, bass=bass), replace(REAR, position_m=place_m, heard=False)))
+    at_200_hz = [
+        Correction(own.filters).response_db(np.array([200]))[0] for own in design_correction(report).loudspeakers
+    ]
+    assert at_200_hz == pytest.approx([-6, -cut_db], abs=0.5)
+
+
+@pytest.mark.parametrize("before", ["", THEIRS % 4], ids=["whole", "joined"])
+def test_camilladsp_gives_each_channel_its_filter(before, tmp_path):
+    (tmp_path / "config.yml").write_text(before)
+    text = correct(tmp_path, "config.yml").read_text()
+    config = yaml.safe_load(text)
+    assert camilladsp_gains_db(config) == [[CORRECTION.preamp_db, *gains_db] for gains_db in GAINS_DB]
+    assert not before or (text.startswith("# mine") and config["pipeline"][-1]["type"] == "Mixer")
+    assert correct(tmp_path, "config.yml").read_text() == text
+    assert "loudspeaker" not in correct(tmp_path, "config.yml", replace(REPORT, loudspeakers=())).read_text()
+
+
+def test_camilladsp_that_mixes_the_outputs_from_fewer_channels_gets_the_common_filter():
+    config = joined(yaml.safe_load(THEIRS % 2), CORRECTION)
+    assert camilladsp_gains_db(config) == [[CORRECTION.preamp_db, *GAINS_DB[1]]] * 2
+
+
+def test_flat_correction_leaves_a_running_pipeline_as_it_is():
+    running = joined(yaml.safe_load(THEIRS % 4), CORRECTION, step_a_channel=True)
+    flat = joined(running, design_correction(replace(REPORT, walls=())))
+    assert flat["pipeline"] == running["pipeline"]
+    assert not any(map(any, camilladsp_gains_db(flat)))
+
+
+def test_apo_selects_each_channel_counting_from_one(tmp_path):
+    preamp, *blocks, last = correct(tmp_path, "eq.txt").read_text().split("Channel: ")
+    assert (preamp, last) == (f"Preamp: {CORRECTION.preamp_db:.2f} dB\n", "all\n")
+    gains_db = {int(block.split()[0]): list(map(float, re.findall(r"Gain (\S+)", block))) for block in blocks}
+    assert gains_db == dict(enumerate(GAINS_DB, 1))
+
+
+def test_fir_has_a_channel_for_each_output(tmp_path):
+    taps, rate = soundfile.read(correct(tmp_path, "fir.wav"))
+    levels_db = 20 * np.log10(np.abs(np.exp(-2j * np.pi * np.outer(HZ, np.arange(len(taps))) / rate) @ taps))
+    assert (
+        pytest.approx(CORRECTION.preamp_db + np.array([own.response_db(HZ) for own in BY_CHANNEL]), abs=0.02)
+        == levels_db.T
+    )
+
+
+@pytest.mark.parametrize("name", ["eq.txt", "fir.wav", "filter.json", "sink.conf", "config.yml"])
+def test_our_own_export_is_replaced_with_no_copy(name, tmp_path):
+    first = correct(tmp_path, name).read_bytes()
+    assert correct(tmp_path, name, replace(REPORT, walls=(Wall(0.6, 90),))).read_bytes() != first
+    assert {path.name for path in tmp_path.iterdir()} == {name, "report.json"}
+
+
+@pytest.mark.parametrize(
+    ("change", "complaint"),
+    [
+        ({"filters": [{"type": "peaking", "frequency_hz": 200, "gain_db": 15, "q": 1}]}, "boosts by 15"),
+        ({"channels": [2]}, "unknown form"),
+        ({"channels": [10**9]}, "unknown form"),
+        ({"channels": []}, "unknown form"),
+    ],
+)
+def test_each_loudspeakers_filter_is_held_to_the_caps(change, complaint):
+    message = CORRECTION.to_json()
+    assert capped_correction(message, DEFAULTS) == CORRECTION
+    message["loudspeakers"][1] |= change
+    with pytest.raises(InputError, match=complaint):
+        capped_correction(message, DEFAULTS)
+
+
+@pytest.mark.parametrize("change", [{"channels": (3,)}, {"channels": (-1,)}, {"position_m": (0.1, 0)}])
+def test_mistake_in_a_reports_loudspeaker_is_named(change, tmp_path, capsys):
+    report = replace(REPORT, loudspeakers=(FRONT, replace(REAR, **change)))
+    (tmp_path / "report.json").write_text(json.dumps(report.to_json("sweep")))
+    assert main(["correct", str(tmp_path / "report.json")]) == 2
+    assert f"loudspeakers[1].{next(iter(change))}" in capsys.readouterr().err
