@@ -10,24 +10,26 @@ from wallsense.dsp.report import LoudspeakerReport, Report
 
 
 def with_loudspeakers(report: Report, device: DeviceModel, alignments: Sequence[Alignment]) -> Report:
-    """The report with each loudspeaker's place and measured bass. One that did not work has no alignment."""
-    heard = {one.device.name: with_bass(_from_place_of(one.device, report), one) for one in alignments}
-    warnings = (
-        f"{name}: {warning}" if device.others else warning for name, own in heard.items() for warning in own.warnings
-    )
+    """The report with each loudspeaker's place and measured bass.
+
+    One that did not work has no alignment. Those that played alike share one, and so its bass.
+    """
+    heard = [(one.device, with_bass(_from_place_of(one.device, report), one)) for one in alignments]
+    warnings = [
+        warning if all(warning in other.warnings for _, other in heard) else f"Loudspeaker {source.name}: {warning}"
+        for source, own in heard
+        for warning in own.warnings
+    ]
+    bass = {output: own.bass for source, own in heard for output in source.outputs}
     loudspeakers = (
         LoudspeakerReport(
-            one.name,
-            one.outputs,
-            tuple(one.position_m.tolist()),
-            heard[one.name].bass if one.name in heard else (),
-            one.name in heard,
+            one.name, one.outputs, tuple(one.position_m.tolist()), bass.get(one.outputs[0], ()), one.outputs[0] in bass
         )
         for one in device.loudspeakers
     )
     return replace(
-        next(iter(heard.values())),
-        warnings=(*report.warnings, *warnings),
+        heard[0][1],
+        warnings=(*report.warnings, *dict.fromkeys(warnings)),
         loudspeakers=tuple(loudspeakers) if device.name else (),
         partner_channels=device.partner_outputs,
     )

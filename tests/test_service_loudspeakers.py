@@ -12,6 +12,9 @@ from two_drivers import MODEL, card
 from wallsense.calibration.profile import Profile, save_profile
 from wallsense.cli.main import main
 from wallsense.drivers.cards.virtual.room import living_room
+from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.sweep import exponential_sweep
+from wallsense.dsp.take import Take
 
 SHORT = {"sweep.duration_s": 0.5}
 WALLS = ((0.3, 180.0), (0.9, 270.0))
@@ -56,11 +59,20 @@ def test_dead_driver_is_named_and_the_other_serves(setting):
     assert any("Loudspeaker front" in warning for warning in report["warnings"])
 
 
+def test_drivers_that_play_alike_are_both_heard_and_share_their_bass():
+    sweep = exponential_sweep(MODEL.sample_rate, 0.5)
+    report = locate_walls(Take(card(living_room(*WALLS)).play_and_record(sweep, 0.5), sweep, MODEL.sample_rate), MODEL)
+    assert report.bass
+    assert [(own.heard, own.bass) for own in report.loudspeakers] == [(True, report.bass)] * 2
+
+
 def test_saved_take_of_two_drivers_gives_the_same_report_again(capsys, monkeypatch):
     with service_folder(VIRTUAL | SHORT) as service:
         save_profile(Profile.of(MODEL), service.profile)
         saved, plot = service.folder / "saved", service.folder / "plot.svg"
-        assert main(["measure", "--json", "--config", str(service.config), "--save", str(saved), "--plot", str(plot)]) == 0
+        assert (
+            main(["measure", "--json", "--config", str(service.config), "--save", str(saved), "--plot", str(plot)]) == 0
+        )
         assert_walls(measured := json.loads(capsys.readouterr().out), CORNER)
         assert "filter for rear" in plot.read_text()
         monkeypatch.chdir(saved)
