@@ -14,8 +14,8 @@ from wallsense.dsp.echoes.window import EchoWindow
 from wallsense.dsp.solver.lasso import solve_lasso
 from wallsense.dsp.solver.operator import EchoOperator
 
-ROUNDS = 6
-STEPS_A_ROUND = 6
+ROUNDS = 3
+STEPS_A_ROUND = 3
 PENALTY = 5.2  # times the local level: the largest of a grid's worth of noise is about 5
 GRID_STEP_M = 0.009  # between the path differences of neighbouring directions: a third of the shortest wavelength
 MOST_RINGS = 6

@@ -22,6 +22,7 @@ from wallsense.dsp.walls.support import NOISE_FLOOR
 AZIMUTHS_DEG = np.arange(0.0, 360.0, 30.0)
 ORDINARY_REFLECTANCE = 0.7
 UNKNOWN_DIRECTIVITY = np.array([0.4, 0.25, 0.12, 0.06, 0.03, 0.02])  # of the direct sound, at the least
+BOUNCE_SHARE = 0.6  # with no directivity, a wall that was heard may be the further bounce of one this much nearer
 TABLE_SHARE = 0.5  # of its echo, that comes again by way of any table
 STEPS_AT_ONCE = 7
 NEEDED = 10.0  # the log likelihood ratio at which a wall is found: its cost, and a margin
@@ -53,7 +54,7 @@ def measure_hearing(
     # No wall can lie between the array and the loudspeaker, or in front of a wall that was heard.
     places_m = np.array([source.layout.loudspeaker_m for source in left.sources])
     ruled_out = (heading(np.degrees(planes[:, 1])) @ places_m.T > planes[:, :1]).any(1)
-    ruled_out |= hidden(left.planes, planes).any(0)
+    ruled_out |= hidden(left.planes * [1 if has_directivity else BOUNCE_SHARE, 1], planes).any(0)
 
     def reach(evidence: Evidence, reflectances: Floats) -> Floats:
         heard = ruled_out.reshape(len(distances_m), -1).copy()
