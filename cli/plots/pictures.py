@@ -48,6 +48,8 @@ def plot_analysis(
         draw_correction(curve, analysis.report, correction)
         draw_echo_map(echo_map, analysis.echoes)
         draw_responses(responses, analysis)
+        if len(heard := [own.name for own in analysis.report.loudspeakers if own.heard]) > 1:
+            responses.set_title(f"Responses and echoes of the first to be heard, of {len(heard)} loudspeakers")
         if warnings := analysis.report.warnings:
             figure.supxlabel(
                 textwrap.fill(" ".join(warnings), 170, max_lines=3), x=0.01, ha="left", size=9, color=ORANGE

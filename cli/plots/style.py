@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.transforms import offset_copy
 
 from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.text import shortened
@@ -45,6 +46,7 @@ STYLE: dict[str, Any] = {
     "figure.constrained_layout.w_pad": 0.12,
 }
 DOTS_AN_INCH = 100
+LEGEND_DROP_POINTS = 28  # past the ticks and the axis's label
 
 
 @contextmanager
@@ -70,7 +72,9 @@ def frequency_axis(axes: Axes, lowest_hz: float, highest_hz: float) -> None:
 def legend_below(axes: Axes, columns: int) -> None:
     """With all marks of one size. It is left out if nothing has a label."""
     if axes.get_legend_handles_labels()[0]:
-        legend = axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=columns, columnspacing=1.2)
+        below = offset_copy(axes.transAxes, axes.figure.figure, y=-LEGEND_DROP_POINTS, units="points")
+        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        legend = axes.legend(**place, ncols=columns, columnspacing=1.2)
         for handle in legend.legend_handles:
             if isinstance(handle, PathCollection):
                 handle.set_sizes([40])
