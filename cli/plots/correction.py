@@ -23,7 +23,7 @@ def draw_correction(axes: Axes, report: Report, settings: CorrectionSettings) ->
     frequency_axis(axes, *SHOWN_HZ)
     summary = f"preamp {correction.preamp_db:.2f} dB".replace("-", "−") if correction.filters else "flat"
     axes.set(title=f"Correction: {summary}", ylabel="Level (dB)", ylim=(-reach_db, reach_db))
-    legend_below(axes, 2)
+    legend_below(axes, 2 if len(correction.loudspeakers) < 3 else 4)
 
 
 def _draw_one(axes: Axes, report: Report, correction: Correction, settings: CorrectionSettings) -> list[Floats]:

@@ -8,11 +8,12 @@ from wallsense.dsp.bass.near_field import NearField
 from wallsense.dsp.bass.onset import OnsetFitter
 from wallsense.dsp.bass.ringing import cut_ringing
 from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.limits import MOST_LOUDSPEAKERS
 from wallsense.dsp.preprocessing.segment import BINS, Segment
 from wallsense.dsp.preprocessing.templates import REMOTE_M
 
 RANGE_HZ = (90.0, 900.0)
-KEPT = 4  # devices
+KEPT = MOST_LOUDSPEAKERS + 2  # devices: each alone, and their sums
 
 
 class Reference:
