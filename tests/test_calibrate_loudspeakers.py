@@ -80,6 +80,16 @@ def test_one_driver_can_be_calibrated_again_alone():
     assert midrange(rear) == pytest.approx(midrange(MODEL.each()[1]), rel=0.1)
 
 
+def test_import_goes_to_the_driver_that_is_named():
+    Path("polar").mkdir()
+    for step, response in enumerate(REAR.model(12).calibration.directivity):
+        write_audio(Path("polar", f"{30 * step}.wav"), np.pad(response, 333), RATE)
+    assert main([*FROM_TAKES[:3], "--directivity", "polar", "--no-takes", "--loudspeaker", "rear"]) == 0
+    front, rear = (one.calibration.directivity for one in load_profile("device.toml").model.loudspeakers)
+    assert front is None
+    assert np.linalg.norm(rear[len(rear) // 2]) > 2 * np.linalg.norm(rear[0])
+
+
 def test_drivers_keep_their_relative_timing_and_level():
     """The profile puts the rear driver 15 mm too low, which alone would make it seem early."""
     misplaced = replace(GEOMETRY.others[0], position_m=REAR.loudspeaker_m - [0, 0, 0.015])

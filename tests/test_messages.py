@@ -88,6 +88,14 @@ def test_first_measured_bass_replaces_the_filter_though_the_speaker_has_not_move
         assert (message["preamp_db"], message["changed_at"]) == (-1.0, earlier.changed_at)
 
 
+def test_loudspeakers_listed_while_the_service_was_stopped_replace_the_filter(tmp_path):
+    shutil.copy(FORMAT_1, tmp_path / "result.json")
+    store = store_in(tmp_path)
+    listed = store.newest.anchor | {"loudspeakers": [{"name": "left", "channels": [0], "position_m": [0, 0, 0]}]}
+    asyncio.run(store.accept(listed, store.newest.correction | {"preamp_db": -1.0}, CorrectionSettings(), None))
+    assert store.message("correction")["preamp_db"] == -1.0
+
+
 def test_result_from_the_future_has_no_age(tmp_path):
     stored = json.loads(FORMAT_1.read_text()) | {"measured_at": "2999-01-01T00:00:00.000Z"}
     (tmp_path / "result.json").write_text(json.dumps(stored))
