@@ -9,6 +9,7 @@ cabinet or a place. homes_figures.py defines the figures.
 import argparse
 import os
 import sys
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from homes_cabinets import CABINETS, FRONT, REAR
 from homes_figures import Trial, confidence_table, figures_table
 from homes_places import PLACES
 from homes_store import Solved, Store
-from homes_takes import calibrate, record
+from homes_takes import calibrate, record_in_turn
 
 from wallsense.cli.progress import progress
 from wallsense.dsp.device import DeviceModel
@@ -33,15 +34,17 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--count", type=int, default=2, help="scenes for each place and cabinet (2)")
     parser.add_argument("--cabinets", nargs="+", choices=CABINETS, default=list(CABINETS))
     parser.add_argument("--places", nargs="+", choices=PLACES, default=list(PLACES))
-    parser.add_argument("--driver", choices=(FRONT, REAR), default=FRONT, help="the one that plays (front)")
+    parser.add_argument(
+        "--drivers", nargs="+", choices=(FRONT, REAR), default=[FRONT], help="that play in turn (front)"
+    )
     parser.add_argument("--no-table-take", action="store_true", help="calibrate without the take on a bare table")
     parser.add_argument("--solve-only", action="store_true", help="fill the folder, and stop")
     parser.add_argument("--each", action="store_true", help="also say what went wrong in each scene")
     arguments = parser.parse_args()
     if arguments.count < 1:
         parser.error("--count must be 1 or more")
-    if lacking := [name for name in arguments.cabinets if arguments.driver not in CABINETS[name].drivers]:
-        parser.error(f"the {lacking[0]} cabinet has no {arguments.driver} driver: choose another with --cabinets")
+    if lacking := [name for name in arguments.cabinets if set(arguments.drivers) - set(CABINETS[name].drivers)]:
+        parser.error(f"the {lacking[0]} cabinet has no rear driver: choose another with --cabinets")
     try:
         arguments.folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -49,10 +52,22 @@ def parse_arguments() -> argparse.Namespace:
     return arguments
 
 
-def try_home(store: Store, solved: Solved, model: DeviceModel) -> tuple[Trial, str]:
-    """The trial, and its faults in words."""
+def calibrated(stores: list[Store], on_table: bool) -> DeviceModel:
+    """Each driver on an output of its own."""
+    loudspeakers = []
+    for output, store in enumerate(stores):
+        outcome = calibrate(store, on_table)
+        print(f"Calibration of the {store.cabinet.name} cabinet, {store.driver}: {outcome.verdict}", file=sys.stderr)
+        name = store.driver if len(stores) > 1 else ""
+        loudspeakers.append(replace(outcome.model.loudspeakers[0], name=name, outputs=(output,)))
+    return DeviceModel.of(outcome.model.sample_rate, outcome.model.microphones_m, loudspeakers)
+
+
+def try_home(stores: list[Store], home: list[Solved], model: DeviceModel) -> tuple[Trial, str]:
+    """The trial, and its faults in words. The truth is that of the first driver."""
+    solved = home[0]
     try:
-        trial = Trial(solved.truth, locate_walls(record(store, solved), model))
+        trial = Trial(solved.truth, locate_walls(record_in_turn(list(zip(stores, home, strict=True))), model))
     except MeasurementError as error:
         return Trial(solved.truth, None), f"refused as {error.code}"
     faults = {"missed": trial.missed, "false": trial.false}
@@ -64,19 +79,19 @@ def main() -> None:
     arguments = parse_arguments()
     by_cabinet: dict[str, list[Trial]] = {}
     for name in arguments.cabinets:
-        store = Store(arguments.folder, CABINETS[name], arguments.driver)
-        store.calibration()
+        stores = [Store(arguments.folder, CABINETS[name], driver) for driver in arguments.drivers]
+        for store in stores:
+            store.calibration()
         wanted = progress(list(product(arguments.places, range(arguments.count))), f"Solving, {name} cabinet")
-        homes = [store.home(place, arguments.seed, index) for place, index in wanted]
+        homes = [[store.home(place, arguments.seed, index) for store in stores] for place, index in wanted]
         if arguments.solve_only:
             continue
-        outcome = calibrate(store, on_table=not arguments.no_table_take)
-        print(f"Calibration of the {name} cabinet: {outcome.verdict}", file=sys.stderr)
-        for solved in homes:
-            trial, faults = try_home(store, solved, outcome.model)
+        model = calibrated(stores, on_table=not arguments.no_table_take)
+        for home in homes:
+            trial, faults = try_home(stores, home, model)
             by_cabinet.setdefault(f"{name} cabinet", []).append(trial)
             if arguments.each:
-                print(f"  {solved.name}: {faults}", file=sys.stderr)
+                print(f"  {home[0].name}: {faults}", file=sys.stderr)
     if trials := [trial for group in by_cabinet.values() for trial in group]:
         by_place = {place: [trial for trial in trials if trial.truth.place == place] for place in arguments.places}
         in_rooms = [trial for trial in trials if trial.truth.place != "bookcase"]

@@ -23,7 +23,7 @@ from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.report import Report, Wall
 
 SURE = 0.8
-CONFIDENCE_EDGES = (0.0, 0.4, 0.6, SURE, 0.95, 1.0)
+CONFIDENCE_EDGES = (0.5, SURE, 0.95, 1.0)
 WORSE_DB = 0.5
 BASS = THIRD_OCTAVES_HZ > 110
 COLUMNS = ("Takes", "Walls", "Found", "False", "Sure false", "Refused", "Denied", "Hearing", "Bass left", "Bass worse")

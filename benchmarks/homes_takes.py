@@ -1,5 +1,7 @@
 """From a solved response to what a sound card would record, and from such takes to the device's calibration."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from homes_cabinets import SAMPLE_RATE
 from homes_places import CALIBRATION_DISTANCE_M, seeded
@@ -28,23 +30,35 @@ TAIL_RISE_M = 1.0  # of path, over which the diffuse tail takes over from the so
 TAIL_WAVES = 24
 
 
+def impulse_responses(store: Store, solved: Solved) -> Floats:
+    """[microphones, samples]: the solved waves and a diffuse tail, through the driver and the capsules."""
+    waves = rfft(solved.response, RESPONSE_SAMPLES * STORED_RATE // SAMPLE_RATE)
+    spectra = _diffuse_tail(store.cabinet.microphones_m, seeded(store.cabinet.name, solved.name))
+    spectra[:, : waves.shape[1]] += waves
+    return irfft(GAIN * spectra * _transducers(store))
+
+
 def record(store: Store, solved: Solved, take: int = 0) -> Take:
     """One sweep in that scene. Each `take` has another latency, gain and noise, in the same room."""
-    room, random = seeded(store.cabinet.name, solved.name), seeded(store.cabinet.name, solved.name, take + 1)
-    calibrating = solved.truth.place == "calibration"
-    waves = rfft(solved.response, RESPONSE_SAMPLES * STORED_RATE // SAMPLE_RATE)
-    spectra = _diffuse_tail(store.cabinet.microphones_m, room)
-    spectra[:, : waves.shape[1]] += waves
-    gain = GAIN * (1 if calibrating else 10 ** (random.uniform(-GAIN_DB, GAIN_DB) / 20))
-    response = irfft(gain * spectra * _transducers(store))
+    return record_in_turn([(store, solved)], take)
 
-    size = next_fast_len(len(SWEEP) + RESPONSE_SAMPLES + round(LATENCY_S[1] * SAMPLE_RATE), real=True)
+
+def record_in_turn(drivers: Sequence[tuple[Store, Solved]], take: int = 0) -> Take:
+    """A sweep on each of one cabinet's drivers, in one take."""
+    store, solved = drivers[0]
+    random, calibrating = seeded(store.cabinet.name, solved.name, take + 1), solved.truth.place == "calibration"
+    gain = 1 if calibrating else 10 ** (random.uniform(-GAIN_DB, GAIN_DB) / 20)
+    turn, last = len(SWEEP) + RESPONSE_SAMPLES, len(drivers) - 1
+    played = np.stack([np.pad(SWEEP, (index * turn, (last - index) * turn)) for index in range(len(drivers))])
+
+    size = next_fast_len(played.shape[1] + RESPONSE_SAMPLES + round(LATENCY_S[1] * SAMPLE_RATE), real=True)
     frequencies_hz = rfftfreq(size, 1 / SAMPLE_RATE)
+    heard = sum(rfft(impulse_responses(*one), size) * rfft(row, size) for one, row in zip(drivers, played, strict=True))
     latency = np.exp(-2j * np.pi * frequencies_hz * random.uniform(*LATENCY_S))
     level = 10 ** (random.uniform(*(QUIET_NOISE_DBFS if calibrating else NOISE_DBFS)) / 20)
-    noise = rfft(random.normal(0, level, (len(response), size))) * np.hypot(1, RUMBLE_HZ / (frequencies_hz + 50))
-    recording = irfft(rfft(response, size) * rfft(SWEEP, size) * latency + noise, size)
-    return Take(recording.astype(np.float32), SWEEP, SAMPLE_RATE)
+    noise = rfft(random.normal(0, level, (len(heard), size))) * np.hypot(1, RUMBLE_HZ / (frequencies_hz + 50))
+    recording = irfft(gain * heard * latency + noise, size)
+    return Take(recording.astype(np.float32), played if last else SWEEP, SAMPLE_RATE)
 
 
 def calibrate(store: Store, on_table: bool = True) -> Outcome:

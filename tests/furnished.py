@@ -8,7 +8,7 @@ from pathlib import Path
 
 from homes_cabinets import CABINETS
 from homes_store import Store
-from homes_takes import calibrate, record
+from homes_takes import calibrate, impulse_responses, record
 
 FOLDER = Path(__file__).parent / "data" / "homes"
 PLACES = ("table", "sideboard", "kitchen", "bookcase", "attic")
@@ -29,6 +29,11 @@ def model(cabinet, on_table=True):
 def take(cabinet, place, number=0):
     """Each number has its own latency, gain and noise. `place` may also be "open", "on_table" or like "wall_090"."""
     return record(*_stored(cabinet, place), number)
+
+
+@cache
+def responses(cabinet, place):
+    return impulse_responses(*_stored(cabinet, place))
 
 
 def truth(cabinet, place):

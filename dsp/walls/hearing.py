@@ -21,7 +21,7 @@ from wallsense.dsp.walls.support import NOISE_FLOOR
 
 AZIMUTHS_DEG = np.arange(0.0, 360.0, 30.0)
 ORDINARY_REFLECTANCE = 0.7
-UNKNOWN_DIRECTIVITY = np.array([0.4, 0.25, 0.12, 0.06, 0.03, 0.02])  # of the direct sound, at the least
+UNKNOWN_DIRECTIVITY = np.array([0.8, 0.6, 0.35, 0.2, 0.1, 0.05])  # of the direct sound, at the least
 BOUNCE_SHARE = 0.6  # with no directivity, a wall that was heard may be the further bounce of one this much nearer
 TABLE_SHARE = 0.5  # of its echo, that comes again by way of any table
 STEPS_AT_ONCE = 7

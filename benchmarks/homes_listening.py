@@ -1,0 +1,74 @@
+"""Listening to music while a speaker is carried from one furnished home to the next.
+
+python benchmarks/homes_listening.py ~/.cache/wallsense-homes --seed 1 --count 4 [--music FOLDER]
+
+The homes and the figures are those of homes.py. Each is judged by the last report that was published there.
+"""
+
+import argparse
+import os
+from dataclasses import dataclass
+from itertools import chain, product
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+from homes_cabinets import CABINETS, SAMPLE_RATE
+from homes_figures import Trial, figures_table
+from homes_places import PLACES
+from homes_store import Store
+from homes_takes import calibrate, impulse_responses
+from listening_streams import Session, audio_files, track
+
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.responses import TAIL_S
+from wallsense.dsp.arrays import Floats
+
+STAY_S = 14.0  # in each home
+
+
+@dataclass(eq=False)
+class SolvedRoom(VirtualBackend):
+    """A virtual card whose room is a set of responses."""
+
+    solved: list[Floats] | None = None
+
+    def move_to(self, responses: Floats) -> None:
+        self.solved = [responses[:, : round(TAIL_S * SAMPLE_RATE)].astype(np.float32)]
+
+    def responses(self) -> list[Floats]:
+        assert self.solved is not None, "it has to stand somewhere"
+        return self.solved
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", type=Path, help="where solved scenes are kept")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--count", type=int, default=2, help="scenes for each place and cabinet (2)")
+    parser.add_argument("--music", type=Path, help="a folder of tracks (default: synthesised music)")
+    arguments = parser.parse_args()
+    random, tracks = np.random.default_rng(arguments.seed), audio_files(arguments.music) or [None]
+    stays = list(product(range(arguments.count), PLACES))
+    trials, delays_s, repeats = [], [], 0
+    for cabinet in CABINETS.values():
+        store, card = Store(arguments.folder, cabinet), SolvedRoom()
+        music = (track(tracks[random.integers(len(tracks))], SAMPLE_RATE, STAY_S + 1, random) for _ in stays)
+        session = Session(card, calibrate(store).model, chain(music))
+        for index, place in stays:
+            solved, moved_s = store.home(place, arguments.seed, index), session.now_s
+            card.move_to(impulse_responses(store, solved))
+            news = [(session.now_s, item) for item in session.run(STAY_S)]
+            changes_s = [at_s - moved_s for at_s, item in news if item.changed]
+            trials.append(Trial(solved.truth, news[-1][1].report if news else None))
+            delays_s, repeats = delays_s + changes_s[:1], repeats + len(changes_s[1:])
+    print(figures_table({**{place: [t for t in trials if t.truth.place == place] for place in PLACES}, "all": trials}))
+    print(
+        f"\n{np.sum(np.array(delays_s) <= 10)} of {len(trials)} moves were published within 10 s, with a median of "
+        f"{np.median(delays_s):.1f} s. {repeats} were published again. Refused: nothing within {STAY_S:g} s."
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""The cells, the rays and the likelihood of a wall, each beside a plain calculation."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from walls_helpers import DEVICE, MODEL
+
+from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.room import Table, bare_walls
+from wallsense.dsp.deconvolution import Responses
+from wallsense.dsp.geometry import heading, ring, speed_of_sound
+from wallsense.dsp.preprocessing.inputs import preprocess
+from wallsense.dsp.walls.filter_bank import FilterBank
+from wallsense.dsp.walls.likelihood import AMPLITUDE, FLIGHT, MODEL_ERROR, Cells, power
+from wallsense.dsp.walls.rays import Layout, wall_rays
+from wallsense.dsp.walls.scene import Driver, explain_scene
+
+SOURCE_M = np.array([0.05, 0.0, -0.09])
+LAYOUT = Layout(ring(6, 0.035), SOURCE_M, 1.0, True, 0.16)
+
+
+def aligned(room):
+    return preprocess(Responses(impulse_responses(DEVICE, room), 48_000), MODEL, speed_of_sound(20))
+
+
+def planes(*walls):
+    return np.reshape(walls, (-1, 2)) * [1, np.pi / 180]
+
+
+def test_rays_are_as_long_as_the_way_from_each_image_source():
+    rays = wall_rays(LAYOUT, planes((0.4, 0)), planes((0.2, 90)))[0]
+    for path, image in enumerate(([0.75, 0.0], [0.75, 0.4])):
+        for way, height in enumerate((-0.09, -0.23)):
+            lengths = np.linalg.norm(LAYOUT.microphones_m - [*image, height], axis=1)
+            assert rays[path, way, :, FLIGHT] == pytest.approx(lengths, abs=1e-5)
+            assert rays[path, way, :, AMPLITUDE] == pytest.approx(1 / lengths, rel=1e-4)
+
+
+@pytest.mark.parametrize(("between_deg", "echoes"), [(60, 0), (90, 1), (120, 2), (180, 2)])
+def test_an_obtuse_corner_returns_no_echo_a_square_one_one_and_an_acute_one_two(between_deg, echoes):
+    rays = wall_rays(LAYOUT, planes((0.4, 0)), planes((0.3, between_deg)))[0]
+    assert np.count_nonzero(rays[1:, 0, 0, AMPLITUDE]) == echoes
+
+
+def test_cells_are_samples_of_each_band_of_the_whitened_responses():
+    alignment = aligned(bare_walls((0.4, 30)))
+    bank = FilterBank.design(alignment, 2.0)
+    cells, times = bank.analyse(alignment.responses).residual, bank.times()
+    for band, (first, last) in enumerate(zip(bank.bands.starts, bank.bands.starts[1:], strict=False)):
+        analytic = np.fft.ifft(bank.bands.whitening[band] @ (alignment.responses * bank.long_filters[band]), 4096)
+        plain = (analytic[:, times[first:last]] * np.exp(-1j * bank.bands.centres[band] * times[first:last])).T
+        assert np.linalg.norm(cells[first:last] - plain) < 0.05 * np.linalg.norm(plain)
+
+
+@pytest.fixture(scope="module")
+def scene():
+    room = replace(bare_walls((0.2, 170), (0.3, 80)), table=Table(0.16, 1.5))
+    return explain_scene([Driver(aligned(room), [])], 2.0)
+
+
+def test_a_tight_corner_on_a_table_is_found_with_no_echo_proposed(scene):
+    assert scene.support.depth_m == pytest.approx(0.16, abs=0.01)
+    found = np.array([finding.plane for finding in scene.walls.findings])
+    assert found[:, 0] == pytest.approx([0.2, 0.3], abs=0.01)
+    assert heading(np.degrees(found[:, 1])) == pytest.approx(heading([170, 80]), abs=0.04)
+
+
+def test_likelihood_is_the_fall_in_each_cells_power(scene):
+    (source,) = scene.walls.left.sources
+    rays, option = wall_rays(source.layout, planes((0.5, 200)), scene.walls.left.planes), np.array([[0.8], [0.4]])
+    silence = replace(source, cells=Cells(0 * source.cells.residual, source.cells.floor))
+    echo = -silence.without(rays, np.tile(option, len(source.bands.hops))).cells.residual
+    heard = Cells(source.cells.residual + 0.7 * echo, source.cells.floor)
+    floor = heard.floor + MODEL_ERROR * power(echo)
+    falls = np.log((power(heard.residual) + floor) / (power(heard.residual - echo) + floor))
+    ratios = replace(source, cells=heard).ratios(rays, option)[0, :, 0]
+    assert np.log(ratios) == pytest.approx(np.add.reduceat(falls, source.bands.starts[:-1]), abs=0.01)
