@@ -37,7 +37,7 @@ def through_jack(tracks: list[Path | None], minutes: int) -> None:
         print("| Minute | Results | Flagged | Breaks | Share of a core | Resident | JACK's own | Load average |")
         print("| --- " * 8 + "|")
         breaks = _breaks(programme)
-        started_s, spent_s = time.monotonic(), _cpu_s(processes)
+        started_s, spent_s = time.monotonic(), cpu_s(processes)
         for minute in range(1, minutes + 1):
             while time.monotonic() < started_s + 60 * minute:
                 broken = next(breaks)
@@ -47,9 +47,9 @@ def through_jack(tracks: list[Path | None], minutes: int) -> None:
                 status["sequence"],
                 status["dropouts"],
                 broken,
-                f"{(_cpu_s(processes) - spent_s) / (time.monotonic() - started_s):.1%}",
-                f"{_resident_mb(processes, jacks=False):.0f} MB",
-                f"{_resident_mb(processes, jacks=True):.0f} MB",
+                f"{(cpu_s(processes) - spent_s) / (time.monotonic() - started_s):.1%}",
+                f"{resident_mb(processes, jacks=False):.0f} MB",
+                f"{resident_mb(processes, jacks=True):.0f} MB",
                 f"{psutil.getloadavg()[0]:.1f}",
             )
             print(f"| {' | '.join(map(str, cells))} |", flush=True)
@@ -78,12 +78,12 @@ def _breaks(programme: Floats) -> Iterator[int]:
         yield count
 
 
-def _resident_mb(processes: list[psutil.Process], jacks: bool) -> float:
+def resident_mb(processes: list[psutil.Process], jacks: bool) -> float:
     """Every client of JACK maps the server's buffers, which exist with or without it."""
     maps = (region for process in processes for region in process.memory_maps())
     return float(sum(region.rss for region in maps if region.path.startswith("/dev/shm/jack") == jacks)) / 1e6
 
 
-def _cpu_s(processes: list[psutil.Process]) -> float:
+def cpu_s(processes: list[psutil.Process]) -> float:
     """It raises if one of them has ended, as the audio child does when the card is lost."""
     return float(sum(sum(process.cpu_times()[:2]) for process in processes))

@@ -28,24 +28,27 @@ def audio_files(folder: Path | None) -> list[Path]:
     return sorted(path for path in folder.glob("*") if path.suffix.lower() in SUFFIXES) if folder else []
 
 
-def excerpt(path: Path, sample_rate: int, duration_s: float, random: np.random.Generator) -> Floats:
-    """In mono, from anywhere in the file."""
+def excerpt(path: Path, sample_rate: int, duration_s: float, random: np.random.Generator, outputs: int = 0) -> Floats:
+    """From anywhere in the file: in mono, or with its channels in turn on so many outputs."""
     about = soundfile.info(path)
     frames = round(duration_s * about.samplerate)
     start = int(random.integers(max(about.frames - frames - about.samplerate, 1)))
     samples, rate = soundfile.read(path, frames, start, dtype="float32", always_2d=True)
-    return resample(samples.mean(1), rate, sample_rate)
+    played = samples.T[np.arange(outputs) % samples.shape[1]] if outputs else samples.mean(1)
+    return resample(played, rate, sample_rate)
 
 
-def track(path: Path | None, sample_rate: int, duration_s: float, random: np.random.Generator) -> Floats:
+def track(
+    path: Path | None, sample_rate: int, duration_s: float, random: np.random.Generator, outputs: int = 0
+) -> Floats:
     """An excerpt at the level of the synthesised music, or with no path that music itself."""
     if path:
-        samples = excerpt(path, sample_rate, duration_s, random)
+        samples = excerpt(path, sample_rate, duration_s, random, outputs)
         return samples * np.float32(10 ** (LEVEL_DBFS / 20) / max(samples.std(), 1e-3))
-    bars, played = music(sample_rate, int(random.integers(2**32))), []
-    while sum(map(len, played)) < duration_s * sample_rate:
+    bars, played = music(sample_rate, int(random.integers(2**32)), outputs), []
+    while sum(bar.shape[-1] for bar in played) < duration_s * sample_rate:
         played.append(next(bars))
-    return np.concatenate(played)
+    return np.concatenate(played, -1)
 
 
 def playlist(paths: Sequence[Path | None], sample_rate: int, random: np.random.Generator) -> Iterator[Floats]:

@@ -4,11 +4,12 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from wallsense.daemon.protocol.summaries import no_wall
 from wallsense.drivers.files.text import printable
 from wallsense.dsp.report import Report, Surface
 
 SIDES = ("front", "front left", "left", "back left", "back", "back right", "right", "front right")
-PLACEMENTS = {"free": "no wall nearby", "wall": "by a wall", "corner": "in a corner", "alcove": "in an alcove"}
+PLACEMENTS = {"wall": "by a wall", "corner": "in a corner", "alcove": "in an alcove"}
 
 
 def print_report(message: Mapping[str, Any]) -> None:
@@ -42,7 +43,7 @@ def print_report(message: Mapping[str, Any]) -> None:
 
 def describe_placement(report: Report) -> str:
     if not report.cluttered:
-        return PLACEMENTS[report.placement]
+        return PLACEMENTS[report.placement] if report.walls else no_wall([one.distance_m for one in report.hearing])
     return f"{PLACEMENTS[report.placement]}, among clutter" if report.walls else "too enclosed or cluttered to resolve"
 
 

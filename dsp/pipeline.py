@@ -55,7 +55,7 @@ def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) ->
     if settings.method != DEFAULT_METHOD:
         walls = _by_the_paper(alignment, fit, settings)
         report, judged = replace(report, walls=walls, surfaces=(), hearing=(), cluttered=False), ()
-    report, window = with_loudspeakers(report, device, separation.alignments), fit.window
+    report, window = with_loudspeakers(report, device, separation), fit.window
     return Analysis(report, alignment.segment.rate, window.path_m, window.samples, window.samples - fit.direct, judged)
 
 

@@ -128,7 +128,7 @@ class JackRoom:
         self._change(damage=damage)
 
     def set_programme(self, samples):
-        """Play these in a loop on output 0, as another program would. None stops them."""
+        """Play these in a loop, as another program would: on output 0, or row n on output n. None stops them."""
         self._change(programme=samples)
 
     def played(self):

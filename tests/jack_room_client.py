@@ -76,7 +76,8 @@ class Room:
         block, parts, programme = np.stack([port.get_array() for port in self.speakers]), self.parts, self.programme
         self._note(block)
         if programme is not None:
-            block[0] += programme.take(np.arange(self.period) + self.now, mode="wrap")
+            rows = np.atleast_2d(programme).take(np.arange(self.period) + self.now, 1, mode="wrap")
+            block[: len(rows)] += rows
         self.history = [np.fft.rfft(np.hstack([self.previous, block])), *self.history][: parts.shape[2]]
         self.previous = block
         history = np.array(self.history)[:, : len(parts)]

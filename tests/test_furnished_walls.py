@@ -17,7 +17,7 @@ from wallsense.cli.tables import print_report
 from wallsense.daemon.protocol.summaries import describe
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.pipeline import locate_walls
-from wallsense.dsp.report import Report
+from wallsense.dsp.report import Hearing, Report
 
 IN_ROOMS = [(cabinet, place) for cabinet, place in furnished.HOMES if place != "bookcase"]
 
@@ -69,6 +69,14 @@ def test_clutter_without_a_wall_never_reads_as_an_open_place(capsys):
     for words in (capsys.readouterr().out, logged):
         assert "cluttered" in words
         assert "no wall nearby" not in words
+
+
+@pytest.mark.parametrize(("hearing_m", "words"), [(0.35, "no wall heard"), (2.0, "no wall nearby")])
+def test_no_wall_is_called_an_open_place_only_if_the_take_could_hear(hearing_m, words, capsys):
+    message = Report(walls=(), hearing=(Hearing(0, hearing_m),)).to_json("take")
+    print_report(message)
+    assert words in capsys.readouterr().out
+    assert words in describe("walls", message | {"sequence": 1, "confirmed": True, "changed": True})
 
 
 @pytest.mark.parametrize("cabinet", CABINETS)

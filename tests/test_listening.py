@@ -7,11 +7,12 @@ import pytest
 from listening_helpers import RATE, ROOM, assert_one_change, session, tune
 from listening_streams import Household
 from running_service import device_model
+from walls_helpers import take_in
 
 from wallsense.daemon.worker.listener import Listener
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.room import living_room
-from wallsense.dsp.report import Report
+from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.resampling import resample
 from wallsense.dsp.settings import Settings
 
@@ -123,16 +124,16 @@ def test_microphones_in_the_wrong_order_are_refused():
 )
 def test_held_result_is_confirmed_once_or_replaced(held, confirmed, changes):
     heard = session(tune(5))
-    heard.listener = Listener(device_model(), Settings(), Report(walls=held.walls(2)), confirmed)
+    heard.listener = Listener(device_model(), Settings(), locate_walls(take_in(held), device_model()), confirmed)
     assert [news.changed for news in heard.run(5)] == changes
 
 
 def test_near_wall_is_published_though_a_quick_profile_leaves_its_azimuth_unsure():
-    heard, model = session(tune(8), room=living_room((0.16, 100))), device_model()
+    heard, model = session(tune(8), room=living_room((0.11, 100))), device_model()
     model = replace(model, calibration=replace(model.calibration, directivity=None))
     heard.listener = Listener(model, Settings(), None, False)
     (news,) = heard.run(8)
     (wall,) = news.report.walls
     assert wall.azimuth_sd_deg > 3
-    assert wall.distance_m == pytest.approx(0.16, abs=2 * wall.distance_sd_m)
+    assert wall.distance_m == pytest.approx(0.11, abs=2 * wall.distance_sd_m)
     assert wall.azimuth_deg == pytest.approx(100, abs=2.5 * wall.azimuth_sd_deg)

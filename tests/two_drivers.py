@@ -24,6 +24,7 @@ MODEL = DeviceModel.of(
     ],
 )
 GEOMETRY = MODEL.calibrated([Calibration(), Calibration()])
+PAIRED = DeviceModel.of(MODEL.sample_rate, MODEL.microphones_m, MODEL.loudspeakers[:1], partner_outputs=(1,))
 
 
 def card(room, front=(0,), rear=(1,), **options):

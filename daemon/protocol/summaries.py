@@ -19,6 +19,8 @@ WAITING_FOR = {
     "card": "the sound card",
 }
 
+NEARBY_M = 1.0  # half the usual range
+
 
 def describe(topic: str, message: Message) -> str:
     headline = {"walls": _walls, "correction": _correction, "status": _status}[topic](message)
@@ -30,9 +32,15 @@ def describe(topic: str, message: Message) -> str:
 def _walls(message: Message) -> str:
     walls = ", ".join(f"{wall['distance_m']:.2f} m at {wall['azimuth_deg']:.0f} deg" for wall in message["walls"])
     novelty = "not yet confirmed" if not message["confirmed"] else "changed" if message["changed"] else "unchanged"
+    hearing_m = [hearing["distance_m"] for hearing in message.get("hearing", ())]
     if message.get("cluttered"):
         walls = ", ".join(filter(None, (walls, "too enclosed or cluttered to resolve")))
-    return f"#{message['sequence']} {message['placement']} ({novelty}): {walls or 'no wall nearby'}"
+    return f"#{message['sequence']} {message['placement']} ({novelty}): {walls or no_wall(hearing_m)}"
+
+
+def no_wall(hearing_m: list[float]) -> str:
+    """An empty list of walls, in words that claim no more than was heard."""
+    return "no wall heard" if hearing_m and sorted(hearing_m)[len(hearing_m) // 2] < NEARBY_M else "no wall nearby"
 
 
 def _correction(message: Message) -> str:

@@ -45,7 +45,7 @@ class ResponseEstimator:
         self._span: Evidence | None = None
         self._first = 0  # sample of the next frame
         self._unheard = self._mismatches = self._useless = 0  # frames in a row
-        self.memory = Memory()
+        self.memory = Memory(feeds)
         self.at_ease = False
         self.lack: Lack | None = "programme"
 

@@ -103,10 +103,18 @@ def total(spans: Sequence[Evidence]) -> Evidence:
 
 
 def best_known(spans: Sequence[Evidence], feeds: int | None = None) -> Floats:
-    """The gains, on the first `feeds` alone, of the mix that the worst of these spans still tells most about."""
-    sums = np.stack([span.precision[:feeds, :feeds, span.framing.telling].sum((2, 3)) for span in spans], 2)
-    variances = inverse(sums, least_ridge(sums)).real.sum(2)
-    gains = np.zeros(len(spans[0].cross))
-    gains[:feeds] = np.linalg.eigh(variances)[1][:, 0]
-    upright: Floats = gains * np.sign(gains[np.argmax(np.abs(gains))])
-    return upright
+    """The gains, on the first `feeds` alone, of the mix that all these spans tell of in most octaves.
+
+    A band that is mono tells of its own mix and of no other, however near. So each band's own is tried.
+    """
+    gains, bands = np.zeros(len(spans[0].cross)), spans[0].framing.telling
+    if len(gains[:feeds]) == 1:
+        gains[0] = 1
+        return gains
+    precisions = np.stack([span.precision[:feeds, :feeds, bands].mean(3) * span.level() for span in spans], 2)
+    variances = inverse(precisions, SLIGHT * FLOOR + least_ridge(precisions)).real.sum(2)
+    tried = np.linalg.eigh(variances.T)[1][..., 0]
+    noise = np.einsum("tf,tg->tfg", tried, tried).reshape(len(tried), -1) @ variances.reshape(-1, len(tried))
+    best = tried[np.argmax(1 / (1 + CLEAR * noise) @ (1 / spans[0].framing.band_hz[bands]))]
+    gains[:feeds] = best * np.sign(best[np.argmax(np.abs(best))])
+    return gains

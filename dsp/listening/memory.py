@@ -11,6 +11,7 @@ from wallsense.dsp.preprocessing.segment import ramp
 from wallsense.dsp.preprocessing.weighting import RISE_HZ, smooth
 
 MOST_SPANS = 32
+WITH_PARTNER_WORTH = 1e-3  # of a span in which a partner played the same: it tells only of the nearest walls
 COMPARED_HZ = 8500.0
 RECENT_SPANS = 3  # which together show a move that is too faint for one
 WINDOW_S = 1.5e-3  # of lag, in which two responses are compared
@@ -56,7 +57,9 @@ class Memory:
         age: The spans that have been heard at this placement, kept or not.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, own_feeds: int | None = None) -> None:
+        """Any feeds after the device's own are a partner's."""
+        self._own_feeds = own_feeds
         self._spans: deque[tuple[Evidence, float]] = deque(maxlen=MOST_SPANS)  # each with its worth
         self.halves: tuple[Evidence, Evidence] | None = None
         self.in_doubt = False
@@ -78,13 +81,18 @@ class Memory:
                 self.in_doubt = True
                 return
             self.forget()
-        self._spans.append((span, span.clear_hz()))
+        self._spans.append((span, self._worth(span)))
         self.halves, self.in_doubt = self._split(), False
         self.age += 1
         if self.age % RECENT_SPANS == 0 and len(self._spans) > RECENT_SPANS:
             spans = [kept for kept, _ in self._spans]
             if differ(total(spans[:-RECENT_SPANS]), total(spans[-RECENT_SPANS:])):
                 self.forget(keep=RECENT_SPANS - 1)
+
+    def _worth(self, span: Evidence) -> float:
+        if self._own_feeds in (None, len(span.cross)):
+            return span.clear_hz()
+        return span.along(best_known([span], self._own_feeds)).clear_hz() + WITH_PARTNER_WORTH * span.clear_hz()
 
     def _split(self) -> tuple[Evidence, Evidence] | None:
         if len(self._spans) < 2:

@@ -35,6 +35,7 @@ def _edge_hz(segment: Segment, direct_path: Complexes) -> float | None:
     expected = np.median(np.abs(resized(direct_path, SHORT)) ** 2, 0) * segment.passband**2
     band, bin_hz = useful_band(segment), segment.rate / SHORT
     edges = np.arange(round(EDGES_HZ[0] / bin_hz), min(round(EDGES_HZ[1] / bin_hz), SHORT_BINS - 1))
+    edges = edges[segment.passband[(BELOW[1] * edges).astype(int)] > 0.1]  # what was not played is no measure
     (heard_below, heard_above), (expected_below, expected_above) = (_sides(p * band, edges) for p in (heard, expected))
     cliffs = edges[(heard_above * expected_below < CLIFF * heard_below * expected_above) & (band[edges] > 0.1)]
     return float(cliffs[0] * bin_hz) if len(cliffs) else None

@@ -16,6 +16,11 @@ class Feed:
     outputs: tuple[int, ...]  # it is their mean
     mix: Mix
     to_partner: bool = False
+    for_bass: bool = False  # a sum that serves for that alone
+
+    @property
+    def is_own(self) -> bool:
+        return any(self.mix)
 
 
 def feeds_of(device: DeviceModel) -> tuple[Feed, ...]:
@@ -27,11 +32,14 @@ def feeds_of(device: DeviceModel) -> tuple[Feed, ...]:
 
 def common_feed(device: DeviceModel) -> Feed:
     """One signal on all outputs."""
-    return Feed(tuple(range(device.output_count)), (1.0,) * len(device.loudspeakers), bool(device.partner_outputs))
+    outputs = tuple(sorted({output for feed in feeds_of(device) for output in feed.outputs}))
+    return Feed(outputs, (1.0,) * len(device.loudspeakers), bool(device.partner_outputs))
 
 
 def played_feeds(device: DeviceModel, excitation: Floats) -> dict[Feed, Floats]:
-    """The signal of each feed of an excitation [outputs, samples] that is not silent. Equal ones become one."""
+    """The signal of each feed that is not silent. Equal ones become one."""
+    if excitation.ndim == 1:
+        return {common_feed(device): excitation}
     played: dict[Feed, Floats] = {}
     for feed in feeds_of(device):
         signal = fed_to(feed.outputs, excitation)
@@ -40,4 +48,4 @@ def played_feeds(device: DeviceModel, excitation: Floats) -> dict[Feed, Floats]:
             played[Feed(twin.outputs + feed.outputs, mix, twin.to_partner or feed.to_partner)] = played.pop(twin)
         elif signal.any():
             played[feed] = signal
-    return dict(sorted(played.items(), key=lambda item: not any(item[0].mix)))  # the partner's stay last
+    return dict(sorted(played.items(), key=lambda item: not item[0].is_own))  # the partner's stay last

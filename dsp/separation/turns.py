@@ -12,6 +12,7 @@ SILENCE = 1e-3  # of a signal's peak: a file may hold dither where nothing is pl
 LEAD_S = 0.1  # ahead of each turn, from which its noise is read
 PEAK_S = 0.01  # within this the turns share a latency, whatever the clocks' drift and the loudspeakers' places
 TIMING_RATE = 16_000  # the band above half of it is not needed to find a turn
+TIED = 0.9  # of the best score
 UNLIKELY = 0.75  # the weight of a latency at which part of what was played would not have been recorded
 
 
@@ -24,9 +25,10 @@ def spans_in_turn(signals: Floats) -> Integers | None:
     return spans if (ordered[1:, 0] >= ordered[:-1, 1]).all() else None
 
 
-def cut_turns(take: Take, spans: Integers) -> list[Take]:
+def cut_turns(take: Take, spans: Integers, latency: int | None = None) -> list[Take]:
     """For each row of the excitation, the recording from just before its turn up to the next one."""
-    latency, lead = _latency(take, spans), round(LEAD_S * take.sample_rate)
+    latency = likely_latencies(take, spans)[0] if latency is None else latency
+    lead = round(LEAD_S * take.sample_rate)
     turns = []
     for signal, (first, end) in zip(take.excitation, spans, strict=True):
         following = min((start for start in spans[:, 0] if start > first), default=len(signal) + 3 * lead)
@@ -35,8 +37,8 @@ def cut_turns(take: Take, spans: Integers) -> list[Take]:
     return turns
 
 
-def _latency(take: Take, spans: Integers) -> int:
-    """At which the turns are heard best. If one is silent, the others fit a turn later too, so the least counts."""
+def likely_latencies(take: Take, spans: Integers) -> list[int]:
+    """At which the turns are heard best, least first. If one is silent, the others may also fit a turn away."""
     recorded, played = take.recording.shape[1], take.excitation.shape[1]
     step = max(take.sample_rate // TIMING_RATE, 1)
     peak = round(PEAK_S * take.sample_rate / step)
@@ -46,10 +48,12 @@ def _latency(take: Take, spans: Integers) -> int:
     heard = fft.rfft(np.nan_to_num(typical, posinf=0, neginf=0).astype(np.float32), size * step)[: size // 2 + 1]
     heard /= np.abs(heard) + 1e-30
     signals = fft.rfft(take.excitation.astype(np.float32), size * step)[:, : size // 2 + 1]
-    likeness = np.abs(fft.irfft(heard * signals.conj() / (np.abs(signals) + 1e-30), size))
+    likeness = fft.irfft(heard * signals.conj() / (np.abs(signals) + 1e-30), size)
     starts = np.arange(-(played // step), recorded // step - peak, peak)
-    peaks = likeness[:, starts[:, None] + np.arange(peak)].max(2)
+    energies = np.sum(likeness[:, starts[:, None] + np.arange(peak)] ** 2, 2)
     latencies = starts * step
     whole = (latencies > -2 * peak * step) & (latencies <= recorded - spans.max())
-    weights = np.where(whole, 1 - (1 - UNLIKELY) * latencies / recorded, UNLIKELY)
-    return int(latencies[np.argmax(weights * np.maximum(peaks, np.roll(peaks, -1, 1)).sum(0))]) + peak * step
+    scores = np.where(whole, 1, UNLIKELY) * np.sqrt(energies + np.roll(energies, -1, 1)).sum(0)
+    likely = latencies[scores >= TIED * scores.max()] + peak * step
+    apart: list[int] = likely[np.diff(likely, prepend=-np.inf) > LEAD_S * take.sample_rate].tolist()
+    return apart[: len(spans)]

@@ -10,13 +10,15 @@ from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.preprocessing.first_arrival import REACH
 from wallsense.dsp.preprocessing.segment import SHORT, SIZE, STRONGEST, Segment, delay, resized
 from wallsense.dsp.preprocessing.weighting import smooth, useful_band
-from wallsense.dsp.separation.feeds import Mix
+from wallsense.dsp.separation.feeds import Feed, Mix
+from wallsense.dsp.separation.summing import playing
 
 SIGNATURE = np.arange(-14, 7)  # samples around the direct sound's peak: few walls are heard so soon
 OVERSAMPLING = 4
 FAINTEST = 0.01  # of the strongest arrival's power, for an arrival to be the direct sound
 CLEARLY_BETTER = 0.4  # of what the profile's wiring leaves unexplained, for another to be believed
 MOST_MISFIT = 0.4  # of the signature's energy: with more, the sound is no loudspeaker's in particular
+DEAD_GAIN = 0.03  # beside the loudest feed, 30 dB: what is left is another's crosstalk
 
 
 class Recognition(NamedTuple):
@@ -24,14 +26,40 @@ class Recognition(NamedTuple):
     gain: float  # over the calibration, or 0 if there is none to compare with
 
 
+def check_wiring(heard: dict[Feed, Recognition], device: DeviceModel) -> tuple[dict[Feed, Mix], list[str]]:
+    """The mix that plays each feed that sounds at all, and a warning for each loudspeaker that is not as expected."""
+    least = DEAD_GAIN * max(each.gain for each in heard.values())
+    mixes = {feed: each.mix for feed, each in heard.items() if not 0 < each.gain < least}
+    warnings = []
+    for index, loudspeaker in enumerate(device.loudspeakers):
+        reached = [feed for feed, mix in mixes.items() if mix[index]]
+        warnings += [
+            f"Loudspeaker {loudspeaker.name} is wired to {_listed(feed.outputs)}, which the profile gives to "
+            f"{playing(device, feed.mix).name}. Change the wiring, or the profile's channels."
+            for feed in reached
+            if not feed.mix[index]
+        ]
+        if not reached and any(feed.mix[index] for feed in heard):
+            warnings.append(
+                f"Loudspeaker {loudspeaker.name} is silent on {_listed(loudspeaker.outputs)}. "
+                "Check the driver and its wiring."
+            )
+    return mixes, warnings
+
+
+def _listed(outputs: tuple[int, ...]) -> str:
+    return f"output {' and '.join(map(str, outputs))}"
+
+
 def recognise(segment: Segment, device: DeviceModel, expected: Mix) -> Recognition:
-    """The mix that is expected, unless one loudspeaker alone, or one more, fits the direct sound clearly better."""
+    """The expected mix, unless the direct sound clearly fits one loudspeaker alone, one more, or one fewer."""
     known = [loudspeaker.calibration for loudspeaker in device.loudspeakers]
     paths = [segment.spectra_of(k.direct_path, k.origin_sample, SHORT) for k in known if k.direct_path is not None]
     if len(paths) < len(known):
         return Recognition(expected, 0.0)
     each = np.eye(len(known))
-    mixes = list(dict.fromkeys([expected, *map(tuple, np.vstack([each, np.where(each, 1, expected)]).tolist())]))
+    rivals = np.vstack([each, np.where(each, np.equal(expected, 0), expected)])
+    mixes = list(dict.fromkeys([expected, *map(tuple, rivals[rivals.any(1)].tolist())]))
     templates = np.tensordot(np.array(mixes, np.float32), paths, 1)
     level = smooth(np.sqrt(np.mean(np.abs(templates[0]) ** 2, 0)))
     flatten = (useful_band(segment) / (level + 0.1 * level.mean())).astype(np.complex64)

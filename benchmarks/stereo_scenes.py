@@ -1,0 +1,72 @@
+"""A cabinet with a driver on either side, one of those drivers alone, and a speaker with a partner, in random rooms."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from listening_streams import track
+from scenes import FAMILIES, TOLERANCE_DB, Scene, make_room
+
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.cards.virtual.source import Source
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.device import DeviceModel, Loudspeaker
+from wallsense.dsp.geometry import heading
+from wallsense.dsp.sweep import TAIL_S, exponential_sweep
+from wallsense.dsp.take import Take
+from wallsense.dsp.turns import in_turn
+
+RATE = VirtualDevice().sample_rate
+AIM_DEG, RADIUS_M = 70.0, 0.055
+PARTNER_APART_M, PARTNER_DELAY_S = (1.0, 2.5), (0.0, 0.01)
+TAKE_S = 10.0
+
+
+def _aimed(azimuth_deg: float) -> VirtualDevice:
+    place_m = VirtualDevice().loudspeaker_m + RADIUS_M * heading(azimuth_deg)
+    return VirtualDevice(loudspeaker_m=place_m, loudspeaker=replace(LOUDSPEAKERS["box"], axis_deg=azimuth_deg))
+
+
+def _model(drivers: dict[str, VirtualDevice], partner_outputs: tuple[int, ...]) -> DeviceModel:
+    loudspeakers = [
+        Loudspeaker(driver.loudspeaker_m, driver.model().calibration, name, (output,))
+        for output, (name, driver) in enumerate(drivers.items())
+    ]
+    return DeviceModel.of(RATE, VirtualDevice().microphones_m, loudspeakers, partner_outputs)
+
+
+DRIVERS = {
+    "single": {"": _aimed(AIM_DEG)},
+    "cabinet": {"left": _aimed(AIM_DEG), "right": _aimed(-AIM_DEG)},
+    "pair": {"left": VirtualDevice()},
+}
+MODELS = {layout: _model(drivers, (1,) if layout == "pair" else ()) for layout, drivers in DRIVERS.items()}
+
+
+def played(
+    layout: str, kind: str, path: Path | None, random: np.random.Generator, duration_s: float = TAKE_S
+) -> Floats:
+    """Sweeps in turn, or a track in stereo or in mono. A single driver gets the left channel."""
+    if kind == "sweeps":
+        return in_turn(exponential_sweep(RATE), MODELS[layout])
+    both = track(path, RATE, duration_s, random, 2)[:, : round(duration_s * RATE)]
+    return both[0] if layout == "single" else both if kind == "stereo" else np.tile(both.mean(0), (2, 1))
+
+
+def make_card(layout: str, random: np.random.Generator) -> VirtualBackend:
+    """The profile knows nothing of the capsules' tolerance, nor of the partner's place and delay."""
+    seed, room = int(random.integers(2**32)), make_room(FAMILIES["room"], random)
+    first, *rest = (replace(driver, tolerance_db=TOLERANCE_DB, seed=seed) for driver in DRIVERS[layout].values())
+    others = [Source(driver, (output,)) for output, driver in enumerate(rest, 1)]
+    if layout == "pair":
+        others.append(Source(first, (1,), random.uniform(*PARTNER_APART_M), random.uniform(*PARTNER_DELAY_S)))
+    latency_s = random.uniform(0.005, 0.15)
+    return VirtualBackend(first, room, latency_s, gain_db=-6, distortion=0.003, seed=seed, others=tuple(others))
+
+
+def make_scene(layout: str, excitation: Floats, random: np.random.Generator) -> Scene:
+    card = make_card(layout, random)
+    take = Take(card.play_and_record(excitation, TAIL_S), excitation, RATE)
+    return Scene(take, MODELS[layout], card.room.walls(), layout)
