@@ -8,6 +8,7 @@ from wallsense.daemon.protocol.summaries import no_wall
 from wallsense.drivers.files.text import printable
 from wallsense.dsp.report import Report, Surface
 
+DEVIATIONS = 2  # what "±" stands for, in tables and in pictures
 SIDES = ("front", "front left", "left", "back left", "back", "back right", "right", "front right")
 PLACEMENTS = {"wall": "by a wall", "corner": "in a corner", "alcove": "in an alcove"}
 
@@ -61,7 +62,7 @@ def print_lines(lines: Sequence[str]) -> None:
 
 
 def _spread(deviation: float | None, scale: float, unit: str) -> str:
-    return "" if deviation is None else f" ±{deviation * scale:4.1f}{unit}"
+    return "" if deviation is None else f" ±{DEVIATIONS * deviation * scale:4.1f}{unit}"
 
 
 def _readings(surface: Surface) -> str:

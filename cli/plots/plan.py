@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from wallsense.cli.plots.style import BLUE, GREEN, GREY, INK, LOUDSPEAKER_COLOURS, ORANGE, PALE, legend_below
+from wallsense.cli.tables import DEVIATIONS
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.boundary import facing_azimuth_deg
 from wallsense.dsp.geometry import heading
@@ -30,9 +31,10 @@ def draw_plan(axes: Axes, report: Report, truth: Sequence[Wall]) -> None:
         inside = _within(line_m, report.walls, 0.005 * reach_m)
         axes.plot(*line_m[inside].T, color=BLUE, linewidth=1.6, zorder=4, label=None if index else "wall")
         if wall.distance_sd_m is not None and wall.azimuth_sd_deg is not None:
-            spread_m = 2 * np.hypot(wall.distance_sd_m, along_m * np.radians(wall.azimuth_sd_deg))[:, None] * outwards
+            deviation_m = np.hypot(wall.distance_sd_m, along_m * np.radians(wall.azimuth_sd_deg))
+            spread_m, label = DEVIATIONS * deviation_m[:, None] * outwards, None if index else f"± {DEVIATIONS} sd"
             band_m = np.vstack([(line_m + spread_m)[inside], (line_m - spread_m)[inside][::-1]])
-            axes.fill(*band_m.T, color=BLUE, alpha=0.3, linewidth=0, zorder=3, label=None if index else "± 2 sd")
+            axes.fill(*band_m.T, color=BLUE, alpha=0.3, linewidth=0, zorder=3, label=label)
         _label(axes, wall, reach_m)
     for index, wall in enumerate(truth):
         line_m = _line_m(wall, along_m)
@@ -62,8 +64,8 @@ def _label(axes: Axes, wall: Wall, reach_m: float) -> None:
     """Along the wall and behind it, where it covers nothing."""
     outwards = _on_page(wall.azimuth_deg)
     axes.plot(*np.outer(outwards, (0, wall.distance_m)), color=BLUE, linewidth=0.8, linestyle=":", zorder=4)
-    distance = "" if wall.distance_sd_m is None else f" ± {2 * wall.distance_sd_m:.3f}"
-    azimuth = "" if wall.azimuth_sd_deg is None else f" ± {2 * wall.azimuth_sd_deg:.1f}"
+    distance = "" if wall.distance_sd_m is None else f" ± {DEVIATIONS * wall.distance_sd_m:.3f}"
+    azimuth = "" if wall.azimuth_sd_deg is None else f" ± {DEVIATIONS * wall.azimuth_sd_deg:.1f}"
     text = f"{wall.distance_m:.3f}{distance} m\n{wall.azimuth_deg:.1f}{azimuth}°"
     x, y = (wall.distance_m + 0.15 * reach_m) * outwards
     axes.text(x, y, text, rotation=(wall.azimuth_deg + 90) % 180 - 90, ha="center", va="center", color=BLUE, zorder=6)
