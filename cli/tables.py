@@ -6,7 +6,7 @@ from typing import Any
 
 from wallsense.daemon.protocol.summaries import no_wall
 from wallsense.drivers.files.text import printable
-from wallsense.dsp.report import Report, Surface
+from wallsense.dsp.report import Report, Surface, Wall
 
 DEVIATIONS = 2  # what "±" stands for, in tables and in pictures
 SIDES = ("front", "front left", "left", "back left", "back", "back right", "right", "front right")
@@ -23,8 +23,7 @@ def print_report(message: Mapping[str, Any]) -> None:
     report = Report.from_json(message)
     rows = [
         (
-            f"{wall.distance_m:.3f} m{_spread(wall.distance_sd_m, 1000, ' mm')}",
-            f"{round(wall.azimuth_deg, 1) % 360:.1f}°{_spread(wall.azimuth_sd_deg, 1, '°')}",
+            *describe_position(wall),
             SIDES[round(wall.azimuth_deg / 45) % len(SIDES)],
             f"{wall.reflectance:.2f}",
             f"{wall.confidence:.0%}",
@@ -48,6 +47,14 @@ def describe_placement(report: Report) -> str:
     return f"{PLACEMENTS[report.placement]}, among clutter" if report.walls else "too enclosed or cluttered to resolve"
 
 
+def describe_position(wall: Wall) -> tuple[str, str]:
+    """Its distance and its azimuth, each with its uncertainty."""
+    return (
+        f"{wall.distance_m:.3f}{_spread(wall.distance_sd_m, 3)} m",
+        f"{round(wall.azimuth_deg, 1) % 360:.1f}{_spread(wall.azimuth_sd_deg, 1)}°",
+    )
+
+
 def format_table(heads: Sequence[str], rows: Sequence[Sequence[str]], alignments: str) -> list[str]:
     """Lines of even columns. `alignments` has a "<" or a ">" for each."""
     widths = [max(map(len, column)) for column in zip(heads, *rows, strict=True)]
@@ -61,8 +68,8 @@ def print_lines(lines: Sequence[str]) -> None:
     print("\n".join(map(printable, lines)).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def _spread(deviation: float | None, scale: float, unit: str) -> str:
-    return "" if deviation is None else f" ±{DEVIATIONS * deviation * scale:4.1f}{unit}"
+def _spread(deviation: float | None, digits: int) -> str:
+    return "" if deviation is None else f" ± {DEVIATIONS * deviation:.{digits}f}"
 
 
 def _readings(surface: Surface) -> str:

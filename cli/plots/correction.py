@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from wallsense.cli.plots.style import BLUE, GREEN, GREY, LOUDSPEAKER_COLOURS, ORANGE, frequency_axis, legend_below
+from wallsense.cli.tables import DEVIATIONS
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.correction.gain import PowerGain
@@ -13,7 +14,6 @@ from wallsense.dsp.report import Report
 
 SHOWN_HZ = (30.0, 2000.0)
 FREQUENCIES_HZ = np.geomspace(*SHOWN_HZ, 240)
-DEVIATIONS = 2
 
 
 def draw_correction(axes: Axes, report: Report, settings: CorrectionSettings) -> None:
@@ -34,7 +34,7 @@ def _draw_one(axes: Axes, report: Report, correction: Correction, settings: Corr
     axes.plot(FREQUENCIES_HZ, gain.predicted_db, color=ORANGE, linewidth=1.2, label="gain from the walls")
     if report.bass:
         centres_hz, gains_db, sds_db = np.transpose([(b.frequency_hz, b.gain_db, b.gain_sd_db) for b in report.bass])
-        label = f"measured gain, ±{DEVIATIONS} sd"
+        label = f"measured gain, ± {DEVIATIONS} sd"
         axes.errorbar(centres_hz, gains_db, DEVIATIONS * sds_db, fmt="o", color=GREEN, ms=3, lw=0.8, label=label)
     axes.plot(FREQUENCIES_HZ, filter_db, color=BLUE, linewidth=2, label="filter")
     axes.plot(FREQUENCIES_HZ, gain_db + filter_db, color=GREY, linewidth=1, linestyle="--", label="what is left")

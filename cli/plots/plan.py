@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from wallsense.cli.plots.style import BLUE, GREEN, GREY, INK, LOUDSPEAKER_COLOURS, ORANGE, PALE, legend_below
-from wallsense.cli.tables import DEVIATIONS
+from wallsense.cli.tables import DEVIATIONS, describe_position
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.boundary import facing_azimuth_deg
 from wallsense.dsp.geometry import heading
@@ -64,9 +64,7 @@ def _label(axes: Axes, wall: Wall, reach_m: float) -> None:
     """Along the wall and behind it, where it covers nothing."""
     outwards = _on_page(wall.azimuth_deg)
     axes.plot(*np.outer(outwards, (0, wall.distance_m)), color=BLUE, linewidth=0.8, linestyle=":", zorder=4)
-    distance = "" if wall.distance_sd_m is None else f" ± {DEVIATIONS * wall.distance_sd_m:.3f}"
-    azimuth = "" if wall.azimuth_sd_deg is None else f" ± {DEVIATIONS * wall.azimuth_sd_deg:.1f}"
-    text = f"{wall.distance_m:.3f}{distance} m\n{wall.azimuth_deg:.1f}{azimuth}°"
+    text = "\n".join(describe_position(wall))
     x, y = (wall.distance_m + 0.15 * reach_m) * outwards
     axes.text(x, y, text, rotation=(wall.azimuth_deg + 90) % 180 - 90, ha="center", va="center", color=BLUE, zorder=6)
 
