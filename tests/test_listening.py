@@ -129,11 +129,11 @@ def test_held_result_is_confirmed_once_or_replaced(held, confirmed, changes):
 
 
 def test_near_wall_is_published_though_a_quick_profile_leaves_its_azimuth_unsure():
-    heard, model = session(tune(8), room=living_room((0.11, 100))), device_model()
-    model = replace(model, calibration=replace(model.calibration, directivity=None))
+    heard, model = session(tune(8), room=living_room((0.16, 100))), device_model()
+    model = replace(model, calibration=replace(model.calibration, directivity=None, parallax=False))
     heard.listener = Listener(model, Settings(), None, False)
     (news,) = heard.run(8)
     (wall,) = news.report.walls
     assert wall.azimuth_sd_deg > 3
-    assert wall.distance_m == pytest.approx(0.11, abs=2 * wall.distance_sd_m)
+    assert wall.distance_m == pytest.approx(0.16, abs=2 * wall.distance_sd_m)
     assert wall.azimuth_deg == pytest.approx(100, abs=2.5 * wall.azimuth_sd_deg)
