@@ -10,7 +10,7 @@ import numpy as np
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.echoes.evidence import Echo
 from wallsense.dsp.walls.evidence import Evidence, Source
-from wallsense.dsp.walls.likelihood import AMPLITUDE, EMISSION, FLIGHT
+from wallsense.dsp.walls.likelihood import AMPLITUDE, EMISSION, FIELDS, FLIGHT
 from wallsense.dsp.walls.materials import OVERHEAD, priors_for
 from wallsense.dsp.walls.proposals import planes_of
 from wallsense.dsp.walls.rays import Layout
@@ -41,7 +41,7 @@ def remove_background(source: Source, echoes: Sequence[Echo], axis_rad: float) -
 
 def _rays(echo: Echo, layout: Layout, axis_rad: float) -> Floats:
     """Only the horizontal plane is calibrated, so the echo borrows the pulse that lies as far off axis."""
-    rays, positions = np.zeros((1, 2, len(layout.microphones_m), 4)), layout.microphones_m
+    rays, positions = np.zeros((1, 2, len(layout.microphones_m), FIELDS)), layout.microphones_m
     along = positions @ echo.direction
     lengths = np.sqrt(np.maximum(echo.range_m * (echo.range_m - 2 * along) + np.sum(positions**2, 1), 1e-4))
     left = (complex(*echo.direction[:2]) - complex(*layout.loudspeaker_m[:2]) / echo.range_m) * np.exp(-1j * axis_rad)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.walls.likelihood import EMISSION, Bands, Cells, Pulses, likelihoods, power, subtract
+from wallsense.dsp.walls.likelihood import HELD, Bands, Cells, Pulses, likelihoods, power, subtract
 from wallsense.dsp.walls.materials import Material, Priors, priors_for
 from wallsense.dsp.walls.rays import Layout, wall_rays
 from wallsense.dsp.walls.worth import WORTH_STEP_M
@@ -58,7 +58,7 @@ class Evidence:
 
     sources: tuple[Source, ...]
     planes: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # of the walls taken out so far
-    held_rad: Floats | float = 0.0  # the part of each plane's turn that its pulses do not follow
+    held_rad: Floats | float = 0.0  # the part of each plane's turn that the shapes of its pulses do not follow
 
     def weigh(self, planes: Floats, bands: int | None = None) -> Floats:
         """The log likelihood ratios [wall or object, count] for one more reflector, on each of `planes`.
@@ -102,7 +102,7 @@ class Evidence:
 
     def _rays(self, source: Source, planes: Floats) -> Floats:
         rays = wall_rays(source.layout, planes, self.planes)
-        rays[..., EMISSION] -= np.reshape(self.held_rad, (-1, 1, 1, 1)) / (2 * np.pi)
+        rays[..., HELD] = np.reshape(self.held_rad, (-1, 1, 1, 1)) / (2 * np.pi)
         return rays
 
     def reflectance(self, plane: Floats) -> float:

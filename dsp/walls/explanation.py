@@ -94,7 +94,9 @@ def _turn(take: Evidence, planes: Floats) -> tuple[Floats, float]:
     if len(planes) < 2:
         return planes.copy(), 0.0
     totals = cache(
-        lambda steps: _total(replace(take, held_rad=steps * FINE_STEP[1]), planes + steps * FINE_STEP * [0, 1])
+        lambda steps: _total(
+            replace(take, held_rad=steps * FINE_STEP[1]), take.moved(planes, steps * FINE_STEP * [0, 1])
+        )
     )
     best = 0
     while (better := max(best, best - 1, best + 1, key=totals)) != best:
@@ -155,12 +157,18 @@ def _climb(left: Evidence, planes: Floats, scales: Sequence[float]) -> Weighed:
 
 
 def _settle(left: Evidence, plane: Floats) -> Finding:
-    """Take a wall to the top of its peak, which a paraboloid through nine points describes."""
+    """Take a wall to the top of its peak, which a paraboloid through nine points describes.
+
+    The pulse's shape is held meanwhile. Off the calibrated plane it is only roughly known, and would turn the wall.
+    """
     x, y = STENCIL.T
     terms = np.linalg.pinv(np.stack([x, y, x * x / 2, x * y, y * y / 2, x**0], 1))
     plane = _climb(left, plane[None], (0.25, 0.25)).planes[0]
     for _ in range(2):
-        fitted = terms @ _weigh(replace(left, held_rad=y * FINE_STEP[1]), plane + STENCIL * FINE_STEP).over_nothing
+        fitted = (
+            terms
+            @ _weigh(replace(left, held_rad=y * FINE_STEP[1]), left.moved(plane, STENCIL * FINE_STEP)).over_nothing
+        )
         curvatures, axes = np.linalg.eigh(-fitted[[[2, 3], [3, 4]]])
         covariance = axes / np.maximum(curvatures, FLATTEST) @ axes.T
         plane = left.moved(plane, np.clip(covariance @ fitted[:2], -1, 1) * FINE_STEP)

@@ -4,7 +4,7 @@ All that no explanation covers is taken as noise of unknown level in each cell. 
 of the factor by which it lowers each cell's power, summed. A cell that clutter covers says nothing, and one that is
 quiet where sound was predicted speaks against it.
 
-A reflector comes as rays, an array [paths, 2, microphones, 4]: each path in the air, and again by way of the table.
+A reflector comes as rays [paths, 2, microphones, FIELDS]: each path in the air, and again by way of the table.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,9 @@ import numpy as np
 from wallsense.dsp.arrays import Booleans, Complexes, Floats, Integers
 from wallsense.dsp.jit import compiled
 
-FLIGHT, AMPLITUDE, EMISSION, STEEPNESS = 0, 1, 2, 3  # of a ray: samples, 1/m, turns, and sin² of its elevation
+# The fields of a ray: samples, 1/m, the turns from the front at which it leaves, and sin² of its elevation.
+FLIGHT, AMPLITUDE, EMISSION, STEEPNESS = 0, 1, 2, 3
+HELD, FIELDS = 4, 5  # and the part of those turns that its pulse's shape does not follow
 FRAMES, LEAD_FRAMES = 8, 2  # of a pulse, and how many of them come before its arrival
 PHASES = 8  # fractional delays a frame
 EARLY_FRAMES = 6  # of each band, before the emission
@@ -46,7 +48,7 @@ class Cells(NamedTuple):
 def likelihoods(
     bands: Bands, pulses: Pulses, cells: Cells, rays: Floats, gains: Floats, options: Floats, planted: bool
 ) -> Floats:
-    """The likelihood ratios [reflectors, bands, options] of rays [reflectors, paths, 2, microphones, 4].
+    """The likelihood ratios [reflectors, bands, options] of rays [reflectors, paths, 2, microphones, FIELDS].
 
     Args:
         gains: [paths, bands]: what other walls leave of each path. Bands past its last are left out, with ratios of 1.
@@ -128,12 +130,12 @@ def _render(
             for microphone in range(np.uint64(rays.shape[3])):
                 if rays[index, path, way, microphone, AMPLITUDE] == 0:
                     continue
-                place = (rays[index, path, way, microphone, EMISSION] + 1) * angles
-                below, above = np.uint64(int(place) % angles), np.uint64((int(place) + 1) % angles)
-                between = np.float32(place - int(place))
+                turns = rays[index, path, way, microphone, EMISSION]
+                below, above, between = _neighbours(turns, angles)
                 flight = (
                     rays[index, path, way, microphone, FLIGHT] + lags[below] + between * (lags[above] - lags[below])
                 )
+                below, above, between = _neighbours(turns - rays[index, path, way, microphone, HELD], angles)
                 shading = SHADING * rays[index, path, way, microphone, STEEPNESS]
                 capsule = microphone if table.shape[1] > 1 else np.uint64(0)
                 for band in range(np.uint64(gains.shape[1])):
@@ -157,6 +159,14 @@ def _render(
                             cosine * real - sine * imaginary, cosine * imaginary + sine * real
                         )
                         touched[cell] = True
+
+
+@compiled
+def _neighbours(turns: float, angles: int) -> tuple[np.uint64, np.uint64, np.float32]:
+    """The calibrated angles on either side, and how far it is from the first to the second."""
+    place = (turns - np.floor(turns)) * angles
+    below = min(int(place), angles - 1)
+    return np.uint64(below), np.uint64(below + 1 if below + 1 < angles else 0), np.float32(place - below)
 
 
 def power(residual: Complexes) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.jit import compiled
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.walls.likelihood import AMPLITUDE, EMISSION, FLIGHT, STEEPNESS
+from wallsense.dsp.walls.likelihood import AMPLITUDE, EMISSION, FIELDS, FLIGHT, STEEPNESS
 
 SQUARE_COSINES = (0.025, 0.07)  # 1.5° and 4° off square: between them, a way round a corner opens or closes
 
@@ -36,7 +36,7 @@ def wall_rays(layout: Layout, planes: Floats, others: Floats) -> Floats:
 
     A square corner sends back one echo, an acute one two, and an obtuse one none.
     """
-    rays = np.zeros((len(planes), 1 + 2 * len(others), 2, len(layout.microphones_m), 4))
+    rays = np.zeros((len(planes), 1 + 2 * len(others), 2, len(layout.microphones_m), FIELDS))
     for index in range(len(planes)):
         own = (planes[index, 0], np.cos(planes[index, 1]), np.sin(planes[index, 1]))
         _trace(layout, own, own, False, 1.0, rays[index, 0])

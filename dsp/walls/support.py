@@ -10,7 +10,7 @@ from wallsense.dsp.preprocessing.segment import SHORT, delay, resized
 from wallsense.dsp.preprocessing.templates import REMOTE_M
 from wallsense.dsp.walls.evidence import Source
 from wallsense.dsp.walls.filter_bank import FilterBank
-from wallsense.dsp.walls.likelihood import AMPLITUDE, FLIGHT, MODEL_ERROR, Cells, Pulses, power
+from wallsense.dsp.walls.likelihood import AMPLITUDE, FIELDS, FLIGHT, MODEL_ERROR, Cells, Pulses, power
 from wallsense.dsp.walls.materials import TABLES, priors_for
 
 DIRECT_ERROR = 0.002  # in power: what temperature and a warm driver change of the direct sound
@@ -76,7 +76,7 @@ def _mirror(alignment: Alignment, bank: FilterBank, source: Source, pulses: Comp
     depths_m = CLEARANCES_M - min(z, microphones[:, 2].min())
     images = np.array([x, y, -z]) - np.outer(2 * depths_m, [0, 0, 1])
     ranges = np.linalg.norm(images[:, None] - microphones, axis=2)
-    rays = np.zeros((len(images), 1, 2, len(microphones), 4))
+    rays = np.zeros((len(images), 1, 2, len(microphones), FIELDS))
     rays[:, 0, 0, :, FLIGHT], rays[:, 0, 0, :, AMPLITUDE] = ranges * alignment.samples_per_m, 1 / ranges
     source = replace(source, pulses=Pulses(bank.tabulate(pulses[None]), np.zeros(1)))
     priors = priors_for(TABLES, False)
