@@ -17,7 +17,7 @@ from wallsense.dsp.walls.rays import Layout, wall_rays
 from wallsense.dsp.walls.scene import Driver, explain_scene
 
 SOURCE_M = np.array([0.05, 0.0, -0.09])
-LAYOUT = Layout(ring(6, 0.035), SOURCE_M, 1.0, True, 0.16)
+LAYOUT = Layout(ring(6, 0.035), SOURCE_M, 1.0, True, 0.0, 0.16)
 
 
 def aligned(room):

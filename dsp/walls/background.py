@@ -13,19 +13,19 @@ from wallsense.dsp.walls.evidence import Evidence, Source
 from wallsense.dsp.walls.likelihood import AMPLITUDE, EMISSION, FIELDS, FLIGHT
 from wallsense.dsp.walls.materials import OVERHEAD, priors_for
 from wallsense.dsp.walls.proposals import planes_of
-from wallsense.dsp.walls.rays import Layout
+from wallsense.dsp.walls.rays import Layout, emission
 
 STEEP_LEVEL = 0.93  # the cosine of an elevation that a small array can tell from none
 NEAREST_M = 0.9  # of range: a nearer wall's own echoes are steep, as the loudspeaker lies below the array
 ECHO_COST = 12.0  # log odds: among clutter, the search fits steep echoes that are parts of a wall's
 
 
-def remove_background(source: Source, echoes: Sequence[Echo], axis_rad: float) -> Source:
+def remove_background(source: Source, echoes: Sequence[Echo]) -> Source:
     """Take out each steep echo that is plain, unless a wall at its range explains it as well."""
     steep = [echo for echo in echoes if echo.level < STEEP_LEVEL and echo.range_m > NEAREST_M]
     if not steep:
         return source
-    rays, priors = np.array([_rays(echo, source.layout, axis_rad) for echo in steep]), priors_for(OVERHEAD, False)
+    rays, priors = np.array([_rays(echo, source.layout) for echo in steep]), priors_for(OVERHEAD, False)
     planes = planes_of(steep, source.layout)
     as_wall = Evidence((source,)).weigh(planes.reshape(-1, 2))[0].reshape(len(steep), -1).max(1)
     distances_m = planes[:, 0, 0]
@@ -39,13 +39,11 @@ def remove_background(source: Source, echoes: Sequence[Echo], axis_rad: float) -
     return source
 
 
-def _rays(echo: Echo, layout: Layout, axis_rad: float) -> Floats:
-    """Only the horizontal plane is calibrated, so the echo borrows the pulse that lies as far off axis."""
+def _rays(echo: Echo, layout: Layout) -> Floats:
     rays, positions = np.zeros((1, 2, len(layout.microphones_m), FIELDS)), layout.microphones_m
     along = positions @ echo.direction
     lengths = np.sqrt(np.maximum(echo.range_m * (echo.range_m - 2 * along) + np.sum(positions**2, 1), 1e-4))
-    left = (complex(*echo.direction[:2]) - complex(*layout.loudspeaker_m[:2]) / echo.range_m) * np.exp(-1j * axis_rad)
-    turns = (axis_rad + np.copysign(np.arccos(np.clip(left.real, -1, 1)), left.imag)) / (2 * np.pi) % 1
+    x, y = echo.direction[:2] - layout.loudspeaker_m[:2] / echo.range_m
     rays[0, 0, :, FLIGHT], rays[0, 0, :, AMPLITUDE] = lengths * layout.samples_per_m, 1 / lengths
-    rays[0, 0, :, EMISSION] = turns
+    rays[0, 0, :, EMISSION] = emission(layout.axis_rad, x, y, float(np.sqrt(1 - echo.level**2)))
     return rays

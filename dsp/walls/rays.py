@@ -19,6 +19,7 @@ class Layout(NamedTuple):
     loudspeaker_m: Floats
     samples_per_m: float
     parallax: bool
+    axis_rad: float  # the azimuth in which the loudspeaker is loudest
     table_m: float  # below the array's centre; 0 for no table
 
     @classmethod
@@ -27,7 +28,14 @@ class Layout(NamedTuple):
         microphones_m, loudspeaker_m = (
             np.array(p, float, order="C") for p in (device.microphones_m, device.loudspeaker_m)
         )
-        return cls(microphones_m, loudspeaker_m, alignment.samples_per_m, bool(device.calibration.parallax), 0.0)
+        return cls(
+            microphones_m,
+            loudspeaker_m,
+            alignment.samples_per_m,
+            bool(device.calibration.parallax),
+            alignment.polar.axis_rad,
+            0.0,
+        )
 
 
 @compiled
@@ -57,15 +65,21 @@ def _trace(layout: Layout, first: Plane, second: Plane, twice: bool, share: floa
         z = layout.microphones_m[microphone, 2]
         x, y = _unfold(layout.microphones_m[microphone, 0], layout.microphones_m[microphone, 1], first, second, twice)
         aim_x, aim_y = (x, y) if layout.parallax else _unfold(0.0, 0.0, first, second, twice)
-        turns = np.arctan2(aim_y - source[1], aim_x - source[0]) / (2 * np.pi)
         x, y = x - source[0], y - source[1]
         for way in range(2 if layout.table_m else 1):
             rise = z - (-2 * layout.table_m - source[2] if way else source[2])
             length = np.sqrt(x * x + y * y + rise * rise) + 1e-6
             rays[way, microphone, FLIGHT] = length * layout.samples_per_m
             rays[way, microphone, AMPLITUDE] = share / length
-            rays[way, microphone, EMISSION] = turns
+            rays[way, microphone, EMISSION] = emission(layout.axis_rad, aim_x - source[0], aim_y - source[1], rise)
             rays[way, microphone, STEEPNESS] = (rise / length) ** 2
+
+
+@compiled
+def emission(axis_rad: float, x: float, y: float, z: float) -> float:
+    """In turns. Only the horizontal plane is calibrated, so a ray borrows the pulse that lies as far off axis."""
+    ahead, aside = x * np.cos(axis_rad) + y * np.sin(axis_rad), y * np.cos(axis_rad) - x * np.sin(axis_rad)
+    return float(axis_rad + np.arctan2(np.copysign(np.sqrt(aside * aside + z * z), aside), ahead)) / (2 * np.pi)
 
 
 @compiled

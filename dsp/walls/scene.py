@@ -80,4 +80,4 @@ def _prepare(alignment: Alignment, max_distance_m: float) -> tuple[Source, tuple
 
 def _standing_on(source: Source, driver: Driver, support: Support) -> Source:
     source = replace(source, cells=support.cells, layout=source.layout._replace(table_m=support.depth_m))
-    return remove_background(source, driver.echoes, driver.alignment.polar.axis_rad)
+    return remove_background(source, driver.echoes)
