@@ -52,8 +52,8 @@ def heard_at(azimuths=AZIMUTHS):
 
 def assert_finds(model, wall, device=DEVICE, within_m=0.01, within_deg=2.0):
     (found,) = locate_walls(take_before(wall, device=device), model).walls
-    assert found.distance_m == pytest.approx(wall[0], abs=within_m)
-    assert abs(turn_deg(found.azimuth_deg, wall[1])) < within_deg
+    assert found.distance_m == pytest.approx(wall[0], abs=within_m), found
+    assert abs(turn_deg(found.azimuth_deg, wall[1])) < within_deg, found
 
 
 def in_band(responses, origin_sample, sample_rate=RATE):

@@ -23,6 +23,7 @@ SHORTLIST = 8  # of the proposals, that are followed up
 FIRST_WALLS = 3  # from which an explanation is grown
 NEXT_WALLS = 3  # that are followed up at each step
 MOST_WALLS = 5
+BOUNCE_M = 0.04  # the least by which a floor makes a wall seem further off
 STENCIL = grid(np.array([0.0, -1.0, 1.0]), np.array([0.0, -1.0, 1.0]))
 CROSS = STENCIL[(STENCIL == 0).any(1)]
 FINE_STEP = STEP / 8
@@ -74,7 +75,23 @@ def explain(take: Evidence, heard: Floats, near: Floats, distances_m: Floats) ->
     for first in peaks(shortlist.planes, shortlist.gains, FIRST_WALLS):
         if not any(alike(first[None], planes).any() for _, planes in explanations):
             explanations += _grow(take, first, candidates, distances_m)
-    return _refit(take.refined(), max(explanations, key=lambda explanation: explanation[0])[1])
+    best = max(explanations, key=lambda explanation: explanation[0])[1]
+    return _refit(take.refined(), _nearest(take, best, candidates))
+
+
+def _nearest(take: Evidence, planes: Floats, candidates: Floats) -> Floats:
+    """A wall's echo by way of the floor looks like a wall behind it. So one gives way to any that holds in front."""
+    planes = planes.copy()
+    for index, plane in enumerate(planes):
+        others = np.delete(planes, index, 0)
+        facing = np.cos(candidates[:, 1] - plane[1]) > np.cos(STEP[1])
+        nearer = candidates[facing & (candidates[:, 0] < plane[0] - BOUNCE_M) & ~hidden(candidates, others).any(1)]
+        if len(nearer):
+            left = reduce(Evidence.without, planes, take)
+            tried = _climb(left, peaks(nearer, _weigh(left, nearer).gains, NEXT_WALLS), (0.25, 0.125))
+            if tried.over_all.max() > SQUARE_COST:  # it is parallel to the wall behind it, which proves nothing
+                plane[:] = tried.planes[np.argmax(tried.gains)]
+    return planes
 
 
 def _refit(take: Evidence, planes: Floats) -> Explanation:

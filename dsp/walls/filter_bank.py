@@ -11,7 +11,7 @@ import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.segment import SHORT, SHORT_BINS, SIZE, resized
+from wallsense.dsp.preprocessing.segment import SHORT, SHORT_BINS, SIZE, ramp, resized
 from wallsense.dsp.preprocessing.weighting import smooth
 from wallsense.dsp.walls.likelihood import EARLY_FRAMES, FRAMES, LEAD_FRAMES, PHASES, Bands, Cells, power
 
@@ -100,6 +100,8 @@ def _frame_kernel(centre: float, hop: int) -> tuple[slice, Complexes]:
     bins = _passed(centre, hop, SHORT_BINS)
     steps = (np.arange(FRAMES) - LEAD_FRAMES - 1 + np.arange(PHASES + 1)[:, None] / PHASES).ravel()
     kernel = np.exp(1j * np.outer(np.linspace(0, np.pi, SHORT_BINS)[bins] - centre, steps * hop)) / SHORT
+    # A faint cell counts as much as a loud one, so a pulse must fade out, or its evidence would jump as it moves.
+    kernel *= ramp(steps - steps.min()) * ramp(steps.max() - steps)
     return bins, kernel.astype(np.complex64)
 
 

@@ -18,7 +18,7 @@ from wallsense.dsp.jit import compiled
 FLIGHT, AMPLITUDE, EMISSION, STEEPNESS = 0, 1, 2, 3
 HELD, FIELDS = 4, 5  # and the part of those turns that its pulse's shape does not follow
 FRAMES, LEAD_FRAMES = 8, 2  # of a pulse, and how many of them come before its arrival
-PHASES = 8  # fractional delays a frame
+PHASES = 16  # fractional delays a frame: with fewer, their steps show in a wall's azimuth
 EARLY_FRAMES = 6  # of each band, before the emission
 MODEL_ERROR = 0.05  # in power: a wall's echo is predicted to about 13 dB, so a closer fit is no better evidence
 SHADING = 1.0  # samples: a cabinet takes the treble of a steep ray
