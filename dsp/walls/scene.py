@@ -24,7 +24,7 @@ from wallsense.dsp.walls.worth import cell_worth
 GAP_M = 0.025  # from the outermost microphone to the nearest wall that is sought: a cabinet's rim, and some air
 BEYOND_M = 0.1  # a wall just out of range still hides what lies behind it
 LATE_M = 0.8  # of path after the furthest wall's echo, for its corners and a loudspeaker's lag
-DOUBT = 8.0  # log odds for or against a table that the walls may still overturn: a near wall can pass for one
+DOUBTFUL = (-4.0, 16.0)  # log odds of a table that the walls may still overturn: a near wall can pass for one
 
 
 class Driver(NamedTuple):
@@ -51,8 +51,11 @@ def explain_scene(drivers: Sequence[Driver], max_distance_m: float) -> Scene:
     in_the_air, on_a_table = zip(*accounts, strict=True)
     table_odds = sum(support.log_odds for support in on_a_table)
     scenes = []
-    for standing, odds in ((in_the_air, 0.0), (on_a_table, table_odds)):
-        if odds > max(table_odds, 0) - DOUBT:
+    for standing, odds, possible in (
+        (in_the_air, 0.0, table_odds < DOUBTFUL[1]),
+        (on_a_table, table_odds, table_odds > DOUBTFUL[0]),
+    ):
+        if possible:
             take = Evidence(tuple(map(_standing_on, sources, drivers, standing)))
             heard = [heard_planes(d.echoes, s.layout, nearest_m) for s, d in zip(take.sources, drivers, strict=True)]
             walls = explain(take, np.vstack(heard), near_planes(distances_m), distances_m)
