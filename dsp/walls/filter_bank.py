@@ -20,7 +20,8 @@ WIDTHS_HZ = np.array([105.0, 210.0, 420.0, 830.0, 1500.0, 1650.0])  # standard d
 HOPS = np.array([64, 32, 16, 8, 4, 4])  # samples between frames
 RUMBLE_HZ = 150.0
 FLATTENING_FLOOR = 0.1  # of the mean level: a band that the loudspeaker lacks is not boosted
-OWN_SHARE = 0.1  # of clutter's power: what each capsule hears that a diffuse field would not give it
+# Of clutter's power, what each capsule hears that a diffuse field would not give it: if it is calibrated, and if not.
+OWN_SHARE, OWN_SHARE_UNKNOWN = 0.1, 0.3
 NOISE_SAMPLES = (-800, -300)  # before the emission
 
 
@@ -40,7 +41,8 @@ class FilterBank:
         frames = int(furthest_m * alignment.samples_per_m) // HOPS + EARLY_FRAMES + FRAMES
         spacings = np.linalg.norm(positions[:, None] - positions, axis=2) * alignment.samples_per_m
         centres = 2 * np.pi * CENTRES_HZ / rate
-        bands = Bands(centres, HOPS, np.append(0, np.cumsum(frames)), *_whitening(centres, spacings))
+        own_share = OWN_SHARE_UNKNOWN if alignment.device.calibration.direct_path is None else OWN_SHARE
+        bands = Bands(centres, HOPS, np.append(0, np.cumsum(frames)), *_whitening(centres, spacings, own_share))
         return cls(bands, filters, resized(filters, SIZE), alignment.segment.passband)
 
     def times(self) -> Floats:
@@ -114,8 +116,8 @@ def _flattening(alignment: Alignment) -> Complexes:
     return inverse
 
 
-def _whitening(centres: Floats, spacings: Floats) -> tuple[Floats, Floats]:
+def _whitening(centres: Floats, spacings: Floats, own_share: float) -> tuple[Floats, Floats]:
     """As in `Bands`. Clutter is much alike on all capsules, so their differences count for more."""
-    coherence = np.sinc(centres[:, None, None] * spacings / np.pi) + OWN_SHARE * np.eye(len(spacings))
+    coherence = np.sinc(centres[:, None, None] * spacings / np.pi) + own_share * np.eye(len(spacings))
     whitening = np.linalg.inv(np.linalg.cholesky(coherence))
-    return len(spacings) - OWN_SHARE * np.sum(whitening**2, (1, 2)), np.ascontiguousarray(whitening, np.float32)
+    return len(spacings) - own_share * np.sum(whitening**2, (1, 2)), np.ascontiguousarray(whitening, np.float32)
