@@ -20,6 +20,7 @@ LOUDEST = 16.0  # a float stream may pass full scale, but not by this much
 NARROW_SHARE = 1e-7  # of the reference's power: a band with less is not played
 LEAST_BANDS = 12  # that are coherent, to time a frame by
 SEARCH_EVERY = 3  # frames, when the loudspeaker has just been lost; searching is dear, so later it is rarer
+MOST_HOPS = 3  # from one frame to the next: with more, a move would be noticed late
 MISMATCHES_TO_RESTART = 12
 SPAN_FRAMES = (5, 30)  # at least, and at most
 LEAST_CLEAR_HZ = 1500.0  # in a span
@@ -31,12 +32,12 @@ class ResponseEstimator:
 
     Attributes:
         lack: Why the last seconds told nothing of the room, or None if they did.
-        at_ease: Set it while only a move is awaited. Every other frame is then skipped, which halves the work.
+        at_ease: Set it while only a move is awaited. Every other frame is then skipped, or two in three in stereo.
     """
 
     def __init__(self, sample_rate: int, microphones: int, feeds: int = 1, partner_feeds: int = 0) -> None:
         """The reference holds so many feeds of the device's own loudspeakers, and then those of a partner."""
-        self._own_feeds = feeds
+        self._own_feeds, self._hops_at_ease = feeds, min(1 + feeds + partner_feeds, MOST_HOPS)
         self._framing = framing = Framing(sample_rate)
         self._heard = Tape(microphones, 3 * framing.size)
         self._played = Tape(feeds + partner_feeds, REFERENCE_FRAMES * framing.size)
@@ -59,7 +60,7 @@ class ResponseEstimator:
             # A frame waits for a frame's time, as a second device may deliver its reference that much later.
             while self._first + 2 * self._framing.size <= self._heard.end:
                 lack = self._take_frame()
-                for _ in range(2 if self.at_ease and not self.memory.in_doubt else 1):
+                for _ in range(self._hops_at_ease if self.at_ease and not self.memory.in_doubt else 1):
                     self._first += self._framing.hop
                     self._clock.advance()
                 self._useless = self._useless + 1 if lack else 0

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.listening.frames import BAND_BINS, Frame, Framing, power_of
+from wallsense.dsp.listening.frames import BAND_BINS, TELLING_HZ, Frame, Framing, power_of
 from wallsense.dsp.listening.matrices import inverse, least_ridge, outer, trace
 from wallsense.dsp.listening.tracking import Match
 from wallsense.dsp.preprocessing.segment import ramp
@@ -18,7 +19,7 @@ SLIGHT = 0.01  # of `FLOOR`: next to nothing is assumed of the other mixes, so t
 MOST_CROSSTALK = 0.01  # in power: a bin that holds more of another mix's response counts as not played
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Evidence:
     """Sums over frames, each weighted by one over its noise. So a bark costs only the bands and moments it covers.
 
@@ -43,8 +44,10 @@ class Evidence:
         return cls(framing, (played.conj() * weights)[:, None] * heard, outer(played) * weights, 1)
 
     def __add__(self, other: "Evidence") -> "Evidence":
-        return total([self, other])
+        frames = self.frames + other.frames
+        return Evidence(self.framing, self.cross + other.cross, self.precision + other.precision, frames)
 
+    @cached_property
     def level(self) -> float:
         """The direct sound's power in a typical band."""
         bands = self.framing.telling
@@ -54,7 +57,7 @@ class Evidence:
 
     def noise(self) -> Floats:
         """Each band's, in power beside the direct sound, for whatever mixes were played in it."""
-        noise: Floats = np.mean(1 / (trace(self.precision) * np.float32(self.level()) + np.float32(FLOOR)), 1)
+        noise: Floats = np.mean(1 / (trace(self.precision) * np.float32(self.level) + np.float32(FLOOR)), 1)
         return noise
 
     def clear_hz(self) -> float:
@@ -69,7 +72,7 @@ class Evidence:
         """
         if len(gains) == 1:
             return self
-        ridge = SLIGHT * FLOOR / self.level() + least_ridge(self.precision)
+        ridge = SLIGHT * FLOOR / self.level + least_ridge(self.precision)
         spread = np.tensordot(gains, inverse(self.precision, ridge), 1)
         variance = np.tensordot(gains, spread, 1).real
         precision = np.maximum(1 / variance - ridge, 1e-30)
@@ -82,13 +85,13 @@ class Evidence:
     def spectra(self) -> Complexes:
         """The frequency responses [microphones, bands, BAND_BINS], if there is one feed. `along` makes it one."""
         (cross,) = self.cross
-        spectra: Complexes = cross * (1 / (trace(self.precision) + np.float32(FLOOR / self.level())))
+        spectra: Complexes = cross * (1 / (trace(self.precision) + np.float32(FLOOR / self.level)))
         return spectra
 
     def bin_gains(self) -> Floats:
         """The share of the true response that `spectra` holds."""
         precision = trace(self.precision)
-        return precision / (precision + np.float32(FLOOR / self.level()))
+        return precision / (precision + np.float32(FLOOR / self.level))
 
     def responses(self) -> Responses:
         return self.framing.responses(self.spectra(), self.bin_gains())
@@ -102,16 +105,18 @@ def total(spans: Sequence[Evidence]) -> Evidence:
     return Evidence(spans[0].framing, cross, precision, sum(span.frames for span in spans))
 
 
-def best_known(spans: Sequence[Evidence], feeds: int | None = None) -> Floats:
+def best_known(
+    spans: Sequence[Evidence], feeds: int | None = None, band_hz: tuple[float, float] = TELLING_HZ
+) -> Floats:
     """The gains, on the first `feeds` alone, of the mix that all these spans tell of in most octaves.
 
     A band that is mono tells of its own mix and of no other, however near. So each band's own is tried.
     """
-    gains, bands = np.zeros(len(spans[0].cross)), spans[0].framing.telling
+    gains, bands = np.zeros(len(spans[0].cross)), slice(*np.searchsorted(spans[0].framing.band_hz, band_hz))
     if len(gains[:feeds]) == 1:
         gains[0] = 1
         return gains
-    precisions = np.stack([span.precision[:feeds, :feeds, bands].mean(3) * span.level() for span in spans], 2)
+    precisions = np.stack([span.precision[:feeds, :feeds, bands].mean(3) * span.level for span in spans], 2)
     variances = inverse(precisions, SLIGHT * FLOOR + least_ridge(precisions)).real.sum(2)
     tried = np.linalg.eigh(variances.T)[1][..., 0]
     noise = np.einsum("tf,tg->tfg", tried, tried).reshape(len(tried), -1) @ variances.reshape(-1, len(tried))

@@ -26,21 +26,24 @@ def unmix(evidence: Evidence, feeds: Sequence[Feed]) -> dict[Feed, Responses]:
     own = sum(feed.is_own for feed in feeds)
     chosen = {feed: evidence.along(gains) for feed, gains in zip(feeds[:own], np.eye(len(feeds)), strict=False)}
     if own > 1:
-        feed, summed = _summed(evidence, feeds, own)
+        feed, summed = _summed(evidence, feeds, own, WALLS_HZ)
         if not (_are_apart(chosen, summed, WALLS_HZ) and any(map(_is_enough, chosen.values()))):
             chosen = {feed: summed}
-        elif not _are_apart(chosen, summed, BASS_HZ):
-            chosen[replace(feed, for_bass=True)] = summed
+        else:
+            feed, summed = _summed(evidence, feeds, own, BASS_HZ)
+            chosen |= {} if _are_apart(chosen, summed, BASS_HZ) else {replace(feed, for_bass=True): summed}
     if own < len(feeds) and not any(map(_is_enough, chosen.values())):
-        feed, summed = _summed(evidence, feeds, len(feeds))
+        feed, summed = _summed(evidence, feeds, len(feeds), WALLS_HZ)
         if feed.is_own and _is_enough(summed):
             chosen = {feed: summed}
     return {feed: known.responses() for feed, known in chosen.items()}
 
 
-def _summed(evidence: Evidence, feeds: Sequence[Feed], count: int) -> tuple[Feed, Evidence]:
+def _summed(
+    evidence: Evidence, feeds: Sequence[Feed], count: int, band_hz: tuple[float, float]
+) -> tuple[Feed, Evidence]:
     """The first feeds as one, in the balance in which they were played."""
-    gains = best_known([evidence], count)
+    gains = best_known([evidence], count, band_hz)
     gains = np.round(gains / gains.max() * GAIN_STEPS) / GAIN_STEPS
     members = [feed for feed, gain in zip(feeds, gains, strict=True) if gain]
     summed = Feed(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes
+from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.preprocessing.first_arrival import REACH
 from wallsense.dsp.preprocessing.segment import SHORT, SIZE, STRONGEST, Segment, delay, resized
@@ -17,6 +17,7 @@ SIGNATURE = np.arange(-14, 7)  # samples around the direct sound's peak: few wal
 OVERSAMPLING = 4
 FAINTEST = 0.01  # of the strongest arrival's power, for an arrival to be the direct sound
 CLEARLY_BETTER = 0.4  # of what the profile's wiring leaves unexplained, for another to be believed
+WELL_FITTED = 0.04  # of the signature's energy: warmth and tolerances leave as much, so nothing is clearly better
 MOST_MISFIT = 0.4  # of the signature's energy: with more, the sound is no loudspeaker's in particular
 DEAD_GAIN = 0.03  # beside the loudest feed, 30 dB: what is left is another's crosstalk
 
@@ -63,23 +64,28 @@ def recognise(segment: Segment, device: DeviceModel, expected: Mix) -> Recogniti
     templates = np.tensordot(np.array(mixes, np.float32), paths, 1)
     level = smooth(np.sqrt(np.mean(np.abs(templates[0]) ** 2, 0)))
     flatten = (useful_band(segment) / (level + 0.1 * level.mean())).astype(np.complex64)
-    heard = segment.spectra * resized(flatten, SIZE)
-    weighted = (templates * flatten * segment.passband).astype(np.complex64)
-    misfits, gains = np.transpose([_fit(heard, template) for template in weighted])
+    fractions = delay(-np.arange(OVERSAMPLING) / OVERSAMPLING)[:, None]
+    heard = fft.irfft(segment.spectra * (resized(flatten, SIZE) * fractions), SIZE)
+    heard = heard[..., STRONGEST - REACH : STRONGEST + 2 * len(SIGNATURE)]
+    own, *others = (templates * flatten * segment.passband).astype(np.complex64)
+    fits = [_fit(heard, own)]
+    fits += [_fit(heard, template) for template in others if fits[0][0] > WELL_FITTED]
+    misfits, gains = np.transpose(fits)
     best = int(np.argmin(misfits))
     chosen = best if misfits[best] < min(CLEARLY_BETTER * misfits[0], MOST_MISFIT) else 0
     return Recognition(mixes[chosen], float(gains[chosen]))
 
 
-def _fit(heard: Complexes, template: Complexes) -> tuple[float, float]:
-    """The share of an arrival that the template leaves where it fits best, and its gain. Capsules may be inverted."""
+def _fit(heard: Floats, template: Complexes) -> tuple[float, float]:
+    """The share of an arrival that the template leaves where it fits best, and its gain. Capsules may be inverted.
+
+    `heard` is [fractions of a sample, microphones, samples].
+    """
     pulses = fft.irfft(template, SHORT)
     signature = pulses.take(np.argmax(np.sum(pulses**2, 0)) + SIGNATURE, 1, mode="wrap")
-    fractions = delay(-np.arange(OVERSAMPLING) / OVERSAMPLING)[:, None]
-    samples = fft.irfft(heard * fractions, SIZE)[..., STRONGEST - REACH : STRONGEST + 2 * len(SIGNATURE)]
-    windows = np.lib.stride_tricks.sliding_window_view(samples, len(SIGNATURE), 2)
+    windows = np.lib.stride_tricks.sliding_window_view(heard, len(SIGNATURE), 2)
     matches = np.abs(np.einsum("fmlt,mt->fml", windows, signature)).sum(1)
-    energies = np.lib.stride_tricks.sliding_window_view(np.sum(samples**2, 1), len(SIGNATURE), 1).sum(2)
+    energies = np.lib.stride_tricks.sliding_window_view(np.sum(heard**2, 1), len(SIGNATURE), 1).sum(2)
     own = float(np.sum(signature**2)) + 1e-30
     likeness = (matches / own * matches / (energies + FAINTEST * energies.max() + 1e-30)).ravel()
     return 1 - float(likeness.max()), float(matches.ravel()[likeness.argmax()]) / own
