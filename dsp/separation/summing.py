@@ -7,18 +7,19 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.device import MOST_LOUDSPEAKERS, Calibration, DeviceModel, Loudspeaker
+from wallsense.dsp.device import Calibration, DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import heading, speed_of_sound
 from wallsense.dsp.preprocessing.directivity import Polar
 from wallsense.dsp.preprocessing.segment import delay
 from wallsense.dsp.preprocessing.templates import MOST_ANGLES
 from wallsense.dsp.separation.feeds import Mix
 
+KEPT_MIXES = 10  # each of eight loudspeakers, and two sums
 LEAD_S = 0.002  # ahead of the emission, for the loudspeaker that is nearer to a wall than the middle is
 TIMING_HZ = (1000.0, 9000.0)  # the band by which responses at neighbouring angles are lined up
 
 
-@lru_cache(maxsize=MOST_LOUDSPEAKERS + 2)  # later steps keep their tables for as long as they meet the same object
+@lru_cache(maxsize=KEPT_MIXES)  # later steps keep their tables for as long as they meet the same object
 def playing(device: DeviceModel, mix: Mix) -> DeviceModel:
     """The device with the one loudspeaker that this mix of its own amounts to."""
     pairs = [(gain, loudspeaker) for gain, loudspeaker in zip(mix, device.loudspeakers, strict=True) if gain]
