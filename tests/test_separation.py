@@ -80,6 +80,14 @@ def test_dead_driver_is_named_without_a_calibration():
     assert any(warning.startswith("Loudspeaker rear was left out") for warning in separation.warnings)
 
 
+def test_dead_driver_is_named_though_its_channel_is_the_louder_and_unlike_the_other():
+    unlike = np.stack([stereo()[0], 1.5 * stereo()[1, ::-1]])
+    report = locate_walls(take_of(card(ROOM, rear=(5,)), unlike), MODEL)
+    assert [one.heard for one in report.loudspeakers] == [True, False]
+    assert any(warning.startswith("Loudspeaker rear") for warning in report.warnings)
+    assert_walls(report, WALLS, 0.02, 4)
+
+
 def test_dead_driver_is_named_in_a_sum():
     report = locate_walls(take_of(card(ROOM, rear=(5,)), narrowed(0)), MODEL)
     assert any(warning.startswith("Loudspeaker rear is silent") for warning in report.warnings)

@@ -136,15 +136,23 @@ def _tempered(frame: Frame) -> Floats:
     return 1 / (1 / frame.precision + ECHO_SHARE * power_of(frame.gains))
 
 
+def blend(feeds: Floats) -> Floats:
+    """One signal by which to time several [feeds, samples]. It holds each, as any may be dead, and none cancels."""
+    if len(feeds) == 1:
+        return feeds.ravel()
+    products = feeds[:, ::7] @ feeds[:, ::7].T
+    blended: Floats = np.copysign(1, products[np.argmax(products.diagonal())]).astype(feeds.dtype) @ feeds
+    return blended
+
+
 def find_in_reference(heard: Floats, tape: Tape, framing: Framing, feeds: int) -> int | None:
-    """Where this frame of the microphones begins in the loudest of the first `feeds`, if a place stands out."""
+    """Where this frame of the microphones begins in the first `feeds`, if a place stands out."""
     first = tape.end - tape.length
     played = tape.read(first, tape.length)
     assert played is not None
-    loudest = played[np.argmax(played[:feeds, ::7].std(1))]
     size = fft.fast_size(tape.length)
     bins = round(size * framing.band_hz[framing.telling][-1] / framing.sample_rate)
-    cross = fft.rfft(heard * framing.window, size)[:, :bins].conj() * fft.rfft(loudest, size)[:bins]
+    cross = fft.rfft(heard * framing.window, size)[:, :bins].conj() * fft.rfft(blend(played[:feeds]), size)[:bins]
     likeness = np.sum(fft.irfft(cross / (np.abs(cross) + 1e-20), size)[:, : tape.length - framing.size] ** 2, 0)
     best = int(np.argmax(likeness))
     return first + best if likeness[best] > LEAST_PROMINENCE * likeness.mean() else None

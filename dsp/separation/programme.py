@@ -13,6 +13,7 @@ from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.listening.evidence import Evidence
 from wallsense.dsp.listening.frames import Frame, Framing
+from wallsense.dsp.listening.tracking import blend
 from wallsense.dsp.preprocessing.causes import explain
 from wallsense.dsp.preprocessing.drift import check_steady, measure_drift, stretched
 from wallsense.dsp.preprocessing.screening import screen
@@ -33,28 +34,27 @@ def is_programme(take: Take) -> bool:
     return bool(0 < np.abs(played).max() < np.inf) and not _segment(replace(take, recording=played[None])).swept
 
 
-def loudest_feed(take: Take, played: dict[Feed, Floats]) -> Take:
-    """The take as if that alone of the device's own had played, which is enough to screen it and to time it."""
-    return replace(take, excitation=max((played[feed] for feed in played if feed.is_own), key=lambda row: row.std()))
+def as_one_feed(take: Take, played: dict[Feed, Floats]) -> Take:
+    """The take as if the device's own feeds had been one, which is enough to screen it and to time it."""
+    return replace(take, excitation=blend(np.array([played[feed] for feed in played if feed.is_own])))
 
 
 def gather(take: Take, played: dict[Feed, Floats]) -> Evidence:
     """The evidence of a whole take, with a row for each feed that was played."""
-    guide = loudest_feed(take, played)
+    guide = as_one_feed(take, played)
     try:
-        return _in_frames(*_in_step(screen(guide), list(played.values())))
+        return _in_frames(*_in_step(screen(guide), played))
     except MeasurementError as refusal:
         raise explain(guide, refusal) from None
 
 
-def _in_step(guide: Take, feeds: list[Floats]) -> tuple[Floats, Floats, Framing]:
+def _in_step(guide: Take, played: dict[Feed, Floats]) -> tuple[Floats, Floats, Framing]:
     """The recording and the feeds, from the same moment and on the same clock."""
     latency = _segment(guide).strongest_sample
     drift = measure_drift(guide, latency)
-    heard = [stretched(feed, drift) for feed in feeds]
-    if heard[0] is not feeds[0]:  # the drift had smeared the peak
-        excitation = next(new for new, old in zip(heard, feeds, strict=True) if old is guide.excitation)
-        guide = replace(guide, excitation=excitation)
+    heard = [stretched(feed, drift) for feed in played.values()]
+    if heard[0] is not next(iter(played.values())):  # the drift had smeared the peak
+        guide = as_one_feed(guide, dict(zip(played, heard, strict=True)))
         latency = _segment(guide).strongest_sample
     check_steady(guide, latency)
     return guide.recording[:, latency:], np.array(heard, np.float32), Framing(guide.sample_rate, FRAME_S)

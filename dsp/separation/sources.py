@@ -17,7 +17,7 @@ from wallsense.dsp.preprocessing.inputs import Heard as Part
 from wallsense.dsp.preprocessing.inputs import check_shape, preprocess
 from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.separation.feeds import Feed, Mix, common_feed, feeds_of, played_feeds
-from wallsense.dsp.separation.programme import gather, is_programme, loudest_feed
+from wallsense.dsp.separation.programme import as_one_feed, gather, is_programme
 from wallsense.dsp.separation.summing import playing
 from wallsense.dsp.separation.turns import cut_turns, likely_latencies, spans_in_turn
 from wallsense.dsp.separation.unmixing import unmix
@@ -66,7 +66,7 @@ def separate(heard: Heard, device: DeviceModel, speed_of_sound: float) -> Separa
             warnings.append(f"Loudspeaker {one.name} was left out. {refusal.message}")
     if not alignments:
         if isinstance(heard, Take) and any(isinstance(part, Responses) for part in parts.values()):
-            raise explain(loudest_feed(heard, played_feeds(device, heard.excitation)), refusals[0])
+            raise explain(as_one_feed(heard, played_feeds(device, heard.excitation)), refusals[0])
         raise refusals[0]
     working = tuple(alignments.values())
     all_warnings = (*_merged_warnings(working), *warnings)
@@ -109,7 +109,7 @@ def _split(take: Take, device: DeviceModel) -> dict[Feed, Take | Responses]:
             "The excitation is damaged, or silent on the channels of the profile's loudspeakers. "
             "Its channel n must be what output n was fed.",
         )
-    if len(played) == 1 and not is_programme(alone := loudest_feed(take, played)):
+    if len(played) == 1 and not is_programme(alone := as_one_feed(take, played)):
         return dict.fromkeys(played, alone)
     signals = np.array(list(played.values()))
     if len(played) == 1 or (spans := spans_in_turn(signals)) is None:
