@@ -18,6 +18,7 @@ from wallsense.dsp.walls.planes import COARSE_BANDS, STEP, alike, grid, hidden, 
 
 # Log odds against a reflector in any one place, before the take is heard. Most walls are square to one another.
 WALL_COST, SQUARE_COST, OBJECT_COST = 8.0, 4.0, 7.0
+MIMIC_COST = 3.0  # the best of a search is flattered: in furnished homes, half the walls with these log odds are true
 SQUARE_SD_RAD = 0.06
 SHORTLIST = 8  # of the proposals, that are followed up
 FIRST_WALLS = 3  # from which an explanation is grown
@@ -191,4 +192,5 @@ def _settle(left: Evidence, plane: Floats) -> Finding:
         plane = left.moved(plane, np.clip(covariance @ fitted[:2], -1, 1) * FINE_STEP)
     deviations = np.sqrt(covariance.diagonal()) * FINE_STEP
     deviations[0] = np.hypot(deviations[0], left.moved(plane, deviations * [0, 1])[0] - plane[0])
-    return Finding(plane, deviations, left.reflectance(plane), float(_weigh(left, plane[None]).over_all[0]))
+    log_odds = float(_weigh(left, plane[None]).over_all[0]) - MIMIC_COST
+    return Finding(plane, deviations, left.reflectance(plane), log_odds)

@@ -15,6 +15,7 @@ from wallsense.dsp.geometry import heading
 from wallsense.dsp.report import Hearing
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.walls.evidence import Evidence
+from wallsense.dsp.walls.explanation import MIMIC_COST, WALL_COST
 from wallsense.dsp.walls.likelihood import Cells
 from wallsense.dsp.walls.planes import grid, hidden
 from wallsense.dsp.walls.support import NOISE_FLOOR
@@ -25,7 +26,7 @@ UNKNOWN_DIRECTIVITY = np.array([0.8, 0.6, 0.35, 0.2, 0.1, 0.05])  # of the direc
 BOUNCE_SHARE = 0.6  # with no directivity, a wall that was heard may be the further bounce of one this much nearer
 TABLE_SHARE = 0.5  # of its echo, that comes again by way of any table
 STEPS_AT_ONCE = 7
-NEEDED = 10.0  # the log likelihood ratio at which a wall is found: its cost, and a margin
+NEEDED = WALL_COST + MIMIC_COST  # the log likelihood ratio at which a wall is found
 STEP_M = 0.08  # shorter than the echo of a wall lasts
 FULL_SHARE = 0.9  # of the distance asked for: with less, there is a warning
 LEAST_SHARE = 0.5  # of the distance asked for, in the median direction: with less, an empty list would mislead

@@ -7,7 +7,7 @@ from wallsense.dsp.report import Wall
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.walls.explanation import Finding
 
-TEMPERING = 2.5  # neighbouring cells share their clutter, so log odds overstate the evidence by about this factor
+TEMPERING = 1.2  # neighbouring cells share their clutter, so log odds overstate the evidence by about this factor
 TEMPERATURE_SD_C, TEMPERATURE_SD_UNKNOWN_C = 1.0, 2.0  # when it is given, and when it is taken from the profile
 SPEED_CHANGE_A_DEGREE = 0.0017
 TIMING_SD_M = 0.002  # a dull wall delays its echo, and the direct sound is timed to a tenth of a sample

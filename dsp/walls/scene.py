@@ -24,7 +24,7 @@ from wallsense.dsp.walls.worth import cell_worth
 GAP_M = 0.025  # from the outermost microphone to the nearest wall that is sought: a cabinet's rim, and some air
 BEYOND_M = 0.1  # a wall just out of range still hides what lies behind it
 LATE_M = 0.8  # of path after the furthest wall's echo, for its corners and a loudspeaker's lag
-DOUBTFUL = (-4.0, 16.0)  # log odds of a table that the walls may still overturn: a near wall can pass for one
+DOUBTFUL = (-4.0, 30.0)  # log odds of a table that the walls may still overturn: a near wall can pass for one
 
 
 class Driver(NamedTuple):

@@ -29,7 +29,7 @@ def select_surfaces(support: Support, echoes: Sequence[Echo], loudspeaker_m: Flo
     """Nearest first. A height is that of the loudspeaker's image in a surface, from the array's centre."""
     surfaces, heights = [], []
     if support.depth_m:
-        surfaces.append(Surface(support.depth_m, None, support.reflectance, confidence(support.log_odds)))
+        surfaces.append(Surface(support.depth_m, None, support.reflectance, confidence(max(support.log_odds, 0))))
         heights.append(2 * support.depth_m + float(loudspeaker_m[2]))
     for echo in echoes:
         height = float(np.sqrt(max(echo.range_m**2 - float(loudspeaker_m[:2] @ loudspeaker_m[:2]), 0)))
