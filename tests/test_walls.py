@@ -140,3 +140,9 @@ def test_a_recording_that_does_not_fit_the_device_is_named():
     take = take_in(CORNER)
     with pytest.raises(InputError, match="Expected 6 channels at 48000 Hz"):
         locate_walls(replace(take, recording=take.recording.T), MODEL)
+
+
+def test_an_array_wider_than_the_range_finds_nothing_and_does_not_fail():
+    device = VirtualDevice(microphones_m=ring(6, 0.45))
+    report = locate_walls(take_in(bare_walls((1.0, 30)), device), device.model(), Settings(max_distance_m=0.3))
+    assert report.walls == ()

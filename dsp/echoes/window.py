@@ -25,7 +25,6 @@ class EchoWindow:
     colouring: float  # noise in part of the band looks this much larger to a matched filter than white noise would
     nearest_m: float  # the ranges between which an image source is sought
     furthest_m: float
-    recorded_m: float  # the path at which the responses end, at the least
 
     @property
     def direct_path(self) -> Floats:
@@ -58,12 +57,11 @@ def open_window(alignment: Alignment, max_distance_m: float) -> EchoWindow:
         samples_per_m=alignment.samples_per_m,
         start_m=first / alignment.samples_per_m,
     )
-    recorded = nearest + alignment.segment.lasts_s * alignment.segment.rate / alignment.samples_per_m
     width_hz = bandwidth_hz(alignment.segment, alignment.polar.shapes * alignment.weighting)
     colouring = float(np.sqrt(alignment.segment.rate / 2 / width_hz))
     terms = direct_terms(alignment, alignment.model_weighting, steps)
     return EchoWindow(
-        np.ascontiguousarray(samples, np.float32), terms, model, alignment.noise, colouring, nearest, furthest, recorded
+        np.ascontiguousarray(samples, np.float32), terms, model, alignment.noise, colouring, nearest, furthest
     )
 
 

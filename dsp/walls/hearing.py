@@ -14,9 +14,9 @@ from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.report import Hearing
 from wallsense.dsp.settings import Settings
-from wallsense.dsp.walls.evidence import Evidence
-from wallsense.dsp.walls.explanation import MIMIC_COST, WALL_COST
+from wallsense.dsp.walls.evidence import Evidence, Source
 from wallsense.dsp.walls.likelihood import Cells
+from wallsense.dsp.walls.odds import MIMIC_COST, WALL_COST
 from wallsense.dsp.walls.planes import grid, hidden
 from wallsense.dsp.walls.support import NOISE_FLOOR
 
@@ -68,13 +68,7 @@ def measure_hearing(
         return reach_m
 
     ordinary = np.full(len(UNKNOWN_DIRECTIVITY), ORDINARY_REFLECTANCE)
-    pairs = zip(left.sources, noises, strict=True)
-    silent = Evidence(
-        tuple(
-            replace(s, cells=Cells(0 * s.cells.residual, (1 + NOISE_FLOOR) * noise), gains=s.gains[:1])
-            for s, noise in pairs
-        )
-    )
+    silent = Evidence(tuple(map(_in_noise_alone, left.sources, noises)))
     is_quiet = silent.foresee(planes[-len(AZIMUTHS_DEG) :], ordinary, TABLE_SHARE).min() >= NEEDED
     in_noise = np.full(len(AZIMUTHS_DEG), limits_m[1]) if is_quiet else reach(silent, ordinary)
     in_clutter = np.minimum(reach(left, ordinary), in_noise)
@@ -98,3 +92,9 @@ def measure_hearing(
     warnings += ["The place is too enclosed or cluttered to resolve: there may be more walls nearby."] * cluttered
     hearing = map(Hearing, AZIMUTHS_DEG.tolist(), np.minimum(promised, recorded_m).tolist())
     return Reach(tuple(hearing), cluttered, tuple(warnings))
+
+
+def _in_noise_alone(source: Source, noise: Floats) -> Source:
+    """As it would be with no echo at all."""
+    cells = Cells(np.zeros_like(source.cells.residual), (1 + NOISE_FLOOR) * noise)
+    return replace(source, cells=cells, gains=source.gains[:1])

@@ -11,13 +11,14 @@ from wallsense.dsp.echoes.evidence import Echo
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.walls.background import remove_background
 from wallsense.dsp.walls.evidence import Evidence, Source
-from wallsense.dsp.walls.explanation import Explanation, explain
+from wallsense.dsp.walls.explanation import explain
 from wallsense.dsp.walls.filter_bank import FilterBank
 from wallsense.dsp.walls.likelihood import Pulses
 from wallsense.dsp.walls.materials import WALLS, WALLS_OF_UNKNOWN_DIRECTIVITY
 from wallsense.dsp.walls.planes import STEP
 from wallsense.dsp.walls.proposals import heard_planes, near_planes
 from wallsense.dsp.walls.rays import Layout
+from wallsense.dsp.walls.settling import Explanation
 from wallsense.dsp.walls.support import Support, supports
 from wallsense.dsp.walls.worth import cell_worth
 
@@ -46,7 +47,7 @@ def explain_scene(drivers: Sequence[Driver], max_distance_m: float) -> Scene:
     """One set of walls for all drivers, on a table or in the air."""
     sources, accounts = zip(*(_prepare(driver.alignment, max_distance_m) for driver in drivers), strict=True)
     positions = drivers[0].alignment.device.microphones_m
-    nearest_m = float(np.linalg.norm(positions[:, :2], axis=1).max()) + GAP_M
+    nearest_m = min(float(np.linalg.norm(positions[:, :2], axis=1).max()) + GAP_M, max_distance_m / 2)
     distances_m = np.arange(nearest_m, max_distance_m + BEYOND_M, STEP[0])
     in_the_air, on_a_table = zip(*accounts, strict=True)
     table_odds = sum(support.log_odds for support in on_a_table)

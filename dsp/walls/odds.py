@@ -1,0 +1,46 @@
+"""The odds of one more wall: its evidence, less what speaks against a wall in any one place."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.walls.evidence import Evidence
+from wallsense.dsp.walls.planes import STEP, grid
+
+# Log odds against a reflector in any one place, before the take is heard. Most walls are square to one another.
+WALL_COST, SQUARE_COST, OBJECT_COST = 8.0, 4.0, 7.0
+MIMIC_COST = 3.0  # the best of a search is flattered: in furnished homes, half the walls with these log odds are true
+SQUARE_SD_RAD = 0.06
+STENCIL = grid(np.array([0.0, -1.0, 1.0]), np.array([0.0, -1.0, 1.0]))
+CROSS = STENCIL[(STENCIL == 0).any(1)]
+
+
+class Weighed(NamedTuple):
+    """Log odds for one more wall on each of some planes."""
+
+    planes: Floats
+    over_nothing: Floats
+    over_all: Floats  # over nothing or an object
+
+    @property
+    def gains(self) -> Floats:
+        """What each adds to an explanation. One that is likelier an object adds nothing, however well it fits."""
+        return np.where(self.over_all > 0, self.over_nothing, self.over_all)
+
+
+def weigh(left: Evidence, planes: Floats, bands: int | None = None) -> Weighed:
+    wall, thing = left.weigh(planes, bands)
+    askew = np.abs(np.sin(2 * (planes[:, 1:] - left.planes[:, 1])) / 2).min(1, initial=1)
+    over_nothing = wall + np.logaddexp(-WALL_COST, -SQUARE_COST - 0.5 * (askew / SQUARE_SD_RAD) ** 2)
+    return Weighed(planes, over_nothing, over_nothing - np.logaddexp(0, thing - OBJECT_COST))
+
+
+def climb(left: Evidence, planes: Floats, scales: Sequence[float]) -> Weighed:
+    """Move each plane to the likeliest of its neighbours, at each of these shares of a step in turn."""
+    for scale in scales:
+        tried = weigh(left, left.moved(planes[:, None], scale * CROSS * STEP).reshape(-1, 2))
+        best = len(CROSS) * np.arange(len(planes)) + tried.over_nothing.reshape(-1, len(CROSS)).argmax(1)
+        planes = tried.planes[best]
+    return Weighed(planes, tried.over_nothing[best], tried.over_all[best])
