@@ -128,7 +128,7 @@ def _try_measuring(
     if not findings and model.calibration.direct_path is not None:
         findings.append(ok("The direct sound matches the profile."))
     reach_m = min((hearing.distance_m for hearing in report.hearing), default=settings.max_distance_m)
-    if reach_m < settings.max_distance_m:
+    if reach_m < settings.max_distance_m and model.calibration.has_directivity:
         findings.append(warning("too_noisy", f"In one direction it hears only to {reach_m:.1f} m. {NOISE_REMEDY}"))
     walls = ", ".join(f"{wall.distance_m:.2f} m at {wall.azimuth_deg:.0f}°" for wall in report.walls)
     return [*findings, ok(f"A measurement works. Walls: {walls or 'none nearby'}.")]

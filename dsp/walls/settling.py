@@ -12,6 +12,7 @@ from wallsense.dsp.walls.odds import MIMIC_COST, STENCIL, climb, weigh
 from wallsense.dsp.walls.planes import STEP
 
 FINE_STEP = STEP / 8
+ROUGHNESS = 3.0  # log odds: what the pulse's shape may make of a turn
 FLATTEST = 0.25  # the least curvature of a peak, in fine steps: it bounds a step, and a deviation
 
 
@@ -74,7 +75,8 @@ def _settle_one(left: Evidence, plane: Floats) -> Finding:
     """
     x, y = STENCIL.T
     terms = np.linalg.pinv(np.stack([x, y, x * x / 2, x * y, y * y / 2, x**0], 1))
-    plane = climb(left, plane[None], (0.25, 0.25)).planes[0]
+    start = climb(left, plane[None], (0.25, 0.25))
+    plane = start.planes[0]
     held = replace(left, held_rad=y * FINE_STEP[1])
     for _ in range(2):
         fitted = terms @ weigh(held, left.moved(plane, STENCIL * FINE_STEP)).over_nothing
@@ -83,5 +85,7 @@ def _settle_one(left: Evidence, plane: Floats) -> Finding:
         plane = left.moved(plane, np.clip(covariance @ fitted[:2], -1, 1) * FINE_STEP)
     deviations = np.sqrt(covariance.diagonal()) * FINE_STEP
     deviations[0] = np.hypot(deviations[0], left.moved(plane, deviations * [0, 1])[0] - plane[0])
-    log_odds = float(weigh(left, plane[None]).over_all[0]) - MIMIC_COST
-    return Finding(plane, deviations, left.reflectance(plane), log_odds)
+    end = weigh(left, plane[None])
+    # The echo round a far corner moves so fast with a wall's turn that the peak can be a spike between the points.
+    top = end if end.over_nothing[0] > start.over_nothing[0] - ROUGHNESS else start
+    return Finding(top.planes[0], deviations, left.reflectance(top.planes[0]), float(top.over_all[0]) - MIMIC_COST)
