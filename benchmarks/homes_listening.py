@@ -2,7 +2,8 @@
 
 python benchmarks/homes_listening.py ~/.cache/wallsense-homes --seed 1 --count 4 [--music FOLDER]
 
-The homes and the figures are those of homes.py. Each is judged by the last report that was published there.
+The homes and the figures are those of homes.py. Each is judged by the report that subscribers hold on leaving it.
+Where two homes have much the same walls and bass, no change is published, and none is due.
 """
 
 import argparse
@@ -56,17 +57,19 @@ def main() -> None:
         store, card = Store(arguments.folder, cabinet), SolvedRoom()
         music = (track(tracks[random.integers(len(tracks))], SAMPLE_RATE, STAY_S + 1, random) for _ in stays)
         session = Session(card, calibrate(store).model, chain(music))
+        held = None
         for index, place in stays:
             solved, moved_s = store.home(place, arguments.seed, index), session.now_s
             card.move_to(impulse_responses(store, solved))
             news = [(session.now_s, item) for item in session.run(STAY_S)]
             changes_s = [at_s - moved_s for at_s, item in news if item.changed]
-            trials.append(Trial(solved.truth, news[-1][1].report if news else None))
+            held = news[-1][1].report if news else held
+            trials.append(Trial(solved.truth, held))
             delays_s, repeats = delays_s + changes_s[:1], repeats + len(changes_s[1:])
     print(figures_table({**{place: [t for t in trials if t.truth.place == place] for place in PLACES}, "all": trials}))
     print(
         f"\n{np.sum(np.array(delays_s) <= 10)} of {len(trials)} moves were published within 10 s, with a median of "
-        f"{np.median(delays_s):.1f} s. {repeats} were published again. Refused: nothing within {STAY_S:g} s."
+        f"{np.median(delays_s):.1f} s. {repeats} were published again."
     )
 
 

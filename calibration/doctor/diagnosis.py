@@ -129,6 +129,7 @@ def _try_measuring(
         findings.append(ok("The direct sound matches the profile."))
     reach_m = min((hearing.distance_m for hearing in report.hearing), default=settings.max_distance_m)
     if reach_m < settings.max_distance_m and model.calibration.has_directivity:
-        findings.append(warning("too_noisy", f"In one direction it hears only to {reach_m:.1f} m. {NOISE_REMEDY}"))
+        seen = f"In one direction, noise or clutter hides walls beyond {reach_m:.1f} m."
+        findings.append(warning("too_noisy", f"{seen} {NOISE_REMEDY} Or clear what stands near the device."))
     walls = ", ".join(f"{wall.distance_m:.2f} m at {wall.azimuth_deg:.0f}°" for wall in report.walls)
     return [*findings, ok(f"A measurement works. Walls: {walls or 'none nearby'}.")]
