@@ -88,10 +88,10 @@ def test_an_unknown_directivity_shortens_the_hearing_but_never_to_nothing(cabine
     assert 0.05 < min(reaches_m[0]) <= np.mean(reaches_m[0]) < np.mean(reaches_m[1])
 
 
-def test_listening_follows_a_speaker_from_a_table_to_a_sideboard():
+def test_listening_follows_a_speaker_from_a_table_to_a_sideboard_and_into_a_bookcase():
     card = SolvedRoom()
-    session = Session(card, furnished.model("box"), chain([tune(16), np.zeros(RATE)]))
-    for place, duration_s in (("table", 6), ("sideboard", 10)):
+    session = Session(card, furnished.model("box"), chain([tune(20), np.zeros(RATE)]))
+    for place, duration_s in (("table", 5), ("sideboard", 7), ("bookcase", 7)):
         card.move_to(furnished.responses("box", place))
         changes = [news.report for news in session.run(duration_s) if news.changed]
         trial = Trial(furnished.truth("box", place), changes[0])

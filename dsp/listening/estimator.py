@@ -60,7 +60,9 @@ class ResponseEstimator:
             # A frame waits for a frame's time, as a second device may deliver its reference that much later.
             while self._first + 2 * self._framing.size <= self._heard.end:
                 lack = self._take_frame()
-                for _ in range(self._hops_at_ease if self.at_ease and not self.memory.in_doubt else 1):
+                # Set down on other furniture, a speaker sounds so unlike itself that no frame matches.
+                suspicious = self.memory.in_doubt or self._mismatches > 1
+                for _ in range(self._hops_at_ease if self.at_ease and not suspicious else 1):
                     self._first += self._framing.hop
                     self._clock.advance()
                 self._useless = self._useless + 1 if lack else 0
@@ -91,6 +93,7 @@ class ResponseEstimator:
             if self._mismatches >= MISMATCHES_TO_RESTART:  # the chain has changed, so nothing heard before fits
                 self._template, self._span, self._mismatches = None, None, 0
                 self.memory.forget()
+                self._unheard, self.at_ease = 0, False
             return "direct_sound"
         self._mismatches = 0
         steady = self._clock.steady
