@@ -6,6 +6,7 @@ False         Reported walls, for each take, that fit no upright face of at leas
 Sure false    Those of them with a confidence of 0.8 or more.
 Refused       The share of takes that gave an error in place of a report.
 Denied        Of the required walls, the share that a report lacks although its hearing reaches them.
+Degrees       The median error in azimuth of the walls that were found.
 Hearing       The median over all reports and directions.
 Bass left     The rms error of the radiated power against free field, in the third octaves from 125 to 500 Hz: its
               median after correction, over its median before.
@@ -14,19 +15,31 @@ Bass worse    The share of takes whose error the correction raised by more than 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 from homes_truth import THIRD_OCTAVES_HZ, Face, Truth
 
-from wallsense.dsp.correction.design import design_correction
-from wallsense.dsp.report import Report, Wall
+from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.report import Report, Wall, turn_deg
 
 SURE = 0.8
 CONFIDENCE_EDGES = (0.5, SURE, 0.95, 1.0)
 WORSE_DB = 0.5
 BASS = THIRD_OCTAVES_HZ > 110
-COLUMNS = ("Takes", "Walls", "Found", "False", "Sure false", "Refused", "Denied", "Hearing", "Bass left", "Bass worse")
+COLUMNS = (
+    "Takes",
+    "Walls",
+    "Found",
+    "False",
+    "Sure false",
+    "Refused",
+    "Denied",
+    "Degrees",
+    "Hearing",
+    "Bass left",
+    "Bass worse",
+)
 
 
 @dataclass(frozen=True)
@@ -53,10 +66,18 @@ class Trial:
         azimuths, distances = np.transpose([(item.azimuth_deg, item.distance_m) for item in self.report.hearing])
         return [f for f in self.missed if np.interp(f.azimuth_deg, azimuths, distances, period=360) >= f.distance_m]
 
+    @property
+    def errors_deg(self) -> list[float]:
+        pairs = product(self.truth.required, self.walls)
+        return [abs(turn_deg(wall.azimuth_deg, face.azimuth_deg)) for face, wall in pairs if face.matches(wall)]
+
     def bass_errors_db(self) -> tuple[float, float]:
         """Before and after the correction."""
         before = np.array(self.truth.power_gain_db)
-        after = before + (design_correction(self.report).response_db(THIRD_OCTAVES_HZ) if self.report else 0)
+        correction = design_correction(self.report) if self.report else Correction()
+        if correction.loudspeakers:  # the truth is the first one's
+            correction = Correction(filters=correction.loudspeakers[0].filters)
+        after = before + correction.response_db(THIRD_OCTAVES_HZ)
         return float(np.sqrt(np.mean(before[BASS] ** 2))), float(np.sqrt(np.mean(after[BASS] ** 2)))
 
 
@@ -73,6 +94,7 @@ def figures(trials: Sequence[Trial]) -> dict[str, float]:
         "Sure false": np.mean([sum(wall.confidence >= SURE for wall in trial.false) for trial in trials]),
         "Refused": np.mean([trial.report is None for trial in trials]),
         "Denied": sum(len(trial.denied) for trial in trials) / (required or np.nan),
+        "Degrees": np.median([error for trial in trials for error in trial.errors_deg] or np.nan),
         "Hearing": np.median(hearing_m or np.nan),
         "Bass left": np.median(after) / np.median(before),
         "Bass worse": np.mean(after > before + WORSE_DB),
