@@ -26,9 +26,13 @@ class _Plans(threading.local):
         if key in self.plans:
             self.plans.move_to_end(key)
             return self.plans[key]
-        samples = pyfftw.empty_aligned((*rows, size), np.float32 if single else np.float64)
-        bins = pyfftw.empty_aligned((*rows, size // 2 + 1), np.complex64 if single else np.complex128)
-        buffers, direction = ((bins, samples), "FFTW_BACKWARD") if inverse else ((samples, bins), "FFTW_FORWARD")
+        if opposite := self.plans.get((rows, size, single, not inverse)):  # the two can share their buffers
+            buffers = (opposite.output_array, opposite.input_array)
+        else:
+            samples = pyfftw.empty_aligned((*rows, size), np.float32 if single else np.float64)
+            bins = pyfftw.empty_aligned((*rows, size // 2 + 1), np.complex64 if single else np.complex128)
+            buffers = (bins, samples) if inverse else (samples, bins)
+        direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
         plan = self.plans[key] = pyfftw.FFTW(*buffers, direction=direction, flags=("FFTW_ESTIMATE",))
         while sum(2 * kept.input_array.nbytes for kept in self.plans.values()) > PLAN_CACHE_BYTES:
             self.plans.popitem(last=False)

@@ -15,7 +15,8 @@ from wallsense.dsp.walls.explanation import explain
 from wallsense.dsp.walls.filter_bank import FilterBank
 from wallsense.dsp.walls.likelihood import Pulses
 from wallsense.dsp.walls.materials import WALLS, WALLS_OF_UNKNOWN_DIRECTIVITY
-from wallsense.dsp.walls.planes import STEP
+from wallsense.dsp.walls.odds import weigh
+from wallsense.dsp.walls.planes import COARSE_BANDS, STEP
 from wallsense.dsp.walls.proposals import heard_planes, near_planes
 from wallsense.dsp.walls.rays import Layout
 from wallsense.dsp.walls.settling import Explanation
@@ -25,7 +26,7 @@ from wallsense.dsp.walls.worth import cell_worth
 GAP_M = 0.025  # from the outermost microphone to the nearest wall that is sought: a cabinet's rim, and some air
 BEYOND_M = 0.1  # a wall just out of range still hides what lies behind it
 LATE_M = 0.8  # of path after the furthest wall's echo, for its corners and a loudspeaker's lag
-DOUBTFUL = (-4.0, 30.0)  # log odds of a table that the walls may still overturn: a near wall can pass for one
+DOUBT = 4.0  # log odds for or against a table, that the walls may still overturn
 
 
 class Driver(NamedTuple):
@@ -49,21 +50,27 @@ def explain_scene(drivers: Sequence[Driver], max_distance_m: float) -> Scene:
     positions = drivers[0].alignment.device.microphones_m
     nearest_m = min(float(np.linalg.norm(positions[:, :2], axis=1).max()) + GAP_M, max_distance_m / 2)
     distances_m = np.arange(nearest_m, max_distance_m + BEYOND_M, STEP[0])
+    near, noises = near_planes(distances_m), tuple(source.cells.floor for source in sources)
+
+    def scene_on(standing: Sequence[Support]) -> Scene:
+        take = Evidence(
+            tuple(map(remove_background, map(_standing_on, sources, standing), (d.echoes for d in drivers)))
+        )
+        heard = [heard_planes(d.echoes, s.layout, nearest_m) for s, d in zip(take.sources, drivers, strict=True)]
+        support = max(standing, key=lambda support: support.log_odds)
+        return Scene(support, explain(take, np.vstack(heard), near, distances_m), noises, nearest_m)
+
     in_the_air, on_a_table = zip(*accounts, strict=True)
     table_odds = sum(support.log_odds for support in on_a_table)
-    scenes = []
-    for standing, odds, possible in (
-        (in_the_air, 0.0, table_odds < DOUBTFUL[1]),
-        (on_a_table, table_odds, table_odds > DOUBTFUL[0]),
-    ):
-        if possible:
-            take = Evidence(tuple(map(_standing_on, sources, drivers, standing)))
-            heard = [heard_planes(d.echoes, s.layout, nearest_m) for s, d in zip(take.sources, drivers, strict=True)]
-            walls = explain(take, np.vstack(heard), near_planes(distances_m), distances_m)
-            support = max(standing, key=lambda support: support.log_odds)
-            noises = tuple(source.cells.floor for source in sources)
-            scenes.append((odds + walls.log_odds, Scene(support, walls, noises, nearest_m)))
-    return max(scenes, key=lambda scene: scene[0])[1]
+    if table_odds < -DOUBT:
+        return scene_on(in_the_air)
+    with_table = scene_on(on_a_table)
+    # A near wall's echo can pass for a table's. If one is about as likely, the whole explanations decide.
+    rival = weigh(Evidence(tuple(map(_standing_on, sources, in_the_air))), near, COARSE_BANDS).over_nothing.max()
+    if table_odds > max(rival, 0) + DOUBT:
+        return with_table
+    without = scene_on(in_the_air)
+    return with_table if table_odds + with_table.walls.log_odds > without.walls.log_odds else without
 
 
 def _prepare(alignment: Alignment, max_distance_m: float) -> tuple[Source, tuple[Support, Support]]:
@@ -82,6 +89,5 @@ def _prepare(alignment: Alignment, max_distance_m: float) -> tuple[Source, tuple
     return source, supports(alignment, bank, source)
 
 
-def _standing_on(source: Source, driver: Driver, support: Support) -> Source:
-    source = replace(source, cells=support.cells, layout=source.layout._replace(table_m=support.depth_m))
-    return remove_background(source, driver.echoes)
+def _standing_on(source: Source, support: Support) -> Source:
+    return replace(source, cells=support.cells, layout=source.layout._replace(table_m=support.depth_m))
