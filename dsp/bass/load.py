@@ -48,8 +48,10 @@ class LoadModel:
 
     def __init__(self, near: NearField, frequencies_hz: Floats) -> None:
         wavenumbers, images = 2 * np.pi * frequencies_hz / speed_of_sound(20.0), Images.around(near)
-        at_array = np.stack([images.pressure(point_m, wavenumbers) for point_m in near.microphones_m], 1)
-        heard = _real(near.beams @ at_array)
+        beams = np.zeros((images.strengths.shape[1], len(near.beams), len(wavenumbers)), complex)
+        for point_m, weights in zip(near.microphones_m, near.beams.T, strict=True):  # one at a time, to spare memory
+            beams += weights[:, None] * images.pressure(point_m, wavenumbers)[:, None]
+        heard = _real(beams)
         in_bands = 2 * np.pi * np.outer(CENTRES_HZ, WITHIN_BAND).ravel() / speed_of_sound(20.0)
         loads = -images.pressure(near.cone_m, in_bands).imag / in_bands
         loads = loads.reshape(len(loads), len(CENTRES_HZ), -1).mean(2)
