@@ -15,7 +15,7 @@ demo: $(VENV)/.has-plot
 	$(BIN)/wallsense demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 3  # for two cores: many tests wait for real time
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
