@@ -1,10 +1,11 @@
-"""The least that a cold `wallsense analyze` could cost: the libraries that it needs, and one cached numba function."""
+"""The least that a cold `wallsense analyze` could cost: our dependencies but PortAudio, and one cached numba function."""
 
 import numba
 import numpy as np
 import pyfftw  # noqa: F401
 import scipy  # noqa: F401
 import soundfile  # noqa: F401
+import zmq  # noqa: F401
 
 
 @numba.njit(cache=True)

@@ -168,3 +168,9 @@ def test_four_sweeps_hear_further_than_one():
     takes = [take_in(living_room(), noise_dbfs=-34, gain_db=-20, seed=seed) for seed in range(4)]
     one, four = (locate_walls(heard, MODEL).hearing[6].distance_m for heard in (takes[0], takes))
     assert four > 1.5 * one
+
+
+def test_a_fast_gain_control_is_a_dropout(take):
+    window = np.hanning(1000)
+    level = np.sqrt(np.convolve(take.recording[0] ** 2, window / window.sum(), "same"))
+    assert refusal(replace(take, recording=take.recording * np.minimum(0.05 / level, 30))) == "dropout"

@@ -20,13 +20,14 @@ LEAST_PROMINENCE = 12.0  # in power: noise alone reaches about 4
 FAINT_BAND = 0.01  # of the typical power: a step in a band that holds less counts for less
 LOUDEST_AHEAD = 0.01  # of the direct sound's power: a short sweep's harmonics stay below that
 LEAST_CREST = 30.0  # a pulse's power over that of the loudest tenth of the samples around it
+MOST_RINGING = 0.005  # of the direct sound's energy: a gain control that leaves less does not harm the walls
 LARGEST_STEP = 0.25  # of the spectrum's level: 2 dB, or 14°
 
 
 def check_continuity(aligned: Complexes, band: Floats) -> None:
     """Raise if responses [microphones, BINS] that begin at time zero have a step within the band [SHORT_BINS]."""
     samples = fft.irfft(aligned * taper(BINS, BINS // 4, BINS // 16), SIZE)  # or rumble would leak into each frame
-    if _largest_step(samples, band) > LARGEST_STEP or _pulse_ahead(samples):
+    if _largest_step(samples, band) > LARGEST_STEP or _pulse_ahead(samples) or _ringing_ahead(samples):
         raise MeasurementError(
             "dropout",
             "Part of the sweep is missing or out of step: samples were lost or slipped, or the gain moved. Measure "
@@ -39,6 +40,14 @@ def _pulse_ahead(samples: Floats) -> bool:
     power = np.median(samples**2, 0)
     ahead, direct = power[-STRONGEST // 2 : AHEAD[0]], power[np.arange(AHEAD[-1], -AHEAD[-1])]
     return bool(ahead.max() > max(LOUDEST_AHEAD * direct.max(), LEAST_CREST * np.percentile(ahead, 90)))
+
+
+def _ringing_ahead(samples: Floats) -> bool:
+    """A gain control evens out the room's comb filter, which mirrors its echoes to before the direct sound."""
+    power = np.median(samples**2, 0)
+    ahead, *earlier = (power[AHEAD + shift].sum() for shift in (0, *NOISE_FRAMES))
+    direct = power[np.arange(AHEAD[-1], -AHEAD[-1])].sum()
+    return bool(ahead > max(MOST_RINGING * direct, LEAST_PROMINENCE * max(earlier)))
 
 
 def _largest_step(samples: Floats, band: Floats) -> float:
