@@ -1,4 +1,4 @@
-"""The least that a cold `wallsense analyze` could cost: our dependencies but PortAudio, and one cached numba function."""
+"""The least that a cold `wallsense analyze` could cost: the dependencies but PortAudio, and a cached numba function."""
 
 import numba
 import numpy as np

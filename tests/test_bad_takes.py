@@ -170,7 +170,8 @@ def test_four_sweeps_hear_further_than_one():
     assert four > 1.5 * one
 
 
-def test_a_fast_gain_control_is_a_dropout(take):
+def test_a_fast_gain_control_before_a_near_wall_is_a_dropout():
+    take = take_in(living_room((0.29, 20)))
     window = np.hanning(1000)
     level = np.sqrt(np.convolve(take.recording[0] ** 2, window / window.sum(), "same"))
     assert refusal(replace(take, recording=take.recording * np.minimum(0.05 / level, 30))) == "dropout"
