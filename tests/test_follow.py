@@ -84,7 +84,7 @@ def test_unknown_message_leaves_the_file_alone(tmp_path, caplog):
         ([("peaking", 400, 2, 2)], 0, "preamp of 0 dB for a boost of 2.0 dB"),
         ([], 12, "preamp of 12 dB"),
         ([("peaking", 200, -1, -1)], 0, "q is -1"),
-        ([("peaking", 200, -1, 1)] * 9, 0, "more than 8"),
+        ([("peaking", 200, -1, 1)] * 11, 0, "more than 10"),
     ],
 )
 def test_filter_outside_the_caps_never_reaches_the_player(tmp_path, caplog, bands, preamp_db, cause):

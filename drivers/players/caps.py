@@ -14,9 +14,9 @@ WIDEST_CAPS = CorrectionSettings(
     max_boost_db=LIMITS["max_boost_db"][1], max_cut_db=LIMITS["max_cut_db"][1], lowest_hz=LIMITS["lowest_hz"][0]
 )
 SLACK_DB = 0.1  # for rounded gains
-MOST_BANDS = 8
+MOST_BANDS = 10
 # Sections can cancel in the sum and still overload a player on the way, so each has limits of its own.
-BAND_LIMITS = {"frequency_hz": (10.0, 3999.0), "gain_db": (-36.0, 20.0), "q": (0.1, 10.0)}
+BAND_LIMITS = {"frequency_hz": (10.0, 10_000.0), "gain_db": (-36.0, 20.0), "q": (0.1, 10.0)}
 FREQUENCIES_HZ = np.geomspace(1, 20_000, 2000)  # a peak of the largest Q is 20 of these wide
 
 

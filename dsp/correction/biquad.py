@@ -7,7 +7,7 @@ import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
 
-BiquadType = Literal["peaking", "low_shelf"]
+BiquadType = Literal["peaking", "low_shelf", "high_shelf"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,5 +34,7 @@ class Biquad:
         else:
             slope = s * np.sqrt(root) / self.q
             top, bottom = root * (s * s + slope + root), root * s * s + slope + 1
+            if self.type == "high_shelf":
+                top, bottom = root**2 * bottom, top
         response: Complexes = top / bottom
         return response
