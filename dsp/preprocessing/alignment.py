@@ -14,7 +14,8 @@ from wallsense.dsp.preprocessing.continuity import check_continuity
 from wallsense.dsp.preprocessing.direct_sound import DirectSound
 from wallsense.dsp.preprocessing.directivity import Polar
 from wallsense.dsp.preprocessing.geometric_lags import lags_against_geometry
-from wallsense.dsp.preprocessing.segment import SIZE, Segment, delay, resized
+from wallsense.dsp.preprocessing.low_band import LowBand
+from wallsense.dsp.preprocessing.segment import SIZE, STRONGEST, Segment, delay, resized
 from wallsense.dsp.preprocessing.signal_chain import chain_warnings, equalised
 from wallsense.dsp.preprocessing.templates import Templates, learn_from, make_templates
 from wallsense.dsp.preprocessing.timing import find_direct_sound
@@ -42,6 +43,7 @@ class Alignment:
     segment: Segment
     device: DeviceModel  # with the microphones that are in use
     responses: Complexes  # [microphones, BINS]
+    low_band: LowBand  # their bass, for far longer. A chain filter is still in it
     direct_path: Complexes  # [microphones, BINS], in free field
     polar: Polar
     weighting: Complexes  # [SHORT_BINS]; none of the above has been through it
@@ -77,8 +79,9 @@ def align(
         segment = equalised(segment, direct.chain_filter)
         weighting = design_weighting(segment, templates.polar.shapes.mean(1))
     signs = np.sign(direct.gains)
-    scaled = segment.spectra * (signs / direct.level).astype(np.float32)[:, None]
-    responses = scaled * direct.alignment()
+    scales, timing = (signs / direct.level).astype(np.float32)[:, None], direct.alignment()
+    scaled = segment.spectra * scales
+    responses = scaled * timing
     if not calibrated:
         templates = learn_from(responses, templates, segment, device)
         weighting = design_weighting(segment, templates.polar.shapes.mean(1))
@@ -91,6 +94,7 @@ def align(
         segment=segment,
         device=device,
         responses=responses,
+        low_band=segment.low_band.filtered(scales * timing * delay(STRONGEST), segment.rate),
         direct_path=templates.direct_path,
         polar=templates.polar,
         weighting=weighting,

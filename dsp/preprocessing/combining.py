@@ -8,6 +8,7 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.preprocessing.low_band import LowBand
 from wallsense.dsp.preprocessing.segment import SHORT, SIZE, STRONGEST, Segment, delay, resized, taper
 from wallsense.dsp.preprocessing.weighting import smooth
 
@@ -41,4 +42,6 @@ def average(alignments: Sequence[Alignment]) -> Segment:
     weights = 1 / (noise + 1e-4 * noise.mean(1).min() + 1e-30)
     mean = np.sum(spectra * (weights / weights.sum(0))[:, None], 0) * delay(STRONGEST)
     nearest = float(np.linalg.norm(alignments[0].device.loudspeaker_m)) * alignments[0].samples_per_m
-    return replace(alignments[0].segment, spectra=(mean * delay(-nearest)).astype(np.complex64), shifts=0.0)
+    segment, spectra = alignments[0].segment, (mean * delay(-nearest)).astype(np.complex64)
+    low_band = LowBand.mean([alignment.low_band for alignment in alignments]).filtered(delay(-nearest), segment.rate)
+    return replace(segment, spectra=spectra, low_band=low_band, shifts=0.0)

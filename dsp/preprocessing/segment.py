@@ -10,6 +10,7 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.deconvolution import Responses
+from wallsense.dsp.preprocessing.low_band import LowBand
 
 NOMINAL_RATE = 32_000
 SIZE = 4096  # samples at the working rate: 64 ms of noise, then 64 ms of echoes
@@ -29,6 +30,7 @@ class Segment:
 
     spectra: Complexes  # [microphones, BINS]
     passband: Floats  # [SHORT_BINS], as in `Responses`
+    low_band: LowBand  # the bass for far longer, with the strongest arrival at time zero
     device_rate: int
     device_size: int  # its length in the device's samples
     strongest_sample: int  # of the responses that it was cut from
@@ -45,7 +47,8 @@ class Segment:
 
     def keeping(self, microphones: list[int]) -> "Segment":
         shifts = np.broadcast_to(self.shifts, len(self.spectra))[microphones]
-        return replace(self, spectra=self.spectra[microphones], shifts=shifts)
+        low_band = self.low_band.keeping(microphones)
+        return replace(self, spectra=self.spectra[microphones], shifts=shifts, low_band=low_band)
 
     def spectra_of(self, responses: Floats, origin_sample: int, size: int = SIZE) -> Complexes:
         """Responses at the device's rate as spectra of `size` working samples, with `origin_sample` as time zero."""
@@ -85,6 +88,7 @@ def cut_segment(responses: Responses) -> Segment:
     return Segment(
         spectra=spectra,
         passband=passband,
+        low_band=LowBand.cut(samples, rate, strongest + shifts, responses.bin_gains),
         device_rate=rate,
         device_size=size,
         strongest_sample=strongest,

@@ -1,0 +1,54 @@
+"""The bass of the impulse responses, for as long as a room's modes ring. A segment is far too short for them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Complexes, Floats, Integers
+
+PERIOD_S = 1.28
+LEAD_S = 0.04  # ahead of the strongest arrival. A sweep's harmonics lie further ahead
+LOW_BINS = 1281
+LOW_HZ = np.arange(LOW_BINS) / PERIOD_S  # up to 1 kHz
+FADE_S = 0.02
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class LowBand:
+    spectra: Complexes  # [microphones, LOW_BINS]
+    passband: Complexes  # [LOW_BINS]: what a click at time zero would have become
+    lasts_s: float  # how long the responses go on after time zero
+
+    @classmethod
+    def cut(cls, samples: Floats, sample_rate: int, zeros: Integers, bin_gains: Floats | None) -> "LowBand":
+        """From circular responses, with each one's sample in `zeros` as time zero. `bin_gains` is as in `Responses`."""
+        size, lead = round(PERIOD_S * sample_rate), round(LEAD_S * sample_rate)
+        steps = np.arange(min(size, samples.shape[1])) - lead
+        edges = np.minimum(steps - steps[0], steps[-1] - steps) / (FADE_S * sample_rate)
+        window = (np.sin(np.pi / 2 * np.minimum(edges, 1)) ** 2).astype(np.float32)
+        if bin_gains is None:
+            click = (steps == 0).astype(np.float32)
+        else:
+            click = fft.irfft(bin_gains.astype(np.complex64), samples.shape[1]).take(steps, mode="wrap")
+        rows = [*(row.take(steps + zero, mode="wrap") for row, zero in zip(samples, zeros, strict=True)), click]
+        spectra = np.stack([fft.rfft(row.astype(np.float32) * window, size)[:LOW_BINS] for row in rows])
+        spectra = spectra * np.exp(2j * np.pi * LOW_HZ * lead / sample_rate)
+        return cls(spectra[:-1], spectra[-1], steps[-1] / sample_rate)
+
+    def keeping(self, microphones: list[int]) -> "LowBand":
+        return replace(self, spectra=self.spectra[microphones])
+
+    def filtered(self, filters: Complexes, rate: float) -> "LowBand":
+        """Through short filters [microphones or none, bins], which are given from 0 Hz to half of `rate`."""
+        hertz = np.linspace(0, rate / 2, filters.shape[-1])
+        low = np.atleast_2d(filters)[:, : np.searchsorted(hertz, LOW_HZ[-1]) + 1]
+        logarithms = np.log(np.abs(low) + 1e-30) + 1j * np.unwrap(np.angle(low))
+        finer = [np.interp(LOW_HZ, hertz[: len(row)], row) for row in logarithms]
+        return replace(self, spectra=self.spectra * np.exp(finer))
+
+    @classmethod
+    def mean(cls, bands: Sequence["LowBand"]) -> "LowBand":
+        spectra, passband = np.mean([one.spectra for one in bands], 0), np.mean([one.passband for one in bands], 0)
+        return cls(spectra, passband, min(one.lasts_s for one in bands))
