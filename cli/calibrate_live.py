@@ -160,11 +160,11 @@ def _keep(guide: Guide, kept: SavedTakes) -> None:
 
 
 def _advise_on_level(guide: Guide, config: Config, terminal: Terminal) -> None:
-    """The service plays at the config's level, which nothing has tried until now."""
+    """The service keeps to a level that the config sets, which nothing has tried until now."""
     peak = max(float(np.abs(guide.profile.channels.microphones(heard)).max()) for heard in guide.recordings.values())
     clipping_dbfs = 20 * float(np.log10(np.abs(guide.excitation).max() / peak))
-    if config.sweep.level_dbfs > clipping_dbfs - SPARE_DB:
+    if config.sweep.level_is_set and config.sweep.level_dbfs > clipping_dbfs - SPARE_DB:
         terminal.say(
             f"At the config's {config.sweep.level_dbfs:g} dBFS the microphones may clip. "
-            f"Set level_dbfs = {np.floor(clipping_dbfs - SPARE_DB):.0f} under [sweep] in {config.path}."
+            f"Set level_dbfs = {np.floor(clipping_dbfs - SPARE_DB):.0f} under [sweep] in {config.path}, or remove it."
         )

@@ -14,6 +14,7 @@ from wallsense.calibration.doctor.findings import Finding, any_fault, fault, ok,
 from wallsense.cli.progress import working
 from wallsense.cli.tables import format_table, print_lines
 from wallsense.daemon.config import Config, find_config, load_config
+from wallsense.daemon.level import SweepLevel
 from wallsense.drivers.cards.lock import card_lock
 from wallsense.drivers.cards.portaudio.devices import Device
 from wallsense.drivers.players.transport import paused
@@ -33,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--silent", action="store_true", help="play nothing, and check only what needs no sound")
     parser.add_argument("--json", action="store_true", help="print the devices and findings as one JSON object")
-    parser.epilog = "It plays three sweeps on each loudspeaker, at the config's level, and keeps no audio."
+    parser.epilog = "It plays three sweeps on each loudspeaker, at a measurement's level, and keeps no audio."
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -121,7 +122,7 @@ def _check_device(config: Config, profile: "Profile", silent: bool) -> Iterator[
     if not silent and hours and datetime.now().time() in hours:
         yield warning("quiet_hours", f"No sweep is played in the quiet hours, {hours}. Run this again after them.")
         silent = True
-    probe = Probe(rate, config.sweep.duration_s, config.sweep.level_dbfs)
+    probe = Probe(rate, config.sweep.duration_s, SweepLevel().first(config))
     if silent:
         with working("Listening"):
             recordings = [backend.play_and_record(np.zeros(round(LISTEN_S * rate)), 0.0)]

@@ -8,12 +8,14 @@ import sys
 from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from wallsense.cli.progress import show, working
 from wallsense.cli.service_options import add_options, chosen_config, connect
 from wallsense.cli.tables import print_report
 from wallsense.daemon.client import Client
 from wallsense.daemon.config import Config
+from wallsense.daemon.level import Attempt, SweepLevel, explain
 from wallsense.daemon.protocol.endpoints import is_listening
 from wallsense.daemon.protocol.messages import SWEEP, Message
 from wallsense.daemon.service.schedule import refuse_in_quiet_hours
@@ -22,10 +24,14 @@ from wallsense.drivers.players.transport import paused
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
 
+if TYPE_CHECKING:
+    from wallsense.daemon.worker.measurement import Measurement
+    from wallsense.dsp.analysis import Analysis
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the report, or the failure, as JSON")
-    parser.add_argument("--level", type=decibels, metavar="DBFS", help="the sweep's level, up to the config's cap")
+    parser.add_argument("--level", type=decibels, metavar="DBFS", help="play at this level, up to the config's cap")
     parser.add_argument("--save", type=Path, metavar="DIR", help="keep the recording and the profile in a new folder")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw what the speaker hears")
     parser.epilog = "The service gives out no audio, so --save and --plot use the sound card with your own rights."
@@ -85,7 +91,7 @@ def _measure_through(client: Client, level_dbfs: float | None) -> Message:
 
 def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Message, Callable[[], None]]:
     from wallsense.calibration.profile import load_profile
-    from wallsense.daemon.worker.measurement import Measurement, open_backend
+    from wallsense.daemon.worker.measurement import Measurement
     from wallsense.daemon.worker.saved_take import prepare_folder, save_take
 
     def save(outcome: Message) -> None:
@@ -96,28 +102,43 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Me
             print(printable(note), file=sys.stderr)
 
     refuse_in_quiet_hours(config, datetime.now().time())
-    measurement = Measurement(config, load_profile(config.profile), arguments.level)
+    level = SweepLevel()
+    measurement = Measurement(config, load_profile(config.profile), level.first(config, arguments.level))
     if arguments.save:
         prepare_folder(arguments.save)
     if arguments.plot:
         from wallsense.cli.plots.pictures import check_plot, plot_analysis
 
         check_plot(arguments.plot)
+    attempt, analysis = _attempt(measurement, "Measuring")
+    if (level_dbfs := level.second(config, arguments.level, attempt, datetime.now().time())) is not None:
+        again = Measurement(config, measurement.profile, level_dbfs)
+        second, second_analysis = _attempt(again, f"{explain(attempt)}. Trying {level_dbfs:g} dBFS")
+        attempt = level.conclude(config, attempt, second)
+        if attempt.level_dbfs == level_dbfs:
+            measurement, analysis = again, second_analysis
+    if attempt.error:
+        save(failure_json(SWEEP, attempt.error))
+        raise attempt.error
+
+    def write_files() -> None:
+        save(attempt.report)
+        if arguments.plot and analysis:
+            plot_analysis(arguments.plot, analysis, correction=config.correction)
+
+    return attempt.report, write_files
+
+
+def _attempt(measurement: "Measurement", label: str) -> tuple[Attempt, "Analysis | None"]:
+    from wallsense.daemon.worker.measurement import open_backend
+
     try:
-        with working("Measuring"):
+        with working(label):
             measurement.load_code()
-            backend = open_backend(config, measurement.profile)
-            with paused(config.player):
+            backend = open_backend(measurement.config, measurement.profile)
+            with paused(measurement.config.player):
                 measurement.record(backend)
             analysis = measurement.analyse()
     except WallsenseError as error:
-        save(failure_json(SWEEP, error))
-        raise
-    report = measurement.message(analysis)
-
-    def write_files() -> None:
-        save(report)
-        if arguments.plot:
-            plot_analysis(arguments.plot, analysis, correction=config.correction)
-
-    return report, write_files
+        return Attempt(measurement.level_dbfs, measurement.reading, error=error), None
+    return Attempt(measurement.level_dbfs, measurement.reading, measurement.message(analysis)), analysis

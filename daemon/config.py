@@ -46,6 +46,7 @@ class AudioConfig:
 @dataclass(frozen=True, slots=True)
 class SweepConfig:
     level_dbfs: float
+    level_is_set: bool  # by the owner; otherwise it is only where the choice of a level starts
     max_level_dbfs: float
     duration_s: float
     count: int
@@ -168,13 +169,14 @@ def _audio(top: Table) -> AudioConfig:
 
 
 def _sweep(top: Table) -> SweepConfig:
-    table = top.table("sweep", _keys(SweepConfig))
+    table = top.table("sweep", tuple(key for key in _keys(SweepConfig) if key != "level_is_set"))
     cap_dbfs = table.number("max_level_dbfs", DEFAULT_CAP_DBFS, LEVEL_RANGE_DBFS)
     level_dbfs = table.number("level_dbfs", min(DEFAULT_LEVEL_DBFS, cap_dbfs), LEVEL_RANGE_DBFS)
     if level_dbfs > cap_dbfs:
         raise table.wrong("level_dbfs", f"at most {cap_dbfs:g}, or raise sweep.max_level_dbfs")
     return SweepConfig(
         level_dbfs=level_dbfs,
+        level_is_set="level_dbfs" in table,
         max_level_dbfs=cap_dbfs,
         duration_s=table.number("duration_s", 1.0, (0.25, 5)),
         count=table.integer("count", 1, (1, 8)),

@@ -18,7 +18,7 @@ class Check:
 @dataclass(frozen=True, slots=True)
 class Sweep:
     config: Config
-    level_dbfs: float | None  # as requested, before the cap
+    level_dbfs: float
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,7 +11,7 @@ from wallsense.drivers.cards.lock import card_lock
 
 @pytest.fixture(scope="module")
 def shared():
-    with service_in_room(CARD | {"sweep.max_level_dbfs": -15}) as (service, room):
+    with service_in_room(CARD | {"sweep.level_dbfs": -18, "sweep.max_level_dbfs": -15}) as (service, room):
         yield service, room, service.wait_for("walls")
 
 

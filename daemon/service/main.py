@@ -155,7 +155,7 @@ class Service:
             reply = self._store.message("walls") or {}
             self._publisher.publish("walls", "correction")
             summary = describe("walls", reply)
-            log.info("%s", summary)
+            log.info("%s%s", summary, f" Swept at {reply['level_dbfs']:g} dBFS." if "level_dbfs" in reply else "")
             self._reload.set()  # [correction] may have changed while the sweep played
         self._last_error = error
         if by_sweep:  # whoever asked for one goes on waiting for it

@@ -1,14 +1,16 @@
 """Measuring by sweep, whenever the schedule allows and someone or something wants it."""
 
 import asyncio
+import logging
 import math
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, aclosing, asynccontextmanager, suppress
 
 from wallsense.daemon.config import Config
 from wallsense.daemon.file_stamp import stamp
 from wallsense.daemon.jobs import Sweep
+from wallsense.daemon.level import Attempt, Reading, SweepLevel, explain
 from wallsense.daemon.protocol.messages import Message
 from wallsense.daemon.service.clock import WallClock
 from wallsense.daemon.service.result_store import ResultStore
@@ -19,6 +21,8 @@ from wallsense.dsp.errors import MeasurementError, WallsenseError
 
 AFTER_RECORDING = ("compiling", "analysing")
 LONGEST_SLEEP_S = 30.0  # quiet hours follow the wall clock, which can be set at any time
+
+log = logging.getLogger(__name__)
 
 
 class SweepLoop:
@@ -38,7 +42,9 @@ class SweepLoop:
         self._progressed = progressed
         self._finished = finished
         self._take_card = take_card
-        self._level_dbfs: float | None = None
+        self._level = SweepLevel()
+        self._level_dbfs: float | None = None  # as requested
+        self._sounded = False  # in this measurement
         self._wake = asyncio.Event()
         self._clock = WallClock()
         self.warning: str | None = None  # about the player's commands, at the last measurement
@@ -87,28 +93,50 @@ class SweepLoop:
                 self._finished(refusal)
 
     async def _measure(self) -> None:
-        job = Sweep(self._schedule.config, self._level_dbfs if self._schedule.requested else None)
-        sounded, profile = False, stamp(job.config.profile)
-        player = Transport(job.config.player)
+        config, asked_dbfs = self._schedule.config, self._level_dbfs if self._schedule.requested else None
+        profile = stamp(config.profile)
+        self._sounded, self.warning = False, None
+        self._enter("starting")
+        async with self._take_card(), AsyncExitStack() as worker:
+            attempt, correction = await self._attempt(Sweep(config, self._level.first(config, asked_dbfs)), worker)
+            # By the present config: a reload may have brought quiet hours, or a lower cap.
+            level_dbfs = self._level.second(self._schedule.config, asked_dbfs, attempt, self._clock.time_of_day())
+            if level_dbfs is not None:
+                log.info("%s. Trying %g dBFS.", explain(attempt), level_dbfs)
+                await worker.aclose()
+                second, second_correction = await self._attempt(Sweep(config, level_dbfs), worker)
+                attempt = await asyncio.to_thread(self._level.conclude, config, attempt, second)
+                correction = second_correction or correction
+            if attempt.error:
+                self._schedule.failed(time.monotonic(), self._sounded)
+            else:
+                await self._store.accept(attempt.report, correction, config.correction, profile)
+                self._schedule.succeeded(time.monotonic())
+            self._stage = None
+            self._finished(attempt.error)  # before the worker is reaped: subscribers need not wait for that
+
+    async def _attempt(self, job: Sweep, worker: AsyncExitStack) -> tuple[Attempt, Message]:
+        """With the correction, if there is a report. Closing `worker` ends the process."""
+        player, sounded, reading = Transport(job.config.player), False, None
         self._enter("starting")
         try:
-            async with self._take_card(), _paused(player), aclosing(run_job(job, self._worker_command)) as events:
-                async for event in events:
-                    sounded = event.get("sounded", sounded)
-                    if "report" in event:
-                        await self._store.accept(event["report"], event["correction"], job.config.correction, profile)
-                        self._schedule.succeeded(time.monotonic())
-                        self._stage, self.warning = None, player.warning
-                        self._finished(None)  # before the worker is reaped: subscribers need not wait for that
-                        return
-                    self._enter(event["stage"])
-                    if event["stage"] in AFTER_RECORDING:
-                        await asyncio.wrap_future(player.resume())
+            await worker.enter_async_context(_paused(player))
+            events = await worker.enter_async_context(aclosing(run_job(job, self._worker_command)))
+            while "report" not in (event := await anext(events)):
+                sounded = event.get("sounded", sounded)
+                reading = Reading(**event["reading"]) if "reading" in event else reading
+                if stage := event.get("stage"):
+                    self._enter(stage)
+                if stage in AFTER_RECORDING:
+                    await asyncio.wrap_future(player.resume())
+            return Attempt(job.level_dbfs, reading, event["report"]), event["correction"]
         except WallsenseError as error:
+            await worker.aclose()
+            return Attempt(job.level_dbfs, reading, error=error), {}
+        finally:
             # A gap in the music is as noticeable as a sweep, so it is not repeated without end either.
-            self._schedule.failed(time.monotonic(), sounded or player.interrupted)
-            self._stage, self.warning = None, player.warning
-            self._finished(error)
+            self._sounded |= sounded or player.interrupted
+            self.warning = player.warning or self.warning
 
     def _enter(self, stage: str) -> None:
         if stage != self._stage:

@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 from contextlib import ExitStack, closing, suppress
+from dataclasses import asdict
 from typing import Any
 
 from wallsense.daemon.jobs import Check, Job, Listen, Sweep
@@ -111,7 +112,11 @@ def _sweep(job: Sweep, events: Events, card: ExitStack) -> None:
             measurement.wait_for_code()
         raise
     start_analysing()
-    report = measurement.message(measurement.analyse())
+    try:
+        report = measurement.message(measurement.analyse())
+    finally:
+        if measurement.reading:
+            events.send(reading=asdict(measurement.reading))
     events.finish(report=report, correction=_correction(report, job))
 
 

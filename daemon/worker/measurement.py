@@ -7,16 +7,21 @@ from dataclasses import dataclass, field, replace
 from threading import Thread
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from wallsense.calibration.profile import Profile
 from wallsense.daemon.config import Config
+from wallsense.daemon.level import Reading
 from wallsense.daemon.protocol.messages import SWEEP, Message
 from wallsense.daemon.worker import numba_cache
+from wallsense.daemon.worker.level_meter import read_level
 from wallsense.drivers.cards.backend import AudioBackend
 from wallsense.drivers.cards.errors import SILENT_CODES
 from wallsense.drivers.cards.lock import card_lock
 from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
+from wallsense.dsp.report import Report
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 from wallsense.dsp.turns import in_turn
@@ -73,6 +78,7 @@ class Measurement:
     Attributes:
         recordings: One for each round of sweeps, with every channel of the card.
         sounded: Whether the loudspeaker may have made a sound.
+        reading: What the takes say of their level, once they have been analysed.
     """
 
     config: Config
@@ -80,6 +86,7 @@ class Measurement:
     asked_level_dbfs: float | None = None
     recordings: list[Floats] = field(default_factory=list, init=False)
     sounded: bool = field(default=False, init=False)
+    reading: Reading | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         sweep = self.config.sweep
@@ -127,9 +134,18 @@ class Measurement:
 
         model, channels = self.profile.model, self.profile.channels
         takes = [Take(channels.microphones(heard), self.excitation, model.sample_rate) for heard in self.recordings]
-        analysis = analyse(takes, model, self.config.analysis)
+        try:
+            analysis = analyse(takes, model, self.config.analysis)
+        except MeasurementError as refusal:
+            self._read_level(takes, refusal)
+            raise
+        self._read_level(takes, analysis.report)
         report = replace(analysis.report, warnings=(*analysis.report.warnings, *self._warnings))
         return replace(analysis, report=report)
 
     def message(self, analysis: Analysis) -> Message:
         return {**analysis.report.to_json(SWEEP), "level_dbfs": self.level_dbfs}
+
+    def _read_level(self, takes: list[Take], outcome: Report | WallsenseError) -> None:
+        heard = np.stack([take.recording for take in takes])
+        self.reading = read_level(heard, outcome, self.config.analysis.max_distance_m)

@@ -18,14 +18,15 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
         if path.exists() and not path.is_file():  # such as /dev/stdout, which must not be replaced
             path.write_bytes(data)
         else:
-            _replace(Path(os.path.realpath(path)), data, mode)
+            replace_atomically(Path(os.path.realpath(path)), data, mode)
     except OSError as error:
         raise InputError(
             "cannot_write", f"Cannot write {path}: {error.strerror}. Check its folder, permissions and free space."
         ) from error
 
 
-def _replace(path: Path, data: bytes, mode: int) -> None:
+def replace_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
+    """For wallsense's own files: a link is replaced, and not followed. Raises OSError."""
     draft = path.with_name(f".wallsense-{os.urandom(6).hex()}.tmp")
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
