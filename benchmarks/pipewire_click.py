@@ -15,26 +15,22 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
+from random_filters import random_correction
 from sound_session import PERIOD, is_unbroken, sound_session, step_ratio
 
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.pipewire import crossfade
-from wallsense.dsp.correction.design import Correction, design_correction
-from wallsense.dsp.report import Report, Surface, Wall
+from wallsense.dsp.correction.design import Correction
 
 TARGET = 2.0
 
 
-def random_placement(random: np.random.Generator) -> Correction:
-    walls = tuple(Wall(random.uniform(0.1, 1.2), azimuth, 0.9) for azimuth in (180, 270)[: random.integers(1, 3)])
-    return design_correction(Report(walls=walls, surfaces=(Surface(random.uniform(0.1, 1.0), None, 0.9),)))
-
-
 def set_at_once(correction: Correction) -> None:
     """For comparison: the controls of the bank that is playing."""
-    node, controls = crossfade._find_sink()
-    crossfade._set(node, crossfade._bank_controls("b" if controls["fade:Gain"] == 0 else "a", {"": correction}))
+    sink = crossfade._find_sink()
+    bank = "b" if sink.controls["fade:Gain"] == 0 else "a"
+    crossfade._set(sink.id, crossfade._bank_controls(bank, {"": correction}, sink))
 
 
 def main() -> int:
@@ -43,7 +39,7 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     random = np.random.default_rng(arguments.seed)
-    moves = [random_placement(random) for _ in range(arguments.count)]
+    moves = [random_correction(random, random.integers(3)) for _ in range(arguments.count)]
     switches = [Correction((), moves[-1].preamp_db), moves[-1]] * (arguments.count // 2)
     kinds = {
         "a move, faded": (crossfade.fade_to, moves),

@@ -83,7 +83,7 @@ class _Update:
             self.wanted, self.due_s, self.retry_s = correction, time.monotonic(), RETRY_RANGE_S[0]
 
     def run_if_due(self) -> None:
-        if self.wanted is None or time.monotonic() < self.due_s:
+        if self.wanted is None or (time.monotonic() < self.due_s and not self.target.has_lost(self.wanted)):
             return
         wait_s = self.target.check_every_s
         try:

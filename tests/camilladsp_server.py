@@ -1,4 +1,4 @@
-"""A stand-in for CamillaDSP's websocket, written from its protocol page. The program itself has not been run."""
+"""A stand-in for CamillaDSP's websocket, written from its protocol page and source. The program has not been run."""
 
 import copy
 import json
@@ -10,9 +10,18 @@ from websockets.sync.server import serve
 STEP_OPTIONS = {"description": None, "bypassed": None}
 
 
+def with_every_option(config):
+    """As CamillaDSP gives it back, and so as camillagui saves it."""
+    filters = copy.deepcopy({name: {"description": None} | item for name, item in (config["filters"] or {}).items()})
+    for gain in (item for item in filters.values() if item["type"] == "Gain"):
+        gain["parameters"] = dict.fromkeys(("inverted", "mute", "scale")) | gain["parameters"]
+    return config | {"filters": filters or None, "pipeline": [STEP_OPTIONS | step for step in config["pipeline"]]}
+
+
 class CamillaDsp:
     def __init__(self, version, config):
-        self.version, self.file, self.uploads, self.port, self.refuses = version, config, 0, 0, False
+        self.version, self.file, self.uploads, self.port, self.refuses = version, config, [], 0, False
+        self.after_upload = lambda: None
         self.reload()
 
     @property
@@ -21,7 +30,7 @@ class CamillaDsp:
 
     def reload(self):
         """As at SIGHUP or a start: what came over the socket is gone."""
-        self.config = copy.deepcopy(self.file)
+        self.config = self.file and with_every_option(copy.deepcopy(self.file))
 
     @contextmanager
     def running(self):
@@ -47,9 +56,9 @@ class CamillaDsp:
         if name == "SetConfigJson":
             if self.refuses or not self._is_valid(config := json.loads(value)):
                 return {"result": "Error"}
-            config["filters"] = {name: {"description": None} | item for name, item in config["filters"].items()}
-            self.config = config | {"pipeline": [STEP_OPTIONS | step for step in config["pipeline"]]}
-            self.uploads += 1
+            self.config = with_every_option(config)
+            self.uploads.append(self.config)
+            self.after_upload()
             return {"result": "Ok"}
         values = {"GetVersion": f"{self.version}.0.1", "GetConfigJson": json.dumps(self.config, sort_keys=True)}
         return {"result": "Ok", "value": values[name]}
@@ -57,4 +66,7 @@ class CamillaDsp:
     def _is_valid(self, config):
         keys = {"type", "names", "channel" if self.version < 3 else "channels", *STEP_OPTIONS}
         steps = [step for step in config["pipeline"] if step["type"] == "Filter"]
-        return all(set(step) <= keys and set(step["names"]) <= set(config["filters"]) for step in steps)
+        corners_hz = [item["parameters"].get("freq", 0) for item in config["filters"].values()]
+        return max(corners_hz) < config["devices"]["samplerate"] / 2 and all(
+            set(step) <= keys and set(step["names"]) <= set(config["filters"]) for step in steps
+        )

@@ -48,10 +48,15 @@ class Session:
             self._write(f"wireplumber/{name}", text)
         self._record()
 
-    def restart_pipewire(self):
+    def restart_pipewire(self, linked=True):
+        """Until its sinks are linked, none of them has played."""
         self._servers.close()
         self.start("pipewire", stack=self._servers)
         wait_until(lambda: "speaker" in self.nodes())
+        if linked:
+            self.link()
+
+    def link(self):
         self.start("wireplumber", stack=self._servers)
 
     def play_with_mpd(self):

@@ -1,21 +1,30 @@
 """Joining someone's CamillaDSP config. PyYAML, which the product does not use, reads the results."""
 
 import json
+from pathlib import Path
 
+import numpy as np
 import pytest
+import soundfile
 import yaml
+from camilladsp_model import applied, designed
+from camilladsp_server import with_every_option
 from hypothesis import given
 from hypothesis import strategies as st
+from random_filters import FAR, NEAR, TILTED
+from scipy.signal import freqz
 
-from wallsense.drivers.players.export_settings import ExportSettings
+from wallsense.daemon.follow import follow
+from wallsense.drivers.files import watch
+from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
 from wallsense.drivers.players.output_file import write_correction
-from wallsense.drivers.players.targets import OutputFile
-from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.drivers.players.targets import OutputFile, targets_for
+from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.report import Report, Wall
 
 CAMILLADSP = ExportSettings(format="camilladsp")
-NEAR, FAR = (design_correction(Report(walls=(Wall(distance_m, 180, 0.9),))) for distance_m in (0.3, 0.8))
+RELEASED = Path(__file__).parent / "data/players-2bf4acb"
 DEVICES = """\
 # Kitchen, two-way. Küche.
 devices:
@@ -71,17 +80,9 @@ def read(path):
     return yaml.safe_load(path.read_bytes())
 
 
-def gains_db(config):
-    return [config["filters"][name]["parameters"]["gain"] for name in config["pipeline"][0]["names"]]
-
-
-def designed_db(correction):
-    return [correction.preamp_db, *(band.gain_db for band in correction.filters)]
-
-
 def assert_joined(config, original, correction):
     step, *others = config["pipeline"]
-    assert (step["type"], step["channels"], gains_db(config)) == ("Filter", [0, 1], designed_db(correction))
+    assert (step["type"], step["channels"], applied(config)) == ("Filter", [0, 1], designed(correction))
     assert others == (original.get("pipeline") or [])
     assert {k: v for k, v in config["filters"].items() if k not in step["names"]} == (original.get("filters") or {})
     assert config | {"filters": 0, "pipeline": 0} == original | {"filters": 0, "pipeline": 0}
@@ -110,14 +111,49 @@ def test_every_line_of_the_owner_stays_to_the_byte(path, layout):
         assert b"".join(line for line in path.read_bytes().splitlines(True) if b"wallsense_" not in line) == text
 
 
-def test_config_that_an_editor_saved_again_is_updated(path):
+def test_config_that_the_gui_saved_is_recognised_and_keeps_what_its_owner_set(path):
     path.write_text(CROSSOVER)
-    original = read(path)
     write_correction(path, NEAR, CAMILLADSP)
-    path.write_text(yaml.safe_dump(read(path)).replace("mixers:", "# after our last filter\nmixers:"))
-    write_correction(path, FAR, CAMILLADSP)
-    assert_joined(read(path), original, FAR)
+    saved = with_every_option(read(path))
+    saved["pipeline"][0] |= {
+        "bypassed": True,
+        "description": "room",
+        "names": [*saved["pipeline"][0]["names"], "spare"],
+    }
+    saved["pipeline"].insert(0, {"type": "Filter", "channels": None, "names": ["spare"]})
+    path.write_text(text := yaml.dump(saved).replace("mixers:", "# after our last filter\nmixers:"))
+    write_correction(path, NEAR, CAMILLADSP)
+    assert path.read_text() == text
+    write_correction(path, TILTED, CAMILLADSP)
+    assert read(path)["pipeline"] == saved["pipeline"]
+    assert applied(read(path) | {"pipeline": saved["pipeline"][1:]}) == designed(TILTED)
     assert "# after our last filter\n" in path.read_text()
+
+
+@pytest.mark.parametrize("name", ["joined.yml", "whole.yml"])
+def test_file_of_the_last_release_takes_any_filter_and_stays_bypassed(path, name):
+    path.write_text((RELEASED / name).read_text().replace("band_8]}", "band_8], bypassed: true}"))
+    original = read(path)
+    for correction in (NEAR, FAR, TILTED):
+        assert write_correction(path, correction, CAMILLADSP) is None
+        ours, *theirs = read(path)["pipeline"]
+        assert (applied(read(path)), ours["bypassed"], theirs) == (designed(correction), True, original["pipeline"][1:])
+        assert (ours == original["pipeline"][0]) == (correction != TILTED)
+
+
+@pytest.mark.parametrize(("name", "form"), [("equalizer.txt", "apo"), ("pipewire.conf", "pipewire")])
+def test_other_exports_of_the_last_release_are_replaced_with_no_copy(path, name, form):
+    path.write_bytes((RELEASED / name).read_bytes())
+    assert write_correction(path, TILTED, ExportSettings(format=form)) is None
+
+
+def test_step_that_a_mixer_has_got_ahead_of_is_first_again(path):
+    path.write_text(CROSSOVER)
+    write_correction(path, NEAR, CAMILLADSP)
+    ours, mixer, tweeter = (config := read(path))["pipeline"]
+    path.write_text(yaml.dump(config | {"pipeline": [mixer, ours, tweeter]}))
+    write_correction(path, NEAR, CAMILLADSP)
+    assert read(path) == config
 
 
 def test_flat_correction_leaves_the_pipeline_as_it_is_so_that_no_filter_is_reset(path):
@@ -125,7 +161,7 @@ def test_flat_correction_leaves_the_pipeline_as_it_is_so_that_no_filter_is_reset
     write_correction(path, NEAR, CAMILLADSP)
     pipeline = read(path)["pipeline"]
     write_correction(path, Correction((), -1.0), CAMILLADSP)
-    assert (read(path)["pipeline"], gains_db(read(path))) == (pipeline, [-1] + [0] * 8)
+    assert (read(path)["pipeline"], applied(read(path))) == (pipeline, ([-1], []))
 
 
 def test_version_2_gets_a_step_for_each_channel(path):
@@ -135,23 +171,102 @@ def test_version_2_gets_a_step_for_each_channel(path):
     assert [step.get("channel") for step in read(path)["pipeline"]] == [0, 1, None, 2]
 
 
+def with_no_filter_step(capture, playback="type: Alsa, format: S32LE", more=""):
+    return f"devices:\n  capture: {{channels: 2, {capture}}}\n  playback: {{{playback}}}\n{more}"
+
+
+@pytest.mark.parametrize(
+    ("text", "installed", "key"),
+    [
+        (with_no_filter_step("type: File, format: S16LE"), "4.1.3", "channel"),
+        (with_no_filter_step("type: RawFile, format: S16LE"), "2.0.3", "channels"),
+        (with_no_filter_step("type: Stdin, format: S16_LE", "type: Stdout, format: S16_LE"), None, "channels"),
+        (with_no_filter_step("type: Alsa"), None, "channels"),
+        (with_no_filter_step("type: Alsa, format: S16LE", more="  multithreaded: null"), None, "channels"),
+        (with_no_filter_step("type: Jack", more="pipeline: [{type: Filter, channel: 0, names: []}]"), None, "channel"),
+        (with_no_filter_step("type: Jack", more="pipeline: [{type: Filter, names: []}]"), None, "channels"),
+        (with_no_filter_step("type: Pulse, format: S16LE"), "2.0.3", "channel"),
+        (with_no_filter_step("type: Pulse, format: S16LE"), "3.0.1", "channels"),
+        (with_no_filter_step("type: Pulse, format: S16LE"), None, None),
+    ],
+)
+def test_version_is_read_from_the_config_or_else_the_program_and_never_guessed(path, monkeypatch, text, installed, key):
+    monkeypatch.setenv("PATH", str(path.parent))
+    if installed:
+        path.with_name("camilladsp").write_text(f"#!/bin/sh\necho CamillaDSP {installed}")
+        path.with_name("camilladsp").chmod(0o755)
+    path.write_text(text)
+    if key:
+        write_correction(path, NEAR, CAMILLADSP)
+        path.with_name("camilladsp").unlink(missing_ok=True)
+        write_correction(path, TILTED, CAMILLADSP)
+        assert set(read(path)["pipeline"][0]) == {"type", key, "names"}
+    else:
+        with pytest.raises(InputError, match="CamillaDSP 2 or 3"):
+            write_correction(path, NEAR, CAMILLADSP)
+        assert path.read_text() == text
+
+
+def test_version_2_config_that_the_last_release_broke_is_mended(path):
+    text = (RELEASED / "joined.yml").read_text().replace("capture: {type: Alsa", "capture: {type: File")
+    path.write_text(text[: text.rindex("  - ")])
+    write_correction(path, NEAR, CAMILLADSP)
+    assert [step.get("channel") for step in read(path)["pipeline"]] == [0, 1]
+
+
+def test_template_that_is_filled_in_for_each_stream_is_joined(path):
+    path.write_text(DEVICES.replace("48000", "$samplerate$").replace("channels: 2", "channels: $channels$"))
+    write_correction(path, TILTED, CAMILLADSP)
+    assert [set(step) for step in read(path)["pipeline"]] == [{"type", "names"}]
+
+
+def test_config_that_another_program_writes_afresh_is_joined_again_once_it_is_whole(path, monkeypatch):
+    monkeypatch.setattr(watch, "SETTLE_S", 0)
+    path.write_text(CROSSOVER)
+    reloads, tick = path.with_name("reloads"), ("tick", {})
+
+    def messages():
+        yield from (("correction", NEAR.to_json()), tick)
+        path.write_text("")
+        yield tick
+        assert path.read_text() == ""
+        path.write_text(CROSSOVER.replace("48000", "96000"))
+        yield from (tick, tick)
+        path.write_text(path.read_text() + "# still joined\n")
+        yield tick
+
+    follow(messages(), [OutputFile(path, CAMILLADSP, ("sh", "-c", 'echo >> "$0"', reloads))], CorrectionSettings)
+    assert (applied(read(path)), read(path)["devices"]["samplerate"]) == (designed(NEAR), 96_000)
+    assert reloads.read_text() == "\n\n"
+
+
+def test_file_is_left_alone_while_it_is_being_written(path, monkeypatch):
+    clock_s, watched = [0.0], watch.FileWatch()
+    monkeypatch.setattr(watch.time, "monotonic", lambda: clock_s[0])
+    seen = []
+    for clock_s[0], text in ((0, "dev"), (0.9, "devices"), (1.8, None), (2, None), (9, None)):
+        if text:
+            path.write_text(text)
+        seen.append(watched.has_changed(path))
+    assert seen == [False, False, False, True, False]
+
+
 def test_whole_config_follows_its_settings_until_its_owner_adds_to_it(path):
     write_correction(path, NEAR, CAMILLADSP)
     assert write_correction(path, NEAR, ExportSettings(format="camilladsp", playback_device="hw:DAC")) is None
     path.write_text(path.read_text() + "  - {type: Mixer, name: split}\n")
     write_correction(path, FAR, CAMILLADSP)
     assert read(path)["devices"]["playback"]["device"] == "hw:DAC"
-    assert (gains_db(read(path)), read(path)["pipeline"][1:]) == (
-        designed_db(FAR),
+    assert (applied(read(path)), read(path)["pipeline"][1:]) == (
+        designed(FAR),
         [{"type": "Mixer", "name": "split"}],
     )
 
 
 def test_filters_of_the_first_release_are_replaced_and_not_doubled(path):
-    write_correction(path, NEAR, CAMILLADSP)
-    path.write_text(path.read_text().replace("wallsense_", "") + "  - {type: Mixer, name: split}\n")
+    path.write_text((RELEASED / "whole.yml").read_text().replace("wallsense_", "") + "  - {type: Mixer, name: split}\n")
     assert write_correction(path, FAR, CAMILLADSP)
-    assert (gains_db(read(path)), len(read(path)["filters"]), len(read(path)["pipeline"])) == (designed_db(FAR), 9, 2)
+    assert (applied(read(path)), len(read(path)["filters"]), len(read(path)["pipeline"])) == (designed(FAR), 11, 2)
 
 
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for n in range(1, 60))
@@ -201,19 +316,57 @@ def test_any_slip_of_the_hand_gives_a_join_or_a_refusal(tmp_path_factory, start,
         assert all(character in rest for character in "".join(text.split()).replace("{}", "").replace("[]", ""))
 
 
-def test_each_new_fir_gets_a_new_name_since_a_reload_reads_no_other(path, tmp_path):
-    conv = "    fir:\n        type: Conv\n        parameters: {type: Wav, filename: eq.wav}  # ours\n"
+def fir_target(path):
+    follower = FollowConfig(
+        output=path.with_name("eq.wav"), camilladsp_config=path, export=ExportSettings(format="wav")
+    )
+    return targets_for(follower)[0]
+
+
+def test_fir_is_right_at_whatever_rate_the_stream_has(path):
+    path.write_text(DEVICES + "filters: {fir: {type: Conv, parameters: {type: Wav, filename: eq.wav}}}")
+    fir_target(path).apply(TILTED)
+    tones_hz = np.array([45.0, 100, 200])
+    for rate in (8000, 22_050, 44_100, 96_000, 352_800):
+        taps, _ = soundfile.read(
+            read(path)["filters"]["fir"]["parameters"]["filename"].replace("$samplerate$", str(rate))
+        )
+        level_db = 20 * np.log10(np.abs(freqz(taps, 1, tones_hz, fs=rate)[1]))
+        assert level_db == pytest.approx(TILTED.preamp_db + TILTED.response_db(tones_hz), abs=0.1)
+
+    path.write_text(path.read_text().replace("48000", "50000"))
+    with pytest.raises(InputError, match="unusual rate of 50000"):
+        fir_target(path).apply(TILTED)
+
+
+@pytest.mark.parametrize(
+    ("description", "name"),
+    [
+        ("", "eq.wav"),
+        ("description:", "eq.1f2e3d4c.wav"),
+        ("description: null", "eq.96000.wav"),
+        ("description: my room  # ours", "eq.wav"),
+        ("description: |\n            my room", "eq.wav"),
+    ],
+)
+def test_each_new_fir_changes_its_filters_definition_since_a_reload_reads_no_other(path, description, name):
+    conv = f"    fir:\n        type: Conv\n        {description}\n        parameters: {{type: Wav, filename: {name}}}\n"
     path.write_text(
         text := CROSSOVER.replace("    spare", conv + conv.replace("fir", "room").replace("eq", "rew") + "    spare")
     )
-    target, names = OutputFile(tmp_path / "eq.wav", ExportSettings(format="wav"), camilladsp_config=path), []
+    original, target, definitions = read(path), fir_target(path), []
+    target.fir_rates = [48_000]
     for correction in (NEAR, FAR, FAR):
         target.apply(correction)
-        names.append(read(path)["filters"]["fir"]["parameters"]["filename"])
-        assert (tmp_path / names[-1]).read_bytes()[-32_000:] == (tmp_path / "eq.wav").read_bytes()[-32_000:]
-        assert path.read_text() == text.replace("eq.wav", f'"{names[-1]}"')
-    assert names[0] != names[1] == names[2]
-    assert [copy.read_text() for copy in tmp_path.glob("*.before-wallsense*")] == [text]
+        definitions.append((config := read(path))["filters"].pop("fir"))
+        assert config["filters"]["room"] == original["filters"]["room"]
+        assert path.with_name("eq.48000.wav").read_bytes() == path.with_name("eq.wav").read_bytes()
+    assert definitions[0] != definitions[1] == definitions[2]
+    assert ("my room" in definitions[2]["description"], path.read_text().count("#")) == (
+        "my" in description,
+        text.count("#"),
+    )
+    assert [copy.read_text() for copy in path.parent.glob("*.before-wallsense*")] == [text]
 
     path.write_text(CROSSOVER)
     with pytest.raises(InputError, match="none of its Conv filters reads"):

@@ -1,48 +1,122 @@
 """Following into a running CamillaDSP, which a stand-in plays."""
 
+from pathlib import Path
+
+import numpy as np
 import pytest
 import soundfile
+import yaml
+from camilladsp_model import applied, clicks, cookbook, designed
 from camilladsp_server import CamillaDsp
+from random_filters import FAR, NEAR, TILTED, random_correction, with_headroom
 from running_service import WALLSENSE, background, running_service, wait_until
+from scipy.signal import freqz
 
+from wallsense.drivers.players.camilladsp import websocket
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.targets import RunningCamillaDsp
-from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.biquad import Biquad
+from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.report import Report, Wall
 
-NEAR = design_correction(Report(walls=(Wall(0.3, 180, 0.9),)))
 SPLIT = {"type": "Mixer", "name": "split"}
-OWNERS = {"devices": {"capture": {"channels": 2}}, "filters": None, "mixers": {"split": {}}, "pipeline": [SPLIT]}
+DEVICES = {"samplerate": 48_000, "chunksize": 1024, "capture": {"channels": 2}}
+OWNERS = {"devices": DEVICES, "filters": None, "mixers": {"split": {}}, "pipeline": [SPLIT]}
+RELEASED = yaml.safe_load((Path(__file__).parent / "data/players-2bf4acb/joined.yml").read_text())
+TONES_HZ = (50, 100, 1000)
 
 
-def band_gains_db(dsp):
-    filters = dsp.config["filters"] or {}
-    return [filters[name]["parameters"]["gain"] for name in sorted(filters) if "band" in name]
+@pytest.fixture(autouse=True)
+def no_waiting(monkeypatch):
+    monkeypatch.setattr(websocket, "STEP_RANGE_S", (0, 0))
+
+
+def give(dsp, correction):
+    """Returns each config that it has had meanwhile."""
+    dsp.uploads, before = [], dsp.config
+    RunningCamillaDsp(dsp.address, ExportSettings(), None).apply(correction)
+    return [before, *dsp.uploads]
 
 
 @pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_filter_goes_in_ahead_of_the_mixer_and_only_once(version):
     with CamillaDsp(version, OWNERS).running() as dsp:
-        for _ in range(2):
-            RunningCamillaDsp(dsp.address, ExportSettings(), None).apply(NEAR)
+        give(dsp, TILTED)
+        assert give(dsp, TILTED) == [dsp.config]
     *ours, theirs = dsp.config["pipeline"]
     assert [step.get("channels", step.get("channel")) for step in ours] == ([0, 1] if version == 2 else [[0, 1]])
-    assert (theirs["name"], dsp.config["mixers"], dsp.uploads) == ("split", OWNERS["mixers"], 1)
-    assert band_gains_db(dsp) == [band.gain_db for band in NEAR.filters]
+    assert (theirs["name"], dsp.config["mixers"]) == ("split", OWNERS["mixers"])
+    assert applied(dsp.config) == designed(TILTED)
 
 
-def test_fir_is_given_under_a_new_name(tmp_path):
+def test_no_change_clicks_from_the_first_filter_to_the_flat_one():
+    random = np.random.default_rng(3)
+    with CamillaDsp(4, OWNERS).running() as dsp:
+        for correction in (NEAR, FAR, *(random_correction(random, shelves) for shelves in (2, 0)), Correction()):
+            configs = give(dsp, correction)
+            assert applied(dsp.config) == designed(correction)
+            assert clicks(configs, TONES_HZ).max() < 2 < clicks([configs[0], configs[-1]], TONES_HZ).max()
+
+
+def test_config_that_the_last_release_joined_keeps_its_pipeline_until_a_high_shelf_needs_room():
+    with CamillaDsp(3, RELEASED).running() as dsp:
+        for correction, count in ((FAR, 9), (NEAR, 9), (TILTED, 11), (NEAR, 11)):
+            configs = give(dsp, correction)
+            assert (applied(dsp.config), len(dsp.config["pipeline"][0]["names"])) == (designed(correction), count)
+            if correction == TILTED:  # the new pipeline resets the owner's filters, which we cannot help
+                configs = [config | {"pipeline": config["pipeline"][:1]} for config in configs]
+            assert clicks(configs, TONES_HZ).max() < 2
+
+
+def test_peak_that_has_moved_a_little_glides_there_in_its_own_slot():
+    moved = with_headroom(Biquad("peaking", 25, -1.0, 2.0), Biquad("peaking", 50, -6.5, 4.0))
+    with CamillaDsp(3, OWNERS).running() as dsp:
+        give(dsp, with_headroom(NEAR.filters[1]))
+        bands = [config["filters"]["wallsense_band_2"]["parameters"] for config in give(dsp, moved)]
+    assert {band["gain"] for band in bands} == {-6.5}
+    assert np.all(np.diff([[band["freq"], -band["q"]] for band in bands], axis=0) > 0)
+    assert len(bands) > 5
+
+
+def test_boosts_that_cross_on_the_way_do_not_clip():
+    def crossing(*centres_hz):
+        return with_headroom(Biquad("peaking", centres_hz[0], 3, 10), Biquad("peaking", centres_hz[1], 3.1, 10))
+
+    with CamillaDsp(3, OWNERS).running() as dsp:
+        give(dsp, crossing(100, 130))
+        for config in give(dsp, crossing(112, 80)):
+            preamp, *bands = (config["filters"][name]["parameters"] for name in config["pipeline"][0]["names"])
+            biquads = (cookbook(band["type"], band["freq"], band["gain"], band["q"], 48_000) for band in bands)
+            gain = np.prod([freqz(*biquad, np.arange(70.0, 140), fs=48_000)[1] for biquad in biquads], 0)
+            assert preamp["gain"] + 20 * np.log10(np.abs(gain).max()) < 0.05
+
+
+def test_change_by_the_owner_during_a_glide_is_not_undone():
+    with CamillaDsp(3, OWNERS).running() as dsp:
+        dsp.after_upload = lambda: len(dsp.uploads) == 5 and dsp.config["devices"].update(chunksize=512)
+        with pytest.raises(InputError, match="got another config"):
+            give(dsp, NEAR)
+        assert clicks(give(dsp, NEAR), TONES_HZ).max() < 2
+    assert (applied(dsp.config), dsp.config["devices"]["chunksize"]) == (designed(NEAR), 512)
+
+
+def test_shelf_above_a_slow_streams_treble_is_left_out():
+    with CamillaDsp(3, OWNERS | {"devices": DEVICES | {"samplerate": 16_000}}).running() as dsp:
+        give(dsp, TILTED)
+    assert applied(dsp.config) == designed(Correction(TILTED.filters[:-1], TILTED.preamp_db))
+
+
+@pytest.mark.parametrize("rate", [44_100, 96_000, 50_000])
+def test_fir_suits_the_running_rate_and_is_read_again(tmp_path, rate):
     conv = {"type": "Conv", "parameters": {"type": "Wav", "filename": str(tmp_path / "eq.wav")}}
-    with CamillaDsp(3, OWNERS | {"filters": {"fir": conv}}).running() as dsp:
-        for preamp_db, first_tap in ((-20, 0.1), (0, 1)):
-            RunningCamillaDsp(dsp.address, ExportSettings(format="wav"), tmp_path / "eq.wav").apply(
-                Correction((), preamp_db)
-            )
-            assert soundfile.read(dsp.config["filters"]["fir"]["parameters"]["filename"])[0][0] == pytest.approx(
-                first_tap
-            )
-    assert (dsp.uploads, list(dsp.config["filters"])) == (2, ["fir"])
+    with CamillaDsp(3, OWNERS | {"devices": DEVICES | {"samplerate": rate}, "filters": {"fir": conv}}).running() as dsp:
+        for correction in (Correction(), TILTED, TILTED):
+            RunningCamillaDsp(dsp.address, ExportSettings(format="wav"), tmp_path / "eq.wav").apply(correction)
+            taps, _ = soundfile.read(dsp.config["filters"]["fir"]["parameters"]["filename"])
+            level_db = 20 * np.log10(np.abs(freqz(taps, 1, TONES_HZ, fs=rate)[1]))
+            assert level_db == pytest.approx(correction.preamp_db + correction.response_db(np.array(TONES_HZ)), abs=0.1)
+    first, second = (config["filters"] for config in dsp.uploads)
+    assert (first != second, list(second)) == (True, ["fir"])
 
 
 def test_each_failure_is_named():
@@ -62,13 +136,13 @@ def test_follower_puts_the_filter_back_after_a_reload_and_a_restart_also_with_th
     with running_service() as service:
         with dsp.running():
             service.configure({"follow.websocket": dsp.address})
-        published = [band["gain_db"] for band in service.wait_for("correction")["filters"]]
+        published = designed(Correction.from_json(service.wait_for("correction")))
         with background(*WALLSENSE, "correct", "--follow", "--config", service.config):
             with dsp.running():
-                assert wait_until(lambda: band_gains_db(dsp)) == published
+                assert wait_until(lambda: applied(dsp.config) == published)
                 service.stop()
                 dsp.reload()
-                assert wait_until(lambda: band_gains_db(dsp)) == published
+                assert wait_until(lambda: applied(dsp.config) == published)
             with dsp.running():
-                assert wait_until(lambda: band_gains_db(dsp)) == published
-    assert dsp.uploads == 3
+                assert wait_until(lambda: applied(dsp.config) == published)
+    assert [applied(config) for config in dsp.uploads].count(published) == 3

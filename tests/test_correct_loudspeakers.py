@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 import soundfile
 import yaml
+from camilladsp_model import applied, designed
 
 from wallsense.cli.main import main
-from wallsense.drivers.players.camilladsp.config import joined
+from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.drivers.players.caps import capped_correction
 from wallsense.dsp.bass.bands import BassBand
 from wallsense.dsp.correction.design import DEFAULTS, Correction, design_correction
@@ -37,18 +38,8 @@ def correct(tmp_path, name, report=REPORT):
     return tmp_path / name
 
 
-def camilladsp_gains_db(config):
-    """For each capture channel: the preamp, then each band."""
-    steps = [step for step in config["pipeline"] if step["type"] == "Filter"]
-    return [
-        [
-            config["filters"][name]["parameters"]["gain"]
-            for step in steps
-            if channel in step.get("channels", [step.get("channel")])
-            for name in step["names"]
-        ]
-        for channel in range(config["devices"]["capture"]["channels"])
-    ]
+def with_shared_preamp(own):
+    return designed(replace(own, preamp_db=CORRECTION.preamp_db))
 
 
 def test_each_gets_the_filter_for_its_own_place_and_all_share_one_preamp():
@@ -76,7 +67,7 @@ def test_camilladsp_gives_each_channel_its_filter(before, tmp_path):
     (tmp_path / "config.yml").write_text(before)
     text = correct(tmp_path, "config.yml").read_text()
     config = yaml.safe_load(text)
-    assert camilladsp_gains_db(config) == [[CORRECTION.preamp_db, *gains_db] for gains_db in GAINS_DB]
+    assert [applied(config, channel) for channel in range(4)] == [with_shared_preamp(own) for own in BY_CHANNEL]
     assert not before or (text.startswith("# mine") and config["pipeline"][-1]["type"] == "Mixer")
     assert correct(tmp_path, "config.yml").read_text() == text
     assert "loudspeaker" not in correct(tmp_path, "config.yml", replace(REPORT, loudspeakers=())).read_text()
@@ -84,14 +75,15 @@ def test_camilladsp_gives_each_channel_its_filter(before, tmp_path):
 
 def test_camilladsp_that_mixes_the_outputs_from_fewer_channels_gets_the_common_filter():
     config = joined(yaml.safe_load(THEIRS % 2), CORRECTION)
-    assert camilladsp_gains_db(config) == [[CORRECTION.preamp_db, *GAINS_DB[1]]] * 2
+    assert applied(config, 0) == applied(config, 1) == designed(CORRECTION)
 
 
 def test_flat_correction_leaves_a_running_pipeline_as_it_is():
-    running = joined(yaml.safe_load(THEIRS % 4), CORRECTION, step_a_channel=True)
-    flat = joined(running, design_correction(replace(REPORT, walls=())))
+    running = joined(yaml.safe_load(THEIRS % 4), CORRECTION, version=2)
+    silenced = tuple(replace(own, filters=()) for own in CORRECTION.loudspeakers)
+    flat = joined(running, replace(CORRECTION, filters=(), preamp_db=0, loudspeakers=silenced), version=2)
     assert flat["pipeline"] == running["pipeline"]
-    assert not any(map(any, camilladsp_gains_db(flat)))
+    assert [applied(flat, channel) for channel in range(4)] == [([0], [])] * 4
 
 
 def test_apo_selects_each_channel_counting_from_one(tmp_path):

@@ -4,15 +4,19 @@ Only the room is simulated.
 """
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
+from random_filters import FAR, NEAR, TILTED, with_headroom
 from running_service import CORNER, VIRTUAL, WALLSENSE, service_folder, virtual_walls, wait_until
 from sound_session import FILTER_SINK, PERIOD, RATE, is_unbroken, sound_session, step_ratio
 
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
+from wallsense.drivers.players.pipewire import crossfade
 from wallsense.drivers.players.pipewire.crossfade import fade_to
+from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.errors import InputError
 
@@ -21,6 +25,8 @@ MPD = {
     "player.pause_command": ["mpc", "--quiet", "pause"],
     "player.resume_command": ["mpc", "--quiet", "play"],
 }
+PIPEWIRE = ExportSettings(format="pipewire")
+RELEASED = Path(__file__).parent / "data/players-2bf4acb/pipewire.conf"
 ATTEMPTS = 4  # a busy machine loses a block now and then, also with no filter. A gap of our making would be in each
 
 
@@ -69,19 +75,71 @@ def test_music_pauses_for_a_sweep_and_then_follows_the_move_with_no_gap_or_click
         assert service.status()["warnings"] == []
 
 
-def test_fade_names_a_missing_sink_and_recovers_from_being_cut_short(monkeypatch):
+@pytest.fixture
+def session(monkeypatch):
     with sound_session() as session:
         for name, value in session.environment.items():
             monkeypatch.setenv(name, value)
-        session.restart_pipewire()
-        with pytest.raises(InputError, match=r"no sink .* restart pipewire"):
-            fade_to(Correction())
+        yield session
 
-        session.drop_in.write_bytes(export(Correction(), ExportSettings(format="pipewire")))
-        session.restart_pipewire()
-        halfway = '{ params = [ "b_preamp:Gain" -0.5 "fade:Gain" -7.0 ] }'
-        assert session.run("pw-cli", "set-param", FILTER_SINK, "Props", halfway).returncode == 0
-        assert fade_to(Correction())  # while nothing plays
-        assert not fade_to(Correction())
-        session.play_with_mpd()
-        session.wait_to_hear(Correction())
+
+def start_with(session, drop_in, linked=True):
+    session.drop_in.write_bytes(drop_in)
+    session.restart_pipewire(linked)
+    wait_until(lambda: FILTER_SINK in session.nodes())
+
+
+def heard_through(session, *corrections):
+    start = session.now
+    for correction in corrections:
+        fade_to(correction)
+    return session.heard(start, session.wait_to_hear(corrections[-1]) + 10 * PERIOD)
+
+
+def test_fade_names_a_missing_sink_and_recovers_from_being_cut_short(session):
+    session.restart_pipewire()
+    with pytest.raises(InputError, match=r"no sink .* restart pipewire"):
+        fade_to(Correction())
+
+    start_with(session, export(Correction(), PIPEWIRE))
+    session.play_with_mpd()
+    session.wait_to_hear(Correction())
+    halfway = '{ params = [ "b_preamp:Gain" -0.5 "fade:Gain" -7.0 ] }'
+    assert session.run("pw-cli", "set-param", FILTER_SINK, "Props", halfway).returncode == 0
+    assert fade_to(Correction())
+    assert not fade_to(Correction())
+    session.wait_to_hear(Correction())
+
+
+def test_graph_of_the_last_release_fades_to_any_filter_and_plays_on_when_it_lacks_a_shelf(session):
+    start_with(session, RELEASED.read_bytes())
+    session.play_with_mpd()
+    wait_until(lambda: session.heard(now := session.now, now + PERIOD).all())
+    assert step_ratio(unbroken(lambda: heard_through(session, FAR, NEAR))) < 2
+    with pytest.raises(InputError, match=r"house curve.* keeps its present filter.* restart pipewire"):
+        fade_to(TILTED)
+    session.wait_to_hear(NEAR)
+
+
+def test_neither_a_bank_that_still_rings_nor_a_high_shelf_clicks(session):
+    # Two of these, as narrow as can be, ring long after the tone that they boost has been faded out.
+    ringing = with_headroom(*[Biquad("peaking", 100, 6, 10)] * 2)
+    duller = Correction((Biquad("high_shelf", 300, -3, 0.707),), ringing.preamp_db)
+    start_with(session, export(ringing, PIPEWIRE))
+    session.play_with_mpd()
+    session.wait_to_hear(ringing)
+    corrections = Correction((), ringing.preamp_db), duller, ringing
+    assert step_ratio(unbroken(lambda: heard_through(session, *corrections))) < 2
+
+
+@pytest.mark.parametrize("corrections", [[TILTED], [TILTED, NEAR]], ids=["changed", "changed back"])
+def test_filter_is_taken_before_the_sink_has_played_though_pipewire_shows_the_old(session, monkeypatch, corrections):
+    """As version 1.6 does."""
+    start_with(session, export(NEAR, PIPEWIRE), linked=False)
+    first_dump, run = session.run("pw-dump", "--no-colors").stdout, crossfade._run
+    monkeypatch.setattr(crossfade, "_run", lambda *words: first_dump if words[0] == "pw-dump" else run(*words))
+    for correction in corrections:
+        fade_to(correction)
+    session.link()
+    session.play_with_mpd()
+    session.wait_to_hear(corrections[-1])

@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,12 +13,15 @@ from wallsense.drivers.players.channels import by_channel, channels_needed, each
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.pipewire.graph import drop_in
 from wallsense.drivers.players.signature import is_signed, signed
+from wallsense.drivers.players.slots import below_nyquist
 from wallsense.dsp.correction.design import Correction
 
-APO_TYPES = {"peaking": "PK", "low_shelf": "LSC"}
-# That format has no room for a signature, so ours is known by its digits and its bank.
-APO_BAND = rb"Fc [\d.]+ Hz Gain -?\d+\.\d\d dB Q \d+\.\d{3}\n"
-APO_BANK = rb"(Filter 1: ON LSC %b(Filter \d: ON PK %b){7})?" % (APO_BAND, APO_BAND)
+APO_TYPES = {"peaking": "PK", "low_shelf": "LSC", "high_shelf": "HSC"}
+# That format has no room for a signature, so ours is known by its digits: other programs give a Q fewer than four.
+# Earlier releases gave three, and always the same eight kinds of filter.
+APO_BAND = rb"Fc [\d.]+ Hz Gain -?\d+\.\d\d dB Q \d+\.\d{3}"
+EARLIER_APO_BANK = rb"Filter 1: ON LSC %b\n(Filter \d: ON PK %b\n){7}" % (APO_BAND, APO_BAND)
+APO_BANK = rb"(%b|(Filter \d+: ON (PK|LSC|HSC) %b\d\n)*)" % (EARLIER_APO_BANK, APO_BAND)
 OWN_APO = re.compile(rb"Preamp: -?\d+\.\d\d dB\n(%b|(Channel:( \d+)+\n%b)+Channel: all\n)" % (APO_BANK, APO_BANK))
 WAV_COMMENT = "The boundary correction, written by wallsense"
 WAV_HEADER_BYTES = 512
@@ -45,15 +49,15 @@ def _apo(correction: Correction, settings: ExportSettings) -> bytes:
             lines.append(f"Channel: {' '.join(str(channel + 1) for channel in group.channels)}")
         lines += (
             f"Filter {number}: ON {APO_TYPES[section.type]} "
-            f"Fc {section.frequency_hz:g} Hz Gain {section.gain_db:.2f} dB Q {section.q:.3f}"
+            f"Fc {section.frequency_hz:g} Hz Gain {section.gain_db:.2f} dB Q {section.q:.4f}"
             for number, section in enumerate(group.correction.filters, 1)
         )
     return "\n".join([*lines, *["Channel: all"] * bool(correction.loudspeakers), ""]).encode()
 
 
 def _camilladsp(correction: Correction, settings: ExportSettings) -> bytes:
-    from wallsense.drivers.players.camilladsp.config import whole_config
     from wallsense.drivers.players.camilladsp.config_text import to_text
+    from wallsense.drivers.players.camilladsp.join import whole_config
 
     return signed(to_text(whole_config(correction, settings)).encode())
 
@@ -69,11 +73,14 @@ def _json(correction: Correction, _: ExportSettings) -> bytes:
 def _wav(correction: Correction, settings: ExportSettings) -> bytes:
     import soundfile
 
-    encoded, count = io.BytesIO(), channels_needed(correction, settings.channels) if correction.loudspeakers else 1
-    with soundfile.SoundFile(encoded, "w", settings.sample_rate, count, "FLOAT", format="WAV") as file:
+    rate, count = settings.sample_rate, channels_needed(correction, settings.channels) if correction.loudspeakers else 1
+    playable = (replace(own, filters=below_nyquist(own.filters, rate)) for own in each_channel(correction, count))
+    firs, encoded = [own.impulse_response(rate) for own in playable], io.BytesIO()
+    with soundfile.SoundFile(encoded, "w", rate, count, "FLOAT", format="WAV") as file:
         file.comment = WAV_COMMENT
-        file.write(np.stack([own.impulse_response(settings.sample_rate) for own in each_channel(correction, count)], 1))
-    return encoded.getvalue()
+        file.write(np.stack([np.pad(fir, (0, max(map(len, firs)) - len(fir))) for fir in firs], 1))
+    # Without the time of day in its PEAK chunk, the same filter gives the same file, which need not be written again.
+    return re.sub(rb"(?s)(PEAK.{8}).{4}", rb"\1\0\0\0\0", encoded.getvalue(), count=1)
 
 
 _WRITERS: dict[str, Callable[[Correction, ExportSettings], bytes]] = {

@@ -11,7 +11,7 @@ from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.signature import ORIGINAL
 from wallsense.dsp.correction.design import Correction
 
-LARGEST_EXPORT_BYTES = 1 << 20  # a FIR of many channels can be longer, and is known by its header
+LARGEST_EXPORT_BYTES = 16 << 20  # a FIR of many channels can be longer, and is known by its header
 ANY_SIZE = 1 << 63
 
 

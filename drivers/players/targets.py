@@ -3,12 +3,17 @@
 import logging
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from wallsense.drivers.files.watch import FileWatch
 from wallsense.drivers.players.camilladsp import fir
-from wallsense.drivers.players.camilladsp.config import Config, joined
+from wallsense.drivers.players.camilladsp.config import CannotJoin, Config, sample_rate
+from wallsense.drivers.players.camilladsp.glide import glide
+from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.drivers.players.commands import CommandFailed, explain, run_command
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
 from wallsense.drivers.players.output_file import write_correction
@@ -32,16 +37,23 @@ class Target(ABC):
     def apply(self, correction: Correction) -> None:
         """Raises InputError if that has to be tried again."""
 
+    def has_lost(self, correction: Correction) -> bool:
+        """Whether `apply` is due at once. This is asked often, and must be cheap."""
+        return False
+
 
 def targets_for(config: FollowConfig) -> list[Target]:
     """The file comes first, so that a player that restarts meanwhile finds the new filter."""
     form, targets = config.export.format, list[Target]()
     if config.camilladsp_config and form != "wav":
         raise InputError("bad_usage", "follow.camilladsp_config is for a FIR. To join a config, make it the output.")
-    if form == "wav" and config.reload_command and not (config.camilladsp_config or config.websocket):
-        log.info("If the player is CamillaDSP, set follow.camilladsp_config: it reloads a FIR only under a new name.")
+    rates: set[int] = set()
+    if form == "wav" and (config.camilladsp_config or config.websocket):
+        rates = {*fir.RATES, config.export.sample_rate}
+    elif form == "wav" and config.reload_command:
+        log.info("If the player is CamillaDSP, set follow.camilladsp_config: a reload alone reads no FIR again.")
     if config.output:
-        targets.append(OutputFile(config.output, config.export, config.reload_command, config.camilladsp_config))
+        targets.append(OutputFile(config.output, config.export, config.reload_command, config.camilladsp_config, rates))
     elif form == "wav" or not config.websocket:
         raise InputError("bad_usage", "--follow needs a file to write. Give --output, or follow.output in the config.")
     if form == "pipewire":
@@ -51,12 +63,14 @@ def targets_for(config: FollowConfig) -> list[Target]:
     return targets
 
 
-@dataclass(frozen=True)
+@dataclass
 class OutputFile(Target):
     path: Path
     settings: ExportSettings
     reload_command: tuple[str, ...] = ()
     camilladsp_config: Path | None = None  # which reads `path` as a FIR
+    fir_rates: Collection[int] = ()  # at which a FIR gets copies, for CamillaDSP
+    _watch: FileWatch = field(default_factory=FileWatch, init=False)
 
     @property
     def holds_facing(self) -> bool:
@@ -64,17 +78,39 @@ class OutputFile(Target):
 
     def apply(self, correction: Correction) -> None:
         _log_written(self.path, write_correction(self.path, correction, self.settings))
+        for rate in self.fir_rates:
+            fir.write_copy(self.path, correction, self.settings, rate)
         if self.camilladsp_config:
-            from wallsense.drivers.players.camilladsp.config_file import rename_fir_in_file
+            from wallsense.drivers.players.camilladsp.config_file import edit_file
 
-            copy = fir.write_copy(self.path, correction, self.settings)
-            _log_written(self.camilladsp_config, rename_fir_in_file(self.camilladsp_config, self.path, copy))
+            _log_written(self.camilladsp_config, edit_file(self.camilladsp_config, partial(self._edit, correction)))
         if self.reload_command:
             try:
                 run_command(self.reload_command, RELOAD_DEADLINE_S)
             except CommandFailed as failure:
                 message = explain("follow.reload_command", self.reload_command, failure)
                 raise InputError("reload_failed", message) from None
+
+    def has_lost(self, correction: Correction) -> bool:
+        """A program that starts CamillaDSP may write its config afresh."""
+        path = self.path if self.settings.format == "camilladsp" else self.camilladsp_config
+        if not path or not self._watch.has_changed(path):
+            return False
+        from wallsense.drivers.players.camilladsp.config_file import edited
+
+        try:
+            old, new = edited(path, partial(self._edit, correction))
+        except InputError:
+            return True  # and `apply` says why
+        return new != old
+
+    def _edit(self, correction: Correction, config: Any) -> Config:
+        if not self.camilladsp_config:
+            return joined(config, correction)
+        wanted = fir.reading(config, self.camilladsp_config.parent, self.path, correction)
+        if (rate := sample_rate(config)) and rate not in self.fir_rates:
+            raise CannotJoin(f"it runs at the unusual rate of {rate} Hz. Set follow.sample_rate to that")
+        return wanted
 
 
 @dataclass(frozen=True)
@@ -87,13 +123,16 @@ class RunningCamillaDsp(Target):
     def apply(self, correction: Correction) -> None:
         from wallsense.drivers.players.camilladsp.websocket import update_running
 
-        def edit(config: Any, version: int) -> Config:
-            if not self.fir_file:
-                return joined(config, correction, step_a_channel=version < 3)
-            copy = fir.write_copy(self.fir_file, correction, self.settings)
-            return fir.reading(config, copy.parent, self.fir_file, copy)
+        def steps(config: Any, version: int) -> Iterator[Config]:
+            if self.fir_file:
+                rate = config["devices"]["samplerate"]
+                if (wanted := fir.reading(config, self.fir_file.parent, self.fir_file, correction, rate)) != config:
+                    fir.write_copy(self.fir_file, correction, self.settings, rate)
+                    yield wanted
+            elif (wanted := joined(config, correction, version)) != config:
+                yield from glide(config, wanted)
 
-        if update_running(self.address, edit):
+        if update_running(self.address, steps):
             log.info("Gave CamillaDSP at %s the filter.", self.address)
 
 

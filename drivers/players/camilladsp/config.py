@@ -1,16 +1,14 @@
-"""Our part of a CamillaDSP config, as plain data: filters whose names start with `wallsense_`, and their steps."""
+"""A CamillaDSP config as plain data, and our part of it: filters whose names start with `wallsense_`."""
 
+import math
 from typing import Any, TypeAlias
 
-from wallsense.drivers.players.channels import by_channel, channels_needed
-from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.biquad import Biquad, BiquadType
 
 PREFIX = "wallsense_"
-TYPES = {"peaking": "Peaking", "low_shelf": "Lowshelf"}
-MOST_CHANNELS = 256
-CHUNK_SIZE = 1024
-# Release 0.1.0 wrote these with no prefix. They are known by their names and their shelf.
+PREAMP = f"{PREFIX}preamp"
+TYPES: dict[BiquadType, str] = {"peaking": "Peaking", "low_shelf": "Lowshelf", "high_shelf": "Highshelf"}
+# The first release wrote these with no prefix. They are known by their names and their shelf.
 UNPREFIXED = ["preamp", *(f"band_{number}" for number in range(1, 9))]
 UNPREFIXED_SHELF = {"parameters": {"type": "Lowshelf", "freq": 60, "q": 0.707}}
 
@@ -19,44 +17,6 @@ Config: TypeAlias = dict[str, Any]
 
 class CannotJoin(Exception):
     """It says why, in words that can follow a colon."""
-
-
-def whole_config(correction: Correction, settings: ExportSettings) -> Config:
-    """From ALSA to ALSA, for version 3 and later, which choose a device's sample format themselves."""
-    channels = channels_needed(correction, settings.channels)
-    devices = {
-        "samplerate": settings.sample_rate,
-        "chunksize": CHUNK_SIZE,
-        "enable_rate_adjust": True,  # the two devices have a clock each, so without it the buffer runs dry or over
-        "capture": {"type": "Alsa", "channels": channels, "device": settings.capture_device},
-        "playback": {"type": "Alsa", "channels": channels, "device": settings.playback_device},
-    }
-    return joined({"devices": devices}, correction)
-
-
-def joined(config: Any, correction: Correction, step_a_channel: bool = False) -> Config:
-    """The config with this correction ahead of all else. `step_a_channel` is how version 2 wants it."""
-    filters, pipeline = parts(config)
-    ours = own_names(config)
-    theirs = [step for step in pipeline if not is_own_step(step, ours)]
-    if any(name in ours for step in theirs for name in _names(step)):
-        raise CannotJoin("one of its own steps uses a filter of ours. Take that name out of the step")
-    count = _channel_count(config["devices"]["capture"], correction)
-    step_a_channel |= any("channel" in step for step in pipeline)
-    preamp = f"{PREFIX}preamp"
-    new: Config = {preamp: {"type": "Gain", "parameters": {"gain": correction.preamp_db}}}
-    steps: list[Config] = []
-    for label, channels, own in by_channel(correction, count or 1):
-        stem = f"{PREFIX}{label}band_"
-        # A changed pipeline resets every filter in it, with a click. So a flat correction keeps the bands, at 0 dB.
-        bands = _bands(own, stem) or {name: _at_0_db(filters[name]) for name in _band_names(pipeline, filters, stem)}
-        new |= bands
-        steps += _steps([preamp, *bands], channels if count else (), step_a_channel)
-    return {
-        **config,
-        "filters": new | {name: value for name, value in filters.items() if name not in ours},
-        "pipeline": [*steps, *theirs],
-    }
 
 
 def parts(config: Any) -> tuple[Config, list[Config]]:
@@ -72,61 +32,70 @@ def parts(config: Any) -> tuple[Config, list[Config]]:
     return filters or {}, pipeline or []
 
 
+def sample_rate(config: Config) -> int | None:
+    """None in a template, which another program fills in for each stream."""
+    return rate if type(rate := config["devices"].get("samplerate")) is int and rate > 0 else None
+
+
+def names_in(step: Config) -> list[Any]:
+    return names if isinstance(names := step.get("names"), list) else []
+
+
 def own_names(config: Config) -> list[str]:
     filters, pipeline = parts(config)
-    unprefixed = UNPREFIXED in map(_names, pipeline) and includes(filters.get("band_1"), UNPREFIXED_SHELF)
+    unprefixed = UNPREFIXED in map(names_in, pipeline) and includes(filters.get("band_1"), UNPREFIXED_SHELF)
     return [name for name in filters if str(name).startswith(PREFIX)] + UNPREFIXED * unprefixed
 
 
 def is_own_step(step: Config, ours: list[str]) -> bool:
-    return bool(names := _names(step)) and all(name in ours or str(name).startswith(PREFIX) for name in names)
+    return bool(names := names_in(step)) and all(name in ours or str(name).startswith(PREFIX) for name in names)
+
+
+def own_bands(config: Config) -> dict[str, Biquad]:
+    """Those in the pipeline, by name and in its order."""
+    filters, pipeline = parts(config)
+    names = (name for step in pipeline for name in names_in(step) if str(name).startswith(PREFIX))
+    return {
+        name: Biquad(kind, given["freq"], given["gain"], given["q"])
+        for name in names
+        for kind in TYPES
+        if (given := _numbers(filters.get(name), {"type": "Biquad", "parameters": {"type": TYPES[kind]}}))
+        and "gain" in given
+        and min(given.get("freq", 0), given.get("q", 0)) > 0
+    }
+
+
+def own_preamp_db(config: Config) -> float:
+    return _numbers(parts(config)[0].get(PREAMP), {"type": "Gain", "parameters": {}}).get("gain", 0.0)
+
+
+def with_values(config: Config, preamp_db: float, bands: dict[str, Biquad]) -> Config:
+    """Our filters set to these. One that is right already stays as its last editor wrote it."""
+    filters, new = parts(config)[0], {PREAMP: {"type": "Gain", "parameters": {"gain": preamp_db}}}
+    for name, band in bands.items():
+        values = {"type": TYPES[band.type], "freq": band.frequency_hz, "gain": band.gain_db, "q": band.q}
+        new[name] = {"type": "Biquad", "parameters": values}
+    new |= {name: filters[name] for name in new if includes(filters.get(name), new[name])}
+    return config | {"filters": new | filters | new}
 
 
 def includes(found: Any, wanted: Any) -> bool:
-    """Equal, but for further keys: a running CamillaDSP lists every option, also those that were not given."""
+    """Equal, but for rounding and further keys: CamillaDSP and its GUI list every option, also those not given."""
     if isinstance(wanted, dict):
         return isinstance(found, dict) and all(key in found and includes(found[key], wanted[key]) for key in wanted)
     if isinstance(wanted, list):
         return isinstance(found, list) and len(found) == len(wanted) and all(map(includes, found, wanted))
+    if isinstance(wanted, float) and isinstance(found, float):
+        return found is wanted or math.isclose(found, wanted, rel_tol=1e-6)  # it may be built for single precision
     return found is wanted or bool(found == wanted)
 
 
-def _bands(correction: Correction, stem: str) -> Config:
+def _numbers(definition: Any, kind: Config) -> dict[str, float]:
+    """The parameters of a filter of this kind, as far as they are numbers that it could run with."""
+    given = definition["parameters"] if includes(definition, kind) else {}
+    limits = {"gain": 150, "freq": 1e6, "q": 1e3}
     return {
-        f"{stem}{number}": {
-            "type": "Biquad",
-            "parameters": {"type": TYPES[band.type], "freq": band.frequency_hz, "gain": band.gain_db, "q": band.q},
-        }
-        for number, band in enumerate(correction.filters, 1)
+        key: float(given[key])
+        for key, limit in limits.items()
+        if isinstance(given.get(key), int | float) and abs(given[key]) <= limit
     }
-
-
-def _band_names(pipeline: list[Config], filters: Config, stem: str) -> list[str]:
-    names = (name for step in pipeline for name in _names(step) if str(name).startswith(stem))
-    return [name for name in names if includes(filters.get(name), {"type": "Biquad", "parameters": {}})]
-
-
-def _at_0_db(band: Config) -> Config:
-    return band | {"parameters": band["parameters"] | {"gain": 0.0}}
-
-
-def _channel_count(capture: Config, correction: Correction) -> int | None:
-    """None where only the captured file knows, and nothing has to be told apart."""
-    count = capture.get("channels")
-    if count is None and capture.get("type") == "WavFile":
-        return channels_needed(correction) if correction.loudspeakers else None
-    if type(count) is not int or not 1 <= count <= MOST_CHANNELS:
-        raise CannotJoin(f"its devices.capture.channels is no number from 1 to {MOST_CHANNELS}")
-    return count
-
-
-def _steps(names: list[str], channels: tuple[int, ...], step_a_channel: bool) -> list[Config]:
-    if not channels:  # a step that names none takes them all
-        return [{"type": "Filter", "names": names}]
-    if step_a_channel:
-        return [{"type": "Filter", "channel": channel, "names": list(names)} for channel in channels]
-    return [{"type": "Filter", "channels": list(channels), "names": names}]
-
-
-def _names(step: Config) -> list[Any]:
-    return names if isinstance(names := step.get("names"), list) else []

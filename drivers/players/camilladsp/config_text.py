@@ -38,28 +38,46 @@ def from_text(text: str) -> Any:
         return None if root is None else yaml.constructor.construct_document(root)
 
 
-def with_own_part(text: str, config: Config, wanted: Config) -> str:
-    """`text` holds `config`. The result holds `wanted`, which differs from it in our filters and steps alone."""
-    old, new = own_names(config), own_names(wanted)
-    filters, pipeline = (_section(_compose(text), key)[1] for key in ("filters", "pipeline"))
-    spans = [(_start(key), _end(value)) for key, value in _items(filters) if key.value in old]
-    steps = zip(_items(pipeline), parts(config)[1], strict=False)
-    spans += [(_dash(text, node, pipeline), _end(node)) for node, step in steps if is_own_step(step, old)]
-    for start, end in sorted(spans, reverse=True):
-        text = _cut(text, start, end)
-    text = _paste(text, "filters", {name: wanted["filters"][name] for name in new})
-    text = _paste(text, "pipeline", [step for step in wanted["pipeline"] if is_own_step(step, new)])
+def rewritten(text: str, config: Config, wanted: Config) -> str:
+    """`text` holds `config`. The result holds `wanted`, which differs from it in our filters and steps, or in a FIR."""
+    (filters, pipeline), old, new = parts(config), own_names(config), own_names(wanted)
+    if parts(wanted)[1] != pipeline:
+        section = _section(_compose(text), "pipeline")[1]
+        for node, step in reversed(list(zip(_items(section), pipeline, strict=False))):
+            if is_own_step(step, old):
+                text = _cut(text, _dash(text, node, section), _end(node))
+    for key, node in reversed(_items(_section(_compose(text), "filters")[1])):
+        if key.value in old:
+            text = _cut(text, _start(key), _end(node))
+        elif (definition := wanted["filters"].get(key.value)) != filters.get(key.value):
+            text = _with_fir(text, node, definition)
+    if new:
+        text = _paste(text, "filters", {name: wanted["filters"][name] for name in new})
+    if parts(wanted)[1] != pipeline:
+        text = _paste(text, "pipeline", [step for step in wanted["pipeline"] if is_own_step(step, new)])
     return _proven(text, wanted)
 
 
-def with_file_names(text: str, wanted: Config) -> str:
-    """The same for a `wanted` that differs in the files from which its filters are read."""
-    for key, definition in reversed(_items(_section(_compose(text), "filters")[1])):
-        if node := _section(_section(definition, "parameters")[1], "filename")[1]:
-            name = wanted["filters"].get(key.value, {}).get("parameters", {}).get("filename", node.value)
-            if name != node.value:
-                text = text[: _start(node)] + json.dumps(name, ensure_ascii=False) + text[_end(node) :]
-    return _proven(text, wanted)
+def _with_fir(text: str, definition: Any, wanted: Config) -> str:
+    """A Conv filter's file name and description, the second of which may be missing or empty."""
+    name, description = (
+        json.dumps(value, ensure_ascii=False) for value in (wanted["parameters"]["filename"], wanted["description"])
+    )
+    if not (node := _section(_section(definition, "parameters")[1], "filename")[1]):
+        raise CannotJoin(TOO_INTRICATE)
+    edits = [(_start(node), _end(node), name)]
+    key, node = _section(definition, "description")
+    if key:
+        # An empty value stands where the next key does, and a block of text ends with its line.
+        end = len(text[: _end(node)].rstrip()) if _end(node) > _start(node) else text.find(":", _end(key)) + 1
+        edits.append((_end(key), end, f": {description}"))
+    else:
+        first = definition.value[0][0]
+        gap = ", " if definition.flow_style else _newline(text) + " " * first.start_mark.column
+        edits.append((_start(first), _start(first), f'"description": {description}{gap}'))
+    for start, end, words in sorted(edits, reverse=True):
+        text = text[:start] + words + text[end:]
+    return text
 
 
 def _proven(text: str, wanted: Config) -> str:
@@ -92,7 +110,7 @@ def _paste(text: str, name: str, entries: Config | list[Config]) -> str:
             return text[: _start(section)] + as_json + text[_end(section) :]
         return _insert(text, _inside(text, root), f'"{name}": {as_json}, ')
 
-    newline = "\r\n" if "\r\n" in text else "\n"
+    newline = _newline(text)
     margin = " " * root.value[0][0].start_mark.column
     indent = margin + INDENT
     if key is None or section is None:
@@ -189,6 +207,10 @@ def _line_end(text: str, index: int) -> int:
     if text[index - 1] == "\n":  # a block of text ends with its line
         return len(text[: index - 1].removesuffix("\r"))
     return index + len(re.split(r"\r?\n", text[index:], maxsplit=1)[0])
+
+
+def _newline(text: str) -> str:
+    return "\r\n" if "\r\n" in text else "\n"
 
 
 def _insert(text: str, index: int, addition: str) -> str:

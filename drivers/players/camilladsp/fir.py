@@ -1,61 +1,53 @@
-"""CamillaDSP reads a FIR again only when its file's name changes, so each new FIR gets a copy with its own name."""
+"""The correction as a FIR that CamillaDSP reads.
 
-import hashlib
+It plays a FIR at whatever rate it runs, so there is a copy for each rate. It reads one again only when its filter's
+definition changes, so the description names the correction.
+"""
+
 import re
-from contextlib import suppress
+import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.players.camilladsp.config import CannotJoin, Config, includes, parts
-from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
+from wallsense.drivers.players.output_file import write_correction
 from wallsense.dsp.correction.design import Correction
 
-DIGITS = 8
-KEPT_COPIES = 16  # a config that someone saved from the running program may still name an earlier one
+RATES = (8000, 16_000, 32_000, *(round(base * 2**octave) for base in (44_100, 48_000) for octave in range(-2, 4)))
+ANY_RATE = "$samplerate$"  # in a file's name, CamillaDSP puts its rate for this
+MARK = re.compile(r" ?\(wallsense [0-9a-f]{8}\)")
 
 
-def write_copy(output: Path, correction: Correction, settings: ExportSettings) -> Path:
-    """Beside `output`, as `NAME.1f2e3d4c.wav`."""
-    digest = hashlib.sha256(repr((correction, settings.sample_rate, settings.channels)).encode()).hexdigest()[:DIGITS]
-    copy = output.absolute().with_name(f"{output.stem}.{digest}{output.suffix}")
-    if not copy.exists():
-        write_atomically(copy, export(correction, settings))
-        with suppress(OSError):
-            others = [
-                path for path in copy.parent.iterdir() if path != copy and _copy_form(output).fullmatch(path.name)
-            ]
-            for path in sorted(others, key=lambda path: -path.stat().st_mtime_ns)[KEPT_COPIES - 1 :]:
-                path.unlink()
-    return copy
+def write_copy(output: Path, correction: Correction, settings: ExportSettings, rate: int) -> None:
+    write_correction(_copy(output, rate), correction, replace(settings, sample_rate=rate))
 
 
-def reading(config: Any, folder: Path, output: Path, copy: Path) -> Config:
-    """The config, with every filter that reads `output` or a copy of it reading `copy`. Names start at `folder`."""
+def reading(config: Any, folder: Path, output: Path, correction: Correction, rate: int | str = ANY_RATE) -> Config:
+    """The config, with the copy for `rate` in place of `output` or any other copy. File names start at `folder`."""
+    # An earlier release named its copies by eight hexadecimal digits.
+    labels = rf"\.(\d{{4,6}}|{re.escape(ANY_RATE)}|[0-9a-f]{{8}})"
+    ours = re.compile(rf"{re.escape(output.stem)}({labels})?{re.escape(output.suffix)}")
 
     def reads_ours(definition: Any) -> bool:
         name = includes(definition, {"type": "Conv", "parameters": {}}) and definition["parameters"].get("filename")
         if not isinstance(name, str) or not name.isprintable():
             return False
-        path = folder / name
-        is_named_so = path.name == output.name or bool(_copy_form(output).fullmatch(path.name))
-        return is_named_so and path.parent.resolve() == output.parent.resolve()
+        return bool(ours.fullmatch(Path(name).name)) and (folder / name).parent.resolve() == output.parent.resolve()
+
+    def updated(definition: Config) -> Config:
+        theirs = MARK.sub("", str(definition.get("description") or ""))
+        description = f"{theirs} (wallsense {zlib.crc32(repr(correction).encode()):08x})".lstrip()
+        parameters = definition["parameters"] | {"filename": str(_copy(output, rate))}
+        return definition | {"description": description, "parameters": parameters}
 
     filters = parts(config)[0]
-    renamed = {
-        name: definition | {"parameters": definition["parameters"] | {"filename": str(copy)}}
-        for name, definition in filters.items()
-        if reads_ours(definition)
-    }
-    if not renamed:
+    if not (new := {name: updated(definition) for name, definition in filters.items() if reads_ours(definition)}):
         raise CannotJoin(f"none of its Conv filters reads {output}. Add one, or use the format camilladsp")
-    return dict(config, filters=filters | renamed)
+    return dict(config, filters=filters | new)
 
 
-def names_a_copy(text: str, output: Path) -> bool:
-    return bool(_copy_form(output).search(text))
-
-
-def _copy_form(output: Path) -> re.Pattern[str]:
-    return re.compile(rf"{re.escape(output.stem)}\.[0-9a-f]{{{DIGITS}}}{re.escape(output.suffix)}")
+def _copy(output: Path, rate: int | str) -> Path:
+    """Beside it, as `NAME.48000.wav`."""
+    return output.absolute().with_name(f"{output.stem}.{rate}{output.suffix}")

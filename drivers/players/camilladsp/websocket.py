@@ -1,7 +1,8 @@
 """A running CamillaDSP, through the websocket that its option `--port` opens."""
 
 import json
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from websockets.exceptions import WebSocketException
@@ -12,22 +13,26 @@ from wallsense.drivers.players.camilladsp.config import CannotJoin, Config, incl
 from wallsense.dsp.errors import InputError
 
 PATIENCE_S = 5.0
+STEP_RANGE_S = (0.02, 0.2)  # of configs that come faster, it keeps only the last
 LARGEST_REPLY_BYTES = 16 << 20  # a config may hold a FIR's taps
 
 
-def update_running(address: str, edit: Callable[[Any, int], Config]) -> bool:
-    """Give `edit` the running config and the major version, and upload its result. Returns whether that differed."""
+def update_running(address: str, steps: Callable[[Any, int], Iterable[Config]]) -> bool:
+    """Give `steps` the running config and the major version, and upload each step. Returns whether there was one."""
     try:
         with connect(
             address, proxy=None, open_timeout=PATIENCE_S, close_timeout=PATIENCE_S, max_size=LARGEST_REPLY_BYTES
         ) as connection:
-            session = _Session(connection)
-            if (config := json.loads(session.ask("GetConfigJson") or "null")) is None:
+            session, sent = _Session(connection), None
+            if (config := session.config()) is None:
                 raise _failed(address, "has no config loaded yet")
-            if includes(config, wanted := edit(config, session.version)):
-                return False
-            session.ask("SetConfigJson", json.dumps(wanted))
-            return True
+            for step in steps(config, session.version):
+                if sent:
+                    time.sleep(_chunk_s(config))  # it takes up one config a chunk
+                    if not includes(session.config(), sent):  # going on would undo what was changed
+                        raise _failed(address, "got another config while its filter was changing")
+                session.ask("SetConfigJson", json.dumps(sent := step))
+            return sent is not None
     except (OSError, WebSocketException) as error:
         cause = shortened(getattr(error, "strerror", None) or str(error) or "no answer")
         raise _failed(
@@ -39,7 +44,7 @@ def update_running(address: str, edit: Callable[[Any, int], Config]) -> bool:
         raise InputError(
             "cannot_join", f"Cannot add the correction to CamillaDSP's running config: {reason}."
         ) from None
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError):
         raise _failed(address, "answers in an unknown form. Check follow.websocket") from None
 
 
@@ -55,6 +60,9 @@ class _Session:
         self._name_is_field = "reply" in self._exchange("GetVersion")  # which it then answers as invalid
         self.version = int(self.ask("GetVersion").partition(".")[0])
 
+    def config(self) -> Any:
+        return json.loads(self.ask("GetConfigJson") or "null")
+
     def ask(self, command: str, value: str | None = None) -> Any:
         if self._name_is_field:
             reply = self._exchange({"command": command} | ({} if value is None else {"value": value}))
@@ -67,6 +75,11 @@ class _Session:
     def _exchange(self, message: object) -> Any:
         self._connection.send(json.dumps(message))
         return json.loads(self._connection.recv(PATIENCE_S))
+
+
+def _chunk_s(config: Config) -> float:
+    chunk_s: float = config["devices"]["chunksize"] / config["devices"]["samplerate"]
+    return min(max(chunk_s, STEP_RANGE_S[0]), STEP_RANGE_S[1])
 
 
 def _failed(address: str, cause: str) -> InputError:

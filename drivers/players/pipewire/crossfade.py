@@ -5,17 +5,22 @@ import math
 import subprocess
 import time
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from wallsense.drivers.files.text import shortened
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.pipewire.graph import BANKS, FADE, SILENT_DB, SINK, bank_nodes, fade_db, graphs_for
-from wallsense.dsp.correction.design import Correction
+from wallsense.drivers.players.pipewire import graph
+from wallsense.drivers.players.pipewire.graph import BANKS, FADE, SILENT_DB, SINK
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.correction.design import DESIGN_RATE, Correction
 from wallsense.dsp.errors import InputError
 
 PATIENCE_S = 5.0
 LEAST_STEPS = 16  # each step rings the difference between the two filters a little
-# What the banks' preamps differ by does not cancel. A full-scale 100 Hz tone moves 0.013 a sample at 48 kHz.
-LARGEST_LEVEL_STEP = 0.002
+# Of full scale: the most that a change may add to one sample. A 100 Hz tone moves 0.013 a sample at 48 kHz.
+LARGEST_JUMP = 0.002
 STEP_S = 0.02  # about one block of audio: steps that fell within one would be heard as one
 SAME_WITHIN = 1e-3  # controls are single precision
 CONTROLS_A_CALL = 12  # pw-cli builds its message in 1 KiB, and drops a longer one
@@ -23,55 +28,87 @@ USUAL = ExportSettings()
 RESTART = "systemctl --user restart pipewire"
 
 
+class _Sink(NamedTuple):
+    id: int
+    controls: dict[str, float]
+    is_playing: bool
+
+    def holds(self, controls: Mapping[str, float]) -> bool:
+        return all(
+            math.isclose(self.controls.get(name, math.inf), value, rel_tol=1e-6, abs_tol=SAME_WITHIN)
+            for name, value in controls.items()
+        )
+
+
 def fade_to(correction: Correction, settings: ExportSettings = USUAL) -> bool:
-    """Returns whether anything had to change."""
-    node, controls = _find_sink()
-    graphs = graphs_for(correction, settings)
-    banks, prefixes = [_bank_controls(bank, graphs) for bank in BANKS], list(graphs)
-    if not {*(prefix + FADE for prefix in prefixes), *banks[0], *banks[1]} <= controls.keys():
-        raise _failed(f"runs an older graph of ours. Restart it once: {RESTART}")
-    share = 0.0 if (now_db := controls[prefixes[0] + FADE]) <= SILENT_DB else 10 ** (now_db / 20)
-    playing = round(share)
-    if share != playing:  # a fade was cut short, so neither bank is free
-        _fade(node, prefixes, share, playing, controls)
-    if not _differences(banks[playing], controls):
-        return share != playing
-    idle = 1 - playing
-    _set(node, _differences(banks[idle], controls))
-    if _differences(banks[idle], controls := _find_sink()[1]):  # pw-cli's exit status does not tell
-        raise _failed("did not take the new filter")
-    _fade(node, prefixes, playing, idle, controls)
-    return True
+    """Returns whether there was a fade."""
+    sink, graphs = _find_sink(), graph.graphs_for(correction, settings)
+    banks, prefixes = [_bank_controls(bank, graphs, sink) for bank in BANKS], list(graphs)
+    share = 0.0 if (now_db := sink.controls[prefixes[0] + FADE]) <= SILENT_DB else min(10 ** (now_db / 20), 1)
+    fed, idle = round(share), 1 - round(share)
+    if share != fed:  # a fade was cut short, so neither bank is free
+        _fade(sink, prefixes, share, fed)
+    if not sink.holds(banks[fed]):
+        _set(sink.id, banks[idle])
+        if (sink := _find_sink()).holds(banks[idle]):  # pw-cli's exit status does not tell
+            _fade(sink, prefixes, fed, idle)
+            return True
+        if sink.is_playing:
+            raise _failed("did not take the new filter")
+    if not sink.is_playing:
+        # Until its sink has played, PipeWire 1.6 takes new values but shows the old. So what it shows proves nothing.
+        _set(sink.id, banks[fed] | banks[idle])
+    return share != fed
 
 
-def _differences(wanted: Mapping[str, float], controls: Mapping[str, float]) -> dict[str, float]:
-    return {name: value for name, value in wanted.items() if abs(controls.get(name, math.inf) - value) > SAME_WITHIN}
+def _bank_controls(bank: str, graphs: Mapping[str, Correction], sink: _Sink) -> dict[str, float]:
+    """Those that the sink has. An earlier release's graph has no high shelves, and serves until one is needed."""
+    controls: dict[str, float] = {}
+    for prefix, own in graphs.items():
+        if prefix + FADE not in sink.controls:
+            raise _failed(f"runs an older graph of ours, and keeps its present filter. Restart it once: {RESTART}")
+        for name, (_, values) in graph.bank_nodes(prefix + bank, own).items():
+            if f"{name}:Gain" in sink.controls:
+                controls |= {f"{name}:{control}": value for control, value in values.items()}
+            elif values["Gain"]:
+                raise _failed(
+                    "runs an older graph of ours, which has no room for a house curve's treble, and keeps its "
+                    f"present filter. Restart it once: {RESTART}"
+                )
+    return controls
 
 
-def _bank_controls(bank: str, graphs: Mapping[str, Correction]) -> dict[str, float]:
-    nodes = [node for prefix, own in graphs.items() for node in bank_nodes(prefix + bank, own).items()]
-    return {f"{name}:{control}": value for name, (_, controls) in nodes for control, value in controls.items()}
-
-
-def _fade(node: int, prefixes: Sequence[str], start: float, end: float, controls: Mapping[str, float]) -> None:
-    """All graphs in step. They share one preamp."""
-    level_a, level_b = (10 ** (controls[f"{prefixes[0]}{bank}_preamp:Gain"] / 20) for bank in BANKS)
-    steps = math.ceil(abs(end - start) * max(LEAST_STEPS, abs(level_a - level_b) / LARGEST_LEVEL_STEP))
+def _fade(sink: _Sink, prefixes: Sequence[str], start: float, end: int) -> None:
+    """All graphs in step. It returns once the bank that was faded out has fallen silent, and may be changed."""
+    responses = [_impulse_responses(prefix, sink) for prefix in prefixes]
+    unlike = max(np.abs(a - b).max() for a, b in responses)  # the part of a step's edge that does not cancel
+    steps = math.ceil(abs(end - start) * max(LEAST_STEPS, unlike / LARGEST_JUMP))
     for remaining in reversed(range(steps)):
         due_s = time.monotonic() + STEP_S
-        _set(node, {prefix + FADE: fade_db(end + (start - end) * remaining / steps) for prefix in prefixes})
+        _set(sink.id, {prefix + FADE: graph.fade_db(end + (start - end) * remaining / steps) for prefix in prefixes})
         time.sleep(max(due_s - time.monotonic(), 0))
+    time.sleep(max(_ringing_s(both[1 - end]) for both in responses))
 
 
-def _find_sink() -> tuple[int, dict[str, float]]:
-    """Its number and its controls."""
+def _impulse_responses(prefix: str, sink: _Sink) -> list[Floats]:
+    """Of the two banks, at one length."""
+    both = [graph.bank_filter(prefix + bank, sink.controls).impulse_response(DESIGN_RATE) for bank in BANKS]
+    return [np.pad(response, (0, max(map(len, both)) - len(response))) for response in both]
+
+
+def _ringing_s(response: Floats) -> float:
+    """For how long a filter's output can exceed the largest jump, once a full-scale input has stopped."""
+    return float(np.sum(np.abs(response[::-1]).cumsum() > LARGEST_JUMP)) / DESIGN_RATE
+
+
+def _find_sink() -> _Sink:
     try:
         # What changes while pw-dump runs follows as further lists.
         for item in json.JSONDecoder().raw_decode(_run("pw-dump", "--no-colors"))[0]:
             info = item.get("info") or {}
             if (info.get("props") or {}).get("node.name") == SINK:
                 words = [word for props in info["params"]["Props"] for word in props.get("params", ())]
-                return item["id"], dict(zip(words[::2], words[1::2], strict=True))
+                return _Sink(item["id"], dict(zip(words[::2], words[1::2], strict=True)), info["state"] == "running")
     except (ValueError, TypeError, LookupError, AttributeError):
         raise _failed("describes its graph in an unknown form. Set follow.reload_command instead") from None
     raise _failed(

@@ -7,30 +7,29 @@ is fed nothing is ever changed:
            │         └─► invert ─┐                 ├─► sum
            └─────────────────────┴─► rest ► bank a ─┘
 
-The fade comes before the banks. Both pass the treble alike, so the edges that its steps make in their inputs cancel in
-the sum. It is a single control, so the two shares add up to one whenever the audio thread reads it.
+The fade comes before the banks. As far as they pass the treble alike, the edges that its steps make in their inputs
+cancel in the sum. It is a single control, so the two shares add up to one whenever the audio thread reads it.
 
 PipeWire runs a copy of that graph for each channel. Where the loudspeakers differ, each channel's is written out.
 """
 
+import itertools
 import json
 import math
-from collections import Counter
 from collections.abc import Mapping
-from itertools import pairwise
 from typing import TypeAlias
 
 from wallsense.drivers.players.channels import channels_needed, each_channel
 from wallsense.drivers.players.export_settings import CHANNELS_RANGE, ExportSettings
+from wallsense.drivers.players.slots import empty_slots
+from wallsense.dsp.correction.biquad import Biquad, BiquadType
 from wallsense.dsp.correction.design import Correction
 
 SINK = "effect_input.wallsense"
 BANKS = ("a", "b")
 FADE = "fade:Gain"
 SILENT_DB = -120.0  # the least that the control takes
-LABELS = {"low_shelf": "bq_lowshelf", "peaking": "bq_peaking"}
-SLOTS = Counter(low_shelf=1, peaking=7)  # what a designed filter needs, also while the present one is flat
-UNUSED = {"Freq": 1000.0, "Q": 0.707, "Gain": 0.0}
+LABELS: dict[BiquadType, str] = {"low_shelf": "bq_lowshelf", "peaking": "bq_peaking", "high_shelf": "bq_highshelf"}
 POSITIONS = ("FL", "FR", "FC", "LFE", "RL", "RR", "SL", "SR")
 OUTPUT_POSITIONS = ("FL", "FR", "RL", "RR", "FC", "LFE", "SL", "SR")  # of an ALSA card's outputs, in order
 # These two work in every version. In 0.3.65 a mixer with one input ignores its gain, and there is no `invert`.
@@ -43,10 +42,25 @@ Nodes: TypeAlias = dict[str, tuple[str, Mapping[str, float]]]  # each name's lab
 def bank_nodes(bank: str, correction: Correction) -> Nodes:
     """In series."""
     nodes: Nodes = {f"{bank}_preamp": (GAIN_LABEL, GAIN | {"Gain": correction.preamp_db})}
-    for kind, count in (SLOTS | Counter(band.type for band in correction.filters)).items():
-        bands = ({"Freq": b.frequency_hz, "Q": b.q, "Gain": b.gain_db} for b in correction.filters if b.type == kind)
-        nodes |= {f"{bank}_{kind}_{number + 1}": (LABELS[kind], next(bands, UNUSED)) for number in range(count)}
+    for kind, label in LABELS.items():
+        bands = (band for band in correction.filters if band.type == kind)
+        for number, slot in enumerate((slot for slot in empty_slots(correction.filters) if slot.type == kind), 1):
+            band = next(bands, slot)
+            nodes[f"{bank}_{kind}_{number}"] = label, {"Freq": band.frequency_hz, "Q": band.q, "Gain": band.gain_db}
     return nodes
+
+
+def bank_filter(bank: str, controls: Mapping[str, float]) -> Correction:
+    """What a bank applies, from the controls of a running graph."""
+    bands = []
+    for kind in LABELS:
+        for number in itertools.count(1):
+            hz, gain_db, q = (controls.get(f"{bank}_{kind}_{number}:{name}") for name in ("Freq", "Gain", "Q"))
+            if gain_db is None:
+                break
+            if hz and gain_db and q:
+                bands.append(Biquad(kind, hz, gain_db, q))
+    return Correction(tuple(bands), controls[f"{bank}_preamp:Gain"])
 
 
 def fade_db(share: float) -> float:
@@ -76,7 +90,8 @@ def _graph(prefix: str, correction: Correction) -> tuple[Nodes, list[tuple[str, 
     }
     links = [("input", "fade:In"), ("fade", "invert:In"), ("input", "rest:In 1"), ("invert", "rest:In 2")]
     for port, chain in enumerate((["rest", *a], ["fade", *b]), 1):
-        links += [*((first, f"{second}:In") for first, second in pairwise(chain)), (chain[-1], f"sum:In {port}")]
+        links += [(first, f"{second}:In") for first, second in itertools.pairwise(chain)]
+        links.append((chain[-1], f"sum:In {port}"))
     named = {prefix + name: node for name, node in nodes.items()}
     return named, [(prefix + source, prefix + port) for source, port in links]
 

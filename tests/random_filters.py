@@ -1,0 +1,34 @@
+"""Corrections of every shape that the design may give: three by name, and more at random."""
+
+import numpy as np
+
+from wallsense.dsp.correction.biquad import Biquad
+from wallsense.dsp.correction.design import Correction
+
+
+def with_headroom(*bands):
+    bands = tuple(Biquad(band.type, *map(float, (band.frequency_hz, band.gain_db, band.q))) for band in bands)
+    peak_db = Correction(bands).response_db(np.geomspace(5, 23_000, 4000)).max()
+    return Correction(bands, -float(np.ceil(100 * max(peak_db, 0))) / 100)
+
+
+def random_correction(random, high_shelves=0):
+    def band(kind, hz, gain_db, q):
+        frequency_hz, q = (float(np.exp(random.uniform(*np.log(limits)))) for limits in (hz, q))
+        return Biquad(kind, round(frequency_hz, 1), round(random.uniform(*gain_db), 2), round(q, 3))
+
+    shelf_q = (0.707, 0.707)
+    return with_headroom(
+        *(band("low_shelf", (30, 200), (-8, 3), shelf_q) for _ in range(random.integers(2))),
+        *(band("peaking", (25, 700), (-10, 3), (0.5, 10)) for _ in range(random.integers(1, 8))),
+        *(band("high_shelf", (1000, 10_000), (-4, 2), shelf_q) for _ in range(high_shelves)),
+    )
+
+
+NEAR = with_headroom(
+    Biquad("low_shelf", 80, -4.0, 0.707), Biquad("peaking", 47.3, -6.5, 6.0), Biquad("peaking", 210, 1.5, 1.0)
+)
+FAR = with_headroom(Biquad("peaking", 30, 3.0, 8.0), Biquad("peaking", 58.1, -8.0, 3.0))
+TILTED = with_headroom(
+    *NEAR.filters[::2], Biquad("high_shelf", 2000, 1.0, 0.707), Biquad("high_shelf", 10_000, -3.0, 0.707)
+)
