@@ -14,8 +14,8 @@ from wallsense.daemon.protocol.endpoints import IpcEndpoint
 from wallsense.daemon.protocol.keys import LARGEST_CERTIFICATE_BYTES
 from wallsense.daemon.worker.measurement import check_calibration
 from wallsense.drivers.files.atomic import write_atomically
-from wallsense.drivers.files.backup import REPLACED_LIMIT_BYTES, keep_numbered_copy, unused_name
-from wallsense.drivers.files.text import TOML_LIMIT_BYTES, open_file, read_text, read_toml
+from wallsense.drivers.files.backup import keep_numbered_copy, read_replaced, unused_name
+from wallsense.drivers.files.text import TOML_LIMIT_BYTES, read_text, read_toml
 from wallsense.drivers.files.toml_table import toml_value
 from wallsense.dsp.errors import InputError
 
@@ -83,8 +83,7 @@ def _copy(old: Path, new: Path) -> Path | None:
     """It may be the owner's own CamillaDSP config. Without it the follower would write one that has no crossover."""
     if old == new or not old.is_file():
         return None
-    with open_file(old, REPLACED_LIMIT_BYTES) as file:
-        data = file.read()
+    data = read_replaced(old)
     make_folder(new.parent)
     return _replace(new, data)
 

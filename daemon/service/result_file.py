@@ -7,7 +7,7 @@ from pathlib import Path
 
 from wallsense.daemon.protocol.messages import Message, decode, encode
 from wallsense.drivers.files.atomic import write_atomically
-from wallsense.drivers.files.kept_copy import keep_copy
+from wallsense.drivers.files.backup import keep_copy
 from wallsense.drivers.files.text import read_text
 from wallsense.drivers.files.toml_table import is_number
 from wallsense.dsp.correction.settings import CorrectionSettings

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from wallsense.drivers.files.atomic import write_atomically
-from wallsense.drivers.files.kept_copy import keep_copy
+from wallsense.drivers.files.backup import keep_copy
 from wallsense.drivers.files.text import open_file
 from wallsense.drivers.players.export import export, is_export
 from wallsense.drivers.players.export_settings import ExportSettings

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 
 from wallsense.dsp.correction.biquad import Biquad, BiquadType
 
-SLOTS = Counter[BiquadType](low_shelf=1, peaking=7, high_shelf=2)  # the most that a designed filter needs
+SLOTS: Counter[BiquadType] = Counter({"low_shelf": 1, "peaking": 7, "high_shelf": 2})  # the most that a design needs
 
 
 def empty_slots(bands: Sequence[Biquad]) -> list[Biquad]:
     """At 0 dB, and enough for these bands."""
-    counts = SLOTS.copy()
-    counts |= Counter(band.type for band in bands)
+    counts = SLOTS | Counter(band.type for band in bands)
     return [Biquad(kind, 1000.0, 0.0, 0.707) for kind in counts.elements()]
 
 

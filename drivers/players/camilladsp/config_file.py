@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from wallsense.drivers.files.atomic import write_atomically
-from wallsense.drivers.files.kept_copy import keep_copy
+from wallsense.drivers.files.backup import keep_copy
 from wallsense.drivers.files.text import open_file, read_to_end
 from wallsense.drivers.players.camilladsp import config_text
 from wallsense.drivers.players.camilladsp.config import CannotJoin, Config, is_own_step, own_names, parts
