@@ -16,7 +16,7 @@ from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.audio import RATE_RANGE_HZ, read_audio, write_audio
 from wallsense.drivers.files.backup import keep_numbered_copy
-from wallsense.drivers.files.text import read_toml
+from wallsense.drivers.files.toml_file import read_toml
 from wallsense.drivers.files.toml_table import Table, is_number, toml_value
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import Calibration, DeviceModel

@@ -8,10 +8,10 @@ import numpy as np
 
 from wallsense.calibration.profile_layout import METRES, POINT, is_point
 from wallsense.drivers.cards.channels import ChannelMap
-from wallsense.drivers.files.text import shortened
 from wallsense.drivers.files.toml_table import Table, toml_value
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.limits import MOST_LOUDSPEAKERS, OUTPUTS
+from wallsense.dsp.text.reading import shortened
 
 KEYS = ("position_m", "channels", "channel_count")
 REACH_M = (10.0, 3.0)  # across and up: a loudspeaker shares a room with the array

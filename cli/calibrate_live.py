@@ -23,9 +23,9 @@ from wallsense.calibration.profile import Profile
 from wallsense.daemon.config import LEVEL_RANGE_DBFS, Config
 from wallsense.daemon.worker.measurement import open_backend
 from wallsense.drivers.cards.lock import card_lock
-from wallsense.drivers.files.text import printable
 from wallsense.drivers.players.transport import paused
 from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.text.reading import printable
 
 DEFAULT_DISTANCE_M = 0.5
 FULL_CIRCLE_DEG = range(0, 360, 30)

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 from wallsense.cli.service_options import add_options, chosen_config, connect, connect_to_running
 from wallsense.daemon.config import Config, load_config
-from wallsense.drivers.files.text import printable
 from wallsense.drivers.players.export_settings import (
     FORMATS,
     LIKELY_SUFFIX_FORMATS,
@@ -21,6 +20,7 @@ from wallsense.drivers.players.export_settings import (
 )
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.text.reading import printable
 
 if TYPE_CHECKING:
     from wallsense.dsp.correction.design import Correction

@@ -15,9 +15,10 @@ from wallsense.daemon.protocol.keys import LARGEST_CERTIFICATE_BYTES
 from wallsense.daemon.worker.measurement import check_calibration
 from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.backup import keep_numbered_copy, read_replaced, unused_name
-from wallsense.drivers.files.text import TOML_LIMIT_BYTES, read_text, read_toml
+from wallsense.drivers.files.toml_file import TOML_LIMIT_BYTES, read_toml
 from wallsense.drivers.files.toml_table import toml_value
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.text.reading import read_text
 
 KEYS_NAME = "keys"
 INSTALLED_OUTPUT_DIR = Path("/var/lib/wallsense-correct")  # the one folder that the follower's unit may write to

@@ -34,8 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(words: list[str]) -> int:
     from wallsense.cli.commands import parser_for
-    from wallsense.drivers.files.text import printable
     from wallsense.dsp.errors import InputError, WallsenseError
+    from wallsense.dsp.text.reading import printable
 
     if sys.stdout is None:  # it was closed, as by `>&-`
         sys.stdout = os.fdopen(os.open(os.devnull, os.O_WRONLY), "w")

@@ -19,10 +19,10 @@ from wallsense.daemon.level import Attempt, SweepLevel, explain
 from wallsense.daemon.protocol.endpoints import is_listening
 from wallsense.daemon.protocol.messages import SWEEP, Message
 from wallsense.daemon.service.schedule import refuse_in_quiet_hours
-from wallsense.drivers.files.text import printable
 from wallsense.drivers.players.transport import paused
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
+from wallsense.dsp.text.reading import printable
 
 if TYPE_CHECKING:
     from wallsense.daemon.worker.measurement import Measurement

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
 
-from wallsense.drivers.files.text import printable
+from wallsense.dsp.text.reading import printable
 
 LOG_EVERY_S = 5.0
 CLEAR = "\r\x1b[K"

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from wallsense.daemon.protocol.summaries import no_wall
-from wallsense.drivers.files.text import printable
 from wallsense.dsp.report import Report, Surface, Wall
+from wallsense.dsp.text.reading import printable
 
 DEVIATIONS = 2  # what "±" stands for, in tables and in pictures
 SIDES = ("front", "front left", "left", "back left", "back", "back right", "right", "front right")

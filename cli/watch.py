@@ -14,8 +14,8 @@ from wallsense.cli.terminal_plan import draw_plan
 from wallsense.daemon.protocol.endpoints import is_listening
 from wallsense.daemon.protocol.messages import TOPICS, Message
 from wallsense.daemon.protocol.summaries import describe
-from wallsense.drivers.files.text import printable
 from wallsense.dsp.report import Report
+from wallsense.dsp.text.reading import printable
 
 ENTER_SCREEN, LEAVE_SCREEN = "\x1b[?1049h\x1b[?25l", "\x1b[?25h\x1b[?1049l"
 HOME, CLEAR_LINE, CLEAR_BELOW = "\x1b[H", "\x1b[K", "\x1b[J"

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from wallsense.daemon.protocol.endpoints import Endpoint, TcpEndpoint, parse_endpoint
 from wallsense.daemon.protocol.keys import DEFAULT_CLIENT, secret_path
 from wallsense.drivers.cards.virtual.room import Room, living_room
-from wallsense.drivers.files.text import read_toml
+from wallsense.drivers.files.toml_file import read_toml
 from wallsense.drivers.files.toml_table import Table
 from wallsense.drivers.players.export_settings import SUFFIX_FORMATS, ExportSettings, FollowConfig
 from wallsense.drivers.players.transport import PlayerConfig

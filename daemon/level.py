@@ -11,9 +11,9 @@ from typing import Literal
 from wallsense.daemon.config import AudioConfig, Config
 from wallsense.daemon.protocol.messages import Message, decode, encode
 from wallsense.drivers.files.atomic import replace_atomically
-from wallsense.drivers.files.text import read_text
 from wallsense.drivers.files.toml_table import is_number
 from wallsense.dsp.errors import InputError, WallsenseError
+from wallsense.dsp.text.reading import read_text
 
 LEVEL_FILE = "level.json"
 LEVEL_FORMAT = 1

@@ -22,10 +22,10 @@ from wallsense.daemon.service.result_file import RESULT_FILE, load_result
 from wallsense.drivers.cards.portaudio.devices import Device, find_device
 from wallsense.drivers.files.audio import read_audio
 from wallsense.drivers.files.report import read_report
-from wallsense.drivers.files.text import read_text
 from wallsense.drivers.players.camilladsp.config_file import join_file
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.report import Report, Wall
+from wallsense.dsp.text.reading import read_text
 
 DATA = Path(__file__).parent / "data"
 FILE_NAME = RESULT_FILE  # the one reader that minds the name

@@ -9,8 +9,8 @@ from wallsense.calibration.importing.read_sofa import read_sofa
 from wallsense.calibration.importing.read_text_export import is_export, read_text_export
 from wallsense.calibration.importing.reading import PolarSet, Reading, checked, unreadable
 from wallsense.drivers.files.audio import AUDIO_SUFFIXES, read_audio
-from wallsense.drivers.files.text import shortened
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.text.reading import shortened
 
 USUAL_TEXT_SUFFIXES = (".txt", ".frd", ".csv")
 NO_MEASUREMENTS = ("readme", "notes", "license")

@@ -15,10 +15,10 @@ from wallsense.calibration.importing.reading import (
     from_spectrum,
     unreadable,
 )
-from wallsense.drivers.files.text import shortened
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import azimuth_of, speed_of_sound
+from wallsense.dsp.text.reading import shortened
 
 MOST_DIRECTIONS = 200_000  # a sphere in steps of 1° has 65,000
 MOST_VALUES = 20_000_000  # in the horizontal ring, which is all that is loaded

@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from wallsense.calibration.importing.names import ON_AXIS, VERTICAL, words_in
-from wallsense.calibration.importing.number_table import NumberTable
 from wallsense.calibration.importing.reading import Reading, from_spectrum, unreadable
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.text.number_table import NumberTable
 
 MOST_ANGLES = 720
 TITLE_ROWS = 2  # names, then units

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from wallsense.calibration.importing.number_table import COMMENT, Dialect, Line, NumberTable, find_table, numbered_lines
 from wallsense.calibration.importing.read_spectra import FREQUENCY_TITLE, read_spectra
-from wallsense.calibration.importing.reading import LARGEST, Reading, unreadable
-from wallsense.drivers.files.text import read_text
+from wallsense.calibration.importing.reading import Reading, unreadable
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.text.number_table import COMMENT, LARGEST, Dialect, Line, NumberTable, find_table, numbered_lines
+from wallsense.dsp.text.reading import read_text
 
 LIMIT_BYTES = 64 << 20
 LONGEST_LINE = 1 << 15  # characters: 720 angles in pairs of columns fit
@@ -23,7 +23,7 @@ def read_text_export(path: Path) -> list[tuple[str, Reading]]:
     lines = _lines(path)
     if _is_rew_impulse(lines):
         return [("", _rew_impulse(lines, path))]
-    if (table := find_table(lines, path)) is None:
+    if (table := find_table(lines, path, unreadable)) is None:
         raise unreadable(path, "it holds no rows of numbers. Give a text export of HOLMImpulse, REW or Klippel.")
     if not any(
         row and FREQUENCY_TITLE.search(row[0]) for row in table.titles()[-2:] if not re.search(r"\d", "".join(row[:2]))
@@ -41,7 +41,7 @@ def is_export(path: Path) -> bool:
         lines = _lines(path)
     except InputError:
         return False
-    table = find_table(lines, path)
+    table = find_table(lines, path, unreadable)
     return _is_rew_impulse(lines) or (table is not None and len(table.dialect.numbers(table.rows[-1][1])) > 1)
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.text.number_table import LARGEST
 
 RATE_RANGE_HZ = (8_000, 768_000)
-LARGEST = 1e18  # of any value, and its inverse the least peak: their squares still fit a 32-bit float
 NEEDED_BAND_HZ = (1000.0, 6000.0)  # the least that a frequency response must span
 GRID_RATE, GRID_SIZE = 48_000, 4096  # onto which uneven frequencies are interpolated: 85 ms
 COARSEST_HZ = 250.0  # between frequencies; in wider steps, a millisecond's delay can no longer be unwrapped

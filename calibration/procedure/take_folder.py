@@ -10,9 +10,9 @@ from wallsense.calibration.procedure.steps import OPEN, Step
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.audio import write_audio
-from wallsense.drivers.files.text import read_text
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.text.reading import read_text
 
 SUFFIXES = (".wav", ".flac", ".rf64")
 MOST_WALL_TAKES = 72

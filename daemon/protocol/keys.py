@@ -11,8 +11,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from wallsense.drivers.files.text import read_text
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.text.reading import read_text
 
 SERVICE = "service"
 DEFAULT_CLIENT = "client"

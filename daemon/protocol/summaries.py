@@ -1,7 +1,7 @@
 """Each topic's message as one plain line, for the log and for `wallsense watch`."""
 
 from wallsense.daemon.protocol.messages import Message
-from wallsense.drivers.files.text import printable
+from wallsense.dsp.text.reading import printable
 
 WAITING_FOR = {
     "request": "a request",

@@ -8,11 +8,11 @@ from pathlib import Path
 from wallsense.daemon.protocol.messages import Message, decode, encode
 from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.backup import keep_copy
-from wallsense.drivers.files.text import read_text
 from wallsense.drivers.files.toml_table import is_number
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report
+from wallsense.dsp.text.reading import read_text
 
 RESULT_FORMAT = 1
 RESULT_FILE = "result.json"

@@ -8,11 +8,11 @@ import numpy as np
 import soundfile
 
 from wallsense.drivers.files.atomic import write_atomically
-from wallsense.drivers.files.text import open_file, read_to_end
 from wallsense.drivers.files.wav_length import finished
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.resampling import resample
+from wallsense.dsp.text.reading import open_file, read_to_end
 
 AUDIO_SUFFIXES = (".wav", ".flac", ".rf64", ".w64", ".bwf", ".aif", ".aiff", ".caf")  # for telling them in a folder
 LIMIT_BYTES = 256 << 20

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from wallsense.drivers.files.atomic import write_atomically
-from wallsense.drivers.files.text import open_file
+from wallsense.dsp.text.reading import open_file
 
 REPLACED_LIMIT_BYTES = 16 << 20  # what is replaced may be any file, but one this large was surely named by mistake
 

@@ -9,12 +9,12 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
-from wallsense.drivers.files.text import read_text, shortened
 from wallsense.drivers.files.toml_table import Limits, Table
 from wallsense.dsp.bass.bands import FREQUENCY_RANGE_HZ, GAIN_RANGE_DB, MOST_BANDS, SD_RANGE_DB, BassBand
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.limits import MOST_LOUDSPEAKERS, OUTPUTS
 from wallsense.dsp.report import REPORT_FORMAT, LoudspeakerReport, Report, Surface, Wall
+from wallsense.dsp.text.reading import read_text, shortened
 
 LIMIT_BYTES = 1 << 20
 MOST_BOUNDARIES = 16  # of walls, and of surfaces

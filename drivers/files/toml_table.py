@@ -7,8 +7,8 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from wallsense.drivers.files.text import shortened
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.text.reading import shortened
 
 Default = TypeVar("Default")
 Limits = tuple[float, float]

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from wallsense.drivers.files.text import shortened
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.text.reading import shortened
 
 FORMATS = ("apo", "camilladsp", "pipewire", "wav", "json")
 SUFFIX_FORMATS = {".wav": "wav", ".yml": "camilladsp", ".yaml": "camilladsp", ".json": "json"}

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.backup import keep_copy
-from wallsense.drivers.files.text import open_file
 from wallsense.drivers.players.export import export, is_export
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.signature import ORIGINAL
 from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.text.reading import open_file
 
 LARGEST_EXPORT_BYTES = 16 << 20  # a FIR of many channels can be longer, and is known by its header
 ANY_SIZE = 1 << 63

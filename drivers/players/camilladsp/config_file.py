@@ -8,13 +8,13 @@ from typing import Any
 
 from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.backup import keep_copy
-from wallsense.drivers.files.text import open_file, read_to_end
 from wallsense.drivers.players.camilladsp import config_text
 from wallsense.drivers.players.camilladsp.config import CannotJoin, Config, is_own_step, own_names, parts
 from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.drivers.players.signature import ORIGINAL, has_heading
 from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.text.reading import open_file, read_to_end
 
 LIMIT_BYTES = 256 << 10
 OUR_TRACE = re.compile(rb"wallsense_preamp|\(wallsense\s")  # of our biquads, or of our FIR

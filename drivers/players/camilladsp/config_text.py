@@ -16,8 +16,8 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
 
-from wallsense.drivers.files.text import shortened
 from wallsense.drivers.players.camilladsp.config import CannotJoin, Config, is_own_step, own_names, parts
+from wallsense.dsp.text.reading import shortened
 
 MOST_NODES = 200_000  # with every alias written out
 INDENT = "  "

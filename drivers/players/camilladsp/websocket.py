@@ -8,9 +8,9 @@ from typing import Any
 from websockets.exceptions import WebSocketException
 from websockets.sync.client import ClientConnection, connect
 
-from wallsense.drivers.files.text import shortened
 from wallsense.drivers.players.camilladsp.config import CannotJoin, Config, includes
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.text.reading import shortened
 
 PATIENCE_S = 5.0
 STEP_RANGE_S = (0.02, 0.2)  # of configs that come faster, it keeps only the last

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wallsense.drivers.files.text import shortened
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.pipewire import graph
 from wallsense.drivers.players.pipewire.graph import BANKS, FADE, SILENT_DB, SINK
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.design import DESIGN_RATE, Correction
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.text.reading import shortened
 
 PATIENCE_S = 5.0
 LEAST_STEPS = 16  # each step rings the difference between the two filters a little

@@ -3,38 +3,18 @@
 import codecs
 import os
 import re
-import tomllib
 import unicodedata
-from itertools import accumulate
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from wallsense.dsp.errors import InputError
 
-TOML_LIMIT_BYTES = 64 << 10  # a profile of 64 microphones takes 4 kB
-TOML_LIMIT_DEPTH = 16  # of brackets, and of a dotted key's parts: the parser's cost grows as their square
-TOML_STRING_OR_COMMENT = re.compile(  # one that is left open runs to the end, so the search never starts over
-    r'"{3}(?:[^"\\]|\\.?|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.?)*+"?|'
-    r"'{3}(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*",
-    re.DOTALL,
-)
 SHOWN_CHARACTERS = 80  # of a user's line or value, in a message
-HINTED_CHARACTERS = 1000  # of a faulty line: a search for a hint grows as the square of its length
 BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-)
-TOML_HINTS = (
-    (r"[“”‘’„]", 'Use plain quotes (").'),  # noqa: RUF001
-    (r"[−–]", "Use a plain minus sign (-)."),
-    (r"[\u00a0\u2000-\u200b\u202f\ufeff]", "It holds an invisible or non-breaking space: type the line again."),
-    (r'"[^"]*\\', "Put text with backslashes in single quotes."),
-    (r"=.*\d,\d", "Write decimals with a point: 0.035, not 0,035."),
-    (r"(?<![\w.])\.\d", "Write a zero before the point: 0.035, not .035."),
-    (r"=\s*[-+\d.]+\s*[^\W\d_]", "Give the number alone, with no unit."),
-    (r"=\s*[^\W\d_]", "Put text in quotes, and write true and false in lower case."),
 )
 
 
@@ -66,24 +46,7 @@ def read_to_end(file: BinaryIO, path: Path, limit_bytes: int) -> bytes:
 
 def read_text(path: Path, limit_bytes: int) -> str:
     """A file in UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252, with every line ending as "\\n"."""
-    return _read(path, limit_bytes)[0]
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    text, guessed = _read(path, TOML_LIMIT_BYTES)
-    if _is_nested_too_deeply(text):
-        raise InputError(
-            "bad_toml",
-            f"{path} is nested too deeply: the limit is {TOML_LIMIT_DEPTH} levels of brackets or of dotted keys. "
-            "Check that it is the file you meant.",
-        )
-    try:
-        values = tomllib.loads(text)
-    except ValueError as error:
-        raise InputError("bad_toml", f"{path} is not valid TOML: {_explain(error, text)}") from None
-    if guessed and not repr(values).isascii():  # in a comment, a wrongly guessed letter does no harm
-        raise InputError("bad_encoding", f"{path} has accented text in an unknown code page. Save it as UTF-8.")
-    return values
+    return read_and_guess(path, limit_bytes)[0]
 
 
 def printable(text: str) -> str:
@@ -96,7 +59,7 @@ def shortened(text: str) -> str:
     return printable(text if len(text) <= SHOWN_CHARACTERS else text[:SHOWN_CHARACTERS] + "...")
 
 
-def _read(path: Path, limit_bytes: int) -> tuple[str, bool]:
+def read_and_guess(path: Path, limit_bytes: int) -> tuple[str, bool]:
     """The text, and whether its encoding was a guess."""
     with open_file(path, limit_bytes) as file:
         data = read_to_end(file, path, limit_bytes)
@@ -121,26 +84,6 @@ def _encoding(data: bytes) -> str:
     if max(even, odd) > len(data) / 4 and min(even, odd) < len(data) / 100:  # Latin letters in unmarked UTF-16
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
-
-
-def _is_nested_too_deeply(text: str) -> bool:
-    bare = TOML_STRING_OR_COMMENT.sub(lambda found: "" if found[0][0] == "#" else "_", text)
-    depths = accumulate(1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
-    long_key = re.search(rf"(?:\.[\w \t-]++){{{TOML_LIMIT_DEPTH}}}", bare)
-    return bool(long_key) or max(depths, default=0) > TOML_LIMIT_DEPTH
-
-
-def _explain(error: Exception, text: str) -> str:
-    place = re.search(r"at line (\d+)", str(error))
-    if not place and "end of document" not in str(error):
-        return "it holds too long a number."
-    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
-    hints = (
-        []
-        if "overwrite" in str(error)
-        else [hint for pattern, hint in TOML_HINTS if re.search(pattern, line[:HINTED_CHARACTERS])]
-    )
-    return f"{printable(str(error))}, in `{shortened(line.strip())}`. {hints[0] if hints else 'Mend that line.'}"
 
 
 def _unreadable(path: Path, error: Exception) -> InputError:

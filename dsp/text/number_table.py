@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise, product
@@ -10,10 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from wallsense.calibration.importing.reading import LARGEST, unreadable
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.errors import InputError
 
 Line = tuple[int, str]  # its number in the file, and its text
+Refusal = Callable[[Path, str], InputError]  # for a problem with a file
 
 DELIMITERS = ("\t", ";", " ", ",")  # where two read a file equally well, the earlier is meant
 GROUPED = {  # by the decimal mark: a number with thousands separators
@@ -22,6 +24,7 @@ GROUPED = {  # by the decimal mark: a number with thousands separators
 }
 COMMENT = re.compile(r'"?(?:#(?![A-Z]+[/!?])|[*;%!]|//)')  # but not a spreadsheet's #N/A or #VALUE!
 TRAILING_COMMENT = re.compile(r"\s(?:[#*]\s|//|;\s?[^\W\d])")
+LARGEST = 1e18  # of any value: its square still fits a 32-bit float
 SAMPLED_ROWS = 200  # from which the dialect is told
 
 
@@ -64,6 +67,7 @@ class Dialect:
 @dataclass(frozen=True, slots=True)
 class NumberTable:
     path: Path
+    refusal: Refusal
     header: list[str]  # comments, titles and units
     rows: list[Line]
     dialect: Dialect
@@ -80,11 +84,11 @@ class NumberTable:
             row = self.dialect.numbers(line)
             if not count <= len(row) <= self.width:
                 if len(row) < len([cell for cell in self.dialect.cells(line)[:count] if cell]):
-                    raise unreadable(self.path, f"line {number} is not a row of numbers: {line[:60]!r}.")
-                raise unreadable(self.path, f"line {number} has {len(row)} columns, and most rows {self.width}.")
+                    raise self.refusal(self.path, f"line {number} is not a row of numbers: {line[:60]!r}.")
+                raise self.refusal(self.path, f"line {number} has {len(row)} columns, and most rows {self.width}.")
             values[index] = row[:count]
         if len(damaged := np.flatnonzero(~(np.abs(values) < LARGEST).all(1))):
-            raise unreadable(
+            raise self.refusal(
                 self.path, f"line {self.rows[damaged[0]][0]} holds a value that is not a number, or far too large."
             )
         return values.T
@@ -95,7 +99,7 @@ def numbered_lines(text: str) -> list[Line]:
     return [(number, line.strip()) for number, line in enumerate(lines, 1) if line.strip(' \t;,"')]
 
 
-def find_table(lines: list[Line], path: Path) -> NumberTable | None:
+def find_table(lines: list[Line], path: Path, refusal: Refusal) -> NumberTable | None:
     """None if no line holds two numbers."""
     body = [line for line in lines if not COMMENT.match(line[1])]
     sample = [line for _, line in body[:: len(body) // SAMPLED_ROWS + 1]]
@@ -106,7 +110,7 @@ def find_table(lines: list[Line], path: Path) -> NumberTable | None:
     width = widths.most_common(1)[0][0]
     first = next(index for index, (_, line) in enumerate(body) if _is_row(line, dialect, width))
     header = [line for number, line in lines if number < body[first][0]]
-    return NumberTable(path, header, body[first:], dialect, width)
+    return NumberTable(path, refusal, header, body[first:], dialect, width)
 
 
 def _fitness(dialect: Dialect, sample: list[str]) -> tuple[int, int, int]:
