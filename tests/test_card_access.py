@@ -10,7 +10,7 @@ import pytest
 
 from wallsense.drivers.cards import errors as card_errors
 from wallsense.drivers.cards.lock import card_lock
-from wallsense.drivers.cards.portaudio.devices import Device, find_device
+from wallsense.drivers.cards.portaudio.devices import Device, find_device, refusal
 from wallsense.dsp.errors import MeasurementError
 
 DEVICES = [
@@ -121,6 +121,31 @@ def test_kernel_tells_why_a_card_is_not_listed(machine, name, status, code, word
     with pytest.raises(MeasurementError, match=words) as caught:
         find_device(DEVICES, name, "input", 8)
     assert caught.value.code == code
+
+
+@pytest.mark.parametrize("name", ["hw:7", "plughw:7,0", "dmix:7", "hw:Array,5", "hw:Array,0"])
+def test_missing_device_is_neither_busy_nor_waited_for_because_another_plays(board, machine, name):
+    (status := machine / "proc/asound/card2/pcm0p/sub0/status").parent.mkdir(parents=True)
+    status.write_text("owner_pid   : 812\n")
+    with pytest.raises(MeasurementError) as caught:
+        find_device(BOARD_DEVICES[:1], name, "input", 2)
+    assert caught.value.code == "device_missing"
+    assert not card_errors.may_be_released(caught.value, [name])
+    assert card_errors.may_be_released(caught.value, [name, "own_pcm"])
+
+
+def test_card_counts_as_unplugged_once_its_open_device_file_has_gone(machine):
+    (descriptors := machine / "proc/self/fd").mkdir(parents=True)
+    (descriptors / "3").symlink_to("/dev/snd/pcmC1D0c")
+    (descriptors / "4").symlink_to("/memfd:asound.conf (deleted)")
+    assert not card_errors.card_was_unplugged()
+    (descriptors / "5").symlink_to("/dev/snd/pcmC0D0p (deleted)")
+    assert card_errors.card_was_unplugged()
+
+
+def test_loopback_named_as_the_microphones_is_explained():
+    error = refusal(Exception("Invalid number of channels", -9998), BOARD_DEVICES[3], 48_000)
+    assert (error.code, "as many channels at both ends" in error.message) == ("device_channels", True)
 
 
 def test_lock_holds_between_users_nests_and_is_freed_by_death(monkeypatch):

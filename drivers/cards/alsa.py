@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -50,6 +51,15 @@ def declare_aliases(names: Iterable[str | None]) -> dict[str, str]:
     os.write(descriptor, "".join(f'pcm.{alias} "{name}"\n' for alias, name in aliases.items()).encode())
     os.environ[CONFIG_VARIABLE] = f"{configs}:/proc/self/fd/{descriptor}"
     return aliases
+
+
+def holds_unplugged_card(root: Path) -> bool:
+    """Whether this process has a card open whose device file has gone. That holds through dmix and aliases too."""
+    targets = []
+    for link in (root / "proc/self/fd").glob("*"):
+        with suppress(OSError):
+            targets.append(str(link.readlink()))
+    return any(target.startswith("/dev/snd/") and target.endswith(" (deleted)") for target in targets)
 
 
 def read_proc(path: Path) -> str:

@@ -2,9 +2,10 @@
 
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
-from wallsense.drivers.cards.alsa import Card, hardware_address, read_cards, read_proc
+from wallsense.drivers.cards.alsa import Card, hardware_address, holds_unplugged_card, read_cards, read_proc
 from wallsense.dsp.errors import MeasurementError
 
 # A take that fails with one of these played nothing, so it can be tried again without disturbing anyone.
@@ -22,16 +23,21 @@ SILENT_CODES = frozenset(
     }
 )
 ROOT = Path("/")
+CARD_IN_NAME = re.compile(r"(?:^\w+:|\(hw:)(?:CARD=)?([\w-]+)(?:,(?:DEV=)?(\d+))?")  # dmix:DAC, "CARD: PCM (hw:1,0)"
 
 
 def cards() -> list[Card]:
     return read_cards(ROOT)
 
 
-def explain_absence(name: str) -> MeasurementError | None:
+def card_was_unplugged() -> bool:
+    return holds_unplugged_card(ROOT)
+
+
+def explain_absence(name: str, direction: str) -> MeasurementError | None:
     """PortAudio leaves out an ALSA card that it cannot open, whatever the reason. The kernel knows the reason."""
-    for card in _cards_named(name):
-        if holder := _holder(str(card.number)):
+    for card, device in _devices_named(name):
+        if holder := _holder(f"card{card.number}/pcm{device}{'c' if direction == 'input' else 'p'}"):
             return MeasurementError(
                 "device_busy", f"The card {name!r} is held by {holder}. Stop that, or name a device that can be shared."
             )
@@ -42,22 +48,27 @@ def explain_absence(name: str) -> MeasurementError | None:
     return None
 
 
-def may_be_released(error: MeasurementError) -> bool:
+def may_be_released(error: MeasurementError, names: Iterable[str | None]) -> bool:
     """Whether waiting may help. A PCM of the user's own naming goes missing while the card beneath it is held."""
-    return error.code == "device_busy" or (error.code == "device_missing" and _holder("[0-9]*") is not None)
+    hides_its_card = not all(name and CARD_IN_NAME.search(name) for name in names)
+    return error.code == "device_busy" or (
+        error.code == "device_missing" and hides_its_card and _holder("card[0-9]*/pcm*") is not None
+    )
 
 
-def _cards_named(name: str) -> list[Card]:
+def _devices_named(name: str) -> list[tuple[Card, str]]:
+    """Each card, with the device's number or `*`."""
     known = cards()
-    if within := re.search(r"(?:^\w+:|\(hw:)(?:CARD=)?([\w-]+)", name):  # hw:DAC, dmix:1 or "CARD: PCM (hw:1,0)"
+    if within := CARD_IN_NAME.search(name):
         address = hardware_address(f"hw:{within[1]}", known)
-        if numbered := [card for card in known if address and card.number == address[0]]:
+        numbered = [(card, within[2] or "*") for card in known if address and card.number == address[0]]
+        if numbered or not within.start():  # in PortAudio's own name for a card, the number may be out of date
             return numbered
-    return [card for card in known if name.partition(": ")[0].casefold() in card.description.casefold()]
+    return [(card, "*") for card in known if name.partition(": ")[0].casefold() in card.description.casefold()]
 
 
-def _holder(card_pattern: str) -> str | None:
-    for status in sorted(ROOT.glob(f"proc/asound/card{card_pattern}/pcm*/sub*/status")):
+def _holder(pcm_pattern: str) -> str | None:
+    for status in sorted(ROOT.glob(f"proc/asound/{pcm_pattern}/sub*/status")):
         if owner := re.search(r"owner_pid\s*: (\d+)", read_proc(status)):
             program = read_proc(ROOT / "proc" / owner[1] / "comm").strip() or "another program"
             return f"{program} (process {owner[1]})"

@@ -9,7 +9,7 @@ import numpy as np
 
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.errors import may_be_released
-from wallsense.drivers.cards.lock import card_lock
+from wallsense.drivers.cards.lock import card_lock, card_wanted
 from wallsense.drivers.cards.portaudio.devices import Device
 from wallsense.drivers.cards.portaudio.link import audio_child
 from wallsense.dsp.arrays import Floats
@@ -47,7 +47,8 @@ class PortAudioBackend:
                 try:
                     return self._take(excitation, tail_s)
                 except MeasurementError as error:
-                    if not may_be_released(error) or time.monotonic() >= deadline_s:
+                    names = (self.input_device, self.output_device)
+                    if not may_be_released(error, names) or card_wanted() or time.monotonic() >= deadline_s:
                         raise
                 time.sleep(RELEASE_POLL_S)
 

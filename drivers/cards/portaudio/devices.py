@@ -15,6 +15,11 @@ Direction = Literal["input", "output"]
 INVALID_CHANNEL_COUNT, INVALID_SAMPLE_RATE, DEVICE_UNAVAILABLE = -9998, -9997, -9985  # from portaudio.h
 RATE_TOLERANCE = 1e-3  # PortAudio settles for a rate within 1%, which would move a wall at 2 m by 2 cm
 LATENCY_S = 0.08  # latency costs nothing here, and a long buffer rides out a busy processor
+LOOPBACK = "Loopback: "  # how the names of snd-aloop's devices begin
+LOOPBACK_ADVICE = (
+    "It is snd-aloop, which records only what is played into it, with as many channels at both ends. "
+    "Give the microphones' card as audio.input_device, and the loudspeaker's as audio.output_device."
+)
 
 
 class Device(NamedTuple):
@@ -72,7 +77,7 @@ def find_device(devices: Sequence[Device], name: str | None, direction: Directio
         )
     if not matches:
         wanted = f"default {direction} device" if name is None else f"{direction} device named {name!r}"
-        raise (name and explain_absence(name)) or MeasurementError(
+        raise (name and explain_absence(name, direction)) or MeasurementError(
             "device_missing",
             f"There is no {wanted}. Found: {_listed(able) or 'none'}. Type one of those in the config, or check that "
             "the card is plugged in and not in use.",
@@ -118,9 +123,8 @@ def refusal(error: Exception, device: Device, rate: int) -> MeasurementError:
     if number == INVALID_SAMPLE_RATE:
         return _wrong_rate(device, rate)
     if number == INVALID_CHANNEL_COUNT:
-        return MeasurementError(
-            "device_channels", f"{device.name!r} refuses this number of channels. Set channel_count in the profile."
-        )
+        advice = LOOPBACK_ADVICE if device.name.startswith(LOOPBACK) else "Set channel_count in the profile."
+        return MeasurementError("device_channels", f"{device.name!r} refuses this number of channels. {advice}")
     if number == DEVICE_UNAVAILABLE:
         return MeasurementError("device_busy", f"{device.name!r} is in use. Stop the program that holds it.")
     return MeasurementError(
@@ -147,7 +151,7 @@ def _matches(devices: Sequence[Device], name: str) -> list[Device]:
 
 def _loopback_end(matches: list[Device], direction: Direction) -> list[Device]:
     """Of snd-aloop's two devices, players write to the first by custom, and what they write comes out of the second."""
-    if len(matches) != 2 or not all(device.name.startswith("Loopback: ") for device in matches):
+    if len(matches) != 2 or not all(device.name.startswith(LOOPBACK) for device in matches):
         return matches
     end = 1 if direction == "input" else 0
     return [device for device in matches if (address := _address(device)) and address[1] == end] or matches

@@ -6,6 +6,7 @@ from array import array
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from wallsense.drivers.cards.errors import card_was_unplugged
 from wallsense.drivers.cards.portaudio.devices import (
     Device,
     find_device,
@@ -40,6 +41,10 @@ class Tape:
     @property
     def frames(self) -> int:
         return len(self.samples) // (SAMPLE_BYTES * self.channels)
+
+    @property
+    def has_ended(self) -> bool:
+        return self.position >= self.frames
 
     def play(self, buffer: Any, frames: int, _times: Any, status: Any) -> None:
         part = self._advance(frames, status)
@@ -96,8 +101,8 @@ def run(link: Link) -> None:
     link.send({"alignment": True})
     heard.rolling = True
     played.rolling = not link.stop_asked
-    _wait(streams, lambda: link.stop_asked or heard.position >= heard.frames, lambda: _lost(heard))
-    if heard.position < heard.frames:
+    _wait(streams, lambda: link.stop_asked or (heard.has_ended and played.has_ended), lambda: _lost(heard))
+    if not heard.has_ended:
         latency = streams[-1].latency
         latency_s = min(latency[1] if isinstance(latency, tuple) else latency, LONGEST_LATENCY_S)
         heard_by = played.fade_out(round(FADE_S * output_rate)) + latency_s * output_rate + played.block_frames
@@ -149,11 +154,13 @@ def _start(source: Device, sink: Device, played: Tape, heard: Tape) -> list[Any]
 
 
 def _wait(streams: list[Any], done: Callable[[], bool], failure: Callable[[], MeasurementError]) -> None:
-    """A stream can end with no flag. One that freezes is left to the parent's deadline."""
+    """A stream can end with no flag, or run on without its card. One that freezes is left to the parent's deadline."""
     while not done():
         if not all(stream.active for stream in streams):
             raise failure()
         time.sleep(POLL_S)
+    if card_was_unplugged():
+        raise failure()
 
 
 def _close(streams: list[Any]) -> None:
