@@ -91,7 +91,7 @@ def guided(
         )
     try:
         # Held throughout, so that a running service does not measure a device that is being carried about.
-        with nullcontext() if stand else card_lock(), paused(config.player):
+        with nullcontext() if stand else card_lock(), paused(config.player, config.state_dir):
             outcome = guide.run(steps, imported)
         yield outcome
         if saved and outcome.verdict != "fail":

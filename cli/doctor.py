@@ -127,13 +127,14 @@ def _check_device(config: Config, profile: "Profile", silent: bool) -> Iterator[
         with working("Listening"):
             recordings = [backend.play_and_record(np.zeros(round(LISTEN_S * rate)), 0.0)]
     else:
-        with paused(config.player), working("Playing three sweeps"):
+        with paused(config.player, config.state_dir), working("Playing three sweeps"):
             played = (alone(probe.excitation(), one, profile.model) for one in profile.model.loudspeakers)
             recordings = [backend.play_and_record(excitation, 0.0) for excitation in played]
+    card.close()
     yield ok(f"The card plays, and records {len(recordings[0])} channels at {rate} Hz.")
     if not silent:
-        choose_cache(config.state_dir)
         with working("Analysing"):
+            numba_cache.load(config.state_dir)
             yield from diagnose_each(recordings, probe, profile, config.analysis)
     elif not profile.channels.rotates:  # in silence, nothing shows which channels are the microphones
         yield from check_muting(recordings[0][list(profile.channels.inputs)], list(profile.channels.inputs))

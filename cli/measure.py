@@ -136,7 +136,7 @@ def _attempt(measurement: "Measurement", label: str) -> tuple[Attempt, "Analysis
         with working(label):
             measurement.load_code()
             backend = open_backend(measurement.config, measurement.profile)
-            with paused(measurement.config.player):
+            with paused(measurement.config.player, measurement.config.state_dir):
                 measurement.record(backend)
             analysis = measurement.analyse()
     except WallsenseError as error:

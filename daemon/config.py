@@ -14,7 +14,7 @@ from wallsense.drivers.cards.virtual.room import Room, living_room
 from wallsense.drivers.files.toml_file import read_toml
 from wallsense.drivers.files.toml_table import Table
 from wallsense.drivers.players.export_settings import SUFFIX_FORMATS, ExportSettings, FollowConfig
-from wallsense.drivers.players.transport import PlayerConfig
+from wallsense.drivers.players.transport import PLAYER, PlayerConfig
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.settings import MAX_DISTANCE_RANGE_M, METHODS, TEMPERATURE_RANGE_C, Settings
@@ -248,6 +248,8 @@ def _player(top: Table) -> PlayerConfig:
     if table.texts("pause_command", ()) and "resume_command" not in table:
         raise table.error("resume_command", "is missing, so the music would stay paused. Add it, or set it to [].")
     pause, resume, status = (table.texts(key, ()) for key in ("pause_command", "resume_command", "status_command"))
+    if not status and any(PLAYER in word for word in (*pause, *resume)):
+        raise table.error("status_command", f"is missing, so nothing says what {PLAYER} stands for. Add it.")
     return PlayerConfig(pause, resume, status, table.number("deadline_s", PlayerConfig().deadline_s, (0.1, 60)))
 
 

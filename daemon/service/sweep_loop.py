@@ -117,7 +117,7 @@ class SweepLoop:
 
     async def _attempt(self, job: Sweep, worker: AsyncExitStack) -> tuple[Attempt, Message]:
         """With the correction, if there is a report. Closing `worker` ends the process."""
-        player, sounded, reading = Transport(job.config.player), False, None
+        player, sounded, reading = Transport(job.config.player, job.config.state_dir), False, None
         self._enter("starting")
         try:
             await worker.enter_async_context(_paused(player))

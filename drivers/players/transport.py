@@ -4,16 +4,23 @@ import logging
 import re
 import signal
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 from typing import IO
 
+from wallsense.drivers.lifetime import raising
 from wallsense.drivers.players.commands import CommandFailed, explain, run_command
+from wallsense.drivers.players.pause_note import PauseNote
 
 # `playerctl status` and `mpc status %state%` print the word alone, and `mpc status` starts a line with it in brackets.
-PLAYING = re.compile(rb"(?im)^(playing\s*$|\[playing\])")
+PLAYING = re.compile(r"(?im)^(playing\s*$|\[playing\])")
+NAMED_PLAYING = re.compile(r"(?im)^playing +(\w[\w.-]*) *$")
+PLAYER = "{player}"  # in a command, it stands for the name of each that is playing
+UNNAMED = "all"
+MOST_PLAYERS = 8
 LONGEST_STATUS_BYTES = 1 << 16
 
 log = logging.getLogger(__name__)
@@ -33,10 +40,11 @@ class Transport:
     The commands run in turn on a thread of their own. So no signal cuts one short, and resuming waits for pausing.
     """
 
-    def __init__(self, config: PlayerConfig) -> None:
+    def __init__(self, config: PlayerConfig, state_dir: Path) -> None:
         self._config = config
+        self._note = PauseNote(state_dir)
         self._thread = ThreadPoolExecutor(1)
-        self._owes_resume = False
+        self._owed: list[str] = []  # the players to resume
         self.interrupted = False  # whether the music may have been stopped
         self.warning: str | None = None
 
@@ -44,31 +52,40 @@ class Transport:
         return self._thread.submit(self._pause)
 
     def resume(self) -> Future[None]:
-        """Once, however often it is called."""
+        """Once, however often it is called. Also what a process that was killed has left paused."""
         return self._thread.submit(self._resume)
 
     def _pause(self) -> None:
-        if (self._config.pause_command or self._config.resume_command) and self._is_playing():
-            self._owes_resume = self.interrupted = True  # a pause that hangs or fails may still have worked
-            self._run("pause_command")
+        if (self._config.pause_command or self._config.resume_command) and (playing := self._playing()):
+            # A pause that hangs or fails may still have worked.
+            self._owed, self.interrupted = list(dict.fromkeys((*self._note.inherit(), *playing))), True
+            self._note.write(self._owed)
+            self._run_for("pause_command", playing)
 
     def _resume(self) -> None:
-        if self._owes_resume:
-            self._owes_resume = False
-            self._run("resume_command")
+        owed, self._owed = self._owed or self._note.inherit(), []
+        self._run_for("resume_command", owed)
+        self._note.remove()
 
-    def _is_playing(self) -> bool:
+    def _playing(self) -> list[str]:
         if not self._config.status_command:
-            return True
+            return [UNNAMED]
         with tempfile.TemporaryFile() as output:  # a pipe could be held open by something that the command started
-            self._run("status_command", output)
+            self._run("status_command", self._config.status_command, output)
             output.seek(0)
-            return bool(PLAYING.search(output.read(LONGEST_STATUS_BYTES)))
+            status = output.read(LONGEST_STATUS_BYTES).decode(errors="replace")
+        if any(PLAYER in word for word in (*self._config.pause_command, *self._config.resume_command)):
+            return NAMED_PLAYING.findall(status)[:MOST_PLAYERS]
+        return [UNNAMED] if PLAYING.search(status) else []
 
-    def _run(self, key: str, output: IO[bytes] | None = None) -> None:
+    def _run_for(self, key: str, players: Sequence[str]) -> None:
+        commands = (tuple(word.replace(PLAYER, name) for word in getattr(self._config, key)) for name in players)
+        for command in filter(None, dict.fromkeys(commands)):  # one that names no player runs once for all
+            self._run(key, command)
+
+    def _run(self, key: str, command: Sequence[str], output: IO[bytes] | None = None) -> None:
         try:
-            if command := getattr(self._config, key):
-                run_command(command, self._config.deadline_s, output)
+            run_command(command, self._config.deadline_s, output)
         except CommandFailed as failure:
             if not (output and failure.status):  # which is how a status command says that no player is running
                 self.warning = explain(f"player.{key}", command, failure)
@@ -76,12 +93,12 @@ class Transport:
 
 
 @contextmanager
-def paused(config: PlayerConfig) -> Iterator[None]:
+def paused(config: PlayerConfig, state_dir: Path) -> Iterator[None]:
     """For a command's main thread. Meanwhile SIGTERM and SIGHUP unwind as Ctrl-C does, so the music comes back."""
-    transport = Transport(config)
-    with ExitStack() as stack:
-        for number in (signal.SIGTERM, signal.SIGHUP) if config.resume_command else ():
-            stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
-        stack.callback(lambda: transport.resume().result())
-        transport.pause().result()
-        yield
+    transport = Transport(config, state_dir)
+    with raising(KeyboardInterrupt(), signal.SIGTERM, signal.SIGHUP) if config.resume_command else nullcontext():
+        try:
+            transport.pause().result()
+            yield
+        finally:
+            transport.resume().result()

@@ -12,10 +12,10 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
-from wallsense.drivers.lifetime import die_with_parent
+from wallsense.drivers.lifetime import die_with_parent, raising
 from wallsense.dsp.errors import MeasurementError
 
 EXIT_GRACE_S = 1.5  # to fade out and close the card: JACK can stall for 20 s over a client that was killed
@@ -93,17 +93,11 @@ def serve_parent(job: Callable[[Link], None]) -> None:
         link.send({"error": error.to_json()} if isinstance(error, MeasurementError) else {"crash": repr(error)})
 
 
-@contextmanager
-def _unwinding_on_sigterm() -> Iterator[None]:
+def _unwinding_on_sigterm() -> AbstractContextManager[None]:
     """Left to its default, SIGTERM would end this process at once, and the sound with a click."""
     if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        return nullcontext()
+    return raising(SystemExit(128 + signal.SIGTERM), signal.SIGTERM)
 
 
 def _reap(child: subprocess.Popen[bytes]) -> None:
