@@ -20,7 +20,7 @@ NOON = time(12)
 def schedule(tmp_path):
     def make(text="", age_s=None):
         (tmp_path / "wallsense.toml").write_text(f'profile = "device.toml"\n{text}')
-        return Schedule(load_config(tmp_path / "wallsense.toml"), 0.0, age_s is not None, age_s)
+        return Schedule(load_config(tmp_path / "wallsense.toml"), 0.0, age_s is None, age_s)
 
     return make
 

@@ -1,12 +1,13 @@
 """The last good result on disk, and whether its correction is switched off."""
 
 import os
+import tempfile
 from dataclasses import asdict, dataclass
 from datetime import datetime
 from pathlib import Path
 
 from wallsense.daemon.protocol.messages import Message, decode, encode
-from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.atomic import DRAFT_NAME, write_atomically
 from wallsense.drivers.files.backup import keep_copy
 from wallsense.drivers.files.toml_table import is_number
 from wallsense.dsp.correction.settings import CorrectionSettings
@@ -17,7 +18,7 @@ from wallsense.dsp.text.reading import read_text
 RESULT_FORMAT = 1
 RESULT_FILE = "result.json"
 OFF_FILE = "correction.off"  # it is empty: only whether it is there counts
-LARGEST_RESULT_BYTES = 1 << 20
+USUAL_RESULT_BYTES, LARGEST_RESULT_BYTES = 1 << 15, 1 << 20
 MAY_BE_NULL = ("distance_sd_m", "azimuth_sd_deg", "if_below_m", "if_above_m")
 
 
@@ -40,6 +41,15 @@ def save_result(folder: Path, result: Result) -> None:
     """Raises OSError or InputError if the disk refuses. The earlier file is then left as it was."""
     folder.mkdir(parents=True, exist_ok=True)
     write_atomically(folder / RESULT_FILE, encode({"format": RESULT_FORMAT, **asdict(result)}) + b"\n")
+
+
+def prepare_folder(folder: Path) -> None:
+    """Clear away what a power cut has left. Raises OSError if a result could not be stored."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for draft in folder.glob(DRAFT_NAME.format("*")):
+        draft.unlink(missing_ok=True)
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        probe.write(bytes(USUAL_RESULT_BYTES))
 
 
 def set_aside(folder: Path) -> Path | None:

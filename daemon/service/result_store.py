@@ -10,7 +10,15 @@ from pathlib import Path
 
 from wallsense.daemon.file_stamp import Stamp, stamp
 from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, Message, timestamp
-from wallsense.daemon.service.result_file import Result, load_result, load_switch, save_result, save_switch, set_aside
+from wallsense.daemon.service.result_file import (
+    Result,
+    load_result,
+    load_switch,
+    prepare_folder,
+    save_result,
+    save_switch,
+    set_aside,
+)
 from wallsense.dsp.bass.bands import bass_is_surer
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
@@ -18,6 +26,7 @@ from wallsense.dsp.placement import Placement
 from wallsense.dsp.report import Report
 
 STORE_PATIENCE_S = 1.0  # a result is stored before it is published, unless the disk is slower than this
+ASK = "Run `wallsense measure` for a new one."
 
 log = logging.getLogger(__name__)
 
@@ -37,10 +46,18 @@ class ResultStore:
         self.warning: str | None = None  # what is wrong with the stored copy
         try:
             self.newest = load_result(folder)
+            prepare_folder(folder)
         except InputError as error:
             self._file_is_unknown = True
-            self._warn(f"The stored result was passed over, and will be set aside for the next. {error}")
+            self._warn(f"The stored result was passed over, and will be set aside for the next. {error} {ASK}")
+        except OSError as error:
+            self._warn(f"No result can be stored in {folder}: {error.strerror}. {'' if self.newest else ASK}".strip())
         self._placement = Placement(Report.from_json(self.newest.anchor) if self.newest else None)
+
+    @property
+    def awaits_first(self) -> bool:
+        """Whether nothing was ever measured. A result that is damaged, or could not be stored, is only lost."""
+        return self.newest is None and self.warning is None
 
     @property
     def confirmed(self) -> bool:

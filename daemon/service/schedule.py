@@ -20,7 +20,7 @@ def refuse_in_quiet_hours(config: Config, clock: time) -> None:
 
 
 class Schedule:
-    def __init__(self, config: Config, now_s: float, has_result: bool, result_age_s: float | None) -> None:
+    def __init__(self, config: Config, now_s: float, awaits_first: bool, result_age_s: float | None) -> None:
         self.config = config  # may be replaced at any time
         self.requested = False  # whether someone is waiting for a sweep
         self._tried_s = now_s - (result_age_s or 0)
@@ -31,7 +31,7 @@ class Schedule:
         self._audible_failures = 0
         if config.schedule.at_start == "always":
             self._wanted_s = now_s
-        elif not has_result:
+        elif awaits_first:
             self.start_afresh(now_s)
 
     def start_afresh(self, now_s: float) -> None:

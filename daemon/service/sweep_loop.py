@@ -35,7 +35,7 @@ class SweepLoop:
         finished: Callable[[WallsenseError | None], None],
         take_card: Callable[[], AbstractAsyncContextManager[None]],
     ) -> None:
-        self._schedule = Schedule(config, time.monotonic(), store.newest is not None, store.age_s)
+        self._schedule = Schedule(config, time.monotonic(), store.awaits_first, store.age_s)
         self._stage: str | None = None  # what the worker is doing; None between measurements
         self._store = store
         self._worker_command = worker_command
@@ -58,7 +58,7 @@ class SweepLoop:
 
     def reconfigure(self, config: Config) -> None:
         self._schedule.config = config
-        if self._store.newest is None:
+        if self._store.awaits_first:
             self._schedule.start_afresh(time.monotonic())
         self._wake.set()
 

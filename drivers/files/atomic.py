@@ -7,6 +7,8 @@ from pathlib import Path
 
 from wallsense.dsp.errors import InputError
 
+DRAFT_NAME = ".wallsense-{}.tmp"
+
 
 def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
     """Write through any symbolic link, keeping the permissions of a file that exists; a new one gets `mode`.
@@ -27,7 +29,7 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
 
 def replace_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
     """For wallsense's own files: a link is replaced, and not followed. Raises OSError."""
-    draft = path.with_name(f".wallsense-{os.urandom(6).hex()}.tmp")
+    draft = path.with_name(DRAFT_NAME.format(os.urandom(6).hex()))
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             with suppress(FileNotFoundError, PermissionError):
