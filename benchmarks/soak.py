@@ -125,7 +125,7 @@ def main():
     parser.add_argument("--kills", type=int, default=30)
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    settings = IDLE | {"service.deadline_s": 10, "service.heartbeat_s": 1}
+    settings = IDLE | {"sweep.level_dbfs": -18, "service.deadline_s": 10, "service.heartbeat_s": 1}
     with service_folder(settings) as service, background(*WORKER, "pool", service.folder):
         wait_until((service.folder / "pool").exists)
         soak, footprints = Soak(service, arguments.seed), []

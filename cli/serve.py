@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from wallsense.dsp.errors import InputError
+from wallsense.dsp.errors import InputError, WallsenseError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -14,6 +14,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from wallsense.daemon.service.systemd import notify
+
+    try:
+        _run(arguments)
+    except WallsenseError as error:
+        if not arguments.check:
+            notify(f"STATUS={error} [{error.code}]")  # which `systemctl status` shows after this process has gone
+        raise
+    return 0
+
+
+def _run(arguments: argparse.Namespace) -> None:
     from wallsense.daemon.config import CONFIG_NAME, INSTALLED_CONFIG, find_config, load_config
     from wallsense.daemon.service import main as service
     from wallsense.daemon.service.systemd import start_logging
@@ -28,4 +40,3 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         start_logging()
         service.serve(config)
-    return 0

@@ -7,6 +7,7 @@ from datetime import timedelta
 
 from wallsense.cli.service_options import add_options, connect_to_running
 from wallsense.daemon.protocol.summaries import describe
+from wallsense.drivers.files.text import printable
 from wallsense.dsp.errors import MeasurementError
 
 
@@ -29,6 +30,8 @@ def run(arguments: argparse.Namespace) -> int:
         rows["Measured"] = f"{timedelta(seconds=round(status['age_s']))} ago."
     if status["next_sweep_in_s"] is not None:
         rows["Next sweep"] = f"in {timedelta(seconds=round(status['next_sweep_in_s']))}."
+    if "version" in status:  # the running service's, which after an upgrade by pip is not this command's
+        rows["Version"] = printable(status["version"])
     for label, text in rows.items():
         print(f"{label + ':':12}{text}")
     return 0

@@ -63,7 +63,7 @@ class Service:
             tie = partial(die_with_parent, os.getpid())
             self.process = subprocess.Popen(command, stderr=log, env=self.environment, preexec_fn=tie)
         if wait:
-            self.status()
+            wait_until(lambda: (status := self.status())["state"] != "idle" or not status["stage"])
         return self
 
     def stop(self, number=signal.SIGTERM):

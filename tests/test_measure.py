@@ -2,6 +2,7 @@
 
 import json
 import stat
+from importlib.metadata import version
 
 import pytest
 from running_service import CORNER, IDLE, VIRTUAL, assert_walls, running_service, service_folder, wallsense
@@ -25,7 +26,7 @@ def run(capsys):
 def repeat_analysis(run, folder, monkeypatch):
     manifest = json.loads((folder / "measurement.json").read_text())
     monkeypatch.chdir(folder)
-    assert manifest["format"] == 1
+    assert (manifest["format"], manifest["version"]) == (1, version("wallsense"))
     return manifest["outcome"], json.loads(run(*manifest["command"][1:], "--json")[1])
 
 

@@ -1,13 +1,16 @@
 """Pausing and resuming the player around a sweep, and everyday control of the running service."""
 
 import json
+import os
 import signal
 import subprocess
+import time
 
 import pytest
 from running_service import IDLE, VIRTUAL, WALLSENSE, background, running_service, service_folder, wait_until
 
 from wallsense.cli.main import main
+from wallsense.drivers.players import pause_note
 from wallsense.drivers.players.transport import PlayerConfig, paused
 
 
@@ -34,13 +37,47 @@ def with_player(service, pause_then="true"):
 )
 def test_player_that_is_not_playing_is_left_alone(tmp_path, caplog, status, expected):
     (log := tmp_path / "log").touch()
-    with paused(PlayerConfig(noting(log, "pause"), noting(log, "resume"), ("sh", "-c", status))):
+    with paused(PlayerConfig(noting(log, "pause"), noting(log, "resume"), ("sh", "-c", status)), tmp_path):
         assert log.read_text().split() == expected[:1]
     assert (log.read_text().split(), caplog.text) == (expected, "")
 
 
+def test_of_several_players_only_those_that_play_are_paused_and_resumed(tmp_path):
+    status = ("printf", r"Paused vlc\nPlaying firefox.instance_1_84\nStopped mpv\nPlaying spotify\nPlaying $(x)\n")
+    pause, resume = (noting(tmp_path / "log", f"{word}:{{player}}") for word in ("pause", "play"))
+    with paused(PlayerConfig(pause, resume, status), tmp_path):
+        pass
+    expected = [f"{word}:{name}" for word in ("pause", "play") for name in ("firefox.instance_1_84", "spotify")]
+    assert (tmp_path / "log").read_text().split() == expected
+
+
+def test_player_that_a_killed_service_left_paused_is_resumed_at_the_next_start_alone():
+    with service_folder(IDLE) as service:
+        noted = with_player(service)
+        service.start().send("measure")
+        wait_until(noted)
+        service.stop(signal.SIGKILL)
+        assert noted() == ["pause"]
+        for _ in range(2):
+            service.start().stop()
+            assert noted() == ["pause", "resume"]
+
+
+@pytest.mark.parametrize("since", ["nothing", "a reboot", "a day", "its writer lives"])
+def test_pause_note_never_starts_music_that_nobody_expects(tmp_path, monkeypatch, since):
+    (note := pause_note.PauseNote(tmp_path)).write(["mpd"])
+    if since != "its writer lives":
+        os.close(note._descriptor)
+    if since == "a reboot":
+        monkeypatch.setattr(pause_note, "BOOT_ID", tmp_path / "boot_id")
+        pause_note.BOOT_ID.write_text("another\n")
+    if since == "a day":
+        os.utime(tmp_path / pause_note.NOTE_FILE, (time.time() - 86_400,) * 2)
+    assert pause_note.PauseNote(tmp_path).inherit() == (["mpd"] if since == "nothing" else [])
+
+
 def test_pause_that_hangs_is_ended_and_the_player_still_resumed(tmp_path, caplog):
-    with paused(PlayerConfig(("sleep", "300"), noting(tmp_path / "log", "resume"), deadline_s=0.5)):
+    with paused(PlayerConfig(("sleep", "300"), noting(tmp_path / "log", "resume"), deadline_s=0.5), tmp_path):
         assert "'sleep' did not end within 0.5 s. Check player.pause_command" in caplog.text
     assert (tmp_path / "log").read_text() == "resume\n"
 

@@ -69,14 +69,19 @@ def test_sigkill_leaves_no_worker_and_the_next_run_serves_the_result_as_unconfir
 
 @pytest.mark.parametrize(
     ("data", "cause"),
-    [(STORED.read_bytes()[:700], "result.json is damaged"), (b'{"format": 2}', "another release's")],
-    ids=["damaged", "newer"],
+    [
+        (b"", "is damaged"),
+        (STORED.read_bytes()[:700], "result.json is damaged"),
+        (b'{"format": 2}', "another release's"),
+    ],
+    ids=["empty", "damaged", "newer"],
 )
-def test_unknown_state_costs_a_warning_and_is_set_aside(data, cause):
-    with service_folder(IDLE) as service:
+def test_unknown_state_costs_a_warning_but_no_sweep_and_is_set_aside(data, cause):
+    with service_folder(VIRTUAL) as service:
         with_stored_result(service).state.write_bytes(data)
         assert cause in service.start().status()["warnings"][0]
-        assert service.ask("latest")["error"]["code"] == "no_result"
+        service.reload({})
+        assert (service.status()["waiting_for"], service.ask("latest")["error"]["code"]) == ("request", "no_result")
         assert_walls(service.ask("measure"), CORNER)
         wait_until(lambda: service.status()["warnings"] == [])
         assert service.state.with_name("result.json.set-aside").read_bytes() == data
@@ -93,11 +98,23 @@ def test_stored_filter_outside_the_caps_is_designed_anew():
         assert max(band["gain_db"] for band in first["filters"]) < 6
 
 
-@pytest.mark.parametrize(
+BAD_DISKS = pytest.mark.parametrize(
     ("spoil", "cause"),
     [("cat /dev/zero > {0}/rest || true", "No space left"), ("mount -o remount,ro {0}", "Read-only")],
     ids=["full", "read-only"],
 )
+
+
+@BAD_DISKS
+def test_first_sweep_waits_to_be_asked_if_its_result_could_not_be_kept(spoil, cause):
+    with service_folder(VIRTUAL) as service:
+        (disk := service.state.parent).mkdir()
+        status = service.start(in_own_mounts(f"mount -t tmpfs -o size=128k none {disk}; {spoil.format(disk)}")).status()
+        assert (status["waiting_for"], status["sequence"]) == ("request", None)
+        assert cause in status["warnings"][0]
+
+
+@BAD_DISKS
 def test_bad_disk_costs_a_warning_and_keeps_the_old_file(spoil, cause):
     with service_folder(VIRTUAL) as service:
         (disk := service.state.parent).mkdir()

@@ -89,11 +89,7 @@ def is_listening(endpoint: Endpoint) -> bool:
                 probe.settimeout(PROBE_TIMEOUT_S)
                 probe.connect(endpoint.name if endpoint.path else "\0" + endpoint.name[1:])
     except PermissionError:
-        raise InputError(
-            "no_access",
-            f"This user may not open {endpoint}. Join the socket's group (`sudo adduser $USER {_group(endpoint)}`) "
-            "and log in again.",
-        ) from None
+        raise InputError("no_access", f"This user may not open {endpoint}. {_way_in(endpoint)}") from None
     except OSError as error:
         return error.errno == errno.EAGAIN  # a listener whose queue is full
     except UnicodeError:  # no host can have that name
@@ -101,8 +97,9 @@ def is_listening(endpoint: Endpoint) -> bool:
     return True
 
 
-def _group(endpoint: Endpoint) -> str:
+def _way_in(endpoint: Endpoint) -> str:
+    """Root's group opens far more than this socket, so nobody is told to join it."""
     with suppress(OSError, KeyError):
-        if isinstance(endpoint, IpcEndpoint) and endpoint.path:
-            return grp.getgrgid(endpoint.path.stat().st_gid).gr_name
-    return "wallsense"
+        if isinstance(endpoint, IpcEndpoint) and endpoint.path and (number := endpoint.path.stat().st_gid):
+            return f"Join the socket's group (`sudo adduser $USER {grp.getgrgid(number).gr_name}`) and log in again."
+    return "Use sudo, or set zmq.group to a group of yours and keep the sockets in a folder that it can reach."

@@ -11,6 +11,7 @@ from wallsense.daemon.jobs import Listen
 from wallsense.daemon.protocol.messages import Message
 from wallsense.daemon.service.result_store import ResultStore
 from wallsense.daemon.service.schedule import FIRST_RETRY_S, LONGEST_RETRY_S
+from wallsense.daemon.service.tasks import until_one_ends
 from wallsense.daemon.service.worker_process import run_job
 from wallsense.dsp.errors import WallsenseError
 
@@ -63,18 +64,17 @@ class ListeningLoop:
 
     async def run(self) -> None:
         while True:
-            async with self._card, asyncio.TaskGroup() as group:
+            async with self._card:
                 if self._paused:  # a second sweep is already waiting
                     continue
                 self._restart.clear()
-                listening = group.create_task(self._keep_listening())
-                await self._restart.wait()
-                listening.cancel()
+                listening = [self._keep_listening()] if self._config.listen.enabled else []
+                await until_one_ends([self._restart.wait(), *listening])
             self._stage, self._waiting_for, self._trouble = "starting", None, None
 
     async def _keep_listening(self) -> None:
         retry_s = FIRST_RETRY_S
-        while self._config.listen.enabled:
+        while True:
             held = self._store.newest
             job = Listen(self._config, held.anchor if held else None, self._store.confirmed)
             profile = stamp(job.config.profile)

@@ -6,8 +6,9 @@ import logging
 import signal
 import time
 from collections.abc import Sequence
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from dataclasses import replace
+from importlib.metadata import version
 
 from wallsense.daemon.config import Config, load_config
 from wallsense.daemon.file_stamp import stamp
@@ -22,9 +23,13 @@ from wallsense.daemon.service.schedule import LONGEST_RETRY_S
 from wallsense.daemon.service.sockets import check_access, open_sockets
 from wallsense.daemon.service.sweep_loop import SweepLoop
 from wallsense.daemon.service.systemd import notify, watchdog_interval_s
+from wallsense.daemon.service.tasks import until_one_ends
 from wallsense.daemon.service.worker_process import WORKER_COMMAND, run_job
+from wallsense.drivers.players.transport import Transport
 from wallsense.dsp.errors import MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
+
+FIRST_REPLY_S = 4.0  # so long, a request waits for the stored correction's check. A client waits 5 s
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +59,7 @@ class Service:
     def __init__(self, config: Config, worker_command: Sequence[str]) -> None:
         self._config = config
         self._worker_command = worker_command
-        self._started_at = timestamp()
+        self._started_at, self._version = timestamp(), version("wallsense")
         self._store = ResultStore(config.state_dir, config.profile, config.correction)
         self._listening = ListeningLoop(config, self._store, worker_command, self._announce, self._heard)
         self._sweeping = SweepLoop(
@@ -63,7 +68,7 @@ class Service:
         self._profile_stamp = stamp(config.profile)
         self._last_error: WallsenseError | None = None
         self._reload_warning: str | None = None
-        self._stop, self._reload = asyncio.Event(), asyncio.Event()
+        self._prepared, self._stop, self._reload = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._hung_up = False
         self._check_again_s = 0.0  # after a worker failed to check the correction
 
@@ -75,29 +80,34 @@ class Service:
         with open_sockets(self._config.zmq) as (publish, control):
             self._publisher = Publisher(publish, self._newest)
             self._control = Control(control, self._answer)
-            try:
-                await self._prepare(self._config)
-            except MeasurementError as error:  # the worker's trouble may pass; a bad profile would not
-                self._last_error = error
             log.info("Publishing on %s, and taking requests on %s.", self._config.zmq.publish, self._config.zmq.control)
             notify("READY=1")
             gc.freeze()  # so that each later collection takes microseconds
-            # A task that fails ends the process, so the watchdog is never fed by a half-dead service.
-            async with asyncio.TaskGroup() as group:
-                loops = (
-                    self._publisher.greet_subscribers,
-                    self._control.serve,
-                    self._sweeping.run,
-                    self._listening.run,
-                )
-                tasks = [group.create_task(run()) for run in (*loops, self._beat, self._follow_changes)]
-                await self._stop.wait()
+            loops = (self._publisher.greet_subscribers, self._beat, self._take_requests, self._work, self._stop.wait)
+            try:  # a loop that fails ends the process, so the watchdog is never fed by a half-dead service
+                await until_one_ends([run() for run in loops])
+            finally:
                 notify("STOPPING=1")
-                for task in tasks:
-                    task.cancel()
             self._control.release(failure_json(SWEEP, MeasurementError("stopping", "The service was stopped.")))
             self._announce()
             log.info("Stopped.")
+
+    async def _work(self) -> None:
+        """Raises InputError for a bad profile. The worker's own trouble may pass."""
+        await asyncio.wrap_future(Transport(self._config.player, self._config.state_dir).resume())
+        try:
+            await self._prepare(self._config)
+        except MeasurementError as error:
+            self._note(error)
+        self._prepared.set()
+        self._publisher.publish("walls", "correction", "status")  # for subscribers that outlived the last run
+        await until_one_ends([self._sweeping.run(), self._listening.run(), self._follow_changes()])
+
+    async def _take_requests(self) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(FIRST_REPLY_S):
+                await self._prepared.wait()
+        await self._control.serve()
 
     def _newest(self, topic: str) -> Message | None:
         return self._status() if topic == "status" else self._store.message(topic)
@@ -110,12 +120,14 @@ class Service:
             **sweeping,
             "last_error": self._last_error.to_json() if self._last_error else None,
             **(self._listening.status() if sweeping["state"] == "idle" else {}),
+            **({} if self._prepared.is_set() else {"stage": "starting", "waiting_for": None}),
             **({"state": "stopping", "stage": None, "waiting_for": None} if self._stop.is_set() else {}),
             "warnings": [warning for warning in warnings if warning],
             "correction_enabled": self._store.correction_enabled,
             "sequence": result.sequence if result else None,
             "age_s": self._store.age_s,
             "confirmed": self._store.confirmed,
+            "version": self._version,
             "started_at": self._started_at,
             "heartbeat_s": self._config.service.heartbeat_s,
         }
@@ -148,8 +160,6 @@ class Service:
     def _conclude(self, error: WallsenseError | None, by_sweep: bool = True) -> None:
         """Tell everyone how a measurement ended."""
         if error:
-            if not self._last_error or self._last_error.code != error.code:  # a card can be missing for months
-                log.warning("%s [%s]", error, error.code)
             summary, reply = f"Measuring failed: {error.code}", failure_json(SWEEP, error)
         else:
             reply = self._store.message("walls") or {}
@@ -157,15 +167,19 @@ class Service:
             summary = describe("walls", reply)
             log.info("%s%s", summary, f" Swept at {reply['level_dbfs']:g} dBFS." if "level_dbfs" in reply else "")
             self._reload.set()  # [correction] may have changed while the sweep played
-        self._last_error = error
+        self._note(error)
         if by_sweep:  # whoever asked for one goes on waiting for it
             self._control.release(reply)
         self._announce()
         notify(f"STATUS={summary}")
         gc.collect()  # Python would seldom do so here, and its free lists would creep up by megabytes
 
+    def _note(self, error: WallsenseError | None) -> None:
+        if error and str(error) != str(self._last_error):  # a card can be missing for months
+            log.warning("%s [%s]", error, error.code)
+        self._last_error = error
+
     async def _beat(self) -> None:
-        self._publisher.publish("walls", "correction")  # for subscribers that outlived the last run
         while True:
             notify("WATCHDOG=1")
             self._announce()

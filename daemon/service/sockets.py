@@ -1,5 +1,6 @@
 """Opening the service's sockets: to the right people, and never over another instance's."""
 
+import errno
 import fcntl
 import grp
 import logging
@@ -16,7 +17,7 @@ from zmq.auth.asyncio import AsyncioAuthenticator
 from wallsense.daemon.config import ZmqConfig
 from wallsense.daemon.protocol.endpoints import Endpoint, IpcEndpoint, TcpEndpoint, is_listening
 from wallsense.daemon.protocol.keys import SERVICE, admitted_keys, read_pair, secret_path
-from wallsense.dsp.errors import InputError
+from wallsense.dsp.errors import InputError, MeasurementError
 
 SOCKET_MODE = 0o660
 FOLDER_MODE = 0o755  # so that the sockets' own group alone decides who gets in
@@ -110,6 +111,8 @@ def _bind(socket: zmq.asyncio.Socket, endpoint: Endpoint, config: ZmqConfig) -> 
         with _umask(0o777 & ~SOCKET_MODE):  # the socket is never open to everyone, not even for a moment
             socket.bind(str(endpoint))
     except zmq.ZMQError as error:
+        if error.errno in (errno.EADDRNOTAVAIL, errno.ENODEV):  # the network may yet come up: systemd tries again
+            raise MeasurementError("bad_endpoint", str(_cannot_bind(endpoint, error.strerror))) from None
         raise _in_use(endpoint) if error.errno == zmq.EADDRINUSE else _cannot_bind(endpoint, error.strerror) from None
     if isinstance(endpoint, IpcEndpoint) and endpoint.path and config.group:
         _give_to_group(endpoint.path, config.group)

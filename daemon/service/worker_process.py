@@ -2,7 +2,7 @@
 
 The job goes in pickled. Events come out as JSON lines, so that this side never imports numpy:
 `{"stage": NAME, "allow_s": SECONDS}` for progress, `{"error": ...}`, or what the job found.
-Each event restarts the deadline, so a job may run for ever as long as it keeps talking.
+Each event restarts the deadline, and so does computing, for a while: a slow board is no hung one.
 """
 
 import asyncio
@@ -15,12 +15,15 @@ from contextlib import suppress
 
 from wallsense.daemon.jobs import Job
 from wallsense.daemon.protocol.messages import Message, decode
+from wallsense.drivers.lifetime import processor_time_s
 from wallsense.dsp.errors import InputError, MeasurementError
 
 WORKER_COMMAND = (sys.executable, "-P", "-m", "wallsense.daemon.worker.main")
 LONGEST_EVENT_BYTES = 1 << 20
 FADE_GRACE_S = 2.0  # between SIGTERM and SIGKILL
 REAP_PATIENCE_S = 2.0  # a process that is stuck in a driver outlives even SIGKILL
+AT_WORK_SHARE = 0.01  # of a processor: one that only waits uses less
+MOST_DEADLINES = 30  # of computing without an event: it is then taken to be in an endless loop
 SYSTEMD_VARIABLES = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
 
 
@@ -43,21 +46,13 @@ async def run_job(job: Job, command: Sequence[str] = WORKER_COMMAND) -> AsyncGen
     except OSError as error:
         raise MeasurementError("worker_crashed", f"Cannot start the worker: {error.strerror}.") from None
     assert worker.stdin
-    assert worker.stdout
     try:
         worker.stdin.write(pickle.dumps(job))
         worker.stdin.close()
         stage, deadline_s = "starting", job.config.service.deadline_s
         while True:
             try:
-                async with asyncio.timeout(deadline_s):
-                    event = decode(await worker.stdout.readline())
-            except TimeoutError:
-                raise MeasurementError(
-                    "worker_timeout",
-                    f"The worker was still {stage} after {deadline_s:.0f} s, and was killed. "
-                    "On a very slow board, raise service.deadline_s.",
-                ) from None
+                event = decode(await _next_line(worker, stage, deadline_s))
             except ValueError:
                 await _wait(worker, REAP_PATIENCE_S)
                 raise MeasurementError(
@@ -69,6 +64,20 @@ async def run_job(job: Job, command: Sequence[str] = WORKER_COMMAND) -> AsyncGen
             yield event
     finally:
         await _end(worker)
+
+
+async def _next_line(worker: asyncio.subprocess.Process, stage: str, deadline_s: float) -> bytes:
+    assert worker.stdout
+    fate = f"was still {stage} after {MOST_DEADLINES * deadline_s:.0f} s"
+    for _ in range(MOST_DEADLINES):
+        used_s = processor_time_s(worker.pid)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(deadline_s):
+                return await worker.stdout.readline()
+        if processor_time_s(worker.pid) - used_s < AT_WORK_SHARE * deadline_s:
+            fate = f"stood still for {deadline_s:.0f} s while {stage}"
+            break
+    raise MeasurementError("worker_timeout", f"The worker {fate}, and was killed. See service.deadline_s.")
 
 
 async def _end(worker: asyncio.subprocess.Process) -> None:
