@@ -21,6 +21,7 @@ from wallsense.calibration.procedure.virtual_stand import VirtualStand
 from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile
 from wallsense.daemon.config import LEVEL_RANGE_DBFS, Config
+from wallsense.daemon.worker import numba_cache
 from wallsense.daemon.worker.measurement import open_backend
 from wallsense.drivers.cards.lock import card_lock
 from wallsense.drivers.players.transport import paused
@@ -89,6 +90,7 @@ def guided(
             f"The recordings are stored in {saved.folder}, for you alone, so that an interrupted run can resume. "
             "They are deleted once the profile passes."
         )
+    numba_cache.load(config.state_dir)  # any compiling comes before the card is taken and the music paused
     try:
         # Held throughout, so that a running service does not measure a device that is being carried about.
         with nullcontext() if stand else card_lock(), paused(config.player, config.state_dir):

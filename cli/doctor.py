@@ -5,7 +5,7 @@ import json
 import shutil
 import textwrap
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import ExitStack
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -71,10 +71,12 @@ def _examine(path: Path | None, silent: bool, devices: list[Device]) -> Iterator
         return
     yield from _check_files(config, profile)
     is_virtual = config.audio.backend == "virtual"
-    with nullcontext() if is_virtual else card_lock(CARD_PATIENCE_S):
+    with ExitStack() as card:
+        if not is_virtual:
+            card.enter_context(card_lock(CARD_PATIENCE_S))
         yield (found := ok("The sound card is virtual.") if is_virtual else _find_devices(devices))
         if found.code in (None, "device_missing"):  # opening the card by its name may tell why it is missing
-            yield from _check_device(config, profile, silent)
+            yield from _check_device(config, profile, silent, card)
 
 
 def _find_devices(devices: list[Device]) -> Finding:
@@ -108,14 +110,14 @@ def _check_files(config: Config, profile: "Profile") -> Iterator[Finding]:
             yield warning("not_calibrated", f"{lack}: walls may be missed. Run wallsense calibrate.")
 
 
-def _check_device(config: Config, profile: "Profile", silent: bool) -> Iterator[Finding]:
+def _check_device(config: Config, profile: "Profile", silent: bool, card: ExitStack) -> Iterator[Finding]:
     import numpy as np
 
     from wallsense.calibration.doctor.channels import check_muting
     from wallsense.calibration.doctor.diagnosis import Probe
     from wallsense.calibration.doctor.loudspeakers import diagnose_each
+    from wallsense.daemon.worker import numba_cache
     from wallsense.daemon.worker.measurement import open_backend
-    from wallsense.daemon.worker.numba_cache import choose_cache
     from wallsense.dsp.turns import alone
 
     backend, rate, hours = open_backend(config, profile), profile.model.sample_rate, config.schedule.quiet_hours

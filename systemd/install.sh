@@ -41,6 +41,10 @@ install_program() {
     (cd "$SOURCE" && cp -R pyproject.toml README.md calibration cli daemon drivers dsp "$copy")
     "$PREFIX/bin/pip" install --quiet --no-cache-dir "${copy}[plot]"
     ln -sfn "$PREFIX/bin/wallsense" /usr/local/bin/wallsense
+    # Beside the source, where every user and command can read it, and only root can change it.
+    echo "Compiling the solver. On a small board this takes minutes."
+    env -u NUMBA_CACHE_DIR "$PREFIX/bin/python" -I -c 'from wallsense.daemon.worker.numba_cache import load; load()'
+    rm -rf /var/cache/wallsense/*
 }
 
 install_service() {
@@ -58,8 +62,6 @@ install_service() {
     done
     join_socket_group
     as_service "$PREFIX/bin/wallsense" serve --config "$CONFIG" --check
-    echo "Compiling the solver. On a small board this takes minutes."
-    as_service "$PREFIX/bin/python" -I -c 'from wallsense.daemon.worker.numba_cache import load; load()'
     for unit in $UNITS; do
         install -m 644 "$SOURCE/systemd/$unit" /etc/systemd/system/
     done
@@ -91,7 +93,24 @@ except InputError as error:
 }
 
 as_service() {
-    (cd / && runuser -u wallsense -- env -i NUMBA_CACHE_DIR=/var/cache/wallsense "$@")
+    (cd / && runuser -u wallsense -- env -i "$@")
+}
+
+# Give systemctl's arguments to each user's own systemd.
+in_sessions() {
+    for folder in /run/user/*/systemd; do
+        [ -d "$folder" ] || continue
+        runuser -u "$(stat -c %U "$folder")" -- env XDG_RUNTIME_DIR="${folder%/*}" systemctl --user "$@" || true
+    done
+}
+
+# Delete this path from every user's ~/.config, with that user's own rights.
+remove_from_homes() {
+    getent passwd | while IFS=: read -r user _ _ _ _ home _; do
+        if [ -L "$home/.config/$1" ] || [ -e "$home/.config/$1" ]; then
+            runuser -u "$user" -- rm -f "$home/.config/$1" && echo "Deleted $home/.config/$1."
+        fi
+    done || true
 }
 
 remove() {

@@ -1,83 +1,75 @@
-"""numba's cache on a device: cold, damaged, and on a read-only install with no HOME."""
+"""The compiled code on a device: damaged, out of date, and on a read-only install with no HOME."""
 
-import asyncio
 import os
-import shutil
 import subprocess
 import sys
-from contextlib import aclosing
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
-from numba.core.caching import UserProvidedCacheLocator
-from running_service import CORNER, VIRTUAL, assert_walls, in_own_mounts, service_folder
+from running_service import CORNER, IDLE, assert_walls, in_own_mounts, service_folder
 
-from wallsense.daemon.service.worker_process import run_job
 from wallsense.dsp import pipeline
 
 DSP = Path(pipeline.__file__).parent
-STAND_IN = """
-import sys, time, types
-import numba
-from numba.core import event
-from wallsense.daemon.worker import numba_cache
-from wallsense.daemon.worker.main import Events
+LOOP = """
+from wallsense.dsp.jit import compiled
 
-@numba.njit(cache=True)
-def answer():
-    return 42
-
-class SlowBoard(event.Listener):
-    def on_start(self, _):
-        time.sleep(float(sys.argv[1]))
-        sys.argv[1] = 0
-    def on_end(self, _):
-        pass
-
-event.register("numba:run_pass", SlowBoard())
-sys.modules["wallsense.dsp.pipeline"] = types.SimpleNamespace(warm_up=answer, answer=answer)
-events = Events()
-events.enter("analysing")
-numba_cache.load(events.compiling)
-events.send(answer=answer())
+@compiled
+def answer(x):
+    return x + 40
+"""
+# One tiny function stands in for the solver. Each line of input asks for it anew, as a fresh process would.
+ASKER = """
+import importlib, sys
+import loop
+for _ in sys.stdin:
+    answer = importlib.reload(loop).answer
+    print(answer(2), "compiled" if answer.stats.cache_misses else "loaded", flush=True)
 """
 
 
-def test_compiling_outlasts_the_deadline_and_a_cache_cut_short_is_rebuilt(tmp_path, monkeypatch):
-    """One tiny function stands in for the solver, which takes too long to compile."""
+@pytest.fixture
+def ask(tmp_path):
+    def ask():
+        print(file=asker.stdin, flush=True)
+        return asker.stdout.readline().strip()
 
-    async def stages(compiling_s):
-        command, seen = [sys.executable, str(tmp_path / "stand_in.py"), str(compiling_s)], []
-        job = SimpleNamespace(config=SimpleNamespace(service=(limits := SimpleNamespace(deadline_s=120))))
-        async with aclosing(run_job(job, command)) as events:
-            while "answer" not in (event := await anext(events)):
-                seen.append(event["stage"])
-                limits.deadline_s = 1 if compiling_s and len(seen) == 1 else 120  # short for the compiling alone
-        return seen
-
-    (tmp_path / "stand_in.py").write_text(STAND_IN)
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
-    assert "compiling" in asyncio.run(stages(1.5))
-    (index,) = (tmp_path / "cache").rglob("*.nbi")
-    index.write_bytes(b"")
-    assert "compiling" in asyncio.run(stages(0))
-    assert asyncio.run(stages(0)) == ["analysing"]
+    (tmp_path / "loop.py").write_text(LOOP)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    environment = {"XDG_CACHE_HOME": str(tmp_path / "users")}
+    with subprocess.Popen([sys.executable, "-Bc", ASKER], cwd=tmp_path, env=environment, **pipes) as asker:
+        yield ask
 
 
-@pytest.mark.parametrize("cache_is_read_only", [False, True])
-def test_read_only_install_with_no_home_measures_from_the_cache(cache_is_read_only):
+def test_damaged_or_outdated_code_is_never_run_and_is_rebuilt_once(ask, tmp_path):
+    assert [ask(), ask()] == ["42 compiled", "42 loaded"]
+    (path,) = tmp_path.rglob("*.nbc")
+    whole = path.read_bytes()
+    code = whole.index(b"\x7fELF")
+    flipped = whole[: code + 99] + bytes([whole[code + 99] ^ 1]) + whole[code + 100 :]
+    for damaged in (b"", whole[:code], whole[:code] + bytes(512) + whole[code + 512 :], flipped):
+        path.write_bytes(damaged)
+        assert [ask(), ask()] == ["42 compiled", "42 loaded"]
+    (tmp_path / "loop.py").write_text(LOOP.replace("40", "50"))
+    assert [ask(), ask()] == ["52 compiled", "52 loaded"]
+
+
+def test_code_that_cannot_be_replaced_is_kept_in_the_next_folder(ask, tmp_path):
+    ask()
+    (path,) = tmp_path.rglob("*.nbc")
+    path.unlink()
+    path.mkdir()  # which not even root can read or write
+    assert [ask(), ask()] == ["42 compiled", "42 loaded"]
+    assert (tmp_path / "users/wallsense" / path.name).is_file()
+
+
+def test_read_only_install_with_no_home_measures_without_compiling():
     # In a new process: this one may have loaded the code before a source file changed.
     subprocess.run([sys.executable, "-c", "from wallsense.dsp.pipeline import warm_up; warm_up()"], check=True)
-    with service_folder(VIRTUAL | {"schedule.at_start": "never"}) as service:
-        cache, given = service.folder / "precompiled", os.environ.get("NUMBA_CACHE_DIR")
-        for package in DSP.rglob("__init__.py"):
-            subfolder = UserProvidedCacheLocator.get_suitable_cache_subpath(str(package))
-            if (warm := Path(given, subfolder) if given else package.with_name("__pycache__")).exists():
-                shutil.copytree(warm, cache / subfolder, ignore=shutil.ignore_patterns("*.pyc", "*.tmp*"))
-        kept = {name: os.environ[name] for name in ("PATH", "PYTHONPATH") if name in os.environ}
-        service.environment = kept | {"NUMBA_CACHE_DIR": str(cache)}
-        locked = [DSP.resolve(), *[cache] * cache_is_read_only]
+    with service_folder(IDLE) as service:
+        kept = ("PATH", "PYTHONPATH", "NUMBA_CACHE_DIR")
+        service.environment = {name: os.environ[name] for name in kept if name in os.environ}
+        locked = filter(None, [DSP, os.environ.get("NUMBA_CACHE_DIR")])
         service.start(in_own_mounts("; ".join(f"mount -o bind,ro '{path}' '{path}'" for path in locked)))
         statuses, stages = service.subscribe("status"), set()
         service.next_on(statuses)
@@ -85,4 +77,3 @@ def test_read_only_install_with_no_home_measures_from_the_cache(cache_is_read_on
         service.next_on(statuses, lambda status: stages.add(status["stage"]) or status["sequence"])
         assert "analysing" in stages
         assert "compiling" not in stages
-        assert (service.state.parent / "cache").exists() == cache_is_read_only

@@ -11,12 +11,9 @@ from typing import Any
 
 from wallsense.daemon.jobs import Check, Job, Listen, Sweep
 from wallsense.daemon.protocol.messages import Message, encode
-from wallsense.daemon.worker.numba_cache import choose_cache
-from wallsense.drivers.lifetime import die_with_parent
+from wallsense.drivers.lifetime import die_with_parent, raising
 from wallsense.dsp.errors import InputError, WallsenseError
 from wallsense.dsp.report import Report
-
-COMPILING_S = 900.0  # allowed for one function: a small board with a cold cache takes minutes
 
 
 class Events:
@@ -26,8 +23,7 @@ class Events:
         self._pipe = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
         os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what a library prints belongs in the log
         self._lock = threading.RLock()
-        self._stage, self._allow_s = "starting", 0.0
-        self._compiling: bool | None = None  # None while all code has come from the cache
+        self._stage, self._compiles = "starting", False
 
     def send(self, **event: Any) -> None:
         with self._lock:
@@ -41,41 +37,33 @@ class Events:
 
     def enter(self, stage: str, allow_s: float = 0.0, **more: Any) -> None:
         with self._lock:
-            self._stage, self._allow_s = stage, allow_s
-            if stage == "analysing" and self._compiling is not None:
-                stage, allow_s = "compiling", COMPILING_S * self._compiling
-            self.send(stage=stage, allow_s=allow_s, **more)
+            self._stage = stage
+            self.send(stage="compiling" if stage == "analysing" and self._compiles else stage, allow_s=allow_s, **more)
 
-    def compiling(self, busy: bool) -> None:
-        """Compiling extends the deadline of the analysis alone, so it cannot hide a frozen card."""
+    def compiling(self) -> None:
+        """It shows only once the analysis waits for it."""
         with self._lock:
-            self._compiling = busy
+            self._compiles = True
             if self._stage == "analysing":
-                self.enter(self._stage, self._allow_s)
+                self.enter(self._stage)
 
 
 def main() -> None:
     die_with_parent(int(sys.argv[-1]), signal.SIGKILL)
-    # Unwinding, unlike dying on the spot, lets the audio process fade out.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     events = Events()
     job: Job = pickle.load(sys.stdin.buffer)
-    choose_cache(job.config.state_dir)
-    card = ExitStack()
-    try:
-        if isinstance(job, Check):
-            _check(job, events)
-        elif isinstance(job, Listen):
-            _listen(job, events)
-        else:
-            _sweep(job, events, card)
-    except WallsenseError as error:
-        events.finish(error=error.to_json(), input=isinstance(error, InputError))
-    except SystemExit:
-        pass
-    finally:
-        card.close()
-    os._exit(0)  # an orderly exit would wait for the compiler, and numba is slow to unload
+    with raising(SystemExit(), signal.SIGTERM):
+        with suppress(SystemExit), ExitStack() as card:
+            try:
+                if isinstance(job, Check):
+                    _check(job, events)
+                elif isinstance(job, Listen):
+                    _listen(job, events)
+                else:
+                    _sweep(job, events, card)
+            except WallsenseError as error:
+                events.finish(error=error.to_json(), input=isinstance(error, InputError))
+        os._exit(0)  # an orderly exit would wait for the compiler, and numba is slow to unload
 
 
 def _check(job: Check, events: Events) -> None:
@@ -128,7 +116,7 @@ def _listen(job: Listen, events: Events) -> None:
 
     check_calibration(job.config, profile := load_profile(job.config.profile))
     events.enter("analysing")
-    load(events.compiling)
+    load(job.config.state_dir, events.compiling)
     events.enter("listening")
     with closing(listen(job, profile)) as heard:
         for event in heard:

@@ -97,12 +97,12 @@ class Measurement:
         self._warnings: list[str] = []
         self._loaded: Future[None] = Future()
 
-    def load_code(self, compiling: Callable[[bool], None] = lambda _: None) -> None:
+    def load_code(self, compiling: Callable[[], None] = lambda: None) -> None:
         """Load the compiled code in the background, where it overlaps the sweep. `analyse` needs it."""
 
         def load() -> None:
             try:
-                numba_cache.load(compiling)
+                numba_cache.load(self.config.state_dir, compiling)
                 self._loaded.set_result(None)
             except Exception as error:
                 self._loaded.set_exception(error)
