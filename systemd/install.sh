@@ -15,7 +15,7 @@ usage: sudo $0 [OPTION...]   install or upgrade; a first install passes the opti
                              such as --board NAME and --device NAME
        sudo $0 --from DIR    the same, with the config and the profile of a trial folder; what they replace is kept
        sudo $0 --remove      remove it, but keep the config, the calibration, the keys and the last result
-       sudo $0 --purge       remove those too
+       sudo $0 --purge       remove those too, and each user's PipeWire filter
 END
 }
 
@@ -70,6 +70,7 @@ install_service() {
     if_booted systemctl daemon-reload
     if_booted systemctl restart wallsense.service
     if_booted systemctl try-restart wallsense-correct.service
+    if_booted in_sessions try-restart wallsense-correct.service
     echo "Installed. To let a user talk to the service: sudo adduser NAME ${group:-wallsense}"
 }
 
@@ -114,6 +115,8 @@ remove_from_homes() {
 }
 
 remove() {
+    if [ -e "$USER_UNIT" ]; then if_booted in_sessions stop wallsense-correct.service; fi
+    remove_from_homes systemd/user/default.target.wants/wallsense-correct.service
     for unit in $UNITS; do
         if [ -e "/etc/systemd/system/$unit" ]; then
             if_booted systemctl stop "$unit"
@@ -123,11 +126,13 @@ remove() {
     done
     rm -f "$USER_UNIT"
     if_booted systemctl daemon-reload
+    if_booted in_sessions daemon-reload
     rm -rf "$PREFIX" /var/cache/wallsense
     if [ "$(readlink /usr/local/bin/wallsense)" = "$PREFIX/bin/wallsense" ]; then rm /usr/local/bin/wallsense; fi
 }
 
 purge() {
+    remove_from_homes pipewire/pipewire.conf.d/wallsense.conf
     rm -rf /etc/wallsense /var/lib/wallsense /var/lib/wallsense-correct
     for unit in $UNITS; do rm -rf "/etc/systemd/system/$unit.d"; done
     if getent passwd wallsense >/dev/null; then userdel wallsense; fi
@@ -144,7 +149,7 @@ case "${1:-}" in
 --purge)
     remove
     purge
-    echo "Removed, with the config and the calibration."
+    echo "Removed, with the config and the calibration. PipeWire keeps the filter until it is restarted."
     ;;
 *)
     command -v systemctl >/dev/null || fail "This needs systemd. Without it, run \`wallsense serve\` yourself."
