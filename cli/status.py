@@ -7,8 +7,8 @@ from datetime import timedelta
 
 from wallsense.cli.service_options import add_options, connect_to_running
 from wallsense.daemon.protocol.summaries import describe
-from wallsense.drivers.files.text import printable
 from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.text.reading import printable
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
