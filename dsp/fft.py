@@ -8,7 +8,6 @@ from collections import OrderedDict
 from typing import Any
 
 import numpy as np
-import pyfftw
 
 from wallsense.dsp.arrays import Complexes, Floats
 
@@ -26,6 +25,8 @@ class _Plans(threading.local):
         if key in self.plans:
             self.plans.move_to_end(key)
             return self.plans[key]
+        import pyfftw  # only now: it brings much of scipy, which a sweep should not wait for
+
         if opposite := self.plans.get((rows, size, single, not inverse)):  # the two can share their buffers
             buffers = (opposite.output_array, opposite.input_array)
         else:

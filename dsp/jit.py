@@ -17,6 +17,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -44,12 +45,15 @@ class _CheckedCache(NullCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         self._source, self._name = Path(inspect.getfile(function)), function.__name__
         self._text = self._source.read_bytes()  # now, since an upgrade may replace it
+        self._owner = self._source.stat().st_uid
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        rtsys.initialize(target_context)  # all that finished code needs: the rest of the compiler takes 50 MB
         for path in self._paths(sig, target_context.codegen()):
-            with suppress(OSError):
-                stored = path.read_bytes()
+            with suppress(OSError), path.open("rb") as file:
+                if os.fstat(file.fileno()).st_uid not in (0, os.geteuid(), self._owner):
+                    continue  # or a command under sudo would run what the service's user has written
+                stored = file.read()
                 if stored[:CHECKSUM_BYTES] == self._checksum(path, code := stored[CHECKSUM_BYTES:]):
                     return CompileResult._rebuild(target_context, *pickle.loads(code))
         return None

@@ -18,20 +18,27 @@ from wallsense.dsp.jit import compiled
 def answer(x):
     return x + 40
 """
-# One tiny function stands in for the solver. Each line of input asks for it anew, as a fresh process would.
+# One tiny function stands in for the solver. Each line of input is run, and asks for it anew.
 ASKER = """
-import importlib, sys
+import importlib, os, sys, types
 import loop
-for _ in sys.stdin:
+for line in sys.stdin:
+    exec(line)
     answer = importlib.reload(loop).answer
     print(answer(2), "compiled" if answer.stats.cache_misses else "loaded", flush=True)
+"""
+IMPORTS = """
+import sys, wallsense.daemon.worker.measurement, wallsense.drivers.cards.portaudio.backend
+print([name for name in ("numba", "pyfftw", "scipy") if name in sys.modules])
+wallsense.daemon.worker.numba_cache.load()
+print([name for name in ("numba.np.linalg", "scipy.linalg") if name in sys.modules])
 """
 
 
 @pytest.fixture
 def ask(tmp_path):
-    def ask():
-        print(file=asker.stdin, flush=True)
+    def ask(first=""):
+        print(first, file=asker.stdin, flush=True)
         return asker.stdout.readline().strip()
 
     (tmp_path / "loop.py").write_text(LOOP)
@@ -61,6 +68,16 @@ def test_code_that_cannot_be_replaced_is_kept_in_the_next_folder(ask, tmp_path):
     path.mkdir()  # which not even root can read or write
     assert [ask(), ask()] == ["42 compiled", "42 loaded"]
     assert (tmp_path / "users/wallsense" / path.name).is_file()
+
+
+def test_code_that_another_user_wrote_is_not_run(ask):
+    assert [ask(), ask()] == ["42 compiled", "42 loaded"]
+    assert ask("os.fstat = lambda _: types.SimpleNamespace(st_uid=os.geteuid() + 1)") == "42 compiled"
+
+
+def test_sweep_waits_for_no_heavy_library_and_loading_needs_no_compiler():
+    subprocess.run([sys.executable, "-c", "from wallsense.dsp.pipeline import warm_up; warm_up()"], check=True)
+    assert subprocess.check_output([sys.executable, "-c", IMPORTS], text=True).split() == ["[]", "[]"]
 
 
 def test_read_only_install_with_no_home_measures_without_compiling():
