@@ -88,7 +88,7 @@ def _rew_impulse(lines: list[Line], path: Path) -> Reading:
     header = [line for _, line in lines[:first]]
     fields = {match[2].lower(): _number(match[1]) for line in header if (match := REW_FIELD.match(line))}
     rows = [(number, line.strip('";,').replace(",", ".")) for number, line in lines[first:] if not COMMENT.match(line)]
-    samples = NumberTable(path, header, rows, Dialect(" ", "."), width=1).columns(1)[0]
+    samples = NumberTable(path, unreadable, header, rows, Dialect(" ", "."), width=1).columns(1)[0]
     if not fields.get("sample interval", 0) > 0:
         raise unreadable(path, "REW writes a positive sample interval, then one sample a line. Export it again.")
     if len(samples) < fields.get("response length", 0):
