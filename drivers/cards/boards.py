@@ -1,4 +1,4 @@
-"""Presets for microphone boards, lying face up. docs/boards.md gives the sources. None was checked on hardware."""
+"""Presets for microphone boards, with their sound inlets up. docs/boards.md gives the sources. None has been tried."""
 
 from dataclasses import dataclass
 
@@ -19,6 +19,7 @@ class Board:
     plays: bool = True  # False if the loudspeaker needs another card
     first_outputs: tuple[int, ...] = (0,)  # for a new profile
     note: str = ""
+    was_mirrored: bool = False  # in an earlier release, whose calibrated profiles keep their positions
 
 
 def _ring(radius_m: float, *azimuths_deg: float | None) -> Floats:
@@ -56,11 +57,12 @@ BOARDS = {
     ),
     "respeaker-xvf3800": Board(
         title="ReSpeaker XVF3800",
-        microphones_m=_flat((33, -33), (33, 33), (-33, 33), (-33, -33)),
+        microphones_m=_flat((33, 33), (33, -33), (-33, -33), (-33, 33)),  # the firmware's own are as seen from below
         channels=ChannelMap(inputs=(2, 3, 4, 5), input_count=6),
         sample_rate=16_000,
         device="XVF3800",
-        note="It needs the 6-channel USB firmware, 2.0.8 or later. Channels 0 and 1 are processed, and are not used.",
+        note="The USB socket is the front. It needs firmware with 6ch in its name, and channels 2 to 5 unmuted.",
+        was_mirrored=True,
     ),
     "sipeed-6plus1": Board(
         title="Sipeed 6+1 Microphone Array with MA-USB8",
@@ -80,13 +82,14 @@ BOARDS = {
     ),
     "respeaker-6mic": Board(
         title="ReSpeaker 6-Mic Circular Array for Raspberry Pi",
-        microphones_m=_ring(0.0463, 120, 180, 240, 300, 0, 60),
+        microphones_m=_ring(0.0463, 240, 180, 120, 60, 0, 300),  # ODAS has them the other way round
         channels=ChannelMap(
             inputs=(0, 1, 2, 3, 4, 5), loopback=(6, 7), rotates=True, repeats_pair=True, input_count=8, output_count=8
         ),
         device="seeed-8mic-voicecard",
         first_outputs=(0, 1),
         note="It needs HinTak's fork of the driver. Outputs 0 and 1 are repeated on all four pairs, as it requires.",
+        was_mirrored=True,
     ),
     "matrix-voice": Board(
         title="MATRIX Voice",
