@@ -120,9 +120,19 @@ def test_every_angle_side_by_side_as_klippel_exports(tmp_path, encoding, shared_
     assert_levels(tmp_path / "polar.txt")
 
 
-def test_klippel_folder_gives_its_horizontal_file_and_a_vertical_one_is_named(tmp_path):
-    for plane in ("Horizontal", "Vertical"):
+@pytest.mark.parametrize("planes", [("Horizontal", "Vertical"), ("Horizontal",)])
+@pytest.mark.parametrize("is_whole", [False, True])
+def test_klippel_folder_gives_its_horizontal_file(tmp_path, planes, is_whole):
+    for plane in planes:
         (tmp_path / f"SPL {plane}.txt").write_text(klippel_text(plane), "utf-8")
+    summary = '"Reflections"\t\t\t\n"Front"\t\t"Rear"\t\n' + "".join(f"{hz}\t80\t{hz}\t70\n" for hz in range(20, 9000))
+    for name in ("CEA2034", "Early Reflections", "Horizontal Reflections", "Vertical Reflections") * is_whole:
+        (tmp_path / f"{name}.txt").write_text(summary)
+        (tmp_path / "Read License Agreement.txt").write_text("Terms, version 4.0")
     assert_levels(tmp_path)
     assert "SPL Horizontal.txt was read" in read_directivity(tmp_path).notes[0]
+
+
+def test_klippel_file_of_the_vertical_circle_is_named(tmp_path):
+    (tmp_path / "SPL Vertical.txt").write_text(klippel_text("Vertical"), "utf-8")
     assert "marked as vertical" in read_directivity(tmp_path / "SPL Vertical.txt").notes[0]

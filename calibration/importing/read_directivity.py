@@ -4,7 +4,7 @@ import os
 from collections import defaultdict
 from pathlib import Path
 
-from wallsense.calibration.importing.names import HORIZONTAL, VERTICAL, angles_in, horizontal, words_in
+from wallsense.calibration.importing.names import HORIZONTAL, angles_in, horizontal, words_in
 from wallsense.calibration.importing.read_sofa import read_sofa
 from wallsense.calibration.importing.read_text_export import is_export, read_text_export
 from wallsense.calibration.importing.reading import PolarSet, Reading, checked, unreadable
@@ -29,11 +29,15 @@ def read_directivity(path: Path, driver: int | None = None) -> PolarSet:
         return read_sofa(path, driver)
     if driver is not None:
         raise InputError("bad_usage", "--driver chooses among the drivers in a SOFA file. Leave it out.")
-    return _read_folder(path) if path.is_dir() else _read_file(path)
+    return _read_folder(path) if path.is_dir() else _circle(_responses_in(path), path)
 
 
-def _read_file(path: Path) -> PolarSet:
-    named = [] if path.suffix.lower() in AUDIO_SUFFIXES else read_text_export(path)
+def _responses_in(path: Path) -> list[tuple[str, Reading]]:
+    return [] if path.suffix.lower() in AUDIO_SUFFIXES else read_text_export(path)
+
+
+def _circle(named: list[tuple[str, Reading]], path: Path) -> PolarSet:
+    """From the responses of one file."""
     if len(named) < 2:
         raise unreadable(path, "it holds one angle. Give the folder that holds one such file an angle.")
     if len(named) > MOST_FILES:
@@ -45,14 +49,21 @@ def _read_file(path: Path) -> PolarSet:
 
 def _read_folder(folder: Path) -> PolarSet:
     files, notes = _measurement_files(folder)
-    circles = [file for file in files if HORIZONTAL.intersection(words_in(file.stem))]
-    if len(circles) == 1 and any(VERTICAL.intersection(words_in(file.stem)) for file in files):  # as Klippel exports
-        readings, own_notes = _read_file(circles[0])
-        return PolarSet(readings, [f"Of the folder's files, {shortened(circles[0].name)} was read.", *own_notes])
+    if (likeliest := _likeliest_circle(files)) and len(named := _responses_in(likeliest)) > 1:
+        readings, own_notes = _circle(named, likeliest)
+        return PolarSet(readings, [f"Of the folder's files, {shortened(likeliest.name)} was read.", *own_notes])
+    if not 1 < len(files) <= MOST_FILES:
+        raise unreadable(folder, f"it must hold one WAV, FLAC or text file an angle, and at most {MOST_FILES}.")
     kept, plane_notes = horizontal([_name(file) for file in files])
     files = [files[index] for index in kept]
     angles = angles_in([_name(file) for file in files], folder)
     return PolarSet(list(zip(angles, _read_each(files), strict=True)), [*notes, *plane_notes])
+
+
+def _likeliest_circle(files: list[Path]) -> Path | None:
+    """Klippel exports every angle in `SPL Horizontal`, beside summaries of it such as `Horizontal Reflections`."""
+    marked = (file for file in files if HORIZONTAL.intersection(words_in(file.stem)))
+    return max(marked, key=lambda file: ("spl" in words_in(file.stem), file.stat().st_size), default=None)
 
 
 def _measurement_files(folder: Path) -> tuple[list[Path], list[str]]:
@@ -68,8 +79,6 @@ def _measurement_files(folder: Path) -> tuple[list[Path], list[str]]:
     others = [files for files in kinds.values() if any(map(is_export, files[:2]))]
     texts = sorted([usual["text"], *others], key=len, reverse=True)
     files, *unused = [usual["audio"], *texts] if len(usual["audio"]) > 1 else texts
-    if not 1 < len(files) <= MOST_FILES:
-        raise unreadable(folder, f"it must hold one WAV, FLAC or text file an angle, and at most {MOST_FILES}.")
     return files, [
         f"Files like {shortened(files[0].name)} were read, and those like {shortened(kind[0].name)} passed over."
         for kind in unused
