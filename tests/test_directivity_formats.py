@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 import sofar
 import soundfile
+from damaged_sofa import SOUND, damaged_contents, write_sofa
 from hypothesis import given
 from hypothesis import strategies as st
 
+from wallsense.calibration.importing import sofa_file
+from wallsense.calibration.importing.imported import prepare
 from wallsense.calibration.importing.names import angles_in
 from wallsense.calibration.importing.read_directivity import read_directivity
-from wallsense.dsp.errors import InputError
+from wallsense.dsp.errors import InputError, WallsenseError
 
 RATE, LENGTH = 44_100, 256
 ANGLES = (0, 45, 90, 180, 270)
@@ -262,3 +265,28 @@ def test_any_edit_of_an_export_reads_or_is_refused(tmp_path_factory, edits):
         assert path.name in error.message  # noqa: PT017 - either outcome is allowed
     else:
         assert all(np.isfinite(reading.samples).all() and abs(angle) <= 360 for angle, reading in readings)
+
+
+@pytest.mark.filterwarnings("error")
+def test_sofa_with_any_damage_to_its_contents_is_read_or_refused_in_a_line(tmp_path, monkeypatch):
+    monkeypatch.setattr(sofa_file, "_stops_the_library", lambda _: False)  # the container is sound, and that is slow
+    random, refusals = np.random.default_rng(0), {}
+    for number, contents in enumerate([*SOUND, *(damaged_contents(random) for _ in range(200))]):
+        write_sofa(path := tmp_path / f"{number}.sofa", contents)
+        try:
+            assert np.isfinite(prepare(read_directivity(path).readings, clockwise=False, gate_ms=None).spectra).all()
+        except WallsenseError as error:
+            refusals[number] = error.message
+    assert min(refusals) >= len(SOUND)
+    assert all(message.isprintable() and len(message) < 500 for message in refusals.values())
+
+
+def test_sofa_that_sends_its_library_into_an_endless_loop_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(sofa_file, "TRIAL_S", 0.1)
+    write_sofa(path := tmp_path / "polar.sofa", SOUND[0])
+    data = bytearray(path.read_bytes())
+    first_object = data.index(b"GCOL") + 16  # of HDF5's global heap, which has no checksum
+    data[first_object : first_object + 16] = bytes(16)
+    path.write_bytes(data)
+    with pytest.raises(InputError, match="no complete SOFA file"):
+        read_directivity(path)

@@ -1,6 +1,7 @@
 """Directivity in a SOFA file (AES69), as impulse responses or as transfer functions."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,14 @@ from wallsense.calibration.importing.reading import (
     from_spectrum,
     unreadable,
 )
+from wallsense.calibration.importing.sofa_file import MOST_VALUES, numbers, opened
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import azimuth_of, speed_of_sound
 from wallsense.dsp.text.reading import shortened
 
 MOST_DIRECTIONS = 200_000  # a sphere in steps of 1° has 65,000
-MOST_VALUES = 20_000_000  # in the horizontal ring, which is all that is loaded
+MOST_RESPONSES = 12_000  # in the horizontal ring, which is all that is loaded: 720 for each of 16 drivers
 HIGHEST_RING_DEG = 15.0  # the ring nearest the horizontal must be this near
 RING_WIDTH_DEG = 0.5
 SPARSE_RING = 8  # directions; a grid with no rings gives those within its own spacing of the horizontal
@@ -32,19 +34,13 @@ HEAD_RELATED = re.compile("HRIR|HRTF|HRSOS|BRIR|Headphone|SimpleFreeField")
 HEAD_RADIUS_M = 0.15
 
 Ring = list[tuple[float, Reading]]
+Reader = Callable[[int, int, int], Reading]  # by measurement, receiver and emitter
 
 
 def read_sofa(path: Path, driver: int | None = None) -> PolarSet:
     """The responses in the loudspeaker's horizontal plane. `driver` counts from 1."""
-    try:
-        import sofar
-    except ImportError:
-        raise InputError("missing_extra", "SOFA files need sofar. Install it with: pip install sofar") from None
-    try:
-        with sofar.SofaStream(str(path)) as file:
-            return _chosen(_drivers(file, path), driver, path)
-    except (OSError, AttributeError, ValueError, IndexError, TypeError, RuntimeError) as error:
-        raise unreadable(path, f"it is no complete SOFA file ({error}).") from None
+    with opened(path) as file:
+        return _chosen(_drivers(file, path), driver, path)
 
 
 def _chosen(drivers: list[Ring], number: int | None, path: Path) -> PolarSet:
@@ -77,8 +73,12 @@ def _drivers(file: Any, path: Path) -> list[Ring]:
     if HEAD_RELATED.search(file.GLOBAL_SOFAConventions):
         raise _head_related(path, f"its convention is {shortened(file.GLOBAL_SOFAConventions)}")
     if kind not in ("FIR", "FIR-E", "TF"):
-        raise unreadable(path, f"its data type is {kind!r}. Save it as GeneralFIR or FreeFieldDirectivityTF.")
-    measurements, receivers, length, *more = (file.Data_Real if kind == "TF" else file.Data_IR).shape
+        raise unreadable(
+            path, f"its data type is {shortened(repr(kind))}. Save it as GeneralFIR or FreeFieldDirectivityTF."
+        )
+    measurements, receivers, length, *more = shape = (file.Data_Real if kind == "TF" else file.Data_IR).shape
+    if not all(shape) or len(more) > (kind != "TF") or (kind == "TF" and file.Data_Imag.shape != shape):
+        raise ValueError(f"its data have the shape {shape}")
     if measurements * receivers > MOST_DIRECTIONS:
         raise unreadable(path, f"it has over {MOST_DIRECTIONS:,} directions. Save the horizontal ring alone.")
     rays, poses = _rays(file, measurements, receivers, path)
@@ -86,10 +86,15 @@ def _drivers(file: Any, path: Path) -> list[Ring]:
     if len(sets) * len(emitters) > MOST_DRIVERS:
         raise unreadable(path, f"it has over {MOST_DRIVERS} drivers, or sets of the same directions. Save one alone.")
     rings = [[(rows[row], receiver) for row, receiver in _ring(rays[rows], path)] for rows in sets]
-    if sum(map(len, rings)) * len(emitters) * length > MOST_VALUES:
-        raise unreadable(path, f"its horizontal ring has over {MOST_VALUES:,} values. Shorten the responses.")
+    if (count := sum(map(len, rings)) * len(emitters)) > MOST_RESPONSES or count * length > MOST_VALUES:
+        raise unreadable(
+            path,
+            f"its horizontal ring has over {MOST_RESPONSES:,} responses or {MOST_VALUES:,} values. Save fewer "
+            "directions, or shorter responses.",
+        )
+    reading = _spectrum_reader(file, path) if kind == "TF" else _response_reader(file)
     return [
-        [_at_one_metre(_reading(file, *place, emitter, path), rays[place], path) for place in ring]
+        [_at_one_metre(reading(*place, emitter), rays[place], path) for place in ring]
         for ring in rings
         for emitter in emitters
     ]
@@ -132,18 +137,28 @@ def _head_related(path: Path, sign: str) -> InputError:
     )
 
 
-def _reading(file: Any, row: int, receiver: int, emitter: int, path: Path) -> Reading:
-    if file.GLOBAL_DataType == "TF":
-        values = _filled(file.Data_Real[row, receiver]) + 1j * _filled(file.Data_Imag[row, receiver])
-        return from_spectrum(_filled(file.N[:]), values, path)
-    rates, delays = (
-        np.atleast_1d(_filled(file.Data_SamplingRate[:])),
-        np.atleast_3d(np.atleast_2d(_filled(file.Data_Delay[:]))),
-    )
-    rate = float(rates[row % len(rates)])
-    start_s = float(delays[tuple(np.mod((row, receiver, emitter), delays.shape))]) / max(rate, 1)
-    samples = file.Data_IR[row, receiver, :, emitter] if file.Data_IR.ndim == 4 else file.Data_IR[row, receiver]
-    return Reading(_filled(samples), rate, start_s)
+def _spectrum_reader(file: Any, path: Path) -> Reader:
+    frequencies_hz = numbers(file.N)
+    if frequencies_hz.shape != file.Data_Real.shape[2:]:
+        raise ValueError("N does not list each frequency of the data")
+
+    def reading(row: int, receiver: int, _emitter: int) -> Reading:
+        real, imaginary = (numbers(part, row, receiver) for part in (file.Data_Real, file.Data_Imag))
+        return from_spectrum(frequencies_hz, real + 1j * imaginary, path)
+
+    return reading
+
+
+def _response_reader(file: Any) -> Reader:
+    rates, delays = numbers(file.Data_SamplingRate).ravel(), np.atleast_3d(np.atleast_2d(numbers(file.Data_Delay)))
+
+    def reading(row: int, receiver: int, emitter: int) -> Reading:
+        rate = float(rates[row % len(rates)])
+        start_s = float(delays[tuple(np.mod((row, receiver, emitter), delays.shape))]) / max(rate, 1)
+        index = (row, receiver, slice(None), emitter)[: file.Data_IR.ndim]
+        return Reading(numbers(file.Data_IR, *index), rate, start_s)
+
+    return reading
 
 
 def _rays(file: Any, measurements: int, receivers: int, path: Path) -> tuple[Floats, Floats]:
@@ -157,11 +172,16 @@ def _rays(file: Any, measurements: int, receivers: int, path: Path) -> tuple[Flo
     if source_moves and receivers == 1:  # the microphone stays at the origin, and the source's place is the direction
         rays = np.broadcast_to((source - listener)[:, None], (measurements, 1, 3))
         return rays, rays
-    offsets = _filled(file.ReceiverPosition[:])
+    offsets = numbers(file.ReceiverPosition)
     offsets = np.moveaxis(offsets, 2, 0) if offsets.ndim == 3 else offsets[None]
     offsets = _cartesian(offsets, file.ReceiverPosition_Type)
     if receivers == 2 and (source_moves or np.ptp(listener_axes, 0).any()) and np.abs(offsets).max() < HEAD_RADIUS_M:
         raise _head_related(path, "two receivers side by side, with the source going round them")
+    if (
+        offsets.shape[1] not in (1, receivers)
+        or max(map(len, (listener, source, listener_axes, source_axes))) > measurements
+    ):
+        raise ValueError("its positions do not match its data")
     microphones = listener[:, None] + offsets @ listener_axes
     rays = (microphones - source[:, None]) @ source_axes.transpose(0, 2, 1)
     parts = (listener, source_axes, listener_axes, offsets)
@@ -173,7 +193,7 @@ def _axes(file: Any, owner: str) -> Floats:
     """Front, left and up as rows, [measurements or 1, 3, 3]. The up vector is in the view's coordinates."""
     kind = getattr(file, f"{owner}View_Type", "cartesian")
     front, up = (
-        np.array([default]) if (given := getattr(file, name, None)) is None else _cartesian(_filled(given[:]), kind)
+        np.array([default]) if (given := getattr(file, name, None)) is None else _cartesian(numbers(given), kind)
         for name, default in ((f"{owner}View", FRONT), (f"{owner}Up", UP))
     )
     left = np.cross(up, front)
@@ -183,20 +203,17 @@ def _axes(file: Any, owner: str) -> Floats:
 
 
 def _vectors(file: Any, name: str) -> Floats:
-    return _cartesian(_filled(getattr(file, name)[:]), getattr(file, f"{name}_Type"))
+    return _cartesian(numbers(getattr(file, name)), getattr(file, f"{name}_Type"))
 
 
 def _cartesian(vectors: Floats, kind: str) -> Floats:
     """Spherical coordinates are azimuth anticlockwise and elevation, in degrees, then the radius."""
     vectors = np.atleast_2d(vectors)
+    if vectors.shape[-1] != 3:
+        raise ValueError("a position does not have three coordinates")
     if kind.lower() != "spherical":
         return vectors
     azimuth, elevation = np.radians(vectors[..., 0]), np.radians(vectors[..., 1])
     unit = np.stack([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)], -1)
     scaled: Floats = unit * vectors[..., 2:]
     return scaled
-
-
-def _filled(values: Any) -> Floats:
-    filled: Floats = np.ma.filled(np.ma.asarray(values, np.float64), np.nan)
-    return filled
