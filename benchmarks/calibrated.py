@@ -10,8 +10,8 @@ from dataclasses import replace
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
-from accuracy import HEADER, Score
-from scenes import FAMILIES, Scene, make_room
+from scoring.box_rooms import HEADER, Score
+from simulators.box_rooms import FAMILIES, Scene, make_room
 
 from wallsense.calibration.procedure.outcome import Heard, conclude
 from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
-from modal_sum import radiated_power
+from simulators.modal_sum import radiated_power
 
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice

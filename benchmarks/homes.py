@@ -3,7 +3,7 @@
 python benchmarks/homes.py ~/.cache/wallsense-homes --seed 1 --count 4
 
 A scene takes about 10 s to solve, and is then read from the folder. Empty the folder after changing the solver, a
-cabinet or a place. homes_figures.py defines the figures.
+cabinet or a place. scoring/homes.py defines the figures.
 """
 
 import argparse
@@ -15,11 +15,11 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from homes_cabinets import CABINETS, FRONT, REAR
-from homes_figures import Trial, confidence_table, figures_table
-from homes_places import PLACES
-from homes_store import Solved, Store
-from homes_takes import calibrate, record_in_turn
+from scoring.homes import Trial, confidence_table, figures_table
+from simulators.homes.cabinets import CABINETS, FRONT, REAR
+from simulators.homes.places import PLACES
+from simulators.homes.store import Solved, Store
+from simulators.homes.takes import calibrate, record_in_turn
 
 from wallsense.cli.progress import progress
 from wallsense.dsp.device import DeviceModel

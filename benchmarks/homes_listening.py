@@ -8,39 +8,21 @@ Where two homes have much the same walls and bass, no change is published, and n
 
 import argparse
 import os
-from dataclasses import dataclass
 from itertools import chain, product
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
-from homes_cabinets import CABINETS, SAMPLE_RATE
-from homes_figures import Trial, figures_table
-from homes_places import PLACES
-from homes_store import Store
-from homes_takes import calibrate, impulse_responses
-from listening_streams import Session, audio_files, track
-
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
-from wallsense.drivers.cards.virtual.responses import TAIL_S
-from wallsense.dsp.arrays import Floats
+from scoring.homes import Trial, figures_table
+from simulators.homes.cabinets import CABINETS, SAMPLE_RATE
+from simulators.homes.card import SolvedRoom
+from simulators.homes.places import PLACES
+from simulators.homes.store import Store
+from simulators.homes.takes import calibrate, impulse_responses
+from simulators.streams import Session, audio_files, track
 
 STAY_S = 14.0  # in each home
-
-
-@dataclass(eq=False)
-class SolvedRoom(VirtualBackend):
-    """A virtual card whose room is a set of responses."""
-
-    solved: list[Floats] | None = None
-
-    def move_to(self, responses: Floats) -> None:
-        self.solved = [responses[:, : round(TAIL_S * SAMPLE_RATE)].astype(np.float32)]
-
-    def responses(self) -> list[Floats]:
-        assert self.solved is not None, "it has to stand somewhere"
-        return self.solved
 
 
 def main() -> None:

@@ -16,9 +16,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import psutil
-from accuracy import Score
-from listening_streams import Household, Session, audio_files, playlist, track
-from scenes import FAMILIES, TOLERANCE_DB, make_room
+from scoring.box_rooms import Score
+from simulators.box_rooms import FAMILIES, TOLERANCE_DB, make_room
+from simulators.streams import Household, Session, audio_files, playlist, track
 
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import Room
@@ -138,7 +138,7 @@ def main() -> None:
     if arguments.count < len(tracks) or arguments.minutes < 1 or arguments.seed < 0:
         parser.error(f"--count must be at least {len(tracks)}, --minutes at least 1, and --seed at least 0")
     if arguments.part == "jack":
-        from listening_jack import through_jack
+        from harness.listening_jack import through_jack
 
         through_jack(tracks, arguments.minutes)
     else:

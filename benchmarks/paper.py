@@ -12,9 +12,9 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from harness.paper_trials import ANGLES, EPSILON_M2, Experiment, Placements, Trial, paper_grid
+from harness.paper_tuning import Contestant
 from matplotlib.figure import Figure
-from paper_trials import ANGLES, EPSILON_M2, Experiment, Placements, Trial, paper_grid
-from paper_tuning import Contestant
 
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS

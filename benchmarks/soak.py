@@ -15,7 +15,7 @@ from pathlib import Path
 
 import psutil
 import zmq
-from soak_worker import BREAKAGES, SPOILERS
+from harness.soak_worker import BREAKAGES, SPOILERS
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
@@ -24,7 +24,7 @@ from running_service import IDLE, background, is_gone, service_folder, virtual_w
 from wallsense.daemon.service.result_file import load_result
 from wallsense.dsp.report import turn_deg
 
-WORKER = [sys.executable, str(Path(__file__).with_name("soak_worker.py"))]
+WORKER = [sys.executable, str(Path(__file__).parent / "harness" / "soak_worker.py")]
 FAULTS = {"none": 50, **dict.fromkeys(SPOILERS, 5), **dict.fromkeys(BREAKAGES, 3), "hang": 1}  # and their odds
 FRESH_EVERY = 20  # so many workers start from nothing, as all do on a device
 MOVE_EVERY = 10

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from solver_rivals import WITH_GRAM, Solve, certify, dense_matrix, gram_matrix, rivals
+from harness.solver_rivals import WITH_GRAM, Solve, certify, dense_matrix, gram_matrix, rivals
 from threadpoolctl import threadpool_limits
 
 from wallsense.drivers.cards.virtual.device import CHAMBER_C, ORIGIN_SAMPLE, VirtualDevice

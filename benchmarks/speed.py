@@ -21,8 +21,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import furnished
 import numpy as np
 import pyfftw
-from scenes import FAMILIES, make_scene
-from speed_cold import cold_costs
+from harness.speed_cold import cold_costs
+from simulators.box_rooms import FAMILIES, make_scene
 
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError

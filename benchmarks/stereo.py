@@ -17,10 +17,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import psutil
-from accuracy import HEADER, Score
 from listening import DEBIAN_MUSIC, MAX_DISTANCE_M, SETTLING_S, TURN_DEG, WATCHED_S, WITHIN_S
-from listening_streams import Session, audio_files, track
-from stereo_scenes import MODELS, RATE, make_card, make_scene, played
+from scoring.box_rooms import HEADER, Score
+from simulators.stereo_rooms import MODELS, RATE, make_card, make_scene, played
+from simulators.streams import Session, audio_files, track
 
 from wallsense.dsp.pipeline import warm_up
 from wallsense.dsp.settings import Settings
@@ -93,7 +93,7 @@ def moves(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
 
 def jack(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
     """The real service, its worker and the audio child together, listening to a cabinet in stereo."""
-    from listening_jack import EXCERPT_S, cpu_s, resident_mb
+    from harness.listening_jack import EXCERPT_S, cpu_s, resident_mb
     from stereo_in_room import listening_in_stereo
 
     random = np.random.default_rng(arguments.seed)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import eval_legendre, spherical_jn, spherical_yn
-from wave_solids import box, rotation
-from wave_solver import SPACING_M, SPEED_M_S, solve
+from simulators.waves.solids import box, rotation
+from simulators.waves.solver import SPACING_M, SPEED_M_S, solve
 
 from wallsense.dsp.arrays import Complexes, Floats
 

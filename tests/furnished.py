@@ -6,9 +6,9 @@ tests/data/homes/README.md says how the responses are made.
 from functools import cache
 from pathlib import Path
 
-from homes_cabinets import CABINETS
-from homes_store import Store
-from homes_takes import calibrate, impulse_responses, record
+from simulators.homes.cabinets import CABINETS
+from simulators.homes.store import Store
+from simulators.homes.takes import calibrate, impulse_responses, record
 
 FOLDER = Path(__file__).parent / "data" / "homes"
 PLACES = ("table", "sideboard", "kitchen", "bookcase", "attic")

@@ -4,8 +4,8 @@ from functools import cache
 from itertools import chain
 
 import numpy as np
-from listening_streams import Session, track
 from running_service import CORNER, assert_walls, device_model
+from simulators.streams import Session, track
 
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import living_room

@@ -1,8 +1,8 @@
 """The accuracy benchmark counts what it says it counts."""
 
 import pytest
-from accuracy import Score
-from scenes import make_scene
+from scoring.box_rooms import Score
+from simulators.box_rooms import make_scene
 
 from wallsense.dsp.report import Wall
 

@@ -6,8 +6,8 @@ from functools import cache
 import furnished
 import numpy as np
 import pytest
-from homes_truth import THIRD_OCTAVES_HZ
 from scipy import signal
+from simulators.homes.truth import THIRD_OCTAVES_HZ
 
 from wallsense.dsp.bass.bands import bass_differs
 from wallsense.dsp.bass.measurement import FILTERED, THROUGH_CORRECTION, with_bass

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from modal_sum import radiated_power
+from simulators.modal_sum import radiated_power
 
 from wallsense.dsp.correction.boundary import boundary_gain_db, facing_azimuth_deg
 from wallsense.dsp.report import Report, Surface, Wall

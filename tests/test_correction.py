@@ -7,8 +7,8 @@ import pytest
 from correction import FREQUENCIES_HZ, band_error_db
 from hypothesis import given
 from hypothesis import strategies as st
-from modal_sum import radiated_power
 from running_service import assert_walls
+from simulators.modal_sum import radiated_power
 
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import living_room

@@ -3,9 +3,9 @@
 import furnished
 import numpy as np
 import pytest
-from homes_cabinets import CABINETS, FRONT
-from homes_places import home
-from homes_truth import THIRD_OCTAVES_HZ, Truth
+from simulators.homes.cabinets import CABINETS, FRONT
+from simulators.homes.places import home
+from simulators.homes.truth import THIRD_OCTAVES_HZ, Truth
 
 
 @pytest.mark.parametrize(("cabinet", "place"), furnished.HOMES)

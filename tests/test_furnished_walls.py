@@ -7,11 +7,11 @@ from itertools import chain
 import furnished
 import numpy as np
 import pytest
-from homes_cabinets import CABINETS
-from homes_figures import Trial
-from homes_listening import SolvedRoom
 from listening_helpers import RATE, tune
-from listening_streams import Session
+from scoring.homes import Trial
+from simulators.homes.cabinets import CABINETS
+from simulators.homes.card import SolvedRoom
+from simulators.streams import Session
 
 from wallsense.cli.tables import print_report
 from wallsense.daemon.protocol.summaries import describe

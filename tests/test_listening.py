@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from listening_helpers import RATE, ROOM, assert_one_change, session, tune
-from listening_streams import Household
 from running_service import device_model
+from simulators.streams import Household
 from walls_helpers import take_in
 
 from wallsense.daemon.worker.listener import Listener

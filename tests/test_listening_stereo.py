@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from listening_helpers import RATE, ROOM, assert_one_change, assert_room
 from listening_in_room import LISTENING
-from listening_streams import Session, track
 from running_service import service_folder
+from simulators.streams import Session, track
 from stereo_in_room import listening_in_stereo
 from two_drivers import FRONT, MODEL, PAIRED, card
 

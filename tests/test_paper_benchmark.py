@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from paper_trials import WINDOW_SAMPLES, Experiment, Placements, Trial, paper_grid
-from paper_tuning import Choice, Contestant
+from harness.paper_trials import WINDOW_SAMPLES, Experiment, Placements, Trial, paper_grid
+from harness.paper_tuning import Choice, Contestant
 
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS

@@ -3,8 +3,8 @@
 import numpy as np
 import pyroomacoustics
 import pytest
-from accuracy import Score
-from scenes import make_scene
+from scoring.box_rooms import Score
+from simulators.box_rooms import make_scene
 from walls_helpers import assert_walls
 
 from wallsense.dsp.deconvolution import Responses

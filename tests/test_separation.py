@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from listening_streams import track
+from simulators.streams import track
 from two_drivers import FRONT, GEOMETRY, MODEL, PAIRED, card
 from walls_helpers import assert_walls
 

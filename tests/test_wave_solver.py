@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from homes_cabinets import BOX, CABINETS, FRONT
-from homes_figures import Trial, confidence_table, figures
-from homes_places import FAR_M, LEAST_GAP_M, PLACES, SUPPORT, WALL, Scene, home
-from homes_truth import Face, Truth
+from scoring.homes import Trial, confidence_table, figures
+from simulators.homes.cabinets import BOX, CABINETS, FRONT
+from simulators.homes.places import FAR_M, LEAST_GAP_M, PLACES, SUPPORT, WALL, Scene, home
+from simulators.homes.truth import Face, Truth
+from simulators.waves.solids import box, distances_m, rotation
+from simulators.waves.solver import solve
 from wave_exact import FREQUENCIES_HZ, ORIGIN, echo_of_plane, in_the_open, round_a_sphere
-from wave_solids import box, distances_m, rotation
-from wave_solver import solve
 
 from wallsense.dsp.report import Hearing, Report, Wall
 

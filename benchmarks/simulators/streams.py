@@ -1,4 +1,4 @@
-"""Simulated streams for the listening benchmark: the tracks, the household's noises, and a listener to hear them."""
+"""Simulated streams: the tracks, the household's noises, and a listener to hear them."""
 
 import time
 from collections.abc import Iterator, Sequence

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from homes_cabinets import FRONT, Cabinet
-from homes_places import Scene, calibration_scenes, home
-from homes_truth import THIRD_OCTAVES_HZ, Truth
-from wave_solver import Solution, solve
+from simulators.homes.cabinets import FRONT, Cabinet
+from simulators.homes.places import Scene, calibration_scenes, home
+from simulators.homes.truth import THIRD_OCTAVES_HZ, Truth
+from simulators.waves.solver import Solution, solve
 
 from wallsense.dsp.arrays import Floats
 

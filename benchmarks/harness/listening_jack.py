@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from listening_streams import track
+from simulators.streams import track
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 
 from jack_room import DEVICE
 from listening_in_room import RATE, listening_in_room

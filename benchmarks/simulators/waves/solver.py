@@ -15,7 +15,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from wave_solids import ALL_AIR, Solid, air_shares, distances_m
+from simulators.waves.solids import ALL_AIR, Solid, air_shares, distances_m
 
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.geometry import speed_of_sound

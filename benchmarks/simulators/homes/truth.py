@@ -6,8 +6,8 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from homes_places import SUPPORT, WALL, Scene
-from wave_solids import Solid, distances_m
+from simulators.homes.places import SUPPORT, WALL, Scene
+from simulators.waves.solids import Solid, distances_m
 
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.geometry import azimuth_of, image_in_wall

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from itertools import pairwise, product
 
 import numpy as np
-from homes_truth import THIRD_OCTAVES_HZ, Face, Truth
+from simulators.homes.truth import THIRD_OCTAVES_HZ, Face, Truth
 
 from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.report import Report, Wall, turn_deg

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from homes_cabinets import Cabinet
-from wave_solids import Solid, box, rotation
+from simulators.homes.cabinets import Cabinet
+from simulators.waves.solids import Solid, box, rotation
 
 FAR_M = 10.0
 EVERYWHERE = (-FAR_M, FAR_M)

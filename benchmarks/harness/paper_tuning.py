@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from paper_trials import ANGLES, EPSILON_M2, Experiment, Trial
+from harness.paper_trials import ANGLES, EPSILON_M2, Experiment, Trial
 
 from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE
 from wallsense.dsp.arrays import Floats

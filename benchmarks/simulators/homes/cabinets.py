@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from wave_solids import Solid, box, rotation
+from simulators.waves.solids import Solid, box, rotation
 
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel

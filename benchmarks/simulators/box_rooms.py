@@ -82,7 +82,7 @@ def make_scene(name: str, seed: int, index: int) -> Scene:
     device = replace(family.device, tolerance_db=TOLERANCE_DB, seed=int(random.integers(2**32)))
     room = make_room(family, random)
     if family.skewed:
-        from scenes_skewed import skewed_room
+        from simulators.skewed_rooms import skewed_room
 
         responses, walls = skewed_room(device, room, random)
     else:

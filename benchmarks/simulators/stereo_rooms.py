@@ -4,8 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from listening_streams import track
-from scenes import FAMILIES, TOLERANCE_DB, Scene, make_room
+from simulators.box_rooms import FAMILIES, TOLERANCE_DB, Scene, make_room
+from simulators.streams import track
 
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice

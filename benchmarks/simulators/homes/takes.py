@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from homes_cabinets import SAMPLE_RATE
-from homes_places import CALIBRATION_DISTANCE_M, seeded
-from homes_store import HOME_PATH_M, ORIGIN_SAMPLE, STORED_RATE, Solved, Store, bandwidth
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
-from wave_solver import SPEED_M_S
+from simulators.homes.cabinets import SAMPLE_RATE
+from simulators.homes.places import CALIBRATION_DISTANCE_M, seeded
+from simulators.homes.store import HOME_PATH_M, ORIGIN_SAMPLE, STORED_RATE, Solved, Store, bandwidth
+from simulators.waves.solver import SPEED_M_S
 
 from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
 from wallsense.calibration.procedure.steps import ON_TABLE, Setup, Step, accept
