@@ -21,7 +21,7 @@ from wallsense.drivers.files.audio import read_audio
 from wallsense.drivers.files.excitation import Excitation
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError, MeasurementError
-from wallsense.dsp.preprocessing.screening import screen
+from wallsense.dsp.preprocessing.faults.screening import screen
 from wallsense.dsp.resampling import resample
 from wallsense.dsp.take import Take
 

@@ -9,10 +9,7 @@ from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.echoes.direct_path import remove_direct_path
-from wallsense.dsp.echoes.evidence import weigh_echoes
 from wallsense.dsp.echoes.refinement import Fit
-from wallsense.dsp.echoes.search import find_echoes
-from wallsense.dsp.echoes.window import open_window
 from wallsense.dsp.geometry import ring, speed_of_sound
 from wallsense.dsp.loudspeakers import with_loudspeakers
 from wallsense.dsp.preprocessing.alignment import Alignment
@@ -20,10 +17,10 @@ from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.separation.sources import Heard, separate
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
 from wallsense.dsp.walls.hearing import measure_hearing
+from wallsense.dsp.walls.labels import label_echoes
 from wallsense.dsp.walls.reporting import as_wall
-from wallsense.dsp.walls.scene import Driver, Scene, explain_scene
+from wallsense.dsp.walls.scene import Scene, explain_scene
 from wallsense.dsp.walls.surfaces import select_surfaces
-from wallsense.dsp.walls.verdicts import label_echoes
 
 DEFAULTS = Settings()
 RANGE_SLACK = 1.02  # a wall just inside the limit may be measured just outside it
@@ -45,12 +42,10 @@ def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) ->
     temperature_c = device.calibration.temperature_c if settings.temperature_c is None else settings.temperature_c
     separation = separate(heard, device, speed_of_sound(temperature_c))
     settings = replace(settings, max_distance_m=min(settings.max_distance_m, separation.reach_m))
-    fits = [find_echoes(open_window(alignment, settings.max_distance_m)) for alignment in separation.alignments]
-    drivers = [Driver(alignment, weigh_echoes(fit)) for alignment, fit in zip(separation.alignments, fits, strict=True)]
-    scene = explain_scene(drivers, settings.max_distance_m)
-    report = _report(scene, drivers, separation.warnings, settings)
+    scene = explain_scene(separation.alignments, settings.max_distance_m)
+    report = _report(scene, separation.warnings, settings)
 
-    (alignment, echoes), fit, left = drivers[0], fits[0], scene.walls.left
+    (alignment, fit, echoes, *_), left = scene.drivers[0], scene.walls.left
     judged = label_echoes(echoes, left.sources[0].layout, left.planes, settings.max_distance_m)
     if settings.method != DEFAULT_METHOD:
         walls = _by_the_paper(alignment, fit, settings)
@@ -67,12 +62,12 @@ def warm_up() -> None:
     locate_walls(Responses(responses, device.sample_rate), device)
 
 
-def _report(scene: Scene, drivers: Sequence[Driver], warnings: Sequence[str], settings: Settings) -> Report:
-    alignment, echoes = drivers[0]
+def _report(scene: Scene, warnings: Sequence[str], settings: Settings) -> Report:
+    alignment, _, echoes, *_ = scene.drivers[0]
     device, limits_m = alignment.device, (scene.nearest_m, settings.max_distance_m)
     walls = [as_wall(found, device, settings) for found in scene.walls.findings]
     recorded_m = alignment.segment.lasts_s * alignment.segment.rate / alignment.samples_per_m / 2
-    reach = measure_hearing(scene.walls.left, scene.noises, limits_m, recorded_m, device.calibration.has_directivity)
+    reach = measure_hearing(scene.walls.left, [one.source.cells.floor for one in scene.drivers], limits_m, recorded_m)
     return Report(
         walls=tuple(wall for wall in walls if wall.distance_m <= RANGE_SLACK * settings.max_distance_m),
         surfaces=tuple(select_surfaces(scene.support, echoes, device.loudspeaker_m)),
@@ -88,7 +83,7 @@ def _by_the_paper(alignment: Alignment, fit: Fit, settings: Settings) -> tuple[W
     from wallsense.dsp.paper.methods import find_walls
 
     reflections = remove_direct_path(alignment, fit.direct_amounts, PAPER_ORIGIN)
-    directivity = alignment.segment.at_device_rate(alignment.polar.spectra(), PAPER_ORIGIN)
+    directivity = alignment.segment.at_device_rate(alignment.templates.polar.spectra(), PAPER_ORIGIN)
     calibration = Calibration(PAPER_ORIGIN, alignment.device.calibration.temperature_c, directivity=directivity)
     device = replace(alignment.device, calibration=calibration)
     return tuple(find_walls(settings.method, reflections, PAPER_ORIGIN, device, settings))

@@ -9,6 +9,7 @@ from chain_faults import crossed_over, lagging
 
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
+from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.preprocessing.inputs import preprocess
 
 CABINETS = sorted({cabinet for cabinet, _ in furnished.HOMES})
@@ -27,9 +28,11 @@ def test_furniture_is_no_fault(cabinet, place, unknown):
 
 @pytest.mark.parametrize("cabinet", CABINETS)
 def test_a_table_is_told_from_a_stand(cabinet):
-    model = furnished.model(cabinet)
-    assert aligned(furnished.take(cabinet, "table"), model).stands_on_table
-    assert not aligned(furnished.take(cabinet, "wall_090"), model).stands_on_table
+    on_table, on_stand = (
+        locate_walls(furnished.take(cabinet, at), furnished.model(cabinet)) for at in ("table", "wall_090")
+    )
+    assert on_table.surfaces[0].if_below_m < 0.3
+    assert not [surface for surface in on_stand.surfaces if (surface.if_below_m or 1) < 0.3]
 
 
 @pytest.mark.parametrize("cabinet", CABINETS)

@@ -80,12 +80,13 @@ def test_no_wall_is_called_an_open_place_only_if_the_take_could_hear(hearing_m, 
 
 
 @pytest.mark.parametrize("cabinet", CABINETS)
-def test_an_unknown_directivity_shortens_the_hearing_but_never_to_nothing(cabinet):
+def test_a_stand_is_heard_for_a_metre_with_no_calibration_and_no_further_than_with_one(cabinet):
     bare = replace(furnished.model(cabinet), calibration=Calibration())
     guessed, known = locate_walls(furnished.take(cabinet, "wall_090"), bare), report(cabinet, "wall_090")
     reaches_m = [[hearing.distance_m for hearing in one.hearing] for one in (guessed, known)]
     assert guessed.walls
-    assert 0.05 < min(reaches_m[0]) <= np.mean(reaches_m[0]) < np.mean(reaches_m[1])
+    assert np.median(reaches_m[0]) >= 1
+    assert np.mean(reaches_m[0]) <= np.mean(reaches_m[1])
 
 
 def test_listening_follows_a_speaker_from_a_table_to_a_sideboard_and_into_a_bookcase():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing import timing
+from wallsense.dsp.preprocessing.direct_sound import fit
 from wallsense.dsp.preprocessing.segment import BINS, SHORT_BINS, SIZE, STRONGEST
 
 OMEGA = np.linspace(0, np.pi, BINS)
@@ -15,7 +15,7 @@ def arriving(samples):
 
 
 def find_direct_sound(heard):
-    return timing.find_direct_sound(heard, arriving(FLIGHTS)[None], np.sin(np.linspace(0, np.pi, SHORT_BINS)))
+    return fit.find_direct_sound(heard, arriving(FLIGHTS)[None], np.sin(np.linspace(0, np.pi, SHORT_BINS)))
 
 
 def hiss(seed=0):

@@ -1,6 +1,7 @@
 """The cells, the rays and the likelihood of a wall, each beside a plain calculation."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,9 +13,9 @@ from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.geometry import heading, ring, speed_of_sound
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.walls.filter_bank import FilterBank
-from wallsense.dsp.walls.likelihood import AMPLITUDE, FLIGHT, MODEL_ERROR, Cells, power
+from wallsense.dsp.walls.likelihood import AMPLITUDE, FLIGHT, MODEL_ERROR, power
 from wallsense.dsp.walls.rays import Layout, wall_rays
-from wallsense.dsp.walls.scene import Driver, explain_scene
+from wallsense.dsp.walls.scene import explain_scene
 
 SOURCE_M = np.array([0.05, 0.0, -0.09])
 LAYOUT = Layout(ring(6, 0.035), SOURCE_M, 1.0, True, 0.0, 0.16)
@@ -56,7 +57,8 @@ def test_cells_are_samples_of_each_band_of_the_whitened_responses():
 @pytest.fixture(scope="module")
 def scene():
     room = replace(bare_walls((0.2, 170), (0.3, 80)), table=Table(0.16, 1.5))
-    return explain_scene([Driver(aligned(room), [])], 2.0)
+    with mock.patch("wallsense.dsp.walls.scene.weigh_echoes", return_value=[]):
+        return explain_scene([aligned(room)], 2.0)
 
 
 def test_a_tight_corner_on_a_table_is_found_with_no_echo_proposed(scene):
@@ -69,9 +71,9 @@ def test_a_tight_corner_on_a_table_is_found_with_no_echo_proposed(scene):
 def test_likelihood_is_the_fall_in_each_cells_power(scene):
     (source,) = scene.walls.left.sources
     rays, option = wall_rays(source.layout, planes((0.5, 200)), scene.walls.left.planes), np.array([[0.8], [0.4]])
-    silence = replace(source, cells=Cells(0 * source.cells.residual, source.cells.floor))
+    silence = replace(source, cells=source.cells._replace(residual=0 * source.cells.residual))
     echo = -silence.without(rays, np.tile(option, len(source.bands.hops))).cells.residual
-    heard = Cells(source.cells.residual + 0.7 * echo, source.cells.floor)
+    heard = source.cells._replace(residual=source.cells.residual + 0.7 * echo)
     floor = heard.floor + MODEL_ERROR * power(echo)
     falls = np.log((power(heard.residual) + floor) / (power(heard.residual - echo) + floor))
     ratios = replace(source, cells=heard).ratios(rays, option)[0, :, 0]

@@ -7,7 +7,7 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Booleans, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import speed_of_sound
-from wallsense.dsp.preprocessing.screening import CLIPPED_SAMPLES, FULL_SCALE, SILENT_PEAK
+from wallsense.dsp.preprocessing.faults.screening import CLIPPED_SAMPLES, FULL_SCALE, SILENT_PEAK
 
 FLAT_TOP_PEAK = 0.1  # below it, many samples at one value are the converter's steps, not a ceiling
 HEADROOM_DB = 3.0  # a nearer wall adds about this much

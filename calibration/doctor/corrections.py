@@ -10,8 +10,8 @@ from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.preprocessing.faults.signal_chain import listed_lags
 from wallsense.dsp.preprocessing.inputs import preprocess
-from wallsense.dsp.preprocessing.signal_chain import listed_lags
 from wallsense.dsp.take import Take
 
 HIDDEN_SHARE = 0.5  # of a lag against the geometry: if measurements find less, the profile holds the rest

@@ -17,7 +17,7 @@ from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError, WallsenseError
-from wallsense.dsp.preprocessing.stream_faults import check_distinct, check_sign
+from wallsense.dsp.preprocessing.faults.sample_stream import check_distinct, check_sign
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take

@@ -11,7 +11,7 @@ from wallsense.calibration.profile import Profile
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.errors import MeasurementError, WallsenseError
-from wallsense.dsp.preprocessing.screening import screen
+from wallsense.dsp.preprocessing.faults.screening import screen
 from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.separation.wiring import recognise
 from wallsense.dsp.settings import Settings

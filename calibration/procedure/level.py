@@ -7,7 +7,7 @@ import numpy as np
 from wallsense.calibration.procedure import pulses
 from wallsense.calibration.procedure.open_take import AUDIBLE_DB, peak_over_noise_db, require_quiet
 from wallsense.dsp.deconvolution import deconvolve
-from wallsense.dsp.preprocessing.screening import screen
+from wallsense.dsp.preprocessing.faults.screening import screen
 from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.take import Take
 

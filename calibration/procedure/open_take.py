@@ -12,12 +12,12 @@ from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.causes import check_speed, explain
-from wallsense.dsp.preprocessing.geometric_lags import lags_against_geometry
+from wallsense.dsp.preprocessing.direct_sound.fit import lags_against_geometry
+from wallsense.dsp.preprocessing.faults.diagnosis import check_speed, explain
+from wallsense.dsp.preprocessing.faults.screening import screen
+from wallsense.dsp.preprocessing.faults.signal_chain import listed_lags
 from wallsense.dsp.preprocessing.inputs import preprocess_take
-from wallsense.dsp.preprocessing.screening import screen
 from wallsense.dsp.preprocessing.segment import SIZE, STRONGEST, Segment, cut_segment, delay
-from wallsense.dsp.preprocessing.signal_chain import listed_lags
 from wallsense.dsp.preprocessing.templates import REMOTE_M
 from wallsense.dsp.take import Take
 
@@ -104,11 +104,14 @@ def _gate_direct_path(take: Take, device: DeviceModel, temperature_c: float) -> 
 
 
 def sound(take: Take, device: DeviceModel, temperature_c: float) -> Alignment:
-    """Screen and time a take as the wall finder would, but accept no faulty capsule: it would stay in the profile."""
+    """Screen and time a take as the wall finder would, but accept no faulty capsule: it would stay in the profile.
+
+    The capsules are those of the open take, so their gains are left as they are.
+    """
     alignment = preprocess_take(take, device, speed_of_sound(temperature_c), LEAST_DIRECT_BANDWIDTH_HZ)
     in_use = alignment.device.microphones_m
     _require_working([i for i, position in enumerate(device.microphones_m) if not (in_use == position).all(1).any()])
-    return alignment
+    return replace(alignment, responses=alignment.responses * alignment.sensitivities.astype(np.float32)[:, None])
 
 
 def _lag_notes(lags: Floats, segment: Segment) -> tuple[str, ...]:

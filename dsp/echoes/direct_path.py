@@ -15,16 +15,18 @@ def direct_terms(alignment: Alignment, weighting: Complexes, steps: Integers) ->
     """[terms, microphones, steps]: the direct path is some sum of these.
 
     First comes a gain for each microphone, then a delay, a stretch and smooth changes of spectrum, common to all.
+    Last comes the echo of a calibrated table, of which there may be any share.
     """
-    known = alignment.direct_path if alignment.on_table is None or not alignment.stands_on_table else alignment.on_table
-    expected = known * resized(weighting, SIZE)
+    templates, weighting = alignment.templates, resized(weighting, SIZE)
+    expected = templates.direct_path * weighting
     omega = np.linspace(0, np.pi, expected.shape[1])
     filters = np.stack([omega**0, 1j * omega, omega, omega**2, 1j * omega**2, 1 / (1 + 1j * omega / TILT_CORNER)])
     direct, slope, *tilts = fft.irfft(filters.astype(np.complex64)[:, None] * expected, SIZE)[..., steps]
     flight = float(np.linalg.norm(alignment.device.loudspeaker_m)) * alignment.samples_per_m
     stretch = slope * (steps - flight) / TAPS  # warmer air shortens every path round the cabinet
     gains = np.eye(len(direct))[:, :, None] * direct
-    return np.ascontiguousarray([*gains, slope, stretch, *tilts], np.float32)
+    table = [fft.irfft(sound * weighting, SIZE)[:, steps] - direct for sound in templates.direct_sounds[1:]]
+    return np.ascontiguousarray([*gains, slope, stretch, *tilts, *table], np.float32)
 
 
 def remove_direct_path(alignment: Alignment, amounts: Floats, origin_sample: int) -> Floats:

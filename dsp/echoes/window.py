@@ -41,15 +41,15 @@ def open_window(alignment: Alignment, max_distance_m: float) -> EchoWindow:
     device = alignment.device
     radius = float(np.linalg.norm(device.microphones_m, axis=1).max())
     nearest = float(np.linalg.norm(device.loudspeaker_m))
-    furthest = nearest + 2 * max_distance_m + alignment.polar.lags.max() / alignment.samples_per_m + BEYOND_M
+    furthest = nearest + 2 * max_distance_m + alignment.templates.polar.lags.max() / alignment.samples_per_m + BEYOND_M
     first = round((nearest - radius) * alignment.samples_per_m) - LEAD
     steps = np.arange(first, round((furthest + radius) * alignment.samples_per_m) + TAPS - LEAD)
     samples = fft.irfft(alignment.responses * resized(alignment.weighting, SIZE), SIZE)[:, steps]
     model = EchoModel(
         pulses=_pulse_table(alignment),
-        lags=alignment.polar.lags.astype(np.float64),
-        axis_rad=alignment.polar.axis_rad,
-        parallax=bool(device.calibration.parallax),
+        lags=alignment.templates.polar.lags.astype(np.float64),
+        axis_rad=alignment.templates.polar.axis_rad,
+        parallax=bool(alignment.templates.polar.parallax),
         microphones_m=np.array(device.microphones_m, np.float64, order="C"),
         loudspeaker_m=np.array(device.loudspeaker_m, np.float64),
         radius_m=radius,
@@ -57,7 +57,7 @@ def open_window(alignment: Alignment, max_distance_m: float) -> EchoWindow:
         samples_per_m=alignment.samples_per_m,
         start_m=first / alignment.samples_per_m,
     )
-    width_hz = bandwidth_hz(alignment.segment, alignment.polar.shapes * alignment.weighting)
+    width_hz = bandwidth_hz(alignment.segment, alignment.templates.polar.shapes * alignment.weighting)
     colouring = float(np.sqrt(alignment.segment.rate / 2 / width_hz))
     terms = direct_terms(alignment, alignment.model_weighting, steps)
     return EchoWindow(
@@ -66,7 +66,7 @@ def open_window(alignment: Alignment, max_distance_m: float) -> EchoWindow:
 
 
 def _pulse_table(alignment: Alignment) -> Floats:
-    pulses = fft.irfft(alignment.polar.shapes * (alignment.model_weighting * delay(LEAD, SHORT)), SHORT)
+    pulses = fft.irfft(alignment.templates.polar.shapes * (alignment.model_weighting * delay(LEAD, SHORT)), SHORT)
     pulses = pulses[..., :TAPS] * taper(TAPS, LEAD // 3, TAPS // 5)
     fine = PHASES * fft.irfft(fft.rfft(pulses, TABLE_SIZE), TABLE_SIZE * PHASES)
     return np.ascontiguousarray(fine[..., np.arange(PHASES + 1)[:, None] + PHASES * np.arange(TAPS)], np.float32)

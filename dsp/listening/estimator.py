@@ -10,7 +10,7 @@ from wallsense.dsp.listening.evidence import Evidence
 from wallsense.dsp.listening.frames import Frame, Framing, Tape, power_of, reference_spectrum
 from wallsense.dsp.listening.memory import Memory
 from wallsense.dsp.listening.tracking import Clock, Template, find_in_reference
-from wallsense.dsp.preprocessing.screening import FULL_SCALE
+from wallsense.dsp.preprocessing.faults.screening import FULL_SCALE
 
 Lack = Literal["programme", "wider_band", "direct_sound", "lower_level"]
 

@@ -1,25 +1,21 @@
 """Timing and scaling impulse responses by their direct sound, so that they can be compared with the calibration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.band_limit import band_limited
-from wallsense.dsp.preprocessing.capsules import check_direct_sound, faulty_capsules, noise_levels
-from wallsense.dsp.preprocessing.caveats import calibration_warnings
-from wallsense.dsp.preprocessing.continuity import check_continuity
-from wallsense.dsp.preprocessing.direct_sound import DirectSound
-from wallsense.dsp.preprocessing.directivity import Polar
-from wallsense.dsp.preprocessing.geometric_lags import lags_against_geometry
+from wallsense.dsp.preprocessing.direct_sound.fit import DirectSound, find_direct_sound, find_unknown_direct_sound
+from wallsense.dsp.preprocessing.faults.band_limit import band_limited
+from wallsense.dsp.preprocessing.faults.capsules import check_direct_sound, faulty_capsules, noise_levels
+from wallsense.dsp.preprocessing.faults.continuity import check_continuity
+from wallsense.dsp.preprocessing.faults.profile_gaps import calibration_warnings
+from wallsense.dsp.preprocessing.faults.signal_chain import chain_warnings, equalised
 from wallsense.dsp.preprocessing.low_band import LowBand
 from wallsense.dsp.preprocessing.segment import SIZE, STRONGEST, Segment, delay, resized
-from wallsense.dsp.preprocessing.signal_chain import chain_warnings, equalised
-from wallsense.dsp.preprocessing.templates import Templates, learn_from, make_templates
-from wallsense.dsp.preprocessing.timing import find_direct_sound
-from wallsense.dsp.preprocessing.uncalibrated import guess_direct_sound
+from wallsense.dsp.preprocessing.templates import Templates, completed, from_profile
 from wallsense.dsp.preprocessing.weighting import (
     LEAST_BANDWIDTH_HZ,
     bandwidth_hz,
@@ -44,16 +40,22 @@ class Alignment:
     device: DeviceModel  # with the microphones that are in use
     responses: Complexes  # [microphones, BINS]
     low_band: LowBand  # their bass, for far longer. A chain filter is still in it
-    direct_path: Complexes  # [microphones, BINS], in free field
-    polar: Polar
+    templates: Templates
     weighting: Complexes  # [SHORT_BINS]; none of the above has been through it
     noise: float  # rms, once weighted
     samples_per_m: float
     warnings: tuple[str, ...]
     lags: Floats  # [microphones]: the samples by which each channel was late. They have been taken out
-    on_table: Complexes | None = None  # [microphones, BINS]: the direct path on a bare table, if that was calibrated
-    stands_on_table: bool = False  # whether `on_table` fits the responses better than `direct_path`
+    sensitivities: Floats  # [microphones]: each capsule's gain beside its calibration. They have been divided out
     chain_filter: Complexes | None = None  # [BINS]: a filter that the calibration lacks. It has been divided out
+    rivals: tuple[Templates, ...] = ()  # for other cabinets that would give much the same direct sound
+
+    def assuming(self, templates: Templates) -> "Alignment":
+        """With other templates, and the weighting that suits them."""
+        weighting = design_weighting(self.segment, templates.polar.shapes.mean(1))
+        ahead = self.responses * delay(STRONGEST) * resized(weighting, SIZE)
+        noise = float(np.sqrt(np.mean(noise_levels(ahead) ** 2)))
+        return replace(self, templates=templates, weighting=weighting, noise=noise)
 
     @property
     def model_weighting(self) -> Complexes:
@@ -67,45 +69,44 @@ def align(
     """Time and scale the responses by their direct sound, leaving out any microphone that is at fault."""
     samples_per_m = segment.rate / speed_of_sound
     calibrated = device.calibration.direct_path is not None
-    templates = make_templates(segment, device, samples_per_m)
+    templates = from_profile(segment, device, samples_per_m)
     segment = band_limited(segment, templates.direct_path, calibrated or device.calibration.has_directivity)
     weighting, direct, faults = _time_direct_sound(segment, device, templates, least_bandwidth_hz)
     kept = _remaining(device, faults)
     if faults:
         segment, device = segment.keeping(kept), device.keeping(kept)
-        templates = make_templates(segment, device, samples_per_m)
+        templates = from_profile(segment, device, samples_per_m)
         weighting, direct, _ = _time_direct_sound(segment, device, templates, least_bandwidth_hz)
     if direct.chain_filter is not None:
         segment = equalised(segment, direct.chain_filter)
         weighting = design_weighting(segment, templates.polar.shapes.mean(1))
     signs = np.sign(direct.gains)
-    scales, timing = (signs / direct.level).astype(np.float32)[:, None], direct.alignment()
+    sensitivities = direct.sensitivities if calibrated else signs * direct.level
+    scales, timing = (1 / sensitivities).astype(np.float32)[:, None], direct.alignment()
     scaled = segment.spectra * scales
     responses = scaled * timing
-    if not calibrated:
-        templates = learn_from(responses, templates, segment, device)
-        weighting = design_weighting(segment, templates.polar.shapes.mean(1))
+    likeliest, *rivals = completed(templates, responses, segment, device, samples_per_m)
 
-    warnings = calibration_warnings(device, templates.direct_path * resized(weighting, SIZE))
+    warnings = calibration_warnings(device, likeliest.direct_path * resized(weighting, SIZE))
     warnings += [f"Microphone {index} is {fault}, and was left out." for index, fault in faults.items()]
     warnings += ["The microphones differ in polarity. This was corrected."] if np.ptp(signs) else []
     warnings += chain_warnings(direct, segment, kept)
-    return Alignment(
+    alignment = Alignment(
         segment=segment,
         device=device,
         responses=responses,
         low_band=segment.low_band.filtered(scales * timing * delay(STRONGEST), segment.rate),
-        direct_path=templates.direct_path,
-        polar=templates.polar,
+        templates=templates,
         weighting=weighting,
         noise=float(np.sqrt(np.mean(noise_levels(scaled * resized(weighting, SIZE)) ** 2))),
         samples_per_m=samples_per_m,
         warnings=tuple(warnings),
         lags=direct.lags + segment.shifts,
-        on_table=templates.on_table,
-        stands_on_table=templates.fits_table(responses, weighting, segment.passband),
+        sensitivities=np.abs(sensitivities) / direct.level,
         chain_filter=direct.chain_filter,
+        rivals=tuple(rivals),
     )
+    return alignment if likeliest is templates else alignment.assuming(likeliest)
 
 
 def _time_direct_sound(
@@ -122,8 +123,7 @@ def _time_direct_sound(
         played = resized(segment.passband.astype(np.complex64), SIZE)
         direct = find_direct_sound(segment.spectra, templates.direct_sounds * played, band)
     else:
-        lags = lags_against_geometry(segment, device, templates.flights)
-        direct = guess_direct_sound(weighted, template, templates.flights, lags)
+        direct = find_unknown_direct_sound(segment, device, templates.direct_path)
     check_bandwidth(bandwidth_hz(segment, pulses), least_bandwidth_hz)
     if segment.missing_s > CUT_TOLERANCE_S:
         raise MeasurementError(
@@ -135,7 +135,7 @@ def _time_direct_sound(
     if calibrated:
         check_direct_sound(direct, device.microphones_m, usable)
     peak = direct.level * float(np.median(np.linalg.norm(template, axis=1))) / np.sqrt(SIZE)
-    return weighting, direct, faulty_capsules(direct, noise_levels(weighted), peak, calibrated)
+    return weighting, direct, faulty_capsules(direct, weighted, peak, calibrated)
 
 
 def _remaining(device: DeviceModel, faults: dict[int, str]) -> list[int]:

@@ -20,7 +20,7 @@ def agreeing(alignments: Sequence[Alignment]) -> list[Alignment]:
     ordered = sorted(alignments, key=lambda alignment: (-len(alignment.responses), alignment.noise))
     ordered = [one for one in ordered if np.array_equal(one.device.microphones_m, ordered[0].device.microphones_m)]
     weighting = resized(ordered[0].weighting, SIZE)
-    samples = np.stack([fft.irfft((one.responses - one.direct_path) * weighting, SIZE) for one in ordered])
+    samples = np.stack([fft.irfft((one.responses - one.templates.direct_path) * weighting, SIZE) for one in ordered])
     nearest = round(float(np.linalg.norm(ordered[0].device.loudspeaker_m)) * ordered[0].samples_per_m)
     echoes, noise = samples[..., nearest + SHORT // 16 : nearest + SHORT], samples[..., -SHORT - 64 : -64]
     allowed = AGREEMENT * np.mean(echoes**2, (1, 2)) + 2 * np.mean(noise**2, (1, 2))

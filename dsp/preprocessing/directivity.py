@@ -41,6 +41,8 @@ class Polar:
 
     shapes: Complexes  # [angles, microphones or 1, bins]
     lags: Floats  # [angles], in samples
+    parallax: bool = False  # as in `Calibration`
+    doubt: float = 0.0  # the chance that it is all wrong: 0 if it was measured, 1 if nothing is known of it
 
     @classmethod
     def line_up(cls, spectra: Complexes, band: Floats) -> "Polar":

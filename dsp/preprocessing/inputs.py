@@ -8,10 +8,10 @@ from wallsense.dsp.deconvolution import Responses, deconvolve
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.preprocessing.alignment import Alignment, align
-from wallsense.dsp.preprocessing.causes import check_band_edge, check_speed, explain
 from wallsense.dsp.preprocessing.combining import agreeing, average
 from wallsense.dsp.preprocessing.drift import check_steady, in_step
-from wallsense.dsp.preprocessing.screening import screen, screen_responses
+from wallsense.dsp.preprocessing.faults.diagnosis import check_band_edge, check_speed, explain
+from wallsense.dsp.preprocessing.faults.screening import screen, screen_responses
 from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.preprocessing.weighting import LEAST_BANDWIDTH_HZ
 from wallsense.dsp.take import Take

@@ -133,6 +133,16 @@ def gate(spectra: Complexes, before: int, after: int, fade: int) -> Complexes:
     return fft.rfft(fft.irfft(spectra, size) * window, size)
 
 
+def minimum_phase(magnitudes: Floats) -> Complexes:
+    """The causal filters [..., bins] with these gains whose energy comes soonest."""
+    size = 2 * (magnitudes.shape[-1] - 1)
+    cepstrum = fft.irfft(np.log(magnitudes).astype(np.complex64), size)
+    cepstrum[..., 1 : size // 2] *= 2
+    cepstrum[..., size // 2 + 1 :] = 0
+    spectra: Complexes = np.exp(fft.rfft(cepstrum, size))
+    return spectra
+
+
 def ramp(share: Floats) -> Floats:
     """Rises smoothly from 0 to 1 as `share` does, and is level outside."""
     rising: Floats = np.sin(np.pi / 2 * np.clip(share, 0, 1)) ** 2

@@ -1,19 +1,33 @@
-"""The loudspeaker's responses and the direct path as a take should hold them, whatever the profile lacks."""
+"""The loudspeaker's responses and the direct path as a take should hold them. What the profile lacks is modelled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.preprocessing.directivity import Polar, lags_behind
-from wallsense.dsp.preprocessing.segment import SHORT, SHORT_BINS, SIZE, Segment, delay, gate, resized
+from wallsense.dsp.geometry import heading
+from wallsense.dsp.preprocessing.cabinet import Cabinet, likely_cabinets
+from wallsense.dsp.preprocessing.directivity import Polar
+from wallsense.dsp.preprocessing.reverberation import Reverberation
+from wallsense.dsp.preprocessing.segment import SHORT, SHORT_BINS, SIZE, Segment, delay, gate, ramp, resized
 from wallsense.dsp.preprocessing.weighting import useful_band
 
 MOST_ANGLES = 72
-NEAR_GATE, FAR_GATE = 16, 48  # samples of the direct sound free of a wall's echo: from the cabinet, and from afar
+MODELLED_AZIMUTHS_DEG = np.arange(0.0, 360.0, 15.0)
 REMOTE_M = 0.5  # a loudspeaker further off than this is not in the same cabinet
 NEAREST_M = 0.01  # a point source has no finite level at its own place
+LEAD = 48  # samples of a pulse that are kept ahead of its peak
+# And after it: in the open, from afar, and where a table may be a centimetre from the cone.
+OPEN_GATE, FAR_GATE, NEAR_GATE = 96, 48, 4
+CABINET_GATE = 14  # samples after the straight flight, within which sound has crept round to every microphone
+PEAK_HZ = (5000.0, 11_000.0)  # the band fades out between these for finding a pulse's first peak
+PEAK_STEPS = np.arange(-11, 6)  # where it may lie
+FIRST_PEAK_SHARE = 0.5
+WRONG_MISFIT = 0.5  # a cabinet that misses this share of the direct sound says nothing of the directivity
+# In power, beside the direct sound: what temperature and a warm driver change of it, and what a model misses.
+CALIBRATED_RINGING, MODELLED_RINGING = 0.0, 1.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -21,62 +35,87 @@ class Templates:
     """What a take should hold, as spectra at the working rate with the emission at time zero."""
 
     polar: Polar
-    direct_path: Complexes  # [microphones, BINS]
-    lengths_m: Floats  # from the loudspeaker to each microphone
-    flights: Floats  # the same in samples
-    on_table: Complexes | None = None  # [microphones, BINS]
+    direct_path: Complexes  # [microphones, BINS], in free field
+    flights: Floats  # samples in a straight line from the loudspeaker to each microphone
+    on_table: Complexes | None = None  # [microphones, BINS]: the direct path on a bare table, if that was calibrated
+    ringing: float = CALIBRATED_RINGING  # the power of what `direct_path` misses, beside its own
+    shieldings: dict[float, float] = field(default_factory=lambda: {1.0: 0.0})  # see `Reverberation.shieldings`
 
     @property
     def direct_sounds(self) -> Complexes:
         """[1 or 2, microphones, BINS]: in free field, and on a table if that is known."""
         return np.stack([self.direct_path] if self.on_table is None else [self.direct_path, self.on_table])
 
-    def fits_table(self, responses: Complexes, weighting: Complexes, passband: Floats) -> bool:
-        """Whether aligned responses hold more than half of what a table adds."""
-        if self.on_table is None:
-            return False
-        played, weights = resized(passband.astype(np.complex64), SIZE), np.abs(resized(weighting, SIZE)) ** 2
-        added = (self.on_table - self.direct_path) * played
-        held = np.sum(weights * ((responses - self.direct_path * played) * added.conj()).real)
-        return bool(2 * held > np.sum(weights * np.abs(added) ** 2))
 
-
-def make_templates(segment: Segment, device: DeviceModel, samples_per_m: float) -> Templates:
-    """The profile's direct path and directivity. Either is guessed from the other; with neither, both are a click."""
+def from_profile(segment: Segment, device: DeviceModel, samples_per_m: float) -> Templates:
+    """All that is known before a take is heard. With neither direct path nor directivity, both are a click."""
     known, rays = device.calibration, device.microphones_m - device.loudspeaker_m
     lengths = np.maximum(np.linalg.norm(rays, axis=1), NEAREST_M)
     flights = lengths * samples_per_m
     polar = Polar.uniform(np.ones(SHORT_BINS, np.complex64))
     around = known.pickup if known.pickup is not None or known.directivity is None else known.directivity[:, None]
     if around is not None:
-        polar = Polar.line_up(segment.spectra_of(_thinned(around), known.origin_sample, SHORT), useful_band(segment))
+        spectra = segment.spectra_of(_thinned(around), known.origin_sample, SHORT)
+        polar = replace(Polar.line_up(spectra, useful_band(segment)), parallax=known.parallax)
     if known.direct_path is None:
         direct_path = resized(polar.towards(rays / lengths[:, None]), SIZE) * delay(flights) / lengths[:, None]
-        return Templates(polar, direct_path.astype(np.complex64), lengths, flights)
+        return Templates(polar, direct_path.astype(np.complex64), flights)
     direct_path = segment.spectra_of(known.direct_path, known.origin_sample)
     if around is None:
-        polar = _pulse_of(segment, direct_path * delay(-flights), lengths)
+        polar = Polar.uniform(_mean_pulse(direct_path, flights, np.ones((1, SHORT_BINS)) / lengths[:, None]))
     on_table = None if known.on_table is None else segment.spectra_of(known.on_table, known.origin_sample)
-    return Templates(polar, direct_path, lengths, flights, on_table)
+    return Templates(polar, direct_path, flights, on_table)
 
 
-def learn_from(responses: Complexes, guess: Templates, segment: Segment, device: DeviceModel) -> Templates:
-    """Templates from the take itself, for a profile with no direct path: whatever arrives too soon to be an echo."""
-    after = FAR_GATE if guess.lengths_m.min() > REMOTE_M else NEAR_GATE
-    pulses = gate(responses * delay(-guess.flights), 2 * NEAR_GATE, after, after // 3)
-    polar = guess.polar if device.calibration.has_directivity else _pulse_of(segment, pulses, guess.lengths_m)
-    return Templates(polar, pulses * delay(guess.flights), guess.lengths_m, guess.flights)
+def completed(
+    known: Templates, responses: Complexes, segment: Segment, device: DeviceModel, samples_per_m: float
+) -> list[Templates]:
+    """With what only aligned responses can tell, where the profile does not. There is one for each likely cabinet."""
+    measured, flights = device.calibration.direct_path is not None, known.flights
+    if device.calibration.has_directivity:
+        return [known if measured else replace(known, ringing=MODELLED_RINGING)]
+    heard, remote = known.direct_path if measured else responses, np.linalg.norm(device.loudspeaker_m) > REMOTE_M
+    reverberation = Reverberation.of(responses, segment, float(flights.mean()))
+    wavenumbers = np.linspace(0, np.pi, SHORT_BINS) * samples_per_m
+    early = gate(resized(heard * delay(-flights), SHORT), LEAD, CABINET_GATE, CABINET_GATE // 3)
+    early *= delay(flights - flights.mean(), SHORT)
+    # From afar, all microphones hear one ray, and nothing of any other.
+    cabinets = {Cabinet.point(device.loudspeaker_m): 1.0} if remote else likely_cabinets(device, early, wavenumbers)
+    completions = []
+    for cabinet, misfit in cabinets.items():
+        near = cabinet.near_field(device.microphones_m, wavenumbers).astype(np.complex64) * delay(-flights, SHORT)
+        far = cabinet.far_field(heading(MODELLED_AZIMUTHS_DEG), device.loudspeaker_m, wavenumbers)[:, None]
+        cone, templates = _mean_pulse(heard, flights, near), known
+        if not measured:
+            resonances = reverberation.resonances()
+            cone = _first_peak(cone / resonances, segment, FAR_GATE if remote else NEAR_GATE) * resonances
+            direct_path = resized(near * cone, SIZE) * delay(flights)
+            templates = replace(known, direct_path=direct_path, ringing=MODELLED_RINGING)
+        polar = Polar.line_up((far * cone).astype(np.complex64), useful_band(segment))
+        polar = replace(polar, parallax=True, doubt=min(round(misfit / WRONG_MISFIT + 0.05, 1), 1.0))
+        shieldings = known.shieldings if remote else reverberation.shieldings(polar.shapes)
+        completions.append(replace(templates, polar=polar, shieldings=shieldings))
+    return completions
+
+
+def _mean_pulse(heard: Complexes, flights: Floats, fields: Complexes | Floats) -> Complexes:
+    """The cone's response [SHORT_BINS], if these fields, less their flights, took it to the microphones."""
+    pulse = np.sum(resized(heard * delay(-flights), SHORT) * fields.conj(), 0) / np.sum(np.abs(fields) ** 2, 0)
+    return gate(pulse.astype(np.complex64), LEAD, OPEN_GATE, LEAD // 3)
+
+
+def _first_peak(pulse: Complexes, segment: Segment, after: int) -> Complexes:
+    """A pulse [SHORT_BINS] up to so many samples after its first peak."""
+    band = ramp((PEAK_HZ[1] - np.linspace(0, segment.rate / 2, SHORT_BINS)) / (PEAK_HZ[1] - PEAK_HZ[0]))
+    sizes = np.abs(fft.irfft(pulse * band, SHORT))[PEAK_STEPS]
+    rising = int(np.argmax(sizes > FIRST_PEAK_SHARE * sizes.max()))
+    peak = PEAK_STEPS[rising + int(np.argmax(np.diff(sizes[rising:], append=0) < 0))]
+    times = np.fft.fftfreq(SHORT, 1 / SHORT) - peak
+    window = ramp((times + LEAD) / (LEAD // 3)) * ramp((after - times) / (after / 2))
+    return fft.rfft((fft.irfft(pulse, SHORT) * window).astype(np.float32), SHORT)
 
 
 def _thinned(around: Floats) -> Floats:
     """Every n-th angle, where there are more than is useful and they divide evenly."""
     steps = [n for n in range(1, len(around) // (MOST_ANGLES // 2) + 1) if len(around) % n == 0]
     return around[:: max(steps)] if len(around) > MOST_ANGLES else around
-
-
-def _pulse_of(segment: Segment, pulses: Complexes, lengths_m: Floats) -> Polar:
-    """The direct sound [microphones, BINS], less its flight and taken to 1 m, standing in for every direction."""
-    pulses = gate(resized(pulses, SHORT), FAR_GATE, FAR_GATE, FAR_GATE // 3) * lengths_m[:, None].astype(np.float32)
-    in_band = pulses * useful_band(segment).astype(np.float32)
-    lags = lags_behind(in_band, in_band[np.argmax(np.linalg.norm(in_band, axis=1))])
-    return Polar.uniform(np.mean(pulses * delay(lags.mean() - lags, SHORT), 0))

@@ -15,6 +15,7 @@ RISE_HZ = (300.0, 1500.0)  # lower, a small array cannot tell directions apart
 FALL_HZ = (9_000.0, 14_500.0)  # higher, capsules and housings differ too much from any model
 FLATTENING_FLOOR = 0.1  # of the typical level: a band that the loudspeaker lacks is not boosted
 TOLERATED_NOISE = 0.003  # of the signal's power: below it, unmodelled echoes matter more than noise
+SIGNAL_QUANTILE = 0.6  # of the bands' powers: a bark swells a few, and a small loudspeaker lacks many
 LEAST_BANDWIDTH_HZ = 2500.0  # for finding walls
 SMOOTHING = 32  # samples: a sharper weighting would ring for longer than a pulse is modelled
 
@@ -72,8 +73,8 @@ def _noise_weights(segment: Segment, flatten: Complexes, band: Floats) -> Floats
     power = np.abs(fft.rfft(frames * taper(SHORT, SHORT // 4, SHORT // 4), SHORT)) ** 2 / np.maximum(band, 1e-2)
     power = np.median(power, 1)
     noise = np.maximum(power[1:].mean(0), power[1])
-    trust = band * segment.passband / (noise + TOLERATED_NOISE * smooth(power[0]) + 1e-30)
-    signal = np.sum(trust * np.maximum(power[0] - noise, 0)) / (trust.sum() + 1e-30)
+    clear = np.maximum(smooth(power[0]) - noise, 0)
+    signal = np.quantile(clear, SIGNAL_QUANTILE, weights=band * segment.passband + 1e-30, method="inverted_cdf")
     played = np.maximum(segment.passband, 1e-3)
     weights = played / np.sqrt(played**2 + noise / (TOLERATED_NOISE * signal + 1e-30))
     reach = SHORT // SMOOTHING // 4

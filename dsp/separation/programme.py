@@ -14,9 +14,9 @@ from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.listening.evidence import Evidence
 from wallsense.dsp.listening.frames import Frame, Framing
 from wallsense.dsp.listening.tracking import blend
-from wallsense.dsp.preprocessing.causes import explain
 from wallsense.dsp.preprocessing.drift import check_steady, measure_drift, stretched
-from wallsense.dsp.preprocessing.screening import screen
+from wallsense.dsp.preprocessing.faults.diagnosis import explain
+from wallsense.dsp.preprocessing.faults.screening import screen
 from wallsense.dsp.preprocessing.segment import Segment, cut_segment
 from wallsense.dsp.separation.feeds import Feed
 from wallsense.dsp.take import Take

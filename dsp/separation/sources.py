@@ -12,7 +12,7 @@ from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.listening.evidence import Evidence
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.causes import explain
+from wallsense.dsp.preprocessing.faults.diagnosis import explain
 from wallsense.dsp.preprocessing.inputs import Heard as Part
 from wallsense.dsp.preprocessing.inputs import check_shape, preprocess
 from wallsense.dsp.preprocessing.segment import cut_segment

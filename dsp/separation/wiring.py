@@ -7,7 +7,7 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.preprocessing.first_arrival import REACH
+from wallsense.dsp.preprocessing.direct_sound.first_arrival import REACH
 from wallsense.dsp.preprocessing.segment import SHORT, SIZE, STRONGEST, Segment, delay, resized
 from wallsense.dsp.preprocessing.weighting import smooth, useful_band
 from wallsense.dsp.separation.feeds import Feed, Mix

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.echoes.evidence import Echo
+from wallsense.dsp.echoes.echo import Echo
 from wallsense.dsp.walls.evidence import Evidence, Source
 from wallsense.dsp.walls.likelihood import AMPLITUDE, EMISSION, FIELDS, FLIGHT
 from wallsense.dsp.walls.materials import OVERHEAD, priors_for

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.walls.cell_weights import WEIGHT_STEP_M
 from wallsense.dsp.walls.likelihood import HELD, Bands, Cells, Pulses, likelihoods, power, subtract
-from wallsense.dsp.walls.materials import Material, Priors, priors_for
+from wallsense.dsp.walls.materials import Priors, priors_for, wall_materials
 from wallsense.dsp.walls.rays import Layout, wall_rays
-from wallsense.dsp.walls.worth import WORTH_STEP_M
 
 MIDRANGE = (2, 4)  # the bands of 1.2 and 2.5 kHz, where a curtain still reflects and a small object does not
 
@@ -21,28 +21,29 @@ class Source:
     pulses: Pulses
     cells: Cells
     layout: Layout
-    materials: tuple[Material, ...]  # of the walls
-    worth: Floats  # see `cell_worth`
+    doubt: float  # of the directivity, as in `Polar`
+    cell_weights: Floats  # see `cell_weights`
     gains: Floats  # [paths, bands]: 1 for a wall's own path, then what each wall found leaves of the two by way of it
+    shielding: float = 1.0  # how much louder every echo is than `pulses` make it
     fine: bool = False  # whether many reflectances are tried
 
     @property
     def priors(self) -> Priors:
-        return priors_for(self.materials, bool(self.layout.table_m), self.fine)
+        return priors_for(wall_materials(self.doubt), bool(self.layout.table_m), self.fine)
 
     def ratios(self, rays: Floats, options: Floats, bands: int | None = None, planted: bool = False) -> Floats:
-        gains = np.ascontiguousarray(self.gains[:, :bands])
+        gains = self.gains[:, :bands] * self.shielding
         return likelihoods(self.bands, self.pulses, self.cells, rays, gains, options, planted)
 
     def without(self, rays: Floats, reflectances: Floats) -> "Source":
         """Less one reflector, with these reflectances [air or table, bands]."""
-        cells = Cells(self.cells.residual.copy(), self.cells.floor.copy())
-        subtract(self.bands, self.pulses, cells, rays, self.gains, reflectances)
+        cells = self.cells._replace(residual=self.cells.residual.copy(), floor=self.cells.floor.copy())
+        subtract(self.bands, self.pulses, cells, rays, self.gains * self.shielding, reflectances)
         return replace(self, cells=cells)
 
     def weights(self, distances_m: Floats) -> Floats:
         """[count, bands]: how many observations a cell is worth, at the echo of a wall so far off."""
-        return self.worth.take((distances_m / WORTH_STEP_M).astype(int), 0, mode="clip")
+        return self.cell_weights.take((distances_m / WEIGHT_STEP_M).astype(int), 0, mode="clip")
 
     def lag_m(self, azimuths_rad: Floats) -> Floats:
         """How much further off a wall sounds than it is, because of where and when the sound leaves the cabinet."""

@@ -11,9 +11,9 @@ import numpy as np
 
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.walls.evidence import Evidence
-from wallsense.dsp.walls.odds import SQUARE_COST, WALL_COST, climb, weigh
 from wallsense.dsp.walls.planes import COARSE_BANDS, STEP, alike, grid, hidden, peaks
-from wallsense.dsp.walls.settling import Explanation, settle
+from wallsense.dsp.walls.refinement import Explanation, refine
+from wallsense.dsp.walls.selection import SQUARE_COST, WALL_COST, climb, weigh
 
 SHORTLIST = 8  # of the proposals, that are followed up
 FIRST_WALLS = 3  # from which an explanation is grown
@@ -38,7 +38,7 @@ def explain(take: Evidence, heard: Floats, near: Floats, distances_m: Floats) ->
         if not any(alike(first[None], planes).any() for _, planes in explanations):
             explanations += _grow(take, first, candidates, distances_m)
     best = max(explanations, key=lambda explanation: explanation[0])[1]
-    return settle(take.refined(), _nearest(take, best, candidates))
+    return refine(take.refined(), _nearest(take, best, candidates))
 
 
 def _grow(left: Evidence, plane: Floats, candidates: Floats, distances_m: Floats) -> Iterator[tuple[float, Floats]]:

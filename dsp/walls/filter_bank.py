@@ -20,8 +20,7 @@ WIDTHS_HZ = np.array([105.0, 210.0, 420.0, 830.0, 1500.0, 1650.0])  # standard d
 HOPS = np.array([64, 32, 16, 8, 4, 4])  # samples between frames
 RUMBLE_HZ = 150.0
 FLATTENING_FLOOR = 0.1  # of the mean level: a band that the loudspeaker lacks is not boosted
-# Of clutter's power, what each capsule hears that a diffuse field would not give it: if it is calibrated, and if not.
-OWN_SHARE, OWN_SHARE_UNKNOWN = 0.1, 0.3
+OWN_SHARE = 0.1  # of clutter's power, what each capsule hears that a diffuse field would not give it
 NOISE_SAMPLES = (-800, -300)  # before the emission
 
 
@@ -41,8 +40,7 @@ class FilterBank:
         frames = int(furthest_m * alignment.samples_per_m) // HOPS + EARLY_FRAMES + FRAMES
         spacings = np.linalg.norm(positions[:, None] - positions, axis=2) * alignment.samples_per_m
         centres = 2 * np.pi * CENTRES_HZ / rate
-        own_share = OWN_SHARE_UNKNOWN if alignment.device.calibration.direct_path is None else OWN_SHARE
-        bands = Bands(centres, HOPS, np.append(0, np.cumsum(frames)), *_whitening(centres, spacings, own_share))
+        bands = Bands(centres, HOPS, np.append(0, np.cumsum(frames)), *_whitening(centres, spacings))
         return cls(bands, filters, resized(filters, SIZE), alignment.segment.passband)
 
     def times(self) -> Floats:
@@ -67,7 +65,8 @@ class FilterBank:
             steps = np.arange(self.bands.starts[band + 1] - self.bands.starts[band]) - EARLY_FRAMES
             cells.append(frames[steps] * np.exp(-1j * self.bands.centres[band] * hop * steps)[:, None])
             noise.append(np.full(len(steps), power(frames[NOISE_SAMPLES[0] // hop : NOISE_SAMPLES[1] // hop]).mean()))
-        return Cells(np.concatenate(cells, dtype=np.complex64), np.concatenate(noise, dtype=np.float32))
+        residual = np.concatenate(cells, dtype=np.complex64)
+        return Cells(residual, np.concatenate(noise, dtype=np.float32), np.zeros_like(residual))
 
     def analyse_model(self, spectra: Complexes) -> Complexes:
         return self.analyse(spectra * resized(self.passband.astype(np.complex64), SIZE)).residual
@@ -109,15 +108,15 @@ def _frame_kernel(centre: float, hop: int) -> tuple[slice, Complexes]:
 
 def _flattening(alignment: Alignment) -> Complexes:
     """Undoes the loudspeaker's mean response, so that its pulse is short and starts on time."""
-    shapes = alignment.polar.shapes
+    shapes = alignment.templates.polar.shapes
     level, mean = smooth(np.sqrt(np.mean(np.abs(shapes) ** 2, (0, 1)))), shapes.mean((0, 1))
     floor = FLATTENING_FLOOR * level.mean()
     inverse: Complexes = mean.conj() / (np.hypot(np.abs(mean), floor) * np.hypot(level, floor))
     return inverse
 
 
-def _whitening(centres: Floats, spacings: Floats, own_share: float) -> tuple[Floats, Floats]:
+def _whitening(centres: Floats, spacings: Floats) -> tuple[Floats, Floats]:
     """As in `Bands`. Clutter is much alike on all capsules, so their differences count for more."""
-    coherence = np.sinc(centres[:, None, None] * spacings / np.pi) + own_share * np.eye(len(spacings))
+    coherence = np.sinc(centres[:, None, None] * spacings / np.pi) + OWN_SHARE * np.eye(len(spacings))
     whitening = np.linalg.inv(np.linalg.cholesky(coherence))
-    return len(spacings) - own_share * np.sum(whitening**2, (1, 2)), np.ascontiguousarray(whitening, np.float32)
+    return len(spacings) - OWN_SHARE * np.sum(whitening**2, (1, 2)), np.ascontiguousarray(whitening, np.float32)

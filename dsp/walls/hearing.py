@@ -16,13 +16,13 @@ from wallsense.dsp.report import Hearing
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.walls.evidence import Evidence, Source
 from wallsense.dsp.walls.likelihood import Cells
-from wallsense.dsp.walls.odds import MIMIC_COST, WALL_COST
 from wallsense.dsp.walls.planes import grid, hidden
+from wallsense.dsp.walls.selection import MIMIC_COST, WALL_COST
 from wallsense.dsp.walls.support import NOISE_FLOOR
 
 AZIMUTHS_DEG = np.arange(0.0, 360.0, 30.0)
 ORDINARY_REFLECTANCE = 0.7
-UNKNOWN_DIRECTIVITY = np.array([0.8, 0.6, 0.35, 0.2, 0.1, 0.05])  # of the direct sound, at the least
+UNKNOWN_DIRECTIVITY = np.array([0.8, 0.6, 0.35, 0.2, 0.1, 0.05])  # of the modelled pulse, at the least
 BOUNCE_SHARE = 0.6  # with no directivity, a wall that was heard may be the further bounce of one this much nearer
 TABLE_SHARE = 0.5  # of its echo, that comes again by way of any table
 STEPS_AT_ONCE = 7
@@ -40,7 +40,7 @@ class Reach:
 
 
 def measure_hearing(
-    left: Evidence, noises: Sequence[Floats], limits_m: tuple[float, float], recorded_m: float, has_directivity: bool
+    left: Evidence, noises: Sequence[Floats], limits_m: tuple[float, float], recorded_m: float
 ) -> Reach:
     """Raises if the take was so deaf that it says nothing.
 
@@ -51,11 +51,12 @@ def measure_hearing(
         recorded_m: The distance of a wall whose echo comes as the responses end.
     """
     distances_m = np.linspace(*limits_m, round((limits_m[1] - limits_m[0]) / STEP_M) + 1)
+    doubt = max(source.doubt for source in left.sources)
     planes = grid(distances_m, np.radians(AZIMUTHS_DEG))
     # No wall can lie between the array and the loudspeaker, or in front of a wall that was heard.
     places_m = np.array([source.layout.loudspeaker_m for source in left.sources])
     ruled_out = (heading(np.degrees(planes[:, 1])) @ places_m.T > planes[:, :1]).any(1)
-    ruled_out |= hidden(left.planes * [1 if has_directivity else BOUNCE_SHARE, 1], planes).any(0)
+    ruled_out |= hidden(left.planes * [BOUNCE_SHARE**doubt, 1], planes).any(0)
 
     def reach(evidence: Evidence, reflectances: Floats) -> Floats:
         heard = ruled_out.reshape(len(distances_m), -1).copy()
@@ -72,7 +73,7 @@ def measure_hearing(
     is_quiet = silent.foresee(planes[-len(AZIMUTHS_DEG) :], ordinary, TABLE_SHARE).min() >= NEEDED
     in_noise = np.full(len(AZIMUTHS_DEG), limits_m[1]) if is_quiet else reach(silent, ordinary)
     in_clutter = np.minimum(reach(left, ordinary), in_noise)
-    promised = in_clutter if has_directivity else reach(left, ordinary * UNKNOWN_DIRECTIVITY)
+    promised = reach(left, ordinary * UNKNOWN_DIRECTIVITY**doubt) if doubt else in_clutter
 
     furthest_m = limits_m[1]
     least_m = LEAST_SHARE * min(furthest_m, Settings().max_distance_m)
@@ -96,5 +97,5 @@ def measure_hearing(
 
 def _in_noise_alone(source: Source, noise: Floats) -> Source:
     """As it would be with no echo at all."""
-    cells = Cells(np.zeros_like(source.cells.residual), (1 + NOISE_FLOOR) * noise)
+    cells = Cells(np.zeros_like(source.cells.residual), (1 + NOISE_FLOOR) * noise, 0 * source.cells.ringing)
     return replace(source, cells=cells, gains=source.gains[:1])

@@ -42,6 +42,9 @@ class Pulses(NamedTuple):
 class Cells(NamedTuple):
     residual: Complexes  # [cells, microphones], whitened
     floor: Floats  # [cells]: the power below which a residual means nothing
+    # [cells, microphones]: the pattern in which the loudspeaker's own ringing arrives. Its squared length, up to 1, is
+    # the share of the power in that pattern which is put down to ringing, and so says nothing of any reflector.
+    ringing: Complexes
 
 
 @compiled
@@ -66,6 +69,7 @@ def likelihoods(
                 if not touched[cell]:
                     continue
                 heard = with_air = with_table = of_air = of_table = of_both = np.float32(0)
+                ringing = air_ringing = table_ringing = np.complex64(0)
                 for row in range(np.uint64(residual.shape[1])):
                     ar = ai = tr = ti = np.float32(0)
                     for column in range(row + np.uint64(1)):
@@ -84,6 +88,20 @@ def likelihoods(
                     )
                     of_air, of_table = of_air + ar * ar + ai * ai, of_table + tr * tr + ti * ti
                     of_both += ar * tr + ai * ti
+                    along = cells.ringing[cell, row].conjugate()
+                    ringing += along * residual[cell, row]
+                    air_ringing += along * complex(ar, ai)
+                    table_ringing += along * complex(tr, ti)
+                heard -= _shared(ringing, ringing)
+                with_air, with_table = (
+                    with_air - _shared(ringing, air_ringing),
+                    with_table - _shared(ringing, table_ringing),
+                )
+                of_air, of_table = (
+                    of_air - _shared(air_ringing, air_ringing),
+                    of_table - _shared(table_ringing, table_ringing),
+                )
+                of_both -= _shared(air_ringing, table_ringing)
                 for row in range(np.uint64(residual.shape[1])):
                     field[cell, row, 0] = field[cell, row, 1] = 0
                 touched[cell] = False
@@ -98,7 +116,9 @@ def likelihoods(
                         a * with_air + t * with_table,
                     )
                     before = heard + np.float32(MODEL_ERROR) * predicted
-                    ratio = ratios[index, band, option] * (before / (before + predicted - shared - shared))
+                    ratio = ratios[index, band, option] * (
+                        before / max(before + predicted - shared - shared, floors[cell])
+                    )
                     ratios[index, band, option] = min(ratio, np.float32(1e15))
     return ratios
 
@@ -173,3 +193,8 @@ def power(residual: Complexes) -> Floats:
     """Of each cell, over all microphones."""
     powers: Floats = np.sum(residual.real**2 + residual.imag**2, 1)
     return powers
+
+
+@compiled
+def _shared(one: np.complex64, other: np.complex64) -> np.float32:
+    return np.float32(one.real * other.real + one.imag * other.imag)

@@ -20,7 +20,7 @@ WALLS = (
     Material(0.09, (0.7, 0.7, 0.6, 0.45, 0.3, 0.2), 0.3),  # behind a curtain or books
     Material(0.08, (0.5, 0.5, 0.5, 0.5, 0.5, 0.5), 0.25),  # absorbent, or partly hidden
 )
-# With no directivity the direct sound is the pulse, and a wall may get far less treble than that holds, or far more.
+# Under a wrong directivity, a wall may get far less treble than was expected, or far more.
 WALLS_OF_UNKNOWN_DIRECTIVITY = (
     Material(0.6, (0.8, 0.8, 0.7, 0.7, 0.7, 0.7), 0.5),
     Material(0.4, (0.7, 0.6, 0.45, 0.3, 0.2, 0.15), 0.6),
@@ -69,6 +69,13 @@ class Priors:
         chances = self.shares[0, :, None] * totals.prod(2)[..., 0] + 1e-300
         means: Floats = self.options @ np.tensordot(chances / chances.sum(), joint / totals, 2).T
         return means
+
+
+@cache
+def wall_materials(doubt: float) -> tuple[Material, ...]:
+    """For a directivity that is wrong with this chance."""
+    kinds = ((1 - doubt, WALLS), (doubt, WALLS_OF_UNKNOWN_DIRECTIVITY))
+    return tuple(one._replace(share=share * one.share) for share, materials in kinds for one in materials if share)
 
 
 @cache

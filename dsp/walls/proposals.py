@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.echoes.evidence import Echo
+from wallsense.dsp.echoes.echo import Echo
 from wallsense.dsp.geometry import azimuth_of, heading, wall_of_image
 from wallsense.dsp.walls.planes import STEP, grid
 from wallsense.dsp.walls.rays import Layout

@@ -32,8 +32,8 @@ class Layout(NamedTuple):
             microphones_m,
             loudspeaker_m,
             alignment.samples_per_m,
-            bool(device.calibration.parallax),
-            alignment.polar.axis_rad,
+            bool(alignment.templates.polar.parallax),
+            alignment.templates.polar.axis_rad,
             0.0,
         )
 

@@ -5,7 +5,7 @@ import math
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.report import Wall
 from wallsense.dsp.settings import Settings
-from wallsense.dsp.walls.settling import Finding
+from wallsense.dsp.walls.refinement import Finding
 
 TEMPERING = 1.2  # neighbouring cells share their clutter, so log odds overstate the evidence by about this factor
 TEMPERATURE_SD_C, TEMPERATURE_SD_UNKNOWN_C = 1.0, 2.0  # when it is given, and when it is taken from the profile

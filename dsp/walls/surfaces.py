@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.echoes.evidence import Echo
+from wallsense.dsp.echoes.echo import Echo
 from wallsense.dsp.report import Surface
 from wallsense.dsp.walls.reporting import confidence
 from wallsense.dsp.walls.support import Support

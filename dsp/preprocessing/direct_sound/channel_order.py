@@ -7,8 +7,16 @@ microphone, at that microphone's moment, is no late channel.
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats, Integers
-from wallsense.dsp.preprocessing.first_arrival import Arrivals
-from wallsense.dsp.preprocessing.leading_edge import FIRST_CYCLE, OMEGA, PERIOD, STEPS, EdgeFit, fit_edge, in_time
+from wallsense.dsp.preprocessing.direct_sound.first_arrival import Arrivals
+from wallsense.dsp.preprocessing.direct_sound.leading_edge import (
+    FIRST_CYCLE,
+    OMEGA,
+    PERIOD,
+    STEPS,
+    EdgeFit,
+    fit_edge,
+    in_time,
+)
 from wallsense.dsp.preprocessing.segment import SHORT, SIZE, delay, resized
 
 SIGNATURE = 14  # samples of the direct sound that are compared

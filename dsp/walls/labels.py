@@ -6,7 +6,7 @@ import numpy as np
 
 from wallsense.dsp.analysis import JudgedEcho, Verdict
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.echoes.evidence import Echo
+from wallsense.dsp.echoes.echo import Echo
 from wallsense.dsp.geometry import azimuth_of
 from wallsense.dsp.walls.background import STEEP_LEVEL
 from wallsense.dsp.walls.planes import alike, hidden

@@ -9,7 +9,7 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.segment import BINS, SHORT, SIZE, STRONGEST, taper
+from wallsense.dsp.preprocessing.segment import BINS, SHORT, SIZE, STRONGEST, resized, taper
 from wallsense.dsp.preprocessing.weighting import smooth
 
 AHEAD = np.arange(-256, -24)  # samples from the first arrival: a converter's own filter rings for less
@@ -27,7 +27,8 @@ LARGEST_STEP = 0.25  # of the spectrum's level: 2 dB, or 14°
 def check_continuity(aligned: Complexes, band: Floats) -> None:
     """Raise if responses [microphones, BINS] that begin at time zero have a step within the band [SHORT_BINS]."""
     samples = fft.irfft(aligned * taper(BINS, BINS // 4, BINS // 16), SIZE)  # or rumble would leak into each frame
-    if _largest_step(samples, band) > LARGEST_STEP or _pulse_ahead(samples) or _ringing_ahead(samples):
+    in_band = fft.irfft(aligned * resized(band.astype(np.complex64), SIZE), SIZE)  # a band's own end rings too
+    if _largest_step(samples, band) > LARGEST_STEP or _pulse_ahead(samples) or _ringing_ahead(in_band):
         raise MeasurementError(
             "dropout",
             "Part of the sweep is missing or out of step: samples were lost or slipped, or the gain moved. Measure "

@@ -8,8 +8,8 @@ import numpy as np
 
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.walls.evidence import Evidence
-from wallsense.dsp.walls.odds import MIMIC_COST, STENCIL, climb, weigh
 from wallsense.dsp.walls.planes import STEP
+from wallsense.dsp.walls.selection import MIMIC_COST, STENCIL, climb, weigh
 
 FINE_STEP = STEP / 8
 ROUGHNESS = 3.0  # log odds: what the pulse's shape may make of a turn
@@ -33,11 +33,11 @@ class Explanation:
     log_odds: float  # against no wall at all
 
 
-def settle(take: Evidence, planes: Floats) -> Explanation:
-    """Settle each wall with the others in place, and keep those that still hold."""
+def refine(take: Evidence, planes: Floats) -> Explanation:
+    """Refine each wall with the others in place, and keep those that still hold."""
     (planes, turn_sd), findings = _turn(take, planes), []
     for index in range(len(planes)):
-        findings.append(_settle_one(reduce(Evidence.without, np.delete(planes, index, 0), take), planes[index]))
+        findings.append(_refine_one(reduce(Evidence.without, np.delete(planes, index, 0), take), planes[index]))
         planes[index] = findings[-1].plane
         findings[-1].deviations[1] = max(findings[-1].deviations[1], turn_sd)
     kept = sorted((found for found in findings if found.log_odds > 0), key=lambda found: float(found.plane[0]))
@@ -68,7 +68,7 @@ def _total(take: Evidence, planes: Floats) -> float:
     return sum(float(weigh(left, plane[None]).over_nothing[0]) for left, plane in zip(lefts, planes, strict=False))
 
 
-def _settle_one(left: Evidence, plane: Floats) -> Finding:
+def _refine_one(left: Evidence, plane: Floats) -> Finding:
     """Take a wall to the top of its peak, which a paraboloid through nine points describes.
 
     The pulse's shape is held meanwhile. Off the calibrated plane it is only roughly known, and would turn the wall.

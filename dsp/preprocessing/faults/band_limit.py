@@ -13,6 +13,7 @@ EDGES_HZ = (3000.0, 12_800.0)  # lower, too little is left; higher, nothing that
 OWN_EDGE_HZ = 9000.0  # a loudspeaker that was never measured may end by itself above this
 BELOW = (0.55, 0.8)  # of the edge's frequency: the band against which all that lies above is measured
 CLIFF = 0.006  # in power, 22 dB: an echo's comb or a tone control takes less off so wide a band
+CALIBRATION_NOISE = 1e-3  # in power: where the direct path holds no more, nothing can be missed
 FADE = (0.62, 0.88)  # of the edge's frequency: a resampler's own roll-off and its aliases begin above that
 
 
@@ -37,6 +38,7 @@ def _edge_hz(segment: Segment, direct_path: Complexes) -> float | None:
     edges = np.arange(round(EDGES_HZ[0] / bin_hz), min(round(EDGES_HZ[1] / bin_hz), SHORT_BINS - 1))
     edges = edges[segment.passband[(BELOW[1] * edges).astype(int)] > 0.1]  # what was not played is no measure
     (heard_below, heard_above), (expected_below, expected_above) = (_sides(p * band, edges) for p in (heard, expected))
+    expected_above = expected_above - CALIBRATION_NOISE * expected_below
     cliffs = edges[(heard_above * expected_below < CLIFF * heard_below * expected_above) & (band[edges] > 0.1)]
     return float(cliffs[0] * bin_hz) if len(cliffs) else None
 

@@ -63,16 +63,19 @@ class EdgeFit:
         return shares
 
 
-def first_peaks(edge: LeadingEdge, template: Complexes) -> Floats:
-    """For each channel, the delay at which the template best explains all that is heard up to its first peak.
+def clearest_pulse(edge: LeadingEdge, template: Complexes) -> Complexes:
+    """The channel that begins most like the template, as a template itself [1, bins].
 
-    A filter may make the second peak as likely as the first. So the clearest channel decides, and the others are
-    matched to that channel.
+    A filter may make the second peak as likely as the first. So one channel decides, and the others are matched to it.
     """
     likeness = np.abs(_likeness(edge, template))
     start, clearest = np.unravel_index(np.argmax(likeness), likeness.shape)
-    pulse = fft.rfft(edge.samples[clearest].astype(np.float32), PERIOD) * delay(STEPS[0] - STARTS[start], PERIOD)
-    likeness = _likeness(edge, pulse[None])
+    return fft.rfft(edge.samples[None, clearest].astype(np.float32), PERIOD) * delay(STEPS[0] - STARTS[start], PERIOD)
+
+
+def first_peaks(edge: LeadingEdge, pulse: Complexes) -> Floats:
+    """For each channel, the delay at which the pulse best explains all that is heard up to its first peak."""
+    likeness = _likeness(edge, pulse)
     starts: Floats = STARTS[np.argmax(np.maximum(likeness, -INVERTED * likeness), 0)]
     return starts
 

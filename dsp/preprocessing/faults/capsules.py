@@ -5,16 +5,16 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.direct_sound import DirectSound
-from wallsense.dsp.preprocessing.first_arrival import noise_powers
+from wallsense.dsp.preprocessing.direct_sound.first_arrival import noise_powers
+from wallsense.dsp.preprocessing.direct_sound.fit import DirectSound
 from wallsense.dsp.preprocessing.segment import SHORT, SIZE
 
 GAIN_RANGE = (0.25, 4.0)  # beside the median capsule: ±12 dB is no tolerance, but a fault
 UNCALIBRATED_GAIN_RANGE = (0.04, 25.0)  # a directional loudspeaker alone spreads them by 20 dB
 NOISY_RATIO = 5.0  # of rms noise, beside the median capsule
 HARMLESS_NOISE = 3e-4  # rms beside the direct sound
-MOST_UNEXPLAINED = 0.2  # of the direct sound's first cycle, where it is heard best: a bookcase leaves 0.04
-ODD_ONE_OUT, WELL_EXPLAINED = 0.3, 0.002  # the same for one microphone, and for all the others
+MOST_UNEXPLAINED = 0.2  # of the direct sound's first peak
+ODD_ONE_OUT, WELL_EXPLAINED = 0.3, 0.002  # of the first cycle, for one microphone, and for all the others
 WIDEST_TONE_DB = 24.0  # from a filter's weakest band to its strongest: tone controls reach ±12 dB
 SAME_GROUP = 0.15  # samples, between channels that share a converter
 PLANE_SHARE = 0.85  # of the lags' variance: three converters round a ring reach 0.75
@@ -25,17 +25,18 @@ def noise_levels(spectra: Complexes) -> Floats:
     return np.sqrt(noise_powers(fft.irfft(spectra, SIZE))[:, 0])
 
 
-def faulty_capsules(direct: DirectSound, noise: Floats, peak: float, calibrated: bool) -> dict[int, str]:
-    """What is wrong with each microphone that must be left out. `peak` is the direct sound's, in the noise's unit."""
-    gains = np.abs(direct.gains) / (np.median(np.abs(direct.gains)) + 1e-30)
+def faulty_capsules(direct: DirectSound, spectra: Complexes, peak: float, calibrated: bool) -> dict[int, str]:
+    """What is wrong with each microphone that must be left out. `peak` is the direct sound's in `spectra`."""
+    noise, levels = noise_levels(spectra), np.stack([np.abs(direct.gains), np.linalg.norm(spectra, axis=1)])
+    levels /= np.median(levels, 1, keepdims=True) + 1e-30  # a near wall can hide a direct sound, but not all the echoes
     least, most = GAIN_RANGE if calibrated else UNCALIBRATED_GAIN_RANGE
     faults, others_fit = {}, np.sort(direct.unexplained)[-2] < WELL_EXPLAINED
-    for index in range(len(gains)):
+    for index in range(len(noise)):
         if noise[index] > max(NOISY_RATIO * np.median(noise), HARMLESS_NOISE * peak):
             faults[index] = "noisy"
-        elif gains[index] < least:
+        elif levels[:, index].max() < least:
             faults[index] = "dead"
-        elif gains[index] > most:
+        elif levels[:, index].min() > most:
             faults[index] = "far too loud"
         elif direct.unexplained[index] > ODD_ONE_OUT and (others_fit or direct.lags[index]):
             faults[index] = "unlike its calibration"
@@ -50,8 +51,8 @@ def check_direct_sound(direct: DirectSound, microphones_m: Floats, band: Floats)
             f"The direct sound fits the profile better with the microphones in the order {list(direct.order)}. "
             "Check the channel order, and name the board's loopback channels in the profile.",
         )
-    if (unexplained := float(np.percentile(direct.unexplained, 20))) > MOST_UNEXPLAINED:
-        raise _mismatch(f"The direct sound matches the profile's by only {1 - min(unexplained, 1):.0%}.")
+    if direct.mismatch > MOST_UNEXPLAINED:
+        raise _mismatch(f"The direct sound matches the profile's by only {1 - min(direct.mismatch, 1):.0%}.")
     if direct.lags.any() and _comes_from_elsewhere(direct.arrivals, microphones_m):
         raise _mismatch("The direct sound is early on one side of the array and late on the other.")
     if direct.chain_filter is not None:

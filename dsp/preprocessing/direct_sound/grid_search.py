@@ -7,8 +7,23 @@ from itertools import product
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.preprocessing.colouring import all_pass, biquad, biquad_outputs, clock_drift, near_surface, shelf
-from wallsense.dsp.preprocessing.leading_edge import OMEGA, PERIOD, PULSE, STEPS, EdgeFit, Family, LeadingEdge
+from wallsense.dsp.preprocessing.direct_sound.filters import (
+    all_pass,
+    biquad,
+    biquad_outputs,
+    clock_drift,
+    near_surface,
+    shelf,
+)
+from wallsense.dsp.preprocessing.direct_sound.leading_edge import (
+    OMEGA,
+    PERIOD,
+    PULSE,
+    STEPS,
+    EdgeFit,
+    Family,
+    LeadingEdge,
+)
 from wallsense.dsp.preprocessing.segment import delay
 
 SHIFTS = np.arange(-4, 6, 1 / 3)  # samples by which a colouring may have misled a fit without it
@@ -16,7 +31,7 @@ CORNERS = np.log(np.geomspace(0.05, 1.6, 13))  # 250 Hz to 8 kHz
 DAMPINGS = np.log([0.6, 1.4, 3.0])
 GRIDS: dict[Family, Sequence[Sequence[float]]] = {
     clock_drift: list(product(np.arange(-4, 4.5, 0.5))),  # to about 600 ppm, with a sweep of 1 s
-    near_surface: list(product((0.5, 0.9), np.arange(1.5, 7, 0.5))),  # a driver 1 to 4 cm above it
+    near_surface: list(product((0.5, 0.9, 2, 4), np.arange(1.5, 7, 0.5))),  # 1 to 4 cm off, and perhaps unshielded
     shelf: list(product(CORNERS[4::2], (-2.0, -1.2, -0.5, 0.5, 1.2))),
     all_pass: list(product(CORNERS, DAMPINGS[1:])),
     biquad: list(product(CORNERS[::2], DAMPINGS)),  # it is linear in its other parameters

@@ -6,8 +6,9 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Booleans, Complexes, Floats, Integers
-from wallsense.dsp.preprocessing.leading_edge import PERIOD, STEPS, LeadingEdge
-from wallsense.dsp.preprocessing.segment import SHORT, SIZE, STRONGEST, delay, gate, resized
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.preprocessing.direct_sound.leading_edge import PERIOD, STEPS, LeadingEdge
+from wallsense.dsp.preprocessing.segment import SHORT, SIZE, STRONGEST, delay, gate, minimum_phase, resized
 from wallsense.dsp.preprocessing.weighting import smooth
 
 REACH = 640  # samples on either side of the strongest arrival: a wall in front can outshine the direct sound
@@ -43,9 +44,14 @@ def find_arrivals(spectra: Complexes, template: Complexes, band: Floats) -> Arri
     inverse = _causal_inverse(template, band)
     samples = fft.irfft(spectra * inverse, SIZE)
     noise = noise_powers(samples)
-    onsets, audible = find_onsets(samples, noise)
-    if audible.any():
-        onsets = _in_step_if_possible(samples, onsets, audible)
+    onsets, audible = _find_onsets(samples, noise)
+    if not audible.any():
+        raise MeasurementError(
+            "no_direct_sound",
+            "The microphones did not hear the loudspeaker above the noise. Check that it plays, that it plays this "
+            "excitation, and that echo cancelling is off.",
+        )
+    onsets = _in_step_if_possible(samples, onsets, audible)
     cut = np.take_along_axis(samples, onsets[:, None] + STEPS, 1).astype(np.float64)
     heights = np.abs(cut[:, STEPS <= SPREAD]).max(1, keepdims=True) + 1e-30
     edge = LeadingEdge(cut / heights, noise / heights**2 + CALIBRATION_ERROR**2)
@@ -71,22 +77,12 @@ def _causal_inverse(template: Complexes, band: Floats) -> Complexes:
     levels = np.sqrt(smooth(np.abs(resized(template, SHORT)) ** 2))
     target = np.hypot(band / band.max() * np.exp(-((np.linspace(0, np.pi, len(band)) / ROLL_OFF) ** 2)), STOPBAND)
     typical = np.average(levels, 1, band)[:, None]
-    flatten = resized(_minimum_phase(target / (np.hypot(levels, INVERSION_FLOOR * typical) + 1e-30)), SIZE)
-    excess: Complexes = template * flatten * resized(_minimum_phase(target), SIZE).conj()
+    flatten = resized(minimum_phase(target / (np.hypot(levels, INVERSION_FLOOR * typical) + 1e-30)), SIZE)
+    excess: Complexes = template * flatten * resized(minimum_phase(target), SIZE).conj()
     to_zero = delay(-np.argmax(np.abs(fft.irfft(excess, SIZE)), 1).astype(np.float64))
     excess = gate(resized(excess * to_zero, SHORT), DISPERSION, DISPERSION, DISPERSION // 2)
     turn = excess.conj() / (np.hypot(np.abs(excess), STOPBAND * np.abs(excess).max(1, keepdims=True)) + 1e-30)
     return flatten * to_zero * resized(gate(turn, DISPERSION, DISPERSION, DISPERSION // 2), SIZE)
-
-
-def _minimum_phase(magnitudes: Floats) -> Complexes:
-    """The causal filters [..., bins] with these gains whose energy comes soonest."""
-    size = 2 * (magnitudes.shape[-1] - 1)
-    cepstrum = fft.irfft(np.log(magnitudes).astype(np.complex64), size)
-    cepstrum[..., 1 : size // 2] *= 2
-    cepstrum[..., size // 2 + 1 :] = 0
-    spectra: Complexes = np.exp(fft.rfft(cepstrum, size))
-    return spectra
 
 
 def noise_powers(samples: Floats) -> Floats:
@@ -97,7 +93,7 @@ def noise_powers(samples: Floats) -> Floats:
     return powers
 
 
-def find_onsets(samples: Floats, noise: Floats) -> tuple[Integers, Booleans]:
+def _find_onsets(samples: Floats, noise: Floats) -> tuple[Integers, Booleans]:
     """The first sample of each channel that stands out from the noise and from what led up to it, if any does."""
     first, lead_up = STRONGEST - REACH, 4 * RISE_SAMPLES
     power = samples[:, first - lead_up : STRONGEST + REACH].astype(np.float64) ** 2

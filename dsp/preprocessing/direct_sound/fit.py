@@ -1,14 +1,18 @@
-"""The direct sound of a calibrated device, timed to a fraction of a sample by its leading edge.
+"""The direct sound, timed to a fraction of a sample by its leading edge.
 
 Several explanations compete: the calibrated direct path, in free field or on a table, as it is or changed by a
 drifting clock, a surface under the driver, or a filter in the signal chain. Each change must earn its parameters.
+With no calibrated direct path, the clearest channel stands in for it.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats, Integers
-from wallsense.dsp.preprocessing.channel_order import likelier_order
-from wallsense.dsp.preprocessing.colouring import (
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.preprocessing.direct_sound.channel_order import likelier_order
+from wallsense.dsp.preprocessing.direct_sound.filters import (
     all_pass,
     biquad,
     clock_drift,
@@ -16,19 +20,26 @@ from wallsense.dsp.preprocessing.colouring import (
     shelf,
     unchanged,
 )
-from wallsense.dsp.preprocessing.direct_sound import FREQUENCIES, DirectSound, not_heard
-from wallsense.dsp.preprocessing.first_arrival import find_arrivals
-from wallsense.dsp.preprocessing.guesses import best_guess
-from wallsense.dsp.preprocessing.leading_edge import (
+from wallsense.dsp.preprocessing.direct_sound.first_arrival import find_arrivals
+from wallsense.dsp.preprocessing.direct_sound.grid_search import best_guess
+from wallsense.dsp.preprocessing.direct_sound.lags import converter_lags
+from wallsense.dsp.preprocessing.direct_sound.leading_edge import (
     FIRST_CYCLE,
+    FIRST_PEAK,
     PULSE,
+    STEPS,
     EdgeFit,
     Family,
     LeadingEdge,
+    clearest_pulse,
     first_peaks,
     fit_edge,
+    in_time,
 )
+from wallsense.dsp.preprocessing.segment import BINS, Segment, delay
+from wallsense.dsp.preprocessing.weighting import useful_band
 
+FREQUENCIES = np.linspace(0, np.pi, BINS)  # of a segment's spectra, in radians a sample
 # What a change must take off the mean channel's cost. A biquad can mimic a surface, so it must do clearly better.
 PRICES: dict[Family, float] = {unchanged: 0, clock_drift: 6, near_surface: 12, shelf: 22, all_pass: 22, biquad: 28}
 CHAIN_FILTERS = (shelf, all_pass, biquad)
@@ -38,7 +49,41 @@ LEAST_LAG = 0.17  # samples, from first to last: capsules that sit a millimetre 
 LAGS_PRICE = 15.0  # off the mean channel's, if another order of the channels would do without any lag
 LAGGING_MISFIT = 0.003  # the share of a late channel's first cycle that may remain unexplained
 FAR_BETTER = 0.03  # or, for a lag of over a sample, this much of what would remain without it
+TRUSTED_MISFIT = 0.03  # of a first cycle: a near wall that leaves this much moves a gain as far as capsules differ
 HARMLESS_SHARE = 1e-3  # of a pulse's energy: with less unexplained, nothing colours it
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class DirectSound:
+    """Times are in samples at the working rate."""
+
+    emission: float  # the sample of the segment at which the loudspeaker emitted
+    gains: Floats  # [microphones], signed, relative to the template
+    lags: Floats  # [microphones]: the samples by which each channel is late; 0 where it keeps step
+    arrivals: Floats  # [microphones]: the emission as each channel alone would have it
+    unexplained: Floats  # [microphones]: the share of the first cycle's energy that the template leaves
+    mismatch: float = 0.0  # the same of the first peak alone, where it is heard best: no near wall touches that
+    drift: float = 0.0  # as `clock_drift` counts it
+    chain_filter: Complexes | None = None  # [BINS]: common to all channels, and not in the calibration
+    order: tuple[int, ...] | None = None  # the microphone that each channel sounds like, if that is not its own
+
+    @property
+    def level(self) -> float:
+        """The gain of the take over the calibration, by the half of the microphones that hear it most clearly."""
+        clearest = self.unexplained <= np.median(self.unexplained)
+        return float(np.median(np.abs(self.gains[clearest]))) + 1e-30
+
+    @property
+    def sensitivities(self) -> Floats:
+        """Each capsule's signed gain. The less of its first cycle fits, the more it is taken to be like the others."""
+        trust = 1 / (1 + self.unexplained / TRUSTED_MISFIT)
+        sensitivities: Floats = np.where(self.gains < 0, -1, 1) * self.level * np.abs(self.gains / self.level) ** trust
+        return sensitivities
+
+    def alignment(self) -> Complexes:
+        """The filters [microphones, BINS] that move the emission to time zero and undo lags and drift."""
+        undrift = clock_drift(np.array([-self.drift]), FREQUENCIES)[0].astype(np.complex64)
+        return delay(-self.emission - self.lags) * undrift
 
 
 def find_direct_sound(spectra: Complexes, templates: Complexes, band: Floats) -> DirectSound:
@@ -51,8 +96,6 @@ def find_direct_sound(spectra: Complexes, templates: Complexes, band: Floats) ->
         band: The gains [SHORT_BINS] of the band to use.
     """
     arrivals = find_arrivals(spectra, templates[0], band)
-    if not arrivals.audible.any():
-        raise not_heard()
     edge, seen = arrivals.edge, list(arrivals.seen(templates))
     free = _explain(edge, seen)
     fit, lags = _tie_channels(edge, free, arrivals.onsets)
@@ -69,15 +112,37 @@ def find_direct_sound(spectra: Complexes, templates: Complexes, band: Floats) ->
         lags=lags,
         arrivals=arrivals.onsets + free.delays,
         unexplained=fit.unexplained(edge, FIRST_CYCLE),
+        mismatch=float(np.percentile(fit.unexplained(edge, FIRST_PEAK), 20)),
         drift=float(fit.parameters[0]) if fit.family is clock_drift else 0.0,
         chain_filter=chain_filter,
         order=likelier_order(arrivals, free, template, rival_cost),
     )
 
 
+def find_unknown_direct_sound(segment: Segment, device: DeviceModel, guess: Complexes) -> DirectSound:
+    """Fit the first arrival of a direct path that was never measured, given a guess [microphones, BINS] at it.
+
+    Drift and filters cannot be told from its own response, nor an inverted capsule from a late one, so none is fitted.
+    """
+    arrivals = find_arrivals(segment.spectra, guess, useful_band(segment) * segment.passband)
+    edge, click, each = arrivals.edge, arrivals.seen(guess), np.eye(len(guess))
+    pulse = clearest_pulse(edge, click)
+    fit = fit_edge(edge, pulse, unchanged, np.zeros(0), first_peaks(edge, pulse), each)
+    moments, misfits = arrivals.onsets + fit.delays, fit.unexplained(edge, FIRST_CYCLE)
+    lags = converter_lags(moments, misfits, device, segment.rate) if arrivals.audible.all() else 0 * moments
+    polarity = np.copysign(1, np.sum((in_time(pulse) * in_time(click))[:, STEPS <= FIRST_PEAK]))
+    gains = polarity * arrivals.heights / np.abs(in_time(click)).max(1)
+    return DirectSound(float(np.median((moments - lags)[arrivals.audible])), gains, lags, moments, 0 * misfits)
+
+
+def lags_against_geometry(segment: Segment, device: DeviceModel, flights: Floats) -> Floats:
+    """The samples by which each channel is late, whatever the calibration says."""
+    return find_unknown_direct_sound(segment, device, delay(flights)).lags
+
+
 def _explain(edge: LeadingEdge, templates: list[Complexes]) -> EdgeFit:
     """The likeliest explanation, with each channel free to have a delay of its own."""
-    each, starts = np.eye(len(edge.samples)), first_peaks(edge, templates[0])
+    each, starts = np.eye(len(edge.samples)), first_peaks(edge, clearest_pulse(edge, templates[0]))
     plain = [fit_edge(edge, template, unchanged, np.zeros(0), starts, each) for template in templates]
 
     def changed(start: EdgeFit, *families: Family) -> EdgeFit:
