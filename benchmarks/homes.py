@@ -37,6 +37,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--drivers", nargs="+", choices=(FRONT, REAR), default=[FRONT], help="that play in turn (front)"
     )
+    parser.add_argument("--ideal", action="store_true", help="tidy homes, heard by the unit that was calibrated")
     parser.add_argument("--no-table-take", action="store_true", help="calibrate without the take on a bare table")
     parser.add_argument("--solve-only", action="store_true", help="fill the folder, and stop")
     parser.add_argument("--each", action="store_true", help="also say what went wrong in each scene")
@@ -79,7 +80,7 @@ def main() -> None:
     arguments = parse_arguments()
     by_cabinet: dict[str, list[Trial]] = {}
     for name in arguments.cabinets:
-        stores = [Store(arguments.folder, CABINETS[name], driver) for driver in arguments.drivers]
+        stores = [Store(arguments.folder, CABINETS[name], driver, arguments.ideal) for driver in arguments.drivers]
         for store in stores:
             store.calibration()
         wanted = progress(list(product(arguments.places, range(arguments.count))), f"Solving, {name} cabinet")

@@ -18,7 +18,7 @@ HOMES = [(cabinet, place) for cabinet in CABINETS for place in PLACES]
 @cache
 def calibration(cabinet, on_table=True):
     """The outcome of the product's own calibration. Without `on_table`, that optional take is left out."""
-    return calibrate(Store(FOLDER, CABINETS[cabinet]), on_table)
+    return calibrate(Store(FOLDER, CABINETS[cabinet], ideal=True), on_table)
 
 
 def model(cabinet, on_table=True):
@@ -41,5 +41,5 @@ def truth(cabinet, place):
 
 
 def _stored(cabinet, place):
-    store = Store(FOLDER, CABINETS[cabinet])
+    store = Store(FOLDER, CABINETS[cabinet], ideal=True)
     return store, store.load(f"{place}_1_0" if place in PLACES else place)

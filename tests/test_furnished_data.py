@@ -11,7 +11,7 @@ from simulators.homes.truth import THIRD_OCTAVES_HZ, Truth
 @pytest.mark.parametrize(("cabinet", "place"), furnished.HOMES)
 def test_stored_truth_is_that_of_the_seeded_scene(cabinet, place):
     stored, driver_m = furnished.truth(cabinet, place), CABINETS[cabinet].drivers[FRONT].position_m
-    assert stored == Truth.of(home(CABINETS[cabinet], place, 1, 0), driver_m, np.array(stored.power_gain_db))
+    assert stored == Truth.of(home(CABINETS[cabinet], place, 1, 0, tidy=True), driver_m, np.array(stored.power_gain_db))
 
 
 @pytest.mark.parametrize("cabinet", CABINETS)

@@ -2,6 +2,9 @@
 
 A place is drawn square to its room: the array's centre is the origin, the rear wall lies towards −x, and the side wall
 towards +y. The room is then mirrored or not, and turned about the cabinet, which so keeps its cells on the grid.
+
+Homes are lived in: things stand round the speaker, a bookcase's bay is low and lined with hard books, and half of the
+speakers face anywhere. The tests' stored homes are tidy, and lack all that.
 """
 
 import zlib
@@ -10,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from simulators.homes.cabinets import Cabinet
-from simulators.waves.solids import Solid, box, rotation
+from simulators.waves.solids import Solid, box, distances_m, rotation
 
 FAR_M = 10.0
 EVERYWHERE = (-FAR_M, FAR_M)
@@ -18,6 +21,12 @@ BOARD_M = 0.025
 LEAST_GAP_M = 0.02  # between the cabinet and a wall
 PLASTER, WOOD, FLOORING, BOOKS = (0.01, 0.06), (0.003, 0.015), (0.02, 0.15), (0.05, 0.2)  # ranges of admittance
 WALL, SUPPORT = "wall", "support"  # the names of the solids that must be found, and of the one that bears the cabinet
+THINGS, THINGS_WITHIN_M = (2, 6), 0.5  # two to five, this near along each axis
+HALF_SIZES_M = {  # the range of each
+    "jar": ((0.03, 0.07), (0.03, 0.07), (0.05, 0.13)),
+    "carton": ((0.03, 0.07), (0.05, 0.12), (0.03, 0.12)),
+    "frame": ((0.008, 0.012), (0.05, 0.1), (0.07, 0.13)),
+}
 CALIBRATION_DISTANCE_M = 0.5
 CALIBRATION_AZIMUTHS_DEG = range(0, 360, 30)
 HAND_M, HAND_DEG = 0.002, 1.5  # the standard deviations of a careful hand
@@ -37,9 +46,10 @@ def seeded(*words: object) -> np.random.Generator:
 class Plan:
     """One place while it is being furnished."""
 
-    def __init__(self, cabinet: Cabinet, random: np.random.Generator) -> None:
-        self.cabinet, self.random, self.between = cabinet, random, random.uniform
-        self.turn_deg = self.between(-180, 180) if random.random() < 0.15 else self.between(-25, 25)
+    def __init__(self, cabinet: Cabinet, random: np.random.Generator, tidy: bool) -> None:
+        self.cabinet, self.random, self.between, self.tidy = cabinet, random, random.uniform, tidy
+        faces_anywhere = random.random() < (0.15 if tidy else 0.5)
+        self.turn_deg = self.between(-180, 180) if faces_anywhere else self.between(-25, 25)
         self.base_m = -cabinet.height_m
         self.floor_m = self.base_m
         self.solids: list[Solid] = []
@@ -74,6 +84,23 @@ class Plan:
         across = np.array([-radius_m, radius_m])
         heights = (self.base_m, self.base_m + height_m)
         self.add(name, x_m + across, y_m + across, heights, plan_radius_m=radius_m, edge_radius_m=0.01)
+
+    def scatter_things(self) -> None:
+        """Jars, cartons and picture frames, wherever the support has room for them."""
+        tops = [solid for solid in self.solids if solid.name == SUPPORT]
+        for _ in range(self.random.integers(*THINGS) if tops else 0):
+            name = self.random.choice(list(HALF_SIZES_M))
+            half_m = np.array([self.between(*span_m) for span_m in HALF_SIZES_M[name]])
+            radius_m = min(half_m[:2]) * (name == "jar")
+            turn, girth_m = rotation(2, self.between(0, 180)), np.hypot(*half_m[:2])
+            spots_m = np.c_[self.between(-THINGS_WITHIN_M, THINGS_WITHIN_M, (100, 2)), np.zeros(100)]
+            others = [solid for solid in self.solids if solid is not tops[0]]
+            is_borne = distances_m(tops, spots_m + np.array([0, 0, self.base_m - 0.01]))[:, 0] < 0
+            is_free = distances_m(others, spots_m + np.array([0, 0, self.base_m + 0.04])).min(1) > girth_m + LEAST_GAP_M
+            is_free &= np.hypot(*spots_m.T[:2]) > np.hypot(*self.cabinet.body.half_size_m[:2]) + girth_m + LEAST_GAP_M
+            for x_m, y_m, _ in spots_m[is_borne & is_free][:1]:
+                centre_m = np.array([x_m, y_m, self.base_m + half_m[2]])
+                self.solids.append(Solid(name, centre_m, half_m, self.between(*WOOD), radius_m, axes=turn))
 
 
 def stand(plan: Plan) -> None:
@@ -122,6 +149,8 @@ def bookcase(plan: Plan) -> None:
     depth = (rear, max(rear + plan.between(0.28, 0.36), plan.clear_of_cabinet(0, 0.02, 0.05)))
     near, far = plan.clear_of_cabinet(90, 0.04, 0.25), -plan.between(0.4, 0.6)
     heights, pitch_m = (plan.floor_m, plan.floor_m + 2.0), plan.between(0.33, 0.42)
+    if not plan.tidy:
+        pitch_m = plan.cabinet.height_m + BOARD_M + plan.between(0.06, 0.2)
     plan.add(WALL, depth, (near, near + BOARD_M), heights)
     plan.add("far side", depth, (far - BOARD_M, far), heights)
     for level in range(-2, 3):
@@ -129,7 +158,8 @@ def bookcase(plan: Plan) -> None:
         if heights[0] < top < heights[1]:
             plan.add("shelf" if level else SUPPORT, depth, (far, near), (top - BOARD_M, top))
     spines, last = rear + plan.between(0.14, 0.22), far + plan.between(0.1, 0.25)
-    plan.add("books", (rear, spines), (far, last), (plan.base_m, plan.base_m + plan.between(0.19, 0.26)), BOOKS)
+    tops = plan.base_m + min(plan.between(0.19, 0.26), pitch_m - BOARD_M)
+    plan.add("books", (rear, spines), (far, last), (plan.base_m, tops), BOOKS if plan.tidy else WOOD)
 
 
 def attic(plan: Plan) -> None:
@@ -146,11 +176,14 @@ PLACES: dict[str, Callable[[Plan], None]] = {
 }
 
 
-def home(cabinet: Cabinet, place: str, seed: int, index: int) -> Scene:
-    plan = Plan(cabinet, seeded(cabinet.name, place, seed, index))
+def home(cabinet: Cabinet, place: str, seed: int, index: int, tidy: bool = False) -> Scene:
+    plan = Plan(cabinet, seeded(cabinet.name, place, seed, index), tidy)
     PLACES[place](plan)
+    if not tidy:
+        plan.scatter_things()
     to_device = np.diag([1, plan.random.choice([-1, 1]), 1]) @ rotation(2, plan.turn_deg)  # cabinets are symmetric
-    return Scene(f"{place}_{seed}_{index}", place, tuple(solid.transformed(to_device) for solid in plan.solids))
+    name = f"{place}_{seed}_{index}" + ("" if tidy else "_lived_in")
+    return Scene(name, place, tuple(solid.transformed(to_device) for solid in plan.solids))
 
 
 def calibration_scenes(cabinet: Cabinet) -> list[Scene]:

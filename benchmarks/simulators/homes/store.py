@@ -37,13 +37,14 @@ class Store:
     root: Path
     cabinet: Cabinet
     driver: str = FRONT
+    ideal: bool = False  # tidy homes, all heard by the very unit that was calibrated, whose driver is smooth
 
     @property
     def folder(self) -> Path:
         return self.root / f"{self.cabinet.name}-{self.driver}"
 
     def home(self, place: str, seed: int = 1, index: int = 0) -> Solved:
-        return self._solved(home(self.cabinet, place, seed, index), HOME_PATH_M)
+        return self._solved(home(self.cabinet, place, seed, index, tidy=self.ideal), HOME_PATH_M)
 
     def calibration(self) -> list[Solved]:
         return [self._solved(scene, CALIBRATION_PATH_M) for scene in calibration_scenes(self.cabinet)]

@@ -7,6 +7,7 @@ from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 from simulators.homes.cabinets import SAMPLE_RATE
 from simulators.homes.places import CALIBRATION_DISTANCE_M, seeded
 from simulators.homes.store import HOME_PATH_M, ORIGIN_SAMPLE, STORED_RATE, Solved, Store, bandwidth
+from simulators.homes.units import transducers
 from simulators.waves.solver import SPEED_M_S
 
 from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
@@ -23,7 +24,6 @@ GAIN_DB = 3.0  # either way, from take to take; within one calibration the volum
 LATENCY_S = (0.005, 0.12)
 NOISE_DBFS, QUIET_NOISE_DBFS = (-76.0, -62.0), (-76.0, -72.0)  # in use, and while calibrating
 RUMBLE_HZ = 400.0  # below it the noise rises, as a home's does
-CAPSULE_DB, CAPSULE_HZ = 1.0, (25.0, 35.0)  # the tolerance of sensitivity, and the range of the low corner
 VOLUME_M3, REVERBERATION_S = (35.0, 90.0), (0.3, 0.6)
 BEAMING_HZ = 2500.0  # above it, a driver sends ever less power into the room
 TAIL_RISE_M = 1.0  # of path, over which the diffuse tail takes over from the solved waves
@@ -35,7 +35,8 @@ def impulse_responses(store: Store, solved: Solved) -> Floats:
     waves = rfft(solved.response, RESPONSE_SAMPLES * STORED_RATE // SAMPLE_RATE)
     spectra = _diffuse_tail(store.cabinet.microphones_m, seeded(store.cabinet.name, solved.name))
     spectra[:, : waves.shape[1]] += waves
-    return irfft(GAIN * spectra * _transducers(store))
+    serial = None if store.ideal or solved.truth.place == "calibration" else solved.name
+    return irfft(GAIN * spectra * transducers(store, serial, FREQUENCIES_HZ))
 
 
 def record(store: Store, solved: Solved, take: int = 0) -> Take:
@@ -69,16 +70,6 @@ def calibrate(store: Store, on_table: bool = True) -> Outcome:
         if on_table or step != ON_TABLE:
             accept(step, record(store, solved), setup, heard)
     return conclude(heard, None)
-
-
-def _transducers(store: Store) -> Complexes:
-    """[microphones, frequencies]: a driver in a closed box, and capsules that differ as those of one reel do."""
-    driver, count = store.cabinet.drivers[store.driver], len(store.cabinet.microphones_m)
-    reel = seeded(store.cabinet.name, "capsules")
-    sensitivities = 10 ** (reel.uniform(-CAPSULE_DB, CAPSULE_DB, (count, 1)) / 20)
-    capsules = sensitivities * FREQUENCIES_HZ / (FREQUENCIES_HZ - 1j * reel.uniform(*CAPSULE_HZ, (count, 1)))
-    s = 1j * FREQUENCIES_HZ / driver.resonance_hz
-    return capsules * s**2 / (s**2 + s / driver.quality + 1)
 
 
 def _diffuse_tail(microphones_m: Floats, random: np.random.Generator) -> Complexes:
