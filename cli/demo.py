@@ -7,29 +7,40 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import zip_longest
 from pathlib import Path
 
-from wallsense.cli.demo_listen import LISTEN_CONFIG, follow_moves
 from wallsense.cli.progress import working
 from wallsense.cli.tables import format_table, print_lines
 from wallsense.cli.terminal_plan import draw_plan
 from wallsense.daemon.client import Client
-from wallsense.daemon.config import CONFIG_NAME, Config, load_config
+from wallsense.daemon.config import CONFIG_NAME, DEFAULT_VIRTUAL_WALLS, Config, load_config
 from wallsense.daemon.protocol.messages import Message
 from wallsense.daemon.protocol.summaries import describe
+from wallsense.drivers.cards.virtual.room import living_room
+from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.toml_table import toml_value
 from wallsense.drivers.lifetime import die_with_parent
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Report, Wall, turn_deg
 
-CONFIG = """
+DEADLINE_S = 600  # it may be run under an emulator
+CONFIG = f"""
 profile = "device.toml"
 audio.backend = "virtual"
 virtual.seed = 1
-service.deadline_s = 600  # it may be run under an emulator
+service.deadline_s = {DEADLINE_S}
 """
+START = living_room(*DEFAULT_VIRTUAL_WALLS)
+SWEEP = [("Measuring a virtual room through the service", START)]
+MOVES = [
+    ("Synthesised music starts to play in a virtual room", START),
+    ("The speaker is pulled 20 cm from the nearer wall", START.moved(-0.2)),
+    ("The speaker is turned by 30 degrees", START.moved(-0.2).turned(30)),
+]
 FOUND_WITHIN_M, FOUND_WITHIN_DEG = 0.05, 10.0
 PLAN_COLUMNS, PLAN_ROWS = 60, 17
 LONGEST_TEMPORARY_FOLDER = 60  # characters: the sockets' paths must fit
@@ -43,30 +54,46 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.listen:
-        with _virtual_device(CONFIG + LISTEN_CONFIG) as config, _service(config) as service:
-            for heading, published, truth in follow_moves(config, _subscribe(config, service)):
-                _show(published, truth, arguments.json, heading)
-        return 0
     if arguments.plot:
         from wallsense.cli.plots.pictures import check_plot
 
         check_plot(arguments.plot)
-    with _virtual_device(CONFIG) as config:
-        with _service(config) as service:
-            published = _first_result(_subscribe(config, service))
-        truth = config.virtual.room.walls(config.analysis.max_distance_m)
-        if arguments.plot:
-            _plot(arguments.plot, config, truth)
-    _show(published, truth, arguments.json)
+    text = CONFIG + "listen.enabled = true\n" * arguments.listen
+    with _virtual_device(text) as config, _service(config) as service:
+        messages, published = _subscribe(config, service), dict[str, Message]()
+        for sequence, (happening, room) in enumerate(MOVES if arguments.listen else SWEEP, 1):
+            truth = room.walls(config.analysis.max_distance_m)
+            if room != START:
+                write_atomically(config.path, f"{text}virtual.walls = {toml_value(_places(truth))}\n".encode())
+            with working(happening):
+                waited_s = _await_result(messages, sequence, published)
+            if arguments.plot:
+                _plot(arguments.plot, config, truth)
+            _show(published, truth, arguments.json, f"{happening}. {waited_s:.1f} s later:" * arguments.listen)
     return 0
 
 
-def _show(published: dict[str, Message], truth: Sequence[Wall], as_json: bool, heading: str = "") -> None:
+def _await_result(messages: Iterator[tuple[str, Message]], sequence: int, published: dict[str, Message]) -> float:
+    """Keeps the latest of each topic in `published`. Returns how long it took, once the service had loaded."""
+    started_s = time.monotonic()
+    while any(published.get(topic, {}).get("sequence") != sequence for topic in ("walls", "correction")):
+        topic, message = next(messages)
+        published[topic] = message
+        if published.get("status", {}).get("stage"):
+            started_s = time.monotonic()
+        if time.monotonic() - started_s > DEADLINE_S:
+            raise MeasurementError("demo_failed", "The walls did not follow. Please report this as a bug.")
+    return time.monotonic() - started_s
+
+
+def _places(walls: Sequence[Wall]) -> list[dict[str, float]]:
+    return [{"distance_m": wall.distance_m, "azimuth_deg": wall.azimuth_deg} for wall in walls]
+
+
+def _show(published: dict[str, Message], truth: Sequence[Wall], as_json: bool, heading: str) -> None:
     found = Report.from_json(published["walls"]).walls
     if as_json:
-        true_walls = [{"distance_m": wall.distance_m, "azimuth_deg": wall.azimuth_deg} for wall in truth]
-        print(json.dumps({**published["walls"], "true_walls": true_walls}))
+        print(json.dumps({**published["walls"], "true_walls": _places(truth)}))
     else:
         print(f"\n{heading}\n\n" if heading else "", end="")
         _print(found, truth, published)
@@ -100,15 +127,6 @@ def _service(config: Config) -> Iterator[subprocess.Popen[str]]:
         finally:
             service.terminate()
             service.communicate()
-
-
-def _first_result(messages: Iterator[tuple[str, Message]]) -> dict[str, Message]:
-    published: dict[str, Message] = {}
-    with working("Measuring a virtual room through the service"):
-        while not {"walls", "correction"} <= published.keys():
-            topic, message = next(messages)
-            published[topic] = message
-    return published
 
 
 def _subscribe(config: Config, service: subprocess.Popen[str]) -> Iterator[tuple[str, Message]]:

@@ -1,5 +1,6 @@
 """A recording: one file with every channel, or a folder with one mono file a microphone."""
 
+import os
 import re
 from pathlib import Path
 
@@ -14,7 +15,7 @@ UNEQUAL_SHARE = 0.5  # of the longest track: a shorter one belongs to another re
 
 def read_recording(path: Path, apart_from: Path | None = None) -> Audio:
     """A folder's tracks start together, and are cut to the shortest. `apart_from` is a file there that is no track."""
-    if not _is_folder(path):
+    if not os.path.isdir(path):  # noqa: PTH112 - Path.is_dir can raise
         return read_audio(path)
     files = _track_files(path, apart_from)
     tracks: list[Audio] = []
@@ -30,13 +31,6 @@ def read_recording(path: Path, apart_from: Path | None = None) -> Audio:
         names = f"{files[lengths.argmin()].name} is far shorter than {files[lengths.argmax()].name}"
         raise _bad_folder(path, f"{names}. Keep only the tracks of one recording there.")
     return Audio(np.stack([track.samples[: lengths.min()] for track in tracks]), tracks[0].sample_rate)
-
-
-def _is_folder(path: Path) -> bool:
-    try:
-        return path.is_dir()
-    except OSError:  # reading it will say why
-        return False
 
 
 def _track_files(folder: Path, apart_from: Path | None) -> list[Path]:

@@ -3,7 +3,8 @@
 import difflib
 import json
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -61,54 +62,43 @@ class Table:
         return [Table(item, keys, self.file, self._code, f"{self._prefix}{key}[{i}]") for i, item in enumerate(items)]
 
     def number(self, key: str, default: Default, limits: Limits = UNLIMITED) -> float | Default:
-        if key not in self:
-            return default
-        if not is_number(self.values[key], limits):
-            raise self.wrong(key, f"a number{_span(limits)}{_unquote(self.values[key])}")
-        return float(self.values[key])
+        wanted = f"a number{_span(limits)}{self._unquote(key)}"
+        return float(self.values[key]) if self._has(key, partial(is_number, limits=limits), wanted) else default
 
     def integer(self, key: str, default: Default, limits: Limits = UNLIMITED) -> int | Default:
-        if key not in self:
-            return default
-        if not _is_whole(self.values[key], limits):
-            raise self.wrong(key, f"a whole number{_span(limits)}{_unquote(self.values[key])}")
-        return int(self.values[key])
+        wanted = f"a whole number{_span(limits)}{self._unquote(key)}"
+        return int(self.values[key]) if self._has(key, partial(_is_whole, limits), wanted) else default
 
     def integers(self, key: str, default: Default, limits: Limits = UNLIMITED) -> tuple[int, ...] | Default:
-        if key not in self:
-            return default
-        items = self.values[key]
-        if not isinstance(items, list) or not all(_is_whole(item, limits) for item in items):
-            raise self.wrong(key, f"a list of whole numbers{_span(limits)}")
-        return tuple(int(item) for item in items)
+        given = self._has(key, _list_of(partial(_is_whole, limits)), f"a list of whole numbers{_span(limits)}")
+        return tuple(map(int, self.values[key])) if given else default
 
     def flag(self, key: str, default: Default) -> bool | Default:
-        if key not in self:
-            return default
-        if not isinstance(self.values[key], bool):
-            raise self.wrong(key, "true or false, with no quotes")
-        return bool(self.values[key])
+        given = self._has(key, lambda value: isinstance(value, bool), "true or false, with no quotes")
+        return bool(self.values[key]) if given else default
 
     def text(self, key: str, default: Default, choices: Collection[str] = ()) -> str | Default:
-        if key not in self:
-            return default
-        value = self.values[key]
-        if not _is_text(value) or (choices and value not in choices):
-            raise self.wrong(key, f"one of {', '.join(map(toml_value, choices))}" if choices else "text in quotes")
-        return str(value)
+        wanted = f"one of {', '.join(map(toml_value, choices))}" if choices else "text in quotes"
+        given = self._has(key, lambda value: _is_text(value) and (not choices or value in choices), wanted)
+        return str(self.values[key]) if given else default
 
     def texts(self, key: str, default: Default) -> tuple[str, ...] | Default:
-        if key not in self:
-            return default
-        items = self.values[key]
-        if not isinstance(items, list) or not all(_is_text(item) for item in items):
-            raise self.wrong(key, 'a list of texts, such as ["a", "b"]')
-        return tuple(items)
+        given = self._has(key, _list_of(_is_text), 'a list of texts, such as ["a", "b"]')
+        return tuple(self.values[key]) if given else default
 
     def path(self, key: str, default: Default) -> Path | Default:
         """Relative to the file. Backslashes, as typed on Windows, part folders too."""
         name = self.text(key, None)
         return default if name is None else self.file.parent / name.replace("\\", "/")
+
+    def _has(self, key: str, is_right: Callable[[Any], bool], wanted: str) -> bool:
+        """A value that is there but wrong is refused."""
+        if key in self and not is_right(self.values[key]):
+            raise self.wrong(key, wanted)
+        return key in self
+
+    def _unquote(self, key: str) -> str:
+        return ", with no quotes and no unit" if isinstance(self.values.get(key), str) else ""
 
 
 def is_number(value: object, limits: Limits = UNLIMITED) -> bool:
@@ -130,7 +120,11 @@ def toml_value(value: object) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def _is_whole(value: Any, limits: Limits) -> bool:
+def _list_of(is_right: Callable[[Any], bool]) -> Callable[[Any], bool]:
+    return lambda items: isinstance(items, list) and all(map(is_right, items))
+
+
+def _is_whole(limits: Limits, value: Any) -> bool:
     return is_number(value, limits) and value == int(value)
 
 
@@ -142,7 +136,3 @@ def _span(limits: Limits) -> str:
     if limits[1] == math.inf:
         return "" if limits == UNLIMITED else f" of {limits[0]:g} or more"
     return f" from {limits[0]:g} to {limits[1]:g}"
-
-
-def _unquote(value: object) -> str:
-    return ", with no quotes and no unit" if isinstance(value, str) else ""

@@ -65,14 +65,12 @@ def _bank_controls(bank: str, graphs: Mapping[str, Correction], sink: _Sink) -> 
     """Those that the sink has. An earlier release's graph has no high shelves, and serves until one is needed."""
     controls: dict[str, float] = {}
     for prefix, own in graphs.items():
-        if prefix + FADE not in sink.controls:
-            raise _failed(f"runs an older graph of ours, and keeps its present filter. Restart it once: {RESTART}")
         for name, (_, values) in graph.bank_nodes(prefix + bank, own).items():
             if f"{name}:Gain" in sink.controls:
                 controls |= {f"{name}:{control}": value for control, value in values.items()}
-            elif values["Gain"]:
+            elif values["Gain"] or prefix + FADE not in sink.controls:
                 raise _failed(
-                    "runs an older graph of ours, which has no room for a house curve's treble, and keeps its "
+                    "runs an older graph of ours, with no room for this filter or its house curve, and keeps its "
                     f"present filter. Restart it once: {RESTART}"
                 )
     return controls
