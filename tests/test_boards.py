@@ -26,6 +26,12 @@ def test_ring_runs_the_way_that_its_maker_shows(name):
     assert np.degrees(np.angle(ring[1:] / ring[:-1])) == pytest.approx(step_deg)
 
 
+def test_grid_has_its_corners_clockwise_as_seen_from_the_side_that_hears():
+    corners = BOARDS["minidsp-uma16"].microphones_m[[1, 7, 8, 14]] @ [1, 1j, 0]
+    assert np.degrees(np.angle(corners[1:] / corners[:-1])) == pytest.approx(-90)
+    assert {"minidsp-uma16", *CLOCKWISE, *ANTICLOCKWISE} == set(BOARDS)
+
+
 @pytest.mark.parametrize("name", ["respeaker-xvf3800", "respeaker-6mic"])
 def test_doctor_tells_the_owner_of_a_mirrored_profile(tmp_path, capsys, name):
     assert main(["init", str(tmp_path), "--board", name, "--virtual"]) == 0

@@ -112,7 +112,7 @@ def test_stated_channels_are_taken_in_their_order():
     ("board", "channel", "position_mm"),
     [
         ("paper", 1, (17.5, 30.3)),
-        ("respeaker-6mic", 0, (-23.2, 40.1)),
+        ("respeaker-6mic", 0, (-23.2, -40.1)),
         ("respeaker-usb-4mic", 2, (0, -32)),
         ("minidsp-uma8", 0, (0, 0)),
         ("minidsp-uma8", 2, (37.2, 21.5)),
