@@ -9,7 +9,7 @@ PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.versi
 SOURCES := pyproject.toml constraints.txt $(shell find calibration cli daemon drivers dsp -name __init__.py -exec dirname {} \;)
 EDITABLE = $(PIP) install $(PINS) --config-settings editable_mode=strict --editable
 
-.PHONY: demo test lint bench-env clean
+.PHONY: demo test lint bench-env figures clean
 
 demo: $(VENV)/.has-plot
 	$(BIN)/wallsense demo
@@ -23,6 +23,9 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 bench-env: $(VENV)/.has-bench
+
+figures: $(VENV)/.has-test
+	$(BIN)/python benchmarks/headline.py
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info
