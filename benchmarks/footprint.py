@@ -66,7 +66,7 @@ def main():
     parser.add_argument("--count", type=int, default=10, help="measurements")
     parser.add_argument("--idle", type=float, default=60, help="seconds between sweeps to watch")
     arguments = parser.parse_args()
-    with service_in_room({"audio.device": DEVICE, "sweep.min_interval_s": 0}) as (service, _):
+    with service_in_room({"audio.device": DEVICE, "sweep.min_interval_s": 0}, waits=False) as (service, _):
         take_s = load_config(service.config).sweep.duration_s + TAIL_S
         subscriber = service.subscribe("walls")
         service.next_on(subscriber)

@@ -98,7 +98,7 @@ def jack(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
 
     random = np.random.default_rng(arguments.seed)
     programme = np.hstack([track(path, RATE, EXCERPT_S, random, 2) for path in tracks], dtype=np.float32)
-    with listening_in_stereo(make_card("cabinet", random), MODELS["cabinet"], programme) as (service, _):
+    with listening_in_stereo(make_card("cabinet", random), MODELS["cabinet"], programme, waits=False) as (service, _):
         service.wait_for("walls")
         processes = [psutil.Process(service.process.pid), *service.descendants()]
         print("| Minute | Results | Share of a core | Resident |\n| --- | --- | --- | --- |")

@@ -3,7 +3,9 @@
     with JackRoom(responses) as room:       # also sets os.environ, for this process's children
         PortAudioBackend("room", "room", 48_000, channels).play_and_record(sweep, 0.5)
 
-The room runs in a process of its own (jack_room_client.py), so a busy test cannot starve it.
+The room runs in a process of its own (jack_room_client.py), so a busy test cannot starve it. It is also the card's
+clock: JACK freewheels, and the room holds it back to real time. So on a busy machine the card waits for its clients,
+and loses nothing.
 """
 
 import fcntl
@@ -27,10 +29,10 @@ from wallsense.drivers.lifetime import die_with_parent
 
 DEVICE = "room"
 ALSA_DEVICE = "alsa_card"
-PERIOD = 2048  # shorter ones raise false status flags on a busy machine
+PERIOD = 2048
 SERVER_NAMES = 6  # JACK has eight slots a machine, and a killed server keeps its slot until its name is used again
 TIMEOUT_MS = 300  # the server waits ten times this for a client that is slow, or was killed
-PATIENCE_S = 30
+PATIENCE_S = 120
 
 
 class JackRoom:
@@ -38,15 +40,19 @@ class JackRoom:
 
     With `alsa`, the same room is also the device `ALSA_DEVICE`, through PortAudio's ALSA host as on a real board.
     With `running=False` there is no card until `start`.
+    With `waits=False` it keeps to the clock as a real card does, and flags each block that is late.
     """
 
-    def __init__(self, responses, sample_rate=48_000, *, outputs=2, noise_dbfs=-80.0, alsa=False, running=True):
+    def __init__(
+        self, responses, sample_rate=48_000, *, outputs=2, noise_dbfs=-80.0, alsa=False, running=True, waits=True
+    ):
         require_program("jackd", "jackd2")
         require_library("portaudio", "libportaudio2")
         if alsa:
             _require_alsa_plugin()
         self.sample_rate = sample_rate
         self._shape = {"inputs": responses.shape[-2], "outputs": outputs}
+        self._waits = waits
         self._state = {"responses": responses, "noise_dbfs": noise_dbfs}
         self._alsa, self._running = alsa, running
         self._server = self._client = None
@@ -81,7 +87,7 @@ class JackRoom:
         with theirs:
             self._client = _spawn([sys.executable, Path(__file__).with_name("jack_room_client.py")], stdin=theirs)
         self._line = Connection(ours.detach())
-        self._ask(self._shape | self._state)
+        self._ask(self._shape | self._state | {"waits": self._waits})
 
     def stop(self):
         """Unplug the card, with a word to JACK's clients."""
@@ -113,6 +119,10 @@ class JackRoom:
     def thaw(self):
         self._server.send_signal(signal.SIGCONT)
 
+    def fail_in_next_sound(self, number):
+        """The server gets this signal with the first block that sounds."""
+        self._ask({"fate": (self._server.pid, number)})
+
     def set_responses(self, responses):
         """Move the speaker, also while it plays."""
         self._change(responses=responses)
@@ -139,10 +149,10 @@ class JackRoom:
         """How many times sound has begun after silence, since the card was plugged in."""
         return self._ask("sounds")
 
-    def wait_for_sound(self, count=1, patience_s=60):
-        """Return as soon as `sounds()` reaches `count`."""
-        deadline_s = time.monotonic() + patience_s
-        while self.sounds() < count:
+    def wait_for_sound(self, count=1, lasting_s=0.0):
+        """Return as soon as `sounds()` reaches `count`, and the latest has lasted so long by the card's clock."""
+        deadline_s = time.monotonic() + PATIENCE_S
+        while self.sounds() < count or self._ask("lasted") < lasting_s:
             assert time.monotonic() < deadline_s, "nothing was played"
             time.sleep(0.01)
 

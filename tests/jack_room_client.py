@@ -39,7 +39,7 @@ class Gain:
 
 @dataclass
 class Stall:
-    """Holds up the whole graph once, which JACK reports as an xrun."""
+    """Holds up the whole graph once, which JACK reports as an xrun unless the card waits."""
 
     at_s: float = 0.5
     for_s: float = 0.4
@@ -60,7 +60,8 @@ class Room:
         self.random = np.random.default_rng(0)
         self.previous = np.zeros((outputs, self.period), np.float32)
         self.history = []  # spectra of what was played, newest first
-        self.damage = self.programme = None
+        self.damage = self.programme = self.fate = None
+        self.due_s = 0.0
         self.played, self.sounds = [], 0
         self.now, self.began, self.ended = 0, 0, -self.rate
 
@@ -89,6 +90,9 @@ class Room:
         for port, samples in zip(self.microphones, np.clip(heard, -1, 1), strict=True):
             port.get_array()[:] = samples
         self.now += self.period
+        if self.waits:  # time that was lost is not made up for: ALSA's plugin could not follow
+            self.due_s = max(self.due_s + self.period / self.rate, now_s := time.monotonic())
+            time.sleep(self.due_s - now_s)
 
     def _note(self, block):
         if not block.any():
@@ -96,6 +100,9 @@ class Room:
         if self.now - self.ended > PAUSE_S * self.rate:
             self.began, self.sounds = self.now, self.sounds + 1
         self.ended = self.now + self.period
+        if self.fate:
+            os.kill(*self.fate)
+            self.fate = None
         self.played.append(block.copy())
         del self.played[: -KEPT_S * self.rate // self.period]
 
@@ -103,6 +110,8 @@ class Room:
         if request == "played":
             played, self.played = self.played, []
             return np.hstack([self.previous[:, :0], *played])
+        if request == "lasted":
+            return (self.ended - self.began) / self.rate
         return self.sounds if request == "sounds" else self.change(**request)
 
 
@@ -111,7 +120,7 @@ def connect():
 
     jack.set_error_function(lambda _: None)
     jack.set_info_function(lambda _: None)
-    deadline_s = time.monotonic() + 20
+    deadline_s = time.monotonic() + 120
     while True:
         try:
             return jack.Client("room", use_exact_name=True, no_start_server=True)
@@ -128,11 +137,15 @@ def main():
     room.change(**request)
     client.set_process_callback(room.process)
     client.activate()
+    if room.waits:
+        client.set_freewheel(True)
     line.send(None)
     try:
         while True:
             line.send(room.answer(line.recv()))
     except EOFError:
+        if room.waits:
+            client.set_freewheel(False)
         client.deactivate()
         client.close()
 

@@ -31,11 +31,7 @@ def last_error(service, *codes):
 
 
 def measure(service):
-    """A busy machine can make the card lose samples, and the service is right to refuse that take."""
-    for _ in range(3):
-        if "lost samples (" not in (reply := service.ask("measure")).get("error", {}).get("message", ""):
-            break
-    return reply
+    return service.ask("measure")
 
 
 @dataclass

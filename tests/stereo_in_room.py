@@ -18,9 +18,9 @@ def with_loopbacks(backend):
 
 
 @contextmanager
-def listening_in_stereo(backend, model, programme):
+def listening_in_stereo(backend, model, programme, **options):
     settings = LISTENING | {"listen.reference_channels": [6, 7], "service.heartbeat_s": None}
-    with JackRoom(with_loopbacks(backend)) as card, service_folder(settings) as service:
+    with JackRoom(with_loopbacks(backend), **options) as card, service_folder(settings) as service:
         card.set_programme(programme)
         save_profile(Profile.of(model), service.profile)
         yield service.start(), card

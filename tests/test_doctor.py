@@ -36,11 +36,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def run_doctor(capsys, *options):
-    for _ in range(3):  # a machine under load can really lose samples
-        status, printed = main(["doctor", *options]), capsys.readouterr().out
-        if "The sound card lost samples" not in printed:
-            break
-    return status, printed
+    return main(["doctor", *options]), capsys.readouterr().out
 
 
 def examine(capsys, *options):

@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 from jack_room import ALSA_DEVICE, DEVICE, JackRoom
-from jack_room_client import Stall
+from running_service import PATIENCE_S, is_gone, wait_until
 
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.errors import SILENT_CODES
@@ -46,7 +46,7 @@ def room(shared_room):
 
 
 def take(backend, excitation=BURST):
-    """A machine under load can really lose samples, and the driver is right to say so."""
+    """The card cannot wait for a client of ALSA's plugin. Under load that loses samples, as the driver rightly says."""
     for _ in range(3):
         try:
             return backend.play_and_record(excitation, 0.5)
@@ -63,7 +63,7 @@ def refusal(backend, excitation=BURST):
 
 
 def audio_children(pid=None):
-    return [child for child in psutil.Process(pid).children() if CHILD in child.cmdline()]
+    return [child for child in psutil.Process(pid).children() if child.name() != "jackd" and CHILD in child.cmdline()]
 
 
 @pytest.mark.parametrize(
@@ -95,12 +95,15 @@ def test_only_the_chosen_outputs_play(room, outputs):
         ({"channels": ChannelMap(inputs=(0, 1, 2), output_count=8)}, "device_channels", "has 3 output channels"),
     ],
 )
-def test_card_that_does_not_fit_is_refused_in_silence(room, changes, code, words):
+def test_card_that_does_not_fit_is_refused_in_silence(room, changes, code, words, monkeypatch):
+    children, start = [], subprocess.Popen
+    monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: children.append(start(*a, **k)) or children[-1])
     with pytest.raises(MeasurementError, match=words) as caught:
         replace(BACKEND, **changes).play_and_record(BURST, 0.5)
     assert caught.value.code == code
     assert code in SILENT_CODES
     assert not room.played().size
+    assert -signal.SIGABRT not in [child.returncode for child in children]  # JACK stalls over a client that aborts
 
 
 def test_board_that_needs_its_pair_repeated_gets_the_sweep_on_every_pair(room):
@@ -144,16 +147,6 @@ def test_sweep_waits_for_a_card_that_is_being_released(room, tmp_path, monkeypat
     assert np.abs(take(backend)[0]).max() > 0.2
 
 
-def test_flagged_take_is_refused(room):
-    room.set_damage(Stall(at_s=0.1, for_s=0.4))
-    try:
-        error = refusal(BACKEND)
-    finally:
-        room.set_damage(None)
-    assert error.code == "dropout"
-    assert "flow" in error.message
-
-
 @pytest.fixture
 def playing(room):
     """A process in the middle of a take, and its audio child."""
@@ -171,7 +164,7 @@ def test_sigterm_fades_the_sound_out(room, playing, target):
     parent, child = playing
     assert not any("numpy" in mapped.path for mapped in child.memory_maps())
     os.kill(parent.pid if target == "parent" else child.pid, signal.SIGTERM)
-    parent.wait(20)
+    parent.wait(PATIENCE_S)
     tone = np.trim_zeros(room.played()[0])
     assert np.abs(tone).max() > 0.49
     assert np.abs(tone[-200:]).max() < 0.05  # three periods: a cut would leave them at full level
@@ -183,17 +176,4 @@ def test_child_dies_when_its_parent_is_killed(playing):
     parent, child = playing
     child.suspend()  # as if it hung in the driver, where it could notice nothing by itself
     parent.kill()
-    assert has_ended(child)
-
-
-def has_ended(process):
-    for _ in range(200):
-        try:
-            if process.status() == psutil.STATUS_ZOMBIE:  # a container may have no init to reap it
-                return True
-            process.wait(0.05)
-        except psutil.NoSuchProcess:
-            return True
-        except psutil.TimeoutExpired:
-            continue
-    return False
+    wait_until(lambda: is_gone(child))

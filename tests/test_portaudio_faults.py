@@ -1,27 +1,24 @@
 """A card that is absent, lost or frozen costs one take, and says whether that take made sound."""
 
-import threading
+import signal
 
 import numpy as np
 import pytest
 from jack_room import JackRoom, hide_portaudio
+from jack_room_client import Stall
 from test_portaudio import BACKEND, RATE, RESPONSES, audio_children, refusal, take
 
 from wallsense.drivers.cards.errors import SILENT_CODES
 from wallsense.drivers.cards.portaudio import backend
 
-TONE = 0.1 * np.sin(np.arange(2 * RATE) * 0.1)
+TONE = 0.1 * np.sin(np.arange(RATE // 2) * 0.1)
 
 
-@pytest.mark.parametrize("fault", ["kill", "freeze"])
-def test_card_lost_in_mid_take_is_named_and_works_when_it_is_back(fault, monkeypatch):
+@pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP], ids=["kill", "freeze"])
+def test_card_lost_in_mid_take_is_named_and_works_when_it_is_back(fault):
     with JackRoom(RESPONSES) as room:
-        saboteur = threading.Thread(target=lambda: (room.wait_for_sound(), getattr(room, fault)()), daemon=True)
-        saboteur.start()
-        with monkeypatch.context() as patch:
-            patch.setattr(backend, "TAKE_PATIENCE_S", 0.1)
-            error = refusal(BACKEND, TONE)
-        saboteur.join()
+        room.fail_in_next_sound(fault)
+        error = refusal(BACKEND, TONE)
         assert error.code == "device_lost"
         assert error.code not in SILENT_CODES
         assert not audio_children()
@@ -40,6 +37,14 @@ def test_card_frozen_from_the_start_fails_in_silence(monkeypatch):
         assert error.code in SILENT_CODES
         assert not audio_children()
         assert room.sounds() == 0
+
+
+def test_flagged_take_is_refused():
+    with JackRoom(RESPONSES, waits=False) as room:
+        room.set_damage(Stall(at_s=0.1, for_s=0.4))
+        error = refusal(BACKEND)
+    assert error.code == "dropout"
+    assert "flow" in error.message
 
 
 def test_no_card_at_all_is_named():

@@ -1,7 +1,6 @@
 """The real service through JACK, when the card fails or the service is stopped in mid-sweep."""
 
 import signal
-import time
 
 import numpy as np
 from jack_room_client import Gain
@@ -44,8 +43,7 @@ def test_retries_that_make_sound_are_few():
 
 def test_sigterm_fades_the_sweep_out_and_sigkill_leaves_no_process():
     with service_in_room(CARD | {"sweep.duration_s": 5}) as (service, room):
-        room.wait_for_sound()
-        time.sleep(0.2)
+        room.wait_for_sound(lasting_s=0.2)
         assert service.stop() == 0
         played = np.trim_zeros(room.played()[0])
         assert len(played) < 4.5 * room.sample_rate

@@ -31,7 +31,7 @@ def through_jack(tracks: list[Path | None], minutes: int) -> None:
     random = np.random.default_rng(0)
     programme = np.concatenate([track(path, RATE, EXCERPT_S, random) for path in tracks], dtype=np.float32)
     programme = programme[: 1 << len(programme).bit_length() - 1]  # which transforms quickly
-    with listening_in_room(living_room(*CORNER), programme, {"service.heartbeat_s": None}) as (service, _):
+    with listening_in_room(living_room(*CORNER), programme, {"service.heartbeat_s": None}, waits=False) as (service, _):
         service.wait_for("walls")
         processes = [psutil.Process(service.process.pid), *service.descendants()]
         print("| Minute | Results | Flagged | Breaks | Share of a core | Resident | JACK's own | Load average |")

@@ -90,6 +90,7 @@ def serve_parent(job: Callable[[Link], None]) -> None:
     try:
         job(link)
     except Exception as error:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the parent's reply: it would abort PortAudio's leaving JACK
         link.send({"error": error.to_json()} if isinstance(error, MeasurementError) else {"crash": repr(error)})
 
 
