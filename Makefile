@@ -9,13 +9,17 @@ PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.versi
 SOURCES := pyproject.toml constraints.txt $(shell find calibration cli daemon drivers dsp -name __init__.py -exec dirname {} \;)
 EDITABLE = $(PIP) install $(PINS) --config-settings editable_mode=strict --editable
 
-.PHONY: demo test lint bench-env figures clean
+.PHONY: demo test test-system lint bench-env figures clean
 
 demo: $(VENV)/.has-plot
 	$(BIN)/wallsense demo
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest --numprocesses 3  # for two cores: many tests wait for real time
+
+# In a virtual machine, so it needs root, debootstrap and qemu-system-x86. It is too slow for CI.
+test-system: $(VENV)/.has-test
+	$(BIN)/pytest --verbose --capture=no tests/system/checks.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
