@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import signal
+from simulators.noises import bark, disturbed, knock
 from walls_helpers import DEVICE, MODEL, assert_walls, take_in
 
-from wallsense.drivers.cards.virtual.noises import bark, disturbed, knock
 from wallsense.drivers.cards.virtual.responses import impulse_responses
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.deconvolution import Responses

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from simulators.noises import bark, disturbed, knock
 
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
-from wallsense.drivers.cards.virtual.noises import bark, disturbed, knock
 from wallsense.drivers.cards.virtual.responses import impulse_responses
 from wallsense.drivers.cards.virtual.room import SIDES, Boundary, Room, Scatterer, Table
 from wallsense.dsp.arrays import Floats

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
+from simulators.noises import bark, disturbed, knock
 
 from wallsense.daemon.worker.confirmation import News
 from wallsense.daemon.worker.listener import Listener
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.music import LEVEL_DBFS, music
-from wallsense.drivers.cards.virtual.noises import bark, disturbed, knock
 from wallsense.drivers.cards.virtual.stream import BLOCK_S, VirtualStream
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
