@@ -9,5 +9,9 @@ mirror=$(apt-get indextargets --format '$(REPO_URI)' "Origin: Debian" "Codename:
 
 rm -rf "$root.part"
 unshare --mount debootstrap --variant=minbase --include="$packages" "$suite" "$root.part" "${mirror:?run apt-get update}"
+# The usual initramfs holds every driver, and takes minutes to unpack under emulation.
+echo MODULES=list >"$root.part/etc/initramfs-tools/conf.d/small"
+printf 'virtio_pci\nvirtio_blk\next4\ncrc32c_generic\n' >"$root.part/etc/initramfs-tools/modules"
+chroot "$root.part" update-initramfs -u
 rm -f "$root.part"/var/cache/apt/archives/*.deb
 mv "$root.part" "$root"

@@ -17,7 +17,17 @@ from images import BASE, FOLDER
 from wallsense.drivers.lifetime import die_with_parent
 
 PATIENCE_S = 1800  # of the host's time
-QEMU = "qemu-system-x86_64 -nodefaults -display none -no-reboot -nic none -accel tcg -icount 0 -cpu Nehalem -m 512"
+QEMU = "qemu-system-x86_64 -nodefaults -display none -no-reboot -nic none -accel tcg -cpu Nehalem -m 512"
+CLOCK = "shift=0,sleep=off"  # idle time is skipped
+KERNEL = "root=/dev/vda console=ttyS0 quiet mitigations=off norandmaps"  # the last two spare the emulator much work
+ASK_STATUS = """/opt/wallsense/bin/python -c '
+import zmq
+socket = zmq.Context().socket(zmq.REQ)
+socket.linger = 0
+socket.connect("ipc:///run/wallsense/control.sock")
+socket.send_json({"command": "status"})
+print(socket.recv_string() if socket.poll(5000) else {})'
+"""  # in a fifth of the time that `wallsense status` takes
 
 
 class Machine:
@@ -29,7 +39,7 @@ class Machine:
         ours, theirs = socket.socketpair()
         command = [
             *QEMU.split(),
-            *("-kernel", kernel, "-initrd", initrd, "-append", "root=/dev/vda console=ttyS0 quiet"),
+            *("-icount", CLOCK, "-kernel", kernel, "-initrd", initrd, "-append", KERNEL),
             *("-serial", f"file:{self._disk.with_suffix('.log')}"),
             *("-drive", f"file={self._disk},format=raw,if=virtio,cache=unsafe"),
             *("-drive", f"file={FOLDER / 'upgrade.tar'},format=raw,if=virtio,readonly=on"),
@@ -65,7 +75,7 @@ class Machine:
 
     def wait_for_status(self, accept):
         deadline_s = time.monotonic() + PATIENCE_S
-        while not ("state" in (status := self.wallsense("status")) and accept(status)):
+        while not ("state" in (status := json.loads(self.run(ASK_STATUS))) and accept(status)):
             assert time.monotonic() < deadline_s, f"{status}\n{self.log()[-3000:]}"
             self.run("sleep 3")
         return status
