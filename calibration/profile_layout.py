@@ -7,7 +7,7 @@ import numpy as np
 
 from wallsense.drivers.cards.boards import BOARDS
 from wallsense.drivers.cards.channels import ChannelMap
-from wallsense.drivers.files.toml_table import Table, is_number
+from wallsense.drivers.files.toml_table import Table, is_point
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading
@@ -63,10 +63,6 @@ def array_table(board: str | None, model: DeviceModel, channels: ChannelMap) -> 
 
 def preset_channels(board: str | None, microphones: int) -> ChannelMap:
     return BOARDS[board].channels if board else ChannelMap.in_order(microphones)
-
-
-def is_point(value: object) -> bool:
-    return isinstance(value, list) and len(value) == 3 and all(map(is_number, value))
 
 
 def _positions(array: Table) -> Floats:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wallsense.calibration.profile_layout import METRES, POINT, is_point
+from wallsense.calibration.profile_layout import METRES, POINT
 from wallsense.drivers.cards.channels import ChannelMap
-from wallsense.drivers.files.toml_table import Table, toml_value
+from wallsense.drivers.files.toml_table import Table, is_point, toml_value
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.limits import MOST_LOUDSPEAKERS, OUTPUTS
 from wallsense.dsp.text.reading import shortened

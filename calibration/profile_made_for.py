@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wallsense.calibration.profile_layout import is_point
-from wallsense.drivers.files.toml_table import Table
+from wallsense.drivers.files.toml_table import Table, is_point
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError

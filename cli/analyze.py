@@ -2,14 +2,25 @@
 
 import argparse
 import json
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+from wallsense.calibration.profile import Profile, load_profile
 from wallsense.cli import progress
+from wallsense.cli.plots.pictures import check_format, plot_analysis
 from wallsense.cli.tables import print_report
+from wallsense.drivers.files.excitation import Excitation
+from wallsense.drivers.files.recording import read_recording
+from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.errors import InputError, WallsenseError
 from wallsense.dsp.report import failure_json
+from wallsense.dsp.resampling import resample_model
 from wallsense.dsp.settings import METHODS, Settings
+from wallsense.dsp.take import Take
+
+VIRTUAL_WARNING = "The profile was calibrated in the virtual room. For a real recording, these walls cannot be trusted."
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -55,30 +66,50 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         if len(groups) > 1:
             raise InputError("bad_usage", "--plot draws one report. Give one file, or add --combine.")
-        from wallsense.cli.plots import pictures
+        check_format(arguments.plot)  # that it cannot be written is said after the report, so as not to cost that
+    profile = load_profile(arguments.profile)
+    excitation = Excitation(arguments.excitation, profile.model) if arguments.excitation else None
+    # A recording stays at its own rate, where clipping still shows. The profile and the excitation come to it.
+    model_at = cache(partial(resample_model, profile.model))
+    from wallsense.dsp.pipeline import analyse  # it takes a second to load, which a wrong option need not wait for
 
-        try:
-            pictures.check_plot(arguments.plot)
-        except InputError as error:
-            if error.code != "cannot_write":  # which is said after the report, so that it does not cost the report
-                raise
-    from wallsense.calibration.profile import load_profile
-    from wallsense.cli.analyze_files import FileAnalyser
-
-    analyser = FileAnalyser(load_profile(arguments.profile), arguments.excitation, settings)
     status = 0
     for names in progress.progress(groups, "Analysing"):
         source = ", ".join(names)
         try:
-            analysis = analyser.analyse(names)
+            heard, rate, warnings = _read(names, profile, excitation)
+            analysis = analyse(heard, model_at(rate), settings)
         except WallsenseError as error:
             status = max(status, 2 if isinstance(error, InputError) else 1)
             _print(failure_json(source, error), arguments.json)
         else:
-            _print(analysis.report.to_json(source), arguments.json)
+            report = replace(analysis.report, warnings=(*analysis.report.warnings, *warnings))
+            _print(report.to_json(source), arguments.json)
             if arguments.plot:
-                pictures.plot_analysis(arguments.plot, analysis, title=source)
+                plot_analysis(arguments.plot, replace(analysis, report=report), title=source)
     return status
+
+
+def _read(
+    names: list[str], profile: Profile, excitation: Excitation | None
+) -> tuple[Responses | list[Take], int, list[str]]:
+    """One file, or several recordings of one placement: what was heard, its sample rate, and warnings."""
+    recordings, rates, warnings = [], {}, [VIRTUAL_WARNING] * profile.virtual
+    for name in names:
+        samples, rates[name] = read_recording(Path(name), apart_from=excitation.path if excitation else None)
+        channels = profile.channels.locate(samples, name)
+        recordings.append(samples[channels])
+        if not profile.channels.stated and len(samples) > len(channels):
+            warnings.append(
+                f"{name} has spare channels: {channels[0]} to {channels[-1]} were taken as the microphones."
+            )
+    rate, *others = set(rates.values())
+    if others:
+        listed = ", ".join(f"{name} at {rate} Hz" for name, rate in rates.items())
+        raise InputError("bad_usage", f"--combine needs one sample rate, but got {listed}.")
+    if excitation is None:
+        return Responses(recordings[0], rate), rate, warnings
+    return [Take(heard, excitation.for_recording(heard, rate), rate) for heard in recordings], rate, warnings
 
 
 def _print(message: dict[str, Any], as_json: bool) -> None:

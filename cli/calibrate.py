@@ -1,9 +1,12 @@
 """`wallsense calibrate`: the options, and the choice between a live run, recordings and an import."""
 
 import argparse
-import os
 from pathlib import Path
 
+from wallsense.cli.plots import pictures
+from wallsense.cli.service_options import add_config_option
+from wallsense.daemon.config import find_config, load_config
+from wallsense.drivers.files.atomic import check_writable
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.settings import Settings
 
@@ -13,8 +16,8 @@ DEFAULT_TEMPERATURE_C = 20.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    add_config_option(parser)
     add = parser.add_argument
-    add("--config", type=Path, metavar="FILE", help="names the sound card and the profile (default: ./wallsense.toml)")
     add("--geometry", type=Path, metavar="FILE", help="the profile to start from (default: the config's)")
     add("--output", type=Path, metavar="FILE", help="the profile to write (default: the same; the old one is kept)")
     add("--wall-distance", type=float, metavar="M", help="taped from the wall to the array's centre (live: 0.5)")
@@ -48,8 +51,6 @@ def run(arguments: argparse.Namespace) -> int:
     _check_options(arguments)
     from wallsense.calibration.procedure.take_folder import are_virtual
     from wallsense.cli import calibrate_files, calibrate_live, calibrate_result
-    from wallsense.cli.plots import pictures
-    from wallsense.daemon.config import find_config, load_config
 
     live = not (arguments.takes or arguments.no_takes)
     config_path = find_config(arguments.config) if live or not arguments.geometry else arguments.config
@@ -65,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
     profile, notes = calibrate_files.starting_profile(geometry, keep_calibration=keep_calibration)
     _check_loudspeaker(arguments, [one.name for one in profile.model.loudspeakers], geometry)
     output = arguments.output or geometry
-    _check_writable(output)
+    check_writable(output)
     if arguments.plot:
         pictures.check_plot(arguments.plot)
     given_c = config.analysis.temperature_c if config and arguments.temperature is None else arguments.temperature
@@ -135,9 +136,3 @@ def _check_loudspeaker(arguments: argparse.Namespace, names: list[str], profile:
 
 def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
-
-
-def _check_writable(path: Path) -> None:
-    """Now, and not after ten minutes of turning the device."""
-    if os.path.isdir(path) or not os.path.isdir(path.parent) or not os.access(path.parent, os.W_OK):  # noqa: PTH112
-        raise InputError("cannot_write", f"Cannot write {path}. Name a file in a folder that you may write to.")

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from wallsense.cli.service_options import add_options, chosen_config, connect, connect_to_running
 from wallsense.daemon.config import Config, load_config
+from wallsense.drivers.files.atomic import check_writable
 from wallsense.drivers.players.export_settings import (
     FORMATS,
     LIKELY_SUFFIX_FORMATS,
@@ -157,8 +158,8 @@ def _follow(arguments: argparse.Namespace) -> None:
     output, websocket = arguments.output or chosen.output, arguments.websocket or chosen.websocket
     settings = _export_settings(arguments, config)
     targets = targets_for(replace(chosen, output=output, websocket=websocket, export=settings))
-    if output and (not os.access(output.parent, os.W_OK | os.X_OK) or output.is_dir()):
-        raise InputError("cannot_write", f"Cannot write {output}. Give a file in a folder that this user can write to.")
+    if output:
+        check_writable(output)
     client = connect(arguments)
     start_logging()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))

@@ -13,6 +13,8 @@ from contextlib import contextmanager
 from itertools import zip_longest
 from pathlib import Path
 
+from wallsense.calibration.profile import Profile, load_profile, save_profile
+from wallsense.cli.plots.pictures import check_plot, plot_analysis
 from wallsense.cli.progress import working
 from wallsense.cli.tables import format_table, print_lines
 from wallsense.cli.terminal_plan import draw_plan
@@ -20,6 +22,8 @@ from wallsense.daemon.client import Client
 from wallsense.daemon.config import CONFIG_NAME, DEFAULT_VIRTUAL_WALLS, Config, load_config
 from wallsense.daemon.protocol.messages import Message
 from wallsense.daemon.protocol.summaries import describe
+from wallsense.daemon.worker.measurement import Measurement, open_backend
+from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.toml_table import toml_value
@@ -55,8 +59,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
-        from wallsense.cli.plots.pictures import check_plot
-
         check_plot(arguments.plot)
     text = CONFIG + "listen.enabled = true\n" * arguments.listen
     with _virtual_device(text) as config, _service(config) as service:
@@ -104,8 +106,6 @@ def _show(published: dict[str, Message], truth: Sequence[Wall], as_json: bool, h
 
 @contextmanager
 def _virtual_device(config_text: str) -> Iterator[Config]:
-    from wallsense.calibration.profile import Profile, save_profile
-    from wallsense.drivers.cards.virtual.device import VirtualDevice
 
     parent = None if len(tempfile.gettempdir()) <= LONGEST_TEMPORARY_FOLDER else "/tmp"
     with tempfile.TemporaryDirectory(prefix="wallsense-", dir=parent) as folder:
@@ -147,9 +147,6 @@ def _subscribe(config: Config, service: subprocess.Popen[str]) -> Iterator[tuple
 
 def _plot(path: Path, config: Config, truth: Sequence[Wall]) -> None:
     """The service gives out no audio, so this makes the same take again, from the same seed."""
-    from wallsense.calibration.profile import load_profile
-    from wallsense.cli.plots.pictures import plot_analysis
-    from wallsense.daemon.worker.measurement import Measurement, open_backend
 
     with working("Drawing"):
         measurement = Measurement(config, load_profile(config.profile))

@@ -8,20 +8,27 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+import numpy as np
+
+from wallsense.calibration.doctor.channels import check_muting
+from wallsense.calibration.doctor.diagnosis import Probe
 from wallsense.calibration.doctor.findings import Finding, any_fault, fault, ok, refusal, warning
+from wallsense.calibration.doctor.loudspeakers import diagnose_each
+from wallsense.calibration.profile import Profile, load_profile
 from wallsense.cli.progress import working
+from wallsense.cli.service_options import add_config_option
 from wallsense.cli.tables import format_table, print_lines
 from wallsense.daemon.config import Config, find_config, load_config
 from wallsense.daemon.level import SweepLevel
+from wallsense.daemon.worker import numba_cache
+from wallsense.daemon.worker.measurement import open_backend
 from wallsense.drivers.cards.lock import card_lock
+from wallsense.drivers.cards.portaudio.backend import list_devices
 from wallsense.drivers.cards.portaudio.devices import Device
 from wallsense.drivers.players.transport import paused
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
-
-if TYPE_CHECKING:
-    from wallsense.calibration.profile import Profile
+from wallsense.dsp.turns import alone
 
 DOCTOR_FORMAT = 1
 CARD_PATIENCE_S = 5.0  # outlasts one measurement by the service
@@ -29,9 +36,7 @@ LISTEN_S = 0.5
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--config", type=Path, metavar="FILE", help="default: ./wallsense.toml, else /etc/wallsense/wallsense.toml"
-    )
+    add_config_option(parser)
     parser.add_argument("--silent", action="store_true", help="play nothing, and check only what needs no sound")
     parser.add_argument("--json", action="store_true", help="print the devices and findings as one JSON object")
     parser.epilog = "It plays three sweeps on each loudspeaker, at a measurement's level, and keeps no audio."
@@ -57,7 +62,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _examine(path: Path | None, silent: bool, devices: list[Device]) -> Iterator[Finding]:
     """Fills in `devices` even if the config is at fault: they are what mending it needs."""
-    from wallsense.calibration.profile import load_profile
 
     try:
         config = load_config(path) if path else None
@@ -80,7 +84,6 @@ def _examine(path: Path | None, silent: bool, devices: list[Device]) -> Iterator
 
 
 def _find_devices(devices: list[Device]) -> Finding:
-    from wallsense.drivers.cards.portaudio.backend import list_devices
 
     try:
         devices += list_devices()
@@ -95,7 +98,7 @@ def _find_devices(devices: list[Device]) -> Finding:
     return ok("PortAudio works.")
 
 
-def _check_files(config: Config, profile: "Profile") -> Iterator[Finding]:
+def _check_files(config: Config, profile: Profile) -> Iterator[Finding]:
     model = profile.model
     yield ok(f"{config.path} is valid.")
     yield ok(f"{config.profile} is valid: {len(model.microphones_m)} microphones at {model.sample_rate} Hz.")
@@ -110,15 +113,7 @@ def _check_files(config: Config, profile: "Profile") -> Iterator[Finding]:
             yield warning("not_calibrated", f"{lack}: walls may be missed. Run wallsense calibrate.")
 
 
-def _check_device(config: Config, profile: "Profile", silent: bool, card: ExitStack) -> Iterator[Finding]:
-    import numpy as np
-
-    from wallsense.calibration.doctor.channels import check_muting
-    from wallsense.calibration.doctor.diagnosis import Probe
-    from wallsense.calibration.doctor.loudspeakers import diagnose_each
-    from wallsense.daemon.worker import numba_cache
-    from wallsense.daemon.worker.measurement import open_backend
-    from wallsense.dsp.turns import alone
+def _check_device(config: Config, profile: Profile, silent: bool, card: ExitStack) -> Iterator[Finding]:
 
     backend, rate, hours = open_backend(config, profile), profile.model.sample_rate, config.schedule.quiet_hours
     if not silent and hours and datetime.now().time() in hours:

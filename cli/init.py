@@ -6,16 +6,16 @@ import shlex
 from importlib.resources import files
 from pathlib import Path
 from string import Template
-from typing import TYPE_CHECKING
 
+from wallsense.calibration.profile_loudspeakers import check_loudspeaker
+from wallsense.cli.init_from import carry_over
 from wallsense.cli.tables import format_table, print_lines
 from wallsense.daemon.config import CONFIG_NAME
-from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.cards.boards import BOARDS, Board
+from wallsense.drivers.files.atomic import make_folder, write_atomically
 from wallsense.drivers.files.toml_table import toml_value
 from wallsense.dsp.errors import InputError
-
-if TYPE_CHECKING:
-    from wallsense.drivers.cards.boards import Board
+from wallsense.dsp.limits import MOST_LOUDSPEAKERS
 
 PROFILE_NAME = "device.toml"
 DEFAULT_BOARD = "paper"
@@ -52,8 +52,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from wallsense.cli.init_from import carry_over, make_folder
-    from wallsense.drivers.cards.boards import BOARDS
 
     if arguments.list:
         rows = [(name, str(len(b.microphones_m)), f"{b.sample_rate} Hz", b.title) for name, b in BOARDS.items()]
@@ -92,7 +90,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _config_text(arguments: argparse.Namespace, board: "Board") -> str:
+def _config_text(arguments: argparse.Namespace, board: Board) -> str:
     device = arguments.device or board.device
     names = {"device" if board.plays else "input_device": device, "output_device": arguments.output_device}
     lines = [f"{key} = {toml_value(name)}" for key, name in names.items() if name]
@@ -102,9 +100,7 @@ def _config_text(arguments: argparse.Namespace, board: "Board") -> str:
     )
 
 
-def _loudspeakers_text(board: "Board", places_m: list[list[float]], partner: bool) -> str:
-    from wallsense.calibration.profile_loudspeakers import check_loudspeaker
-    from wallsense.dsp.limits import MOST_LOUDSPEAKERS
+def _loudspeakers_text(board: Board, places_m: list[list[float]], partner: bool) -> str:
 
     for place_m in places_m:
         if complaint := check_loudspeaker(place_m):
@@ -119,7 +115,7 @@ def _loudspeakers_text(board: "Board", places_m: list[list[float]], partner: boo
     return "\n".join(tables + [PARTNER.format(len(places_m))] * partner)
 
 
-def _profile_text(name: str, board: "Board", loudspeakers: str) -> str:
+def _profile_text(name: str, board: Board, loudspeakers: str) -> str:
     places = [str(place) for place in (board.microphones_m.round(4) + 0.0).tolist()]
     return _template("init_profile.toml").substitute(
         title=board.title,

@@ -1,22 +1,18 @@
 """`wallsense init --from`: carry a trial folder's config, profile and keys to another folder."""
 
 import os
-import re
-import tomllib
-from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
+
+import tomlkit
 
 from wallsense.calibration.profile import load_profile, save_profile
 from wallsense.daemon.config import CONFIG_NAME, INSTALLED_CONFIG, Config, load_config
 from wallsense.daemon.protocol.endpoints import IpcEndpoint
 from wallsense.daemon.protocol.keys import LARGEST_CERTIFICATE_BYTES
 from wallsense.daemon.worker.measurement import check_calibration
-from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.atomic import make_folder, write_atomically
 from wallsense.drivers.files.backup import keep_numbered_copy, read_replaced, unused_name
-from wallsense.drivers.files.toml_file import TOML_LIMIT_BYTES, read_toml
-from wallsense.drivers.files.toml_table import toml_value
+from wallsense.drivers.files.toml_file import TOML_LIMIT_BYTES
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.text.reading import read_text
 
@@ -33,8 +29,7 @@ def carry_over(trial: Path, folder: Path, profile_name: str) -> list[str]:
     check_calibration(config, profile)
     if os.path.realpath(folder) == os.path.realpath(config.path.parent):
         raise InputError("bad_usage", f"{config.path} is in {folder} already. Name another folder to carry it to.")
-    changes = _changes(config, folder, profile_name)
-    text = _rewritten(config.path, changes).encode()
+    text, notes = _edited(config.path, _changes(config, folder, profile_name))
     keys = _read_keys(config.zmq.keys) if config.zmq.keys else {}
     make_folder(folder)
     kept = [save_profile(profile, folder / profile_name)]
@@ -45,17 +40,10 @@ def carry_over(trial: Path, folder: Path, profile_name: str) -> list[str]:
     kept.append(_replace(folder / CONFIG_NAME, text))
     return [
         f"Carried {config.path} and its profile to {folder}.",
-        *_described(changes),
+        *notes,
         *(f"What was replaced is kept as {path}." for path in kept if path),
         *["The config still names the virtual room, not a sound card."] * (config.audio.backend == "virtual"),
     ]
-
-
-def make_folder(folder: Path, mode: int = 0o777) -> None:
-    try:
-        folder.mkdir(mode, parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError("cannot_write", f"Cannot make {folder}: {error.strerror}. Name another folder.") from None
 
 
 def _changes(config: Config, folder: Path, profile_name: str) -> Changes:
@@ -68,8 +56,7 @@ def _changes(config: Config, folder: Path, profile_name: str) -> Changes:
         changes["zmq", "keys"] = KEYS_NAME
     for key, (_, new) in _player_files(config, folder).items():
         changes["follow", key] = str(new)
-    values = read_toml(config.path)
-    return {place: value for place, value in changes.items() if _table(values, place[0]).get(place[1]) != value}
+    return changes
 
 
 def _player_files(config: Config, folder: Path) -> dict[str, tuple[Path, Path]]:
@@ -95,42 +82,19 @@ def _replace(path: Path, data: bytes) -> Path | None:
     return kept
 
 
-def _described(changes: Changes) -> Iterator[str]:
-    for (table, key), value in changes.items():
-        advice = " Point the player at it." * (table == "follow")
-        yield f"{table}.{key} is now {value or 'left to its default'}.{advice}".lstrip(".")
-
-
-def _rewritten(path: Path, changes: Changes) -> str:
-    """Line by line, so that the comments stay. A config that is laid out otherwise is written afresh."""
-    wanted = read_toml(path)
-    for (table, key), value in changes.items():
-        del _table(wanted, table)[key]
-        _table(wanted, table).update({key: value} if value else {})
-    lines, table = [], ""
-    for line in read_text(path, TOML_LIMIT_BYTES).split("\n"):
-        if heading := re.match(r"\s*\[+\s*([\w.]+)", line):
-            table = heading[1]
-        if (place := (table, line.partition("=")[0].strip())) in changes:
-            line = f"{place[1]} = {toml_value(changes[place])}" if changes[place] else f"# In the trial: {line}"
-        lines.append(line)
-    with suppress(ValueError):
-        if tomllib.loads(text := "\n".join(lines)) == wanted:
-            return text
-    return _afresh(wanted)
-
-
-def _afresh(values: dict[str, Any]) -> str:
-    lines = [f"{key} = {toml_value(value)}" for key, value in values.items() if not isinstance(value, dict)]
-    for name, table in values.items():
-        if isinstance(table, dict):
-            lines += ["", f"[{name}]", *(f"{key} = {toml_value(value)}" for key, value in table.items())]
-    return "\n".join([*lines, ""])
-
-
-def _table(values: dict[str, Any], name: str) -> dict[str, Any]:
-    table: dict[str, Any] = values.get(name, {}) if name else values
-    return table
+def _edited(path: Path, changes: Changes) -> tuple[bytes, list[str]]:
+    """The config with its comments and layout, and a sentence for each value that differs."""
+    document, notes = tomlkit.parse(read_text(path, TOML_LIMIT_BYTES)), []
+    for (name, key), value in changes.items():
+        table = document.get(name, {}) if name else document
+        if table.get(key) != value:
+            if value:
+                table[key] = value
+            else:
+                del table[key]
+            advice = " Point the player at it." * (name == "follow")
+            notes.append(f"{name}.{key} is now {value or 'left to its default'}.{advice}".lstrip("."))
+    return document.as_string().encode(errors="replace"), notes
 
 
 def _read_keys(folder: Path) -> dict[str, bytes]:

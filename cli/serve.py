@@ -1,20 +1,20 @@
 """`wallsense serve`: the service."""
 
 import argparse
-from pathlib import Path
 
+from wallsense.cli.service_options import add_config_option
+from wallsense.daemon.config import CONFIG_NAME, INSTALLED_CONFIG, find_config, load_config
+from wallsense.daemon.service import main as service
+from wallsense.daemon.service.systemd import notify, start_logging
 from wallsense.dsp.errors import InputError, WallsenseError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--config", type=Path, metavar="FILE", help="default: ./wallsense.toml, else /etc/wallsense/wallsense.toml"
-    )
+    add_config_option(parser)
     parser.add_argument("--check", action="store_true", help="validate the config and its profile, and exit")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from wallsense.daemon.service.systemd import notify
 
     try:
         _run(arguments)
@@ -26,9 +26,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from wallsense.daemon.config import CONFIG_NAME, INSTALLED_CONFIG, find_config, load_config
-    from wallsense.daemon.service import main as service
-    from wallsense.daemon.service.systemd import start_logging
 
     if not (path := find_config(arguments.config)):
         advice = "Give --config, or run `wallsense init`."

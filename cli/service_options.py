@@ -4,18 +4,26 @@ import argparse
 from pathlib import Path
 
 from wallsense.daemon.client import Client, ServiceUnavailable
-from wallsense.daemon.config import INSTALLED_CONTROL, INSTALLED_PUBLISH, Config, find_config, load_config
+from wallsense.daemon.config import (
+    CONFIG_NAME,
+    INSTALLED_CONFIG,
+    INSTALLED_CONTROL,
+    INSTALLED_PUBLISH,
+    Config,
+    find_config,
+    load_config,
+)
 from wallsense.daemon.protocol.endpoints import is_listening
 
 
-def add_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("finding the service")
-    group.add_argument(
-        "--config",
-        type=Path,
-        metavar="FILE",
-        help="its config (default: ./wallsense.toml, else /etc/wallsense/wallsense.toml)",
+def add_config_option(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--config", type=Path, metavar="FILE", help=f"default: ./{CONFIG_NAME}, else {INSTALLED_CONFIG}"
     )
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add_config_option(group := parser.add_argument_group("finding the service"))
     group.add_argument("--publish", metavar="ENDPOINT", help="where it publishes, in place of the config's")
     group.add_argument("--control", metavar="ENDPOINT", help="where it takes requests, in place of the config's")
     group.add_argument("--key", type=Path, metavar="FILE", help="a client's .key_secret, with service.key beside it")

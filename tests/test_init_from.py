@@ -25,7 +25,7 @@ output = "out/filter.yml"
 """
 INLINE = """profile = "mine/device.toml"
 "state_dir" = "here"
-sweep.level_dbfs = -31
+sweep.level_dbfs = -31  # the neighbours
 zmq = {publish = "ipc://a.sock", control = "tcp://127.0.0.1:5599", keys = "secrets"}
 follow.output = "out/filter.yml"
 """
@@ -58,7 +58,7 @@ def test_copy_works_with_the_trial_gone(trial, tmp_path, text):
     carried, original = (load_profile(path) for path in (config.profile, FORMAT_1 / "device.toml"))
     np.testing.assert_array_equal(carried.model.calibration.pickup, original.model.calibration.pickup)
     assert carried.channels == original.channels
-    assert ("the neighbours" in config.path.read_text()) == (text == BY_LINES)
+    assert "level_dbfs = -31  # the neighbours\n" in config.path.read_text()
 
 
 def test_what_is_replaced_is_kept_and_a_second_run_changes_nothing(trial, tmp_path):

@@ -1,11 +1,11 @@
 """Pictures for `--plot`. matplotlib is an extra, so it is loaded only when one is drawn."""
 
 import importlib.util
-import os
 import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from wallsense.drivers.files.atomic import check_writable
 from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.correction.design import DEFAULTS
 from wallsense.dsp.correction.settings import CorrectionSettings
@@ -18,12 +18,15 @@ SUFFIXES = (".png", ".svg", ".pdf")
 
 def check_plot(path: Path) -> None:
     """Raise whatever would stop the picture, so that a command can refuse before it makes any sound."""
+    check_format(path)
+    check_writable(path)
+
+
+def check_format(path: Path) -> None:
     if importlib.util.find_spec("matplotlib") is None:
         raise InputError("missing_extra", "--plot needs matplotlib. Install it with: pip install matplotlib")
     if path.suffix.lower() not in SUFFIXES:
         raise InputError("bad_usage", f"Cannot draw into {path}. End its name with one of {', '.join(SUFFIXES)}.")
-    if not os.access(f"{path.parent}/.", os.W_OK) or os.access(f"{path}/.", os.F_OK):
-        raise InputError("cannot_write", f"Cannot write {path}. Give a file in a folder that you can write to.")
 
 
 def plot_analysis(

@@ -10,6 +10,19 @@ from wallsense.dsp.errors import InputError
 DRAFT_NAME = ".wallsense-{}.tmp"
 
 
+def check_writable(path: Path) -> None:
+    """So that a command can refuse before it makes any sound, or asks for ten minutes of turning."""
+    if not os.access(f"{path.parent}/.", os.W_OK) or os.access(f"{path}/.", os.F_OK):
+        raise InputError("cannot_write", f"Cannot write {path}. Name a file in a folder that this user may write to.")
+
+
+def make_folder(folder: Path, mode: int = 0o777) -> None:
+    try:
+        folder.mkdir(mode, parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError("cannot_write", f"Cannot make {folder}: {error.strerror}. Name another folder.") from None
+
+
 def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
     """Write through any symbolic link, keeping the permissions of a file that exists; a new one gets `mode`.
 

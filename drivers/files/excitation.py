@@ -27,7 +27,7 @@ class Excitation:
         if not sounding.size or not np.isfinite(played).all():
             raise InputError("bad_excitation", f"{path} is silent or damaged. Give what was played.")
         played = played[..., sounding[0] : sounding[-1] + 1]  # silence round it need not have been recorded
-        self._path, self._duration_s = path, played.shape[-1] / own_rate
+        self.path, self._duration_s = path, played.shape[-1] / own_rate
         self._at = cache(lambda rate: resample(played, own_rate, rate))
 
     def for_recording(self, recording: Floats, sample_rate: int) -> Floats:
@@ -36,7 +36,7 @@ class Excitation:
             raise MeasurementError(
                 "short",
                 f"The recording lasts {recorded_s:.2f} s, but {self._duration_s:.2f} s were played. Record all of it, "
-                f"or check that {self._path} is what was played.",
+                f"or check that {self.path} is what was played.",
             )
         return self._at(sample_rate)
 

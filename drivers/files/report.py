@@ -9,35 +9,27 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
-from wallsense.drivers.files.toml_table import Limits, Table
-from wallsense.dsp.bass.bands import FREQUENCY_RANGE_HZ, GAIN_RANGE_DB, MOST_BANDS, SD_RANGE_DB, BassBand
+from wallsense.drivers.files.toml_table import Limits, Table, is_point
+from wallsense.dsp.bass.bands import FREQUENCY_RANGE_HZ, GAIN_RANGE_DB, MOST_BANDS, SD_RANGE_DB
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.limits import MOST_LOUDSPEAKERS, OUTPUTS
-from wallsense.dsp.report import REPORT_FORMAT, LoudspeakerReport, Report, Surface, Wall
+from wallsense.dsp.report import REPORT_FORMAT, Hearing, Report, Surface
 from wallsense.dsp.text.reading import read_text, shortened
 
 LIMIT_BYTES = 1 << 20
-MOST_BOUNDARIES = 16  # of walls, and of surfaces
 DISTANCE_RANGE_M = (0.01, 10.0)  # a larger number is in centimetres or millimetres
-AZIMUTH_RANGE_DEG = (-360.0, 720.0)
-SHARE = (0.0, 1.0)
-MOST_ITEMS = 720  # of any other list
-ANY_SIZE = (-1e6, 1e6)  # for a number that LIMITS does not name
-LIMITS: dict[tuple[type, str], Limits] = {
-    (Wall, "distance_m"): DISTANCE_RANGE_M,
-    (Wall, "azimuth_deg"): AZIMUTH_RANGE_DEG,
-    (Wall, "reflectance"): SHARE,
-    (Wall, "confidence"): SHARE,
-    (Surface, "if_below_m"): DISTANCE_RANGE_M,
-    (Surface, "if_above_m"): DISTANCE_RANGE_M,
-    (Surface, "reflectance"): SHARE,
-    (Surface, "confidence"): SHARE,
-    (BassBand, "frequency_hz"): FREQUENCY_RANGE_HZ,
-    (BassBand, "gain_db"): GAIN_RANGE_DB,
-    (BassBand, "gain_sd_db"): SD_RANGE_DB,
-    (LoudspeakerReport, "channels"): OUTPUTS,
-    (Report, "partner_channels"): OUTPUTS,
+LIMITS: dict[str, Limits] = {  # of a field's number, or of each in its list
+    **dict.fromkeys(("distance_m", "if_below_m", "if_above_m"), DISTANCE_RANGE_M),
+    **dict.fromkeys(("loudspeaker_m", "position_m"), (-10.0, 10.0)),
+    **dict.fromkeys(("reflectance", "confidence"), (0.0, 1.0)),
+    **dict.fromkeys(("channels", "partner_channels"), OUTPUTS),
+    "azimuth_deg": (-360.0, 720.0),
+    "frequency_hz": FREQUENCY_RANGE_HZ,
+    "gain_db": GAIN_RANGE_DB,
+    "gain_sd_db": SD_RANGE_DB,
 }
+LENGTHS = {"walls": 16, "surfaces": 16, "bass": MOST_BANDS, "loudspeakers": MOST_LOUDSPEAKERS}  # the most, of a list
+ANY_SIZE, ANY_LENGTH = (-1e6, 1e6), 720  # for the other fields
 WRAPPED_IN = ("anchor", "outcome")  # result.json holds the report that the service's filter is for as its anchor
 ENVELOPE = ("format", "source", "placement", "true_walls")  # what our own messages add to a report
 NEAR_MISS = 0.75  # difflib's likeness: "reflection" for "reflectance" just passes
@@ -69,35 +61,16 @@ def read_report(path: Path) -> Report:
     if "walls" not in report:
         raise report.error("walls", f"is missing. A report looks like {EXAMPLE}.")
     values = _checked(report, Report)
-    if not _is_place(values.get("loudspeaker_m", [0, 0, 0])):
-        raise report.wrong("loudspeaker_m", "[x, y, z] in metres")
-    _check_loudspeakers(report, values.get("loudspeakers", []), values.get("partner_channels", []))
-    for key, most in (("walls", MOST_BOUNDARIES), ("surfaces", MOST_BOUNDARIES), ("bass", MOST_BANDS)):
-        if len(values.get(key, ())) > most:
-            raise report.wrong(key, f"a list of at most {most} objects")
+    used = list(values.get("partner_channels", ()))
+    for index, own in enumerate(values.get("loudspeakers", ())):
+        used += own["channels"]
+        if not own["channels"] or len(set(used)) < len(used):
+            raise report.error(f"loudspeakers[{index}].channels", "must list channels that nothing else has.")
     for key, order in (("walls", "distance_m"), ("bass", "frequency_hz")):
         values.get(key, []).sort(key=itemgetter(order))
     for wall in values["walls"]:
         wall["azimuth_deg"] %= 360
     return Report.from_json(values)
-
-
-def _is_place(position_m: list[float]) -> bool:
-    return len(position_m) == 3 and max(map(abs, position_m)) <= DISTANCE_RANGE_M[1]
-
-
-def _check_loudspeakers(report: Table, loudspeakers: list[dict[str, Any]], partner_channels: list[int]) -> None:
-    if len(loudspeakers) > MOST_LOUDSPEAKERS:
-        raise report.wrong("loudspeakers", f"a list of at most {MOST_LOUDSPEAKERS} objects")
-    used = list(partner_channels)
-    for index, own in enumerate(loudspeakers):
-        used += own["channels"]
-        if not own["channels"] or len(set(used)) < len(used):
-            raise report.error(f"loudspeakers[{index}].channels", "must list channels that nothing else has.")
-        if not _is_place(own["position_m"]):
-            raise report.error(f"loudspeakers[{index}].position_m", "must be [x, y, z] in metres.")
-        if len(own.get("bass", ())) > MOST_BANDS:
-            raise report.error(f"loudspeakers[{index}].bass", f"must have at most {MOST_BANDS} bands.")
 
 
 def _check_format(table: Table) -> None:
@@ -122,7 +95,7 @@ def _checked(table: Table, kind: type) -> dict[str, Any]:
     for field in fields(kind):
         choices = get_args(hints[field.name]) if isinstance(hints[field.name], UnionType) else (hints[field.name],)
         if field.name in table:
-            limits = LIMITS.get((kind, field.name), ANY_SIZE)
+            limits = ANY_SIZE if kind is Hearing else LIMITS.get(field.name, ANY_SIZE)
             values[field.name] = _value(table, field.name, choices[0], limits)
         elif field.default is MISSING and field.default_factory is MISSING:
             if NoneType not in choices:
@@ -134,8 +107,11 @@ def _checked(table: Table, kind: type) -> dict[str, Any]:
 def _value(table: Table, key: str, kind: Any, limits: Limits) -> Any:
     value = table.values[key]
     if get_origin(kind) is tuple:
-        if not isinstance(value, list) or len(value) > MOST_ITEMS:
-            raise table.wrong(key, f"a list of at most {MOST_ITEMS} items")
+        if key.endswith("_m") and not is_point(value):
+            raise table.wrong(key, "[x, y, z] in metres")
+        most = LENGTHS.get(key, ANY_LENGTH)
+        if not isinstance(value, list) or len(value) > most:
+            raise table.wrong(key, f"a list of at most {most} items")
         named = {f"{key}[{index}]": item for index, item in enumerate(value)}
         items = Table(named, named, table.file, "bad_report", table.name)
         return [_value(items, name, get_args(kind)[0], limits) for name in named]

@@ -108,6 +108,10 @@ def is_number(value: object, limits: Limits = UNLIMITED) -> bool:
     return abs(value) < 2**63 and limits[0] <= value <= limits[1]
 
 
+def is_point(value: object) -> bool:
+    return isinstance(value, list) and len(value) == 3 and all(map(is_number, value))
+
+
 def toml_value(value: object) -> str:
     """A value as TOML, with text escaped."""
     if isinstance(value, str | Path):
