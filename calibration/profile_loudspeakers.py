@@ -16,6 +16,7 @@ from wallsense.dsp.text.reading import shortened
 KEYS = ("position_m", "channels", "channel_count")
 REACH_M = (10.0, 3.0)  # across and up: a loudspeaker shares a room with the array
 LONGEST_NAME = 40
+INVISIBLE = dict.fromkeys((0xA0, 0x200C, 0x200D))  # a no-break space and the joiners, which Persian and emoji need
 
 
 class Loudspeakers(NamedTuple):
@@ -94,7 +95,7 @@ def _loudspeaker(table: Table, name: str, usual_outputs: tuple[int, ...]) -> Lou
 
 def _name(table: Table, index: int) -> str:
     name = table.text("name", str(index + 1))
-    if len(name) > LONGEST_NAME or not name.isprintable() or not name.strip():
+    if len(name) > LONGEST_NAME or not name.translate(INVISIBLE).isprintable() or not name.strip():
         raise table.wrong("name", f"one line of at most {LONGEST_NAME} characters")
     return name
 

@@ -112,12 +112,12 @@ def test_damaged_holmimpulse_export_is_refused_with_its_cause(tmp_path, damaged,
         read_directivity(tmp_path / "polar.txt")
 
 
-@pytest.mark.parametrize("point", ".,")
-def test_rew_impulses_get_back_their_level_and_start_time(tmp_path, point):
+@pytest.mark.parametrize(("point", "space"), [(".", " "), (",", " "), (".", "\N{NO-BREAK SPACE}")])
+def test_rew_impulses_get_back_their_level_and_start_time(tmp_path, point, space):
     for angle in ANGLES:
         text = REW_HEADER.format(peak=level(angle), start=(delay(angle) - 60) / RATE)
         text += "\n".join(f"{value:.3f}" for value in pulse(angle, 60) / level(angle))
-        (tmp_path / f"Mk2 hor {angle}.txt").write_text(text.replace(".", point))
+        (tmp_path / f"Mk2 hor {angle}.txt").write_text(text.replace(".", point).replace(" ", space), "utf-8")
     assert_reads(tmp_path)
 
 

@@ -44,6 +44,11 @@ def test_each_loudspeaker_keeps_its_place_outputs_and_calibration_through_saving
     assert profile.channels.playing == [0, 1, 3]
 
 
+@pytest.mark.parametrize("name", ["\N{MAN}\N{ZERO WIDTH JOINER}\N{WRENCH}", "no.\N{NO-BREAK SPACE}1"])
+def test_name_may_hold_what_a_keyboard_puts_in_unseen(load, name):
+    assert load(LEFT.replace("left", name)).model.name == name
+
+
 def test_names_and_outputs_default_to_the_order_of_the_list(load):
     listed = [(one.name, one.outputs) for one in load(PLAIN * 8).model.loudspeakers]
     assert listed == [(str(n + 1), (n,)) for n in range(8)]

@@ -46,7 +46,8 @@ def is_export(path: Path) -> bool:
 
 
 def _lines(path: Path) -> list[Line]:
-    lines = numbered_lines(read_text(path, LIMIT_BYTES))
+    text = read_text(path, LIMIT_BYTES)
+    lines = numbered_lines(re.sub(r"(?<!\d)\xa0|\xa0(?!\d)", " ", text))  # between digits, it parts thousands
     for number, line in lines:
         if len(line) > LONGEST_LINE:
             raise unreadable(path, f"line {number} has over {LONGEST_LINE:,} characters. Give a text export.")
