@@ -33,7 +33,10 @@ MODE_HELP = {
     "on": "switch the service's correction on again",
 }
 DESIGN_HELP = {
-    "strength": "the share of the boundary gain to undo, 0 to 1",
+    "target": "room, for even bass at the seats, or free_field, which is leaner",
+    "bass_db": "more or less bass, -6 to 6",
+    "house_curve": "a text file of frequencies and levels, as REW writes it, to add to the target",
+    "strength": "the share of the way to the target that the filter goes, 0 to 1",
     "max_boost_db": "the largest boost",
     "max_cut_db": "the deepest cut",
     "lowest_hz": "the bottom of the loudspeaker's range: nothing below is boosted",
@@ -66,6 +69,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         for name, text in helps.items():
             if isinstance(default := getattr(defaults, name), bool):
                 group.add_argument(_flag(name), action="store_true", default=None, help=text)
+            elif default is None:
+                group.add_argument(_flag(name), type=Path, metavar="FILE", help=text)
             else:
                 metavar = name.split("_")[-1].upper()
                 group.add_argument(_flag(name), type=type(default), metavar=metavar, help=f"{text} ({default})")
@@ -96,14 +101,14 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _write_for_report(arguments: argparse.Namespace) -> None:
     from wallsense.drivers.files.report import read_report
-    from wallsense.dsp.correction.design import design_correction
+    from wallsense.drivers.players.caps import checked_design
 
     # No config is looked for, so that the same command gives the same filter in any folder.
     config = load_config(arguments.config) if arguments.config else None
     design = replace(config.correction if config else CorrectionSettings(), **_given(arguments, CorrectionSettings))
     settings = _export_settings(arguments, config)
     path = Path("/dev/stdin") if str(arguments.report) == "-" else arguments.report
-    correction = design_correction(read_report(path), design)
+    correction = checked_design(read_report(path), design)
     if arguments.output and os.path.isfile(arguments.output) and arguments.output.samefile(path):  # noqa: PTH113
         raise InputError("bad_usage", f"--output is the report itself, {path}. Give another file.")
     _write(correction, settings, arguments.output)

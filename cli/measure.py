@@ -18,6 +18,7 @@ from wallsense.daemon.config import Config
 from wallsense.daemon.level import Attempt, SweepLevel, explain
 from wallsense.daemon.protocol.endpoints import is_listening
 from wallsense.daemon.protocol.messages import SWEEP, Message
+from wallsense.daemon.service.result_file import load_result
 from wallsense.daemon.service.schedule import refuse_in_quiet_hours
 from wallsense.drivers.players.transport import paused
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
@@ -90,8 +91,7 @@ def _measure_through(client: Client, level_dbfs: float | None) -> Message:
 
 
 def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Message, Callable[[], None]]:
-    from wallsense.calibration.profile import load_profile
-    from wallsense.daemon.worker.measurement import Measurement
+    from wallsense.daemon.worker.measurement import Measurement, checked_profile
     from wallsense.daemon.worker.saved_take import prepare_folder, save_take
 
     def save(outcome: Message) -> None:
@@ -102,8 +102,8 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Me
             print(printable(note), file=sys.stderr)
 
     refuse_in_quiet_hours(config, datetime.now().time())
-    level = SweepLevel()
-    measurement = Measurement(config, load_profile(config.profile), level.first(config, arguments.level))
+    level, published = SweepLevel(), _last_published(config)
+    measurement = Measurement(config, checked_profile(config), level.first(config, arguments.level), published)
     if arguments.save:
         prepare_folder(arguments.save)
     if arguments.plot:
@@ -112,7 +112,7 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Me
         check_plot(arguments.plot)
     attempt, analysis = _attempt(measurement, "Measuring")
     if (level_dbfs := level.second(config, arguments.level, attempt, datetime.now().time())) is not None:
-        again = Measurement(config, measurement.profile, level_dbfs)
+        again = Measurement(config, measurement.profile, level_dbfs, published)
         second, second_analysis = _attempt(again, f"{explain(attempt)}. Trying {level_dbfs:g} dBFS")
         attempt = level.conclude(config, attempt, second)
         if attempt.level_dbfs == level_dbfs:
@@ -127,6 +127,17 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Me
             plot_analysis(arguments.plot, analysis, correction=config.correction)
 
     return attempt.report, write_files
+
+
+def _last_published(config: Config) -> Message | None:
+    """The player keeps the service's last correction, whether or not the service still runs."""
+    from wallsense.drivers.players.caps import WIDEST_CAPS, capped_correction
+
+    try:
+        result = load_result(config.state_dir)
+        return capped_correction(result.correction, WIDEST_CAPS).to_json() if result else None
+    except InputError:
+        return None
 
 
 def _attempt(measurement: "Measurement", label: str) -> tuple[Attempt, "Analysis | None"]:

@@ -15,9 +15,9 @@ from wallsense.drivers.files.toml_file import read_toml
 from wallsense.drivers.files.toml_table import Table
 from wallsense.drivers.players.export_settings import SUFFIX_FORMATS, ExportSettings, FollowConfig
 from wallsense.drivers.players.transport import PLAYER, PlayerConfig
-from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
+from wallsense.dsp.correction.settings import LIMITS, TARGETS, CorrectionSettings
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.settings import MAX_DISTANCE_RANGE_M, METHODS, TEMPERATURE_RANGE_C, Settings
+from wallsense.dsp.settings import MAX_DISTANCE_RANGE_M, METHODS, SWEEP_S, TEMPERATURE_RANGE_C, Settings
 
 CONFIG_FORMAT = 1
 CONFIG_NAME = "wallsense.toml"
@@ -178,7 +178,7 @@ def _sweep(top: Table) -> SweepConfig:
         level_dbfs=level_dbfs,
         level_is_set="level_dbfs" in table,
         max_level_dbfs=cap_dbfs,
-        duration_s=table.number("duration_s", 1.0, (0.25, 5)),
+        duration_s=table.number("duration_s", SWEEP_S, (0.25, 5)),
         count=table.integer("count", 1, (1, 8)),
         min_interval_s=table.number("min_interval_s", 10.0, (0, DAY_S)),
     )
@@ -215,9 +215,13 @@ def _analysis(top: Table) -> Settings:
 
 
 def _correction(top: Table) -> CorrectionSettings:
-    table = top.table("correction", _keys(CorrectionSettings))
-    numbers = {key: table.number(key, 0.0, limits) for key, limits in LIMITS.items() if key in table}
-    return CorrectionSettings(walls_only=table.flag("walls_only", False), **numbers)
+    table, usual = top.table("correction", _keys(CorrectionSettings)), CorrectionSettings()
+    return CorrectionSettings(
+        target=table.text("target", usual.target, TARGETS),
+        house_curve=table.path("house_curve", None),
+        walls_only=table.flag("walls_only", usual.walls_only),
+        **{key: table.number(key, 0.0, limits) for key, limits in LIMITS.items() if key in table},
+    )
 
 
 def _follow(top: Table) -> FollowConfig:

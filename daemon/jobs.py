@@ -19,6 +19,7 @@ class Check:
 class Sweep:
     config: Config
     level_dbfs: float
+    published: Message | None = None  # the correction that the player has, through which the sweep may pass
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +27,7 @@ class Listen:
     config: Config
     held: Message | None  # the report that last changed the placement
     confirmed: bool
+    published: Message | None = None
 
 
 Job = Check | Sweep | Listen

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from wallsense.dsp.analysis import Analysis
+from wallsense.dsp.bass.measurement import measure_bass
+from wallsense.dsp.correction.design import FLAT, Correction
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.echoes.direct_path import remove_direct_path
@@ -14,7 +16,7 @@ from wallsense.dsp.geometry import ring, speed_of_sound
 from wallsense.dsp.loudspeakers import with_loudspeakers
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.report import Report, Wall
-from wallsense.dsp.separation.sources import Heard, separate
+from wallsense.dsp.separation.sources import Heard, Separation, separate
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
 from wallsense.dsp.walls.hearing import measure_hearing
 from wallsense.dsp.walls.labels import label_echoes
@@ -37,10 +39,20 @@ def locate_walls(heard: Heard, device: DeviceModel, settings: Settings = DEFAULT
     return analyse(heard, device, settings).report
 
 
-def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) -> Analysis:
-    """`locate_walls`, with its evidence. Of several loudspeakers, the first one's responses and echoes are shown."""
+def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS, published: Correction = FLAT) -> Analysis:
+    """`locate_walls`, with its evidence. Of several loudspeakers, the first one's responses and echoes are shown.
+
+    `published` is the filter that the player has been given, through which the sound may have passed.
+    """
     temperature_c = device.calibration.temperature_c if settings.temperature_c is None else settings.temperature_c
     separation = separate(heard, device, speed_of_sound(temperature_c))
+    analysis = analyse_walls(separation, settings)
+    bass = {one.device: measure_bass(one, published.filter_for(one.device.outputs)) for one in separation.for_bass}
+    return replace(analysis, report=with_loudspeakers(analysis.report, device, separation.working_outputs, bass))
+
+
+def analyse_walls(separation: Separation, settings: Settings) -> Analysis:
+    """The half of `analyse` that needs no bass."""
     settings = replace(settings, max_distance_m=min(settings.max_distance_m, separation.reach_m))
     scene = explain_scene(separation.alignments, settings.max_distance_m)
     report = _report(scene, separation.warnings, settings)
@@ -50,7 +62,7 @@ def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS) ->
     if settings.method != DEFAULT_METHOD:
         walls = _by_the_paper(alignment, fit, settings)
         report, judged = replace(report, walls=walls, surfaces=(), hearing=(), cluttered=False), ()
-    report, window = with_loudspeakers(report, device, separation), fit.window
+    window = fit.window
     return Analysis(report, alignment.segment.rate, window.path_m, window.samples, window.samples - fit.direct, judged)
 
 

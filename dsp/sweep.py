@@ -3,10 +3,10 @@
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.settings import SWEEP_S
 
 START_HZ = 100.0  # of the public function, whose callers may have recorded it
 BASS_START_HZ = 28.0  # of the sweep that the device plays: below the lowest modes that a small loudspeaker drives
-DURATION_S = 2.0
 STOP_HZ = 20_000.0
 NYQUIST_SHARE = 0.95  # a converter's own filter takes what lies above
 FADE_IN_CYCLES = 2.0
@@ -31,6 +31,6 @@ def exponential_sweep(
     return sweep
 
 
-def device_sweep(sample_rate: int, duration_s: float = DURATION_S, level_dbfs: float = -12.0) -> Floats:
+def device_sweep(sample_rate: int, duration_s: float = SWEEP_S, level_dbfs: float = -12.0) -> Floats:
     """The sweep of every measurement and calibration. The bass comes first, so its modes ring out within the take."""
     return exponential_sweep(sample_rate, duration_s, level_dbfs, start_hz=BASS_START_HZ)

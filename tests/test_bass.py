@@ -10,8 +10,10 @@ from scipy import signal
 from simulators.homes.truth import THIRD_OCTAVES_HZ
 
 from wallsense.dsp.bass.bands import bass_differs
-from wallsense.dsp.bass.measurement import FILTERED, THROUGH_CORRECTION, with_bass
-from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.bass.measurement import FILTERED, THROUGH_CORRECTION, measure_bass
+from wallsense.dsp.correction.biquad import Biquad
+from wallsense.dsp.correction.design import FLAT, Correction, design_correction
+from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.preprocessing.segment import taper
@@ -19,14 +21,16 @@ from wallsense.dsp.report import Report
 
 RATE = 48_000
 NO_WALLS = Report(walls=())
+FREE_FIELD = CorrectionSettings(target="free_field")
 SCORED = slice(1, None)  # 125 to 500 Hz
 FEW_HOMES = [("round", "bookcase"), ("round", "table"), ("box", "sideboard")]
 
 
-def measured(cabinet, place, number=0, spoil=lambda recording: recording, model=None):
+def measured(cabinet, place, number=0, spoil=lambda recording: recording, model=None, published=FLAT):
     take, model = furnished.take(cabinet, place, number), model or furnished.model(cabinet)
     take = replace(take, recording=spoil(take.recording).astype(np.float32))
-    return with_bass(NO_WALLS, preprocess(take, model, 343.2))
+    bass = measure_bass(preprocess(take, model, 343.2), published.filter_for([0]))
+    return replace(NO_WALLS, bass=bass.bands, warnings=bass.warnings)
 
 
 @cache
@@ -35,7 +39,8 @@ def plain(cabinet, place):
 
 
 def error_db(cabinet, place, report=NO_WALLS):
-    left_db = furnished.truth(cabinet, place).power_gain_db + design_correction(report).response_db(THIRD_OCTAVES_HZ)
+    filter_db = design_correction(report, FREE_FIELD).response_db(THIRD_OCTAVES_HZ)
+    left_db = furnished.truth(cabinet, place).power_gain_db + filter_db
     return np.sqrt(np.mean(left_db[SCORED] ** 2))
 
 
@@ -48,8 +53,8 @@ def high_pass(order, corner_hz):
     return lambda recording: signal.sosfilt(signal.butter(order, corner_hz, "high", fs=RATE, output="sos"), recording)
 
 
-def through(report):
-    response = design_correction(report).impulse_response(RATE)
+def through(correction):
+    response = correction.impulse_response(RATE)
     return lambda recording: signal.fftconvolve(recording, response[None])[:, : recording.shape[1]]
 
 
@@ -121,7 +126,7 @@ def test_mild_roll_off_is_allowed_for(cabinet, place):
     assert error_db(cabinet, place, report) < 0.7 * error_db(cabinet, place)
 
 
-def test_rumble_widens_the_bands_that_it_covers_and_no_others():
+def test_rumble_takes_the_bands_that_it_covers_and_widens_no_others():
     def rumble(recording):
         noise = np.random.default_rng(0).standard_normal(recording.shape[1])
         noise = signal.sosfilt(signal.butter(8, 140, fs=RATE, output="sos"), noise)
@@ -130,7 +135,7 @@ def test_rumble_widens_the_bands_that_it_covers_and_no_others():
     home = ("round", "sideboard")
     noisy = measured(*home, spoil=rumble)
     widening = at_thirds(noisy, "gain_sd_db") / at_thirds(plain(*home), "gain_sd_db")
-    assert widening[0] > 2
+    assert plain(*home).bass[0].frequency_hz < 100 < 140 < noisy.bass[0].frequency_hz < 200
     assert widening[-2:].max() < 1.2
     assert error_db(*home, noisy) < 0.7 * error_db(*home)
 
@@ -145,11 +150,34 @@ def test_ten_takes_are_one_place_and_another_place_is_not():
 def test_filter_in_the_sweeps_path_neither_undoes_itself_nor_runs_away(cabinet, place):
     first = report = plain(cabinet, place)
     for number in range(1, 4):
-        report = measured(cabinet, place, number, through(report))
+        published = design_correction(report)
+        report = measured(cabinet, place, number, through(published), published=published)
         assert report.warnings == (THROUGH_CORRECTION,)
         assert not bass_differs(first.bass, report.bass)
         assert error_db(cabinet, place, report) < error_db(cabinet, place, first) + 0.5
 
 
-def test_filter_of_the_place_before_is_not_taken_for_this_places_own():
-    assert measured("round", "table", spoil=through(plain("round", "bookcase"))).bass == ()
+def test_filter_of_the_place_before_is_allowed_for_if_it_is_known_and_named_if_it_is_not():
+    earlier = design_correction(plain("round", "bookcase"), FREE_FIELD)
+    known = measured("round", "table", spoil=through(earlier), published=earlier)
+    assert known.warnings == (THROUGH_CORRECTION,)
+    assert not bass_differs(known.bass, plain("round", "table").bass)
+    assert measured("round", "table", spoil=through(earlier)) == replace(NO_WALLS, warnings=(FILTERED,))
+
+
+@pytest.mark.parametrize(("cabinet", "place"), FEW_HOMES)
+def test_published_filter_that_the_sweep_bypasses_changes_nothing(cabinet, place):
+    assert measured(cabinet, place, published=design_correction(plain(cabinet, place))) == plain(cabinet, place)
+
+
+@pytest.mark.parametrize(("cabinet", "place"), FEW_HOMES)
+@pytest.mark.parametrize(("bass_db", "treble_db"), [(0, 3), (0, -4), (6, 4), (-5, 0)])
+def test_tone_control_is_named_or_costs_little_though_our_filter_might_be_in_the_path(
+    cabinet, place, bass_db, treble_db
+):
+    tone = Correction((Biquad("low_shelf", 120, bass_db, 0.707), Biquad("high_shelf", 3500, treble_db, 0.707)), -6)
+    report = measured(cabinet, place, spoil=through(tone), published=design_correction(plain(cabinet, place)))
+    if not bass_db:
+        assert report.warnings == ()
+    if report.warnings != (FILTERED,):
+        assert error_db(cabinet, place, report) < 0.6 * error_db(cabinet, place)

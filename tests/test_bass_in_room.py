@@ -12,7 +12,7 @@ from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.room import Boundary, Room
 from wallsense.dsp.bass.bands import BassBand, bass_is_surer
-from wallsense.dsp.bass.measurement import with_bass
+from wallsense.dsp.bass.measurement import Bass, measure_bass
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.listening.estimator import ResponseEstimator
@@ -22,12 +22,13 @@ from wallsense.dsp.report import Report, Wall
 WALL_M = 0.25
 ONE_WALL = Room(back=Boundary(WALL_M, 1.0, np.inf), reverberation_s=0)
 BANDS_HZ = np.geomspace(100, 800, 19)
+FREE_FIELD = CorrectionSettings(target="free_field")
 CORNER = Report(walls=(Wall(0.3, 180), Wall(0.5, 270)))
 
 
 def errors_db(heard, model=MODEL):
     """Against Waterhouse's 1 + sin(2kd) / 2kd, with each band's deviation."""
-    bands = with_bass(Report(walls=()), preprocess(heard, model, 343.2)).bass
+    bands = [band for band in measure_bass(preprocess(heard, model, 343.2)).bands if 99 <= band.frequency_hz <= 800]
     frequencies_hz, gains_db, sds_db = np.transpose([(b.frequency_hz, b.gain_db, b.gain_sd_db) for b in bands])
     return gains_db - 10 * np.log10(1 + np.sinc(4 * frequencies_hz * WALL_M / 343.2)), sds_db
 
@@ -57,24 +58,24 @@ def test_listening_measures_the_bass_that_the_music_holds():
     full, _ = errors_db(listened(tune(6)))
     assert np.abs(full).max() < 1
     thin = signal.sosfilt(signal.ellip(12, 0.5, 100, 400, "high", fs=RATE, output="sos"), tune(6))
-    errors, sds_db = errors_db(listened(thin))
-    assert sds_db[:6].min() > 2
-    assert np.abs(errors[-4:]).max() < 1
+    errors, _ = errors_db(listened(thin))
+    assert 7 <= len(errors) <= 14  # the twelfths of an octave from 400 to 800 Hz
+    assert np.abs(errors).max() < 1
 
 
 def test_loudspeaker_in_another_cabinet_has_no_measured_bass():
     device = replace(DEVICE, loudspeaker_m=np.array([1.0, 0.0, 0.0]))
-    assert with_bass(CORNER, preprocess(take_in(ONE_WALL, device), device.model(), 343.2)) == CORNER
+    assert measure_bass(preprocess(take_in(ONE_WALL, device), device.model(), 343.2)) == Bass()
 
 
 def test_sure_bands_overrule_the_walls_but_not_below_their_range():
-    walls, both = (design_correction(r) for r in (CORNER, replace(CORNER, bass=flat_bands(9, 0.3))))
+    walls, both = (design_correction(r, FREE_FIELD) for r in (CORNER, replace(CORNER, bass=flat_bands(9, 0.3))))
     assert both.response_db(np.geomspace(125, 500, 7)) == pytest.approx(-9, abs=0.7)
     assert both.response_db(np.array([30.0, 45.0])) == pytest.approx(walls.response_db(np.array([30.0, 45.0])), abs=0.7)
 
 
 def test_vague_bands_leave_the_walls_filter():
-    walls, both = (design_correction(r) for r in (CORNER, replace(CORNER, bass=flat_bands(9, 15))))
+    walls, both = (design_correction(r, FREE_FIELD) for r in (CORNER, replace(CORNER, bass=flat_bands(9, 15))))
     assert both.response_db(BANDS_HZ) == pytest.approx(walls.response_db(BANDS_HZ), abs=0.1)
 
 

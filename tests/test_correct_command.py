@@ -35,7 +35,7 @@ def correct(tmp_path, capsysbinary):
 
 
 def test_bare_report_through_a_pipe():
-    done = wallsense("correct", "-", "--format", "apo", input=BARE)
+    done = wallsense("correct", "-", "--format", "apo", "--target", "free_field", input=BARE)
     assert done.returncode == 0
     assert done.stdout.splitlines()[1].startswith("Filter 1: ON LSC Fc 60 Hz Gain -")
 

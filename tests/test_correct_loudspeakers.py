@@ -15,6 +15,7 @@ from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.drivers.players.caps import capped_correction
 from wallsense.dsp.bass.bands import BassBand
 from wallsense.dsp.correction.design import DEFAULTS, Correction, design_correction
+from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import LoudspeakerReport, Report, Wall
 
@@ -56,9 +57,8 @@ def test_common_filter_suits_both_better_than_either_suits_the_other():
 def test_driver_that_was_not_heard_borrows_the_bass_of_its_own_cabinet(place_m, cut_db):
     bass = tuple(BassBand(100 * 2 ** (step / 6), 6.0, 0.1) for step in range(19))
     report = Report(walls=(), loudspeakers=(replace(FRONT, bass=bass), replace(REAR, position_m=place_m, heard=False)))
-    at_200_hz = [
-        Correction(own.filters).response_db(np.array([200]))[0] for own in design_correction(report).loudspeakers
-    ]
+    correction = design_correction(report, CorrectionSettings(target="free_field"))
+    at_200_hz = [Correction(own.filters).response_db(np.array([200]))[0] for own in correction.loudspeakers]
     assert at_200_hz == pytest.approx([-6, -cut_db], abs=0.5)
 
 

@@ -45,7 +45,8 @@ def test_it_goes_through_a_running_service_unless_it_needs_the_audio(run, tmp_pa
         assert service.status()["sequence"] == 1
 
         reply = service.ask("latest", save=str(tmp_path / "asked"), plot=str(tmp_path / "asked.png"))
-        assert len(json.dumps(reply)) < 4000
+        assert len(reply.pop("bass")) <= 64
+        assert len(json.dumps(reply)) < 2000  # no room for audio
         assert sorted(path.name for path in tmp_path.iterdir()) == ["p.png", "take"]
 
 

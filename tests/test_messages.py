@@ -68,9 +68,11 @@ def test_format_1_state_opens(tmp_path):
     assert_walls(walls, [(0.42, 170), (0.85, 260)])
     assert (walls["sequence"], walls["confirmed"], walls["changed"]) == (2, False, False)
     assert store.message("correction") is None  # until a worker has held it to the caps
-    stored = store.to_check(CorrectionSettings())
-    assert stored.was_designed_with(CorrectionSettings())
-    asyncio.run(store.take_checked(stored.anchor, dict(stored.correction), CorrectionSettings()))
+    store.settings = as_released = CorrectionSettings(target="free_field")
+    stored = store.to_check(as_released)
+    assert stored.was_designed_with(as_released)
+    assert not stored.was_designed_with(CorrectionSettings())
+    asyncio.run(store.take_checked(stored.anchor, dict(stored.correction), as_released))
     assert len(checked("correction", store.message("correction"))["filters"]) == 8
     save_result(tmp_path / "again", store.newest)
     assert load_result(tmp_path / "again") == store.newest

@@ -9,8 +9,13 @@ import pytest
 from running_service import CORNER, VIRTUAL, assert_walls, device_model, running_service, virtual_walls, wait_until
 
 from wallsense.calibration.profile import Profile, save_profile
+from wallsense.dsp.correction.design import Correction
 
 PLAIN = {"state_dir": "state", "audio.backend": "virtual", "audio.device": "room"}
+
+
+def level_db(correction):
+    return Correction.from_json(correction).response_db(np.geomspace(70, 500, 30))
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +83,20 @@ def test_new_correction_settings_apply_without_a_sweep(service):
     service.reload({"correction.strength": 0.5})
     after = service.wait_for("correction")
     assert after["sequence"] == before["sequence"]
-    assert after["filters"][0]["gain_db"] == pytest.approx(before["filters"][0]["gain_db"] / 2, rel=0.2)
+    assert np.ptp(level_db(after)) == pytest.approx(np.ptp(level_db(before)) / 2, rel=0.25)
+
+
+def test_edited_house_curve_applies_at_a_reload_and_a_broken_one_changes_nothing():
+    with running_service() as service:
+        plain_db, curve = level_db(service.wait_for("correction"))[0], service.folder / "house.txt"
+        for bass_db in (-3, -6):
+            curve.write_text(f"100 {bass_db}\n300 0\n")
+            service.reload({"correction.house_curve": "house.txt"})
+            assert level_db(kept := service.ask("correction"))[0] - plain_db == pytest.approx(bass_db, abs=1)
+        curve.write_text("louder")
+        service.reload({})
+        assert "bad_house_curve" in service.status()["warnings"][0]
+        assert (service.ask("correction")["filters"], kept["sequence"]) == (kept["filters"], 1)
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def with_stored_result(service):
 
 
 def test_crashed_or_hung_worker_is_named_and_leaves_the_last_result():
-    with service_folder(VIRTUAL | {"service.deadline_s": 3}) as service:
+    with service_folder(VIRTUAL | {"service.deadline_s": 3, "correction.target": "free_field"}) as service:
         stored = with_stored_result(service).start().ask("latest")
         caller = service.send("measure")
         service.worker().kill()

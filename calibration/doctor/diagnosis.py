@@ -19,7 +19,7 @@ from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError, WallsenseError
 from wallsense.dsp.preprocessing.faults.sample_stream import check_distinct, check_sign
 from wallsense.dsp.settings import Settings
-from wallsense.dsp.sweep import TAIL_S, exponential_sweep
+from wallsense.dsp.sweep import TAIL_S, device_sweep
 from wallsense.dsp.take import Take
 
 SILENCE_S = 0.4
@@ -48,7 +48,7 @@ class Probe:
         return recording[:, :start], [Take(*pair, self.sample_rate) for pair in zip(parts, self._sweeps(), strict=True)]
 
     def _sweeps(self) -> list[Floats]:
-        return [exponential_sweep(self.sample_rate, self.duration_s, self.level_dbfs - db) for db in (0, SOFTER_DB, 0)]
+        return [device_sweep(self.sample_rate, self.duration_s, self.level_dbfs - db) for db in (0, SOFTER_DB, 0)]
 
 
 def diagnose(recording: Floats, probe: Probe, profile: Profile, settings: Settings) -> list[Finding]:

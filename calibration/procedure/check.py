@@ -9,8 +9,10 @@ from wallsense.calibration.procedure.fit import Fit, TapeError
 from wallsense.calibration.procedure.open_take import OpenTake, sound
 from wallsense.calibration.procedure.wall_take import WallTake, matched
 from wallsense.dsp.errors import InputError, MeasurementError
-from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.geometry import speed_of_sound
+from wallsense.dsp.pipeline import analyse_walls
 from wallsense.dsp.report import Wall, turn_deg
+from wallsense.dsp.separation.sources import separate
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.take import Take
 
@@ -65,7 +67,8 @@ def leave_one_out(fit: Callable[[Sequence[WallTake]], Fit], takes: Sequence[Wall
         if rest.mirrored != whole.mirrored:
             continue
         try:
-            walls = locate_walls(take.take, rest.model, Settings(max_distance_m=take.taped.distance_m + BEYOND_M)).walls
+            heard = separate(take.take, rest.model, speed_of_sound(rest.model.calibration.temperature_c))
+            walls = analyse_walls(heard, Settings(max_distance_m=take.taped.distance_m + BEYOND_M)).report.walls
         except MeasurementError:
             walls = ()
         found = next((wall for wall in walls if _matches(wall, take.taped)), None)

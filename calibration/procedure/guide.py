@@ -17,7 +17,8 @@ from wallsense.drivers.cards.backend import AudioBackend
 from wallsense.drivers.files.audio import read_audio
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import MeasurementError, WallsenseError
-from wallsense.dsp.sweep import TAIL_S, exponential_sweep
+from wallsense.dsp.settings import SWEEP_S
+from wallsense.dsp.sweep import TAIL_S, device_sweep
 from wallsense.dsp.take import Take
 from wallsense.dsp.turns import in_turn
 
@@ -53,7 +54,7 @@ class Guide:
     attended: bool = True
     level_dbfs: float | None = None
     most_dbfs: float = -12.0
-    duration_s: float = 1.0
+    duration_s: float = SWEEP_S
     saved: SavedTakes | None = None
     heard: list[Heard] = field(init=False)  # one for each loudspeaker
     recordings: dict[Step, Floats] = field(default_factory=dict, init=False)
@@ -155,7 +156,7 @@ class Guide:
 
     def _sweep(self, level_dbfs: float) -> Floats:
         device = self.setup.device
-        return in_turn(exponential_sweep(device.sample_rate, self.duration_s, level_dbfs), device)
+        return in_turn(device_sweep(device.sample_rate, self.duration_s, level_dbfs), device)
 
     def _as_take(self, recording: Floats, excitation: Floats) -> Take:
         return Take(self.profile.channels.microphones(recording), excitation, self.setup.device.sample_rate)

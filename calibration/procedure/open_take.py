@@ -17,6 +17,7 @@ from wallsense.dsp.preprocessing.faults.diagnosis import check_speed, explain
 from wallsense.dsp.preprocessing.faults.screening import screen
 from wallsense.dsp.preprocessing.faults.signal_chain import listed_lags
 from wallsense.dsp.preprocessing.inputs import preprocess_take
+from wallsense.dsp.preprocessing.low_band import LowBand
 from wallsense.dsp.preprocessing.segment import SIZE, STRONGEST, Segment, cut_segment, delay
 from wallsense.dsp.preprocessing.templates import REMOTE_M
 from wallsense.dsp.take import Take
@@ -43,7 +44,8 @@ class OpenTake:
     direct_path: Complexes  # without it
     gate: int  # where the room begins
     signal_to_noise_db: float
-    notes: tuple[str, ...] = ()  # for the user
+    notes: tuple[str, ...]  # for the user
+    low_band: LowBand  # of `heard`
 
     @property
     def flights_m(self) -> Floats:
@@ -90,7 +92,10 @@ def _gate_direct_path(take: Take, device: DeviceModel, temperature_c: float) -> 
     gate = pulses.first_echo(pulses.envelope(heard), arrival, min(arrival + LONGEST_GATE, SIZE * 3 // 8))
     direct_path = pulses.between(heard, -LEAD, gate)
     notes = _lag_notes(lags + segment.shifts, segment)
-    result = OpenTake(device, temperature_c, samples_per_m, heard, direct_path, gate, signal_to_noise_db, notes)
+    low_band = segment.low_band.filtered(delay(STRONGEST + flights.mean() - peak - lags), segment.rate)
+    result = OpenTake(
+        device, temperature_c, samples_per_m, heard, direct_path, gate, signal_to_noise_db, notes, low_band
+    )
     levels = np.linalg.norm(pulses.in_band(direct_path), axis=1) * (flights + 1)
     _require_working(np.flatnonzero(levels < DEAD_SHARE * np.median(levels)).tolist())
     sound(take, result.model(), temperature_c)

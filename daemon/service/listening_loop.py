@@ -75,8 +75,8 @@ class ListeningLoop:
     async def _keep_listening(self) -> None:
         retry_s = FIRST_RETRY_S
         while True:
-            held = self._store.newest
-            job = Listen(self._config, held.anchor if held else None, self._store.confirmed)
+            held, published = self._store.newest, self._store.message("correction")
+            job = Listen(self._config, held.anchor if held else None, self._store.confirmed, published)
             profile = stamp(job.config.profile)
             try:
                 async with aclosing(run_job(job, self._worker_command)) as events:

@@ -230,8 +230,11 @@ class Service:
 
     async def _prepare(self, config: Config) -> None:
         """Check the profile, and bring the correction into line with the config."""
-        result, settings = self._store.to_check(config.correction), config.correction
+        settings = config.correction
+        result = self._store.to_check(settings)
         stored = result.correction if result and result.was_designed_with(settings) else None
+        if settings.house_curve:  # its file may have been edited
+            result, stored = self._store.newest, None
         self._check_again_s = time.monotonic() + LONGEST_RETRY_S
         checked = await _check(Check(config, result.anchor if result else None, stored), self._worker_command)
         if result:

@@ -33,8 +33,8 @@ class Result:
     correction_settings: Message  # with which it was designed
 
     def was_designed_with(self, settings: CorrectionSettings) -> bool:
-        """A setting that is newer than the result had its default."""
-        return asdict(CorrectionSettings()) | self.correction_settings == asdict(settings)
+        """A result that names no target is from version 0.1, which corrected to free field."""
+        return CorrectionSettings(target="free_field").to_json() | self.correction_settings == settings.to_json()
 
 
 def save_result(folder: Path, result: Result) -> None:

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, replace
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -98,7 +98,7 @@ class ResultStore:
                 report=report,
                 anchor=report,
                 correction=correction,
-                correction_settings=asdict(settings),
+                correction_settings=settings.to_json(),
             )
             if not self._placement.update(heard, changed) and earlier:
                 if bass_is_surer(heard.bass, Report.from_json(earlier.anchor).bass):
@@ -123,7 +123,7 @@ class ResultStore:
                 self._checked = result.correction
             else:
                 await self._store(
-                    replace(result, correction=correction, correction_settings=asdict(settings)), checked=True
+                    replace(result, correction=correction, correction_settings=settings.to_json()), checked=True
                 )
 
     def switch_correction(self, enabled: bool) -> None:

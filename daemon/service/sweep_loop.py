@@ -98,13 +98,13 @@ class SweepLoop:
         self._sounded, self.warning = False, None
         self._enter("starting")
         async with self._take_card(), AsyncExitStack() as worker:
-            attempt, correction = await self._attempt(Sweep(config, self._level.first(config, asked_dbfs)), worker)
+            attempt, correction = await self._attempt(config, self._level.first(config, asked_dbfs), worker)
             # By the present config: a reload may have brought quiet hours, or a lower cap.
             level_dbfs = self._level.second(self._schedule.config, asked_dbfs, attempt, self._clock.time_of_day())
             if level_dbfs is not None:
                 log.info("%s. Trying %g dBFS.", explain(attempt), level_dbfs)
                 await worker.aclose()
-                second, second_correction = await self._attempt(Sweep(config, level_dbfs), worker)
+                second, second_correction = await self._attempt(config, level_dbfs, worker)
                 attempt = await asyncio.to_thread(self._level.conclude, config, attempt, second)
                 correction = second_correction or correction
             if attempt.error:
@@ -115,9 +115,10 @@ class SweepLoop:
             self._stage = None
             self._finished(attempt.error)  # before the worker is reaped: subscribers need not wait for that
 
-    async def _attempt(self, job: Sweep, worker: AsyncExitStack) -> tuple[Attempt, Message]:
+    async def _attempt(self, config: Config, level_dbfs: float, worker: AsyncExitStack) -> tuple[Attempt, Message]:
         """With the correction, if there is a report. Closing `worker` ends the process."""
-        player, sounded, reading = Transport(job.config.player, job.config.state_dir), False, None
+        job = Sweep(config, level_dbfs, self._store.message("correction"))
+        player, sounded, reading = Transport(config.player, config.state_dir), False, None
         self._enter("starting")
         try:
             await worker.enter_async_context(_paused(player))

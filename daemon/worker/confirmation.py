@@ -8,6 +8,7 @@ from typing import Literal
 
 from wallsense.dsp.analysis import Analysis, JudgedEcho
 from wallsense.dsp.bass.bands import bass_differs, bass_is_surer
+from wallsense.dsp.correction.design import FLAT
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.listening.evidence import Evidence
@@ -44,6 +45,7 @@ class Judge:
     The halves share no noise, and a memory that straddles a move has the old walls in one half alone.
 
     Attributes:
+        published: The correction that the player has. The reference may be taken ahead of it.
         settled: Whether the held result is known to fit what is being heard.
         refusal: The finder's, if more of the programme will not mend it.
     """
@@ -52,7 +54,7 @@ class Judge:
         self._model, self._settings = model, settings
         self._held, self._confirmed = held, confirmed
         self._placement = self._due = 0
-        self.settled = False
+        self.published, self.settled = FLAT, False
         self.refusal: MeasurementError | None = None
 
     def consider(self, memory: Memory) -> News | None:
@@ -119,7 +121,7 @@ class Judge:
         return hearing_m(report, wall) >= min(like_m, self._settings.max_distance_m)
 
     def _analyse(self, evidence: Evidence) -> Analysis:
-        return analyse(evidence, self._model, self._settings)
+        return analyse(evidence, self._model, self._settings, self.published)
 
 
 def _agreed(report: Report, halves: list[Report], patient: bool) -> Report | None:

@@ -13,6 +13,8 @@ from wallsense.daemon.protocol.messages import PROGRAMME, Message
 from wallsense.drivers.cards.portaudio.backend import OPEN_PATIENCE_S
 from wallsense.drivers.cards.portaudio.stream import PortAudioStream
 from wallsense.drivers.cards.stream import Stream
+from wallsense.drivers.players.caps import checked_design
+from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Report
 from wallsense.dsp.separation.feeds import feeds_of
@@ -24,12 +26,14 @@ KEEP_ALIVE_S = 0.5  # well within the shortest deadline that a config can set
 
 
 def listen(job: Listen, profile: Profile) -> Generator[Message, None, None]:
-    """Events: a `report` with `changed`, or what it is `waiting_for`, with any `trouble` and new `dropouts`."""
+    """Events: a `report`, with `changed` and `correction`; or `waiting_for`, with any `trouble` and new `dropouts`."""
     from wallsense.daemon.worker.listener import Listener
 
     # The paper's methods say neither how sure they are nor how far they could hear, and the judge needs both.
     settings = replace(job.config.analysis, method=DEFAULT_METHOD)
     listener = Listener(profile.model, settings, Report.from_json(job.held) if job.held else None, job.confirmed)
+    if job.published:
+        listener.judge.published = Correction.from_json(job.published)
     retry_s, told_s = FIRST_RETRY_S, 0.0
     while True:
         yield {"allow_s": 2 * OPEN_PATIENCE_S}
@@ -39,7 +43,13 @@ def listen(job: Listen, profile: Profile) -> Generator[Message, None, None]:
                 for block in stream:
                     retry_s = FIRST_RETRY_S
                     for news in listener.hear(block):
-                        yield {"report": news.report.to_json(PROGRAMME), "changed": news.changed}
+                        report, correction = (
+                            news.report.to_json(PROGRAMME),
+                            checked_design(news.report, job.config.correction),
+                        )
+                        if news.changed:
+                            listener.judge.published = correction
+                        yield {"report": report, "changed": news.changed, "correction": correction.to_json()}
                     if block.dropouts or time.monotonic() - told_s > KEEP_ALIVE_S:
                         told_s = time.monotonic()
                         yield _waiting(listener.waiting_for, listener.judge.refusal) | {"dropouts": block.dropouts}

@@ -10,7 +10,7 @@ from dataclasses import asdict
 from typing import Any
 
 from wallsense.daemon.jobs import Check, Job, Listen, Sweep
-from wallsense.daemon.protocol.messages import Message, encode
+from wallsense.daemon.protocol.messages import encode
 from wallsense.drivers.lifetime import die_with_parent, raising
 from wallsense.dsp.errors import InputError, WallsenseError
 from wallsense.dsp.report import Report
@@ -67,27 +67,28 @@ def main() -> None:
 
 
 def _check(job: Check, events: Events) -> None:
-    from wallsense.calibration.profile import load_profile
-    from wallsense.daemon.worker.measurement import check_calibration
+    from wallsense.daemon.worker.measurement import checked_profile
+    from wallsense.drivers.players.caps import checked_design
 
-    check_calibration(job.config, profile := load_profile(job.config.profile))
+    profile = checked_profile(job.config)
     if job.config.listen.enabled:
         from wallsense.daemon.worker.listening_job import open_stream
 
         open_stream(job.config, profile)
-    events.send(correction=_correction(job.report, job, job.stored) if job.report else None)
+    correction = job.report and checked_design(Report.from_json(job.report), job.config.correction, job.stored)
+    events.send(correction=correction.to_json() if correction else None)
 
 
 def _sweep(job: Sweep, events: Events, card: ExitStack) -> None:
-    from wallsense.calibration.profile import load_profile
-    from wallsense.daemon.worker.measurement import CARD_PATIENCE_S, Measurement, open_backend
+    from wallsense.daemon.worker.measurement import CARD_PATIENCE_S, Measurement, checked_profile, open_backend
+    from wallsense.drivers.players.caps import checked_design
 
     def start_analysing() -> None:
         if job.config.player.resume_command:  # the service resumes the player now, which may need the card to itself
             card.close()
         events.enter("analysing")
 
-    measurement = Measurement(job.config, load_profile(job.config.profile), job.level_dbfs)
+    measurement = Measurement(job.config, checked_profile(job.config), job.level_dbfs, job.published)
     backend = open_backend(job.config, measurement.profile, card)
     measurement.load_code(events.compiling)
     events.enter("starting", CARD_PATIENCE_S)
@@ -105,33 +106,21 @@ def _sweep(job: Sweep, events: Events, card: ExitStack) -> None:
     finally:
         if measurement.reading:
             events.send(reading=asdict(measurement.reading))
-    events.finish(report=report, correction=_correction(report, job))
+    events.finish(report=report, correction=checked_design(Report.from_json(report), job.config.correction).to_json())
 
 
 def _listen(job: Listen, events: Events) -> None:
-    from wallsense.calibration.profile import load_profile
     from wallsense.daemon.worker.listening_job import listen
-    from wallsense.daemon.worker.measurement import check_calibration
+    from wallsense.daemon.worker.measurement import checked_profile
     from wallsense.daemon.worker.numba_cache import load
 
-    check_calibration(job.config, profile := load_profile(job.config.profile))
+    profile = checked_profile(job.config)
     events.enter("analysing")
     load(job.config.state_dir, events.compiling)
     events.enter("listening")
     with closing(listen(job, profile)) as heard:
         for event in heard:
-            events.send(**event, **({"correction": _correction(event["report"], job)} if "report" in event else {}))
-
-
-def _correction(report: Message, job: Job, stored: Message | None = None) -> Message:
-    from wallsense.drivers.players.caps import capped_correction
-    from wallsense.dsp.correction.design import design_correction
-
-    settings = job.config.correction
-    if stored:
-        with suppress(InputError):
-            return capped_correction(stored, settings).to_json()
-    return capped_correction(design_correction(Report.from_json(report), settings).to_json(), settings).to_json()
+            events.send(**event)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from wallsense.calibration.profile import Profile
+from wallsense.calibration.profile import Profile, load_profile
 from wallsense.daemon.config import Config
 from wallsense.daemon.level import Reading
 from wallsense.daemon.protocol.messages import SWEEP, Message
@@ -20,9 +20,11 @@ from wallsense.drivers.cards.errors import SILENT_CODES
 from wallsense.drivers.cards.lock import card_lock
 from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.target import taste_db
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import Report
-from wallsense.dsp.sweep import TAIL_S, exponential_sweep
+from wallsense.dsp.sweep import TAIL_S, device_sweep
 from wallsense.dsp.take import Take
 from wallsense.dsp.turns import in_turn
 
@@ -30,6 +32,13 @@ if TYPE_CHECKING:
     from wallsense.drivers.cards.virtual.backend import VirtualBackend
 
 CARD_PATIENCE_S = 3.0  # outlasts someone else's single sweep, but not a calibration
+
+
+def checked_profile(config: Config) -> Profile:
+    """Raises InputError for whatever in the config's files would fail a measurement, so that none is sounded."""
+    check_calibration(config, profile := load_profile(config.profile))
+    taste_db(config.correction)
+    return profile
 
 
 def check_calibration(config: Config, profile: Profile) -> None:
@@ -76,6 +85,7 @@ class Measurement:
     """Call `record`, then `analyse`. What was recorded is kept, whether or not either of them fails.
 
     Attributes:
+        published: The correction that the player has. The sweep may pass through it.
         recordings: One for each round of sweeps, with every channel of the card.
         sounded: Whether the loudspeaker may have made a sound.
         reading: What the takes say of their level, once they have been analysed.
@@ -84,6 +94,7 @@ class Measurement:
     config: Config
     profile: Profile
     asked_level_dbfs: float | None = None
+    published: Message | None = None
     recordings: list[Floats] = field(default_factory=list, init=False)
     sounded: bool = field(default=False, init=False)
     reading: Reading | None = field(default=None, init=False)
@@ -92,7 +103,7 @@ class Measurement:
         sweep = self.config.sweep
         self.level_dbfs = sweep.capped(self.asked_level_dbfs)
         model = self.profile.model
-        self.excitation = in_turn(exponential_sweep(model.sample_rate, sweep.duration_s, self.level_dbfs), model)
+        self.excitation = in_turn(device_sweep(model.sample_rate, sweep.duration_s, self.level_dbfs), model)
         self.duration_s: float = self.excitation.shape[-1] / model.sample_rate  # of one take, less its tail
         self._warnings: list[str] = []
         self._loaded: Future[None] = Future()
@@ -134,8 +145,9 @@ class Measurement:
 
         model, channels = self.profile.model, self.profile.channels
         takes = [Take(channels.microphones(heard), self.excitation, model.sample_rate) for heard in self.recordings]
+        published = Correction.from_json(self.published) if self.published else Correction()
         try:
-            analysis = analyse(takes, model, self.config.analysis)
+            analysis = analyse(takes, model, self.config.analysis, published)
         except MeasurementError as refusal:
             self._read_level(takes, refusal)
             raise

@@ -1,14 +1,16 @@
-"""The last check before a correction that was stored or received may reach a loudspeaker."""
+"""The last check before a correction may reach a loudspeaker."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from wallsense.dsp.correction.design import CORRECTION_FORMAT, Correction
+from wallsense.dsp.correction.design import CORRECTION_FORMAT, Correction, design_correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.limits import MOST_LOUDSPEAKERS, OUTPUTS
+from wallsense.dsp.report import Report
 
 WIDEST_CAPS = CorrectionSettings(
     max_boost_db=LIMITS["max_boost_db"][1], max_cut_db=LIMITS["max_cut_db"][1], lowest_hz=LIMITS["lowest_hz"][0]
@@ -18,6 +20,14 @@ MOST_BANDS = 10
 # Sections can cancel in the sum and still overload a player on the way, so each has limits of its own.
 BAND_LIMITS = {"frequency_hz": (10.0, 10_000.0), "gain_db": (-36.0, 20.0), "q": (0.1, 10.0)}
 FREQUENCIES_HZ = np.geomspace(1, 20_000, 2000)  # a peak of the largest Q is 20 of these wide
+
+
+def checked_design(report: Report, settings: CorrectionSettings, stored: Mapping[str, Any] | None = None) -> Correction:
+    """The correction for a report. One that was `stored` for it stands, if it is within the caps."""
+    if stored:
+        with suppress(InputError):
+            return capped_correction(stored, settings)
+    return capped_correction(design_correction(report, settings).to_json(), settings)
 
 
 def capped_correction(message: Mapping[str, Any], caps: CorrectionSettings) -> Correction:

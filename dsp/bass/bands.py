@@ -12,6 +12,7 @@ CHANGED_DB = 1.0  # rms over the bands: less is hardly heard
 DEVIATIONS = 2.0  # a band's difference within this many standard deviations is noise
 SURE_SD_DB = 1.5
 SURER_SHARE = 1 / 3  # of the bands
+USUAL_GAIN_HZ = 76.0  # Waterhouse's Sc/8V for 45 m³: in such a room the power gains 1 + this/f on average
 
 
 @dataclass(frozen=True, slots=True)

@@ -43,11 +43,12 @@ class Images:
         variances = DENSITY * np.log(RANGE_M[1] / RANGE_M[0]) / COUNT * growth
         return cls(np.stack([images_m, mirrored_m]), np.sqrt(variances) * np.stack([~alone, np.ones(COUNT)]))
 
-    def pressure(self, point_m: Floats, wavenumbers: Floats) -> Complexes:
-        """[COUNT, frequencies], beside the loudspeaker's at 1 m."""
+    def pressure(self, point_m: Floats, wavenumbers: Floats, widths: Floats) -> Complexes:
+        """[COUNT, bands]: the mean over each band of wavenumbers, beside the loudspeaker's at 1 m."""
         paths_m = np.maximum(np.linalg.norm(self.positions_m - point_m, axis=2), 1e-6).astype(np.float32)
         phases = paths_m[..., None] * wavenumbers.astype(np.float32)
         levels = (self.strengths / paths_m).astype(np.float32)[..., None]
+        levels = levels * np.sinc(paths_m[..., None] * (widths / (2 * np.pi)).astype(np.float32))
         pressure: Complexes = np.sum(levels * np.cos(phases), 0) - 1j * np.sum(levels * np.sin(phases), 0)
         return pressure
 

@@ -1,72 +1,77 @@
-"""The measured bass of a take, unless the loudspeaker's own bass is no longer the calibration's."""
+"""The measured bass of a take, unless a filter that we do not know has changed it since the calibration."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.bass.bands import BassBand
+from wallsense.dsp.bass.bands import GAIN_RANGE_DB, SD_RANGE_DB, BassBand
 from wallsense.dsp.bass.load import CENTRES_HZ
-from wallsense.dsp.bass.own_filter import own_filter
-from wallsense.dsp.bass.reading import LOW_HZ, Reading, passband_of
+from wallsense.dsp.bass.power import Power, measure_power
 from wallsense.dsp.bass.reference import reference_for
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.report import Report
+from wallsense.dsp.preprocessing.low_band import LOW_HZ, LowBand
+from wallsense.dsp.preprocessing.segment import BINS
 
-MILD_CUT_HZ = 25.0  # a roll-off below this corner is allowed for; a higher one has too many possible shapes
-DEVIATIONS = 2.5
-OWN_CUT_SHARE = 0.6  # of the cut, which may be left when our own filter is divided out
-LEAD_TO_BOOST = 3.0  # in deviance: by how much our filter must fit the onset better than a roll-off does
-TIE_SHARE = 0.015  # of the deviance: where early echoes hide the onset, two fits differ this much by chance
-REST_HZ = 400.0  # around which the rest of the cut is taken to lie
+Filter = Callable[[Floats], Complexes]  # its response at these frequencies
+
+MOST_SURPRISE = 12.0  # in deviance. With no filter it is below 7, and with an aged driver below 12
+THROUGH_PRICE = 3.5  # in deviance: most sweeps are routed past the correction, and a bass control is much like it
+FOUND_HZ, FOUND_SD_DB = (100.0, 1000.0), 1.5  # a filter that was found in the treble should be flat here
+LEAST_NEAR_FIELD = 0.6
+MOST_NOISE = 4.0  # a band whose pressure is known no better than this is left out
 FILTERED = "The bass is not measured: a filter has changed it since calibration, or noise hides it. The walls stand in."
 THROUGH_CORRECTION = "The signal passed through the correction, and the bass allows for that. Route it past the filter."
 
 
-def with_bass(report: Report, alignment: Alignment) -> Report:
-    """The report with its `bass`, or with a warning that says why there is none. It takes a calibrated direct path."""
+class Bass(NamedTuple):
+    bands: tuple[BassBand, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class _Route(NamedTuple):
+    """A way that the sound may have taken, and the responses less the filter that lies on it."""
+
+    responses: Complexes
+    low_band: LowBand
+    surprise: float = 0.0
+    warnings: tuple[str, ...] = ()
+
+
+def measure_bass(alignment: Alignment, published: Filter | None = None) -> Bass:
+    """It takes a calibrated direct path. `published` is our own filter, which may or may not have been in the path."""
     if (reference := reference_for(alignment.device, alignment.segment)) is None:
-        return report
-    heard, passband = alignment.responses, passband_of(alignment.segment)
-    if alignment.chain_filter is not None:  # it was fitted in the treble, and says nothing true of the bass
-        heard = heard * alignment.chain_filter
-    reading = Reading.of(heard, passband, reference)
-    if reading.onset.cut_hz > MILD_CUT_HZ and (bands := _through_own_filter(reading, heard, passband, report)):
-        return replace(report, bass=bands, warnings=(*report.warnings, THROUGH_CORRECTION))
-    if alignment.chain_filter is None and (bands := _through_calibrated_chain(reading)):
-        return replace(report, bass=bands)
-    return replace(report, warnings=(*report.warnings, FILTERED))
+        return Bass()
+    rate, low_band, found = alignment.segment.rate, alignment.low_band, alignment.chain_filter
+    hertz = np.linspace(0, rate / 2, BINS)
+    raw = alignment.responses if found is None else alignment.responses * found
+    routes = [_Route(raw, low_band)]
+    if found is not None:  # it was fitted in the treble: true of a crossover, but not of a loudness control
+        swing_db = 20 * np.ptp(np.log10(np.abs(found[slice(*np.searchsorted(hertz, FOUND_HZ))])))
+        routes.append(_Route(alignment.responses, low_band.filtered(1 / found, rate), (swing_db / FOUND_SD_DB) ** 2))
+    if published:
+        freed = replace(low_band, spectra=low_band.spectra / published(LOW_HZ))
+        routes.append(_Route(raw / published(hertz), freed, THROUGH_PRICE, (THROUGH_CORRECTION,)))
+
+    passband = np.interp(hertz, LOW_HZ, low_band.passband.real)
+    onsets = [reference.onsets.fit(route.responses, passband) for route in routes]
+    powers = [
+        measure_power(route.low_band.filtered(1 / onset.chain, rate), onset, reference)
+        for route, onset in zip(routes, onsets, strict=True)
+    ]
+    surprises = np.add([route.surprise for route in routes], [power.surprise for power in powers])
+    best = np.argmin(surprises + [onset.misfit for onset in onsets])
+    if not (surprises[best] < MOST_SURPRISE and powers[best].near_field > LEAST_NEAR_FIELD):
+        return Bass((), (FILTERED,))
+    return Bass(_in_decibels(powers[best]), routes[best].warnings)
 
 
-def _through_calibrated_chain(reading: Reading) -> tuple[BassBand, ...]:
-    cut_hz, sd_hz = reading.onset.cut_hz, reading.onset.cut_sd_hz
-    if abs(cut_hz) > MILD_CUT_HZ + DEVIATIONS * sd_hz:
-        return ()
-    # What seems a boost is more often an echo that came too soon to be told apart.
-    cut_hz = max(cut_hz, 0)
-    sure_hz = cut_hz**3 / (cut_hz**2 + (DEVIATIONS * sd_hz) ** 2)
-    chain = _roll_off(sure_hz, reading.reference.frequencies_hz)
-    return reading.bands(chain, cut_hz / 2) if reading.is_possible(chain) else ()
-
-
-def _through_own_filter(reading: Reading, heard: Complexes, passband: Floats, walls: Report) -> tuple[BassBand, ...]:
-    """Every take has such a filter that fits its bass. It was there only if it also accounts for the onset."""
-    reference, cut_hz = reading.reference, reading.onset.cut_hz
-    if (chain := own_filter(reading, walls)) is None:
-        return ()
-    freed = Reading.of(heard / chain, passband, reference)
-    if abs(freed.onset.cut_hz) > OWN_CUT_SHARE * cut_hz or not freed.is_possible():
-        return ()
-    rival = reference.onsets.fit(heard / _roll_off(cut_hz, reference.all_hz + 1), passband)
-    # Mistaken for our filter, a roll-off hides gain. To cut too little then is harmless, but to boost is not.
-    boosts = freed.power()[0][CENTRES_HZ < LOW_HZ].min() < 1
-    if rival.deviance - freed.onset.deviance < (LEAD_TO_BOOST if boosts else -TIE_SHARE * rival.deviance):
-        return ()
-    # The bass fixes the filter's phase well, but not its depth further up, which would swing from take to take.
-    s = 1j * reference.frequencies_hz / REST_HZ
-    return freed.bands(np.exp(-freed.onset.cut_hz / REST_HZ * s / (1 + np.sqrt(2) * s + s * s)))
-
-
-def _roll_off(corner_hz: float, frequencies_hz: Floats) -> Complexes:
-    response: Complexes = 1j * frequencies_hz / (1j * frequencies_hz + corner_hz)
-    return response
+def _in_decibels(power: Power) -> tuple[BassBand, ...]:
+    """A power cannot be negative, so one that is within its deviation of zero is raised to about half of that."""
+    positive = (power.gains + np.hypot(power.gains, power.sds)) / 2
+    gains_db = np.clip(10 * np.log10(positive), *GAIN_RANGE_DB)
+    sds_db = np.clip(10 * np.arcsinh(power.sds / positive) / np.log(10), *SD_RANGE_DB)
+    heard = np.stack([CENTRES_HZ.round(), gains_db, sds_db], 1)[power.noise < MOST_NOISE]
+    return tuple(BassBand(*band) for band in heard.tolist())

@@ -8,11 +8,12 @@ of its cut: 2/π times the integral of its loss in nepers over angular frequency
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.preprocessing.segment import BINS, NOMINAL_RATE, SIZE, delay, ramp, resized
 
 PERIOD = 128  # samples, of the spectra that are fitted
@@ -22,28 +23,28 @@ START_SHARE = 0.4  # of its peak, at which a pulse is said to begin
 STOPBAND = 0.01
 REPEATABLE = 0.005  # of the pulse's peak
 SAMPLES_A_READING = 3  # neighbouring samples share their errors, as all microphones do
-CUT_CORNER_HZ = 300.0  # of a typical cut: it sets how fast the step decays
-PRIOR_SDS = np.array([10.0, 10.0, 1.0, 10.0, 0.15, 3.0])  # level, delay, drift and cut; a surface's strength and lag
+CUT_CORNER_HZ = 100.0  # of a typical cut: it sets how fast the step decays
+STEP_HZ = np.array([500.0])  # a filter's step shows as its phase here
+TREBLE_HZ = np.array([1500.0, 3000.0, 6000.0])  # a treble control is made up of a shelf and a peak at each
+# The unknowns: level, delay, drift and cut; the treble's shapes, in nepers; a near surface's strength and lag.
+CUT, SURFACE = 3, 10
+PRIOR_SDS = np.array([10.0, 10.0, 1.0, 10.0, *[0.4] * 6, 0.15, 3.0])
+PLAIN, WITH_TREBLE, WITH_SURFACE = np.arange(4), np.arange(SURFACE), np.r_[:4, SURFACE : SURFACE + 2]
+PRICE = 4.0  # in deviance, of the treble's unknowns or the surface's
 SURFACE_STRENGTH, SURFACE_LAGS = 0.85, (3.0, 7.0)  # first guesses at one within 4 cm of the cone, the lag in samples
 CLEAR_CUT_SD = 0.15  # a millisecond: a fit that is this sure has met no such surface
-SURFACE_PRICE = 4.0  # in deviance, for its two parameters
 FIRST_STEPS, MOST_STEPS = 2, 10  # with guessed weights, and in all
 LONGEST_STEP, SETTLED = 0.7, 0.01
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Onset:
-    level: float  # beside the calibration's
-    phase: Floats  # [BINS]: the lag in radians, from what was left of latency and drift
+    chain: Complexes  # [BINS]: the take's level, latency, drift and treble, beside the calibration's
     cut_hz: float  # the corner of the first-order high-pass that has the same step; below 0 for a boost
     level_sd: float  # as a share
     cut_sd_hz: float
-    deviance: float  # less, the more samples are explained
-
-    def undone(self, spectra: Complexes) -> Complexes:
-        """On the calibration's level and time. The cut stays in."""
-        undone: Complexes = spectra * (np.exp(1j * self.phase) / self.level).astype(np.complex64)
-        return undone
+    surprise: float  # the deviance of the treble's change, under its prior
+    misfit: float  # the deviance of all else
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -64,56 +65,70 @@ class OnsetFitter:
         self._lining_up = band.astype(np.complex64) * delay(-starts.astype(np.float64))
         self._templates = [direct_path]
         if on_table is not None:  # its own level was a guess
-            self._templates.append(self.fit(on_table, np.ones(BINS)).undone(on_table))
+            self._templates.append(on_table / self.fit(on_table, np.ones(BINS)).chain)
 
     def fit(self, heard: Complexes, passband: Floats) -> Onset:
-        """With whichever explains most: the direct path alone, on its table, or beside some other near surface."""
+        """By the best of these: the direct path alone or on its table, beside a near surface, or with treble."""
         pulses = self._pulses(heard)
         samples, ahead = pulses[:, STEPS], pulses[:, -SIZE * 3 // 8 : -2 * PERIOD : 8]
         floors = (np.median(np.abs(ahead), 1, keepdims=True) / 0.6745) ** 2 + (REPEATABLE * self._peaks) ** 2
         templates = [_shortened(self._pulses(template * passband)) for template in self._templates]
-        fits = [self._fit(samples, floors, template, np.zeros(4)) for template in templates]
-        if min(fit.sds[3] for fit in fits) > CLEAR_CUT_SD:
-            guesses = [np.array([0, 0, 0, 0, SURFACE_STRENGTH, lag]) for lag in SURFACE_LAGS]
-            fits += [self._fit(samples, floors, templates[0], guess) for guess in guesses]
-        best = min(fits, key=lambda fit: fit.deviance)
-        phase = -(best.values[1:3] @ _LONG_SHAPES[1:3]).imag
-        hz = 1000 / (2 * np.pi)
-        return Onset(
-            float(np.exp(best.values[0])), phase, best.values[3] * hz, best.sds[0], best.sds[3] * hz, best.deviance
-        )
+        fit = partial(self._fit, samples, floors)
+        fits = [fit(template, PLAIN) for template in templates]
+        if min(plain.sds[CUT] for plain in fits) > CLEAR_CUT_SD:
+            fits += [fit(templates[0], WITH_SURFACE, (SURFACE_STRENGTH, lag)) for lag in SURFACE_LAGS]
+        if min(plain.deviance for plain in fits) > PRICE:
+            fits += [fit(template, WITH_TREBLE) for template in templates]
+        best, hz = min(fits, key=lambda fit: fit.deviance), 1000 / (2 * np.pi)
+        chain = np.exp(np.delete(best.values[:SURFACE], CUT) @ np.delete(_LONG_SHAPES, CUT, 0))
+        surprise = float(np.sum((best.values / PRIOR_SDS)[CUT + 1 : SURFACE] ** 2))
+        return Onset(chain, best.values[CUT] * hz, best.sds[0], best.sds[CUT] * hz, surprise, best.deviance - surprise)
 
     def _pulses(self, spectra: Complexes) -> Floats:
         """[microphones, SIZE], each beginning at time zero."""
         return fft.irfft((spectra * self._lining_up).astype(np.complex64), SIZE)
 
-    def _fit(self, samples: Floats, floors: Floats, template: Complexes, guess: Floats) -> _Fit:
+    def _fit(
+        self, samples: Floats, floors: Floats, template: Complexes, free: Integers, surface: tuple[float, ...] = (0, 0)
+    ) -> _Fit:
         """Gauss-Newton steps. A microphone's samples count for as little as the worst misfit before them allows."""
-        values, prior, readings = guess, PRIOR_SDS[: len(guess)] ** -2, len(samples) * SAMPLES_A_READING
+        guess, prior, readings = (
+            np.append(np.zeros(SURFACE), surface),
+            PRIOR_SDS[free] ** -2,
+            len(samples) * SAMPLES_A_READING,
+        )
+        values = guess.copy()
         weights = 1 / (floors + (0.1 * self._peaks) ** 2 * (1 + np.maximum(STEPS - 2, 0) ** 2))
         for count in range(MOST_STEPS):
-            slopes = fft.irfft(template[:, None] * _filter_slopes(values), PERIOD)[..., STEPS]
+            slopes = fft.irfft(template[:, None] * _filter_slopes(values)[free], PERIOD)[..., STEPS]
             residual = samples - slopes[:, 0]
             misfit = np.maximum.accumulate(residual**2, 1)
             weights = weights if count < FIRST_STEPS else 1 / (floors + misfit)
             weighted = slopes * (weights / readings)[:, None]
             curvature = np.sum(weighted @ slopes.transpose(0, 2, 1), 0) + np.diag(prior)
-            step = np.linalg.solve(
-                curvature, np.sum(weighted @ residual[..., None], 0)[:, 0] - prior * (values - guess)
-            )
-            values = values + step / max(np.abs(step).max() / LONGEST_STEP, 1)
+            pull = np.sum(weighted @ residual[..., None], 0)[:, 0] - prior * (values - guess)[free]
+            step = np.linalg.solve(curvature, pull)
+            values[free] += step / max(np.abs(step).max() / LONGEST_STEP, 1)
             if count > FIRST_STEPS and np.abs(step).max() < SETTLED:
                 break
-        deviance = np.log1p(misfit / floors).sum() / readings + prior @ (values - guess) ** 2
-        return _Fit(deviance + SURFACE_PRICE * (len(guess) > 4), values, np.sqrt(np.diag(np.linalg.inv(curvature))))
+        deviance = np.log1p(misfit / floors).sum() / readings + prior @ (values - guess)[free] ** 2
+        return _Fit(deviance + PRICE * (free is not PLAIN), values, np.sqrt(np.diag(np.linalg.inv(curvature))))
+
+
+def cut_hz_of(response: Complexes) -> Floats:
+    """The `cut_hz` that a filter would show, from its response [..., 1] at STEP_HZ."""
+    cut_hz: Floats = -(np.log(response) * (1j * STEP_HZ + CUT_CORNER_HZ)).real[..., 0]
+    return cut_hz
 
 
 def _shapes(size: int) -> Complexes:
-    """The logarithms [4, bins] of a neper of level, a sample of delay, one of a sweep's drift, and a step of -1/ms."""
+    """Logarithms [SURFACE, bins]: a neper of level, a sample of delay and of drift, a step of -1/ms, and the treble."""
     radians = np.linspace(0, np.pi, size // 2 + 1)
     drift = radians * np.log(np.maximum(radians, 1e-9) / 1.4)
     step = -1000 / (1j * radians * NOMINAL_RATE + 2 * np.pi * CUT_CORNER_HZ)
-    return np.stack([np.ones_like(radians), -1j * radians, -1j * drift, step])
+    s = 1j * radians * NOMINAL_RATE / (2 * np.pi * TREBLE_HZ[:, None])
+    poles = s * s + np.sqrt(2) * s + 1
+    return np.vstack([np.ones_like(radians), -1j * radians, -1j * drift, step, s * s / poles, np.sqrt(2) * s / poles])
 
 
 _SHAPES, _LONG_SHAPES = _shapes(PERIOD), _shapes(SIZE)
@@ -126,12 +141,9 @@ def _shortened(pulses: Floats) -> Complexes:
 
 def _filter_slopes(values: Floats) -> Complexes:
     """The derivatives [values, bins] of the filter. The first, by its level, is the filter itself."""
-    chain = np.exp(values[:4] @ _SHAPES)
-    if len(values) == 4:
-        slopes: Complexes = _SHAPES * chain
-        return slopes
-    echo = chain * np.exp(values[5] * _SHAPES[1])
-    return np.vstack([_SHAPES * (chain + values[4] * echo), echo, values[4] * _SHAPES[1] * echo])
+    chain, (strength, lag) = np.exp(values[:SURFACE] @ _SHAPES), values[SURFACE:]
+    echo = chain * np.exp(lag * _SHAPES[1])
+    return np.vstack([_SHAPES * (chain + strength * echo), echo, strength * _SHAPES[1] * echo])
 
 
 def _band(top_hz: float) -> Complexes:

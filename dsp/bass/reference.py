@@ -1,50 +1,53 @@
 """What the calibration says of the bass. It is the same for every take of a device, so it is worked out once."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.bass.driver import fit_gated, with_ringing
 from wallsense.dsp.bass.load import LoadModel
 from wallsense.dsp.bass.near_field import NearField
 from wallsense.dsp.bass.onset import OnsetFitter
-from wallsense.dsp.bass.ringing import cut_ringing
 from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.limits import MOST_LOUDSPEAKERS
-from wallsense.dsp.preprocessing.segment import BINS, Segment
+from wallsense.dsp.preprocessing.low_band import LOW_HZ, LowBand
+from wallsense.dsp.preprocessing.segment import Segment
 from wallsense.dsp.preprocessing.templates import REMOTE_M
 
-RANGE_HZ = (90.0, 900.0)
 KEPT = MOST_LOUDSPEAKERS + 2  # devices: each alone, and their sums
+# A profile does not say which sweep it was made with: one that reached the bass, or one that began at 100 Hz.
+PASSBANDS = (np.ones(len(LOW_HZ)), 1 / (1 + (64 / np.maximum(LOW_HZ, 1)) ** 7))
 
 
 class Reference:
-    """The device in free field, at the frequencies of the bass.
+    """The device in free field, at LOW_HZ.
 
     Attributes:
-        bins: Of a segment's spectra: every second one within the range.
+        direct_path: [microphones, bins], with all of the driver's ringing.
         far_field: [microphones, bins]: the loudspeaker's at 1 m, as each capsule would hear it.
-        gate_errors: [ways, bins]: one deviation of that, as a share of it, for each way in which it may be wrong.
+        passband: [bins]: how much of the true response the calibration's sweep gave.
     """
 
-    def __init__(self, device: DeviceModel, direct_path: Floats, segment: Segment) -> None:
-        known = device.calibration
-        self.all_hz = np.linspace(0, segment.rate / 2, BINS)
-        self.bins = 2 * np.flatnonzero((self.all_hz[::2] > RANGE_HZ[0]) & (self.all_hz[::2] < RANGE_HZ[1]))
-        self.frequencies_hz = self.all_hz[self.bins]
-        self.near = NearField.of(device)
-        self.model = LoadModel(self.near, self.frequencies_hz)
+    def __init__(self, device: DeviceModel, stored: Floats, segment: Segment) -> None:
+        known, rate = device.calibration, device.sample_rate
+        origin, speed = known.origin_sample, speed_of_sound(20.0)
+        origins = np.full(len(stored), origin)
+        gated = LowBand.cut(stored, rate, origins, None)
+        flight_s = float(np.linalg.norm(device.microphones_m - device.loudspeaker_m, axis=1).mean()) / speed
+        first, last = (np.flatnonzero(stored.any(0))[[0, -1]] - origin) / rate
+        fits = [(fit_gated(replace(gated, passband=one + 0j), flight_s, (first, last)), one) for one in PASSBANDS]
+        self.driver, self.passband = min(fits, key=lambda fit: fit[0].misfit)
+        whole = with_ringing(stored, origin, rate, self.driver, self.passband)
 
-        spectra = segment.spectra_of(direct_path, known.origin_sample)
-        on_table = None if known.on_table is None else segment.spectra_of(known.on_table, known.origin_sample)
-        self.onsets = OnsetFitter(spectra, on_table, device.sample_rate)
-
-        gated = spectra[:, self.bins]
-        signs = np.sign((gated @ gated[0].conj()).real)
-        times_s = (np.arange(direct_path.shape[1]) - known.origin_sample) / device.sample_rate
-        ringing = cut_ringing(signs @ direct_path, times_s, self.frequencies_hz)
-        whole = signs @ gated + ringing.missing + 1e-30
-        shares = signs * np.linalg.norm(gated, axis=1) / (np.linalg.norm(gated, axis=1).sum() + 1e-30)
-        self.far_field = (gated + np.outer(shares, ringing.missing)) / self.model.direct + 1e-30
-        self.gate_errors = ringing.errors / whole
+        near = NearField.of(device)
+        self.model = LoadModel(near)
+        self.direct_path = LowBand.cut(whole, rate, origins, None).spectra
+        self.far_field = self.direct_path / near.direct(2 * np.pi * LOW_HZ / speed) + 1e-30
+        spectra = segment.spectra_of(whole, origin)
+        on_table = None if known.on_table is None else segment.spectra_of(known.on_table, origin)
+        self.onsets = OnsetFitter(spectra, on_table, rate)
 
 
 _references: dict[DeviceModel, Reference] = {}

@@ -1,35 +1,29 @@
-"""From a report to the equaliser that undoes what its place adds to the bass."""
+"""From a report to the equaliser that brings its place's bass to the target."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
-from wallsense.dsp.correction.biquad import Biquad
-from wallsense.dsp.correction.biquad_fit import fit_gains
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.correction.biquad import DESIGN_RATE, Biquad, decibels, in_series
+from wallsense.dsp.correction.biquad_fit import CHECKED_HZ, fit_sections
 from wallsense.dsp.correction.boundary import facing_azimuth_deg
-from wallsense.dsp.correction.gain import PowerGain
+from wallsense.dsp.correction.gain import power_gain_db
 from wallsense.dsp.correction.loudspeakers import seen_by_each
+from wallsense.dsp.correction.sections import fixed_bank, placed
 from wallsense.dsp.correction.settings import CorrectionSettings
-from wallsense.dsp.preprocessing.segment import ramp
+from wallsense.dsp.correction.target import goal_for, taste_db
+from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report
 
 CORRECTION_FORMAT = 1
 DEFAULTS = CorrectionSettings()
-DESIGN_RATE = 48_000  # the sections lie so low that another rate hardly changes them
-FREQUENCIES_HZ = np.geomspace(5, 20_000, 576)  # 48 an octave
-FINE_FREQUENCIES_HZ = np.geomspace(20, 4000, 2000)  # so that no peak falls between two
-RINGING_S = 0.125  # by then the slowest section has died away
-PEAKS = 7
-SHELF_HZ = 60.0
-SHELF_Q = 0.707  # the one value that all players agree on: some ignore a shelf's Q, and use this
-LOWEST_PEAK_HZ = 70.0
-PEAK_OVERLAP = 1.5  # a peak's bandwidth over the peaks' spacing
-HEARD_FROM_HZ = 40.0  # below it the fit hardly counts
-BOOST_RISE_OCTAVES = 0.5  # above the loudspeaker's lowest frequency, over which the boost is let in
+RINGING_S = 0.5  # by then a narrow cut in the deep bass has died away
+FLAT_DB = 0.005  # less than a gain is rounded to
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,17 +49,18 @@ class Correction:
 
     def response_db(self, frequencies_hz: Floats, sample_rate: int = DESIGN_RATE) -> Floats:
         """Of the filters, without the preamp."""
-        flat: Floats = np.zeros(len(frequencies_hz))
-        return sum((section.response_db(frequencies_hz, sample_rate) for section in self.filters), flat)
+        return decibels(in_series(self.filters, frequencies_hz, sample_rate))
+
+    def filter_for(self, channels: Sequence[int]) -> Callable[[Floats], Complexes] | None:
+        """The response, by frequency, that lies ahead of these outputs. None if it is flat."""
+        filters = next((own.filters for own in self.loudspeakers if set(channels) <= set(own.channels)), self.filters)
+        return partial(in_series, filters) if filters else None
 
     def impulse_response(self, sample_rate: int) -> Floats:
         """With the preamp. Each biquad is minimum phase, so this is too."""
         size = 1 << math.ceil(math.log2(RINGING_S * sample_rate))
-        frequencies_hz = np.fft.rfftfreq(size, 1 / sample_rate)
-        spectrum = np.full(len(frequencies_hz), 10 ** (self.preamp_db / 20), complex)
-        for section in self.filters:
-            spectrum *= section.response(frequencies_hz, sample_rate)
-        return np.fft.irfft(spectrum, size)
+        spectrum = in_series(self.filters, np.fft.rfftfreq(size, 1 / sample_rate), sample_rate)
+        return np.fft.irfft(spectrum * 10 ** (self.preamp_db / 20), size)
 
     def to_json(self) -> dict[str, Any]:
         message = {
@@ -91,6 +86,9 @@ class Correction:
         return cls(*common, tuple(loudspeakers), tuple(message.get("partner_channels", ())))
 
 
+FLAT = Correction()
+
+
 def _biquads(holder: Mapping[str, Any]) -> tuple[Biquad, ...]:
     return tuple(
         Biquad(item["type"], float(item["frequency_hz"]), float(item["gain_db"]), float(item["q"]))
@@ -99,14 +97,15 @@ def _biquads(holder: Mapping[str, Any]) -> tuple[Biquad, ...]:
 
 
 def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -> Correction:
-    """The filter for a placement, and for each loudspeaker in it. It is flat with no walls and no measured bass."""
-    gains_db = [
-        PowerGain.predicted(own, FREQUENCIES_HZ).with_bands(() if settings.walls_only else own.bass)
-        for own in seen_by_each(report)
-    ]
-    each = [_undoing(gain_db, settings) for gain_db in gains_db]
-    common = each[0] if len(each) == 1 else _undoing(np.mean(gains_db, 0), settings)
-    peak_db = max(0, *(Correction(filters).response_db(FINE_FREQUENCIES_HZ).max() for filters in (common, *each)))
+    """The filter for a placement, and for each loudspeaker in it. With no walls and no measured bass, it is the taste.
+
+    Raises:
+        InputError: if the house curve cannot be read, or a number in the report is not finite.
+    """
+    taste, gains_db = taste_db(settings), [power_gain_db(own, settings) for own in seen_by_each(report)]
+    each = [_equaliser(gain_db, taste, settings) for gain_db in gains_db]
+    common = each[0] if len(each) == 1 else _equaliser(np.mean(gains_db, 0), taste, settings)
+    peak_db = max(0, *(Correction(filters).response_db(CHECKED_HZ).max() for filters in (common, *each)))
     facing_deg = facing_azimuth_deg(report)
     return Correction(
         filters=common,
@@ -120,40 +119,15 @@ def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -
     )
 
 
-def _undoing(gain_db: Floats, settings: CorrectionSettings) -> tuple[Biquad, ...]:
-    if not (inverse_db := target_db(gain_db, settings)).any():
+def _equaliser(gain_db: Floats, taste: Floats, settings: CorrectionSettings) -> tuple[Biquad, ...]:
+    if not np.isfinite(gain_db).all():
+        raise InputError("bad_report", "The report holds a number that is not finite.")
+    goal = goal_for(gain_db, taste, settings)
+    if np.abs(goal.wanted_db).max() < FLAT_DB:
         return ()
-    return fit_gains(
-        bank(settings),
-        FREQUENCIES_HZ,
-        DESIGN_RATE,
-        target_db=inverse_db,
-        weights=fit_weights(settings),
-        floor_db=-settings.max_cut_db,
-        ceiling_db=_ceiling_db(settings),
-    )
+    sections = placed if settings.target == "room" else fixed_bank
+    return tuple(sorted(fit_sections(sections(goal, settings.highest_hz), goal), key=_in_order))
 
 
-def target_db(gain_db: Floats, settings: CorrectionSettings) -> Floats:
-    """The inverse of a power gain at FREQUENCIES_HZ, within the limits."""
-    fade = 1 - ramp(np.log2(FREQUENCIES_HZ / settings.highest_hz))
-    inverse_db: Floats = np.clip(-settings.strength * fade * gain_db, -settings.max_cut_db, _ceiling_db(settings))
-    return inverse_db
-
-
-def fit_weights(settings: CorrectionSettings) -> Floats:
-    weights: Floats = np.minimum(FREQUENCIES_HZ / HEARD_FROM_HZ, 1) ** 4
-    return weights * np.minimum(settings.highest_hz / FREQUENCIES_HZ, 1)
-
-
-def _ceiling_db(settings: CorrectionSettings) -> Floats:
-    return settings.max_boost_db * ramp(np.log2(FREQUENCIES_HZ / settings.lowest_hz) / BOOST_RISE_OCTAVES)
-
-
-def bank(settings: CorrectionSettings) -> list[Biquad]:
-    """A low shelf, and peaks at even steps of pitch."""
-    centres_hz = np.geomspace(LOWEST_PEAK_HZ, 1.2 * settings.highest_hz, PEAKS)
-    width = float(centres_hz[1] / centres_hz[0]) ** PEAK_OVERLAP
-    q = round(math.sqrt(width) / (width - 1), 2)
-    peaks = [Biquad("peaking", float(round(centre_hz)), 0.0, q) for centre_hz in centres_hz]
-    return [Biquad("low_shelf", SHELF_HZ, 0.0, SHELF_Q), *peaks]
+def _in_order(section: Biquad) -> tuple[int, float]:
+    return ("low_shelf", "peaking", "high_shelf").index(section.type), section.frequency_hz

@@ -1,10 +1,14 @@
 """What a caller may choose about the correction. Free of numpy, so that a config can be checked cheaply."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from wallsense.dsp.errors import InputError
 
+TARGETS = ("room", "free_field")
 LIMITS = {
+    "bass_db": (-6.0, 6.0),
     "strength": (0.0, 1.0),
     "max_boost_db": (0.0, 12.0),
     "max_cut_db": (1.0, 24.0),
@@ -15,7 +19,10 @@ LIMITS = {
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CorrectionSettings:
-    strength: float = 1.0  # the share of the boundary gain, in decibels, that is undone
+    target: str = "room"  # even bass at the seats. "free_field" is the power radiated with no boundary near
+    bass_db: float = 0.0  # the owner's taste: a low shelf on the target
+    house_curve: str | os.PathLike[str] | None = None  # a text file of levels to add to it, read at each design
+    strength: float = 1.0  # the share of the way to the target, in decibels, that the filter goes
     max_boost_db: float = 3.0
     max_cut_db: float = 24.0  # more than any placement gains, so by default cuts are free
     lowest_hz: float = 60.0  # the bottom of the loudspeaker's range: nothing below it is boosted
@@ -23,6 +30,11 @@ class CorrectionSettings:
     walls_only: bool = False  # pass over the measured bass, and correct what the walls predict
 
     def __post_init__(self) -> None:
+        if self.target not in TARGETS:
+            raise InputError("bad_setting", f"The correction has no target {self.target!r}. Give room or free_field.")
         for name, (least, most) in LIMITS.items():
             if not least <= (value := getattr(self, name)) <= most:
                 raise InputError("bad_setting", f"The correction's {name} is {value:g}. Give {least:g} to {most:g}.")
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"house_curve": self.house_curve and os.fspath(self.house_curve)}

@@ -9,10 +9,12 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
 
 PERIOD_S = 1.28
-LEAD_S = 0.04  # ahead of the strongest arrival. A sweep's harmonics lie further ahead
+LEAD_S = 0.16  # ahead of the strongest arrival, over which the edge of a sweep's band rings
 LOW_BINS = 1281
 LOW_HZ = np.arange(LOW_BINS) / PERIOD_S  # up to 1 kHz
 FADE_S = 0.02
+SAMPLES = 2 * (LOW_BINS - 1)
+TIMES_S = (np.arange(SAMPLES) * PERIOD_S / SAMPLES + LEAD_S) % PERIOD_S - LEAD_S
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -23,8 +25,11 @@ class LowBand:
 
     @classmethod
     def cut(cls, samples: Floats, sample_rate: int, zeros: Integers, bin_gains: Floats | None) -> "LowBand":
-        """From circular responses, with each one's sample in `zeros` as time zero. `bin_gains` is as in `Responses`."""
+        """With each one's sample in `zeros` as time zero. Responses with `bin_gains` are circular."""
         size, lead = round(PERIOD_S * sample_rate), round(LEAD_S * sample_rate)
+        if bin_gains is None:
+            samples = np.pad(samples, ((0, 0), (0, 4 * lead)))
+        lead = min(lead, samples.shape[1] // 4)
         steps = np.arange(min(size, samples.shape[1])) - lead
         edges = np.minimum(steps - steps[0], steps[-1] - steps) / (FADE_S * sample_rate)
         window = (np.sin(np.pi / 2 * np.minimum(edges, 1)) ** 2).astype(np.float32)
@@ -52,3 +57,12 @@ class LowBand:
     def mean(cls, bands: Sequence["LowBand"]) -> "LowBand":
         spectra, passband = np.mean([one.spectra for one in bands], 0), np.mean([one.passband for one in bands], 0)
         return cls(spectra, passband, min(one.lasts_s for one in bands))
+
+
+def to_samples(spectra: Complexes) -> Floats:
+    """Impulse responses at TIMES_S, a second: a pulse's area is its gain."""
+    return fft.irfft(spectra.astype(np.complex128), SAMPLES) * (SAMPLES / PERIOD_S)
+
+
+def to_spectra(samples: Floats) -> Complexes:
+    return fft.rfft(samples, SAMPLES) * (PERIOD_S / SAMPLES)

@@ -36,7 +36,6 @@ class Segment:
     strongest_sample: int  # of the responses that it was cut from
     lasts_s: float  # how long they go on after that
     missing_s: float  # how much of what was played fell outside the recording
-    bin_gains: Floats | None = None  # as in `Responses`, up to half the device's rate
     edge_hz: float | None = None  # where the signal chain's band ends, if it ends early. `passband` holds that
     shifts: Floats | float = 0.0  # [microphones]: the samples by which channels were moved to bring them in at all
     swept: bool = False  # whether one take played every band evenly
@@ -94,7 +93,6 @@ def cut_segment(responses: Responses) -> Segment:
         strongest_sample=strongest,
         lasts_s=(length - strongest) / rate,
         missing_s=missing / rate,
-        bin_gains=responses.bin_gains,
         shifts=shifts * SIZE / size,
         swept=_swept(responses),
     )

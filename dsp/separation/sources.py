@@ -44,6 +44,10 @@ class Separation:
     for_bass: tuple[Alignment, ...]  # as a rule the same
     reach_m: float = math.inf  # beyond it, a wall could not be told from the partner
 
+    @property
+    def working_outputs(self) -> set[int]:
+        return {output for one in self.alignments for output in one.device.outputs}
+
 
 def separate(heard: Heard, device: DeviceModel, speed_of_sound: float) -> Separation:
     """Tell the loudspeakers apart, and screen, deconvolve and align what was heard of each.

@@ -16,8 +16,7 @@ from wallsense.drivers.players.camilladsp.config import (
     with_values,
 )
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.correction.biquad import Biquad
-from wallsense.dsp.correction.design import DESIGN_RATE
+from wallsense.dsp.correction.biquad import DESIGN_RATE, Biquad
 
 FREQUENCIES_HZ = np.geomspace(10, 20_000, 600)
 # How far one step may move the response. In the bass a filter takes many samples to follow. In the treble it follows at

@@ -13,7 +13,8 @@ from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.pipewire import graph
 from wallsense.drivers.players.pipewire.graph import BANKS, FADE, SILENT_DB, SINK
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.correction.design import DESIGN_RATE, Correction
+from wallsense.dsp.correction.biquad import DESIGN_RATE
+from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.text.reading import shortened
 

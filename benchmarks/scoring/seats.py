@@ -1,0 +1,94 @@
+"""A device that is calibrated and placed in rooms with modes, and the bass that is heard at their seats."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from simulators.modal_rooms import CELL_M, RATE, ModalRoom, through_driver
+
+from wallsense.calibration.procedure.outcome import Heard, conclude
+from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.geometry import ring
+from wallsense.dsp.sweep import TAIL_S, device_sweep
+from wallsense.dsp.take import Take
+
+GEOMETRY = DeviceModel(RATE, ring(6, 0.035), np.array([0.0, 0.0, -0.09]))
+SWEEP = device_sweep(RATE)
+SENSITIVITY, NOISE_DBFS, DISTORTION, TUNING = 0.1, -65.0, 0.02, 0.03
+WORKSHOP = ModalRoom((5.2, 4.1, 2.6))
+WALL_M = 0.5
+FREQUENCIES_HZ = np.arange(46.0, 531.0)  # a mode is about 4 Hz wide
+CENTRES_HZ = 500 * 2 ** (np.arange(-20, 1) / 6)
+BANDS = np.abs(np.log2(FREQUENCIES_HZ / CENTRES_HZ[:, None])) < 1 / 12
+SEATS, SEAT_CLEARANCE_M, SEAT_DISTANCE_M = 8, 0.5, 1.2
+WARMER = 1.0085  # the speed of sound, for 5 °C
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Placement:
+    room: ModalRoom
+    source_m: Floats
+    seats_m: Floats
+
+    @classmethod
+    def draw(cls, random: np.random.Generator, l_shaped: bool) -> "Placement":
+        """The loudspeaker stands near one wall, and up to 1.3 m from another."""
+        plan_m = random.uniform((4.5, 4.2), (6.5, 5.5)) if l_shaped else random.uniform((3.3, 2.9), (6.5, 5.0))
+        plan_m, notch_m = CELL_M * np.round(
+            np.array([plan_m, plan_m * random.uniform(0.3, 0.45, 2) * l_shaped]) / CELL_M
+        )
+        room = ModalRoom((*plan_m, random.uniform(2.4, 3)), tuple(notch_m), random.uniform(0.35, 0.6))
+        source_m = np.exp(random.uniform(np.log([0.2, 0.2, 0.5]), np.log([0.8, 1.3, 1.3])))
+        seats_m = [
+            seat_m
+            for seat_m in random.uniform((0, 0, 1), (*plan_m, 1.6), (400, 3))
+            if room.holds(seat_m, SEAT_CLEARANCE_M) and np.linalg.norm(seat_m - source_m) > SEAT_DISTANCE_M
+        ]
+        return cls(room, source_m, np.array(seats_m[:SEATS]))
+
+    def nudged(self, random: np.random.Generator, by_m: float = 0.05) -> "Placement":
+        turn = random.uniform(0, 2 * np.pi)
+        return replace(self, source_m=self.source_m + by_m * np.array([np.cos(turn), np.sin(turn), 0]))
+
+    def warmed(self) -> "Placement":
+        return replace(self, room=replace(self.room, speed_m_s=WARMER * self.room.speed_m_s))
+
+    def seat_power(self) -> Floats:
+        """At FREQUENCIES_HZ, against the midrange. The driver's own roll-off is left out."""
+        pressure = self.room.pressure(self.source_m, self.seats_m, FREQUENCIES_HZ)
+        return np.mean(np.abs(pressure) ** 2, 0) / self.room.midrange_power
+
+
+def band_levels_db(power: Floats, filter_db: Floats | float = 0.0) -> Floats:
+    """In sixths of an octave from 50 to 500 Hz."""
+    return 10 * np.log10(BANDS @ (power * 10 ** (filter_db / 10)) / BANDS.sum(1))
+
+
+def error_db(levels_db: Floats) -> Floats:
+    return np.sqrt(np.mean(np.square(levels_db), -1))
+
+
+def responses(room: ModalRoom, source_m: Floats, driver: str, tuning: float = 1.0, turn_deg: float = 0.0) -> Floats:
+    cos, sin = np.cos(np.radians(turn_deg)), np.sin(np.radians(turn_deg))
+    array_m = (GEOMETRY.microphones_m - GEOMETRY.loudspeaker_m) @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
+    heard = np.roll(room.responses(source_m, source_m + array_m), 200, 1)  # so that the pulse's lead comes first
+    return SENSITIVITY * through_driver(heard, driver, tuning)
+
+
+def record(room: ModalRoom, source_m: Floats, driver: str, random: np.random.Generator, turn_deg: float = 0.0) -> Take:
+    """With rumble and distortion, and the driver's tuning a little off."""
+    card = VirtualBackend(noise_dbfs=NOISE_DBFS, distortion=DISTORTION, seed=int(random.integers(2**32)))
+    heard = responses(room, source_m, driver, 1 + random.uniform(-TUNING, TUNING), turn_deg)
+    return Take(card.record(heard, SWEEP, TAIL_S), SWEEP, RATE)
+
+
+def calibrated(driver: str, random: np.random.Generator, turns: int = 12) -> DeviceModel:
+    """In a room that has modes of its own."""
+    setup, heard = Setup(GEOMETRY, WALL_M, 20.0), Heard()
+    accept(OPEN, record(WORKSHOP, np.array([2.3, 1.8, 1.1]), driver, random), setup, heard)
+    for azimuth_deg in np.arange(turns) * 360 // max(turns, 1):
+        take = record(WORKSHOP, np.array([WALL_M, 1.8, 1.1]), driver, random, 180 - azimuth_deg)
+        accept(Step.before_wall(int(azimuth_deg)), take, setup, heard)
+    return conclude(heard, None).model

@@ -1,0 +1,70 @@
+"""The bass at the seats of whole rooms, with and without the correction. Prints a Markdown table.
+
+python benchmarks/seats.py --count 40 --seed 1
+"""
+
+import argparse
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+from scoring.seats import CENTRES_HZ, FREQUENCIES_HZ, Placement, band_levels_db, calibrated, error_db, record
+from simulators.modal_rooms import DRIVERS
+
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.report import Report
+
+SETTINGS = {
+    "Default": CorrectionSettings(),
+    "`walls_only`": CorrectionSettings(walls_only=True),
+    "`free_field`": CorrectionSettings(target="free_field"),
+}
+WORSE_DB = 0.3
+
+
+def levels_db(count: int, seed: int) -> dict[str, Floats]:
+    """For each row, [rooms, before and after, bands]. Boxes and L-shaped rooms alternate, and so do the drivers."""
+    random = np.random.default_rng(seed)
+    devices = [(driver, calibrated(driver, random)) for driver in DRIVERS]
+    rows: dict[str, list[list[Floats]]] = {}
+    for index in range(count):
+        (driver, model), place = devices[index // 2 % len(devices)], Placement.draw(random, l_shaped=index % 2 == 1)
+        try:
+            report = locate_walls(record(place.room, place.source_m, driver, random, random.uniform(0, 360)), model)
+        except MeasurementError:
+            report = Report(walls=())
+        filters_db = {
+            name: design_correction(report, one).response_db(FREQUENCIES_HZ) for name, one in SETTINGS.items()
+        }
+        power, default_db = place.seat_power(), filters_db["Default"]
+        cases = {"None": (power, 0.0)} | {name: (power, filter_db) for name, filter_db in filters_db.items()}
+        cases["Default, L-shaped rooms" if index % 2 else "Default, box rooms"] = (power, default_db)
+        cases["Default, then nudged by 5 cm"] = (place.nudged(random).seat_power(), default_db)
+        cases["Default, then 5 °C warmer"] = (place.warmed().seat_power(), default_db)
+        for name, (heard, filter_db) in cases.items():
+            rows.setdefault(name, []).append([band_levels_db(heard), band_levels_db(heard, filter_db)])
+    return {name: np.array(rooms) for name, rooms in rows.items()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--count", type=int, default=40, help="rooms (40)")
+    parser.add_argument("--seed", type=int, default=1)
+    arguments = parser.parse_args()
+    if arguments.count < 1 or arguments.seed < 0:
+        parser.error("--count must be at least 1, and --seed at least 0")
+    print("| Correction | Error | Highest band | Level to 200 Hz | Rooms made worse |\n|" + " --- |" * 5)
+    for name, rooms_db in levels_db(arguments.count, arguments.seed).items():
+        (before_db, after_db), left_db = error_db(rooms_db).T, rooms_db[:, 1]
+        peak_db, level_db = np.median(left_db.max(1)), np.median(left_db[:, CENTRES_HZ < 210].mean(1))
+        worse = f"{np.sum(after_db > before_db + WORSE_DB)} of {len(after_db)}"
+        print(f"| {name} | {np.median(after_db):.1f} dB | {peak_db:+.1f} dB | {level_db:+.1f} dB | {worse} |")
+
+
+if __name__ == "__main__":
+    main()

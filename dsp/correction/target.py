@@ -1,0 +1,55 @@
+"""The response that the filter should have: from the place's gain to the target, with the owner's taste added."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.correction.biquad import SHELF_Q, Biquad
+from wallsense.dsp.correction.biquad_fit import FREQUENCIES_HZ, STEPS_AN_OCTAVE, Goal
+from wallsense.dsp.correction.house_curve import house_curve_db
+from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.dsp.preprocessing.segment import ramp
+
+# The corner and order of the fit's weight. Free peaks need a steep one, or are spent where the loudspeaker is silent.
+ROLL_OFFS = {"room": (48.0, 12), "free_field": (40.0, 4)}
+# Waterhouse's 1 + Sc/8Vf: so much of a room's energy stays at its boundaries, where nobody sits.
+BOUNDARY_HZ = 90.0  # Sc/8V is 76 Hz for 45 m³. A little more makes up for the narrow dips, which stay unfilled
+LEVEL_BELOW_HZ = 100.0  # lower, the boundary layer is so thick that the seats lie within it, and lose no more
+TASTE_HZ = 150.0  # the middle of the shelf that `bass_db` sets
+BOOST_RISE_OCTAVES = 0.5  # above the loudspeaker's lowest frequency, over which the boost is let in
+SMOOTHING_OCTAVES = 1 / 12  # finer detail does not outlast a nudge, or a warm day
+NARROW_OCTAVES = 1 / 3  # a dip that is narrower is not boosted: it moves, and a boost there would ring
+
+
+def neutral_db(settings: CorrectionSettings) -> Floats:
+    """The radiated power against free field that needs no correction. Like all here, it is at FREQUENCIES_HZ."""
+    usual_db: Floats = 10 * np.log10(1 + BOUNDARY_HZ / np.maximum(FREQUENCIES_HZ, LEVEL_BELOW_HZ))
+    return usual_db * (settings.target == "room")
+
+
+def taste_db(settings: CorrectionSettings) -> Floats:
+    shelf_db = Biquad("low_shelf", TASTE_HZ, settings.bass_db, SHELF_Q).response_db(FREQUENCIES_HZ)
+    return shelf_db + (house_curve_db(Path(settings.house_curve), FREQUENCIES_HZ) if settings.house_curve else 0)
+
+
+def goal_for(gain_db: Floats, taste_db: Floats, settings: CorrectionSettings) -> Goal:
+    """For a place with this gain against free field."""
+    inverse_db, (corner_hz, order) = neutral_db(settings) - gain_db, ROLL_OFFS[settings.target]
+    if settings.target == "room":
+        corner_hz = min(corner_hz, settings.lowest_hz)
+        inverse_db = -10 * np.log10(_around(10 ** (-inverse_db / 10), SMOOTHING_OCTAVES).mean(1))
+        broad_db = _around(_around(inverse_db, NARROW_OCTAVES).min(1), NARROW_OCTAVES).max(1)
+        inverse_db = np.minimum(inverse_db, np.maximum(broad_db, 0))
+    fade = 1 - ramp(np.log2(FREQUENCIES_HZ / settings.highest_hz))
+    ceiling_db = settings.max_boost_db * ramp(np.log2(FREQUENCIES_HZ / settings.lowest_hz) / BOOST_RISE_OCTAVES)
+    wanted_db = np.clip(settings.strength * fade * inverse_db + taste_db, -settings.max_cut_db, ceiling_db)
+    weights = np.minimum(FREQUENCIES_HZ / corner_hz, 1) ** order * np.minimum(settings.highest_hz / FREQUENCIES_HZ, 1)
+    return Goal(wanted_db, weights, -settings.max_cut_db, ceiling_db)
+
+
+def _around(curve: Floats, octaves: float) -> Floats:
+    """[frequencies, window]: the values within a window of that width."""
+    half = round(octaves * STEPS_AN_OCTAVE / 2)
+    return sliding_window_view(np.pad(curve, half, "edge"), 2 * half + 1)
