@@ -28,7 +28,7 @@ from wallsense.drivers.cards.portaudio.backend import list_devices
 from wallsense.drivers.cards.portaudio.devices import Device
 from wallsense.drivers.players.transport import paused
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
-from wallsense.dsp.turns import alone
+from wallsense.dsp.separation.turns import alone
 
 DOCTOR_FORMAT = 1
 CARD_PATIENCE_S = 5.0  # outlasts one measurement by the service

@@ -1,10 +1,9 @@
 """Has the speaker really been moved? Hysteresis, so that a subscriber does not retune on noise."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from wallsense.dsp.bass.bands import bass_differs
-from wallsense.dsp.report import Report, Surface, Wall, turn_deg
+from wallsense.dsp.report import BassBand, Report, Surface, Wall, turn_deg
 
 MOVED_M = 0.03  # less changes the bass by well under a decibel
 MOVED_SHARE = 0.02  # of the distance: the speed of sound changes that much over 12 °C
@@ -13,6 +12,10 @@ DEVIATIONS = 3.0  # a difference within this many standard deviations is noise
 SURE_CONFIDENCE = 0.8
 EDGE_OF_HEARING_M = 0.1  # a wall this near the limit comes and goes from take to take
 DOUBTS_TO_CHANGE = 3  # reports in a row
+CHANGED_DB = 1.0  # rms over the bands: less is hardly heard
+BAND_DEVIATIONS = 2.0  # a band's difference within this many standard deviations is noise
+SURE_SD_DB = 1.5
+SURER_SHARE = 1 / 3  # of the bands
 
 
 class Placement:
@@ -22,14 +25,14 @@ class Placement:
         self.anchor = anchor
         self._doubts = 0
 
-    def update(self, report: Report, verdict: bool | None = None) -> bool:
+    def update(self, report: Report, moved: bool | None = None) -> bool:
         """Whether `report` changes the placement. A sure difference does so at once, a doubtful one if it lasts.
 
-        The listener has heard all that lay between the two reports, so it gives its own `verdict`.
+        The listener has heard all that lay between the two reports, so it knows whether the speaker has `moved`.
         """
         differences = [True] if self.anchor is None else list(_differences(self.anchor, report))
-        if self.anchor is not None and verdict is not None:
-            differences = [True] if verdict else []
+        if self.anchor is not None and moved is not None:
+            differences = [True] if moved else []
         self._doubts = self._doubts + 1 if differences else 0
         changed = any(differences) or self._doubts >= DOUBTS_TO_CHANGE
         if changed:
@@ -83,3 +86,21 @@ def hearing_m(report: Report, wall: Wall) -> float:
     """How far the report could hear towards the wall."""
     towards = min(report.hearing, key=lambda heard: abs(turn_deg(heard.azimuth_deg, wall.azimuth_deg)), default=None)
     return towards.distance_m if towards else math.inf
+
+
+def bass_differs(first: Sequence[BassBand], second: Sequence[BassBand]) -> bool:
+    """Whether two measurements are of different places. Only the bands that both hold can tell."""
+    others = {band.frequency_hz: band for band in second}
+    pairs = [(band, others[band.frequency_hz]) for band in first if band.frequency_hz in others]
+    beyond_doubt_db = [
+        max(abs(one.gain_db - other.gain_db) - BAND_DEVIATIONS * math.hypot(one.gain_sd_db, other.gain_sd_db), 0)
+        for one, other in pairs
+    ]
+    return math.hypot(*beyond_doubt_db) > CHANGED_DB * math.sqrt(len(pairs))
+
+
+def bass_is_surer(newer: Sequence[BassBand], older: Sequence[BassBand]) -> bool:
+    """Whether many bands are now known that were not: the music has reached the bass, or a noise has stopped."""
+    known = {band.frequency_hz for band in older if band.gain_sd_db < 2 * SURE_SD_DB}
+    gained = sum(band.gain_sd_db < SURE_SD_DB and band.frequency_hz not in known for band in newer)
+    return gained > SURER_SHARE * len(newer)

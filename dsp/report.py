@@ -5,11 +5,14 @@ from dataclasses import dataclass, fields
 from itertools import combinations
 from typing import Any, Literal, TypeVar
 
-from wallsense.dsp.bass.bands import BassBand
 from wallsense.dsp.errors import WallsenseError
 
 REPORT_FORMAT = 1
 FACING_DEG = 150.0  # two walls this far apart in azimuth face each other, and form no corner
+MOST_BANDS = 64
+FREQUENCY_RANGE_HZ = (10.0, 2000.0)
+GAIN_RANGE_DB = (-30.0, 30.0)
+SD_RANGE_DB = (0.01, 30.0)
 
 Placement = Literal["free", "wall", "corner", "alcove"]
 
@@ -45,6 +48,15 @@ class Hearing:
 
     azimuth_deg: float
     distance_m: float
+
+
+@dataclass(frozen=True, slots=True)
+class BassBand:
+    """The radiated power against free field, around one frequency."""
+
+    frequency_hz: float
+    gain_db: float
+    gain_sd_db: float
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,12 +9,12 @@ import pytest
 from scipy import signal
 from simulators.homes.truth import THIRD_OCTAVES_HZ
 
-from wallsense.dsp.bass.bands import bass_differs
 from wallsense.dsp.bass.measurement import FILTERED, THROUGH_CORRECTION, measure_bass
 from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.design import FLAT, Correction, design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.device import Calibration
+from wallsense.dsp.placement import bass_differs
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.preprocessing.segment import taper
 from wallsense.dsp.report import Report

@@ -11,13 +11,13 @@ from walls_helpers import DEVICE, MODEL, take_in
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.room import Boundary, Room
-from wallsense.dsp.bass.bands import BassBand, bass_is_surer
 from wallsense.dsp.bass.measurement import Bass, measure_bass
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.listening.estimator import ResponseEstimator
+from wallsense.dsp.placement import bass_is_surer
 from wallsense.dsp.preprocessing.inputs import preprocess
-from wallsense.dsp.report import Report, Wall
+from wallsense.dsp.report import BassBand, Report, Wall
 
 WALL_M = 0.25
 ONE_WALL = Room(back=Boundary(WALL_M, 1.0, np.inf), reverberation_s=0)

@@ -19,8 +19,8 @@ from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.drivers.files.audio import write_audio
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.separation.turns import in_turn
 from wallsense.dsp.sweep import exponential_sweep
-from wallsense.dsp.turns import in_turn
 
 RATE = MODEL.sample_rate
 SWEEP = exponential_sweep(RATE, 0.4)

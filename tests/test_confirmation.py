@@ -9,8 +9,8 @@ import pytest
 from wallsense.daemon.worker import confirmation as judging
 from wallsense.daemon.worker.confirmation import Judge
 from wallsense.dsp.analysis import JudgedEcho
-from wallsense.dsp.listening.evidence import Evidence
-from wallsense.dsp.listening.frames import Framing
+from wallsense.dsp.cross_spectra.frames import Framing
+from wallsense.dsp.cross_spectra.sums import CrossSpectra
 from wallsense.dsp.listening.memory import Memory
 from wallsense.dsp.report import Hearing, Report, Wall
 from wallsense.dsp.settings import Settings
@@ -24,7 +24,7 @@ def clear_span(random):
     """The direct sound alone, at three microphones, with as much noise as its precision says."""
     noise = random.normal(0, np.sqrt(PRECISION / 2), (2, 3, *PRECISION.shape))
     cross = (PRECISION + noise[0] + 1j * noise[1]).astype(np.complex64)
-    return Evidence(FRAMING, cross[None], PRECISION[None, None].astype(np.complex64), 5)
+    return CrossSpectra(FRAMING, cross[None], PRECISION[None, None].astype(np.complex64), 5)
 
 
 def report(*walls, hearing_m=2.0):

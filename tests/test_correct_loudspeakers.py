@@ -13,11 +13,10 @@ from camilladsp_model import applied, designed
 from wallsense.cli.main import main
 from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.drivers.players.caps import capped_correction
-from wallsense.dsp.bass.bands import BassBand
 from wallsense.dsp.correction.design import DEFAULTS, Correction, design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.report import LoudspeakerReport, Report, Wall
+from wallsense.dsp.report import BassBand, LoudspeakerReport, Report, Wall
 
 HZ = np.geomspace(40, 1500, 50)
 FRONT, REAR = LoudspeakerReport("front: #1", (2,), (0.15, 0, 0)), LoudspeakerReport("rear", (0,), (-0.15, 0, 0))

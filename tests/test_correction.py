@@ -12,12 +12,20 @@ from simulators.modal_sum import radiated_power
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.drivers.players.caps import capped_correction
-from wallsense.dsp.bass.bands import FREQUENCY_RANGE_HZ, GAIN_RANGE_DB, MOST_BANDS, SD_RANGE_DB, BassBand
 from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.correction.settings import LIMITS, TARGETS, CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.pipeline import analyse
-from wallsense.dsp.report import Report, Surface, Wall
+from wallsense.dsp.report import (
+    FREQUENCY_RANGE_HZ,
+    GAIN_RANGE_DB,
+    MOST_BANDS,
+    SD_RANGE_DB,
+    BassBand,
+    Report,
+    Surface,
+    Wall,
+)
 from wallsense.dsp.sweep import TAIL_S, device_sweep
 from wallsense.dsp.take import Take
 

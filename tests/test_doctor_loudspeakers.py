@@ -8,8 +8,8 @@ from wallsense.calibration.doctor.loudspeakers import diagnose_each
 from wallsense.calibration.profile import Profile, load_profile
 from wallsense.cli.main import main
 from wallsense.drivers.cards.virtual.room import living_room
+from wallsense.dsp.separation.turns import alone
 from wallsense.dsp.settings import Settings
-from wallsense.dsp.turns import alone
 
 PROBE = Probe(MODEL.sample_rate, 0.4, -12.0)
 

@@ -10,7 +10,7 @@ from wallsense.calibration.profile import load_for_calibrating, load_profile, sa
 from wallsense.drivers.files.excitation import Excitation
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.turns import in_turn
+from wallsense.dsp.separation.turns import in_turn
 
 ARRAY = '[array]\nboard = "paper"\n'
 LEFT = '[[loudspeakers]]\nname = "left"\nposition_m = [0.03, 0.05, -0.09]\nchannels = [0]\n'

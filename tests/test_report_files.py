@@ -6,9 +6,8 @@ from pathlib import Path
 import pytest
 
 from wallsense.drivers.files.report import read_report
-from wallsense.dsp.bass.bands import BassBand
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.report import Hearing, Report, Surface, Wall
+from wallsense.dsp.report import BassBand, Hearing, Report, Surface, Wall
 
 RESULT = Path(__file__).parent / "data" / "result-format-1.json"
 WALL = {"distance_m": 0.4, "azimuth_deg": 180}

@@ -12,14 +12,14 @@ from walls_helpers import assert_walls
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.drivers.cards.virtual.source import Source
+from wallsense.dsp.cross_spectra.matrices import inverse
 from wallsense.dsp.errors import InputError, MeasurementError
-from wallsense.dsp.listening.matrices import inverse
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.separation.sources import separate
 from wallsense.dsp.separation.summing import playing
+from wallsense.dsp.separation.turns import in_turn
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
-from wallsense.dsp.turns import in_turn
 
 RATE = MODEL.sample_rate
 ROOM = living_room((0.25, 170), (0.9, 260))

@@ -14,9 +14,9 @@ from wallsense.drivers.cards.virtual.source import Source
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import heading
+from wallsense.dsp.separation.turns import in_turn
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
-from wallsense.dsp.turns import in_turn
 
 RATE = VirtualDevice().sample_rate
 AIM_DEG, RADIUS_M = 70.0, 0.055

@@ -13,8 +13,8 @@ from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.preprocessing.segment import delay
+from wallsense.dsp.separation.turns import split_turns
 from wallsense.dsp.take import Take
-from wallsense.dsp.turns import split_turns
 
 LONGEST_LAG_S = 0.00025  # a calibration moved further would no longer begin at its origin
 NEAR = np.arange(-64, 64)  # samples around a peak, from which it is interpolated

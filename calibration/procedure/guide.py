@@ -17,10 +17,10 @@ from wallsense.drivers.cards.backend import AudioBackend
 from wallsense.drivers.files.audio import read_audio
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import MeasurementError, WallsenseError
+from wallsense.dsp.separation.turns import in_turn
 from wallsense.dsp.settings import SWEEP_S
 from wallsense.dsp.sweep import TAIL_S, device_sweep
 from wallsense.dsp.take import Take
-from wallsense.dsp.turns import in_turn
 
 ATTENDED_TRIES = 6  # of one take, or of the check: answers from a pipe must not keep the sweeps going for ever
 UNATTENDED_TRIES = 2  # a second take gets past a passing noise; a third would not mend a fault

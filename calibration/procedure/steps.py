@@ -11,8 +11,8 @@ from wallsense.calibration.procedure.wiring import check_wiring
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Wall
+from wallsense.dsp.separation.turns import split_turns
 from wallsense.dsp.take import Take
-from wallsense.dsp.turns import split_turns
 
 WALL_NAME = re.compile(r"wall[_ ]?(-?\d{1,3}(?:\.\d+)?)")
 

@@ -6,8 +6,7 @@ from matplotlib.axes import Axes
 from wallsense.cli.plots.style import BLUE, GREEN, GREY, INK, LOUDSPEAKER_COLOURS, ORANGE, frequency_axis, legend_below
 from wallsense.dsp.correction.biquad_fit import FREQUENCIES_HZ
 from wallsense.dsp.correction.design import Correction, design_correction
-from wallsense.dsp.correction.gain import power_gain_db
-from wallsense.dsp.correction.loudspeakers import seen_by_each
+from wallsense.dsp.correction.gain import power_gain_db, seen_by_each
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.correction.target import neutral_db, taste_db
 from wallsense.dsp.report import Report

@@ -19,10 +19,9 @@ from wallsense.daemon.service.result_file import (
     save_switch,
     set_aside,
 )
-from wallsense.dsp.bass.bands import bass_is_surer
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.placement import Placement
+from wallsense.dsp.placement import Placement, bass_is_surer
 from wallsense.dsp.report import Report
 
 STORE_PATIENCE_S = 1.0  # a result is stored before it is published, unless the disk is slower than this

@@ -7,14 +7,20 @@ from itertools import permutations
 from typing import Literal
 
 from wallsense.dsp.analysis import Analysis, JudgedEcho
-from wallsense.dsp.bass.bands import bass_differs, bass_is_surer
 from wallsense.dsp.correction.design import FLAT
+from wallsense.dsp.cross_spectra.sums import CrossSpectra
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.listening.evidence import Evidence
 from wallsense.dsp.listening.memory import Memory
 from wallsense.dsp.pipeline import analyse
-from wallsense.dsp.placement import SURE_CONFIDENCE, changed_height, hearing_m, missing_walls
+from wallsense.dsp.placement import (
+    SURE_CONFIDENCE,
+    bass_differs,
+    bass_is_surer,
+    changed_height,
+    hearing_m,
+    missing_walls,
+)
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.walls.hearing import ORDINARY_REFLECTANCE
@@ -76,26 +82,26 @@ class Judge:
         self.refusal = None
         return news
 
-    def _weigh(self, whole: Evidence, memory: Memory, patient: bool) -> News | None:
+    def _weigh(self, whole: CrossSpectra, memory: Memory, patient: bool) -> News | None:
         analysis = self._analyse(whole)
         report = analysis.report
-        verdict = self._compare(report, analysis.echoes, patient)
-        if verdict != "unsure" and (verdict != "same" or not self._confirmed):
+        comparison = self._compare(report, analysis.echoes, patient)
+        if comparison != "unsure" and (comparison != "same" or not self._confirmed):
             halves = [self._analyse(half).report for half in memory.halves or ()]
             if all(any(map(_is_sure, missing_walls(*pair))) for pair in permutations(halves)):
                 memory.forget(keep=len(memory) // 4)  # they hold two placements
                 return None
             if (agreed := _agreed(report, halves, patient)) is None:
                 return None
-            report, verdict = agreed, self._compare(agreed, analysis.echoes, patient)
-        if verdict == "unsure":
+            report, comparison = agreed, self._compare(agreed, analysis.echoes, patient)
+        if comparison == "unsure":
             return None
-        if verdict == "same" and self._held and bass_is_surer(report.bass, self._held.bass):
-            verdict, report = "fuller", replace(report, walls=self._held.walls, surfaces=self._held.surfaces)
-        is_news = verdict != "same" or not self._confirmed
-        self._held = self._held if verdict == "same" else report
+        if comparison == "same" and self._held and bass_is_surer(report.bass, self._held.bass):
+            comparison, report = "fuller", replace(report, walls=self._held.walls, surfaces=self._held.surfaces)
+        is_news = comparison != "same" or not self._confirmed
+        self._held = self._held if comparison == "same" else report
         self._confirmed = self.settled = True
-        return News(report, verdict == "changed") if is_news else None
+        return News(report, comparison == "changed") if is_news else None
 
     def _compare(self, report: Report, echoes: Sequence[JudgedEcho], patient: bool) -> Comparison:
         if self._held is None:
@@ -120,8 +126,8 @@ class Judge:
         like_m = HEARING_MARGIN * wall.distance_m * max(ORDINARY_REFLECTANCE / max(wall.reflectance, 0.1), 1)
         return hearing_m(report, wall) >= min(like_m, self._settings.max_distance_m)
 
-    def _analyse(self, evidence: Evidence) -> Analysis:
-        return analyse(evidence, self._model, self._settings, self.published)
+    def _analyse(self, sums: CrossSpectra) -> Analysis:
+        return analyse(sums, self._model, self._settings, self.published)
 
 
 def _agreed(report: Report, halves: list[Report], patient: bool) -> Report | None:

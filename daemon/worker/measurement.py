@@ -24,9 +24,9 @@ from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.correction.target import taste_db
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import Report
+from wallsense.dsp.separation.turns import in_turn
 from wallsense.dsp.sweep import TAIL_S, device_sweep
 from wallsense.dsp.take import Take
-from wallsense.dsp.turns import in_turn
 
 if TYPE_CHECKING:
     from wallsense.drivers.cards.virtual.backend import VirtualBackend

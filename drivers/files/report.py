@@ -10,10 +10,18 @@ from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
 from wallsense.drivers.files.toml_table import Limits, Table, is_point
-from wallsense.dsp.bass.bands import FREQUENCY_RANGE_HZ, GAIN_RANGE_DB, MOST_BANDS, SD_RANGE_DB
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.limits import MOST_LOUDSPEAKERS, OUTPUTS
-from wallsense.dsp.report import REPORT_FORMAT, Hearing, Report, Surface
+from wallsense.dsp.report import (
+    FREQUENCY_RANGE_HZ,
+    GAIN_RANGE_DB,
+    MOST_BANDS,
+    REPORT_FORMAT,
+    SD_RANGE_DB,
+    Hearing,
+    Report,
+    Surface,
+)
 from wallsense.dsp.text.reading import read_text, shortened
 
 LIMIT_BYTES = 1 << 20

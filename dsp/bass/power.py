@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.bass.bands import USUAL_GAIN_HZ
 from wallsense.dsp.bass.driver import NUDGES, Driver
 from wallsense.dsp.bass.load import CENTRES_HZ, WAVENUMBERS, as_real
 from wallsense.dsp.bass.onset import STEP_HZ, Onset, cut_hz_of
@@ -24,6 +23,7 @@ TOGETHER_SDS = np.array([0.06, 0.06, 0, 0, 0, 0, 0, 0.12])
 APART_SDS = np.array([0.04, 0.04, 0.0, 0.1, 0.07, 0.07, 0.0, 0.0])
 STEP_SD_SHARE, LEAST_STEP_SD_HZ = 1 / 3, 2.0  # the onset's own deviation takes every misfit at its worst
 MODAL_HZ = 110.0  # above it, the driver's phase hardly matters
+USUAL_GAIN_HZ = 76.0  # Waterhouse's Sc/8V for 45 m³: in such a room the power gains 1 + this/f on average
 GAIN_SD = 2.0  # in nepers. One band's is 0.9, but five neighbours share it
 LEAST_POWER_SD = 0.15
 LEAST_BUSY = 0.25  # of the expected power of the echoes

@@ -12,8 +12,7 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.correction.biquad import DESIGN_RATE, Biquad, decibels, in_series
 from wallsense.dsp.correction.biquad_fit import CHECKED_HZ, fit_sections
 from wallsense.dsp.correction.boundary import facing_azimuth_deg
-from wallsense.dsp.correction.gain import power_gain_db
-from wallsense.dsp.correction.loudspeakers import seen_by_each
+from wallsense.dsp.correction.gain import power_gain_db, seen_by_each
 from wallsense.dsp.correction.sections import fixed_bank, placed
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.correction.target import goal_for, taste_db

@@ -7,13 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.bass.bands import BassBand
 from wallsense.dsp.correction.biquad_fit import FREQUENCIES_HZ
 from wallsense.dsp.correction.boundary import boundary_gain_db
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.correction.target import neutral_db
 from wallsense.dsp.preprocessing.segment import ramp
-from wallsense.dsp.report import Report
+from wallsense.dsp.report import BassBand, Report
 
 FAR_WALL_M = (1.4, 2.0)  # over which the prediction fades, so that it does not jump as the last wall leaves the range
 PREDICTION_SD_DB = (0.1, 4.0)  # where the measurement bears it out, and in a bookcase
@@ -22,6 +21,19 @@ LIKENESS_OCTAVES = 0.3  # a standard deviation: bands this close are mispredicte
 OFFSETS_DB = np.linspace(-25, 25, 501)  # from the prediction, at which the true gain may lie
 SURE_DB = 0.5  # bands that are surer than this count alike in judging the prediction
 FADE_OCTAVES = 0.4  # beyond the outermost bands, over which the prediction takes over
+SAME_CABINET_M = 0.5
+
+
+def seen_by_each(report: Report) -> list[Report]:
+    """The report for each loudspeaker. One whose bass was not measured borrows it from within the same cabinet."""
+    measured = [(own.position_m, own.bass) for own in report.loudspeakers if own.bass]
+    reports = []
+    for own in report.loudspeakers:
+        distances_m = [(math.dist(own.position_m, place_m), bass) for place_m, bass in measured]
+        distance_m, nearest = min(distances_m, key=lambda pair: pair[0], default=(math.inf, ()))
+        bass = own.bass or (nearest if distance_m < SAME_CABINET_M else ())
+        reports.append(replace(report, loudspeaker_m=own.position_m, bass=bass, loudspeakers=()))
+    return reports or [report]
 
 
 def power_gain_db(report: Report, settings: CorrectionSettings) -> Floats:

@@ -14,7 +14,7 @@ PEAKS = 7
 CUTS_DB, BOOSTS_DB, ANY_GAIN_DB = (-30.0, 0.0), (0.0, 15.0), (-30.0, 15.0)
 CUT_QS, BOOST_QS = (0.4, 8.0), (0.4, 2.0)  # a narrower cut would miss its mode once the room has warmed
 LOWEST_HZ, LOW_SHELF_HZ, HIGH_SHELF_HZ = 25.0, (30.0, 300.0), (1000.0, 10_000.0)
-LEAST_WORTH_DB = 0.02  # rms: a section that mends less is left out
+LEAST_MENDED_DB = 0.02  # rms: a section that mends less is left out
 TREBLE_DB = 0.1  # a goal that stays within this above its highest peak needs no high shelf
 BANK_SHELF_HZ, BANK_LOWEST_HZ = 60.0, 70.0
 BANK_OVERLAP = 1.5  # a peak's bandwidth over the peaks' spacing
@@ -45,8 +45,8 @@ def placed(goal: Goal, highest_hz: float) -> list[Range]:
         fit = np.linalg.solve(np.inner(shapes, shapes) + RIDGE * np.eye(len(shapes)), shapes)
         left, fresh = (rows - rows @ fit.T @ shapes for rows in (goal.wanted_db * weights, grid))
         gains_db = grid @ left / (np.sum(grid * fresh, 1) + RIDGE)
-        worth = gains_db * (grid @ left) * ((gains_db < 0) | (tunings[:, 2] <= BOOST_QS[1]))
-        if worth[best := np.argmax(worth)] < LEAST_WORTH_DB**2:
+        mended = gains_db * (grid @ left) * ((gains_db < 0) | (tunings[:, 2] <= BOOST_QS[1]))
+        if mended[best := np.argmax(mended)] < LEAST_MENDED_DB**2:
             break
         start = Biquad("peaking", tunings[best, 0], gains_db[best], tunings[best, 2])
         chosen.append(

@@ -1,4 +1,4 @@
-"""From a stream of microphones and of what the loudspeakers are fed, to spans of evidence about the room."""
+"""From a stream of microphones and of what the loudspeakers are fed, to spans of cross-spectra."""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -6,10 +6,11 @@ from typing import Literal
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.listening.evidence import Evidence
-from wallsense.dsp.listening.frames import Frame, Framing, Tape, power_of, reference_spectrum
+from wallsense.dsp.cross_spectra.frames import Frame, Framing, power_of
+from wallsense.dsp.cross_spectra.sums import CrossSpectra
 from wallsense.dsp.listening.memory import Memory
-from wallsense.dsp.listening.tracking import Clock, Template, find_in_reference
+from wallsense.dsp.listening.tape import Tape, reference_spectrum
+from wallsense.dsp.listening.tracking import Clock, Match, Template, find_in_reference
 from wallsense.dsp.preprocessing.faults.screening import FULL_SCALE
 
 Lack = Literal["programme", "wider_band", "direct_sound", "lower_level"]
@@ -43,7 +44,7 @@ class ResponseEstimator:
         self._played = Tape(feeds + partner_feeds, REFERENCE_FRAMES * framing.size)
         self._clock = Clock(framing)
         self._template: Template | None = None
-        self._span: Evidence | None = None
+        self._span: CrossSpectra | None = None
         self._first = 0  # sample of the next frame
         self._unheard = self._mismatches = self._useless = 0  # frames in a row
         self.memory = Memory(feeds)
@@ -100,9 +101,14 @@ class ResponseEstimator:
         if self._clock.correct(match.late, match.variance):
             self._template.learn(frame, match)
             if steady:
-                evidence = Evidence.of(self._framing, frame, match)
-                self._span = self._span + evidence if self._span else evidence
+                self._add_to_span(frame, match)
         return None
+
+    def _add_to_span(self, frame: Frame, match: Match) -> None:
+        # Where a loopback holds only its own hiss, the sums would grow ever surer that the room returns nothing.
+        played = frame.followed() * (np.float32(match.gain) * self._framing.turn(-match.late))
+        sums = CrossSpectra.of_frame(self._framing, frame.heard, played, frame.noise)
+        self._span = self._span + sums if self._span else sums
 
     def _lack_in_reference(self) -> Lack | None:
         """Judged by what came with this frame, since the two may be out of step."""

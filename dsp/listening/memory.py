@@ -1,17 +1,17 @@
-"""What has been heard of the room: the evidence of one placement, until a move shows in it."""
+"""What has been heard of the room: the spans of one placement, until a move shows in it."""
 
 from collections import deque
 
 import numpy as np
 
 from wallsense.dsp import fft
-from wallsense.dsp.listening.evidence import Evidence, best_known, total
-from wallsense.dsp.listening.frames import BAND_BINS
+from wallsense.dsp.cross_spectra.frames import BAND_BINS
+from wallsense.dsp.cross_spectra.sums import CrossSpectra, best_known, total
 from wallsense.dsp.preprocessing.segment import ramp
 from wallsense.dsp.preprocessing.weighting import RISE_HZ, smooth
 
 MOST_SPANS = 32
-WITH_PARTNER_WORTH = 1e-3  # of a span in which a partner played the same: it tells only of the nearest walls
+WITH_PARTNER_SHARE = 1e-3  # of a span's bandwidth, if a partner played the same: it tells only of the nearest walls
 COMPARED_HZ = 8500.0
 RECENT_SPANS = 3  # which together show a move that is too faint for one
 WINDOW_S = 1.5e-3  # of lag, in which two responses are compared
@@ -19,12 +19,10 @@ ECHO_WINDOWS = 16  # after the one that holds the direct sound: the echoes of wa
 AUDIBLE = 5.0  # a window's power, over that of the noise ahead of the direct sound
 TURNED_POWER = 0.13  # of the echoes in a window: the least that a turn of 30° changes; unrelated ones differ by 1
 CHANGED_POWER = TURNED_POWER / 2
-CHANGED_SHARE = (
-    0.3  # of the windows that could show it: a move spares the floor's and the table's, a passer-by nearly all
-)
+CHANGED_SHARE = 0.3  # of the windows that could show it: a move spares the floor's, and a passer-by nearly all
 
 
-def differ(one: Evidence, other: Evidence) -> bool:
+def differ(one: CrossSpectra, other: CrossSpectra) -> bool:
     """Whether the two hold different echoes, as far as the noise lets that be seen."""
     framing = one.framing
     gains = best_known([one, other])
@@ -51,7 +49,7 @@ class Memory:
     """The newest spans that were heard at one placement.
 
     Attributes:
-        halves: The earlier and the later spans, of about equal worth. None until there are two.
+        halves: The earlier and the later spans, which tell about equally much. None until there are two.
         in_doubt: Whether the last span did not fit.
         placement: Counts the times that the room was forgotten.
         age: The spans that have been heard at this placement, kept or not.
@@ -60,8 +58,8 @@ class Memory:
     def __init__(self, own_feeds: int | None = None) -> None:
         """Any feeds after the device's own are a partner's."""
         self._own_feeds = own_feeds
-        self._spans: deque[tuple[Evidence, float]] = deque(maxlen=MOST_SPANS)  # each with its worth
-        self.halves: tuple[Evidence, Evidence] | None = None
+        self._spans: deque[tuple[CrossSpectra, float]] = deque(maxlen=MOST_SPANS)  # each with its clear bandwidth
+        self.halves: tuple[CrossSpectra, CrossSpectra] | None = None
         self.in_doubt = False
         self.placement = self.age = 0
 
@@ -74,14 +72,14 @@ class Memory:
         self.halves, self.in_doubt = self._split(), False
         self.placement, self.age = self.placement + 1, len(self._spans)
 
-    def add(self, span: Evidence) -> None:
+    def add(self, span: CrossSpectra) -> None:
         """One span that differs may hold a slammed door, or the move itself, and is dropped. A second is a move."""
         if self._spans and differ(total(self.halves) if self.halves else self._spans[0][0], span):
             if not self.in_doubt:
                 self.in_doubt = True
                 return
             self.forget()
-        self._spans.append((span, self._worth(span)))
+        self._spans.append((span, self._clear_hz(span)))
         self.halves, self.in_doubt = self._split(), False
         self.age += 1
         if self.age % RECENT_SPANS == 0 and len(self._spans) > RECENT_SPANS:
@@ -89,14 +87,14 @@ class Memory:
             if differ(total(spans[:-RECENT_SPANS]), total(spans[-RECENT_SPANS:])):
                 self.forget(keep=RECENT_SPANS - 1)
 
-    def _worth(self, span: Evidence) -> float:
+    def _clear_hz(self, span: CrossSpectra) -> float:
         if self._own_feeds in (None, len(span.cross)):
             return span.clear_hz()
-        return span.along(best_known([span], self._own_feeds)).clear_hz() + WITH_PARTNER_WORTH * span.clear_hz()
+        return span.along(best_known([span], self._own_feeds)).clear_hz() + WITH_PARTNER_SHARE * span.clear_hz()
 
-    def _split(self) -> tuple[Evidence, Evidence] | None:
+    def _split(self) -> tuple[CrossSpectra, CrossSpectra] | None:
         if len(self._spans) < 2:
             return None
-        spans, worths = zip(*self._spans, strict=True)
-        split = 1 + int(np.argmin(np.abs(np.cumsum(worths)[:-1] - sum(worths) / 2)))
+        spans, clear_hz = zip(*self._spans, strict=True)
+        split = 1 + int(np.argmin(np.abs(np.cumsum(clear_hz)[:-1] - sum(clear_hz) / 2)))
         return total(spans[:split]), total(spans[split:])

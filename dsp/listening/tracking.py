@@ -9,8 +9,9 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.listening.frames import BAND_BINS, Frame, Framing, Tape, power_of
-from wallsense.dsp.listening.matrices import inverse, least_ridge, outer
+from wallsense.dsp.cross_spectra.frames import BAND_BINS, Frame, Framing, blend, power_of
+from wallsense.dsp.cross_spectra.matrices import inverse, least_ridge, outer
+from wallsense.dsp.listening.tape import Tape
 
 DRIFT_SD = 200e-6  # between two crystals, before anything is known
 MOST_DRIFT = 2e-3
@@ -134,15 +135,6 @@ def _level(frame: Frame, known: Complexes, variances: Floats) -> float:
 def _tempered(frame: Frame) -> Floats:
     """The precision of its gains, taken as those of the direct sound."""
     return 1 / (1 / frame.precision + ECHO_SHARE * power_of(frame.gains))
-
-
-def blend(feeds: Floats) -> Floats:
-    """One signal by which to time several [feeds, samples]. It holds each, as any may be dead, and none cancels."""
-    if len(feeds) == 1:
-        return feeds.ravel()
-    products = feeds[:, ::7] @ feeds[:, ::7].T
-    blended: Floats = np.copysign(1, products[np.argmax(products.diagonal())]).astype(feeds.dtype) @ feeds
-    return blended
 
 
 def find_in_reference(heard: Floats, tape: Tape, framing: Framing, feeds: int) -> int | None:

@@ -9,11 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.cross_spectra.frames import Frame, Framing, blend
+from wallsense.dsp.cross_spectra.sums import CrossSpectra
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.listening.evidence import Evidence
-from wallsense.dsp.listening.frames import Frame, Framing
-from wallsense.dsp.listening.tracking import blend
 from wallsense.dsp.preprocessing.drift import check_steady, measure_drift, stretched
 from wallsense.dsp.preprocessing.faults.diagnosis import explain
 from wallsense.dsp.preprocessing.faults.screening import screen
@@ -39,8 +38,8 @@ def as_one_feed(take: Take, played: dict[Feed, Floats]) -> Take:
     return replace(take, excitation=blend(np.array([played[feed] for feed in played if feed.is_own])))
 
 
-def gather(take: Take, played: dict[Feed, Floats]) -> Evidence:
-    """The evidence of a whole take, with a row for each feed that was played."""
+def gather(take: Take, played: dict[Feed, Floats]) -> CrossSpectra:
+    """The cross-spectra of a whole take, with a row for each feed that was played."""
     guide = as_one_feed(take, played)
     try:
         return _in_frames(*_in_step(screen(guide), played))
@@ -60,12 +59,12 @@ def _in_step(guide: Take, played: dict[Feed, Floats]) -> tuple[Floats, Floats, F
     return guide.recording[:, latency:], np.array(heard, np.float32), Framing(guide.sample_rate, FRAME_S)
 
 
-def _in_frames(recording: Floats, feeds: Floats, framing: Framing) -> Evidence:
-    def frame_at(start: int) -> Evidence:
+def _in_frames(recording: Floats, feeds: Floats, framing: Framing) -> CrossSpectra:
+    def frame_at(start: int) -> CrossSpectra:
         heard, fed = (
             framing.spectra(x[:, start : start + framing.size].astype(np.float32)) for x in (recording, feeds)
         )
-        return Evidence.of_spectra(framing, heard, fed, Frame.of(heard, fed).noise)
+        return CrossSpectra.of_frame(framing, heard, fed, Frame.of(heard, fed).noise)
 
     starts = range(0, min(feeds.shape[1], recording.shape[1]) - framing.size + 1, framing.hop)
     if len(starts) < (least := FRAMES_A_FEED * len(feeds)):

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wallsense.dsp.cross_spectra.sums import CrossSpectra
 from wallsense.dsp.deconvolution import Responses, deconvolve
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
-from wallsense.dsp.listening.evidence import Evidence
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.faults.diagnosis import explain
 from wallsense.dsp.preprocessing.inputs import Heard as Part
@@ -24,7 +24,7 @@ from wallsense.dsp.separation.unmixing import unmix
 from wallsense.dsp.separation.wiring import Recognition, check_wiring, recognise
 from wallsense.dsp.take import Take
 
-Heard = Take | Sequence[Take] | Responses | Evidence  # the last has a row for each of `feeds_of`
+Heard = Take | Sequence[Take] | Responses | CrossSpectra  # the last has a row for each of `feeds_of`
 
 PARTNER_NEAREST_M = 0.8  # its sound is taken to come no sooner than from this far off
 PARTNER_MARGIN_M = 0.1  # of path: a wall's echo must have passed before the partner's sound begins
@@ -87,7 +87,7 @@ def _parts(heard: Heard, device: DeviceModel) -> dict[Feed, Part]:
     """What was heard of each feed that reaches the device's own loudspeakers."""
     if isinstance(heard, Responses):
         return {replace(common_feed(device), to_partner=False): heard}
-    if isinstance(heard, Evidence):
+    if isinstance(heard, CrossSpectra):
         return dict(unmix(heard, feeds_of(device)))
     if isinstance(heard, Take):
         return dict(_split(heard, device))

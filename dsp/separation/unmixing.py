@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.cross_spectra.sums import CrossSpectra, best_known
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.listening.evidence import Evidence, best_known
 from wallsense.dsp.separation.feeds import Feed
 
 MOST_NOISE = 0.7  # in a bin, beside the direct sound: a band with more shows no wall but the nearest
@@ -18,32 +18,32 @@ ENOUGH_HZ = 3200.0  # known in all: a little more than a wall needs
 GAIN_STEPS = 32  # from nothing to the loudest feed: finer gains would change a sum by less than its model's error
 
 
-def unmix(evidence: Evidence, feeds: Sequence[Feed]) -> dict[Feed, Responses]:
+def unmix(sums: CrossSpectra, feeds: Sequence[Feed]) -> dict[Feed, Responses]:
     """The responses to each of the device's own feeds, or else to their sum, or else to that with the partner's.
 
     Most stereo is mono in the bass. Then the sum comes as well, to measure that by.
     """
     own = sum(feed.is_own for feed in feeds)
-    chosen = {feed: evidence.along(gains) for feed, gains in zip(feeds[:own], np.eye(len(feeds)), strict=False)}
+    chosen = {feed: sums.along(gains) for feed, gains in zip(feeds[:own], np.eye(len(feeds)), strict=False)}
     if own > 1:
-        feed, summed = _summed(evidence, feeds, own, WALLS_HZ)
+        feed, summed = _summed(sums, feeds, own, WALLS_HZ)
         if not (_are_apart(chosen, summed, WALLS_HZ) and any(map(_is_enough, chosen.values()))):
             chosen = {feed: summed}
         else:
-            feed, summed = _summed(evidence, feeds, own, BASS_HZ)
+            feed, summed = _summed(sums, feeds, own, BASS_HZ)
             chosen |= {} if _are_apart(chosen, summed, BASS_HZ) else {replace(feed, for_bass=True): summed}
     if own < len(feeds) and not any(map(_is_enough, chosen.values())):
-        feed, summed = _summed(evidence, feeds, len(feeds), WALLS_HZ)
+        feed, summed = _summed(sums, feeds, len(feeds), WALLS_HZ)
         if feed.is_own and _is_enough(summed):
             chosen = {feed: summed}
     return {feed: known.responses() for feed, known in chosen.items()}
 
 
 def _summed(
-    evidence: Evidence, feeds: Sequence[Feed], count: int, band_hz: tuple[float, float]
-) -> tuple[Feed, Evidence]:
+    sums: CrossSpectra, feeds: Sequence[Feed], count: int, band_hz: tuple[float, float]
+) -> tuple[Feed, CrossSpectra]:
     """The first feeds as one, in the balance in which they were played."""
-    gains = best_known([evidence], count, band_hz)
+    gains = best_known([sums], count, band_hz)
     gains = np.round(gains / gains.max() * GAIN_STEPS) / GAIN_STEPS
     members = [feed for feed, gain in zip(feeds, gains, strict=True) if gain]
     summed = Feed(
@@ -51,10 +51,10 @@ def _summed(
         mix=tuple((gains @ np.array([feed.mix for feed in feeds])).tolist()),
         to_partner=any(feed.to_partner for feed in members),
     )
-    return summed, evidence.along(gains / np.linalg.norm(gains))
+    return summed, sums.along(gains / np.linalg.norm(gains))
 
 
-def _are_apart(each: dict[Feed, Evidence], summed: Evidence, band_hz: tuple[float, float]) -> bool:
+def _are_apart(each: dict[Feed, CrossSpectra], summed: CrossSpectra, band_hz: tuple[float, float]) -> bool:
     """Whether some feed is known by itself in most of the octaves in which the sum is."""
     hertz, noise = summed.framing.band_hz, summed.noise()
     octaves: Floats = ((hertz > band_hz[0]) & (hertz < band_hz[1]) & (noise < MOST_NOISE)) / hertz
@@ -62,6 +62,6 @@ def _are_apart(each: dict[Feed, Evidence], summed: Evidence, band_hz: tuple[floa
     return any(octaves @ (known.noise() < tolerated) >= APART_SHARE * octaves.sum() for known in each.values())
 
 
-def _is_enough(evidence: Evidence) -> bool:
-    framing = evidence.framing
-    return bool(np.sum(evidence.noise()[framing.telling] < MOST_NOISE) * np.diff(framing.band_hz)[0] >= ENOUGH_HZ)
+def _is_enough(sums: CrossSpectra) -> bool:
+    framing = sums.framing
+    return bool(np.sum(sums.noise()[framing.telling] < MOST_NOISE) * np.diff(framing.band_hz)[0] >= ENOUGH_HZ)

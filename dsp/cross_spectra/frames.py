@@ -9,7 +9,6 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Booleans, Complexes, Floats
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.preprocessing.segment import NOMINAL_RATE
-from wallsense.dsp.resampling import interpolate
 
 FRAME_S = 1 / 3  # shorter, and reverberation acts as noise; longer, and no frame fits between two words
 BAND_BINS = 32  # about 90 Hz: the direct sound is the same across a band, and echoes and noise are not
@@ -17,9 +16,6 @@ TELLING_HZ = (800.0, 10_000.0)  # where a small array gets its directions from
 LEAST_NOISE = 3e-3  # of a band's power: a lone partial fits any gain, which must not pass for precision
 COHERENT = 16.0  # a band's gain over its standard deviation, squared: noise alone gives 2
 ROUNDING = 1e-9  # of a band's power: all that equal feeds leave for a second part
-FINE_RATE = 96_000  # at which a cubic can interpolate the band that is used
-NEGLIGIBLE_STRETCH = 0.02  # samples over a frame
-MARGIN = 64  # samples on either side of a frame, for stretching it
 
 
 @dataclass(frozen=True)
@@ -76,44 +72,6 @@ class Framing:
         return turn
 
 
-class Tape:
-    """The newest samples of a stream, addressed by their number since it began."""
-
-    def __init__(self, channels: int, length: int) -> None:
-        self._ring = np.zeros((channels, length), np.float32)
-        self.length = length
-        self.end = 0
-
-    def append(self, samples: Floats) -> None:
-        self.end += samples.shape[1]
-        samples = samples[:, -self.length :]
-        first = (self.end - samples.shape[1]) % self.length
-        fits = min(samples.shape[1], self.length - first)
-        self._ring[:, first : first + fits] = samples[:, :fits]
-        self._ring[:, : samples.shape[1] - fits] = samples[:, fits:]
-
-    def read(self, first: int, count: int) -> Floats | None:
-        """None unless all of them are on the tape."""
-        if first < self.end - self.length or first + count > self.end:
-            return None
-        head = self._ring[:, first % self.length :][:, :count]
-        return np.concatenate([head, self._ring[:, : count - head.shape[1]]], 1)
-
-
-def reference_spectrum(tape: Tape, framing: Framing, centre: float, drift: float) -> Complexes | None:
-    """Each feed's frame around sample `centre`, as a clock that is slower by `drift` would have taken it."""
-    whole = round(centre)
-    samples = tape.read(whole - framing.hop - MARGIN, framing.size + 2 * MARGIN)
-    if samples is None:
-        return None
-    if abs(drift) * framing.size < NEGLIGIBLE_STRETCH:
-        return framing.spectra(samples[:, MARGIN:-MARGIN]) * framing.turn(centre - whole)
-    size, steps = fft.fast_size(samples.shape[1]), max(round(FINE_RATE / framing.sample_rate), 1)
-    fine = fft.irfft(fft.rfft(samples, size) * steps, size * steps)
-    positions = np.arange(-framing.hop, framing.hop) * (1 + drift) + (centre - whole + framing.hop + MARGIN)
-    return framing.spectra(np.array([interpolate(feed, positions * steps) for feed in fine]))
-
-
 @dataclass(frozen=True, slots=True, eq=False)
 class Frame:
     """In each band, the feeds are turned into as many parts that are unrelated there, such as mid and side."""
@@ -158,3 +116,12 @@ def _middle(values: Floats) -> Floats:
 
 def power_of(spectra: Complexes) -> Floats:
     return spectra.real**2 + spectra.imag**2
+
+
+def blend(feeds: Floats) -> Floats:
+    """One signal by which to time several [feeds, samples]. It holds each, as any may be dead, and none cancels."""
+    if len(feeds) == 1:
+        return feeds.ravel()
+    products = feeds[:, ::7] @ feeds[:, ::7].T
+    blended: Floats = np.copysign(1, products[np.argmax(products.diagonal())]).astype(feeds.dtype) @ feeds
+    return blended

@@ -7,10 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.cross_spectra.frames import BAND_BINS, TELLING_HZ, Framing, power_of
+from wallsense.dsp.cross_spectra.matrices import inverse, least_ridge, outer, trace
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.listening.frames import BAND_BINS, TELLING_HZ, Frame, Framing, power_of
-from wallsense.dsp.listening.matrices import inverse, least_ridge, outer, trace
-from wallsense.dsp.listening.tracking import Match
 from wallsense.dsp.preprocessing.segment import ramp
 
 FLOOR = 0.3  # of precision, against the direct sound's power: a bin that is known less well counts as not played
@@ -20,7 +19,7 @@ MOST_CROSSTALK = 0.01  # in power: a bin that holds more of another mix's respon
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class CrossSpectra:
     """Sums over frames, each weighted by one over its noise. So a bark costs only the bands and moments it covers.
 
     They are the normal equations of each bin, for the responses to all feeds at once.
@@ -32,20 +31,14 @@ class Evidence:
     frames: int
 
     @classmethod
-    def of(cls, framing: Framing, frame: Frame, match: Match) -> "Evidence":
-        # Where a loopback holds only its own hiss, the sums would grow ever surer that the room returns nothing.
-        played = frame.followed() * (np.float32(match.gain) * framing.turn(-match.late))
-        return cls.of_spectra(framing, frame.heard, played, frame.noise)
-
-    @classmethod
-    def of_spectra(cls, framing: Framing, heard: Complexes, played: Complexes, noise: Floats) -> "Evidence":
+    def of_frame(cls, framing: Framing, heard: Complexes, played: Complexes, noise: Floats) -> "CrossSpectra":
         """One frame that is in step, with the `noise` of each band."""
         weights = (1 / noise).astype(np.float32)[:, None]
         return cls(framing, (played.conj() * weights)[:, None] * heard, outer(played) * weights, 1)
 
-    def __add__(self, other: "Evidence") -> "Evidence":
+    def __add__(self, other: "CrossSpectra") -> "CrossSpectra":
         frames = self.frames + other.frames
-        return Evidence(self.framing, self.cross + other.cross, self.precision + other.precision, frames)
+        return CrossSpectra(self.framing, self.cross + other.cross, self.precision + other.precision, frames)
 
     @cached_property
     def level(self) -> float:
@@ -65,7 +58,7 @@ class Evidence:
         noise = self.noise()[self.framing.telling]
         return float(np.sum(1 / (1 + (CLEAR * noise) ** 2))) * BAND_BINS * self.framing.sample_rate / self.framing.size
 
-    def along(self, gains: Floats) -> "Evidence":
+    def along(self, gains: Floats) -> "CrossSpectra":
         """What is known of the response to one signal on all feeds, with these gains, which have a norm of 1.
 
         Bins in which that cannot be told from the response to another mix count as not played.
@@ -80,7 +73,7 @@ class Evidence:
         kept = ramp(1 - crosstalk / MOST_CROSSTALK)
         cross = np.sum((spread * (kept / variance)).astype(np.complex64)[:, None] * self.cross, 0)
         precision = (kept * precision).astype(np.complex64)
-        return Evidence(self.framing, cross[None], precision[None, None], self.frames)
+        return CrossSpectra(self.framing, cross[None], precision[None, None], self.frames)
 
     def spectra(self) -> Complexes:
         """The frequency responses [microphones, bands, BAND_BINS], if there is one feed. `along` makes it one."""
@@ -97,16 +90,16 @@ class Evidence:
         return self.framing.responses(self.spectra(), self.bin_gains())
 
 
-def total(spans: Sequence[Evidence]) -> Evidence:
+def total(spans: Sequence[CrossSpectra]) -> CrossSpectra:
     cross, precision = spans[0].cross.copy(), spans[0].precision.copy()
     for span in spans[1:]:
         cross += span.cross
         precision += span.precision
-    return Evidence(spans[0].framing, cross, precision, sum(span.frames for span in spans))
+    return CrossSpectra(spans[0].framing, cross, precision, sum(span.frames for span in spans))
 
 
 def best_known(
-    spans: Sequence[Evidence], feeds: int | None = None, band_hz: tuple[float, float] = TELLING_HZ
+    spans: Sequence[CrossSpectra], feeds: int | None = None, band_hz: tuple[float, float] = TELLING_HZ
 ) -> Floats:
     """The gains, on the first `feeds` alone, of the mix that all these spans tell of in most octaves.
 

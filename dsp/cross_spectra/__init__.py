@@ -1,0 +1,1 @@
+"""Responses from music: frames, and the sums of their cross-spectra."""
