@@ -4,13 +4,13 @@ tests/data/homes/README.md says how the responses are made.
 """
 
 from functools import cache
-from pathlib import Path
 
+from paths import DATA
 from simulators.homes.cabinets import CABINETS
 from simulators.homes.store import Store
 from simulators.homes.takes import calibrate, impulse_responses, record
 
-FOLDER = Path(__file__).parent / "data" / "homes"
+FOLDER = DATA / "homes"
 PLACES = ("table", "sideboard", "kitchen", "bookcase", "attic")
 HOMES = [(cabinet, place) for cabinet in CABINETS for place in PLACES]
 

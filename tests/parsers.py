@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
+from paths import DATA
 
 from wallsense.calibration.importing.imported import prepare
 from wallsense.calibration.importing.names import angles_in, horizontal
@@ -27,7 +28,6 @@ from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.text.reading import read_text
 
-DATA = Path(__file__).parent / "data"
 FILE_NAME = RESULT_FILE  # the one reader that minds the name
 CONFIG = """profile = "device.toml"
 audio = {backend = "virtual", device = 'hw:DAC'}

@@ -15,6 +15,7 @@ import psutil
 import pytest
 import zmq
 from jsonschema import Draft202012Validator
+from paths import ROOT
 from referencing import Registry, Resource
 from system_tools import require_program
 
@@ -24,7 +25,6 @@ from wallsense.drivers.files.toml_table import toml_value
 from wallsense.drivers.lifetime import die_with_parent
 from wallsense.dsp.report import turn_deg
 
-ROOT = Path(__file__).parents[1]
 WALLSENSE = (sys.executable, "-m", "wallsense.cli")
 PATIENCE_S = 120  # only a failing test waits this long, or one that finds numba's cache cold
 CORNER = ((0.5, 150.0), (0.9, 240.0))

@@ -7,16 +7,15 @@ import subprocess
 import sys
 import tomllib
 from graphlib import TopologicalSorter
-from pathlib import Path
 
 import pytest
 import soundfile
+from paths import ROOT
 from walls_helpers import MODEL, take_in
 
 from wallsense.calibration.profile import Profile, save_profile
 from wallsense.drivers.cards.virtual.room import living_room
 
-ROOT = Path(__file__).parents[1]
 LAYERS = ("dsp", "drivers", "calibration", "daemon", "cli")
 SOURCES = [path.relative_to(ROOT) for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]
 HEAVY = {"matplotlib", "numba", "numpy", "pyfftw", "ruamel", "scipy", "sounddevice", "soundfile", "websockets"}

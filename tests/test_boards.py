@@ -2,17 +2,17 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
+from paths import DATA
 
 from wallsense.calibration.doctor.handedness import check_handedness
 from wallsense.calibration.profile import load_profile
 from wallsense.cli.main import main
 from wallsense.drivers.cards.boards import BOARDS
 
-RELEASED = Path(__file__).parent / "data/boards-2bf4acb"
+RELEASED = DATA / "boards-2bf4acb"
 # Seen from the side with the sound inlets, as in the makers' pictures and guides.
 CLOCKWISE = ["minidsp-uma8", "sipeed-6plus1", "respeaker-xvf3800", "respeaker-6mic", "matrix-voice", "matrix-creator"]
 ANTICLOCKWISE = ["paper", "respeaker-usb-4mic"]

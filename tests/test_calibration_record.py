@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-from test_profile import FORMAT_1
+from paths import PROFILE_FORMAT_1
 
 from wallsense.calibration.procedure.take_folder import SavedTakes
 from wallsense.calibration.profile import load_profile, save_profile
@@ -21,7 +21,7 @@ from wallsense.dsp.errors import InputError
 
 @pytest.fixture
 def path(tmp_path):
-    save_profile(load_profile(FORMAT_1 / "device.toml"), tmp_path / "device.toml")
+    save_profile(load_profile(PROFILE_FORMAT_1 / "device.toml"), tmp_path / "device.toml")
     return tmp_path / "device.toml"
 
 
@@ -54,7 +54,7 @@ def test_rounding_rewiring_and_another_rate_keep_the_calibration(path, old, new)
 
 
 def test_profile_with_no_record_is_taken_on_trust(tmp_path):
-    edit(path := shutil.copytree(FORMAT_1, tmp_path / "old") / "device.toml", "-0.08]", "-0.05]")
+    edit(path := shutil.copytree(PROFILE_FORMAT_1, tmp_path / "old") / "device.toml", "-0.08]", "-0.05]")
     profile = load_profile(path)
     assert (profile.model.loudspeaker_m[2], profile.virtual) == (-0.05, False)
 

@@ -1,7 +1,6 @@
 """Joining someone's CamillaDSP config. PyYAML, which the product does not use, reads the results."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ from camilladsp_model import applied, designed
 from camilladsp_server import with_every_option
 from hypothesis import given
 from hypothesis import strategies as st
+from paths import DATA
 from random_filters import FAR, NEAR, TILTED
 from scipy.signal import freqz
 
@@ -24,7 +24,7 @@ from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 
 CAMILLADSP = ExportSettings(format="camilladsp")
-RELEASED = Path(__file__).parent / "data/players-2bf4acb"
+RELEASED = DATA / "players-2bf4acb"
 DEVICES = """\
 # Kitchen, two-way. Küche.
 devices:

@@ -1,13 +1,12 @@
 """Following into a running CamillaDSP, which a stand-in plays."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import soundfile
 import yaml
 from camilladsp_model import applied, clicks, cookbook, designed
 from camilladsp_server import CamillaDsp
+from paths import DATA
 from random_filters import FAR, NEAR, TILTED, random_correction, with_headroom
 from running_service import WALLSENSE, background, running_service, wait_until
 from scipy.signal import freqz
@@ -22,7 +21,7 @@ from wallsense.dsp.errors import InputError
 SPLIT = {"type": "Mixer", "name": "split"}
 DEVICES = {"samplerate": 48_000, "chunksize": 1024, "capture": {"channels": 2}}
 OWNERS = {"devices": DEVICES, "filters": None, "mixers": {"split": {}}, "pipeline": [SPLIT]}
-RELEASED = yaml.safe_load((Path(__file__).parent / "data/players-2bf4acb/joined.yml").read_text())
+RELEASED = yaml.safe_load((DATA / "players-2bf4acb/joined.yml").read_text())
 TONES_HZ = (50, 100, 1000)
 
 

@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import zmq
-from running_service import CORNER, IDLE, PATIENCE_S, ROOT, assert_walls, background, running_service, service_folder
+from paths import ROOT
+from running_service import CORNER, IDLE, PATIENCE_S, assert_walls, background, running_service, service_folder
 from system_tools import require_program
 
 from wallsense.daemon.client import Client, ServiceUnavailable

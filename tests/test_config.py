@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from running_service import ROOT
+from paths import ROOT
 
 from wallsense.daemon import config as config_module
 from wallsense.daemon.config import find_config, load_config

@@ -5,7 +5,7 @@ import stat
 
 import numpy as np
 import pytest
-from test_profile import FORMAT_1
+from paths import PROFILE_FORMAT_1
 
 from wallsense.calibration.profile import load_profile
 from wallsense.cli.main import main
@@ -33,7 +33,7 @@ follow.output = "out/filter.yml"
 
 @pytest.fixture
 def trial(tmp_path):
-    shutil.copytree(FORMAT_1, tmp_path / "trial/mine")
+    shutil.copytree(PROFILE_FORMAT_1, tmp_path / "trial/mine")
     make_keys(tmp_path / "trial/secrets", "client")
     (tmp_path / "trial/wallsense.toml").write_text(BY_LINES)
     (tmp_path / "trial/out").mkdir()
@@ -55,7 +55,7 @@ def test_copy_works_with_the_trial_gone(trial, tmp_path, text):
     assert config.follow.output.read_text() == "# my crossover"
     assert read_pair(config.zmq.keys / "service.key_secret").secret == secret
     assert stat.S_IMODE((config.zmq.keys / "service.key_secret").stat().st_mode) == 0o600
-    carried, original = (load_profile(path) for path in (config.profile, FORMAT_1 / "device.toml"))
+    carried, original = (load_profile(path) for path in (config.profile, PROFILE_FORMAT_1 / "device.toml"))
     np.testing.assert_array_equal(carried.model.calibration.pickup, original.model.calibration.pickup)
     assert carried.channels == original.channels
     assert "level_dbfs = -31  # the neighbours\n" in config.path.read_text()

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 import soundfile
 from matplotlib.image import imread
-from running_service import PATIENCE_S, ROOT, wait_until
+from paths import ROOT
+from running_service import PATIENCE_S, wait_until
 from sound_session import CHORD_HZ, CHORD_LEVEL, PERIOD, RATE, TRACK_S, sound_session
 
 from wallsense.daemon.client import Client

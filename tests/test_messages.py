@@ -9,7 +9,8 @@ from contextlib import suppress
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from running_service import ROOT, assert_walls, checked
+from paths import DATA, ROOT
+from running_service import assert_walls, checked
 
 from wallsense.daemon.protocol.messages import Request, decode, encode, parse_request
 from wallsense.daemon.service.result_file import load_result, save_result
@@ -20,7 +21,7 @@ from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.placement import Placement
 from wallsense.dsp.report import Report
 
-FORMAT_1 = ROOT / "tests/data/result-format-1.json"  # as release 0.1 wrote it: never regenerate it
+FORMAT_1 = DATA / "result-format-1.json"  # as release 0.1 wrote it: never regenerate it
 SCALARS = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=8)
 JSON = st.recursive(SCALARS, lambda inner: st.lists(inner) | st.dictionaries(st.text(max_size=4), inner), max_leaves=5)
 REQUESTS = st.fixed_dictionaries({"command": st.just("measure") | JSON}, optional={"level_dbfs": JSON, "id": JSON})

@@ -2,26 +2,25 @@
 
 import shutil
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
+from paths import PROFILE_FORMAT_1
 
 from wallsense.calibration.profile import load_profile
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.files.toml_table import toml_value
 from wallsense.dsp.errors import InputError
 
-FORMAT_1 = Path(__file__).parent / "data" / "profile_format_1"
 TRIANGLE = "array.positions_m = [[0.04, 0, 0], [0, 0.04, 0], [-0.04, 0, 0]]\n"
 
 
 @pytest.fixture
 def load(tmp_path):
-    shutil.copytree(FORMAT_1, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(PROFILE_FORMAT_1, tmp_path, dirs_exist_ok=True)
 
     def load(text):
         (tmp_path / "mine.toml").write_text(text)
@@ -31,7 +30,7 @@ def load(tmp_path):
 
 
 def test_profile_of_format_1_keeps_loading():
-    profile = load_profile(FORMAT_1 / "device.toml")
+    profile = load_profile(PROFILE_FORMAT_1 / "device.toml")
     model, known = profile.model, profile.model.calibration
     assert (model.sample_rate, known.origin_sample, known.temperature_c, known.parallax) == (16_000, 8, 22.5, True)
     assert model.microphones_m.tolist() == [[0.04, 0, 0], [-0.02, 0.035, 0], [-0.02, -0.035, 0]]
@@ -77,7 +76,7 @@ def test_responses_at_another_rate_keep_their_timing_and_level(load, tmp_path):
 
 
 def test_paths_are_relative_to_the_file_that_a_link_points_to(tmp_path):
-    (tmp_path / "link.toml").symlink_to(FORMAT_1 / "device.toml")
+    (tmp_path / "link.toml").symlink_to(PROFILE_FORMAT_1 / "device.toml")
     assert load_profile(tmp_path / "link.toml").model.calibration.pickup.shape == (4, 3, 32)
 
 

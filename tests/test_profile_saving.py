@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from test_profile import FORMAT_1
+from paths import PROFILE_FORMAT_1
 
 from wallsense.calibration.profile import load_profile, save_profile
 from wallsense.drivers.cards.boards import BOARDS
 from wallsense.dsp.errors import InputError
 
-OLD = load_profile(FORMAT_1 / "device.toml")
+OLD = load_profile(PROFILE_FORMAT_1 / "device.toml")
 
 
 def louder(gain):
@@ -30,7 +30,7 @@ def contents(profile):
 
 @pytest.fixture
 def path(tmp_path):
-    return shutil.copytree(FORMAT_1, tmp_path / "device") / "device.toml"
+    return shutil.copytree(PROFILE_FORMAT_1, tmp_path / "device") / "device.toml"
 
 
 def test_every_replaced_profile_stays_loadable(path):

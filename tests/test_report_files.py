@@ -1,15 +1,15 @@
 """Reports in our own stored files, with every field, and with slips of the keyboard."""
 
 import json
-from pathlib import Path
 
 import pytest
+from paths import DATA
 
 from wallsense.drivers.files.report import read_report
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import BassBand, Hearing, Report, Surface, Wall
 
-RESULT = Path(__file__).parent / "data" / "result-format-1.json"
+RESULT = DATA / "result-format-1.json"
 WALL = {"distance_m": 0.4, "azimuth_deg": 180}
 FULL = Report(
     walls=(Wall(0.3, 10, 0.8, 0.6, 0.002, 0.5),),

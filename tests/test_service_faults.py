@@ -6,10 +6,10 @@ import signal
 from pathlib import Path
 
 import pytest
+from paths import DATA
 from running_service import (
     CORNER,
     IDLE,
-    ROOT,
     VIRTUAL,
     assert_walls,
     in_own_mounts,
@@ -19,7 +19,7 @@ from running_service import (
     wait_until,
 )
 
-STORED = ROOT / "tests/data/result-format-1.json"
+STORED = DATA / "result-format-1.json"
 
 
 def with_stored_result(service):

@@ -8,7 +8,8 @@ import subprocess
 import sys
 
 import pytest
-from running_service import IDLE, PATIENCE_S, ROOT, service_folder
+from paths import ROOT
+from running_service import IDLE, PATIENCE_S, service_folder
 from system_tools import require_program
 
 from wallsense.daemon.config import INSTALLED_CONFIG

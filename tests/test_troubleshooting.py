@@ -2,9 +2,9 @@
 
 import ast
 import re
-from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+from paths import ROOT
+
 PACKAGES = ("dsp", "drivers", "calibration", "daemon", "cli")
 CODE_ARGUMENT = {"InputError": 0, "MeasurementError": 0, "WallsenseError": 0, "fault": 0, "warning": 0, "Table": 3}
 

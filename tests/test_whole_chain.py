@@ -4,10 +4,10 @@ Only the room is simulated.
 """
 
 import itertools
-from pathlib import Path
 
 import numpy as np
 import pytest
+from paths import DATA
 from random_filters import FAR, NEAR, TILTED, with_headroom
 from running_service import CORNER, VIRTUAL, WALLSENSE, service_folder, virtual_walls, wait_until
 from sound_session import FILTER_SINK, PERIOD, RATE, is_unbroken, sound_session, step_ratio
@@ -26,7 +26,7 @@ MPD = {
     "player.resume_command": ["mpc", "--quiet", "play"],
 }
 PIPEWIRE = ExportSettings(format="pipewire")
-RELEASED = Path(__file__).parent / "data/players-2bf4acb/pipewire.conf"
+RELEASED = DATA / "players-2bf4acb/pipewire.conf"
 ATTEMPTS = 4  # a busy machine loses a block now and then, also with no filter. A gap of our making would be in each
 
 
