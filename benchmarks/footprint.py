@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 import zmq
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
 from jack_room import DEVICE
 from running_service import CORNER, assert_walls, wait_until

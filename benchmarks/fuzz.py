@@ -3,7 +3,7 @@
     pip install atheris
     python benchmarks/fuzz.py NAME [SECONDS]
 
-tests/parsers.py has the names. An input that fails is left in the current folder.
+tests/support/parsers.py has the names. An input that fails is left in the current folder.
 """
 
 import sys
@@ -14,7 +14,7 @@ from pathlib import Path
 
 import atheris
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 with atheris.instrument_imports(include=["wallsense"]):
     from parsers import FILE_NAME, PARSERS, WORDS
 

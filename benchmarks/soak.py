@@ -17,7 +17,7 @@ import psutil
 import zmq
 from harness.soak_worker import BREAKAGES, SPOILERS
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
 from running_service import IDLE, background, is_gone, service_folder, virtual_walls, wait_until
 

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 from simulators.streams import track
 
-sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests" / "support"))
 
 from jack_room import DEVICE
 from listening_in_room import RATE, listening_in_room
