@@ -22,6 +22,7 @@ FREQUENCIES_HZ = np.geomspace(10, 20_000, 600)
 # How far one step may move the response. In the bass a filter takes many samples to follow. In the treble it follows at
 # once, so that the step is an edge in every note that plays.
 LARGEST_STEP_DB = np.clip(100 / FREQUENCIES_HZ, 0.025, 0.4)
+LOWEST_TONE_HZ = 30.0  # whose own slope hides such an edge, unless the filter makes that tone quieter than the edge
 SHARES = np.linspace(0, 1, 65)  # of the way, at which its length is measured
 RINGING_STEPS = 25  # half a second or more, in which a narrow peak that has reached 0 dB rings out
 DECIMALS = 4
@@ -37,10 +38,18 @@ def glide(config: Config, wanted: Config) -> Iterator[Config]:
         yield (config := _flat(wanted, preamp_db))
     levels_db = np.array([_levels_db(_between(config, wanted, share)) for share in SHARES])
     moves_db = np.abs(np.diff(levels_db, axis=0)).sum(2)  # each filter clicks by itself, also where two cancel
-    lengths = np.append(0, (moves_db / LARGEST_STEP_DB).max((1, 2)).cumsum())
+    steps = np.maximum((moves_db / LARGEST_STEP_DB).max(2), moves_db[..., -1] / _hidden_edge_db(levels_db[1:].sum(2)))
+    lengths = np.append(0, steps.max(1).cumsum())
     for share in np.interp(np.linspace(0, lengths[-1], math.ceil(lengths[-1]) + 1)[1:-1], lengths, SHARES):
         yield _between(config, wanted, float(share))
     yield wanted
+
+
+def _hidden_edge_db(response_db: Floats) -> Floats:
+    """The step in the treble's gain that the flattest tone hides, at each of these responses [..., frequencies]."""
+    slopes = 10 ** ((response_db - response_db[..., -1:]) / 20) * FREQUENCIES_HZ / LOWEST_TONE_HZ
+    hidden_db: Floats = LARGEST_STEP_DB[-1] * slopes[..., FREQUENCIES_HZ >= LOWEST_TONE_HZ].min(-1)
+    return hidden_db
 
 
 def _flat(config: Config, preamp_db: float) -> Config:

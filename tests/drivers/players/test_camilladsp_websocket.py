@@ -57,6 +57,13 @@ def test_no_change_clicks_from_the_first_filter_to_the_flat_one():
             assert clicks(configs, TONES_HZ).max() < 2 < clicks([configs[0], configs[-1]], TONES_HZ).max()
 
 
+def test_change_of_preamp_does_not_click_in_a_tone_that_lies_in_a_deep_cut():
+    cut = with_headroom(Biquad("peaking", 30, -12.0, 2.0))
+    with CamillaDsp(4, OWNERS).running() as dsp:
+        give(dsp, cut)
+        assert clicks(give(dsp, Correction(cut.filters, -2.0)), [30]).max() < 2
+
+
 def test_config_that_the_last_release_joined_keeps_its_pipeline_until_a_high_shelf_needs_room():
     with CamillaDsp(3, RELEASED).running() as dsp:
         for correction, count in ((FAR, 9), (NEAR, 9), (TILTED, 11), (NEAR, 11)):
