@@ -9,7 +9,7 @@ PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.versi
 SOURCES := pyproject.toml constraints.txt $(shell find calibration cli daemon drivers dsp -name __init__.py -exec dirname {} \;)
 EDITABLE = $(PIP) install $(PINS) --config-settings editable_mode=strict --editable
 
-.PHONY: demo test test-system lint bench-env figures clean
+.PHONY: demo test test-system lint bench-env headline clean
 
 demo: $(VENV)/.has-plot
 	$(BIN)/wallsense demo
@@ -28,7 +28,7 @@ lint: $(VENV)/.has-lint
 
 bench-env: $(VENV)/.has-bench
 
-figures: $(VENV)/.has-test
+headline: $(VENV)/.has-test
 	$(BIN)/python benchmarks/headline.py
 
 clean:

@@ -13,6 +13,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 COMMANDS = {
+    "seats": ("The bass at the seats", "seats.py --count 40 --seed 7"),
     "homes": ("Walls in furnished homes", "homes.py FOLDER --seed 5 --count 4"),
     "boxes": ("Walls in bare box rooms", "accuracy.py --count 40 --seed 52"),
     "moves": ("A move, through music", "homes_listening.py FOLDER --seed 5 --count 2"),

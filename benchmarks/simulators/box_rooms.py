@@ -17,7 +17,7 @@ from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading, ring
 from wallsense.dsp.report import Wall
-from wallsense.dsp.sweep import TAIL_S, exponential_sweep
+from wallsense.dsp.sweep import TAIL_S, device_sweep
 from wallsense.dsp.take import Take
 
 NEAR_M = (0.15, 2.0)
@@ -138,14 +138,13 @@ def _take(device: VirtualDevice, responses: Floats, rough: bool, random: np.rand
         distortion=random.uniform(0.01, 0.03) if rough else 0.001,
         seed=int(random.integers(2**32)),
     )
-    sweep = exponential_sweep(rate)
+    sweep = device_sweep(rate)
     recording = backend.record(responses, sweep, TAIL_S)
     if rough:
         peak = np.abs(recording).max()
         for sound in (knock(rate, random), bark(rate, random)):
-            recording = disturbed(
-                recording, random.uniform(0.2, 1) * peak * sound, device, random, random.uniform(0, 1)
-            )
+            size, at_s = random.uniform(0.2, 1) * peak, random.uniform(0, len(sweep) / rate)
+            recording = disturbed(recording, size * sound, device, random, at_s)
     return Take(recording, sweep, rate)
 
 

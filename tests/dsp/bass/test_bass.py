@@ -130,7 +130,7 @@ def test_rumble_takes_the_bands_that_it_covers_and_widens_no_others():
     def rumble(recording):
         noise = np.random.default_rng(0).standard_normal(recording.shape[1])
         noise = signal.sosfilt(signal.butter(8, 140, fs=RATE, output="sos"), noise)
-        return recording + noise / noise.std() * np.abs(recording).max() / 10
+        return recording + noise / noise.std() * np.abs(recording).max() / 5
 
     home = ("round", "sideboard")
     noisy = measured(*home, spoil=rumble)
