@@ -23,7 +23,7 @@ from wallsense.daemon.config import Config, find_config, load_config
 from wallsense.daemon.level import SweepLevel
 from wallsense.daemon.worker import numba_cache
 from wallsense.daemon.worker.measurement import open_backend
-from wallsense.drivers.cards.lock import card_lock
+from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
 from wallsense.drivers.cards.portaudio.backend import list_devices
 from wallsense.drivers.cards.portaudio.devices import Device
 from wallsense.drivers.players.transport import paused
@@ -31,7 +31,6 @@ from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.separation.turns import alone
 
 DOCTOR_FORMAT = 1
-CARD_PATIENCE_S = 5.0  # outlasts one measurement by the service
 LISTEN_S = 0.5
 
 
@@ -77,7 +76,7 @@ def _examine(path: Path | None, silent: bool, devices: list[Device]) -> Iterator
     is_virtual = config.audio.backend == "virtual"
     with ExitStack() as card:
         if not is_virtual:
-            card.enter_context(card_lock(CARD_PATIENCE_S))
+            card.enter_context(card_lock(SHORT_WAIT_S))
         yield (found := ok("The sound card is virtual.") if is_virtual else _find_devices(devices))
         if found.code in (None, "device_missing"):  # opening the card by its name may tell why it is missing
             yield from _check_device(config, profile, silent, card)

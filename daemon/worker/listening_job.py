@@ -10,7 +10,7 @@ from wallsense.daemon.config import Config, load_config
 from wallsense.daemon.file_stamp import stamp
 from wallsense.daemon.jobs import Listen
 from wallsense.daemon.protocol.messages import PROGRAMME, Message
-from wallsense.drivers.cards.portaudio.backend import OPEN_PATIENCE_S
+from wallsense.drivers.cards.portaudio.link import OPEN_PATIENCE_S
 from wallsense.drivers.cards.portaudio.stream import PortAudioStream
 from wallsense.drivers.cards.stream import Stream
 from wallsense.drivers.players.caps import checked_design

@@ -11,6 +11,8 @@ from typing import Any
 
 from wallsense.daemon.jobs import Check, Job, Listen, Sweep
 from wallsense.daemon.protocol.messages import encode
+from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
+from wallsense.drivers.cards.portaudio.take_process import TakeProcess
 from wallsense.drivers.lifetime import die_with_parent, raising
 from wallsense.dsp.errors import InputError, WallsenseError
 from wallsense.dsp.report import Report
@@ -53,7 +55,8 @@ def main() -> None:
     events = Events()
     job: Job = pickle.load(sys.stdin.buffer)
     with raising(SystemExit(), signal.SIGTERM):
-        with suppress(SystemExit), ExitStack() as card:
+        audio = job.config.audio
+        with suppress(SystemExit), closing(TakeProcess(audio.input_device, audio.output_device)) as card:
             try:
                 if isinstance(job, Check):
                     _check(job, events)
@@ -79,19 +82,26 @@ def _check(job: Check, events: Events) -> None:
     events.send(correction=correction.to_json() if correction else None)
 
 
-def _sweep(job: Sweep, events: Events, card: ExitStack) -> None:
-    from wallsense.daemon.worker.measurement import CARD_PATIENCE_S, Measurement, checked_profile, open_backend
-    from wallsense.drivers.players.caps import checked_design
+def _sweep(job: Sweep, events: Events, card: TakeProcess) -> None:
+    """PortAudio probes the devices while numpy and the profile load, and the rest loads while the sweep plays."""
 
     def start_analysing() -> None:
+        turn.close()
         if job.config.player.resume_command:  # the service resumes the player now, which may need the card to itself
             card.close()
         events.enter("analysing")
 
+    turn = ExitStack()
+    if job.config.audio.backend == "portaudio":
+        events.enter("starting", SHORT_WAIT_S)
+        turn.enter_context(card_lock(SHORT_WAIT_S))
+        card.start()
+    from wallsense.daemon.worker.measurement import Measurement, checked_profile, open_backend
+    from wallsense.drivers.players.caps import checked_design
+
     measurement = Measurement(job.config, checked_profile(job.config), job.level_dbfs, job.published)
     backend = open_backend(job.config, measurement.profile, card)
     measurement.load_code(events.compiling)
-    events.enter("starting", CARD_PATIENCE_S)
     try:
         measurement.record(backend, lambda: events.enter("recording", measurement.duration_s, sounded=True))
     except WallsenseError:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import ExitStack, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from threading import Thread
 from typing import TYPE_CHECKING
@@ -17,7 +17,9 @@ from wallsense.daemon.worker import numba_cache
 from wallsense.daemon.worker.level_meter import read_level
 from wallsense.drivers.cards.backend import AudioBackend
 from wallsense.drivers.cards.errors import SILENT_CODES
-from wallsense.drivers.cards.lock import card_lock
+from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
+from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
+from wallsense.drivers.cards.portaudio.take_process import TakeProcess
 from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.design import Correction
@@ -30,8 +32,6 @@ from wallsense.dsp.take import Take
 
 if TYPE_CHECKING:
     from wallsense.drivers.cards.virtual.backend import VirtualBackend
-
-CARD_PATIENCE_S = 3.0  # outlasts someone else's single sweep, but not a calibration
 
 
 def checked_profile(config: Config) -> Profile:
@@ -51,15 +51,13 @@ def check_calibration(config: Config, profile: Profile) -> None:
         )
 
 
-def open_backend(config: Config, profile: Profile, closing: ExitStack | None = None) -> AudioBackend:
-    """`closing` is as for `PortAudioBackend`."""
+def open_backend(config: Config, profile: Profile, process: TakeProcess | None = None) -> AudioBackend:
+    """`process` is as for `PortAudioBackend`."""
     check_calibration(config, profile)
     if config.audio.backend == "virtual":
         return _VirtualCard(config, profile)
-    from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
-
     audio, rate = config.audio, profile.model.sample_rate
-    return PortAudioBackend(audio.input_device, audio.output_device, rate, profile.channels, closing)
+    return PortAudioBackend(audio.input_device, audio.output_device, rate, profile.channels, process)
 
 
 def virtual_backend(config: Config, profile: Profile) -> "VirtualBackend":
@@ -125,7 +123,7 @@ class Measurement:
 
     def record(self, backend: AudioBackend, before_sweep: Callable[[], None] = lambda: None) -> None:
         """Raises MeasurementError if no sweep at all could be recorded."""
-        with card_lock(CARD_PATIENCE_S) if self.config.audio.backend == "portaudio" else nullcontext():
+        with card_lock(SHORT_WAIT_S) if self.config.audio.backend == "portaudio" else nullcontext():
             for number in range(1, self.config.sweep.count + 1):
                 before_sweep()
                 try:

@@ -19,6 +19,7 @@ from wallsense.dsp.errors import MeasurementError
 LOCK_VARIABLE = "WALLSENSE_LOCK"
 LOCK_PATH = Path("/run/lock/wallsense.lock")
 WAIT_S = 30.0  # longer than a measurement of several sweeps
+SHORT_WAIT_S = 5.0  # outlasts someone else's single sweep, but not a calibration
 POLL_S = 0.05
 
 _thread = threading.local()

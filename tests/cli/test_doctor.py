@@ -67,7 +67,7 @@ def test_card_that_does_not_fit_the_profile(room, folder, capsys, profile, code,
 
 
 def test_busy_card(room, capsys, monkeypatch):
-    monkeypatch.setattr(doctor, "CARD_PATIENCE_S", 0.1)
+    monkeypatch.setattr(doctor, "SHORT_WAIT_S", 0.1)
     with card_lock(), ThreadPoolExecutor() as other_thread:
         status, found = other_thread.submit(examine, capsys).result()
     assert (status, set(found)) == (1, {"device_busy"})

@@ -9,7 +9,7 @@ import numpy as np
 from wallsense.drivers.cards.channel_detection import rotation_in_music
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.lock import card_lock, card_wanted
-from wallsense.drivers.cards.portaudio.backend import OPEN_PATIENCE_S, TAKE_PATIENCE_S, opening_card
+from wallsense.drivers.cards.portaudio.backend import TAKE_PATIENCE_S
 from wallsense.drivers.cards.portaudio.link import Link, audio_child
 from wallsense.drivers.cards.stream import Block, Stream
 from wallsense.dsp.arrays import Floats
@@ -71,9 +71,10 @@ class PortAudioStream:
         needed = max(self.reference_channels) + 1
         devices = [(self.input_device, max(self.channels.inputs_needed, 0 if self.reference_device else needed))]
         devices += [(self.reference_device, needed)] if self.reference_device else []
-        with card_lock(0), opening_card(), audio_child(CHILD) as link:
-            link.send({"devices": devices, "sample_rate": self.sample_rate}, patience_s=OPEN_PATIENCE_S)
-            resampler = StreamResampler(link.receive(OPEN_PATIENCE_S)[0]["reference_rate"], self.sample_rate)
+        with card_lock(0), audio_child(CHILD, [name for name, _ in devices]) as link:
+            link.receive()  # it has probed the devices
+            link.send({"devices": devices, "sample_rate": self.sample_rate})
+            resampler = StreamResampler(link.receive()[0]["reference_rate"], self.sample_rate)
             dropouts = alone = 0
             while not card_wanted():
                 parts, all_dropouts = _receive(link, [count for _, count in devices])
@@ -91,9 +92,8 @@ def _receive(link: Link, counts: list[int]) -> tuple[list[Floats], int]:
     except OSError as error:
         raise _lost("froze" if isinstance(error, TimeoutError) else f"was lost ({error})") from None
     parts = np.split(np.frombuffer(samples, np.uint8), np.cumsum(message["sizes"])[:-1])
-    return [p.view(np.float32).reshape(-1, count).T for p, count in zip(parts, counts, strict=True)], message[
-        "dropouts"
-    ]
+    recordings = [part.view(np.float32).reshape(-1, count).T for part, count in zip(parts, counts, strict=True)]
+    return recordings, message["dropouts"]
 
 
 def _lost(fate: str) -> MeasurementError:

@@ -6,11 +6,11 @@ from contextlib import ExitStack
 from typing import Any
 
 from wallsense.drivers.cards.portaudio.devices import (
+    Device,
     find_device,
     load_portaudio,
     open_stream,
     refusal,
-    scan_devices,
     usable_rate,
 )
 from wallsense.drivers.cards.portaudio.link import Link, serve_parent
@@ -45,10 +45,8 @@ class Queue:
         return samples
 
 
-def run(link: Link) -> None:
-    request, _ = link.receive()
-    devices, rate = scan_devices([name for name, _ in request["devices"]]), request["sample_rate"]
-    portaudio = load_portaudio()
+def run(link: Link, devices: list[Device], request: dict[str, Any]) -> None:
+    rate, portaudio = request["sample_rate"], load_portaudio()
     with ExitStack() as stack:
         streams: list[Any] = []
         queues = []

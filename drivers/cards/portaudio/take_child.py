@@ -1,4 +1,4 @@
-"""The audio child: lists the devices, or makes one take. Free of numpy, so that it starts quickly and stays small."""
+"""The audio child of a take. Free of numpy, so that it starts quickly and stays small."""
 
 import math
 import time
@@ -13,7 +13,6 @@ from wallsense.drivers.cards.portaudio.devices import (
     load_portaudio,
     open_stream,
     refusal,
-    scan_devices,
     usable_rate,
 )
 from wallsense.drivers.cards.portaudio.link import Link, serve_parent
@@ -83,11 +82,8 @@ class Tape:
         return part
 
 
-def run(link: Link) -> None:
-    request, _ = link.receive()
-    if request["job"] == "list":
-        return link.send({"devices": scan_devices()})
-    devices, rate = scan_devices([request["input_device"], request["output_device"]]), request["sample_rate"]
+def run(link: Link, devices: list[Device], request: dict[str, Any]) -> None:
+    rate = request["sample_rate"]
     source = find_device(devices, request["input_device"], "input", request["inputs"])
     sink = find_device(devices, request["output_device"], "output", request["outputs"])
     outputs = max(request["outputs"], min(sink.outputs, 2))  # ALSA would play a lone channel on both of a pair
@@ -98,7 +94,7 @@ def run(link: Link) -> None:
     heard = Tape(bytearray(SAMPLE_BYTES * request["inputs"] * request["frames"]), request["inputs"], rate)
     streams = _start(source, sink, played, heard)
     _wait(streams, lambda: all(tape.idle_frames >= SETTLE_S * tape.rate for tape in (played, heard)), _stopped_early)
-    link.send({"alignment": True})
+    link.send({"sounding": True})
     heard.rolling = True
     played.rolling = not link.stop_asked
     _wait(streams, lambda: link.stop_asked or (heard.has_ended and played.has_ended), lambda: _lost(heard))

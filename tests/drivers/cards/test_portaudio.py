@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import closing, suppress
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -15,7 +16,8 @@ from running_service import PATIENCE_S, is_gone, wait_until
 
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.errors import SILENT_CODES
-from wallsense.drivers.cards.portaudio.backend import CHILD, PortAudioBackend
+from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
+from wallsense.drivers.cards.portaudio.take_process import CHILD, TakeProcess
 from wallsense.dsp.errors import MeasurementError
 
 RATE = 48_000
@@ -77,6 +79,22 @@ def test_recording_is_the_excitation_through_the_room(room, source, sink):
     for channel, (delay, gain) in enumerate(zip(DELAYS, GAINS, strict=True)):
         expected[channel, latency + delay :][: len(BURST)] = gain * BURST
     np.testing.assert_allclose(recording, expected, atol=1e-5)
+    assert not audio_children()
+
+
+def test_child_that_was_started_ahead_is_silent_until_it_makes_the_first_take(room):
+    with closing(TakeProcess(DEVICE, DEVICE)) as process:
+        process.start()
+        process.close()
+        assert (audio_children(), room.played().size) == ([], 0)
+        process.start()
+        (ahead,), backend = audio_children(), replace(BACKEND, process=process)
+        with suppress(MeasurementError):  # a dropout, on a busy machine
+            backend.play_and_record(BURST, 0.1)
+        assert room.played().any()
+        assert audio_children() in ([ahead], [])
+        assert np.abs(take(backend)).max() > 0.2
+        assert not ahead.is_running()
     assert not audio_children()
 
 

@@ -9,7 +9,7 @@ from jack_room_client import Stall
 from test_portaudio import BACKEND, RATE, RESPONSES, audio_children, refusal, take
 
 from wallsense.drivers.cards.errors import SILENT_CODES
-from wallsense.drivers.cards.portaudio import backend
+from wallsense.drivers.cards.portaudio import backend, link
 
 TONE = 0.1 * np.sin(np.arange(RATE // 2) * 0.1)
 
@@ -28,7 +28,7 @@ def test_card_lost_in_mid_take_is_named_and_works_when_it_is_back(fault):
 
 
 def test_card_frozen_from_the_start_fails_in_silence(monkeypatch):
-    monkeypatch.setattr(backend, "OPEN_PATIENCE_S", 1.0)
+    monkeypatch.setattr(link, "OPEN_PATIENCE_S", 1.0)
     with JackRoom(RESPONSES) as room:
         room.freeze()
         error = refusal(BACKEND)
