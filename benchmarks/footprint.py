@@ -5,8 +5,10 @@ into its clients, and the room behind it are not counted.
 """
 
 import argparse
+import os
 import re
 import statistics
+import subprocess
 import sys
 import time
 from contextlib import suppress
@@ -25,6 +27,22 @@ from wallsense.daemon.config import load_config
 from wallsense.dsp.sweep import TAIL_S
 
 SAMPLE_EVERY_MS = 20
+BARE_START = f"""
+import sounddevice
+with sounddevice.RawStream(device="{DEVICE}", channels=(6, 2), latency=0.08) as stream:
+    stream.read(1)
+    print(flush=True)
+"""
+
+
+def bare_start_s():
+    """Until a new process that uses PortAudio alone hears its first sample: no take can begin sooner."""
+    started_s = time.monotonic()
+    with subprocess.Popen(
+        [sys.executable, "-c", BARE_START], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as bare:
+        assert bare.stdout.readline(), "PortAudio alone cannot open the room"
+        return time.monotonic() - started_s
 
 
 def resident_mb(service):
@@ -66,14 +84,16 @@ def main():
     parser.add_argument("--count", type=int, default=10, help="measurements")
     parser.add_argument("--idle", type=float, default=60, help="seconds between sweeps to watch")
     arguments = parser.parse_args()
+    os.environ["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode
     with service_in_room({"audio.device": DEVICE, "sweep.min_interval_s": 0}, waits=False) as (service, _):
         take_s = load_config(service.config).sweep.duration_s + TAIL_S
         subscriber = service.subscribe("walls")
         service.next_on(subscriber)
         service.subscribe("status")
-        runs = []
+        runs, bare_s = [], []
         for _ in range(arguments.count):
             wait_until(lambda: not service.descendants())
+            bare_s.append(bare_start_s())
             runs.append(measure(service, subscriber))
         time.sleep(1)
         before_s = processor_s(service)
@@ -85,13 +105,14 @@ def main():
         ("memory between sweeps", idle_mb, 80, "MB"),
         ("processor between sweeps", 100 * idle_share, 0.1, "% of a core"),
         ("memory while measuring", max(peaks_mb), 350, "MB"),
-        (f"request to result, less the {take_s:g} s take, median", statistics.median(delays_s) - take_s, 1.5, "s"),
+        (f"request to result, less the {take_s:g} s take, median", statistics.median(delays_s) - take_s, 0.5, "s"),
         ("  and at worst", max(delays_s) - take_s, 1.5, "s"),
         (f"status meanwhile, median of {len(answers_ms)}", statistics.median(answers_ms), 50, "ms"),
         ("  and at worst", max(answers_ms), 50, "ms"),
     ]
     for name, value, limit, unit in rows:
         print(f"{name:<48}{value:8.3g} {unit:<12} {'within' if value <= limit else 'OVER'} {limit:g}")
+    print(f"PortAudio alone takes {statistics.median(bare_s):.2f} s to start here.")
     return int(any(value > limit for _, value, limit, _ in rows))
 
 
