@@ -150,7 +150,6 @@ def _plot(path: Path, config: Config, truth: Sequence[Wall]) -> None:
 
     with working("Drawing"):
         measurement = Measurement(config, load_profile(config.profile))
-        measurement.load_code()
         measurement.record(open_backend(config, measurement.profile))
         plot_analysis(path, measurement.analyse(), title="A virtual living room", truth=truth)
 

@@ -20,6 +20,7 @@ from wallsense.daemon.protocol.endpoints import is_listening
 from wallsense.daemon.protocol.messages import SWEEP, Message
 from wallsense.daemon.service.result_file import load_result
 from wallsense.daemon.service.schedule import refuse_in_quiet_hours
+from wallsense.daemon.worker import numba_cache
 from wallsense.drivers.players.transport import paused
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
@@ -145,10 +146,10 @@ def _attempt(measurement: "Measurement", label: str) -> tuple[Attempt, "Analysis
 
     try:
         with working(label):
-            measurement.load_code()
             backend = open_backend(measurement.config, measurement.profile)
             with paused(measurement.config.player, measurement.config.state_dir):
                 measurement.record(backend)
+            numba_cache.load(measurement.config.state_dir)
             analysis = measurement.analyse()
     except WallsenseError as error:
         return Attempt(measurement.level_dbfs, measurement.reading, error=error), None

@@ -5,12 +5,14 @@ import pickle
 import signal
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict
 from typing import Any
 
 from wallsense.daemon.jobs import Check, Job, Listen, Sweep
 from wallsense.daemon.protocol.messages import encode
+from wallsense.daemon.worker import numba_cache
 from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
 from wallsense.drivers.cards.portaudio.take_process import TakeProcess
 from wallsense.drivers.lifetime import die_with_parent, raising
@@ -101,16 +103,17 @@ def _sweep(job: Sweep, events: Events, card: TakeProcess) -> None:
 
     measurement = Measurement(job.config, checked_profile(job.config), job.level_dbfs, job.published)
     backend = open_backend(job.config, measurement.profile, card)
-    measurement.load_code(events.compiling)
+    loading = ThreadPoolExecutor(1).submit(numba_cache.load, job.config.state_dir, events.compiling)
     try:
         measurement.record(backend, lambda: events.enter("recording", measurement.duration_s, sounded=True))
     except WallsenseError:
         events.enter("recording", sounded=measurement.sounded)
         if measurement.sounded:  # the compiler's load may have spoilt the take, and must not spoil each retry too
             start_analysing()
-            measurement.wait_for_code()
+            loading.result()
         raise
     start_analysing()
+    loading.result()
     try:
         report = measurement.message(measurement.analyse())
     finally:
@@ -122,11 +125,10 @@ def _sweep(job: Sweep, events: Events, card: TakeProcess) -> None:
 def _listen(job: Listen, events: Events) -> None:
     from wallsense.daemon.worker.listening_job import listen
     from wallsense.daemon.worker.measurement import checked_profile
-    from wallsense.daemon.worker.numba_cache import load
 
     profile = checked_profile(job.config)
     events.enter("analysing")
-    load(job.config.state_dir, events.compiling)
+    numba_cache.load(job.config.state_dir, events.compiling)
     events.enter("listening")
     with closing(listen(job, profile)) as heard:
         for event in heard:

@@ -1,10 +1,8 @@
 """One measurement as a config describes it: for the service's worker, and for `wallsense measure` without one."""
 
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from threading import Thread
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +11,6 @@ from wallsense.calibration.profile import Profile, load_profile
 from wallsense.daemon.config import Config
 from wallsense.daemon.level import Reading
 from wallsense.daemon.protocol.messages import SWEEP, Message
-from wallsense.daemon.worker import numba_cache
 from wallsense.daemon.worker.level_meter import read_level
 from wallsense.drivers.cards.backend import AudioBackend
 from wallsense.drivers.cards.errors import SILENT_CODES
@@ -104,22 +101,6 @@ class Measurement:
         self.excitation = in_turn(device_sweep(model.sample_rate, sweep.duration_s, self.level_dbfs), model)
         self.duration_s: float = self.excitation.shape[-1] / model.sample_rate  # of one take, less its tail
         self._warnings: list[str] = []
-        self._loaded: Future[None] = Future()
-
-    def load_code(self, compiling: Callable[[], None] = lambda: None) -> None:
-        """Load the compiled code in the background, where it overlaps the sweep. `analyse` needs it."""
-
-        def load() -> None:
-            try:
-                numba_cache.load(self.config.state_dir, compiling)
-                self._loaded.set_result(None)
-            except Exception as error:
-                self._loaded.set_exception(error)
-
-        Thread(target=load, daemon=True).start()  # a failed take must not wait for a compiler
-
-    def wait_for_code(self) -> None:
-        self._loaded.result()
 
     def record(self, backend: AudioBackend, before_sweep: Callable[[], None] = lambda: None) -> None:
         """Raises MeasurementError if no sweep at all could be recorded."""
@@ -138,7 +119,6 @@ class Measurement:
                         raise
 
     def analyse(self) -> Analysis:
-        self.wait_for_code()
         from wallsense.dsp.pipeline import analyse
 
         model, channels = self.profile.model, self.profile.channels

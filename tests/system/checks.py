@@ -93,7 +93,7 @@ class TestFreshInstall:
         machine.wait_for_status(lambda status: status["heartbeat_s"] == 3)
         configure(machine, service={"heartbeet_s": 4})
         assert machine.attempt("systemctl reload wallsense").returncode
-        assert (machine.unit("MainPID"), machine.wallsense("status")["heartbeat_s"]) == (process, 3)
+        assert (machine.unit("MainPID"), machine.status()["heartbeat_s"]) == (process, 3)
 
     def test_typo_keeps_the_unit_down_with_its_message_in_view(self, machine):
         configure(machine, sweep={"cuont": 2})

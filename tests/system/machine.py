@@ -73,9 +73,12 @@ class Machine:
         """What the command prints with `--json`, for the owner."""
         return json.loads(self.attempt(as_owner(f"wallsense {words} --json")).stdout or "{}")
 
+    def status(self):
+        return json.loads(self.run(ASK_STATUS))
+
     def wait_for_status(self, accept):
         deadline_s = time.monotonic() + PATIENCE_S
-        while not ("state" in (status := json.loads(self.run(ASK_STATUS))) and accept(status)):
+        while not ("state" in (status := self.status()) and accept(status)):
             assert time.monotonic() < deadline_s, f"{status}\n{self.log()[-3000:]}"
             self.run("sleep 3")
         return status

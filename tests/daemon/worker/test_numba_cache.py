@@ -3,12 +3,17 @@
 import os
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import pytest
 from running_service import CORNER, IDLE, assert_walls, in_own_mounts, service_folder
 
+from wallsense.cli.main import main
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.dsp import pipeline
+from wallsense.dsp.errors import MeasurementError
 
 DSP = Path(pipeline.__file__).parent
 LOOP = """
@@ -28,7 +33,9 @@ for line in sys.stdin:
     print(answer(2), "compiled" if answer.stats.cache_misses else "loaded", flush=True)
 """
 IMPORTS = """
-import sys, wallsense.daemon.worker.measurement, wallsense.drivers.cards.portaudio.backend
+import sys, wallsense.daemon.worker.main
+print([name for name in ("numpy",) if name in sys.modules])
+import wallsense.daemon.worker.measurement
 print([name for name in ("numba", "pyfftw", "scipy") if name in sys.modules])
 wallsense.daemon.worker.numba_cache.load()
 print([name for name in ("numba.np.linalg", "scipy.linalg") if name in sys.modules])
@@ -77,7 +84,21 @@ def test_code_that_another_user_wrote_is_not_run(ask):
 
 def test_sweep_waits_for_no_heavy_library_and_loading_needs_no_compiler():
     subprocess.run([sys.executable, "-c", "from wallsense.dsp.pipeline import warm_up; warm_up()"], check=True)
-    assert subprocess.check_output([sys.executable, "-c", IMPORTS], text=True).split() == ["[]", "[]"]
+    assert subprocess.check_output([sys.executable, "-c", IMPORTS], text=True).split() == ["[]"] * 3
+
+
+def test_command_that_fails_leaves_no_thread_at_work(monkeypatch):
+    """Python would stop it dead at exit, perhaps with a lock of pyFFTW's in hand, and then wait for that lock."""
+
+    def no_card(*_):
+        raise MeasurementError("device_missing", "On purpose.")
+
+    monkeypatch.setattr(VirtualBackend, "play_and_record", no_card)
+    monkeypatch.setattr(pipeline, "warm_up", lambda: time.sleep(5))
+    before = set(threading.enumerate())
+    with service_folder(IDLE) as folder:
+        assert main(["measure", "--config", str(folder.config)]) == 1
+    assert not [thread for thread in set(threading.enumerate()) - before if thread.daemon]
 
 
 def test_read_only_install_with_no_home_measures_without_compiling():
