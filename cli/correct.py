@@ -145,7 +145,7 @@ def _switch(arguments: argparse.Namespace) -> None:
 
 
 def _follow(arguments: argparse.Namespace) -> None:
-    from wallsense.daemon.follow import follow, ticking
+    from wallsense.daemon.follow import follow
     from wallsense.daemon.service.systemd import start_logging
     from wallsense.drivers.players.caps import WIDEST_CAPS
     from wallsense.drivers.players.targets import targets_for
@@ -168,7 +168,7 @@ def _follow(arguments: argparse.Namespace) -> None:
     client = connect(arguments)
     start_logging()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    follow(ticking(client.subscribe("correction", "status")), targets, caps)
+    follow(client.subscribe_with_ticks("correction", "status"), targets, caps)
 
 
 def _export_settings(arguments: argparse.Namespace, config: Config | None) -> ExportSettings:

@@ -15,7 +15,7 @@ from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, TOPICS, Message, 
 from wallsense.dsp.errors import InputError, MeasurementError
 
 MISSED_HEARTBEATS = 3
-PROGRESS_INTERVAL_S = 0.5
+TICK, TICK_MS = "tick", 500
 
 
 class ServiceUnavailable(MeasurementError):
@@ -70,7 +70,7 @@ class Client:
         started_at = self.status()["started_at"]
         with self._socket(zmq.REQ, self.control) as socket:
             socket.send(encode({"command": "measure", "level_dbfs": level_dbfs}))
-            while not socket.poll(round(1000 * PROGRESS_INTERVAL_S)):
+            while not socket.poll(TICK_MS):
                 try:
                     status = self.status()
                     if status["started_at"] != started_at:
@@ -88,6 +88,10 @@ class Client:
 
         When heartbeats stop, it reconnects, and a subscriber to `status` gets `{"state": "unreachable"}` once.
         """
+        return (received for received in self.subscribe_with_ticks(*topics) if received[0] != TICK)
+
+    def subscribe_with_ticks(self, *topics: str) -> Iterator[tuple[str, Message]]:
+        """With an empty message whenever there is none for a while, for a subscriber that has other things to watch."""
         if unknown := [topic for topic in topics if topic not in TOPICS]:
             raise InputError("bad_topic", f"There is no topic {unknown[0]!r}. Choose from {', '.join(TOPICS)}.")
         topics = topics or TOPICS
@@ -96,18 +100,22 @@ class Client:
             for topic, message in self._listen(topics):
                 timeless = {**message, "age_s": None}
                 is_heartbeat = topic == "status" and message["state"] != "unreachable"
-                if topic in topics and (is_heartbeat or timeless != seen.get(topic)):
+                if topic == TICK or (topic in topics and (is_heartbeat or timeless != seen.get(topic))):
                     seen[topic] = timeless
                     yield topic, message
 
     def _listen(self, topics: tuple[str, ...]) -> Iterator[tuple[str, Message]]:
         """Until the service falls silent. A new socket then gets past a connection that died without a word."""
-        patience_s, sequence = self._timeout_s, None
+        patience_s, silent_s, sequence = self._timeout_s, 0.0, None
         with self._socket(zmq.SUB, self.publish) as socket:
             for topic in dict.fromkeys((*topics, "status")):
                 socket.subscribe(topic)
-            while socket.poll(math.ceil(1000 * patience_s)):
-                topic, message = socket.recv_string(), decode(socket.recv())
+            while silent_s < patience_s:
+                if not socket.poll(TICK_MS):
+                    silent_s += TICK_MS / 1000
+                    yield TICK, {}
+                    continue
+                topic, message, silent_s = socket.recv_string(), decode(socket.recv()), 0.0
                 if topic != "status":
                     sequence = message["sequence"]
                 else:
@@ -137,8 +145,7 @@ class Client:
             if isinstance(endpoint, TcpEndpoint):
                 socket.ipv6 = ":" in endpoint.host
                 if self._key:
-                    pair = read_pair(self._key)
-                    socket.curve_publickey, socket.curve_secretkey = pair.public, pair.secret
+                    socket.curve_publickey, socket.curve_secretkey = read_pair(self._key)
                     socket.curve_serverkey = read_service_key(self._key.parent)
             try:
                 socket.connect(str(endpoint))

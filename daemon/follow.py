@@ -2,10 +2,8 @@
 
 import logging
 import math
-import queue
-import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from wallsense.daemon.protocol.messages import Message
@@ -16,7 +14,6 @@ from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 
 RETRY_RANGE_S = (2.0, 300.0)  # doubling: at boot the player may come up later than we do
-TICK_S = 0.5
 
 log = logging.getLogger(__name__)
 
@@ -42,28 +39,6 @@ def follow(
             log.warning("The service does not answer. The filter stays as it is until it does.")
         for update in updates:
             update.run_if_due()
-
-
-def ticking(messages: Iterable[tuple[str, Message]]) -> Iterator[tuple[str, Message]]:
-    """With an empty message whenever there is none for a while: a player may restart while the service is away."""
-    arrived: queue.Queue[tuple[str, Message] | Exception] = queue.Queue(1)
-
-    def receive() -> None:
-        try:
-            for message in messages:
-                arrived.put(message)
-        except Exception as error:
-            arrived.put(error)
-
-    threading.Thread(target=receive, daemon=True).start()
-    while True:
-        try:
-            item = arrived.get(timeout=TICK_S)
-        except queue.Empty:
-            item = "tick", {}
-        if isinstance(item, Exception):
-            raise item
-        yield item
 
 
 @dataclass

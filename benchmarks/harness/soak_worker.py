@@ -103,10 +103,12 @@ def pool(folder):
 def serve(folder):
     from wallsense.daemon.config import load_config
     from wallsense.daemon.service import main as service
+    from wallsense.daemon.service import worker_process
     from wallsense.daemon.service.systemd import start_logging
 
     start_logging()
-    service.serve(load_config(folder / "wallsense.toml"), [sys.executable, __file__, "stub", str(folder)])
+    worker_process.WORKER_COMMAND = (sys.executable, __file__, "stub", str(folder))
+    service.serve(load_config(folder / "wallsense.toml"))
 
 
 if __name__ == "__main__":

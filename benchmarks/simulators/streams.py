@@ -9,18 +9,22 @@ import numpy as np
 import soundfile
 from simulators.noises import bark, disturbed, knock
 
-from wallsense.daemon.worker.confirmation import News
+from wallsense.daemon.worker.change_detector import Detection
 from wallsense.daemon.worker.listener import Listener
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.backend import Stream
+from wallsense.drivers.cards.virtual.backend import OVERSAMPLING, VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.music import LEVEL_DBFS, music
-from wallsense.drivers.cards.virtual.stream import BLOCK_S, VirtualStream
+from wallsense.drivers.cards.virtual.stream import BLOCK_S, virtual_stream
+from wallsense.dsp import fft
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.resampling import resample
+from wallsense.dsp.preprocessing.segment import taper
+from wallsense.dsp.resampling import interpolate, resample
 from wallsense.dsp.settings import Settings
 
 PIECE_S = 20.0
+GUARD = 256  # samples on either side of a stretch of the reference, for resampling it
 SUFFIXES = (".mp3", ".ogg", ".flac", ".wav")
 
 
@@ -64,6 +68,21 @@ def playlist(paths: Sequence[Path | None], sample_rate: int, random: np.random.G
         yield np.zeros(round(random.uniform(0, 3) * sample_rate))
 
 
+def on_two_clocks(blocks: Stream, backend: VirtualBackend) -> Stream:
+    """With the reference as a second device records it, whose clock differs by the backend's `drift_ppm`."""
+    if not backend.drift_ppm:
+        return (yield from blocks)
+    held, position = None, float(GUARD)  # of the next sample, in what is held
+    for block in blocks:
+        held = np.concatenate([0 * block.reference[..., :GUARD] if held is None else held, block.reference], -1)
+        length, step = held.shape[-1], 1 / (1 + backend.drift_ppm * 1e-6)
+        positions, size = np.arange(position, length - GUARD, step), fft.fast_size(length)
+        fine = fft.irfft(fft.rfft(held * taper(length, GUARD // 2, GUARD // 2), size), size * OVERSAMPLING)
+        reference = OVERSAMPLING * np.apply_along_axis(interpolate, -1, fine, positions * OVERSAMPLING)
+        held, position = held[..., -2 * GUARD :], positions[-1] + step - (length - 2 * GUARD)
+        yield replace(block, reference=reference)
+
+
 @dataclass(eq=False)
 class Household:
     """Sounds from all around, half of the time, with peaks from 20 dB below those of the music up to theirs."""
@@ -105,9 +124,9 @@ class Session:
 
     def __post_init__(self) -> None:
         self.listener = Listener(self.model, Settings(), None, False)
-        self._blocks = VirtualStream(self.backend, self.programme).blocks()
+        self._blocks = on_two_clocks(virtual_stream(self.backend, self.programme), self.backend)
 
-    def run(self, duration_s: float) -> Iterator[News]:
+    def run(self, duration_s: float) -> Iterator[Detection]:
         for _ in range(round(duration_s / BLOCK_S)):
             block = next(self._blocks)
             if self.household:

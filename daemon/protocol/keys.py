@@ -8,7 +8,6 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 from wallsense.dsp.errors import InputError
@@ -19,12 +18,6 @@ DEFAULT_CLIENT = "client"
 LARGEST_CERTIFICATE_BYTES = 1 << 16
 CLIENT_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 Z85_KEY = r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class KeyPair:
-    public: bytes
-    secret: bytes
 
 
 def make_keys(folder: Path, client: str) -> Path:
@@ -54,8 +47,9 @@ def secret_path(folder: Path, name: str) -> Path:
     return folder / f"{name}.key_secret"
 
 
-def read_pair(path: Path) -> KeyPair:
-    return KeyPair(_read_key(path, "public"), _read_key(path, "secret"))
+def read_pair(path: Path) -> tuple[bytes, bytes]:
+    """The public key and the secret one."""
+    return _read_key(path, "public"), _read_key(path, "secret")
 
 
 def read_service_key(folder: Path) -> bytes:

@@ -5,13 +5,12 @@ import gc
 import logging
 import signal
 import time
-from collections.abc import Sequence
 from contextlib import aclosing, suppress
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 
 from wallsense.daemon.config import Config, load_config
-from wallsense.daemon.file_stamp import stamp
 from wallsense.daemon.jobs import Check
 from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, SWEEP, SWITCHES, Message, Request, timestamp
 from wallsense.daemon.protocol.summaries import describe
@@ -24,7 +23,8 @@ from wallsense.daemon.service.sockets import check_access, open_sockets
 from wallsense.daemon.service.sweep_loop import SweepLoop
 from wallsense.daemon.service.systemd import notify, watchdog_interval_s
 from wallsense.daemon.service.tasks import until_one_ends
-from wallsense.daemon.service.worker_process import WORKER_COMMAND, run_job
+from wallsense.daemon.service.worker_process import run_job
+from wallsense.drivers.files.watch import stamp
 from wallsense.drivers.players.transport import Transport
 from wallsense.dsp.errors import MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
@@ -34,37 +34,30 @@ FIRST_REPLY_S = 4.0  # so long, a request waits for the stored correction's chec
 log = logging.getLogger(__name__)
 
 
-def serve(config: Config, worker_command: Sequence[str] = WORKER_COMMAND) -> None:
+def serve(config: Config) -> None:
     """Run until SIGTERM or SIGINT."""
-    asyncio.run(_serve(config, worker_command))
+    check_access(config.zmq)
+    asyncio.run(Service(config).run())
 
 
 def check(config: Config) -> None:
     """Raise for whatever would keep the service from starting, bar its sockets. Makes no sound."""
     check_access(config.zmq)
-    asyncio.run(_check(Check(config), WORKER_COMMAND))
+    asyncio.run(_check(Check(config)))
 
 
-async def _serve(config: Config, worker_command: Sequence[str]) -> None:
-    check_access(config.zmq)
-    await Service(config, worker_command).run()
-
-
-async def _check(job: Check, worker_command: Sequence[str]) -> Message:
-    async with aclosing(run_job(job, worker_command)) as events:
+async def _check(job: Check) -> Message:
+    async with aclosing(run_job(job)) as events:
         return await anext(events)
 
 
 class Service:
-    def __init__(self, config: Config, worker_command: Sequence[str]) -> None:
+    def __init__(self, config: Config) -> None:
         self._config = config
-        self._worker_command = worker_command
         self._started_at, self._version = timestamp(), version("wallsense")
         self._store = ResultStore(config.state_dir, config.profile, config.correction)
-        self._listening = ListeningLoop(config, self._store, worker_command, self._announce, self._heard)
-        self._sweeping = SweepLoop(
-            config, self._store, worker_command, self._announce, self._conclude, self._listening.paused
-        )
+        listening = ListeningLoop(self._store, self._announce, partial(self._conclude, None, by_sweep=False))
+        self._sweeping = SweepLoop(config, self._store, listening, self._announce, self._conclude)
         self._profile_stamp = stamp(config.profile)
         self._last_error: WallsenseError | None = None
         self._reload_warning: str | None = None
@@ -101,7 +94,7 @@ class Service:
             self._note(error)
         self._prepared.set()
         self._publisher.publish("walls", "correction", "status")  # for subscribers that outlived the last run
-        await until_one_ends([self._sweeping.run(), self._listening.run(), self._follow_changes()])
+        await until_one_ends([self._sweeping.run(), self._follow_changes()])
 
     async def _take_requests(self) -> None:
         with suppress(TimeoutError):
@@ -113,13 +106,12 @@ class Service:
         return self._status() if topic == "status" else self._store.message(topic)
 
     def _status(self) -> Message:
-        result, sweeping = self._store.newest, self._sweeping.status()
+        result = self._store.newest
         warnings = (self._store.warning, self._reload_warning, self._sweeping.warning)
         return {
             "format": MESSAGE_FORMAT,
-            **sweeping,
             "last_error": self._last_error.to_json() if self._last_error else None,
-            **(self._listening.status() if sweeping["state"] == "idle" else {}),
+            **self._sweeping.status(),
             **({} if self._prepared.is_set() else {"stage": "starting", "waiting_for": None}),
             **({"state": "stopping", "stage": None, "waiting_for": None} if self._stop.is_set() else {}),
             "warnings": [warning for warning in warnings if warning],
@@ -154,9 +146,6 @@ class Service:
     def _announce(self) -> None:
         self._publisher.publish("status")
 
-    def _heard(self) -> None:
-        self._conclude(None, by_sweep=False)
-
     def _conclude(self, error: WallsenseError | None, by_sweep: bool = True) -> None:
         """Tell everyone how a measurement ended."""
         if error:
@@ -183,8 +172,7 @@ class Service:
         while True:
             notify("WATCHDOG=1")
             self._announce()
-            check_is_due = self._store.to_check(self._config.correction) and time.monotonic() > self._check_again_s
-            if self._has_new_profile() or check_is_due:
+            if self._has_new_profile() or (self._store.correction_is_due and time.monotonic() > self._check_again_s):
                 self._reload.set()
             heartbeat_s = self._config.service.heartbeat_s
             await asyncio.sleep(min(heartbeat_s, watchdog_interval_s() or heartbeat_s))
@@ -201,7 +189,7 @@ class Service:
         while await self._reload.wait():
             self._reload.clear()
             hung_up, self._hung_up = self._hung_up, False
-            if not (hung_up or self._has_new_profile() or self._store.to_check(self._config.correction)):
+            if not (hung_up or self._has_new_profile() or self._store.correction_is_due):
                 continue
             notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             try:
@@ -218,27 +206,19 @@ class Service:
         config = replace(wanted, zmq=self._config.zmq, state_dir=self._config.state_dir)
         profile_stamp = stamp(config.profile)
         await self._prepare(config)
-        self._config, self._store.profile = config, config.profile
+        self._config = config
         if profile_stamp != self._profile_stamp:
             self._profile_stamp = profile_stamp
             log.info("Took up the new profile %s.", config.profile)
-            self._publisher.publish("walls", "correction")  # which are no longer confirmed
+            self._publisher.publish("walls")  # which are no longer confirmed
+        self._publisher.publish("correction")
         self._sweeping.reconfigure(config)
-        self._listening.reconfigure(config)
         self._reload_warning = None if config == wanted else "Changes to [zmq] and state_dir await a restart."
         log.info("Reloaded.")
 
     async def _prepare(self, config: Config) -> None:
         """Check the profile, and bring the correction into line with the config."""
-        settings = config.correction
-        result = self._store.to_check(settings)
-        stored = result.correction if result and result.was_designed_with(settings) else None
-        if settings.house_curve:  # its file may have been edited
-            result, stored = self._store.newest, None
-        self._check_again_s = time.monotonic() + LONGEST_RETRY_S
-        checked = await _check(Check(config, result.anchor if result else None, stored), self._worker_command)
-        if result:
-            await self._store.take_checked(result.anchor, checked["correction"], settings)
-        self._store.settings = settings
-        if result:
-            self._publisher.publish("correction")
+        result, self._check_again_s = self._store.newest, time.monotonic() + LONGEST_RETRY_S
+        job = Check(config, result.anchor, result.correction_for(config.correction)) if result else Check(config)
+        correction = (await _check(job))["correction"]
+        await self._store.reconfigure(config.profile, config.correction, job.report, correction)

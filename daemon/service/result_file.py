@@ -1,6 +1,5 @@
-"""The last good result on disk, and whether its correction is switched off."""
+"""The last good result on disk."""
 
-import os
 import tempfile
 from dataclasses import asdict, dataclass
 from datetime import datetime
@@ -8,7 +7,6 @@ from pathlib import Path
 
 from wallsense.daemon.protocol.messages import Message, decode, encode
 from wallsense.drivers.files.atomic import DRAFT_NAME, write_atomically
-from wallsense.drivers.files.backup import keep_copy
 from wallsense.drivers.files.toml_table import is_number
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
@@ -17,7 +15,6 @@ from wallsense.dsp.text.reading import read_text
 
 RESULT_FORMAT = 1
 RESULT_FILE = "result.json"
-OFF_FILE = "correction.off"  # it is empty: only whether it is there counts
 USUAL_RESULT_BYTES, LARGEST_RESULT_BYTES = 1 << 15, 1 << 20
 MAY_BE_NULL = ("distance_sd_m", "azimuth_sd_deg", "if_below_m", "if_above_m")
 
@@ -32,9 +29,13 @@ class Result:
     correction: Message  # for `anchor`
     correction_settings: Message  # with which it was designed
 
-    def was_designed_with(self, settings: CorrectionSettings) -> bool:
-        """A result that names no target is from version 0.1, which corrected to free field."""
-        return CorrectionSettings(target="free_field").to_json() | self.correction_settings == settings.to_json()
+    def correction_for(self, settings: CorrectionSettings) -> Message | None:
+        """The stored one, unless it was designed with other settings, or with a house curve that may since be edited.
+
+        A result that names no target is from version 0.1, which corrected to free field.
+        """
+        designed_with = CorrectionSettings(target="free_field").to_json() | self.correction_settings
+        return self.correction if designed_with == settings.to_json() and not settings.house_curve else None
 
 
 def save_result(folder: Path, result: Result) -> None:
@@ -50,24 +51,6 @@ def prepare_folder(folder: Path) -> None:
         draft.unlink(missing_ok=True)
     with tempfile.TemporaryFile(dir=folder) as probe:
         probe.write(bytes(USUAL_RESULT_BYTES))
-
-
-def set_aside(folder: Path) -> Path | None:
-    """Keep a file that `load_result` refused, before `save_result` replaces it."""
-    path = folder / RESULT_FILE
-    return keep_copy(path, "set-aside") if path.is_file() else None
-
-
-def save_switch(folder: Path, enabled: bool) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    if enabled:
-        (folder / OFF_FILE).unlink(missing_ok=True)
-    else:
-        write_atomically(folder / OFF_FILE, b"")
-
-
-def load_switch(folder: Path) -> bool:
-    return not os.path.lexists(folder / OFF_FILE)
 
 
 def load_result(folder: Path) -> Result | None:

@@ -2,28 +2,24 @@
 
 import asyncio
 import logging
+import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
-from wallsense.daemon.file_stamp import Stamp, stamp
 from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, Message, timestamp
-from wallsense.daemon.service.result_file import (
-    Result,
-    load_result,
-    load_switch,
-    prepare_folder,
-    save_result,
-    save_switch,
-    set_aside,
-)
+from wallsense.daemon.service.result_file import RESULT_FILE, Result, load_result, prepare_folder, save_result
+from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.backup import keep_copy
+from wallsense.drivers.files.watch import Stamp, stamp
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.placement import Placement, bass_is_surer
 from wallsense.dsp.report import Report
 
+OFF_FILE = "correction.off"  # it is empty: only whether it is there counts
 STORE_PATIENCE_S = 1.0  # a result is stored before it is published, unless the disk is slower than this
 ASK = "Run `wallsense measure` for a new one."
 
@@ -32,14 +28,14 @@ log = logging.getLogger(__name__)
 
 class ResultStore:
     def __init__(self, folder: Path, profile: Path, settings: CorrectionSettings) -> None:
-        self.profile, self.settings = profile, settings  # the present config's
-        self.correction_enabled = load_switch(folder)
+        self._profile, self._settings = profile, settings  # the present config's
+        self.correction_enabled = not os.path.lexists(folder / OFF_FILE)
         self._folder = folder
         self._disk = ThreadPoolExecutor(1)  # an SD card can take seconds over a write
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._measured_s: float | None = None  # on the monotonic clock
         self._measured_with: Stamp = None  # of the profile
-        self._checked: Message | None = None  # the correction that a worker last found to be within its caps
+        self._checked_with: CorrectionSettings | None = None  # whose caps a worker has held the correction to
         self._file_is_unknown = False
         self.newest: Result | None = None
         self.warning: str | None = None  # what is wrong with the stored copy
@@ -61,7 +57,7 @@ class ResultStore:
     @property
     def confirmed(self) -> bool:
         """Whether the result was measured since the service started, and with the present profile."""
-        return self._measured_s is not None and self._measured_with == stamp(self.profile)
+        return self._measured_s is not None and self._measured_with == stamp(self._profile)
 
     @property
     def age_s(self) -> float | None:
@@ -72,6 +68,11 @@ class ResultStore:
             return None
         age_s = (datetime.now(UTC) - datetime.fromisoformat(self.newest.measured_at)).total_seconds()
         return round(age_s, 1) if age_s >= 0 else None
+
+    @property
+    def correction_is_due(self) -> bool:
+        """Whether it came from the disk or was made for other settings, and so awaits a worker's check."""
+        return self.newest is not None and self._checked_with != self._settings
 
     async def accept(
         self,
@@ -85,7 +86,7 @@ class ResultStore:
 
         The correction is replaced only with the placement, the profile or a much surer bass, so it does not jitter.
         """
-        async with self._turn:
+        async with self._lock:
             heard, anchor = Report.from_json(report), self._placement.anchor
             if self._measured_with not in (None, profile) or (anchor and _wiring(anchor) != _wiring(heard)):
                 self._placement = Placement()
@@ -104,26 +105,20 @@ class ResultStore:
                     result, self._placement = replace(result, changed_at=earlier.changed_at), Placement(heard)
                 else:
                     result = replace(earlier, sequence=result.sequence, measured_at=now, report=report)
-            await self._store(result, checked=result.correction is correction)
+            await self._store(result)
+            self._checked_with = settings if result.correction is correction else self._checked_with
             self._measured_s, self._measured_with = time.monotonic(), profile
 
-    def to_check(self, settings: CorrectionSettings) -> Result | None:
-        """The newest result, if its correction came from the disk or was designed with other settings than these."""
-        result = self.newest
-        is_sound = result and result.correction is self._checked and result.was_designed_with(settings)
-        return None if is_sound else result
-
-    async def take_checked(self, anchor: Message, correction: Message, settings: CorrectionSettings) -> None:
-        """A worker's answer for `to_check`."""
-        async with self._turn:
-            if not (result := self.newest) or result.anchor is not anchor:
-                return
-            if correction == result.correction and result.was_designed_with(settings):
-                self._checked = result.correction
-            else:
-                await self._store(
-                    replace(result, correction=correction, correction_settings=settings.to_json()), checked=True
-                )
+    async def reconfigure(
+        self, profile: Path, settings: CorrectionSettings, anchor: Message | None, correction: Message
+    ) -> None:
+        """With the correction that a worker has made for `anchor`, which counts unless another has come since."""
+        async with self._lock:
+            if (result := self.newest) and result.anchor is anchor:
+                if correction != result.correction_for(settings):
+                    await self._store(replace(result, correction=correction, correction_settings=settings.to_json()))
+                self._checked_with = settings
+            self._profile, self._settings = profile, settings
 
     def switch_correction(self, enabled: bool) -> None:
         self.correction_enabled = enabled
@@ -131,7 +126,7 @@ class ResultStore:
 
     def message(self, topic: str) -> Message | None:
         """For `walls` or `correction`. A correction that awaits its check against the caps is held back."""
-        if (result := self.newest) is None or (topic == "correction" and self.to_check(self.settings)):
+        if (result := self.newest) is None or (topic == "correction" and self.correction_is_due):
             return None
         switch: Message = {"enabled": True} if self.correction_enabled else _switched_off(result.correction)
         return {
@@ -145,15 +140,14 @@ class ResultStore:
             "changed_at": result.changed_at,
         }
 
-    async def _store(self, result: Result, checked: bool) -> None:
+    async def _store(self, result: Result) -> None:
         await asyncio.wait([asyncio.wrap_future(self._disk.submit(self._save, result))], timeout=STORE_PATIENCE_S)
         self.newest = result
-        self._checked = result.correction if checked else self._checked
 
     def _save(self, result: Result) -> None:
         try:
-            if self._file_is_unknown and (copy := set_aside(self._folder)):
-                log.info("The earlier stored result is kept as %s.", copy)
+            if self._file_is_unknown and (path := self._folder / RESULT_FILE).is_file():
+                log.info("The earlier stored result is kept as %s.", keep_copy(path, "set-aside"))
             self._file_is_unknown = False
             save_result(self._folder, result)
             self.warning = None
@@ -162,7 +156,10 @@ class ResultStore:
 
     def _save_switch(self, enabled: bool) -> None:
         try:
-            save_switch(self._folder, enabled)
+            if enabled:
+                (self._folder / OFF_FILE).unlink(missing_ok=True)
+            else:
+                write_atomically(self._folder / OFF_FILE, b"")
         except (OSError, InputError) as error:
             self._warn(f"The correction is switched, but a restart will undo that. {error}")
 

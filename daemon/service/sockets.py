@@ -104,7 +104,7 @@ def _bind(socket: zmq.asyncio.Socket, endpoint: Endpoint, config: ZmqConfig) -> 
         socket.ipv6 = ":" in endpoint.host
         socket.tcp_keepalive = 1  # or a peer that lost power would hold its descriptor for ever
         if config.keys:
-            socket.curve_secretkey = read_pair(secret_path(config.keys, SERVICE)).secret
+            socket.curve_publickey, socket.curve_secretkey = read_pair(secret_path(config.keys, SERVICE))
             socket.curve_server = True
             socket.zap_domain = ZAP_DOMAIN.encode()
     try:

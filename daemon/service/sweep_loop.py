@@ -1,21 +1,23 @@
-"""Measuring by sweep, whenever the schedule allows and someone or something wants it."""
+"""Measuring by sweep, whenever the schedule allows and someone or something wants it, and listening in between."""
 
 import asyncio
 import logging
 import math
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, aclosing, asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 
 from wallsense.daemon.config import Config
-from wallsense.daemon.file_stamp import stamp
 from wallsense.daemon.jobs import Sweep
 from wallsense.daemon.level import Attempt, Reading, SweepLevel, explain
 from wallsense.daemon.protocol.messages import Message
 from wallsense.daemon.service.clock import WallClock
+from wallsense.daemon.service.listening_loop import ListeningLoop
 from wallsense.daemon.service.result_store import ResultStore
 from wallsense.daemon.service.schedule import Schedule, refuse_in_quiet_hours
+from wallsense.daemon.service.tasks import until_one_ends
 from wallsense.daemon.service.worker_process import run_job
+from wallsense.drivers.files.watch import stamp
 from wallsense.drivers.players.transport import Transport
 from wallsense.dsp.errors import MeasurementError, WallsenseError
 
@@ -30,18 +32,16 @@ class SweepLoop:
         self,
         config: Config,
         store: ResultStore,
-        worker_command: Sequence[str],
+        listening: ListeningLoop,
         progressed: Callable[[], None],
         finished: Callable[[WallsenseError | None], None],
-        take_card: Callable[[], AbstractAsyncContextManager[None]],
     ) -> None:
         self._schedule = Schedule(config, time.monotonic(), store.awaits_first, store.age_s)
         self._stage: str | None = None  # what the worker is doing; None between measurements
         self._store = store
-        self._worker_command = worker_command
+        self._listening = listening
         self._progressed = progressed
         self._finished = finished
-        self._take_card = take_card
         self._level = SweepLevel()
         self._level_dbfs: float | None = None  # as requested
         self._sounded = False  # in this measurement
@@ -67,18 +67,26 @@ class SweepLoop:
             return {"state": "measuring", "stage": self._stage, "waiting_for": None, "next_sweep_in_s": None}
         wait_s, reason = self._next_sweep()
         next_sweep_in_s = round(wait_s, 1) if wait_s < math.inf else None
-        return {"state": "idle", "stage": None, "waiting_for": reason, "next_sweep_in_s": next_sweep_in_s}
+        idle = {"state": "idle", "stage": None, "waiting_for": reason, "next_sweep_in_s": next_sweep_in_s}
+        return idle | (self._listening.status() if self._schedule.config.listen.enabled else {})
 
     async def run(self) -> None:
+        """The listening worker ends before a sweep's begins, so that two never take up memory at once."""
         while True:
-            self._wake.clear()
-            self._drop_late_request()
-            if wait_s := self._next_sweep()[0]:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(min(wait_s, LONGEST_SLEEP_S)):
-                        await self._wake.wait()
+            config = self._schedule.config
+            if self._next_sweep()[0]:
+                listening = [self._listening.run(config)] if config.listen.enabled else []
+                await until_one_ends([self._until_due_or_reloaded(config), *listening])
             else:
                 await self._measure()
+
+    async def _until_due_or_reloaded(self, config: Config) -> None:
+        while self._schedule.config is config and (wait_s := self._next_sweep()[0]):
+            self._wake.clear()
+            self._drop_late_request()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(min(wait_s, LONGEST_SLEEP_S)):
+                    await self._wake.wait()
 
     def _next_sweep(self) -> tuple[float, str]:
         return self._schedule.next_sweep(time.monotonic(), self._clock.time_of_day(), self._clock.synchronised)
@@ -97,7 +105,7 @@ class SweepLoop:
         profile = stamp(config.profile)
         self._sounded, self.warning = False, None
         self._enter("starting")
-        async with self._take_card(), AsyncExitStack() as worker:
+        async with AsyncExitStack() as worker:
             attempt, correction = await self._attempt(config, self._level.first(config, asked_dbfs), worker)
             # By the present config: a reload may have brought quiet hours, or a lower cap.
             level_dbfs = self._level.second(self._schedule.config, asked_dbfs, attempt, self._clock.time_of_day())
@@ -122,7 +130,7 @@ class SweepLoop:
         self._enter("starting")
         try:
             await worker.enter_async_context(_paused(player))
-            events = await worker.enter_async_context(aclosing(run_job(job, self._worker_command)))
+            events = await worker.enter_async_context(aclosing(run_job(job)))
             while "report" not in (event := await anext(events)):
                 sounded = event.get("sounded", sounded)
                 reading = Reading(**event["reading"]) if "reading" in event else reading

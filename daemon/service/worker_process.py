@@ -10,7 +10,7 @@ import os
 import pickle
 import signal
 import sys
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator
 from contextlib import suppress
 
 from wallsense.daemon.jobs import Job
@@ -27,7 +27,7 @@ MOST_DEADLINES = 30  # of computing without an event: it is then taken to be in 
 SYSTEMD_VARIABLES = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
 
 
-async def run_job(job: Job, command: Sequence[str] = WORKER_COMMAND) -> AsyncGenerator[Message, None]:
+async def run_job(job: Job) -> AsyncGenerator[Message, None]:
     """The job's events. Closing the generator ends the worker and all that it started.
 
     Raises:
@@ -35,7 +35,7 @@ async def run_job(job: Job, command: Sequence[str] = WORKER_COMMAND) -> AsyncGen
     """
     try:
         worker = await asyncio.create_subprocess_exec(
-            *command,
+            *WORKER_COMMAND,
             str(os.getpid()),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,

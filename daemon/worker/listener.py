@@ -1,11 +1,11 @@
-"""Listening as a config describes it: a stream goes in, and news of the walls comes out."""
+"""Listening as a config describes it: a stream goes in, and reports of the walls come out."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from wallsense.daemon.worker.confirmation import Judge, News
-from wallsense.drivers.cards.stream import Block
+from wallsense.daemon.worker.change_detector import ChangeDetector, Detection
+from wallsense.drivers.cards.backend import Block
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.listening.estimator import ResponseEstimator
 from wallsense.dsp.report import Report
@@ -21,15 +21,15 @@ class Listener:
         self._feeds, partner_feeds = feeds_of(model), len(model.partner_outputs)
         own_feeds = len(self._feeds) - partner_feeds
         self.estimator = ResponseEstimator(model.sample_rate, len(model.microphones_m), own_feeds, partner_feeds)
-        self.judge = Judge(model, settings, held, confirmed)
+        self.detector = ChangeDetector(model, settings, held, confirmed)
 
     @property
     def waiting_for(self) -> str:
-        return self.estimator.lack or ("move" if self.judge.settled else "confirmation")
+        return self.estimator.lack or ("move" if self.detector.settled else "confirmation")
 
-    def hear(self, block: Block) -> Iterator[News]:
+    def hear(self, block: Block) -> Iterator[Detection]:
         fed = np.array([fed_to(feed.outputs, block.reference) for feed in self._feeds])
         for _ in self.estimator.hear(block.microphones, fed):
-            if news := self.judge.consider(self.estimator.memory):
-                yield news
-            self.estimator.at_ease = self.judge.settled
+            if detection := self.detector.consider(self.estimator.memory):
+                yield detection
+            self.estimator.at_ease = self.detector.settled

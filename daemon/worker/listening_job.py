@@ -7,12 +7,12 @@ from dataclasses import replace
 
 from wallsense.calibration.profile import Profile
 from wallsense.daemon.config import Config, load_config
-from wallsense.daemon.file_stamp import stamp
 from wallsense.daemon.jobs import Listen
 from wallsense.daemon.protocol.messages import PROGRAMME, Message
+from wallsense.drivers.cards.backend import Stream
 from wallsense.drivers.cards.portaudio.link import OPEN_PATIENCE_S
 from wallsense.drivers.cards.portaudio.stream import PortAudioStream
-from wallsense.drivers.cards.stream import Stream
+from wallsense.drivers.files.watch import stamp
 from wallsense.drivers.players.caps import checked_design
 from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.errors import InputError, MeasurementError
@@ -29,11 +29,11 @@ def listen(job: Listen, profile: Profile) -> Generator[Message, None, None]:
     """Events: a `report`, with `changed` and `correction`; or `waiting_for`, with any `trouble` and new `dropouts`."""
     from wallsense.daemon.worker.listener import Listener
 
-    # The paper's methods say neither how sure they are nor how far they could hear, and the judge needs both.
+    # The paper's methods say neither how sure they are nor how far they could hear, and the detector needs both.
     settings = replace(job.config.analysis, method=DEFAULT_METHOD)
     listener = Listener(profile.model, settings, Report.from_json(job.held) if job.held else None, job.confirmed)
     if job.published:
-        listener.judge.published = Correction.from_json(job.published)
+        listener.detector.published = Correction.from_json(job.published)
     retry_s, told_s = FIRST_RETRY_S, 0.0
     while True:
         yield {"allow_s": 2 * OPEN_PATIENCE_S}
@@ -42,17 +42,15 @@ def listen(job: Listen, profile: Profile) -> Generator[Message, None, None]:
             with closing(open_stream(job.config, profile)) as stream:
                 for block in stream:
                     retry_s = FIRST_RETRY_S
-                    for news in listener.hear(block):
-                        report, correction = (
-                            news.report.to_json(PROGRAMME),
-                            checked_design(news.report, job.config.correction),
-                        )
-                        if news.changed:
-                            listener.judge.published = correction
-                        yield {"report": report, "changed": news.changed, "correction": correction.to_json()}
+                    for detection in listener.hear(block):
+                        correction = checked_design(detection.report, job.config.correction)
+                        if detection.changed:
+                            listener.detector.published = correction
+                        report = detection.report.to_json(PROGRAMME)
+                        yield {"report": report, "changed": detection.changed, "correction": correction.to_json()}
                     if block.dropouts or time.monotonic() - told_s > KEEP_ALIVE_S:
                         told_s = time.monotonic()
-                        yield _waiting(listener.waiting_for, listener.judge.refusal) | {"dropouts": block.dropouts}
+                        yield _waiting(listener.waiting_for, listener.detector.refusal) | {"dropouts": block.dropouts}
         except MeasurementError as error:
             lost = error
         yield _waiting("card", lost) | {"allow_s": retry_s}
@@ -94,12 +92,12 @@ def _virtual_stream(config: Config, profile: Profile) -> Stream:
     """It watches the config's walls, so that the speaker can be moved while the music plays."""
     from wallsense.daemon.worker.measurement import virtual_backend
     from wallsense.drivers.cards.virtual.music import music
-    from wallsense.drivers.cards.virtual.stream import VirtualStream
+    from wallsense.drivers.cards.virtual.stream import BLOCK_S, virtual_stream
 
-    backend, seen = virtual_backend(config, profile), None
-    backend.real_time = True
+    backend, seen, due_s = virtual_backend(config, profile), None, time.monotonic()
     outputs = profile.model.output_count if len(backend.sources) > 1 else 0
-    for block in VirtualStream(backend, music(profile.model.sample_rate, config.virtual.seed, outputs)).blocks():
+    for block in virtual_stream(backend, music(profile.model.sample_rate, config.virtual.seed, outputs)):
+        time.sleep(max((due_s := due_s + BLOCK_S) - time.monotonic(), 0))
         if seen != (seen := stamp(config.path)):
             with suppress(InputError):  # it may be half written, and reloading says what is wrong with it
                 backend.room = load_config(config.path).virtual.room

@@ -14,7 +14,7 @@ from wallsense.daemon.jobs import Check, Job, Listen, Sweep
 from wallsense.daemon.protocol.messages import encode
 from wallsense.daemon.worker import numba_cache
 from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
-from wallsense.drivers.cards.portaudio.take_process import TakeProcess
+from wallsense.drivers.cards.portaudio.link import AudioChild
 from wallsense.drivers.lifetime import die_with_parent, raising
 from wallsense.dsp.errors import InputError, WallsenseError
 from wallsense.dsp.report import Report
@@ -58,7 +58,7 @@ def main() -> None:
     job: Job = pickle.load(sys.stdin.buffer)
     with raising(SystemExit(), signal.SIGTERM):
         audio = job.config.audio
-        with suppress(SystemExit), closing(TakeProcess(audio.input_device, audio.output_device)) as card:
+        with suppress(SystemExit), closing(AudioChild(audio.input_device, audio.output_device)) as card:
             try:
                 if isinstance(job, Check):
                     _check(job, events)
@@ -84,7 +84,7 @@ def _check(job: Check, events: Events) -> None:
     events.send(correction=correction.to_json() if correction else None)
 
 
-def _sweep(job: Sweep, events: Events, card: TakeProcess) -> None:
+def _sweep(job: Sweep, events: Events, card: AudioChild) -> None:
     """PortAudio probes the devices while numpy and the profile load, and the rest loads while the sweep plays."""
 
     def start_analysing() -> None:

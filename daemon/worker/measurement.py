@@ -12,11 +12,10 @@ from wallsense.daemon.config import Config
 from wallsense.daemon.level import Reading
 from wallsense.daemon.protocol.messages import SWEEP, Message
 from wallsense.daemon.worker.level_meter import read_level
-from wallsense.drivers.cards.backend import AudioBackend
-from wallsense.drivers.cards.errors import SILENT_CODES
+from wallsense.drivers.cards.backend import AUDIBLE_FAILURES, AudioBackend
 from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
 from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
-from wallsense.drivers.cards.portaudio.take_process import TakeProcess
+from wallsense.drivers.cards.portaudio.link import AudioChild
 from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.design import Correction
@@ -48,13 +47,13 @@ def check_calibration(config: Config, profile: Profile) -> None:
         )
 
 
-def open_backend(config: Config, profile: Profile, process: TakeProcess | None = None) -> AudioBackend:
-    """`process` is as for `PortAudioBackend`."""
+def open_backend(config: Config, profile: Profile, child: AudioChild | None = None) -> AudioBackend:
+    """`child` is as for `PortAudioBackend`."""
     check_calibration(config, profile)
     if config.audio.backend == "virtual":
         return _VirtualCard(config, profile)
     audio, rate = config.audio, profile.model.sample_rate
-    return PortAudioBackend(audio.input_device, audio.output_device, rate, profile.channels, process)
+    return PortAudioBackend(audio.input_device, audio.output_device, rate, profile.channels, child)
 
 
 def virtual_backend(config: Config, profile: Profile) -> "VirtualBackend":
@@ -111,9 +110,9 @@ class Measurement:
                     self.recordings.append(backend.play_and_record(self.excitation, TAIL_S))
                     self.sounded = True
                 except MeasurementError as error:
-                    self.sounded |= error.code not in SILENT_CODES
+                    self.sounded |= error.code in AUDIBLE_FAILURES
                     self._warnings.append(f"Sweep {number} was lost: {error}")
-                    if error.code in SILENT_CODES or number == self.config.sweep.count:
+                    if error.code not in AUDIBLE_FAILURES or number == self.config.sweep.count:
                         if self.recordings:
                             return
                         raise

@@ -1,8 +1,13 @@
-"""What every source of takes offers: a sound card, or the virtual room."""
+"""What a sound card and the virtual room both offer: takes, and streams."""
 
-from typing import Protocol
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
 
 from wallsense.dsp.arrays import Floats
+
+# A take that fails with any other code played nothing, so it can be tried again without disturbing anyone.
+AUDIBLE_FAILURES = ("device_lost", "dropout", "interrupted")
 
 
 class AudioBackend(Protocol):
@@ -16,3 +21,16 @@ class AudioBackend(Protocol):
             MeasurementError: with the cause, if the recording cannot be trusted.
         """
         ...
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Block:
+    """The samples that have come since the last block. A second device may have delivered more of them, or none."""
+
+    microphones: Floats  # [microphones, samples]
+    reference: Floats  # [samples] that every loudspeaker is fed, or [outputs, samples] with row n for output n
+    dropouts: int = 0  # times that samples are known to have been lost since the last block
+
+
+# It raises MeasurementError when the card is lost. Closing it frees the card.
+Stream: TypeAlias = Generator[Block, None, None]

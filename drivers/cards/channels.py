@@ -50,14 +50,13 @@ class ChannelMap:
         repeated = {output for output in self.outputs if output < 2 and self.repeats_pair}
         return [n for n in range(self.outputs_needed) if n in self.outputs or n % 2 in repeated]
 
-    def routes(self, excitation: Floats) -> tuple[Floats, list[tuple[int, int]]]:
-        """The signals [rows, samples] to play, and each output that sounds with its row. A partner's never does."""
-        if excitation.ndim == 1:
-            return excitation[None], [(output, 0) for output in self.playing]
-        rows = [
-            (output, self.outputs.index(output if output in self.outputs else output % 2)) for output in self.playing
-        ]
-        return excitation[list(self.outputs)], rows
+    def as_played(self, excitation: Floats, count: int) -> Floats:
+        """[count, samples] for a card with so many outputs open. A partner's output stays silent."""
+        played = np.zeros((count, excitation.shape[-1]), np.float32)
+        for output in self.playing:
+            row = output if output in self.outputs else output % 2
+            played[output] = excitation if excitation.ndim == 1 else excitation[row]
+        return played
 
     def microphones(self, recording: Floats, source: str = "The recording") -> Floats:
         """[microphones, samples] out of every channel that was recorded."""

@@ -96,15 +96,15 @@ def test_moved_loudspeaker_is_named_and_alone_loses_its_calibration(load, tmp_pa
 
 def test_loudspeakers_take_turns_and_the_partner_rests(load):
     profile = load(LEFT + RIGHT + PARTNER)
-    signals, routes = profile.channels.routes(in_turn(np.ones(1000, np.float32), profile.model))
-    spans = {output: np.flatnonzero(signals[row])[[0, -1]].tolist() for output, row in routes}
+    played = profile.channels.as_played(in_turn(np.ones(1000, np.float32), profile.model), 4)
+    spans = {output: np.flatnonzero(row)[[0, -1]].tolist() for output, row in enumerate(played) if row.any()}
     assert spans == {0: [0, 999], 1: [25_000, 25_999], 3: [25_000, 25_999]}
 
 
 def test_board_that_repeats_its_pair_repeats_each_loudspeaker(load):
     board = '[array]\nboard = "respeaker-6mic"\n'
-    signals, routes = load(PLAIN * 2, board).channels.routes(np.array([[1.0], [2.0]]))
-    assert [signals[row, 0] for _, row in routes] == [1, 2] * 4
+    played = load(PLAIN * 2, board).channels.as_played(np.array([[1.0], [2.0]]), 8)
+    assert played[:, 0].tolist() == [1, 2] * 4
     with pytest.raises(InputError, match="only 0 and 1"):
         load(PLAIN * 3, board)
 

@@ -44,7 +44,7 @@ def trial(tmp_path):
 @pytest.mark.parametrize("text", [BY_LINES, INLINE], ids=["by lines", "inline"])
 def test_copy_works_with_the_trial_gone(trial, tmp_path, text):
     (trial / "wallsense.toml").write_text(text, "utf-16")
-    secret = read_pair(trial / "secrets/service.key_secret").secret
+    secret = read_pair(trial / "secrets/service.key_secret")[1]
     home = tmp_path / "etc"
     assert main(["init", str(home), "--from", str(trial)]) == 0
     shutil.rmtree(trial)
@@ -53,7 +53,7 @@ def test_copy_works_with_the_trial_gone(trial, tmp_path, text):
     assert (config.state_dir, config.zmq.publish.path) == (home / "state", home / "walls.sock")
     assert config.follow.output == home / "filter.yml"
     assert config.follow.output.read_text() == "# my crossover"
-    assert read_pair(config.zmq.keys / "service.key_secret").secret == secret
+    assert read_pair(config.zmq.keys / "service.key_secret")[1] == secret
     assert stat.S_IMODE((config.zmq.keys / "service.key_secret").stat().st_mode) == 0o600
     carried, original = (load_profile(path) for path in (config.profile, PROFILE_FORMAT_1 / "device.toml"))
     np.testing.assert_array_equal(carried.model.calibration.pickup, original.model.calibration.pickup)

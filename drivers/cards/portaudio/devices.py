@@ -7,8 +7,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
-from wallsense.drivers.cards.alsa import HARDWARE_NAME, declare_aliases, hardware_address
-from wallsense.drivers.cards.errors import cards, explain_absence
+from wallsense.drivers.cards.alsa import HARDWARE_NAME, cards, declare_aliases, explain_absence, hardware_address
 from wallsense.dsp.errors import MeasurementError
 
 Direction = Literal["input", "output"]
@@ -103,17 +102,19 @@ def usable_rate(device: Device, direction: Direction, channels: int, rate: int) 
     return rate
 
 
-def open_stream(kind: Any, devices: Sequence[Device], channels: Any, rate: int, callback: Callable[..., None]) -> Any:
-    """One of sounddevice's raw streams, in float32, not yet started. A duplex one takes two devices and two counts."""
-    numbers = [device.number for device in devices]
+def start_stream(
+    kind: Direction | Literal["duplex"], device: Device, channels: Any, rate: int, callback: Callable[..., None]
+) -> Any:
+    """One of sounddevice's raw streams, in float32. A duplex one takes two counts of channels."""
+    portaudio = load_portaudio()
+    opener = {"input": portaudio.RawInputStream, "output": portaudio.RawOutputStream, "duplex": portaudio.RawStream}
     try:
-        stream = kind(
-            rate, 0, numbers if len(numbers) > 1 else numbers[0], channels, "float32", LATENCY_S, None, callback
-        )
-    except load_portaudio().PortAudioError as error:
-        raise refusal(error, devices[0], rate) from None
-    if abs(stream.samplerate / rate - 1) > RATE_TOLERANCE:
-        raise _wrong_rate(devices[0]._replace(sample_rate=stream.samplerate), rate)
+        stream = opener[kind](rate, 0, device.number, channels, "float32", LATENCY_S, None, callback)
+        if abs(stream.samplerate / rate - 1) > RATE_TOLERANCE:
+            raise _wrong_rate(device._replace(sample_rate=stream.samplerate), rate)
+        stream.start()
+    except portaudio.PortAudioError as error:
+        raise refusal(error, device, rate) from None
     return stream
 
 
@@ -134,7 +135,7 @@ def refusal(error: Exception, device: Device, rate: int) -> MeasurementError:
 
 def _matches(devices: Sequence[Device], name: str) -> list[Device]:
     if HARDWARE_NAME.fullmatch(name.strip()):
-        address = hardware_address(name, cards())
+        address = hardware_address(name)
         return [device for device in devices if address and _address(device) == address][:1]
     wanted = name.strip().casefold()
     titles = [(device, device.name.casefold(), f"{device.name}, {device.host}".casefold()) for device in devices]

@@ -6,17 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wallsense.drivers.cards.backend import Block, Stream
 from wallsense.drivers.cards.channel_detection import rotation_in_music
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.lock import card_lock, card_wanted
-from wallsense.drivers.cards.portaudio.backend import TAKE_PATIENCE_S
-from wallsense.drivers.cards.portaudio.link import Link, audio_child
-from wallsense.drivers.cards.stream import Block, Stream
+from wallsense.drivers.cards.portaudio.link import SAMPLES_PATIENCE_S, AudioChild, card_lost
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.resampling import StreamResampler
 
-CHILD = "wallsense.drivers.cards.portaudio.stream_child"
 ROTATION_BLOCKS = 4  # a second, in which to tell the loopback pair from the microphones
 
 
@@ -71,30 +68,16 @@ class PortAudioStream:
         needed = max(self.reference_channels) + 1
         devices = [(self.input_device, max(self.channels.inputs_needed, 0 if self.reference_device else needed))]
         devices += [(self.reference_device, needed)] if self.reference_device else []
-        with card_lock(0), audio_child(CHILD, [name for name, _ in devices]) as link:
-            link.receive()  # it has probed the devices
+        with card_lock(0), closing(AudioChild(self.input_device, self.reference_device)) as child, child.use() as link:
             link.send({"devices": devices, "sample_rate": self.sample_rate})
-            resampler = StreamResampler(link.receive()[0]["reference_rate"], self.sample_rate)
-            dropouts = alone = 0
+            resampler = StreamResampler(link.await_start()["reference_rate"], self.sample_rate)
+            alone = 0
             while not card_wanted():
-                parts, all_dropouts = _receive(link, [count for _, count in devices])
+                message, samples = link.await_samples()
+                raw = np.split(np.frombuffer(samples, np.uint8), np.cumsum(message["sizes"])[:-1])
+                parts = [part.view(np.float32).reshape(-1, n).T for part, (_, n) in zip(raw, devices, strict=True)]
                 parts[1:] = map(resampler.convert, parts[1:])
                 alone = 0 if all(part.size for part in parts) else alone + max(part.shape[1] for part in parts)
-                if alone > TAKE_PATIENCE_S * self.sample_rate:  # one of two devices has stopped
-                    raise _lost("froze")
-                yield parts, all_dropouts - dropouts
-                dropouts = all_dropouts
-
-
-def _receive(link: Link, counts: list[int]) -> tuple[list[Floats], int]:
-    try:
-        message, samples = link.receive(TAKE_PATIENCE_S)
-    except OSError as error:
-        raise _lost("froze" if isinstance(error, TimeoutError) else f"was lost ({error})") from None
-    parts = np.split(np.frombuffer(samples, np.uint8), np.cumsum(message["sizes"])[:-1])
-    recordings = [part.view(np.float32).reshape(-1, count).T for part, count in zip(parts, counts, strict=True)]
-    return recordings, message["dropouts"]
-
-
-def _lost(fate: str) -> MeasurementError:
-    return MeasurementError("device_lost", f"The sound card {fate} while listening. Check its cable and power.")
+                if alone > SAMPLES_PATIENCE_S * self.sample_rate:  # one of two devices has stopped
+                    raise card_lost("froze")
+                yield parts, message["dropouts"]

@@ -1,6 +1,5 @@
 """A sound card that plays into a virtual room."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -28,7 +27,6 @@ class VirtualBackend:
         drift_ppm: How much faster the loudspeaker's clock runs than the microphones'.
         distortion: The size of the second and of the third harmonic, against a tone at -12 dBFS.
         seed: None for different noise in every process.
-        real_time: Whether a take lasts as long as it would on a sound card.
         outputs: Those that feed `device`.
         others: Its further loudspeakers, and its partner.
     """
@@ -42,7 +40,6 @@ class VirtualBackend:
     drift_ppm: float = 0.0
     distortion: float = 0.0
     seed: int | None = 0
-    real_time: bool = False
     outputs: tuple[int, ...] = (0,)
     others: tuple[Source, ...] = ()
 
@@ -61,16 +58,12 @@ class VirtualBackend:
         return self._known[placement]
 
     def play_and_record(self, excitation: Floats, tail_s: float) -> Floats:
-        started_s = time.monotonic()
         paths = [
             (responses, fed_to(source.outputs, excitation))
             for source, responses in zip(self.sources, self.responses(), strict=True)
             if excitation.ndim > 1 or not source.apart_m
         ]
-        recording = self._record(paths, tail_s)
-        if self.real_time:
-            time.sleep(max(started_s + recording.shape[1] / self.device.sample_rate - time.monotonic(), 0))
-        return recording
+        return self._record(paths, tail_s)
 
     def record(self, responses: Floats, excitation: Floats, tail_s: float) -> Floats:
         """A take through any responses [microphones, samples], such as another simulator's."""
@@ -95,11 +88,13 @@ class VirtualBackend:
         spectrum = fft.rfft(excitation.astype(np.float32), size)
         if not (self.distortion or self.drift_ppm):
             return spectrum
-        fine = fft.irfft(spectrum, size * OVERSAMPLING) * OVERSAMPLING
-        fine += self.distortion * fine * fine * (8 - 64 * fine)
+        fine = self.distorted(fft.irfft(spectrum, size * OVERSAMPLING) * OVERSAMPLING)
         if self.drift_ppm:
             fine = interpolate(fine, np.arange(len(fine)) * (1 + self.drift_ppm * 1e-6))
         return fft.rfft(fine, len(fine))[: len(spectrum)] / OVERSAMPLING
+
+    def distorted(self, fed: Floats) -> Floats:
+        return fed + self.distortion * fed * fed * (8 - 64 * fed)
 
     def noise(self, channels: int, size: int) -> Complexes:
         shape = 1 / np.clip(self.device.frequencies_hz(size), *RUMBLE_HZ)

@@ -69,11 +69,9 @@ def test_format_1_state_opens(tmp_path):
     assert_walls(walls, [(0.42, 170), (0.85, 260)])
     assert (walls["sequence"], walls["confirmed"], walls["changed"]) == (2, False, False)
     assert store.message("correction") is None  # until a worker has held it to the caps
-    store.settings = as_released = CorrectionSettings(target="free_field")
-    stored = store.to_check(as_released)
-    assert stored.was_designed_with(as_released)
-    assert not stored.was_designed_with(CorrectionSettings())
-    asyncio.run(store.take_checked(stored.anchor, dict(stored.correction), as_released))
+    stored, settings = store.newest, CorrectionSettings(target="free_field")
+    assert (stored.correction_for(settings), stored.correction_for(CorrectionSettings())) == (stored.correction, None)
+    asyncio.run(store.reconfigure(tmp_path / "device.toml", settings, stored.anchor, dict(stored.correction)))
     assert len(checked("correction", store.message("correction"))["filters"]) == 8
     save_result(tmp_path / "again", store.newest)
     assert load_result(tmp_path / "again") == store.newest

@@ -10,6 +10,7 @@ from contextlib import aclosing, suppress
 from importlib.metadata import version
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 from running_service import IDLE, PATIENCE_S, service_folder, wait_until, wallsense
@@ -21,10 +22,11 @@ from wallsense.dsp.errors import InputError, MeasurementError
 SERVE_WITH = """
 import sys
 from wallsense.daemon.config import load_config
-from wallsense.daemon.service import main, systemd
+from wallsense.daemon.service import main, systemd, worker_process
 systemd.start_logging()
 main.FIRST_REPLY_S = 0.1
-main.serve(load_config(sys.argv[1]), ["sh", "-c", sys.argv[2]])
+worker_process.WORKER_COMMAND = ("sh", "-c", sys.argv[2])
+main.serve(load_config(sys.argv[1]))
 """
 SIGNAL_IN_A_FINALISER = """
 import signal, time
@@ -45,10 +47,11 @@ def with_worker(service, script):
 def first_event(work):
     async def run():
         job = SimpleNamespace(config=SimpleNamespace(service=SimpleNamespace(deadline_s=0.4)))
-        async with aclosing(worker_process.run_job(job, [sys.executable, "-c", f"import time\n{work}"])) as events:
+        async with aclosing(worker_process.run_job(job)) as events:
             return await anext(events)
 
-    return asyncio.run(run())
+    with mock.patch.object(worker_process, "WORKER_COMMAND", (sys.executable, "-c", f"import time\n{work}")):
+        return asyncio.run(run())
 
 
 def test_deadline_spares_a_worker_that_computes_but_not_for_ever(monkeypatch):

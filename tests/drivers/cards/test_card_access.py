@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from wallsense.drivers.cards import errors as card_errors
+from wallsense.drivers.cards import alsa
 from wallsense.drivers.cards.lock import card_lock
 from wallsense.drivers.cards.portaudio.devices import Device, find_device, refusal
 from wallsense.dsp.errors import MeasurementError
@@ -34,7 +34,7 @@ with card_lock(20):
 
 @pytest.fixture(autouse=True)
 def machine(tmp_path, monkeypatch):
-    monkeypatch.setattr(card_errors, "ROOT", tmp_path)
+    monkeypatch.setattr(alsa, "ROOT", tmp_path)
     return tmp_path
 
 
@@ -130,17 +130,17 @@ def test_missing_device_is_neither_busy_nor_waited_for_because_another_plays(boa
     with pytest.raises(MeasurementError) as caught:
         find_device(BOARD_DEVICES[:1], name, "input", 2)
     assert caught.value.code == "device_missing"
-    assert not card_errors.may_be_released(caught.value, [name])
-    assert card_errors.may_be_released(caught.value, [name, "own_pcm"])
+    assert not alsa.may_be_released(caught.value, [name])
+    assert alsa.may_be_released(caught.value, [name, "own_pcm"])
 
 
 def test_card_counts_as_unplugged_once_its_open_device_file_has_gone(machine):
     (descriptors := machine / "proc/self/fd").mkdir(parents=True)
     (descriptors / "3").symlink_to("/dev/snd/pcmC1D0c")
     (descriptors / "4").symlink_to("/memfd:asound.conf (deleted)")
-    assert not card_errors.card_was_unplugged()
+    assert not alsa.holds_unplugged_card()
     (descriptors / "5").symlink_to("/dev/snd/pcmC0D0p (deleted)")
-    assert card_errors.card_was_unplugged()
+    assert alsa.holds_unplugged_card()
 
 
 def test_loopback_named_as_the_microphones_is_explained():

@@ -14,10 +14,10 @@ import pytest
 from jack_room import ALSA_DEVICE, DEVICE, JackRoom
 from running_service import PATIENCE_S, is_gone, wait_until
 
+from wallsense.drivers.cards.backend import AUDIBLE_FAILURES
 from wallsense.drivers.cards.channels import ChannelMap
-from wallsense.drivers.cards.errors import SILENT_CODES
 from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
-from wallsense.drivers.cards.portaudio.take_process import CHILD, TakeProcess
+from wallsense.drivers.cards.portaudio.link import CHILD, AudioChild
 from wallsense.dsp.errors import MeasurementError
 
 RATE = 48_000
@@ -83,12 +83,12 @@ def test_recording_is_the_excitation_through_the_room(room, source, sink):
 
 
 def test_child_that_was_started_ahead_is_silent_until_it_makes_the_first_take(room):
-    with closing(TakeProcess(DEVICE, DEVICE)) as process:
+    with closing(AudioChild(DEVICE, DEVICE)) as process:
         process.start()
         process.close()
         assert (audio_children(), room.played().size) == ([], 0)
         process.start()
-        (ahead,), backend = audio_children(), replace(BACKEND, process=process)
+        (ahead,), backend = audio_children(), replace(BACKEND, child=process)
         with suppress(MeasurementError):  # a dropout, on a busy machine
             backend.play_and_record(BURST, 0.1)
         assert room.played().any()
@@ -119,7 +119,7 @@ def test_card_that_does_not_fit_is_refused_in_silence(room, changes, code, words
     with pytest.raises(MeasurementError, match=words) as caught:
         replace(BACKEND, **changes).play_and_record(BURST, 0.5)
     assert caught.value.code == code
-    assert code in SILENT_CODES
+    assert code not in AUDIBLE_FAILURES
     assert not room.played().size
     assert -signal.SIGABRT not in [child.returncode for child in children]  # JACK stalls over a client that aborts
 
@@ -150,7 +150,7 @@ def test_sweep_waits_for_a_card_that_is_being_released(room, tmp_path, monkeypat
     """While a player holds a card, the kernel names it and PortAudio lists nothing that leads to that card."""
     (status := tmp_path / "proc/asound/card0/pcm0p/sub0/status").parent.mkdir(parents=True)
     status.write_text("state: DRAINING\nowner_pid   : 812\n")
-    monkeypatch.setattr("wallsense.drivers.cards.errors.ROOT", tmp_path)
+    monkeypatch.setattr("wallsense.drivers.cards.alsa.ROOT", tmp_path)
     monkeypatch.setenv("ALSA_CONFIG_PATH", f"{os.environ['ALSA_CONFIG_PATH']}:{tmp_path}/late.conf")
     (tmp_path / "late.conf").touch()
     backend, module = replace(BACKEND, output_device="late"), "wallsense.drivers.cards.portaudio.backend"

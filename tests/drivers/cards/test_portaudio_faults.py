@@ -8,8 +8,8 @@ from jack_room import JackRoom, hide_portaudio
 from jack_room_client import Stall
 from test_portaudio import BACKEND, RATE, RESPONSES, audio_children, refusal, take
 
-from wallsense.drivers.cards.errors import SILENT_CODES
-from wallsense.drivers.cards.portaudio import backend, link
+from wallsense.drivers.cards.backend import AUDIBLE_FAILURES
+from wallsense.drivers.cards.portaudio import link
 
 TONE = 0.1 * np.sin(np.arange(RATE // 2) * 0.1)
 
@@ -20,7 +20,7 @@ def test_card_lost_in_mid_take_is_named_and_works_when_it_is_back(fault):
         room.fail_in_next_sound(fault)
         error = refusal(BACKEND, TONE)
         assert error.code == "device_lost"
-        assert error.code not in SILENT_CODES
+        assert error.code in AUDIBLE_FAILURES
         assert not audio_children()
         room.kill()
         room.start()
@@ -34,7 +34,7 @@ def test_card_frozen_from_the_start_fails_in_silence(monkeypatch):
         error = refusal(BACKEND)
         room.thaw()
         assert error.code == "device_unresponsive"
-        assert error.code in SILENT_CODES
+        assert error.code not in AUDIBLE_FAILURES
         assert not audio_children()
         assert room.sounds() == 0
 

@@ -12,8 +12,8 @@ from listening_in_room import with_loopback
 from wallsense.drivers.cards.boards import BOARDS
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.lock import card_lock
+from wallsense.drivers.cards.portaudio.child import MOST_QUEUED_S, Recorder
 from wallsense.drivers.cards.portaudio.stream import PortAudioStream
-from wallsense.drivers.cards.portaudio.stream_child import MOST_QUEUED_S, Queue
 
 STEPS = 30_011
 RAMP = np.arange(STEPS, dtype=np.float32) / 2**15
@@ -61,9 +61,10 @@ def test_rotated_board_is_put_back_in_order_by_its_loopback():
 
 
 def test_queue_that_nobody_empties_stays_bounded_and_counts_its_losses():
-    queue, second = Queue(1, 100), bytes(400)
+    queue, second = Recorder(100), bytes(400)
     for _ in range(20):
         queue.record(second, 100, None, None)
-    kept_s = len(queue.take()) // len(second)
+    samples, dropouts = queue.drain()
+    kept_s = len(samples) // len(second)
     assert kept_s <= MOST_QUEUED_S + 1
-    assert kept_s + queue.dropouts == 20
+    assert kept_s + len(dropouts) == 20

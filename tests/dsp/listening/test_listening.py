@@ -116,7 +116,7 @@ def test_microphones_in_the_wrong_order_are_refused():
     heard.listener = Listener(offset.model(12), Settings(), None, False)
     tampered(heard, lambda block: replace(block, microphones=np.roll(block.microphones, 2, 0)))
     assert not list(heard.run(5))
-    assert heard.listener.judge.refusal.code == "profile_mismatch"
+    assert heard.listener.detector.refusal.code == "profile_mismatch"
 
 
 @pytest.mark.parametrize(

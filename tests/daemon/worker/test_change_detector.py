@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from wallsense.daemon.worker import confirmation as judging
-from wallsense.daemon.worker.confirmation import Judge
+from wallsense.daemon.worker import change_detector
+from wallsense.daemon.worker.change_detector import ChangeDetector
 from wallsense.dsp.analysis import JudgedEcho
 from wallsense.dsp.cross_spectra.frames import Framing
 from wallsense.dsp.cross_spectra.sums import CrossSpectra
@@ -34,15 +34,15 @@ def report(*walls, hearing_m=2.0):
 @pytest.fixture
 def published(monkeypatch):
     """What comes of 12 spans for which the finder gives these answers in turn: the whole, then each half."""
-    judge, memory = Judge(None, Settings(), report(NEAR, FAR), True), Memory()
+    detector, memory = ChangeDetector(None, Settings(), report(NEAR, FAR), True), Memory()
     random = np.random.default_rng(0)
 
     def hear(*answers, echoes=()):
         answers, news = cycle(answers), []
-        monkeypatch.setattr(judging, "analyse", lambda *_: SimpleNamespace(report=next(answers), echoes=echoes))
+        monkeypatch.setattr(change_detector, "analyse", lambda *_: SimpleNamespace(report=next(answers), echoes=echoes))
         for _ in range(12):
             memory.add(clear_span(random))
-            news.append(judge.consider(memory))
+            news.append(detector.consider(memory))
         return [(item.changed, item.report.walls) for item in news if item]
 
     return hear

@@ -1,4 +1,4 @@
-"""What of all that is heard deserves publishing. The wall finder runs from here, on the listener's memory."""
+"""Whether what is heard confirms, completes or changes the result. The wall finder runs from here, when listening."""
 
 import math
 from collections.abc import Sequence
@@ -40,12 +40,12 @@ PASSING_CODES = ("too_noisy", "narrow_band", "no_direct_sound")  # more of the p
 
 
 @dataclass(frozen=True, slots=True)
-class News:
+class Detection:
     report: Report
     changed: bool  # False for one that only confirms or completes the held result
 
 
-class Judge:
+class ChangeDetector:
     """A wall counts only if the earlier and the later half of the memory each show it.
 
     The halves share no noise, and a memory that straddles a move has the old walls in one half alone.
@@ -63,7 +63,7 @@ class Judge:
         self.published, self.settled = FLAT, False
         self.refusal: MeasurementError | None = None
 
-    def consider(self, memory: Memory) -> News | None:
+    def consider(self, memory: Memory) -> Detection | None:
         """Call whenever the memory has more."""
         if memory.placement != self._placement:
             self._placement, self._due, self.settled = memory.placement, 0, False
@@ -75,14 +75,14 @@ class Judge:
         self._due = memory.age + min(int(LOOK_AGAIN_SHARE * memory.age), LONGEST_GAP_SPANS)
         patient = len(memory) < PATIENCE_SPANS or min(half.clear_hz() for half in memory.halves) < ENOUGH_CLEAR_HZ
         try:
-            news = self._weigh(whole, memory, patient)
+            detection = self._weigh(whole, memory, patient)
         except MeasurementError as refusal:
             self.refusal = None if refusal.code in PASSING_CODES else refusal
             return None
         self.refusal = None
-        return news
+        return detection
 
-    def _weigh(self, whole: CrossSpectra, memory: Memory, patient: bool) -> News | None:
+    def _weigh(self, whole: CrossSpectra, memory: Memory, patient: bool) -> Detection | None:
         analysis = self._analyse(whole)
         report = analysis.report
         comparison = self._compare(report, analysis.echoes, patient)
@@ -98,10 +98,10 @@ class Judge:
             return None
         if comparison == "same" and self._held and bass_is_surer(report.bass, self._held.bass):
             comparison, report = "fuller", replace(report, walls=self._held.walls, surfaces=self._held.surfaces)
-        is_news = comparison != "same" or not self._confirmed
+        is_new = comparison != "same" or not self._confirmed
         self._held = self._held if comparison == "same" else report
         self._confirmed = self.settled = True
-        return News(report, comparison == "changed") if is_news else None
+        return Detection(report, comparison == "changed") if is_new else None
 
     def _compare(self, report: Report, echoes: Sequence[JudgedEcho], patient: bool) -> Comparison:
         if self._held is None:
