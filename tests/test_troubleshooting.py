@@ -20,6 +20,7 @@ def codes_in_source():
 
 def test_every_code_has_one_row_with_a_cause_and_a_remedy():
     page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
-    rows = re.findall(r"(?m)^\| `(\w+)` \| [^|]+ \| [^|]+ \|$", page)
+    cells = re.findall(r"(?m)^\| (`[\w`, ]+`) \| [^|]+ \| [^|]+ \|$", page)
+    rows = re.findall(r"\w+", " ".join(cells))
     assert set(rows) == set(codes_in_source())
     assert len(rows) == len(set(rows))
