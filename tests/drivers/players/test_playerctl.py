@@ -9,7 +9,8 @@ import pytest
 from jeepney import HeaderFields, MessageType, new_method_return
 from jeepney.bus_messages import message_bus
 from jeepney.io.blocking import open_dbus_connection
-from running_service import ROOT, background
+from paths import ROOT
+from running_service import background
 from system_tools import require_program
 
 from wallsense.drivers.players.transport import PlayerConfig, paused
