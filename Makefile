@@ -9,13 +9,26 @@ PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.versi
 SOURCES := pyproject.toml constraints.txt $(shell find calibration cli daemon drivers dsp -name __init__.py -exec dirname {} \;)
 EDITABLE = $(PIP) install $(PINS) --config-settings editable_mode=strict --editable
 
-.PHONY: demo test test-system lint bench-env headline clean
+# A slice of every layer, with no service, sound server or calibration to wait for.
+QUICK := $(addprefix tests/, test_architecture.py test_parsers.py test_troubleshooting.py \
+	dsp/test_*.py dsp/echoes dsp/paper dsp/solver dsp/walls/test_wall*.py \
+	dsp/correction/test_boundary_gain.py dsp/correction/test_house_curve.py \
+	drivers/files drivers/cards/test_channels.py drivers/cards/test_virtual_*.py \
+	drivers/players/test_export.py drivers/players/test_camilladsp_join.py \
+	calibration/test_*.py calibration/importing/test_text_exports.py \
+	daemon/protocol daemon/test_config.py daemon/service/test_schedule.py daemon/worker/test_confirmation.py \
+	cli/test_correct_command.py cli/test_init_from.py cli/test_main.py cli/test_tables.py)
+
+.PHONY: demo test test-quick test-system lint bench-env headline clean
 
 demo: $(VENV)/.has-plot
 	$(BIN)/wallsense demo
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest --numprocesses 3  # for two cores: many tests wait for real time
+
+test-quick: $(VENV)/.has-test
+	$(BIN)/pytest --quiet --numprocesses 2 $(QUICK)
 
 # In a virtual machine, so it needs root, debootstrap and qemu-system-x86. It is too slow for CI.
 test-system: $(VENV)/.has-test
