@@ -24,7 +24,7 @@ def draw_correction(axes: Axes, report: Report, settings: CorrectionSettings) ->
         filter_db = correction.response_db(FREQUENCIES_HZ)
         source = "from the walls" if settings.walls_only or not seen[0].bass else "measured"
         axes.plot(FREQUENCIES_HZ, before_db[0], color=ORANGE, linewidth=1.2, label=f"before, {source}")
-        axes.plot(FREQUENCIES_HZ, before_db[0] + filter_db, color=GREEN, linewidth=1.2, label="after")
+        axes.plot(FREQUENCIES_HZ, before_db[0] + filter_db, color=GREEN, linewidth=1.2, label="after, expected")
         axes.plot(FREQUENCIES_HZ, filter_db, color=BLUE, linewidth=2, label="filter")
     else:
         axes.plot([], [], color=GREY, linewidth=1, linestyle=":", label="before")
