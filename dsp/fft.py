@@ -3,41 +3,41 @@
 Plans are estimated, never measured: measuring can take minutes on an ARM board.
 """
 
+import math
 import threading
-from collections import OrderedDict
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
 
-PLAN_CACHE_BYTES = 48 << 20  # a plan owns its buffers, so the cache is bounded by their size
+BUFFER_BYTES = 16 << 20  # only what is used of them takes memory
+KEPT_PLANS = 256
 
 
 class _Plans(threading.local):
-    """Each thread's plans, least recently used first."""
+    """Each thread's plans. They share two buffers, as one runs at a time. One that does not fit is not kept."""
 
     def __init__(self) -> None:
-        self.plans: OrderedDict[tuple[Any, ...], Any] = OrderedDict()
+        self._buffers: list[Any] = []
+        self._kept = lru_cache(KEPT_PLANS)(self._plan)
 
     def get(self, rows: tuple[int, ...], size: int, single: bool, inverse: bool) -> Any:
-        key = (rows, size, single, inverse)
-        if key in self.plans:
-            self.plans.move_to_end(key)
-            return self.plans[key]
+        needed = math.prod(rows) * (size + 2) * (4 if single else 8)
+        plan = self._kept if needed <= BUFFER_BYTES else self._plan
+        return plan(rows, size, single, inverse, needed)
+
+    def _plan(self, rows: tuple[int, ...], size: int, single: bool, inverse: bool, needed: int) -> Any:
         import pyfftw  # only now: it brings much of scipy, which a sweep should not wait for
 
-        if opposite := self.plans.get((rows, size, single, not inverse)):  # the two can share their buffers
-            buffers = (opposite.output_array, opposite.input_array)
-        else:
-            samples = pyfftw.empty_aligned((*rows, size), np.float32 if single else np.float64)
-            bins = pyfftw.empty_aligned((*rows, size // 2 + 1), np.complex64 if single else np.complex128)
-            buffers = (bins, samples) if inverse else (samples, bins)
-        direction = "FFTW_BACKWARD" if inverse else "FFTW_FORWARD"
-        plan = self.plans[key] = pyfftw.FFTW(*buffers, direction=direction, flags=("FFTW_ESTIMATE",))
-        while sum(2 * kept.input_array.nbytes for kept in self.plans.values()) > PLAN_CACHE_BYTES:
-            self.plans.popitem(last=False)
-        return plan
+        self._buffers = self._buffers or [pyfftw.empty_aligned(BUFFER_BYTES, np.uint8) for _ in range(2)]
+        first, second = (one if needed <= len(one) else pyfftw.empty_aligned(needed, np.uint8) for one in self._buffers)
+        samples = np.ndarray((*rows, size), np.float32 if single else np.float64, first)
+        bins = np.ndarray((*rows, size // 2 + 1), np.complex64 if single else np.complex128, second)
+        if inverse:
+            return pyfftw.FFTW(bins, samples, direction="FFTW_BACKWARD", flags=("FFTW_ESTIMATE",))
+        return pyfftw.FFTW(samples, bins, flags=("FFTW_ESTIMATE",))
 
 
 _plans = _Plans()

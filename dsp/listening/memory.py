@@ -1,6 +1,7 @@
 """What has been heard of the room: the spans of one placement, until a move shows in it."""
 
-from collections import deque
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from wallsense.dsp.cross_spectra.sums import CrossSpectra, best_known, total
 from wallsense.dsp.preprocessing.segment import ramp
 from wallsense.dsp.preprocessing.weighting import RISE_HZ, smooth
 
-MOST_SPANS = 32
+MOST_KEPT, MOST_POOLED = 10, 4  # sums, and the spans in one: older spans are added up, which spares memory
 WITH_PARTNER_SHARE = 1e-3  # of a span's bandwidth, if a partner played the same: it tells only of the nearest walls
 COMPARED_HZ = 8500.0
 RECENT_SPANS = 3  # which together show a move that is too faint for one
@@ -45,6 +46,12 @@ def differ(one: CrossSpectra, other: CrossSpectra) -> bool:
     return bool(changed.sum() > CHANGED_SHARE * np.sum((TURNED_POWER * echoes > least) | changed))
 
 
+class _Kept(NamedTuple):
+    sums: CrossSpectra
+    clear_hz: float
+    spans: int = 1
+
+
 class Memory:
     """The newest spans that were heard at one placement.
 
@@ -58,34 +65,43 @@ class Memory:
     def __init__(self, own_feeds: int | None = None) -> None:
         """Any feeds after the device's own are a partner's."""
         self._own_feeds = own_feeds
-        self._spans: deque[tuple[CrossSpectra, float]] = deque(maxlen=MOST_SPANS)  # each with its clear bandwidth
+        self._kept: list[_Kept] = []
         self.halves: tuple[CrossSpectra, CrossSpectra] | None = None
         self.in_doubt = False
         self.placement = self.age = 0
 
     def __len__(self) -> int:
-        return len(self._spans)
+        return len(self._kept)
 
     def forget(self, keep: int = 0) -> None:
-        while len(self._spans) > keep:
-            self._spans.popleft()
+        self._kept = self._kept[-keep:] if keep else []
         self.halves, self.in_doubt = self._split(), False
-        self.placement, self.age = self.placement + 1, len(self._spans)
+        self.placement, self.age = self.placement + 1, len(self)
 
     def add(self, span: CrossSpectra) -> None:
         """One span that differs may hold a slammed door, or the move itself, and is dropped. A second is a move."""
-        if self._spans and differ(total(self.halves) if self.halves else self._spans[0][0], span):
+        if self._kept and differ(total(self.halves) if self.halves else self._kept[0].sums, span):
             if not self.in_doubt:
                 self.in_doubt = True
                 return
             self.forget()
-        self._spans.append((span, self._clear_hz(span)))
+        self._kept.append(_Kept(span, self._clear_hz(span)))
+        if len(self) > MOST_KEPT:
+            self._make_room()
         self.halves, self.in_doubt = self._split(), False
         self.age += 1
-        if self.age % RECENT_SPANS == 0 and len(self._spans) > RECENT_SPANS:
-            spans = [kept for kept, _ in self._spans]
+        if self.age % RECENT_SPANS == 0 and len(self) > RECENT_SPANS:
+            spans = [kept.sums for kept in self._kept]
             if differ(total(spans[:-RECENT_SPANS]), total(spans[-RECENT_SPANS:])):
                 self.forget(keep=RECENT_SPANS - 1)
+
+    def _make_room(self) -> None:
+        """Pool the oldest two that can be, or else drop the oldest."""
+        for index, (one, other) in enumerate(pairwise(self._kept[:-RECENT_SPANS])):
+            if (spans := one.spans + other.spans) <= MOST_POOLED:
+                self._kept[index : index + 2] = [_Kept(one.sums + other.sums, one.clear_hz + other.clear_hz, spans)]
+                return
+        del self._kept[0]
 
     def _clear_hz(self, span: CrossSpectra) -> float:
         if self._own_feeds in (None, len(span.cross)):
@@ -93,8 +109,8 @@ class Memory:
         return span.along(best_known([span], self._own_feeds)).clear_hz() + WITH_PARTNER_SHARE * span.clear_hz()
 
     def _split(self) -> tuple[CrossSpectra, CrossSpectra] | None:
-        if len(self._spans) < 2:
+        if len(self) < 2:
             return None
-        spans, clear_hz = zip(*self._spans, strict=True)
+        spans, clear_hz, _ = zip(*self._kept, strict=True)
         split = 1 + int(np.argmin(np.abs(np.cumsum(clear_hz)[:-1] - sum(clear_hz) / 2)))
         return total(spans[:split]), total(spans[split:])
