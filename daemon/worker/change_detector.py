@@ -36,6 +36,7 @@ HEARING_MARGIN = 2.0  # of distance: a dull wall, or one beside another echo, is
 SAME_RANGE_M = 0.05
 LOOK_AGAIN_SHARE = 0.3  # of what has been heard at this placement: less would show nothing new
 LONGEST_GAP_SPANS = 20
+CONFIRMED_GAPS = 3  # times as long, once a result fits: the memory itself shows a move
 PASSING_CODES = ("too_noisy", "narrow_band", "no_direct_sound")  # more of the programme mends these
 
 
@@ -72,7 +73,8 @@ class ChangeDetector:
         whole = memory.halves[0] + memory.halves[1]
         if whole.clear_hz() < ENOUGH_CLEAR_HZ:
             return None
-        self._due = memory.age + min(int(LOOK_AGAIN_SHARE * memory.age), LONGEST_GAP_SPANS)
+        gap = min(int(LOOK_AGAIN_SHARE * memory.age), LONGEST_GAP_SPANS)
+        self._due = memory.age + gap * (CONFIRMED_GAPS if self.settled else 1)
         patient = len(memory) < PATIENCE_SPANS or min(half.clear_hz() for half in memory.halves) < ENOUGH_CLEAR_HZ
         try:
             detection = self._weigh(whole, memory, patient)

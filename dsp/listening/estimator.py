@@ -154,5 +154,6 @@ class ResponseEstimator:
 
 def _bounded(samples: Floats) -> Floats:
     """What is no number becomes a loud click, which the frames around it pay for and no others."""
-    bounded: Floats = np.fmax(np.fmin(samples, LOUDEST), -LOUDEST)
+    bounded: Floats = np.clip(samples, -LOUDEST, LOUDEST)
+    bounded[np.isnan(bounded)] = LOUDEST
     return bounded
