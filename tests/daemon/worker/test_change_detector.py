@@ -78,3 +78,13 @@ def test_two_placements_are_not_blended(published):
 def test_new_wall_at_rest_is_a_change_only_if_it_is_near(published, wall, changed):
     assert published(report(NEAR, FAR)) == []
     assert published(report(NEAR, wall, FAR)) == [(changed, (NEAR, wall, FAR))]
+
+
+def test_memory_keeps_about_thirty_spans_in_ten_sums_and_halves_them_evenly():
+    memory, random = Memory(), np.random.default_rng(0)
+    for _ in range(70):
+        memory.add(span := clear_span(random))
+    earlier, later = (half.frames // span.frames for half in memory.halves)
+    assert (len(memory), memory.age, memory.placement) == (10, 70, 0)
+    assert 27 <= earlier + later <= 32
+    assert abs(earlier - later) <= 4
