@@ -81,7 +81,7 @@ def align(
         segment = equalised(segment, direct.chain_filter)
         weighting = design_weighting(segment, templates.polar.shapes.mean(1))
     signs = np.sign(direct.gains)
-    sensitivities = direct.sensitivities if calibrated else signs * direct.level
+    sensitivities = direct.gains if calibrated else signs * direct.level
     scales, timing = (1 / sensitivities).astype(np.float32)[:, None], direct.alignment()
     scaled = segment.spectra * scales
     responses = scaled * timing

@@ -10,6 +10,7 @@ from wallsense.dsp.walls.likelihood import HELD, Bands, Cells, Pulses, likelihoo
 from wallsense.dsp.walls.materials import Priors, priors_for, wall_materials
 from wallsense.dsp.walls.rays import Layout, wall_rays
 
+NO_CORNER_COST = 2.0  # log odds against a corner that returns nothing, as where a door or a cupboard takes its place
 MIDRANGE = (2, 4)  # the bands of 1.2 and 2.5 kHz, where a curtain still reflects and a small object does not
 
 
@@ -66,11 +67,10 @@ class Evidence:
 
         With a number of `bands`, only the lowest count. That is quicker, and forgives a coarser grid.
         """
-        logs = np.zeros((2, len(planes)))
-        for source in self.sources:
-            ratios = source.ratios(self._rays(source, planes), source.priors.options, bands)
-            logs += source.priors.log_ratios(ratios ** source.weights(planes[:, 0])[..., None], planes[:, 0])
-        return logs + source.priors.object_odds(planes[:, 0]) * [[0], [1]]
+        logs = self._log_ratios(planes, bands)
+        if len(self.planes) and bands is None:
+            logs = np.logaddexp(logs, self._cornerless()._log_ratios(planes) - NO_CORNER_COST)
+        return logs + Priors.object_odds(planes[:, 0]) * [[0], [1]]
 
     def foresee(self, planes: Floats, reflectances: Floats, table_share: float) -> Floats:
         """The log likelihood ratio that a wall on each of `planes` would reach, were its echo added to the take."""
@@ -83,10 +83,13 @@ class Evidence:
         return logs
 
     def without(self, plane: Floats) -> "Evidence":
-        """With one more wall taken out, and its corners with the others."""
-        sources = []
+        """With one more wall taken out, and its corners with the others if those are heard."""
+        sources, tracer, bare = [], self, self._cornerless()
+        if len(self.planes):
+            with_corners, alone = (one._log_ratios(plane[None])[0, 0] for one in (self, bare))
+            tracer = self if with_corners > alone - NO_CORNER_COST else bare
         for source in self.sources:
-            rays = self._rays(source, plane[None])
+            rays = tracer._rays(source, plane[None])
             chosen = source.priors.estimate(source.ratios(rays, source.priors.options)[0])
             sources.append(replace(source.without(rays, chosen), gains=np.vstack([source.gains, chosen[[0, 0]]])))
         return replace(self, sources=tuple(sources), planes=np.vstack([self.planes, plane]))
@@ -100,6 +103,16 @@ class Evidence:
         for source in self.sources:
             moved[..., 0] += (source.lag_m(planes[..., 1]) - source.lag_m(moved[..., 1])) / len(self.sources)
         return moved
+
+    def _cornerless(self) -> "Evidence":
+        return replace(self, planes=self.planes[:0])
+
+    def _log_ratios(self, planes: Floats, bands: int | None = None) -> Floats:
+        logs = np.zeros((2, len(planes)))
+        for source in self.sources:
+            ratios = source.ratios(self._rays(source, planes), source.priors.options, bands)
+            logs += source.priors.log_ratios(ratios ** source.weights(planes[:, 0])[..., None], planes[:, 0])
+        return logs
 
     def _rays(self, source: Source, planes: Floats) -> Floats:
         rays = wall_rays(source.layout, planes, self.planes)

@@ -9,6 +9,7 @@ from wallsense.dsp.jit import compiled
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.walls.likelihood import AMPLITUDE, EMISSION, FIELDS, FLIGHT, STEEPNESS
 
+REAR_RISE = 0.3  # the share of a ray's rise that counts behind a cabinet: it has to go round an upright body anyway
 SQUARE_COSINES = (0.025, 0.07)  # 1.5° and 4° off square: between them, a way round a corner opens or closes
 
 Plane = tuple[float, float, float]  # its distance, and its normal
@@ -79,6 +80,7 @@ def _trace(layout: Layout, first: Plane, second: Plane, twice: bool, share: floa
 def emission(axis_rad: float, x: float, y: float, z: float) -> float:
     """In turns. Only the horizontal plane is calibrated, so a ray borrows the pulse that lies as far off axis."""
     ahead, aside = x * np.cos(axis_rad) + y * np.sin(axis_rad), y * np.cos(axis_rad) - x * np.sin(axis_rad)
+    z *= REAR_RISE if ahead < 0 else 1
     return float(axis_rad + np.arctan2(np.copysign(np.sqrt(aside * aside + z * z), aside), ahead)) / (2 * np.pi)
 
 

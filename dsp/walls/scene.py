@@ -20,7 +20,7 @@ from wallsense.dsp.walls.likelihood import Pulses
 from wallsense.dsp.walls.planes import COARSE_BANDS, STEP
 from wallsense.dsp.walls.proposals import heard_planes, near_planes
 from wallsense.dsp.walls.rays import Layout
-from wallsense.dsp.walls.refinement import Explanation
+from wallsense.dsp.walls.refinement import Explanation, sharpened
 from wallsense.dsp.walls.selection import weigh
 from wallsense.dsp.walls.support import Support, supports
 
@@ -63,7 +63,8 @@ def explain_scene(alignments: Sequence[Alignment], max_distance_m: float) -> Sce
     costs = [0.0, *[RIVAL_COST] * len(cabinets)]
     firsts = [explain_at(drivers, slice(1), cost)[0] for drivers, cost in zip(cabinets, costs, strict=False)]
     best = int(np.argmax([odds for odds, _ in firsts]))
-    return max([firsts[best], *explain_at(cabinets[best], slice(1, None), costs[best])], key=lambda pair: pair[0])[1]
+    scene = max([firsts[best], *explain_at(cabinets[best], slice(1, None), costs[best])], key=lambda pair: pair[0])[1]
+    return replace(scene, walls=sharpened(scene.walls, [driver.echoes for driver in scene.drivers]))
 
 
 def _explain_at(shielding: float, drivers: Sequence[Driver], max_distance_m: float) -> Scene:

@@ -49,7 +49,6 @@ LEAST_LAG = 0.17  # samples, from first to last: capsules that sit a millimetre 
 LAGS_PRICE = 15.0  # off the mean channel's, if another order of the channels would do without any lag
 LAGGING_MISFIT = 0.003  # the share of a late channel's first cycle that may remain unexplained
 FAR_BETTER = 0.03  # or, for a lag of over a sample, this much of what would remain without it
-TRUSTED_MISFIT = 0.03  # of a first cycle: a near wall that leaves this much moves a gain as far as capsules differ
 HARMLESS_SHARE = 1e-3  # of a pulse's energy: with less unexplained, nothing colours it
 
 
@@ -72,13 +71,6 @@ class DirectSound:
         """The gain of the take over the calibration, by the half of the microphones that hear it most clearly."""
         clearest = self.unexplained <= np.median(self.unexplained)
         return float(np.median(np.abs(self.gains[clearest]))) + 1e-30
-
-    @property
-    def sensitivities(self) -> Floats:
-        """Each capsule's signed gain. The less of its first cycle fits, the more it is taken to be like the others."""
-        trust = 1 / (1 + self.unexplained / TRUSTED_MISFIT)
-        sensitivities: Floats = np.where(self.gains < 0, -1, 1) * self.level * np.abs(self.gains / self.level) ** trust
-        return sensitivities
 
     def alignment(self) -> Complexes:
         """The filters [microphones, BINS] that move the emission to time zero and undo lags and drift."""
