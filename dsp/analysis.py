@@ -24,7 +24,6 @@ class JudgedEcho:
 @dataclass(frozen=True, slots=True, eq=False)
 class Analysis:
     report: Report
-    sample_rate: float
     path_m: Floats  # [samples]: how far sound had flown by each
     responses: Floats  # [microphones, samples], within the band that is used
     reflections: Floats  # the same without the direct path

@@ -1,26 +1,74 @@
-"""What a report says of each loudspeaker, once the walls are known."""
+"""Each of a device's loudspeakers: its aligned responses, and what a report says of it."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 from wallsense.dsp.bass.measurement import Bass
 from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.geometry import speed_of_sound
+from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.preprocessing.faults.diagnosis import explain
+from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.report import LoudspeakerReport, Report
+from wallsense.dsp.separation.parts import Separation
+from wallsense.dsp.settings import Settings
+
+PARTNER_NEAREST_M = 0.8  # its sound is taken to come no sooner than from this far off
+PARTNER_MARGIN_M = 0.1  # of path: a wall's echo must have passed before the partner's sound begins
+BESIDE_PARTNER_M = (PARTNER_NEAREST_M - PARTNER_MARGIN_M) / 2
+LIKE_A_WALL = (
+    f"The partner played much the same, and cannot be told from a wall beyond {BESIDE_PARTNER_M:.2f} m. "
+    "Stereo music, or a sweep that leaves it silent, will reach further."
+)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Aligned:
+    """Each alignment's device has one loudspeaker: one of the profile's, or the sum of some that played alike."""
+
+    alignments: tuple[Alignment, ...]
+    for_bass: tuple[Alignment, ...]  # as a rule the same
+    warnings: tuple[str, ...]  # those of the alignments too
+    reach_m: float  # out to which walls are sought
+
+    def by_cabinet(self) -> list[Sequence[Alignment]]:
+        """The alignments, and the same again for each other cabinet that a profile with no directivity leaves open."""
+        return [self.alignments, *zip(*(map(one.assuming, one.rivals) for one in self.alignments), strict=False)]
+
+
+def align_loudspeakers(separation: Separation, settings: Settings) -> Aligned:
+    """Screen, deconvolve and align what was heard of each. Raises MeasurementError if none can be trusted."""
+    temperature_c = settings.temperature_c
+    speed = speed_of_sound(separation.device.calibration.temperature_c if temperature_c is None else temperature_c)
+    working, refusals, beside_partner = [], {}, False
+    for part in separation.parts:
+        try:
+            working.append(preprocess(part.heard, part.device, speed))
+            beside_partner |= part.with_partner
+        except MeasurementError as refusal:
+            refusals[f"Loudspeaker {part.device.name} was left out. {refusal.message}"] = refusal
+    if not working:
+        first = next(iter(refusals.values()))
+        raise explain(separation.programme, first) if separation.programme else first
+    faults = [*separation.warnings, *refusals]
+    warnings = [*_named([(one.device, one.warnings) for one in working]), *faults]
+    if beside_partner:
+        return Aligned(tuple(working), (), (*warnings, LIKE_A_WALL), min(settings.max_distance_m, BESIDE_PARTNER_M))
+    for_bass = working
+    if separation.for_bass and not faults:  # a sum needs all its members in order
+        with suppress(MeasurementError):
+            for_bass = [preprocess(part.heard, part.device, speed) for part in separation.for_bass]
+    return Aligned(tuple(working), tuple(for_bass), tuple(warnings), settings.max_distance_m)
 
 
 def with_loudspeakers(
-    report: Report, device: DeviceModel, working: set[int], bass: Mapping[DeviceModel, Bass]
+    report: Report, device: DeviceModel, aligned: Aligned, bass: Mapping[DeviceModel, Bass]
 ) -> Report:
-    """The report with each loudspeaker's place and bass. Those that played alike were measured as one.
-
-    `working` are the outputs that were heard.
-    """
-    warnings = [
-        text if all(text in other.warnings for other in bass.values()) else f"Loudspeaker {source.name}: {text}"
-        for source, own in bass.items()
-        for text in own.warnings
-    ]
+    """The report with each loudspeaker's place, bass and warnings. Those that played alike were measured as one."""
     bands = {output: own.bands for source, own in bass.items() for output in source.outputs}
+    working = {output for one in aligned.alignments for output in one.device.outputs}
     loudspeakers = (
         LoudspeakerReport(
             one.name,
@@ -31,11 +79,22 @@ def with_loudspeakers(
         )
         for one in device.loudspeakers
     )
-    if first := next(iter(bass), None):
-        report = replace(report, loudspeaker_m=tuple(first.loudspeaker_m.tolist()), bass=bass[first].bands)
+    first = next(iter(bass), aligned.alignments[0].device)
     return replace(
         report,
-        warnings=(*report.warnings, *dict.fromkeys(warnings)),
+        warnings=(*aligned.warnings, *report.warnings, *_named([(one, own.warnings) for one, own in bass.items()])),
+        loudspeaker_m=tuple(first.loudspeaker_m.tolist()),
+        bass=bands.get(first.outputs[0], ()),
         loudspeakers=tuple(loudspeakers) if device.name else (),
         partner_channels=device.partner_outputs,
     )
+
+
+def _named(warnings: Sequence[tuple[DeviceModel, Sequence[str]]]) -> list[str]:
+    """Each warning once. One that does not hold for all names its loudspeaker."""
+    texts = (
+        text if all(text in others for _, others in warnings) else f"Loudspeaker {device.name}: {text}"
+        for device, own in warnings
+        for text in own
+    )
+    return list(dict.fromkeys(texts))

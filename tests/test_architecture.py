@@ -52,6 +52,19 @@ def test_imports_point_one_way():
     assert [(user, used) for user in graph for used in graph[user] if layer[used] > layer[user]] == []
 
 
+def test_the_folders_of_dsp_import_only_from_those_listed_above_them():
+    """Also by way of the files that lie beside them."""
+    manual = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    order = re.findall(r"`(\w+)/`", "".join(re.findall(r"&emsp;[^|]*", manual.split("| `dsp/`")[1].split("\n| `")[0])))
+    assert set(order) == {path.parts[1] for path in SOURCES if path.parts[0] == "dsp" and len(path.parts) > 2}
+    paths = {module_of(path): path for path in SOURCES}
+    for rank, folder in enumerate(order):
+        reached = {name for name in paths if name.startswith(f"wallsense.dsp.{folder}.")}
+        while further := {name for module in reached for name in imports_of(paths[module]) if name in paths} - reached:
+            reached |= further
+        assert (folder, {name.split(".")[2] for name in reached} & set(order[rank + 1 :])) == (folder, set())
+
+
 def test_every_folder_of_source_is_packaged():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]["packages"]
     assert set(listed) == {module_of(path.parent) for path in SOURCES}

@@ -19,9 +19,9 @@ from wallsense.drivers.cards.virtual.stream import BLOCK_S, virtual_stream
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.preprocessing.segment import taper
 from wallsense.dsp.resampling import interpolate, resample
 from wallsense.dsp.settings import Settings
+from wallsense.dsp.spectra import taper
 
 PIECE_S = 20.0
 GUARD = 256  # samples on either side of a stretch of the reference, for resampling it

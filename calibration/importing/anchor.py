@@ -22,8 +22,8 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
-from wallsense.dsp.preprocessing.segment import NOMINAL_RATE, SHORT, SHORT_BINS, delay, resized
 from wallsense.dsp.report import Wall
+from wallsense.dsp.spectra import NOMINAL_RATE, SHORT, SHORT_BINS, delay, resized
 
 OVERSAMPLING = 16
 LEAST_LIKENESS = 0.5  # the share of the echo's energy that the import explains; another loudspeaker's explains less

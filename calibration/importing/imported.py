@@ -10,7 +10,7 @@ from wallsense.calibration.procedure import circle, pulses
 from wallsense.calibration.procedure.pulses import LEAD, MILLISECOND
 from wallsense.calibration.procedure.wall_take import LONGEST_PULSE
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.preprocessing.segment import NOMINAL_RATE, SHORT, SIZE, delay, resized
+from wallsense.dsp.spectra import NOMINAL_RATE, SHORT, SIZE, delay, resized
 
 LOOK_BACK_S = 0.06  # from the strongest arrival, which may be the front's beam, back from a far wall
 ONSET_SHARE = 1e-3  # of the strongest power: behind a loudspeaker, the room can be 25 dB above the direct sound

@@ -12,8 +12,8 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import Calibration
-from wallsense.dsp.preprocessing.segment import delay
 from wallsense.dsp.separation.turns import split_turns
+from wallsense.dsp.spectra import delay
 from wallsense.dsp.take import Take
 
 LONGEST_LAG_S = 0.00025  # a calibration moved further would no longer begin at its origin

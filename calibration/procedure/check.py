@@ -8,13 +8,15 @@ import numpy as np
 from wallsense.calibration.procedure.fit import Fit, TapeError
 from wallsense.calibration.procedure.open_take import OpenTake, sound
 from wallsense.calibration.procedure.wall_take import WallTake, matched
+from wallsense.dsp.echoes.search import find_echoes
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
-from wallsense.dsp.pipeline import analyse_walls
+from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.report import Wall, turn_deg
-from wallsense.dsp.separation.sources import separate
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.take import Take
+from wallsense.dsp.walls.reporting import walls_of
+from wallsense.dsp.walls.scene import explain_scene
 
 MOST_TRIALS = 12
 MATCH_M, MATCH_DEG = 0.05, 10.0
@@ -67,8 +69,9 @@ def leave_one_out(fit: Callable[[Sequence[WallTake]], Fit], takes: Sequence[Wall
         if rest.mirrored != whole.mirrored:
             continue
         try:
-            heard = separate(take.take, rest.model, speed_of_sound(rest.model.calibration.temperature_c))
-            walls = analyse_walls(heard, Settings(max_distance_m=take.taped.distance_m + BEYOND_M)).report.walls
+            heard = preprocess(take.take, rest.model, speed_of_sound(rest.model.calibration.temperature_c))
+            reach_m = take.taped.distance_m + BEYOND_M
+            walls = walls_of(explain_scene([[find_echoes(heard, reach_m)]], reach_m), Settings())
         except MeasurementError:
             walls = ()
         found = next((wall for wall in walls if _matches(wall, take.taped)), None)

@@ -7,8 +7,8 @@ from wallsense.calibration.procedure import pulses
 from wallsense.drivers.files.audio import LIMIT_CHANNELS
 from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.preprocessing.directivity import Polar
-from wallsense.dsp.preprocessing.segment import SHORT, SHORT_BINS, delay
+from wallsense.dsp.preprocessing.device_model.directivity import Polar
+from wallsense.dsp.spectra import SHORT, SHORT_BINS, delay
 
 COUNTS = (24, 36, 72)  # of angles in a profile
 WIDEST_GAP_DEG = 91.0  # between two measured angles; beyond it there is nothing to interpolate from

@@ -14,8 +14,8 @@ from wallsense.calibration.procedure.wall_take import LONGEST_PULSE, WallTake, p
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import azimuth_of, heading
-from wallsense.dsp.preprocessing.segment import SHORT, delay
 from wallsense.dsp.report import Wall
+from wallsense.dsp.spectra import SHORT, delay
 
 WALL_REFLECTANCE = 0.96  # of plaster, brick, tile or glass; reported reflectances are relative to this guess
 TAPE_TOLERANCE_M = 0.05  # an offset tweeter or a wide baffle alone is worth up to 4 cm

@@ -13,8 +13,8 @@ from wallsense.calibration.procedure import circle, parallax, pulses
 from wallsense.calibration.procedure.open_take import OpenTake
 from wallsense.calibration.procedure.wall_take import WallTake, steering
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.preprocessing.segment import SHORT, delay
 from wallsense.dsp.report import Wall
+from wallsense.dsp.spectra import SHORT, delay
 
 HAND_M = 0.0025  # of distance; a degree of temperature over 0.5 m counts as 0.9 mm more
 HAND_DEG = 1.2

@@ -12,14 +12,15 @@ from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
 from wallsense.dsp.preprocessing.direct_sound.fit import lags_against_geometry
 from wallsense.dsp.preprocessing.faults.diagnosis import check_speed, explain
 from wallsense.dsp.preprocessing.faults.screening import screen
 from wallsense.dsp.preprocessing.faults.signal_chain import listed_lags
 from wallsense.dsp.preprocessing.inputs import preprocess_take
 from wallsense.dsp.preprocessing.low_band import LowBand
-from wallsense.dsp.preprocessing.segment import SIZE, STRONGEST, Segment, cut_segment, delay
-from wallsense.dsp.preprocessing.templates import REMOTE_M
+from wallsense.dsp.preprocessing.segment import STRONGEST, Segment, cut_segment
+from wallsense.dsp.spectra import SIZE, delay
 from wallsense.dsp.take import Take
 
 LOOK_BACK = 20 * MILLISECOND  # from the strongest arrival, which may be an echo

@@ -4,7 +4,7 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.preprocessing.segment import NOMINAL_RATE, SHORT, SIZE, delay, ramp
+from wallsense.dsp.spectra import NOMINAL_RATE, SHORT, SIZE, delay, ramp
 
 MILLISECOND = NOMINAL_RATE // 1000  # in samples
 LEAD = 3 * MILLISECOND  # stored ahead of the emission: a driver may sit well in front of `position_m`

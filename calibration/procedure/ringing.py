@@ -8,8 +8,8 @@ from wallsense.calibration.procedure.open_take import OpenTake
 from wallsense.dsp.bass.driver import fit_in_room, with_ringing
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import speed_of_sound
+from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
 from wallsense.dsp.preprocessing.low_band import LOW_HZ
-from wallsense.dsp.preprocessing.templates import REMOTE_M
 
 REACHED_HZ = 50.0  # a sweep that begins above it shows too little of the driver's roll-off
 

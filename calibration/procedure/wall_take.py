@@ -12,9 +12,9 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.geometry import image_in_wall
-from wallsense.dsp.preprocessing.segment import SHORT, SIZE, delay, resized
-from wallsense.dsp.preprocessing.templates import REMOTE_M
+from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
 from wallsense.dsp.report import Wall, turn_deg
+from wallsense.dsp.spectra import SHORT, SIZE, delay, resized
 from wallsense.dsp.take import Take
 
 DISTANCE_RANGE_M = (0.3, 1.0)  # nearer, the echo overlaps the direct sound; further, the floor's echo

@@ -12,7 +12,7 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, PERIOD_S, TIMES_S, LowBand, to_samples, to_spectra
-from wallsense.dsp.preprocessing.segment import ramp
+from wallsense.dsp.spectra import ramp
 
 # Each parameter's usual value, its deviation and its least. A corner that a loudspeaker lacks lies at 0 Hz.
 USUAL, USUAL_SDS, LEAST = np.transpose(

@@ -12,8 +12,8 @@ from wallsense.dsp.bass.power import Power, measure_power
 from wallsense.dsp.bass.reference import reference_for
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, LowBand
-from wallsense.dsp.preprocessing.segment import BINS
 from wallsense.dsp.report import GAIN_RANGE_DB, SD_RANGE_DB, BassBand
+from wallsense.dsp.spectra import BINS
 
 Filter = Callable[[Floats], Complexes]  # its response at these frequencies
 

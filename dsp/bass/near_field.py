@@ -10,7 +10,7 @@ import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.preprocessing.templates import NEAREST_M
+from wallsense.dsp.preprocessing.device_model.templates import NEAREST_M
 
 COMPARED_HZ = np.linspace(225, 425, 5)  # lower, a stored far field is cut too short; higher, the cabinet casts a shadow
 STRETCH_RANGE = (0.7, 2.5)  # of the true distance. A sphere gives 1.5; beyond these, the profile's levels are at odds

@@ -14,7 +14,7 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
-from wallsense.dsp.preprocessing.segment import BINS, NOMINAL_RATE, SIZE, delay, ramp, resized
+from wallsense.dsp.spectra import BINS, NOMINAL_RATE, SIZE, delay, ramp, resized
 
 PERIOD = 128  # samples, of the spectra that are fitted
 STEPS = np.arange(-14, 26)  # the samples that are fitted, from where each microphone's pulse begins

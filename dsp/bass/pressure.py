@@ -6,7 +6,7 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.bass.load import EDGES_HZ
 from wallsense.dsp.bass.reference import Reference
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, PERIOD_S, TIMES_S, LowBand, to_samples, to_spectra
-from wallsense.dsp.preprocessing.segment import ramp
+from wallsense.dsp.spectra import ramp
 
 LEAD_S = 0.04  # ahead of the direct sound. A sweep's harmonics lie further ahead
 LEAST_PLAYED = 0.02  # of the deconvolution's gain

@@ -12,9 +12,9 @@ from wallsense.dsp.bass.onset import OnsetFitter
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.limits import MOST_LOUDSPEAKERS
+from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, LowBand
 from wallsense.dsp.preprocessing.segment import Segment
-from wallsense.dsp.preprocessing.templates import REMOTE_M
 
 KEPT = MOST_LOUDSPEAKERS + 2  # devices: each alone, and their sums
 # A profile does not say which sweep it was made with: one that reached the bass, or one that began at 100 Hz.

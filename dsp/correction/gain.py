@@ -11,8 +11,8 @@ from wallsense.dsp.correction.biquad_fit import FREQUENCIES_HZ
 from wallsense.dsp.correction.boundary import boundary_gain_db
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.correction.target import neutral_db
-from wallsense.dsp.preprocessing.segment import ramp
 from wallsense.dsp.report import BassBand, Report
+from wallsense.dsp.spectra import ramp
 
 FAR_WALL_M = (1.4, 2.0)  # over which the prediction fades, so that it does not jump as the last wall leaves the range
 PREDICTION_SD_DB = (0.1, 4.0)  # where the measurement bears it out, and in a bookcase

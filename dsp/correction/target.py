@@ -10,7 +10,7 @@ from wallsense.dsp.correction.biquad import SHELF_Q, Biquad
 from wallsense.dsp.correction.biquad_fit import FREQUENCIES_HZ, STEPS_AN_OCTAVE, Goal
 from wallsense.dsp.correction.house_curve import house_curve_db
 from wallsense.dsp.correction.settings import CorrectionSettings
-from wallsense.dsp.preprocessing.segment import ramp
+from wallsense.dsp.spectra import ramp
 
 # The corner and order of the fit's weight. Free peaks need a steep one, or are spent where the loudspeaker is silent.
 ROLL_OFFS = {"room": (48.0, 12), "free_field": (40.0, 4)}

@@ -8,7 +8,7 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Booleans, Complexes, Floats
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.preprocessing.segment import NOMINAL_RATE
+from wallsense.dsp.spectra import NOMINAL_RATE
 
 FRAME_S = 1 / 3  # shorter, and reverberation acts as noise; longer, and no frame fits between two words
 BAND_BINS = 32  # about 90 Hz: the direct sound is the same across a band, and echoes and noise are not

@@ -10,7 +10,7 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.cross_spectra.frames import BAND_BINS, TELLING_HZ, Framing, power_of
 from wallsense.dsp.cross_spectra.matrices import inverse, least_ridge, outer, trace
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.preprocessing.segment import ramp
+from wallsense.dsp.spectra import ramp
 
 FLOOR = 0.3  # of precision, against the direct sound's power: a bin that is known less well counts as not played
 CLEAR = 30.0  # the same, for a band that tells of echoes

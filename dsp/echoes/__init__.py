@@ -1,1 +1,1 @@
-"""From aligned responses to echoes: the model of one, the search, and the fit of all together."""
+"""What an echo is, in `rays`, and which echoes a take holds, in `search`."""

@@ -1,86 +1,100 @@
-"""Find the echoes: the ℓ1 solver proposes them on a grid, and the refinement takes them off it.
+"""Find the echoes, as the paper does: the ℓ1 solver picks image sources from a grid of ranges and directions.
 
 One penalty cannot serve echoes that lie 50 dB apart, so the residual is divided by its own local level before each
 solve. The penalty is then a fixed number of standard deviations, and each round uncovers what the last one hid.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from wallsense.dsp.arrays import Booleans, Floats, Integers
-from wallsense.dsp.echoes import normal_equations
-from wallsense.dsp.echoes.model import GAIN, LEAD, MOST_LEVEL, PARAMETERS, PATH, TAPS, EchoModel, X, Z, render
-from wallsense.dsp.echoes.refinement import Fit, local_power
-from wallsense.dsp.echoes.window import EchoWindow
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.echoes.rays import AMPLITUDE, EMISSION, FLIGHT, Layout, image_rays
+from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.solver.lasso import solve_lasso
 from wallsense.dsp.solver.operator import EchoOperator
+from wallsense.dsp.spectra import SIZE, delay, resized
 
-ROUNDS = 3
-STEPS_A_ROUND = 3
+ROUNDS = 2
 PENALTY = 5.2  # times the local level: the largest of a grid's worth of noise is about 5
+LOCAL = np.bartlett(65) / 32  # the samples over which that level is averaged
+MODEL_ERROR = 0.03  # of the echoes already found: a residual this small is their misfit, and no new echo
+NEGLIGIBLE_REFLECTANCE = 0.15  # towards the loudspeaker's quietest side: nothing weaker can hide a wall
 GRID_STEP_M = 0.009  # between the path differences of neighbouring directions: a third of the shortest wavelength
 MOST_RINGS = 6
 KERNEL_LEAD, KERNEL_TAPS = 16, 40  # the heart of a pulse is enough to find it by
 KERNEL_RANGE_M = 1.5  # the grid has one wavefront's curvature for all ranges
 DIRECT_SAMPLES = 4  # after the direct sound arrives, in which nothing is an echo
-ECHOES_A_METRE = 11  # of range: bounds the work where reverberation is dense
+BEYOND_M = 0.5  # of path past the last wall's echo: its neighbours there must be known too
 SAME_ECHO = 1.6  # samples, rms over the microphones
-# What an echo needs in order to stay beside a stronger one, by the cosine between the two.
-SIGNIFICANCE_BY_COSINE = {0.24: -1e9, 0.25: 4.0, 0.5: 4.0, 0.7: 12.0, 0.9: 20.0, 0.95: 1e9}
-NEGLIGIBLE_REFLECTANCE = 0.15  # towards the loudspeaker's quietest side: nothing weaker can hide a wall
-MODEL_ERROR = 0.03  # of the echoes already found: a residual this small is their misfit, and no new echo
-KEPT_SIGNIFICANCE = 4.0
+STEEP_LEVEL = 0.93  # the cosine of an elevation that a small array can tell from none
 
 
-def find_echoes(window: EchoWindow) -> Fit:
-    fit, grid = Fit(window), Grid(window)
+@dataclass(frozen=True, slots=True, eq=False)
+class Echoes:
+    """Earliest first. A flat array cannot tell up from down, and takes them all to come from below."""
+
+    alignment: Alignment  # in which they were found
+    images_m: Floats  # [count, 3]: where their image sources lie
+    reflectances: Floats
+    significances: Floats  # each one's strength in standard deviations
+
+    @property
+    def ranges_m(self) -> Floats:
+        ranges_m: Floats = np.linalg.norm(self.images_m, axis=1)
+        return ranges_m
+
+    @property
+    def levels(self) -> Floats:
+        """The cosines of their elevations."""
+        return np.hypot(self.images_m[:, 0], self.images_m[:, 1]) / self.ranges_m
+
+
+def find_echoes(alignment: Alignment, max_distance_m: float) -> Echoes:
+    layout, per_m = Layout.of(alignment), alignment.samples_per_m
+    direct_m, directions = float(np.linalg.norm(layout.loudspeaker_m)), _directions(layout.microphones_m)
+    kernels, lead = _kernels(alignment, layout, directions * (direct_m + KERNEL_RANGE_M))
+    norms = np.linalg.norm(kernels, axis=(1, 2)) + 1e-30
+    ranges = round((2 * max_distance_m + BEYOND_M) * per_m + layout.lags.max())
+    operator = EchoOperator((kernels / norms[:, None, None]).astype(np.float32), ranges)
+
+    steps = round(direct_m * per_m) + DIRECT_SAMPLES - lead + np.arange(operator.samples)
+    reflections = fft.irfft(alignment.reflections * resized(alignment.weighting, SIZE), SIZE)[:, steps]
+    negligible = NEGLIGIBLE_REFLECTANCE * norms.min() / np.maximum(steps / per_m, 0.3) / PENALTY
+    strengths, level, clutter = _solve(operator, reflections, alignment.noise, negligible, lead)
+
+    rows, columns = np.nonzero(strengths)
+    points = np.column_stack([steps[columns + lead] / per_m, directions[rows], 1 / norms[rows]])
+    members = _clusters(layout, points[:, :4], strengths[rows, columns])
+    paths_m, x, y, z, gains = (members @ points).T / members.sum(1)
+    sizes = members.sum(1) + PENALTY * np.interp(paths_m, steps / per_m, level)  # the penalty has shrunk them
+    units = np.column_stack([x, y, np.copysign(np.sqrt(np.maximum(1 - x * x - y * y, 0)), z - 1e-9)])
+    ranges_m = paths_m - _lags(layout, paths_m[:, None] * units) / per_m
+    found = (ranges_m[:, None] * units, sizes * gains * ranges_m, sizes / np.interp(paths_m, steps / per_m, clutter))
+    return Echoes(alignment, *(values[np.argsort(ranges_m)] for values in found))
+
+
+def _solve(
+    operator: EchoOperator, reflections: Floats, noise: float, negligible: Floats, lead: int
+) -> tuple[Floats, Floats, Floats]:
+    """The strength at each point of the grid, the level that the last round divided by, and the rms of what it left."""
+    residual, strengths = reflections, np.zeros((operator.directions, operator.ranges))
     for _ in range(ROUNDS):
-        proposed = grid.propose(fit)
-        if not len(proposed):
-            break
-        fit.add(proposed)
-        fit.refine(STEPS_A_ROUND)
-        fit.fit_sensitivities()
-        fit.keep(_worth_keeping(fit))
-    fit.refine(STEPS_A_ROUND)
-    return fit
-
-
-class Grid:
-    """Image sources a sample apart in range, on rings of direction from the horizon to the vertical."""
-
-    def __init__(self, window: EchoWindow) -> None:
-        model = window.model
-        self.directions = _directions(model)
-        range_m = window.nearest_m + KERNEL_RANGE_M
-        kernels, lead = _kernels(model, self.directions, range_m)
-        self.norms = np.linalg.norm(kernels, axis=(1, 2)) * range_m + 1e-30  # at 1 m
-        kernels *= (range_m / self.norms)[:, None, None]
-        self.first = LEAD - lead + round(model.radius_m * model.samples_per_m) + DIRECT_SAMPLES
-        self.first_m = model.start_m + (self.first + lead) / model.samples_per_m
-        self.operator = EchoOperator(kernels, round((window.furthest_m - self.first_m) * model.samples_per_m))
-        self.lead = lead
-        self.most = round(ECHOES_A_METRE * (window.furthest_m - window.nearest_m))
-        self.negligible = NEGLIGIBLE_REFLECTANCE * self.norms.min() / np.maximum(window.path_m, 0.3) / PENALTY
-
-    def propose(self, fit: Fit) -> Floats:
-        level = np.sqrt(fit.local_level() ** 2 + MODEL_ERROR**2 * local_power(fit.modelled) + self.negligible**2)
-        data = (fit.residual / level)[:, self.first : self.first + self.operator.samples]
+        floor = MODEL_ERROR**2 * _local_power(reflections - residual) + negligible**2
+        level = np.sqrt(np.maximum(_local_power(residual), noise**2) + floor)
         solution = solve_lasso(
-            self.operator, data, PENALTY, tolerance=1e-3, nonnegative=True, max_rounds=3, max_support=150
+            operator, residual / level, PENALTY, tolerance=1e-3, nonnegative=True, max_rounds=3, max_support=150
         )
-        directions, steps = np.nonzero(solution.coefficients)
-        sizes = solution.coefficients[directions, steps]
-        echoes = np.zeros((len(sizes), PARAMETERS))
-        echoes[:, PATH] = self.first_m + steps / fit.model.samples_per_m
-        echoes[:, X : Z + 1] = self.directions[directions]
-        echoes[:, GAIN] = (sizes + PENALTY) * level[self.first + self.lead + steps]
-        echoes[:, GAIN] *= echoes[:, PATH] / self.norms[directions]
-        return echoes[_peaks(fit.model, echoes, sizes)[: max(self.most - len(fit.echoes), 0)]]
+        residual = solution.residual * level
+        strengths += solution.coefficients * level[lead : lead + operator.ranges]
+    return strengths, level, np.sqrt(np.maximum(_local_power(residual), noise**2)) + 1e-30
 
 
-def _directions(model: EchoModel) -> Floats:
-    step = max(GRID_STEP_M / model.radius_m, 1 / (2 * MOST_RINGS))
-    flat = np.ptp(model.microphones_m[:, 2]) < GRID_STEP_M / 2
+def _directions(microphones_m: Floats) -> Floats:
+    """On rings from the horizon to the vertical."""
+    step = max(GRID_STEP_M / np.linalg.norm(microphones_m, axis=1).max(), 1 / (2 * MOST_RINGS))
+    flat = np.ptp(microphones_m[:, 2]) < GRID_STEP_M / 2
     rings = []
     for level in np.linspace(1, 0, min(max(round(0.8 / step), 2), MOST_RINGS) + 1):
         count = max(int(np.ceil(2 * np.pi * level / (step if level == 1 else 1.3 * step))), 24 if level == 1 else 1)
@@ -91,40 +105,32 @@ def _directions(model: EchoModel) -> Floats:
     return np.concatenate(rings)
 
 
-def _kernels(model: EchoModel, directions: Floats, range_m: float) -> tuple[Floats, int]:
-    """Echoes from `range_m` as [directions, microphones, taps], and the tap at which they pass the centre."""
-    echoes = np.zeros((len(directions), PARAMETERS))
-    echoes[:, PATH], echoes[:, X : Z + 1], echoes[:, GAIN] = range_m, directions, 1.0
-    rendered = render(model._replace(start_m=range_m), echoes)
-    spread = int(np.ceil(model.radius_m * model.samples_per_m))
-    lead = KERNEL_LEAD + spread
-    taps = np.arange(KERNEL_TAPS + 2 * spread) - lead - rendered.starts[..., None]
-    return np.take_along_axis(rendered.waves, np.clip(taps, 0, TAPS - 1), 2), lead
+def _kernels(alignment: Alignment, layout: Layout, images_m: Floats) -> tuple[Floats, int]:
+    """Their echoes [images, microphones, taps] as if from 1 m, and the tap at which they pass the array's centre."""
+    spread = int(np.ceil(np.linalg.norm(layout.microphones_m, axis=1).max() * layout.samples_per_m))
+    lead, taps = KERNEL_LEAD + spread, KERNEL_TAPS + 2 * spread
+    rays, range_m, period = image_rays(layout, images_m)[:, 0, 0], np.linalg.norm(images_m[0]), fft.fast_size(2 * taps)
+    pulses = resized(alignment.templates.polar.shapes_at(rays[..., EMISSION]) * alignment.model_weighting, period)
+    arrivals = rays[..., FLIGHT] - range_m * layout.samples_per_m - _lags(layout, images_m)[:, None] + lead
+    return fft.irfft(pulses * delay(arrivals, period), period)[..., :taps] * rays[..., AMPLITUDE, None] * range_m, lead
 
 
-def _separations(model: EchoModel, echoes: Floats) -> Floats:
-    """[echoes, echoes]: how far apart they arrive, in samples, rms over the microphones."""
-    paths = (echoes[:, PATH, None] - echoes[:, X : Z + 1] @ model.microphones_m.T) * model.samples_per_m
-    separations: Floats = np.sqrt(np.mean((paths[:, None] - paths) ** 2, 2))
-    return separations
+def _lags(layout: Layout, images_m: Floats) -> Floats:
+    """The samples by which the loudspeaker is late towards each image's mirror."""
+    rays = image_rays(layout._replace(microphones_m=np.zeros((1, 3))), images_m)[:, 0, 0, 0]
+    return rays[:, FLIGHT] - layout.samples_per_m / rays[:, AMPLITUDE]
 
 
-def _peaks(model: EchoModel, echoes: Floats, sizes: Floats) -> Integers:
-    """An echo between grid points lights several. Keep the largest of each cluster, largest first."""
-    near = _separations(model, echoes) < SAME_ECHO
-    peaks = np.flatnonzero(~(near & (sizes > sizes[:, None])).any(1))
-    return peaks[np.argsort(-sizes[peaks])]
+def _clusters(layout: Layout, points: Floats, strengths: Floats) -> Floats:
+    """[echoes, points]: the strengths of each one's members. An echo lights several points, and lies in their midst."""
+    arrivals = (points[:, :1] - points[:, 1:] @ layout.microphones_m.T) * layout.samples_per_m
+    squares = np.sum(arrivals**2, 1)
+    near = squares[:, None] + squares - 2 * arrivals @ arrivals.T < SAME_ECHO**2 * arrivals.shape[1]
+    strongest = np.argmax(near * strengths, 1) if len(points) else np.zeros(0, int)
+    peaks = np.flatnonzero(strongest == np.arange(len(points)))
+    members: Floats = strengths * (strongest == peaks[:, None])
+    return members
 
 
-def _worth_keeping(fit: Fit) -> Booleans:
-    """Two echoes that share one arrival make each other uncertain, so of such a pair only the lesser goes."""
-    gains, norms = fit.strengths()
-    levels = fit.local_level()[fit.arrivals()]
-    alone = gains * norms / levels
-    among_others = gains / np.sqrt(fit.variances(fit.reflectance_sums()[:, None])[:, 0]) / levels
-    likeness = normal_equations.cosines(fit.rendered.starts, fit.rendered.waves)
-    needed = np.interp(np.abs(likeness), list(SIGNIFICANCE_BY_COSINE), list(SIGNIFICANCE_BY_COSINE.values()))
-    yields = among_others[:, None] < needed
-    possible = np.linalg.norm(fit.echoes[:, X:Z], axis=1) <= MOST_LEVEL
-    keep: Booleans = possible & (alone > KEPT_SIGNIFICANCE) & ~(yields & (alone > alone[:, None])).any(1)
-    return keep
+def _local_power(samples: Floats) -> Floats:
+    return np.convolve(np.mean(samples**2, 0), LOCAL, "same")

@@ -8,8 +8,8 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.cross_spectra.frames import BAND_BINS
 from wallsense.dsp.cross_spectra.sums import CrossSpectra, best_known, total
-from wallsense.dsp.preprocessing.segment import ramp
-from wallsense.dsp.preprocessing.weighting import RISE_HZ, smooth
+from wallsense.dsp.preprocessing.weighting import RISE_HZ
+from wallsense.dsp.spectra import ramp, smooth
 
 MOST_KEPT, MOST_POOLED = 10, 4  # sums, and the spans in one: older spans are added up, which spares memory
 WITH_PARTNER_SHARE = 1e-3  # of a span's bandwidth, if a partner played the same: it tells only of the nearest walls

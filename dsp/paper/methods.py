@@ -1,19 +1,22 @@
 """Walls by the paper's methods, for a device that is not told how many there are."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.geometry import speed_of_sound, wall_of_image
 from wallsense.dsp.paper.locators import Place, Tuning, noise_level, rank_images
 from wallsense.dsp.paper.model import Dictionary, Grid
-from wallsense.dsp.report import Wall
+from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import MIN_DISTANCE_M, Settings
 from wallsense.dsp.walls.planes import hidden, planes_from
 
+ORIGIN = 64  # samples kept ahead of the emission
 DIRECTIONS = 72  # the paper's 12 would leave a wall up to 15° out
 PULSE_S = 0.0015
 BAND_HZ = (1500.0, 10_000.0)  # lower, a small array cannot tell directions apart; higher, no model holds
@@ -23,6 +26,15 @@ CANDIDATES = 30  # a furnished room has about this many echoes within reach
 LEAST_SIGNIFICANCE = 5.0  # standard deviations of the noise: over a grid, noise alone reaches about 4
 LEAST_REFLECTANCE = 0.2  # more than a hand-sized object returns
 LEAST_SHARE = 0.2  # of what is heard during the echo: no level wavefront fits a floor's or a ceiling's so well
+
+
+def by_the_paper(report: Report, alignment: Alignment, settings: Settings) -> Report:
+    """The report with the walls of one of the paper's methods, which begin with the direct path gone."""
+    segment, device = alignment.segment, alignment.device
+    directivity = segment.at_device_rate(alignment.templates.polar.spectra(), ORIGIN)
+    device = replace(device, calibration=Calibration(ORIGIN, device.calibration.temperature_c, directivity=directivity))
+    walls = find_walls(settings.method, segment.at_device_rate(alignment.reflections, ORIGIN), ORIGIN, device, settings)
+    return replace(report, walls=tuple(walls), surfaces=(), hearing=(), cluttered=False)
 
 
 def find_walls(

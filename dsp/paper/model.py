@@ -9,9 +9,9 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading
-from wallsense.dsp.preprocessing.directivity import arrival_lags
-from wallsense.dsp.preprocessing.segment import delay, ramp
+from wallsense.dsp.preprocessing.device_model.directivity import arrival_lags
 from wallsense.dsp.solver.operator import EchoOperator
+from wallsense.dsp.spectra import delay, ramp
 
 Pattern = Literal["directive", "axis", "mean"]  # the last two use one response for every direction
 

@@ -7,6 +7,7 @@ import numpy as np
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.preprocessing.device_model.templates import Templates, completed, from_profile
 from wallsense.dsp.preprocessing.direct_sound.fit import DirectSound, find_direct_sound, find_unknown_direct_sound
 from wallsense.dsp.preprocessing.faults.band_limit import band_limited
 from wallsense.dsp.preprocessing.faults.capsules import check_direct_sound, faulty_capsules, noise_levels
@@ -14,16 +15,15 @@ from wallsense.dsp.preprocessing.faults.continuity import check_continuity
 from wallsense.dsp.preprocessing.faults.profile_gaps import calibration_warnings
 from wallsense.dsp.preprocessing.faults.signal_chain import chain_warnings, equalised
 from wallsense.dsp.preprocessing.low_band import LowBand
-from wallsense.dsp.preprocessing.segment import SIZE, STRONGEST, Segment, delay, resized
-from wallsense.dsp.preprocessing.templates import Templates, completed, from_profile
+from wallsense.dsp.preprocessing.segment import STRONGEST, Segment
 from wallsense.dsp.preprocessing.weighting import (
     LEAST_BANDWIDTH_HZ,
     bandwidth_hz,
     check_bandwidth,
     design_weighting,
-    smooth,
     useful_band,
 )
+from wallsense.dsp.spectra import SIZE, delay, resized, smooth
 
 LEAST_SPAN_SHARE = 0.3  # of the whole array's narrowest span, for the microphones that are left
 CUT_TOLERANCE_S = 0.05  # the two ends of a sweep lie outside the band that is used
@@ -52,10 +52,15 @@ class Alignment:
 
     def assuming(self, templates: Templates) -> "Alignment":
         """With other templates, and the weighting that suits them."""
-        weighting = design_weighting(self.segment, templates.polar.shapes.mean(1))
+        weighting = design_weighting(self.segment, templates.polar.shapes)
         ahead = self.responses * delay(STRONGEST) * resized(weighting, SIZE)
         noise = float(np.sqrt(np.mean(noise_levels(ahead) ** 2)))
         return replace(self, templates=templates, weighting=weighting, noise=noise)
+
+    @property
+    def reflections(self) -> Complexes:
+        """The responses less the direct path."""
+        return self.responses - self.templates.direct_path * resized(self.segment.passband.astype(np.complex64), SIZE)
 
     @property
     def model_weighting(self) -> Complexes:
@@ -79,9 +84,9 @@ def align(
         weighting, direct, _ = _time_direct_sound(segment, device, templates, least_bandwidth_hz)
     if direct.chain_filter is not None:
         segment = equalised(segment, direct.chain_filter)
-        weighting = design_weighting(segment, templates.polar.shapes.mean(1))
+        weighting = design_weighting(segment, templates.polar.shapes)
     signs = np.sign(direct.gains)
-    sensitivities = direct.gains if calibrated else signs * direct.level
+    sensitivities = direct.sensitivities if calibrated else signs * direct.level
     scales, timing = (1 / sensitivities).astype(np.float32)[:, None], direct.alignment()
     scaled = segment.spectra * scales
     responses = scaled * timing
@@ -114,7 +119,7 @@ def _time_direct_sound(
 ) -> tuple[Complexes, DirectSound, dict[int, str]]:
     """The weighting, the fit, and what is wrong with each microphone that must be left out."""
     calibrated = device.calibration.direct_path is not None
-    weighting = design_weighting(segment, templates.polar.shapes.mean(1))
+    weighting = design_weighting(segment, templates.polar.shapes)
     weighted = segment.spectra * resized(weighting, SIZE)
     template = templates.direct_path * resized(weighting * segment.passband, SIZE)
     pulses = templates.polar.shapes * weighting

@@ -9,8 +9,8 @@ from wallsense.dsp import fft
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.low_band import LowBand
-from wallsense.dsp.preprocessing.segment import SHORT, SIZE, STRONGEST, Segment, delay, resized, taper
-from wallsense.dsp.preprocessing.weighting import smooth
+from wallsense.dsp.preprocessing.segment import STRONGEST, Segment
+from wallsense.dsp.spectra import SHORT, SIZE, delay, resized, smooth, taper
 
 AGREEMENT = 0.25  # of the echoes' energy, on top of the noise: takes that differ by more heard different rooms
 

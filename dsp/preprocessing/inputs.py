@@ -16,10 +16,10 @@ from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.preprocessing.weighting import LEAST_BANDWIDTH_HZ
 from wallsense.dsp.take import Take
 
-Heard = Take | Sequence[Take | Responses] | Responses
+Takes = Take | Sequence[Take | Responses] | Responses
 
 
-def preprocess(heard: Heard, device: DeviceModel, speed_of_sound: float) -> Alignment:
+def preprocess(heard: Takes, device: DeviceModel, speed_of_sound: float) -> Alignment:
     """Screen, deconvolve and align what was heard.
 
     Raises:

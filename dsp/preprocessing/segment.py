@@ -1,7 +1,4 @@
-"""The stretch of the impulse responses around their strongest arrival, as spectra.
-
-All later steps work at about 32 kHz whatever the device's rate, so their cost and their constants do not depend on it.
-"""
+"""The stretch of the impulse responses around their strongest arrival, as spectra."""
 
 from dataclasses import dataclass, replace
 
@@ -11,13 +8,9 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.preprocessing.low_band import LowBand
+from wallsense.dsp.spectra import BINS, NOMINAL_RATE, SHORT_BINS, SIZE, delay, taper
 
-NOMINAL_RATE = 32_000
-SIZE = 4096  # samples at the working rate: 64 ms of noise, then 64 ms of echoes
 STRONGEST = SIZE // 2  # where the strongest arrival lies
-BINS = SIZE // 2 + 1
-SHORT = 512  # samples: enough for a pulse or a filter, and as long as the echoes of walls within 2 m
-SHORT_BINS = SHORT // 2 + 1
 NEAR_S = 0.012  # from the strongest arrival: every channel that is roughly in step has its own within that
 STRAY = 100.0  # a channel's peak power over any that it has so near, if it is not
 EVEN_GAIN, EVEN_SHARE = 0.95, 0.92  # a sweep exceeds that gain in nearly all the bins that it plays, noise in 83%
@@ -104,52 +97,6 @@ def _swept(responses: Responses) -> bool:
         return responses.passband is None
     gains = responses.bin_gains[::16]
     return bool(np.count_nonzero(gains > EVEN_GAIN) > EVEN_SHARE * np.count_nonzero(gains > 0.5))
-
-
-def delay(samples: float | Floats, size: int = SIZE) -> Complexes:
-    """The spectra [..., size // 2 + 1] of delays by so many samples."""
-    phase = np.multiply.outer(samples, np.arange(size // 2 + 1) * (-2 * np.pi / size)).astype(np.float32)
-    spectra = np.empty(phase.shape, np.complex64)
-    spectra.real, spectra.imag = np.cos(phase), np.sin(phase)
-    return spectra
-
-
-def resized(spectra: Complexes, size: int) -> Complexes:
-    """The spectra of the same pulses, which lie near time zero, in a longer or shorter period."""
-    old = 2 * (spectra.shape[-1] - 1)
-    near = np.arange(min(old, size)) - min(old, size) // 2
-    samples = np.zeros((*spectra.shape[:-1], size), np.float32)
-    samples[..., near] = fft.irfft(spectra, old)[..., near]
-    return fft.rfft(samples, size)
-
-
-def gate(spectra: Complexes, before: int, after: int, fade: int) -> Complexes:
-    """Keep only what lies around time zero."""
-    size = 2 * (spectra.shape[-1] - 1)
-    window = np.zeros(size, np.float32)
-    window[np.arange(-before, after)] = taper(before + after, fade, fade)
-    return fft.rfft(fft.irfft(spectra, size) * window, size)
-
-
-def minimum_phase(magnitudes: Floats) -> Complexes:
-    """The causal filters [..., bins] with these gains whose energy comes soonest."""
-    size = 2 * (magnitudes.shape[-1] - 1)
-    cepstrum = fft.irfft(np.log(magnitudes).astype(np.complex64), size)
-    cepstrum[..., 1 : size // 2] *= 2
-    cepstrum[..., size // 2 + 1 :] = 0
-    spectra: Complexes = np.exp(fft.rfft(cepstrum, size))
-    return spectra
-
-
-def ramp(share: Floats) -> Floats:
-    """Rises smoothly from 0 to 1 as `share` does, and is level outside."""
-    rising: Floats = np.sin(np.pi / 2 * np.clip(share, 0, 1)) ** 2
-    return rising
-
-
-def taper(size: int, rise: int, fall: int) -> Floats:
-    steps = np.arange(size, dtype=np.float32) + 0.5
-    return ramp(steps / rise) * ramp((size - steps) / fall)
 
 
 def _strongest_sample(samples: Floats, sample_rate: int) -> tuple[int, Integers]:

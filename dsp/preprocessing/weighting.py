@@ -9,7 +9,8 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.segment import SHORT, SHORT_BINS, SIZE, STRONGEST, Segment, ramp, resized, taper
+from wallsense.dsp.preprocessing.segment import STRONGEST, Segment
+from wallsense.dsp.spectra import SHORT, SHORT_BINS, SIZE, SMOOTHING, ramp, resized, smooth, taper
 
 RISE_HZ = (300.0, 1500.0)  # lower, a small array cannot tell directions apart
 FALL_HZ = (9_000.0, 14_500.0)  # higher, capsules and housings differ too much from any model
@@ -17,13 +18,12 @@ FLATTENING_FLOOR = 0.1  # of the typical level: a band that the loudspeaker lack
 TOLERATED_NOISE = 0.003  # of the signal's power: below it, unmodelled echoes matter more than noise
 SIGNAL_QUANTILE = 0.6  # of the bands' powers: a bark swells a few, and a small loudspeaker lacks many
 LEAST_BANDWIDTH_HZ = 2500.0  # for finding walls
-SMOOTHING = 32  # samples: a sharper weighting would ring for longer than a pulse is modelled
 
 
 def design_weighting(segment: Segment, shapes: Complexes) -> Complexes:
-    """The filter [SHORT_BINS], for a loudspeaker with these lined-up responses [angles, SHORT_BINS]."""
+    """The filter [SHORT_BINS], for a loudspeaker with these responses [angles, microphones or 1, bins]."""
     band = useful_band(segment)
-    flatten = _flattening(shapes, band)
+    flatten = flattening(shapes, band)
     weighting: Complexes = (flatten * band * _noise_weights(segment, flatten, band)).astype(np.complex64)
     return weighting
 
@@ -53,9 +53,9 @@ def useful_band(segment: Segment) -> Floats:
     )
 
 
-def _flattening(shapes: Complexes, band: Floats) -> Complexes:
-    level = smooth(np.sqrt(np.mean(np.abs(shapes) ** 2, 0)))
-    mean = shapes.mean(0)
+def flattening(shapes: Complexes, band: Floats) -> Complexes:
+    """Undoes the loudspeaker's mean response, so that its pulse is short and starts on time."""
+    level, mean = smooth(np.sqrt(np.mean(np.abs(shapes) ** 2, (0, 1)))), shapes.mean((0, 1))
     floor = FLATTENING_FLOOR * np.average(level, weights=band)
     inverse: Complexes = mean.conj() / (np.hypot(np.abs(mean), floor) * np.hypot(level, floor))
     return inverse
@@ -80,11 +80,3 @@ def _noise_weights(segment: Segment, flatten: Complexes, band: Floats) -> Floats
     reach = SHORT // SMOOTHING // 4
     worst = smooth(np.lib.stride_tricks.sliding_window_view(np.pad(weights, reach, "edge"), 2 * reach + 1).min(1))
     return worst / (float(worst.max()) + 1e-30)
-
-
-def smooth(spectrum: Floats) -> Floats:
-    """Keep only the detail that a filter of ±SMOOTHING samples can have."""
-    size = 2 * (spectrum.shape[-1] - 1)
-    lags = np.abs((np.arange(size) + size // 2) % size - size // 2)
-    window = np.exp(-2.0 * (np.minimum(lags, 4 * SMOOTHING) / SMOOTHING) ** 2)
-    return np.maximum(fft.rfft(fft.irfft(spectrum.astype(np.complex128), size) * window, size).real, 0)

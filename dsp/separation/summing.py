@@ -9,10 +9,10 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import Calibration, DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import heading, speed_of_sound
-from wallsense.dsp.preprocessing.directivity import Polar
-from wallsense.dsp.preprocessing.segment import delay
-from wallsense.dsp.preprocessing.templates import MOST_ANGLES
+from wallsense.dsp.preprocessing.device_model.directivity import Polar
+from wallsense.dsp.preprocessing.device_model.templates import MOST_ANGLES
 from wallsense.dsp.separation.feeds import Mix
+from wallsense.dsp.spectra import delay
 
 KEPT_MIXES = 10  # each of eight loudspeakers, and two sums
 LEAD_S = 0.002  # ahead of the emission, for the loudspeaker that is nearer to a wall than the middle is

@@ -8,10 +8,11 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.preprocessing.direct_sound.first_arrival import REACH
-from wallsense.dsp.preprocessing.segment import SHORT, SIZE, STRONGEST, Segment, delay, resized
-from wallsense.dsp.preprocessing.weighting import smooth, useful_band
+from wallsense.dsp.preprocessing.segment import STRONGEST, Segment
+from wallsense.dsp.preprocessing.weighting import useful_band
 from wallsense.dsp.separation.feeds import Feed, Mix
 from wallsense.dsp.separation.summing import playing
+from wallsense.dsp.spectra import SHORT, SIZE, delay, resized, smooth
 
 SIGNATURE = np.arange(-14, 7)  # samples around the direct sound's peak: few walls are heard so soon
 OVERSAMPLING = 4

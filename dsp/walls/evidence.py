@@ -4,12 +4,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
-from wallsense.dsp.walls.cell_weights import WEIGHT_STEP_M
-from wallsense.dsp.walls.likelihood import HELD, Bands, Cells, Pulses, likelihoods, power, subtract
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.echoes.rays import EMISSION, Layout, wall_rays
+from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.walls.cell_weights import WEIGHT_STEP_M, cell_weights
+from wallsense.dsp.walls.filter_bank import FilterBank
+from wallsense.dsp.walls.likelihood import Cells, likelihoods, power, subtract
 from wallsense.dsp.walls.materials import Priors, priors_for, wall_materials
-from wallsense.dsp.walls.rays import Layout, wall_rays
 
+LATE_M = 0.8  # of path after the furthest wall's echo, for its corners and a loudspeaker's lag
 NO_CORNER_COST = 2.0  # log odds against a corner that returns nothing, as where a door or a cupboard takes its place
 MIDRANGE = (2, 4)  # the bands of 1.2 and 2.5 kHz, where a curtain still reflects and a small object does not
 
@@ -18,40 +21,51 @@ MIDRANGE = (2, 4)  # the bands of 1.2 and 2.5 kHz, where a curtain still reflect
 class Source:
     """One loudspeaker: what is left of its responses, and the model of its echoes."""
 
-    bands: Bands
-    pulses: Pulses
+    bank: FilterBank
+    noise: Floats  # [cells]: their power with nothing played
+    pulses: Complexes  # see `FilterBank.tabulate`
     cells: Cells
     layout: Layout
     doubt: float  # of the directivity, as in `Polar`
     cell_weights: Floats  # see `cell_weights`
     gains: Floats  # [paths, bands]: 1 for a wall's own path, then what each wall found leaves of the two by way of it
     shielding: float = 1.0  # how much louder every echo is than `pulses` make it
-    fine: bool = False  # whether many reflectances are tried
+
+    @classmethod
+    def of(cls, alignment: Alignment, max_distance_m: float) -> "Source":
+        furthest_m = float(np.linalg.norm(alignment.device.loudspeaker_m)) + 2 * max_distance_m + LATE_M
+        bank, polar = FilterBank.design(alignment, furthest_m), alignment.templates.polar
+        cells, layout = bank.analyse(alignment.responses), Layout.of(alignment)
+        weights, gains = cell_weights(bank.bands, cells, alignment.samples_per_m), np.ones((1, len(bank.filters)))
+        return cls(bank, cells.floor, bank.tabulate(polar.shapes), cells, layout, polar.doubt, weights, gains)
 
     @property
     def priors(self) -> Priors:
-        return priors_for(wall_materials(self.doubt), bool(self.layout.table_m), self.fine)
+        return priors_for(wall_materials(self.doubt), bool(self.layout.table_m))
 
     def ratios(self, rays: Floats, options: Floats, bands: int | None = None, planted: bool = False) -> Floats:
         gains = self.gains[:, :bands] * self.shielding
-        return likelihoods(self.bands, self.pulses, self.cells, rays, gains, options, planted)
+        return likelihoods(self.bank.bands, self.pulses, self.cells, rays, gains, options, planted)
 
     def without(self, rays: Floats, reflectances: Floats) -> "Source":
         """Less one reflector, with these reflectances [air or table, bands]."""
         cells = self.cells._replace(residual=self.cells.residual.copy(), floor=self.cells.floor.copy())
-        subtract(self.bands, self.pulses, cells, rays, self.gains * self.shielding, reflectances)
+        subtract(self.bank.bands, self.pulses, cells, rays, self.gains * self.shielding, reflectances)
         return replace(self, cells=cells)
 
     def weights(self, distances_m: Floats) -> Floats:
         """[count, bands]: how many observations a cell is worth, at the echo of a wall so far off."""
         return self.cell_weights.take((distances_m / WEIGHT_STEP_M).astype(int), 0, mode="clip")
 
-    def lag_m(self, azimuths_rad: Floats) -> Floats:
-        """How much further off a wall sounds than it is, because of where and when the sound leaves the cabinet."""
-        lags, (x, y, _) = self.pulses.lags, self.layout.loudspeaker_m
-        late = np.interp(azimuths_rad / (2 * np.pi) % 1 * len(lags), np.arange(len(lags) + 1), np.append(lags, lags[0]))
-        lags_m: Floats = (late / self.layout.samples_per_m - x * np.cos(azimuths_rad) - y * np.sin(azimuths_rad)) / 2
-        return lags_m
+    def turned(self, planes: Floats, azimuths_rad: Floats) -> Floats:
+        """The distances at which walls turned to these azimuths would echo at the same moment as `planes` do."""
+        lags, (x, y, _) = self.layout.lags, self.layout.loudspeaker_m
+        azimuths = np.array([planes[..., 1], azimuths_rad])
+        late = np.interp(azimuths / (2 * np.pi) % 1 * len(lags), np.arange(len(lags) + 1), np.append(lags, lags[0]))
+        ahead, aside = x * np.cos(azimuths) + y * np.sin(azimuths), x * np.sin(azimuths) - y * np.cos(azimuths)
+        range_m = np.hypot(2 * planes[..., 0] - ahead[0], aside[0]) + (late[0] - late[1]) / self.layout.samples_per_m
+        distances_m: Floats = (ahead[1] + np.sqrt(np.maximum(range_m**2 - aside[1] ** 2, 0))) / 2
+        return distances_m
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -94,14 +108,11 @@ class Evidence:
             sources.append(replace(source.without(rays, chosen), gains=np.vstack([source.gains, chosen[[0, 0]]])))
         return replace(self, sources=tuple(sources), planes=np.vstack([self.planes, plane]))
 
-    def refined(self) -> "Evidence":
-        return replace(self, sources=tuple(replace(source, fine=True) for source in self.sources))
-
     def moved(self, planes: Floats, steps: Floats) -> Floats:
         """A turn keeps the echo's time of arrival, so that it follows the ridge of the likelihood."""
         moved = planes + steps
-        for source in self.sources:
-            moved[..., 0] += (source.lag_m(planes[..., 1]) - source.lag_m(moved[..., 1])) / len(self.sources)
+        unturned = planes + steps * [1, 0]
+        moved[..., 0] = sum(source.turned(unturned, moved[..., 1]) for source in self.sources) / len(self.sources)
         return moved
 
     def _cornerless(self) -> "Evidence":
@@ -116,14 +127,14 @@ class Evidence:
 
     def _rays(self, source: Source, planes: Floats) -> Floats:
         rays = wall_rays(source.layout, planes, self.planes)
-        rays[..., HELD] = np.reshape(self.held_rad, (-1, 1, 1, 1)) / (2 * np.pi)
+        rays[..., EMISSION] -= np.reshape(self.held_rad, (-1, 1, 1, 1)) / (2 * np.pi)
         return rays
 
     def reflectance(self, plane: Floats) -> float:
         """Of a wall in the midrange, by least squares: the mean under the priors would lean towards them."""
         gains, shared, energies = [], [], []
         for source, left in zip(self.sources, self.without(plane).sources, strict=True):
-            cells = slice(*source.bands.starts[list(MIDRANGE)])
+            cells = slice(*source.bank.bands.starts[list(MIDRANGE)])
             heard, rest = source.cells.residual[cells], left.cells.residual[cells]
             weighted = (heard - rest).conj() / (power(rest) + left.cells.floor[cells])[:, None]
             gains.append(left.gains[-1, slice(*MIDRANGE)].mean())

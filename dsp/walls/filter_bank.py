@@ -11,15 +11,14 @@ import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.segment import SHORT, SHORT_BINS, SIZE, ramp, resized
-from wallsense.dsp.preprocessing.weighting import smooth
+from wallsense.dsp.preprocessing.weighting import flattening
+from wallsense.dsp.spectra import SHORT, SHORT_BINS, SIZE, ramp, resized
 from wallsense.dsp.walls.likelihood import EARLY_FRAMES, FRAMES, LEAD_FRAMES, PHASES, Bands, Cells, power
 
 CENTRES_HZ = np.array([300.0, 600.0, 1200.0, 2500.0, 4500.0, 7500.0])
 WIDTHS_HZ = np.array([105.0, 210.0, 420.0, 830.0, 1500.0, 1650.0])  # standard deviations
 HOPS = np.array([64, 32, 16, 8, 4, 4])  # samples between frames
 RUMBLE_HZ = 150.0
-FLATTENING_FLOOR = 0.1  # of the mean level: a band that the loudspeaker lacks is not boosted
 OWN_SHARE = 0.1  # of clutter's power, what each capsule hears that a diffuse field would not give it
 NOISE_SAMPLES = (-800, -300)  # before the emission
 
@@ -36,7 +35,8 @@ class FilterBank:
         rate, positions = alignment.segment.rate, alignment.device.microphones_m
         hertz = np.linspace(0, rate / 2, SHORT_BINS)
         shapes = np.exp(-0.5 * ((hertz - CENTRES_HZ[:, None]) / WIDTHS_HZ[:, None]) ** 2)
-        filters = (shapes * np.minimum(hertz / RUMBLE_HZ, 1) ** 2 * _flattening(alignment)).astype(np.complex64)
+        flat = flattening(alignment.templates.polar.shapes, np.ones(SHORT_BINS))
+        filters = (shapes * np.minimum(hertz / RUMBLE_HZ, 1) ** 2 * flat).astype(np.complex64)
         frames = int(furthest_m * alignment.samples_per_m) // HOPS + EARLY_FRAMES + FRAMES
         spacings = np.linalg.norm(positions[:, None] - positions, axis=2) * alignment.samples_per_m
         centres = 2 * np.pi * CENTRES_HZ / rate
@@ -71,12 +71,6 @@ class FilterBank:
     def analyse_model(self, spectra: Complexes) -> Complexes:
         return self.analyse(spectra * resized(self.passband.astype(np.complex64), SIZE)).residual
 
-    def by_microphone(self, cells: Complexes) -> Complexes:
-        """[microphones, cells, microphones]: what each microphone adds to whitened cells."""
-        bands = np.repeat(np.arange(len(HOPS)), np.diff(self.bands.starts))
-        own = np.linalg.inv(self.bands.whitening)[bands] @ cells[..., None]
-        return np.asarray(self.bands.whitening[bands].transpose(2, 0, 1) * own.transpose(1, 0, 2), np.complex64)
-
     def tabulate(self, pulses: Complexes) -> Complexes:
         """[angles, microphones or 1, bands, PHASES + 1, FRAMES], of pulses [angles, microphones or 1, SHORT_BINS]."""
         table = np.empty((*pulses.shape[:2], len(HOPS), PHASES + 1, FRAMES), np.complex64)
@@ -104,15 +98,6 @@ def _frame_kernel(centre: float, hop: int) -> tuple[slice, Complexes]:
     # A faint cell counts as much as a loud one, so a pulse must fade out, or its evidence would jump as it moves.
     kernel *= ramp(steps - steps.min()) * ramp(steps.max() - steps)
     return bins, kernel.astype(np.complex64)
-
-
-def _flattening(alignment: Alignment) -> Complexes:
-    """Undoes the loudspeaker's mean response, so that its pulse is short and starts on time."""
-    shapes = alignment.templates.polar.shapes
-    level, mean = smooth(np.sqrt(np.mean(np.abs(shapes) ** 2, (0, 1)))), shapes.mean((0, 1))
-    floor = FLATTENING_FLOOR * level.mean()
-    inverse: Complexes = mean.conj() / (np.hypot(np.abs(mean), floor) * np.hypot(level, floor))
-    return inverse
 
 
 def _whitening(centres: Floats, spacings: Floats) -> tuple[Floats, Floats]:

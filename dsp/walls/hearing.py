@@ -4,8 +4,8 @@ The hearing is a promise: an ordinary wall that is nearer would have been found.
 turn, among all that the explanation left, and the hearing ends where the first would have been lost.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from wallsense.dsp.walls.evidence import Evidence, Source
 from wallsense.dsp.walls.likelihood import Cells
 from wallsense.dsp.walls.planes import grid, hidden
 from wallsense.dsp.walls.selection import MIMIC_COST, WALL_COST
-from wallsense.dsp.walls.support import NOISE_FLOOR
+from wallsense.dsp.walls.table import NOISE_FLOOR
 
 AZIMUTHS_DEG = np.arange(0.0, 360.0, 30.0)
 ORDINARY_REFLECTANCE = 0.7
@@ -32,21 +32,17 @@ FULL_SHARE = 0.9  # of the distance asked for: with less, there is a warning
 LEAST_SHARE = 0.5  # of the distance asked for, in the median direction: with less, an empty list would mislead
 
 
-@dataclass(frozen=True, slots=True)
-class Reach:
+class Reach(NamedTuple):
     hearing: tuple[Hearing, ...]
     cluttered: bool
     warnings: tuple[str, ...]
 
 
-def measure_hearing(
-    left: Evidence, noises: Sequence[Floats], limits_m: tuple[float, float], recorded_m: float
-) -> Reach:
+def measure_hearing(left: Evidence, limits_m: tuple[float, float], recorded_m: float) -> Reach:
     """Raises if the take was so deaf that it says nothing.
 
     Args:
         left: What the walls that were found leave.
-        noises: The power in each loudspeaker's cells with nothing played.
         limits_m: The distances between which walls were sought.
         recorded_m: The distance of a wall whose echo comes as the responses end.
     """
@@ -69,7 +65,7 @@ def measure_hearing(
         return reach_m
 
     ordinary = np.full(len(UNKNOWN_DIRECTIVITY), ORDINARY_REFLECTANCE)
-    silent = Evidence(tuple(map(_in_noise_alone, left.sources, noises)))
+    silent = Evidence(tuple(map(_in_noise_alone, left.sources)))
     is_quiet = silent.foresee(planes[-len(AZIMUTHS_DEG) :], ordinary, TABLE_SHARE).min() >= NEEDED
     in_noise = np.full(len(AZIMUTHS_DEG), limits_m[1]) if is_quiet else reach(silent, ordinary)
     in_clutter = np.minimum(reach(left, ordinary), in_noise)
@@ -95,7 +91,7 @@ def measure_hearing(
     return Reach(tuple(hearing), cluttered, tuple(warnings))
 
 
-def _in_noise_alone(source: Source, noise: Floats) -> Source:
+def _in_noise_alone(source: Source) -> Source:
     """As it would be with no echo at all."""
-    cells = Cells(np.zeros_like(source.cells.residual), (1 + NOISE_FLOOR) * noise, 0 * source.cells.ringing)
+    cells = Cells(np.zeros_like(source.cells.residual), (1 + NOISE_FLOOR) * source.noise, 0 * source.cells.ringing)
     return replace(source, cells=cells, gains=source.gains[:1])

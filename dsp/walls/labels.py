@@ -1,43 +1,46 @@
-"""What became of each echo that the search proposed. This describes a report, and decides nothing."""
-
-from collections.abc import Sequence
+"""What became of each echo that the search found. This describes a report, and decides nothing."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from wallsense.dsp.analysis import JudgedEcho, Verdict
+from wallsense.dsp import fft
+from wallsense.dsp.analysis import Analysis, JudgedEcho, Verdict
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.echoes.echo import Echo
-from wallsense.dsp.geometry import azimuth_of
-from wallsense.dsp.walls.background import STEEP_LEVEL
-from wallsense.dsp.walls.planes import alike, hidden
-from wallsense.dsp.walls.proposals import planes_of
-from wallsense.dsp.walls.rays import Layout
-from wallsense.dsp.walls.surfaces import LEAST_REFLECTANCE, is_plumb
+from wallsense.dsp.echoes.rays import Layout
+from wallsense.dsp.echoes.search import BEYOND_M, STEEP_LEVEL, Echoes
+from wallsense.dsp.report import Report
+from wallsense.dsp.spectra import SIZE, resized
+from wallsense.dsp.walls.planes import alike, hidden, planes_from, planes_of
+from wallsense.dsp.walls.scene import Scene
+from wallsense.dsp.walls.surfaces import LEAST_REFLECTANCE, are_plumb
 
 
-def label_echoes(echoes: Sequence[Echo], layout: Layout, walls: Floats, furthest_m: float) -> tuple[JudgedEcho, ...]:
-    planes = planes_of(echoes, layout)[:, 0]
-    is_wall, is_hidden = alike(planes, walls), hidden(planes, walls)
+def with_echoes(report: Report, scene: Scene) -> Analysis:
+    """Of several loudspeakers, the first one's responses and echoes are shown."""
+    echoes, layout, furthest_m = scene.echoes[0], scene.walls.left.sources[0].layout, scene.limits_m[1]
+    alignment, per_m = echoes.alignment, layout.samples_per_m
+    first_m = np.linalg.norm(layout.loudspeaker_m) - BEYOND_M
+    steps = np.arange(round(first_m * per_m), round((first_m + 2 * furthest_m + 3 * BEYOND_M) * per_m))
+    spectra = np.stack([alignment.responses, alignment.reflections]) * resized(alignment.weighting, SIZE)
+    responses, reflections = fft.irfft(spectra, SIZE)[..., steps]
+    judged = _judged(echoes, layout, planes_from(report.walls), furthest_m)
+    return Analysis(report, steps / per_m, responses, reflections, judged)
 
-    def verdict(index: int, echo: Echo) -> Verdict:
-        if is_plumb(echo, layout.loudspeaker_m) and echo.reflectance >= LEAST_REFLECTANCE:
-            return "surface"
-        if is_wall[index].any() and planes[index, 0] <= furthest_m:
-            return "wall"
-        if echo.level < STEEP_LEVEL:
-            return "elevated"
-        if planes[index, 0] > furthest_m:
-            return "beyond"
-        return "hidden" if is_hidden[index].any() else "weak" if echo.reflectance < LEAST_REFLECTANCE else "faint"
 
-    return tuple(
-        JudgedEcho(
-            range_m=echo.range_m,
-            azimuth_deg=azimuth_of(echo.direction),
-            elevation_deg=float(np.degrees(np.arccos(min(echo.level, 1.0)))),
-            reflectance=echo.reflectance,
-            significance=echo.significance,
-            verdict=verdict(index, echo),
-        )
-        for index, echo in enumerate(echoes)
-    )
+def _judged(echoes: Echoes, layout: Layout, walls: Floats, furthest_m: float) -> tuple[JudgedEcho, ...]:
+    images_m = echoes.images_m
+    planes, weak = planes_of(images_m, layout)[:, 0], echoes.reflectances < LEAST_REFLECTANCE
+    tests: dict[Verdict, ArrayLike] = {  # the first that holds
+        "surface": are_plumb(images_m, layout.loudspeaker_m) & ~weak,
+        "wall": alike(planes, walls).any(1) & (planes[:, 0] <= furthest_m),
+        "elevated": echoes.levels < STEEP_LEVEL,
+        "beyond": planes[:, 0] > furthest_m,
+        "hidden": hidden(planes, walls).any(1),
+        "weak": weak,
+        "faint": ~weak,
+    }
+    x, y, z = images_m.T / echoes.ranges_m
+    angles_deg = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arcsin(np.minimum(np.abs(z), 1)))
+    columns = (echoes.ranges_m, *angles_deg, echoes.reflectances, echoes.significances)
+    verdicts = [list(tests)[first] for first in np.argmax(np.array(list(tests.values())), 0)]
+    return tuple(map(JudgedEcho, *(column.tolist() for column in columns), verdicts))

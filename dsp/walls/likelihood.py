@@ -3,8 +3,6 @@
 All that no explanation covers is taken as noise of unknown level in each cell. A reflector's evidence is then the log
 of the factor by which it lowers each cell's power, summed. A cell that clutter covers says nothing, and one that is
 quiet where sound was predicted speaks against it.
-
-A reflector comes as rays [paths, 2, microphones, FIELDS]: each path in the air, and again by way of the table.
 """
 
 from typing import NamedTuple
@@ -12,17 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.dsp.arrays import Booleans, Complexes, Floats, Integers
+from wallsense.dsp.echoes.rays import AMPLITUDE, EMISSION, FLIGHT, STEEPNESS
 from wallsense.dsp.jit import compiled
 
-# The fields of a ray: samples, 1/m, the turns from the front at which it leaves, and sin² of its elevation.
-FLIGHT, AMPLITUDE, EMISSION, STEEPNESS = 0, 1, 2, 3
-HELD, FIELDS = 4, 5  # and the part of those turns that its pulse's shape does not follow
 FRAMES, LEAD_FRAMES = 8, 2  # of a pulse, and how many of them come before its arrival
 PHASES = 16  # fractional delays a frame: with fewer, their steps show in a wall's azimuth
 EARLY_FRAMES = 6  # of each band, before the emission
 MODEL_ERROR = 0.05  # in power: a wall's echo is predicted to about 13 dB, so a closer fit is no better evidence
 SHADING = 1.0  # samples: a cabinet takes the treble of a steep ray
-TURNS = 512  # steps of a circle, in the table that stands in for a sine and a cosine
+TURNS = 2048  # steps of a circle, in the table that stands in for a sine and a cosine
 PHASORS = np.exp(-2j * np.pi * np.arange(TURNS) / TURNS).astype(np.complex64)
 
 
@@ -32,11 +28,6 @@ class Bands(NamedTuple):
     starts: Integers  # [bands + 1]: the first cell of each
     freedoms: Floats  # how many independent values the microphones give of a diffuse field
     whitening: Floats  # [bands, microphones, microphones], lower triangular
-
-
-class Pulses(NamedTuple):
-    table: Complexes  # see `FilterBank.tabulate`
-    lags: Floats  # [angles], in samples
 
 
 class Cells(NamedTuple):
@@ -49,7 +40,7 @@ class Cells(NamedTuple):
 
 @compiled
 def likelihoods(
-    bands: Bands, pulses: Pulses, cells: Cells, rays: Floats, gains: Floats, options: Floats, planted: bool
+    bands: Bands, pulses: Complexes, cells: Cells, rays: Floats, gains: Floats, options: Floats, planted: bool
 ) -> Floats:
     """The likelihood ratios [reflectors, bands, options] of rays [reflectors, paths, 2, microphones, FIELDS].
 
@@ -124,7 +115,7 @@ def likelihoods(
 
 
 @compiled
-def subtract(bands: Bands, pulses: Pulses, cells: Cells, rays: Floats, gains: Floats, chosen: Floats) -> None:
+def subtract(bands: Bands, pulses: Complexes, cells: Cells, rays: Floats, gains: Floats, chosen: Floats) -> None:
     """Take out the first reflector, with the reflectances `chosen` [2, bands]. Its error joins the floor."""
     field, touched = np.zeros((*cells.residual.shape, 2), np.complex64), np.zeros(len(cells.floor), np.bool_)
     _render(bands, pulses, rays, np.uint64(0), gains, field, touched)
@@ -141,21 +132,17 @@ def subtract(bands: Bands, pulses: Pulses, cells: Cells, rays: Floats, gains: Fl
 
 @compiled
 def _render(
-    bands: Bands, pulses: Pulses, rays: Floats, index: np.uint64, gains: Floats, field: Complexes, touched: Booleans
+    bands: Bands, pulses: Complexes, rays: Floats, index: np.uint64, gains: Floats, field: Complexes, touched: Booleans
 ) -> None:
     """Add one reflector to `field` [cells, microphones, air or table]. Unsigned indexes spare numba a check on each."""
-    table, lags, angles = pulses.table, pulses.lags, len(pulses.lags)
+    table = pulses
     for path in range(np.uint64(rays.shape[1])):
         for way in range(np.uint64(2)):
             for microphone in range(np.uint64(rays.shape[3])):
                 if rays[index, path, way, microphone, AMPLITUDE] == 0:
                     continue
-                turns = rays[index, path, way, microphone, EMISSION]
-                below, above, between = _neighbours(turns, angles)
-                flight = (
-                    rays[index, path, way, microphone, FLIGHT] + lags[below] + between * (lags[above] - lags[below])
-                )
-                below, above, between = _neighbours(turns - rays[index, path, way, microphone, HELD], angles)
+                below, above, between = _neighbours(rays[index, path, way, microphone, EMISSION], len(table))
+                flight = rays[index, path, way, microphone, FLIGHT]
                 shading = SHADING * rays[index, path, way, microphone, STEEPNESS]
                 capsule = microphone if table.shape[1] > 1 else np.uint64(0)
                 for band in range(np.uint64(gains.shape[1])):

@@ -31,8 +31,7 @@ OBJECTS = (
     Material(0.6, (0.02, 0.05, 0.1, 0.15, 0.15, 0.15), 0.8),  # a mug or a vase: too small for the bass
     Material(0.4, (0.1, 0.2, 0.35, 0.45, 0.5, 0.5), 0.5),  # a kettle, a frame or the edge of a screen
 )
-REFLECTANCES = np.array([0.0, 0.1, 0.2, 0.33, 0.48, 0.66, 0.85, 1.1])  # that are tried in a search
-FINE_REFLECTANCES = np.append(0, np.geomspace(0.1, 1.2, 31))  # and at its end: a step of those would turn a wall
+REFLECTANCES = np.array([0.0, 0.1, 0.2, 0.33, 0.48, 0.66, 0.85, 1.1])  # that are tried
 TABLE_SHARES = (0.0, 0.5, 1.0)  # of an echo that comes again by way of the table
 ON_THE_TABLE, PAST_ITS_EDGE = (0.1, 0.4, 0.5), (0.75, 0.2, 0.05)  # how likely each share is, by where the ray lands
 MISMATCH = 0.03  # the odds that the model is wrong in a band, and the echo unlike it there
@@ -79,9 +78,8 @@ def wall_materials(doubt: float) -> tuple[Material, ...]:
 
 
 @cache
-def priors_for(walls: tuple[Material, ...], has_table: bool, fine: bool = False) -> Priors:
-    gains = FINE_REFLECTANCES if fine else REFLECTANCES
-    every = (*walls, *OBJECTS)
+def priors_for(walls: tuple[Material, ...], has_table: bool) -> Priors:
+    gains, every = REFLECTANCES, (*walls, *OBJECTS)
     means = np.log([material.reflectances for material in every])[..., None]
     spreads = np.array([material.spread for material in every])[:, None, None]
     in_air = np.exp(-0.5 * ((np.log(np.maximum(gains, gains[1] / 2)) - means) / spreads) ** 2)

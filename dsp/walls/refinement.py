@@ -1,24 +1,18 @@
 """Take each wall of an explanation to the peak of its likelihood, and say how sure and how exact it is."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
-from itertools import accumulate, compress
+from itertools import accumulate
 
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.echoes.echo import Echo
-from wallsense.dsp.walls.background import STEEP_LEVEL
 from wallsense.dsp.walls.evidence import Evidence
 from wallsense.dsp.walls.planes import STEP
-from wallsense.dsp.walls.proposals import planes_of
 from wallsense.dsp.walls.selection import MIMIC_COST, STENCIL, climb, weigh
 
 FINE_STEP = STEP / 8
 ROUGHNESS = 3.0  # log odds: what the pulse's shape may make of a turn
-SAME_TURN = 3.0  # standard deviations, within which an echo is the wall's own
-WAVEFORM_DOUBT = 3.0  # times the deviation that a fit claims, which takes the model to be exact
 FLATTEST = 0.25  # the least curvature of a peak, in fine steps: it bounds a step, and a deviation
 
 
@@ -49,26 +43,6 @@ def refine(take: Evidence, planes: Floats) -> Explanation:
     kept = sorted((found for found in findings if found.log_odds > 0), key=lambda found: float(found.plane[0]))
     planes = np.reshape([found.plane for found in kept], (-1, 2))
     return Explanation(tuple(kept), reduce(Evidence.without, planes, take), _total(take, planes))
-
-
-def sharpened(explanation: Explanation, echoes: Sequence[Sequence[Echo]]) -> Explanation:
-    """Each wall turned towards its own echo, as each loudspeaker's search fitted it.
-
-    Cells forgive any error below the model's, so where an echo stands clear, its waveform tells the azimuth better.
-    """
-    left, findings = explanation.left, []
-    for found in explanation.findings:
-        turns, weights = [0.0], [found.deviations[1] ** -2]
-        for source, heard in zip(left.sources, echoes, strict=True):
-            level = [echo for echo in heard if echo.level > STEEP_LEVEL]
-            offsets = planes_of(level, source.layout)[:, 0] - found.plane
-            offsets[:, 1] = (offsets[:, 1] + np.pi) % (2 * np.pi) - np.pi
-            own = (np.abs(offsets) < [STEP[0], SAME_TURN * found.deviations[1]]).all(1)
-            turns += offsets[own, 1].tolist()
-            weights += [(WAVEFORM_DOUBT * echo.azimuth_sd_rad) ** -2 for echo in compress(level, own)]
-        turn = np.average(turns, weights=weights)
-        findings.append(replace(found, plane=left.moved(found.plane, np.array([0, turn]))))
-    return replace(explanation, findings=tuple(findings))
 
 
 def _turn(take: Evidence, planes: Floats) -> tuple[Floats, float]:

@@ -1,13 +1,21 @@
-"""From a finding to the wall of a report, with a confidence, and deviations that count what no fit can see."""
+"""From a scene to a report, whose walls have a confidence, and deviations that count what no fit can see."""
 
 import math
+from dataclasses import replace
 
-from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.report import Wall
+import numpy as np
+
+from wallsense.dsp.device import Calibration
+from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import Settings
+from wallsense.dsp.walls.azimuth import turn_to_echo
+from wallsense.dsp.walls.hearing import measure_hearing
 from wallsense.dsp.walls.refinement import Finding
+from wallsense.dsp.walls.scene import Scene
+from wallsense.dsp.walls.selection import confidence
+from wallsense.dsp.walls.surfaces import select_surfaces
 
-TEMPERING = 1.2  # neighbouring cells share their clutter, so log odds overstate the evidence by about this factor
+RANGE_SLACK = 1.02  # a wall just inside the limit may be measured just outside it
 TEMPERATURE_SD_C, TEMPERATURE_SD_UNKNOWN_C = 1.0, 2.0  # when it is given, and when it is taken from the profile
 SPEED_CHANGE_A_DEGREE = 0.0017
 TIMING_SD_M = 0.002  # a dull wall delays its echo, and the direct sound is timed to a tenth of a sample
@@ -17,12 +25,25 @@ LAG_SD_UNKNOWN_M = 0.025  # with no directivity, the sound may have gone round a
 ASIDE_SD_M, ASIDE_SD_ONE_RAY_M = 0.006, 0.02
 
 
-def confidence(log_odds: float) -> float:
-    return 0.5 + 0.5 * math.tanh(log_odds / TEMPERING / 2)
+def report_scene(scene: Scene, settings: Settings) -> Report:
+    """Raises MeasurementError if the take was so deaf that it says nothing."""
+    alignment = scene.echoes[0].alignment
+    recorded_m = alignment.segment.lasts_s * alignment.segment.rate / alignment.samples_per_m / 2
+    hearing, cluttered, warnings = measure_hearing(scene.walls.left, scene.limits_m, recorded_m)
+    walls, surfaces = walls_of(scene, settings), select_surfaces(scene.standing, scene.echoes[0])
+    return Report(walls=walls, surfaces=tuple(surfaces), hearing=hearing, cluttered=cluttered, warnings=warnings)
 
 
-def as_wall(found: Finding, device: DeviceModel, settings: Settings) -> Wall:
-    known, (distance_m, azimuth_rad) = device.calibration, found.plane.tolist()
+def walls_of(scene: Scene, settings: Settings) -> tuple[Wall, ...]:
+    alignments, walls = [one.alignment for one in scene.echoes], []
+    for found in scene.walls.findings:
+        plane = scene.walls.left.moved(found.plane, np.array([0, turn_to_echo(found, alignments)]))
+        walls.append(_as_wall(replace(found, plane=plane), alignments[0].device.calibration, settings))
+    return tuple(wall for wall in walls if wall.distance_m <= RANGE_SLACK * scene.limits_m[1])
+
+
+def _as_wall(found: Finding, known: Calibration, settings: Settings) -> Wall:
+    distance_m, azimuth_rad = found.plane.tolist()
     by_hand = known.pickup is not None
     temperature_sd_c = TEMPERATURE_SD_UNKNOWN_C if settings.temperature_c is None else TEMPERATURE_SD_C
     profile_sd_m = TAPE_SD_M * by_hand if known.has_directivity else LAG_SD_UNKNOWN_M

@@ -10,9 +10,10 @@ from wallsense.dsp.walls.evidence import Evidence
 from wallsense.dsp.walls.planes import STEP, grid
 
 # Log odds against a reflector in any one place, before the take is heard. Most walls are square to one another.
-WALL_COST, SQUARE_COST, OBJECT_COST = 8.0, 4.0, 7.0
+WALL_COST, SQUARE_COST, OBJECT_COST = 8.0, 3.5, 7.0
 MIMIC_COST = 3.0  # the best of a search is flattered: in furnished homes, half the walls with these log odds are true
-SQUARE_SD_RAD = 0.06
+TEMPERING = 1.2  # neighbouring cells share their clutter, so log odds overstate the evidence by about this factor
+SQUARE_SD_RAD = 0.04
 STENCIL = grid(np.array([0.0, -1.0, 1.0]), np.array([0.0, -1.0, 1.0]))
 CROSS = STENCIL[(STENCIL == 0).any(1)]
 
@@ -28,6 +29,10 @@ class Weighed(NamedTuple):
     def gains(self) -> Floats:
         """What each adds to an explanation. One that is likelier an object adds nothing, however well it fits."""
         return np.where(self.over_all > 0, self.over_nothing, self.over_all)
+
+
+def confidence(log_odds: float) -> float:
+    return 0.5 + 0.5 * float(np.tanh(log_odds / TEMPERING / 2))
 
 
 def weigh(left: Evidence, planes: Floats, bands: int | None = None) -> Weighed:

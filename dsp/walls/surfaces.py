@@ -1,15 +1,14 @@
 """Tables, floors and ceilings: what the speaker stands on, and echoes from straight below or above it."""
 
-from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
-from wallsense.dsp.echoes.echo import Echo
+from wallsense.dsp.arrays import Booleans, Floats
+from wallsense.dsp.echoes.search import Echoes
 from wallsense.dsp.report import Surface
-from wallsense.dsp.walls.reporting import confidence
-from wallsense.dsp.walls.support import Support
+from wallsense.dsp.walls.selection import confidence
+from wallsense.dsp.walls.table import Standing
 
 PLUMB = 0.08  # of a unit direction: a few degrees of tilt
 PLUMB_M = 0.05  # and a driver that is not quite where the profile says
@@ -17,28 +16,30 @@ SAME_SURFACE_M = 0.2  # of path: by way of a near wall, a surface's echo comes t
 CLEARANCE_M = 0.02
 MOST_SURFACES = 3  # table, floor, ceiling
 LEAST_REFLECTANCE = 0.25  # a hand-sized object half a metre off returns about 0.15
-LEAST_SIGNIFICANCE = 5.0
+LEAST_MARGIN = 5.0  # standard deviations, by which an echo exceeds that
 
 
-def is_plumb(echo: Echo, loudspeaker_m: Floats) -> bool:
-    aside = np.linalg.norm(echo.direction[:2] - loudspeaker_m[:2] / echo.range_m)
-    return bool(aside < PLUMB + PLUMB_M / echo.range_m)
+def are_plumb(images_m: Floats, loudspeaker_m: Floats) -> Booleans:
+    aside_m = np.linalg.norm(images_m[:, :2] - loudspeaker_m[:2], axis=1)
+    plumb: Booleans = aside_m < PLUMB * np.linalg.norm(images_m, axis=1) + PLUMB_M
+    return plumb
 
 
-def select_surfaces(support: Support, echoes: Sequence[Echo], loudspeaker_m: Floats) -> list[Surface]:
+def select_surfaces(standing: Standing, echoes: Echoes) -> list[Surface]:
     """Nearest first. A height is that of the loudspeaker's image in a surface, from the array's centre."""
+    loudspeaker_m, images_m = echoes.alignment.device.loudspeaker_m, echoes.images_m
     surfaces, heights = [], []
-    if support.depth_m:
-        surfaces.append(Surface(support.depth_m, None, support.reflectance, confidence(max(support.log_odds, 0))))
-        heights.append(2 * support.depth_m + float(loudspeaker_m[2]))
-    for echo in echoes:
-        height = float(np.sqrt(max(echo.range_m**2 - float(loudspeaker_m[:2] @ loudspeaker_m[:2]), 0)))
-        margin = (1 - LEAST_REFLECTANCE / max(echo.reflectance, 1e-3)) * echo.significance
-        strong = echo.significance >= LEAST_SIGNIFICANCE and margin > LEAST_SIGNIFICANCE / 2
-        if strong and is_plumb(echo, loudspeaker_m) and not _is_further_bounce(height, heights, loudspeaker_m):
+    if depth_m := standing.source.layout.table_m:
+        surfaces.append(Surface(depth_m, None, standing.reflectance, confidence(max(standing.log_odds, 0))))
+        heights.append(2 * depth_m + float(loudspeaker_m[2]))
+    margins = (1 - LEAST_REFLECTANCE / echoes.reflectances) * echoes.significances
+    for index in np.flatnonzero(are_plumb(images_m, loudspeaker_m) & (margins > LEAST_MARGIN)):
+        height = float(np.sqrt(max(images_m[index] @ images_m[index] - loudspeaker_m[:2] @ loudspeaker_m[:2], 0)))
+        if not _is_further_bounce(height, heights, loudspeaker_m):
             below, above = _readings(height, float(loudspeaker_m[2]))
             if below is not None or above is not None:
-                surfaces.append(Surface(below, above, min(echo.reflectance, 1.0), confidence(margin)))
+                reflectance = min(float(echoes.reflectances[index]), 1.0)
+                surfaces.append(Surface(below, above, reflectance, confidence(margins[index])))
                 heights.append(height)
     return surfaces[:MOST_SURFACES]
 

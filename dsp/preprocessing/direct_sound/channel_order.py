@@ -17,7 +17,7 @@ from wallsense.dsp.preprocessing.direct_sound.leading_edge import (
     fit_edge,
     in_time,
 )
-from wallsense.dsp.preprocessing.segment import SHORT, SIZE, delay, resized
+from wallsense.dsp.spectra import SHORT, SIZE, delay, resized
 
 SIGNATURE = 14  # samples of the direct sound that are compared
 MOST_MISFIT = 0.01  # of the first cycle: where a near wall leaves more, some order always fits a little better

@@ -8,8 +8,8 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Booleans, Complexes, Floats, Integers
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.direct_sound.leading_edge import PERIOD, STEPS, LeadingEdge
-from wallsense.dsp.preprocessing.segment import SHORT, SIZE, STRONGEST, delay, gate, minimum_phase, resized
-from wallsense.dsp.preprocessing.weighting import smooth
+from wallsense.dsp.preprocessing.segment import STRONGEST
+from wallsense.dsp.spectra import SHORT, SIZE, delay, gate, minimum_phase, resized, smooth
 
 REACH = 640  # samples on either side of the strongest arrival: a wall in front can outshine the direct sound
 INVERSION_FLOOR = 0.15  # of a direct path's typical level: its notches are not filled

@@ -36,8 +36,9 @@ from wallsense.dsp.preprocessing.direct_sound.leading_edge import (
     fit_edge,
     in_time,
 )
-from wallsense.dsp.preprocessing.segment import BINS, Segment, delay
+from wallsense.dsp.preprocessing.segment import Segment
 from wallsense.dsp.preprocessing.weighting import useful_band
+from wallsense.dsp.spectra import BINS, delay
 
 FREQUENCIES = np.linspace(0, np.pi, BINS)  # of a segment's spectra, in radians a sample
 # What a change must take off the mean channel's cost. A biquad can mimic a surface, so it must do clearly better.
@@ -49,6 +50,7 @@ LEAST_LAG = 0.17  # samples, from first to last: capsules that sit a millimetre 
 LAGS_PRICE = 15.0  # off the mean channel's, if another order of the channels would do without any lag
 LAGGING_MISFIT = 0.003  # the share of a late channel's first cycle that may remain unexplained
 FAR_BETTER = 0.03  # or, for a lag of over a sample, this much of what would remain without it
+TRUSTED_MISMATCH = 0.05  # of a first peak: a near wall that leaves this much moves a gain as far as capsules differ
 HARMLESS_SHARE = 1e-3  # of a pulse's energy: with less unexplained, nothing colours it
 
 
@@ -61,7 +63,7 @@ class DirectSound:
     lags: Floats  # [microphones]: the samples by which each channel is late; 0 where it keeps step
     arrivals: Floats  # [microphones]: the emission as each channel alone would have it
     unexplained: Floats  # [microphones]: the share of the first cycle's energy that the template leaves
-    mismatch: float = 0.0  # the same of the first peak alone, where it is heard best: no near wall touches that
+    mismatches: Floats  # [microphones]: the same of the first peak alone, which only the nearest walls touch
     drift: float = 0.0  # as `clock_drift` counts it
     chain_filter: Complexes | None = None  # [BINS]: common to all channels, and not in the calibration
     order: tuple[int, ...] | None = None  # the microphone that each channel sounds like, if that is not its own
@@ -71,6 +73,13 @@ class DirectSound:
         """The gain of the take over the calibration, by the half of the microphones that hear it most clearly."""
         clearest = self.unexplained <= np.median(self.unexplained)
         return float(np.median(np.abs(self.gains[clearest]))) + 1e-30
+
+    @property
+    def sensitivities(self) -> Floats:
+        """Each capsule's signed gain. The less of its first peak fits, the more it is taken to be like the others."""
+        trust = 1 / (1 + self.mismatches / TRUSTED_MISMATCH)
+        sensitivities: Floats = np.copysign(self.level * np.abs(self.gains / self.level) ** trust, self.gains)
+        return sensitivities
 
     def alignment(self) -> Complexes:
         """The filters [microphones, BINS] that move the emission to time zero and undo lags and drift."""
@@ -104,7 +113,7 @@ def find_direct_sound(spectra: Complexes, templates: Complexes, band: Floats) ->
         lags=lags,
         arrivals=arrivals.onsets + free.delays,
         unexplained=fit.unexplained(edge, FIRST_CYCLE),
-        mismatch=float(np.percentile(fit.unexplained(edge, FIRST_PEAK), 20)),
+        mismatches=fit.unexplained(edge, FIRST_PEAK),
         drift=float(fit.parameters[0]) if fit.family is clock_drift else 0.0,
         chain_filter=chain_filter,
         order=likelier_order(arrivals, free, template, rival_cost),
@@ -124,7 +133,7 @@ def find_unknown_direct_sound(segment: Segment, device: DeviceModel, guess: Comp
     lags = converter_lags(moments, misfits, device, segment.rate) if arrivals.audible.all() else 0 * moments
     polarity = np.copysign(1, np.sum((in_time(pulse) * in_time(click))[:, STEPS <= FIRST_PEAK]))
     gains = polarity * arrivals.heights / np.abs(in_time(click)).max(1)
-    return DirectSound(float(np.median((moments - lags)[arrivals.audible])), gains, lags, moments, 0 * misfits)
+    return DirectSound(float(np.median((moments - lags)[arrivals.audible])), gains, lags, moments, 0 * lags, 0 * lags)
 
 
 def lags_against_geometry(segment: Segment, device: DeviceModel, flights: Floats) -> Floats:

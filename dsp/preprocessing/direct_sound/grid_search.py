@@ -24,7 +24,7 @@ from wallsense.dsp.preprocessing.direct_sound.leading_edge import (
     Family,
     LeadingEdge,
 )
-from wallsense.dsp.preprocessing.segment import delay
+from wallsense.dsp.spectra import delay
 
 SHIFTS = np.arange(-4, 6, 1 / 3)  # samples by which a colouring may have misled a fit without it
 CORNERS = np.log(np.geomspace(0.05, 1.6, 13))  # 250 Hz to 8 kHz

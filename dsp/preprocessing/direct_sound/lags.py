@@ -11,8 +11,8 @@ import numpy as np
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.segment import SIZE
-from wallsense.dsp.preprocessing.templates import REMOTE_M
+from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
+from wallsense.dsp.spectra import SIZE
 
 LEAST_LAG = 0.5  # samples: a small array's capsules and their places differ by less
 SMALL_RADIUS_M = 0.04  # a larger array is built less exactly, and a lag turns its walls less

@@ -11,7 +11,7 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.preprocessing.segment import delay
+from wallsense.dsp.spectra import delay
 
 PERIOD = 128  # samples, of the models' spectra
 OMEGA = np.linspace(0, np.pi, PERIOD // 2 + 1)  # radians a sample

@@ -6,8 +6,9 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
-from wallsense.dsp.preprocessing.segment import BINS, SHORT, SHORT_BINS, SIZE, STRONGEST, Segment, ramp, resized, taper
+from wallsense.dsp.preprocessing.segment import STRONGEST, Segment
 from wallsense.dsp.preprocessing.weighting import useful_band
+from wallsense.dsp.spectra import BINS, SHORT, SHORT_BINS, SIZE, ramp, resized, taper
 
 EDGES_HZ = (3000.0, 12_800.0)  # lower, too little is left; higher, nothing that is used is lost
 OWN_EDGE_HZ = 9000.0  # a loudspeaker that was never measured may end by itself above this

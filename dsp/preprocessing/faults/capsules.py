@@ -7,7 +7,7 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.direct_sound.first_arrival import noise_powers
 from wallsense.dsp.preprocessing.direct_sound.fit import DirectSound
-from wallsense.dsp.preprocessing.segment import SHORT, SIZE
+from wallsense.dsp.spectra import SHORT, SIZE
 
 GAIN_RANGE = (0.25, 4.0)  # beside the median capsule: ±12 dB is no tolerance, but a fault
 UNCALIBRATED_GAIN_RANGE = (0.04, 25.0)  # a directional loudspeaker alone spreads them by 20 dB
@@ -51,8 +51,8 @@ def check_direct_sound(direct: DirectSound, microphones_m: Floats, band: Floats)
             f"The direct sound fits the profile better with the microphones in the order {list(direct.order)}. "
             "Check the channel order, and name the board's loopback channels in the profile.",
         )
-    if direct.mismatch > MOST_UNEXPLAINED:
-        raise _mismatch(f"The direct sound matches the profile's by only {1 - min(direct.mismatch, 1):.0%}.")
+    if (mismatch := float(np.percentile(direct.mismatches, 20))) > MOST_UNEXPLAINED:
+        raise _mismatch(f"The direct sound matches the profile's by only {1 - min(mismatch, 1):.0%}.")
     if direct.lags.any() and _comes_from_elsewhere(direct.arrivals, microphones_m):
         raise _mismatch("The direct sound is early on one side of the array and late on the other.")
     if direct.chain_filter is not None:

@@ -9,8 +9,8 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.segment import BINS, SHORT, SIZE, STRONGEST, resized, taper
-from wallsense.dsp.preprocessing.weighting import smooth
+from wallsense.dsp.preprocessing.segment import STRONGEST
+from wallsense.dsp.spectra import BINS, SHORT, SIZE, resized, smooth, taper
 
 AHEAD = np.arange(-256, -24)  # samples from the first arrival: a converter's own filter rings for less
 JUST_AHEAD = np.arange(-72, -16)  # a step's ringing has grown by here, and a bark's has not

@@ -9,9 +9,9 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.segment import ramp, taper
 from wallsense.dsp.preprocessing.weighting import LEAST_BANDWIDTH_HZ
 from wallsense.dsp.resampling import interpolate
+from wallsense.dsp.spectra import ramp, taper
 from wallsense.dsp.take import Take
 
 SYMPTOMS = ("short", "dropout", "no_direct_sound", "narrow_band", "profile_mismatch", "too_few_microphones")

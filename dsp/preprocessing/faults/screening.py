@@ -9,7 +9,8 @@ from wallsense.dsp.arrays import Floats, Integers
 from wallsense.dsp.deconvolution import Responses, deconvolve
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.preprocessing.faults.sample_stream import check_distinct, check_sign
-from wallsense.dsp.preprocessing.segment import SIZE, cut_segment, taper
+from wallsense.dsp.preprocessing.segment import cut_segment
+from wallsense.dsp.spectra import SIZE, taper
 from wallsense.dsp.take import Take
 
 FULL_SCALE = 0.999

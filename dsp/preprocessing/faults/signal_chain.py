@@ -7,7 +7,8 @@ import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.preprocessing.direct_sound.fit import DirectSound
-from wallsense.dsp.preprocessing.segment import SHORT, SIZE, Segment
+from wallsense.dsp.preprocessing.segment import Segment
+from wallsense.dsp.spectra import SHORT, SIZE
 
 MOST_BOOST = 30.0  # a band that a filter cut by more than these 30 dB counts as not played
 

@@ -16,8 +16,8 @@ from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.placement import bass_differs
 from wallsense.dsp.preprocessing.inputs import preprocess
-from wallsense.dsp.preprocessing.segment import taper
 from wallsense.dsp.report import Report
+from wallsense.dsp.spectra import taper
 
 RATE = 48_000
 NO_WALLS = Report(walls=())

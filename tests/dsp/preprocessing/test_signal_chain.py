@@ -27,7 +27,7 @@ from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.preprocessing.inputs import preprocess
-from wallsense.dsp.preprocessing.segment import SIZE, resized
+from wallsense.dsp.spectra import SIZE, resized
 from wallsense.dsp.sweep import exponential_sweep
 
 ROOM = living_room((0.45, 160), (1.1, 250))

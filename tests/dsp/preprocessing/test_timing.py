@@ -3,7 +3,8 @@ import pytest
 
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.direct_sound import fit
-from wallsense.dsp.preprocessing.segment import BINS, SHORT_BINS, SIZE, STRONGEST
+from wallsense.dsp.preprocessing.segment import STRONGEST
+from wallsense.dsp.spectra import BINS, SHORT_BINS, SIZE
 
 OMEGA = np.linspace(0, np.pi, BINS)
 PULSE = np.sin(OMEGA) ** 2

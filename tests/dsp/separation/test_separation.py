@@ -14,10 +14,12 @@ from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.drivers.cards.virtual.source import Source
 from wallsense.dsp.cross_spectra.matrices import inverse
 from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.loudspeakers import align_loudspeakers
 from wallsense.dsp.pipeline import locate_walls
-from wallsense.dsp.separation.sources import separate
+from wallsense.dsp.separation.parts import separate
 from wallsense.dsp.separation.summing import playing
 from wallsense.dsp.separation.turns import in_turn
+from wallsense.dsp.settings import Settings
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
@@ -50,6 +52,10 @@ def swept():
     return take_of(card(ROOM), SWEEPS)
 
 
+def each_aligned(heard, model):
+    return align_loudspeakers(separate(heard, model), Settings())
+
+
 def test_sweeps_in_turn_give_each_wall_once():
     report = locate_walls(swept(), MODEL)
     assert_walls(report, WALLS)
@@ -58,9 +64,9 @@ def test_sweeps_in_turn_give_each_wall_once():
 
 def test_a_spoilt_take_among_three_is_left_out():
     spoilt = replace(swept(), recording=swept().recording * np.nan)
-    separation = separate([spoilt, swept(), take_of(card(ROOM, seed=1), SWEEPS)], MODEL, 343.0)
-    assert len(separation.alignments) == 2
-    assert "1 of 3 sweeps were left out." in separation.warnings
+    aligned = each_aligned([spoilt, swept(), take_of(card(ROOM, seed=1), SWEEPS)], MODEL)
+    assert len(aligned.alignments) == 2
+    assert "1 of 3 sweeps were left out." in aligned.warnings
 
 
 @pytest.mark.parametrize(("dead", "working"), [("front", "rear"), ("rear", "front")])
@@ -75,9 +81,9 @@ def test_dead_driver_is_named_however_late_the_recording_began(dead, working):
 
 
 def test_dead_driver_is_named_without_a_calibration():
-    separation = separate(take_of(card(ROOM, rear=(5,)), SWEEPS), GEOMETRY, 343.0)
-    assert [alignment.device.name for alignment in separation.alignments] == ["front"]
-    assert any(warning.startswith("Loudspeaker rear was left out") for warning in separation.warnings)
+    aligned = each_aligned(take_of(card(ROOM, rear=(5,)), SWEEPS), GEOMETRY)
+    assert [alignment.device.name for alignment in aligned.alignments] == ["front"]
+    assert any(warning.startswith("Loudspeaker rear was left out") for warning in aligned.warnings)
 
 
 def test_dead_driver_is_named_though_its_channel_is_the_louder_and_unlike_the_other():
@@ -109,16 +115,16 @@ def test_two_drivers_on_one_output_serve_as_their_sum():
 
 @pytest.mark.parametrize(("width", "drift_ppm", "serving"), [(1, 40, ["front", "rear"]), (0.003, 0, ["front + rear"])])
 def test_drivers_are_told_apart_as_far_as_the_channels_differ(width, drift_ppm, serving, monkeypatch):
-    separation = separate(take := take_of(card(ROOM, drift_ppm=drift_ppm), narrowed(width)), MODEL, 343.2)
-    assert [alignment.device.name for alignment in separation.alignments] == serving
-    monkeypatch.setattr("wallsense.dsp.pipeline.separate", lambda *_: separation)  # once is enough
+    aligned = each_aligned(take := take_of(card(ROOM, drift_ppm=drift_ppm), narrowed(width)), MODEL)
+    assert [alignment.device.name for alignment in aligned.alignments] == serving
+    monkeypatch.setattr("wallsense.dsp.pipeline.align_loudspeakers", lambda *_: aligned)  # once is enough
     assert_walls(locate_walls(take, MODEL), WALLS, 0.02, 4)
 
 
 def test_recording_that_ends_in_the_second_turn_leaves_that_driver_out():
-    separation = separate(replace(swept(), recording=swept().recording[:, : 2 * RATE]), MODEL, 343.0)
-    assert [alignment.device.name for alignment in separation.alignments] == ["front"]
-    assert any("rear was left out. The recording" in warning for warning in separation.warnings)
+    aligned = each_aligned(replace(swept(), recording=swept().recording[:, : 2 * RATE]), MODEL)
+    assert [alignment.device.name for alignment in aligned.alignments] == ["front"]
+    assert any("rear was left out. The recording" in warning for warning in aligned.warnings)
 
 
 @pytest.mark.parametrize(
@@ -128,9 +134,9 @@ def test_recording_that_ends_in_the_second_turn_leaves_that_driver_out():
 def test_bands_that_are_mono_are_read_from_the_sum(mono_hz, serving, for_bass):
     hertz = np.fft.rfftfreq(stereo().shape[1], 1 / RATE)
     sides = np.fft.irfft(np.fft.rfft(stereo() - narrowed(0)) * ((hertz < mono_hz[0]) | (hertz > mono_hz[1])))
-    separation = separate(take_of(card(ROOM), narrowed(0) + sides), MODEL, 343.2)
-    assert [alignment.device.name for alignment in separation.alignments] == serving
-    assert [alignment.device.name for alignment in separation.for_bass] == for_bass
+    aligned = each_aligned(take_of(card(ROOM), narrowed(0) + sides), MODEL)
+    assert [alignment.device.name for alignment in aligned.alignments] == serving
+    assert [alignment.device.name for alignment in aligned.for_bass] == for_bass
 
 
 def test_loop_that_repeats_exactly_still_shows_the_walls():
@@ -140,7 +146,7 @@ def test_loop_that_repeats_exactly_still_shows_the_walls():
 
 def test_mono_that_is_panned_is_a_sum_in_that_balance():
     take = take_of(card(ROOM), narrowed(0) * np.float32([[0.4], [1.0]]))
-    (alignment,) = separate(take, MODEL, 343.0).alignments
+    (alignment,) = each_aligned(take, MODEL).alignments
     assert alignment.device.loudspeaker_m[0] == pytest.approx((0.4 * 0.07 - 0.07) / 1.4, abs=0.002)
     assert_walls(locate_walls(take, MODEL), WALLS, 0.02, 4)
 
@@ -186,7 +192,7 @@ def test_partner_in_mono_shortens_the_hearing_and_makes_no_wall(width):
 )
 def test_refusal_names_its_cause(excitation, model, error, code):
     with pytest.raises(error) as refusal:
-        separate(replace(swept(), excitation=excitation()), model, 343.0)
+        each_aligned(replace(swept(), excitation=excitation()), model)
     assert refusal.value.code == code
 
 

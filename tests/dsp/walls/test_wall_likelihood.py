@@ -1,7 +1,6 @@
 """The cells, the rays and the likelihood of a wall, each beside a plain calculation."""
 
 from dataclasses import replace
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,15 +9,16 @@ from walls_helpers import DEVICE, MODEL
 from wallsense.drivers.cards.virtual.responses import impulse_responses
 from wallsense.drivers.cards.virtual.room import Table, bare_walls
 from wallsense.dsp.deconvolution import Responses
+from wallsense.dsp.echoes.rays import AMPLITUDE, FLIGHT, Layout, wall_rays
+from wallsense.dsp.echoes.search import Echoes
 from wallsense.dsp.geometry import heading, ring, speed_of_sound
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.walls.filter_bank import FilterBank
-from wallsense.dsp.walls.likelihood import AMPLITUDE, FLIGHT, MODEL_ERROR, power
-from wallsense.dsp.walls.rays import Layout, wall_rays
+from wallsense.dsp.walls.likelihood import MODEL_ERROR, power
 from wallsense.dsp.walls.scene import explain_scene
 
 SOURCE_M = np.array([0.05, 0.0, -0.09])
-LAYOUT = Layout(ring(6, 0.035), SOURCE_M, 1.0, True, 0.0, 0.16)
+LAYOUT = Layout(ring(6, 0.035), SOURCE_M, 1.0, True, 0.0, np.zeros(1), 0.16)
 
 
 def aligned(room):
@@ -57,24 +57,27 @@ def test_cells_are_samples_of_each_band_of_the_whitened_responses():
 @pytest.fixture(scope="module")
 def scene():
     room = replace(bare_walls((0.2, 170), (0.3, 80)), table=Table(0.16, 1.5))
-    with mock.patch("wallsense.dsp.walls.scene.weigh_echoes", return_value=[]):
-        return explain_scene([aligned(room)], 2.0)
+    return explain_scene([[Echoes(aligned(room), np.zeros((0, 3)), np.zeros(0), np.zeros(0))]], 2.0)
 
 
 def test_a_tight_corner_on_a_table_is_found_with_no_echo_proposed(scene):
-    assert scene.support.depth_m == pytest.approx(0.16, abs=0.01)
+    assert scene.standing.source.layout.table_m == pytest.approx(0.16, abs=0.01)
     found = np.array([finding.plane for finding in scene.walls.findings])
     assert found[:, 0] == pytest.approx([0.2, 0.3], abs=0.01)
     assert heading(np.degrees(found[:, 1])) == pytest.approx(heading([170, 80]), abs=0.04)
 
 
-def test_likelihood_is_the_fall_in_each_cells_power(scene):
+def test_likelihood_is_the_fall_in_each_cells_power_beside_the_ringing(scene):
     (source,) = scene.walls.left.sources
     rays, option = wall_rays(source.layout, planes((0.5, 200)), scene.walls.left.planes), np.array([[0.8], [0.4]])
     silence = replace(source, cells=source.cells._replace(residual=0 * source.cells.residual))
-    echo = -silence.without(rays, np.tile(option, len(source.bands.hops))).cells.residual
+    echo = -silence.without(rays, np.tile(option, len(source.bank.bands.hops))).cells.residual
     heard = source.cells._replace(residual=source.cells.residual + 0.7 * echo)
-    floor = heard.floor + MODEL_ERROR * power(echo)
-    falls = np.log((power(heard.residual) + floor) / (power(heard.residual - echo) + floor))
+
+    def counted(cells):
+        return power(cells) - np.abs(np.sum(heard.ringing.conj() * cells, 1)) ** 2
+
+    floor = heard.floor + MODEL_ERROR * counted(echo)
+    falls = np.log((counted(heard.residual) + floor) / (counted(heard.residual - echo) + floor))
     ratios = replace(source, cells=heard).ratios(rays, option)[0, :, 0]
-    assert np.log(ratios) == pytest.approx(np.add.reduceat(falls, source.bands.starts[:-1]), abs=0.01)
+    assert np.log(ratios) == pytest.approx(np.add.reduceat(falls, source.bank.bands.starts[:-1]), abs=0.01)

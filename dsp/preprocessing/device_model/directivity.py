@@ -10,7 +10,7 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
-from wallsense.dsp.preprocessing.segment import delay
+from wallsense.dsp.spectra import delay
 
 OVERSAMPLING = 8
 
@@ -68,6 +68,14 @@ class Polar:
         azimuths = self.axis_rad + np.copysign(np.arccos(turned.real.clip(-1, 1)), turned.imag)
         nearest: Integers = np.rint(azimuths / (2 * np.pi) * len(self.lags)).astype(int) % len(self.lags)
         return self.spectra()[nearest]
+
+    def shapes_at(self, turns: Floats) -> Complexes:
+        """[..., microphones, bins], for the turns from the front [..., microphones] at which their rays leave."""
+        count, capsules = len(self.shapes), np.arange(turns.shape[-1]) % self.shapes.shape[1]
+        below, between = np.divmod(turns * count, 1)
+        one, other = (self.shapes[(below.astype(int) + step) % count, capsules] for step in (0, 1))
+        shapes: Complexes = one + between[..., None].astype(np.float32) * (other - one)
+        return shapes
 
     def spectra(self) -> Complexes:
         """[angles, bins], with their lags put back."""

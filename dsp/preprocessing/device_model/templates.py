@@ -1,6 +1,6 @@
 """The loudspeaker's responses and the direct path as a take should hold them. What the profile lacks is modelled."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,11 +8,12 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading
-from wallsense.dsp.preprocessing.cabinet import Cabinet, likely_cabinets
-from wallsense.dsp.preprocessing.directivity import Polar
-from wallsense.dsp.preprocessing.reverberation import Reverberation
-from wallsense.dsp.preprocessing.segment import SHORT, SHORT_BINS, SIZE, Segment, delay, gate, ramp, resized
+from wallsense.dsp.preprocessing.device_model.cabinet import Cabinet, likely_cabinets
+from wallsense.dsp.preprocessing.device_model.directivity import Polar
+from wallsense.dsp.preprocessing.device_model.reverberation import Reverberation
+from wallsense.dsp.preprocessing.segment import Segment
 from wallsense.dsp.preprocessing.weighting import useful_band
+from wallsense.dsp.spectra import SHORT, SHORT_BINS, SIZE, delay, gate, ramp, resized
 
 MOST_ANGLES = 72
 MODELLED_AZIMUTHS_DEG = np.arange(0.0, 360.0, 15.0)
@@ -26,8 +27,6 @@ PEAK_HZ = (5000.0, 11_000.0)  # the band fades out between these for finding a p
 PEAK_STEPS = np.arange(-11, 6)  # where it may lie
 FIRST_PEAK_SHARE = 0.5
 WRONG_MISFIT = 0.5  # a cabinet that misses this share of the direct sound says nothing of the directivity
-# In power, beside the direct sound: what temperature and a warm driver change of it, and what a model misses.
-CALIBRATED_RINGING, MODELLED_RINGING = 0.0, 1.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -38,8 +37,8 @@ class Templates:
     direct_path: Complexes  # [microphones, BINS], in free field
     flights: Floats  # samples in a straight line from the loudspeaker to each microphone
     on_table: Complexes | None = None  # [microphones, BINS]: the direct path on a bare table, if that was calibrated
-    ringing: float = CALIBRATED_RINGING  # the power of what `direct_path` misses, beside its own
-    shieldings: dict[float, float] = field(default_factory=lambda: {1.0: 0.0})  # see `Reverberation.shieldings`
+    ringing: bool = False  # whether the cone rings in ways that `direct_path` lacks, as that was not measured
+    shieldings: tuple[tuple[float, float], ...] = ((1.0, 0.0),)  # see `Reverberation.shieldings`
 
     @property
     def direct_sounds(self) -> Complexes:
@@ -73,7 +72,7 @@ def completed(
     """With what only aligned responses can tell, where the profile does not. There is one for each likely cabinet."""
     measured, flights = device.calibration.direct_path is not None, known.flights
     if device.calibration.has_directivity:
-        return [known if measured else replace(known, ringing=MODELLED_RINGING)]
+        return [known if measured else replace(known, ringing=True)]
     heard, remote = known.direct_path if measured else responses, np.linalg.norm(device.loudspeaker_m) > REMOTE_M
     reverberation = Reverberation.of(responses, segment, float(flights.mean()))
     wavenumbers = np.linspace(0, np.pi, SHORT_BINS) * samples_per_m
@@ -90,7 +89,7 @@ def completed(
             resonances = reverberation.resonances()
             cone = _first_peak(cone / resonances, segment, FAR_GATE if remote else NEAR_GATE) * resonances
             direct_path = resized(near * cone, SIZE) * delay(flights)
-            templates = replace(known, direct_path=direct_path, ringing=MODELLED_RINGING)
+            templates = replace(known, direct_path=direct_path, ringing=True)
         polar = Polar.line_up((far * cone).astype(np.complex64), useful_band(segment))
         polar = replace(polar, parallax=True, doubt=min(round(misfit / WRONG_MISFIT + 0.05, 1), 1.0))
         shieldings = known.shieldings if remote else reverberation.shieldings(polar.shapes)

@@ -10,7 +10,8 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.preprocessing.segment import SHORT, SHORT_BINS, SIZE, Segment, minimum_phase, taper
+from wallsense.dsp.preprocessing.segment import Segment
+from wallsense.dsp.spectra import SHORT, SHORT_BINS, SIZE, minimum_phase, taper
 
 LATE = np.arange(480, 1880)  # samples after the direct sound, 15 to 59 ms
 AHEAD = LATE - 2000  # as many before it, which hold only noise
@@ -53,7 +54,7 @@ class Reverberation:
         typical = np.sum(self.clarity * logs) / (self.clarity.sum() + 1e-30)
         return minimum_phase(np.exp(self.clarity * (logs - typical)))
 
-    def shieldings(self, pulses: Complexes) -> dict[float, float]:
+    def shieldings(self, pulses: Complexes) -> tuple[tuple[float, float], ...]:
         """The gains that echoes may plausibly have over these pulses [..., SHORT_BINS], with their log odds."""
         band = (self.hertz > LEVEL_HZ[0]) & (self.hertz < LEVEL_HZ[1])
         expected = USUAL_ENERGY * np.mean(np.abs(pulses[..., band]) ** 2 * self.clarity[band])
@@ -61,4 +62,4 @@ class Reverberation:
         excess_db = max(excess_db, SHIELDINGS_DB[0] / 2)  # a room may be as dead as it likes
         odds = -0.5 * ((excess_db - SHIELDINGS_DB) / ROOMS_SD_DB) ** 2 - SHIELDING_COST * (SHIELDINGS_DB != 0)
         kept = [index for index in np.argsort(-odds) if odds[index] > odds.max() - PLAUSIBLE]
-        return {float(10 ** (SHIELDINGS_DB[index] / 20)): float(odds[index]) for index in kept}
+        return tuple((float(10 ** (SHIELDINGS_DB[index] / 20)), float(odds[index])) for index in kept)

@@ -15,14 +15,14 @@ from wallsense.dsp.walls.planes import COARSE_BANDS, STEP, alike, grid, hidden, 
 from wallsense.dsp.walls.refinement import Explanation, refine
 from wallsense.dsp.walls.selection import SQUARE_COST, WALL_COST, climb, weigh
 
-SHORTLIST = 8  # of the proposals, that are followed up
-FIRST_WALLS = 3  # from which an explanation is grown
-NEXT_WALLS = 3  # that are followed up at each step
+SHORTLIST = 5  # of the proposals, that are followed up
+FIRST_WALLS = 2  # from which an explanation is grown
+NEXT_WALLS = 2  # that are followed up at each step
 MOST_WALLS = 5
 BOUNCE_M = 0.04  # the least by which a floor makes a wall seem further off
 
 
-def explain(take: Evidence, heard: Floats, near: Floats, distances_m: Floats) -> Explanation:
+def find_walls(take: Evidence, heard: Floats, near: Floats, distances_m: Floats) -> Explanation:
     """The best explanation that begins with a proposed wall.
 
     Args:
@@ -38,7 +38,7 @@ def explain(take: Evidence, heard: Floats, near: Floats, distances_m: Floats) ->
         if not any(alike(first[None], planes).any() for _, planes in explanations):
             explanations += _grow(take, first, candidates, distances_m)
     best = max(explanations, key=lambda explanation: explanation[0])[1]
-    return refine(take.refined(), _nearest(take, best, candidates))
+    return refine(take, _nearest(take, best, candidates))
 
 
 def _grow(left: Evidence, plane: Floats, candidates: Floats, distances_m: Floats) -> Iterator[tuple[float, Floats]]:

@@ -1,9 +1,8 @@
-"""From whatever was heard to an alignment for each loudspeaker that works."""
+"""From whatever was heard to the part of it that each loudspeaker played."""
 
-import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +10,7 @@ from wallsense.dsp.cross_spectra.sums import CrossSpectra
 from wallsense.dsp.deconvolution import Responses, deconvolve
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
-from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.faults.diagnosis import explain
-from wallsense.dsp.preprocessing.inputs import Heard as Part
-from wallsense.dsp.preprocessing.inputs import check_shape, preprocess
+from wallsense.dsp.preprocessing.inputs import Takes, check_shape
 from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.separation.feeds import Feed, Mix, common_feed, feeds_of, played_feeds
 from wallsense.dsp.separation.programme import as_one_feed, gather, is_programme
@@ -26,64 +22,35 @@ from wallsense.dsp.take import Take
 
 Heard = Take | Sequence[Take] | Responses | CrossSpectra  # the last has a row for each of `feeds_of`
 
-PARTNER_NEAREST_M = 0.8  # its sound is taken to come no sooner than from this far off
-PARTNER_MARGIN_M = 0.1  # of path: a wall's echo must have passed before the partner's sound begins
-BESIDE_PARTNER_M = (PARTNER_NEAREST_M - PARTNER_MARGIN_M) / 2
-LIKE_A_WALL = (
-    f"The partner played much the same, and cannot be told from a wall beyond {BESIDE_PARTNER_M:.2f} m. "
-    "Stereo music, or a sweep that leaves it silent, will reach further."
-)
+
+class Part(NamedTuple):
+    heard: Takes
+    device: DeviceModel  # with the one loudspeaker that played it: one of the profile's, or the sum of some
+    with_partner: bool
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Separation:
-    """Each alignment's device has one loudspeaker: one of the profile's, or the sum of some that played alike."""
-
-    alignments: tuple[Alignment, ...]
-    warnings: tuple[str, ...]  # those of the alignments too
-    for_bass: tuple[Alignment, ...]  # as a rule the same
-    reach_m: float = math.inf  # beyond it, a wall could not be told from the partner
-
-    @property
-    def working_outputs(self) -> set[int]:
-        return {output for one in self.alignments for output in one.device.outputs}
+    device: DeviceModel
+    parts: Sequence[Part]
+    for_bass: Sequence[Part]  # the sum of the parts, where they differ too little in the bass to be told apart
+    warnings: Sequence[str]  # of the wiring
+    programme: Take | None  # the music that the parts came from, in which the cause of a refusal may show
 
 
-def separate(heard: Heard, device: DeviceModel, speed_of_sound: float) -> Separation:
-    """Tell the loudspeakers apart, and screen, deconvolve and align what was heard of each.
-
-    Raises:
-        MeasurementError: with the cause, if none can be trusted.
-        InputError: if it does not fit the device.
-    """
-    parts = _parts(heard, device)
-    for_bass = {feed: parts.pop(feed) for feed in list(parts) if feed.for_bass}
-    mixes, warnings = _wiring(parts, device)
-    alignments: dict[Feed, Alignment] = {}
-    refusals = []
-    for feed, mix in mixes.items():
-        one = playing(device, mix)
-        try:
-            alignments[feed] = preprocess(parts[feed], one, speed_of_sound)
-        except MeasurementError as refusal:
-            refusals.append(refusal)
-            warnings.append(f"Loudspeaker {one.name} was left out. {refusal.message}")
-    if not alignments:
-        if isinstance(heard, Take) and any(isinstance(part, Responses) for part in parts.values()):
-            raise explain(as_one_feed(heard, played_feeds(device, heard.excitation)), refusals[0])
-        raise refusals[0]
-    working = tuple(alignments.values())
-    all_warnings = (*_merged_warnings(working), *warnings)
-    if any(feed.to_partner for feed in alignments):
-        return Separation(working, (*all_warnings, LIKE_A_WALL), (), BESIDE_PARTNER_M)
-    if for_bass and not warnings:  # a sum needs all its members in order
-        with suppress(MeasurementError):
-            sums = (preprocess(part, playing(device, feed.mix), speed_of_sound) for feed, part in for_bass.items())
-            return Separation(working, all_warnings, tuple(sums))
-    return Separation(working, all_warnings, working)
+def separate(heard: Heard, device: DeviceModel) -> Separation:
+    """Tell the loudspeakers apart. Raises InputError if what was heard does not fit the device."""
+    by_feed = _by_feed(heard, device)
+    sums = [Part(by_feed.pop(feed), playing(device, feed.mix), False) for feed in list(by_feed) if feed.for_bass]
+    mixes, warnings = _wiring(by_feed, device)
+    parts = [Part(by_feed[feed], playing(device, mix), feed.to_partner) for feed, mix in mixes.items()]
+    programme = None
+    if isinstance(heard, Take) and isinstance(parts[0].heard, Responses):
+        programme = as_one_feed(heard, played_feeds(device, heard.excitation))
+    return Separation(device, parts, sums, warnings, programme)
 
 
-def _parts(heard: Heard, device: DeviceModel) -> dict[Feed, Part]:
+def _by_feed(heard: Heard, device: DeviceModel) -> dict[Feed, Takes]:
     """What was heard of each feed that reaches the device's own loudspeakers."""
     if isinstance(heard, Responses):
         return {replace(common_feed(device), to_partner=False): heard}
@@ -126,11 +93,11 @@ def _split(take: Take, device: DeviceModel) -> dict[Feed, Take | Responses]:
     return cuts[0] if len(cuts) == 1 else min(cuts, key=lambda parts: len(_wiring(parts, device)[1]))
 
 
-def _wiring(parts: Mapping[Feed, Part], device: DeviceModel) -> tuple[dict[Feed, Mix], list[str]]:
+def _wiring(parts: Mapping[Feed, Takes], device: DeviceModel) -> tuple[dict[Feed, Mix], list[str]]:
     return check_wiring({feed: _recognised(part, device, feed) for feed, part in parts.items()}, device)
 
 
-def _recognised(part: Part, device: DeviceModel, feed: Feed) -> Recognition:
+def _recognised(part: Takes, device: DeviceModel, feed: Feed) -> Recognition:
     """By the first of a series that is whole. What is wrong with the others, screening will say."""
     for one in (part if isinstance(part, Sequence) else [part]) if device.others else ():
         samples = one.recording if isinstance(one, Take) else one.samples
@@ -139,13 +106,3 @@ def _recognised(part: Part, device: DeviceModel, feed: Feed) -> Recognition:
             check_shape(samples, one.sample_rate, device)
             return recognise(cut_segment(deconvolve(one) if isinstance(one, Take) else one), device, feed.mix)
     return Recognition(feed.mix, 0.0)
-
-
-def _merged_warnings(alignments: Sequence[Alignment]) -> list[str]:
-    """Each once. One that does not hold for all names its loudspeaker."""
-    warnings = [
-        text if all(text in other.warnings for other in alignments) else f"Loudspeaker {one.device.name}: {text}"
-        for one in alignments
-        for text in one.warnings
-    ]
-    return list(dict.fromkeys(warnings))

@@ -1,0 +1,42 @@
+"""A wall's azimuth from the waveform of its own echo, which is ten times as exact as cells where that stands clear."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.echoes.rays import EMISSION, FLIGHT, Layout, wall_rays
+from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.spectra import SHORT, SHORT_BINS, delay, resized
+from wallsense.dsp.walls.refinement import Finding
+
+AROUND = np.arange(-8, 9)  # samples about the echo's arrival
+WINDOW = np.cos(np.pi / 2 * AROUND / (AROUND[-1] + 1))
+SMALL_TURN = np.array([0, 0.01])
+FAINT = 0.3  # of a pulse's mean level: a band with less counts for less
+UNDERSTATED = 2.5  # times the deviation that white noise would leave: another echo does not average out as that does
+
+
+def turn_to_echo(found: Finding, alignments: Sequence[Alignment]) -> float:
+    """In radians: the mean of no turn and of what each loudspeaker's echo asks for, by their precisions."""
+    turns, precisions = zip(
+        (0.0, found.deviations[1] ** -2), *(_turn(one, found.plane) for one in alignments), strict=True
+    )
+    return float(np.average(turns, weights=precisions))
+
+
+def _turn(alignment: Alignment, plane: Floats) -> tuple[float, float]:
+    """Steer the microphones at the echo. By how much each is then early or late, beside their mean, gives the turn."""
+    rays, turned = wall_rays(Layout.of(alignment), np.stack([plane, plane + SMALL_TURN]), np.zeros((0, 2)))[:, 0, 0]
+    pulses = alignment.templates.polar.shapes_at(rays[:, EMISSION]) * alignment.model_weighting
+    matched = alignment.weighting * pulses.conj() / (np.abs(pulses) + FAINT * np.abs(pulses).mean())
+    steered = resized(alignment.reflections * delay(-rays[:, FLIGHT]), SHORT) * matched
+    heard, slopes = fft.irfft(np.stack([steered, steered * np.linspace(0, 1j * np.pi, SHORT_BINS)]), SHORT)[..., AROUND]
+    beam = heard.mean(0) * WINDOW
+    unlike_beam = WINDOW[:, None] * (np.eye(len(beam)) - np.outer(beam, beam) / (beam @ beam + 1e-30))
+    rest, slope = heard @ unlike_beam, slopes.mean(0) @ unlike_beam
+    delays = (turned - rays)[:, FLIGHT] / SMALL_TURN[1]  # samples a radian
+    delays -= delays.mean()
+    curvature = (delays @ delays) * (slope @ slope) + 1e-30
+    return -delays @ rest @ slope / curvature, curvature / (UNDERSTATED**2 * np.mean(rest**2) + 1e-30)
