@@ -82,7 +82,7 @@ def run(arguments: argparse.Namespace) -> int:
     print_lines(
         [
             f"Wrote {config} and {profile} for: {board.title}. {UNCHECKED}",
-            f"1. Measure where {'each' if len(places_m) > 1 else 'the'} loudspeaker is, and put that in {profile}.",
+            f"1. {'Check' if arguments.loudspeaker else 'Measure and enter'} each cone's position_m in {profile}.",
             f"2. Check the card and the array:  wallsense doctor{option}",
             f"3. Calibrate:                     wallsense calibrate{option}",
         ]

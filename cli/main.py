@@ -40,7 +40,10 @@ def _run(words: list[str]) -> int:
     if sys.stdout is None:  # it was closed, as by `>&-`
         sys.stdout = os.fdopen(os.open(os.devnull, os.O_WRONLY), "w")
     try:
-        arguments = parser_for(words[0] if words else None).parse_args(words)
+        parser = parser_for(words[0] if words else None)
+        if not words:
+            parser.exit(2, parser.format_help())
+        arguments = parser.parse_args(words)
         status: int = arguments.run(arguments)
     except WallsenseError as error:
         print(f"wallsense: {printable(error.message)} [{error.code}]", file=sys.stderr)

@@ -25,6 +25,8 @@ def read_directivity(path: Path, driver: int | None = None) -> PolarSet:
     """
     if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises for a name that is too long
         raise unreadable(path, "there is no such file or folder.")
+    if path.suffix.lower() == ".zip":
+        raise unreadable(path, "it is an archive. Unpack it, and give the folder.")
     if path.suffix.lower() == ".sofa" and not path.is_dir():
         return read_sofa(path, driver)
     if driver is not None:

@@ -29,6 +29,12 @@ def test_full_standard_output_is_one_line(words):
     assert done.stderr == "wallsense: Cannot write the output: No space left on device. [cannot_write]\n"
 
 
+def test_name_alone_lists_the_commands():
+    done = subprocess.run(WALLSENSE, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "write a config and a profile for a board" in done.stderr
+
+
 @pytest.mark.parametrize("module", ["argparse", "zmq", "numpy.linalg"])
 def test_ctrl_c_during_start_up_is_silent(module):
     command = [sys.executable, "-c", INTERRUPT_IMPORT, module, "correct", "-"]

@@ -1,6 +1,7 @@
 """Every format gives the same responses: a pulse whose level and delay tell its angle."""
 
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -131,6 +132,12 @@ def test_rew_frequency_responses(tmp_path, separator, point):
         header = "* Measurement data measured by REW V5.20.3\n*\n* Freq(Hz) SPL(dB) Phase(degrees)\n"
         (tmp_path / f"box_{angle}.txt").write_text(header + text)
     assert_reads(tmp_path)
+
+
+def test_download_that_is_still_packed_is_named(tmp_path):
+    zipfile.ZipFile(tmp_path / "Spinorama.zip", "w").close()
+    with pytest.raises(InputError, match="Unpack it"):
+        read_directivity(tmp_path / "Spinorama.zip")
 
 
 def test_folder_of_wavs(tmp_path):

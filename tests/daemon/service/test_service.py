@@ -18,13 +18,6 @@ def level_db(correction):
     return Correction.from_json(correction).response_db(np.geomspace(70, 500, 30))
 
 
-@pytest.fixture(scope="module")
-def shared():
-    with running_service() as service:
-        service.wait_for("walls")
-        yield service
-
-
 @pytest.fixture
 def service(shared):
     yield shared

@@ -5,16 +5,9 @@ import json
 import psutil
 import pytest
 import zmq
-from running_service import CORNER, assert_walls, checked, running_service, wait_until
+from running_service import CORNER, assert_walls, checked, wait_until
 
 GROWTH_BYTES = 8 << 20  # each test sends or provokes several times as much
-
-
-@pytest.fixture(scope="module")
-def shared():
-    with running_service() as service:
-        service.wait_for("walls")
-        yield service
 
 
 @pytest.fixture
