@@ -106,7 +106,6 @@ def _show(published: dict[str, Message], truth: Sequence[Wall], as_json: bool, h
 
 @contextmanager
 def _virtual_device(config_text: str) -> Iterator[Config]:
-
     parent = None if len(tempfile.gettempdir()) <= LONGEST_TEMPORARY_FOLDER else "/tmp"
     with tempfile.TemporaryDirectory(prefix="wallsense-", dir=parent) as folder:
         Path(folder, CONFIG_NAME).write_text(config_text)
@@ -147,7 +146,6 @@ def _subscribe(config: Config, service: subprocess.Popen[str]) -> Iterator[tuple
 
 def _plot(path: Path, config: Config, truth: Sequence[Wall]) -> None:
     """The service gives out no audio, so this makes the same take again, from the same seed."""
-
     with working("Drawing"):
         measurement = Measurement(config, load_profile(config.profile))
         measurement.record(open_backend(config, measurement.profile))

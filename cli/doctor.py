@@ -61,7 +61,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _examine(path: Path | None, silent: bool, devices: list[Device]) -> Iterator[Finding]:
     """Fills in `devices` even if the config is at fault: they are what mending it needs."""
-
     try:
         config = load_config(path) if path else None
         profile = load_profile(config.profile) if config else None
@@ -83,7 +82,6 @@ def _examine(path: Path | None, silent: bool, devices: list[Device]) -> Iterator
 
 
 def _find_devices(devices: list[Device]) -> Finding:
-
     try:
         devices += list_devices()
     except MeasurementError as error:
@@ -113,7 +111,6 @@ def _check_files(config: Config, profile: Profile) -> Iterator[Finding]:
 
 
 def _check_device(config: Config, profile: Profile, silent: bool, card: ExitStack) -> Iterator[Finding]:
-
     backend, rate, hours = open_backend(config, profile), profile.model.sample_rate, config.schedule.quiet_hours
     if not silent and hours and datetime.now().time() in hours:
         yield warning("quiet_hours", f"No sweep is played in the quiet hours, {hours}. Run this again after them.")

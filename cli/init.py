@@ -52,7 +52,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-
     if arguments.list:
         rows = [(name, str(len(b.microphones_m)), f"{b.sample_rate} Hz", b.title) for name, b in BOARDS.items()]
         print_lines([*format_table(("board", "microphones", "rate", ""), rows, "<>><"), UNCHECKED])
@@ -101,7 +100,6 @@ def _config_text(arguments: argparse.Namespace, board: Board) -> str:
 
 
 def _loudspeakers_text(board: Board, places_m: list[list[float]], partner: bool) -> str:
-
     for place_m in places_m:
         if complaint := check_loudspeaker(place_m):
             raise InputError("bad_usage", f"--loudspeaker {complaint}")

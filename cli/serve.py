@@ -15,7 +15,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-
     try:
         _run(arguments)
     except WallsenseError as error:
@@ -26,7 +25,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-
     if not (path := find_config(arguments.config)):
         advice = "Give --config, or run `wallsense init`."
         raise InputError("no_config", f"There is no ./{CONFIG_NAME} and no {INSTALLED_CONFIG}. {advice}")

@@ -86,7 +86,6 @@ def from_spectrum(frequencies_hz: Floats, values: Complexes, path: Path) -> Read
 def _unwrapped(samples: Floats, sample_rate: float) -> Reading:
     """A response from a spectrum is periodic. If it starts at time zero, its first flank lies at the far end."""
     power = samples**2
-    shift = len(samples) // 4 if power[-len(samples) // 16 :].sum() > 1e-4 * power.sum() else 0
-    if power[: len(samples) // 16].sum() > 1e-2 * power.sum():
-        shift = len(samples) // 4
+    first, last = power[: len(samples) // 16].sum(), power[-len(samples) // 16 :].sum()
+    shift = len(samples) // 4 if first > 1e-2 * power.sum() or last > 1e-4 * power.sum() else 0
     return Reading(np.roll(samples, shift), sample_rate, -shift / sample_rate)
