@@ -11,6 +11,7 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.geometry import speed_of_sound
+from wallsense.dsp.least_squares import least_squares
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, PERIOD_S, TIMES_S, LowBand, to_samples, to_spectra
 from wallsense.dsp.spectra import ramp
 
@@ -114,8 +115,6 @@ class _Problem:
 
     def best(self, colour: Complexes, *starts: Floats) -> Driver:
         """With the misfit weighted by `colour` in frequency."""
-        from scipy.optimize import least_squares
-
         count, used, sds = len(USUAL), np.flatnonzero(self._weights), self._sds
 
         def weighed(spectra: Complexes) -> Floats:
@@ -132,10 +131,10 @@ class _Problem:
 
         bounds = (np.append(LEAST, np.full(len(self._taps), -np.inf)), np.inf)
         guesses = (np.append(start, self._usual[count:]) for start in starts)
-        fits = [least_squares(residuals, guess, jacobian, bounds, ftol=1e-3, x_scale=sds) for guess in guesses]
-        fit = min(fits, key=lambda fit: fit.cost)
-        alone = high_pass(fit.x[:count], LOW_HZ) * (fit.x[count:-1] @ self._taps[:-1]) * self._scale
-        return Driver(fit.x[:count], np.linalg.inv(fit.jac.T @ fit.jac)[:count, :count], alone, 2 * fit.cost)
+        fits = [least_squares(residuals, guess, jacobian, bounds, sds) for guess in guesses]
+        fit = min(fits, key=lambda fit: fit.misfit)
+        alone = high_pass(fit.values[:count], LOW_HZ) * (fit.values[count:-1] @ self._taps[:-1]) * self._scale
+        return Driver(fit.values[:count], np.linalg.inv(fit.curvature)[:count, :count], alone, fit.misfit)
 
 
 def _own_variances() -> Floats:

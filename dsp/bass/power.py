@@ -15,6 +15,7 @@ from wallsense.dsp.bass.load import CENTRES_HZ, WAVENUMBERS, as_real
 from wallsense.dsp.bass.onset import STEP_HZ, Onset, cut_hz_of
 from wallsense.dsp.bass.pressure import echoes_at_array
 from wallsense.dsp.bass.reference import Reference
+from wallsense.dsp.least_squares import least_squares
 from wallsense.dsp.preprocessing.low_band import LowBand
 
 # How far a driver strays from its calibration with age, heat and level, and from one unit to the next. These are shares
@@ -45,8 +46,6 @@ class Power:
 
 def measure_power(heard: LowBand, onset: Onset, reference: Reference) -> Power:
     """`heard` is on the calibration's level and time."""
-    from scipy.optimize import least_squares
-
     model, driver, strays = reference.model, reference.driver, _strays(reference.driver)
     echoes, noise = echoes_at_array(heard, reference)
     load, pressure = model.under(noise), echoes + model.free_field
@@ -65,10 +64,10 @@ def measure_power(heard: LowBand, onset: Onset, reference: Reference) -> Power:
         unusual = np.log(positive / usual) / GAIN_SD
         return np.concatenate([deviations, [(onset.cut_hz - step_hz) / step_sd_hz], unusual])
 
-    fit = least_squares(residuals, np.zeros(len(strays)), method="lm", ftol=1e-3)
-    power = gains(fit.x)
-    by_driver = (gains(fit.x + NUDGE * np.eye(len(strays))) - power) / NUDGE
-    pressure = pressure / driver.change_to(driver.parameters + fit.x @ strays, CENTRES_HZ)
+    fit = least_squares(residuals, np.zeros(len(strays)))
+    power = gains(fit.values)
+    by_driver = (gains(fit.values + NUDGE * np.eye(len(strays))) - power) / NUDGE
+    pressure = pressure / driver.change_to(driver.parameters + fit.values @ strays, CENTRES_HZ)
     by_chain = as_real(
         np.stack([np.hypot(onset.level_sd, LEAST_LEVEL_SD) * pressure, 1j * WAVENUMBERS * PATH_SD_M * pressure])
     )
@@ -78,13 +77,13 @@ def measure_power(heard: LowBand, onset: Onset, reference: Reference) -> Power:
     variances = (
         busy * load.unheard
         + load.noise
-        + np.sum(by_driver * np.linalg.solve(fit.jac.T @ fit.jac, by_driver), 0)
+        + np.sum(by_driver * np.linalg.solve(fit.curvature, by_driver), 0)
         + np.sum((by_chain @ load.wiener) ** 2, 0)
         + (model.near.distance_sd * (power - 1)) ** 2
     )
     low = weights * (CENTRES_HZ < LOW_HZ)
     lost = low @ (1 - (pressure / model.free_field)[0].real) / (low.sum() + 1)
-    return Power(power, np.sqrt(variances), noise[0], 2 * fit.cost + onset.surprise, float(1 - lost))
+    return Power(power, np.sqrt(variances), noise[0], fit.misfit + onset.surprise, float(1 - lost))
 
 
 def _strays(driver: Driver) -> Floats:

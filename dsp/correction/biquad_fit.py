@@ -8,6 +8,7 @@ import numpy as np
 
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.biquad import DESIGN_RATE, Biquad, decibels, in_series, section_response
+from wallsense.dsp.least_squares import least_squares
 
 FREQUENCIES_HZ, STEPS_AN_OCTAVE = np.geomspace(5, 20_000, 576), 48
 RIDGE = 1e-3  # the cost of a section's gain beside that of the mean error: it keeps neighbours from cancelling
@@ -47,8 +48,6 @@ class Goal:
 
 def fit_sections(ranges: Sequence[Range], goal: Goal) -> tuple[Biquad, ...]:
     """The result is within the goal's limits, whatever the solver does: at worst it is flat."""
-    from scipy.optimize import least_squares
-
     kinds = [one.start.type for one in ranges]
     values = _packed([(one.start.frequency_hz, one.start.gain_db, one.start.q) for one in ranges])
     lowest, highest = (_packed([[ends[end] for ends in one[1:]] for one in ranges]) for end in (0, 1))
@@ -83,16 +82,8 @@ def fit_sections(ranges: Sequence[Range], goal: Goal) -> tuple[Biquad, ...]:
         upper_db = goal.ceiling_db - MARGIN_DB * reach
         lower_db = np.minimum(goal.floor_db + MARGIN_DB * reach, upper_db)
         firmness = np.sqrt(stiffness / goal.weights.sum()) / reach
-        bounds = (lowest[free], highest[free])
-        values[free] = least_squares(
-            residuals,
-            values[free],
-            jacobian,
-            bounds,
-            ftol=1e-3,
-            x_scale=np.tile([0.1, 1, 0.3], (len(ranges), 1))[free],
-            max_nfev=60,
-        ).x
+        bounds, scales = (lowest[free], highest[free]), np.tile([0.1, 1, 0.3], (len(ranges), 1))[free]
+        values[free] = least_squares(residuals, values[free], jacobian, bounds, scales).values
         if goal.allows(filters := _sections(ranges, values)):
             return filters
     lessened = (_sections(ranges, values * (1, share, 1)) for share in BACKING_OFF)
