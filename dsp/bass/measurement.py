@@ -20,7 +20,6 @@ Filter = Callable[[Floats], Complexes]  # its response at these frequencies
 MOST_SURPRISE = 12.0  # in deviance. With no filter it is below 7, and with an aged driver below 12
 THROUGH_PRICE = 3.5  # in deviance: most sweeps are routed past the correction, and a bass control is much like it
 FOUND_HZ, FOUND_SD_DB = (100.0, 1000.0), 1.5  # a filter that was found in the treble should be flat here
-LEAST_NEAR_FIELD = 0.6
 MOST_NOISE = 4.0  # a band whose pressure is known no better than this is left out
 FILTERED = "The bass is not measured: a filter has changed it since calibration, or noise hides it. The walls stand in."
 THROUGH_CORRECTION = "The signal passed through the correction, and the bass allows for that. Route it past the filter."
@@ -63,7 +62,7 @@ def measure_bass(alignment: Alignment, published: Filter | None = None) -> Bass:
     ]
     surprises = np.add([route.surprise for route in routes], [power.surprise for power in powers])
     best = np.argmin(surprises + [onset.misfit for onset in onsets])
-    if not (surprises[best] < MOST_SURPRISE and powers[best].near_field > LEAST_NEAR_FIELD):
+    if not surprises[best] < MOST_SURPRISE:
         return Bass((), (FILTERED,))
     return Bass(_in_decibels(powers[best]), routes[best].warnings)
 

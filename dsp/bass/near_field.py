@@ -16,7 +16,6 @@ COMPARED_HZ = np.linspace(225, 425, 5)  # lower, a stored far field is cut too s
 STRETCH_RANGE = (0.7, 2.5)  # of the true distance. A sphere gives 1.5; beyond these, the profile's levels are at odds
 USUAL_STRETCH = 1.3  # between a bare driver and a squat cabinet
 MEASURED_SD, USUAL_SD = 0.04, 0.25  # of the distance
-RING_SHARE = 0.25  # of the stretch, for the array's own size: it lies flat on the cabinet
 OFF_CENTRE_M = 0.01  # a cone that is nearer to the array's axis lies in no direction from it
 
 
@@ -33,9 +32,8 @@ class NearField:
         heard_m, sd = _heard_distances_m(device), MEASURED_SD
         if heard_m is None or not STRETCH_RANGE[0] < heard_m.mean() / true_m.mean() < STRETCH_RANGE[1]:
             heard_m, sd = USUAL_STRETCH * true_m, USUAL_SD
-        stretch = heard_m.mean() / true_m.mean()
         centre_m = device.microphones_m.mean(0)
-        microphones_m = (device.microphones_m - centre_m) * (1 + RING_SHARE * (stretch - 1))
+        microphones_m = device.microphones_m - centre_m
         offset_m = device.loudspeaker_m - centre_m
         apart_m = np.sqrt(max(np.mean(heard_m**2) - np.mean(np.sum(microphones_m**2, 1)), 0))
         return cls(offset_m * apart_m / max(float(np.linalg.norm(offset_m)), NEAREST_M), microphones_m, heard_m, sd)

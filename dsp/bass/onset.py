@@ -41,7 +41,6 @@ LONGEST_STEP, SETTLED = 0.7, 0.01
 class Onset:
     chain: Complexes  # [BINS]: the take's level, latency, drift and treble, beside the calibration's
     cut_hz: float  # the corner of the first-order high-pass that has the same step; below 0 for a boost
-    level_sd: float  # as a share
     cut_sd_hz: float
     surprise: float  # the deviance of the treble's change, under its prior
     misfit: float  # the deviance of all else
@@ -82,7 +81,7 @@ class OnsetFitter:
         best, hz = min(fits, key=lambda fit: fit.deviance), 1000 / (2 * np.pi)
         chain = np.exp(np.delete(best.values[:SURFACE], CUT) @ np.delete(_LONG_SHAPES, CUT, 0))
         surprise = float(np.sum((best.values / PRIOR_SDS)[CUT + 1 : SURFACE] ** 2))
-        return Onset(chain, best.values[CUT] * hz, best.sds[0], best.sds[CUT] * hz, surprise, best.deviance - surprise)
+        return Onset(chain, best.values[CUT] * hz, best.sds[CUT] * hz, surprise, best.deviance - surprise)
 
     def _pulses(self, spectra: Complexes) -> Floats:
         """[microphones, SIZE], each beginning at time zero."""

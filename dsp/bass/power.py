@@ -11,7 +11,7 @@ import numpy as np
 
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.bass.driver import NUDGES, Driver
-from wallsense.dsp.bass.load import CENTRES_HZ, WAVENUMBERS, as_real
+from wallsense.dsp.bass.load import CENTRES_HZ, as_real
 from wallsense.dsp.bass.onset import STEP_HZ, Onset, cut_hz_of
 from wallsense.dsp.bass.pressure import echoes_at_array
 from wallsense.dsp.bass.reference import Reference
@@ -28,8 +28,6 @@ USUAL_GAIN_HZ = 76.0  # Waterhouse's Sc/8V for 45 m³: in such a room the power 
 GAIN_SD = 2.0  # in nepers. One band's is 0.9, but five neighbours share it
 LEAST_POWER_SD = 0.15
 LEAST_BUSY = 0.25  # of the expected power of the echoes
-LEAST_LEVEL_SD, PATH_SD_M = 0.03, 0.004
-LOW_HZ = 200.0  # below it, a changed chain shows most
 NUDGE = 1e-3
 
 
@@ -41,7 +39,6 @@ class Power:
     sds: Floats
     noise: Floats  # the power of the error in the pressure
     surprise: float  # the deviance of the driver's change and of the gains, under their priors
-    near_field: float  # beside the calibration's. Echoes add to it, and only a filter takes much away
 
 
 def measure_power(heard: LowBand, onset: Onset, reference: Reference) -> Power:
@@ -67,23 +64,16 @@ def measure_power(heard: LowBand, onset: Onset, reference: Reference) -> Power:
     fit = least_squares(residuals, np.zeros(len(strays)))
     power = gains(fit.values)
     by_driver = (gains(fit.values + NUDGE * np.eye(len(strays))) - power) / NUDGE
-    pressure = pressure / driver.change_to(driver.parameters + fit.values @ strays, CENTRES_HZ)
-    by_chain = as_real(
-        np.stack([np.hypot(onset.level_sd, LEAST_LEVEL_SD) * pressure, 1j * WAVENUMBERS * PATH_SD_M * pressure])
-    )
     # What the array cannot tell grows with the echoes: a bookcase has more of them than a stand.
     weights = 1 / (1 + noise[0])
-    busy = max(weights @ np.abs(pressure - model.free_field)[0] ** 2 / (weights @ model.usual_power), LEAST_BUSY)
+    busy = max(weights @ np.abs(echoes[0]) ** 2 / (weights @ model.usual_power), LEAST_BUSY)
     variances = (
         busy * load.unheard
         + load.noise
         + np.sum(by_driver * np.linalg.solve(fit.curvature, by_driver), 0)
-        + np.sum((by_chain @ load.wiener) ** 2, 0)
         + (model.near.distance_sd * (power - 1)) ** 2
     )
-    low = weights * (CENTRES_HZ < LOW_HZ)
-    lost = low @ (1 - (pressure / model.free_field)[0].real) / (low.sum() + 1)
-    return Power(power, np.sqrt(variances), noise[0], fit.misfit + onset.surprise, float(1 - lost))
+    return Power(power, np.sqrt(variances), noise[0], fit.misfit + onset.surprise)
 
 
 def _strays(driver: Driver) -> Floats:

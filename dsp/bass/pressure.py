@@ -11,7 +11,6 @@ from wallsense.dsp.spectra import ramp
 LEAD_S = 0.04  # ahead of the direct sound. A sweep's harmonics lie further ahead
 LEAST_PLAYED = 0.02  # of the deconvolution's gain
 UNPLAYED_DOUBT = 3.0  # of the pressure, times the share of a band that was not played over the share that was
-CALIBRATION_FLOOR = 0.003  # of the direct path's strongest bin: its error, which matters where the driver is weak
 NOISE_BANDS = np.hanning(7)[1:-1] / 3  # a band's noise is a mean over its neighbours'
 
 _OVERLAPS = np.minimum(EDGES_HZ[1:, None], LOW_HZ + 0.5 / PERIOD_S) - np.maximum(
@@ -39,6 +38,4 @@ def echoes_at_array(heard: LowBand, reference: Reference) -> tuple[Complexes, Fl
     noise_power = np.array([np.convolve(np.pad(row, 2, "edge"), NOISE_BANDS, "valid") for row in noise_power])
 
     known = np.minimum(np.minimum(played, 1), (reference.passband @ IN_BANDS).clip(LEAST_PLAYED))
-    driver = np.abs(reference.far_field).mean(0) @ IN_BANDS
-    weak = CALIBRATION_FLOOR * np.abs(reference.model.free_field[0]) * driver.max() / driver
-    return echoes @ IN_BANDS / played, noise_power + (UNPLAYED_DOUBT * (1 / known - 1)) ** 2 + weak**2
+    return echoes @ IN_BANDS / played, noise_power + (UNPLAYED_DOUBT * (1 / known - 1)) ** 2
