@@ -27,9 +27,11 @@ from wallsense.dsp.settings import TEMPERATURE_RANGE_C
 
 PROFILE_FORMAT = 1
 DEFAULT_RATE_HZ = 48_000
+TILT_RANGE_DEG = (-90, 90)
 RESPONSES = ("directivity", "direct_path", "pickup", "on_table")
 PER_MICROPHONE = ("direct_path", "on_table")
-TOP_KEYS = ("format", "sample_rate", "array", "loudspeaker", "loudspeakers", "partner", "calibration")
+CHECKSUMS = {key: f"{key}_checksum" for key in RESPONSES}
+TOP_KEYS = ("format", "sample_rate", "tilt_deg", "array", "loudspeaker", "loudspeakers", "partner", "calibration")
 CONDITIONS = ("origin_sample", "temperature_c", "parallax")
 
 
@@ -78,13 +80,16 @@ def _read_geometry(path: Path) -> tuple[Profile, list[Table]]:
     board, microphones_m, channels = read_layout(top)
     own, parents, partner_outputs, channels = read_loudspeakers(top, channels)
     rate = top.integer("sample_rate", BOARDS[board].sample_rate if board else DEFAULT_RATE_HZ, RATE_RANGE_HZ)
-    return Profile(DeviceModel.of(rate, microphones_m, own, partner_outputs), channels, board), parents
+    tilt = top.table("tilt_deg", ("forward", "left"))
+    tilt_deg = (tilt.number("forward", 0.0, TILT_RANGE_DEG), tilt.number("left", 0.0, TILT_RANGE_DEG))
+    model = replace(DeviceModel.of(rate, microphones_m, own, partner_outputs), tilt_deg=tilt_deg)
+    return Profile(model, channels, board), parents
 
 
 def _with_calibrations(profile: Profile, parents: list[Table], drop_stale: bool = False) -> tuple[Profile, list[str]]:
     calibrations, stale, virtual = [], [], False
     for parent, geometry in zip(parents, profile.model.each(), strict=True):
-        table = parent.table("calibration", (*RESPONSES, *CONDITIONS, *MADE_FOR, "virtual"))
+        table = parent.table("calibration", (*RESPONSES, *CHECKSUMS.values(), *CONDITIONS, *MADE_FOR, "virtual"))
         try:
             calibrations.append(_read_calibration(table, geometry))
             virtual |= table.flag("virtual", False)
@@ -112,6 +117,8 @@ def save_profile(profile: Profile, path: str | Path) -> Path | None:
             conditions = {key: getattr(one.calibration, key) for key in CONDITIONS} | {"virtual": profile.virtual}
             heading = "[loudspeakers.calibration]" if one.name else "[calibration]"
             tables.append((heading, files | conditions | geometry_record(one)))
+    if any(model.tilt_deg):
+        tables.append(("[tilt_deg]", dict(zip(("forward", "left"), model.tilt_deg, strict=True))))
     if model.partner_outputs:
         tables.append(("[partner]", {"channels": model.partner_outputs}))
     lines = [f"format = {PROFILE_FORMAT}", f"sample_rate = {model.sample_rate}"]
@@ -124,15 +131,21 @@ def save_profile(profile: Profile, path: str | Path) -> Path | None:
 
 
 def _write_responses(model: DeviceModel, folder: Path) -> dict[str, Any]:
-    """Returns each file's name, by its key."""
-    files = {}
+    """Returns each file's name and checksum, by their keys."""
+    files: dict[str, Any] = {}
     for key in RESPONSES:
         if (responses := getattr(model.calibration, key)) is not None:
-            channels = np.ascontiguousarray(responses.reshape(-1, responses.shape[-1]), np.float32)
-            digest = hashlib.sha256(repr((channels.shape, model.sample_rate)).encode() + channels.tobytes())
-            files[key] = f"{key}-{digest.hexdigest()[:12]}.wav"
+            channels = responses.reshape(-1, responses.shape[-1])
+            checksum = _checksum(channels, model.sample_rate)
+            files |= {key: f"{key}-{checksum}.wav", CHECKSUMS[key]: checksum}
             write_audio(folder / files[key], channels, model.sample_rate)
     return files
+
+
+def _checksum(channels: Floats, sample_rate: int) -> str:
+    """Of the samples, so that a file may be saved again in any form that keeps them."""
+    samples = np.ascontiguousarray(channels, "<f4")
+    return hashlib.sha256(repr((samples.shape, sample_rate)).encode() + samples.tobytes()).hexdigest()[:12]
 
 
 def _spread(value: Any) -> str:
@@ -150,6 +163,10 @@ def _read_calibration(table: Table, geometry: DeviceModel) -> Calibration:
     if not files:
         return Calibration(temperature_c=temperature_c)
     check_geometry(table, geometry)
+    for key, audio in files.items():
+        if CHECKSUMS[key] in table and table.text(CHECKSUMS[key], "") != _checksum(*audio):
+            advice = f"Restore it, or calibrate again. If you changed it yourself, delete {CHECKSUMS[key]}."
+            raise table.error(key, f"names {table.values[key]}, which is damaged: it fails its checksum. {advice}")
     rates = {audio.sample_rate for audio in files.values()}
     if len(rates) > 1:
         listed = " and ".join(f"{key} at {audio.sample_rate} Hz" for key, audio in files.items())

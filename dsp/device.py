@@ -73,6 +73,7 @@ class DeviceModel:
     outputs: tuple[int, ...] = (0,)
     others: tuple[Loudspeaker, ...] = ()
     partner_outputs: tuple[int, ...] = ()  # they feed a loudspeaker elsewhere in the room, of unknown place and delay
+    tilt_deg: tuple[float, float] = (0.0, 0.0)  # by which its top leans forward and to the left, as it is used
 
     @classmethod
     def of(
@@ -102,7 +103,8 @@ class DeviceModel:
     def calibrated(self, calibrations: Sequence[Calibration]) -> "DeviceModel":
         """The same device with these calibrations, one for each loudspeaker."""
         loudspeakers = [replace(one, calibration=new) for one, new in zip(self.loudspeakers, calibrations, strict=True)]
-        return self.of(self.sample_rate, self.microphones_m, loudspeakers, self.partner_outputs)
+        device = self.of(self.sample_rate, self.microphones_m, loudspeakers, self.partner_outputs)
+        return replace(device, tilt_deg=self.tilt_deg)
 
     def keeping(self, microphones: list[int]) -> "DeviceModel":
         """The same device with only these microphones."""

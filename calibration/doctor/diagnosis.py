@@ -100,7 +100,7 @@ def _noise(above_noise_db: float, noise_dbfs: float) -> Finding:
     return fault(
         "no_direct_sound",
         f"The microphones do not hear the loudspeaker; {noise}. If you heard no sweep, check the output device, "
-        "its volume and loudspeaker.channels. If you did, turn off echo cancelling, which removes it.",
+        "its volume and loudspeaker.channels. If you did, check any mute switch, and turn off echo cancelling.",
     )
 
 

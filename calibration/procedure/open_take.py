@@ -147,8 +147,8 @@ def require_quiet(signal_to_noise_db: float) -> None:
     if signal_to_noise_db < AUDIBLE_DB:
         raise MeasurementError(
             "no_direct_sound",
-            "The microphones did not hear the loudspeaker. Check that it plays, that it plays this excitation, and "
-            "that echo cancelling is off.",
+            "The microphones did not hear the loudspeaker. Check that no switch mutes them, that it plays, that it "
+            "plays this excitation, and that echo cancelling is off.",
         )
     if signal_to_noise_db < LEAST_SIGNAL_TO_NOISE_DB:
         raise MeasurementError(

@@ -11,7 +11,7 @@ from wallsense.calibration.procedure.check import Figure, Trial
 from wallsense.calibration.procedure.fit import fit_turns
 from wallsense.calibration.procedure.open_take import OpenTake
 from wallsense.calibration.procedure.ringing import with_driver_ringing
-from wallsense.calibration.procedure.table_take import with_table
+from wallsense.calibration.procedure.table_take import UNHEARD, with_table
 from wallsense.calibration.procedure.wall_take import WallTake
 from wallsense.dsp.arrays import Complexes
 from wallsense.dsp.device import DeviceModel
@@ -30,6 +30,7 @@ class Heard:
     open_take: OpenTake | None = None
     open_again: Take | None = None
     on_table: Complexes | None = None
+    table_unheard: bool = False
     walls: dict[float, WallTake] = field(default_factory=dict)  # by azimuth
 
 
@@ -53,7 +54,7 @@ def conclude(heard: Heard, imported: Imported | None) -> Outcome:
     outcome = _in_free_field(heard, imported)
     assert heard.open_take is not None, "the open take comes first"
     model = outcome.model if heard.on_table is None else with_table(outcome.model, heard.on_table, heard.open_take)
-    notes = [*heard.open_take.notes, *outcome.notes]
+    notes = [*heard.open_take.notes, *outcome.notes, *[UNHEARD] * heard.table_unheard]
     return replace(outcome, model=with_driver_ringing(model, heard.open_take), notes=notes)
 
 

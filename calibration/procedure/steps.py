@@ -88,7 +88,8 @@ def accept(step: Step, take: Take, setup: Setup, heard: Heard) -> str:
         return f"the direct sound is {level_db:.0f} dB above the noise, with no echo from within {clearance_m:.1f} m"
     if step == ON_TABLE:
         heard.on_table = hear_table(take, heard.open_take)
-        return "the table is heard"
+        heard.table_unheard = heard.on_table is None
+        return "the table is too faint to matter" if heard.table_unheard else "the table is heard"
     if step.azimuth_deg is None:
         sound(take, heard.open_take.model(), setup.temperature_c)
         heard.open_again = take

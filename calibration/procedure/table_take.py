@@ -5,29 +5,27 @@ from dataclasses import replace
 import numpy as np
 
 from wallsense.calibration.procedure import pulses
-from wallsense.calibration.procedure.open_take import (
-    OpenTake,
-    sound,
-)
+from wallsense.calibration.procedure.open_take import OpenTake, sound
 from wallsense.calibration.procedure.pulses import LEAD, MILLISECOND
 from wallsense.dsp.arrays import Complexes
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.take import Take
 
-LEAST_ECHO_DB = -20.0  # beside the direct sound: a table under the cabinet returns far more
+LEAST_ECHO_DB = -20.0  # beside the direct sound: less does no harm unmodelled
 LATEST_ECHO = 3 * MILLISECOND  # after the direct sound: by way of a table half a metre below the driver
+UNHEARD = (
+    "The take on the table was left out, since it hardly differs from the open one. A driver that fires upward hears "
+    "little of its table, and needs no such take."
+)
 
 
-def hear_table(take: Take, open_take: OpenTake) -> Complexes:
-    """The direct path with its table [microphones, BINS], on the open take's time origin and level."""
+def hear_table(take: Take, open_take: OpenTake) -> Complexes | None:
+    """The direct path with its table [microphones, BINS], on the open take's time origin and level. None if unheard."""
     heard = sound(take, open_take.model(), open_take.temperature_c).responses
     early = round(float(open_take.flights_m.mean()) * open_take.samples_per_m) + LATEST_ECHO
     echo = pulses.envelope(heard - open_take.direct_path)[:early]
     if 10 * np.log10(echo.max() / pulses.envelope(open_take.direct_path).max()) < LEAST_ECHO_DB:
-        raise MeasurementError(
-            "unclear_echo", "No table is heard. Stand the device in the middle of a large, bare, hard table."
-        )
+        return None
     gate = pulses.first_echo(pulses.envelope(heard), int(np.argmax(echo)), max(open_take.gate, early + LATEST_ECHO))
     return pulses.between(heard, -LEAD, gate)
 

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.weighting import flattening
 from wallsense.dsp.spectra import SHORT, SHORT_BINS, SIZE, ramp, resized
@@ -28,6 +28,8 @@ class FilterBank:
     bands: Bands
     filters: Complexes  # [bands, SHORT_BINS]
     long_filters: Complexes  # [bands, BINS]
+    cell_bands: Integers  # the band of each cell
+    times: Integers  # of each cell, in samples after the emission
     passband: Floats  # [SHORT_BINS]: what the deconvolution left of the responses, so a model must lose it too
 
     @classmethod
@@ -41,14 +43,9 @@ class FilterBank:
         spacings = np.linalg.norm(positions[:, None] - positions, axis=2) * alignment.samples_per_m
         centres = 2 * np.pi * CENTRES_HZ / rate
         bands = Bands(centres, HOPS, np.append(0, np.cumsum(frames)), *_whitening(centres, spacings))
-        return cls(bands, filters, resized(filters, SIZE), alignment.segment.passband)
-
-    def times(self) -> Floats:
-        """Of each cell, in samples after the emission."""
-        frames = np.diff(self.bands.starts)
-        return np.concatenate(
-            [(np.arange(count) - EARLY_FRAMES) * hop for count, hop in zip(frames, HOPS, strict=True)]
-        )
+        cell_bands = np.repeat(np.arange(len(HOPS)), frames)
+        times = (np.arange(len(cell_bands)) - bands.starts[cell_bands] - EARLY_FRAMES) * HOPS[cell_bands]
+        return cls(bands, filters, resized(filters, SIZE), cell_bands, times, alignment.segment.passband)
 
     def analyse(self, spectra: Complexes) -> Cells:
         """The cells of responses [microphones, BINS], with their noise as the floor."""

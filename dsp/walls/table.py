@@ -1,6 +1,7 @@
 """What the speaker stands on. A table is part of the direct sound, and repeats the echo of every near wall."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,8 +11,7 @@ from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
 from wallsense.dsp.spectra import SHORT, delay, resized
 from wallsense.dsp.walls.evidence import Source
-from wallsense.dsp.walls.filter_bank import FilterBank
-from wallsense.dsp.walls.likelihood import MODEL_ERROR, Cells, power
+from wallsense.dsp.walls.likelihood import MODEL_ERROR, power
 from wallsense.dsp.walls.materials import TABLES, priors_for
 
 DIRECT_ERROR = 0.002  # in power: what temperature and a warm driver change of the direct sound
@@ -34,59 +34,53 @@ def standings(alignment: Alignment, heard: Source) -> tuple[Standing, Standing]:
     """Two accounts of the direct sound: on a narrow stand, and on the likeliest table, calibrated or not."""
     templates, bank = alignment.templates, heard.bank
     direct = bank.analyse_model(templates.direct_path)
-    free = replace(heard, cells=_less_direct_sound(heard.cells, direct, bank, templates.ringing))
+    unknown = np.sqrt(templates.ringing) * direct
+    free = _ringing(_less(heard, direct), unknown)
     if np.linalg.norm(alignment.device.loudspeaker_m) > REMOTE_M:
         return Standing(free), Standing(free, log_odds=-np.inf)
-    creeping = _creeping(alignment)
     if templates.on_table is not None:
         on_table = bank.analyse_model(templates.on_table)
-        left, echo = _less_direct_sound(heard.cells, on_table, bank, templates.ringing), on_table - direct
+        left, echo = _ringing(_less(heard, on_table), np.sqrt(templates.ringing) * on_table).cells, on_table - direct
         floor = free.cells.floor + MODEL_ERROR * power(echo)
         falls = np.log((power(free.cells.residual) + floor) / (power(left.residual) + floor))
-        if (log_odds := float(falls[bank.times() < EARLY].sum())) > 0:
-            table = _mirror(replace(free, cells=free.cells._replace(residual=echo)), creeping)
+        if (log_odds := float(falls[bank.times < EARLY].sum())) > 0:
+            table = _mirror(replace(free, cells=free.cells._replace(residual=echo)), templates.direct_path)
             return Standing(free), Standing(replace(table.source, cells=left), table.reflectance, log_odds)
-    table = _mirror(free, creeping)
-    if not templates.ringing:  # no model knows just how a table's echo gets round the cabinet
-        left = table.source.cells
-        left = left._replace(ringing=_ringing(free.cells.residual - left.residual, left, bank))
-        table = replace(table, source=replace(table.source, cells=left))
-    return Standing(free), table
+    table = _mirror(free, templates.direct_path)
+    echo = free.cells.residual - table.source.cells.residual  # no model knows just how that gets round the cabinet
+    return Standing(free), replace(table, source=_ringing(table.source, unknown + echo))
 
 
-def _less_direct_sound(heard: Cells, direct: Complexes, bank: FilterBank, ringing: bool) -> Cells:
-    left = Cells(heard.residual - direct, NOISE_FLOOR * heard.floor + DIRECT_ERROR * power(direct), heard.ringing)
-    return left._replace(ringing=_ringing(direct, left, bank)) if ringing else left
+def _less(heard: Source, direct: Complexes) -> Source:
+    floor = NOISE_FLOOR * heard.noise + DIRECT_ERROR * power(direct)
+    return replace(heard, cells=heard.cells._replace(residual=heard.cells.residual - direct, floor=floor))
 
 
-def _ringing(direct: Complexes, left: Cells, bank: FilterBank) -> Complexes:
-    """As in `Cells`. Whatever the cone does that the direct path lacks, it reaches the microphones as the rest does."""
-    ringing, times, powers = np.zeros_like(direct), bank.times(), power(direct)
-    for cells in map(slice, bank.bands.starts, bank.bands.starts[1:]):
-        peak = cells.start + int(np.argmax(powers[cells]))
-        pattern, late = direct[peak] / np.sqrt(powers[peak] + 1e-30), times[cells] - times[peak]
-        expected = powers[cells] + (late > 0) * TAIL * powers[peak] * np.exp(-np.abs(late) / TAIL_SAMPLES)
-        across = power(left.residual[cells] - np.outer(left.residual[cells] @ pattern.conj(), pattern))
-        clutter = (across + left.floor[cells]) / (len(pattern) - 1)
-        ringing[cells] = np.outer(np.sqrt(expected / (expected + clutter + 1e-30)), pattern)
-    return ringing
+def _ringing(left: Source, unknown: Complexes) -> Source:
+    """With the `ringing` of its cells: a sound of about this size may remain, and arrives as the direct sound does."""
+    bands, times, powers = left.bank.cell_bands, left.bank.times, power(unknown)
+    peaks = np.array([first + np.argmax(powers[first:end]) for first, end in pairwise(left.bank.bands.starts)])[bands]
+    patterns, late = unknown[peaks] / np.sqrt(powers[peaks, None] + 1e-30), times - times[peaks]
+    expected = powers + (late > 0) * TAIL * powers[peaks] * np.exp(-np.abs(late) / TAIL_SAMPLES)
+    across = power(left.cells.residual) - np.abs(np.sum(left.cells.residual * patterns.conj(), 1)) ** 2
+    clutter = (np.maximum(across, 0) + left.cells.floor) / (patterns.shape[1] - 1)
+    ringing = np.sqrt(expected / (expected + clutter + 1e-30))[:, None] * patterns
+    return replace(left, cells=left.cells._replace(ringing=ringing.astype(np.complex64)))
 
 
-def _creeping(alignment: Alignment) -> Complexes:
-    """The direct sound at 1 m, less its flight. A table's echo mostly creeps up the cabinet just as that does."""
-    flight = float(alignment.templates.flights.mean())
-    return resized(alignment.templates.direct_path * delay(-flight), SHORT) * (
-        UNSHADED * flight / alignment.samples_per_m
-    )
+def _mirror(heard: Source, direct_path: Complexes) -> Standing:
+    """The table under which the loudspeaker's image explains most.
 
-
-def _mirror(heard: Source, pulses: Complexes) -> Standing:
-    """The table under which an image that sends these pulses explains most."""
-    microphones, (x, y, z) = heard.layout.microphones_m, heard.layout.loudspeaker_m
+    Its echo creeps up the cabinet and across the array as the direct sound does, so only heights tell them apart.
+    """
+    layout = heard.layout._replace(microphones_m=heard.layout.microphones_m * [0, 0, 1], lags=np.zeros(1))
+    microphones, (x, y, z) = layout.microphones_m, layout.loudspeaker_m
+    radii_m = np.hypot(*heard.layout.microphones_m.T[:2])
+    lengths_m = np.hypot(np.linalg.norm(microphones - layout.loudspeaker_m, axis=1), radii_m.mean())
+    pulses = resized(direct_path * delay(-lengths_m * layout.samples_per_m), SHORT) * (UNSHADED * lengths_m[:, None])
     depths_m = CLEARANCES_M - min(z, microphones[:, 2].min())
     images = np.array([x, y, -z]) - np.outer(2 * depths_m, [0, 0, 1])
-    rays = image_rays(heard.layout._replace(lags=np.zeros(1)), images)
-    rays[:] = rays.mean(3, keepdims=True)  # how the microphones differ is in the pulses
+    rays = image_rays(layout, images)
     source = replace(heard, pulses=heard.bank.tabulate(pulses[None]))
     priors = priors_for(TABLES, False)
     ratios = source.ratios(rays, priors.options)

@@ -2,10 +2,12 @@
 
 import os
 import shutil
+import tomllib
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import soundfile
 from paths import PROFILE_FORMAT_1
 
 from wallsense.calibration.profile import load_profile, save_profile
@@ -68,3 +70,19 @@ def test_crash_at_any_step_leaves_the_old_profile_or_the_new(path):
 def test_folder_that_cannot_be_written_is_named(tmp_path):
     with pytest.raises(InputError, match=r"Cannot write .*nowhere"):
         save_profile(OLD, tmp_path / "nowhere" / "device.toml")
+
+
+@pytest.mark.parametrize("key", ["direct_path", "directivity", "pickup"])
+def test_a_damaged_stretch_of_a_calibration_file_is_named(path, key):
+    save_profile(louder(2), path)
+    file = path.with_name(tomllib.loads(path.read_text())["calibration"][key])
+    file.write_bytes(file.read_bytes()[:-64] + b"\x3c" * 64)
+    with pytest.raises(InputError, match=f"{file.name}, which is damaged.*{key}_checksum"):
+        load_profile(path)
+
+
+def test_a_calibration_file_saved_again_with_the_same_samples_passes_its_checksum(path):
+    save_profile(louder(2), path)
+    file = path.with_name(tomllib.loads(path.read_text())["calibration"]["direct_path"])
+    soundfile.write(file, *soundfile.read(file), "DOUBLE", format="RF64")
+    assert contents(load_profile(path)) == contents(louder(2))

@@ -27,6 +27,8 @@ PEAK_HZ = (5000.0, 11_000.0)  # the band fades out between these for finding a p
 PEAK_STEPS = np.arange(-11, 6)  # where it may lie
 FIRST_PEAK_SHARE = 0.5
 WRONG_MISFIT = 0.5  # a cabinet that misses this share of the direct sound says nothing of the directivity
+# In power, beside the direct sound: what a limiter or another unit's cone changes of it, and what a model misses.
+CALIBRATED_RINGING, MODELLED_RINGING = 0.02, 1.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -37,7 +39,7 @@ class Templates:
     direct_path: Complexes  # [microphones, BINS], in free field
     flights: Floats  # samples in a straight line from the loudspeaker to each microphone
     on_table: Complexes | None = None  # [microphones, BINS]: the direct path on a bare table, if that was calibrated
-    ringing: bool = False  # whether the cone rings in ways that `direct_path` lacks, as that was not measured
+    ringing: float = CALIBRATED_RINGING  # the power of what `direct_path` misses, beside its own
     shieldings: tuple[tuple[float, float], ...] = ((1.0, 0.0),)  # see `Reverberation.shieldings`
 
     @property
@@ -72,7 +74,7 @@ def completed(
     """With what only aligned responses can tell, where the profile does not. There is one for each likely cabinet."""
     measured, flights = device.calibration.direct_path is not None, known.flights
     if device.calibration.has_directivity:
-        return [known if measured else replace(known, ringing=True)]
+        return [known if measured else replace(known, ringing=MODELLED_RINGING)]
     heard, remote = known.direct_path if measured else responses, np.linalg.norm(device.loudspeaker_m) > REMOTE_M
     reverberation = Reverberation.of(responses, segment, float(flights.mean()))
     wavenumbers = np.linspace(0, np.pi, SHORT_BINS) * samples_per_m
@@ -89,7 +91,7 @@ def completed(
             resonances = reverberation.resonances()
             cone = _first_peak(cone / resonances, segment, FAR_GATE if remote else NEAR_GATE) * resonances
             direct_path = resized(near * cone, SIZE) * delay(flights)
-            templates = replace(known, direct_path=direct_path, ringing=True)
+            templates = replace(known, direct_path=direct_path, ringing=MODELLED_RINGING)
         polar = Polar.line_up((far * cone).astype(np.complex64), useful_band(segment))
         polar = replace(polar, parallax=True, doubt=min(round(misfit / WRONG_MISFIT + 0.05, 1), 1.0))
         shieldings = known.shieldings if remote else reverberation.shieldings(polar.shapes)

@@ -48,8 +48,8 @@ def find_arrivals(spectra: Complexes, template: Complexes, band: Floats) -> Arri
     if not audible.any():
         raise MeasurementError(
             "no_direct_sound",
-            "The microphones did not hear the loudspeaker above the noise. Check that it plays, that it plays this "
-            "excitation, and that echo cancelling is off.",
+            "The microphones did not hear the loudspeaker above the noise. Check that no switch mutes them, that it "
+            "plays, that it plays this excitation, and that echo cancelling is off.",
         )
     onsets = _in_step_if_possible(samples, onsets, audible)
     cut = np.take_along_axis(samples, onsets[:, None] + STEPS, 1).astype(np.float64)

@@ -32,7 +32,7 @@ def check_continuity(aligned: Complexes, band: Floats) -> None:
         raise MeasurementError(
             "dropout",
             "Part of the sweep is missing or out of step: samples were lost or slipped, or the gain moved. Measure "
-            "again. If it persists, turn off gain control and echo cancelling.",
+            "again. If it persists, turn off gain control and echo cancelling, and avoid a lossy link.",
         )
 
 

@@ -1,6 +1,7 @@
 """The true cause of a take that was refused or lacks its treble. Most takes are spared these slow checks."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
@@ -25,6 +26,8 @@ PLAIN_SPEED = 0.003  # off by this much, a sweep is smeared more than by any lou
 SHARP_MATCH = 0.3  # the excitation is there, at its own speed: see `_match`
 LEAST_MATCH = 0.02  # a reverberant room leaves several times as much, and another signal less than half
 BETTER_MATCH = 3.0  # for another speed to count: a slight one can gain 2 by lining up echoes
+STEADY_POWER = 0.4  # beside its peak's: a sweep has 0.5, and music far less
+SATURATED = 0.05  # of third harmonic: with less, a refusal has another cause
 LEAST_MOVE_S = 0.004  # treble that moved by less would not have been missed
 TREBLE_CREST = 300.0  # in power, over the median: noise alone reaches about 20
 LEAST_TREBLE = 0.001  # of the peak's power below an edge, for a peak above it to be the rest of the sweep
@@ -50,11 +53,17 @@ def explain(take: Take, refusal: MeasurementError) -> MeasurementError:
             "narrow_band",
             f"What was played has next to nothing above {highest_hz:.0f} Hz. Play a sweep, or music with treble.",
         )
-    if own < LEAST_MATCH and refusal.code not in ("short", "no_direct_sound"):
+    if own < LEAST_MATCH and refusal.code != "no_direct_sound" and take.recording.shape[1] >= len(take.excitation):
         return MeasurementError(
             "no_direct_sound",
             "What the microphones heard is not this excitation. Give the signal that was played, and check that "
-            "it was played and recorded at the right sample rate.",
+            "no switch mutes them, and that it was played and recorded at the right sample rate.",
+        )
+    if own >= LEAST_MATCH and refusal.code != "short" and (harmonic := _third_harmonic(take)) > SATURATED:
+        return MeasurementError(
+            "clipped",
+            f"The sweep comes back with {harmonic:.0%} of distortion: the microphones or the amplifier saturate. "
+            "Lower the level.",
         )
     return refusal
 
@@ -104,6 +113,17 @@ def _cut_off(take: Take) -> MeasurementError | None:
         f"The microphones deliver a signal for only {live_s:.2f} s of the {played_s:.2f} s that were played. "
         "Measure again. If it persists, check the card's cable, and turn off any noise gate.",
     )
+
+
+def _third_harmonic(take: Take) -> float:
+    """Of a sweep, beside the sweep itself. Tripling its phase gives the signal that the harmonic is the response to."""
+    sine = take.excitation / np.abs(take.excitation).max()
+    if np.mean(sine**2) < STEADY_POWER:
+        return 0.0
+    own, third = (np.diff(deconvolve(replace(take, excitation=one)).samples) for one in (sine, 3 * sine - 4 * sine**3))
+    pulse = np.argmax(np.sum(own**2, 0)) + np.arange(-take.sample_rate // 1000, take.sample_rate // 100)
+    harmonic, noise = (float(np.sum(third.take(pulse - shift, 1, mode="wrap") ** 2)) for shift in (0, len(pulse)))
+    return float(np.sqrt(max(harmonic - noise, 0) / np.sum(own.take(pulse, 1, mode="wrap") ** 2)))
 
 
 def _live_samples(signals: Floats) -> int:

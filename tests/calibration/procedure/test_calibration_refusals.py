@@ -8,7 +8,7 @@ from calibration_takes import DEVICE, RATE, SETUP, SWEEP, heard_at, take_before
 
 from wallsense.calibration.procedure import check
 from wallsense.calibration.procedure.outcome import Heard, conclude
-from wallsense.calibration.procedure.steps import OPEN, OPEN_AGAIN, Step, accept
+from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, Step, accept
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import Scatterer, living_room
 from wallsense.dsp.errors import InputError, MeasurementError
@@ -110,3 +110,11 @@ def test_check_fails_when_a_third_of_the_walls_are_missed_or_misplaced():
     assert failed(missed=5) == ["found"]
     assert failed(false_walls=5) == ["false_walls"]
     assert failed(found_m=0.53, found_deg=355.0) == ["median_mm", "median_deg"]
+
+
+def test_a_table_take_that_adds_nothing_is_left_out_with_a_note():
+    heard = heard_at(())
+    accept(ON_TABLE, take_before(), SETUP, heard)
+    outcome = conclude(heard, None)
+    assert (outcome.model.calibration.on_table, outcome.verdict) == (None, "unchecked")
+    assert "on the table was left out" in outcome.notes[-1]

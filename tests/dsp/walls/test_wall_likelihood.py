@@ -47,7 +47,7 @@ def test_an_obtuse_corner_returns_no_echo_a_square_one_one_and_an_acute_one_two(
 def test_cells_are_samples_of_each_band_of_the_whitened_responses():
     alignment = aligned(bare_walls((0.4, 30)))
     bank = FilterBank.design(alignment, 2.0)
-    cells, times = bank.analyse(alignment.responses).residual, bank.times()
+    cells, times = bank.analyse(alignment.responses).residual, bank.times
     for band, (first, last) in enumerate(zip(bank.bands.starts, bank.bands.starts[1:], strict=False)):
         analytic = np.fft.ifft(bank.bands.whitening[band] @ (alignment.responses * bank.long_filters[band]), 4096)
         plain = (analytic[:, times[first:last]] * np.exp(-1j * bank.bands.centres[band] * times[first:last])).T

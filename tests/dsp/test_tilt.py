@@ -1,0 +1,54 @@
+"""A device that leans or lies on its side, against a virtual one that was built so."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+from walls_helpers import assert_walls, take_in
+
+from wallsense.calibration.profile import Profile, load_profile, save_profile
+from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
+from wallsense.drivers.cards.virtual.room import Table, living_room
+from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.tilt import MAY_BE_TILTED, ON_EDGE
+
+UPRIGHT = VirtualDevice(loudspeaker=LOUDSPEAKERS["omni"])
+MODEL = UPRIGHT.model()
+
+
+def leaning(forward_deg, left_deg):
+    """A turn about y brings the top forward, and one about −x brings it to the left."""
+    turn = Rotation.from_rotvec([-left_deg, forward_deg, 0], degrees=True)
+    return replace(
+        UPRIGHT, microphones_m=turn.apply(UPRIGHT.microphones_m), loudspeaker_m=turn.apply(UPRIGHT.loudspeaker_m)
+    )
+
+
+@pytest.mark.parametrize("tilt_deg", [(-20, 0), (30, 35)])
+def test_a_stated_tilt_gives_the_rooms_own_walls_and_floor(tilt_deg):
+    room = living_room((0.5, 140), (0.9, 230))
+    report = locate_walls(take_in(room, leaning(*tilt_deg)), replace(MODEL, tilt_deg=tilt_deg))
+    assert_walls(report, room.walls(2), 0.015, 3)
+    assert report.surfaces[0].if_below_m == pytest.approx(room.floor.distance_m, abs=0.03)
+
+
+def test_on_its_side_the_table_is_suspected_and_then_no_wall():
+    take = take_in(replace(living_room(), table=Table(0.07, 1.0)), leaning(0, 90))
+    unaware, told = locate_walls(take, MODEL), locate_walls(take, replace(MODEL, tilt_deg=(0, 90)))
+    assert MAY_BE_TILTED in unaware.warnings
+    assert (told.walls, told.warnings[-1]) == ((), ON_EDGE)
+    assert told.surfaces[0].if_below_m == pytest.approx(0.07, abs=0.015)
+
+
+def test_a_near_wall_beside_a_table_suggests_no_tilt():
+    report = locate_walls(take_in(replace(living_room((0.08, 180)), table=Table(0.16, 1.0)), UPRIGHT), MODEL)
+    assert (len(report.walls), MAY_BE_TILTED in report.warnings) == (1, False)
+
+
+def test_a_profile_keeps_its_tilt_and_its_upright_positions(tmp_path):
+    save_profile(Profile.of(replace(MODEL, tilt_deg=(-15.0, 0.0))), tmp_path / "device.toml")
+    model = load_profile(tmp_path / "device.toml").model
+    assert model.tilt_deg == (-15, 0)
+    assert np.allclose(model.microphones_m, UPRIGHT.microphones_m)
