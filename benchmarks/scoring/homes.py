@@ -9,7 +9,7 @@ Denied        Of the required walls, the share that a report lacks although its 
 Degrees       The median error in azimuth of the walls that were found.
 Hearing       The median over all reports and directions.
 Bass left     The rms error of the radiated power against free field, in the third octaves from 125 to 500 Hz: its
-              median after correction, over its median before.
+              median after correction to that target, over its median before.
 Bass worse    The share of takes whose error the correction raised by more than 0.5 dB.
 """
 
@@ -21,11 +21,13 @@ import numpy as np
 from simulators.homes.truth import THIRD_OCTAVES_HZ, Face, Truth
 
 from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.report import Report, Wall, turn_deg
 
 SURE = 0.8
 CONFIDENCE_EDGES = (0.5, SURE, 0.95, 1.0)
 WORSE_DB = 0.5
+FREE_FIELD = CorrectionSettings(target="free_field")  # these homes have no modes, and so no seats to aim at
 BASS = THIRD_OCTAVES_HZ > 110
 COLUMNS = (
     "Takes",
@@ -74,7 +76,7 @@ class Trial:
     def bass_errors_db(self) -> tuple[float, float]:
         """Before and after the correction."""
         before = np.array(self.truth.power_gain_db)
-        correction = design_correction(self.report) if self.report else Correction()
+        correction = design_correction(self.report, FREE_FIELD) if self.report else Correction()
         if correction.loudspeakers:  # the truth is the first one's
             correction = Correction(filters=correction.loudspeakers[0].filters)
         after = before + correction.response_db(THIRD_OCTAVES_HZ)
