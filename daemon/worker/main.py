@@ -92,8 +92,10 @@ def _sweep(job: Sweep, events: Events, card: AudioChild) -> None:
         if job.config.player.resume_command:  # the service resumes the player now, which may need the card to itself
             card.close()
         events.enter("analysing")
+        loading.result()
+        background.shutdown(cancel_futures=True)  # a rehearsal that has not begun would only cost time
 
-    turn = ExitStack()
+    turn, background = ExitStack(), ThreadPoolExecutor(1)
     if job.config.audio.backend == "portaudio":
         events.enter("starting", SHORT_WAIT_S)
         turn.enter_context(card_lock(SHORT_WAIT_S))
@@ -103,17 +105,16 @@ def _sweep(job: Sweep, events: Events, card: AudioChild) -> None:
 
     measurement = Measurement(job.config, checked_profile(job.config), job.level_dbfs, job.published)
     backend = open_backend(job.config, measurement.profile, card)
-    loading = ThreadPoolExecutor(1).submit(numba_cache.load, job.config.state_dir, events.compiling)
+    loading = background.submit(numba_cache.load, job.config.state_dir, events.compiling)
+    background.submit(measurement.rehearse)
     try:
         measurement.record(backend, lambda: events.enter("recording", measurement.duration_s, sounded=True))
     except WallsenseError:
         events.enter("recording", sounded=measurement.sounded)
         if measurement.sounded:  # the compiler's load may have spoilt the take, and must not spoil each retry too
             start_analysing()
-            loading.result()
         raise
     start_analysing()
-    loading.result()
     try:
         report = measurement.message(measurement.analyse())
     finally:

@@ -1,7 +1,7 @@
 """One measurement as a config describes it: for the service's worker, and for `wallsense measure` without one."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -20,6 +20,7 @@ from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.correction.target import taste_db
+from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import Report
 from wallsense.dsp.separation.turns import in_turn
@@ -116,6 +117,15 @@ class Measurement:
                         if self.recordings:
                             return
                         raise
+
+    def rehearse(self) -> None:
+        """Work out what depends on the profile alone, which is kept, by analysing the profile's own direct path."""
+        from wallsense.dsp.pipeline import locate_walls
+
+        model = self.profile.model
+        if model.calibration.direct_path is not None:
+            with suppress(WallsenseError):
+                locate_walls(Responses(model.calibration.direct_path, model.sample_rate), model)
 
     def analyse(self) -> Analysis:
         from wallsense.dsp.pipeline import analyse
