@@ -32,7 +32,7 @@ from wallsense.dsp.take import Take
 SHAPE = (6, 1 << 17)
 REPEATS = 3
 HOMES = "homes"
-MOST_COLD_TIME, MOST_COLD_MEMORY = 1.5, 1.25  # over the floor's
+MOST_COLD_TIME, MOST_COLD_MEMORY = 1.25, 1.2  # over the floor's
 
 Case = tuple[Take, DeviceModel]
 

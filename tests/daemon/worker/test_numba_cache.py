@@ -11,6 +11,8 @@ import pytest
 from running_service import CORNER, IDLE, assert_walls, in_own_mounts, service_folder
 
 from wallsense.cli.main import main
+from wallsense.daemon.config import load_config
+from wallsense.daemon.worker.measurement import Measurement, checked_profile, open_backend
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.dsp import pipeline
 from wallsense.dsp.errors import MeasurementError
@@ -38,7 +40,7 @@ print([name for name in ("numpy",) if name in sys.modules])
 import wallsense.daemon.worker.measurement
 print([name for name in ("numba", "pyfftw", "scipy") if name in sys.modules])
 wallsense.daemon.worker.numba_cache.load()
-print([name for name in ("numba.np.linalg", "scipy.linalg") if name in sys.modules])
+print([name for name in ("numba.np.linalg", "scipy.linalg", "scipy.optimize") if name in sys.modules])
 """
 
 
@@ -85,6 +87,21 @@ def test_code_that_another_user_wrote_is_not_run(ask):
 def test_sweep_waits_for_no_heavy_library_and_loading_needs_no_compiler():
     subprocess.run([sys.executable, "-c", "from wallsense.dsp.pipeline import warm_up; warm_up()"], check=True)
     assert subprocess.check_output([sys.executable, "-c", IMPORTS], text=True).split() == ["[]"] * 3
+
+
+def test_rehearsal_leaves_a_take_nothing_to_work_out_of_the_profile_and_changes_no_result(monkeypatch):
+    def recorded():
+        measurement = Measurement(config, checked_profile(config))
+        measurement.record(open_backend(config, measurement.profile))
+        return measurement
+
+    with service_folder(IDLE) as folder:
+        config = load_config(folder.config)
+        unrehearsed, measurement = recorded().analyse().report, recorded()
+    measurement.rehearse()
+    monkeypatch.setattr("wallsense.dsp.bass.reference.fit_gated", None)
+    assert measurement.analyse().report == unrehearsed
+    assert unrehearsed.bass
 
 
 def test_command_that_fails_leaves_no_thread_at_work(monkeypatch):
