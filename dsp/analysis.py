@@ -8,17 +8,17 @@ from wallsense.dsp.report import Report
 
 # wall, surface: reported.  hidden: on or behind one that was, so a further bounce.  elevated: from above or below.
 # weak: too weak for a wall, so an object.  faint: too close to the noise, or unlike a wall.  beyond: out of range.
-Verdict = Literal["wall", "surface", "hidden", "elevated", "weak", "faint", "beyond"]
+Label = Literal["wall", "surface", "hidden", "elevated", "weak", "faint", "beyond"]
 
 
 @dataclass(frozen=True, slots=True)
-class JudgedEcho:
+class LabelledEcho:
     range_m: float  # of the image source
     azimuth_deg: float
     elevation_deg: float  # up or down
     reflectance: float
     significance: float  # its strength in standard deviations
-    verdict: Verdict
+    label: Label
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -27,4 +27,4 @@ class Analysis:
     path_m: Floats  # [samples]: how far sound had flown by each
     responses: Floats  # [microphones, samples], within the band that is used
     reflections: Floats  # the same without the direct path
-    echoes: tuple[JudgedEcho, ...]
+    echoes: tuple[LabelledEcho, ...]

@@ -9,7 +9,7 @@ from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.faults.diagnosis import explain
+from wallsense.dsp.preprocessing.faults.root_cause import root_cause
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.report import LoudspeakerReport, Report
 from wallsense.dsp.separation.parts import Separation
@@ -35,7 +35,8 @@ class Aligned:
 
     def by_cabinet(self) -> list[Sequence[Alignment]]:
         """The alignments, and the same again for each other cabinet that a profile with no directivity leaves open."""
-        return [self.alignments, *zip(*(map(one.assuming, one.rivals) for one in self.alignments), strict=False)]
+        rivals = ([replace(one, templates=rival) for rival in one.rivals] for one in self.alignments)
+        return [self.alignments, *zip(*rivals, strict=False)]
 
 
 def align_loudspeakers(separation: Separation, settings: Settings) -> Aligned:
@@ -51,7 +52,7 @@ def align_loudspeakers(separation: Separation, settings: Settings) -> Aligned:
             refusals[f"Loudspeaker {part.device.name} was left out. {refusal.message}"] = refusal
     if not working:
         first = next(iter(refusals.values()))
-        raise explain(separation.programme, first) if separation.programme else first
+        raise root_cause(separation.programme, first) if separation.programme else first
     faults = [*separation.warnings, *refusals]
     warnings = [*_named([(one.device, one.warnings) for one in working]), *faults]
     if beside_partner:

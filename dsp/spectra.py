@@ -16,6 +16,35 @@ SHORT_BINS = SHORT // 2 + 1
 SMOOTHING = 32  # samples: a sharper filter would ring for longer than a pulse is modelled
 
 
+def device_size(device_rate: float, size: int = SIZE) -> int:
+    """The samples at a device's rate that last as long as `size` at the working rate."""
+    return 16 * round(SIZE * device_rate / NOMINAL_RATE / 16) * size // SIZE
+
+
+def working_rate(device_rate: float) -> float:
+    return device_rate * SIZE / device_size(device_rate)
+
+
+def to_working_rate(responses: Floats, origin_sample: int, device_rate: float, size: int = SIZE) -> Complexes:
+    """Impulse responses as spectra of `size` working samples, with `origin_sample` as time zero."""
+    period = device_size(device_rate, size)
+    first = max(origin_sample - period // 4, 0)
+    own = fft.rfft(responses[..., first : first + period * 3 // 4].astype(np.float32), period)
+    return with_bins(own, size // 2 + 1) * delay((first - origin_sample) * size / period, size)
+
+
+def to_device_rate(spectra: Complexes, origin_sample: int, device_rate: float) -> Floats:
+    """The inverse of `to_working_rate`."""
+    return np.roll(fft.irfft(spectra, device_size(device_rate, 2 * (spectra.shape[-1] - 1))), origin_sample, -1)
+
+
+def with_bins(spectra: Complexes, bins: int) -> Complexes:
+    """Cut, or padded with zeros."""
+    fitted = np.zeros((*spectra.shape[:-1], bins), np.complex64)
+    fitted[..., : spectra.shape[-1]] = spectra[..., :bins]
+    return fitted
+
+
 def delay(samples: float | Floats, size: int = SIZE) -> Complexes:
     """The spectra [..., size // 2 + 1] of delays by so many samples."""
     phase = np.multiply.outer(samples, np.arange(size // 2 + 1) * (-2 * np.pi / size)).astype(np.float32)
@@ -27,18 +56,17 @@ def delay(samples: float | Floats, size: int = SIZE) -> Complexes:
 def resized(spectra: Complexes, size: int) -> Complexes:
     """The spectra of the same pulses, which lie near time zero, in a longer or shorter period."""
     old = 2 * (spectra.shape[-1] - 1)
-    near = np.arange(min(old, size)) - min(old, size) // 2
+    half, pulses = min(old, size) // 2, fft.irfft(spectra, old)
     samples = np.zeros((*spectra.shape[:-1], size), np.float32)
-    samples[..., near] = fft.irfft(spectra, old)[..., near]
+    samples[..., :half], samples[..., -half:] = pulses[..., :half], pulses[..., -half:]
     return fft.rfft(samples, size)
 
 
-def gate(spectra: Complexes, before: int, after: int, fade: int) -> Complexes:
-    """Keep only what lies around time zero."""
+def gate(spectra: Complexes, start: float, stop: float, fade: float) -> Complexes:
+    """Keep what lies between two times, in samples, fading inside them."""
     size = 2 * (spectra.shape[-1] - 1)
-    window = np.zeros(size, np.float32)
-    window[np.arange(-before, after)] = taper(before + after, fade, fade)
-    return fft.rfft(fft.irfft(spectra, size) * window, size)
+    times, samples = np.fft.fftfreq(size, 1 / size), fft.irfft(spectra, size)
+    return fft.rfft(samples * (ramp((times - start) / fade) * ramp((stop - times) / fade)).astype(samples.dtype), size)
 
 
 def minimum_phase(magnitudes: Floats) -> Complexes:
@@ -58,8 +86,10 @@ def ramp(share: Floats) -> Floats:
 
 
 def taper(size: int, rise: int, fall: int) -> Floats:
-    steps = np.arange(size, dtype=np.float32) + 0.5
-    return ramp(steps / rise) * ramp((size - steps) / fall)
+    window = np.ones(size, np.float32)
+    window[:rise] *= ramp((np.arange(min(rise, size)) + 0.5) / rise)
+    window[::-1][:fall] *= ramp((np.arange(min(fall, size)) + 0.5) / fall)
+    return window
 
 
 def smooth(spectrum: Floats) -> Floats:

@@ -23,7 +23,7 @@ from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.report import Wall
-from wallsense.dsp.spectra import NOMINAL_RATE, SHORT, SHORT_BINS, delay, resized
+from wallsense.dsp.spectra import NOMINAL_RATE, SHORT, SHORT_BINS, delay, resized, to_working_rate
 
 OVERSAMPLING = 16
 LEAST_LIKENESS = 0.5  # the share of the echo's energy that the import explains; another loudspeaker's explains less
@@ -69,7 +69,7 @@ def anchor_to_direct_path(imported: Imported, model: DeviceModel) -> Fit:
     heard = np.ones((len(lengths_m), SHORT_BINS), np.complex128)
     if known.direct_path is not None:
         flights = lengths_m / speed_of_sound(known.temperature_c) * NOMINAL_RATE
-        spectra = pulses.loaded(known.direct_path, known.origin_sample, rate) * delay(-flights)
+        spectra = to_working_rate(known.direct_path, known.origin_sample, rate) * delay(-flights)
         heard = resized(spectra, SHORT) * np.maximum(lengths_m, 0.01)[:, None]
         padded = np.pad(known.direct_path, ((0, 0), (pulses.origin_sample(rate), 0)))
         model = replace(model, calibration=replace(known, direct_path=padded[:, known.origin_sample :]))

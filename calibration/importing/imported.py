@@ -10,7 +10,7 @@ from wallsense.calibration.procedure import circle, pulses
 from wallsense.calibration.procedure.pulses import LEAD, MILLISECOND
 from wallsense.calibration.procedure.wall_take import LONGEST_PULSE
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.spectra import NOMINAL_RATE, SHORT, SIZE, delay, resized
+from wallsense.dsp.spectra import NOMINAL_RATE, SHORT, SIZE, delay, resized, to_working_rate
 
 LOOK_BACK_S = 0.06  # from the strongest arrival, which may be the front's beam, back from a far wall
 ONSET_SHARE = 1e-3  # of the strongest power: behind a loudspeaker, the room can be 25 dB above the direct sound
@@ -91,8 +91,8 @@ def _from_arrival(reading: Reading) -> tuple[Complexes, float]:
     """The spectrum [BINS] with its first arrival at time zero, and that arrival's own time in working samples."""
     samples, rate = reading.samples, reading.sample_rate
     middle = max(int(np.argmax(np.abs(np.diff(samples)))) - round(LOOK_BACK_S * rate / 2), 0)
-    power = np.roll(pulses.envelope(pulses.loaded(samples, middle, rate)[None]), SIZE // 4)
+    power = np.roll(pulses.envelope(to_working_rate(samples, middle, rate)[None]), SIZE // 4)
     noise = float(np.median(power[: SIZE // 32]))
     threshold = min(max(ONSET_SHARE * power.max(), ONSET_OVER_NOISE * noise), power.max())
     arrival = max(middle + round((pulses.first_peak(power, threshold) - SIZE // 4) * rate / NOMINAL_RATE), 0)
-    return pulses.loaded(samples, arrival, rate), (reading.start_s + arrival / rate) * NOMINAL_RATE
+    return to_working_rate(samples, arrival, rate), (reading.start_s + arrival / rate) * NOMINAL_RATE

@@ -14,7 +14,7 @@ from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
 from wallsense.dsp.preprocessing.direct_sound.fit import lags_against_geometry
-from wallsense.dsp.preprocessing.faults.diagnosis import check_speed, explain
+from wallsense.dsp.preprocessing.faults.root_cause import check_speed, root_cause
 from wallsense.dsp.preprocessing.faults.screening import screen
 from wallsense.dsp.preprocessing.faults.signal_chain import listed_lags
 from wallsense.dsp.preprocessing.inputs import preprocess_take
@@ -74,7 +74,7 @@ def hear_open(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake
         check_speed(take)
         return _gate_direct_path(take, replace(device, calibration=Calibration()), temperature_c)
     except MeasurementError as refusal:
-        raise explain(take, refusal) from None
+        raise root_cause(take, refusal) from None
 
 
 def _gate_direct_path(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake:

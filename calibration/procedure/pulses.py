@@ -4,7 +4,7 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.spectra import NOMINAL_RATE, SHORT, SIZE, delay, ramp
+from wallsense.dsp.spectra import NOMINAL_RATE, gate, ramp, to_device_rate
 
 MILLISECOND = NOMINAL_RATE // 1000  # in samples
 LEAD = 3 * MILLISECOND  # stored ahead of the emission: a driver may sit well in front of `position_m`
@@ -72,10 +72,7 @@ def first_echo(power: Floats, arrival: int, latest: int) -> int:
 
 
 def between(spectra: Complexes, start: float, stop: float, fade: float = FADE) -> Complexes:
-    """Keep what lies between two times, fading inside them."""
-    size = period(spectra)
-    window = ramp((times(size) - start) / fade) * ramp((stop - times(size)) / fade)
-    return fft.rfft(fft.irfft(spectra, size) * window, size)
+    return gate(spectra, start, stop, fade)
 
 
 def origin_sample(sample_rate: int) -> int:
@@ -84,20 +81,5 @@ def origin_sample(sample_rate: int) -> int:
 
 def stored(spectra: Complexes, stop: float, sample_rate: int) -> Floats:
     """Impulse responses for a profile: at the device's rate, emitted at `origin_sample`, and ending at `stop`."""
-    size = _size_at(sample_rate) * period(spectra) // SIZE
-    samples = np.roll(fft.irfft(without_top(spectra), size), origin_sample(sample_rate), -1)
+    samples = to_device_rate(without_top(spectra), origin_sample(sample_rate), sample_rate)
     return samples[..., : round((LEAD + stop) * sample_rate / NOMINAL_RATE)].astype(np.float32)
-
-
-def loaded(samples: Floats, zero_sample: int, sample_rate: float) -> Complexes:
-    """Spectra [..., BINS] of impulse responses at any rate, from 32 ms before `zero_sample` to 64 ms after."""
-    size = _size_at(sample_rate)
-    first = max(zero_sample - size // 4, 0)
-    spectra = fft.rfft(samples[..., first : zero_sample + size // 2].astype(np.float64), size)[..., : SIZE // 2 + 1]
-    spectra = np.pad(spectra, [(0, 0)] * (spectra.ndim - 1) + [(0, SIZE // 2 + 1 - spectra.shape[-1])])
-    return spectra * delay((first - zero_sample) * SIZE / size)
-
-
-def _size_at(sample_rate: float) -> int:
-    """The samples at this rate that last as long as SIZE, or SHORT in the same proportion, at the working rate."""
-    return 2 * round(SHORT * sample_rate / NOMINAL_RATE / 2) * SIZE // SHORT

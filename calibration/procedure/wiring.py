@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from wallsense.calibration.procedure import pulses
-from wallsense.calibration.procedure.open_take import AUDIBLE_DB, LEAST_SHARE, LOOK_BACK, peak_over_noise_db
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
-from wallsense.dsp.preprocessing.segment import STRONGEST, cut_segment
+from wallsense.dsp.preprocessing.direct_sound.fit import find_unknown_direct_sound
+from wallsense.dsp.preprocessing.segment import cut_segment
+from wallsense.dsp.spectra import delay
 from wallsense.dsp.take import Take
 
 LEAST_SPREAD_M = 0.005  # rms, of the paths to the microphones: with less, the sound comes from no side in particular
@@ -20,7 +20,7 @@ CLEARLY_BETTER = 0.7  # than the profile's place: that is a quarter of a turn ro
 
 def check_wiring(take: Take, device: DeviceModel, name: str) -> None:
     """Raises MeasurementError if a take of this loudspeaker clearly comes from the place of another."""
-    if not device.others or not np.isfinite(take.recording).all() or (heard_m := _paths_m(take)) is None:
+    if not device.others or not np.isfinite(take.recording).all() or (heard_m := _paths_m(take, device)) is None:
         return
     likeness = {
         one.name: _correlation(heard_m, np.linalg.norm(device.microphones_m - one.position_m, axis=1))
@@ -35,17 +35,14 @@ def check_wiring(take: Take, device: DeviceModel, name: str) -> None:
         )
 
 
-def _paths_m(take: Take) -> Floats | None:
+def _paths_m(take: Take, device: DeviceModel) -> Floats | None:
     """To each microphone, but for a common length. None if nothing is heard."""
     segment = cut_segment(deconvolve(take))
-    power = pulses.envelope(segment.spectra)
-    if peak_over_noise_db(power) < AUDIBLE_DB:
+    try:
+        direct = find_unknown_direct_sound(segment, device, delay(np.zeros(len(segment.spectra))))
+    except MeasurementError:
         return None
-    first = STRONGEST - LOOK_BACK + pulses.first_peak(power[STRONGEST - LOOK_BACK :], LEAST_SHARE * power.max())
-    near = first + np.arange(-pulses.MILLISECOND, pulses.MILLISECOND)
-    rising = np.stack([np.maximum.accumulate(pulses.envelope(row[None])[near]) for row in segment.spectra])
-    onsets: Floats = np.array([np.interp(row[-1] / 2, row, near) for row in rising])
-    return np.multiply(onsets, speed_of_sound(20.0) / segment.rate)
+    return direct.arrivals * (speed_of_sound(20.0) / segment.rate)
 
 
 def _correlation(heard_m: Floats, expected_m: Floats) -> float:

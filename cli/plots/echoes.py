@@ -1,4 +1,4 @@
-"""What came back, by the length of its path: each echo with its verdict, and the responses that hold them."""
+"""What came back, by the length of its path: each echo with its label, and the responses that hold them."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from wallsense.cli.plots.style import BLUE, GREEN, GREY, INK, ORANGE, decibels, legend_below
-from wallsense.dsp.analysis import Analysis, JudgedEcho, Verdict
+from wallsense.dsp.analysis import Analysis, Label, LabelledEcho
 from wallsense.dsp.arrays import Floats
 
-MARKS: dict[Verdict, tuple[str, str, str]] = {  # marker, colour, legend
+MARKS: dict[Label, tuple[str, str, str]] = {  # marker, colour, legend
     "wall": ("o", BLUE, "wall, with its reflectance"),
     "hidden": ("s", ORANGE, "further bounce"),
     "elevated": ("^", GREEN, "from above or below"),
@@ -21,27 +21,27 @@ SHOWN_DB = 75
 PATH_LABEL = "Length of the path (m)"
 
 
-def draw_echo_map(axes: Axes, echoes: Sequence[JudgedEcho]) -> None:
+def draw_echo_map(axes: Axes, echoes: Sequence[LabelledEcho]) -> None:
     """Filled marks were accepted and hollow ones rejected. A mark's area grows with the echo's reflectance."""
-    for verdict, (marker, colour, label) in MARKS.items():
-        if judged := [echo for echo in echoes if echo.verdict == verdict]:
+    for kind, (marker, colour, label) in MARKS.items():
+        if judged := [echo for echo in echoes if echo.label == kind]:
             axes.scatter(
                 [echo.range_m for echo in judged],
                 [echo.azimuth_deg for echo in judged],
                 [12 + 170 * np.clip(echo.reflectance, 0, 1) for echo in judged],
                 marker=marker,
-                facecolors=colour if verdict == "wall" else "none",
+                facecolors=colour if kind == "wall" else "none",
                 edgecolors=colour,
-                zorder=4 if verdict == "wall" else 3,
+                zorder=4 if kind == "wall" else 3,
                 label=label,
             )
-    for index, echo in enumerate(echo for echo in echoes if echo.verdict == "surface"):
+    for index, echo in enumerate(echo for echo in echoes if echo.label == "surface"):
         # From straight above or below, so from no azimuth.
         axes.axvline(
             echo.range_m, color=GREEN, linewidth=3, alpha=0.5, label=None if index else "table, floor or ceiling"
         )
     for echo in echoes:
-        if echo.verdict == "wall":
+        if echo.label == "wall":
             place = (echo.range_m, echo.azimuth_deg)
             axes.annotate(
                 f"{min(echo.reflectance, 1):.2f}", place, (-9, -3), textcoords="offset points", ha="right", color=BLUE

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Literal
 
-from wallsense.dsp.analysis import Analysis, JudgedEcho
+from wallsense.dsp.analysis import Analysis, LabelledEcho
 from wallsense.dsp.correction.design import FLAT
 from wallsense.dsp.cross_spectra.sums import CrossSpectra
 from wallsense.dsp.device import DeviceModel
@@ -105,7 +105,7 @@ class ChangeDetector:
         self._confirmed = self.settled = True
         return Detection(report, comparison == "changed") if is_new else None
 
-    def _compare(self, report: Report, echoes: Sequence[JudgedEcho], patient: bool) -> Comparison:
+    def _compare(self, report: Report, echoes: Sequence[LabelledEcho], patient: bool) -> Comparison:
         if self._held is None:
             return "changed"
         if not self.settled and bass_differs(self._held.bass, report.bass):
@@ -142,9 +142,9 @@ def _agreed(report: Report, halves: list[Report], patient: bool) -> Report | Non
     return replace(report, walls=tuple(wall for wall in report.walls if wall not in doubted))
 
 
-def _lingers(wall: Wall, echoes: Sequence[JudgedEcho]) -> bool:
+def _lingers(wall: Wall, echoes: Sequence[LabelledEcho]) -> bool:
     """Whether an echo from as far away is strong enough for a wall, though the finder could not be sure of it."""
-    vague = (echo for echo in echoes if echo.verdict == "faint")
+    vague = (echo for echo in echoes if echo.label == "faint")
     return any(abs(echo.range_m / 2 - wall.distance_m) < SAME_RANGE_M for echo in vague)
 
 

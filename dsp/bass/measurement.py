@@ -41,7 +41,7 @@ class _Route(NamedTuple):
 
 def measure_bass(alignment: Alignment, published: Filter | None = None) -> Bass:
     """It takes a calibrated direct path. `published` is our own filter, which may or may not have been in the path."""
-    if (reference := reference_for(alignment.device, alignment.segment)) is None:
+    if (reference := reference_for(alignment.device)) is None:
         return Bass()
     rate, low_band, found = alignment.segment.rate, alignment.low_band, alignment.chain_filter
     hertz = np.linspace(0, rate / 2, BINS)

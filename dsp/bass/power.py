@@ -57,11 +57,16 @@ def measure_power(heard: LowBand, onset: Onset, reference: Reference) -> Power:
 
     def residuals(deviations: Floats) -> Floats:
         step_hz = cut_hz_of(driver.change_to(driver.parameters + deviations @ strays, STEP_HZ))
-        positive = softness * np.logaddexp(0, np.maximum(gains(deviations)[modal] / softness, -300))
+        positive = softness * np.logaddexp(0, np.maximum(gains(deviations)[..., modal] / softness, -300))
         unusual = np.log(positive / usual) / GAIN_SD
-        return np.concatenate([deviations, [(onset.cut_hz - step_hz) / step_sd_hz], unusual])
+        return np.concatenate([deviations, (onset.cut_hz - step_hz[..., None]) / step_sd_hz, unusual], -1)
 
-    fit = least_squares(residuals, np.zeros(len(strays)))
+    def jacobian(deviations: Floats) -> Floats:
+        nudged = residuals(deviations + NUDGE * np.eye(len(strays) + 1, len(strays)))
+        slopes: Floats = (nudged[:-1] - nudged[-1]).T / NUDGE
+        return slopes
+
+    fit = least_squares(residuals, np.zeros(len(strays)), jacobian)
     power = gains(fit.values)
     by_driver = (gains(fit.values + NUDGE * np.eye(len(strays))) - power) / NUDGE
     # What the array cannot tell grows with the echoes: a bookcase has more of them than a stand.

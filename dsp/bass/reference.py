@@ -1,6 +1,7 @@
 """What the calibration says of the bass. It is the same for every take of a device, so it is worked out once."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.limits import MOST_LOUDSPEAKERS
 from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, LowBand
-from wallsense.dsp.preprocessing.segment import Segment
+from wallsense.dsp.spectra import to_working_rate
 
 KEPT = MOST_LOUDSPEAKERS + 2  # devices: each alone, and their sums
 # A profile does not say which sweep it was made with: one that reached the bass, or one that began at 100 Hz.
@@ -30,7 +31,7 @@ class Reference:
         passband: [bins]: how much of the true response the calibration's sweep gave.
     """
 
-    def __init__(self, device: DeviceModel, stored: Floats, segment: Segment) -> None:
+    def __init__(self, device: DeviceModel, stored: Floats) -> None:
         known, rate = device.calibration, device.sample_rate
         origin, speed = known.origin_sample, speed_of_sound(20.0)
         origins = np.full(len(stored), origin)
@@ -45,21 +46,15 @@ class Reference:
         self.model = LoadModel(near)
         self.direct_path = LowBand.cut(whole, rate, origins, None).spectra
         self.far_field = self.direct_path / near.direct(2 * np.pi * LOW_HZ / speed) + 1e-30
-        spectra = segment.spectra_of(whole, origin)
-        on_table = None if known.on_table is None else segment.spectra_of(known.on_table, origin)
+        spectra = to_working_rate(whole, origin, rate)
+        on_table = None if known.on_table is None else to_working_rate(known.on_table, origin, rate)
         self.onsets = OnsetFitter(spectra, on_table, rate)
 
 
-_references: dict[DeviceModel, Reference] = {}
-
-
-def reference_for(device: DeviceModel, segment: Segment) -> Reference | None:
+@lru_cache(maxsize=KEPT)
+def reference_for(device: DeviceModel) -> Reference | None:
     """None without a calibrated direct path, or for a loudspeaker in another cabinet, whose load cannot be heard."""
     direct_path = device.calibration.direct_path
     if direct_path is None or np.linalg.norm(device.loudspeaker_m) > REMOTE_M:
         return None
-    if (reference := _references.get(device)) is None:
-        if len(_references) >= KEPT:
-            _references.clear()
-        reference = _references[device] = Reference(device, direct_path, segment)
-    return reference
+    return Reference(device, direct_path)

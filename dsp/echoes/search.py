@@ -4,7 +4,7 @@ One penalty cannot serve echoes that lie 50 dB apart, so the residual is divided
 solve. The penalty is then a fixed number of standard deviations, and each round uncovers what the last one hid.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,7 +60,7 @@ def find_echoes(alignment: Alignment, max_distance_m: float) -> Echoes:
     operator = EchoOperator((kernels / norms[:, None, None]).astype(np.float32), ranges)
 
     steps = round(direct_m * per_m) + DIRECT_SAMPLES - lead + np.arange(operator.samples)
-    reflections = fft.irfft(alignment.reflections * resized(alignment.weighting, SIZE), SIZE)[:, steps]
+    reflections = fft.irfft(alignment.reflections * alignment.long_weighting, SIZE)[:, steps]
     negligible = NEGLIGIBLE_REFLECTANCE * norms.min() / np.maximum(steps / per_m, 0.3) / PENALTY
     strengths, level, clutter = _solve(operator, reflections, alignment.noise, negligible, lead)
 
@@ -110,7 +110,9 @@ def _kernels(alignment: Alignment, layout: Layout, images_m: Floats) -> tuple[Fl
     spread = int(np.ceil(np.linalg.norm(layout.microphones_m, axis=1).max() * layout.samples_per_m))
     lead, taps = KERNEL_LEAD + spread, KERNEL_TAPS + 2 * spread
     rays, range_m, period = image_rays(layout, images_m)[:, 0, 0], np.linalg.norm(images_m[0]), fft.fast_size(2 * taps)
-    pulses = resized(alignment.templates.polar.shapes_at(rays[..., EMISSION]) * alignment.model_weighting, period)
+    polar = alignment.templates.polar
+    polar = replace(polar, shapes=resized(polar.shapes * alignment.model_weighting, period))
+    pulses = polar.shapes_at(rays[..., EMISSION])
     arrivals = rays[..., FLIGHT] - range_m * layout.samples_per_m - _lags(layout, images_m)[:, None] + lead
     return fft.irfft(pulses * delay(arrivals, period), period)[..., :taps] * rays[..., AMPLITUDE, None] * range_m, lead
 

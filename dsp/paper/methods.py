@@ -14,6 +14,7 @@ from wallsense.dsp.paper.model import Dictionary, Grid
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import MIN_DISTANCE_M, Settings
+from wallsense.dsp.spectra import to_device_rate
 from wallsense.dsp.walls.planes import hidden, planes_from
 
 ORIGIN = 64  # samples kept ahead of the emission
@@ -30,10 +31,10 @@ LEAST_SHARE = 0.2  # of what is heard during the echo: no level wavefront fits a
 
 def by_the_paper(report: Report, alignment: Alignment, settings: Settings) -> Report:
     """The report with the walls of one of the paper's methods, which begin with the direct path gone."""
-    segment, device = alignment.segment, alignment.device
-    directivity = segment.at_device_rate(alignment.templates.polar.spectra(), ORIGIN)
+    device, rate = alignment.device, alignment.device.sample_rate
+    directivity = to_device_rate(alignment.templates.polar.spectra(), ORIGIN, rate)
     device = replace(device, calibration=Calibration(ORIGIN, device.calibration.temperature_c, directivity=directivity))
-    walls = find_walls(settings.method, segment.at_device_rate(alignment.reflections, ORIGIN), ORIGIN, device, settings)
+    walls = find_walls(settings.method, to_device_rate(alignment.reflections, ORIGIN, rate), ORIGIN, device, settings)
     return replace(report, walls=tuple(walls), surfaces=(), hearing=(), cluttered=False)
 
 

@@ -1,6 +1,7 @@
 """Timing and scaling impulse responses by their direct sound, so that they can be compared with the calibration."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,7 @@ LEAST_SPAN_SHARE = 0.3  # of the whole array's narrowest span, for the microphon
 CUT_TOLERANCE_S = 0.05  # the two ends of a sweep lie outside the band that is used
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Alignment:
     """A take's responses, and the templates to compare them with.
 
@@ -41,8 +42,6 @@ class Alignment:
     responses: Complexes  # [microphones, BINS]
     low_band: LowBand  # their bass, for far longer. A chain filter is still in it
     templates: Templates
-    weighting: Complexes  # [SHORT_BINS]; none of the above has been through it
-    noise: float  # rms, once weighted
     samples_per_m: float
     warnings: tuple[str, ...]
     lags: Floats  # [microphones]: the samples by which each channel was late. They have been taken out
@@ -50,14 +49,21 @@ class Alignment:
     chain_filter: Complexes | None = None  # [BINS]: a filter that the calibration lacks. It has been divided out
     rivals: tuple[Templates, ...] = ()  # for other cabinets that would give much the same direct sound
 
-    def assuming(self, templates: Templates) -> "Alignment":
-        """With other templates, and the weighting that suits them."""
-        weighting = design_weighting(self.segment, templates.polar.shapes)
-        ahead = self.responses * delay(STRONGEST) * resized(weighting, SIZE)
-        noise = float(np.sqrt(np.mean(noise_levels(ahead) ** 2)))
-        return replace(self, templates=templates, weighting=weighting, noise=noise)
+    @cached_property
+    def weighting(self) -> Complexes:
+        """[SHORT_BINS]: the filter through which both the responses and the templates are to be seen."""
+        return design_weighting(self.segment, self.templates.polar.shapes)
 
-    @property
+    @cached_property
+    def long_weighting(self) -> Complexes:
+        return resized(self.weighting, SIZE)
+
+    @cached_property
+    def noise(self) -> float:
+        """Its rms, once weighted."""
+        return float(np.sqrt(np.mean(noise_levels(self.responses * delay(STRONGEST) * self.long_weighting) ** 2)))
+
+    @cached_property
     def reflections(self) -> Complexes:
         """The responses less the direct path."""
         return self.responses - self.templates.direct_path * resized(self.segment.passband.astype(np.complex64), SIZE)
@@ -74,36 +80,32 @@ def align(
     """Time and scale the responses by their direct sound, leaving out any microphone that is at fault."""
     samples_per_m = segment.rate / speed_of_sound
     calibrated = device.calibration.direct_path is not None
-    templates = from_profile(segment, device, samples_per_m)
+    templates = from_profile(device, samples_per_m)
     segment = band_limited(segment, templates.direct_path, calibrated or device.calibration.has_directivity)
     weighting, direct, faults = _time_direct_sound(segment, device, templates, least_bandwidth_hz)
     kept = _remaining(device, faults)
     if faults:
         segment, device = segment.keeping(kept), device.keeping(kept)
-        templates = from_profile(segment, device, samples_per_m)
+        templates = from_profile(device, samples_per_m)
         weighting, direct, _ = _time_direct_sound(segment, device, templates, least_bandwidth_hz)
     if direct.chain_filter is not None:
         segment = equalised(segment, direct.chain_filter)
-        weighting = design_weighting(segment, templates.polar.shapes)
     signs = np.sign(direct.gains)
     sensitivities = direct.sensitivities if calibrated else signs * direct.level
     scales, timing = (1 / sensitivities).astype(np.float32)[:, None], direct.alignment()
-    scaled = segment.spectra * scales
-    responses = scaled * timing
+    responses = segment.spectra * scales * timing
     likeliest, *rivals = completed(templates, responses, segment, device, samples_per_m)
 
     warnings = calibration_warnings(device, likeliest.direct_path * resized(weighting, SIZE))
     warnings += [f"Microphone {index} is {fault}, and was left out." for index, fault in faults.items()]
     warnings += ["The microphones differ in polarity. This was corrected."] if np.ptp(signs) else []
     warnings += chain_warnings(direct, segment, kept)
-    alignment = Alignment(
+    return Alignment(
         segment=segment,
         device=device,
         responses=responses,
         low_band=segment.low_band.filtered(scales * timing * delay(STRONGEST), segment.rate),
-        templates=templates,
-        weighting=weighting,
-        noise=float(np.sqrt(np.mean(noise_levels(scaled * resized(weighting, SIZE)) ** 2))),
+        templates=likeliest,
         samples_per_m=samples_per_m,
         warnings=tuple(warnings),
         lags=direct.lags + segment.shifts,
@@ -111,7 +113,6 @@ def align(
         chain_filter=direct.chain_filter,
         rivals=tuple(rivals),
     )
-    return alignment if likeliest is templates else alignment.assuming(likeliest)
 
 
 def _time_direct_sound(
@@ -134,7 +135,7 @@ def _time_direct_sound(
         raise MeasurementError(
             "short", f"The recording lacks {segment.missing_s:.2f} s of what was played. Start sooner, and end later."
         )
-    usable = useful_band(segment) * segment.passband
+    usable = useful_band(segment.device_rate) * segment.passband
     if segment.swept:
         check_continuity(segment.spectra * direct.alignment() * delay(-templates.flights), usable)
     if calibrated:

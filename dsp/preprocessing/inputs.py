@@ -10,7 +10,7 @@ from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.preprocessing.alignment import Alignment, align
 from wallsense.dsp.preprocessing.combining import agreeing, average
 from wallsense.dsp.preprocessing.drift import check_steady, in_step
-from wallsense.dsp.preprocessing.faults.diagnosis import check_band_edge, check_speed, explain
+from wallsense.dsp.preprocessing.faults.root_cause import check_band_edge, check_speed, root_cause
 from wallsense.dsp.preprocessing.faults.screening import screen, screen_responses
 from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.preprocessing.weighting import LEAST_BANDWIDTH_HZ
@@ -43,7 +43,7 @@ def preprocess_take(
     try:
         return _align_take(screen(take), device, speed_of_sound, least_bandwidth_hz)
     except MeasurementError as refusal:
-        raise explain(take, refusal) from None
+        raise root_cause(take, refusal) from None
 
 
 def _align_take(take: Take, device: DeviceModel, speed_of_sound: float, least_bandwidth_hz: float) -> Alignment:

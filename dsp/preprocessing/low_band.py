@@ -7,6 +7,7 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
+from wallsense.dsp.spectra import taper
 
 PERIOD_S = 1.28
 LEAD_S = 0.16  # ahead of the strongest arrival, over which the edge of a sweep's band rings
@@ -31,14 +32,13 @@ class LowBand:
             samples = np.pad(samples, ((0, 0), (0, 4 * lead)))
         lead = min(lead, samples.shape[1] // 4)
         steps = np.arange(min(size, samples.shape[1])) - lead
-        edges = np.minimum(steps - steps[0], steps[-1] - steps) / (FADE_S * sample_rate)
-        window = (np.sin(np.pi / 2 * np.minimum(edges, 1)) ** 2).astype(np.float32)
+        window = taper(len(steps), round(FADE_S * sample_rate), round(FADE_S * sample_rate))
         if bin_gains is None:
             click = (steps == 0).astype(np.float32)
         else:
             click = fft.irfft(bin_gains.astype(np.complex64), samples.shape[1]).take(steps, mode="wrap")
-        rows = [*(row.take(steps + zero, mode="wrap") for row, zero in zip(samples, zeros, strict=True)), click]
-        spectra = np.stack([fft.rfft(row.astype(np.float32) * window, size)[:LOW_BINS] for row in rows])
+        rows = [*(np.roll(row, lead - zero)[: len(steps)] for row, zero in zip(samples, zeros, strict=True)), click]
+        spectra = np.stack([fft.rfft(row.astype(np.float32, copy=False) * window, size)[:LOW_BINS] for row in rows])
         spectra = spectra * np.exp(2j * np.pi * LOW_HZ * lead / sample_rate)
         return cls(spectra[:-1], spectra[-1], steps[-1] / sample_rate)
 

@@ -8,7 +8,15 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.preprocessing.low_band import LowBand
-from wallsense.dsp.spectra import BINS, NOMINAL_RATE, SHORT_BINS, SIZE, delay, taper
+from wallsense.dsp.spectra import (
+    BINS,
+    SHORT_BINS,
+    SIZE,
+    device_size,
+    taper,
+    with_bins,
+    working_rate,
+)
 
 STRONGEST = SIZE // 2  # where the strongest arrival lies
 NEAR_S = 0.012  # from the strongest arrival: every channel that is roughly in step has its own within that
@@ -25,7 +33,6 @@ class Segment:
     passband: Floats  # [SHORT_BINS], as in `Responses`
     low_band: LowBand  # the bass for far longer, with the strongest arrival at time zero
     device_rate: int
-    device_size: int  # its length in the device's samples
     strongest_sample: int  # of the responses that it was cut from
     lasts_s: float  # how long they go on after that
     missing_s: float  # how much of what was played fell outside the recording
@@ -35,30 +42,17 @@ class Segment:
 
     @property
     def rate(self) -> float:
-        return self.device_rate * SIZE / self.device_size
+        return working_rate(self.device_rate)
 
     def keeping(self, microphones: list[int]) -> "Segment":
         shifts = np.broadcast_to(self.shifts, len(self.spectra))[microphones]
         low_band = self.low_band.keeping(microphones)
         return replace(self, spectra=self.spectra[microphones], shifts=shifts, low_band=low_band)
 
-    def spectra_of(self, responses: Floats, origin_sample: int, size: int = SIZE) -> Complexes:
-        """Responses at the device's rate as spectra of `size` working samples, with `origin_sample` as time zero."""
-        device_size = self.device_size * size // SIZE
-        first = max(origin_sample - device_size // 4, 0)
-        kept = responses[..., first : first + device_size * 3 // 4].astype(np.float32)
-        spectra = _fitted(fft.rfft(kept, device_size), size // 2 + 1)
-        return spectra * delay((first - origin_sample) * size / device_size, size)
-
-    def at_device_rate(self, spectra: Complexes, origin_sample: int) -> Floats:
-        """The inverse of `spectra_of`."""
-        device_size = self.device_size * 2 * (spectra.shape[-1] - 1) // SIZE
-        return np.roll(fft.irfft(spectra, device_size), origin_sample, -1)
-
 
 def cut_segment(responses: Responses) -> Segment:
     """Cut out the stretch around the strongest arrival, and bring it to the working rate."""
-    size = 16 * round(SIZE * responses.sample_rate / NOMINAL_RATE / 16)
+    size = device_size(responses.sample_rate)
     samples, length = responses.samples, np.inf
     if responses.passband is None:  # from a file: on any scale, not circular, and a DC offset would end in a step
         samples, length = samples / np.abs(samples).max(), samples.shape[1]
@@ -68,7 +62,7 @@ def cut_segment(responses: Responses) -> Segment:
     rows = [row.take(steps + shift, mode="wrap") for row, shift in zip(samples, shifts, strict=True)]
     stretch = np.array(rows, np.float32)
     edge = round(size * EDGE_SHARE)
-    spectra = _fitted(fft.rfft(stretch * taper(size, edge, edge), size), BINS)
+    spectra = with_bins(fft.rfft(stretch * taper(size, edge, edge), size), BINS)
     passband = np.ones(2) if responses.passband is None else responses.passband
     passband = np.interp(
         np.linspace(0, SIZE, SHORT_BINS), np.linspace(0, size, len(passband)), passband.clip(0), right=0
@@ -82,7 +76,6 @@ def cut_segment(responses: Responses) -> Segment:
         passband=passband,
         low_band=LowBand.cut(samples, rate, strongest + shifts, responses.bin_gains),
         device_rate=rate,
-        device_size=size,
         strongest_sample=strongest,
         lasts_s=(length - strongest) / rate,
         missing_s=missing / rate,
@@ -115,10 +108,3 @@ def _strongest_sample(samples: Floats, sample_rate: int) -> tuple[int, Integers]
     shifts = stray * ((own - strongest + length // 2) % length - length // 2)
     together = np.abs(shifts[:, None] - shifts) < reach  # channels that strayed together stay in step
     return strongest, shifts[np.argmax(together, 1)] * stray
-
-
-def _fitted(spectra: Complexes, bins: int) -> Complexes:
-    fitted = np.zeros((*spectra.shape[:-1], bins), np.complex64)
-    count = min(bins, spectra.shape[-1])
-    fitted[..., :count] = spectra[..., :count]
-    return fitted

@@ -4,13 +4,15 @@ It flattens the loudspeaker's mean response, which makes pulses short, and fades
 were not played. Whatever it does to the responses it does to the model, so it costs precision at worst, never truth.
 """
 
+from functools import cache
+
 import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.segment import STRONGEST, Segment
-from wallsense.dsp.spectra import SHORT, SHORT_BINS, SIZE, SMOOTHING, ramp, resized, smooth, taper
+from wallsense.dsp.spectra import SHORT, SHORT_BINS, SIZE, SMOOTHING, ramp, resized, smooth, taper, working_rate
 
 RISE_HZ = (300.0, 1500.0)  # lower, a small array cannot tell directions apart
 FALL_HZ = (9_000.0, 14_500.0)  # higher, capsules and housings differ too much from any model
@@ -22,7 +24,7 @@ LEAST_BANDWIDTH_HZ = 2500.0  # for finding walls
 
 def design_weighting(segment: Segment, shapes: Complexes) -> Complexes:
     """The filter [SHORT_BINS], for a loudspeaker with these responses [angles, microphones or 1, bins]."""
-    band = useful_band(segment)
+    band = useful_band(segment.device_rate)
     flatten = flattening(shapes, band)
     weighting: Complexes = (flatten * band * _noise_weights(segment, flatten, band)).astype(np.complex64)
     return weighting
@@ -44,9 +46,10 @@ def check_bandwidth(width_hz: float, least_hz: float) -> None:
         )
 
 
-def useful_band(segment: Segment) -> Floats:
-    frequencies = np.linspace(0, segment.rate / 2, SHORT_BINS)
-    squeeze = min(segment.device_rate / segment.rate, 1)
+@cache
+def useful_band(device_rate: int) -> Floats:
+    frequencies = np.linspace(0, working_rate(device_rate) / 2, SHORT_BINS)
+    squeeze = min(device_rate / working_rate(device_rate), 1)
     fall_from, fall_to = FALL_HZ[0] * squeeze, FALL_HZ[1] * squeeze
     return ramp((frequencies - RISE_HZ[0]) / (RISE_HZ[1] - RISE_HZ[0])) * ramp(
         (fall_to - frequencies) / (fall_to - fall_from)

@@ -14,7 +14,7 @@ from wallsense.dsp.cross_spectra.sums import CrossSpectra
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.drift import check_steady, measure_drift, stretched
-from wallsense.dsp.preprocessing.faults.diagnosis import explain
+from wallsense.dsp.preprocessing.faults.root_cause import root_cause
 from wallsense.dsp.preprocessing.faults.screening import screen
 from wallsense.dsp.preprocessing.segment import Segment, cut_segment
 from wallsense.dsp.separation.feeds import Feed
@@ -44,7 +44,7 @@ def gather(take: Take, played: dict[Feed, Floats]) -> CrossSpectra:
     try:
         return _in_frames(*_in_step(screen(guide), played))
     except MeasurementError as refusal:
-        raise explain(guide, refusal) from None
+        raise root_cause(guide, refusal) from None
 
 
 def _in_step(guide: Take, played: dict[Feed, Floats]) -> tuple[Floats, Floats, Framing]:

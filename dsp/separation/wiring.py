@@ -12,7 +12,7 @@ from wallsense.dsp.preprocessing.segment import STRONGEST, Segment
 from wallsense.dsp.preprocessing.weighting import useful_band
 from wallsense.dsp.separation.feeds import Feed, Mix
 from wallsense.dsp.separation.summing import playing
-from wallsense.dsp.spectra import SHORT, SIZE, delay, resized, smooth
+from wallsense.dsp.spectra import SHORT, SIZE, delay, resized, smooth, to_working_rate
 
 SIGNATURE = np.arange(-14, 7)  # samples around the direct sound's peak: few walls are heard so soon
 OVERSAMPLING = 4
@@ -56,7 +56,11 @@ def _listed(outputs: tuple[int, ...]) -> str:
 def recognise(segment: Segment, device: DeviceModel, expected: Mix) -> Recognition:
     """The expected mix, unless the direct sound clearly fits one loudspeaker alone, one more, or one fewer."""
     known = [loudspeaker.calibration for loudspeaker in device.loudspeakers]
-    paths = [segment.spectra_of(k.direct_path, k.origin_sample, SHORT) for k in known if k.direct_path is not None]
+    paths = [
+        to_working_rate(k.direct_path, k.origin_sample, device.sample_rate, SHORT)
+        for k in known
+        if k.direct_path is not None
+    ]
     if len(paths) < len(known):
         return Recognition(expected, 0.0)
     each = np.eye(len(known))
@@ -64,7 +68,7 @@ def recognise(segment: Segment, device: DeviceModel, expected: Mix) -> Recogniti
     mixes = list(dict.fromkeys([expected, *map(tuple, rivals[rivals.any(1)].tolist())]))
     templates = np.tensordot(np.array(mixes, np.float32), paths, 1)
     level = smooth(np.sqrt(np.mean(np.abs(templates[0]) ** 2, 0)))
-    flatten = (useful_band(segment) / (level + 0.1 * level.mean())).astype(np.complex64)
+    flatten = (useful_band(segment.device_rate) / (level + 0.1 * level.mean())).astype(np.complex64)
     fractions = delay(-np.arange(OVERSAMPLING) / OVERSAMPLING)[:, None]
     heard = fft.irfft(segment.spectra * (resized(flatten, SIZE) * fractions), SIZE)
     heard = heard[..., STRONGEST - REACH : STRONGEST + 2 * len(SIGNATURE)]

@@ -15,7 +15,7 @@ AROUND = np.arange(-8, 9)  # samples about the echo's arrival
 WINDOW = np.cos(np.pi / 2 * AROUND / (AROUND[-1] + 1))
 SMALL_TURN = np.array([0, 0.01])
 FAINT = 0.3  # of a pulse's mean level: a band with less counts for less
-UNDERSTATED = 2.5  # times the deviation that white noise would leave: another echo does not average out as that does
+CLEAR = 0.01  # of the echo's power: a larger misfit is another echo, which does not average out as noise does
 
 
 def turn_to_echo(found: Finding, alignments: Sequence[Alignment]) -> float:
@@ -39,4 +39,5 @@ def _turn(alignment: Alignment, plane: Floats) -> tuple[float, float]:
     delays = (turned - rays)[:, FLIGHT] / SMALL_TURN[1]  # samples a radian
     delays -= delays.mean()
     curvature = (delays @ delays) * (slope @ slope) + 1e-30
-    return -delays @ rest @ slope / curvature, curvature / (UNDERSTATED**2 * np.mean(rest**2) + 1e-30)
+    misfit = np.mean(rest**2) + 1e-30
+    return -delays @ rest @ slope / curvature, curvature / misfit / (1 + misfit / (CLEAR * np.mean(beam**2) + 1e-30))

@@ -5,10 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.echoes.rays import EMISSION, Layout, wall_rays
+from wallsense.dsp.echoes.rays import Layout, wall_rays
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.walls.cell_weights import WEIGHT_STEP_M, cell_weights
-from wallsense.dsp.walls.filter_bank import FilterBank
+from wallsense.dsp.walls.filter_bank import WEIGHT_STEP_M, FilterBank, cell_weights
 from wallsense.dsp.walls.likelihood import Cells, likelihoods, power, subtract
 from wallsense.dsp.walls.materials import Priors, priors_for, wall_materials
 
@@ -74,7 +73,6 @@ class Evidence:
 
     sources: tuple[Source, ...]
     planes: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # of the walls taken out so far
-    held_rad: Floats | float = 0.0  # the part of each plane's turn that the shapes of its pulses do not follow
 
     def weigh(self, planes: Floats, bands: int | None = None) -> Floats:
         """The log likelihood ratios [wall or object, count] for one more reflector, on each of `planes`.
@@ -91,7 +89,7 @@ class Evidence:
         logs = np.zeros(len(planes))
         for source in self.sources:
             ordinary = replace(source, gains=source.gains * reflectances)
-            rays = self._rays(source, planes)
+            rays = wall_rays(source.layout, planes, self.planes)
             ratios = ordinary.ratios(rays, np.array([[1.0], [table_share]]), planted=True)
             logs += np.sum(np.log(ratios[..., 0]) * source.weights(planes[:, 0]), 1)
         return logs
@@ -103,7 +101,7 @@ class Evidence:
             with_corners, alone = (one._log_ratios(plane[None])[0, 0] for one in (self, bare))
             tracer = self if with_corners > alone - NO_CORNER_COST else bare
         for source in self.sources:
-            rays = tracer._rays(source, plane[None])
+            rays = wall_rays(source.layout, plane[None], tracer.planes)
             chosen = source.priors.estimate(source.ratios(rays, source.priors.options)[0])
             sources.append(replace(source.without(rays, chosen), gains=np.vstack([source.gains, chosen[[0, 0]]])))
         return replace(self, sources=tuple(sources), planes=np.vstack([self.planes, plane]))
@@ -121,14 +119,9 @@ class Evidence:
     def _log_ratios(self, planes: Floats, bands: int | None = None) -> Floats:
         logs = np.zeros((2, len(planes)))
         for source in self.sources:
-            ratios = source.ratios(self._rays(source, planes), source.priors.options, bands)
+            ratios = source.ratios(wall_rays(source.layout, planes, self.planes), source.priors.options, bands)
             logs += source.priors.log_ratios(ratios ** source.weights(planes[:, 0])[..., None], planes[:, 0])
         return logs
-
-    def _rays(self, source: Source, planes: Floats) -> Floats:
-        rays = wall_rays(source.layout, planes, self.planes)
-        rays[..., EMISSION] -= np.reshape(self.held_rad, (-1, 1, 1, 1)) / (2 * np.pi)
-        return rays
 
     def reflectance(self, plane: Floats) -> float:
         """Of a wall in the midrange, by least squares: the mean under the priors would lean towards them."""

@@ -94,4 +94,4 @@ def measure_hearing(left: Evidence, limits_m: tuple[float, float], recorded_m: f
 def _in_noise_alone(source: Source) -> Source:
     """As it would be with no echo at all."""
     cells = Cells(np.zeros_like(source.cells.residual), (1 + NOISE_FLOOR) * source.noise, 0 * source.cells.ringing)
-    return replace(source, cells=cells, gains=source.gains[:1])
+    return replace(source, cells=cells)

@@ -18,7 +18,7 @@ PHASES = 16  # fractional delays a frame: with fewer, their steps show in a wall
 EARLY_FRAMES = 6  # of each band, before the emission
 MODEL_ERROR = 0.05  # in power: a wall's echo is predicted to about 13 dB, so a closer fit is no better evidence
 SHADING = 1.0  # samples: a cabinet takes the treble of a steep ray
-TURNS = 2048  # steps of a circle, in the table that stands in for a sine and a cosine
+TURNS = 512  # steps of a circle, in the table that stands in for a sine and a cosine
 PHASORS = np.exp(-2j * np.pi * np.arange(TURNS) / TURNS).astype(np.complex64)
 
 
@@ -49,7 +49,7 @@ def likelihoods(
         options: [2, options]: reflectances that are tried, for the paths in the air and for those by the table.
         planted: Ask instead what the ratio would be if the echo of the first option were added to the take.
     """
-    residual, floors, whitening = cells.residual, cells.floor, bands.whitening
+    (residual, floors, ringing), whitening, count = cells, bands.whitening, np.uint64(cells.residual.shape[1])
     ratios = np.ones((len(rays), len(bands.hops), options.shape[1]), np.float32)
     field, touched = np.zeros((*residual.shape, 2), np.complex64), np.zeros(len(residual), np.bool_)
     air, table = options[0].astype(np.float32), options[1].astype(np.float32)
@@ -60,40 +60,21 @@ def likelihoods(
                 if not touched[cell]:
                     continue
                 heard = with_air = with_table = of_air = of_table = of_both = np.float32(0)
-                ringing = air_ringing = table_ringing = np.complex64(0)
-                for row in range(np.uint64(residual.shape[1])):
-                    ar = ai = tr = ti = np.float32(0)
-                    for column in range(row + np.uint64(1)):
-                        weight, one, other = (
-                            whitening[band, row, column],
-                            field[cell, column, 0],
-                            field[cell, column, 1],
-                        )
-                        ar, ai = ar + weight * one.real, ai + weight * one.imag
-                        tr, ti = tr + weight * other.real, ti + weight * other.imag
-                    real, imaginary = residual[cell, row].real, residual[cell, row].imag
-                    heard += real * real + imaginary * imaginary
-                    with_air, with_table = (
-                        with_air + real * ar + imaginary * ai,
-                        with_table + real * tr + imaginary * ti,
-                    )
-                    of_air, of_table = of_air + ar * ar + ai * ai, of_table + tr * tr + ti * ti
-                    of_both += ar * tr + ai * ti
-                    along = cells.ringing[cell, row].conjugate()
-                    ringing += along * residual[cell, row]
-                    air_ringing += along * complex(ar, ai)
-                    table_ringing += along * complex(tr, ti)
-                heard -= _shared(ringing, ringing)
-                with_air, with_table = (
-                    with_air - _shared(ringing, air_ringing),
-                    with_table - _shared(ringing, table_ringing),
-                )
-                of_air, of_table = (
-                    of_air - _shared(air_ringing, air_ringing),
-                    of_table - _shared(table_ringing, table_ringing),
-                )
-                of_both -= _shared(air_ringing, table_ringing)
-                for row in range(np.uint64(residual.shape[1])):
+                x = a = t = x_rung = a_rung = t_rung = np.complex64(0)
+                for row in range(count + np.uint64(1)):  # each microphone is added, and then the ringing taken off
+                    if row < count:
+                        x, a, t = residual[cell, row], np.complex64(0), np.complex64(0)
+                        for column in range(row + np.uint64(1)):
+                            a += _scaled(whitening[band, row, column], field[cell, column, 0])
+                            t += _scaled(whitening[band, row, column], field[cell, column, 1])
+                        along, sign = ringing[cell, row].conjugate(), np.float32(1)
+                        x_rung, a_rung, t_rung = x_rung + along * x, a_rung + along * a, t_rung + along * t
+                    else:
+                        x, a, t, sign = x_rung, a_rung, t_rung, np.float32(-1)
+                    heard, of_both = heard + sign * _shared(x, x), of_both + sign * _shared(a, t)
+                    with_air, with_table = with_air + sign * _shared(x, a), with_table + sign * _shared(x, t)
+                    of_air, of_table = of_air + sign * _shared(a, a), of_table + sign * _shared(t, t)
+                for row in range(count):
                     field[cell, row, 0] = field[cell, row, 1] = 0
                 touched[cell] = False
                 if planted:
@@ -101,16 +82,11 @@ def likelihoods(
                     heard += air[0] * with_air + table[0] * with_table
                 heard += floors[cell]
                 for option in range(np.uint64(len(air))):
-                    a, t = air[option], table[option]
-                    predicted, shared = (
-                        a * a * of_air + t * t * of_table + (a + a) * t * of_both,
-                        a * with_air + t * with_table,
-                    )
-                    before = heard + np.float32(MODEL_ERROR) * predicted
-                    ratio = ratios[index, band, option] * (
-                        before / max(before + predicted - shared - shared, floors[cell])
-                    )
-                    ratios[index, band, option] = min(ratio, np.float32(1e15))
+                    r, s = air[option], table[option]
+                    predicted = r * r * of_air + s * s * of_table + (r + r) * s * of_both
+                    before, shared = heard + np.float32(MODEL_ERROR) * predicted, r * with_air + s * with_table
+                    fall = before / max(before + predicted - shared - shared, floors[cell])
+                    ratios[index, band, option] = min(ratios[index, band, option] * fall, np.float32(1e15))
     return ratios
 
 
@@ -135,16 +111,15 @@ def _render(
     bands: Bands, pulses: Complexes, rays: Floats, index: np.uint64, gains: Floats, field: Complexes, touched: Booleans
 ) -> None:
     """Add one reflector to `field` [cells, microphones, air or table]. Unsigned indexes spare numba a check on each."""
-    table = pulses
     for path in range(np.uint64(rays.shape[1])):
         for way in range(np.uint64(2)):
             for microphone in range(np.uint64(rays.shape[3])):
                 if rays[index, path, way, microphone, AMPLITUDE] == 0:
                     continue
-                below, above, between = _neighbours(rays[index, path, way, microphone, EMISSION], len(table))
+                below, above, between = _neighbours(rays[index, path, way, microphone, EMISSION], len(pulses))
                 flight = rays[index, path, way, microphone, FLIGHT]
                 shading = SHADING * rays[index, path, way, microphone, STEEPNESS]
-                capsule = microphone if table.shape[1] > 1 else np.uint64(0)
+                capsule = microphone if pulses.shape[1] > 1 else np.uint64(0)
                 for band in range(np.uint64(gains.shape[1])):
                     frames, centre = flight / bands.hops[band] + EARLY_FRAMES, bands.centres[band]
                     first = bands.starts[band] + int(frames) - LEAD_FRAMES
@@ -153,19 +128,18 @@ def _render(
                     phase = np.uint64((int(frames) + 1 - frames) * PHASES + 0.5)
                     size = gains[path, band] * rays[index, path, way, microphone, AMPLITUDE] / (1 + shading * centre)
                     phasor = PHASORS[np.uint64(int(centre * flight * (TURNS / 2 / np.pi) + 0.5) & (TURNS - 1))]
-                    cosine, sine = np.float32(size) * phasor.real, np.float32(size) * phasor.imag
+                    weight = _scaled(np.float32(size), phasor)
                     for frame in range(np.uint64(FRAMES)):
-                        one, other = (
-                            table[below, capsule, band, phase, frame],
-                            table[above, capsule, band, phase, frame],
-                        )
-                        real = one.real + between * (other.real - one.real)
-                        imaginary = one.imag + between * (other.imag - one.imag)
-                        cell = np.uint64(first) + frame
-                        field[cell, microphone, way] += complex(
-                            cosine * real - sine * imaginary, cosine * imaginary + sine * real
-                        )
+                        one, cell = pulses[below, capsule, band, phase, frame], np.uint64(first) + frame
+                        step = pulses[above, capsule, band, phase, frame] - one
+                        field[cell, microphone, way] += weight * (one + _scaled(between, step))
                         touched[cell] = True
+
+
+@compiled
+def _scaled(factor: np.float32, value: np.complex64) -> np.complex64:
+    """numba would make the factor complex first, at twice the cost."""
+    return np.complex64(complex(factor * value.real, factor * value.imag))
 
 
 @compiled

@@ -1,6 +1,6 @@
 """Take each wall of an explanation to the peak of its likelihood, and say how sure and how exact it is."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, reduce
 from itertools import accumulate
 
@@ -52,8 +52,7 @@ def _turn(take: Evidence, planes: Floats) -> tuple[Floats, float]:
 
     @cache
     def totals(steps: int) -> float:
-        turn = steps * FINE_STEP * [0, 1]
-        return _total(replace(take, held_rad=turn[1]), take.moved(planes, turn))
+        return _total(take, take.moved(planes, steps * FINE_STEP * [0, 1]))
 
     best = 0
     while (better := max(best, best - 1, best + 1, key=totals)) != best:
@@ -69,20 +68,15 @@ def _total(take: Evidence, planes: Floats) -> float:
 
 
 def _refine_one(left: Evidence, plane: Floats) -> Finding:
-    """Take a wall to the top of its peak, which a paraboloid through nine points describes.
-
-    The pulse's shape is held meanwhile. Off the calibrated plane it is only roughly known, and would turn the wall.
-    """
+    """Take a wall to the top of its peak, which a paraboloid through nine points describes."""
     x, y = STENCIL.T
     terms = np.linalg.pinv(np.stack([x, y, x * x / 2, x * y, y * y / 2, x**0], 1))
     start = climb(left, plane[None], (0.25, 0.25))
     plane = start.planes[0]
-    held = replace(left, held_rad=y * FINE_STEP[1])
-    for _ in range(2):
-        fitted = terms @ weigh(held, left.moved(plane, STENCIL * FINE_STEP)).over_nothing
-        curvatures, axes = np.linalg.eigh(-fitted[[[2, 3], [3, 4]]])
-        covariance = axes / np.maximum(curvatures, FLATTEST) @ axes.T
-        plane = left.moved(plane, np.clip(covariance @ fitted[:2], -1, 1) * FINE_STEP)
+    fitted = terms @ weigh(left, left.moved(plane, STENCIL * FINE_STEP)).over_nothing
+    curvatures, axes = np.linalg.eigh(-fitted[[[2, 3], [3, 4]]])
+    covariance = axes / np.maximum(curvatures, FLATTEST) @ axes.T
+    plane = left.moved(plane, np.clip(covariance @ fitted[:2], -1, 1) * FINE_STEP)
     deviations = np.sqrt(covariance.diagonal()) * FINE_STEP
     deviations[0] = np.hypot(deviations[0], left.moved(plane, deviations * [0, 1])[0] - plane[0])
     end = weigh(left, plane[None])

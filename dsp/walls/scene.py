@@ -9,9 +9,9 @@ from wallsense.dsp.arrays import Floats
 from wallsense.dsp.echoes.search import Echoes
 from wallsense.dsp.walls.background import remove_background
 from wallsense.dsp.walls.evidence import Evidence, Source
+from wallsense.dsp.walls.greedy_search import find_walls
 from wallsense.dsp.walls.planes import COARSE_BANDS, STEP, grid, planes_of
 from wallsense.dsp.walls.refinement import Explanation
-from wallsense.dsp.walls.search import find_walls
 from wallsense.dsp.walls.selection import weigh
 from wallsense.dsp.walls.table import Standing, standings
 

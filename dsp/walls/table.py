@@ -18,6 +18,7 @@ DIRECT_ERROR = 0.002  # in power: what temperature and a warm driver change of t
 NOISE_FLOOR = 0.25  # of the noise, which the cells hold anyway: one that is quieter is so by chance
 CLEARANCES_M = np.arange(0.008, 0.26, 0.004)  # of a table, under the lower of the loudspeaker and the array
 UNSHADED = 1.4  # a table's echo beside the direct sound, distance aside: it leaves the cone at less of a graze
+BARE_REFLECTANCE = 0.95  # of a table that sounds as the calibration's hard one did
 EARLY = 96  # samples after the emission, within which a table is heard
 TAIL, TAIL_SAMPLES = 0.3, 32  # a cone rings on from this share of its peak power, which falls by e in so many samples
 TABLE_COST = 3.0  # log odds against a table at any one depth
@@ -44,8 +45,8 @@ def standings(alignment: Alignment, heard: Source) -> tuple[Standing, Standing]:
         floor = free.cells.floor + MODEL_ERROR * power(echo)
         falls = np.log((power(free.cells.residual) + floor) / (power(left.residual) + floor))
         if (log_odds := float(falls[bank.times < EARLY].sum())) > 0:
-            table = _mirror(replace(free, cells=free.cells._replace(residual=echo)), templates.direct_path)
-            return Standing(free), Standing(replace(table.source, cells=left), table.reflectance, log_odds)
+            on_it = replace(free, cells=left, layout=free.layout._replace(table_m=templates.table_m))
+            return Standing(free), Standing(on_it, BARE_REFLECTANCE, log_odds)
     table = _mirror(free, templates.direct_path)
     echo = free.cells.residual - table.source.cells.residual  # no model knows just how that gets round the cabinet
     return Standing(free), replace(table, source=_ringing(table.source, unknown + echo))
@@ -87,9 +88,6 @@ def _mirror(heard: Source, direct_path: Complexes) -> Standing:
     log_ratios = priors.log_ratios(ratios, depths_m)[0]
     best = int(np.argmax(log_ratios))
     chosen = priors.estimate(ratios[best])
-    cells, reflectance = (
-        source.without(rays[best][None], chosen).cells,
-        min(UNSHADED * float(chosen[0, :3].mean()), 1.0),
-    )
+    cells, reflectance = source.without(rays[best][None], chosen).cells, UNSHADED * float(chosen[0, :3].mean())
     left = replace(heard, cells=cells, layout=heard.layout._replace(table_m=float(depths_m[best])))
-    return Standing(left, reflectance, float(log_ratios[best]) - TABLE_COST)
+    return Standing(left, min(reflectance, 1.0), float(log_ratios[best]) - TABLE_COST)

@@ -1,6 +1,7 @@
 """The loudspeaker's responses and the direct path as a take should hold them. What the profile lacks is modelled."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -8,12 +9,13 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading
+from wallsense.dsp.limits import MOST_LOUDSPEAKERS
 from wallsense.dsp.preprocessing.device_model.cabinet import Cabinet, likely_cabinets
-from wallsense.dsp.preprocessing.device_model.directivity import Polar
+from wallsense.dsp.preprocessing.device_model.directivity import Polar, lags_behind
 from wallsense.dsp.preprocessing.device_model.reverberation import Reverberation
 from wallsense.dsp.preprocessing.segment import Segment
 from wallsense.dsp.preprocessing.weighting import useful_band
-from wallsense.dsp.spectra import SHORT, SHORT_BINS, SIZE, delay, gate, ramp, resized
+from wallsense.dsp.spectra import SHORT, SHORT_BINS, SIZE, delay, gate, ramp, resized, smooth, to_working_rate
 
 MOST_ANGLES = 72
 MODELLED_AZIMUTHS_DEG = np.arange(0.0, 360.0, 15.0)
@@ -26,6 +28,7 @@ CABINET_GATE = 14  # samples after the straight flight, within which sound has c
 PEAK_HZ = (5000.0, 11_000.0)  # the band fades out between these for finding a pulse's first peak
 PEAK_STEPS = np.arange(-11, 6)  # where it may lie
 FIRST_PEAK_SHARE = 0.5
+TABLE_BAND = np.exp(-(np.linspace(0, 4, SHORT_BINS) ** 2))  # to about 4 kHz: a cabinet does more to the treble
 WRONG_MISFIT = 0.5  # a cabinet that misses this share of the direct sound says nothing of the directivity
 # In power, beside the direct sound: what a limiter or another unit's cone changes of it, and what a model misses.
 CALIBRATED_RINGING, MODELLED_RINGING = 0.02, 1.0
@@ -39,6 +42,7 @@ class Templates:
     direct_path: Complexes  # [microphones, BINS], in free field
     flights: Floats  # samples in a straight line from the loudspeaker to each microphone
     on_table: Complexes | None = None  # [microphones, BINS]: the direct path on a bare table, if that was calibrated
+    table_m: float = 0.0  # how far below the array's centre that table lies
     ringing: float = CALIBRATED_RINGING  # the power of what `direct_path` misses, beside its own
     shieldings: tuple[tuple[float, float], ...] = ((1.0, 0.0),)  # see `Reverberation.shieldings`
 
@@ -48,24 +52,39 @@ class Templates:
         return np.stack([self.direct_path] if self.on_table is None else [self.direct_path, self.on_table])
 
 
-def from_profile(segment: Segment, device: DeviceModel, samples_per_m: float) -> Templates:
+@lru_cache(maxsize=MOST_LOUDSPEAKERS + 2)
+def from_profile(device: DeviceModel, samples_per_m: float) -> Templates:
     """All that is known before a take is heard. With neither direct path nor directivity, both are a click."""
     known, rays = device.calibration, device.microphones_m - device.loudspeaker_m
     lengths = np.maximum(np.linalg.norm(rays, axis=1), NEAREST_M)
     flights = lengths * samples_per_m
+    spectra_of = partial(to_working_rate, origin_sample=known.origin_sample, device_rate=device.sample_rate)
     polar = Polar.uniform(np.ones(SHORT_BINS, np.complex64))
     around = known.pickup if known.pickup is not None or known.directivity is None else known.directivity[:, None]
     if around is not None:
-        spectra = segment.spectra_of(_thinned(around), known.origin_sample, SHORT)
-        polar = replace(Polar.line_up(spectra, useful_band(segment)), parallax=known.parallax)
+        spectra = spectra_of(_thinned(around), size=SHORT)
+        polar = replace(Polar.line_up(spectra, useful_band(device.sample_rate)), parallax=known.parallax)
     if known.direct_path is None:
         direct_path = resized(polar.towards(rays / lengths[:, None]), SIZE) * delay(flights) / lengths[:, None]
         return Templates(polar, direct_path.astype(np.complex64), flights)
-    direct_path = segment.spectra_of(known.direct_path, known.origin_sample)
+    direct_path = spectra_of(known.direct_path)
     if around is None:
         polar = Polar.uniform(_mean_pulse(direct_path, flights, np.ones((1, SHORT_BINS)) / lengths[:, None]))
-    on_table = None if known.on_table is None else segment.spectra_of(known.on_table, known.origin_sample)
-    return Templates(polar, direct_path, flights, on_table)
+    if known.on_table is None:
+        return Templates(polar, direct_path, flights)
+    on_table = spectra_of(known.on_table)
+    return Templates(
+        polar, direct_path, flights, on_table, _table_depth_m(device, direct_path, on_table, samples_per_m)
+    )
+
+
+def _table_depth_m(device: DeviceModel, direct_path: Complexes, on_table: Complexes, samples_per_m: float) -> float:
+    """From the delay at which the table's echo is most like the direct sound, which took the same way round."""
+    direct, echo = resized(np.stack([direct_path, on_table - direct_path]), SHORT)
+    likeness = np.sum(echo * direct.conj(), 0) / (smooth(np.sum(np.abs(direct) ** 2, 0)) + 1e-30)
+    late = lags_behind(likeness[None], TABLE_BAND[None])[0]
+    range_m = np.linalg.norm(device.loudspeaker_m) + max(late / samples_per_m, NEAREST_M)
+    return float(np.sqrt(range_m**2 - np.sum(device.loudspeaker_m[:2] ** 2)) - device.loudspeaker_m[2]) / 2
 
 
 def completed(
@@ -78,7 +97,7 @@ def completed(
     heard, remote = known.direct_path if measured else responses, np.linalg.norm(device.loudspeaker_m) > REMOTE_M
     reverberation = Reverberation.of(responses, segment, float(flights.mean()))
     wavenumbers = np.linspace(0, np.pi, SHORT_BINS) * samples_per_m
-    early = gate(resized(heard * delay(-flights), SHORT), LEAD, CABINET_GATE, CABINET_GATE // 3)
+    early = gate(resized(heard * delay(-flights), SHORT), -LEAD, CABINET_GATE, CABINET_GATE // 3)
     early *= delay(flights - flights.mean(), SHORT)
     # From afar, all microphones hear one ray, and nothing of any other.
     cabinets = {Cabinet.point(device.loudspeaker_m): 1.0} if remote else likely_cabinets(device, early, wavenumbers)
@@ -92,7 +111,7 @@ def completed(
             cone = _first_peak(cone / resonances, segment, FAR_GATE if remote else NEAR_GATE) * resonances
             direct_path = resized(near * cone, SIZE) * delay(flights)
             templates = replace(known, direct_path=direct_path, ringing=MODELLED_RINGING)
-        polar = Polar.line_up((far * cone).astype(np.complex64), useful_band(segment))
+        polar = Polar.line_up((far * cone).astype(np.complex64), useful_band(segment.device_rate))
         polar = replace(polar, parallax=True, doubt=min(round(misfit / WRONG_MISFIT + 0.05, 1), 1.0))
         shieldings = known.shieldings if remote else reverberation.shieldings(polar.shapes)
         completions.append(replace(templates, polar=polar, shieldings=shieldings))
@@ -102,7 +121,7 @@ def completed(
 def _mean_pulse(heard: Complexes, flights: Floats, fields: Complexes | Floats) -> Complexes:
     """The cone's response [SHORT_BINS], if these fields, less their flights, took it to the microphones."""
     pulse = np.sum(resized(heard * delay(-flights), SHORT) * fields.conj(), 0) / np.sum(np.abs(fields) ** 2, 0)
-    return gate(pulse.astype(np.complex64), LEAD, OPEN_GATE, LEAD // 3)
+    return gate(pulse.astype(np.complex64), -LEAD, OPEN_GATE, LEAD // 3)
 
 
 def _first_peak(pulse: Complexes, segment: Segment, after: int) -> Complexes:
@@ -111,9 +130,7 @@ def _first_peak(pulse: Complexes, segment: Segment, after: int) -> Complexes:
     sizes = np.abs(fft.irfft(pulse * band, SHORT))[PEAK_STEPS]
     rising = int(np.argmax(sizes > FIRST_PEAK_SHARE * sizes.max()))
     peak = PEAK_STEPS[rising + int(np.argmax(np.diff(sizes[rising:], append=0) < 0))]
-    times = np.fft.fftfreq(SHORT, 1 / SHORT) - peak
-    window = ramp((times + LEAD) / (LEAD // 3)) * ramp((after - times) / (after / 2))
-    return fft.rfft((fft.irfft(pulse, SHORT) * window).astype(np.float32), SHORT)
+    return gate(pulse.astype(np.complex64), peak - LEAD, peak + after, after / 2)
 
 
 def _thinned(around: Floats) -> Floats:

@@ -15,7 +15,11 @@ REACH = 640  # samples on either side of the strongest arrival: a wall in front 
 INVERSION_FLOOR = 0.15  # of a direct path's typical level: its notches are not filled
 ROLL_OFF = 1.8  # radians a sample, about 9 kHz: a band that ends gently gives a pulse that does not ring
 STOPBAND = 0.03  # a deeper one makes the pulse rise more slowly
-DISPERSION = 8  # samples by which a direct path's bands may be moved to make them arrive together
+DISPERSION = (
+    -8.5,
+    7.5,
+    4,
+)  # a gate, in samples: a direct path's bands may be moved so far to arrive together
 LEAST_PROMINENCE = 40.0  # power over the noise: noise alone reaches about 15
 FAINTEST = 1e-3  # power beside the channel's strongest arrival
 RISE, RISE_SAMPLES = 15.0, 12  # an arrival's power over what leads up to it, and how long it may take to get there
@@ -80,9 +84,9 @@ def _causal_inverse(template: Complexes, band: Floats) -> Complexes:
     flatten = resized(minimum_phase(target / (np.hypot(levels, INVERSION_FLOOR * typical) + 1e-30)), SIZE)
     excess: Complexes = template * flatten * resized(minimum_phase(target), SIZE).conj()
     to_zero = delay(-np.argmax(np.abs(fft.irfft(excess, SIZE)), 1).astype(np.float64))
-    excess = gate(resized(excess * to_zero, SHORT), DISPERSION, DISPERSION, DISPERSION // 2)
+    excess = gate(resized(excess * to_zero, SHORT), *DISPERSION)
     turn = excess.conj() / (np.hypot(np.abs(excess), STOPBAND * np.abs(excess).max(1, keepdims=True)) + 1e-30)
-    return flatten * to_zero * resized(gate(turn, DISPERSION, DISPERSION, DISPERSION // 2), SIZE)
+    return flatten * to_zero * resized(gate(turn, *DISPERSION), SIZE)
 
 
 def noise_powers(samples: Floats) -> Floats:

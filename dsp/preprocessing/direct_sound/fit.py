@@ -125,7 +125,7 @@ def find_unknown_direct_sound(segment: Segment, device: DeviceModel, guess: Comp
 
     Drift and filters cannot be told from its own response, nor an inverted capsule from a late one, so none is fitted.
     """
-    arrivals = find_arrivals(segment.spectra, guess, useful_band(segment) * segment.passband)
+    arrivals = find_arrivals(segment.spectra, guess, useful_band(segment.device_rate) * segment.passband)
     edge, click, each = arrivals.edge, arrivals.seen(guess), np.eye(len(guess))
     pulse = clearest_pulse(edge, click)
     fit = fit_edge(edge, pulse, unchanged, np.zeros(0), first_peaks(edge, pulse), each)

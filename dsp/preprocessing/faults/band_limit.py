@@ -35,7 +35,7 @@ def _edge_hz(segment: Segment, direct_path: Complexes) -> float | None:
     stretch = fft.irfft(segment.spectra, SIZE)[:, STRONGEST - SHORT // 2 : STRONGEST + SHORT // 2]
     heard = np.median(np.abs(fft.rfft(stretch * taper(SHORT, SHORT // 4, SHORT // 4), SHORT)) ** 2, 0)
     expected = np.median(np.abs(resized(direct_path, SHORT)) ** 2, 0) * segment.passband**2
-    band, bin_hz = useful_band(segment), segment.rate / SHORT
+    band, bin_hz = useful_band(segment.device_rate), segment.rate / SHORT
     edges = np.arange(round(EDGES_HZ[0] / bin_hz), min(round(EDGES_HZ[1] / bin_hz), SHORT_BINS - 1))
     edges = edges[segment.passband[(BELOW[1] * edges).astype(int)] > 0.1]  # what was not played is no measure
     (heard_below, heard_above), (expected_below, expected_above) = (_sides(p * band, edges) for p in (heard, expected))

@@ -10,12 +10,13 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.segment import STRONGEST
-from wallsense.dsp.spectra import BINS, SHORT, SIZE, resized, smooth, taper
+from wallsense.dsp.spectra import BINS, SHORT, SHORT_BINS, SIZE, resized, smooth, taper
 
 AHEAD = np.arange(-256, -24)  # samples from the first arrival: a converter's own filter rings for less
 JUST_AHEAD = np.arange(-72, -16)  # a step's ringing has grown by here, and a bark's has not
 NOISE_FRAMES = (-256, -512, -768)  # the same stretch, so much earlier
 NOISE_SPREAD = 1.2  # in frequency: what a knock leaves ahead of the direct sound glides by this much over those frames
+NEAR_BINS = (np.outer(range(SHORT_BINS), [1, NOISE_SPREAD]) + np.array([-2, 3])).clip(0, SHORT_BINS).astype(int).ravel()
 LEAST_PROMINENCE = 12.0  # in power: noise alone reaches about 4
 FAINT_BAND = 0.01  # of the typical power: a step in a band that holds less counts for less
 LOUDEST_AHEAD = 0.01  # of the direct sound's power: a short sweep's harmonics stay below that
@@ -54,9 +55,7 @@ def _ringing_ahead(samples: Floats) -> bool:
 def _largest_step(samples: Floats, band: Floats) -> float:
     """Its height, beside the spectrum's level around it."""
     ringing, *earlier = (_matched(samples, AHEAD + shift, AHEAD) for shift in (0, *NOISE_FRAMES))
-    bins = np.arange(len(ringing))
-    near = (bins >= bins[:, None] - 2) & (bins <= NOISE_SPREAD * bins[:, None] + 2)
-    noise = np.median(np.max(near * np.array(earlier)[:, None], 2), 0)
+    noise = np.median(np.maximum.reduceat(np.pad(earlier, ((0, 0), (0, 1))), NEAR_BINS, 1)[:, ::2], 0)
     heard = samples[:, np.arange(-SHORT // 8, SHORT // 2)] * taper(SHORT * 5 // 8, SHORT // 16, SHORT // 4)
     level = smooth(np.median(np.abs(fft.rfft(heard, SHORT)) ** 2, 0))
     level += FAINT_BAND * np.average(level, weights=band) + 1e-30

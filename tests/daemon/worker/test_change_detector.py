@@ -8,7 +8,7 @@ import pytest
 
 from wallsense.daemon.worker import change_detector
 from wallsense.daemon.worker.change_detector import ChangeDetector
-from wallsense.dsp.analysis import JudgedEcho
+from wallsense.dsp.analysis import LabelledEcho
 from wallsense.dsp.cross_spectra.frames import Framing
 from wallsense.dsp.cross_spectra.sums import CrossSpectra
 from wallsense.dsp.listening.memory import Memory
@@ -58,7 +58,7 @@ def test_wall_that_sinks_into_the_noise_is_none_until_the_air_clears(published):
 
 
 def test_wall_whose_echo_lingers_is_not_gone(published):
-    assert published(report(NEAR), echoes=[JudgedEcho(3.2, 200, 0, 0.9, 2.0, "faint")]) == []
+    assert published(report(NEAR), echoes=[LabelledEcho(3.2, 200, 0, 0.9, 2.0, "faint")]) == []
 
 
 def test_wall_that_the_finder_loses_while_the_echoes_stay_is_no_change(published):

@@ -54,7 +54,7 @@ def test_a_table_and_what_stands_on_it_are_not_walls():
     analysis = analyse(take_in(room), MODEL)
     assert_walls(analysis.report, room.walls(2))
     assert analysis.report.surfaces[0].if_below_m == pytest.approx(0.17, abs=0.015)
-    assert "weak" in [echo.verdict for echo in analysis.echoes]
+    assert "weak" in [echo.label for echo in analysis.echoes]
 
 
 @pytest.mark.parametrize("reflectance", [0.45, 0.7, 0.95])

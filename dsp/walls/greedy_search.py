@@ -19,7 +19,7 @@ SHORTLIST = 5  # of the proposals, that are followed up
 FIRST_WALLS = 2  # from which an explanation is grown
 NEXT_WALLS = 2  # that are followed up at each step
 MOST_WALLS = 5
-BOUNCE_M = 0.04  # the least by which a floor makes a wall seem further off
+HEIGHTS_M = (0.3, 1.8)  # of the floor or the ceiling, by way of which a wall may be heard
 
 
 def find_walls(take: Evidence, heard: Floats, near: Floats, distances_m: Floats) -> Explanation:
@@ -38,7 +38,7 @@ def find_walls(take: Evidence, heard: Floats, near: Floats, distances_m: Floats)
         if not any(alike(first[None], planes).any() for _, planes in explanations):
             explanations += _grow(take, first, candidates, distances_m)
     best = max(explanations, key=lambda explanation: explanation[0])[1]
-    return refine(take, _nearest(take, best, candidates))
+    return refine(take, _in_front(take, best, candidates))
 
 
 def _grow(left: Evidence, plane: Floats, candidates: Floats, distances_m: Floats) -> Iterator[tuple[float, Floats]]:
@@ -66,13 +66,15 @@ def _grow(left: Evidence, plane: Floats, candidates: Floats, distances_m: Floats
         total, left = total + float(tried.gains[best]), left.without(tried.planes[best])
 
 
-def _nearest(take: Evidence, planes: Floats, candidates: Floats) -> Floats:
+def _in_front(take: Evidence, planes: Floats, candidates: Floats) -> Floats:
     """A wall's echo by way of the floor looks like a wall behind it. So one gives way to any that holds in front."""
     planes = planes.copy()
     for index, plane in enumerate(planes):
         others = np.delete(planes, index, 0)
         facing = np.cos(candidates[:, 1] - plane[1]) > np.cos(STEP[1])
-        nearer = candidates[facing & (candidates[:, 0] < plane[0] - BOUNCE_M) & ~hidden(candidates, others).any(1)]
+        heights_m = np.sqrt(np.maximum(plane[0] ** 2 - candidates[:, 0] ** 2, 0))
+        facing &= (heights_m > HEIGHTS_M[0]) & (heights_m < HEIGHTS_M[1])
+        nearer = candidates[facing & ~hidden(candidates, others).any(1)]
         if len(nearer):
             left = reduce(Evidence.without, planes, take)
             tried = climb(left, peaks(nearer, weigh(left, nearer).gains, NEXT_WALLS), (0.25, 0.125))

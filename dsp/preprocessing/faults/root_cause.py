@@ -33,7 +33,7 @@ TREBLE_CREST = 300.0  # in power, over the median: noise alone reaches about 20
 LEAST_TREBLE = 0.001  # of the peak's power below an edge, for a peak above it to be the rest of the sweep
 
 
-def explain(take: Take, refusal: MeasurementError) -> MeasurementError:
+def root_cause(take: Take, refusal: MeasurementError) -> MeasurementError:
     """The refusal that names the cause, which may be the one given. One fault looks like many others downstream."""
     if refusal.code not in SYMPTOMS:
         return refusal
@@ -53,13 +53,14 @@ def explain(take: Take, refusal: MeasurementError) -> MeasurementError:
             "narrow_band",
             f"What was played has next to nothing above {highest_hz:.0f} Hz. Play a sweep, or music with treble.",
         )
-    if own < LEAST_MATCH and refusal.code != "no_direct_sound" and take.recording.shape[1] >= len(take.excitation):
+    whole_sweep = _is_sweep(take) and take.recording.shape[1] >= len(take.excitation)
+    if own < LEAST_MATCH and refusal.code != "no_direct_sound" and (refusal.code != "short" or whole_sweep):
         return MeasurementError(
             "no_direct_sound",
             "What the microphones heard is not this excitation. Give the signal that was played, and check that "
             "no switch mutes them, and that it was played and recorded at the right sample rate.",
         )
-    if own >= LEAST_MATCH and refusal.code != "short" and (harmonic := _third_harmonic(take)) > SATURATED:
+    if own >= LEAST_MATCH and whole_sweep and (harmonic := _third_harmonic(take)) > SATURATED:
         return MeasurementError(
             "clipped",
             f"The sweep comes back with {harmonic:.0%} of distortion: the microphones or the amplifier saturate. "
@@ -115,11 +116,13 @@ def _cut_off(take: Take) -> MeasurementError | None:
     )
 
 
+def _is_sweep(take: Take) -> bool:
+    return bool(np.mean(take.excitation**2) > STEADY_POWER * np.max(take.excitation**2))
+
+
 def _third_harmonic(take: Take) -> float:
     """Of a sweep, beside the sweep itself. Tripling its phase gives the signal that the harmonic is the response to."""
     sine = take.excitation / np.abs(take.excitation).max()
-    if np.mean(sine**2) < STEADY_POWER:
-        return 0.0
     own, third = (np.diff(deconvolve(replace(take, excitation=one)).samples) for one in (sine, 3 * sine - 4 * sine**3))
     pulse = np.argmax(np.sum(own**2, 0)) + np.arange(-take.sample_rate // 1000, take.sample_rate // 100)
     harmonic, noise = (float(np.sum(third.take(pulse - shift, 1, mode="wrap") ** 2)) for shift in (0, len(pulse)))
