@@ -43,9 +43,9 @@ def levels_db(count: int, seed: int) -> dict[str, Floats]:
         }
         power, default_db = place.seat_power(), filters_db["Default"]
         cases = {"None": (power, 0.0)} | {name: (power, filter_db) for name, filter_db in filters_db.items()}
-        cases["Default, L-shaped rooms" if index % 2 else "Default, box rooms"] = (power, default_db)
         cases["Default, then nudged by 5 cm"] = (place.nudged(random).seat_power(), default_db)
         cases["Default, then 5 °C warmer"] = (place.warmed().seat_power(), default_db)
+        cases["Default, L-shaped rooms" if index % 2 else "Default, box rooms"] = (power, default_db)
         for name, (heard, filter_db) in cases.items():
             rows.setdefault(name, []).append([band_levels_db(heard), band_levels_db(heard, filter_db)])
     return {name: np.array(rooms) for name, rooms in rows.items()}
