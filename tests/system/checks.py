@@ -64,7 +64,8 @@ def compiled_files(machine):
 
 class TestFreshInstall:
     @pytest.fixture(scope="class")
-    def machine(self, present):
+    @classmethod
+    def machine(cls, present):
         with booted(present) as machine:
             yield machine
 
@@ -190,7 +191,8 @@ class TestFreshInstall:
 
 class TestUpgrade:
     @pytest.fixture(scope="class")
-    def machine(self, present):
+    @classmethod
+    def machine(cls, present):
         with booted(images.last_release()) as machine:
             yield machine
 
