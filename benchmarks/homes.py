@@ -22,9 +22,11 @@ from simulators.homes.store import Solved, Store
 from simulators.homes.takes import calibrate, record_in_turn
 
 from wallsense.cli.progress import progress
-from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
+
+TAKES = ("none", "open", "walls", "table")  # each adds to those before it
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -38,7 +40,7 @@ def parse_arguments() -> argparse.Namespace:
         "--drivers", nargs="+", choices=(FRONT, REAR), default=[FRONT], help="that play in turn (front)"
     )
     parser.add_argument("--ideal", action="store_true", help="tidy homes, heard by the unit that was calibrated")
-    parser.add_argument("--no-table-take", action="store_true", help="calibrate without the take on a bare table")
+    parser.add_argument("--takes", choices=TAKES, default="table", help="the last of the calibration (table)")
     parser.add_argument("--solve-only", action="store_true", help="fill the folder, and stop")
     parser.add_argument("--each", action="store_true", help="also say what went wrong in each scene")
     arguments = parser.parse_args()
@@ -53,14 +55,17 @@ def parse_arguments() -> argparse.Namespace:
     return arguments
 
 
-def calibrated(stores: list[Store], on_table: bool) -> DeviceModel:
+def calibrated(stores: list[Store], takes: str) -> DeviceModel:
     """Each driver on an output of its own."""
     loudspeakers = []
     for output, store in enumerate(stores):
-        outcome = calibrate(store, on_table)
+        outcome = calibrate(store, on_table=takes == "table")
         print(f"Calibration of the {store.cabinet.name} cabinet, {store.driver}: {outcome.verdict}", file=sys.stderr)
         name = store.driver if len(stores) > 1 else ""
-        loudspeakers.append(replace(outcome.model.loudspeakers[0], name=name, outputs=(output,)))
+        own, known = outcome.model.loudspeakers[0], outcome.model.calibration
+        open_alone = replace(known, directivity=None, pickup=None, parallax=False)
+        known = {"none": Calibration(), "open": open_alone}.get(takes, known)
+        loudspeakers.append(replace(own, calibration=known, name=name, outputs=(output,)))
     return DeviceModel.of(outcome.model.sample_rate, outcome.model.microphones_m, loudspeakers)
 
 
@@ -87,7 +92,7 @@ def main() -> None:
         homes = [[store.home(place, arguments.seed, index) for store in stores] for place, index in wanted]
         if arguments.solve_only:
             continue
-        model = calibrated(stores, on_table=not arguments.no_table_take)
+        model = calibrated(stores, arguments.takes)
         for home in homes:
             trial, faults = try_home(stores, home, model)
             by_cabinet.setdefault(f"{name} cabinet", []).append(trial)

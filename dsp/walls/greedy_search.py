@@ -15,7 +15,7 @@ from wallsense.dsp.walls.planes import COARSE_BANDS, STEP, alike, grid, hidden, 
 from wallsense.dsp.walls.refinement import Explanation, refine
 from wallsense.dsp.walls.selection import SQUARE_COST, WALL_COST, climb, weigh
 
-SHORTLIST = 5  # of the proposals, that are followed up
+SHORTLIST = 6  # of the proposals, that are followed up
 FIRST_WALLS = 2  # from which an explanation is grown
 NEXT_WALLS = 2  # that are followed up at each step
 MOST_WALLS = 5
@@ -34,7 +34,11 @@ def find_walls(take: Evidence, heard: Floats, near: Floats, distances_m: Floats)
     shortlist = climb(take, peaks(proposed, weigh(take, proposed).gains, SHORTLIST), (0.25,))
     candidates = np.vstack([shortlist.planes, heard])
     explanations = [(0.0, take.planes)]
-    for first in peaks(shortlist.planes, shortlist.gains, FIRST_WALLS):
+    # A corner's echo may be plainer than either wall's, so the best that lie behind no other are tried as well.
+    behind = hidden(shortlist.planes, shortlist.planes) & ~alike(shortlist.planes, shortlist.planes)
+    in_view = ~behind[:, shortlist.over_nothing > 0].any(1)
+    firsts = [peaks(shortlist.planes[some], shortlist.gains[some], FIRST_WALLS) for some in (slice(None), in_view)]
+    for first in np.vstack(firsts):
         if not any(alike(first[None], planes).any() for _, planes in explanations):
             explanations += _grow(take, first, candidates, distances_m)
     best = max(explanations, key=lambda explanation: explanation[0])[1]

@@ -19,6 +19,7 @@ NOISE_FLOOR = 0.25  # of the noise, which the cells hold anyway: one that is qui
 CLEARANCES_M = np.arange(0.008, 0.26, 0.004)  # of a table, under the lower of the loudspeaker and the array
 UNSHADED = 1.4  # a table's echo beside the direct sound, distance aside: it leaves the cone at less of a graze
 BARE_REFLECTANCE = 0.95  # of a table that sounds as the calibration's hard one did
+LEVEL_DOUBT = 0.02  # in power: what an uncalibrated table's echo may have added to the direct sound as it was fitted
 EARLY = 96  # samples after the emission, within which a table is heard
 TAIL, TAIL_SAMPLES = 0.3, 32  # a cone rings on from this share of its peak power, which falls by e in so many samples
 TABLE_COST = 3.0  # log odds against a table at any one depth
@@ -35,8 +36,7 @@ def standings(alignment: Alignment, heard: Source) -> tuple[Standing, Standing]:
     """Two accounts of the direct sound: on a narrow stand, and on the likeliest table, calibrated or not."""
     templates, bank = alignment.templates, heard.bank
     direct = bank.analyse_model(templates.direct_path)
-    unknown = np.sqrt(templates.ringing) * direct
-    free = _ringing(_less(heard, direct), unknown)
+    free = _ringing(_less(heard, direct), np.sqrt(templates.ringing) * direct)
     if np.linalg.norm(alignment.device.loudspeaker_m) > REMOTE_M:
         return Standing(free), Standing(free, log_odds=-np.inf)
     if templates.on_table is not None:
@@ -49,7 +49,8 @@ def standings(alignment: Alignment, heard: Source) -> tuple[Standing, Standing]:
             return Standing(free), Standing(on_it, BARE_REFLECTANCE, log_odds)
     table = _mirror(free, templates.direct_path)
     echo = free.cells.residual - table.source.cells.residual  # no model knows just how that gets round the cabinet
-    return Standing(free), replace(table, source=_ringing(table.source, unknown + echo))
+    unknown = echo + np.sqrt(max(templates.ringing, LEVEL_DOUBT)) * direct
+    return Standing(free), replace(table, source=_ringing(table.source, unknown))
 
 
 def _less(heard: Source, direct: Complexes) -> Source:
@@ -59,6 +60,8 @@ def _less(heard: Source, direct: Complexes) -> Source:
 
 def _ringing(left: Source, unknown: Complexes) -> Source:
     """With the `ringing` of its cells: a sound of about this size may remain, and arrives as the direct sound does."""
+    if not unknown.any():
+        return left
     bands, times, powers = left.bank.cell_bands, left.bank.times, power(unknown)
     peaks = np.array([first + np.argmax(powers[first:end]) for first, end in pairwise(left.bank.bands.starts)])[bands]
     patterns, late = unknown[peaks] / np.sqrt(powers[peaks, None] + 1e-30), times - times[peaks]

@@ -30,8 +30,8 @@ PEAK_STEPS = np.arange(-11, 6)  # where it may lie
 FIRST_PEAK_SHARE = 0.5
 TABLE_BAND = np.exp(-(np.linspace(0, 4, SHORT_BINS) ** 2))  # to about 4 kHz: a cabinet does more to the treble
 WRONG_MISFIT = 0.5  # a cabinet that misses this share of the direct sound says nothing of the directivity
-# In power, beside the direct sound: what a limiter or another unit's cone changes of it, and what a model misses.
-CALIBRATED_RINGING, MODELLED_RINGING = 0.02, 1.0
+# In power, beside the direct sound: what a limiter changes of it under music, and what a model misses.
+MUSIC_RINGING, MODELLED_RINGING = 0.005, 1.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -43,7 +43,7 @@ class Templates:
     flights: Floats  # samples in a straight line from the loudspeaker to each microphone
     on_table: Complexes | None = None  # [microphones, BINS]: the direct path on a bare table, if that was calibrated
     table_m: float = 0.0  # how far below the array's centre that table lies
-    ringing: float = CALIBRATED_RINGING  # the power of what `direct_path` misses, beside its own
+    ringing: float = 0.0  # the power of what `direct_path` misses, beside its own
     shieldings: tuple[tuple[float, float], ...] = ((1.0, 0.0),)  # see `Reverberation.shieldings`
 
     @property
@@ -92,8 +92,9 @@ def completed(
 ) -> list[Templates]:
     """With what only aligned responses can tell, where the profile does not. There is one for each likely cabinet."""
     measured, flights = device.calibration.direct_path is not None, known.flights
+    known = replace(known, ringing=(0.0 if segment.swept else MUSIC_RINGING) if measured else MODELLED_RINGING)
     if device.calibration.has_directivity:
-        return [known if measured else replace(known, ringing=MODELLED_RINGING)]
+        return [known]
     heard, remote = known.direct_path if measured else responses, np.linalg.norm(device.loudspeaker_m) > REMOTE_M
     reverberation = Reverberation.of(responses, segment, float(flights.mean()))
     wavenumbers = np.linspace(0, np.pi, SHORT_BINS) * samples_per_m
@@ -110,7 +111,7 @@ def completed(
             resonances = reverberation.resonances()
             cone = _first_peak(cone / resonances, segment, FAR_GATE if remote else NEAR_GATE) * resonances
             direct_path = resized(near * cone, SIZE) * delay(flights)
-            templates = replace(known, direct_path=direct_path, ringing=MODELLED_RINGING)
+            templates = replace(known, direct_path=direct_path)
         polar = Polar.line_up((far * cone).astype(np.complex64), useful_band(segment.device_rate))
         polar = replace(polar, parallax=True, doubt=min(round(misfit / WRONG_MISFIT + 0.05, 1), 1.0))
         shieldings = known.shieldings if remote else reverberation.shieldings(polar.shapes)
