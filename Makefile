@@ -14,10 +14,10 @@ QUICK := $(addprefix tests/, test_architecture.py test_parsers.py test_troublesh
 	dsp/test_*.py dsp/echoes dsp/paper dsp/solver dsp/walls/test_wall*.py \
 	dsp/correction/test_boundary_gain.py dsp/correction/test_house_curve.py \
 	drivers/files drivers/cards/test_channels.py drivers/cards/test_virtual_*.py \
-	drivers/players/test_export.py drivers/players/test_camilladsp_join.py \
+	drivers/players/test_export.py \
 	calibration/test_*.py calibration/importing/test_text_exports.py \
-	daemon/protocol daemon/test_config.py daemon/service/test_schedule.py daemon/worker/test_confirmation.py \
-	cli/test_correct_command.py cli/test_init_from.py cli/test_main.py cli/test_tables.py)
+	daemon/protocol daemon/test_config.py daemon/service/test_schedule.py daemon/worker/test_change_detector.py \
+	cli/test_init_from.py cli/test_main.py cli/test_tables.py)
 
 .PHONY: demo test test-quick test-system lint bench-env headline clean
 

@@ -70,6 +70,11 @@ def test_every_folder_of_source_is_packaged():
     assert set(listed) == {module_of(path.parent) for path in SOURCES}
 
 
+def test_quick_subset_names_only_tests_that_exist():
+    listed = re.search(r"(?s)QUICK := \$\(addprefix tests/,(.*?)\)", (ROOT / "Makefile").read_text("utf-8"))[1]
+    assert [name for name in listed.replace("\\", "").split() if not any((ROOT / "tests").glob(name))] == []
+
+
 def test_service_and_worker_share_nothing_but_what_lies_beside_them():
     for user, other in (("service", "worker"), ("worker", "service"), ("protocol", "service"), ("protocol", "worker")):
         used = {name for path in modules_in(user) for name in imports_of(path)}
