@@ -1,0 +1,32 @@
+"""A worker's measurement, with the service's own filter in the sweep's path."""
+
+from types import SimpleNamespace
+
+import numpy as np
+from running_service import running_service
+from scipy.signal import fftconvolve
+
+from wallsense.daemon.config import load_config
+from wallsense.daemon.worker.measurement import Measurement, checked_profile, open_backend
+from wallsense.dsp.bass.measurement import THROUGH_CORRECTION
+from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.placement import bass_differs
+from wallsense.dsp.report import Report
+
+
+def test_message_that_the_service_published_is_divided_out_of_a_sweep_that_passed_through_it():
+    with running_service() as service:
+        first, published = Report.from_json(service.wait_for("walls")), service.wait_for("correction")
+        config = load_config(service.config)
+        profile = checked_profile(config)
+    card, fir = open_backend(config, profile), Correction.from_json(published).impulse_response(48_000)
+
+    def through_the_player(excitation, tail_s):
+        return card.play_and_record(fftconvolve(excitation, fir)[: len(excitation)].astype(np.float32), tail_s)
+
+    measurement = Measurement(config, profile, published=published)
+    measurement.record(SimpleNamespace(play_and_record=through_the_player))
+    report = measurement.analyse().report
+    assert THROUGH_CORRECTION in report.warnings
+    assert len(report.bass) > 50
+    assert not bass_differs(first.bass, report.bass)
