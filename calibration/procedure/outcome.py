@@ -18,7 +18,7 @@ from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.take import Take
 
 QUICK_NOTE = (
-    "This profile has the direct path alone. Without the directivity, walls beside and behind the loudspeaker may be "
+    "This profile has the direct path alone. A model stands in for the directivity, so weak walls behind may be "
     "missed, distances may be off by a few centimetres, and reflectances are rough."
 )
 

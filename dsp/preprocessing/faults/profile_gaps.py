@@ -15,7 +15,7 @@ def calibration_warnings(device: DeviceModel, direct_path: Complexes) -> list[st
     warnings = []
     if not measured and not known.has_directivity:
         warnings.append(
-            "The profile has no calibration: the direct sound served as the pulse, and walls may be missed."
+            "The profile has no calibration: a model stood in for it, and near walls may be missed."
         )
     elif not measured:
         warnings.append("The profile has no direct path: near walls may be missed.")
