@@ -21,6 +21,7 @@ from wallsense.dsp.spectra import SHORT, SIZE, delay, resized
 
 SIGNATURE = 14  # samples of the direct sound that are compared
 MOST_MISFIT = 0.01  # of the first cycle: where a near wall leaves more, some order always fits a little better
+CAPSULE_SPREAD = 0.015  # of a pulse: by as much, the capsules of another unit differ from the calibrated ones
 ORDER_PRICE = 10.0  # what another order must take off the mean channel's cost
 
 
@@ -41,9 +42,8 @@ def likelier_order(arrivals: Arrivals, fit: EdgeFit, template: Complexes, rival_
         return None
     spectra = pairs * (fit.family(fit.parameters, OMEGA)[0] * delay(delays, PERIOD)).astype(np.complex64)[:, None]
     models, heard = in_time(spectra)[..., STEPS < SIGNATURE], edge.samples[:, None, STEPS < SIGNATURE]
-    likeness = np.sum(models * heard, -1) ** 2 / (np.sum(models**2, -1) * np.sum(heard**2, -1) + 1e-30)
-    order = _assign(likeness)
-    if (order == np.arange(count)).all():
+    order = _assign(_likeness(models, heard))
+    if 1 - _likeness(models[np.arange(count), order], models.diagonal().T).min() < CAPSULE_SPREAD:
         return None
     other, own = (
         fit_edge(edge, pairs[np.arange(count), chosen], fit.family, fit.parameters, delays, np.ones((count, 1)))
@@ -52,6 +52,12 @@ def likelier_order(arrivals: Arrivals, fit: EdgeFit, template: Complexes, rival_
     better = other.costs.mean() + ORDER_PRICE < min(rival_cost, float(own.costs.mean()))
     explained = np.median(other.unexplained(edge, FIRST_CYCLE)) < MOST_MISFIT
     return tuple(order.tolist()) if better and explained else None
+
+
+def _likeness(one: Floats, other: Floats) -> Floats:
+    """The share of one pulse that the other explains."""
+    shares: Floats = np.sum(one * other, -1) ** 2 / (np.sum(one**2, -1) * np.sum(other**2, -1) + 1e-30)
+    return shares
 
 
 def _assign(likeness: Floats) -> Integers:

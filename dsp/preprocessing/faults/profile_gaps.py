@@ -4,8 +4,7 @@ import numpy as np
 
 from wallsense.dsp.arrays import Complexes
 from wallsense.dsp.device import DeviceModel
-
-ALIKE = 0.003  # of a direct path's energy: by less, no take can tell one microphone from the next
+from wallsense.dsp.preprocessing.direct_sound.channel_order import CAPSULE_SPREAD
 
 
 def calibration_warnings(device: DeviceModel, direct_path: Complexes) -> list[str]:
@@ -14,9 +13,7 @@ def calibration_warnings(device: DeviceModel, direct_path: Complexes) -> list[st
     measured = known.direct_path is not None
     warnings = []
     if not measured and not known.has_directivity:
-        warnings.append(
-            "The profile has no calibration: a model stood in for it, and near walls may be missed."
-        )
+        warnings.append("The profile has no calibration: a model stood in for it, and near walls may be missed.")
     elif not measured:
         warnings.append("The profile has no direct path: near walls may be missed.")
     elif not known.has_directivity:
@@ -37,4 +34,4 @@ def calibration_warnings(device: DeviceModel, direct_path: Complexes) -> list[st
 def _all_alike(direct_path: Complexes) -> bool:
     """Whether moving each channel to the next microphone would go unnoticed, gains aside."""
     unit = direct_path / (np.linalg.norm(direct_path, axis=1, keepdims=True) + 1e-30)
-    return bool(1 - np.mean(np.sum(unit * np.roll(unit, 1, 0).conj(), 1).real ** 2) < ALIKE)
+    return bool(1 - np.mean(np.sum(unit * np.roll(unit, 1, 0).conj(), 1).real ** 2) < CAPSULE_SPREAD)

@@ -21,6 +21,7 @@ from walls_helpers import DEVICE, MODEL, assert_walls, take_in
 
 from wallsense.calibration.procedure.open_take import hear_open
 from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import MeasurementError
@@ -199,6 +200,18 @@ def test_words_without_their_sign_are_named(take, fault):
 def test_channels_out_of_order_are_no_lags(take, order):
     error = refusal(replace(take, recording=take.recording[order]))
     assert (error.code, "order" in error.message) == ("profile_mismatch", True)
+
+
+def test_other_capsules_on_a_symmetric_cabinet_are_not_out_of_order():
+    device = VirtualDevice(loudspeaker=LOUDSPEAKERS["omni"])
+    model, take, trebles_db = device.model(), take_in(ROOM, device), np.linspace(-1, 1, 6)
+
+    def through(rows, gains_db):
+        return np.array([with_treble(row, gain_db, 6000) for row, gain_db in zip(rows, gains_db, strict=True)])
+
+    known = replace(model.calibration, direct_path=through(model.calibration.direct_path, trebles_db))
+    alignment = aligned(spoilt(take, through, trebles_db[::-1]), replace(model, calibration=known))
+    assert "channel order cannot be checked" in alignment.warnings[0]
 
 
 def test_the_profile_of_a_loudspeaker_in_another_place_is_no_set_of_lags(take):
