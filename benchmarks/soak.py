@@ -95,6 +95,8 @@ class Soak:
         self.changes.update(
             moves=self.moved, missed=self.moved > report["changed"], false=report["changed"] > self.moved
         )
+        if report["changed"] > self.moved:
+            print(f"FALSE MOVE: {circumstances}: from {self.last}\nto {report}", file=sys.stderr)
         self.last, self.moved = report, False
         found = [(wall["distance_m"], wall["azimuth_deg"]) for wall in report["walls"]]
         if len(found) == len(self.walls) and all(any(matches(one, true) for one in found) for true in self.walls):
