@@ -12,7 +12,7 @@ from wallsense.dsp.walls.planes import STEP, grid
 # Log odds against a reflector in any one place, before the take is heard. Most walls are square to one another.
 WALL_COST, SQUARE_COST, OBJECT_COST = 8.0, 3.5, 7.0
 MIMIC_COST = 3.0  # the best of a search is flattered: in furnished homes, half the walls with these log odds are true
-TEMPERING = 1.2  # neighbouring cells share their clutter, so log odds overstate the evidence by about this factor
+TEMPERING = 1.7  # neighbouring cells share their clutter, so log odds overstate the evidence by about this factor
 SQUARE_SD_RAD = 0.04
 STENCIL = grid(np.array([0.0, -1.0, 1.0]), np.array([0.0, -1.0, 1.0]))
 CROSS = STENCIL[(STENCIL == 0).any(1)]
