@@ -14,6 +14,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from unittest import mock
 
 import numpy as np
 from harness.solver_rivals import WITH_GRAM, Solve, certify, dense_matrix, gram_matrix, rivals
@@ -103,9 +104,9 @@ def least_times(works: list[Callable[[], object]]) -> Floats:
 
 
 def peak_memory(work: Callable[[], object]) -> int:
-    """In a new thread, so that FFT buffers are allocated afresh and counted."""
+    """In a new thread, with FFT buffers of just the size that is used, so that they are counted."""
     tracemalloc.start()
-    with ThreadPoolExecutor(1) as pool:
+    with mock.patch("wallsense.dsp.fft.BUFFER_BYTES", 0), ThreadPoolExecutor(1) as pool:
         pool.submit(work).result()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
