@@ -54,7 +54,9 @@ def present():
 
 
 def last_release():
-    recipe = b"".join(path.read_bytes() for path in (Path(__file__), *sorted(HERE.glob("guest/*.*"))))
+    """It holds the wheels for the upgrade too, so a new dependency builds it anew."""
+    sources = (Path(__file__), ROOT / "pyproject.toml", *sorted(HERE.glob("guest/*.*")))
+    recipe = b"".join(path.read_bytes() for path in sources)
     if not (image := FOLDER / f"release-{hashlib.sha256(recipe).hexdigest()[:8]}.img").exists():
         for stale in FOLDER.glob("release-*.img"):
             stale.unlink()
