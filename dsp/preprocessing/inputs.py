@@ -11,6 +11,7 @@ from wallsense.dsp.preprocessing.alignment import Alignment, align
 from wallsense.dsp.preprocessing.combining import agreeing, average
 from wallsense.dsp.preprocessing.drift import check_steady, in_step
 from wallsense.dsp.preprocessing.faults.root_cause import check_band_edge, check_speed, root_cause
+from wallsense.dsp.preprocessing.faults.sample_stream import check_splice
 from wallsense.dsp.preprocessing.faults.screening import screen, screen_responses
 from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.preprocessing.weighting import LEAST_BANDWIDTH_HZ
@@ -49,7 +50,9 @@ def preprocess_take(
 def _align_take(take: Take, device: DeviceModel, speed_of_sound: float, least_bandwidth_hz: float) -> Alignment:
     segment = cut_segment(deconvolve(take))
     steady = in_step(take, segment.strongest_sample)
-    if not segment.swept:
+    if segment.swept:
+        check_splice(take.recording[:, segment.strongest_sample :][:, : len(take.excitation) // 2])
+    else:
         check_steady(steady, segment.strongest_sample)
     segment = segment if steady is take else cut_segment(deconvolve(steady))
     alignment = align(segment, device, speed_of_sound, least_bandwidth_hz)

@@ -13,6 +13,8 @@ LEAPING_SHARE = 0.01  # of the steps, by half of the range or more
 CEILING_SHARE = 0.3  # of the samples: with more at the very ends of the range, the signal is clipped
 SAME = 1e-8  # of a channel's power: no two capsules agree to within 80 dB
 LEAST_NOISE = 1e-5  # of the peak: less, and it is a simulation, in which mirrored microphones do hear the same
+LONE_STEP = 3.0  # times any other step near it
+HARMFUL_STEP = 0.1  # of the swing around it: a phase that jumps by 10° or so
 BLOCK = 128  # samples
 
 
@@ -31,6 +33,20 @@ def check_sign(recording: Floats) -> None:
             "The samples wrap round at zero: the words have lost their sign. Record in the card's own sample "
             "format, such as S24_LE for 24 bits in the low end of 32, or S32_LE.",
         )
+
+
+def check_splice(bass: Floats) -> None:
+    """Raise if the recording of a sweep's bass leaps between two samples, on all channels at once, as no sound can.
+
+    Samples that were lost there leave the walls as they are, but turn the phase from which the bass is measured.
+    """
+    steps = np.abs(np.diff(bass)).mean(0)
+    if len(steps) <= 2 * BLOCK:
+        return
+    at = BLOCK + int(np.argmax(steps[BLOCK:-BLOCK] - steps[BLOCK - 1 : -BLOCK - 1]))
+    around = np.delete(steps[at - BLOCK : at + BLOCK], BLOCK).max()
+    if steps[at] > max(LONE_STEP * around, HARMFUL_STEP * np.ptp(bass[:, at - BLOCK : at + BLOCK], axis=1).mean()):
+        raise MeasurementError("dropout", "The recording leaps in mid-sweep: samples were lost. Measure again.")
 
 
 def check_distinct(recording: Floats, numbers: Sequence[int]) -> None:

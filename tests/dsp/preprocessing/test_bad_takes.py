@@ -79,7 +79,7 @@ def test_samples_lost_at_any_moment_never_give_other_walls(take, count):
             refused += 1
         else:
             assert_walls(report, ROOM.walls(2), 0.02, 3)
-    assert 0 < refused < 16
+    assert 0 < refused < 16 if count == 3 else refused == 16  # in the bass, three samples do no harm
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.sweep import device_sweep
 
 GEOMETRY = replace(MODEL, calibration=Calibration())
 EVENTS = {
@@ -73,6 +74,11 @@ def test_a_fault_of_any_size_is_corrected(corner, fault):
     take = spoilt(take, CORRECTED[fault](take.recording, np.random.default_rng([seed, *fault.encode()])))
     assert_walls(locate_walls(take, MODEL), room.walls(2), 0.02, 3)
     assert_walls(locate_walls(take, GEOMETRY), room.walls(2), 0.05, 10)
+
+
+def test_samples_lost_in_the_sweeps_bass_are_refused():
+    take = take_in(living_room((0.741, 178.3), (1.32, 88.3)), excitation=device_sweep(RATE))
+    assert refusal(spoilt(take, np.delete(take.recording, slice(23_344, 23_570), 1))).code == "dropout"
 
 
 def test_a_slot_that_slips_at_any_moment_is_refused(corner):
