@@ -10,6 +10,7 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.bass.load import CENTRES_HZ
 from wallsense.dsp.bass.power import Power, measure_power
 from wallsense.dsp.bass.reference import reference_for
+from wallsense.dsp.bass.slip import has_slipped
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, LowBand
 from wallsense.dsp.report import GAIN_RANGE_DB, SD_RANGE_DB, BassBand
@@ -22,6 +23,7 @@ THROUGH_PRICE = 3.5  # in deviance: most sweeps are routed past the correction, 
 FOUND_HZ, FOUND_SD_DB = (100.0, 1000.0), 1.5  # a filter that was found in the treble should be flat here
 MOST_NOISE = 4.0  # a band whose pressure is known no better than this is left out
 FILTERED = "The bass is not measured: a filter has changed it since calibration, or noise hides it. The walls stand in."
+SLIPPED = "The bass is not measured: samples were lost or something knocked while it played. The walls stand in."
 THROUGH_CORRECTION = "The signal passed through the correction, and the bass allows for that. Route it past the filter."
 
 
@@ -43,6 +45,8 @@ def measure_bass(alignment: Alignment, published: Filter | None = None) -> Bass:
     """It takes a calibrated direct path. `published` is our own filter, which may or may not have been in the path."""
     if (reference := reference_for(alignment.device)) is None:
         return Bass()
+    if alignment.segment.swept and has_slipped(alignment.low_band):
+        return Bass((), (SLIPPED,))
     rate, low_band, found = alignment.segment.rate, alignment.low_band, alignment.chain_filter
     hertz = np.linspace(0, rate / 2, BINS)
     raw = alignment.responses if found is None else alignment.responses * found

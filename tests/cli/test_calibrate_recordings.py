@@ -88,7 +88,7 @@ def test_swapped_takes_are_both_named_and_nothing_is_written(folder, capsys):
 
 def test_quick_form_says_what_it_loses(folder, capsys):
     assert calibrate("--quick") == 0
-    assert "Without the directivity" in capsys.readouterr().out
+    assert "A model stands in for the directivity" in capsys.readouterr().out
     model = load_profile("device.toml").model
     assert model.calibration.directivity is None
     assert_finds(model, (1.1, 60.0), within_m=0.04, within_deg=5)

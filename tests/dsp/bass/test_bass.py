@@ -1,7 +1,7 @@
 """The measured bass against the load on the cone in the wave solver, and what becomes of it when the chain changes."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import furnished
 import numpy as np
@@ -9,11 +9,12 @@ import pytest
 from scipy import signal
 from simulators.homes.truth import THIRD_OCTAVES_HZ
 
-from wallsense.dsp.bass.measurement import FILTERED, THROUGH_CORRECTION, measure_bass
+from wallsense.dsp.bass.measurement import FILTERED, SLIPPED, THROUGH_CORRECTION, measure_bass
 from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.design import FLAT, Correction, design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.device import Calibration
+from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.placement import bass_differs
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.report import Report
@@ -138,6 +139,19 @@ def test_rumble_takes_the_bands_that_it_covers_and_widens_no_others():
     assert plain(*home).bass[0].frequency_hz < 100 < 140 < noisy.bass[0].frequency_hz < 200
     assert widening[-2:].max() < 1.2
     assert error_db(*home, noisy) < 0.7 * error_db(*home)
+
+
+def test_samples_lost_in_the_bass_never_pass_for_another_place():
+    random, causes = np.random.default_rng(0), []
+    for at, count in zip(random.integers(10_000, 45_000, 16), np.geomspace(30, 500, 16).astype(int), strict=True):
+        try:
+            report = measured("round", "table", spoil=partial(np.delete, obj=slice(at, at + count), axis=1))
+        except MeasurementError as refusal:
+            causes.append(refusal.code)
+        else:
+            causes += report.warnings
+            assert not bass_differs(plain("round", "table").bass, report.bass)
+    assert set(causes) >= {"dropout", SLIPPED}
 
 
 def test_ten_takes_are_one_place_and_another_place_is_not():

@@ -1,0 +1,35 @@
+"""Samples that were lost or added while the sweep was in the bass. They spare the walls, and ruin the bass's phase.
+
+As in `faults/continuity.py`, they leave a step in the spectrum, and a step of h rings as h / (π t) ahead of the direct
+sound, where no room can.
+"""
+
+import numpy as np
+
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.preprocessing.faults.continuity import LARGEST_STEP, LEAST_PROMINENCE
+from wallsense.dsp.preprocessing.low_band import LOW_HZ, TIMES_S, LowBand, to_samples, to_spectra
+from wallsense.dsp.spectra import ramp
+
+AHEAD_S = (0.006, 0.1)  # a sweep's harmonics lie further ahead
+BAND_HZ = (45.0, 600.0)  # lower, the sweep's own start rings; higher, the walls' check would see it
+NEAR_BINS = np.hanning(41)[1:-1] / 20  # over which levels are averaged
+
+_MATCH = ramp(-TIMES_S / AHEAD_S[0] - 1) * ramp(2 + 2 * TIMES_S / AHEAD_S[1]) / np.maximum(-TIMES_S, AHEAD_S[0])
+_MATCH *= 2 * np.pi / to_spectra(_MATCH / np.maximum(-TIMES_S, AHEAD_S[0]))[0].real
+
+
+def has_slipped(heard: LowBand) -> bool:
+    """For a sweep. The noise is read from three stretches after the room has rung out."""
+    spectrum = heard.spectra.mean(0) * ramp((LOW_HZ[-1] - LOW_HZ) / (LOW_HZ[-1] - BAND_HZ[1]))
+    samples = to_samples(spectrum)
+    steps = np.abs(to_spectra(samples * _MATCH)) ** 2
+    late = np.searchsorted(TIMES_S[: TIMES_S.argmax()], heard.lasts_s * np.array([0.6, 0.75, 0.9]))
+    noise = _nearby(np.mean([np.abs(to_spectra(np.roll(samples, -shift) * _MATCH)) ** 2 for shift in late], 0))
+    level = _nearby(np.abs(spectrum) ** 2)
+    played = (BAND_HZ[0] < LOW_HZ) & (BAND_HZ[1] > LOW_HZ) & (_nearby(heard.passband.real) > 0.95)
+    return bool(np.any(played & (steps > np.maximum(LARGEST_STEP**2 * level, LEAST_PROMINENCE * noise))))
+
+
+def _nearby(values: Floats) -> Floats:
+    return np.convolve(values, NEAR_BINS, "same")
