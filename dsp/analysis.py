@@ -15,9 +15,7 @@ Label = Literal["wall", "surface", "hidden", "elevated", "weak", "faint", "beyon
 class LabelledEcho:
     range_m: float  # of the image source
     azimuth_deg: float
-    elevation_deg: float  # up or down
     reflectance: float
-    significance: float  # its strength in standard deviations
     label: Label
 
 

@@ -39,8 +39,6 @@ def _labelled(echoes: Echoes, layout: Layout, walls: Floats, furthest_m: float) 
         "weak": weak,
         "faint": ~weak,
     }
-    x, y, z = images_m.T / echoes.ranges_m
-    angles_deg = np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arcsin(np.minimum(np.abs(z), 1)))
-    columns = (echoes.ranges_m, *angles_deg, echoes.reflectances, echoes.significances)
+    columns = (echoes.ranges_m, np.degrees(np.arctan2(images_m[:, 1], images_m[:, 0])) % 360, echoes.reflectances)
     labels = [list(tests)[first] for first in np.argmax(np.array(list(tests.values())), 0)]
     return tuple(map(LabelledEcho, *(column.tolist() for column in columns), labels))

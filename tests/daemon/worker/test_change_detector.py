@@ -58,7 +58,7 @@ def test_wall_that_sinks_into_the_noise_is_none_until_the_air_clears(published):
 
 
 def test_wall_whose_echo_lingers_is_not_gone(published):
-    assert published(report(NEAR), echoes=[LabelledEcho(3.2, 200, 0, 0.9, 2.0, "faint")]) == []
+    assert published(report(NEAR), echoes=[LabelledEcho(3.2, 200, 0.9, "faint")]) == []
 
 
 def test_wall_that_the_finder_loses_while_the_echoes_stay_is_no_change(published):
