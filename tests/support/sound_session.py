@@ -28,6 +28,16 @@ SPEAKER = """context.modules = [ { name = libpipewire-module-pipe-tunnel args = 
     tunnel.mode = sink pipe.filename = "%s" audio.format = F32 audio.rate = 48000 audio.position = [ FL FR ]
     stream.props = { node.name = speaker media.class = Audio/Sink priority.session = 1000 node.always-process = true }
 } } ]"""
+# Before 0.23.13, MPD sends tags to PipeWire without a lock. About one start in a thousand then hangs or crashes.
+MPD = f"""zeroconf_enabled "no"
+audio_output {{
+    type "pipewire"
+    name "corrected"
+    target "{FILTER_SINK}"
+    mixer_type "none"
+    tags "no"
+}}
+"""
 NO_HARDWARE = {
     "main.lua.d/60-private.lua": "alsa_monitor.enabled = false v4l2_monitor.enabled = false "
     "libcamera_monitor.enabled = false default_access.properties['enable-flatpak-portal'] = false",
@@ -68,8 +78,7 @@ class Session:
             [TONE_LEVEL * np.sin(TONE_HZ * phases), CHORD_LEVEL * np.sin(np.outer(CHORD_HZ, phases)).sum(0)]
         )
         soundfile.write(self.folder / "tones.wav", np.tile(period.T, (50 * TRACK_S, 1)), RATE, "FLOAT")
-        output = f'audio_output {{\ntype "pipewire"\nname "corrected"\ntarget "{FILTER_SINK}"\nmixer_type "none"\n}}\n'
-        self._write("mpd.conf", f'bind_to_address "{self.environment["MPD_HOST"]}"\nzeroconf_enabled "no"\n{output}')
+        self._write("mpd.conf", f'bind_to_address "{self.environment["MPD_HOST"]}"\n{MPD}')
         self.start("mpd", "--no-daemon", self.folder / "mpd.conf")
         wait_until(lambda: self.run("mpc", "add", f"file://{self.folder}/tones.wav").returncode == 0)
         self.run("mpc", "repeat", "on")
