@@ -9,7 +9,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from ruamel.yaml import YAML
@@ -21,6 +21,7 @@ from wallsense.dsp.text.reading import shortened
 
 MOST_NODES = 200_000  # with every alias written out
 INDENT = "  "
+LINE_BREAK = r"\r\n?|\n"  # YAML takes all three, also within one file
 TOO_INTRICATE = "its layout is too intricate to edit safely. Write `filters` and `pipeline` without YAML aliases"
 
 
@@ -40,6 +41,13 @@ def from_text(text: str) -> Any:
 
 def rewritten(text: str, config: Config, wanted: Config) -> str:
     """`text` holds `config`. The result holds `wanted`, which differs from it in our filters and steps, or in a FIR."""
+    with suppress(CannotJoin):  # it was read before, so a cut has broken it
+        if from_text(new := _cut_and_pasted(text, config, wanted)) == wanted:
+            return new
+    raise CannotJoin(TOO_INTRICATE)
+
+
+def _cut_and_pasted(text: str, config: Config, wanted: Config) -> str:
     (filters, pipeline), old, new = parts(config), own_names(config), own_names(wanted)
     if parts(wanted)[1] != pipeline:
         section = _section(_compose(text), "pipeline")[1]
@@ -55,7 +63,7 @@ def rewritten(text: str, config: Config, wanted: Config) -> str:
         text = _paste(text, "filters", {name: wanted["filters"][name] for name in new})
     if parts(wanted)[1] != pipeline:
         text = _paste(text, "pipeline", [step for step in wanted["pipeline"] if is_own_step(step, new)])
-    return _proven(text, wanted)
+    return text
 
 
 def _with_fir(text: str, definition: Any, wanted: Config) -> str:
@@ -73,27 +81,18 @@ def _with_fir(text: str, definition: Any, wanted: Config) -> str:
         edits.append((_end(key), end, f": {description}"))
     else:
         first = definition.value[0][0]
-        gap = ", " if definition.flow_style else _newline(text) + " " * first.start_mark.column
+        gap = ", " if definition.flow_style else "\n" + " " * first.start_mark.column
         edits.append((_start(first), _start(first), f'"description": {description}{gap}'))
     for start, end, words in sorted(edits, reverse=True):
-        text = text[:start] + words + text[end:]
+        text = _insert(text[:start] + text[end:], start, words)
     return text
-
-
-def _proven(text: str, wanted: Config) -> str:
-    try:
-        if from_text(text) == wanted:
-            return text
-    except CannotJoin:
-        pass
-    raise CannotJoin(TOO_INTRICATE)
 
 
 def _cut(text: str, start: int, end: int) -> str:
     """With the comma that follows in a flow collection, and with the line if that is left empty."""
     end += len(comma[0]) if (comma := re.match(r"\s*, ?", text[end:])) else 0
-    line_start = text.rfind("\n", 0, start) + 1
-    if not text[line_start:start].strip() and (rest := re.match(r"[ \t]*(\r?\n|\Z)", text[end:])):
+    line_start = _line_start(text, start)
+    if not text[line_start:start].strip() and (rest := re.match(rf"[ \t]*({LINE_BREAK}|\Z)", text[end:])):
         start, end = line_start, end + len(rest[0])
     return text[:start] + text[end:]
 
@@ -110,19 +109,18 @@ def _paste(text: str, name: str, entries: Config | list[Config]) -> str:
             return text[: _start(section)] + as_json + text[_end(section) :]
         return _insert(text, _inside(text, root), f'"{name}": {as_json}, ')
 
-    newline = _newline(text)
     margin = " " * root.value[0][0].start_mark.column
     indent = margin + INDENT
     if key is None or section is None:
-        at, heading = _line_end(text, _end(root)), f"{newline}{newline}{margin}{name}:"
+        at, heading = _line_end(text, _end(root)), f"\n\n{margin}{name}:"
     else:
         if _items(section):
             first = _start(section.value[0][0]) if isinstance(entries, dict) else _dash(text, section.value[0], section)
-            indent = " " * (first - text.rfind("\n", 0, first) - 1)
+            indent = " " * (first - _line_start(text, first))
         elif _end(section) > _start(section):  # null, {} or []
             text = text[: _start(section)].rstrip(" ") + text[_end(section) :]
         at, heading = _line_end(text, _end(key)), ""
-    return _insert(text, at, heading + "".join(f"{newline}{indent}{line}" for line in _lines(entries)))
+    return _insert(text, at, heading + "".join(f"\n{indent}{line}" for line in _lines(entries)))
 
 
 def _lines(entries: Config | list[Config]) -> list[str]:
@@ -154,11 +152,8 @@ def _parser() -> Iterator[YAML]:
 
 
 def _compose(text: str) -> Any:
-    try:
-        with _parser() as yaml:
-            return yaml.compose(text)
-    except CannotJoin:  # it was read before, so a cut has broken it
-        raise CannotJoin(TOO_INTRICATE) from None
+    with _parser() as yaml:
+        return yaml.compose(text)
 
 
 def _size(node: Node, known: dict[int, int]) -> int:
@@ -194,7 +189,7 @@ def _end(node: Any) -> int:
 
 def _dash(text: str, item: Node, sequence: Any) -> int:
     """Where an item of a sequence starts, with its dash if it has one."""
-    dashes = [] if sequence.flow_style else list(re.finditer(r"(?m)^ *(-)\s", text[: _start(item)]))
+    dashes = [] if sequence.flow_style else list(re.finditer(r"(?<![^\r\n]) *(-)\s", text[: _start(item)]))
     return dashes[-1].start(1) if dashes else _start(item)
 
 
@@ -203,15 +198,17 @@ def _inside(text: str, collection: Node) -> int:
     return text.index("{" if isinstance(collection, MappingNode) else "[", _start(collection)) + 1
 
 
+def _line_start(text: str, index: int) -> int:
+    return max(text.rfind(mark, 0, index) for mark in "\r\n") + 1
+
+
 def _line_end(text: str, index: int) -> int:
-    if text[index - 1] == "\n":  # a block of text ends with its line
-        return len(text[: index - 1].removesuffix("\r"))
-    return index + len(re.split(r"\r?\n", text[index:], maxsplit=1)[0])
-
-
-def _newline(text: str) -> str:
-    return "\r\n" if "\r\n" in text else "\n"
+    if text[index - 1] in "\r\n":  # a block of text ends with its line
+        return len(text[:index].removesuffix("\n").removesuffix("\r"))
+    return index + len(re.split(LINE_BREAK, text[index:], maxsplit=1)[0])
 
 
 def _insert(text: str, index: int, addition: str) -> str:
-    return text[:index] + addition + text[index:]
+    """Its lines end as the one that it joins does or, if that is the last, as the first."""
+    ending = re.search(LINE_BREAK, text[index:]) or re.search(LINE_BREAK, text)
+    return text[:index] + addition.replace("\n", ending[0] if ending else "\n") + text[index:]

@@ -59,6 +59,7 @@ pipeline:
 LAYOUTS = {
     "crossover": CROSSOVER,
     "windows": "\ufeff" + CROSSOVER.replace("\n", "\r\n"),
+    "mixed line endings": CROSSOVER.replace("\n", "\r\n", 8).replace(":\n", ":\r"),
     "no last newline": CROSSOVER.rstrip(),
     "no sections": DEVICES + "# the end\n...\n",
     "ends in text": DEVICES + "description: |\n  two\n  lines\n",
@@ -69,6 +70,7 @@ LAYOUTS = {
     "json": json.dumps(yaml.safe_load(CROSSOVER), indent=1),
     "bare json": json.dumps(yaml.safe_load(DEVICES) | {"filters": None}),
 }
+LAYOUTS |= {f"{name}, CR only": text.replace("\n", "\r") for name, text in LAYOUTS.items() if "\r" not in text}
 
 
 @pytest.fixture
@@ -103,12 +105,23 @@ def test_only_our_part_changes_and_the_original_is_kept_once(path, text):
     assert (copy.read_bytes(), len(list(path.parent.iterdir()))) == (text.encode(), 2)
 
 
-@pytest.mark.parametrize("layout", ["crossover", "windows"])
+@pytest.mark.parametrize("layout", ["crossover", "windows", "crossover, CR only", "mixed line endings"])
 def test_every_line_of_the_owner_stays_to_the_byte(path, layout):
     path.write_bytes(text := LAYOUTS[layout].encode())
     for correction in (NEAR, FAR, Correction()):
         write_correction(path, correction, CAMILLADSP)
         assert b"".join(line for line in path.read_bytes().splitlines(True) if b"wallsense_" not in line) == text
+
+
+@pytest.mark.parametrize("ending", [b"\r\n", b"\r"])
+def test_line_endings_make_no_difference_and_ours_are_the_owners(path, ending):
+    clean = path.with_name("clean.yml")
+    clean.write_bytes(CROSSOVER.encode())
+    path.write_bytes(CROSSOVER.encode().replace(b"\n", ending))
+    for correction in (NEAR, TILTED):
+        for each in (clean, path):
+            write_correction(each, correction, CAMILLADSP)
+        assert path.read_bytes() == clean.read_bytes().replace(b"\n", ending)
 
 
 def test_config_that_the_gui_saved_is_recognised_and_keeps_what_its_owner_set(path):
