@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,8 @@ from wallsense.calibration.profile_loudspeakers import loudspeaker_tables, read_
 from wallsense.calibration.profile_made_for import MADE_FOR, check_geometry, geometry_record
 from wallsense.drivers.cards.boards import BOARDS
 from wallsense.drivers.cards.channels import ChannelMap
-from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.audio import RATE_RANGE_HZ, read_audio, write_audio
-from wallsense.drivers.files.backup import keep_numbered_copy
+from wallsense.drivers.files.backup import write_keeping_old
 from wallsense.drivers.files.toml_file import read_toml
 from wallsense.drivers.files.toml_table import Table, is_number, toml_value
 from wallsense.dsp.arrays import Floats
@@ -49,19 +49,31 @@ class Profile:
         return cls(model, replace(ChannelMap.in_order(len(model.microphones_m)), outputs=outputs))
 
 
-def load_profile(path: str | Path, *, calibrated: bool = True) -> Profile:
+def load_profile(
+    path: str | Path, *, calibrated: bool = True, on_stale: Callable[[str], None] | None = None
+) -> Profile:
     """Read a profile, or with `calibrated=False` only its geometry and wiring.
+
+    A calibration that is for another geometry is refused, or else left out after `on_stale` is told whose it was.
 
     Raises:
         InputError: naming the file and the key.
     """
     profile, parents = _read_geometry(Path(path))
-    return _with_calibrations(profile, parents)[0] if calibrated else profile
-
-
-def load_for_calibrating(path: Path) -> tuple[Profile, list[str]]:
-    """A profile less any calibration that is for another geometry, and the names of the loudspeakers that lost one."""
-    return _with_calibrations(*_read_geometry(path), drop_stale=True)
+    if not calibrated:
+        return profile
+    calibrations, virtual = [], False
+    for parent, geometry in zip(parents, profile.model.each(), strict=True):
+        table = parent.table("calibration", (*RESPONSES, *CHECKSUMS.values(), *CONDITIONS, *MADE_FOR, "virtual"))
+        try:
+            calibrations.append(_read_calibration(table, geometry))
+            virtual |= table.flag("virtual", False)
+        except InputError as error:
+            if on_stale is None or error.code != "stale_calibration":
+                raise
+            calibrations.append(Calibration())
+            on_stale(geometry.name)
+    return replace(profile, model=profile.model.calibrated(calibrations), virtual=virtual)
 
 
 def _read_geometry(path: Path) -> tuple[Profile, list[Table]]:
@@ -84,21 +96,6 @@ def _read_geometry(path: Path) -> tuple[Profile, list[Table]]:
     tilt_deg = (tilt.number("forward", 0.0, TILT_RANGE_DEG), tilt.number("left", 0.0, TILT_RANGE_DEG))
     model = replace(DeviceModel.of(rate, microphones_m, own, partner_outputs), tilt_deg=tilt_deg)
     return Profile(model, channels, board), parents
-
-
-def _with_calibrations(profile: Profile, parents: list[Table], drop_stale: bool = False) -> tuple[Profile, list[str]]:
-    calibrations, stale, virtual = [], [], False
-    for parent, geometry in zip(parents, profile.model.each(), strict=True):
-        table = parent.table("calibration", (*RESPONSES, *CHECKSUMS.values(), *CONDITIONS, *MADE_FOR, "virtual"))
-        try:
-            calibrations.append(_read_calibration(table, geometry))
-            virtual |= table.flag("virtual", False)
-        except InputError as error:
-            if not drop_stale or error.code != "stale_calibration":
-                raise
-            calibrations.append(Calibration())
-            stale.append(geometry.name)
-    return replace(profile, model=profile.model.calibrated(calibrations), virtual=virtual), stale
 
 
 def save_profile(profile: Profile, path: str | Path) -> Path | None:
@@ -124,10 +121,7 @@ def save_profile(profile: Profile, path: str | Path) -> Path | None:
     lines = [f"format = {PROFILE_FORMAT}", f"sample_rate = {model.sample_rate}"]
     for heading, table in tables:
         lines += ["", heading, *(f"{key} = {_spread(value)}" for key, value in table.items())]
-    text = "\n".join([*lines, ""]).encode()
-    kept = keep_numbered_copy(path, text)
-    write_atomically(path, text)
-    return kept
+    return write_keeping_old(path, "\n".join([*lines, ""]).encode())
 
 
 def _write_responses(model: DeviceModel, folder: Path) -> dict[str, Any]:

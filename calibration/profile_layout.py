@@ -1,7 +1,7 @@
 """A profile's [array] table: where each microphone is, and on which channel."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,13 +21,8 @@ POINT = "[x, y, z] in metres, with decimal points"
 METRES = "Positions are in metres, from the array's centre: 35 millimetres is 0.035."
 
 
-class Layout(NamedTuple):
-    board: str | None
-    microphones_m: Floats
-    channels: ChannelMap
-
-
-def read_layout(top: Table) -> Layout:
+def read_layout(top: Table) -> tuple[str | None, Floats, ChannelMap]:
+    """The board, the microphones' positions, and the channels."""
     array = top.table("array", ("board", "positions_m", "ring", "channels", "loopback", "channel_count"))
     board = array.text("board", None, BOARDS)
     if "positions_m" in array and "ring" in array:
@@ -45,7 +40,7 @@ def read_layout(top: Table) -> Layout:
         raise array.error(
             "channels", f"needs one channel for each of {len(microphones_m)} microphones, not {list(channels.inputs)}."
         )
-    return Layout(board, microphones_m, channels)
+    return board, microphones_m, channels
 
 
 def array_table(board: str | None, model: DeviceModel, channels: ChannelMap) -> dict[str, Any]:

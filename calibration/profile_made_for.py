@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from wallsense.drivers.files.toml_table import Table, is_point
+from wallsense.drivers.files.toml_table import Table, is_point, list_of
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError
 
 MICROPHONES, LOUDSPEAKER = MADE_FOR = ("made_for_microphones_mm", "made_for_loudspeaker_mm")
+POINT_MM = "[x, y, z] in millimetres"
 TOLERANCE_MM = 1.0  # positions may be rounded to the millimetre
 
 
@@ -22,17 +23,11 @@ def geometry_record(model: DeviceModel) -> dict[str, Any]:
 
 def check_geometry(calibration: Table, model: DeviceModel) -> None:
     """A calibration with no record, as written by hand or by an earlier release, is taken on trust."""
-    if LOUDSPEAKER in calibration:
-        then_mm = calibration.values[LOUDSPEAKER]
-        if not is_point(then_mm):
-            raise calibration.wrong(LOUDSPEAKER, "[x, y, z] in millimetres, or calibrate again")
-        _check_place(
-            calibration, f"loudspeaker {model.name}" if model.name else "the loudspeaker", then_mm, model.loudspeaker_m
-        )
-    if MICROPHONES in calibration:
+    if calibration.has(LOUDSPEAKER, is_point, f"{POINT_MM}, or calibrate again"):
+        part = f"loudspeaker {model.name}" if model.name else "the loudspeaker"
+        _check_place(calibration, part, calibration.values[LOUDSPEAKER], model.loudspeaker_m)
+    if calibration.has(MICROPHONES, list_of(is_point), f"{POINT_MM} for each microphone, or calibrate again"):
         rows = calibration.values[MICROPHONES]
-        if not isinstance(rows, list) or not all(map(is_point, rows)):
-            raise calibration.wrong(MICROPHONES, "[x, y, z] in millimetres for each microphone, or calibrate again")
         if len(rows) != len(model.microphones_m):
             raise _stale(calibration, f"{len(rows)} microphones", f"lists {len(model.microphones_m)}")
         for number, (then_mm, now_m) in enumerate(zip(rows, model.microphones_m, strict=True)):

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from wallsense.cli.commands import flag
 from wallsense.cli.plots import pictures
 from wallsense.cli.service_options import add_config_option
 from wallsense.daemon.config import find_config, load_config
@@ -113,14 +114,14 @@ def _check_options(arguments: argparse.Namespace) -> None:
         ("no_takes", "directivity"),
     ):
         if name in given and needed not in given:
-            raise InputError("bad_usage", f"{_flag(name)} needs {_flag(needed)}.")
+            raise InputError("bad_usage", f"{flag(name)} needs {flag(needed)}.")
     for name, others in (
         ("takes", LIVE_OPTIONS),
         ("no_takes", {*LIVE_OPTIONS, "takes", "quick", "wall_distance"}),
         ("quick", {"angles"}),
     ):
         if name in given and (clash := sorted(others & given)):
-            raise InputError("bad_usage", f"{_flag(clash[0])} does not go with {_flag(name)}. Leave one out.")
+            raise InputError("bad_usage", f"{flag(clash[0])} does not go with {flag(name)}. Leave one out.")
     if arguments.gate is not None and not GATE_RANGE_MS[0] <= arguments.gate <= GATE_RANGE_MS[1]:
         low, high = GATE_RANGE_MS
         raise InputError("bad_setting", f"--gate is {arguments.gate:g}. Give milliseconds, from {low:g} to {high:g}.")
@@ -132,7 +133,3 @@ def _check_loudspeaker(arguments: argparse.Namespace, names: list[str], profile:
         raise InputError("bad_usage", f"{profile} has no loudspeaker {arguments.loudspeaker!r}. {listed}")
     if arguments.directivity and len(names) > 1 and not arguments.loudspeaker:
         raise InputError("bad_usage", f"Give --loudspeaker, to say whose directivity this is in {profile}. {listed}")
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")

@@ -15,7 +15,7 @@ from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude, fo
 from wallsense.calibration.procedure.steps import OPEN, Setup, accept_turns
 from wallsense.calibration.procedure.take_folder import EXCITATION_NAME, list_takes
 from wallsense.calibration.procedure.wall_take import check_distance
-from wallsense.calibration.profile import Profile, load_for_calibrating, load_profile
+from wallsense.calibration.profile import Profile, load_profile
 from wallsense.cli.progress import progress, working
 from wallsense.drivers.files.audio import read_audio
 from wallsense.drivers.files.excitation import Excitation
@@ -28,9 +28,8 @@ from wallsense.dsp.take import Take
 
 def starting_profile(path: Path, *, keep_calibration: bool) -> tuple[Profile, list[str]]:
     """With a note for each calibration that was to be kept, but is for another geometry."""
-    if not keep_calibration:
-        return load_profile(path, calibrated=False), []
-    profile, stale = load_for_calibrating(path)
+    stale: list[str] = []
+    profile = load_profile(path, calibrated=keep_calibration, on_stale=stale.append)
     whose = [f" of loudspeaker {name}" if name else "" for name in stale]
     return profile, [f"The earlier calibration{of} was for another geometry, and is left out." for of in whose]
 

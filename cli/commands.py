@@ -32,6 +32,11 @@ def parser_for(chosen: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def flag(name: str) -> str:
+    """The option that sets this attribute of the arguments."""
+    return "--" + name.replace("_", "-")
+
+
 def _version() -> str:
     from importlib.metadata import version
 

@@ -9,6 +9,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from wallsense.cli.commands import flag
 from wallsense.cli.service_options import add_options, chosen_config, connect, connect_to_running
 from wallsense.daemon.config import Config, load_config
 from wallsense.drivers.files.atomic import check_writable
@@ -55,7 +56,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("report", nargs="?", type=Path, metavar="REPORT.json", help="a report, or - for standard input")
     for name, text in MODE_HELP.items():
-        source.add_argument(_flag(name), action="store_true", help=text)
+        source.add_argument(flag(name), action="store_true", help=text)
     parser.add_argument("--format", choices=FORMATS, help="default: what the output's suffix says, else json")
     parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: standard output")
     parser.add_argument(
@@ -68,12 +69,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         group = parser.add_argument_group(title)
         for name, text in helps.items():
             if isinstance(default := getattr(defaults, name), bool):
-                group.add_argument(_flag(name), action="store_true", default=None, help=text)
+                group.add_argument(flag(name), action="store_true", default=None, help=text)
             elif default is None:
-                group.add_argument(_flag(name), type=Path, metavar="FILE", help=text)
+                group.add_argument(flag(name), type=Path, metavar="FILE", help=text)
             else:
                 metavar = name.split("_")[-1].upper()
-                group.add_argument(_flag(name), type=type(default), metavar=metavar, help=f"{text} ({default})")
+                group.add_argument(flag(name), type=type(default), metavar=metavar, help=f"{text} ({default})")
     add_options(parser)
     parser.epilog = (
         "A CamillaDSP config of your own is joined, not replaced. Of any file that wallsense did not write, a copy is "
@@ -89,7 +90,7 @@ def run(arguments: argparse.Namespace) -> int:
         return 0
     for name in _given(arguments, CorrectionSettings):
         advice = f"Set correction.{name} in its config."
-        raise InputError("bad_usage", f"The service designs this filter, so {_flag(name)} does nothing. {advice}")
+        raise InputError("bad_usage", f"The service designs this filter, so {flag(name)} does nothing. {advice}")
     if arguments.follow:
         _follow(arguments)
     elif arguments.current:
@@ -182,7 +183,3 @@ def _export_settings(arguments: argparse.Namespace, config: Config | None) -> Ex
 
 def _given(arguments: argparse.Namespace, settings: type[CorrectionSettings | ExportSettings]) -> dict[str, Any]:
     return {field.name: value for field in fields(settings) if (value := getattr(arguments, field.name)) is not None}
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")

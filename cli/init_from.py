@@ -11,10 +11,10 @@ from wallsense.daemon.protocol.endpoints import IpcEndpoint
 from wallsense.daemon.protocol.keys import LARGEST_CERTIFICATE_BYTES
 from wallsense.daemon.worker.measurement import check_calibration
 from wallsense.drivers.files.atomic import make_folder, write_atomically
-from wallsense.drivers.files.backup import keep_numbered_copy, read_replaced, unused_name
+from wallsense.drivers.files.backup import REPLACED_LIMIT_BYTES, unused_name, write_keeping_old
 from wallsense.drivers.files.toml_file import TOML_LIMIT_BYTES
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.text.reading import read_text
+from wallsense.dsp.text.reading import read_bytes, read_text
 
 KEYS_NAME = "keys"
 INSTALLED_OUTPUT_DIR = Path("/var/lib/wallsense-correct")  # the one folder that the follower's unit may write to
@@ -37,7 +37,7 @@ def carry_over(trial: Path, folder: Path, profile_name: str) -> list[str]:
         make_folder(folder / KEYS_NAME, 0o700)
         kept.append(_write_keys(keys, folder / KEYS_NAME))
     kept += [_copy(*move) for move in _player_files(config, folder).values()]
-    kept.append(_replace(folder / CONFIG_NAME, text))
+    kept.append(write_keeping_old(folder / CONFIG_NAME, text))
     return [
         f"Carried {config.path} and its profile to {folder}.",
         *notes,
@@ -71,15 +71,9 @@ def _copy(old: Path, new: Path) -> Path | None:
     """It may be the owner's own CamillaDSP config. Without it the follower would write one that has no crossover."""
     if old == new or not old.is_file():
         return None
-    data = read_replaced(old)
+    data = read_bytes(old, REPLACED_LIMIT_BYTES)
     make_folder(new.parent)
-    return _replace(new, data)
-
-
-def _replace(path: Path, data: bytes) -> Path | None:
-    kept = keep_numbered_copy(path, data)
-    write_atomically(path, data)
-    return kept
+    return write_keeping_old(new, data)
 
 
 def _edited(path: Path, changes: Changes) -> tuple[bytes, list[str]]:

@@ -1,5 +1,6 @@
 """A plan of the speaker and its walls, in characters. The front of the device is at the top."""
 
+import cmath
 import math
 from collections.abc import Sequence
 
@@ -17,33 +18,25 @@ def draw_plan(walls: Sequence[Wall], columns: int, rows: int) -> list[str]:
     half_rows = max(min((rows - 2) // 2, int((columns - 1) / (2 * CELL_ASPECT))), 1)
     half_columns = int(half_rows * CELL_ASPECT)
     row_m = max([LEAST_REACH_M, *(MARGIN * wall.distance_m for wall in walls)]) / half_rows
-    cells = [[" "] * (2 * half_columns + 1) for _ in range(2 * half_rows + 1)]
-
-    def mark(front_m: float, left_m: float, character: str) -> None:
-        row, column = half_rows - round(front_m / row_m), half_columns - round(CELL_ASPECT * left_m / row_m)
-        if 0 <= row < len(cells) and 0 <= column < len(cells[0]):
-            cells[row][column] = character
-
-    for wall in walls:
-        cosine, sine = _normal(wall)
-        step_m = row_m / max(abs(sine), CELL_ASPECT * abs(cosine))  # one cell along the wall's longer axis
-        for step in range(-2 * half_columns, 2 * half_columns + 1):
-            front_m = wall.distance_m * cosine - step * step_m * sine
-            left_m = wall.distance_m * sine + step * step_m * cosine
-            if not any(_is_behind(other, front_m, left_m) for other in walls if other is not wall):
-                mark(front_m, left_m, STROKES[round(wall.azimuth_deg / 45) % 4])
+    cells = [
+        [_stroke(walls, -row, -column, row_m) for column in range(-half_columns, half_columns + 1)]
+        for row in range(-half_rows, half_rows + 1)
+    ]
     for number, wall in enumerate(walls, 1):
-        cosine, sine = _normal(wall)
-        mark(wall.distance_m * cosine, wall.distance_m * sine, str(number)[-1])
-    mark(0, 0, SPEAKER)
+        foot = cmath.rect(wall.distance_m / row_m, math.radians(wall.azimuth_deg))
+        cells[half_rows - round(foot.real)][half_columns - round(CELL_ASPECT * foot.imag)] = str(number)[-1]
+    cells[half_rows][half_columns] = SPEAKER
     legend = f"{SPEAKER} is the speaker, facing up. A row is {100 * row_m:.0f} cm."
     return [*("".join(line).rstrip() for line in cells), legend[:columns]]
 
 
-def _normal(wall: Wall) -> tuple[float, float]:
-    return math.cos(math.radians(wall.azimuth_deg)), math.sin(math.radians(wall.azimuth_deg))
+def _stroke(walls: Sequence[Wall], rows_ahead: int, columns_left: int, row_m: float) -> str:
+    """A cell shows the wall that it is furthest behind, if that passes through it. So walls end where they meet."""
 
+    def cells_behind(wall: Wall) -> float:
+        azimuth = math.radians(wall.azimuth_deg)
+        a_row, a_column = math.cos(azimuth), math.sin(azimuth) / CELL_ASPECT
+        return (rows_ahead * a_row + columns_left * a_column - wall.distance_m / row_m) / max(abs(a_row), abs(a_column))
 
-def _is_behind(wall: Wall, front_m: float, left_m: float) -> bool:
-    cosine, sine = _normal(wall)
-    return front_m * cosine + left_m * sine > wall.distance_m
+    wall = max(walls, key=cells_behind, default=None)
+    return STROKES[round(wall.azimuth_deg / 45) % 4] if wall and -0.5 <= cells_behind(wall) < 0.5 else " "

@@ -9,6 +9,7 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.spectra import minimum_phase
 from wallsense.dsp.text.number_table import LARGEST
 
 RATE_RANGE_HZ = (8_000, 768_000)
@@ -71,9 +72,7 @@ def from_spectrum(frequencies_hz: Floats, values: Complexes, path: Path) -> Read
     levels = np.log(np.abs(values) + 1e-6 * np.abs(values).max())
     needed = (frequencies_hz[1:] > NEEDED_BAND_HZ[0]) & (frequencies_hz[:-1] < NEEDED_BAND_HZ[1])
     if not has_phase or steps[needed].max() > COARSEST_HZ:
-        cepstrum = fft.irfft(np.interp(grid, frequencies_hz, levels).astype(np.complex128), GRID_SIZE)
-        folding = np.r_[1, np.full(GRID_SIZE // 2 - 1, 2), 1, np.zeros(GRID_SIZE // 2 - 1)]
-        samples = fft.irfft(np.exp(fft.rfft(cepstrum * folding, GRID_SIZE)), GRID_SIZE)
+        samples = fft.irfft(minimum_phase(np.exp(np.interp(grid, frequencies_hz, levels))), GRID_SIZE)
         return Reading(np.roll(samples, GRID_SIZE // 4), GRID_RATE, timed=False)
 
     turns = np.angle(values[1:] * values[:-1].conj())

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from wallsense.drivers.files.atomic import write_atomically
-from wallsense.dsp.text.reading import open_file
+from wallsense.dsp.text.reading import read_bytes
 
 REPLACED_LIMIT_BYTES = 16 << 20  # what is replaced may be any file, but one this large was surely named by mistake
 
@@ -29,11 +29,12 @@ def keep_copy(path: Path, label: str) -> Path:
     return _copy(path, copy)
 
 
-def keep_numbered_copy(path: Path, replacement: bytes) -> Path | None:
-    """As `STEM.old-1.SUFFIX` and so on, for a profile or config to go back to. None if nothing would be lost."""
-    if not os.path.isfile(path) or read_replaced(path) == replacement:  # noqa: PTH113 - Path.is_file can raise
-        return None
-    return _copy(path, unused_name(path))
+def write_keeping_old(path: Path, data: bytes) -> Path | None:
+    """The old file is kept as `STEM.old-1.SUFFIX` and so on, to go back to. Returns None if nothing would be lost."""
+    differs = os.path.isfile(path) and read_bytes(path, REPLACED_LIMIT_BYTES) != data  # noqa: PTH113 - never raises
+    kept = _copy(path, unused_name(path)) if differs else None
+    write_atomically(path, data)
+    return kept
 
 
 def unused_name(path: Path) -> Path:
@@ -41,12 +42,7 @@ def unused_name(path: Path) -> Path:
     return next(name for name in names if not os.path.lexists(name))
 
 
-def read_replaced(path: Path) -> bytes:
-    with open_file(path, REPLACED_LIMIT_BYTES) as file:
-        return file.read()
-
-
 def _copy(path: Path, copy: Path) -> Path:
     """No more people may read it than the original."""
-    write_atomically(copy, read_replaced(path), path.stat().st_mode & 0o666)
+    write_atomically(copy, read_bytes(path, REPLACED_LIMIT_BYTES), path.stat().st_mode & 0o666)
     return copy

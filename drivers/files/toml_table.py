@@ -63,27 +63,27 @@ class Table:
 
     def number(self, key: str, default: Default, limits: Limits = UNLIMITED) -> float | Default:
         wanted = f"a number{_span(limits)}{self._unquote(key)}"
-        return float(self.values[key]) if self._has(key, partial(is_number, limits=limits), wanted) else default
+        return float(self.values[key]) if self.has(key, partial(is_number, limits=limits), wanted) else default
 
     def integer(self, key: str, default: Default, limits: Limits = UNLIMITED) -> int | Default:
         wanted = f"a whole number{_span(limits)}{self._unquote(key)}"
-        return int(self.values[key]) if self._has(key, partial(_is_whole, limits), wanted) else default
+        return int(self.values[key]) if self.has(key, partial(_is_whole, limits), wanted) else default
 
     def integers(self, key: str, default: Default, limits: Limits = UNLIMITED) -> tuple[int, ...] | Default:
-        given = self._has(key, _list_of(partial(_is_whole, limits)), f"a list of whole numbers{_span(limits)}")
+        given = self.has(key, list_of(partial(_is_whole, limits)), f"a list of whole numbers{_span(limits)}")
         return tuple(map(int, self.values[key])) if given else default
 
     def flag(self, key: str, default: Default) -> bool | Default:
-        given = self._has(key, lambda value: isinstance(value, bool), "true or false, with no quotes")
+        given = self.has(key, lambda value: isinstance(value, bool), "true or false, with no quotes")
         return bool(self.values[key]) if given else default
 
     def text(self, key: str, default: Default, choices: Collection[str] = ()) -> str | Default:
         wanted = f"one of {', '.join(map(toml_value, choices))}" if choices else "text in quotes"
-        given = self._has(key, lambda value: _is_text(value) and (not choices or value in choices), wanted)
+        given = self.has(key, lambda value: _is_text(value) and (not choices or value in choices), wanted)
         return str(self.values[key]) if given else default
 
     def texts(self, key: str, default: Default) -> tuple[str, ...] | Default:
-        given = self._has(key, _list_of(_is_text), 'a list of texts, such as ["a", "b"]')
+        given = self.has(key, list_of(_is_text), 'a list of texts, such as ["a", "b"]')
         return tuple(self.values[key]) if given else default
 
     def path(self, key: str, default: Default) -> Path | Default:
@@ -91,7 +91,7 @@ class Table:
         name = self.text(key, None)
         return default if name is None else self.file.parent / name.replace("\\", "/")
 
-    def _has(self, key: str, is_right: Callable[[Any], bool], wanted: str) -> bool:
+    def has(self, key: str, is_right: Callable[[Any], bool], wanted: str) -> bool:
         """A value that is there but wrong is refused."""
         if key in self and not is_right(self.values[key]):
             raise self.wrong(key, wanted)
@@ -124,7 +124,7 @@ def toml_value(value: object) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def _list_of(is_right: Callable[[Any], bool]) -> Callable[[Any], bool]:
+def list_of(is_right: Callable[[Any], bool]) -> Callable[[Any], bool]:
     return lambda items: isinstance(items, list) and all(map(is_right, items))
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wallsense.drivers.players.camilladsp.join import whole_config
 from wallsense.drivers.players.channels import by_channel, channels_needed, each_channel
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.pipewire.graph import drop_in
@@ -57,7 +58,6 @@ def _apo(correction: Correction, settings: ExportSettings) -> bytes:
 
 def _camilladsp(correction: Correction, settings: ExportSettings) -> bytes:
     from wallsense.drivers.players.camilladsp.config_text import to_text
-    from wallsense.drivers.players.camilladsp.join import whole_config
 
     return signed(to_text(whole_config(correction, settings)).encode())
 

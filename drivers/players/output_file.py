@@ -5,6 +5,7 @@ from pathlib import Path
 
 from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.backup import keep_copy
+from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.drivers.players.export import export, is_export
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.signature import ORIGINAL
@@ -19,10 +20,10 @@ def write_correction(path: Path, correction: Correction, settings: ExportSetting
     """Someone's CamillaDSP config is joined; any other file is replaced. Returns the copy of the original, if any."""
     old = _beginning(path)
     if old.strip() and settings.format == "camilladsp":
-        from wallsense.drivers.players.camilladsp.config_file import LIMIT_BYTES, is_whole_config_of_ours, join_file
+        from wallsense.drivers.players.camilladsp.config_file import LIMIT_BYTES, edit_file, is_whole_config_of_ours
 
         if len(old) > LIMIT_BYTES or not is_whole_config_of_ours(old):
-            return join_file(path, correction)
+            return edit_file(path, lambda config: joined(config, correction))
     if (new := export(correction, settings)) == old:
         return None
     original = keep_copy(path, ORIGINAL) if old and not is_export(old) else None

@@ -10,9 +10,5 @@ def signed(body: bytes) -> bytes:
     return HEADING + b" Checksum %08x.\n" % zlib.crc32(body) + body
 
 
-def has_heading(data: bytes) -> bool:
-    return data.startswith(HEADING)
-
-
 def is_signed(data: bytes) -> bool:
     return data == signed(data.partition(b"\n")[2])

@@ -14,7 +14,7 @@ from wallsense.drivers.players.camilladsp import fir
 from wallsense.drivers.players.camilladsp.config import CannotJoin, Config, sample_rate
 from wallsense.drivers.players.camilladsp.glide import glide
 from wallsense.drivers.players.camilladsp.join import joined
-from wallsense.drivers.players.commands import CommandFailed, explain, run_command
+from wallsense.drivers.players.commands import run_command
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
 from wallsense.drivers.players.output_file import write_correction
 from wallsense.drivers.players.pipewire.crossfade import fade_to
@@ -84,12 +84,9 @@ class OutputFile(Target):
             from wallsense.drivers.players.camilladsp.config_file import edit_file
 
             _log_written(self.camilladsp_config, edit_file(self.camilladsp_config, partial(self._edit, correction)))
-        if self.reload_command:
-            try:
-                run_command(self.reload_command, RELOAD_DEADLINE_S)
-            except CommandFailed as failure:
-                message = explain("follow.reload_command", self.reload_command, failure)
-                raise InputError("reload_failed", message) from None
+        command = self.reload_command
+        if command and (failure := run_command("follow.reload_command", command, RELOAD_DEADLINE_S)):
+            raise InputError("reload_failed", failure)
 
     def has_lost(self, correction: Correction) -> bool:
         """A program that starts CamillaDSP may write its config afresh."""

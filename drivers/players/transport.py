@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO
 
 from wallsense.drivers.lifetime import raising
-from wallsense.drivers.players.commands import CommandFailed, explain, run_command
+from wallsense.drivers.players.commands import run_command
 from wallsense.drivers.players.pause_note import PauseNote
 
 # `playerctl status` and `mpc status %state%` print the word alone, and `mpc status` starts a line with it in brackets.
@@ -83,13 +83,10 @@ class Transport:
         for command in filter(None, dict.fromkeys(commands)):  # one that names no player runs once for all
             self._run(key, command)
 
-    def _run(self, key: str, command: Sequence[str], output: IO[bytes] | None = None) -> None:
-        try:
-            run_command(command, self._config.deadline_s, output)
-        except CommandFailed as failure:
-            if not (output and failure.status):  # which is how a status command says that no player is running
-                self.warning = explain(f"player.{key}", command, failure)
-                log.warning("%s", self.warning)
+    def _run(self, key: str, command: Sequence[str], answer: IO[bytes] | None = None) -> None:
+        if failure := run_command(f"player.{key}", command, self._config.deadline_s, answer):
+            self.warning = failure
+            log.warning("%s", failure)
 
 
 @contextmanager

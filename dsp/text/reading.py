@@ -44,6 +44,11 @@ def read_to_end(file: BinaryIO, path: Path, limit_bytes: int) -> bytes:
     return data
 
 
+def read_bytes(path: Path, limit_bytes: int) -> bytes:
+    with open_file(path, limit_bytes) as file:
+        return read_to_end(file, path, limit_bytes)
+
+
 def read_text(path: Path, limit_bytes: int) -> str:
     """A file in UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252, with every line ending as "\\n"."""
     return read_and_guess(path, limit_bytes)[0]
@@ -61,8 +66,7 @@ def shortened(text: str) -> str:
 
 def read_and_guess(path: Path, limit_bytes: int) -> tuple[str, bool]:
     """The text, and whether its encoding was a guess."""
-    with open_file(path, limit_bytes) as file:
-        data = read_to_end(file, path, limit_bytes)
+    data = read_bytes(path, limit_bytes)
     encoding, guessed = _encoding(data), False
     try:
         text = data.decode(encoding)

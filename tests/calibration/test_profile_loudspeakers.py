@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from wallsense.calibration.profile import load_for_calibrating, load_profile, save_profile
+from wallsense.calibration.profile import load_profile, save_profile
 from wallsense.drivers.files.excitation import Excitation
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError
@@ -89,7 +89,7 @@ def test_moved_loudspeaker_is_named_and_alone_loses_its_calibration(load, tmp_pa
     path.write_text(path.read_text().replace("[0.03, 0.05, -0.09]", "[0.03, 0.06, -0.09]"))
     with pytest.raises(InputError, match="calibrated with loudspeaker left at"):
         load_profile(path)
-    profile, stale = load_for_calibrating(path)
+    profile = load_profile(path, on_stale=(stale := []).append)
     assert stale == ["left"]
     assert [one.calibration.direct_path is None for one in profile.model.loudspeakers] == [True, False]
 

@@ -23,7 +23,8 @@ from wallsense.daemon.service.result_file import RESULT_FILE, load_result
 from wallsense.drivers.cards.portaudio.devices import Device, find_device
 from wallsense.drivers.files.audio import read_audio
 from wallsense.drivers.files.report import read_report
-from wallsense.drivers.players.camilladsp.config_file import join_file
+from wallsense.drivers.players.camilladsp.config_file import edit_file
+from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.text.reading import read_text
@@ -106,7 +107,7 @@ def all_angles(path):
 
 def join(path):
     with tempfile.TemporaryDirectory() as folder:  # a copy of the original is kept beside it
-        return join_file(Path(shutil.copy(path, folder)), CORRECTION)
+        return edit_file(Path(shutil.copy(path, folder)), lambda config: joined(config, CORRECTION))
 
 
 PARSERS = {

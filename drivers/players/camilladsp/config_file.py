@@ -10,20 +10,14 @@ from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.backup import keep_copy
 from wallsense.drivers.players.camilladsp import config_text
 from wallsense.drivers.players.camilladsp.config import CannotJoin, Config, is_own_step, own_names, parts
-from wallsense.drivers.players.camilladsp.join import joined
-from wallsense.drivers.players.signature import ORIGINAL, has_heading
-from wallsense.dsp.correction.design import Correction
+from wallsense.drivers.players.signature import HEADING, ORIGINAL
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.text.reading import open_file, read_to_end
+from wallsense.dsp.text.reading import read_bytes
 
 LIMIT_BYTES = 256 << 10
 OUR_TRACE = re.compile(rb"wallsense_preamp|\(wallsense\s")  # of our biquads, or of our FIR
 WHOLE_CONFIG_DEVICES = {"samplerate", "chunksize", "enable_rate_adjust", "capture", "playback"}
 WHOLE_CONFIG_DEVICE = {"type", "channels", "device"}
-
-
-def join_file(path: Path, correction: Correction) -> Path | None:
-    return edit_file(path, lambda config: joined(config, correction))
 
 
 def edit_file(path: Path, edit: Callable[[Any], Config]) -> Path | None:
@@ -38,8 +32,7 @@ def edit_file(path: Path, edit: Callable[[Any], Config]) -> Path | None:
 
 def edited(path: Path, edit: Callable[[Any], Config]) -> tuple[bytes, bytes]:
     """What the file holds, and what it should hold."""
-    with open_file(path, LIMIT_BYTES) as file:
-        old = read_to_end(file, path, LIMIT_BYTES)
+    old = read_bytes(path, LIMIT_BYTES)
     try:
         config = config_text.from_text(text := old.decode("utf-8-sig"))
         if (wanted := edit(config)) != config:
@@ -54,7 +47,7 @@ def edited(path: Path, edit: Callable[[Any], Config]) -> tuple[bytes, bytes]:
 def is_whole_config_of_ours(data: bytes) -> bool:
     """Not once its owner has added anything, such as a crossover: then it is joined like any other."""
     try:
-        return has_heading(data) and _holds_nothing_else(config_text.from_text(data.decode()))
+        return data.startswith(HEADING) and _holds_nothing_else(config_text.from_text(data.decode()))
     except (CannotJoin, UnicodeDecodeError):
         return False
 
