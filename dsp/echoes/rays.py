@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     axis_rad: float  # the azimuth in which the loudspeaker is loudest
     lags: Floats  # [angles]: the samples by which sound leaves the cabinet late
     table_m: float = 0.0  # below the array's centre; 0 for no table
+    shelf_m: float = 0.0  # above it; 0 for none
 
     @classmethod
     def of(cls, alignment: Alignment) -> "Layout":
@@ -41,20 +42,33 @@ class Layout(NamedTuple):
 
 @compiled
 def wall_rays(layout: Layout, planes: Floats, others: Floats) -> Floats:
-    """For upright planes [count, (distance, azimuth in radians)]: the wall's own path, then two by each of `others`.
+    """For upright planes [count, (distance, azimuth in radians)]."""
+    mirrors = np.zeros((len(planes), 4))
+    for index in range(len(planes)):
+        mirrors[index, 0] = planes[index, 0]
+        mirrors[index, 1], mirrors[index, 2] = np.cos(planes[index, 1]), np.sin(planes[index, 1])
+    return mirror_rays(layout, mirrors, others)
+
+
+@compiled
+def mirror_rays(layout: Layout, mirrors: Floats, walls: Floats) -> Floats:
+    """For mirrors [count, (distance, normal)]: the path by each alone, then two by way of each of the upright `walls`.
 
     A square corner sends back one echo, an acute one two, and an obtuse one none.
     """
-    rays = np.zeros((len(planes), 1 + 2 * len(others), 2, len(layout.microphones_m), FIELDS))
-    for index in range(len(planes)):
-        own = (planes[index, 0], np.cos(planes[index, 1]), np.sin(planes[index, 1]), 0.0)
+    shelf, first = (layout.shelf_m, 0.0, 0.0, 1.0), 2 if layout.shelf_m else 1
+    rays = np.zeros((len(mirrors), first + 2 * len(walls), 2, len(layout.microphones_m), FIELDS))
+    for index in range(len(mirrors)):
+        own = (mirrors[index, 0], mirrors[index, 1], mirrors[index, 2], mirrors[index, 3])
         _trace(layout, own, own, False, 1.0, rays[index, 0])
-        for number in range(len(others)):
-            other = (others[number, 0], np.cos(others[number, 1]), np.sin(others[number, 1]), 0.0)
+        if layout.shelf_m:
+            _trace(layout, own, shelf, True, 1.0, rays[index, 1])
+        for number in range(len(walls)):
+            other = (walls[number, 0], np.cos(walls[number, 1]), np.sin(walls[number, 1]), 0.0)
             cosine = own[1] * other[1] + own[2] * other[2]
             obtuse, acute = cosine / OBTUSE_COSINE, (-cosine - ACUTE_COSINES[0]) / (ACUTE_COSINES[1] - ACUTE_COSINES[0])
-            _trace(layout, own, other, True, min(max(1 - obtuse, 0.0), 1.0), rays[index, 1 + 2 * number])
-            _trace(layout, other, own, True, min(max(acute, 0.0), 1.0), rays[index, 2 + 2 * number])
+            _trace(layout, own, other, True, min(max(1 - obtuse, 0.0), 1.0), rays[index, first + 2 * number])
+            _trace(layout, other, own, True, min(max(acute, 0.0), 1.0), rays[index, first + 2 * number + 1])
     return rays
 
 
@@ -63,18 +77,8 @@ def image_rays(layout: Layout, images_m: Floats) -> Floats:
     normals = images_m - layout.loudspeaker_m
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-9
     distances_m = np.sum((images_m + layout.loudspeaker_m) / 2 * normals, 1)
-    rays = _mirror_rays(layout._replace(table_m=0.0), np.column_stack([distances_m, normals]))
-    rays[..., STEEPNESS] = 0
-    return rays
-
-
-@compiled
-def _mirror_rays(layout: Layout, mirrors: Floats) -> Floats:
-    rays = np.zeros((len(mirrors), 1, 2, len(layout.microphones_m), FIELDS))
-    for index in range(len(mirrors)):
-        mirror = (mirrors[index, 0], mirrors[index, 1], mirrors[index, 2], mirrors[index, 3])
-        _trace(layout, mirror, mirror, False, 1.0, rays[index, 0])
-    return rays
+    bare = layout._replace(table_m=0.0, shelf_m=0.0)
+    return mirror_rays(bare, np.column_stack([distances_m, normals]), np.zeros((0, 2)))
 
 
 @compiled
@@ -82,6 +86,7 @@ def _trace(layout: Layout, first: Mirror, second: Mirror, twice: bool, share: fl
     """Fill in the rays that meet the mirror `first`, and then `second` if `twice`."""
     source, places, lags = layout.loudspeaker_m, layout.microphones_m, layout.lags
     front_x, front_y = np.cos(layout.axis_rad), np.sin(layout.axis_rad)
+    upright = first[3] == second[3] == 0
     for microphone in range(len(places) if share else 0):
         x, y, z = _unfold(places[microphone, 0], places[microphone, 1], places[microphone, 2], first, second, twice)
         aim_x, aim_y, _ = (x, y, z) if layout.parallax else _unfold(0.0, 0.0, 0.0, first, second, twice)
@@ -91,7 +96,7 @@ def _trace(layout: Layout, first: Mirror, second: Mirror, twice: bool, share: fl
             rise = z - (-2 * layout.table_m - source[2] if way else source[2])
             length = np.sqrt(x * x + y * y + rise * rise) + 1e-6
             # Only the horizontal plane is calibrated, so a ray borrows the pulse that lies as far off axis.
-            counted = rise * (REAR_RISE if ahead < 0 and first[3] == 0 else 1)
+            counted = rise * (REAR_RISE if ahead < 0 and upright else 1)
             off_axis = np.arctan2(np.copysign(np.sqrt(aside * aside + counted * counted), aside), ahead)
             turns = (layout.axis_rad + off_axis) / (2 * np.pi)
             place = (turns - np.floor(turns)) * len(lags)
@@ -100,7 +105,7 @@ def _trace(layout: Layout, first: Mirror, second: Mirror, twice: bool, share: fl
             rays[way, microphone, FLIGHT] = length * layout.samples_per_m + lag
             rays[way, microphone, AMPLITUDE] = share / length
             rays[way, microphone, EMISSION] = turns
-            rays[way, microphone, STEEPNESS] = (rise / length) ** 2
+            rays[way, microphone, STEEPNESS] = (rise / length) ** 2 if upright else 0
 
 
 @compiled

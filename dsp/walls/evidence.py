@@ -12,7 +12,7 @@ from wallsense.dsp.walls.likelihood import Cells, likelihoods, power, subtract
 from wallsense.dsp.walls.materials import Priors, priors_for, wall_materials
 
 LATE_M = 0.8  # of path after the furthest wall's echo, for its corners and a loudspeaker's lag
-NO_CORNER_COST = 2.0  # log odds against a corner that returns nothing, as where a door or a cupboard takes its place
+NO_CORNER_COST = 2.0  # log odds against a wall's corner that returns nothing, as where a door takes its place
 MIDRANGE = (2, 4)  # the bands of 1.2 and 2.5 kHz, where a curtain still reflects and a small object does not
 
 
@@ -27,7 +27,7 @@ class Source:
     layout: Layout
     doubt: float  # of the directivity, as in `Polar`
     cell_weights: Floats  # see `cell_weights`
-    gains: Floats  # [paths, bands]: 1 for a wall's own path, then what each wall found leaves of the two by way of it
+    gains: Floats  # [paths, bands]: 1 for a wall's own path, then what a shelf and each wall leave of those by them
     shielding: float = 1.0  # how much louder every echo is than `pulses` make it
 
     @classmethod
@@ -56,6 +56,15 @@ class Source:
         """[count, bands]: how many observations a cell is worth, at the echo of a wall so far off."""
         return self.cell_weights.take((distances_m / WEIGHT_STEP_M).astype(int), 0, mode="clip")
 
+    def log_ratios(self, rays: Floats, distances_m: Floats, bands: int | None = None) -> Floats:
+        """[wall or object, count], for reflectors with these rays."""
+        ratios = self.ratios(rays, self.priors.options, bands)
+        return self.priors.log_ratios(ratios ** self.weights(distances_m)[..., None], distances_m)
+
+    def reflectances(self, rays: Floats) -> Floats:
+        """The likeliest [air or table, bands], for one wall with these rays."""
+        return self.priors.estimate(self.ratios(rays, self.priors.options)[0])
+
     def turned(self, planes: Floats, azimuths_rad: Floats) -> Floats:
         """The distances at which walls turned to these azimuths would echo at the same moment as `planes` do."""
         lags, (x, y, _) = self.layout.lags, self.layout.loudspeaker_m
@@ -81,7 +90,7 @@ class Evidence:
         """
         logs = self._log_ratios(planes, bands)
         if len(self.planes) and bands is None:
-            logs = np.logaddexp(logs, self._cornerless()._log_ratios(planes) - NO_CORNER_COST)
+            logs = np.logaddexp(logs, self._cornerless()._log_ratios(planes) - [[NO_CORNER_COST], [0]])
         return logs + Priors.object_odds(planes[:, 0]) * [[0], [1]]
 
     def foresee(self, planes: Floats, reflectances: Floats, table_share: float) -> Floats:
@@ -102,7 +111,7 @@ class Evidence:
             tracer = self if with_corners > alone - NO_CORNER_COST else bare
         for source in self.sources:
             rays = wall_rays(source.layout, plane[None], tracer.planes)
-            chosen = source.priors.estimate(source.ratios(rays, source.priors.options)[0])
+            chosen = source.reflectances(rays)
             sources.append(replace(source.without(rays, chosen), gains=np.vstack([source.gains, chosen[[0, 0]]])))
         return replace(self, sources=tuple(sources), planes=np.vstack([self.planes, plane]))
 
@@ -119,8 +128,7 @@ class Evidence:
     def _log_ratios(self, planes: Floats, bands: int | None = None) -> Floats:
         logs = np.zeros((2, len(planes)))
         for source in self.sources:
-            ratios = source.ratios(wall_rays(source.layout, planes, self.planes), source.priors.options, bands)
-            logs += source.priors.log_ratios(ratios ** source.weights(planes[:, 0])[..., None], planes[:, 0])
+            logs += source.log_ratios(wall_rays(source.layout, planes, self.planes), planes[:, 0], bands)
         return logs
 
     def reflectance(self, plane: Floats) -> float:

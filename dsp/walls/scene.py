@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from wallsense.dsp.walls.greedy_search import find_walls
 from wallsense.dsp.walls.planes import COARSE_BANDS, STEP, grid, planes_of
 from wallsense.dsp.walls.refinement import Explanation
 from wallsense.dsp.walls.selection import weigh
+from wallsense.dsp.walls.shelf import find_shelf
 from wallsense.dsp.walls.table import Standing, standings
 
 GAP_M = 0.025  # from the outermost microphone to the nearest wall that is sought: a cabinet's rim, and some air
@@ -57,7 +59,11 @@ def _on_table_or_stand(echoes: Sequence[Echoes], sources: Sequence[Source], max_
     def scene_of(each: Sequence[Standing]) -> Scene:
         take = Evidence(tuple(map(remove_background, (one.source for one in each), echoes)))
         heard = np.vstack(list(map(_proposals, take.sources, echoes)))
-        walls = find_walls(take, heard[heard[:, 0] > nearest_m], near, distances_m)
+        search = partial(find_walls, heard=heard[heard[:, 0] > nearest_m], near=near, distances_m=distances_m)
+        walls = search(take)
+        if shelf := find_shelf(take, walls):  # or else a wall that mimics one
+            under_it = search(shelf.take)
+            walls = under_it if under_it.log_odds + shelf.log_ratio > walls.log_odds else walls
         log_odds, clearest = walls.log_odds + sum(one.log_odds for one in each), max(each, key=lambda s: s.log_odds)
         return Scene(echoes, clearest, walls, log_odds, (float(nearest_m), max_distance_m))
 
