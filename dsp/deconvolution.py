@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Floats
+from wallsense.dsp.arrays import Floats, Integers
 from wallsense.dsp.take import Take
 
 PASSBAND_BINS = 257  # from 0 Hz to half the sample rate
@@ -41,19 +41,17 @@ def deconvolve(take: Take) -> Responses:
     size = fft.fast_size(max(recorded, played + take.sample_rate // 4))
     excitation = fft.rfft(take.excitation.astype(np.float32, copy=False), size)
     power = excitation.real**2 + excitation.imag**2
-    bands = np.arange(len(power)) * ((PASSBAND_BINS - 1) / (len(power) - 1))
-    band_power = _band_means(power, bands)
-    floor = LOCAL_FLOOR * np.interp(bands, np.arange(PASSBAND_BINS), band_power) + GLOBAL_FLOOR * band_power.max()
-    scale = (1 / (power + floor)).astype(np.float32)
+    starts = np.ceil((np.arange(PASSBAND_BINS) - 0.5) * (size // 2) / (PASSBAND_BINS - 1)).astype(int).clip(0)
+    band_power = _band_means(power, starts)
+    nearby = np.interp(np.arange(len(power)), np.linspace(0, size // 2, PASSBAND_BINS), band_power)
+    scale = 1 / (power + (LOCAL_FLOOR * nearby + GLOBAL_FLOOR * band_power.max()).astype(np.float32))
+    inverse, gains = excitation.conj() * scale, power * scale
+    samples = np.empty((len(take.recording), size), np.float32)
+    for response, channel in zip(samples, take.recording.astype(np.float32, copy=False), strict=True):
+        response[:] = fft.irfft(fft.rfft(channel - channel.mean(), size) * inverse, size)  # one fits in the cache
+    return Responses(samples, take.sample_rate, _band_means(gains, starts), recorded - played, gains)
 
-    recording = take.recording.astype(np.float32, copy=False)
-    spectra = fft.rfft(recording - recording.mean(1, keepdims=True), size)
-    spectra *= excitation.conj() * scale
-    gains = power * scale
-    return Responses(fft.irfft(spectra, size), take.sample_rate, _band_means(gains, bands), recorded - played, gains)
 
-
-def _band_means(values: Floats, bands: Floats) -> Floats:
-    starts = np.searchsorted(bands, np.arange(PASSBAND_BINS) - 0.5)
+def _band_means(values: Floats, starts: Integers) -> Floats:
     means: Floats = np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
     return means

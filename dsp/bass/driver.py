@@ -11,6 +11,7 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.geometry import speed_of_sound
+from wallsense.dsp.jit import compiled
 from wallsense.dsp.least_squares import least_squares
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, PERIOD_S, TIMES_S, LowBand, to_samples, to_spectra
 from wallsense.dsp.spectra import ramp
@@ -58,11 +59,19 @@ class Driver:
 
 def high_pass(parameters: Floats, frequencies_hz: Floats) -> Complexes:
     """[..., frequencies], for parameters [..., 8]."""
-    s = 1j * np.maximum(frequencies_hz, 0.1)
-    corners, dampings, notch = parameters[..., :4, None] / s, parameters[..., 4:7, None], parameters[..., 7, None]
-    poles = np.prod(1 + (dampings + corners[..., :3, :]) * corners[..., :3, :], -2) * (1 + corners[..., 3, :])
-    response: Complexes = (1 + notch / (s * (s + NOTCH_WIDTH_HZ))) / poles
-    return response
+    return _high_passes(parameters.reshape(-1, len(USUAL)), frequencies_hz).reshape(*parameters.shape[:-1], -1)
+
+
+@compiled
+def _high_passes(parameters: Floats, frequencies_hz: Floats) -> Complexes:
+    responses = np.empty((len(parameters), len(frequencies_hz)), np.complex128)
+    for row, column in np.ndindex(responses.shape):
+        hz, own = max(float(frequencies_hz[column]), 0.1), parameters[row]
+        poles = complex(1, -own[3] / hz)
+        for section in range(3):
+            poles *= complex(1 - (own[section] / hz) ** 2, -own[4 + section] * own[section] / hz)
+        responses[row, column] = (1 + own[7] / complex(-hz * hz, hz * NOTCH_WIDTH_HZ)) / poles
+    return responses
 
 
 def fit_gated(stored: LowBand, flight_s: float, gate_s: tuple[float, float]) -> Driver:

@@ -81,4 +81,4 @@ class LoadModel:
 
 def as_real(pressure: Complexes) -> Floats:
     """[..., 2 * beams * bands]."""
-    return np.stack([pressure.real, pressure.imag], -1).reshape(*pressure.shape[:-2], -1).astype(np.float64)
+    return np.ascontiguousarray(pressure, np.complex128).view(np.float64).reshape(*pressure.shape[:-2], -1)

@@ -82,6 +82,19 @@ def image_rays(layout: Layout, images_m: Floats) -> Floats:
 
 
 @compiled
+def turned(layout: Layout, planes: Floats, azimuths_rad: Floats) -> Floats:
+    """The distances at which walls turned to these azimuths would echo at the same moment as `planes` do."""
+    distances_m, source = np.empty(len(planes)), complex(layout.loudspeaker_m[0], layout.loudspeaker_m[1])
+    for index in range(len(planes)):
+        before, after = planes[index, 1], azimuths_rad[index]
+        was, now = source * np.exp(-1j * before), source * np.exp(-1j * after)  # ahead and aside, facing the wall
+        sooner = _lag(layout.lags, before / (2 * np.pi)) - _lag(layout.lags, after / (2 * np.pi))
+        range_m = abs(2 * planes[index, 0] - was) + sooner / layout.samples_per_m
+        distances_m[index] = (now.real + np.sqrt(max(range_m**2 - now.imag**2, 0))) / 2
+    return distances_m
+
+
+@compiled
 def _trace(layout: Layout, first: Mirror, second: Mirror, twice: bool, share: float, rays: Floats) -> None:
     """Fill in the rays that meet the mirror `first`, and then `second` if `twice`."""
     source, places, lags = layout.loudspeaker_m, layout.microphones_m, layout.lags
@@ -99,13 +112,17 @@ def _trace(layout: Layout, first: Mirror, second: Mirror, twice: bool, share: fl
             counted = rise * (REAR_RISE if ahead < 0 and upright else 1)
             off_axis = np.arctan2(np.copysign(np.sqrt(aside * aside + counted * counted), aside), ahead)
             turns = (layout.axis_rad + off_axis) / (2 * np.pi)
-            place = (turns - np.floor(turns)) * len(lags)
-            below = min(int(place), len(lags) - 1)
-            lag = lags[below] + (place - below) * (lags[below + 1 if below + 1 < len(lags) else 0] - lags[below])
-            rays[way, microphone, FLIGHT] = length * layout.samples_per_m + lag
+            rays[way, microphone, FLIGHT] = length * layout.samples_per_m + _lag(lags, turns)
             rays[way, microphone, AMPLITUDE] = share / length
             rays[way, microphone, EMISSION] = turns
             rays[way, microphone, STEEPNESS] = (rise / length) ** 2 if upright else 0
+
+
+@compiled
+def _lag(lags: Floats, turns: float) -> float:
+    place = (turns - np.floor(turns)) * len(lags)
+    below = min(int(place), len(lags) - 1)
+    return float(lags[below] + (place - below) * (lags[below + 1 if below + 1 < len(lags) else 0] - lags[below]))
 
 
 @compiled

@@ -52,7 +52,7 @@ class Alignment:
     @cached_property
     def weighting(self) -> Complexes:
         """[SHORT_BINS]: the filter through which both the responses and the templates are to be seen."""
-        return design_weighting(self.segment, self.templates.polar.shapes)
+        return design_weighting(self.segment, self.templates.polar)
 
     @cached_property
     def long_weighting(self) -> Complexes:
@@ -68,7 +68,7 @@ class Alignment:
         """The responses less the direct path."""
         return self.responses - self.templates.direct_path * resized(self.segment.passband.astype(np.complex64), SIZE)
 
-    @property
+    @cached_property
     def model_weighting(self) -> Complexes:
         """The weighting for templates, which must also lose the bands that the responses lack."""
         return (self.weighting * self.segment.passband).astype(np.complex64)
@@ -120,17 +120,16 @@ def _time_direct_sound(
 ) -> tuple[Complexes, DirectSound, dict[int, str]]:
     """The weighting, the fit, and what is wrong with each microphone that must be left out."""
     calibrated = device.calibration.direct_path is not None
-    weighting = design_weighting(segment, templates.polar.shapes)
+    weighting = design_weighting(segment, templates.polar)
     weighted = segment.spectra * resized(weighting, SIZE)
     template = templates.direct_path * resized(weighting * segment.passband, SIZE)
-    pulses = templates.polar.shapes * weighting
+    level = templates.polar.rms * np.abs(weighting) * segment.passband
     if calibrated:
-        band = smooth(np.sqrt(np.mean(np.abs(pulses * segment.passband) ** 2, (0, 1))))
         played = resized(segment.passband.astype(np.complex64), SIZE)
-        direct = find_direct_sound(segment.spectra, templates.direct_sounds * played, band)
+        direct = find_direct_sound(segment.spectra, templates.direct_sounds * played, smooth(level))
     else:
         direct = find_unknown_direct_sound(segment, device, templates.direct_path)
-    check_bandwidth(bandwidth_hz(segment, pulses), least_bandwidth_hz)
+    check_bandwidth(bandwidth_hz(segment, level), least_bandwidth_hz)
     if segment.missing_s > CUT_TOLERANCE_S:
         raise MeasurementError(
             "short", f"The recording lacks {segment.missing_s:.2f} s of what was played. Start sooner, and end later."

@@ -11,6 +11,7 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.preprocessing.device_model.directivity import Polar
 from wallsense.dsp.preprocessing.segment import STRONGEST, Segment
 from wallsense.dsp.spectra import SHORT, SHORT_BINS, SIZE, SMOOTHING, ramp, resized, smooth, taper, working_rate
 
@@ -22,17 +23,17 @@ SIGNAL_QUANTILE = 0.6  # of the bands' powers: a bark swells a few, and a small 
 LEAST_BANDWIDTH_HZ = 2500.0  # for finding walls
 
 
-def design_weighting(segment: Segment, shapes: Complexes) -> Complexes:
-    """The filter [SHORT_BINS], for a loudspeaker with these responses [angles, microphones or 1, bins]."""
+def design_weighting(segment: Segment, polar: Polar) -> Complexes:
+    """The filter [SHORT_BINS], for a loudspeaker with these responses."""
     band = useful_band(segment.device_rate)
-    flatten = flattening(shapes, band)
+    flatten = flattening(polar, band)
     weighting: Complexes = (flatten * band * _noise_weights(segment, flatten, band)).astype(np.complex64)
     return weighting
 
 
-def bandwidth_hz(segment: Segment, weighted_shapes: Complexes) -> float:
-    """The width of a flat band that would tell as much as these pulses [angles, microphones or 1, SHORT_BINS]."""
-    power = np.mean(np.abs(weighted_shapes * segment.passband).astype(np.float64) ** 2, (0, 1))
+def bandwidth_hz(segment: Segment, level: Floats) -> float:
+    """The width of a flat band that would tell as much as pulses with this level [SHORT_BINS]."""
+    power = level.astype(np.float64) ** 2
     return float(power.sum() ** 2 / np.sum(power**2)) * segment.rate / SHORT
 
 
@@ -56,9 +57,9 @@ def useful_band(device_rate: int) -> Floats:
     )
 
 
-def flattening(shapes: Complexes, band: Floats) -> Complexes:
+def flattening(polar: Polar, band: Floats) -> Complexes:
     """Undoes the loudspeaker's mean response, so that its pulse is short and starts on time."""
-    level, mean = smooth(np.sqrt(np.mean(np.abs(shapes) ** 2, (0, 1)))), shapes.mean((0, 1))
+    level, mean = smooth(polar.rms), polar.mean
     floor = FLATTENING_FLOOR * np.average(level, weights=band)
     inverse: Complexes = mean.conj() / (np.hypot(np.abs(mean), floor) * np.hypot(level, floor))
     return inverse

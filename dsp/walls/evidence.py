@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.echoes.rays import Layout, wall_rays
+from wallsense.dsp.echoes.rays import Layout, turned, wall_rays
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.walls.filter_bank import WEIGHT_STEP_M, FilterBank, cell_weights
 from wallsense.dsp.walls.likelihood import Cells, likelihoods, power, subtract
@@ -65,16 +65,6 @@ class Source:
         """The likeliest [air or table, bands], for one wall with these rays."""
         return self.priors.estimate(self.ratios(rays, self.priors.options)[0])
 
-    def turned(self, planes: Floats, azimuths_rad: Floats) -> Floats:
-        """The distances at which walls turned to these azimuths would echo at the same moment as `planes` do."""
-        lags, (x, y, _) = self.layout.lags, self.layout.loudspeaker_m
-        azimuths = np.array([planes[..., 1], azimuths_rad])
-        late = np.interp(azimuths / (2 * np.pi) % 1 * len(lags), np.arange(len(lags) + 1), np.append(lags, lags[0]))
-        ahead, aside = x * np.cos(azimuths) + y * np.sin(azimuths), x * np.sin(azimuths) - y * np.cos(azimuths)
-        range_m = np.hypot(2 * planes[..., 0] - ahead[0], aside[0]) + (late[0] - late[1]) / self.layout.samples_per_m
-        distances_m: Floats = (ahead[1] + np.sqrt(np.maximum(range_m**2 - aside[1] ** 2, 0))) / 2
-        return distances_m
-
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Evidence:
@@ -117,13 +107,13 @@ class Evidence:
 
     def moved(self, planes: Floats, steps: Floats) -> Floats:
         """A turn keeps the echo's time of arrival, so that it follows the ridge of the likelihood."""
-        moved = planes + steps
-        unturned = planes + steps * [1, 0]
-        moved[..., 0] = sum(source.turned(unturned, moved[..., 1]) for source in self.sources) / len(self.sources)
+        moved, before = planes + steps, (planes + steps * [1, 0]).reshape(-1, 2)
+        each_m = [turned(source.layout, before, moved[..., 1].flatten()) for source in self.sources]
+        moved[..., 0] = np.reshape(sum(each_m), moved.shape[:-1]) / len(each_m)
         return moved
 
     def _cornerless(self) -> "Evidence":
-        return replace(self, planes=self.planes[:0])
+        return Evidence(self.sources)
 
     def _log_ratios(self, planes: Floats, bands: int | None = None) -> Floats:
         logs = np.zeros((2, len(planes)))

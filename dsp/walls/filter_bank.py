@@ -41,9 +41,9 @@ class FilterBank:
         rate, positions = alignment.segment.rate, alignment.device.microphones_m
         hertz = np.linspace(0, rate / 2, SHORT_BINS)
         shapes = np.exp(-0.5 * ((hertz - CENTRES_HZ[:, None]) / WIDTHS_HZ[:, None]) ** 2)
-        flat = flattening(alignment.templates.polar.shapes, np.ones(SHORT_BINS))
+        flat = flattening(alignment.templates.polar, np.ones(SHORT_BINS))
         filters = (shapes * np.minimum(hertz / RUMBLE_HZ, 1) ** 2 * flat).astype(np.complex64)
-        frames = int(furthest_m * alignment.samples_per_m) // HOPS + EARLY_FRAMES + FRAMES
+        frames = ((int(furthest_m * alignment.samples_per_m) // HOPS + EARLY_FRAMES - 1) // FRAMES + 2) * FRAMES
         spacings = np.linalg.norm(positions[:, None] - positions, axis=2) * alignment.samples_per_m
         centres = 2 * np.pi * CENTRES_HZ / rate
         bands = Bands(centres, HOPS, np.append(0, np.cumsum(frames)), *_whitening(centres, spacings))

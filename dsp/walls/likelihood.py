@@ -12,8 +12,9 @@ import numpy as np
 from wallsense.dsp.arrays import Booleans, Complexes, Floats, Integers
 from wallsense.dsp.echoes.rays import AMPLITUDE, EMISSION, FLIGHT, STEEPNESS
 from wallsense.dsp.jit import compiled
+from wallsense.dsp.walls.lanes import LANES, add_product, add_scaled, load, store, zeros
 
-FRAMES, LEAD_FRAMES = 8, 2  # of a pulse, and how many of them come before its arrival
+FRAMES, LEAD_FRAMES = LANES, 2  # of a pulse, and how many of them come before its arrival
 PHASES = 16  # fractional delays a frame: with fewer, their steps show in a wall's azimuth
 EARLY_FRAMES = 6  # of each band, before the emission
 MODEL_ERROR = 0.05  # in power: a wall's echo is predicted to about 13 dB, so a closer fit is no better evidence
@@ -25,7 +26,7 @@ PHASORS = np.exp(-2j * np.pi * np.arange(TURNS) / TURNS).astype(np.complex64)
 class Bands(NamedTuple):
     centres: Floats  # radians a sample
     hops: Integers
-    starts: Integers  # [bands + 1]: the first cell of each
+    starts: Integers  # [bands + 1]: the first cell of each, a multiple of LANES
     freedoms: Floats  # how many independent values the microphones give of a diffuse field
     whitening: Floats  # [bands, microphones, microphones], lower triangular
 
@@ -49,58 +50,71 @@ def likelihoods(
         options: [2, options]: reflectances that are tried, for the paths in the air and for those by the table.
         planted: Ask instead what the ratio would be if the echo of the first option were added to the take.
     """
-    (residual, floors, ringing), whitening, count = cells, bands.whitening, np.uint64(cells.residual.shape[1])
+    residual, ringing = cells.residual.T.copy(), cells.ringing.T.copy()
     ratios = np.ones((len(rays), len(bands.hops), options.shape[1]), np.float32)
-    field, touched = np.zeros((*residual.shape, 2), np.complex64), np.zeros(len(residual), np.bool_)
-    air, table = options[0].astype(np.float32), options[1].astype(np.float32)
+    field, touched = np.zeros((2, *residual.shape), np.complex64), np.zeros(len(cells.floor) // LANES, np.bool_)
+    air, table, sums = options[0].astype(np.float32), options[1].astype(np.float32), np.empty((9, LANES), np.complex64)
     for index in range(np.uint64(len(rays))):
         _render(bands, pulses, rays, np.uint64(index), gains, field, touched)
         for band in range(np.uint64(gains.shape[1])):
-            for cell in range(np.uint64(bands.starts[band]), np.uint64(bands.starts[band + np.uint64(1)])):
-                if not touched[cell]:
+            for block in range(np.uint64(bands.starts[band] // LANES), np.uint64(bands.starts[band + 1] // LANES)):
+                if not touched[block]:
                     continue
-                heard = with_air = with_table = of_air = of_table = of_both = np.float32(0)
-                x = a = t = x_rung = a_rung = t_rung = np.complex64(0)
-                for row in range(count + np.uint64(1)):  # each microphone is added, and then the ringing taken off
-                    if row < count:
-                        x, a, t = residual[cell, row], np.complex64(0), np.complex64(0)
-                        for column in range(row + np.uint64(1)):
-                            a += _scaled(whitening[band, row, column], field[cell, column, 0])
-                            t += _scaled(whitening[band, row, column], field[cell, column, 1])
-                        along, sign = ringing[cell, row].conjugate(), np.float32(1)
-                        x_rung, a_rung, t_rung = x_rung + along * x, a_rung + along * a, t_rung + along * t
-                    else:
-                        x, a, t, sign = x_rung, a_rung, t_rung, np.float32(-1)
-                    heard, of_both = heard + sign * _shared(x, x), of_both + sign * _shared(a, t)
-                    with_air, with_table = with_air + sign * _shared(x, a), with_table + sign * _shared(x, t)
-                    of_air, of_table = of_air + sign * _shared(a, a), of_table + sign * _shared(t, t)
-                for row in range(count):
-                    field[cell, row, 0] = field[cell, row, 1] = 0
-                touched[cell] = False
-                if planted:
-                    with_air, with_table = air[0] * of_air + table[0] * of_both, air[0] * of_both + table[0] * of_table
-                    heard += air[0] * with_air + table[0] * with_table
-                heard += floors[cell]
-                for option in range(np.uint64(len(air))):
-                    r, s = air[option], table[option]
-                    predicted = r * r * of_air + s * s * of_table + (r + r) * s * of_both
-                    before, shared = heard + np.float32(MODEL_ERROR) * predicted, r * with_air + s * with_table
-                    fall = before / max(before + predicted - shared - shared, floors[cell])
-                    ratios[index, band, option] = min(ratios[index, band, option] * fall, np.float32(1e15))
+                touched[block] = False
+                _correlate(bands.whitening, band, residual, ringing, field, block * LANES, sums)
+                for lane in range(LANES):
+                    if sums[3, lane].real + sums[4, lane].real == 0:
+                        continue
+                    x, a, t, floor = sums[6, lane], sums[7, lane], sums[8, lane], cells.floor[block * LANES + lane]
+                    heard, of_both = sums[0, lane].real - _shared(x, x), sums[5, lane].real - _shared(a, t)
+                    with_air, with_table = sums[1, lane].real - _shared(x, a), sums[2, lane].real - _shared(x, t)
+                    of_air, of_table = sums[3, lane].real - _shared(a, a), sums[4, lane].real - _shared(t, t)
+                    if planted:
+                        with_air = air[0] * of_air + table[0] * of_both
+                        with_table = air[0] * of_both + table[0] * of_table
+                        heard += air[0] * with_air + table[0] * with_table
+                    heard += floor
+                    for option in range(np.uint64(len(air))):
+                        r, s = air[option], table[option]
+                        predicted = r * r * of_air + s * s * of_table + (r + r) * s * of_both
+                        before, shared = heard + np.float32(MODEL_ERROR) * predicted, r * with_air + s * with_table
+                        fall = before / max(before + predicted - shared - shared, floor)
+                        ratios[index, band, option] = min(ratios[index, band, option] * fall, np.float32(1e15))
     return ratios
+
+
+@compiled
+def _correlate(
+    whitening: Floats, band: int, residual: Complexes, ringing: Complexes, field: Complexes, cell: int, sums: Complexes
+) -> None:
+    """For a block of cells: sums over the microphones, of residual x, air a, table t and ringing r. Clears `field`."""
+    xx = xa = xt = aa = tt = at = rx = ra = rt = zeros()
+    for row in range(np.uint64(len(residual))):
+        x, r, a, t = load(residual, (row, cell)), load(ringing, (row, cell)), zeros(), zeros()
+        for column in range(row + np.uint64(1)):
+            a = add_scaled(a, whitening[band, row, column], load(field, (0, column, cell)))
+            t = add_scaled(t, whitening[band, row, column], load(field, (1, column, cell)))
+        xx, xa, xt = add_product(xx, x, x), add_product(xa, x, a), add_product(xt, x, t)
+        aa, tt, at = add_product(aa, a, a), add_product(tt, t, t), add_product(at, a, t)
+        rx, ra, rt = add_product(rx, r, x), add_product(ra, r, a), add_product(rt, r, t)
+    for place, total in enumerate((xx, xa, xt, aa, tt, at, rx, ra, rt)):
+        store(sums, (place, 0), total)
+    for row in range(len(residual)):
+        store(field, (0, row, cell), zeros())
+        store(field, (1, row, cell), zeros())
 
 
 @compiled
 def subtract(bands: Bands, pulses: Complexes, cells: Cells, rays: Floats, gains: Floats, chosen: Floats) -> None:
     """Take out the first reflector, with the reflectances `chosen` [2, bands]. Its error joins the floor."""
-    field, touched = np.zeros((*cells.residual.shape, 2), np.complex64), np.zeros(len(cells.floor), np.bool_)
+    field, touched = np.zeros((2, *cells.residual.T.shape), np.complex64), np.zeros(len(cells.floor) // LANES, np.bool_)
     _render(bands, pulses, rays, np.uint64(0), gains, field, touched)
     for band in range(len(bands.hops)):
         for cell in range(bands.starts[band], bands.starts[band + 1]):
-            for row in range(field.shape[1] if touched[cell] else 0):
+            for row in range(field.shape[1] if touched[cell // LANES] else 0):
                 value = 0j
                 for column in range(row + 1):
-                    echo = chosen[0, band] * field[cell, column, 0] + chosen[1, band] * field[cell, column, 1]
+                    echo = chosen[0, band] * field[0, column, cell] + chosen[1, band] * field[1, column, cell]
                     value += bands.whitening[band, row, column] * echo
                 cells.residual[cell, row] -= value
                 cells.floor[cell] += MODEL_ERROR * (value.real**2 + value.imag**2)
@@ -110,7 +124,7 @@ def subtract(bands: Bands, pulses: Complexes, cells: Cells, rays: Floats, gains:
 def _render(
     bands: Bands, pulses: Complexes, rays: Floats, index: np.uint64, gains: Floats, field: Complexes, touched: Booleans
 ) -> None:
-    """Add one reflector to `field` [cells, microphones, air or table]. Unsigned indexes spare numba a check on each."""
+    """Add one reflector to `field` [air or table, microphones, cells]. Unsigned indexes spare numba a check on each."""
     for path in range(np.uint64(rays.shape[1])):
         for way in range(np.uint64(2)):
             for microphone in range(np.uint64(rays.shape[3])):
@@ -128,18 +142,12 @@ def _render(
                     phase = np.uint64((int(frames) + 1 - frames) * PHASES + 0.5)
                     size = gains[path, band] * rays[index, path, way, microphone, AMPLITUDE] / (1 + shading * centre)
                     phasor = PHASORS[np.uint64(int(centre * flight * (TURNS / 2 / np.pi) + 0.5) & (TURNS - 1))]
-                    weight = _scaled(np.float32(size), phasor)
-                    for frame in range(np.uint64(FRAMES)):
-                        one, cell = pulses[below, capsule, band, phase, frame], np.uint64(first) + frame
-                        step = pulses[above, capsule, band, phase, frame] - one
-                        field[cell, microphone, way] += weight * (one + _scaled(between, step))
-                        touched[cell] = True
-
-
-@compiled
-def _scaled(factor: np.float32, value: np.complex64) -> np.complex64:
-    """numba would make the factor complex first, at twice the cost."""
-    return np.complex64(complex(factor * value.real, factor * value.imag))
+                    echo = load(field, (way, microphone, first))
+                    for angle, share in ((below, size - between * size), (above, between * size)):
+                        weight = complex(share * phasor.real, share * phasor.imag)
+                        echo = add_scaled(echo, weight, load(pulses, (angle, capsule, band, phase, 0)))
+                    store(field, (way, microphone, first), echo)
+                    touched[np.uint64(first) // LANES] = touched[np.uint64(first + FRAMES - 1) // LANES] = True
 
 
 @compiled

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.jit import compiled
 
 
 class Material(NamedTuple):
@@ -47,13 +48,7 @@ class Priors:
 
     def log_ratios(self, ratios: Floats, distances_m: Floats) -> Floats:
         """[wall or object, count]: likelihood ratios [count, bands, options], averaged over all that each may be."""
-        weights = self.weights.reshape(-1, *self.weights.shape[2:]).transpose(1, 2, 0)
-        joint = np.prod(ratios.transpose(1, 0, 2).astype(np.float64) @ weights, 0).reshape(
-            len(ratios), len(self.weights), 2
-        )
-        on_table = 1 / (1 + (distances_m[:, None] / TABLE_REACH_M) ** 2)
-        logs: Floats = np.log(self.shares @ (on_table * joint[..., 0] + (1 - on_table) * joint[..., 1]).T + 1e-300)
-        return logs
+        return _average(ratios, self.weights, self.shares, np.ascontiguousarray(distances_m))
 
     @staticmethod
     def object_odds(distances_m: Floats) -> Floats:
@@ -66,8 +61,25 @@ class Priors:
         joint = self.weights * ratios.astype(np.float64)
         totals = joint.sum(-1, keepdims=True) + 1e-300
         chances = self.shares[0, :, None] * totals.prod(2)[..., 0] + 1e-300
-        means: Floats = self.options @ np.tensordot(chances / chances.sum(), joint / totals, 2).T
+        means: Floats = self.options @ np.einsum("me,mebo->ob", chances / chances.sum(), joint / totals)
         return means
+
+
+@compiled
+def _average(ratios: Floats, weights: Floats, shares: Floats, distances_m: Floats) -> Floats:
+    """A material has any of its reflectances in each band, whatever it has in the others."""
+    totals: Floats = np.full((2, len(ratios)), 1e-300)
+    for index, material, past_edge in np.ndindex(len(ratios), len(weights), 2):
+        on_table = 1 / (1 + (distances_m[index] / TABLE_REACH_M) ** 2)
+        joint = 1 - on_table if past_edge else on_table
+        for band in range(ratios.shape[1]):
+            mean = 0.0
+            for option in range(np.uint64(ratios.shape[2])):
+                mean += weights[material, past_edge, band, option] * ratios[index, band, option]
+            joint *= mean
+        totals[0, index] += shares[0, material] * joint
+        totals[1, index] += shares[1, material] * joint
+    return np.log(totals)
 
 
 @cache

@@ -14,6 +14,7 @@ from wallsense.dsp.walls.selection import MIMIC_COST, STENCIL, climb, weigh
 FINE_STEP = STEP / 8
 ROUGHNESS = 3.0  # log odds: what the pulse's shape may make of a turn
 FLATTEST = 0.25  # the least curvature of a peak, in fine steps: it bounds a step, and a deviation
+TO_PARABOLOID = np.linalg.pinv([(x, y, x * x / 2, x * y, y * y / 2, 1) for x, y in STENCIL])
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -69,11 +70,9 @@ def _total(take: Evidence, planes: Floats) -> float:
 
 def _refine_one(left: Evidence, plane: Floats) -> Finding:
     """Take a wall to the top of its peak, which a paraboloid through nine points describes."""
-    x, y = STENCIL.T
-    terms = np.linalg.pinv(np.stack([x, y, x * x / 2, x * y, y * y / 2, x**0], 1))
     start = climb(left, plane[None], (0.25, 0.25))
     plane = start.planes[0]
-    fitted = terms @ weigh(left, left.moved(plane, STENCIL * FINE_STEP)).over_nothing
+    fitted = TO_PARABOLOID @ weigh(left, left.moved(plane, STENCIL * FINE_STEP)).over_nothing
     curvatures, axes = np.linalg.eigh(-fitted[[[2, 3], [3, 4]]])
     covariance = axes / np.maximum(curvatures, FLATTEST) @ axes.T
     plane = left.moved(plane, np.clip(covariance @ fitted[:2], -1, 1) * FINE_STEP)

@@ -5,6 +5,7 @@ Each is therefore split into a lag and a shape that starts on time, and the two 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def arrival_lags(spectra: Complexes) -> Floats:
     return relative
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Polar:
     """Responses around the circle, at even steps from the front, at 1 m."""
 
@@ -56,7 +57,17 @@ class Polar:
     def uniform(cls, pulse: Complexes) -> "Polar":
         return cls(pulse[None, None].astype(np.complex64), np.zeros(1))
 
-    @property
+    @cached_property
+    def mean(self) -> Complexes:
+        """[bins], over all angles and microphones."""
+        return np.asarray(self.shapes.mean((0, 1)))
+
+    @cached_property
+    def rms(self) -> Floats:
+        """[bins], likewise."""
+        return np.asarray(np.sqrt(np.mean(np.abs(self.shapes) ** 2, (0, 1))))
+
+    @cached_property
     def axis_rad(self) -> float:
         """The azimuth in which the loudspeaker is loudest."""
         energies = np.sum(np.abs(self.shapes) ** 2, (1, 2))

@@ -14,7 +14,8 @@ from wallsense.dsp.spectra import BINS, SHORT, SHORT_BINS, SIZE, resized, smooth
 
 AHEAD = np.arange(-256, -24)  # samples from the first arrival: a converter's own filter rings for less
 JUST_AHEAD = np.arange(-72, -16)  # a step's ringing has grown by here, and a bark's has not
-NOISE_FRAMES = (-256, -512, -768)  # the same stretch, so much earlier
+FRAMES = AHEAD - 256 * np.arange(4)[:, None]  # that stretch, and three earlier ones that hold only noise
+LONG_AHEAD, DIRECT = np.arange(-STRONGEST // 2, AHEAD[0]), np.arange(AHEAD[-1], -AHEAD[-1])
 NOISE_SPREAD = 1.2  # in frequency: what a knock leaves ahead of the direct sound glides by this much over those frames
 NEAR_BINS = (np.outer(range(SHORT_BINS), [1, NOISE_SPREAD]) + np.array([-2, 3])).clip(0, SHORT_BINS).astype(int).ravel()
 LEAST_PROMINENCE = 12.0  # in power: noise alone reaches about 4
@@ -39,34 +40,32 @@ def check_continuity(aligned: Complexes, band: Floats) -> None:
 
 def _pulse_ahead(samples: Floats) -> bool:
     """Whether the treble came long before the rest. A knock leaves a steady glide there, and no pulse."""
-    power = np.median(samples**2, 0)
-    ahead, direct = power[-STRONGEST // 2 : AHEAD[0]], power[np.arange(AHEAD[-1], -AHEAD[-1])]
+    ahead, direct = (np.median(samples[:, times] ** 2, 0) for times in (LONG_AHEAD, DIRECT))
     return bool(ahead.max() > max(LOUDEST_AHEAD * direct.max(), LEAST_CREST * np.percentile(ahead, 90)))
 
 
 def _ringing_ahead(samples: Floats) -> bool:
     """A gain control evens out the room's comb filter, which mirrors its echoes to before the direct sound."""
-    power = np.median(samples**2, 0)
-    ahead, *earlier = (power[AHEAD + shift].sum() for shift in (0, *NOISE_FRAMES))
-    direct = power[np.arange(AHEAD[-1], -AHEAD[-1])].sum()
+    ahead, *earlier = np.median(samples[:, FRAMES] ** 2, 0).sum(1)
+    direct = np.median(samples[:, DIRECT] ** 2, 0).sum()
     return bool(ahead > max(MOST_RINGING * direct, LEAST_PROMINENCE * max(earlier)))
 
 
 def _largest_step(samples: Floats, band: Floats) -> float:
     """Its height, beside the spectrum's level around it."""
-    ringing, *earlier = (_matched(samples, AHEAD + shift, AHEAD) for shift in (0, *NOISE_FRAMES))
+    ringing, *earlier = _matched(samples[:, FRAMES], AHEAD)
     noise = np.median(np.maximum.reduceat(np.pad(earlier, ((0, 0), (0, 1))), NEAR_BINS, 1)[:, ::2], 0)
     heard = samples[:, np.arange(-SHORT // 8, SHORT // 2)] * taper(SHORT * 5 // 8, SHORT // 16, SHORT // 4)
     level = smooth(np.median(np.abs(fft.rfft(heard, SHORT)) ** 2, 0))
     level += FAINT_BAND * np.average(level, weights=band) + 1e-30
-    heights = np.minimum(ringing, _matched(samples, JUST_AHEAD, JUST_AHEAD))
+    heights = np.minimum(ringing, _matched(samples[:, JUST_AHEAD], JUST_AHEAD))
     steps = np.sqrt(heights / level) * (ringing > LEAST_PROMINENCE * noise)
     return float(np.max(steps * np.minimum(4 * band, 1)))
 
 
-def _matched(samples: Floats, stretch: Integers, times: Integers) -> Floats:
-    """The squared height [SHORT_BINS] of the step that would ring as `stretch` does: h rings as h / (π t)."""
+def _matched(stretches: Floats, times: Integers) -> Floats:
+    """The squared height [..., SHORT_BINS] of the step that would ring as these do: h rings as h / (π t)."""
     match = taper(len(times), len(times) // 4, len(times) // 8) / times
-    frames = samples[:, stretch] * (2 * np.pi * match / np.sum(match / times)).astype(np.float32)
+    frames = stretches * (2 * np.pi * match / np.sum(match / times)).astype(np.float32)
     power: Floats = np.median(np.abs(fft.rfft(frames, SHORT)) ** 2, 0)
     return power
