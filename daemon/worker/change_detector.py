@@ -68,14 +68,14 @@ class ChangeDetector:
         """Call whenever the memory has more."""
         if memory.placement != self._placement:
             self._placement, self._due, self.settled = memory.placement, 0, False
-        if memory.halves is None or memory.in_doubt or memory.age < self._due:
+        if len(memory) < 2 or memory.in_doubt or memory.age < self._due:
             return None
-        whole = memory.halves[0] + memory.halves[1]
-        if whole.clear_hz() < ENOUGH_CLEAR_HZ:
+        halves = memory.halves
+        if (whole := halves[0] + halves[1]).clear_hz() < ENOUGH_CLEAR_HZ:
             return None
         gap = min(int(LOOK_AGAIN_SHARE * memory.age), LONGEST_GAP_SPANS)
         self._due = memory.age + gap * (CONFIRMED_GAPS if self.settled else 1)
-        patient = len(memory) < PATIENCE_SPANS or min(half.clear_hz() for half in memory.halves) < ENOUGH_CLEAR_HZ
+        patient = len(memory) < PATIENCE_SPANS or min(half.clear_hz() for half in halves) < ENOUGH_CLEAR_HZ
         try:
             detection = self._weigh(whole, memory, patient)
         except MeasurementError as refusal:
@@ -89,7 +89,7 @@ class ChangeDetector:
         report = analysis.report
         comparison = self._compare(report, analysis.echoes, patient)
         if comparison != "unsure" and (comparison != "same" or not self._confirmed):
-            halves = [self._analyse(half).report for half in memory.halves or ()]
+            halves = [self._analyse(half).report for half in memory.halves]
             if all(any(map(_is_sure, missing_walls(*pair))) for pair in permutations(halves)):
                 memory.forget(keep=len(memory) // 4)  # they hold two placements
                 return None

@@ -32,4 +32,4 @@ class Listener:
         for _ in self.estimator.hear(block.microphones, fed):
             if detection := self.detector.consider(self.estimator.memory):
                 yield detection
-            self.estimator.at_ease = self.detector.settled
+            self.estimator.settled = self.detector.settled

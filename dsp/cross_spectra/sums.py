@@ -40,6 +40,11 @@ class CrossSpectra:
         frames = self.frames + other.frames
         return CrossSpectra(self.framing, self.cross + other.cross, self.precision + other.precision, frames)
 
+    def without_top(self) -> "CrossSpectra":
+        """Less the bands above the telling ones, which are over half of all."""
+        bands = slice(self.framing.telling.stop)
+        return CrossSpectra(self.framing, self.cross[:, :, bands], self.precision[:, :, bands], self.frames)
+
     @cached_property
     def level(self) -> float:
         """The direct sound's power in a typical band."""

@@ -33,7 +33,7 @@ class ResponseEstimator:
 
     Attributes:
         lack: Why the last seconds told nothing of the room, or None if they did.
-        at_ease: Set it while only a move is awaited. Every other frame is then skipped, or two in three in stereo.
+        settled: Set it while only a move is awaited.
     """
 
     def __init__(self, sample_rate: int, microphones: int, feeds: int = 1, partner_feeds: int = 0) -> None:
@@ -48,8 +48,16 @@ class ResponseEstimator:
         self._first = 0  # sample of the next frame
         self._unheard = self._mismatches = self._useless = 0  # frames in a row
         self.memory = Memory(feeds)
-        self.at_ease = False
+        self.settled = False
         self.lack: Lack | None = "programme"
+
+    @property
+    def at_ease(self) -> bool:
+        """Whether nothing hints at a move. Every other frame is then skipped, or two in three in stereo.
+
+        Set down on other furniture, a speaker sounds so unlike itself that no frame matches.
+        """
+        return self.settled and not self.memory.in_doubt and self._mismatches <= 1
 
     def hear(self, microphones: Floats, reference: Floats) -> Iterator[None]:
         """Take the next samples of both, which need not be equally many. Yields whenever `memory` has more."""
@@ -61,9 +69,7 @@ class ResponseEstimator:
             # A frame waits for a frame's time, as a second device may deliver its reference that much later.
             while self._first + 2 * self._framing.size <= self._heard.end:
                 lack = self._take_frame()
-                # Set down on other furniture, a speaker sounds so unlike itself that no frame matches.
-                suspicious = self.memory.in_doubt or self._mismatches > 1
-                for _ in range(self._hops_at_ease if self.at_ease and not suspicious else 1):
+                for _ in range(self._hops_at_ease if self.at_ease else 1):
                     self._first += self._framing.hop
                     self._clock.advance()
                 self._useless = self._useless + 1 if lack else 0
@@ -94,12 +100,13 @@ class ResponseEstimator:
             if self._mismatches >= MISMATCHES_TO_RESTART:  # the chain has changed, so nothing heard before fits
                 self._template, self._span, self._mismatches = None, None, 0
                 self.memory.forget()
-                self._unheard, self.at_ease = 0, False
+                self._unheard, self.settled = 0, False
             return "direct_sound"
         self._mismatches = 0
         steady = self._clock.steady
         if self._clock.correct(match.late, match.variance):
-            self._template.learn(frame, match)
+            if not (self.at_ease and self._span):  # at ease it has little left to learn, and once a span will do
+                self._template.learn(frame, match)
             if steady:
                 self._add_to_span(frame, match)
         return None

@@ -1,5 +1,6 @@
 """What has been heard of the room: the spans of one placement, until a move shows in it."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,8 +24,9 @@ CHANGED_POWER = TURNED_POWER / 2
 CHANGED_SHARE = 0.3  # of the windows that could show it: a move spares the floor's, and a passer-by nearly all
 
 
-def differ(one: CrossSpectra, other: CrossSpectra) -> bool:
+def differ(earlier: Sequence[CrossSpectra], later: Sequence[CrossSpectra]) -> bool:
     """Whether the two hold different echoes, as far as the noise lets that be seen."""
+    one, other = (total([span.without_top() for span in spans]) for spans in (earlier, later))
     framing = one.framing
     gains = best_known([one, other])
     one, other = one.along(gains), other.along(gains)
@@ -32,7 +34,8 @@ def differ(one: CrossSpectra, other: CrossSpectra) -> bool:
     hz = framing.band_hz
     band = ramp((hz - RISE_HZ[0]) / (RISE_HZ[1] - RISE_HZ[0])) * ramp((min(COMPARED_HZ, hz[-1]) - hz) / RISE_HZ[1])
     noise = one.noise() + other.noise()
-    weights = smooth(np.repeat(band / (noise + np.median(noise[framing.telling])), BAND_BINS))
+    band[: len(noise)] /= noise + np.median(noise[framing.telling])
+    weights = smooth(np.repeat(band, BAND_BINS))[: first[0].size]
     size = fft.fast_size(2 * BAND_BINS * int(np.sum(hz < COMPARED_HZ)))
     spectra = np.stack([first, second]).reshape(2, len(first), -1) * weights.astype(np.float32)
     window = round(WINDOW_S * framing.sample_rate * size / framing.size)
@@ -56,7 +59,6 @@ class Memory:
     """The newest spans that were heard at one placement.
 
     Attributes:
-        halves: The earlier and the later spans, which tell about equally much. None until there are two.
         in_doubt: Whether the last span did not fit.
         placement: Counts the times that the room was forgotten.
         age: The spans that have been heard at this placement, kept or not.
@@ -66,21 +68,31 @@ class Memory:
         """Any feeds after the device's own are a partner's."""
         self._own_feeds = own_feeds
         self._kept: list[_Kept] = []
-        self.halves: tuple[CrossSpectra, CrossSpectra] | None = None
         self.in_doubt = False
         self.placement = self.age = 0
 
     def __len__(self) -> int:
         return len(self._kept)
 
+    @property
+    def _sums(self) -> list[CrossSpectra]:
+        return [kept.sums for kept in self._kept]
+
+    @property
+    def halves(self) -> tuple[CrossSpectra, CrossSpectra]:
+        """The earlier and the later spans, which tell about equally much. There must be two."""
+        so_far_hz = np.cumsum([kept.clear_hz for kept in self._kept])
+        split = 1 + int(np.argmin(np.abs(so_far_hz[:-1] - so_far_hz[-1] / 2)))
+        return total(self._sums[:split]), total(self._sums[split:])
+
     def forget(self, keep: int = 0) -> None:
         self._kept = self._kept[-keep:] if keep else []
-        self.halves, self.in_doubt = self._split(), False
+        self.in_doubt = False
         self.placement, self.age = self.placement + 1, len(self)
 
     def add(self, span: CrossSpectra) -> None:
         """One span that differs may hold a slammed door, or the move itself, and is dropped. A second is a move."""
-        if self._kept and differ(total(self.halves) if self.halves else self._kept[0].sums, span):
+        if self._kept and differ(self._sums, [span]):
             if not self.in_doubt:
                 self.in_doubt = True
                 return
@@ -88,12 +100,10 @@ class Memory:
         self._kept.append(_Kept(span, self._clear_hz(span)))
         if len(self) > MOST_KEPT:
             self._make_room()
-        self.halves, self.in_doubt = self._split(), False
-        self.age += 1
-        if self.age % RECENT_SPANS == 0 and len(self) > RECENT_SPANS:
-            spans = [kept.sums for kept in self._kept]
-            if differ(total(spans[:-RECENT_SPANS]), total(spans[-RECENT_SPANS:])):
-                self.forget(keep=RECENT_SPANS - 1)
+        self.age, self.in_doubt = self.age + 1, False
+        earlier, recent = self._sums[:-RECENT_SPANS], self._sums[-RECENT_SPANS:]
+        if self.age % RECENT_SPANS == 0 and earlier and differ(earlier, recent):
+            self.forget(keep=RECENT_SPANS - 1)
 
     def _make_room(self) -> None:
         """Pool the oldest two that can be, or else drop the oldest."""
@@ -107,10 +117,3 @@ class Memory:
         if self._own_feeds in (None, len(span.cross)):
             return span.clear_hz()
         return span.along(best_known([span], self._own_feeds)).clear_hz() + WITH_PARTNER_SHARE * span.clear_hz()
-
-    def _split(self) -> tuple[CrossSpectra, CrossSpectra] | None:
-        if len(self) < 2:
-            return None
-        spans, clear_hz, _ = zip(*self._kept, strict=True)
-        split = 1 + int(np.argmin(np.abs(np.cumsum(clear_hz)[:-1] - sum(clear_hz) / 2)))
-        return total(spans[:split]), total(spans[split:])
