@@ -34,11 +34,12 @@ class ListeningLoop:
 
     async def run(self, config: Config) -> None:
         """Until it is cancelled."""
-        retry_s = FIRST_RETRY_S
+        retry_s, first = FIRST_RETRY_S, True
         try:
             while True:
                 try:
-                    await self._listen(config)
+                    await self._listen(config, first)
+                    first = False
                 except WallsenseError as error:
                     retry_s = FIRST_RETRY_S if self._waiting_for == "move" else retry_s
                     self._enter(None, "retry", error.to_json())
@@ -47,18 +48,26 @@ class ListeningLoop:
         finally:
             self._stage, self._waiting_for, self._trouble = "starting", None, None
 
-    async def _listen(self, config: Config) -> None:
+    async def _listen(self, config: Config, until_compiled: bool) -> None:
+        """The compiler never gives back its 110 MB, so a worker that has used it makes way for one that only loads.
+
+        That is done once: where no folder takes the code, every worker has to compile.
+        """
         anchor, profile = self._store.newest.anchor if self._store.newest else None, stamp(config.profile)
         job = Listen(config, anchor, self._store.confirmed, self._store.message("correction"))
         async with aclosing(run_job(job)) as events:
             async for event in events:
                 if "report" in event:
                     await asyncio.shield(self._accept(event, job, profile))
+                elif "compiles" in event:
+                    self._enter("compiling", None, self._trouble)
+                elif until_compiled and self._stage == "compiling":
+                    return
                 elif "waiting_for" in event:
                     self._dropouts += event.get("dropouts", 0)
                     self._enter(None, event["waiting_for"], event["trouble"])
-                elif "stage" in event:
-                    self._enter("compiling" if event["stage"] == "compiling" else "starting", None, self._trouble)
+                elif self._waiting_for != "card":  # while that is tried again, the status stays as it is
+                    self._enter("starting", None, self._trouble)
 
     async def _accept(self, event: Message, job: Listen, profile: Stamp) -> None:
         await self._store.accept(event["report"], event["correction"], job.config.correction, profile, event["changed"])

@@ -21,7 +21,6 @@ from wallsense.drivers.files.watch import stamp
 from wallsense.drivers.players.transport import Transport
 from wallsense.dsp.errors import MeasurementError, WallsenseError
 
-AFTER_RECORDING = ("compiling", "analysing")
 LONGEST_SLEEP_S = 30.0  # quiet hours follow the wall clock, which can be set at any time
 
 log = logging.getLogger(__name__)
@@ -126,31 +125,36 @@ class SweepLoop:
     async def _attempt(self, config: Config, level_dbfs: float, worker: AsyncExitStack) -> tuple[Attempt, Message]:
         """With the correction, if there is a report. Closing `worker` ends the process."""
         job = Sweep(config, level_dbfs, self._store.message("correction"))
-        player, sounded, reading = Transport(config.player, config.state_dir), False, None
+        player = Transport(config.player, config.state_dir)
+        told: Message = {"stage": "starting"}  # the worker's events so far
         self._enter("starting")
         try:
             await worker.enter_async_context(_paused(player))
             events = await worker.enter_async_context(aclosing(run_job(job)))
-            while "report" not in (event := await anext(events)):
-                sounded = event.get("sounded", sounded)
-                reading = Reading(**event["reading"]) if "reading" in event else reading
-                if stage := event.get("stage"):
-                    self._enter(stage)
-                if stage in AFTER_RECORDING:
+            while "report" not in told:
+                told |= await anext(events)
+                if told["stage"] == "analysing":  # compiling shows only once the analysis waits for it
+                    self._enter("compiling" if told.get("compiles") else "analysing")
                     await asyncio.wrap_future(player.resume())
-            return Attempt(job.level_dbfs, reading, event["report"]), event["correction"]
+                else:
+                    self._enter(told["stage"])
+            return Attempt(level_dbfs, _reading(told), told["report"]), told["correction"]
         except WallsenseError as error:
             await worker.aclose()
-            return Attempt(job.level_dbfs, reading, error=error), {}
+            return Attempt(level_dbfs, _reading(told), error=error), {}
         finally:
             # A gap in the music is as noticeable as a sweep, so it is not repeated without end either.
-            self._sounded |= sounded or player.interrupted
+            self._sounded |= told.get("sounded") or player.interrupted
             self.warning = player.warning or self.warning
 
     def _enter(self, stage: str) -> None:
         if stage != self._stage:
             self._stage = stage
             self._progressed()
+
+
+def _reading(told: Message) -> Reading | None:
+    return Reading(**told["reading"]) if "reading" in told else None
 
 
 @asynccontextmanager

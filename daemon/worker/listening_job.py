@@ -1,9 +1,10 @@
 """The worker's side of listening: it keeps a stream open, for ever, and tells the service what it hears."""
 
 import time
-from collections.abc import Generator
+from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
+from typing import NoReturn
 
 from wallsense.calibration.profile import Profile
 from wallsense.daemon.config import Config, load_config
@@ -22,10 +23,10 @@ from wallsense.dsp.settings import DEFAULT_METHOD
 
 FIRST_RETRY_S = 1.0
 LONGEST_RETRY_S = 15.0  # each try for a missing card costs a process
-KEEP_ALIVE_S = 0.5  # well within the shortest deadline that a config can set
+KEEP_ALIVE_S = 3.0  # between events that say nothing new
 
 
-def listen(job: Listen, profile: Profile) -> Generator[Message, None, None]:
+def listen(job: Listen, profile: Profile, send: Callable[[Message], None]) -> NoReturn:
     """Events: a `report`, with `changed` and `correction`; or `waiting_for`, with any `trouble` and new `dropouts`."""
     from wallsense.daemon.worker.listener import Listener
 
@@ -34,12 +35,12 @@ def listen(job: Listen, profile: Profile) -> Generator[Message, None, None]:
     listener = Listener(profile.model, settings, Report.from_json(job.held) if job.held else None, job.confirmed)
     if job.published:
         listener.detector.published = Correction.from_json(job.published)
-    retry_s, told_s = FIRST_RETRY_S, 0.0
+    retry_s = FIRST_RETRY_S
     while True:
-        yield {"allow_s": 2 * OPEN_PATIENCE_S}
-        lost = None
+        send({"stage": "listening", "allow_s": 2 * OPEN_PATIENCE_S})
+        lost, told, told_s = None, None, 0.0
         try:
-            with closing(open_stream(job.config, profile)) as stream:
+            with closing(open_stream(job.config, profile, lambda: listener.estimator.at_ease)) as stream:
                 for block in stream:
                     retry_s = FIRST_RETRY_S
                     for detection in listener.hear(block):
@@ -47,19 +48,21 @@ def listen(job: Listen, profile: Profile) -> Generator[Message, None, None]:
                         if detection.changed:
                             listener.detector.published = correction
                         report = detection.report.to_json(PROGRAMME)
-                        yield {"report": report, "changed": detection.changed, "correction": correction.to_json()}
-                    if block.dropouts or time.monotonic() - told_s > KEEP_ALIVE_S:
-                        told_s = time.monotonic()
-                        yield _waiting(listener.waiting_for, listener.detector.refusal) | {"dropouts": block.dropouts}
+                        send({"report": report, "changed": detection.changed, "correction": correction.to_json()})
+                        told = None
+                    waiting = _waiting(listener.waiting_for, listener.detector.refusal)
+                    if block.dropouts or waiting != told or time.monotonic() - told_s > KEEP_ALIVE_S:
+                        told, told_s = waiting, time.monotonic()
+                        send(waiting | {"dropouts": block.dropouts, "allow_s": 2 * KEEP_ALIVE_S})
         except MeasurementError as error:
             lost = error
-        yield _waiting("card", lost) | {"allow_s": retry_s}
+        send(_waiting("card", lost) | {"allow_s": retry_s})
         time.sleep(retry_s)
         if not lost or lost.code != "device_busy":
             retry_s = min(2 * retry_s, LONGEST_RETRY_S)
 
 
-def open_stream(config: Config, profile: Profile) -> Stream:
+def open_stream(config: Config, profile: Profile, at_ease: Callable[[], bool] = lambda: False) -> Stream:
     """Nothing is opened until the first block is asked for. Raises InputError if there is no reference."""
     if config.audio.backend == "virtual":
         return _virtual_stream(config, profile)
@@ -76,16 +79,16 @@ def open_stream(config: Config, profile: Profile) -> Stream:
             f"Listening needs a copy of what the loudspeaker is fed, but {found}. "
             f"Set listen.reference_channels or listen.reference_device in {config.path}.",
         )
-    stream = PortAudioStream(config.audio.input_device, device, reference, profile.model.sample_rate, channels)
     if len(feeds) == 1 or len(config.listen.reference_channels) == 1:  # the user's word that all play the same
-        return stream.blocks()
-    if len(reference) != len(outputs):
+        outputs = ()
+    elif len(reference) != len(outputs):
         raise InputError(
             "no_reference",
             f"Listening needs a copy of each of the outputs {list(outputs)}, but has channels {list(reference)}. "
             f"List one for each, in that order, in listen.reference_channels in {config.path}.",
         )
-    return replace(stream, reference_outputs=outputs).blocks()
+    rate = profile.model.sample_rate
+    return PortAudioStream(config.audio.input_device, device, reference, rate, channels, outputs, at_ease).blocks()
 
 
 def _virtual_stream(config: Config, profile: Profile) -> Stream:

@@ -4,14 +4,14 @@ import os
 import pickle
 import signal
 import sys
-import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict
-from typing import Any
+from typing import NoReturn
 
 from wallsense.daemon.jobs import Check, Job, Listen, Sweep
-from wallsense.daemon.protocol.messages import encode
+from wallsense.daemon.protocol.messages import Message, encode
 from wallsense.daemon.worker import numba_cache
 from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
 from wallsense.drivers.cards.portaudio.link import AudioChild
@@ -19,59 +19,34 @@ from wallsense.drivers.lifetime import die_with_parent, raising
 from wallsense.dsp.errors import InputError, WallsenseError
 from wallsense.dsp.report import Report
 
-
-class Events:
-    """The line to the service. It may be used from any thread."""
-
-    def __init__(self) -> None:
-        self._pipe = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-        os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what a library prints belongs in the log
-        self._lock = threading.RLock()
-        self._stage, self._compiles = "starting", False
-
-    def send(self, **event: Any) -> None:
-        with self._lock:
-            self._pipe.write(encode(event) + b"\n")
-            self._pipe.flush()
-
-    def finish(self, **event: Any) -> None:
-        """The service answers a last event with SIGTERM, which must not cut short the closing of the card."""
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        self.send(**event)
-
-    def enter(self, stage: str, allow_s: float = 0.0, **more: Any) -> None:
-        with self._lock:
-            self._stage = stage
-            self.send(stage="compiling" if stage == "analysing" and self._compiles else stage, allow_s=allow_s, **more)
-
-    def compiling(self) -> None:
-        """It shows only once the analysis waits for it."""
-        with self._lock:
-            self._compiles = True
-            if self._stage == "analysing":
-                self.enter(self._stage)
+Send = Callable[[Message], None]  # an event to the service, from any thread
 
 
 def main() -> None:
-    die_with_parent(int(sys.argv[-1]), signal.SIGKILL)
-    events = Events()
+    die_with_parent(int(sys.argv[-1]))
+    pipe = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what a library prints belongs in the log
+
+    def send(event: Message) -> None:
+        pipe.write(encode(event) + b"\n")
+        pipe.flush()
+
     job: Job = pickle.load(sys.stdin.buffer)
     with raising(SystemExit(), signal.SIGTERM):
         audio = job.config.audio
         with suppress(SystemExit), closing(AudioChild(audio.input_device, audio.output_device)) as card:
             try:
-                if isinstance(job, Check):
-                    _check(job, events)
-                elif isinstance(job, Listen):
-                    _listen(job, events)
-                else:
-                    _sweep(job, events, card)
+                if isinstance(job, Listen):
+                    _listen(job, send)
+                outcome = _check(job) if isinstance(job, Check) else _sweep(job, send, card)
             except WallsenseError as error:
-                events.finish(error=error.to_json(), input=isinstance(error, InputError))
+                outcome = {"error": error.to_json(), "input": isinstance(error, InputError)}
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the service's reply must not cut short the card's closing
+            send(outcome)
         os._exit(0)  # an orderly exit would wait for the compiler, and numba is slow to unload
 
 
-def _check(job: Check, events: Events) -> None:
+def _check(job: Check) -> Message:
     from wallsense.daemon.worker.measurement import checked_profile
     from wallsense.drivers.players.caps import checked_design
 
@@ -81,23 +56,23 @@ def _check(job: Check, events: Events) -> None:
 
         open_stream(job.config, profile)
     correction = job.report and checked_design(Report.from_json(job.report), job.config.correction, job.stored)
-    events.send(correction=correction.to_json() if correction else None)
+    return {"correction": correction.to_json() if correction else None}
 
 
-def _sweep(job: Sweep, events: Events, card: AudioChild) -> None:
+def _sweep(job: Sweep, send: Send, card: AudioChild) -> Message:
     """PortAudio probes the devices while numpy and the profile load, and the rest loads while the sweep plays."""
 
     def start_analysing() -> None:
         turn.close()
         if job.config.player.resume_command:  # the service resumes the player now, which may need the card to itself
             card.close()
-        events.enter("analysing")
+        send({"stage": "analysing"})
         loading.result()
         background.shutdown(cancel_futures=True)  # a rehearsal that has not begun would only cost time
 
     turn, background = ExitStack(), ThreadPoolExecutor(1)
     if job.config.audio.backend == "portaudio":
-        events.enter("starting", SHORT_WAIT_S)
+        send({"allow_s": SHORT_WAIT_S})
         turn.enter_context(card_lock(SHORT_WAIT_S))
         card.start()
     from wallsense.daemon.worker.measurement import Measurement, checked_profile, open_backend
@@ -105,12 +80,14 @@ def _sweep(job: Sweep, events: Events, card: AudioChild) -> None:
 
     measurement = Measurement(job.config, checked_profile(job.config), job.level_dbfs, job.published)
     backend = open_backend(job.config, measurement.profile, card)
-    loading = background.submit(numba_cache.load, job.config.state_dir, events.compiling)
+    loading = background.submit(numba_cache.load, job.config.state_dir, lambda: send({"compiles": True}))
     background.submit(measurement.rehearse)
     try:
-        measurement.record(backend, lambda: events.enter("recording", measurement.duration_s, sounded=True))
+        measurement.record(
+            backend, lambda: send({"stage": "recording", "allow_s": measurement.duration_s, "sounded": True})
+        )
     except WallsenseError:
-        events.enter("recording", sounded=measurement.sounded)
+        send({"sounded": measurement.sounded})
         if measurement.sounded:  # the compiler's load may have spoilt the take, and must not spoil each retry too
             start_analysing()
         raise
@@ -119,21 +96,17 @@ def _sweep(job: Sweep, events: Events, card: AudioChild) -> None:
         report = measurement.message(measurement.analyse())
     finally:
         if measurement.reading:
-            events.send(reading=asdict(measurement.reading))
-    events.finish(report=report, correction=checked_design(Report.from_json(report), job.config.correction).to_json())
+            send({"reading": asdict(measurement.reading)})
+    return {"report": report, "correction": checked_design(Report.from_json(report), job.config.correction).to_json()}
 
 
-def _listen(job: Listen, events: Events) -> None:
+def _listen(job: Listen, send: Send) -> NoReturn:
     from wallsense.daemon.worker.listening_job import listen
     from wallsense.daemon.worker.measurement import checked_profile
 
     profile = checked_profile(job.config)
-    events.enter("analysing")
-    numba_cache.load(job.config.state_dir, events.compiling)
-    events.enter("listening")
-    with closing(listen(job, profile)) as heard:
-        for event in heard:
-            events.send(**event)
+    numba_cache.load(job.config.state_dir, lambda: send({"compiles": True}))
+    listen(job, profile, send)
 
 
 if __name__ == "__main__":

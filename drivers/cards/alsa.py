@@ -13,10 +13,7 @@ HARDWARE_NAME = re.compile(
     r"(?:plug)?hw:(?:CARD=)?([\w-]+)(?:,(?:DEV=)?([0-9]{1,4})(?:,(?:SUBDEV=)?0)?)?", re.IGNORECASE
 )
 CARD_IN_NAME = re.compile(r"(?:^\w+:|\(hw:)(?:CARD=)?([\w-]+)(?:,(?:DEV=)?(\d+))?")  # dmix:DAC, "CARD: PCM (hw:1,0)"
-WITH_ARGUMENTS = re.compile(r"\w+:[\w=,.:-]+", re.ASCII)
 ROOT = Path("/")
-SYSTEM_CONFIG = Path("/usr/share/alsa/alsa.conf")
-CONFIG_VARIABLE = "ALSA_CONFIG_PATH"
 
 
 class Card(NamedTuple):
@@ -40,29 +37,13 @@ def hardware_address(name: str) -> tuple[int, int] | None:
     return next(((each.number, device) for each in cards() if each.id.casefold() == card.casefold()), None)
 
 
-def declare_aliases(names: Iterable[str | None]) -> dict[str, str]:
-    """Make PortAudio list names such as `dmix:DAC`, and return each by its alias. Call it before PortAudio loads.
-
-    PortAudio knows only the hardware and the PCMs that ALSA's config names, so this process's config gains a file.
-    """
-    typed = {name.strip() for name in names if name}
-    wanted = sorted(name for name in typed if WITH_ARGUMENTS.fullmatch(name) and not HARDWARE_NAME.fullmatch(name))
-    configs = os.environ.get(CONFIG_VARIABLE) or (str(SYSTEM_CONFIG) if SYSTEM_CONFIG.exists() else None)
-    if not wanted or not configs:
-        return {}
-    aliases = {f"wallsense_alias_{number}": name for number, name in enumerate(wanted)}
-    descriptor = os.memfd_create("asound.conf")  # it lives as long as this process, and leaves nothing behind
-    os.write(descriptor, "".join(f'pcm.{alias} "{name}"\n' for alias, name in aliases.items()).encode())
-    os.environ[CONFIG_VARIABLE] = f"{configs}:/proc/self/fd/{descriptor}"
-    return aliases
-
-
 def holds_unplugged_card() -> bool:
     """Whether this process has a card open whose device file has gone. That holds through dmix and aliases too."""
     targets = []
-    for link in (ROOT / "proc/self/fd").glob("*"):
-        with suppress(OSError):
-            targets.append(str(link.readlink()))
+    with suppress(OSError), os.scandir(f"{ROOT}/proc/self/fd") as links:
+        for link in links:
+            with suppress(OSError):
+                targets.append(os.readlink(link))  # noqa: PTH115 - a stream asks so often that pathlib's cost shows
     return any(target.startswith("/dev/snd/") and target.endswith(" (deleted)") for target in targets)
 
 

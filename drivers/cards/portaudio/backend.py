@@ -10,7 +10,7 @@ from wallsense.drivers.cards.alsa import may_be_released
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.lock import card_lock, card_wanted
 from wallsense.drivers.cards.portaudio.devices import Device
-from wallsense.drivers.cards.portaudio.link import AudioChild, Link
+from wallsense.drivers.cards.portaudio.link import AudioChild
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.resampling import resample
@@ -39,38 +39,30 @@ class PortAudioBackend:
             deadline_s = time.monotonic() + RELEASE_PATIENCE_S
             while True:
                 try:
-                    with child.use() as link:
-                        return self._take(link, excitation, tail_s)
+                    return self._take(child, excitation, tail_s)
                 except MeasurementError as error:
                     if not may_be_released(error, names) or card_wanted() or time.monotonic() >= deadline_s:
                         raise
                 time.sleep(RELEASE_POLL_S)
 
-    def _take(self, link: Link, excitation: Floats, tail_s: float) -> Floats:
+    def _take(self, child: AudioChild, excitation: Floats, tail_s: float) -> Floats:
         frames, inputs = excitation.shape[-1] + round(tail_s * self.sample_rate), self.channels.inputs_needed
-        request = {
-            "input_device": self.input_device,
-            "output_device": self.output_device,
-            "sample_rate": self.sample_rate,
-            "inputs": inputs,
-            "outputs": self.channels.outputs_needed,
-            "frames": frames,
-        }
-        link.send(request)
-        offer = link.receive()[0]
-        played = self.channels.as_played(resample(excitation, self.sample_rate, offer["output_rate"]), offer["outputs"])
-        link.send({}, played.T.tobytes())
-        link.await_start()
-        reply, samples = link.await_samples(frames / self.sample_rate)
-        if reply["dropouts"]:
+        source, sink = (self.input_device, inputs), (self.output_device, self.channels.outputs_needed)
+        with child.request("take", source, sink, self.sample_rate, frames):
+            outputs, output_rate = child.receive()
+            child.send(
+                self.channels.as_played(resample(excitation, self.sample_rate, output_rate), outputs).T.tobytes()
+            )
+            child.receive()  # once the card runs
+            samples, dropouts = child.receive_samples(frames / self.sample_rate)
+        if dropouts:
             raise MeasurementError(
-                "dropout",
-                f"The sound card lost samples ({reply['dropouts'][0]}). Measure again, with the processor less busy.",
+                "dropout", f"The sound card lost samples ({dropouts[0]}). Measure again, with the processor less busy."
             )
         return np.frombuffer(samples, np.float32).reshape(-1, inputs)[:frames].T.copy()
 
 
 def list_devices() -> list[Device]:
     """Those that can be opened now: an ALSA card that is in use is not among them."""
-    with closing(AudioChild()) as child, child.use():
-        return child.devices
+    with closing(AudioChild()) as child, child.request("list"):
+        return list(child.receive())

@@ -1,10 +1,8 @@
-"""The audio child: it lists the devices, and then makes one take or one stream. Free of numpy, to start quickly."""
+"""The audio child: it lists the devices, or makes one take or one stream. Free of numpy, to start quickly."""
 
-import json
 import math
-import os
+import pickle
 import signal
-import socket
 import sys
 import time
 from array import array
@@ -14,7 +12,6 @@ from typing import Any
 
 from wallsense.drivers.cards.alsa import holds_unplugged_card
 from wallsense.drivers.cards.portaudio.devices import Device, find_device, scan_devices, start_stream, usable_rate
-from wallsense.drivers.cards.portaudio.link import Link, card_lost
 from wallsense.drivers.lifetime import die_with_parent
 from wallsense.dsp.errors import MeasurementError
 
@@ -22,8 +19,9 @@ SETTLE_S = 0.15  # is thrown away: a card that has just started loses samples, a
 FADE_S = 0.03
 LONGEST_LATENCY_S = 0.2  # JACK reports hours when its graph holds a loop
 POLL_S = 0.005
-SEND_EVERY_S = 0.25
 MOST_QUEUED_S = 5.0  # outlasts the wall finder on a small board
+
+Wanted = tuple[str | None, int]  # a device's name, and how many of its channels
 
 streams: list[Any] = []  # PortAudio closes them as this process exits
 stop_signals: list[int] = []
@@ -97,14 +95,16 @@ class Player:
             lead_frames += fade_frames
 
 
-def take(link: Link, devices: list[Device], request: dict[str, Any]) -> None:
-    rate, frames, inputs = request["sample_rate"], request["frames"], request["inputs"]
-    source = find_device(devices, request["input_device"], "input", inputs)
-    sink = find_device(devices, request["output_device"], "output", request["outputs"])
-    outputs = max(request["outputs"], min(sink.outputs, 2))  # ALSA would play a lone channel on both of a pair
+def take(devices: list[Device], source_wanted: Wanted, sink_wanted: Wanted, rate: int, frames: int) -> None:
+    (source_name, inputs), (sink_name, outputs) = source_wanted, sink_wanted
+    source, sink = (
+        find_device(devices, source_name, "input", inputs),
+        find_device(devices, sink_name, "output", outputs),
+    )
+    outputs = max(outputs, min(sink.outputs, 2))  # ALSA would play a lone channel on both of a pair
     output_rate = usable_rate(sink, "output", outputs, rate)
-    link.send({"outputs": outputs, "output_rate": output_rate})
-    recorder, player = Recorder(rate, frames), Player(link.receive()[1], outputs, output_rate)
+    _send((outputs, output_rate))
+    recorder, player = Recorder(rate, frames), Player(_receive(), outputs, output_rate)
 
     def both(incoming: Any, outgoing: Any, *timing: Any) -> None:
         player.play(outgoing, *timing)
@@ -116,13 +116,13 @@ def take(link: Link, devices: list[Device], request: dict[str, Any]) -> None:
         streams.append(start_stream("input", source, inputs, rate, recorder.record))
         streams.append(start_stream("output", sink, outputs, output_rate, player.play))
     _wait(lambda: min(recorder.frames / rate, player.idle_frames / output_rate) >= SETTLE_S)
-    link.send({"sounding": True})
+    _send("sounding")
     recorder.drain()
     player.started = not stop_signals
     _wait(lambda: bool(stop_signals) or (recorder.frames >= frames and player.has_ended))
     if recorder.frames >= frames:
         samples, dropouts = recorder.drain()
-        return link.send({"dropouts": dropouts + player.dropouts}, samples)
+        return _send((samples, dropouts + player.dropouts))
     if player.started:
         latency = streams[-1].latency
         latency_s = min(latency[1] if isinstance(latency, tuple) else latency, LONGEST_LATENCY_S)
@@ -131,53 +131,56 @@ def take(link: Link, devices: list[Device], request: dict[str, Any]) -> None:
     raise MeasurementError("interrupted", "The sweep was stopped by a signal. Measure again.")
 
 
-def record(link: Link, devices: list[Device], request: dict[str, Any]) -> None:
-    """From one device or two, until it is stopped."""
-    rate, recorders = request["sample_rate"], []
-    for name, channels in request["devices"]:
+def record(devices: list[Device], wanted: list[Wanted], rate: int) -> None:
+    """From one device or two, until it is stopped. The parent asks for each block, and says how long to wait."""
+    recorders = []
+    for name, channels in wanted:
         device = find_device(devices, name, "input", channels)
         if streams:  # the reference may come at any rate
             rate = usable_rate(device, "input", channels, rate)
         recorders.append(Recorder(rate))
         streams.append(start_stream("input", device, channels, rate, recorders[-1].record))
     _wait(lambda: all(recorder.frames >= SETTLE_S * recorder.rate for recorder in recorders))
-    link.send({"reference_rate": rate})
+    _send(rate)
     for recorder in recorders:
         recorder.drain()
     while not stop_signals:
-        time.sleep(SEND_EVERY_S)
-        _check_card()
-        parts, dropouts = zip(*(recorder.drain() for recorder in recorders), strict=True)
-        if any(parts):
-            link.send({"sizes": list(map(len, parts)), "dropouts": sum(map(len, dropouts))}, b"".join(parts))
+        time.sleep(_receive())
+        _wait(lambda: all(recorder.frames for recorder in recorders))
+        _send([recorder.drain() for recorder in recorders])
 
 
 def _wait(done: Callable[[], bool]) -> None:
-    """A stream that freezes is left to the parent's deadline."""
-    while not done() and all(stream.active for stream in streams):
+    """A stream can end with no flag, or run on without its card. One that freezes is left to the parent's deadline."""
+    while (running := all(stream.active for stream in streams)) and not done():
         time.sleep(POLL_S)
-    _check_card()
+    if not running or holds_unplugged_card():
+        raise ConnectionError("it stopped")
 
 
-def _check_card() -> None:
-    """A stream can end with no flag, or run on without its card."""
-    if not all(stream.active for stream in streams) or holds_unplugged_card():
-        raise card_lost("stopped")
+def _send(message: object) -> None:
+    with open(sys.stdin.fileno(), "wb", closefd=False) as link:
+        pickle.dump(message, link)
+
+
+def _receive() -> Any:
+    return pickle.load(sys.stdin.buffer)
+
+
+REQUESTS: dict[str, Callable[..., None]] = {"list": _send, "take": take, "record": record}
 
 
 def main() -> None:
     die_with_parent(int(sys.argv[1]))
-    link = Link(socket.socket(fileno=os.dup(0)))
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda received, _: stop_signals.append(received))
     try:
-        devices = scan_devices(json.loads(sys.argv[2]))
-        link.send({"devices": devices})
-        request = link.receive()[0]
-        (take if "frames" in request else record)(link, devices, request)
+        devices = scan_devices(_receive())
+        function, arguments = _receive()
+        REQUESTS[function](devices, *arguments)
     except Exception as error:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the parent's reply: it would abort PortAudio's leaving JACK
-        link.send({"error": error.to_json()} if isinstance(error, MeasurementError) else {"crash": repr(error)})
+        _send(error if isinstance(error, MeasurementError | ConnectionError) else ConnectionError(repr(error)))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
-from wallsense.drivers.cards.alsa import HARDWARE_NAME, cards, declare_aliases, explain_absence, hardware_address
+from wallsense.drivers.cards.alsa import HARDWARE_NAME, cards, explain_absence, hardware_address
+from wallsense.drivers.cards.portaudio.alsa_pcms import prepare_pcms
 from wallsense.dsp.errors import MeasurementError
 
 Direction = Literal["input", "output"]
@@ -47,8 +48,8 @@ def load_portaudio() -> Any:
 
 
 def scan_devices(names: Sequence[str | None] = ()) -> list[Device]:
-    """Once a process, before anything else loads PortAudio. ALSA names among `names` are listed if they open."""
-    aliases = declare_aliases(names)
+    """Once a process, before anything else loads PortAudio. PCMs that no name can mean may be left out."""
+    aliases = prepare_pcms(names)
     portaudio = load_portaudio()
     directions: tuple[Direction, ...] = ("input", "output")
     return [
@@ -78,8 +79,8 @@ def find_device(devices: Sequence[Device], name: str | None, direction: Directio
         wanted = f"default {direction} device" if name is None else f"{direction} device named {name!r}"
         raise (name and explain_absence(name, direction)) or MeasurementError(
             "device_missing",
-            f"There is no {wanted}. Found: {_listed(able) or 'none'}. Type one of those in the config, or check that "
-            "the card is plugged in and not in use.",
+            f"There is no {wanted}. Found: {_listed(able) or 'none'}. Type one of those in the config, or a PCM that "
+            "wallsense doctor lists, or check that the card is plugged in and not in use.",
         )
     if matches[0].channels(direction) < channels:
         raise MeasurementError(

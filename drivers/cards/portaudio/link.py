@@ -1,11 +1,11 @@
-"""An audio child, as its parent sees it, and the line between the two. Free of numpy.
+"""An audio child, as its parent sees it. Free of numpy.
 
 When a card vanishes, PortAudio can hang in any call, even at exit, and it reads the list of devices only once.
-So it only ever runs in a fresh child that can be killed. A message is a line of JSON, then `bytes` of samples.
+So it only ever runs in a fresh child that can be killed. Messages are pickled, and an exception among them is raised.
 """
 
-import json
 import os
+import pickle
 import signal
 import socket
 import subprocess
@@ -15,97 +15,54 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
-from wallsense.drivers.cards.portaudio.devices import Device
 from wallsense.drivers.lifetime import raising
 from wallsense.dsp.errors import MeasurementError
 
 CHILD = "wallsense.drivers.cards.portaudio.child"
-OPEN_PATIENCE_S = 10.0  # PortAudio probes every device first, which takes seconds on a small board
+OPEN_PATIENCE_S = 10.0  # PortAudio probes the devices first, which takes seconds on a small board
 SAMPLES_PATIENCE_S = 3.0  # beyond the time at which they are due
 EXIT_GRACE_S = 1.5  # to fade out and close the card: JACK can stall for 20 s over a client that was killed
 
 
-class Link:
-    def __init__(self, connection: socket.socket, patience_s: float | None = None) -> None:
-        self._connection, self._reader, self._patience_s = connection, connection.makefile("rb"), patience_s
-
-    def send(self, message: dict[str, Any], samples: bytes = b"") -> None:
-        self._connection.settimeout(self._patience_s)
-        self._connection.sendall(json.dumps(message | {"bytes": len(samples)}).encode() + b"\n" + samples)
-
-    def receive(self, patience_s: float | None = None) -> tuple[dict[str, Any], bytes]:
-        """Raises the other side's MeasurementError, TimeoutError if it says nothing, or ConnectionError."""
-        self._connection.settimeout(patience_s or self._patience_s)
-        line = self._reader.readline()
-        message = json.loads(line) if line.endswith(b"\n") else None
-        if message is None or len(samples := self._reader.read(message["bytes"])) < message["bytes"]:
-            raise ConnectionError("it gave no reason")
-        if "crash" in message:
-            raise ConnectionError(message["crash"])
-        if "error" in message:
-            raise MeasurementError(**message["error"])
-        return message, samples
-
-    def await_start(self) -> dict[str, Any]:
-        """Until the card runs. It has made no sound so far, so its end is no `device_lost`."""
-        try:
-            return self.receive()[0]
-        except MeasurementError as error:
-            raise (ConnectionError("it stopped at once") if error.code == "device_lost" else error) from None
-
-    def await_samples(self, due_s: float = 0.0) -> tuple[dict[str, Any], bytes]:
-        try:
-            return self.receive(due_s + SAMPLES_PATIENCE_S)
-        except OSError as error:
-            raise card_lost("froze" if isinstance(error, TimeoutError) else f"was lost ({error})") from None
-
-    def close(self) -> None:
-        self._reader.close()
-        self._connection.close()
-
-
-def card_lost(fate: str) -> MeasurementError:
-    return MeasurementError("device_lost", f"The sound card {fate} while it recorded. Check its cable and power.")
-
-
 class AudioChild:
-    """A new process for each use of the named devices.
+    """A new process for each request to the named devices.
 
-    Probing them takes half a second, and so can closing the card. An owner that calls `start` early and `close` late
-    waits for neither.
+    Starting one takes a fifth of a second, and closing the card can take twice that. An owner that calls `start` early
+    and `close` late waits for neither.
     """
 
     def __init__(self, *names: str | None) -> None:
         self._names = names
         self._running = ExitStack()
-        self._unused: tuple[subprocess.Popen[bytes], Link] | None = None
-        self.devices: list[Device] = []  # as found for the last use
+        self._is_fresh = False
 
-    def start(self) -> tuple[subprocess.Popen[bytes], Link]:
-        """Hold the card's lock first, since probing opens every device."""
-        if self._unused is None:
-            self.close()
-            ours, theirs = socket.socketpair()
-            command = (sys.executable, "-P", "-m", CHILD, str(os.getpid()), json.dumps(self._names))
-            with ours, theirs:  # ALSA and JACK print about every device that they probe, so the output is dropped
-                process = subprocess.Popen(
-                    command, stdin=theirs.fileno(), stdout=subprocess.DEVNULL, stderr=subprocess.STDOUT
-                )
-                self._unused = process, Link(ours.dup(), OPEN_PATIENCE_S)
-            self._running.callback(_end, *self._unused)
-        return self._unused
+    def start(self) -> None:
+        """Hold the card's lock first, since probing opens every card."""
+        self.close()
+        self._socket, theirs = socket.socketpair()
+        command = (sys.executable, "-P", "-m", CHILD, str(os.getpid()))
+        with theirs:  # ALSA and JACK print about every device that they probe, so the output is dropped
+            self._process = subprocess.Popen(
+                command, stdin=theirs.fileno(), stdout=subprocess.DEVNULL, stderr=subprocess.STDOUT
+            )
+        self._running.callback(_end, self._process)
+        self._running.enter_context(self._socket)  # it closes first, or the child could block in sending
+        self._reader, self._is_fresh = self._running.enter_context(self._socket.makefile("rb")), True
+        self.send(self._names)
 
     @contextmanager
-    def use(self) -> Iterator[Link]:
-        """For one request. If the block fails, the child fades out and goes."""
+    def request(self, function: str, *arguments: Any) -> Iterator[None]:
+        """Have it run one of `child.REQUESTS`. If the block fails, the child fades out and goes."""
         try:
-            (process, link), self._unused = self.start(), None
+            if not self._is_fresh:
+                self.start()
+            self._is_fresh = False
             try:
                 with _unwinding_on_sigterm():
-                    self.devices = [Device(*fields) for fields in link.receive()[0]["devices"]]
-                    yield link
+                    self.send((function, arguments))
+                    yield
             except BaseException:
-                process.terminate()
+                self._process.terminate()
                 self.close()
                 raise
         except TimeoutError:
@@ -118,8 +75,33 @@ class AudioChild:
                 "device_refused", f"The sound card cannot be opened ({error}). Try it with arecord and aplay."
             ) from None
 
+    def send(self, message: object) -> None:
+        self._socket.settimeout(OPEN_PATIENCE_S)
+        with suppress(ConnectionError):  # it has gone, and `receive` will say why
+            self._socket.sendall(pickle.dumps(message))
+
+    def receive(self, patience_s: float | None = None) -> Any:
+        self._socket.settimeout(patience_s or OPEN_PATIENCE_S)
+        try:
+            message = pickle.load(self._reader)
+        except (EOFError, pickle.UnpicklingError):
+            raise ConnectionError("it gave no reason") from None
+        if isinstance(message, Exception):
+            raise message
+        return message
+
+    def receive_samples(self, due_s: float = 0.0) -> Any:
+        """Only from here on is a failure `device_lost`, which says that the card may have made sound."""
+        try:
+            return self.receive(due_s + SAMPLES_PATIENCE_S)
+        except OSError as error:
+            fate = "froze" if isinstance(error, TimeoutError) else f"was lost ({error})"
+            raise MeasurementError(
+                "device_lost", f"The sound card {fate} while it recorded. Check its cable and power."
+            ) from None
+
     def close(self) -> None:
-        self._unused = None
+        self._is_fresh = False
         self._running.close()
 
 
@@ -130,8 +112,7 @@ def _unwinding_on_sigterm() -> AbstractContextManager[None]:
     return raising(SystemExit(128 + signal.SIGTERM), signal.SIGTERM)
 
 
-def _end(process: subprocess.Popen[bytes], link: Link) -> None:
-    link.close()  # or the child could block in sending, with the card still open
+def _end(process: subprocess.Popen[bytes]) -> None:
     try:
         with suppress(subprocess.TimeoutExpired):
             process.wait(EXIT_GRACE_S)

@@ -136,3 +136,17 @@ def test_version_shows_in_the_option_and_the_status():
         assert f"Version:    {release}\n" in service.command("status").stdout
         assert service.stop(signal.SIGINT) == 0
     assert wallsense("--version").stdout == f"wallsense {release}\n"
+
+
+def test_listener_that_compiled_is_replaced_but_only_once():
+    """This one compiles at every start, as where no folder takes the code."""
+    events = ['{"compiles": true}', '{"stage": "listening"}', '{"waiting_for": "programme", "trouble": null}']
+    with service_folder(IDLE | {"listen.enabled": True, "service.deadline_s": 600}) as service:
+        starts, says = service.folder / "starts", "; ".join(f"echo '{event}'" for event in events)
+        check = """grep -aq Check && echo '{"correction": null}' && exit"""
+        with_worker(service, f"{check}; echo $$ >> {starts}; {says}; exec sleep 600")
+        wait_until(lambda: service.status()["waiting_for"] == "programme")
+        _, second = map(int, starts.read_text().split())
+        (worker,) = service.descendants()
+        worker.kill()
+        assert worker.pid == second

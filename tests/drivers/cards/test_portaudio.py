@@ -98,6 +98,16 @@ def test_child_that_was_started_ahead_is_silent_until_it_makes_the_first_take(ro
     assert not audio_children()
 
 
+@pytest.mark.parametrize(
+    ("names", "lists_pcms"),
+    [((DEVICE,), False), ((DEVICE, "Alsa_C"), True), ((f"{ALSA_DEVICE}, ALSA",), True), ((None,), True), ((), True)],
+)
+def test_alsa_pcms_are_probed_only_if_a_name_can_mean_one(room, names, lists_pcms):
+    with closing(AudioChild(*names)) as child, child.request("list"):
+        found = [device.name for device in child.receive()]
+    assert (DEVICE in found, ALSA_DEVICE in found) == (True, lists_pcms)
+
+
 @pytest.mark.parametrize("outputs", [(0,), (1, 2)])
 def test_only_the_chosen_outputs_play(room, outputs):
     take(replace(BACKEND, channels=replace(BACKEND.channels, outputs=outputs)))

@@ -13,6 +13,7 @@ from wallsense.drivers.cards.boards import BOARDS
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.lock import card_lock
 from wallsense.drivers.cards.portaudio.child import MOST_QUEUED_S, Recorder
+from wallsense.drivers.cards.portaudio.link import AudioChild
 from wallsense.drivers.cards.portaudio.stream import PortAudioStream
 
 STEPS = 30_011
@@ -58,6 +59,17 @@ def test_rotated_board_is_put_back_in_order_by_its_loopback():
             block = next(block for block in islice(stream, 200) if block.reference.any())
     stretches = np.lib.stride_tricks.sliding_window_view(np.tile(tune(5), 2), 8)
     assert np.abs(stretches - block.reference[:8]).max(1).min() < 1e-5
+
+
+def test_blocks_are_long_only_while_the_reader_is_at_ease(monkeypatch):
+    asked, moods = [], iter([False, True, False])
+    send = AudioChild.send
+    monkeypatch.setattr(AudioChild, "send", lambda child, message: asked.append(message) or send(child, message))
+    with JackRoom(np.ones((2, 1))):
+        stream = PortAudioStream(DEVICE, None, (1,), RATE, ChannelMap.in_order(1), at_ease=lambda: next(moods)).blocks()
+        with closing(stream):
+            assert all(block.microphones.size for block in islice(stream, 3))
+    assert asked[-3:] == [0.25, 1.0, 0.25]
 
 
 def test_queue_that_nobody_empties_stays_bounded_and_counts_its_losses():
