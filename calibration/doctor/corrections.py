@@ -24,7 +24,7 @@ def check_corrections(take: Take, model: DeviceModel, channels: list[int]) -> li
     findings = []
     if len(alignment.responses) == len(channels):  # otherwise a faulty capsule comes first
         findings += _lags(alignment, _against_geometry(take, model, speed), channels)
-    if alignment.chain_filter is not None:
+    if alignment.direct.chain_filter is not None:
         findings.append(
             warning(
                 "profile_mismatch",

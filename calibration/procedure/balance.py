@@ -7,18 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from wallsense.calibration.procedure.open_take import sound
 from wallsense.calibration.procedure.outcome import Outcome
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.deconvolution import deconvolve
-from wallsense.dsp.device import Calibration
+from wallsense.dsp.device import Calibration, DeviceModel
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.preprocessing.segment import STRONGEST
 from wallsense.dsp.separation.turns import split_turns
 from wallsense.dsp.spectra import delay
 from wallsense.dsp.take import Take
 
 LONGEST_LAG_S = 0.00025  # a calibration moved further would no longer begin at its origin
-NEAR = np.arange(-64, 64)  # samples around a peak, from which it is interpolated
-OVERSAMPLING = 64
+GUARD = 128  # samples, so that a response that is moved does not wrap round
 LEAST_GAIN = 0.01  # beside the calibration: less is a loudspeaker that did not play
 
 
@@ -27,11 +28,8 @@ def balanced(outcome: Outcome, open_take: Take) -> Outcome:
     if not outcome.parts:
         return outcome
     device, new = outcome.model, {part.model.name for part in outcome.parts}
-    fits = {
-        one.name: fit
-        for one, turn in zip(device.loudspeakers, split_turns(open_take, device), strict=True)
-        if turn and (fit := _fit(turn, one.calibration))[1] > LEAST_GAIN
-    }
+    turns = zip(device.each(), split_turns(open_take, device), strict=True)
+    fits = {one.name: fit for one, turn in turns if (fit := _fit(turn, one)) and fit[1] > LEAST_GAIN}
     lag, gain = np.median([fit for name, fit in fits.items() if name not in new] or list(fits.values()), 0)
     calibrations, notes = [], list(outcome.notes)
     for one in device.loudspeakers:
@@ -47,23 +45,21 @@ def balanced(outcome: Outcome, open_take: Take) -> Outcome:
     return replace(outcome, model=device.calibrated(calibrations), notes=notes)
 
 
-def _fit(turn: Take, known: Calibration) -> tuple[float, float]:
+def _fit(turn: Take | None, device: DeviceModel) -> tuple[float, float] | None:
     """The sample of this turn's responses at which the loudspeaker emits, and its gain over the calibration."""
-    if known.direct_path is None:
-        return 0.0, 0.0
-    responses, direct_path = np.diff(deconvolve(turn).samples), np.diff(known.direct_path)  # so that rumble has no say
-    size = fft.fast_size(responses.shape[1] + direct_path.shape[1])
-    likeness = fft.irfft(fft.rfft(responses, size) * fft.rfft(direct_path, size).conj(), size)
-    peak = int(np.argmax(np.sum(likeness**2, 0)))
-    near = fft.rfft(likeness.take(peak + NEAR, 1, mode="wrap"), len(NEAR))
-    fine = np.abs(fft.irfft(near, OVERSAMPLING * len(NEAR))) * OVERSAMPLING
-    lag = peak + NEAR[0] + np.median(fine.argmax(1)) / OVERSAMPLING + known.origin_sample
-    return float(lag), float(np.median(fine.max(1) / np.sum(direct_path**2, 1)))
+    if turn is None or device.calibration.direct_path is None:
+        return None
+    try:
+        heard = sound(turn, device, device.calibration.temperature_c)
+    except MeasurementError:  # one that was not calibrated now may be silent, or no longer what it was
+        return None
+    segment, direct = heard.segment, heard.direct
+    return segment.strongest_sample + (direct.emission - STRONGEST) * device.sample_rate / segment.rate, direct.level
 
 
 def _moved(known: Calibration, lag_samples: float, gain: float) -> Calibration:
     def move(responses: Floats) -> Floats:
-        size = fft.fast_size(responses.shape[-1] + len(NEAR))
+        size = fft.fast_size(responses.shape[-1] + GUARD)
         moved = fft.irfft(fft.rfft(responses, size) * delay(lag_samples, size), size)
         return (gain * moved[..., : responses.shape[-1]]).astype(np.float32)
 

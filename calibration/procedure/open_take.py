@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wallsense.calibration.procedure import pulses
-from wallsense.calibration.procedure.pulses import LEAD, MILLISECOND
+from wallsense.calibration.procedure.pulses import FADE, LEAD, MILLISECOND
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import Calibration, DeviceModel
@@ -13,7 +13,7 @@ from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
-from wallsense.dsp.preprocessing.direct_sound.fit import lags_against_geometry
+from wallsense.dsp.preprocessing.direct_sound.fit import find_unknown_direct_sound
 from wallsense.dsp.preprocessing.faults.root_cause import check_speed, root_cause
 from wallsense.dsp.preprocessing.faults.screening import screen
 from wallsense.dsp.preprocessing.faults.signal_chain import listed_lags
@@ -23,8 +23,7 @@ from wallsense.dsp.preprocessing.segment import STRONGEST, Segment, cut_segment
 from wallsense.dsp.spectra import SIZE, delay
 from wallsense.dsp.take import Take
 
-LOOK_BACK = 20 * MILLISECOND  # from the strongest arrival, which may be an echo
-LEAST_SHARE = 0.02  # of the strongest arrival's power, for the first to count as the direct sound
+NOISE = STRONGEST - np.arange(20 * MILLISECOND, 40 * MILLISECOND)  # the direct sound may lie well ahead of an echo
 LONGEST_GATE = 16 * MILLISECOND  # a cabinet has stopped ringing by then
 LEAST_CLEARANCE_M = 0.55  # with less, the gate would cut off ringing that is as loud as a wall's echo
 GATE_AHEAD_M = 0.1  # the gate closes about this far short of what echoes
@@ -79,21 +78,19 @@ def hear_open(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake
 
 def _gate_direct_path(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake:
     segment = cut_segment(deconvolve(take))
-    spectra, samples_per_m = segment.spectra, segment.rate / speed_of_sound(temperature_c)
+    samples_per_m = segment.rate / speed_of_sound(temperature_c)
     flights = np.linalg.norm(device.microphones_m - device.loudspeaker_m, axis=1) * samples_per_m
-    lags = lags_against_geometry(segment, device, flights)
-    spectra = spectra * delay(-lags)
-    power = pulses.envelope(spectra * delay(flights.mean() - flights))
+    direct = find_unknown_direct_sound(segment, device, delay(flights))
+    power = pulses.envelope(segment.spectra * direct.alignment() * delay(STRONGEST - flights))
     signal_to_noise_db = peak_over_noise_db(power)
     require_quiet(signal_to_noise_db)
 
-    peak = STRONGEST - LOOK_BACK + pulses.first_peak(power[STRONGEST - LOOK_BACK :], LEAST_SHARE * power.max())
-    heard = spectra * delay(flights.mean() - peak)
-    arrival = round(flights.mean())
+    timing = direct.alignment() * delay(-float(np.argmax(power[STRONGEST:][:FADE])))  # as the wall takes are timed
+    heard, arrival = segment.spectra * timing, round(flights.mean())
     gate = pulses.first_echo(pulses.envelope(heard), arrival, min(arrival + LONGEST_GATE, SIZE * 3 // 8))
     direct_path = pulses.between(heard, -LEAD, gate)
-    notes = _lag_notes(lags + segment.shifts, segment)
-    low_band = segment.low_band.filtered(delay(STRONGEST + flights.mean() - peak - lags), segment.rate)
+    notes = _lag_notes(direct.lags + segment.shifts, segment)
+    low_band = segment.low_band.filtered(timing * delay(STRONGEST), segment.rate)
     result = OpenTake(
         device, temperature_c, samples_per_m, heard, direct_path, gate, signal_to_noise_db, notes, low_band
     )
@@ -117,7 +114,8 @@ def sound(take: Take, device: DeviceModel, temperature_c: float) -> Alignment:
     alignment = preprocess_take(take, device, speed_of_sound(temperature_c), LEAST_DIRECT_BANDWIDTH_HZ)
     in_use = alignment.device.microphones_m
     _require_working([i for i, position in enumerate(device.microphones_m) if not (in_use == position).all(1).any()])
-    return replace(alignment, responses=alignment.responses * alignment.sensitivities.astype(np.float32)[:, None])
+    gains = np.abs(alignment.direct.sensitivities) / alignment.direct.level
+    return replace(alignment, responses=alignment.responses * gains.astype(np.float32)[:, None])
 
 
 def _lag_notes(lags: Floats, segment: Segment) -> tuple[str, ...]:
@@ -139,7 +137,7 @@ def _require_working(faulty: list[int]) -> None:
 
 def peak_over_noise_db(power: Floats) -> float:
     """From the envelope of a segment."""
-    noise = float(np.mean(power[STRONGEST - 2 * LOOK_BACK : STRONGEST - LOOK_BACK]))
+    noise = float(np.mean(power[NOISE]))
     return 10 * float(np.log10(1 + power.max() / (noise + 1e-12 * power.max() + 1e-300)))
 
 

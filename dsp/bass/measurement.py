@@ -47,7 +47,7 @@ def measure_bass(alignment: Alignment, published: Filter | None = None) -> Bass:
         return Bass()
     if alignment.segment.swept and has_slipped(alignment.low_band):
         return Bass((), (SLIPPED,))
-    rate, low_band, found = alignment.segment.rate, alignment.low_band, alignment.chain_filter
+    rate, low_band, found = alignment.segment.rate, alignment.low_band, alignment.direct.chain_filter
     hertz = np.linspace(0, rate / 2, BINS)
     raw = alignment.responses if found is None else alignment.responses * found
     routes = [_Route(raw, low_band)]

@@ -14,10 +14,10 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats, Integers
-from wallsense.dsp.spectra import BINS, NOMINAL_RATE, SIZE, delay, ramp, resized
+from wallsense.dsp.preprocessing.direct_sound.filters import near_surface
+from wallsense.dsp.preprocessing.direct_sound.leading_edge import PERIOD, STEPS, LeadingEdge, fit_edge
+from wallsense.dsp.spectra import BINS, NOMINAL_RATE, SIZE, delay, minimum_phase, ramp, resized
 
-PERIOD = 128  # samples, of the spectra that are fitted
-STEPS = np.arange(-14, 26)  # the samples that are fitted, from where each microphone's pulse begins
 BAND_HZ = (400.0, 7600.0)  # both ends are causal, so that no echo leaks forward
 START_SHARE = 0.4  # of its peak, at which a pulse is said to begin
 STOPBAND = 0.01
@@ -26,15 +26,13 @@ SAMPLES_A_READING = 3  # neighbouring samples share their errors, as all microph
 CUT_CORNER_HZ = 100.0  # of a typical cut: it sets how fast the step decays
 STEP_HZ = np.array([500.0])  # a filter's step shows as its phase here
 TREBLE_HZ = np.array([1500.0, 3000.0, 6000.0])  # a treble control is made up of a shelf and a peak at each
-# The unknowns: level, delay, drift and cut; the treble's shapes, in nepers; a near surface's strength and lag.
-CUT, SURFACE = 3, 10
-PRIOR_SDS = np.array([10.0, 10.0, 1.0, 10.0, *[0.4] * 6, 0.15, 3.0])
-PLAIN, WITH_TREBLE, WITH_SURFACE = np.arange(4), np.arange(SURFACE), np.r_[:4, SURFACE : SURFACE + 2]
+# The unknowns: delay, drift and cut; the treble's shapes, in nepers; a near surface's strength and lag.
+CUT, SURFACE = 2, 9
+PRIOR_SDS = np.array([10.0, 1.0, 10.0, *[0.4] * 6, 0.15, 3.0])
+PLAIN, WITH_TREBLE, WITH_SURFACE = np.arange(3), np.arange(SURFACE), np.r_[:3, SURFACE : SURFACE + 2]
 PRICE = 4.0  # in deviance, of the treble's unknowns or the surface's
 SURFACE_STRENGTH, SURFACE_LAGS = 0.85, (3.0, 7.0)  # first guesses at one within 4 cm of the cone, the lag in samples
 CLEAR_CUT_SD = 0.15  # a millisecond: a fit that is this sure has met no such surface
-FIRST_STEPS, MOST_STEPS = 2, 10  # with guessed weights, and in all
-LONGEST_STEP, SETTLED = 0.7, 0.01
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -49,8 +47,9 @@ class Onset:
 @dataclass(frozen=True, slots=True, eq=False)
 class _Fit:
     deviance: float
+    level: float
     values: Floats
-    sds: Floats
+    cut_sd: float
 
 
 class OnsetFitter:
@@ -59,9 +58,9 @@ class OnsetFitter:
     def __init__(self, direct_path: Complexes, on_table: Complexes | None, device_rate: int) -> None:
         band = _band(BAND_HZ[1] * min(device_rate / NOMINAL_RATE, 1))
         pulses = np.abs(fft.irfft((direct_path * band).astype(np.complex64), SIZE))
-        self._peaks = pulses.max(1, keepdims=True)
-        starts = np.argmax(pulses[:, : SIZE // 2] > START_SHARE * self._peaks, 1)
-        self._lining_up = band.astype(np.complex64) * delay(-starts.astype(np.float64))
+        peaks = pulses.max(1, keepdims=True)
+        starts = np.argmax(pulses[:, : SIZE // 2] > START_SHARE * peaks, 1)
+        self._lining_up = band.astype(np.complex64) * delay(-starts.astype(np.float64)) / peaks
         self._templates = [direct_path]
         if on_table is not None:  # its own level was a guess
             self._templates.append(on_table / self.fit(on_table, np.ones(BINS)).chain)
@@ -69,49 +68,39 @@ class OnsetFitter:
     def fit(self, heard: Complexes, passband: Floats) -> Onset:
         """By the best of these: the direct path alone or on its table, beside a near surface, or with treble."""
         pulses = self._pulses(heard)
-        samples, ahead = pulses[:, STEPS], pulses[:, -SIZE * 3 // 8 : -2 * PERIOD : 8]
-        floors = (np.median(np.abs(ahead), 1, keepdims=True) / 0.6745) ** 2 + (REPEATABLE * self._peaks) ** 2
+        noise = (np.median(np.abs(pulses[:, -SIZE * 3 // 8 : -2 * PERIOD : 8]), 1, keepdims=True) / 0.6745) ** 2
         templates = [_shortened(self._pulses(template * passband)) for template in self._templates]
-        fit = partial(self._fit, samples, floors)
+        fit = partial(_fit, LeadingEdge(pulses[:, STEPS], noise + REPEATABLE**2))
         fits = [fit(template, PLAIN) for template in templates]
-        if min(plain.sds[CUT] for plain in fits) > CLEAR_CUT_SD:
+        if min(plain.cut_sd for plain in fits) > CLEAR_CUT_SD:
             fits += [fit(templates[0], WITH_SURFACE, (SURFACE_STRENGTH, lag)) for lag in SURFACE_LAGS]
         if min(plain.deviance for plain in fits) > PRICE:
             fits += [fit(template, WITH_TREBLE) for template in templates]
         best, hz = min(fits, key=lambda fit: fit.deviance), 1000 / (2 * np.pi)
-        chain = np.exp(np.delete(best.values[:SURFACE], CUT) @ np.delete(_LONG_SHAPES, CUT, 0))
+        chain = best.level * np.exp(np.delete(best.values[:SURFACE], CUT) @ np.delete(_LONG_SHAPES, CUT, 0))
         surprise = float(np.sum((best.values / PRIOR_SDS)[CUT + 1 : SURFACE] ** 2))
-        return Onset(chain, best.values[CUT] * hz, best.sds[CUT] * hz, surprise, best.deviance - surprise)
+        return Onset(chain.astype(complex), best.values[CUT] * hz, best.cut_sd * hz, surprise, best.deviance - surprise)
 
     def _pulses(self, spectra: Complexes) -> Floats:
-        """[microphones, SIZE], each beginning at time zero."""
+        """[microphones, SIZE], each beginning at time zero, with a peak of about 1."""
         return fft.irfft((spectra * self._lining_up).astype(np.complex64), SIZE)
 
-    def _fit(
-        self, samples: Floats, floors: Floats, template: Complexes, free: Integers, surface: tuple[float, ...] = (0, 0)
-    ) -> _Fit:
-        """Gauss-Newton steps. A microphone's samples count for as little as the worst misfit before them allows."""
-        guess, prior, readings = (
-            np.append(np.zeros(SURFACE), surface),
-            PRIOR_SDS[free] ** -2,
-            len(samples) * SAMPLES_A_READING,
-        )
-        values = guess.copy()
-        weights = 1 / (floors + (0.1 * self._peaks) ** 2 * (1 + np.maximum(STEPS - 2, 0) ** 2))
-        for count in range(MOST_STEPS):
-            slopes = fft.irfft(template[:, None] * _filter_slopes(values)[free], PERIOD)[..., STEPS]
-            residual = samples - slopes[:, 0]
-            misfit = np.maximum.accumulate(residual**2, 1)
-            weights = weights if count < FIRST_STEPS else 1 / (floors + misfit)
-            weighted = slopes * (weights / readings)[:, None]
-            curvature = np.sum(weighted @ slopes.transpose(0, 2, 1), 0) + np.diag(prior)
-            pull = np.sum(weighted @ residual[..., None], 0)[:, 0] - prior * (values - guess)[free]
-            step = np.linalg.solve(curvature, pull)
-            values[free] += step / max(np.abs(step).max() / LONGEST_STEP, 1)
-            if count > FIRST_STEPS and np.abs(step).max() < SETTLED:
-                break
-        deviance = np.log1p(misfit / floors).sum() / readings + prior @ (values - guess)[free] ** 2
-        return _Fit(deviance + PRICE * (free is not PLAIN), values, np.sqrt(np.diag(np.linalg.inv(curvature))))
+
+def _fit(edge: LeadingEdge, template: Complexes, free: Integers, surface: tuple[float, ...] = (0, 0)) -> _Fit:
+    """The unknowns that are not `free` stay at their first guess."""
+    guess, count = np.append(np.zeros(SURFACE), surface), len(edge.samples)
+    spread, readings = np.eye(len(guess))[free], count * SAMPLES_A_READING
+
+    def family(changes: Floats, omega: Floats) -> tuple[Complexes, Complexes]:
+        values = guess + changes @ spread
+        chain, (with_image, by_image) = np.exp(values[:SURFACE] @ _SHAPES), near_surface(values[SURFACE:], omega)
+        return chain * with_image, chain * np.vstack([_SHAPES * with_image, by_image])[free]
+
+    precisions, held = PRIOR_SDS[free] ** -2, np.zeros((count, 0))
+    fit = fit_edge(edge, template, family, 0 * precisions, np.zeros(count), held, readings * precisions)
+    deviance = fit.costs.sum() / readings + precisions @ fit.parameters**2 + PRICE * (free is not PLAIN)
+    cut_sd = np.sqrt(readings * np.linalg.inv(fit.curvature)[CUT, CUT])
+    return _Fit(deviance, float(fit.gains.mean()), guess + fit.parameters @ spread, cut_sd)
 
 
 def cut_hz_of(response: Complexes) -> Floats:
@@ -121,13 +110,13 @@ def cut_hz_of(response: Complexes) -> Floats:
 
 
 def _shapes(size: int) -> Complexes:
-    """Logarithms [SURFACE, bins]: a neper of level, a sample of delay and of drift, a step of -1/ms, and the treble."""
+    """Logarithms [SURFACE, bins]: a sample of delay and of drift, a step of -1/ms, and the treble."""
     radians = np.linspace(0, np.pi, size // 2 + 1)
     drift = radians * np.log(np.maximum(radians, 1e-9) / 1.4)
     step = -1000 / (1j * radians * NOMINAL_RATE + 2 * np.pi * CUT_CORNER_HZ)
     s = 1j * radians * NOMINAL_RATE / (2 * np.pi * TREBLE_HZ[:, None])
     poles = s * s + np.sqrt(2) * s + 1
-    return np.vstack([np.ones_like(radians), -1j * radians, -1j * drift, step, s * s / poles, np.sqrt(2) * s / poles])
+    return np.vstack([-1j * radians, -1j * drift, step, s * s / poles, np.sqrt(2) * s / poles])
 
 
 _SHAPES, _LONG_SHAPES = _shapes(PERIOD), _shapes(SIZE)
@@ -138,19 +127,9 @@ def _shortened(pulses: Floats) -> Complexes:
     return fft.rfft(pulses[:, near] * ramp(2 - 4 * np.abs(near) / PERIOD), PERIOD)
 
 
-def _filter_slopes(values: Floats) -> Complexes:
-    """The derivatives [values, bins] of the filter. The first, by its level, is the filter itself."""
-    chain, (strength, lag) = np.exp(values[:SURFACE] @ _SHAPES), values[SURFACE:]
-    echo = chain * np.exp(lag * _SHAPES[1])
-    return np.vstack([_SHAPES * (chain + strength * echo), echo, strength * _SHAPES[1] * echo])
-
-
 def _band(top_hz: float) -> Complexes:
     """A minimum-phase Gaussian low-pass, which does not ring, after two first-order high-passes."""
     hz = np.linspace(0, NOMINAL_RATE / 2, PERIOD // 2 + 1)
-    cepstrum = fft.irfft(np.log(np.exp(-((hz / top_hz) ** 2)) + STOPBAND).astype(np.complex128), PERIOD)
-    cepstrum[1 : PERIOD // 2] *= 2
-    cepstrum[PERIOD // 2 + 1 :] = 0
     s = 1j * np.linspace(0, NOMINAL_RATE / 2, BINS) / BAND_HZ[0]
-    band: Complexes = resized(np.exp(fft.rfft(cepstrum, PERIOD)), SIZE) * (s / (1 + s)) ** 2
+    band: Complexes = resized(minimum_phase(np.exp(-((hz / top_hz) ** 2)) + STOPBAND), SIZE) * (s / (1 + s)) ** 2
     return band

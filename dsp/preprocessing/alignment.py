@@ -45,8 +45,7 @@ class Alignment:
     samples_per_m: float
     warnings: tuple[str, ...]
     lags: Floats  # [microphones]: the samples by which each channel was late. They have been taken out
-    sensitivities: Floats  # [microphones]: each capsule's gain beside its calibration. They have been divided out
-    chain_filter: Complexes | None = None  # [BINS]: a filter that the calibration lacks. It has been divided out
+    direct: DirectSound  # as it was fitted. Its gains, drift and filter have been taken out too
     rivals: tuple[Templates, ...] = ()  # for other cabinets that would give much the same direct sound
 
     @cached_property
@@ -109,8 +108,7 @@ def align(
         samples_per_m=samples_per_m,
         warnings=tuple(warnings),
         lags=direct.lags + segment.shifts,
-        sensitivities=np.abs(sensitivities) / direct.level,
-        chain_filter=direct.chain_filter,
+        direct=direct,
         rivals=tuple(rivals),
     )
 

@@ -77,7 +77,7 @@ def _combine_takes(takes: Sequence[Take | Responses], device: DeviceModel, speed
     first, *others = group = agreeing(alignments)
     combined = align(average(group), first.device, speed_of_sound) if others else first
     left_out = [f"{len(takes) - len(group)} of {len(takes)} sweeps were left out."] if len(group) < len(takes) else []
-    return replace(combined, warnings=(*first.warnings, *left_out), lags=first.lags, chain_filter=first.chain_filter)
+    return replace(combined, warnings=(*first.warnings, *left_out), lags=first.lags, direct=first.direct)
 
 
 def check_shape(samples: Floats, sample_rate: int, device: DeviceModel) -> None:

@@ -136,11 +136,6 @@ def find_unknown_direct_sound(segment: Segment, device: DeviceModel, guess: Comp
     return DirectSound(float(np.median((moments - lags)[arrivals.audible])), gains, lags, moments, 0 * lags, 0 * lags)
 
 
-def lags_against_geometry(segment: Segment, device: DeviceModel, flights: Floats) -> Floats:
-    """The samples by which each channel is late, whatever the calibration says."""
-    return find_unknown_direct_sound(segment, device, delay(flights)).lags
-
-
 def _explain(edge: LeadingEdge, templates: list[Complexes]) -> EdgeFit:
     """The likeliest explanation, with each channel free to have a delay of its own."""
     each, starts = np.eye(len(edge.samples)), first_peaks(edge, clearest_pulse(edge, templates[0]))

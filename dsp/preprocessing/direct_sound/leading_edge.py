@@ -54,6 +54,7 @@ class EdgeFit:
     gains: Floats  # [microphones], signed
     residual: Floats  # [microphones, STEPS]
     costs: Floats  # [microphones]
+    curvature: Floats  # by the delays that moved, then by the parameters
 
     def unexplained(self, edge: LeadingEdge, until: float) -> Floats:
         """[microphones]: the share of the energy, noise aside, that is left up to so many samples after the onset."""
@@ -91,7 +92,13 @@ def _likeness(edge: LeadingEdge, template: Complexes) -> Floats:
 
 
 def fit_edge(
-    edge: LeadingEdge, template: Complexes, family: Family, parameters: Floats, delays: Floats, moving: Floats
+    edge: LeadingEdge,
+    template: Complexes,
+    family: Family,
+    parameters: Floats,
+    delays: Floats,
+    moving: Floats,
+    precisions: Floats | None = None,
 ) -> EdgeFit:
     """Reweighted Gauss-Newton steps, from a first guess of the delays and of the filter's parameters.
 
@@ -102,8 +109,10 @@ def fit_edge(
         parameters: The first guess of that filter.
         delays: The first guess for each channel.
         moving: [microphones, groups]: 1 for the channels whose delays move together. The others' are held.
+        precisions: Of a prior about the first guess of the filter. With none, each parameter takes a sample to tell.
     """
-    trusted = FIRST_PEAK + len(parameters)  # each parameter takes a sample more to tell
+    trusted, guess, groups = FIRST_PEAK + len(parameters) * (precisions is None), parameters, moving.shape[1]
+    prior = np.append(np.ones(groups), np.ones(len(guess)) if precisions is None else precisions)
     weights, step = _first_weights(delays, trusted) / edge.floors, np.ones(1)
     for iteration in range(ITERATIONS + 1):
         spectrum, slopes = family(parameters, OMEGA)
@@ -118,12 +127,14 @@ def fit_edge(
         free = gains[:, None, None] * (terms[:, 1:] - (terms[:, 1:] @ shares[..., None]) * model[:, None])
         jacobian = np.concatenate([moving[..., None] * free[:, :1], free[:, 1:]], 1)
         scaled = jacobian * weights[:, None]
-        curvature = np.sum(scaled @ jacobian.transpose(0, 2, 1), 0)
-        step = np.linalg.solve(curvature + np.eye(len(curvature)), np.sum(scaled @ residual[..., None], 0)[:, 0])
+        curvature = np.sum(scaled @ jacobian.transpose(0, 2, 1), 0) + np.diag(prior)
+        pull = np.sum(scaled @ residual[..., None], 0)[:, 0]
+        pull[groups:] += prior[groups:] * (guess - parameters)
+        step = np.linalg.solve(curvature, pull)
         step /= max(1, np.abs(step).max(initial=0) / LONGEST_STEP)
-        delays, parameters = delays + moving @ step[: moving.shape[1]], parameters + step[moving.shape[1] :]
+        delays, parameters = delays + moving @ step[:groups], parameters + step[groups:]
         weights = 1 / (edge.floors * (1 + edge.misfit(residual - step @ jacobian)))
-    return EdgeFit(template, family, parameters, delays, gains, residual, edge.costs(residual))
+    return EdgeFit(template, family, parameters, delays, gains, residual, edge.costs(residual), curvature)
 
 
 def in_time(spectra: Complexes) -> Floats:

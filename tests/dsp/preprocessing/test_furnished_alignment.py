@@ -41,7 +41,7 @@ def test_faults_are_still_found_on_a_table(cabinet):
     late = np.arange(len(take.recording)) < 2
     alignment = aligned(replace(take, recording=lagging(take.recording, 1.5 * late)), model)
     assert alignment.lags * take.sample_rate / alignment.segment.rate == pytest.approx(1.5 * late, abs=0.1)
-    assert aligned(replace(take, recording=crossed_over(take.recording, 2000)), model).chain_filter is not None
+    assert aligned(replace(take, recording=crossed_over(take.recording, 2000)), model).direct.chain_filter is not None
     loudness = np.cumsum(np.diff(take.recording[0]) ** 2)
     moment = np.argmax(loudness > loudness[-1] / 3)
     halved = np.hstack([take.recording[:, :moment], take.recording[:, moment:] / 2])

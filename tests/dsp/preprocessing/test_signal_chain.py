@@ -80,7 +80,7 @@ def programme(top_hz, duration_s=3):
 
 
 def test_a_sound_chain_gets_no_warning(clean):
-    assert (clean.warnings, clean.chain_filter, clean.segment.edge_hz) == ((), None, None)
+    assert (clean.warnings, clean.direct.chain_filter, clean.segment.edge_hz) == ((), None, None)
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_the_filter_is_reported_for_several_takes_too(take):
     takes = [spoilt(one, with_treble, -9, 3000) for one in (take, take_in(ROOM, seed=1))]
     alignment = aligned(takes)
     hz = np.array([1000, 8000])
-    found = np.abs(alignment.chain_filter[np.rint(hz / alignment.segment.rate * SIZE).astype(int)])
+    found = np.abs(alignment.direct.chain_filter[np.rint(hz / alignment.segment.rate * SIZE).astype(int)])
     true = np.abs(1 + (10 ** (-9 / 20) - 1) * signal.freqz(*signal.butter(1, 3000, "high", fs=RATE), hz, fs=RATE)[1])
     assert found[1] / found[0] == pytest.approx(true[1] / true[0], rel=0.05)
 
