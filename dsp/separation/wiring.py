@@ -4,22 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.preprocessing.direct_sound.first_arrival import REACH
-from wallsense.dsp.preprocessing.segment import STRONGEST, Segment
-from wallsense.dsp.preprocessing.weighting import useful_band
+from wallsense.dsp.preprocessing.direct_sound.fit import fit_unchanged
+from wallsense.dsp.preprocessing.segment import Segment
 from wallsense.dsp.separation.feeds import Feed, Mix
 from wallsense.dsp.separation.summing import playing
-from wallsense.dsp.spectra import SHORT, SIZE, delay, resized, smooth, to_working_rate
+from wallsense.dsp.spectra import to_working_rate
 
-SIGNATURE = np.arange(-14, 7)  # samples around the direct sound's peak: few walls are heard so soon
-OVERSAMPLING = 4
-FAINTEST = 0.01  # of the strongest arrival's power, for an arrival to be the direct sound
 CLEARLY_BETTER = 0.4  # of what the profile's wiring leaves unexplained, for another to be believed
-WELL_FITTED = 0.04  # of the signature's energy: warmth and tolerances leave as much, so nothing is clearly better
-MOST_MISFIT = 0.4  # of the signature's energy: with more, the sound is no loudspeaker's in particular
+WELL_FITTED = 0.04  # of the first cycle's energy: warmth and tolerances leave as much, so nothing is clearly better
+MOST_MISFIT = 0.4  # of the first cycle's energy: with more, the sound is no loudspeaker's in particular
 DEAD_GAIN = 0.03  # beside the loudest feed, 30 dB: what is left is another's crosstalk
 
 
@@ -57,40 +51,18 @@ def recognise(segment: Segment, device: DeviceModel, expected: Mix) -> Recogniti
     """The expected mix, unless the direct sound clearly fits one loudspeaker alone, one more, or one fewer."""
     known = [loudspeaker.calibration for loudspeaker in device.loudspeakers]
     paths = [
-        to_working_rate(k.direct_path, k.origin_sample, device.sample_rate, SHORT)
-        for k in known
-        if k.direct_path is not None
+        to_working_rate(k.direct_path, k.origin_sample, device.sample_rate) for k in known if k.direct_path is not None
     ]
     if len(paths) < len(known):
         return Recognition(expected, 0.0)
+
+    def fit(mix: Mix) -> tuple[float, float]:
+        return fit_unchanged(segment, np.tensordot(np.array(mix, np.float32), paths, 1))
+
+    misfit, gain = fit(expected)
     each = np.eye(len(known))
     rivals = np.vstack([each, np.where(each, np.equal(expected, 0), expected)])
-    mixes = list(dict.fromkeys([expected, *map(tuple, rivals[rivals.any(1)].tolist())]))
-    templates = np.tensordot(np.array(mixes, np.float32), paths, 1)
-    level = smooth(np.sqrt(np.mean(np.abs(templates[0]) ** 2, 0)))
-    flatten = (useful_band(segment.device_rate) / (level + 0.1 * level.mean())).astype(np.complex64)
-    fractions = delay(-np.arange(OVERSAMPLING) / OVERSAMPLING)[:, None]
-    heard = fft.irfft(segment.spectra * (resized(flatten, SIZE) * fractions), SIZE)
-    heard = heard[..., STRONGEST - REACH : STRONGEST + 2 * len(SIGNATURE)]
-    own, *others = (templates * flatten * segment.passband).astype(np.complex64)
-    fits = [_fit(heard, own)]
-    fits += [_fit(heard, template) for template in others if fits[0][0] > WELL_FITTED]
-    misfits, gains = np.transpose(fits)
-    best = int(np.argmin(misfits))
-    chosen = best if misfits[best] < min(CLEARLY_BETTER * misfits[0], MOST_MISFIT) else 0
-    return Recognition(mixes[chosen], float(gains[chosen]))
-
-
-def _fit(heard: Floats, template: Complexes) -> tuple[float, float]:
-    """The share of an arrival that the template leaves where it fits best, and its gain. Capsules may be inverted.
-
-    `heard` is [fractions of a sample, microphones, samples].
-    """
-    pulses = fft.irfft(template, SHORT)
-    signature = pulses.take(np.argmax(np.sum(pulses**2, 0)) + SIGNATURE, 1, mode="wrap")
-    windows = np.lib.stride_tricks.sliding_window_view(heard, len(SIGNATURE), 2)
-    matches = np.abs(np.einsum("fmlt,mt->fml", windows, signature)).sum(1)
-    energies = np.lib.stride_tricks.sliding_window_view(np.sum(heard**2, 1), len(SIGNATURE), 1).sum(2)
-    own = float(np.sum(signature**2)) + 1e-30
-    likeness = (matches / own * matches / (energies + FAINTEST * energies.max() + 1e-30)).ravel()
-    return 1 - float(likeness.max()), float(matches.ravel()[likeness.argmax()]) / own
+    mixes = set(map(tuple, rivals[rivals.any(1)].tolist())) - {expected} if misfit > WELL_FITTED else ()
+    (other_misfit, other_gain), other = min(((fit(mix), mix) for mix in mixes), default=((1, 0), expected))
+    is_better = other_misfit < min(CLEARLY_BETTER * misfit, MOST_MISFIT)
+    return Recognition(other, other_gain) if is_better else Recognition(expected, gain)

@@ -11,6 +11,7 @@ import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats, Integers
 from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.direct_sound.channel_order import likelier_order
 from wallsense.dsp.preprocessing.direct_sound.filters import (
     all_pass,
@@ -38,7 +39,7 @@ from wallsense.dsp.preprocessing.direct_sound.leading_edge import (
 )
 from wallsense.dsp.preprocessing.segment import Segment
 from wallsense.dsp.preprocessing.weighting import useful_band
-from wallsense.dsp.spectra import BINS, delay
+from wallsense.dsp.spectra import BINS, SIZE, delay, resized
 
 FREQUENCIES = np.linspace(0, np.pi, BINS)  # of a segment's spectra, in radians a sample
 # What a change must take off the mean channel's cost. A biquad can mimic a surface, so it must do clearly better.
@@ -134,6 +135,19 @@ def find_unknown_direct_sound(segment: Segment, device: DeviceModel, guess: Comp
     polarity = np.copysign(1, np.sum((in_time(pulse) * in_time(click))[:, STEPS <= FIRST_PEAK]))
     gains = polarity * arrivals.heights / np.abs(in_time(click)).max(1)
     return DirectSound(float(np.median((moments - lags)[arrivals.audible])), gains, lags, moments, 0 * lags, 0 * lags)
+
+
+def fit_unchanged(segment: Segment, template: Complexes) -> tuple[float, float]:
+    """The share of the first cycle that a direct path leaves unexplained, with the channels in step, and its gain."""
+    played = template * resized(segment.passband.astype(np.complex64), SIZE)
+    try:
+        arrivals = find_arrivals(segment.spectra, played, useful_band(segment.device_rate) * segment.passband)
+    except MeasurementError:  # nothing is heard
+        return 0.0, 1e-30
+    edge, seen, count = arrivals.edge, arrivals.seen(played), len(template)
+    delays = np.median(arrivals.onsets + first_peaks(edge, seen)) - arrivals.onsets
+    fit = fit_edge(edge, seen, unchanged, np.zeros(0), delays.clip(-7, 7), np.ones((count, 1)))
+    return float(fit.unexplained(edge, FIRST_CYCLE).mean()), float(np.median(np.abs(fit.gains) * arrivals.heights))
 
 
 def _explain(edge: LeadingEdge, templates: list[Complexes]) -> EdgeFit:
