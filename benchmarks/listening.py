@@ -12,6 +12,9 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
+from simulators.furnishing import moved, turned
+from simulators.imperfections import ImperfectBackend
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
@@ -20,7 +23,6 @@ from scoring.box_rooms import Score
 from simulators.box_rooms import FAMILIES, TOLERANCE_DB, make_room
 from simulators.streams import Household, Session, audio_files, playlist, track
 
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import Room
 from wallsense.dsp.pipeline import warm_up
 from wallsense.dsp.settings import Settings
@@ -38,7 +40,7 @@ def open_session(arguments: argparse.Namespace, index: int, tracks: list[Path | 
     random = np.random.default_rng([arguments.seed, index])
     family = FAMILIES[arguments.families[index % len(arguments.families)]]
     device = replace(family.device, tolerance_db=TOLERANCE_DB, seed=index)
-    backend = VirtualBackend(
+    backend = ImperfectBackend(
         device,
         make_room(family, random),
         latency_s=random.uniform(0.005, 0.3),
@@ -64,7 +66,7 @@ def moves(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
         for index in range(number, arguments.count, len(tracks)):
             session = open_session(arguments, index, [path])
             before = session.backend.room
-            after = before.turned(TURN_DEG) if index // len(tracks) // 2 % 2 else _moved(before)
+            after = turned(before, TURN_DEG) if index // len(tracks) // 2 % 2 else _moved(before)
             for room, duration_s in ((before, SETTLING_S + index % 7 / 4), (after, WATCHED_S)):
                 session.backend.room, started_s = room, session.now_s
                 published = [(session.now_s - started_s, news.report.walls) for news in session.run(duration_s)]
@@ -89,9 +91,9 @@ def moves(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
 def _moved(room: Room) -> Room:
     """Towards the front wall, or away if that is too near. An object that stood in the new place is put away."""
     assert room.front
-    moved = room.moved(MOVE_M if room.front.distance_m > MOVE_M + 0.2 else -MOVE_M)
-    clear = (thing for thing in moved.scatterers if np.hypot(*thing.position_m[:2]) > CABINET_M + thing.radius_m)
-    return replace(moved, scatterers=tuple(clear))
+    after = moved(room, MOVE_M if room.front.distance_m > MOVE_M + 0.2 else -MOVE_M)
+    clear = (thing for thing in after.scatterers if np.hypot(*thing.position_m[:2]) > CABINET_M + thing.radius_m)
+    return replace(after, scatterers=tuple(clear))
 
 
 def hour(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:

@@ -9,6 +9,8 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
+from simulators.imperfections import LOUDSPEAKERS
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
@@ -17,7 +19,6 @@ from harness.paper_tuning import Contestant
 from matplotlib.figure import Figure
 
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.device import DeviceModel

@@ -13,6 +13,8 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+from simulators.furnishing import turned
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
@@ -69,7 +71,7 @@ def moves(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
             programme = played(layout, kind, tracks[index % len(tracks)], random, SETTLING_S + WATCHED_S + 2)
             card = replace(make_card(layout, random), drift_ppm=index % 2 * random.uniform(-100, 100))
             session = Session(card, MODELS[layout], iter([programme]))
-            for room, duration_s in ((card.room, SETTLING_S), (card.room.turned(TURN_DEG), WATCHED_S)):
+            for room, duration_s in ((card.room, SETTLING_S), (turned(card.room, TURN_DEG), WATCHED_S)):
                 card.room, started_s = room, session.now_s
                 news = [(session.now_s - started_s, each) for each in session.run(duration_s)]
                 faults = [f for _, each in news for f in score.count(each.report.walls, room.walls(), MAX_DISTANCE_M)]

@@ -24,7 +24,6 @@ from wallsense.daemon.protocol.messages import Message
 from wallsense.daemon.protocol.summaries import describe
 from wallsense.daemon.worker.measurement import Measurement, open_backend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.drivers.files.atomic import write_atomically
 from wallsense.drivers.files.toml_table import toml_value
 from wallsense.drivers.lifetime import die_with_parent
@@ -38,12 +37,12 @@ audio.backend = "virtual"
 virtual.seed = 1
 service.deadline_s = {DEADLINE_S}
 """
-START = living_room(*DEFAULT_VIRTUAL_WALLS)
+START = DEFAULT_VIRTUAL_WALLS
 SWEEP = [("Measuring a virtual room through the service", START)]
 MOVES = [
     ("Synthesised music starts to play in a virtual room", START),
-    ("The speaker is pulled 20 cm from the nearer wall", START.moved(-0.2)),
-    ("The speaker is turned by 30 degrees", START.moved(-0.2).turned(30)),
+    ("The speaker is pulled 20 cm from the nearer wall", ((0.62, 170.0), (0.85, 260.0))),
+    ("The speaker is turned by 30 degrees", ((0.62, 140.0), (0.85, 230.0))),
 ]
 FOUND_WITHIN_M, FOUND_WITHIN_DEG = 0.05, 10.0
 PLAN_COLUMNS, PLAN_ROWS = 60, 17
@@ -63,9 +62,9 @@ def run(arguments: argparse.Namespace) -> int:
     text = CONFIG + "listen.enabled = true\n" * arguments.listen
     with _virtual_device(text) as config, _service(config) as service:
         messages, published = _subscribe(config, service), dict[str, Message]()
-        for sequence, (happening, room) in enumerate(MOVES if arguments.listen else SWEEP, 1):
-            truth = room.walls(config.analysis.max_distance_m)
-            if room != START:
+        for sequence, (happening, places) in enumerate(MOVES if arguments.listen else SWEEP, 1):
+            truth = [Wall(*place) for place in places]
+            if places != START:
                 write_atomically(config.path, f"{text}virtual.walls = {toml_value(_places(truth))}\n".encode())
             with working(happening):
                 waited_s = _await_result(messages, sequence, published)

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from simulators.imperfections import ImperfectBackend
 from simulators.modal_rooms import CELL_M, RATE, ModalRoom, through_driver
 
 from wallsense.calibration.procedure.outcome import Heard, conclude
 from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import ring
@@ -79,7 +79,7 @@ def responses(room: ModalRoom, source_m: Floats, driver: str, tuning: float = 1.
 
 def record(room: ModalRoom, source_m: Floats, driver: str, random: np.random.Generator, turn_deg: float = 0.0) -> Take:
     """With rumble and distortion, and the driver's tuning a little off."""
-    card = VirtualBackend(noise_dbfs=NOISE_DBFS, distortion=DISTORTION, seed=int(random.integers(2**32)))
+    card = ImperfectBackend(noise_dbfs=NOISE_DBFS, distortion=DISTORTION, seed=int(random.integers(2**32)))
     heard = responses(room, source_m, driver, 1 + random.uniform(-TUNING, TUNING), turn_deg)
     return Take(card.record(heard, SWEEP, TAIL_S), SWEEP, RATE)
 

@@ -6,13 +6,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from simulators.furnishing import Scatterer
+from simulators.imperfections import LOUDSPEAKERS, ImperfectBackend, ImperfectDevice
 from simulators.noises import bark, disturbed, knock
 
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
-from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.responses import impulse_responses
-from wallsense.drivers.cards.virtual.room import SIDES, Boundary, Room, Scatterer, Table
+from wallsense.drivers.cards.virtual.room import SIDES, Boundary, Room, Table
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading, ring
@@ -28,7 +27,7 @@ TOLERANCE_DB = 0.5
 @dataclass(frozen=True, slots=True)
 class Family:
     summary: str
-    device: VirtualDevice = field(default_factory=VirtualDevice)
+    device: ImperfectDevice = field(default_factory=ImperfectDevice)
     angles: int = 36  # at which the profile gives the directivity
     near_walls: bool = True
     table: bool = False
@@ -44,8 +43,8 @@ class Scene:
     description: str
 
 
-def _device(loudspeaker: str = "box", **changes: Any) -> VirtualDevice:
-    return VirtualDevice(loudspeaker=LOUDSPEAKERS[loudspeaker], **changes)
+def _device(loudspeaker: str = "box", **changes: Any) -> ImperfectDevice:
+    return ImperfectDevice(loudspeaker=LOUDSPEAKERS[loudspeaker], **changes)
 
 
 FAMILIES = {
@@ -127,9 +126,9 @@ def _scatterers(distances_m: list[float], random: np.random.Generator) -> tuple[
     return tuple(scatterers)
 
 
-def _take(device: VirtualDevice, responses: Floats, rough: bool, random: np.random.Generator) -> Take:
+def _take(device: ImperfectDevice, responses: Floats, rough: bool, random: np.random.Generator) -> Take:
     rate, gain_db = device.sample_rate, random.uniform(-12, 0)
-    backend = VirtualBackend(
+    backend = ImperfectBackend(
         device,
         latency_s=random.uniform(0.005, 0.15),
         gain_db=gain_db,

@@ -5,11 +5,9 @@ from pathlib import Path
 
 import numpy as np
 from simulators.box_rooms import FAMILIES, TOLERANCE_DB, Scene, make_room
+from simulators.imperfections import LOUDSPEAKERS, ImperfectBackend, ImperfectDevice
 from simulators.streams import track
 
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
-from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.source import Source
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel, Loudspeaker
@@ -18,29 +16,29 @@ from wallsense.dsp.separation.turns import in_turn
 from wallsense.dsp.sweep import TAIL_S, device_sweep
 from wallsense.dsp.take import Take
 
-RATE = VirtualDevice().sample_rate
+RATE = ImperfectDevice().sample_rate
 AIM_DEG, RADIUS_M = 70.0, 0.055
 PARTNER_APART_M, PARTNER_DELAY_S = (1.0, 2.5), (0.0, 0.01)
 TAKE_S = 10.0
 
 
-def _aimed(azimuth_deg: float) -> VirtualDevice:
-    place_m = VirtualDevice().loudspeaker_m + RADIUS_M * heading(azimuth_deg)
-    return VirtualDevice(loudspeaker_m=place_m, loudspeaker=replace(LOUDSPEAKERS["box"], axis_deg=azimuth_deg))
+def _aimed(azimuth_deg: float) -> ImperfectDevice:
+    place_m = ImperfectDevice().loudspeaker_m + RADIUS_M * heading(azimuth_deg)
+    return ImperfectDevice(loudspeaker_m=place_m, loudspeaker=replace(LOUDSPEAKERS["box"], axis_deg=azimuth_deg))
 
 
-def _model(drivers: dict[str, VirtualDevice], partner_outputs: tuple[int, ...]) -> DeviceModel:
+def _model(drivers: dict[str, ImperfectDevice], partner_outputs: tuple[int, ...]) -> DeviceModel:
     loudspeakers = [
         Loudspeaker(driver.loudspeaker_m, driver.model().calibration, name, (output,))
         for output, (name, driver) in enumerate(drivers.items())
     ]
-    return DeviceModel.of(RATE, VirtualDevice().microphones_m, loudspeakers, partner_outputs)
+    return DeviceModel.of(RATE, ImperfectDevice().microphones_m, loudspeakers, partner_outputs)
 
 
 DRIVERS = {
     "single": {"": _aimed(AIM_DEG)},
     "cabinet": {"left": _aimed(AIM_DEG), "right": _aimed(-AIM_DEG)},
-    "pair": {"left": VirtualDevice()},
+    "pair": {"left": ImperfectDevice()},
 }
 MODELS = {layout: _model(drivers, (1,) if layout == "pair" else ()) for layout, drivers in DRIVERS.items()}
 
@@ -55,7 +53,7 @@ def played(
     return both[0] if layout == "single" else both if kind == "stereo" else np.tile(both.mean(0), (2, 1))
 
 
-def make_card(layout: str, random: np.random.Generator) -> VirtualBackend:
+def make_card(layout: str, random: np.random.Generator) -> ImperfectBackend:
     """The profile knows nothing of the capsules' tolerance, nor of the partner's place and delay."""
     seed, room = int(random.integers(2**32)), make_room(FAMILIES["room"], random)
     first, *rest = (replace(driver, tolerance_db=TOLERANCE_DB, seed=seed) for driver in DRIVERS[layout].values())
@@ -63,7 +61,7 @@ def make_card(layout: str, random: np.random.Generator) -> VirtualBackend:
     if layout == "pair":
         others.append(Source(first, (1,), random.uniform(*PARTNER_APART_M), random.uniform(*PARTNER_DELAY_S)))
     latency_s = random.uniform(0.005, 0.15)
-    return VirtualBackend(first, room, latency_s, gain_db=-6, distortion=0.003, seed=seed, others=tuple(others))
+    return ImperfectBackend(first, room, latency_s, gain_db=-6, distortion=0.003, seed=seed, others=tuple(others))
 
 
 def make_scene(layout: str, excitation: Floats, random: np.random.Generator) -> Scene:

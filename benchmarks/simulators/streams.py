@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
+from simulators.imperfections import OVERSAMPLING, ImperfectBackend
 from simulators.noises import bark, disturbed, knock
 
 from wallsense.daemon.worker.change_detector import Detection
 from wallsense.daemon.worker.listener import Listener
 from wallsense.drivers.cards.backend import Stream
-from wallsense.drivers.cards.virtual.backend import OVERSAMPLING, VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.music import LEVEL_DBFS, music
-from wallsense.drivers.cards.virtual.stream import BLOCK_S, virtual_stream
+from wallsense.drivers.cards.virtual.stream import BLOCK_S
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
@@ -68,7 +68,7 @@ def playlist(paths: Sequence[Path | None], sample_rate: int, random: np.random.G
         yield np.zeros(round(random.uniform(0, 3) * sample_rate))
 
 
-def on_two_clocks(blocks: Stream, backend: VirtualBackend) -> Stream:
+def on_two_clocks(blocks: Stream, backend: ImperfectBackend) -> Stream:
     """With the reference as a second device records it, whose clock differs by the backend's `drift_ppm`."""
     if not backend.drift_ppm:
         return (yield from blocks)
@@ -115,7 +115,7 @@ class Household:
 class Session:
     """A listener on a virtual stream, faster than real time."""
 
-    backend: VirtualBackend
+    backend: ImperfectBackend
     model: DeviceModel
     programme: Iterator[Floats]
     household: Household | None = None
@@ -124,7 +124,7 @@ class Session:
 
     def __post_init__(self) -> None:
         self.listener = Listener(self.model, Settings(), None, False)
-        self._blocks = on_two_clocks(virtual_stream(self.backend, self.programme), self.backend)
+        self._blocks = on_two_clocks(self.backend.stream(self.programme), self.backend)
 
     def run(self, duration_s: float) -> Iterator[Detection]:
         for _ in range(round(duration_s / BLOCK_S)):

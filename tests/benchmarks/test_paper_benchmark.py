@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from harness.paper_trials import WINDOW_SAMPLES, Experiment, Placements, Trial, paper_grid
 from harness.paper_tuning import Choice, Contestant
+from simulators.imperfections import LOUDSPEAKERS
 
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 
 DEVICE = VirtualDevice(loudspeaker=LOUDSPEAKERS["omni"])
 

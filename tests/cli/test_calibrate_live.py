@@ -12,6 +12,7 @@ import pytest
 from calibration_takes import DEVICE, GEOMETRY, RATE, SETUP, assert_finds, difference_db, in_band
 from jack_room import DEVICE as CARD
 from jack_room import JackRoom
+from simulators.furnishing import turned
 
 from wallsense.calibration.procedure.check import Trial, trial_figures
 from wallsense.calibration.procedure.guide import Guide
@@ -142,7 +143,7 @@ class Newcomer:
             self.direction = -1
         if wall := re.search(r"centre ([\d.]+) m from", text):
             turn = re.search(r"(\d+)° clockwise", text)
-            self.card.room = living_room((float(wall[1]), 0)).turned(self.direction * int(turn[1]) if turn else 0)
+            self.card.room = turned(living_room((float(wall[1]), 0)), self.direction * int(turn[1]) if turn else 0)
 
     def ask(self, question, answers):
         return answers[0]

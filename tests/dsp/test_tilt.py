@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
+from simulators.imperfections import LOUDSPEAKERS
 from walls_helpers import assert_walls, take_in
 
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.room import Table, living_room
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.tilt import MAY_BE_TILTED, ON_EDGE

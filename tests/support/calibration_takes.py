@@ -5,12 +5,10 @@ from functools import cache
 
 import numpy as np
 import pytest
+from simulators.imperfections import LOUDSPEAKERS, ImperfectBackend, ImperfectDevice
 
 from wallsense.calibration.procedure.outcome import Heard
 from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
-from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.pipeline import locate_walls
@@ -19,7 +17,7 @@ from wallsense.dsp.sweep import exponential_sweep
 from wallsense.dsp.take import Take
 
 RATE = 48_000
-DEVICE = VirtualDevice(loudspeaker=LOUDSPEAKERS["asymmetric"], housing=True, tolerance_db=1.0)
+DEVICE = ImperfectDevice(loudspeaker=LOUDSPEAKERS["asymmetric"], housing=True, tolerance_db=1.0)
 GEOMETRY = replace(DEVICE.model(1), calibration=Calibration())
 SETUP = Setup(GEOMETRY, 0.5, 20.0)
 SWEEP = exponential_sweep(RATE, 0.5)
@@ -32,7 +30,7 @@ TRUE_WALLS = {azimuth: (_hand.normal(0.5, 0.002), _hand.normal(azimuth, 1.5)) fo
 def take_before(*walls, device=DEVICE, **card):
     """In a living room, with a latency and a gain of its own."""
     seed = int(abs(hash(walls)) % 1000)
-    backend = VirtualBackend(device, living_room(*walls), seed=seed, gain_db=seed % 3 - 1, **card)
+    backend = ImperfectBackend(device, living_room(*walls), seed=seed, gain_db=seed % 3 - 1, **card)
     return Take(backend.play_and_record(SWEEP, 0.2), SWEEP, RATE)
 
 

@@ -5,9 +5,9 @@ from itertools import chain
 
 import numpy as np
 from running_service import CORNER, assert_walls, device_model
+from simulators.imperfections import ImperfectBackend
 from simulators.streams import Session, track
 
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import living_room
 
 RATE = 48_000
@@ -21,7 +21,7 @@ def tune(duration_s, seed=0):
 
 def session(*pieces, room=ROOM, **backend):
     programme = chain(pieces, [np.zeros(RATE)])
-    return Session(VirtualBackend(room=room, gain_db=-6, **backend), device_model(), programme)
+    return Session(ImperfectBackend(room=room, gain_db=-6, **backend), device_model(), programme)
 
 
 def assert_room(report, room):

@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+from simulators.imperfections import LOUDSPEAKERS, ImperfectBackend
 
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.source import Source
 from wallsense.dsp.device import Calibration, DeviceModel, Loudspeaker
 
@@ -29,4 +28,4 @@ PAIRED = DeviceModel.of(MODEL.sample_rate, MODEL.microphones_m, MODEL.loudspeake
 
 def card(room, front=(0,), rear=(1,), **options):
     """With each driver really on these outputs."""
-    return VirtualBackend(FRONT, room, outputs=front, others=(Source(REAR, rear),), **options)
+    return ImperfectBackend(FRONT, room, outputs=front, others=(Source(REAR, rear),), **options)

@@ -1,8 +1,8 @@
 """Takes in the virtual room, and the comparison of a report with the room that it came from."""
 
 import numpy as np
+from simulators.imperfections import ImperfectBackend
 
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.dsp.report import turn_deg
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
@@ -14,7 +14,7 @@ MODEL = DEVICE.model()
 
 def take_in(room, device=DEVICE, excitation=None, **card):
     excitation = exponential_sweep(device.sample_rate) if excitation is None else excitation
-    recording = VirtualBackend(device, room, **card).play_and_record(excitation, TAIL_S)
+    recording = ImperfectBackend(device, room, **card).play_and_record(excitation, TAIL_S)
     return Take(recording, excitation, device.sample_rate)
 
 

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from simulators.homes.cabinets import SAMPLE_RATE
+from simulators.imperfections import ImperfectBackend
 
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.responses import TAIL_S
 from wallsense.dsp.arrays import Floats
 
 
 @dataclass(eq=False)
-class SolvedRoom(VirtualBackend):
+class SolvedRoom(ImperfectBackend):
     solved: list[Floats] | None = None
 
     def move_to(self, responses: Floats) -> None:

@@ -10,10 +10,8 @@ from wallsense.drivers.cards.virtual.room import Room
 from wallsense.drivers.cards.virtual.source import Source
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.resampling import interpolate
 from wallsense.dsp.take import fed_to
 
-OVERSAMPLING = 4  # so that the third harmonic does not alias, and a cubic can interpolate
 RUMBLE_HZ = (30.0, 300.0)  # between these a room's noise falls by 6 dB an octave; above, it is white
 
 
@@ -24,8 +22,6 @@ class VirtualBackend:
     Attributes:
         latency_s: The least latency. Each take adds up to `jitter_s`, in fractions of a sample too.
         noise_dbfs: The rms of each channel's noise, whatever the gain.
-        drift_ppm: How much faster the loudspeaker's clock runs than the microphones'.
-        distortion: The size of the second and of the third harmonic, against a tone at -12 dBFS.
         seed: None for different noise in every process.
         outputs: Those that feed `device`.
         others: Its further loudspeakers, and its partner.
@@ -37,8 +33,6 @@ class VirtualBackend:
     jitter_s: float = 0.01
     noise_dbfs: float = -70.0
     gain_db: float = 0.0
-    drift_ppm: float = 0.0
-    distortion: float = 0.0
     seed: int | None = 0
     outputs: tuple[int, ...] = (0,)
     others: tuple[Source, ...] = ()
@@ -58,43 +52,23 @@ class VirtualBackend:
         return self._known[placement]
 
     def play_and_record(self, excitation: Floats, tail_s: float) -> Floats:
-        paths = [
-            (responses, fed_to(source.outputs, excitation))
-            for source, responses in zip(self.sources, self.responses(), strict=True)
-            if excitation.ndim > 1 or not source.apart_m
-        ]
-        return self._record(paths, tail_s)
+        playing = [index for index, source in enumerate(self.sources) if excitation.ndim > 1 or not source.apart_m]
+        responses = [self.responses()[index] for index in playing]
+        feeds = [fed_to(self.sources[index].outputs, excitation) for index in playing]
+        return self.play_through(responses, feeds, excitation.shape[-1] + round(tail_s * self.device.sample_rate))
 
-    def record(self, responses: Floats, excitation: Floats, tail_s: float) -> Floats:
-        """A take through any responses [microphones, samples], such as another simulator's."""
-        return self._record([(responses, excitation)], tail_s)
-
-    def _record(self, paths: Sequence[tuple[Floats, Floats]], tail_s: float) -> Floats:
-        """Each path is a loudspeaker's responses, and what it is fed."""
-        rate, played = self.device.sample_rate, len(paths[0][1])
-        length = played + round(tail_s * rate)
-        latency = (self.latency_s + self._random.uniform(0, self.jitter_s)) * rate
-        ringing = max(responses.shape[1] for responses, _ in paths)
-        size = fft.fast_size(max(length, round(played * (1 + abs(self.drift_ppm) * 1e-6) + ringing + latency) + 1))
+    def play_through(self, responses: Sequence[Floats], feeds: Sequence[Floats], length: int) -> Floats:
+        """So many samples of what is heard when each of these loudspeakers is fed its signal."""
+        latency = (self.latency_s + self._random.uniform(0, self.jitter_s)) * self.device.sample_rate
+        ringing = max(own.shape[1] for own in responses)
+        size = fft.fast_size(max(length, round(len(feeds[0]) + ringing + latency) + 1))
         chain = 10 ** (self.gain_db / 20) * np.exp(-1j * np.pi * latency * np.linspace(0, 1, size // 2 + 1))
-        spectra = np.zeros((len(paths[0][0]), len(chain)), np.complex64)
-        for responses, fed in paths:
-            sent = (self._played(fed, size) * chain).astype(np.complex64)
-            spectra += fft.rfft(responses.astype(np.float32), size) * sent
+        spectra = np.zeros((len(responses[0]), len(chain)), np.complex64)
+        for own, fed in zip(responses, feeds, strict=True):
+            sent = (fft.rfft(fed.astype(np.float32), size) * chain).astype(np.complex64)
+            spectra += fft.rfft(own.astype(np.float32), size) * sent
         spectra += self.noise(len(spectra), size)
         return np.clip(fft.irfft(spectra, size)[:, :length], -1, 1)
-
-    def _played(self, excitation: Floats, size: int) -> Complexes:
-        spectrum = fft.rfft(excitation.astype(np.float32), size)
-        if not (self.distortion or self.drift_ppm):
-            return spectrum
-        fine = self.distorted(fft.irfft(spectrum, size * OVERSAMPLING) * OVERSAMPLING)
-        if self.drift_ppm:
-            fine = interpolate(fine, np.arange(len(fine)) * (1 + self.drift_ppm * 1e-6))
-        return fft.rfft(fine, len(fine))[: len(spectrum)] / OVERSAMPLING
-
-    def distorted(self, fed: Floats) -> Floats:
-        return fed + self.distortion * fed * fed * (8 - 64 * fed)
 
     def noise(self, channels: int, size: int) -> Complexes:
         shape = 1 / np.clip(self.device.frequencies_hz(size), *RUMBLE_HZ)

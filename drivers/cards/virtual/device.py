@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS, bend_m, flight, shelf
+from wallsense.drivers.cards.virtual.loudspeaker import BOX, flight
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import Calibration, DeviceModel
@@ -17,7 +17,6 @@ CONVERTER_EDGE = 0.85  # of half the sample rate: where the converters' filters 
 NEAREST_M = 0.02  # a point source has no finite level at its own position
 PULSE_S = 0.02
 CHAMBER_C = 20.0
-HOUSING_HZ = 3000.0
 
 
 class Radiator(Protocol):
@@ -31,9 +30,6 @@ class VirtualDevice:
     """By default the paper's array, 9 cm above a small box loudspeaker.
 
     Attributes:
-        housing: Whether the capsules sit on the rim of a rigid body, which shades those that face away.
-        tolerance_db: The standard deviation of the capsules' sensitivity, and of their treble on top of that.
-        seed: Chooses the capsules.
         parallax: Whether each microphone hears an echo along its own ray, or all along one as in the paper.
         direct_path: [microphones, samples], emitting at `ORIGIN_SAMPLE`, in place of the loudspeaker's own.
     """
@@ -41,10 +37,7 @@ class VirtualDevice:
     sample_rate: int = 48_000
     microphones_m: Floats = field(default_factory=lambda: ring(6, 0.035))
     loudspeaker_m: Floats = field(default_factory=lambda: np.array([0.0, 0.0, -0.09]))
-    loudspeaker: Radiator = LOUDSPEAKERS["box"]
-    housing: bool = False
-    tolerance_db: float = 0.0
-    seed: int = 0
+    loudspeaker: Radiator = BOX
     parallax: bool = True
     direct_path: Floats | None = None
 
@@ -56,16 +49,13 @@ class VirtualDevice:
         """The exact profile, with the directivity at so many angles."""
         size = fft.fast_size(round((self.direct_flight_s + PULSE_S) * self.sample_rate))
         frequencies_hz = self.frequencies_hz(size)
-        directions = heading(np.arange(angles) * 360 / angles)
-        directivity = self.loudspeaker.response(directions, frequencies_hz)
-        pickup = directivity[:, None] * self.pickup(directions[:, None], frequencies_hz)
+        directivity = self.loudspeaker.response(heading(np.arange(angles) * 360 / angles), frequencies_hz)
         calibration = Calibration(
             origin_sample=ORIGIN_SAMPLE,
             temperature_c=CHAMBER_C,
             parallax=self.parallax,
             direct_path=self.converted(self.direct(frequencies_hz, CHAMBER_C), size),
             directivity=self.converted(directivity, size),
-            pickup=self.converted(pickup, size) if self.housing or self.tolerance_db else None,
         )
         return DeviceModel(self.sample_rate, self.microphones_m, self.loudspeaker_m, calibration)
 
@@ -88,27 +78,14 @@ class VirtualDevice:
 
     def receive(self, source_m: Floats, frequencies_hz: Floats, temperature_c: float) -> Complexes:
         """The spectra [microphones, bins] from a plain point source."""
-        rays_m = source_m - self.microphones_m
-        path_m = np.linalg.norm(rays_m, axis=-1, keepdims=True).astype(np.float32)
+        path_m = np.linalg.norm(source_m - self.microphones_m, axis=-1, keepdims=True).astype(np.float32)
         spectra = flight(path_m, frequencies_hz, speed_of_sound(temperature_c))
         spectra *= 1 / np.maximum(path_m, NEAREST_M)
-        spectra *= self.pickup(unit(rays_m), frequencies_hz)
         return spectra
 
-    def pickup(self, towards: Floats, frequencies_hz: Floats) -> Complexes:
-        """What the capsules do to sound from unit vectors [..., microphones or 1, 3], as [..., microphones, bins]."""
-        errors_db = np.random.default_rng(self.seed).normal(0, self.tolerance_db, (2, len(self.microphones_m), 1))
-        level, treble = 10 ** (errors_db.astype(np.float32) / 20)
-        capsules: Complexes = level * shelf(treble, 8000.0, frequencies_hz)
-        if not self.housing:
-            return capsules
-        facing = np.sum(towards * unit(self.microphones_m), -1, keepdims=True)
-        radius_m = float(np.linalg.norm(self.microphones_m, axis=1).max())
-        return (
-            capsules
-            * shelf(1.1 + 0.6 * facing, HOUSING_HZ, frequencies_hz)
-            * flight(bend_m(facing, radius_m), frequencies_hz)
-        )
+    def receive_from_afar(self, towards: Floats, frequencies_hz: Floats) -> Complexes:
+        """The spectra [microphones, bins] of a plane wave, whose source lies along this unit vector."""
+        return flight(-self.microphones_m @ towards[:, None], frequencies_hz)
 
     def frequencies_hz(self, size: int) -> Floats:
         return np.arange(size // 2 + 1) * (self.sample_rate / size)

@@ -7,7 +7,7 @@ import numpy as np
 
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE, VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS, flight
+from wallsense.drivers.cards.virtual.loudspeaker import BOX, flight
 from wallsense.drivers.cards.virtual.source import Source
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
@@ -58,7 +58,7 @@ def device_from_profile(model: DeviceModel, peak: float | None = None) -> Virtua
     known = model.calibration
     if (directivity := _directivity(model)) is None:
         outwards_deg = azimuth_of(model.loudspeaker_m) if model.name else 0.0
-        return replace(device, loudspeaker=replace(LOUDSPEAKERS["box"], axis_deg=outwards_deg))
+        return replace(device, loudspeaker=replace(BOX, axis_deg=outwards_deg))
     size = fft.fast_size(2 * directivity.shape[1])
     spectra, scale = fft.rfft(directivity, size), 1 / (peak or _peak(model))
     likeness = fft.irfft(np.roll(spectra, -1, 0) * spectra.conj() * scale**2, size * LAG_STEPS)

@@ -1,6 +1,6 @@
-"""Made-up loudspeakers: causal analogue filters whose shape depends on the direction.
+"""A made-up loudspeaker: a causal analogue filter whose shape depends on the direction.
 
-None is a real product. Each has what makes directivity matter to an echo: treble that falls towards the rear,
+It is no real product, but has what makes directivity matter to an echo: treble that falls towards the rear,
 a later arrival there, and ripple from the cabinet's edges that changes with the angle.
 """
 
@@ -14,7 +14,6 @@ from wallsense.dsp.geometry import heading, speed_of_sound
 BASS_HZ = 70.0
 TREBLE_HZ = 17_000.0
 EDGE_HZ = 5000.0  # above it the driver beams past the cabinet's edges
-CROSSOVER_HZ = 2500.0
 SPEED_M_S = speed_of_sound(20.0)
 
 
@@ -28,7 +27,6 @@ class Loudspeaker:
         radius_m: Of the cabinet, around which sound has to bend.
         edges: Where the edges lie, to the left of the driver and above it, in metres.
         axis_deg: The azimuth that the driver faces.
-        tweeter_left_m: How far to the side the treble comes from.
     """
 
     shadows: tuple[tuple[float, float], ...] = ()
@@ -36,7 +34,6 @@ class Loudspeaker:
     radius_m: float = 0.0
     edges: tuple[tuple[float, float], ...] = ()
     axis_deg: float = 0.0
-    tweeter_left_m: float = 0.0
 
     def response(self, directions: Floats, frequencies_hz: Floats) -> Complexes:
         ahead, left, up = (
@@ -51,18 +48,10 @@ class Loudspeaker:
         for left_m, up_m in self.edges:
             detour_m = np.hypot(left_m, up_m) - left_m * left - up_m * up
             response *= 1 - (0.4 / len(self.edges)) / (1 + s / EDGE_HZ) * flight(detour_m, frequencies_hz)
-        if self.tweeter_left_m:
-            woofer = 1 / (1 + s / CROSSOVER_HZ)
-            response *= woofer + (1 - woofer) * flight(self.tweeter_left_m * (1 - left), frequencies_hz)
         return response
 
 
-LOUDSPEAKERS = {
-    "box": Loudspeaker(((1100, 0.45), (4500, 0.3)), 1.0, 0.06, ((0.06, 0), (-0.06, 0), (0, 0.08))),
-    "directional": Loudspeaker(((500, 0.25), (1500, 0.25), (4000, 0.25)), 1.6, 0.1, ((0.1, 0), (-0.1, 0))),
-    "asymmetric": Loudspeaker(((900, 0.5), (3500, 0.3)), 1.3, 0.07, ((0.04, 0), (-0.11, 0.02)), 25.0, 0.03),
-    "omni": Loudspeaker(),
-}
+BOX = Loudspeaker(((1100, 0.45), (4500, 0.3)), 1.0, 0.06, ((0.06, 0), (-0.06, 0), (0, 0.08)))
 
 
 def flight(path_m: Floats | float, frequencies_hz: Floats, speed_m_s: float = SPEED_M_S) -> Complexes:

@@ -6,8 +6,8 @@ This shares no model of propagation or directivity with the wall finder, so that
 import numpy as np
 
 from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE, VirtualDevice, unit
-from wallsense.drivers.cards.virtual.images import Image, find_images, room_axes
-from wallsense.drivers.cards.virtual.loudspeaker import flight, shelf
+from wallsense.drivers.cards.virtual.images import Image, find_images
+from wallsense.drivers.cards.virtual.loudspeaker import shelf
 from wallsense.drivers.cards.virtual.room import Room
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
@@ -26,7 +26,8 @@ def impulse_responses(device: VirtualDevice, room: Room) -> Floats:
     """[microphones, samples] at the device's rate and on its profile's scale. It emits at `ORIGIN_SAMPLE`."""
     size = fft.fast_size(round(EARLY_S * device.sample_rate))
     frequencies_hz = device.frequencies_hz(size)
-    spectra = device.direct(frequencies_hz, room.temperature_c) + _scattered(device, room, frequencies_hz)
+    spectra = device.direct(frequencies_hz, room.temperature_c)
+    spectra += sum(scatterer.echo(device, room, frequencies_hz) for scatterer in room.scatterers)
     for image in find_images(room, device.loudspeaker_m, MAX_PATH_M):
         spectra += _mirrored(device, image, frequencies_hz, room.temperature_c)
     early = device.converted(spectra, size)
@@ -47,21 +48,6 @@ def _mirrored(device: VirtualDevice, image: Image, frequencies_hz: Floats, tempe
     return loss * device.echo(image.position_m, image.mirror, frequencies_hz, temperature_c)
 
 
-def _scattered(device: VirtualDevice, room: Room, frequencies_hz: Floats) -> Complexes:
-    """A rigid sphere returns half its radius over its distance, of sound that is shorter than its girth."""
-    speed_m_s = speed_of_sound(room.temperature_c)
-    spectra = np.zeros((len(device.microphones_m), len(frequencies_hz)), np.complex64)
-    for scatterer in room.scatterers:
-        position_m = room_axes(room) @ np.array(scatterer.position_m)
-        ray_m = position_m - device.loudspeaker_m
-        path_m = float(np.linalg.norm(ray_m))
-        treble = (1 - shelf(0.0, speed_m_s / (4 * np.pi * scatterer.radius_m), frequencies_hz)) ** 2
-        lit = device.loudspeaker.response(unit(ray_m), frequencies_hz) * flight(path_m, frequencies_hz, speed_m_s)
-        heard = device.receive(position_m, frequencies_hz, room.temperature_c)
-        spectra += scatterer.radius_m / (2 * path_m) * treble * lit * heard
-    return spectra
-
-
 def _tail(device: VirtualDevice, room: Room) -> Floats:
     """Decaying noise from all around, so that close microphones hear its bass alike."""
     size = fft.fast_size(round(TAIL_S * device.sample_rate))
@@ -73,9 +59,7 @@ def _tail(device: VirtualDevice, room: Room) -> Floats:
     spectra = np.zeros((len(device.microphones_m), len(frequencies_hz)), np.complex64)
     for leaving, towards in unit(random.normal(size=(TAIL_WAVES, 2, 3))):
         noise = fft.rfft(random.standard_normal(size, np.float32), size)
-        heard = flight(-device.microphones_m @ towards[:, None], frequencies_hz) * device.pickup(
-            towards, frequencies_hz
-        )
+        heard = device.receive_from_afar(towards, frequencies_hz)
         spectra += noise * device.loudspeaker.response(leaving, frequencies_hz) * heard
     spectra *= shelf(0.2, 6000.0, frequencies_hz)  # furnishings and the air take the treble first
     times_s = (np.arange(size) - ORIGIN_SAMPLE) / device.sample_rate

@@ -27,14 +27,6 @@ class Table:
     reflectance: float = 0.9
 
 
-@dataclass(frozen=True, slots=True)
-class Scatterer:
-    """A small hard object, such as a vase."""
-
-    position_m: tuple[float, float, float]  # from the array's centre, along the room's axes
-    radius_m: float = 0.04
-
-
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Room:
     """Any boundary may be absent, so `Room()` is free field."""
@@ -46,16 +38,10 @@ class Room:
     floor: Boundary | None = None
     ceiling: Boundary | None = None
     table: Table | None = None
-    scatterers: tuple[Scatterer, ...] = ()
+    scatterers: tuple[Any, ...] = ()  # the benchmarks' small objects, each of which gives its own `echo`
     turn_deg: float = 0.0  # of the device, anticlockwise
     reverberation_s: float = 0.0  # the late tail's time to fall by 60 dB; 0 for none
     temperature_c: float = 20.0
-
-    def __post_init__(self) -> None:
-        for name in (*SIDES, "floor", "ceiling", "table"):
-            boundary = getattr(self, name)
-            if boundary and not boundary.distance_m > 0:
-                raise InputError("bad_room", f"The device is outside the virtual room, past its {name}. Move it in.")
 
     def walls(self, max_distance_m: float = math.inf) -> tuple[Wall, ...]:
         """The truth that a report should match, nearest first."""
@@ -65,25 +51,6 @@ class Room:
             if side and side.distance_m <= max_distance_m
         )
         return tuple(sorted(walls, key=lambda wall: wall.distance_m))
-
-    def turned(self, degrees: float) -> "Room":
-        """With the device turned anticlockwise, so that every wall's azimuth falls by as much."""
-        return replace(self, turn_deg=self.turn_deg + degrees)
-
-    def moved(self, to_front_m: float, to_left_m: float = 0.0) -> "Room":
-        """With the device moved towards the room's front and left walls."""
-        steps_m = (to_front_m, to_left_m, -to_front_m, -to_left_m)
-        sides: dict[str, Any] = {
-            name: replace(side, distance_m=side.distance_m - step_m)
-            for name, step_m in zip(SIDES, steps_m, strict=True)
-            if (side := getattr(self, name))
-        }
-        scatterers = tuple(
-            replace(item, position_m=(x - to_front_m, y - to_left_m, z))
-            for item in self.scatterers
-            for x, y, z in [item.position_m]
-        )
-        return replace(self, scatterers=scatterers, **sides)
 
 
 def bare_walls(*walls: tuple[float, ...], reflectance: float = 0.9) -> Room:

@@ -22,7 +22,7 @@ def virtual_stream(backend: VirtualBackend, programme: Iterable[Floats]) -> Stre
     """
     rate, responses, history = backend.device.sample_rate, None, None
     length = round(BLOCK_S * rate)
-    for block in _blocks(programme, length):
+    for block in in_blocks(programme, length):
         if responses is not (responses := backend.responses()):
             size = fft.fast_size(length + max(round(TAIL_S * rate), *(each.shape[1] for each in responses)))
             spectra = [fft.rfft(each, size) for each in responses]
@@ -32,11 +32,11 @@ def virtual_stream(backend: VirtualBackend, programme: Iterable[Floats]) -> Stre
         played = history[..., : HISTORY_S * rate - round(backend.latency_s * rate)][..., -size:]
         heard, gain = backend.noise(len(spectra[0]), size), np.float32(10 ** (backend.gain_db / 20))
         for source, spectrum in zip(backend.sources, spectra, strict=True):
-            heard = heard + spectrum * (fft.rfft(backend.distorted(fed_to(source.outputs, played)), size) * gain)
+            heard = heard + spectrum * (fft.rfft(fed_to(source.outputs, played), size) * gain)
         yield Block(fft.irfft(heard, size)[:, -length:].clip(-1, 1), block)
 
 
-def _blocks(pieces: Iterable[Floats], length: int) -> Iterator[Floats]:
+def in_blocks(pieces: Iterable[Floats], length: int) -> Iterator[Floats]:
     rest: list[Floats] = []
     for piece in pieces:
         samples = np.concatenate([*rest, piece], -1, dtype=np.float32)

@@ -7,20 +7,18 @@ import numpy as np
 import pytest
 from chain_faults import crossed_over, lagging, made_from, settling, without_sign
 from scipy.signal import lfilter
+from simulators.imperfections import LOUDSPEAKERS, ImperfectBackend, ImperfectDevice
 
 from wallsense.calibration.doctor.diagnosis import Probe, diagnose
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.channels import ChannelMap
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
-from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.settings import Settings
 
 RATE = 48_000
 PROBE = Probe(RATE, 1.0, -18.0)
-DEVICE = VirtualDevice(tolerance_db=0.5)
+DEVICE = ImperfectDevice(tolerance_db=0.5)
 ROOM = living_room((0.4, 180), (0.9, 270))
 PROFILE = Profile.of(DEVICE.model(12))
 BLOCK = 480
@@ -28,7 +26,7 @@ BLOCK = 480
 
 @cache
 def record(**changes):
-    return VirtualBackend(DEVICE, ROOM, **changes).play_and_record(PROBE.excitation(), 0.0)
+    return ImperfectBackend(DEVICE, ROOM, **changes).play_and_record(PROBE.excitation(), 0.0)
 
 
 def complaints(recording, profile=PROFILE, probe=PROBE):
@@ -56,14 +54,14 @@ def noise(level_dbfs):
     "device",
     [
         DEVICE,
-        VirtualDevice(loudspeaker=LOUDSPEAKERS["directional"], housing=True, tolerance_db=1.0),
-        VirtualDevice(sample_rate=16_000, microphones_m=ring(4, 0.032), loudspeaker_m=np.array([0.12, 0.03, -0.05])),
+        ImperfectDevice(loudspeaker=LOUDSPEAKERS["directional"], housing=True, tolerance_db=1.0),
+        ImperfectDevice(sample_rate=16_000, microphones_m=ring(4, 0.032), loudspeaker_m=np.array([0.12, 0.03, -0.05])),
     ],
     ids=["paper", "housed", "offset-16k"],
 )
 def test_sound_device_gets_no_complaint(device):
     probe = replace(PROBE, sample_rate=device.sample_rate)
-    recording = VirtualBackend(device, ROOM, noise_dbfs=-80, distortion=0.01).play_and_record(probe.excitation(), 0.0)
+    recording = ImperfectBackend(device, ROOM, noise_dbfs=-80, distortion=0.01).play_and_record(probe.excitation(), 0.0)
     findings = diagnose(-recording + 0.02, probe, Profile.of(device.model(12)), Settings())
     assert {finding.verdict for finding in findings} == {"ok"}
     assert "Walls: 0.40 m" in findings[-1].message

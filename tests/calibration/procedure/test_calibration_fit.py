@@ -19,12 +19,12 @@ from calibration_takes import (
     take_before,
 )
 from pyroomacoustics.directivities import CardioidFamily, DirectionVector
+from simulators.imperfections import ImperfectBackend
 
 from wallsense.calibration.procedure.fit import fit_turns
 from wallsense.calibration.procedure.hand_errors import true_walls
 from wallsense.calibration.procedure.outcome import Heard, conclude
 from wallsense.calibration.procedure.steps import OPEN, Step, accept
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.take import Take
@@ -139,7 +139,7 @@ def test_in_pyroomacoustics_the_hands_error_is_fitted_out_and_walls_are_found():
         room.add_microphone_array((centre + GEOMETRY.microphones_m @ turn).T)
         room.compute_rir()
         responses = np.stack([row[0][:1500] for row in room.rir])
-        return Take(VirtualBackend().record(0.3 * responses / np.abs(responses).max(), SWEEP, 0.2), SWEEP, RATE)
+        return Take(ImperfectBackend().record(0.3 * responses / np.abs(responses).max(), SWEEP, 0.2), SWEEP, RATE)
 
     heard, true_deg = Heard(), np.random.default_rng(0).normal(range(0, 360, 45), 1.5)
     accept(OPEN, take(3.0, 0), SETUP, heard)

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from calibration_takes import DEVICE, RATE, SETUP, SWEEP, heard_at, take_before
+from simulators.furnishing import Scatterer
 
 from wallsense.calibration.procedure import check
 from wallsense.calibration.procedure.outcome import Heard, conclude
 from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, Step, accept
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
-from wallsense.drivers.cards.virtual.room import Scatterer, living_room
+from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Wall
 from wallsense.dsp.take import Take

@@ -6,6 +6,7 @@ from listening_helpers import ROOM, assert_room, tune
 from listening_in_room import LISTENING, listening_in_room, with_loopback
 from running_service import assert_walls, service_folder, wallsense
 from service_in_room import last_error, measure
+from simulators.furnishing import moved
 
 
 def waiting_for(service, reason):
@@ -13,14 +14,14 @@ def waiting_for(service, reason):
 
 
 def test_walls_follow_a_move_while_music_plays_and_outlast_a_lost_card_and_a_sweep():
-    moved = ROOM.moved(-0.2)
+    after = moved(ROOM, -0.2)
     with listening_in_room(ROOM, tune(16)) as (service, card):
         subscriber = service.subscribe("walls")
         first = service.next_on(subscriber)
         assert_room(first, ROOM)
-        card.set_responses(with_loopback(moved))
+        card.set_responses(with_loopback(after))
         second = service.next_on(subscriber, lambda message: message["sequence"] != first["sequence"])
-        assert_room(second, moved)
+        assert_room(second, after)
         assert (second["source"], second["changed"], card.sounds()) == ("programme", True, 0)
         assert [path.name for path in service.state.parent.iterdir()] == ["result.json"]
 
@@ -32,7 +33,7 @@ def test_walls_follow_a_move_while_music_plays_and_outlast_a_lost_card_and_a_swe
         assert waiting_for(service, "programme")["last_error"] is None
 
         swept = measure(service)
-        assert_room(swept, moved)
+        assert_room(swept, after)
         assert (swept["source"], swept["changed"]) == ("sweep", False)
         assert waiting_for(service, "programme")["sequence"] == swept["sequence"]
 

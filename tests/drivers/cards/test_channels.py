@@ -4,12 +4,11 @@ from functools import cache
 
 import numpy as np
 import pytest
+from simulators.imperfections import LOUDSPEAKERS, ImperfectDevice
 
 from wallsense.drivers.cards.boards import BOARDS
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
-from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.room import Room, living_room
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.sweep import exponential_sweep
@@ -31,7 +30,7 @@ SCENES = {
 @cache
 def microphones(scene="corner"):
     changes, room, noise_dbfs = SCENES[scene]
-    device = VirtualDevice(microphones_m=RESPEAKER.microphones_m, **changes)
+    device = ImperfectDevice(microphones_m=RESPEAKER.microphones_m, **changes)
     return VirtualBackend(device, room, noise_dbfs=noise_dbfs).play_and_record(SWEEP, 0.5)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from simulators.imperfections import ImperfectBackend
 
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 
@@ -10,7 +11,7 @@ TONE = (0.25 * np.sin(2 * np.pi * 1000 * np.arange(RATE) / RATE)).astype(np.floa
 
 
 def through_a_wire(excitation, **faults):
-    backend = VirtualBackend(**{"latency_s": 0, "jitter_s": 0, "noise_dbfs": -200, **faults})
+    backend = ImperfectBackend(**{"latency_s": 0, "jitter_s": 0, "noise_dbfs": -200, **faults})
     return backend.record(np.ones((1, 1)), excitation, 0.1)[0]
 
 

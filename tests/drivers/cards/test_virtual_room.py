@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pyroomacoustics
 import pytest
+from simulators.furnishing import Scatterer, moved, turned
+from simulators.imperfections import LOUDSPEAKERS, ImperfectDevice
 
 from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE, VirtualDevice
 from wallsense.drivers.cards.virtual.from_profile import device_from_profile
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.responses import impulse_responses
-from wallsense.drivers.cards.virtual.room import Boundary, Room, Scatterer, Table, bare_walls, living_room
+from wallsense.drivers.cards.virtual.room import Boundary, Room, Table, bare_walls, living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import ring
@@ -72,7 +73,7 @@ def test_microphone_facing_the_wall_hears_it_first():
 
 
 def test_turning_and_moving_the_device_changes_the_truth():
-    walls = bare_walls((0.5, 0), (0.8, 90)).moved(0.1, 0.6).turned(30).walls()
+    walls = turned(moved(bare_walls((0.5, 0), (0.8, 90)), 0.1, 0.6), 30).walls()
     assert np.allclose([(wall.distance_m, wall.azimuth_deg) for wall in walls], [(0.2, 60), (0.4, 330)])
 
 
@@ -112,7 +113,7 @@ def test_profile_holds_what_a_far_microphone_hears(name):
 
 
 def test_housing_shades_the_capsule_that_faces_away():
-    levels_db = level_db(echoes(replace(OMNI, housing=True), bare_walls((1.5, 0))))
+    levels_db = level_db(echoes(ImperfectDevice(loudspeaker=OMNI.loudspeaker, housing=True), bare_walls((1.5, 0))))
     assert levels_db[0] - levels_db[3] > 6
 
 
@@ -133,4 +134,4 @@ def test_impossible_rooms_are_refused():
     with pytest.raises(InputError, match="wall at 45°"):
         bare_walls((1, 0), (1, 45))
     with pytest.raises(InputError, match="outside the virtual room"):
-        bare_walls((0.3, 0)).moved(0.4)
+        moved(bare_walls((0.3, 0)), 0.4)

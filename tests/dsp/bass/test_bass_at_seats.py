@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scoring import seats
 from scoring.seats import CENTRES_HZ, FREQUENCIES_HZ, Placement, band_levels_db, error_db
+from simulators.imperfections import ImperfectBackend
 from simulators.modal_rooms import DRIVERS, RATE, ModalRoom
 from simulators.modal_sum import radiated_power
 
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.music import music
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.listening.estimator import ResponseEstimator
@@ -48,13 +48,13 @@ def test_simulated_room_has_the_exact_modes_of_a_box():
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("tuning", [0.96, 1, 1.04])
 def test_modes_are_measured_though_the_driver_has_drifted_and_distorts(driver, tuning):
-    card, responses = VirtualBackend(noise_dbfs=-65, distortion=0.03), seats.responses(BOX, CORNER_M, driver, tuning)
+    card, responses = ImperfectBackend(noise_dbfs=-65, distortion=0.03), seats.responses(BOX, CORNER_M, driver, tuning)
     report = locate_walls(Take(card.record(responses, seats.SWEEP, TAIL_S), seats.SWEEP, RATE), model(driver))
     assert np.sqrt(np.mean(power_errors_db(report) ** 2)) < 1
 
 
 def test_music_gives_the_filter_that_a_sweep_does():
-    card, responses = VirtualBackend(), seats.responses(BOX, CORNER_M, "sealed")
+    card, responses = ImperfectBackend(), seats.responses(BOX, CORNER_M, "sealed")
     programme = np.hstack(list(islice(music(RATE, 1), 12)))[: 20 * RATE]
     list((estimator := ResponseEstimator(RATE, 6)).hear(card.record(responses, programme, 0), programme))
     swept = Take(card.record(responses, seats.SWEEP, TAIL_S), seats.SWEEP, RATE)

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from listening_helpers import RATE, tune
 from scipy import signal
+from simulators.imperfections import LOUDSPEAKERS, ImperfectDevice
 from walls_helpers import DEVICE, MODEL, take_in
 
-from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.room import Boundary, Room
 from wallsense.dsp.bass.measurement import Bass, measure_bass
 from wallsense.dsp.correction.design import design_correction
@@ -46,7 +45,7 @@ def flat_bands(gain_db, sd_db):
 @pytest.mark.parametrize("rate", [16_000, 44_100, 96_000])
 @pytest.mark.parametrize("drift_ppm", [0, 100])
 def test_one_wall_gives_waterhouses_curve(rate, drift_ppm):
-    device = VirtualDevice(sample_rate=rate, loudspeaker=LOUDSPEAKERS["omni"], tolerance_db=1.0)
+    device = ImperfectDevice(sample_rate=rate, loudspeaker=LOUDSPEAKERS["omni"], tolerance_db=1.0)
     assert np.abs(errors_db(take_in(ONE_WALL, device, drift_ppm=drift_ppm), device.model())[0]).max() < 0.7
 
 

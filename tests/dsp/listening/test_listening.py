@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from listening_helpers import RATE, ROOM, assert_one_change, session, tune
 from running_service import device_model
+from simulators.furnishing import moved, turned
 from simulators.streams import Household
 from walls_helpers import take_in
 
@@ -32,7 +33,7 @@ def tampered(heard, change):
 
 
 @pytest.mark.parametrize(
-    "after", [ROOM.moved(-0.2), ROOM.turned(30), living_room((2.6, 150))], ids=["moved", "turned", "into the open"]
+    "after", [moved(ROOM, -0.2), turned(ROOM, 30), living_room((2.6, 150))], ids=["moved", "turned", "into the open"]
 )
 def test_new_placement_is_published_once_within_ten_seconds(after):
     heard = session(tune(16), drift_ppm=80, latency_s=0.25)
@@ -45,7 +46,7 @@ def test_new_placement_is_published_once_within_ten_seconds(after):
 def test_move_in_silence_is_found_when_the_music_returns():
     heard = session(tune(5), SILENCE, tune(8, seed=1))
     assert_one_change(heard, 6)
-    heard.backend.room, heard.backend.latency_s = ROOM.moved(0, 0.2), 1.2
+    heard.backend.room, heard.backend.latency_s = moved(ROOM, 0, 0.2), 1.2
     assert not list(heard.run(4))
     assert_one_change(heard, 8)
 
@@ -120,7 +121,7 @@ def test_microphones_in_the_wrong_order_are_refused():
 
 
 @pytest.mark.parametrize(
-    ("held", "confirmed", "changes"), [(ROOM, True, []), (ROOM, False, [False]), (ROOM.turned(30), True, [True])]
+    ("held", "confirmed", "changes"), [(ROOM, True, []), (ROOM, False, [False]), (turned(ROOM, 30), True, [True])]
 )
 def test_held_result_is_confirmed_once_or_replaced(held, confirmed, changes):
     heard = session(tune(5))

@@ -6,12 +6,13 @@ import numpy as np
 from listening_helpers import RATE, ROOM, assert_one_change, assert_room
 from listening_in_room import LISTENING
 from running_service import service_folder
+from simulators.furnishing import turned
+from simulators.imperfections import ImperfectBackend
 from simulators.streams import Session, track
 from stereo_in_room import listening_in_stereo
 from two_drivers import FRONT, MODEL, PAIRED, card
 
 from wallsense.calibration.profile import Profile, save_profile
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.source import Source
 
 
@@ -29,12 +30,12 @@ def test_cabinet_follows_a_turn_and_takes_no_change_from_stereo_to_mono_for_one(
     assert_one_change(heard, 8)
     assert not any(news.changed for news in heard.run(9))
     assert heard.listener.estimator.memory.placement == 0
-    heard.backend.room = ROOM.turned(30)
+    heard.backend.room = turned(ROOM, 30)
     assert_one_change(heard, 9)
 
 
 def test_partner_makes_no_wall_in_mono_and_stereo_then_reaches_past_it():
-    pair = VirtualBackend(FRONT, ROOM, gain_db=-6, others=(Source(FRONT, (1,), apart_m=1.3, delay_s=0.001),))
+    pair = ImperfectBackend(FRONT, ROOM, gain_db=-6, others=(Source(FRONT, (1,), apart_m=1.3, delay_s=0.001),))
     heard = Session(pair, PAIRED, iter([mono(), stereo(), stereo()]))
     (first,) = heard.run(11)
     assert not first.report.walls

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from simulators.imperfections import LOUDSPEAKERS
 
 from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE, VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.responses import impulse_responses
 from wallsense.drivers.cards.virtual.room import Boundary, Room, bare_walls, living_room
 from wallsense.dsp.geometry import ring

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import signal
+from simulators.furnishing import moved, turned
 from simulators.noises import bark, disturbed, knock
 from walls_helpers import DEVICE, MODEL, assert_walls, take_in
 
@@ -154,14 +155,14 @@ def test_bass_alone_is_refused():
 
 def test_one_bad_sweep_among_three_does_no_harm(take):
     other = take_in(ROOM, seed=1)
-    for bad in (replace(take, recording=without(take.recording, 34_000, 256)), take_in(ROOM.turned(40), seed=2)):
+    for bad in (replace(take, recording=without(take.recording, 34_000, 256)), take_in(turned(ROOM, 40), seed=2)):
         report = locate_walls([bad, take, other], MODEL)
         assert_walls(report, ROOM.walls(2))
         assert report.warnings == ("1 of 3 sweeps were left out.",)
 
 
 def test_two_sweeps_that_heard_different_rooms_are_refused(take):
-    assert refusal([take, take_in(ROOM.moved(0.1))]) == "takes_disagree"
+    assert refusal([take, take_in(moved(ROOM, 0.1))]) == "takes_disagree"
 
 
 def test_four_sweeps_hear_further_than_one():

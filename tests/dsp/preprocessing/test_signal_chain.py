@@ -17,11 +17,11 @@ from chain_faults import (
     without_sign,
 )
 from scipy import signal
+from simulators.imperfections import LOUDSPEAKERS
 from walls_helpers import DEVICE, MODEL, assert_walls, take_in
 
 from wallsense.calibration.procedure.open_take import hear_open
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import MeasurementError

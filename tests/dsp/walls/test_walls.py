@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from walls_helpers import DEVICE, MODEL, assert_walls, take_in
+from simulators.furnishing import Scatterer
+from simulators.imperfections import LOUDSPEAKERS, ImperfectDevice
+from walls_helpers import MODEL, assert_walls, take_in
 
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import LOUDSPEAKERS
-from wallsense.drivers.cards.virtual.room import Boundary, Room, Scatterer, Table, bare_walls, living_room
+from wallsense.drivers.cards.virtual.room import Boundary, Room, Table, bare_walls, living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import ring
@@ -104,7 +105,7 @@ def test_other_devices_find_the_same_walls(changes):
 
 
 def test_a_housing_and_capsules_that_the_profile_does_not_know():
-    device = replace(DEVICE, housing=True, tolerance_db=0.7)
+    device = ImperfectDevice(housing=True, tolerance_db=0.7)
     assert_walls(locate_walls(take_in(CORNER, device), MODEL), CORNER.walls(2), within_deg=3)
 
 

@@ -1,0 +1,53 @@
+"""Objects in the virtual room, and moving the device among them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wallsense.drivers.cards.virtual.device import VirtualDevice, unit
+from wallsense.drivers.cards.virtual.images import room_axes
+from wallsense.drivers.cards.virtual.loudspeaker import flight, shelf
+from wallsense.drivers.cards.virtual.room import SIDES, Room
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.errors import InputError
+from wallsense.dsp.geometry import speed_of_sound
+
+
+@dataclass(frozen=True, slots=True)
+class Scatterer:
+    """A small hard object, such as a vase."""
+
+    position_m: tuple[float, float, float]  # from the array's centre, along the room's axes
+    radius_m: float = 0.04
+
+    def echo(self, device: VirtualDevice, room: Room, frequencies_hz: Floats) -> Complexes:
+        """A rigid sphere returns half its radius over its distance, of sound that is shorter than its girth."""
+        speed_m_s = speed_of_sound(room.temperature_c)
+        position_m = room_axes(room) @ np.array(self.position_m)
+        ray_m = position_m - device.loudspeaker_m
+        path_m = float(np.linalg.norm(ray_m))
+        treble = (1 - shelf(0.0, speed_m_s / (4 * np.pi * self.radius_m), frequencies_hz)) ** 2
+        lit = device.loudspeaker.response(unit(ray_m), frequencies_hz) * flight(path_m, frequencies_hz, speed_m_s)
+        heard = device.receive(position_m, frequencies_hz, room.temperature_c)
+        return self.radius_m / (2 * path_m) * treble * lit * heard
+
+
+def turned(room: Room, degrees: float) -> Room:
+    """With the device turned anticlockwise, so that every wall's azimuth falls by as much."""
+    return replace(room, turn_deg=room.turn_deg + degrees)
+
+
+def moved(room: Room, to_front_m: float, to_left_m: float = 0.0) -> Room:
+    """With the device moved towards the room's front and left walls."""
+    sides = {}
+    for name, step_m in zip(SIDES, (to_front_m, to_left_m, -to_front_m, -to_left_m), strict=True):
+        if side := getattr(room, name):
+            if step_m >= side.distance_m:
+                raise InputError("bad_room", f"The device is outside the virtual room, past its {name}. Move it in.")
+            sides[name] = replace(side, distance_m=side.distance_m - step_m)
+    scatterers = tuple(
+        replace(item, position_m=(x - to_front_m, y - to_left_m, z))
+        for item in room.scatterers
+        for x, y, z in [item.position_m]
+    )
+    return replace(room, scatterers=scatterers, **sides)

@@ -1,0 +1,128 @@
+"""What the product's virtual speaker lacks: other loudspeakers, unequal capsules, a housing, drift and distortion."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import tee
+
+import numpy as np
+
+from wallsense.drivers.cards.backend import Stream
+from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.device import VirtualDevice, unit
+from wallsense.drivers.cards.virtual.loudspeaker import BOX, Loudspeaker, bend_m, flight, shelf
+from wallsense.drivers.cards.virtual.stream import BLOCK_S, in_blocks, virtual_stream
+from wallsense.dsp import fft
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.geometry import heading
+from wallsense.dsp.resampling import interpolate
+
+CROSSOVER_HZ = 2500.0
+HOUSING_HZ = 3000.0
+OVERSAMPLING = 4  # so that the third harmonic does not alias, and a cubic can interpolate
+GUARD = 1024  # samples after a signal, so that its end does not wrap round
+
+
+@dataclass(frozen=True)
+class TwoWay(Loudspeaker):
+    tweeter_left_m: float = 0.0  # how far to the side the treble comes from
+
+    def response(self, directions: Floats, frequencies_hz: Floats) -> Complexes:
+        left = (directions @ heading(self.axis_deg + 90))[..., None].astype(np.float32)
+        woofer = shelf(0.0, CROSSOVER_HZ, frequencies_hz)
+        tweeter = (1 - woofer) * flight(self.tweeter_left_m * (1 - left), frequencies_hz)
+        return super().response(directions, frequencies_hz) * (woofer + tweeter)
+
+
+LOUDSPEAKERS = {
+    "box": BOX,
+    "directional": Loudspeaker(((500, 0.25), (1500, 0.25), (4000, 0.25)), 1.6, 0.1, ((0.1, 0), (-0.1, 0))),
+    "asymmetric": TwoWay(((900, 0.5), (3500, 0.3)), 1.3, 0.07, ((0.04, 0), (-0.11, 0.02)), 25.0, 0.03),
+    "omni": Loudspeaker(),
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ImperfectDevice(VirtualDevice):
+    """One unit, with capsules of its own.
+
+    Attributes:
+        housing: Whether the capsules sit on the rim of a rigid body, which shades those that face away.
+        tolerance_db: The standard deviation of the capsules' sensitivity, and of their treble on top of that.
+        seed: Chooses the capsules.
+    """
+
+    housing: bool = False
+    tolerance_db: float = 0.0
+    seed: int = 0
+
+    def model(self, angles: int = 36) -> DeviceModel:
+        model = super().model(angles)
+        if not (self.housing or self.tolerance_db):
+            return model
+        size, directions = model.calibration.directivity.shape[1], heading(np.arange(angles) * 360 / angles)
+        frequencies_hz = self.frequencies_hz(size)
+        emitted = self.loudspeaker.response(directions, frequencies_hz)[:, None]
+        pickup = self.converted(emitted * self._pickup(directions[:, None], frequencies_hz), size)
+        return model.calibrated([replace(model.calibration, pickup=pickup)])
+
+    def receive(self, source_m: Floats, frequencies_hz: Floats, temperature_c: float) -> Complexes:
+        pickup = self._pickup(unit(source_m - self.microphones_m), frequencies_hz)
+        return super().receive(source_m, frequencies_hz, temperature_c) * pickup
+
+    def receive_from_afar(self, towards: Floats, frequencies_hz: Floats) -> Complexes:
+        return super().receive_from_afar(towards, frequencies_hz) * self._pickup(towards, frequencies_hz)
+
+    def _pickup(self, towards: Floats, frequencies_hz: Floats) -> Complexes:
+        """What the capsules do to sound from unit vectors [..., microphones or 1, 3], as [..., microphones, bins]."""
+        errors_db = np.random.default_rng(self.seed).normal(0, self.tolerance_db, (2, len(self.microphones_m), 1))
+        level, treble = 10 ** (errors_db.astype(np.float32) / 20)
+        capsules = level * shelf(treble, 8000.0, frequencies_hz)
+        if not self.housing:
+            return capsules
+        facing = np.sum(towards * unit(self.microphones_m), -1, keepdims=True)
+        radius_m = float(np.linalg.norm(self.microphones_m, axis=1).max())
+        return (
+            capsules
+            * shelf(1.1 + 0.6 * facing, HOUSING_HZ, frequencies_hz)
+            * flight(bend_m(facing, radius_m), frequencies_hz)
+        )
+
+
+@dataclass(eq=False)
+class ImperfectBackend(VirtualBackend):
+    """A card whose loudspeakers distort, and keep a clock of their own.
+
+    Attributes:
+        drift_ppm: How much faster the loudspeaker's clock runs than the microphones'.
+        distortion: The size of the second and of the third harmonic, against a tone at -12 dBFS.
+    """
+
+    drift_ppm: float = 0.0
+    distortion: float = 0.0
+
+    def record(self, responses: Floats, excitation: Floats, tail_s: float) -> Floats:
+        """A take through any responses [microphones, samples], such as another simulator's."""
+        return self.play_through([responses], [excitation], len(excitation) + round(tail_s * self.device.sample_rate))
+
+    def play_through(self, responses: Sequence[Floats], feeds: Sequence[Floats], length: int) -> Floats:
+        return super().play_through(responses, list(map(self._played, feeds)), length)
+
+    def stream(self, programme: Iterable[Floats]) -> Stream:
+        """The reference is tapped ahead of the distortion. The drift is left to whoever records it."""
+        clean, fed = tee(in_blocks(programme, round(BLOCK_S * self.device.sample_rate)))
+        for reference, block in zip(clean, virtual_stream(self, map(self._distorted, fed)), strict=True):
+            yield replace(block, reference=reference)
+
+    def _played(self, fed: Floats) -> Floats:
+        if not (self.distortion or self.drift_ppm):
+            return fed
+        length = round(len(fed) * (1 + abs(self.drift_ppm) * 1e-6))
+        size = fft.fast_size(length + GUARD)
+        fine = self._distorted(fft.irfft(fft.rfft(fed.astype(np.float32), size), size * OVERSAMPLING) * OVERSAMPLING)
+        if self.drift_ppm:
+            fine = interpolate(fine, np.arange(len(fine)) * (1 + self.drift_ppm * 1e-6))
+        return fft.irfft(fft.rfft(fine, len(fine)) / OVERSAMPLING, size)[:length]
+
+    def _distorted(self, fed: Floats) -> Floats:
+        return fed + self.distortion * fed * fed * (8 - 64 * fed)
