@@ -121,5 +121,8 @@ def _fitness(dialect: Dialect, sample: list[str]) -> tuple[int, int, int]:
 
 def _is_row(line: str, dialect: Dialect, width: int) -> bool:
     """A first row with one damaged cell is still a row, so that it is named and not taken for a title."""
-    numbers = sum(dialect.number(cell) is not None for cell in dialect.cells(line))
-    return len(dialect.numbers(line)) >= width or numbers >= max(width - 1, 2)
+    cells = dialect.cells(line)
+    numbers = [dialect.number(cell) is not None for cell in cells]
+    if width == 2 and numbers == [False, True]:  # with one number left, only a word shows a title, as in `Angle 30`
+        return not cells[0].lstrip("([")[:1].isalpha()
+    return len(dialect.numbers(line)) >= width or sum(numbers) >= max(width - 1, 2)

@@ -46,6 +46,7 @@ def edited(path: Path, edit: Callable[[Any], Config]) -> tuple[bytes, bytes]:
 
 def is_whole_config_of_ours(data: bytes) -> bool:
     """Not once its owner has added anything, such as a crossover: then it is joined like any other."""
+    data = data.removeprefix(codecs.BOM_UTF8)
     try:
         return data.startswith(HEADING) and _holds_nothing_else(config_text.from_text(data.decode()))
     except (CannotJoin, UnicodeDecodeError):

@@ -32,7 +32,7 @@ def to_text(config: Config) -> str:
 
 
 def from_text(text: str) -> Any:
-    with _parser() as yaml:
+    with _parser(text) as yaml:
         root = yaml.compose(text)
         if root is not None and _size(root, {}) > MOST_NODES:
             raise CannotJoin(f"with its aliases written out, it has over {MOST_NODES} values")
@@ -137,11 +137,15 @@ def _flow(value: Config) -> str:
 
 
 @contextmanager
-def _parser() -> Iterator[YAML]:
+def _parser(text: str) -> Iterator[YAML]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield YAML(typ="safe", pure=True)
     except YAMLError as error:
+        # Outside comments and quotes, it makes the parser name a later line, and no cause.
+        if pasted := re.search(r"""(?<![^\r\n])[^#"'\r\n]*\xa0""", text):
+            line = len(re.split(LINE_BREAK, text[: pasted.end()]))
+            raise CannotJoin(f"line {line} holds a non-breaking space. Type that line again") from None
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or str(error)
         place = f" at line {mark.line + 1}" if mark else ""
         raise CannotJoin(f"it is not valid YAML{place}: {shortened(problem)}") from None
@@ -152,7 +156,7 @@ def _parser() -> Iterator[YAML]:
 
 
 def _compose(text: str) -> Any:
-    with _parser() as yaml:
+    with _parser(text) as yaml:
         return yaml.compose(text)
 
 

@@ -97,6 +97,15 @@ def test_what_would_be_misread_is_refused(tmp_path, layout, words):
         read_directivity(tmp_path)
 
 
+@pytest.mark.parametrize("cell", ["", "#N/A", "\uff12\uff10\uff10\uff0e\uff10"], ids=["empty", "error", "full width"])
+def test_damaged_first_row_of_two_columns_is_not_taken_for_a_title(tmp_path, cell):
+    write_set(tmp_path, header="Angle,ANGLE", row="{:.1f},{:.3f}")
+    assert len(read_directivity(tmp_path).readings) == len(ANGLES)
+    (first := tmp_path / "box_0.txt").write_text(first.read_text().replace("\n200.0,", f"\n{cell},"), "utf-8")
+    with pytest.raises(InputError, match="line 2 "):
+        read_directivity(tmp_path)
+
+
 def klippel_text(plane="Horizontal", shared_frequencies=False):
     angles = {"On-Axis": 0, "45°": 45, "-90°": 270, "90°": 90, "180°": 180}
     lines = [f'"SPL {plane}"' + "\t" * 9, "\t\t".join(f'"{name}"' for name in angles) + "\t"]

@@ -276,6 +276,14 @@ def test_whole_config_follows_its_settings_until_its_owner_adds_to_it(path):
     )
 
 
+@pytest.mark.parametrize("saved", [lambda data: b"\xef\xbb\xbf" + data, lambda data: data.replace(b"\n", b"\r")])
+def test_whole_config_follows_its_settings_however_it_was_saved(path, saved):
+    write_correction(path, NEAR, CAMILLADSP)
+    path.write_bytes(saved(path.read_bytes()))
+    write_correction(path, NEAR, ExportSettings(format="camilladsp", playback_device="hw:DAC"))
+    assert read(path)["devices"]["playback"]["device"] == "hw:DAC"
+
+
 def test_filters_of_the_first_release_are_replaced_and_not_doubled(path):
     path.write_text((RELEASED / "whole.yml").read_text().replace("wallsense_", "") + "  - {type: Mixer, name: split}\n")
     assert write_correction(path, FAR, CAMILLADSP)
@@ -292,7 +300,9 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for 
         ("- 1", "no CamillaDSP config"),
         ("# only a note", "no CamillaDSP config"),
         (CROSSOVER.replace("    spare", "\tspare"), "not valid YAML at line 14"),
-        (CROSSOVER + "filters: {}", "duplicate key"),
+        (CROSSOVER.replace("samplerate: ", "samplerate:\xa0"), "line 4 holds a non-breaking space"),
+        (CROSSOVER.replace("    capture", "\xa0\xa0\xa0\xa0capture"), "line 6 holds a non-breaking space"),
+        (CROSSOVER + "filters: {}  # note:\xa0again", "duplicate key"),
         (CROSSOVER + "---\na: 1", "not valid YAML"),
         (CROSSOVER.replace("channels: 2,", ""), "capture.channels"),
         (DEVICES + "pipeline: {a: 1}", "no list of steps"),
