@@ -18,11 +18,11 @@ from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
 from wallsense.drivers.cards.portaudio.link import AudioChild
 from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.correction.target import taste_db
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
-from wallsense.dsp.report import Report
+from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.separation.turns import in_turn
 from wallsense.dsp.sweep import TAIL_S, device_sweep
 from wallsense.dsp.take import Take
@@ -119,13 +119,17 @@ class Measurement:
                         raise
 
     def rehearse(self) -> None:
-        """Work out what depends on the profile alone, which is kept, by analysing the profile's own direct path."""
+        """Work out what depends on the profile alone, which is kept, by analysing the profile's own direct path.
+
+        Designing a filter does the same for the config.
+        """
         from wallsense.dsp.pipeline import locate_walls
 
         model = self.profile.model
         if model.calibration.direct_path is not None:
             with suppress(WallsenseError):
                 locate_walls(Responses(model.calibration.direct_path, model.sample_rate), model)
+        design_correction(Report(walls=(Wall(0.3, 0.0),)), self.config.correction)
 
     def analyse(self) -> Analysis:
         from wallsense.dsp.pipeline import analyse

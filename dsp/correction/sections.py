@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -36,9 +37,8 @@ def fixed_bank(goal: Goal, highest_hz: float) -> list[Range]:
 def placed(goal: Goal, highest_hz: float) -> list[Range]:
     """Each peak goes where it mends most of what the others leave: orthogonal least squares over a grid of them."""
     top_hz, weights = 2 * highest_hz, np.sqrt(goal.weights / goal.weights.sum())
-    centres_hz = np.geomspace(LOWEST_HZ, top_hz, round(24 * math.log2(top_hz / LOWEST_HZ)))
-    tunings = np.array(list(product(centres_hz, [-1.0], CUT_QS[1] / 2 ** np.arange(5))))
-    grid = _shapes("peaking", tunings) * weights
+    tunings, cuts_db = _grid(top_hz)
+    grid = -cuts_db * weights
     chosen = [_shelf("low_shelf", 80.0, LOW_SHELF_HZ), *_high_shelves(goal, highest_hz)]
     shapes = [one.start.response_db(FREQUENCIES_HZ) / one.start.gain_db * weights for one in chosen]
     for _ in range(PEAKS):
@@ -61,9 +61,12 @@ def placed(goal: Goal, highest_hz: float) -> list[Range]:
     ]
 
 
-def _shapes(kind: BiquadType, tunings: Floats) -> Floats:
-    """[tunings, frequencies]: each section's response for a decibel of its gain."""
-    return decibels(section_response(kind, tunings.T, FREQUENCIES_HZ, DESIGN_RATE)) / tunings[:, 1:2]
+@lru_cache(1)
+def _grid(top_hz: float) -> tuple[Floats, Floats]:
+    """The frequency, gain and Q of peaks that each cut by a decibel, and their responses."""
+    centres_hz = np.geomspace(LOWEST_HZ, top_hz, round(24 * math.log2(top_hz / LOWEST_HZ)))
+    tunings = np.array(list(product(centres_hz, [-1.0], CUT_QS[1] / 2 ** np.arange(5))))
+    return tunings, decibels(section_response("peaking", tunings.T, FREQUENCIES_HZ, DESIGN_RATE))
 
 
 def _shelf(kind: BiquadType, start_hz: float, range_hz: tuple[float, float]) -> Range:
