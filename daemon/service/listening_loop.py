@@ -55,6 +55,7 @@ class ListeningLoop:
         """
         anchor, profile = self._store.newest.anchor if self._store.newest else None, stamp(config.profile)
         job = Listen(config, anchor, self._store.confirmed, self._store.message("correction"))
+        self._enter("starting", None, self._trouble)
         async with aclosing(run_job(job)) as events:
             async for event in events:
                 if "report" in event:
@@ -66,8 +67,6 @@ class ListeningLoop:
                 elif "waiting_for" in event:
                     self._dropouts += event.get("dropouts", 0)
                     self._enter(None, event["waiting_for"], event["trouble"])
-                elif self._waiting_for != "card":  # while that is tried again, the status stays as it is
-                    self._enter("starting", None, self._trouble)
 
     async def _accept(self, event: Message, job: Listen, profile: Stamp) -> None:
         await self._store.accept(event["report"], event["correction"], job.config.correction, profile, event["changed"])

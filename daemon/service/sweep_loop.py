@@ -4,8 +4,8 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
+from collections.abc import Callable
+from contextlib import AsyncExitStack, aclosing, suppress
 
 from wallsense.daemon.config import Config
 from wallsense.daemon.jobs import Sweep
@@ -129,7 +129,9 @@ class SweepLoop:
         told: Message = {"stage": "starting"}  # the worker's events so far
         self._enter("starting")
         try:
-            await worker.enter_async_context(_paused(player))
+            # The music comes back when the service is stopped, too.
+            worker.push_async_callback(lambda: asyncio.shield(asyncio.wrap_future(player.resume())))
+            await asyncio.wrap_future(player.pause())
             events = await worker.enter_async_context(aclosing(run_job(job)))
             while "report" not in told:
                 told |= await anext(events)
@@ -155,12 +157,3 @@ class SweepLoop:
 
 def _reading(told: Message) -> Reading | None:
     return Reading(**told["reading"]) if "reading" in told else None
-
-
-@asynccontextmanager
-async def _paused(player: Transport) -> AsyncIterator[None]:
-    try:
-        await asyncio.wrap_future(player.pause())
-        yield
-    finally:  # also when the service is stopped
-        await asyncio.shield(asyncio.wrap_future(player.resume()))

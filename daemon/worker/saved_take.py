@@ -9,7 +9,7 @@ from pathlib import Path
 from wallsense.calibration.profile import save_profile
 from wallsense.daemon.protocol.messages import Message, timestamp
 from wallsense.daemon.worker.measurement import Measurement
-from wallsense.drivers.files.atomic import write_atomically
+from wallsense.drivers.files.atomic import make_folder, write_atomically
 from wallsense.drivers.files.audio import write_audio
 from wallsense.dsp.errors import InputError
 
@@ -19,14 +19,11 @@ MANIFEST, PROFILE, EXCITATION = "measurement.json", "device.toml", "excitation.w
 
 def prepare_folder(folder: Path) -> None:
     """Call before the sweep. A new folder is closed to other users, since it will hold sound from the room."""
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if any(folder.iterdir()):
-            raise InputError("cannot_write", f"{folder} is not empty. Give a new folder, so that nothing is lost.")
-        if not os.access(folder, os.W_OK):
-            raise InputError("cannot_write", f"This user may not write in {folder}. Give another folder.")
-    except OSError as error:
-        raise InputError("cannot_write", f"Cannot make the folder {folder}: {error.strerror}.") from None
+    make_folder(folder, 0o700)
+    if not os.access(folder, os.R_OK | os.W_OK):
+        raise InputError("cannot_write", f"This user may not write in {folder}. Give another folder.")
+    if any(folder.iterdir()):
+        raise InputError("cannot_write", f"{folder} is not empty. Give a new folder, so that nothing is lost.")
 
 
 def save_take(folder: Path, measurement: Measurement, outcome: Message) -> list[str]:

@@ -59,7 +59,11 @@ class PortAudioBackend:
             raise MeasurementError(
                 "dropout", f"The sound card lost samples ({dropouts[0]}). Measure again, with the processor less busy."
             )
-        return np.frombuffer(samples, np.float32).reshape(-1, inputs)[:frames].T.copy()
+        return deinterleaved(samples, inputs)[:, :frames].copy()
+
+
+def deinterleaved(samples: bytes, channels: int) -> Floats:
+    return np.frombuffer(samples, np.float32).reshape(-1, channels).T
 
 
 def list_devices() -> list[Device]:

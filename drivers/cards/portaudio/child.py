@@ -6,8 +6,8 @@ import signal
 import sys
 import time
 from array import array
-from collections import deque
 from collections.abc import Callable
+from operator import mul
 from typing import Any
 
 from wallsense.drivers.cards.alsa import holds_unplugged_card
@@ -17,7 +17,7 @@ from wallsense.dsp.errors import MeasurementError
 
 SETTLE_S = 0.15  # is thrown away: a card that has just started loses samples, and raises flags that mean nothing
 FADE_S = 0.03
-LONGEST_LATENCY_S = 0.2  # JACK reports hours when its graph holds a loop
+LONGEST_LATENCY_S = 0.2  # for the fade to be heard. PortAudio's own figure will not do: JACK can report hours
 POLL_S = 0.005
 MOST_QUEUED_S = 5.0  # outlasts the wall finder on a small board
 
@@ -28,83 +28,61 @@ stop_signals: list[int] = []
 
 
 class Recorder:
-    """A queue from a callback, which only copies, to the loop that sends. Each counter has one writer."""
+    """A queue from a callback, which only copies, to the loop that sends. One appends, and the other deletes."""
 
-    def __init__(self, rate: int, least_frames: int = 0) -> None:
-        self.rate, self._most_frames = rate, least_frames + MOST_QUEUED_S * rate
-        self._blocks: deque[tuple[bytes, int]] = deque()
-        self._recorded = self._taken = 0
-        self.dropouts: deque[str] = deque()
+    def __init__(self, channels: int, rate: int, least_frames: int = 0) -> None:
+        self.rate, self._frame_bytes, self._most_frames = rate, 4 * channels, least_frames + MOST_QUEUED_S * rate
+        self._samples = bytearray()
+        self._dropouts: list[str] = []
 
     @property
     def frames(self) -> int:
-        return self._recorded - self._taken
+        return len(self._samples) // self._frame_bytes
 
-    def record(self, buffer: Any, frames: int, _times: Any, status: Any) -> None:
-        if status or self.frames > self._most_frames:
-            self.dropouts.append(str(status))
-        if self.frames <= self._most_frames:
-            self._blocks.append((bytes(buffer), frames))
-            self._recorded += frames
+    def record(self, buffer: Any, _frames: int, _times: Any, status: Any) -> None:
+        is_full = self.frames > self._most_frames
+        if status or is_full:
+            self._dropouts.append(str(status))
+        if not is_full:
+            self._samples.extend(buffer)
 
-    def drain(self) -> tuple[bytes, list[str]]:
+    def drain(self) -> tuple[bytearray, list[str]]:
         """The interleaved samples since the last call, and PortAudio's words for each loss among them."""
-        blocks = [self._blocks.popleft() for _ in range(len(self._blocks))]
-        self._taken += sum(frames for _, frames in blocks)
-        return b"".join(samples for samples, _ in blocks), [self.dropouts.popleft() for _ in range(len(self.dropouts))]
+        samples, dropouts = self._samples.copy(), self._dropouts.copy()
+        del self._samples[: len(samples)], self._dropouts[: len(dropouts)]
+        return samples, dropouts
 
 
 class Player:
-    """Interleaved samples for a callback, which plays silence until `started`."""
+    """Interleaved samples for a callback, which plays silence until `started`, and fades out at a stop signal."""
 
     def __init__(self, samples: bytes, channels: int, rate: int) -> None:
-        self._values, self._channels, self.rate = memoryview(bytearray(samples)).cast("f"), channels, rate
+        self.unplayed, self._channels = memoryview(samples).cast("f"), channels
+        frames = round(FADE_S * rate)
+        self._fade = [math.cos(math.pi / 2 * (index // channels) / frames) ** 2 for index in range(frames * channels)]
         self.started = False
-        self.idle_frames = self.block_frames = 0
-        self.position = 0  # in frames; it runs on past the end
+        self.silent_frames = 0  # in a row
         self.dropouts: list[str] = []
 
-    @property
-    def has_ended(self) -> bool:
-        return self.position * self._channels >= len(self._values)
-
     def play(self, buffer: Any, frames: int, _times: Any, status: Any) -> None:
-        self.block_frames, part = frames, b""
-        if self.started:
-            part = self._values[self.position * self._channels :][: frames * self._channels].tobytes()
-            self.position += frames
-        else:
-            self.idle_frames += frames
+        if stop_signals and self._fade:
+            self.unplayed, self._fade = memoryview(array("f", map(mul, self.unplayed, self._fade))), []
+        count = frames * self._channels if self.started else 0
+        part, self.unplayed = self.unplayed[:count].tobytes(), self.unplayed[count:]
+        self.silent_frames = 0 if part else self.silent_frames + frames
         if status and part:
             self.dropouts.append(str(status))
         buffer[:] = part.ljust(len(buffer), b"\0")
 
-    def fade_out(self) -> int:
-        """Fade what lies just ahead of the callback, drop the rest, and return the frame at which it is silent."""
-        fade_frames, lead_frames = round(FADE_S * self.rate), self.block_frames
-        gains = [math.cos(math.pi / 2 * frame / fade_frames) ** 2 for frame in range(fade_frames)]
-        while True:
-            first = self.position + lead_frames
-            shortened = self._values[: (first + fade_frames) * self._channels]
-            ahead = shortened[first * self._channels :]
-            faded = array("f", (value * gains[index // self._channels] for index, value in enumerate(ahead)))
-            if self.position <= first:  # on a busy processor the callback may have got there already
-                ahead[:] = memoryview(faded)
-                self._values = shortened
-                return first + fade_frames
-            lead_frames += fade_frames
 
-
-def take(devices: list[Device], source_wanted: Wanted, sink_wanted: Wanted, rate: int, frames: int) -> None:
-    (source_name, inputs), (sink_name, outputs) = source_wanted, sink_wanted
-    source, sink = (
-        find_device(devices, source_name, "input", inputs),
-        find_device(devices, sink_name, "output", outputs),
-    )
+def take(devices: list[Device], heard: Wanted, played: Wanted, rate: int, frames: int) -> None:
+    (source_name, inputs), (sink_name, outputs) = heard, played
+    source = find_device(devices, source_name, "input", inputs)
+    sink = find_device(devices, sink_name, "output", outputs)
     outputs = max(outputs, min(sink.outputs, 2))  # ALSA would play a lone channel on both of a pair
     output_rate = usable_rate(sink, "output", outputs, rate)
     _send((outputs, output_rate))
-    recorder, player = Recorder(rate, frames), Player(_receive(), outputs, output_rate)
+    recorder, player = Recorder(inputs, rate, frames), Player(_receive(), outputs, output_rate)
 
     def both(incoming: Any, outgoing: Any, *timing: Any) -> None:
         player.play(outgoing, *timing)
@@ -115,19 +93,16 @@ def take(devices: list[Device], source_wanted: Wanted, sink_wanted: Wanted, rate
     else:  # two cards have two clocks, which one stream would have to hold together
         streams.append(start_stream("input", source, inputs, rate, recorder.record))
         streams.append(start_stream("output", sink, outputs, output_rate, player.play))
-    _wait(lambda: min(recorder.frames / rate, player.idle_frames / output_rate) >= SETTLE_S)
+    _wait(lambda: min(recorder.frames / rate, player.silent_frames / output_rate) >= SETTLE_S)
     _send("sounding")
     recorder.drain()
     player.started = not stop_signals
-    _wait(lambda: bool(stop_signals) or (recorder.frames >= frames and player.has_ended))
+    _wait(lambda: bool(stop_signals) or (recorder.frames >= frames and not player.unplayed))
     if recorder.frames >= frames:
         samples, dropouts = recorder.drain()
         return _send((samples, dropouts + player.dropouts))
     if player.started:
-        latency = streams[-1].latency
-        latency_s = min(latency[1] if isinstance(latency, tuple) else latency, LONGEST_LATENCY_S)
-        heard_by = player.fade_out() + latency_s * output_rate + player.block_frames
-        _wait(lambda: player.position >= heard_by)
+        _wait(lambda: not player.unplayed and player.silent_frames >= LONGEST_LATENCY_S * output_rate)
     raise MeasurementError("interrupted", "The sweep was stopped by a signal. Measure again.")
 
 
@@ -138,7 +113,7 @@ def record(devices: list[Device], wanted: list[Wanted], rate: int) -> None:
         device = find_device(devices, name, "input", channels)
         if streams:  # the reference may come at any rate
             rate = usable_rate(device, "input", channels, rate)
-        recorders.append(Recorder(rate))
+        recorders.append(Recorder(channels, rate))
         streams.append(start_stream("input", device, channels, rate, recorders[-1].record))
     _wait(lambda: all(recorder.frames >= SETTLE_S * recorder.rate for recorder in recorders))
     _send(rate)

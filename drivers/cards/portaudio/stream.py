@@ -10,6 +10,7 @@ from wallsense.drivers.cards.backend import Block, Stream
 from wallsense.drivers.cards.channel_detection import rotation_in_music
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.lock import card_lock, card_wanted
+from wallsense.drivers.cards.portaudio.backend import deinterleaved
 from wallsense.drivers.cards.portaudio.link import AudioChild
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.resampling import StreamResampler
@@ -72,7 +73,5 @@ class PortAudioStream:
             while not card_wanted():
                 child.send(block_s := LONG_BLOCK_S if self.at_ease() else BLOCK_S)
                 samples, dropouts = zip(*child.receive_samples(block_s), strict=True)
-                parts = [
-                    np.frombuffer(raw, np.float32).reshape(-1, n).T for raw, n in zip(samples, counts, strict=True)
-                ]
-                yield [parts[0], *map(resampler.convert, parts[1:])], sum(map(len, dropouts))
+                first, *second = map(deinterleaved, samples, counts)
+                yield [first, *map(resampler.convert, second)], sum(map(len, dropouts))

@@ -73,7 +73,7 @@ def test_blocks_are_long_only_while_the_reader_is_at_ease(monkeypatch):
 
 
 def test_queue_that_nobody_empties_stays_bounded_and_counts_its_losses():
-    queue, second = Recorder(100), bytes(400)
+    queue, second = Recorder(1, 100), bytes(400)
     for _ in range(20):
         queue.record(second, 100, None, None)
     samples, dropouts = queue.drain()
