@@ -12,7 +12,6 @@ from wallsense.dsp.walls.planes import STEP
 from wallsense.dsp.walls.selection import MIMIC_COST, STENCIL, climb, weigh
 
 FINE_STEP = STEP / 8
-ROUGHNESS = 3.0  # log odds: what the pulse's shape may make of a turn
 FLATTEST = 0.25  # the least curvature of a peak, in fine steps: it bounds a step, and a deviation
 TO_PARABOLOID = np.linalg.pinv([(x, y, x * x / 2, x * y, y * y / 2, 1) for x, y in STENCIL])
 
@@ -70,15 +69,11 @@ def _total(take: Evidence, planes: Floats) -> float:
 
 def _refine_one(left: Evidence, plane: Floats) -> Finding:
     """Take a wall to the top of its peak, which a paraboloid through nine points describes."""
-    start = climb(left, plane[None], (0.25, 0.25))
-    plane = start.planes[0]
+    plane = climb(left, plane[None], (0.25, 0.25)).planes[0]
     fitted = TO_PARABOLOID @ weigh(left, left.moved(plane, STENCIL * FINE_STEP)).over_nothing
     curvatures, axes = np.linalg.eigh(-fitted[[[2, 3], [3, 4]]])
     covariance = axes / np.maximum(curvatures, FLATTEST) @ axes.T
     plane = left.moved(plane, np.clip(covariance @ fitted[:2], -1, 1) * FINE_STEP)
     deviations = np.sqrt(covariance.diagonal()) * FINE_STEP
     deviations[0] = np.hypot(deviations[0], left.moved(plane, deviations * [0, 1])[0] - plane[0])
-    end = weigh(left, plane[None])
-    # The echo round a far corner moves so fast with a wall's turn that the peak can be a spike between the points.
-    top = end if end.over_nothing[0] > start.over_nothing[0] - ROUGHNESS else start
-    return Finding(top.planes[0], deviations, left.reflectance(top.planes[0]), float(top.over_all[0]) - MIMIC_COST)
+    return Finding(plane, deviations, left.reflectance(plane), float(weigh(left, plane[None]).over_all[0]) - MIMIC_COST)

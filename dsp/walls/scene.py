@@ -20,7 +20,6 @@ from wallsense.dsp.walls.table import Standing, standings
 GAP_M = 0.025  # from the outermost microphone to the nearest wall that is sought: a cabinet's rim, and some air
 NEAR_M = 0.26  # from there: a nearer wall's paths overlap, and no single echo need fit them
 BEYOND_M = 0.1  # a wall just out of range still hides what lies behind it
-LEAST_LEVEL = 0.6  # the cosine of an echo's elevation: a steeper one is no far wall's
 RIVAL_COST = 3.0  # log odds against a cabinet that is not the likeliest for its direct sound
 DOUBT = 4.0  # log odds for or against a table, that the walls may still overturn
 
@@ -79,7 +78,7 @@ def _on_table_or_stand(echoes: Sequence[Echoes], sources: Sequence[Source], max_
 
 
 def _proposals(source: Source, echoes: Echoes) -> Floats:
-    return planes_of(echoes.images_m[echoes.levels > LEAST_LEVEL], source.layout).reshape(-1, 2)
+    return planes_of(echoes.images_m, source.layout).reshape(-1, 2)
 
 
 def _likeliest(*scenes: Scene) -> Scene:
