@@ -60,9 +60,11 @@ def find_echoes(alignment: Alignment, max_distance_m: float) -> Echoes:
     operator = EchoOperator((kernels / norms[:, None, None]).astype(np.float32), ranges)
 
     steps = round(direct_m * per_m) + DIRECT_SAMPLES - lead + np.arange(operator.samples)
-    reflections = fft.irfft(alignment.reflections * alignment.long_weighting, SIZE)[:, steps]
+    spectra = np.stack([alignment.reflections, alignment.templates.direct_path]) * alignment.long_weighting
+    reflections, direct = fft.irfft(spectra, SIZE)[..., steps]
     negligible = NEGLIGIBLE_REFLECTANCE * norms.min() / np.maximum(steps / per_m, 0.3) / PENALTY
     strengths, level, clutter = _solve(operator, reflections, alignment.noise, negligible, lead)
+    clutter = np.sqrt(clutter**2 + alignment.templates.ringing * _local_power(direct))  # what its model may have left
 
     rows, columns = np.nonzero(strengths)
     points = np.column_stack([steps[columns + lead] / per_m, directions[rows], 1 / norms[rows]])

@@ -49,6 +49,14 @@ def test_floor_and_ceiling_are_surfaces_whose_side_is_not_claimed():
     assert (floor.if_above_m, ceiling.if_below_m) == pytest.approx((0.61, 1.69), abs=0.01)
 
 
+@pytest.mark.parametrize("late_samples", [6, 8, 10])
+def test_the_edge_of_a_cabinet_that_was_never_calibrated_is_no_table(late_samples):
+    take = take_in(Room(floor=Boundary(0.8)))
+    with_edge = replace(take, recording=take.recording - 0.5 * np.roll(take.recording, late_samples, 1))
+    report = locate_walls(with_edge, replace(MODEL, calibration=Calibration()))
+    assert [surface for surface in report.surfaces if surface.if_below_m < 0.5] == []
+
+
 def test_a_table_and_what_stands_on_it_are_not_walls():
     vases = (Scatterer((-0.3, 0.3, 0.0), 0.04), Scatterer((-0.2, -0.5, 0.05), 0.05))
     room = replace(living_room((0.9, 200)), table=Table(0.17), scatterers=vases)
