@@ -11,7 +11,6 @@ import numpy as np
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.geometry import speed_of_sound
-from wallsense.dsp.jit import compiled
 from wallsense.dsp.least_squares import least_squares
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, PERIOD_S, TIMES_S, LowBand, to_samples, to_spectra
 from wallsense.dsp.spectra import ramp
@@ -52,26 +51,15 @@ class Driver:
     direct_path: Complexes  # at LOW_HZ, as modelled: the mean over the microphones
     misfit: float
 
-    def change_to(self, parameters: Floats, frequencies_hz: Floats) -> Complexes:
-        """The filter that turns this driver into one with those parameters."""
-        return high_pass(parameters, frequencies_hz) / high_pass(self.parameters, frequencies_hz)
-
 
 def high_pass(parameters: Floats, frequencies_hz: Floats) -> Complexes:
     """[..., frequencies], for parameters [..., 8]."""
-    return _high_passes(parameters.reshape(-1, len(USUAL)), frequencies_hz).reshape(*parameters.shape[:-1], -1)
-
-
-@compiled
-def _high_passes(parameters: Floats, frequencies_hz: Floats) -> Complexes:
-    responses = np.empty((len(parameters), len(frequencies_hz)), np.complex128)
-    for row, column in np.ndindex(responses.shape):
-        hz, own = max(float(frequencies_hz[column]), 0.1), parameters[row]
-        poles = complex(1, -own[3] / hz)
-        for section in range(3):
-            poles *= complex(1 - (own[section] / hz) ** 2, -own[4 + section] * own[section] / hz)
-        responses[row, column] = (1 + own[7] / complex(-hz * hz, hz * NOTCH_WIDTH_HZ)) / poles
-    return responses
+    s = 1j * np.maximum(frequencies_hz, 0.1)
+    own = np.moveaxis(parameters, -1, 0)[..., None]
+    corners = own[:4] * (1 / s)
+    cone, port, guard = 1 + (own[4:7] + corners[:3]) * corners[:3]
+    response: Complexes = (1 + own[7] / (s * (s + NOTCH_WIDTH_HZ))) / (cone * port * guard * (1 + corners[3]))
+    return response
 
 
 def fit_gated(stored: LowBand, flight_s: float, gate_s: tuple[float, float]) -> Driver:

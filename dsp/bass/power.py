@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
-from wallsense.dsp.bass.driver import NUDGES, Driver
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.bass.driver import NUDGES, Driver, high_pass
 from wallsense.dsp.bass.load import CENTRES_HZ, as_real
 from wallsense.dsp.bass.onset import STEP_HZ, Onset, cut_hz_of
 from wallsense.dsp.bass.pressure import echoes_at_array
@@ -29,6 +29,7 @@ GAIN_SD = 2.0  # in nepers. One band's is 0.9, but five neighbours share it
 LEAST_POWER_SD = 0.15
 LEAST_BUSY = 0.25  # of the expected power of the echoes
 NUDGE = 1e-3
+FITTED_HZ = np.append(CENTRES_HZ, STEP_HZ)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -50,14 +51,18 @@ def measure_power(heard: LowBand, onset: Onset, reference: Reference) -> Power:
     softness = np.sqrt(load.noise + load.unheard + LEAST_POWER_SD**2)[modal]
     usual = np.hypot(1 + USUAL_GAIN_HZ / CENTRES_HZ[modal], softness)  # a band that was not played is no surprise
 
-    def gains(deviations: Floats) -> Floats:
-        change = driver.change_to(driver.parameters + deviations @ strays, CENTRES_HZ)[..., None, :]
-        power: Floats = 1 + as_real(pressure / change - model.free_field) @ load.wiener
+    as_calibrated = high_pass(driver.parameters, FITTED_HZ)
+
+    def change(deviations: Floats) -> Complexes:
+        return high_pass(driver.parameters + deviations @ strays, FITTED_HZ) / as_calibrated
+
+    def gains(changed: Complexes) -> Floats:
+        power: Floats = 1 + as_real(pressure / changed[..., None, :-1] - model.free_field) @ load.wiener
         return power
 
     def residuals(deviations: Floats) -> Floats:
-        step_hz = cut_hz_of(driver.change_to(driver.parameters + deviations @ strays, STEP_HZ))
-        positive = softness * np.logaddexp(0, np.maximum(gains(deviations)[..., modal] / softness, -300))
+        step_hz = cut_hz_of((changed := change(deviations))[..., -1:])
+        positive = softness * np.logaddexp(0, np.maximum(gains(changed)[..., modal] / softness, -300))
         unusual = np.log(positive / usual) / GAIN_SD
         return np.concatenate([deviations, (onset.cut_hz - step_hz[..., None]) / step_sd_hz, unusual], -1)
 
@@ -67,8 +72,8 @@ def measure_power(heard: LowBand, onset: Onset, reference: Reference) -> Power:
         return slopes
 
     fit = least_squares(residuals, np.zeros(len(strays)), jacobian)
-    power = gains(fit.values)
-    by_driver = (gains(fit.values + NUDGE * np.eye(len(strays))) - power) / NUDGE
+    power = gains(change(fit.values))
+    by_driver = (gains(change(fit.values + NUDGE * np.eye(len(strays)))) - power) / NUDGE
     # What the array cannot tell grows with the echoes: a bookcase has more of them than a stand.
     weights = 1 / (1 + noise[0])
     busy = max(weights @ np.abs(echoes[0]) ** 2 / (weights @ model.usual_power), LEAST_BUSY)
@@ -85,7 +90,8 @@ def _strays(driver: Driver) -> Floats:
     """[ways, parameters]: one deviation of each independent way in which they may differ from the calibration's."""
     together, apart = TOGETHER_SDS * driver.parameters, APART_SDS * driver.parameters
     # The model's own errors leave the step as it is, since the calibration has measured that.
-    slopes = cut_hz_of(driver.change_to(driver.parameters + np.diag(NUDGES), STEP_HZ)) / NUDGES
+    nudged = high_pass(driver.parameters + np.diag(NUDGES), STEP_HZ)
+    slopes = cut_hz_of(nudged / high_pass(driver.parameters, STEP_HZ)) / NUDGES
     shared = driver.covariance @ slopes
     errors = driver.covariance - np.outer(shared, shared) / (slopes @ shared + LEAST_STEP_SD_HZ**2)
     return np.linalg.cholesky(errors + np.outer(together, together) + np.diag(apart**2)).T
