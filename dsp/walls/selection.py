@@ -13,6 +13,7 @@ from wallsense.dsp.walls.planes import STEP, grid
 WALL_COST, SQUARE_COST, OBJECT_COST = 8.0, 3.5, 7.0
 MIMIC_COST = 3.0  # the best of a search is flattered: in furnished homes, half the walls with these log odds are true
 TEMPERING = 1.7  # neighbouring cells share their clutter, so log odds overstate the evidence by about this factor
+FACING_COST = 2.0  # on top, for a parallel one: speakers stand in corners more often than between two walls
 SQUARE_SD_RAD = 0.04
 STENCIL = grid(np.array([0.0, -1.0, 1.0]), np.array([0.0, -1.0, 1.0]))
 CROSS = STENCIL[(STENCIL == 0).any(1)]
@@ -37,8 +38,9 @@ def confidence(log_odds: float) -> float:
 
 def weigh(left: Evidence, planes: Floats, bands: int | None = None) -> Weighed:
     wall, thing = left.weigh(planes, bands)
-    askew = np.abs(np.sin(2 * (planes[:, 1:] - left.planes[:, 1])) / 2).min(1, initial=1)
-    over_nothing = wall + np.logaddexp(-WALL_COST, -SQUARE_COST - 0.5 * (askew / SQUARE_SD_RAD) ** 2)
+    turns = planes[:, 1:] - left.planes[:, 1]
+    square = -SQUARE_COST - 0.5 * (np.sin(2 * turns) / 2 / SQUARE_SD_RAD) ** 2 - FACING_COST * np.cos(turns) ** 2
+    over_nothing = wall + np.logaddexp(-WALL_COST, square.max(1, initial=-np.inf))
     return Weighed(planes, over_nothing, over_nothing - np.logaddexp(0, thing - OBJECT_COST))
 
 
