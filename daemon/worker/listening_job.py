@@ -1,5 +1,6 @@
 """The worker's side of listening: it keeps a stream open, for ever, and tells the service what it hears."""
 
+import ctypes
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
@@ -54,6 +55,7 @@ def listen(job: Listen, profile: Profile, send: Callable[[Message], None]) -> No
                     if block.dropouts or waiting != told or time.monotonic() - told_s > KEEP_ALIVE_S:
                         told, told_s = waiting, time.monotonic()
                         send(waiting | {"dropouts": block.dropouts, "allow_s": 2 * KEEP_ALIVE_S})
+                        _release_freed_memory()
         except MeasurementError as error:
             lost = error
         send(_waiting("card", lost) | {"allow_s": retry_s})
@@ -105,6 +107,12 @@ def _virtual_stream(config: Config, profile: Profile) -> Stream:
             with suppress(InputError):  # it may be half written, and reloading says what is wrong with it
                 backend.room = load_config(config.path).virtual.room
         yield block
+
+
+def _release_freed_memory() -> None:
+    """glibc would keep what an analysis has freed, though the next may be minutes away."""
+    with suppress(AttributeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _waiting(reason: str, trouble: MeasurementError | None) -> Message:

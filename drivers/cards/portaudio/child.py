@@ -135,7 +135,7 @@ def _wait(done: Callable[[], bool]) -> None:
 
 def _send(message: object) -> None:
     with open(sys.stdin.fileno(), "wb", closefd=False) as link:
-        pickle.dump(message, link)
+        pickle.dump(message, link, pickle.HIGHEST_PROTOCOL)
 
 
 def _receive() -> Any:

@@ -43,7 +43,7 @@ class PortAudioStream:
             for (heard, *second), dropouts in recordings:
                 if dropouts and self.channels.rotates:  # such a driver rotates its channels whenever it restarts
                     shift, held = None, []
-                if shift is None:
+                elif shift is None:  # from the next block on: this one may begin in the old order
                     held.append(heard)
                     if sum(part.shape[1] for part in held) >= ROTATION_S * self.sample_rate:
                         shift, held = rotation_in_music(np.hstack(held), self.channels.inputs, self.sample_rate), []
