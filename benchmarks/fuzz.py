@@ -44,4 +44,6 @@ def main(name: str, seconds: str = "20") -> None:
 
 
 if __name__ == "__main__":
+    if len(sys.argv) not in (2, 3) or sys.argv[1] not in PARSERS:
+        sys.exit(f"{__doc__}\nNAME is one of: {', '.join(PARSERS)}")
     main(*sys.argv[1:])
