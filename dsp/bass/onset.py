@@ -77,9 +77,9 @@ class OnsetFitter:
         if min(plain.deviance for plain in fits) > PRICE:
             fits += [fit(template, WITH_TREBLE) for template in templates]
         best, hz = min(fits, key=lambda fit: fit.deviance), 1000 / (2 * np.pi)
-        chain = best.level * np.exp(np.delete(best.values[:SURFACE], CUT) @ np.delete(_LONG_SHAPES, CUT, 0))
+        chain = best.level * np.exp(best.values[:SURFACE] @ _LONG_SHAPES - best.values[CUT] * _LONG_SHAPES[CUT])
         surprise = float(np.sum((best.values / PRIOR_SDS)[CUT + 1 : SURFACE] ** 2))
-        return Onset(chain.astype(complex), best.values[CUT] * hz, best.cut_sd * hz, surprise, best.deviance - surprise)
+        return Onset(chain, best.values[CUT] * hz, best.cut_sd * hz, surprise, best.deviance - surprise)
 
     def _pulses(self, spectra: Complexes) -> Floats:
         """[microphones, SIZE], each beginning at time zero, with a peak of about 1."""

@@ -63,12 +63,13 @@ def likelihoods(
                 touched[block] = False
                 _correlate(bands.whitening, band, residual, ringing, field, block * LANES, sums)
                 for lane in range(LANES):
-                    if sums[3, lane].real + sums[4, lane].real == 0:
+                    xx, xa, xt, aa, tt, at, rx, ra, rt = sums[:, lane]
+                    if aa.real + tt.real == 0:
                         continue
-                    x, a, t, floor = sums[6, lane], sums[7, lane], sums[8, lane], cells.floor[block * LANES + lane]
-                    heard, of_both = sums[0, lane].real - _shared(x, x), sums[5, lane].real - _shared(a, t)
-                    with_air, with_table = sums[1, lane].real - _shared(x, a), sums[2, lane].real - _shared(x, t)
-                    of_air, of_table = sums[3, lane].real - _shared(a, a), sums[4, lane].real - _shared(t, t)
+                    heard, floor = xx.real - _shared(rx, rx), cells.floor[block * LANES + lane]
+                    with_air, with_table = xa.real - _shared(rx, ra), xt.real - _shared(rx, rt)
+                    of_air, of_table = aa.real - _shared(ra, ra), tt.real - _shared(rt, rt)
+                    of_both = at.real - _shared(ra, rt)
                     if planted:
                         with_air = air[0] * of_air + table[0] * of_both
                         with_table = air[0] * of_both + table[0] * of_table
