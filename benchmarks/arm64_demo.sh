@@ -34,9 +34,10 @@ if [ ! -d wheels ]; then
 fi
 
 # Both runs use this copy.
-rm -rf source
-mkdir -p source/wallsense
-(cd "$SOURCE" && cp -Rp calibration cli daemon drivers dsp "$HERE/source/wallsense")
+rm -rf source tree
+mkdir tree
+(cd "$SOURCE" && cp -Rp pyproject.toml README.md calibration cli daemon drivers dsp "$HERE/tree")
+python -m pip install --quiet --no-deps --no-compile --target source ./tree
 
 # With -0, sys.executable is this script, so the service and its workers are emulated too.
 cat >python-arm64 <<END

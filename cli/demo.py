@@ -123,14 +123,15 @@ def _service(config: Config) -> Iterator[subprocess.Popen[str]]:
         try:
             yield service
         finally:
-            service.terminate()
-            service.communicate()
+            if service.returncode is None:  # or its log has been read, and closed
+                service.terminate()
+                service.communicate()
 
 
 def _subscribe(config: Config, service: subprocess.Popen[str]) -> Iterator[tuple[str, Message]]:
     """It raises as soon as the service is in trouble."""
     told = False
-    for topic, message in Client.from_config(config).subscribe():
+    for topic, message in Client.from_config(config).subscribe_with_ticks():
         if error := message.get("last_error"):
             service.terminate()
             print(service.communicate()[1], end="", file=sys.stderr)

@@ -2,6 +2,7 @@
 
 import json
 import stat
+import sys
 from importlib.metadata import version
 
 import pytest
@@ -103,3 +104,12 @@ def test_demo_finds_the_true_walls_and_draws_them(tmp_path):
         {"walls": [{"distance_m": float(r[6]), "azimuth_deg": float(r[9])} for r in rows]}, [(0.42, 170), (0.85, 260)]
     )
     assert (tmp_path / "demo.png").read_bytes().startswith(PNG)
+
+
+def test_demo_tells_of_a_service_that_dies_after_a_long_silence(tmp_path, monkeypatch, capsys):
+    python = tmp_path / "python"
+    python.write_text("#!/bin/sh\nsleep 6\necho 'out of memory' >&2\nexit 1\n")
+    python.chmod(0o755)
+    monkeypatch.setattr(sys, "executable", str(python))
+    assert main(["demo"]) == 1
+    assert "The service ended early: out of memory" in capsys.readouterr().err
