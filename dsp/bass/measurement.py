@@ -14,7 +14,7 @@ from wallsense.dsp.bass.slip import has_slipped
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, LowBand
 from wallsense.dsp.report import GAIN_RANGE_DB, SD_RANGE_DB, BassBand
-from wallsense.dsp.spectra import BINS
+from wallsense.dsp.spectra import BINS, SHORT, SIZE
 
 Filter = Callable[[Floats], Complexes]  # its response at these frequencies
 
@@ -58,7 +58,8 @@ def measure_bass(alignment: Alignment, published: Filter | None = None) -> Bass:
         freed = replace(low_band, spectra=low_band.spectra / published(LOW_HZ))
         routes.append(_Route(raw / published(hertz), freed, THROUGH_PRICE, (THROUGH_CORRECTION,)))
 
-    passband = np.interp(hertz, LOW_HZ, low_band.passband.real)
+    coarse = np.interp(hertz, hertz[:: SIZE // SHORT], alignment.segment.passband)
+    passband = np.where(hertz < LOW_HZ[-1], np.interp(hertz, LOW_HZ, low_band.passband.real), coarse)
     onsets = [reference.onsets.fit(route.responses, passband) for route in routes]
     powers = [
         measure_power(route.low_band.filtered(1 / onset.chain, rate), onset, reference)

@@ -6,6 +6,7 @@ from functools import cache, partial
 import furnished
 import numpy as np
 import pytest
+from chain_faults import made_from
 from scipy import signal
 from simulators.homes.truth import THIRD_OCTAVES_HZ
 
@@ -152,6 +153,13 @@ def test_samples_lost_in_the_bass_never_pass_for_another_place():
             causes += report.warnings
             assert not bass_differs(plain("round", "table").bass, report.bass)
     assert set(causes) >= {"dropout", SLIPPED}
+
+
+@pytest.mark.parametrize("rate", [12_000, 16_000])
+@pytest.mark.parametrize("home", FEW_HOMES, ids=" ".join)
+def test_a_stream_that_was_made_from_a_lower_rate_has_the_same_bass(home, rate):
+    narrow = measured(*home, spoil=partial(made_from, rate=rate))
+    assert np.mean(at_thirds(narrow, "gain_db") - at_thirds(plain(*home), "gain_db")) == pytest.approx(0, abs=0.5)
 
 
 def test_ten_takes_are_one_place_and_another_place_is_not():
