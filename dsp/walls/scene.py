@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -41,7 +40,7 @@ def explain_scene(cabinets: Sequence[Sequence[Echoes]], max_distance_m: float) -
 
     def at_level(echoes: Sequence[Echoes], rank: int) -> Scene:
         gain, odds = echoes[0].alignment.templates.shieldings[rank]
-        scene = _on_table_or_stand(echoes, [replace(sources[one], shielding=gain) for one in echoes], max_distance_m)
+        scene = _explain(echoes, [replace(sources[one], shielding=gain) for one in echoes], max_distance_m)
         return replace(scene, log_odds=scene.log_odds + odds - RIVAL_COST * (echoes is not cabinets[0]))
 
     sources = {one: Source.of(one.alignment, max_distance_m) for echoes in cabinets for one in echoes}
@@ -50,31 +49,38 @@ def explain_scene(cabinets: Sequence[Sequence[Echoes]], max_distance_m: float) -
     return _likeliest(best, *(at_level(best.echoes, rank) for rank in ranks))
 
 
-def _on_table_or_stand(echoes: Sequence[Echoes], sources: Sequence[Source], max_distance_m: float) -> Scene:
+def _explain(echoes: Sequence[Echoes], sources: Sequence[Source], max_distance_m: float) -> Scene:
     nearest_m = min(np.hypot(*sources[0].layout.microphones_m.T[:2]).max() + GAP_M, max_distance_m / 2)
     distances_m = np.arange(nearest_m, max_distance_m + BEYOND_M, STEP[0])
     near = grid(distances_m[distances_m < nearest_m + NEAR_M], np.arange(0, 2 * np.pi - STEP[1] / 2, STEP[1]))
 
-    def scene_of(each: Sequence[Standing]) -> Scene:
-        take = Evidence(tuple(map(remove_background, (one.source for one in each), echoes)))
+    def search(take: Evidence) -> Explanation:
         heard = np.vstack(list(map(_proposals, take.sources, echoes)))
-        search = partial(find_walls, heard=heard[heard[:, 0] > nearest_m], near=near, distances_m=distances_m)
-        walls = search(take)
-        if shelf := find_shelf(take, walls):  # or else a wall that mimics one
-            under_it = search(shelf.take)
-            walls = under_it if under_it.log_odds + shelf.log_ratio > walls.log_odds else walls
-        log_odds, clearest = walls.log_odds + sum(one.log_odds for one in each), max(each, key=lambda s: s.log_odds)
-        return Scene(echoes, clearest, walls, log_odds, (float(nearest_m), max_distance_m))
+        return find_walls(take, heard[heard[:, 0] > nearest_m], near, distances_m)
 
+    choices = _table_or_stand(echoes, sources, near)
+    takes = [Evidence(tuple(map(remove_background, (one.source for one in each), echoes))) for each in choices]
+    explained = zip(choices, takes, map(search, takes), strict=True)
+    each, take, walls = max(explained, key=lambda scene: _log_odds(scene[0]) + scene[2].log_odds)
+    # Only now, since a flat array hears a table much as it does a shelf. A wall may mimic one too.
+    if shelf := find_shelf(take, walls):
+        under_it = search(shelf.take)
+        walls = under_it if under_it.log_odds + shelf.log_ratio > walls.log_odds else walls
+    clearest, limits_m = max(each, key=lambda one: one.log_odds), (float(nearest_m), max_distance_m)
+    return Scene(echoes, clearest, walls, _log_odds(each) + walls.log_odds, limits_m)
+
+
+def _table_or_stand(echoes: Sequence[Echoes], sources: Sequence[Source], near: Floats) -> list[Sequence[Standing]]:
+    """Both, if the whole explanations must decide: a `near` wall's echo can pass for a table's."""
     on_a_stand, on_a_table = zip(*map(standings, (one.alignment for one in echoes), sources), strict=True)
-    table_odds = sum(one.log_odds for one in on_a_table)
-    if table_odds < -DOUBT:
-        return scene_of(on_a_stand)
-    # A near wall's echo can pass for a table's. If one is about as likely, the whole explanations decide.
+    if _log_odds(on_a_table) < -DOUBT:
+        return [on_a_stand]
     wall_odds = weigh(Evidence(tuple(one.source for one in on_a_stand)), near, COARSE_BANDS).over_nothing.max()
-    if table_odds > max(wall_odds, 0) + DOUBT:
-        return scene_of(on_a_table)
-    return _likeliest(scene_of(on_a_stand), scene_of(on_a_table))
+    return [on_a_table] if _log_odds(on_a_table) > max(wall_odds, 0) + DOUBT else [on_a_stand, on_a_table]
+
+
+def _log_odds(each: Sequence[Standing]) -> float:
+    return sum(one.log_odds for one in each)
 
 
 def _proposals(source: Source, echoes: Echoes) -> Floats:
