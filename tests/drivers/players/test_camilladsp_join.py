@@ -1,61 +1,28 @@
-"""Joining someone's CamillaDSP config. PyYAML, which the product does not use, reads the results."""
+"""Joining someone's CamillaDSP config."""
 
 import json
 
-import numpy as np
 import pytest
-import soundfile
 import yaml
+from camilladsp_configs import CROSSOVER, DEVICES, read
 from camilladsp_model import applied, designed
 from camilladsp_server import with_every_option
 from hypothesis import given
 from hypothesis import strategies as st
 from paths import DATA
 from random_filters import FAR, NEAR, TILTED
-from scipy.signal import freqz
 
 from wallsense.daemon.follow import follow
 from wallsense.drivers.files import watch
-from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
+from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.output_file import write_correction
-from wallsense.drivers.players.targets import OutputFile, targets_for
+from wallsense.drivers.players.targets import OutputFile
 from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 
 CAMILLADSP = ExportSettings(format="camilladsp")
 RELEASED = DATA / "players-2bf4acb"
-DEVICES = """\
-# Kitchen, two-way. Küche.
-devices:
-    samplerate: 48000   # fixed by the DAC
-    resampler: null
-    capture: {type: Alsa, channels: 2, device: 'hw:Loopback,1'}
-    playback: {type: Alsa, channels: 4, device: "hw:DAC"}
-"""
-CROSSOVER = f"""\
----
-{DEVICES}
-filters:  # do not touch
-    # protects the tweeter
-    tweeter: &high
-        type: BiquadCombo
-        parameters: {{type: LinkwitzRileyHighpass, freq: 2500, order: 4}}
-    spare: *high
-
-mixers:
-    split:
-        channels: {{in: 2, out: 4}}
-
-pipeline:
-# first the split
-- type: Mixer
-  name: split
-- type: Filter
-  channels: [2, 3]
-  names:
-  - tweeter   # last line
-"""
 LAYOUTS = {
     "crossover": CROSSOVER,
     "windows": "\ufeff" + CROSSOVER.replace("\n", "\r\n"),
@@ -76,10 +43,6 @@ LAYOUTS |= {f"{name}, CR only": text.replace("\n", "\r") for name, text in LAYOU
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "config.yml"
-
-
-def read(path):
-    return yaml.safe_load(path.read_bytes())
 
 
 def assert_joined(config, original, correction):
@@ -337,60 +300,3 @@ def test_any_slip_of_the_hand_gives_a_join_or_a_refusal(tmp_path_factory, start,
     else:
         rest = iter(path.read_text())
         assert all(character in rest for character in "".join(text.split()).replace("{}", "").replace("[]", ""))
-
-
-def fir_target(path):
-    follower = FollowConfig(
-        output=path.with_name("eq.wav"), camilladsp_config=path, export=ExportSettings(format="wav")
-    )
-    return targets_for(follower)[0]
-
-
-def test_fir_is_right_at_whatever_rate_the_stream_has(path):
-    path.write_text(DEVICES + "filters: {fir: {type: Conv, parameters: {type: Wav, filename: eq.wav}}}")
-    fir_target(path).apply(TILTED)
-    tones_hz = np.array([45.0, 100, 200])
-    for rate in (8000, 22_050, 44_100, 96_000, 352_800):
-        taps, _ = soundfile.read(
-            read(path)["filters"]["fir"]["parameters"]["filename"].replace("$samplerate$", str(rate))
-        )
-        level_db = 20 * np.log10(np.abs(freqz(taps, 1, tones_hz, fs=rate)[1]))
-        assert level_db == pytest.approx(TILTED.preamp_db + TILTED.response_db(tones_hz), abs=0.1)
-
-    path.write_text(path.read_text().replace("48000", "50000"))
-    with pytest.raises(InputError, match="unusual rate of 50000"):
-        fir_target(path).apply(TILTED)
-
-
-@pytest.mark.parametrize(
-    ("description", "name"),
-    [
-        ("", "eq.wav"),
-        ("description:", "eq.1f2e3d4c.wav"),
-        ("description: null", "eq.96000.wav"),
-        ("description: my room  # ours", "eq.wav"),
-        ("description: |\n            my room", "eq.wav"),
-    ],
-)
-def test_each_new_fir_changes_its_filters_definition_since_a_reload_reads_no_other(path, description, name):
-    conv = f"    fir:\n        type: Conv\n        {description}\n        parameters: {{type: Wav, filename: {name}}}\n"
-    path.write_text(
-        text := CROSSOVER.replace("    spare", conv + conv.replace("fir", "room").replace("eq", "rew") + "    spare")
-    )
-    original, target, definitions = read(path), fir_target(path), []
-    target.fir_rates = [48_000]
-    for correction in (NEAR, FAR, FAR):
-        target.apply(correction)
-        definitions.append((config := read(path))["filters"].pop("fir"))
-        assert config["filters"]["room"] == original["filters"]["room"]
-        assert path.with_name("eq.48000.wav").read_bytes() == path.with_name("eq.wav").read_bytes()
-    assert definitions[0] != definitions[1] == definitions[2]
-    assert ("my room" in definitions[2]["description"], path.read_text().count("#")) == (
-        "my" in description,
-        text.count("#"),
-    )
-    assert [copy.read_text() for copy in path.parent.glob("*.before-wallsense*")] == [text]
-
-    path.write_text(CROSSOVER)
-    with pytest.raises(InputError, match="none of its Conv filters reads"):
-        target.apply(NEAR)
