@@ -65,7 +65,7 @@ class Alignment:
     @cached_property
     def reflections(self) -> Complexes:
         """The responses less the direct path."""
-        return self.responses - self.templates.direct_path * resized(self.segment.passband.astype(np.complex64), SIZE)
+        return self.responses - self.templates.direct_path * self.segment.long_passband
 
     @cached_property
     def model_weighting(self) -> Complexes:
@@ -123,8 +123,7 @@ def _time_direct_sound(
     template = templates.direct_path * resized(weighting * segment.passband, SIZE)
     level = templates.polar.rms * np.abs(weighting) * segment.passband
     if calibrated:
-        played = resized(segment.passband.astype(np.complex64), SIZE)
-        direct = find_direct_sound(segment.spectra, templates.direct_sounds * played, smooth(level))
+        direct = find_direct_sound(segment.spectra, templates.direct_sounds * segment.long_passband, smooth(level))
     else:
         direct = find_unknown_direct_sound(segment, device, templates.direct_path)
     check_bandwidth(bandwidth_hz(segment, level), least_bandwidth_hz)

@@ -13,6 +13,7 @@ from wallsense.dsp.spectra import (
     SHORT_BINS,
     SIZE,
     device_size,
+    resized,
     taper,
     with_bins,
     working_rate,
@@ -43,6 +44,11 @@ class Segment:
     @property
     def rate(self) -> float:
         return working_rate(self.device_rate)
+
+    @property
+    def long_passband(self) -> Complexes:
+        """[BINS]: what a template must be multiplied by, to lack what the responses do."""
+        return resized(self.passband.astype(np.complex64), SIZE)
 
     def keeping(self, microphones: list[int]) -> "Segment":
         shifts = np.broadcast_to(self.shifts, len(self.spectra))[microphones]

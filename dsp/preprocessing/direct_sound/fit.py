@@ -39,7 +39,7 @@ from wallsense.dsp.preprocessing.direct_sound.leading_edge import (
 )
 from wallsense.dsp.preprocessing.segment import Segment
 from wallsense.dsp.preprocessing.weighting import useful_band
-from wallsense.dsp.spectra import BINS, SIZE, delay, resized
+from wallsense.dsp.spectra import BINS, delay
 
 FREQUENCIES = np.linspace(0, np.pi, BINS)  # of a segment's spectra, in radians a sample
 # What a change must take off the mean channel's cost. A biquad can mimic a surface, so it must do clearly better.
@@ -139,7 +139,7 @@ def find_unknown_direct_sound(segment: Segment, device: DeviceModel, guess: Comp
 
 def fit_unchanged(segment: Segment, template: Complexes) -> tuple[float, float]:
     """The share of the first cycle that a direct path leaves unexplained, with the channels in step, and its gain."""
-    played = template * resized(segment.passband.astype(np.complex64), SIZE)
+    played = template * segment.long_passband
     try:
         arrivals = find_arrivals(segment.spectra, played, useful_band(segment.device_rate) * segment.passband)
     except MeasurementError:  # nothing is heard
