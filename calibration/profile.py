@@ -21,7 +21,8 @@ from wallsense.drivers.files.backup import write_keeping_old
 from wallsense.drivers.files.toml_file import read_toml
 from wallsense.drivers.files.toml_table import Table, is_number, toml_value
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.device import Calibration, DeviceModel
+from wallsense.dsp.bass import response
+from wallsense.dsp.device import BASS_OBSTACLES, Calibration, DeviceModel
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.resampling import resample_calibration
@@ -79,7 +80,7 @@ def load_profile(
 def _with_calibrations(profile: Profile, parents: list[Table], on_stale: Callable[[str], None] | None) -> Profile:
     calibrations, virtual = [], False
     for parent, geometry in zip(parents, profile.model.each(), strict=True):
-        table = parent.table("calibration", (*RESPONSES, *CHECKSUMS.values(), *CONDITIONS, *MADE_FOR, "virtual"))
+        table = parent.table("calibration", (*RESPONSES, *CHECKSUMS.values(), *CONDITIONS, *MADE_FOR, "virtual", "bass"))
         try:
             calibrations.append(_read_calibration(table, geometry))
             virtual |= table.flag("virtual", False)
@@ -128,8 +129,10 @@ def save_profile(profile: Profile, path: str | Path) -> Path | None:
         tables.append(("[[loudspeakers]]" if one.name else "[loudspeaker]", place))
         if files := _write_responses(one, path.parent):
             conditions = {key: getattr(one.calibration, key) for key in CONDITIONS} | {"virtual": profile.virtual}
-            heading = "[loudspeakers.calibration]" if one.name else "[calibration]"
-            tables.append((heading, files | conditions | geometry_record(one)))
+            name = "loudspeakers.calibration" if one.name else "calibration"
+            tables.append((f"[{name}]", files | conditions | geometry_record(one)))
+            if bass := _bass_table(one.calibration):
+                tables.append((f"[{name}.bass]", bass))
     if any(model.tilt_deg):
         tables.append(("[tilt_deg]", dict(zip(("forward", "left"), model.tilt_deg, strict=True))))
     if model.partner_outputs:
@@ -194,7 +197,22 @@ def _read_calibration(table: Table, geometry: DeviceModel) -> Calibration:
             raise table.error("pickup", f"has {count} channels. Give {microphones}, one a microphone, for each angle.")
         responses["pickup"] = responses["pickup"].reshape(count // microphones, microphones, -1)
     calibration = Calibration(origin_sample=origin_sample, temperature_c=temperature_c, parallax=parallax, **responses)
+    calibration = _with_bass(calibration, table.table("bass", (*response.NAMES, "obstacle")))
     return resample_calibration(calibration, rate, geometry.sample_rate)
+
+
+def _bass_table(known: Calibration) -> dict[str, Any]:
+    obstacle = {"obstacle": known.bass_obstacle} if known.bass_obstacle else {}
+    return {**obstacle, **(known.bass_model or {})}
+
+
+def _with_bass(calibration: Calibration, table: Table) -> Calibration:
+    """The inverse of `_bass_table`."""
+    limits = zip(response.NAMES, response.MINIMA, response.MAXIMA, strict=True)
+    model = {name: table.number(name, 0.0, (low, high)) for name, low, high in limits if name in table}
+    if model:
+        table.require(*response.BOX.priors)
+    return replace(calibration, bass_model=model or None, bass_obstacle=table.text("obstacle", None, BASS_OBSTACLES))
 
 
 def _check_responses(table: Table, key: str, samples: Floats, arrival_sample: float) -> None:

@@ -1,11 +1,12 @@
 """What the signal processing knows of a device: its geometry and, if calibrated, how it sounds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from wallsense.dsp.arrays import Floats
 
 FULL_RANGE_HZ = (28.0, 20_000.0)  # the band that a loudspeaker is taken to bear, unless its profile gives another
+BASS_OBSTACLES = ("compressor", "irregular")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -22,6 +23,8 @@ class Calibration:
         on_table: [microphones, samples]: the direct path when the device stands on a large bare table.
         parallax: Whether each microphone hears its own ray from the loudspeaker, as in a real room, or all
             hear the ray to the array's centre, as in the paper. It matters where the arrival lags with the angle.
+        bass_model: The parameters of the loudspeaker's own bass, by the names of `bass.response`.
+        bass_obstacle: Why the bass cannot be measured, if the calibration found a reason: one of BASS_OBSTACLES.
     """
 
     origin_sample: int = 0
@@ -31,6 +34,8 @@ class Calibration:
     pickup: Floats | None = None
     parallax: bool = False
     on_table: Floats | None = None
+    bass_model: Mapping[str, float] | None = None
+    bass_obstacle: str | None = None
 
     @property
     def has_directivity(self) -> bool:

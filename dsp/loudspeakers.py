@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from wallsense.dsp.bass.measurement import Bass
+from wallsense.dsp.bass.measurement import Bass, unmeasured_bass
+from wallsense.dsp.bass.woofers import check_woofer_polarity
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
@@ -46,7 +47,9 @@ def align_loudspeakers(separation: Separation, settings: Settings) -> Aligned:
     working, refusals, beside_partner = [], {}, False
     for part in separation.parts:
         try:
-            working.append(preprocess(part.heard, part.device, speed))
+            alignment = preprocess(part.heard, part.device, speed)
+            check_woofer_polarity(alignment)
+            working.append(alignment)
             beside_partner |= part.with_partner
         except MeasurementError as refusal:
             refusals[f"Loudspeaker {part.device.name} was left out. {refusal.message}"] = refusal
@@ -69,25 +72,23 @@ def with_loudspeakers(
 ) -> Report:
     """The report with each loudspeaker's place, bass and warnings. Those that played alike were measured as one."""
     device = separation.device
-    bands = {output: own.bands for source, own in bass.items() for output in source.outputs}
+    measured = {output: own for source, own in bass.items() for output in source.outputs}
     working = {output for one in aligned.alignments for output in one.device.outputs}
-    loudspeakers = (
-        LoudspeakerReport(
-            one.name,
-            one.outputs,
-            tuple(one.position_m.tolist()),
-            bands.get(one.outputs[0], ()),
-            one.outputs[0] in working,
-            one.outputs[0] in separation.miswired_outputs,
-        )
-        for one in device.loudspeakers
-    )
+    loudspeakers = []
+    for one in device.each():
+        own = measured.get(output := one.outputs[0]) or unmeasured_bass(one)
+        place = (one.name, one.outputs, tuple(one.loudspeaker_m.tolist()))
+        wiring = (output in working, output in separation.miswired_outputs)
+        loudspeakers.append(LoudspeakerReport(*place, own.bands, *wiring, own.roll_off_hz, own.directional))
     first = next(iter(bass), aligned.alignments[0].device)
+    firsts = bass.get(first) or unmeasured_bass(first)
     return replace(
         report,
         warnings=(*aligned.warnings, *report.warnings, *_named([(one, own.warnings) for one, own in bass.items()])),
         loudspeaker_m=tuple(first.loudspeaker_m.tolist()),
-        bass=bands.get(first.outputs[0], ()),
+        bass=firsts.bands,
+        roll_off_hz=firsts.roll_off_hz,
+        directional_bass=firsts.directional,
         loudspeakers=tuple(loudspeakers) if device.name else (),
         partner_channels=device.partner_outputs,
     )

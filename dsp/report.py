@@ -11,6 +11,7 @@ REPORT_FORMAT = 1
 FACING_DEG = 150.0  # two walls this far apart in azimuth face each other, and form no corner
 MOST_BANDS = 64
 FREQUENCY_RANGE_HZ = (10.0, 2000.0)
+ROLL_OFF_RANGE_HZ = (10.0, 20_000.0)
 GAIN_RANGE_DB = (-30.0, 30.0)
 SD_RANGE_DB = (0.01, 30.0)
 
@@ -69,6 +70,8 @@ class LoudspeakerReport:
     bass: tuple[BassBand, ...] = ()
     heard: bool = True  # False if it took no part: a warning says why
     miswired: bool = False  # whether its channels were heard to drive another loudspeaker
+    roll_off_hz: float | None = None  # this and the next are as in `Report`
+    directional_bass: bool = False
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -78,13 +81,20 @@ class LoudspeakerReport:
             "bass": [_rounded(band) for band in self.bass],
             "heard": self.heard,
             "miswired": self.miswired,
+            "roll_off_hz": self.roll_off_hz,
+            "directional_bass": self.directional_bass,
         }
 
     @classmethod
     def from_json(cls, item: Mapping[str, Any]) -> "LoudspeakerReport":
         place = (item["name"], tuple(item["channels"]), tuple(item["position_m"]))
         return cls(
-            *place, _parsed(BassBand, item.get("bass", ())), item.get("heard", True), item.get("miswired", False)
+            *place,
+            bass=_parsed(BassBand, item.get("bass", ())),
+            heard=item.get("heard", True),
+            miswired=item.get("miswired", False),
+            roll_off_hz=item.get("roll_off_hz"),
+            directional_bass=item.get("directional_bass", False),
         )
 
 
@@ -97,7 +107,9 @@ class Report:
     warnings: tuple[str, ...] = ()
     loudspeaker_m: tuple[float, ...] = (0.0, 0.0, 0.0)  # from the profile: where the images are mirrored from
     bass: tuple[BassBand, ...] = ()  # lowest first; none where it could not be measured
-    loudspeakers: tuple[LoudspeakerReport, ...] = ()  # if listed; the two fields above are the first heard one's
+    roll_off_hz: float | None = None  # below it the loudspeaker plays little, or a subwoofer does. None if not known
+    directional_bass: bool = False  # as a dipole's or a cardioid's is. Walls do not raise such bass as they do a box's
+    loudspeakers: tuple[LoudspeakerReport, ...] = ()  # if listed; the four fields above are the first heard one's
     partner_channels: tuple[int, ...] = ()
 
     @property
@@ -123,6 +135,8 @@ class Report:
             "cluttered": self.cluttered,
             "loudspeaker_m": list(self.loudspeaker_m),
             "bass": [_rounded(band) for band in self.bass],
+            "roll_off_hz": self.roll_off_hz,
+            "directional_bass": self.directional_bass,
             "loudspeakers": [loudspeaker.to_json() for loudspeaker in self.loudspeakers],
             "partner_channels": list(self.partner_channels),
         }
@@ -138,6 +152,8 @@ class Report:
             warnings=tuple(message.get("warnings", ())),
             loudspeaker_m=tuple(message.get("loudspeaker_m", (0.0, 0.0, 0.0))),
             bass=_parsed(BassBand, message.get("bass", ())),
+            roll_off_hz=message.get("roll_off_hz"),
+            directional_bass=message.get("directional_bass") is True,
             loudspeakers=tuple(map(LoudspeakerReport.from_json, message.get("loudspeakers", ()))),
             partner_channels=tuple(message.get("partner_channels", ())),
         )

@@ -10,7 +10,7 @@ from wallsense.calibration.procedure import check
 from wallsense.calibration.procedure.check import Figure, Trial
 from wallsense.calibration.procedure.fit import fit_turns
 from wallsense.calibration.procedure.open_take import OpenTake
-from wallsense.calibration.procedure.ringing import with_driver_ringing
+from wallsense.calibration.procedure.bass import bass_notes, with_bass
 from wallsense.calibration.procedure.table_take import UNHEARD, with_table
 from wallsense.calibration.procedure.wall_take import WallTake
 from wallsense.dsp.arrays import Complexes
@@ -54,8 +54,9 @@ def conclude(heard: Heard, imported: Imported | None) -> Outcome:
     outcome = _in_free_field(heard, imported)
     assert heard.open_take is not None, "the open take comes first"
     model = outcome.model if heard.on_table is None else with_table(outcome.model, heard.on_table, heard.open_take)
-    notes = [*heard.open_take.notes, *outcome.notes, *[UNHEARD] * heard.table_unheard]
-    return replace(outcome, model=with_driver_ringing(model, heard.open_take), notes=notes)
+    model = with_bass(model, heard.open_take)
+    notes = [*heard.open_take.notes, *outcome.notes, *[UNHEARD] * heard.table_unheard, *bass_notes(model)]
+    return replace(outcome, model=model, notes=notes)
 
 
 def for_whole_device(device: DeviceModel, parts: Sequence[Outcome]) -> Outcome:

@@ -17,6 +17,7 @@ from wallsense.dsp.report import (
     GAIN_RANGE_DB,
     MOST_BANDS,
     REPORT_FORMAT,
+    ROLL_OFF_RANGE_HZ,
     SD_RANGE_DB,
     Hearing,
     Report,
@@ -33,6 +34,7 @@ LIMITS: dict[str, Limits] = {  # of a field's number, or of each in its list
     **dict.fromkeys(("channels", "partner_channels"), OUTPUTS),
     "azimuth_deg": (-360.0, 720.0),
     "frequency_hz": FREQUENCY_RANGE_HZ,
+    "roll_off_hz": ROLL_OFF_RANGE_HZ,
     "gain_db": GAIN_RANGE_DB,
     "gain_sd_db": SD_RANGE_DB,
 }

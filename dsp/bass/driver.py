@@ -1,38 +1,25 @@
-"""The loudspeaker's own bass: a high-pass filter, and its fit to a direct path.
+"""The loudspeaker's own bass, fitted to a direct path.
 
 A driver rings for 20 ms or more, and the floor's echo comes after 5. No gate can part the two, but a model can: a
-sealed box is one second-order section and a ported one is two, while a room's modes are many and narrow.
+loudspeaker's poles are few and broad, while a room's modes are many and narrow.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.bass import response
+from wallsense.dsp.bass.response import BOX, DISTANT_PORT, EXTRAS, NAMES, NUDGES, Part, high_pass
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.least_squares import least_squares
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, PERIOD_S, TIMES_S, LowBand, to_samples, to_spectra
-from wallsense.dsp.spectra import ramp
+from wallsense.dsp.spectra import minimum_phase, ramp
 
-# Each parameter's usual value, its deviation and its least. A corner that a loudspeaker lacks lies at 0 Hz.
-USUAL, USUAL_SDS, LEAST = np.transpose(
-    [
-        (80.0, 60.0, 0.0),  # the corner of the cone, in hertz
-        (0.0, 60.0, 0.0),  # of a port or a passive radiator
-        (0.0, 20.0, 0.0),  # of a filter that protects the driver
-        (0.0, 40.0, 0.0),  # of the capsules, which is of the first order
-        (1.3, 0.5, 0.3),  # the damping, 1/Q, of the first three
-        (1.3, 0.6, 0.3),
-        (1.4, 0.2, 0.3),
-        (0.0, 500.0, 0.0),  # the square of the frequency at which a passive radiator makes a notch
-    ]
-)
-SEALED, PORTED = np.array([[100.0, 5, 5, 10, 1.3, 1.3, 1.4, 10], [60.0, 50, 5, 10, 1.7, 0.8, 1.4, 10]])  # first guesses
-NOTCH_WIDTH_HZ = 2.0
-NUDGES = 1e-5 * USUAL_SDS
-AN_OCTAVE_LOWER = np.array([0.5, 0.5, 0.5, 0.5, 1, 1, 1, 1])
 BLUR = np.exp(-0.5 * (2 * np.pi * LOW_HZ * 4e-4) ** 2)  # keeps the midrange out of the fit, and does not ring
+MIDRANGE = (LOW_HZ > 300) & (LOW_HZ < 700)
 CABINET_S = np.array([-5e-4, 0.0, 5e-4, 1e-3])  # from the arrival: the taps that stand for the way round the cabinet
 CABINET_SD = 0.3  # of the pulse's area, for each
 # What else a direct path holds, a second, beside a pulse of area 1. Its driver's ringing begins at about 500.
@@ -42,45 +29,87 @@ ROOM_SD, ROOM_S = 30.0, 0.05
 ROOM_M3, ROOM_DECAY_S, ROOM_MEAN_SD = 55.0, 0.07, 0.5  # for the mean of its echoes, which all have one sign
 GATE_FADE_S = 5e-4
 RINGING_S = 0.16  # by then a port at 35 Hz has died away
+ROLL_OFF_KNOTS_HZ = np.geomspace(28, 300, 25)  # at which a take's roll-off is read
+ROLL_OFF_OCTAVES = 0.3  # the standard deviation of the window over which it is read
+MIN_ROLL_OFF_POWER = 1e-3  # a band that has rolled off by more than these 30 dB counts for less
+MODES_FROM_S, MODAL_HZ = 0.03, 120.0  # from then on and below that, the room's modes ring singly
+LOUD_MODE_POWER = 0.02  # beside the midrange's: a mode that rings this loud halves its band's weight
+WINDOW_FADE_S = 0.05
+# The narrow peaks and dips that a parametric equaliser could add, by frequency and Q, and how many are sought.
+PEAK_TUNINGS = [(hz, q) for hz in np.geomspace(40, 250, 48) for q in (1.5, 3, 6)]
+PEAK_COUNT, PEAK_SD = 4, 0.4  # the deviation is of a peak's gain, less 1
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Driver:
-    parameters: Floats  # in the order of USUAL
-    covariance: Floats  # of their errors
+    parameters: Floats  # as `response.high_pass` takes them
+    parts: tuple[Part, ...]  # those that this loudspeaker has
+    covariance: Floats  # of the parameters' errors
     direct_path: Complexes  # at LOW_HZ, as modelled: the mean over the microphones
-    misfit: float
+    misfit: float  # chi-squared, with the price of the parts
+    ripple: float = 0.0  # how much of that a few narrow peaks and dips would explain, if they were sought
+
+    @property
+    def named(self) -> dict[str, float]:
+        """The parameters of its parts, as a profile stores them."""
+        used = {name for part in self.parts for name in part.priors}
+        return {name: value for name, value in zip(NAMES, self.parameters.round(3).tolist(), strict=True) if name in used}
+
+    def near_over_far(self, parameters: Floats, frequencies_hz: Floats) -> Complexes:
+        """[..., frequencies]: what a distant port does to the sound at the microphones, and not to the room's."""
+        notch = response.notch(parameters, frequencies_hz)
+        return notch if DISTANT_PORT in self.parts else np.ones_like(notch)
+
+    def far_gains(self, frequencies_hz: Floats) -> Floats:
+        """Of the sound that goes out into the room, beside the midrange's."""
+        near = high_pass(self.parameters, frequencies_hz)
+        return np.abs(near / self.near_over_far(self.parameters, frequencies_hz))
 
 
-def high_pass(parameters: Floats, frequencies_hz: Floats) -> Complexes:
-    """[..., frequencies], for parameters [..., 8]."""
-    s = 1j * np.maximum(frequencies_hz, 0.1)
-    own = np.moveaxis(parameters, -1, 0)[..., None]
-    corners = own[:4] * (1 / s)
-    cone, port, guard = 1 + (own[4:7] + corners[:3]) * corners[:3]
-    response: Complexes = (1 + own[7] / (s * (s + NOTCH_WIDTH_HZ))) / (cone * port * guard * (1 + corners[3]))
-    return response
+def fit_gated(
+    stored: LowBand, flight_s: float, gate_s: tuple[float, float], known: Mapping[str, float] | None = None
+) -> Driver:
+    """To a stored direct path, which holds nothing outside its gate.
 
-
-def fit_gated(stored: LowBand, flight_s: float, gate_s: tuple[float, float]) -> Driver:
-    """To a stored direct path, which holds nothing outside its gate."""
+    If the calibration has made the parameters `known`, only the cabinet is fitted. Otherwise it is a plain box.
+    """
     start_s, end_s = gate_s[0] - flight_s + 2 * GATE_FADE_S, gate_s[1] - flight_s - 2 * GATE_FADE_S
     weights = ((start_s < TIMES_S) & (end_s > TIMES_S)) / np.sqrt(_own_variances())
-    return _Problem(stored, flight_s, weights, np.zeros(len(LOW_HZ), complex)).best(BLUR, SEALED, PORTED)
+    problem = _Problem(stored, flight_s, weights, np.zeros(len(LOW_HZ), complex), BLUR)
+    if known:
+        return problem.fit(response.parts_in(known), response.with_named(response.FLAT, known), held=True)
+    return problem.add_part(BOX, None)
 
 
-def fit_in_room(heard: LowBand, flight_s: float, first_echo_s: float) -> Driver:
-    """To a take in the open. The room's echoes count as noise, around the mean that its image sources give."""
+def fit_in_room(heard: LowBand, flight_s: float, first_echo_s: float, through: Complexes | float = 1.0) -> Driver:
+    """To a take in the open. The room's echoes count as noise, around the mean that its image sources give.
+
+    The loudspeaker's parts are chosen with the room's modes weighted out, or a part would be spent on one of them.
+    That weighting favours the dips between the modes, so the last fit goes without it.
+
+    Args:
+        heard: The take, with the emission at time zero.
+        flight_s, first_echo_s: When the direct sound and the room's first echo arrive.
+        through: A filter [bins] that the sweep is supposed to have passed, and that is no part of the loudspeaker.
+    """
     after_s = TIMES_S - (first_echo_s - flight_s)
     variances = _own_variances() + ROOM_SD**2 * ramp(1 + after_s / (2 * GATE_FADE_S)) * np.exp(-TIMES_S / ROOM_S)
     weights = ((TIMES_S > -ROOM_S) & (heard.lasts_s / 2 > TIMES_S)) / np.sqrt(variances)
     density = 4 * np.pi * speed_of_sound(20.0) ** 3 * flight_s / ROOM_M3
     room = to_spectra(density * TIMES_S * (after_s > 0) * np.exp(-TIMES_S / ROOM_DECAY_S))
-    problem = _Problem(heard, flight_s, weights, room)
-    first = problem.best(BLUR, SEALED, PORTED)
-    # The echoes have the driver's roll-off too, so they hide little below it. That band can count for more.
-    flattened = high_pass(first.parameters * AN_OCTAVE_LOWER, LOW_HZ) / high_pass(first.parameters, LOW_HZ)
-    return problem.best(BLUR * flattened, first.parameters)
+    smooth, modes = _disturbances(heard)
+    heard = replace(heard, passband=heard.passband * through)
+    choosing, final = (
+        _Problem(heard, flight_s, weights, room, BLUR * minimum_phase(power**-0.5)) for power in (smooth + modes, smooth)
+    )
+    best = choosing.add_part(BOX, None)
+    while missing := [part for part in EXTRAS if part not in best.parts]:
+        rival = min((choosing.add_part(part, best) for part in missing), key=lambda fit: fit.misfit)
+        if rival.misfit > best.misfit:
+            break
+        best = rival
+    ripple = choosing.fit(best.parts, best.parameters, seeks_ripple=True).ripple
+    return replace(final.fit(best.parts, best.parameters), misfit=best.misfit, ripple=ripple)
 
 
 def with_ringing(gated: Floats, origin: int, rate: int, driver: Driver, passband: Floats) -> Floats:
@@ -91,54 +120,134 @@ def with_ringing(gated: Floats, origin: int, rate: int, driver: Driver, passband
     steps, (first, last) = np.arange(length), np.flatnonzero(gated.any(0))[[0, -1]]
     opening, closing = ramp((steps - first) / (GATE_FADE_S * rate)), ramp((last - steps) / (GATE_FADE_S * rate))
     low = LowBand.cut(gated, rate, np.full(len(gated), origin), None).spectra
-    shares = _polarities(low, driver.direct_path) * np.linalg.norm(low * BLUR, axis=1)
-    missing = np.outer(shares / np.abs(shares).mean(), opening * (whole - closing * played))
+    missing = np.outer(microphone_shares(low, driver), opening * (whole - closing * played))
     ringing: Floats = np.pad(gated, ((0, 0), (0, length - gated.shape[1]))) + missing
     return ringing.astype(np.float32)
 
 
+def microphone_shares(spectra: Complexes, driver: Driver) -> Floats:
+    """Each microphone's signed level [microphones] in these direct paths at LOW_HZ, beside the mean level."""
+    levels = np.linalg.norm(spectra * BLUR, axis=1)
+    shares: Floats = polarities(spectra, driver.direct_path) * levels / levels.mean()
+    return shares
+
+
+def polarities(spectra: Complexes, against: Complexes) -> Floats:
+    """±1 for each of the spectra [microphones, bins], by whether it is more like `against` [bins] or its opposite."""
+    signs: Floats = np.sign((spectra * BLUR @ against.conj()).real)
+    return signs
+
+
+def _disturbances(heard: LowBand) -> tuple[Floats, Floats]:
+    """The power [bins] of what disturbs the fit, beside that in the midrange: a smooth part, and the room's modes.
+
+    The echoes have the loudspeaker's roll-off too, so they hide little below it. That band can count for more, until
+    the noise takes over.
+    """
+    samples, half_s = to_samples(heard.spectra), heard.lasts_s / 2
+    ringing = ramp(TIMES_S / MODES_FROM_S - 1) * ramp((half_s - TIMES_S) / WINDOW_FADE_S)
+    rung_out = ramp((TIMES_S - half_s) / WINDOW_FADE_S) * ramp((heard.lasts_s - TIMES_S) / WINDOW_FADE_S)
+    power, modes, noise = (np.mean(np.abs(to_spectra(samples * window)) ** 2, 0) for window in (1, ringing, rung_out))
+
+    played = np.abs(heard.passband) ** 2
+    octaves, knots = np.log2(np.maximum(LOW_HZ, ROLL_OFF_KNOTS_HZ[0])), np.log2(ROLL_OFF_KNOTS_HZ)
+    means = np.exp(-0.5 * ((knots[:, None] - octaves) / ROLL_OFF_OCTAVES) ** 2) * played / np.maximum(LOW_HZ, 1)
+    means /= means.sum(1, keepdims=True)
+    levels = np.exp(means @ np.log(power / played.clip(0.01) + 1e-30))
+    # Noise of this power, beside the pulse's, would be as strong as the least error that the fit allows any sample.
+    tolerated = LEAST_SD**2 * np.sum(rung_out**2) * (PERIOD_S / len(TIMES_S)) ** 2
+    smooth = (levels + means @ (noise / played.clip(0.01)) / tolerated) / levels[-1] + MIN_ROLL_OFF_POWER
+    modes = modes / levels[-1] / LOUD_MODE_POWER * ramp(2 - LOW_HZ / MODAL_HZ)
+    return np.interp(octaves, knots, np.minimum(smooth, 1)), modes
+
+
 class _Problem:
-    """Weighted least squares in time, for the driver's parameters, the cabinet's taps and the room's mean."""
+    """Weighted least squares in time, for the driver's parameters, the cabinet's taps and the room's mean.
 
-    def __init__(self, heard: LowBand, flight_s: float, weights: Floats, room: Complexes) -> None:
-        spectrum = _polarities(heard.spectra, heard.spectra[0]) @ heard.spectra / len(heard.spectra)
-        level = np.abs(spectrum[(LOW_HZ > 300) & (LOW_HZ < 700)]).mean() + 1e-30
-        scale = level * np.exp(-2j * np.pi * LOW_HZ * flight_s)
+    The misfit passes the filter `colour`, and is then multiplied by `weights` at TIMES_S.
+    """
+
+    def __init__(self, heard: LowBand, flight_s: float, weights: Floats, room: Complexes, colour: Complexes) -> None:
+        spectrum = polarities(heard.spectra, heard.spectra[0]) @ heard.spectra / len(heard.spectra)
+        scale = (np.abs(spectrum[MIDRANGE]).mean() + 1e-30) * np.exp(-2j * np.pi * LOW_HZ * flight_s)
         self._scale = scale * (np.sign(np.sum(spectrum * scale.conj() * BLUR).real) or 1)
-        self._heard, self._passband, self._weights = spectrum / self._scale, heard.passband, weights
-        self._taps = np.vstack([np.exp(-2j * np.pi * np.outer(CABINET_S, LOW_HZ)), room])
-        self._usual = np.concatenate([USUAL, CABINET_S == 0, [1]])
-        self._sds = np.concatenate([USUAL_SDS, np.full(len(CABINET_S), CABINET_SD), [ROOM_MEAN_SD]])
+        self._heard, self._passband, self._colour = spectrum / self._scale, heard.passband, colour
+        self._used = np.flatnonzero(weights)
+        self._weights = weights[self._used]
+        self._taps, self._room = np.exp(-2j * np.pi * np.outer(CABINET_S, LOW_HZ)), room
 
-    def best(self, colour: Complexes, *starts: Floats) -> Driver:
-        """With the misfit weighted by `colour` in frequency."""
-        count, used, sds = len(USUAL), np.flatnonzero(self._weights), self._sds
+    def add_part(self, part: Part, so_far: Driver | None) -> Driver:
+        """The best fit from any of the part's guesses."""
+        parts, parameters = ((), response.FLAT) if so_far is None else (so_far.parts, so_far.parameters)
+        fits = [self.fit((*parts, part), response.with_named(parameters, guess)) for guess in part.guesses]
+        return min(fits, key=lambda fit: fit.misfit)
+
+    def fit(self, parts: Sequence[Part], start: Floats, *, held: bool = False, seeks_ripple: bool = False) -> Driver:
+        """The nearest fit of a loudspeaker with these parts. If `held`, its parameters stay as they start."""
+        priors = {NAMES.index(name): prior for part in parts for name, prior in part.priors.items()}
+        free, count = list(priors), len(priors)
+        tap_priors = [*((tap_s == 0, CABINET_SD) for tap_s in CABINET_S), (1, ROOM_MEAN_SD)]
+        usual, sds = np.array([*priors.values(), *tap_priors], float).T
+        lower, upper = np.full(len(usual), -np.inf), np.full(len(usual), np.inf)
+        lower[:count], upper[:count] = response.MINIMA[free], response.MAXIMA[free]
+        if DISTANT_PORT not in parts:
+            lower[free.index(response.NOTCH)] = 0
+        if held:
+            lower[:count] = upper[:count] = start[free]
+
+        def parameters(values: Floats) -> Floats:
+            whole = start.copy()
+            whole[free] = values[:count]
+            return whole
+
+        def paths(own: Floats) -> tuple[Complexes, Complexes]:
+            """The loudspeaker's response at the microphones, and the room's mean echo of it."""
+            near = high_pass(own, LOW_HZ)
+            return near, self._room * (near / response.notch(own, LOW_HZ) if DISTANT_PORT in parts else near)
+
+        def modelled(own: Floats, values: Floats) -> Complexes:
+            near, echo = paths(own)
+            spectra: Complexes = near * (values[count:-1] @ self._taps) + values[-1] * echo
+            return spectra
 
         def weighed(spectra: Complexes) -> Floats:
-            return to_samples(spectra * colour)[..., used] * self._weights[used]
+            return to_samples(spectra * self._colour)[..., self._used] * self._weights
 
         def residuals(values: Floats) -> Floats:
-            modelled = high_pass(values[:count], LOW_HZ) * (values[count:] @ self._taps) * self._passband
-            return np.append(weighed(modelled - self._heard), (values - self._usual) / sds)
+            misfit = modelled(parameters(values), values) * self._passband - self._heard
+            return np.append(weighed(misfit), (values - usual) / sds)
 
         def jacobian(values: Floats) -> Floats:
-            driver, nudged = high_pass(values[:count], LOW_HZ), high_pass(values[:count] + np.diag(NUDGES), LOW_HZ)
-            slopes = [(nudged - driver) / NUDGES[:, None] * (values[count:] @ self._taps), driver * self._taps]
-            return np.vstack([weighed(np.vstack(slopes) * self._passband).T, np.diag(1 / sds)])
+            own = parameters(values)
+            by_driver = (modelled(own + np.diag(NUDGES)[free], values) - modelled(own, values)) / NUDGES[free, None]
+            near, echo = paths(own)
+            slopes = np.vstack([by_driver, near * self._taps, echo])
+            return np.vstack([weighed(slopes * self._passband).T, np.diag(1 / sds)])
 
-        bounds = (np.append(LEAST, np.full(len(self._taps), -np.inf)), np.inf)
-        guesses = (np.append(start, self._usual[count:]) for start in starts)
-        fits = [least_squares(residuals, guess, jacobian, bounds, sds) for guess in guesses]
-        fit = min(fits, key=lambda fit: fit.misfit)
-        alone = high_pass(fit.values[:count], LOW_HZ) * (fit.values[count:-1] @ self._taps[:-1]) * self._scale
-        return Driver(fit.values[:count], np.linalg.inv(fit.curvature)[:count, :count], alone, fit.misfit)
+        fit = least_squares(residuals, np.append(start[free], usual[count:]), jacobian, (lower, upper), sds)
+        own, covariance = parameters(fit.values), np.zeros((len(NAMES), len(NAMES)))
+        covariance[np.ix_(free, free)] = np.linalg.inv(fit.curvature)[:count, :count]
+        direct_path = high_pass(own, LOW_HZ) * (fit.values[count:-1] @ self._taps) * self._scale
+        driver = Driver(own, tuple(parts), covariance, direct_path, fit.misfit + sum(part.price for part in parts))
+        if not seeks_ripple:
+            return driver
+        s = 1j * LOW_HZ
+        peaks = np.array([s * hz / q / (s * (s + hz / q) + hz**2) for hz, q in PEAK_TUNINGS])
+        changes = np.pad(weighed(peaks * direct_path / self._scale * self._passband), ((0, 0), (0, len(sds))))
+        return replace(driver, ripple=_explained(residuals(fit.values), jacobian(fit.values), changes))
+
+
+def _explained(residuals: Floats, jacobian: Floats, changes: Floats) -> float:
+    """The chi-squared that the best few of these changes [count, residuals] would take off a fit, one after another."""
+    fitted, total = np.linalg.qr(jacobian)[0], 0.0
+    for _ in range(PEAK_COUNT):
+        residuals, changes = (each - each @ fitted @ fitted.T for each in (residuals, changes))
+        gains = (changes @ residuals) ** 2 / (np.sum(changes**2, 1) + PEAK_SD**-2)
+        best = changes[np.argmax(gains)]
+        fitted, total = best[:, None] / np.linalg.norm(best), total + float(gains.max())
+    return total
 
 
 def _own_variances() -> Floats:
     variances: Floats = LEAST_SD**2 + (DIFFRACTION_SD * np.exp(-np.abs(TIMES_S) / DIFFRACTION_S)) ** 2
     return variances
-
-
-def _polarities(spectra: Complexes, against: Complexes) -> Floats:
-    signs: Floats = np.sign((spectra * BLUR @ against.conj()).real)
-    return signs

@@ -1,6 +1,7 @@
-"""The measured bass of a take, unless a filter that we do not know has changed it since the calibration."""
+"""The measured bass of a take, allowing for what may lie in the sweep's path that did not at calibration."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,9 +9,13 @@ import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.bass.load import CENTRES_HZ
+from wallsense.dsp.bass.obstacles import EXPLANATIONS, find_obstacle
 from wallsense.dsp.bass.power import Power, measure_power
-from wallsense.dsp.bass.reference import reference_for
+from wallsense.dsp.bass.pressure import echoes_at_array
+from wallsense.dsp.bass.reference import Reference, reference_for
 from wallsense.dsp.bass.slip import has_slipped
+from wallsense.dsp.bass.woofers import hears_subwoofer, subwoofer_noise
+from wallsense.dsp.device import FULL_RANGE_HZ, DeviceModel
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, LowBand
 from wallsense.dsp.report import GAIN_RANGE_DB, SD_RANGE_DB, BassBand
@@ -20,18 +25,30 @@ from wallsense.dsp.sweep import swept_band_hz
 Filter = Callable[[Floats], Complexes]  # its response at these frequencies
 
 MAX_START_HZ = 400.0  # a loudspeaker whose range starts higher has no bass to measure
-MOST_SURPRISE = 12.0  # in deviance. With no filter it is below 7, and with an aged driver below 12
+ROLL_OFF_DB, BESIDE_SUBWOOFER_DB = -18.0, -3.0  # where a loudspeaker's own range ends: alone, and if a subwoofer plays
+MAX_SURPRISE = 12.0  # in deviance. With no filter it is below 7, and with an aged driver below 12
 THROUGH_PRICE = 3.5  # in deviance: most sweeps are routed past the correction, and a bass control is much like it
+KNOB_PRICE = float(os.environ.get("KP", 1.0))  # in deviance, on top of the price of its unknowns
+SURE_KNOB_SHARE, AUDIBLE_KNOB_DB = 0.9, 2.0  # a bass control is named only if it is this likely, and this far turned
 FOUND_HZ, FOUND_SD_DB = (100.0, 1000.0), 1.5  # a filter that was found in the treble should be flat here
-MOST_NOISE = 4.0  # a band whose pressure is known no better than this is left out
+MAX_NOISE = 4.0  # a band whose pressure is known no better than this is left out
 FILTERED = "The bass is not measured: a filter has changed it since calibration, or noise hides it. The walls stand in."
-SLIPPED = "The bass is not measured: samples were lost or something knocked while it played. The walls stand in."
+SLIPPED = (
+    "The bass is not measured: samples were lost, something knocked, or a compressor acted while it played. "
+    "The walls stand in."
+)
 THROUGH_CORRECTION = "The signal passed through the correction, and the bass allows for that."
+KNOB = "The sweep passed a bass control that has been turned {} since calibration, and the bass allows for that."
+SUBWOOFER = "A subwoofer plays along, whose place is not known. The bass below about {:.0f} Hz is left as it is."
 
 
 class Bass(NamedTuple):
+    """The last two fields are a report's `roll_off_hz` and `directional_bass`."""
+
     bands: tuple[BassBand, ...] = ()
     warnings: tuple[str, ...] = ()
+    roll_off_hz: float | None = None
+    directional: bool = False
 
 
 class _Route(NamedTuple):
@@ -43,13 +60,58 @@ class _Route(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
+class _Reading(NamedTuple):
+    """The power that a take implies by one route, with or without a bass control."""
+
+    power: Power
+    surprise: float  # in deviance
+    cost: float  # the same with all else that speaks for or against this reading
+    warnings: tuple[str, ...]
+
+
+def unmeasured_bass(device: DeviceModel) -> Bass:
+    """What the profile alone says of one loudspeaker's bass."""
+    obstacle, reference = find_obstacle(device), reference_for(device)
+    warnings = (EXPLANATIONS[obstacle].warning,) if obstacle else ()
+    return Bass((), warnings, _roll_off_hz(device, reference, ROLL_OFF_DB), obstacle == "directional")
+
+
 def measure_bass(alignment: Alignment, published: Filter | None = None) -> Bass:
     """It takes a calibrated direct path. `published` is our own filter, which may or may not have been in the path."""
-    start_hz, _ = swept_band_hz(alignment.device.range_hz)
-    if start_hz > MAX_START_HZ or (reference := reference_for(alignment.device)) is None:
-        return Bass()
+    device = alignment.device
+    bass, (start_hz, _) = unmeasured_bass(device), swept_band_hz(device.range_hz)
+    if start_hz > MAX_START_HZ or bass.directional or (reference := reference_for(device)) is None:
+        return bass
+    other_noise: Floats | float = 0.0
+    if hears_subwoofer(*echoes_at_array(alignment.low_band, reference), reference):
+        roll_off_hz, other_noise = _roll_off_hz(device, reference, BESIDE_SUBWOOFER_DB), subwoofer_noise(reference)
+        bass = bass._replace(warnings=(*bass.warnings, SUBWOOFER.format(roll_off_hz)), roll_off_hz=roll_off_hz)
+    if device.calibration.bass_obstacle:
+        return bass
     if alignment.segment.swept and has_slipped(alignment.low_band, start_hz):
-        return Bass((), (SLIPPED,))
+        return bass._replace(warnings=(*bass.warnings, SLIPPED))
+
+    pairs = [_readings(route, alignment, reference, other_noise) for route in _routes(alignment, published)]
+    plain, with_knob = min(pairs, key=lambda pair: min(reading.cost for reading in pair))
+    knob_share = 1 / (1 + np.exp(np.clip(with_knob.cost - plain.cost, -100, 100) / 2))
+    if not (with_knob if knob_share > 0.5 else plain).surprise < MAX_SURPRISE:
+        return bass._replace(warnings=(*bass.warnings, FILTERED))
+    warnings = [*bass.warnings, *plain.warnings]
+    if knob_share > SURE_KNOB_SHARE and abs(with_knob.power.knob_db) > AUDIBLE_KNOB_DB:
+        warnings.append(KNOB.format("up" if with_knob.power.knob_db > 0 else "down"))
+    bands = _in_decibels([plain.power, with_knob.power], np.array([1 - knob_share, knob_share]))
+    return bass._replace(bands=tuple(band for band in bands if band.frequency_hz >= start_hz), warnings=tuple(warnings))
+
+
+def _roll_off_hz(device: DeviceModel, reference: Reference | None, level_db: float) -> float | None:
+    """Where the calibrated bass first reaches this level, or where the profile's range begins if that is higher."""
+    limits_hz = [device.range_hz[0]] if device.range_hz[0] > FULL_RANGE_HZ[0] else []
+    if reference is not None:
+        limits_hz.append(reference.first_reaches_hz(level_db))
+    return float(round(max(limits_hz))) if limits_hz else None
+
+
+def _routes(alignment: Alignment, published: Filter | None) -> list[_Route]:
     rate, low_band, found = alignment.segment.rate, alignment.low_band, alignment.direct.chain_filter
     hertz = np.linspace(0, rate / 2, BINS)
     raw = alignment.responses if found is None else alignment.responses * found
@@ -60,26 +122,38 @@ def measure_bass(alignment: Alignment, published: Filter | None = None) -> Bass:
     if published:
         freed = replace(low_band, spectra=low_band.spectra / published(LOW_HZ))
         routes.append(_Route(raw / published(hertz), freed, THROUGH_PRICE, (THROUGH_CORRECTION,)))
+    return routes
 
+
+def _readings(
+    route: _Route, alignment: Alignment, reference: Reference, other_noise: Floats | float
+) -> tuple[_Reading, _Reading]:
+    """Without a bass control, and with one."""
+    rate = alignment.segment.rate
+    hertz = np.linspace(0, rate / 2, BINS)
     coarse = np.interp(hertz, hertz[:: SIZE // SHORT], alignment.segment.passband)
-    passband = np.where(hertz < LOW_HZ[-1], np.interp(hertz, LOW_HZ, low_band.passband.real), coarse)
-    onsets = [reference.onsets.fit(route.responses, passband) for route in routes]
-    powers = [
-        measure_power(route.low_band.filtered(1 / onset.chain, rate), onset, reference)
-        for route, onset in zip(routes, onsets, strict=True)
-    ]
-    surprises = np.add([route.surprise for route in routes], [power.surprise for power in powers])
-    best = np.argmin(surprises + [onset.misfit for onset in onsets])
-    if not surprises[best] < MOST_SURPRISE:
-        return Bass((), (FILTERED,))
-    played = (band for band in _in_decibels(powers[best]) if band.frequency_hz >= start_hz)
-    return Bass(tuple(played), routes[best].warnings)
+    passband = np.where(hertz < LOW_HZ[-1], np.interp(hertz, LOW_HZ, alignment.low_band.passband.real), coarse)
+    onset = reference.onsets.fit(route.responses, passband)
+    echoes, noise = echoes_at_array(route.low_band.filtered(1 / onset.chain, rate), reference)
+
+    def reading(*, with_knob: bool) -> _Reading:
+        power = measure_power(echoes, noise + other_noise, onset, reference, with_knob=with_knob)
+        surprise = route.surprise + power.surprise
+        cost = surprise + power.complexity + onset.misfit + KNOB_PRICE * with_knob
+        return _Reading(power, surprise, cost, route.warnings)
+
+    return reading(with_knob=False), reading(with_knob=True)
 
 
-def _in_decibels(power: Power) -> tuple[BassBand, ...]:
-    """A power cannot be negative, so one that is within its deviation of zero is raised to about half of that."""
-    positive = (power.gains + np.hypot(power.gains, power.sds)) / 2
+def _in_decibels(powers: Sequence[Power], chances: Floats) -> tuple[BassBand, ...]:
+    """The mean of rival readings, whose disagreement adds to its deviation.
+
+    A power cannot be negative, so one that is within its deviation of zero is raised to about half of that.
+    """
+    gains = chances @ [power.gains for power in powers]
+    sds = np.sqrt(chances @ [power.sds**2 + (power.gains - gains) ** 2 for power in powers])
+    positive = (gains + np.hypot(gains, sds)) / 2
     gains_db = np.clip(10 * np.log10(positive), *GAIN_RANGE_DB)
-    sds_db = np.clip(10 * np.arcsinh(power.sds / positive) / np.log(10), *SD_RANGE_DB)
-    heard = np.stack([CENTRES_HZ.round(), gains_db, sds_db], 1)[power.noise < MOST_NOISE]
+    sds_db = np.clip(10 * np.arcsinh(sds / positive) / np.log(10), *SD_RANGE_DB)
+    heard = np.stack([CENTRES_HZ.round(), gains_db, sds_db], 1)[powers[0].noise < MAX_NOISE]
     return tuple(BassBand(*band) for band in heard.tolist())

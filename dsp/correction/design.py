@@ -12,7 +12,7 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.correction.biquad import DESIGN_RATE, Biquad, decibels, in_series
 from wallsense.dsp.correction.biquad_fit import fit_sections
 from wallsense.dsp.correction.boundary import facing_azimuth_deg
-from wallsense.dsp.correction.gain import power_gain_db, seen_by_each
+from wallsense.dsp.correction.gain import mean_gain_db, power_gain_db, seen_by_each
 from wallsense.dsp.correction.sections import fixed_bank, placed
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.correction.target import goal_for, taste_db
@@ -103,9 +103,10 @@ def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -
     Raises:
         InputError: if the house curve cannot be read, or a number in the report is not finite.
     """
-    taste, gains_db = taste_db(settings), [power_gain_db(own, settings) for own in seen_by_each(report)]
-    each = [_equaliser(gain_db, taste, settings) for gain_db in gains_db]
-    common = each[0] if len(each) == 1 else _equaliser(np.mean(gains_db, 0), taste, settings)
+    taste, reports = taste_db(settings), seen_by_each(report)
+    gains_db, roll_offs_hz = [power_gain_db(own, settings) for own in reports], [own.roll_off_hz or 0 for own in reports]
+    each = [_equaliser(gain_db, taste, settings, hz) for gain_db, hz in zip(gains_db, roll_offs_hz, strict=True)]
+    common = each[0] if len(each) == 1 else _equaliser(mean_gain_db(reports, settings), taste, settings, min(roll_offs_hz))
     facing_deg = facing_azimuth_deg(report)
     return Correction(
         filters=common,
@@ -119,10 +120,10 @@ def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -
     )
 
 
-def _equaliser(gain_db: Floats, taste: Floats, settings: CorrectionSettings) -> tuple[Biquad, ...]:
+def _equaliser(gain_db: Floats, taste: Floats, settings: CorrectionSettings, roll_off_hz: float) -> tuple[Biquad, ...]:
     if not np.isfinite(gain_db).all():
         raise InputError("bad_report", "The report holds a number that is not finite.")
-    goal = goal_for(gain_db, taste, settings)
+    goal = goal_for(gain_db, taste, settings, roll_off_hz)
     if np.abs(goal.wanted_db).max() < FLAT_DB:
         return ()
     sections = placed if settings.target == "room" else fixed_bank

@@ -21,6 +21,7 @@ LIKENESS_OCTAVES = 0.3  # a standard deviation: bands this close are mispredicte
 OFFSETS_DB = np.linspace(-25, 25, 501)  # from the prediction, at which the true gain may lie
 SURE_DB = 0.5  # bands that are surer than this count alike in judging the prediction
 FADE_OCTAVES = 0.4  # beyond the outermost bands, over which the prediction takes over
+ROLL_OFF_OCTAVES = 1 / 3  # below a loudspeaker's roll-off, over which its correction fades out
 SAME_CABINET_M = 0.5
 
 
@@ -32,16 +33,35 @@ def seen_by_each(report: Report) -> list[Report]:
         distances_m = [(math.dist(own.position_m, place_m), bass) for place_m, bass in measured]
         distance_m, nearest = min(distances_m, key=lambda pair: pair[0], default=(math.inf, ()))
         bass = own.bass or (nearest if distance_m < SAME_CABINET_M else ())
-        reports.append(replace(report, loudspeaker_m=own.position_m, bass=bass, loudspeakers=()))
+        build = replace(report, roll_off_hz=own.roll_off_hz, directional_bass=own.directional_bass)
+        reports.append(replace(build, loudspeaker_m=own.position_m, bass=bass, loudspeakers=()))
     return reports or [report]
 
 
 def power_gain_db(report: Report, settings: CorrectionSettings) -> Floats:
-    """Against free field, at FREQUENCIES_HZ."""
-    predicted_db = predicted_gain_db(report, settings)
-    if settings.walls_only or not report.bass:
-        return predicted_db
-    return _with_bands(predicted_db, report.bass, MODES_DB if settings.target == "room" else 0)
+    """Against free field, at FREQUENCIES_HZ. Where the report cannot speak for the sound, it needs no correction.
+
+    That is so below the loudspeaker's roll-off, where a subwoofer in another place may play, and for directional bass.
+    """
+    gain_db = predicted_gain_db(report, settings)
+    if report.bass and not settings.walls_only:
+        gain_db = _with_bands(gain_db, report.bass, MODES_DB if settings.target == "room" else 0)
+    share = 0 if report.directional_bass else _own_share(report)
+    return share * gain_db + (1 - share) * neutral_db(settings)
+
+
+def mean_gain_db(reports: Sequence[Report], settings: CorrectionSettings) -> Floats:
+    """For loudspeakers that share a filter. Each counts where it plays, so a tweeter has no say in the bass."""
+    shares = np.array([_own_share(own) for own in reports]) + 1e-6
+    gain_db: Floats = np.average([power_gain_db(own, settings) for own in reports], 0, shares)
+    return gain_db
+
+
+def _own_share(report: Report) -> Floats:
+    """1 at the frequencies that the loudspeaker plays, and 0 well below its roll-off."""
+    if report.roll_off_hz is None:
+        return np.ones(len(FREQUENCIES_HZ))
+    return ramp(1 + np.log2(FREQUENCIES_HZ / report.roll_off_hz) / ROLL_OFF_OCTAVES)
 
 
 def predicted_gain_db(report: Report, settings: CorrectionSettings) -> Floats:

@@ -14,6 +14,7 @@ from wallsense.dsp.spectra import ramp
 
 # The corner and order of the fit's weight. Free peaks need a steep one, or are spent where the loudspeaker is silent.
 ROLL_OFFS = {"room": (48.0, 12), "free_field": (40.0, 4)}
+DEEPEST_HZ = 22.0
 # Waterhouse's 1 + Sc/8Vf: so much of a room's energy stays at its boundaries, where nobody sits.
 BOUNDARY_HZ = 90.0  # Sc/8V is 76 Hz for 45 m³. A little more makes up for the narrow dips, which stay unfilled
 LEVEL_BELOW_HZ = 100.0  # lower, the boundary layer is so thick that the seats lie within it, and lose no more
@@ -35,11 +36,13 @@ def taste_db(settings: CorrectionSettings) -> Floats:
     return shelf_db + (house_curve_db(Path(settings.house_curve), FREQUENCIES_HZ) if settings.house_curve else 0)
 
 
-def goal_for(gain_db: Floats, taste_db: Floats, settings: CorrectionSettings) -> Goal:
-    """For a place with this gain against free field."""
+def goal_for(gain_db: Floats, taste_db: Floats, settings: CorrectionSettings, roll_off_hz: float = 0.0) -> Goal:
+    """For a place with this gain against free field, and a loudspeaker that rolls off at that frequency."""
     corner_hz, order = ROLL_OFFS[settings.target]
     if settings.target == "room":
         corner_hz = min(corner_hz, settings.lowest_hz)
+    if roll_off_hz > corner_hz:  # a subwoofer may play the deepest bass, so the filter must leave that alone too
+        corner_hz = DEEPEST_HZ
     ceiling_db = settings.max_boost_db * boost_share(settings)
     wanted_db = np.clip(place_correction_db(gain_db, settings) + taste_db, -settings.max_cut_db, ceiling_db)
     weights = np.minimum(FREQUENCIES_HZ / corner_hz, 1) ** order * np.minimum(settings.highest_hz / FREQUENCIES_HZ, 1)

@@ -1,6 +1,6 @@
 """Loudspeakers that play one signal, as one loudspeaker in their midst."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -57,9 +57,17 @@ def _summed(members: Sequence[Loudspeaker], gains: Floats, rate: int) -> Loudspe
         pickup=total([each.pickup for each in known], around=True),
         parallax=all(each.parallax for each in known),
         on_table=total([each.on_table for each in known]),
+        bass_model=_deepest_bass_model(known),
+        bass_obstacle=next(filter(None, (each.bass_obstacle for each in known)), None),
     )
     outputs = tuple(sorted({output for member in members for output in member.outputs}))
     return Loudspeaker(centre_m, calibration, " + ".join(member.name for member in members), outputs)
+
+
+def _deepest_bass_model(known: Sequence[Calibration]) -> Mapping[str, float] | None:
+    """That of the loudspeaker which reaches lowest, since the sum's deep bass is mostly its."""
+    models = [each.bass_model for each in known if each.bass_model]
+    return min(models, key=lambda model: max(model["cone_hz"], model["port_hz"])) if len(models) == len(known) else None
 
 
 def _at_all_angles(spectra: Complexes, delays: Floats, rate: int) -> Complexes:

@@ -1,0 +1,61 @@
+"""Bass that is not the calibrated woofer's: a subwoofer plays along, or the woofer's wires have been swapped.
+
+In the bass, the array hears its own cone about five times as loud as the room. So a take whose bass is far louder than
+the calibration's, or opposite to it, has not merely been made in another place.
+"""
+
+import numpy as np
+
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.bass.load import CENTRES_HZ
+from wallsense.dsp.bass.obstacles import find_obstacle
+from wallsense.dsp.bass.reference import Reference, reference_for
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.preprocessing.low_band import LOW_HZ
+
+ROLLED_OFF_GAIN = 0.25  # 12 dB down: in such bands a subwoofer is sought
+MIN_FOREIGN_POWER = 4.0  # beside the direct sound's. A room's strongest mode reaches about 1
+MAX_BOOST = 2.0  # of the direct sound, by a bass control at +10 dB
+MIN_OVER_NOISE = 10.0  # in power
+MIN_FOREIGN_BANDS = 3
+SUBWOOFER_POWER = 4.0  # that a subwoofer usually gives at the array, beside its far field at 1 m
+POLARITY_BANDS_HZ = ((60.0, 120.0), (120.0, 240.0))
+MAX_REVERSED_GAIN = -0.5  # against the calibration. It is 1 for a healthy woofer and -1 for a reversed one
+
+
+def hears_subwoofer(echoes: Complexes, noise: Floats, reference: Reference) -> bool:
+    """From the echoes [beams, bands] at the array and the power of their error."""
+    direct = reference.model.free_field[0]
+    boost = np.clip((echoes[0] / direct).real, 0, MAX_BOOST)  # what a bass control could have added
+    power = np.abs(echoes[0] - boost * direct) ** 2
+    is_foreign = power > np.maximum(MIN_FOREIGN_POWER * np.abs(direct) ** 2, MIN_OVER_NOISE * noise[0])
+    return bool(np.sum(is_foreign & (reference.driver.far_gains(CENTRES_HZ) < ROLLED_OFF_GAIN)) >= MIN_FOREIGN_BANDS)
+
+
+def subwoofer_noise(reference: Reference) -> Floats:
+    """The power [bands] by which a subwoofer disturbs the echoes, if it plays all that the loudspeaker leaves."""
+    own = np.clip(reference.driver.far_gains(CENTRES_HZ), 1e-3, 1)
+    power: Floats = SUBWOOFER_POWER * (1 / own - 1) ** 2
+    return power
+
+
+def check_woofer_polarity(alignment: Alignment) -> None:
+    """Raise if the bass is upside down beside the treble, by which the take was aligned.
+
+    Such a take cannot be used for the walls either: the notch at its crossover would pass for a table.
+    """
+    if find_obstacle(alignment.device) == "directional" or (reference := reference_for(alignment.device)) is None:
+        return
+    heard, found = alignment.low_band, alignment.direct.chain_filter
+    if found is not None:
+        heard = heard.filtered(1 / found, alignment.segment.rate)
+    expected = reference.direct_path * heard.passband
+    shared, power = np.sum(heard.spectra * expected.conj(), 0).real, np.sum(np.abs(reference.direct_path) ** 2, 0)
+    bands = [(low_hz <= LOW_HZ) & (high_hz > LOW_HZ) for low_hz, high_hz in POLARITY_BANDS_HZ]
+    if all(shared[band].sum() < MAX_REVERSED_GAIN * power[band].sum() for band in bands):
+        raise MeasurementError(
+            "reversed_driver",
+            "The woofer or the tweeter is reversed: against the calibration, the bass has the opposite polarity to "
+            "the treble. Check the wires of both, and the polarities in the crossover. If it was meant, calibrate again.",
+        )
