@@ -1,15 +1,20 @@
 """The bass at the seats of whole rooms, with and without the correction. Prints a Markdown table.
 
 python benchmarks/seats.py --count 40 --seed 1
+python benchmarks/seats.py --builds --count 20 --seed 1
 """
 
 import argparse
 import os
+from collections import Counter
+from dataclasses import replace
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from scoring import builds
 from scoring.seats import CENTRES_HZ, FREQUENCIES_HZ, Placement, band_levels_db, calibrated, error_db, record
+from simulators.builds import CASES
 from simulators.modal_rooms import DRIVERS
 
 from wallsense.dsp.arrays import Floats
@@ -25,6 +30,7 @@ SETTINGS = {
     "`free_field`": CorrectionSettings(target="free_field"),
 }
 WORSE_DB = 0.3
+BASS_RINGING = (1.0, 2.2)  # measured homes ring up to this much longer at 63 Hz than in the midrange
 
 
 def levels_db(count: int, seed: int) -> dict[str, Floats]:
@@ -51,13 +57,49 @@ def levels_db(count: int, seed: int) -> dict[str, Floats]:
     return {name: np.array(rooms) for name, rooms in rows.items()}
 
 
+def print_builds(count: int, seed: int) -> None:
+    """Each build in the same rooms, which ring in the bass. A refused take leaves the sound as it is."""
+    random = np.random.default_rng(seed)
+    places = [Placement.draw(random, index % 2 == 1).ringing(random.uniform(*BASS_RINGING)) for index in range(count)]
+    models = {name: builds.calibrated(as_made, random).model for name, (as_made, _) in CASES.items()}
+    errors_db: dict[str, list[Floats]] = {name: [] for name in CASES}
+    said = {name: Counter[str]() for name in CASES}
+    for place, turn_deg in zip(places, random.uniform(-30, 30, count), strict=True):
+        place = replace(place, source_m=np.maximum(place.source_m, (0.35, 0.25, 0)))  # room for a deep cabinet
+        for name, (_, at_home) in CASES.items():
+            try:
+                take = builds.record(place.room, place.source_m, at_home, random, turn_deg)
+                report = locate_walls(take, models[name])
+            except MeasurementError as refusal:
+                report = Report(walls=(), warnings=(refusal.code,))
+            said[name].update(
+                ["measured"] * bool(report.bass) + [one for one in report.warnings if "channel" not in one]
+            )
+            power = builds.seat_power(place, at_home, turn_deg)
+            filter_db = design_correction(report).response_db(FREQUENCIES_HZ)
+            errors_db[name].append(error_db(np.array([band_levels_db(power), band_levels_db(power, filter_db)])))
+    print("| Build | Error before | After | Rooms made worse | Bass measured |\n|" + " --- |" * 5)
+    for name, rooms_db in errors_db.items():
+        before_db, after_db = np.transpose(rooms_db)
+        worse, measured = np.sum(after_db > before_db + WORSE_DB), said[name].pop("measured", 0)
+        print(f"| {name} | {np.median(before_db):.1f} dB | {np.median(after_db):.1f} dB | {worse} | {measured} |")
+    for name, counts in said.items():
+        for text, times in counts.most_common():
+            print(f"\n{name}, {times} times: {text}", end="")
+    print()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--count", type=int, default=40, help="rooms (40)")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--builds", action="store_true", help="compare builds of loudspeaker, in rooms that ring")
     arguments = parser.parse_args()
     if arguments.count < 1 or arguments.seed < 0:
         parser.error("--count must be at least 1, and --seed at least 0")
+    if arguments.builds:
+        print_builds(arguments.count, arguments.seed)
+        return
     print("| Correction | Error | Highest band | Level to 200 Hz | Rooms made worse |\n|" + " --- |" * 5)
     for name, rooms_db in levels_db(arguments.count, arguments.seed).items():
         (before_db, after_db), left_db = error_db(rooms_db).T, rooms_db[:, 1]

@@ -80,7 +80,9 @@ def load_profile(
 def _with_calibrations(profile: Profile, parents: list[Table], on_stale: Callable[[str], None] | None) -> Profile:
     calibrations, virtual = [], False
     for parent, geometry in zip(parents, profile.model.each(), strict=True):
-        table = parent.table("calibration", (*RESPONSES, *CHECKSUMS.values(), *CONDITIONS, *MADE_FOR, "virtual", "bass"))
+        table = parent.table(
+            "calibration", (*RESPONSES, *CHECKSUMS.values(), *CONDITIONS, *MADE_FOR, "virtual", "bass")
+        )
         try:
             calibrations.append(_read_calibration(table, geometry))
             virtual |= table.flag("virtual", False)

@@ -1,12 +1,14 @@
 """A device that is calibrated and placed in rooms with modes, and the bass that is heard at their seats."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from simulators.imperfections import ImperfectBackend
 from simulators.modal_rooms import CELL_M, RATE, ModalRoom, through_driver
 
-from wallsense.calibration.procedure.outcome import Heard, conclude
+from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
 from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
@@ -18,6 +20,7 @@ GEOMETRY = DeviceModel(RATE, ring(6, 0.035), np.array([0.0, 0.0, -0.09]))
 SWEEP = device_sweep(RATE)
 SENSITIVITY, NOISE_DBFS, DISTORTION, TUNING = 0.1, -65.0, 0.02, 0.03
 WORKSHOP = ModalRoom((5.2, 4.1, 2.6))
+OPEN_M = np.array([2.3, 1.8, 1.1])  # the cone's place in it, for the take in the open
 WALL_M = 0.5
 FREQUENCIES_HZ = np.arange(46.0, 531.0)  # a mode is about 4 Hz wide
 CENTRES_HZ = 500 * 2 ** (np.arange(-20, 1) / 6)
@@ -52,6 +55,10 @@ class Placement:
         turn = random.uniform(0, 2 * np.pi)
         return replace(self, source_m=self.source_m + by_m * np.array([np.cos(turn), np.sin(turn), 0]))
 
+    def ringing(self, times: float) -> "Placement":
+        """In a room whose deep bass lasts so many times as long as its midrange."""
+        return replace(self, room=replace(self.room, bass_ringing=times))
+
     def warmed(self) -> "Placement":
         return replace(self, room=replace(self.room, speed_m_s=WARMER * self.room.speed_m_s))
 
@@ -70,9 +77,14 @@ def error_db(levels_db: Floats) -> Floats:
     return np.sqrt(np.mean(np.square(levels_db), -1))
 
 
-def responses(room: ModalRoom, source_m: Floats, driver: str, tuning: float = 1.0, turn_deg: float = 0.0) -> Floats:
+def turned(offsets_m: ArrayLike, turn_deg: float) -> Floats:
+    """From the device's frame into the room's."""
     cos, sin = np.cos(np.radians(turn_deg)), np.sin(np.radians(turn_deg))
-    array_m = (GEOMETRY.microphones_m - GEOMETRY.loudspeaker_m) @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
+    return np.asarray(offsets_m) @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
+
+
+def responses(room: ModalRoom, source_m: Floats, driver: str, tuning: float = 1.0, turn_deg: float = 0.0) -> Floats:
+    array_m = turned(GEOMETRY.microphones_m - GEOMETRY.loudspeaker_m, turn_deg)
     heard = np.roll(room.responses(source_m, source_m + array_m), 200, 1)  # so that the pulse's lead comes first
     return SENSITIVITY * through_driver(heard, driver, tuning)
 
@@ -85,10 +97,14 @@ def record(room: ModalRoom, source_m: Floats, driver: str, random: np.random.Gen
 
 
 def calibrated(driver: str, random: np.random.Generator, turns: int = 12) -> DeviceModel:
-    """In a room that has modes of its own."""
+    return calibrated_by(lambda room, source_m, turn_deg: record(room, source_m, driver, random, turn_deg), turns).model
+
+
+def calibrated_by(take_at: Callable[[ModalRoom, Floats, float], Take], turns: int) -> Outcome:
+    """In a room that has modes of its own. `take_at` is given the room, the cone's place and the device's turn."""
     setup, heard = Setup(GEOMETRY, WALL_M, 20.0), Heard()
-    accept(OPEN, record(WORKSHOP, np.array([2.3, 1.8, 1.1]), driver, random), setup, heard)
+    accept(OPEN, take_at(WORKSHOP, OPEN_M, 0.0), setup, heard)
     for azimuth_deg in np.arange(turns) * 360 // max(turns, 1):
-        take = record(WORKSHOP, np.array([WALL_M, 1.8, 1.1]), driver, random, 180 - azimuth_deg)
+        take = take_at(WORKSHOP, np.array([WALL_M, *OPEN_M[1:]]), 180 - azimuth_deg)
         accept(Step.before_wall(int(azimuth_deg)), take, setup, heard)
-    return conclude(heard, None).model
+    return conclude(heard, None)

@@ -1,8 +1,8 @@
 """Whole rooms in the bass, as a sum of their modes: boxes, and L-shaped ones with a far corner walled off.
 
 The floor plan's modes are eigenvectors of a finite-difference Laplacian, and those from floor to ceiling are cosines.
-The walls are rigid, and every mode decays alike. The loudspeaker is a point. Nothing here is shared with the product's
-models of a room or a driver.
+The walls are rigid, and every mode decays alike unless the bass is made to ring. The loudspeaker is a point. Nothing
+here is shared with the product's models of a room or a driver.
 """
 
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ CROSSOVER_HZ = (600.0, 800.0)  # above it, a take has image sources and no modes
 EARLY_S = (0.008, 0.014)  # before it too: a sum of few modes blurs the direct sound, and the near walls' echoes
 IMAGES_S = 0.03
 LASTS_S = 1.0
+RINGING_HZ = (60.0, 400.0)  # between these, a long decay in the bass gives way to the midrange's
 DRIVERS = {"sealed": [(65.0, 0.8)], "ported": [(42.0, 1.2), (58.0, 0.6)]}  # each high-pass section's corner and Q
 
 
@@ -32,6 +33,7 @@ class ModalRoom:
     notch_m: tuple[float, float] = (0.0, 0.0)
     reverberation_s: float = 0.5
     speed_m_s: float = 343.2
+    bass_ringing: float = 1.0  # the decay time of the deepest modes over the midrange's
 
     @property
     def damping(self) -> float:
@@ -49,7 +51,8 @@ class ModalRoom:
     def pressure(self, source_m: Floats, points_m: Floats, frequencies_hz: Floats) -> np.ndarray:
         """[points, frequencies], beside that at 1 m in free field."""
         radians, weights = self._modes(source_m, points_m)
-        s = 2j * np.pi * frequencies_hz + self.damping
+        lasting = np.interp(np.log(radians / (2 * np.pi) + 1), np.log(RINGING_HZ), (self.bass_ringing, 1))
+        s = 2j * np.pi * frequencies_hz + self.damping / lasting[:, None]
         return weights @ (1 / (radians[:, None] ** 2 + s**2)).astype(np.complex64)
 
     @property

@@ -1,4 +1,4 @@
-"""What the take in the open says of the loudspeaker's bass: its own response, and whether rooms can be measured by it."""
+"""What the take in the open says of the loudspeaker's bass: its own response, and whether it can be measured."""
 
 from dataclasses import replace
 

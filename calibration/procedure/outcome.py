@@ -7,10 +7,10 @@ from functools import partial
 from wallsense.calibration.importing.anchor import anchor_to_direct_path, anchor_to_wall
 from wallsense.calibration.importing.imported import Imported
 from wallsense.calibration.procedure import check
+from wallsense.calibration.procedure.bass import bass_notes, with_bass
 from wallsense.calibration.procedure.check import Figure, Trial
 from wallsense.calibration.procedure.fit import fit_turns
 from wallsense.calibration.procedure.open_take import OpenTake
-from wallsense.calibration.procedure.bass import bass_notes, with_bass
 from wallsense.calibration.procedure.table_take import UNHEARD, with_table
 from wallsense.calibration.procedure.wall_take import WallTake
 from wallsense.dsp.arrays import Complexes

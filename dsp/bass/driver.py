@@ -53,7 +53,9 @@ class Driver:
     def named(self) -> dict[str, float]:
         """The parameters of its parts, as a profile stores them."""
         used = {name for part in self.parts for name in part.priors}
-        return {name: value for name, value in zip(NAMES, self.parameters.round(3).tolist(), strict=True) if name in used}
+        return {
+            name: value for name, value in zip(NAMES, self.parameters.round(3).tolist(), strict=True) if name in used
+        }
 
     def near_over_far(self, parameters: Floats, frequencies_hz: Floats) -> Complexes:
         """[..., frequencies]: what a distant port does to the sound at the microphones, and not to the room's."""
@@ -100,7 +102,8 @@ def fit_in_room(heard: LowBand, flight_s: float, first_echo_s: float, through: C
     smooth, modes = _disturbances(heard)
     heard = replace(heard, passband=heard.passband * through)
     choosing, final = (
-        _Problem(heard, flight_s, weights, room, BLUR * minimum_phase(power**-0.5)) for power in (smooth + modes, smooth)
+        _Problem(heard, flight_s, weights, room, BLUR * minimum_phase(power**-0.5))
+        for power in (smooth + modes, smooth)
     )
     best = choosing.add_part(BOX, None)
     while missing := [part for part in EXTRAS if part not in best.parts]:
@@ -169,8 +172,7 @@ class _Problem:
 
     def __init__(self, heard: LowBand, flight_s: float, weights: Floats, room: Complexes, colour: Complexes) -> None:
         spectrum = polarities(heard.spectra, heard.spectra[0]) @ heard.spectra / len(heard.spectra)
-        scale = (np.abs(spectrum[MIDRANGE]).mean() + 1e-30) * np.exp(-2j * np.pi * LOW_HZ * flight_s)
-        self._scale = scale * (np.sign(np.sum(spectrum * scale.conj() * BLUR).real) or 1)
+        self._scale = (np.abs(spectrum[MIDRANGE]).mean() + 1e-30) * np.exp(-2j * np.pi * LOW_HZ * flight_s)
         self._heard, self._passband, self._colour = spectrum / self._scale, heard.passband, colour
         self._used = np.flatnonzero(weights)
         self._weights = weights[self._used]
@@ -186,7 +188,8 @@ class _Problem:
         """The nearest fit of a loudspeaker with these parts. If `held`, its parameters stay as they start."""
         priors = {NAMES.index(name): prior for part in parts for name, prior in part.priors.items()}
         free, count = list(priors), len(priors)
-        tap_priors = [*((tap_s == 0, CABINET_SD) for tap_s in CABINET_S), (1, ROOM_MEAN_SD)]
+        sign = np.copysign(1, np.vdot(high_pass(start, LOW_HZ), self._heard * BLUR).real)  # an all-pass can turn it
+        tap_priors = [*((sign * (tap_s == 0), CABINET_SD) for tap_s in CABINET_S), (sign, ROOM_MEAN_SD)]
         usual, sds = np.array([*priors.values(), *tap_priors], float).T
         lower, upper = np.full(len(usual), -np.inf), np.full(len(usual), np.inf)
         lower[:count], upper[:count] = response.MINIMA[free], response.MAXIMA[free]

@@ -1,6 +1,5 @@
 """The measured bass of a take, allowing for what may lie in the sweep's path that did not at calibration."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -28,7 +27,7 @@ MAX_START_HZ = 400.0  # a loudspeaker whose range starts higher has no bass to m
 ROLL_OFF_DB, BESIDE_SUBWOOFER_DB = -18.0, -3.0  # where a loudspeaker's own range ends: alone, and if a subwoofer plays
 MAX_SURPRISE = 12.0  # in deviance. With no filter it is below 7, and with an aged driver below 12
 THROUGH_PRICE = 3.5  # in deviance: most sweeps are routed past the correction, and a bass control is much like it
-KNOB_PRICE = float(os.environ.get("KP", 1.0))  # in deviance, on top of the price of its unknowns
+KNOB_PRICE = 1.0  # in deviance, on top of the price of its unknowns
 SURE_KNOB_SHARE, AUDIBLE_KNOB_DB = 0.9, 2.0  # a bass control is named only if it is this likely, and this far turned
 FOUND_HZ, FOUND_SD_DB = (100.0, 1000.0), 1.5  # a filter that was found in the treble should be flat here
 MAX_NOISE = 4.0  # a band whose pressure is known no better than this is left out

@@ -50,7 +50,9 @@ class Reference:
         near = NearField.of(device)
         self.model = LoadModel(near)
         self.direct_path = _modelled_in_stopband(LowBand.cut(whole, rate, origins, None).spectra, self.driver)
-        near_over_far = near.direct(2 * np.pi * LOW_HZ / speed) * self.driver.near_over_far(self.driver.parameters, LOW_HZ)
+        near_over_far = near.direct(2 * np.pi * LOW_HZ / speed) * self.driver.near_over_far(
+            self.driver.parameters, LOW_HZ
+        )
         self.far_field = self.direct_path / near_over_far + 1e-30
         spectra = to_working_rate(whole, origin, rate)
         on_table = None if known.on_table is None else to_working_rate(known.on_table, origin, rate)

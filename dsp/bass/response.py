@@ -89,7 +89,7 @@ EQUALISER = Part(
     },
     [
         {"voicing_hz": 100, "voicing_band_pass": 0.5},
-        *(_GENTLE | {"cone_hz": 70, "port_hz": 5, "voicing_hz": hz, "voicing_band_pass": -2.7} for hz in (120, 250)),
+        *(_GENTLE | {"cone_hz": 70, "port_hz": 5, "voicing_hz": hz, "voicing_band_pass": -2.7} for hz in (130, 300)),
     ],
     price=15,
 )
@@ -112,7 +112,9 @@ def high_pass(parameters: Floats, frequencies_hz: Floats) -> Complexes:
     corners = own[CORNERS] * (1 / s)
     poles = np.prod(1 + (own[DAMPINGS] + corners) * corners, 0) * (1 + own[CAPSULES] / s)
     voicing_hz, damping, band_pass, low_pass = own[VOICING]
-    voicing = 1 + (band_pass * s + low_pass * voicing_hz) * voicing_hz / (voicing_hz**2 + (damping * voicing_hz + s) * s)
+    voicing = 1 + (band_pass * s + low_pass * voicing_hz) * voicing_hz / (
+        voicing_hz**2 + (damping * voicing_hz + s) * s
+    )
     response: Complexes = notch(parameters, frequencies_hz) * voicing / poles
     return response
 

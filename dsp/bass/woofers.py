@@ -1,7 +1,7 @@
 """Bass that is not the calibrated woofer's: a subwoofer plays along, or the woofer's wires have been swapped.
 
-In the bass, the array hears its own cone about five times as loud as the room. So a take whose bass is far louder than
-the calibration's, or opposite to it, has not merely been made in another place.
+A room can only reflect what the loudspeaker sends out. It cannot fill in the band below the roll-off, and it does not
+turn the whole bass upside down. A take that shows either has not merely been made in another place.
 """
 
 import numpy as np
@@ -15,8 +15,10 @@ from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.low_band import LOW_HZ
 
 ROLLED_OFF_GAIN = 0.25  # 12 dB down: in such bands a subwoofer is sought
-MIN_FOREIGN_POWER = 4.0  # beside the direct sound's. A room's strongest mode reaches about 1
-MAX_BOOST = 2.0  # of the direct sound, by a bass control at +10 dB
+IN_RANGE_GAIN, COMPARED_BANDS = 0.7, 12  # they are compared with the lowest octave that the loudspeaker plays fully
+MAX_BOOST = 2.0  # what a bass control at +10 dB adds, beside the direct sound
+MIN_OVER_DIRECT = 2.0  # in power. An open room's modes stay below 1, but a bookcase's echo can reach 50
+MIN_OVER_ECHOES = 20.0  # in power, beside the echoes in that octave. A bookcase's are as loud there as below
 MIN_OVER_NOISE = 10.0  # in power
 MIN_FOREIGN_BANDS = 3
 SUBWOOFER_POWER = 4.0  # that a subwoofer usually gives at the array, beside its far field at 1 m
@@ -25,12 +27,16 @@ MAX_REVERSED_GAIN = -0.5  # against the calibration. It is 1 for a healthy woofe
 
 
 def hears_subwoofer(echoes: Complexes, noise: Floats, reference: Reference) -> bool:
-    """From the echoes [beams, bands] at the array and the power of their error."""
-    direct = reference.model.free_field[0]
-    boost = np.clip((echoes[0] / direct).real, 0, MAX_BOOST)  # what a bass control could have added
-    power = np.abs(echoes[0] - boost * direct) ** 2
-    is_foreign = power > np.maximum(MIN_FOREIGN_POWER * np.abs(direct) ** 2, MIN_OVER_NOISE * noise[0])
-    return bool(np.sum(is_foreign & (reference.driver.far_gains(CENTRES_HZ) < ROLLED_OFF_GAIN)) >= MIN_FOREIGN_BANDS)
+    """From the echoes [beams, bands] at the array and the power of their error.
+
+    They are in units of what the loudspeaker itself sends out. Where that is little, a subwoofer makes them enormous.
+    """
+    direct, own = reference.model.free_field[0], reference.driver.far_gains(CENTRES_HZ)
+    power = np.abs(echoes[0] - np.clip((echoes[0] / direct).real, 0, MAX_BOOST) * direct) ** 2
+    in_range = np.mean(np.abs(echoes[0, np.argmax(own > IN_RANGE_GAIN) :][:COMPARED_BANDS]) ** 2)
+    explicable = np.maximum(MIN_OVER_DIRECT * np.abs(direct) ** 2, MIN_OVER_ECHOES * in_range)
+    is_foreign = power > np.maximum(explicable, MIN_OVER_NOISE * noise[0])
+    return bool(np.sum(is_foreign & (own < ROLLED_OFF_GAIN)) >= MIN_FOREIGN_BANDS)
 
 
 def subwoofer_noise(reference: Reference) -> Floats:
@@ -57,5 +63,6 @@ def check_woofer_polarity(alignment: Alignment) -> None:
         raise MeasurementError(
             "reversed_driver",
             "The woofer or the tweeter is reversed: against the calibration, the bass has the opposite polarity to "
-            "the treble. Check the wires of both, and the polarities in the crossover. If it was meant, calibrate again.",
+            "the treble. Check the wires of both, and the polarities in the crossover. If it was meant, "
+            "calibrate again.",
         )

@@ -10,7 +10,7 @@ from chain_faults import made_from
 from scipy import signal
 from simulators.homes.truth import THIRD_OCTAVES_HZ
 
-from wallsense.dsp.bass.measurement import FILTERED, SLIPPED, THROUGH_CORRECTION, measure_bass
+from wallsense.dsp.bass.measurement import FILTERED, KNOB, SLIPPED, THROUGH_CORRECTION, measure_bass
 from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.design import FLAT, Correction, design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
@@ -110,9 +110,15 @@ def test_resonance_that_has_moved_costs_little(cabinet, place, share):
 
 
 @pytest.mark.parametrize(("cabinet", "place"), FEW_HOMES)
-@pytest.mark.parametrize(("order", "corner_hz"), [(1, 100), (2, 150)])
-def test_capsules_that_now_roll_off_leave_it_to_the_walls(cabinet, place, order, corner_hz):
-    assert measured(cabinet, place, spoil=high_pass(order, corner_hz)) == replace(NO_WALLS, warnings=(FILTERED,))
+def test_capsules_that_now_roll_off_steeply_leave_it_to_the_walls(cabinet, place):
+    assert measured(cabinet, place, spoil=high_pass(2, 150)) == replace(NO_WALLS, warnings=(FILTERED,))
+
+
+@pytest.mark.parametrize(("cabinet", "place"), FEW_HOMES[1:])
+def test_gentle_roll_off_is_allowed_for_like_a_bass_control(cabinet, place):
+    report = measured(cabinet, place, spoil=high_pass(1, 100))
+    assert report.warnings == (KNOB.format("down"),)
+    assert error_db(cabinet, place, report) < 0.5 * error_db(cabinet, place)
 
 
 @pytest.mark.parametrize(("cabinet", "place"), furnished.HOMES)

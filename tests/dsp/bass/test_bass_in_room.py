@@ -10,7 +10,7 @@ from simulators.imperfections import LOUDSPEAKERS, ImperfectDevice
 from walls_helpers import DEVICE, MODEL, take_in
 
 from wallsense.drivers.cards.virtual.room import Boundary, Room
-from wallsense.dsp.bass.measurement import Bass, measure_bass
+from wallsense.dsp.bass.measurement import measure_bass
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.listening.estimator import ResponseEstimator
@@ -61,9 +61,11 @@ def test_listening_measures_the_bass_that_the_music_holds():
     assert np.abs(errors).max() < 1
 
 
-def test_loudspeaker_in_another_cabinet_has_no_measured_bass():
+def test_loudspeaker_in_another_cabinet_has_no_measured_bass_and_is_told_why():
     device = replace(DEVICE, loudspeaker_m=np.array([1.0, 0.0, 0.0]))
-    assert measure_bass(preprocess(take_in(ONE_WALL, device), device.model(), 343.2)) == Bass()
+    bass = measure_bass(preprocess(take_in(ONE_WALL, device), device.model(), 343.2))
+    assert bass.bands == ()
+    assert ["more than 0.5 m from the array" in warning for warning in bass.warnings] == [True]
 
 
 def test_sure_bands_overrule_the_walls_but_not_below_their_range():

@@ -1,0 +1,140 @@
+"""Loudspeakers as they are built: the bass of each is measured, or the true reason is given and no harm is done."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from scoring import builds, seats
+from simulators.builds import CASES, PLAIN, bass_knob, two_way
+from simulators.modal_rooms import ModalRoom
+from simulators.modal_sum import radiated_power
+
+from wallsense.calibration.procedure.bass import check_uncorrected
+from wallsense.calibration.procedure.open_take import hear_open
+from wallsense.calibration.profile import Profile, load_profile, save_profile
+from wallsense.dsp.correction.biquad import Biquad, in_series
+from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.report import LoudspeakerReport, Report, Wall
+
+BOX = ModalRoom((4.4, 3.5, 2.5))
+CORNER_M = np.array([0.35, 0.55, 0.7])
+CORNER = Report(walls=(Wall(0.3, 180), Wall(0.5, 270)))
+BASS_HZ, DEEP_HZ = np.geomspace(50, 500, 41), np.geomspace(25, 70, 10)
+OURS = Correction((Biquad("low_shelf", 110, -3, 0.7), Biquad("peaking", 62, -6, 4), Biquad("peaking", 118, -6, 5)))
+THROUGH_OURS = PLAIN.through(lambda s: in_series(OURS.filters, s.imag))
+
+
+@cache
+def calibrated(build, turns=4):
+    return builds.calibrated(build, np.random.default_rng(0), turns)
+
+
+def measured(as_made, at_home=None, model=None):
+    take = builds.record(BOX, CORNER_M, at_home or as_made, np.random.default_rng(1))
+    return locate_walls(take, model or calibrated(as_made).model)
+
+
+def about_bass(sentences):
+    return [one for one in sentences if "bass" in one]
+
+
+@pytest.mark.parametrize(
+    "case", ["A port at the back", "Capsules that roll off steeply", "Three ways, split at 200 Hz"]
+)
+def test_modes_are_measured_also_after_the_profile_was_stored(case, tmp_path):
+    build, _ = CASES[case]
+    save_profile(Profile.of(calibrated(build).model), tmp_path / "device.toml")
+    report = measured(build, model=load_profile(tmp_path / "device.toml").model)
+    assert about_bass([*calibrated(build).notes, *report.warnings]) == []
+    hertz = np.arange(40, 220, 0.25)
+    power = radiated_power(np.array(BOX.size_m), CORNER_M, BOX.reverberation_s, hertz)
+    bands = [band for band in report.bass if 55 < band.frequency_hz < 200]
+    true_db = 10 * np.log10([power[np.abs(np.log2(hertz / band.frequency_hz)) < 1 / 24].mean() for band in bands])
+    assert len(bands) == 23
+    assert np.sqrt(np.mean(([band.gain_db for band in bands] - true_db)[true_db > 0] ** 2)) < 1.2
+
+
+@pytest.mark.parametrize(("gain_db", "turned"), [(4, "up"), (6, "up"), (-6, "down")])
+def test_bass_control_is_named_and_leaves_the_filter_to_the_room(gain_db, turned):
+    plain, report = measured(PLAIN), measured(PLAIN, PLAIN.through(bass_knob(gain_db)))
+    assert [f"turned {turned}" in one for one in about_bass(report.warnings)] == [True]
+    skew_db = design_correction(report).response_db(BASS_HZ) - design_correction(plain).response_db(BASS_HZ)
+    assert np.sqrt(np.mean(skew_db**2)) < abs(gain_db) / 5
+
+
+def test_subwoofer_is_heard_and_is_not_cut():
+    satellite, with_subwoofer = CASES["A subwoofer below 90 Hz"]
+    alone, together = measured(satellite), measured(satellite, with_subwoofer)
+    assert about_bass(alone.warnings) == []
+    assert ["subwoofer" in one for one in about_bass(together.warnings)] == [True]
+    correction = design_correction(Report.from_json(together.to_json("")))
+    assert np.abs(correction.response_db(DEEP_HZ)).max() < 0.5
+    above_hz = BASS_HZ[BASS_HZ > 140]
+    assert correction.response_db(above_hz) == pytest.approx(design_correction(alone).response_db(above_hz), abs=1.5)
+
+
+def test_nothing_is_cut_below_the_profiles_range_but_the_owner_may_ask_for_it():
+    model = replace(seats.GEOMETRY, range_hz=(100.0, 20_000.0))
+    report = replace(CORNER, roll_off_hz=measured(PLAIN, model=model).roll_off_hz)
+    assert design_correction(CORNER).response_db(DEEP_HZ).max() < -1
+    assert design_correction(report).response_db(DEEP_HZ) == pytest.approx(0, abs=0.3)
+    assert design_correction(report, CorrectionSettings(bass_db=-3)).response_db(DEEP_HZ) == pytest.approx(-3, abs=0.4)
+
+
+def test_tweeter_has_no_say_in_the_common_filter():
+    woofer, tweeter = LoudspeakerReport("low", (0,), (0, 0, 0)), LoudspeakerReport("high", (1,), (0, 0, 0))
+    correction = design_correction(replace(CORNER, loudspeakers=(woofer, replace(tweeter, roll_off_hz=2000))))
+    assert correction.response_db(BASS_HZ) == pytest.approx(design_correction(CORNER).response_db(BASS_HZ), abs=0.1)
+    assert correction.loudspeakers[1].filters == ()
+
+
+@pytest.mark.parametrize(
+    ("build", "cause"), [(CASES["A bass compressor"][0], "a compressor"), (THROUGH_OURS, "narrow peaks or dips")]
+)
+def test_calibration_names_what_keeps_the_bass_from_being_measured_and_so_does_each_take(build, cause, tmp_path):
+    outcome = calibrated(build, 0)
+    save_profile(Profile.of(outcome.model), tmp_path / "device.toml")
+    report = measured(build, model=load_profile(tmp_path / "device.toml").model)
+    assert [cause in one for one in about_bass([*outcome.notes, *report.warnings])] == [True, True]
+    assert report.bass == ()
+    assert design_correction(report).response_db(np.array([100.0])) < -1  # the corner still counts
+
+
+def test_open_baffle_is_named_and_left_alone():
+    build, _ = CASES["An open baffle"]
+    report = measured(build)
+    assert ["open baffle" in one for one in about_bass([*calibrated(build).notes, *report.warnings])] == [True, True]
+    assert report.walls
+    assert design_correction(Report.from_json(report.to_json(""))).filters == ()
+
+
+@pytest.mark.parametrize("crossover_hz", [400, 2000, 4000])
+def test_reversed_woofer_is_named(crossover_hz):
+    model = calibrated(two_way(crossover_hz, 1), 0).model
+    with pytest.raises(MeasurementError, match="woofer or the tweeter is reversed"):
+        measured(two_way(crossover_hz, -1), model=model)
+
+
+def test_calibration_is_refused_only_if_the_sweep_passes_the_published_filter():
+    through, past = (
+        hear_open(builds.record(seats.WORKSHOP, seats.OPEN_M, build, np.random.default_rng(0)), seats.GEOMETRY, 20.0)
+        for build in (THROUGH_OURS, PLAIN)
+    )
+    check_uncorrected(past, OURS)
+    with pytest.raises(MeasurementError, match="correct --off"):
+        check_uncorrected(through, OURS)
+
+
+@pytest.mark.parametrize(
+    ("written", "typed", "complaint"),
+    [("cone_hz = ", "cone_hz = -", "cone_hz"), ("cone_hz", "cone_khz", "cone_hz"), ("\nport_hz", "\n#", "port_hz")],
+)
+def test_slip_in_a_stored_bass_model_is_named(written, typed, complaint, tmp_path):
+    save_profile(Profile.of(calibrated(PLAIN).model), path := tmp_path / "device.toml")
+    path.write_text(path.read_text().replace(written, typed))
+    with pytest.raises(InputError, match=complaint):
+        load_profile(path)
