@@ -198,8 +198,15 @@ def _read_calibration(table: Table, geometry: DeviceModel) -> Calibration:
         if (count := len(responses["pickup"])) % microphones:
             raise table.error("pickup", f"has {count} channels. Give {microphones}, one a microphone, for each angle.")
         responses["pickup"] = responses["pickup"].reshape(count // microphones, microphones, -1)
-    calibration = Calibration(origin_sample=origin_sample, temperature_c=temperature_c, parallax=parallax, **responses)
-    calibration = _with_bass(calibration, table.table("bass", (*response.NAMES, "obstacle")))
+    bass = table.table("bass", (*response.NAMES, "obstacle"))
+    calibration = Calibration(
+        origin_sample=origin_sample,
+        temperature_c=temperature_c,
+        parallax=parallax,
+        bass_model=_read_bass_model(bass),
+        bass_obstacle=bass.text("obstacle", None, BASS_OBSTACLES),
+        **responses,
+    )
     return resample_calibration(calibration, rate, geometry.sample_rate)
 
 
@@ -208,13 +215,12 @@ def _bass_table(known: Calibration) -> dict[str, Any]:
     return {**obstacle, **(known.bass_model or {})}
 
 
-def _with_bass(calibration: Calibration, table: Table) -> Calibration:
-    """The inverse of `_bass_table`."""
+def _read_bass_model(table: Table) -> dict[str, float] | None:
     limits = zip(response.NAMES, response.MINIMA, response.MAXIMA, strict=True)
     model = {name: table.number(name, 0.0, (low, high)) for name, low, high in limits if name in table}
     if model:
         table.require(*response.BOX.priors)
-    return replace(calibration, bass_model=model or None, bass_obstacle=table.text("obstacle", None, BASS_OBSTACLES))
+    return model or None
 
 
 def _check_responses(table: Table, key: str, samples: Floats, arrival_sample: float) -> None:
