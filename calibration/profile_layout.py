@@ -1,6 +1,7 @@
 """A profile's [array] table: where each microphone is, and on which channel."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.files.toml_table import Table, is_point
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import heading
+from wallsense.dsp.preprocessing.faults.screening import MIN_SAMPLE_RATE
 
 MICROPHONES = (3, 64)  # fewer cannot tell a direction from its mirror image
 CHANNELS = (0, 127)
@@ -59,6 +62,18 @@ def read_layout(top: Table) -> Layout:
             microphones_m = microphones_m * LEFT_FOR_RIGHT
     may_be_from_preset = "positions_m" in array and inlets != "down"
     return Layout(board, microphones_m, channels, inlets, unmirrored_m if may_be_from_preset else None)
+
+
+def check_sample_rate(model: DeviceModel, path: Path) -> None:
+    """Raise InputError if no take at the profile's rate could show a wall. Such a profile still loads."""
+    if model.sample_rate < MIN_SAMPLE_RATE:
+        is_calibrated = any(one.calibration.direct_path is not None for one in model.loudspeakers)
+        raise InputError(
+            "bad_profile",
+            f"{path}: sample_rate is {model.sample_rate}, which holds no sound above {model.sample_rate / 2:.0f} Hz. "
+            "That is too little to tell echoes apart. Set a sample rate of 16000 or more that the card offers"
+            + (", and calibrate again." if is_calibrated else "."),
+        )
 
 
 def array_table(board: str | None, model: DeviceModel, channels: ChannelMap) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from wallsense.calibration.profile import Profile, load_profile
+from wallsense.calibration.profile_layout import check_sample_rate
 from wallsense.cli import progress
 from wallsense.cli.plots.pictures import check_format, plot_analysis
 from wallsense.cli.tables import print_report
@@ -18,7 +19,7 @@ from wallsense.drivers.files.report import LIMIT_BYTES
 from wallsense.drivers.players.caps import WIDEST_CAPS, capped_correction
 from wallsense.dsp.correction.design import FLAT, Correction
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.errors import InputError, WallsenseError
+from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
 from wallsense.dsp.resampling import resample_model
 from wallsense.dsp.settings import METHODS, Settings
@@ -79,6 +80,8 @@ def run(arguments: argparse.Namespace) -> int:
             raise InputError("bad_usage", "--plot draws one report. Give one file, or add --combine.")
         check_format(arguments.plot)  # that it cannot be written is said after the report, so as not to cost that
     profile = load_profile(arguments.profile)
+    if any(one.calibration.direct_path is not None for one in profile.model.loudspeakers):
+        check_sample_rate(profile.model, arguments.profile)  # geometry alone serves a recording at any rate
     excitation = Excitation(arguments.excitation, profile.model) if arguments.excitation else None
     published = _read_correction(arguments.published) if arguments.published else FLAT
     # A recording stays at its own rate, where clipping still shows. The profile and the excitation come to it.
@@ -90,7 +93,12 @@ def run(arguments: argparse.Namespace) -> int:
         source = ", ".join(names)
         try:
             heard, rate, warnings = _read(names, profile, excitation)
-            analysis = analyse(heard, model_at(rate), settings, published)
+            try:
+                analysis = analyse(heard, model_at(rate), settings, published)
+            except MeasurementError as refusal:
+                if excitation and profile.model.others and isinstance(heard, list):
+                    raise excitation.true_cause(refusal, heard[0].recording, rate) from None
+                raise
         except WallsenseError as error:
             status = max(status, 2 if isinstance(error, InputError) else 1)
             _print(failure_json(source, error), arguments.json)

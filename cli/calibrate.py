@@ -51,6 +51,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     _check_options(arguments)
     from wallsense.calibration.procedure.take_folder import are_virtual
+    from wallsense.calibration.profile_layout import check_sample_rate
     from wallsense.cli import calibrate_files, calibrate_live, calibrate_result
 
     live = not (arguments.takes or arguments.no_takes)
@@ -65,6 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
         )
     keep_calibration = arguments.no_takes or arguments.loudspeaker is not None
     profile, notes = calibrate_files.starting_profile(geometry, keep_calibration=keep_calibration)
+    check_sample_rate(profile.model, geometry)
     _check_loudspeaker(arguments, [one.name for one in profile.model.loudspeakers], geometry)
     output = arguments.output or geometry
     check_writable(output)

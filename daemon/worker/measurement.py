@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from wallsense.calibration.level_search import LevelSearch
 from wallsense.calibration.profile import Profile, load_profile
 from wallsense.calibration.profile_identity import profile_identity
+from wallsense.calibration.profile_layout import check_sample_rate
 from wallsense.daemon.config import Config
 from wallsense.daemon.protocol.messages import SWEEP, Message
 from wallsense.daemon.worker.memory_estimate import check_memory
@@ -42,7 +43,8 @@ def checked_profile(config: Config) -> Profile:
 
 
 def check_calibration(config: Config, profile: Profile) -> None:
-    """Raises InputError if the profile was not calibrated on the kind of device that the config names."""
+    """Raises InputError if the profile's rate is too low, or it was calibrated on another kind of device."""
+    check_sample_rate(profile.model, config.profile)
     if profile.virtual and config.audio.backend != "virtual":
         raise InputError(
             "virtual_calibration",

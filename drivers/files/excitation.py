@@ -9,7 +9,13 @@ from wallsense.drivers.files.audio import read_audio
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.latency import sounding_spans
+from wallsense.dsp.preprocessing.faults.root_cause import SEARCHED_S, root_cause
+from wallsense.dsp.preprocessing.faults.screening import SHORTEST_EXCITATION_S
 from wallsense.dsp.resampling import resample
+from wallsense.dsp.take import Take
+
+MAX_SPEED = 12  # of a recording at 16 kHz that states 192 kHz. No wrong rate explains one that is shorter still
 
 
 class Excitation:
@@ -28,17 +34,36 @@ class Excitation:
             raise InputError("bad_excitation", f"{path} is silent or damaged. Give what was played.")
         played = played[..., sounding[0] : sounding[-1] + 1]  # silence round it need not have been recorded
         self.path, self._duration_s = path, played.shape[-1] / own_rate
+        self._played, self._own_rate = played, own_rate
         self._at = cache(lambda rate: resample(played, own_rate, rate))
 
     def for_recording(self, recording: Floats, sample_rate: int) -> Floats:
         """The lengths are compared first: a long file at a low rate grows many times over when it is resampled."""
         if (recorded_s := recording.shape[1] / sample_rate) < self._duration_s:
-            raise MeasurementError(
+            short = MeasurementError(
                 "short",
                 f"The recording lasts {recorded_s:.2f} s, but {self._duration_s:.2f} s were played. Record all of it, "
                 f"or check that {self.path} is what was played.",
             )
+            raise self.true_cause(short, recording, sample_rate)
         return self._at(sample_rate)
+
+    def true_cause(self, refusal: MeasurementError, recording: Floats, sample_rate: int) -> MeasurementError:
+        """`wrong_speed` if that explains the refusal of this recording, or else the refusal itself.
+
+        A file that states too high a rate seems short, and one that states too low a rate is cut into the wrong turns.
+        Either shows when a single sweep is sought in the whole recording.
+        """
+        if recording.shape[1] / sample_rate * MAX_SPEED < self._duration_s:
+            return refusal
+        outputs = np.atleast_2d(self._played)[:, : round(SEARCHED_S * self._own_rate)]
+        loudest = outputs[np.argmax(np.abs(outputs).max(1))]
+        first, end = sounding_spans(loudest, self._own_rate)[0]
+        opening = resample(loudest[first:end], self._own_rate, sample_rate)
+        if len(opening) < SHORTEST_EXCITATION_S * sample_rate:
+            return refusal
+        cause = root_cause(Take(recording, opening, sample_rate), refusal)
+        return cause if cause.code == "wrong_speed" else refusal
 
 
 def _by_output(channels: Floats, device: DeviceModel, path: Path) -> Floats:

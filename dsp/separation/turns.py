@@ -8,13 +8,12 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Floats, Integers
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.latency import SILENCE, TIMING_RATE, thinned, typical_channel
 from wallsense.dsp.sweep import TAIL_S, device_sweep
 from wallsense.dsp.take import Take, fed_to
 
-SILENCE = 1e-3  # of a signal's peak: a file may hold dither where nothing is played
 LEAD_S = 0.1  # ahead of each turn, from which its noise is read
 PEAK_S = 0.01  # within this the turns share a latency, whatever the clocks' drift and the loudspeakers' places
-TIMING_RATE = 16_000  # the band above half of it is not needed to find a turn
 TIED = 0.85  # of the best score
 UNLIKELY = 0.75  # the weight of a latency at which part of what was played would not have been recorded
 
@@ -98,11 +97,10 @@ def likely_latencies(take: Take, spans: Integers) -> list[int]:
     step = max(take.sample_rate // TIMING_RATE, 1)
     peak = round(PEAK_S * take.sample_rate / step)
     size = fft.fast_size((recorded + played) // step)
-    levels = np.diff(take.recording[:, ::31]).std(1)
-    typical = take.recording[np.argsort(levels)[len(levels) // 2]]
-    heard = fft.rfft(_thinned(np.nan_to_num(typical, posinf=0, neginf=0), step), size)
+    typical = take.recording[typical_channel(take.recording)]
+    heard = fft.rfft(thinned(np.nan_to_num(typical, posinf=0, neginf=0), step), size)
     heard /= np.abs(heard) + 1e-30
-    signals = fft.rfft(_thinned(take.excitation, step), size)
+    signals = fft.rfft(thinned(take.excitation, step), size)
     likeness = fft.irfft(heard * signals.conj() / (np.abs(signals) + 1e-30), size)
     starts = np.arange(-(played // step), recorded // step - peak, peak)
     energies = np.sum(likeness[:, starts[:, None] + np.arange(peak)] ** 2, 2)
@@ -112,9 +110,3 @@ def likely_latencies(take: Take, spans: Integers) -> list[int]:
     likely = latencies[scores >= TIED * scores.max()] + peak * step
     apart: list[int] = likely[np.diff(likely, prepend=-np.inf) > LEAD_S * take.sample_rate].tolist()
     return apart[: len(spans)]
-
-
-def _thinned(samples: Floats, step: int) -> Floats:
-    """A sum for each `step` samples. What aliases in them is too weak to hide a turn."""
-    end = samples.shape[-1] // step * step
-    return sum((samples[..., first:end:step] for first in range(1, step)), samples[..., :end:step].astype(np.float32))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import permutations
 
 import numpy as np
 
@@ -10,6 +9,8 @@ from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.latency import typical_channel
+from wallsense.dsp.preprocessing.alignment import CUT_TOLERANCE_S
 from wallsense.dsp.preprocessing.weighting import LEAST_BANDWIDTH_HZ
 from wallsense.dsp.resampling import interpolate
 from wallsense.dsp.spectra import ramp, taper
@@ -21,6 +22,7 @@ BAND_HZ = (300.0, 7000.0)  # what every board passes
 FAINT_BAND = 1e-4  # of the power of the excitation's strongest band
 EXCERPT_S, SEARCHED_S = 1.5, 12.0  # of the excitation, and of the recording
 COMMON_RATES = (8000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, 96_000)
+COMMON_SPEEDS = (0.5, 44_100 / 48_000, 48_000 / 44_100, 2.0)  # whatever the stated rate
 SLIGHT_SPEEDS = 1 + np.outer((-1, 1), 0.001 * 2.0 ** np.arange(7)).ravel()
 PLAIN_SPEED = 0.003  # off by this much, a sweep is smeared more than by any loudspeaker's own phase
 SHARP_MATCH = 0.3  # the excitation is there, at its own speed: see `_match`
@@ -31,13 +33,20 @@ SATURATED = 0.05  # of third harmonic: with less, a refusal has another cause
 LEAST_MOVE_S = 0.004  # treble that moved by less would not have been missed
 TREBLE_CREST = 300.0  # in power, over the median: noise alone reaches about 20
 LEAST_TREBLE = 0.001  # of the peak's power below an edge, for a peak above it to be the rest of the sweep
+FADE_S = 0.02
+MIN_RECORDED_S = 0.05  # a shorter recording is a mere click, which matches any sweep at some speed
+LAST_MOMENTS_S, GATHERED_S = 0.4, 0.1  # a stretch of the recording, and the time into which a sweep in it is gathered
+MIN_FINAL_POWER = 0.1  # of the stretch's mean, at its very end: a sweep that is cut off still sounds there
+MIN_GATHERED_SHARE = 0.75  # of the stretch's energy: a steady tone leaves a quarter there, and noise less
 
 
 def root_cause(take: Take, refusal: MeasurementError) -> MeasurementError:
     """The refusal that names the cause, which may be the one given. One fault looks like many others downstream."""
+    if refusal.code == "too_noisy":  # calibration's word for a faint pulse, as the mere start of a sweep gives
+        return _ends_in_mid_sweep(take) or refusal
     if refusal.code not in SYMPTOMS:
         return refusal
-    if not np.isfinite(take.recording).all() or take.recording.shape[1] < 2:
+    if not np.isfinite(take.recording).all() or take.recording.shape[1] < MIN_RECORDED_S * take.sample_rate:
         return refusal
     if refusal.code != "short" and (broken := _cut_off(take)):
         return broken
@@ -45,7 +54,10 @@ def root_cause(take: Take, refusal: MeasurementError) -> MeasurementError:
     own = match(1)
     if own < SHARP_MATCH and (wrong := _other_speed(match, own, take.sample_rate)):
         return _wrong_speed(wrong)
-    own *= np.clip(len(take.excitation) / take.sample_rate, EXCERPT_S, SEARCHED_S) / EXCERPT_S  # only a part is sought
+    if refusal.code != "short" and (unfinished := _ends_in_mid_sweep(take)):
+        return unfinished
+    if not _is_sweep(take):  # only an excerpt of it was sought
+        own *= np.clip(len(take.excitation) / take.sample_rate, EXCERPT_S, SEARCHED_S) / EXCERPT_S
     lowest_hz, highest_hz = _played_band_hz(take)
     heard_weakly = own >= LEAST_MATCH and refusal.code in ("no_direct_sound", "too_few_microphones")
     if highest_hz - lowest_hz < LEAST_BANDWIDTH_HZ and (heard_weakly or refusal.code == "narrow_band"):
@@ -116,6 +128,41 @@ def _cut_off(take: Take) -> MeasurementError | None:
     )
 
 
+def _ends_in_mid_sweep(take: Take) -> MeasurementError | None:
+    """The refusal for a recording whose last moments are a part of the sweep, as when a player holds sound back.
+
+    That part may be the bass alone, which gives no sharp pulse. But matched filtering still gathers its energy at
+    one latency, and spreads that of any other sound over the length of the stretch or more.
+    """
+    rate, recorded, played = take.sample_rate, take.recording.shape[1], len(take.excitation)
+    stretch, window = round(LAST_MOMENTS_S * rate), round(GATHERED_S * rate)
+    if not _is_sweep(take) or recorded < stretch:
+        return None
+    size = fft.fast_size(stretch + played + window)
+    last = take.recording[typical_channel(take.recording), -stretch:].astype(np.float32)
+    if last[-window // 4 :].var() < MIN_FINAL_POWER * last.var():  # a knock or a bark, which has ended
+        return None
+    sweep = fft.rfft(take.excitation.astype(np.float32), size)
+    matched = fft.irfft(fft.rfft(_faded(last - last.mean(), rate), size) * sweep.conj() / (np.abs(sweep) + 1e-30), size)
+    energy = np.cumsum(np.roll(matched, played) ** 2, dtype=np.float64)  # by when the sweep would end in the stretch
+    gathered = energy[window:] - energy[:-window]
+    best = int(np.argmax(gathered))
+    missing_s = (np.searchsorted(energy, energy[best] + gathered[best] / 2) - stretch) / rate
+    if gathered[best] <= MIN_GATHERED_SHARE * energy[-1] or missing_s <= CUT_TOLERANCE_S:
+        return None
+    return MeasurementError(
+        "short",
+        f"The recording ends {missing_s:.1f} s before the sweep does. Record for longer: a network player may hold "
+        "the sound back by 2 s or more.",
+    )
+
+
+def _faded(samples: Floats, sample_rate: int) -> Floats:
+    """A signal that is cut off ends in a click, which would match the click of any other."""
+    fade = round(FADE_S * sample_rate)
+    return samples * taper(len(samples), fade, fade)
+
+
 def _is_sweep(take: Take) -> bool:
     return bool(np.mean(take.excitation**2) > STEADY_POWER * np.max(take.excitation**2))
 
@@ -136,6 +183,9 @@ def _live_samples(signals: Floats) -> int:
 
 
 def _excerpt(take: Take) -> Floats:
+    """What is sought in the recording. A moment of music has all its bands, but a sweep has them one after another."""
+    if _is_sweep(take):
+        return take.excitation[: round(SEARCHED_S * take.sample_rate)].astype(np.float32)
     first = int(np.argmax(np.abs(take.excitation) > 0.1 * np.abs(take.excitation).max()))
     return take.excitation[first : first + round(EXCERPT_S * take.sample_rate)].astype(np.float32)
 
@@ -154,23 +204,26 @@ def _matcher(take: Take) -> Callable[[float], float]:
     """How well a typical channel holds the excitation, as a function of the speed at which that was played."""
     rate = take.sample_rate
     recording = take.recording[:, : round(SEARCHED_S * rate)]
-    heard = recording[np.argsort(np.diff(recording).std(1))[len(recording) // 2]].astype(np.float32)
-    played = _excerpt(take)
+    heard = recording[typical_channel(recording)].astype(np.float32)
+    played, is_sweep = _excerpt(take), _is_sweep(take)
     size = fft.fast_size(len(heard) + len(played))
     band = slice(*(round(hz * size / rate) for hz in _played_band_hz(take)))
-    spectrum = fft.rfft(heard - heard.mean(), size)[band]
+    spectrum = fft.rfft(_faded(heard - heard.mean(), rate), size)[band]
 
     def match(speed: float) -> float:
         positions = np.arange(min(int(len(played) / speed), size)) * speed
-        return _match(spectrum * fft.rfft(interpolate(played, positions), size)[band].conj())
+        sought = fft.rfft(_faded(interpolate(played, positions), rate), size)
+        if is_sweep:  # beyond the band that it reaches at this speed lies only leakage, which would match any click
+            sought *= np.abs(sought) ** 2 > FAINT_BAND * np.abs(sought).max() ** 2
+        return _match(spectrum * sought[band].conj())
 
     return match
 
 
 def _other_speed(match: Callable[[float], float], own: float, rate: int) -> float | None:
     """The speed that matches best, if it is clearly better than the right one, whose match is `own`."""
-    ratios = {a / b for a, b in permutations(COMMON_RATES, 2) if rate in (a, b) or {a, b} == {44_100, 48_000}}
-    best, speed = max((match(speed), speed) for speed in (*ratios, *SLIGHT_SPEEDS))
+    ratios = {ratio for other in {*COMMON_RATES} - {rate} for ratio in (rate / other, other / rate)}
+    best, speed = max((match(speed), speed) for speed in (*{*ratios, *COMMON_SPEEDS}, *SLIGHT_SPEEDS))
     for step in min(abs(speed - 1) / 4, 0.02) / 2.0 ** np.arange(6):
         best, speed = max((best, speed), *((match(other), other) for other in (speed - step, speed + step)))
     return speed if best > max(BETTER_MATCH * own, LEAST_MATCH) else None

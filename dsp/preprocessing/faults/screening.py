@@ -13,6 +13,7 @@ from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.spectra import SIZE, taper
 from wallsense.dsp.take import Take
 
+MIN_SAMPLE_RATE = 11_025  # about a quarter of the rate is usable band, and walls need 2500 Hz of it
 FULL_SCALE = 0.999
 CLIPPED_SAMPLES = 8  # at full scale, on one channel: a single click is harmless
 SILENT_PEAK = 2.0**-17  # under half a step of 16-bit audio
@@ -29,6 +30,7 @@ def screen(take: Take) -> Take:
             "bad_excitation",
             f"The excitation is silent, damaged, or under {SHORTEST_EXCITATION_S} s. Give the signal that was played.",
         )
+    _check_rate(take.sample_rate)
     if recorded_s < played_s:
         raise MeasurementError(
             "short", f"The recording lasts {recorded_s:.2f} s, but {played_s:.2f} s were played. Record all of it."
@@ -53,10 +55,26 @@ def screen(take: Take) -> Take:
 
 def screen_responses(responses: Responses) -> None:
     """Raise if impulse responses hold nothing. They may be on any scale, so they cannot be seen to clip."""
+    _check_rate(responses.sample_rate)
     if not np.isfinite(responses.samples).all():
         raise MeasurementError("dropout", "The responses hold samples that are not numbers. Measure them again.")
     if not responses.samples.any():
         raise MeasurementError("silent", "The responses are silent. Check the file and the channel map.")
+
+
+def clipped_channels(recording: Floats) -> Integers:
+    """Those that reach full scale for longer than a click does."""
+    counts = [np.count_nonzero(np.abs(channel) >= FULL_SCALE) for channel in recording]
+    return np.flatnonzero(np.array(counts) >= CLIPPED_SAMPLES)
+
+
+def _check_rate(sample_rate: int) -> None:
+    if sample_rate < MIN_SAMPLE_RATE:
+        raise MeasurementError(
+            "narrow_band",
+            f"A sample rate of {sample_rate} Hz holds no sound above {sample_rate / 2:.0f} Hz, which is too little to "
+            "tell echoes apart. Record at 16000 Hz or more.",
+        )
 
 
 def _clipped_samples(channel: Floats) -> Integers:
