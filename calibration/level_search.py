@@ -12,16 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.calibration.profile import Profile
+from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.latency import MIN_CREST_DB, SURROUNDINGS_S, band_gains, crest
 from wallsense.dsp.preprocessing.faults.root_cause import SATURATED
-from wallsense.dsp.preprocessing.faults.screening import CLIPPED_SAMPLES, FULL_SCALE
+from wallsense.dsp.preprocessing.faults.screening import clipped_channels
 from wallsense.dsp.separation.turns import split_turns, sweeps_in_turn
 from wallsense.dsp.separation.wiring import DEAD_GAIN
 from wallsense.dsp.settings import DEFAULT_CAP_DBFS, LEVEL_RANGE_DBFS
-from wallsense.dsp.spectra import ramp
 from wallsense.dsp.sweep import harmonic_lead_s
 from wallsense.dsp.take import Take
 
@@ -38,9 +40,6 @@ DOCTOR_SNR_DB = 76.0  # so that its soft sweep can still be compared with the lo
 MEASUREMENT_SNR_DB = 70.0  # what a measurement aims for, which leaves room for a noisier day
 MIN_MEASUREMENT_SNR_DB = 58.0  # about 10 dB above where noise begins to hide a far wall behind the loudspeaker
 
-BAND_HZ = (700.0, 7000.0)  # in which walls are found, and which every board passes
-MIN_CREST_DB = 20.0  # of the response's peak over its surroundings. Noise, speech and knocks stay under 18
-SURROUNDINGS_S = 0.1  # on each side of that peak
 MIN_HARMONIC_DB = 20.0  # of a harmonic's peak over the median beside it. The peaks of noise stay under 16
 BLOCK_S = 0.02
 STRETCHES = 64  # of a take: in each, the sweep is a tone of fairly steady level
@@ -97,8 +96,7 @@ class LevelSearch:
         device, level_dbfs, sweeps = profile.model, self.level_dbfs, 0
         while True:
             recording = play(excitation := sweeps_in_turn(device, duration_s, level_dbfs))
-            # A board that rotates its channels may hide their order in a faint take, but most are still microphones.
-            take = Take(recording[list(profile.channels.inputs)], excitation, device.sample_rate)
+            take = Take(_microphones(recording, profile.channels), excitation, device.sample_rate)
             self.readings.append(read_level(take, device, duration_s, level_dbfs))
             sweeps += 1
             if self.fixed_dbfs is not None or sweeps == MAX_SWEEPS or (next_dbfs := self._next_dbfs()) is None:
@@ -165,10 +163,21 @@ class LevelSearch:
         return min((math.floor(one.max_level_dbfs) for one in overloaded), default=math.inf)
 
 
+def _microphones(recording: Floats, channels: ChannelMap) -> Floats:
+    """A board that rotates its channels may hide their order in a spoilt take, but most are still microphones."""
+    try:
+        shift = channels.rotation(recording)
+    except MeasurementError as error:
+        if error.code == "clipped":
+            return recording
+        shift = 0
+    return recording[[(channel + shift) % len(recording) for channel in channels.inputs]]
+
+
 def read_level(take: Take, device: DeviceModel, duration_s: float, level_dbfs: float) -> Reading:
     """Of a take of `sweeps_in_turn`. Any can be read, however spoilt: naming its faults is left to the analysis."""
     heard = np.nan_to_num(take.recording, posinf=0, neginf=0)
-    clipped = any(np.count_nonzero(np.abs(channel) >= FULL_SCALE) >= CLIPPED_SAMPLES for channel in heard)
+    clipped = bool(len(clipped_channels(heard)))
     heard -= np.median(heard[:, ::16], 1, keepdims=True)
     some = heard[:: max(len(heard) // 3, 1)]  # three microphones outvote a faulty one, and all hear much the same
     turns = split_turns(Take(some, take.excitation, take.sample_rate), device) if heard.any() else []
@@ -208,7 +217,7 @@ def _read_pulse(turn: Take, third_lead_s: float) -> _Pulse:
     """
     rate, responses = turn.sample_rate, deconvolve(turn).samples
     size, block = responses.shape[1], round(BLOCK_S * rate)
-    band = _band(size, rate)
+    band = band_gains(size, rate)
 
     def around(samples: Floats, middle: int, reach_s: float) -> Floats:
         return samples.take(middle + np.arange(-round(reach_s * rate), round(reach_s * rate)), mode="wrap")
@@ -219,27 +228,11 @@ def _read_pulse(turn: Take, third_lead_s: float) -> _Pulse:
         noise = np.percentile(power[: size // block * block].reshape(-1, block).mean(1), 25)
         near_third = around(power, peak - round(third_lead_s * rate), min(BLOCK_S, third_lead_s / 4))
         third = near_third.max() if near_third.max() > np.median(near_third) * 10 ** (MIN_HARMONIC_DB / 10) else 0
-        return _crest(around(response, peak, SURROUNDINGS_S), rate), power[peak] / noise, third / power[peak]
+        sharpness = float(crest(around(response, peak, SURROUNDINGS_S), rate))
+        return sharpness, power[peak] / noise, third / power[peak]
 
-    crest, ratio, harmonic = np.median([read(response) for response in responses], 0)
-    return _Pulse(10 * math.log10(crest), 10 * math.log10(ratio), math.sqrt(harmonic))
-
-
-def _crest(samples: Floats, sample_rate: int) -> float:
-    """The peak power over the mean, once all frequencies have the same strength.
-
-    A voice that glides upwards can match the sweep over a narrow band. Only the sweep itself matches it throughout.
-    """
-    size = len(samples)
-    spectrum = np.fft.rfft(samples * np.hanning(size))
-    power = np.fft.irfft(spectrum / (np.abs(spectrum) + 1e-30) * _band(size, sample_rate), size) ** 2 + 1e-30
-    return float(power.max() / power.mean())
-
-
-def _band(size: int, sample_rate: int) -> Floats:
-    """The gain [bins] of a filter that passes BAND_HZ, for a real FFT of this size."""
-    hertz = np.fft.rfftfreq(size, 1 / sample_rate).astype(np.float32)
-    return ramp(2 * hertz / BAND_HZ[0] - 1) * ramp(3 - 2 * hertz / BAND_HZ[1])
+    sharpness, ratio, harmonic = np.median([read(response) for response in responses], 0)
+    return _Pulse(10 * math.log10(sharpness), 10 * math.log10(ratio), math.sqrt(harmonic))
 
 
 def _overload_db(stretches: Floats) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from wallsense.dsp.arrays import Booleans, Floats
 
+NOMINAL_RATE = 48_000  # at another, the bands that are compared move with it
 FRAME = 1024
 BAND_STARTS = (3, 11, 19, 31, 47, 71)  # in bins, the last being the end: 140 Hz to 3.3 kHz at 48 kHz
 MOST_FRAMES = 200  # the loudest, so that silence before or after does not dilute the comparison
@@ -36,7 +37,7 @@ def like_the_array(recording: Floats) -> Booleans:
     return group
 
 
-def rotation_in_music(recording: Floats, inputs: tuple[int, ...], sample_rate: int) -> int | None:
+def rotation_by_bass(recording: Floats, inputs: tuple[int, ...], sample_rate: int) -> int | None:
     """The even shift of `inputs` that picks the channels whose bass is most alike, or None if that is not clear.
 
     Steady music is at much the same level on a loopback as in the room. Its waveform is not.

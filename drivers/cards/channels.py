@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wallsense.drivers.cards.channel_detection import like_the_array
-from wallsense.dsp.arrays import Floats
+from wallsense.drivers.cards.channel_detection import NOMINAL_RATE, like_the_array, rotation_by_bass
+from wallsense.dsp.arrays import Floats, Integers
 from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.preprocessing.faults.screening import clipped_channels
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -94,19 +95,33 @@ class ChannelMap:
                 return 0
             raise self._misfit(recording, source, f" among {count} channels that can rotate. Record all {count}.")
         shifts = [n for n in range(0, count, 2) if not alike[(np.array(self.loopback) + n) % count].any()]
-        if len(shifts) != 1:
-            raise MeasurementError(
-                "loopback_not_found",
-                f"{source} has no clear loopback pair, so the order of its microphones is unknown: channels "
-                f"{np.flatnonzero(alike).tolist()} sound like microphones. Run wallsense doctor.",
-            )
-        return shifts[0]
+        # An overload gives each microphone its own harmonics, so their levels differ. Their bass is still alike.
+        shift = shifts[0] if len(shifts) == 1 else rotation_by_bass(recording, self.inputs, NOMINAL_RATE)
+        if shift is None:
+            raise self._unknown_rotation(recording, np.flatnonzero(alike), source)
+        return shift
 
     def as_recorded(self, microphones: Floats) -> Floats:
         """The inverse of `microphones`, for a simulated card. Its other channels are silent."""
         recording = np.zeros((self.inputs_needed, microphones.shape[1]), microphones.dtype)
         recording[list(self.inputs)] = microphones
         return recording
+
+    def _unknown_rotation(self, recording: Floats, alike: Integers, source: str) -> MeasurementError:
+        """Why the loopback pair does not stand out. `alike` are the channels that have the most in common."""
+        if len(clipped_channels(recording)):
+            return MeasurementError("clipped", f"{source} clips. Lower the level or the input gain.")
+        if len(set(alike // 2)) == 1:
+            return MeasurementError(
+                "no_direct_sound",
+                f"{source} has the sound on one pair of channels alone, which will be the loopback. The microphones "
+                "did not hear the loudspeaker: check that no switch mutes them, and that it plays.",
+            )
+        return MeasurementError(
+            "loopback_not_found",
+            f"{source} has no clear loopback pair, so the order of its microphones is unknown: channels "
+            f"{alike.tolist()} sound like microphones. Run wallsense doctor.",
+        )
 
     def _among_spares(self, recording: Floats, source: str) -> list[int]:
         """Only one unbroken run of channels will do: a gap among the microphones leaves their order in doubt."""

@@ -148,6 +148,20 @@ def test_loopback_of_a_board_that_rotates_does_not_pass_for_a_microphone():
     assert [(reading.level_dbfs, reading.snr_db) for reading in level.readings] == [(-50, None)]
 
 
+@pytest.mark.parametrize("shift", [0, 2, 4, 6])
+def test_board_that_rotates_backs_off_wherever_its_loudest_microphones_land(shift):
+    profile, card = replace(PROFILE, channels=BOARDS["respeaker-6mic"].channels), VirtualBackend(room=ROOM, gain_db=-20)
+    heard = card.play_and_record(device_sweep(RATE, 0.5, -20), 0.5)
+    heard *= np.array([[0.7], [0.7], [0.7], [0.7], [1.1], [1.1]]) / np.abs(heard).max(1, keepdims=True)
+
+    def play(sweep):
+        microphones = (heard * np.abs(sweep).max() / 0.1).clip(-1, 1)
+        return np.roll(np.vstack([microphones, *[np.pad(sweep, (0, RATE // 2))] * 2]), shift, 0)
+
+    _, last = LevelSearch(known_dbfs=-20).run(play, profile, 0.5)
+    assert np.abs(profile.channels.microphones(last)).max() < 0.5
+
+
 def test_dead_loudspeaker_does_not_make_the_other_louder():
     card, ends_dbfs = backend_from_profile(TWO_DRIVERS, room=ROOM), []
     for gains in ([[1], [1]], [[1], [0.003]]):

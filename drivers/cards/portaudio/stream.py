@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wallsense.drivers.cards.backend import Block, Stream
-from wallsense.drivers.cards.channel_detection import rotation_in_music
+from wallsense.drivers.cards.channel_detection import rotation_by_bass
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.lock import card_lock, card_wanted
 from wallsense.drivers.cards.portaudio.backend import deinterleaved
@@ -46,7 +46,7 @@ class PortAudioStream:
                 elif shift is None:  # from the next block on: this one may begin in the old order
                     held.append(heard)
                     if sum(part.shape[1] for part in held) >= ROTATION_S * self.sample_rate:
-                        shift, held = rotation_in_music(np.hstack(held), self.channels.inputs, self.sample_rate), []
+                        shift, held = rotation_by_bass(np.hstack(held), self.channels.inputs, self.sample_rate), []
                 if shift is None:
                     heard = np.zeros_like(heard)
                 elif shift:

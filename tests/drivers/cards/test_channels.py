@@ -131,3 +131,17 @@ def test_microphones_on_neighbouring_channels_are_not_copied():
     microphones = ChannelMap(inputs=(2, 3, 4, 5)).microphones(recording)
     assert microphones[:, 0].tolist() == [20, 30, 40, 50]
     assert np.shares_memory(microphones, recording)
+
+
+@pytest.mark.parametrize("ceiling", [1.0, 0.7])
+@pytest.mark.parametrize("over_db", [3, 10])
+def test_overload_does_not_hide_the_rotation(over_db, ceiling):
+    """Only some microphones clip, or each in its own way, so they no longer hear alike."""
+    loud = (microphones() * ceiling * 10 ** (over_db / 20) / np.abs(microphones()).max()).clip(-ceiling, ceiling)
+    assert RESPEAKER.channels.rotation(np.roll(np.vstack([loud, spares(1, 1)]), 2, 0)) == 2
+
+
+def test_muted_loudspeaker_is_not_blamed_on_the_loopback():
+    with pytest.raises(MeasurementError) as caught:
+        RESPEAKER.channels.microphones(spares(0, 0, 1, 1, 0, 0, 0, 0))
+    assert caught.value.code == "no_direct_sound"
