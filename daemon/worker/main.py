@@ -87,6 +87,7 @@ def _sweep(job: Sweep, send: Send, card: AudioChild) -> Message:
         open_backend,
         result_event,
     )
+    from wallsense.drivers.cards.waiting import MAX_WAIT_S
     from wallsense.drivers.players.caps import checked_design
     from wallsense.dsp.correction.retuning import Tuning, is_surely_different
 
@@ -99,7 +100,7 @@ def _sweep(job: Sweep, send: Send, card: AudioChild) -> Message:
     def announce_sweep() -> None:
         """The sweep is counted before it sounds, so that the service knows of it even if this process then dies."""
         counted = {"sweeps": len(level.readings) + 1, "learnt_dbfs": level.learnt_dbfs}
-        send({"stage": "recording", "allow_s": measurement.duration_s} | counted)
+        send({"stage": "recording", "allow_s": measurement.duration_s + MAX_WAIT_S} | counted)
 
     try:
         measurement.record(backend, announce_sweep)

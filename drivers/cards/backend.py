@@ -7,7 +7,7 @@ from typing import Protocol, TypeAlias
 from wallsense.dsp.arrays import Floats
 
 # A take that fails with any other code played nothing, so it can be tried again without disturbing anyone.
-AUDIBLE_FAILURES = ("device_lost", "dropout", "interrupted")
+AUDIBLE_FAILURES = ("device_lost", "dropout", "interrupted", "long_latency")
 
 
 class AudioBackend(Protocol):
@@ -15,7 +15,8 @@ class AudioBackend(Protocol):
         """Play `excitation`, and record for its length and `tail_s` more.
 
         It is [samples] for all of the device's own outputs, or [outputs, samples] with row n for output n.
-        Returns every input channel, [channels, samples], before any channel map.
+        Returns every input channel, [channels, samples], before any channel map. The latency in it is under 0.5 s:
+        a player that has more is waited for, and the wait is cut from the recording.
 
         Raises:
             MeasurementError: with the cause, if the recording cannot be trusted.

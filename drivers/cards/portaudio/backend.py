@@ -12,6 +12,7 @@ from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.lock import card_lock, card_wanted
 from wallsense.drivers.cards.portaudio.devices import Device
 from wallsense.drivers.cards.portaudio.link import AudioChild
+from wallsense.drivers.cards.waiting import record_take
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.resampling import resample
@@ -51,18 +52,25 @@ class PortAudioBackend:
         source, sink = (self.input_device, inputs), (self.output_device, self.channels.outputs_needed)
         delivered, due = self.channels.input_speed(self.sample_rate)
         card_frames = math.ceil(frames * delivered / due)
+        received = 0
+
+        def recorded(wanted: int) -> tuple[Floats, list[str]]:
+            nonlocal received
+            child.send(wanted)
+            samples, losses = child.receive_samples((max(wanted, card_frames) - received) / self.sample_rate)
+            block = deinterleaved(samples, inputs)
+            received += block.shape[1]
+            return block, losses
+
         with child.request("take", source, sink, self.sample_rate, card_frames):
             outputs, output_rate = child.receive()
             child.send(
                 self.channels.as_played(resample(excitation, self.sample_rate, output_rate), outputs).T.tobytes()
             )
             child.receive()  # once the card runs
-            samples, dropouts = child.receive_samples(frames / self.sample_rate)
-        if dropouts:
-            raise MeasurementError(
-                "dropout", f"The sound card lost samples ({dropouts[0]}). Measure again, with the processor less busy."
-            )
-        recording = deinterleaved(samples, inputs)[:, :card_frames].copy()
+            as_recorded = resample(excitation, due, delivered)
+            recording = record_take(recorded, as_recorded, card_frames, self.sample_rate, self.channels.inputs)
+            child.send(None)
         if delivered != due:  # resampling ripples a clipped peak, which must stay flat to be recognised
             recording = np.clip(resample(recording, delivered, due)[:, :frames], -1, 1)
         return recording

@@ -17,7 +17,7 @@ from wallsense.dsp.errors import MeasurementError
 
 SETTLE_S = 0.15  # is thrown away: a card that has just started loses samples, and raises flags that mean nothing
 FADE_S = 0.03
-LONGEST_LATENCY_S = 0.2  # for the fade to be heard. PortAudio's own figure will not do: JACK can report hours
+FADE_LATENCY_S = 0.2  # for the fade to be heard. PortAudio's own figure will not do: JACK can report hours
 POLL_S = 0.005
 MOST_QUEUED_S = 5.0  # outlasts the wall finder on a small board
 
@@ -31,13 +31,13 @@ class Recorder:
     """A queue from a callback, which only copies, to the loop that sends. One appends, and the other deletes."""
 
     def __init__(self, channels: int, rate: int, least_frames: int = 0) -> None:
-        self.rate, self._frame_bytes, self._most_frames = rate, 4 * channels, least_frames + MOST_QUEUED_S * rate
+        self.rate, self.frame_bytes, self._most_frames = rate, 4 * channels, least_frames + MOST_QUEUED_S * rate
         self._samples = bytearray()
         self._dropouts: list[str] = []
 
     @property
     def frames(self) -> int:
-        return len(self._samples) // self._frame_bytes
+        return len(self._samples) // self.frame_bytes
 
     def record(self, buffer: Any, _frames: int, _times: Any, status: Any) -> None:
         is_full = self.frames > self._most_frames
@@ -76,6 +76,10 @@ class Player:
 
 
 def take(devices: list[Device], heard: Wanted, played: Wanted, rate: int, frames: int) -> None:
+    """Play once, and record for about so many frames, or for as much longer as the parent asks.
+
+    The parent asks for each block by the number of frames that must have been recorded, and ends with None.
+    """
     (source_name, inputs), (sink_name, outputs) = heard, played
     source = find_device(devices, source_name, "input", inputs)
     sink = find_device(devices, sink_name, "output", outputs)
@@ -97,13 +101,23 @@ def take(devices: list[Device], heard: Wanted, played: Wanted, rate: int, frames
     _send("sounding")
     recorder.drain()
     player.started = not stop_signals
-    _wait(lambda: bool(stop_signals) or (recorder.frames >= frames and not player.unplayed))
-    if recorder.frames >= frames:
+    try:
+        _send_blocks(recorder, player)
+    finally:
+        if stop_signals and player.started:
+            _wait(lambda: not player.unplayed and player.silent_frames >= FADE_LATENCY_S * output_rate)
+
+
+def _send_blocks(recorder: Recorder, player: Player) -> None:
+    """No block is sent before all has been played, so that each comes with the player's losses."""
+    sent = 0
+    while (wanted := _receive()) is not None:
+        _wait(lambda: bool(stop_signals) or (sent + recorder.frames >= wanted and not player.unplayed))  # noqa: B023
+        if stop_signals:
+            raise MeasurementError("interrupted", "The sweep was stopped by a signal. Measure again.")
         samples, dropouts = recorder.drain()
-        return _send((samples, dropouts + player.dropouts))
-    if player.started:
-        _wait(lambda: not player.unplayed and player.silent_frames >= LONGEST_LATENCY_S * output_rate)
-    raise MeasurementError("interrupted", "The sweep was stopped by a signal. Measure again.")
+        sent += len(samples) // recorder.frame_bytes
+        _send((samples, dropouts + player.dropouts))
 
 
 def record(devices: list[Device], wanted: list[Wanted], rate: int) -> None:

@@ -34,8 +34,9 @@ def test_card_that_is_missing_then_lost_then_frozen_is_named_and_comes_back():
 
 
 def test_retries_that_make_sound_are_few():
-    with service_in_room(CARD | {"schedule.at_start": "never", "sweep.duration_s": 0.25}) as (service, room):
-        room.set_damage(Gain(0))
+    settings = {"schedule.at_start": "never", "sweep.duration_s": 0.25, "sweep.level_dbfs": -18}
+    with service_in_room(CARD | settings) as (service, room):
+        room.set_damage(Gain(40))
         service.reload({"schedule.at_start": "if_unknown"})
         status = service.wait_for("status", lambda status: status["last_error"] and status["waiting_for"] == "request")
         assert (room.sounds(), status["next_sweep_in_s"]) == (3, None)

@@ -26,22 +26,25 @@ ROOM, SWEEP = living_room((0.5, 140), (0.9, 230)), exponential_sweep(RATE, 1, -1
 class MatrixCard:
     """Stands in for the audio child. The loudspeaker is on another card, which keeps true time."""
 
-    def __init__(self, microphones_m, gain_db=0.0):
-        self.room = VirtualBackend(VirtualDevice(microphones_m=microphones_m), ROOM, gain_db=gain_db)
+    def __init__(self, microphones_m, **card):
+        self.room = VirtualBackend(VirtualDevice(microphones_m=microphones_m), ROOM, **card)
 
-    def request(self, _function, _source, _sink, _rate, frames):
-        self.frames = frames
+    def request(self, _function, _source, _sink, _rate, _frames):
+        self.heard, self.sent, self.wanted = None, 0, 0
         return nullcontext()
 
     def receive(self):
         return 1, RATE
 
-    def send(self, played):
-        self.played = np.frombuffer(played, np.float32)
+    def send(self, message):
+        if self.heard is None:
+            heard = self.room.play_and_record(np.frombuffer(message, np.float32), 1 + self.room.latency_s)
+            self.heard = resample_poly(heard, 125, 124, axis=1).clip(-1, 1)
+        else:
+            self.sent, self.wanted = self.wanted, message
 
     def receive_samples(self, _due_s):
-        heard = resample_poly(self.room.play_and_record(self.played, 1), 125, 124, axis=1).clip(-1, 1)
-        return heard[:, : self.frames].T.astype(np.float32).tobytes(), []
+        return self.heard[:, self.sent : self.wanted].T.astype(np.float32).tobytes(), []
 
 
 class MatrixCardHearingTone:
@@ -75,13 +78,14 @@ def profile(request, tmp_path):
     return load_profile(tmp_path / "device.toml")
 
 
-def measure(profile, gain_db=0.0):
-    backend = PortAudioBackend(None, None, RATE, profile.channels, MatrixCard(profile.model.microphones_m, gain_db))
+def measure(profile, **card):
+    backend = PortAudioBackend(None, None, RATE, profile.channels, MatrixCard(profile.model.microphones_m, **card))
     return locate_walls(Take(backend.play_and_record(SWEEP, 0.5), SWEEP, RATE), profile.model)
 
 
-def test_board_finds_the_walls(profile):
-    assert_walls(measure(profile), ROOM.walls(2), 0.03, 3)
+@pytest.mark.parametrize("latency_s", [0.02, 1.0])
+def test_board_finds_the_walls(profile, latency_s):
+    assert_walls(measure(profile, latency_s=latency_s), ROOM.walls(2), 0.03, 3)
 
 
 def test_clipping_still_shows_after_resampling(profile):
