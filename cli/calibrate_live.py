@@ -17,11 +17,13 @@ from wallsense.calibration.level_search import CALIBRATION_SNR_DB, LevelSearch
 from wallsense.calibration.procedure import circle
 from wallsense.calibration.procedure.guide import Guide
 from wallsense.calibration.procedure.outcome import Outcome
+from wallsense.calibration.procedure.remote import is_remote, remote_note
 from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, Setup, Step
 from wallsense.calibration.procedure.take_folder import MOST_WALL_TAKES, SavedTakes
 from wallsense.calibration.procedure.virtual_stand import VirtualStand
 from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile
+from wallsense.cli.commands import flag
 from wallsense.cli.service_options import remembering_level
 from wallsense.daemon.config import Config
 from wallsense.daemon.level import KnownLevel
@@ -71,7 +73,7 @@ def guided(
     setup, terminal = Setup(profile.model, distance_m, temperature_c, arguments.loudspeaker), Terminal()
     steps = _steps(arguments, setup, imported) + [ON_TABLE] * arguments.on_table
     stand = VirtualStand(profile, setup, config.virtual.noise_dbfs) if config.audio.backend == "virtual" else None
-    _check_options(arguments, config, needs_turning=stand is None and (arguments.on_table or not arguments.quick))
+    _check_options(arguments, config, needs_turning=stand is None and not {*steps} <= {OPEN, OPEN_AGAIN})
     # An unattended run never resumes: on a production line, the next run is another device.
     saved = None if arguments.yes else SavedTakes(output.with_name(f"{output.stem}.takes"), profile)
     level = LevelSearch(KnownLevel().recall(config), arguments.level, config.sweep.max_level_dbfs)
@@ -89,7 +91,9 @@ def guided(
     )
     if stand:
         terminal.say("This device is virtual, and moves by itself.")
-    if not arguments.yes and not arguments.on_table:
+    if remote := [own.device for own in setup.each() if is_remote(own.device.loudspeaker_m)]:
+        terminal.say(remote_note(remote))
+    elif not arguments.yes and not arguments.on_table:
         terminal.say("If the device will stand on furniture, --on-table adds a take that helps there.")
     numba_cache.load(config.state_dir)  # any compiling comes before the card is taken and the music paused
     finished = False
@@ -133,16 +137,23 @@ def _quiet_hours_caution(config: Config) -> str | None:
 
 
 def _steps(arguments: argparse.Namespace, setup: Setup, imported: Imported | None) -> list[Step]:
-    if arguments.quick:
+    """Those that are possible: a remote loudspeaker cannot be turned before a wall, or put on a table."""
+    in_cabinet = [own.device for own in setup.each() if not is_remote(own.device.loudspeaker_m)]
+    needless = [name for name in ("angles", "on_table") if getattr(arguments, name)]
+    if needless and not in_cabinet:
+        note = remote_note([own.device for own in setup.each()])
+        raise InputError("bad_usage", f"{note} Leave {flag(needless[0])} out.")
+    if arguments.quick or not in_cabinet:
         return [OPEN, OPEN_AGAIN]
-    for own in setup.each():
-        check_distance(own.device, setup.wall_distance_m)
+    for device in in_cabinet:
+        check_distance(device, setup.wall_distance_m)
     azimuths = arguments.angles or (IMPORT_ANGLES_DEG if imported else FULL_CIRCLE_DEG)
     if len(azimuths) > MOST_WALL_TAKES:
         raise InputError("bad_usage", f"--angles lists over {MOST_WALL_TAKES} angles. 12 are enough.")
     if imported is None:
         circle.completed(np.array(azimuths, float))
-    return [OPEN, *map(Step.before_wall, azimuths)]
+    in_the_open = [OPEN] if len(in_cabinet) == len(setup.each()) else [OPEN, OPEN_AGAIN]  # the remote ones' only check
+    return [*in_the_open, *map(Step.before_wall, azimuths)]
 
 
 def _check_options(arguments: argparse.Namespace, config: Config, needs_turning: bool) -> None:

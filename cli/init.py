@@ -7,6 +7,7 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
+from wallsense.calibration.procedure.remote import is_remote
 from wallsense.calibration.profile_loudspeakers import check_loudspeaker
 from wallsense.cli.init_from import carry_over
 from wallsense.cli.tables import format_table, print_lines
@@ -16,6 +17,7 @@ from wallsense.drivers.files.atomic import make_folder, write_atomically
 from wallsense.drivers.files.toml_table import toml_value
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.limits import MOST_LOUDSPEAKERS
+from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
 
 PROFILE_NAME = "device.toml"
 DEFAULT_BOARD = "paper"
@@ -25,6 +27,10 @@ ONLY = f"[loudspeaker]\n{PLACE}channels = {{}}  # the outputs that play the swee
 LISTED = f'[[loudspeakers]]\nname = "{{}}"  # any name, such as "left"\n{PLACE}channels = [{{}}]\n'
 PARTNER = "[partner]\nchannels = [{}]  # they feed a loudspeaker elsewhere in the room, which is never swept\n"
 UNCHECKED = "No preset has been checked on hardware."
+REMOTE = (
+    f"A loudspeaker over {REMOTE_M:g} m from the array is calibrated with two takes, for which both must be moved away "
+    "from the walls together. If they cannot be, skip step 3: walls are found without it."
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -84,6 +90,7 @@ def run(arguments: argparse.Namespace) -> int:
             f"1. {'Check' if arguments.loudspeaker else 'Measure and enter'} each cone's position_m in {profile}.",
             f"2. Check the card and the array:  wallsense doctor{option}",
             f"3. Calibrate:                     wallsense calibrate{option}",
+            *([REMOTE] if any(map(is_remote, places_m)) else []),
         ]
     )
     return 0

@@ -1,7 +1,7 @@
 """Lead someone through the takes: say what to do, check each take at once, and let it be repeated."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ from wallsense.calibration.importing.imported import Imported
 from wallsense.calibration.level_search import LevelSearch
 from wallsense.calibration.procedure.balance import balanced
 from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude, for_whole_device
+from wallsense.calibration.procedure.remote import is_remote
 from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, Setup, Step, accept_turns
 from wallsense.calibration.procedure.take_folder import EXCITATION_NAME, SavedTakes
 from wallsense.calibration.profile import Profile
@@ -124,7 +125,11 @@ class Guide:
 
     def _can_repeat(self, step: Step) -> bool:
         """Every take before the wall is measured against the open one."""
-        return step != OPEN or not self.heard[0].walls
+        return step != OPEN or not self._has_wall_takes
+
+    @property
+    def _has_wall_takes(self) -> bool:
+        return any(heard.walls for heard in self.heard)
 
     def _ready(self, can_go_back: bool) -> str:
         if not self.attended:
@@ -147,9 +152,23 @@ class Guide:
         return self._accept(OPEN, recording)
 
     def _accept(self, step: Step, recording: Floats) -> str:
-        summary = accept_turns(step, self._as_take(recording, self.excitation), self.setup, self.heard)
+        take = self._as_take(recording, self.excitation)
+        if step in (OPEN, OPEN_AGAIN) or not self._has_remote:
+            summary = accept_turns(step, take, self.setup, self.heard)
+        else:  # the device has been carried away from its remote loudspeakers, so their turns tell nothing
+            summaries = []
+            for index, own in enumerate(self.setup.each()):
+                if not is_remote(own.device.loudspeaker_m):
+                    heard = [self.heard[index]]
+                    summaries.append(accept_turns(step, take, replace(self.setup, only=own.device.name), heard))
+                    self.heard[index] = heard[0]
+            summary = "; ".join(summaries)
         self.recordings[step] = recording
         return summary
+
+    @property
+    def _has_remote(self) -> bool:
+        return any(is_remote(own.device.loudspeaker_m) for own in self.setup.each())
 
     def _try_level(self, excitation: Floats) -> Floats:
         if self.level.fixed_dbfs is None:
@@ -160,6 +179,11 @@ class Guide:
         return Take(self.profile.channels.microphones(recording), excitation, self.setup.device.sample_rate)
 
     def _instruction(self, step: Step) -> str:
+        if step == OPEN and self._has_remote:
+            return (
+                "Set up the array and the loudspeakers in the middle of the room, 1 m or more from the walls, exactly "
+                "as they will stand to one another. From here on, leave the volume alone."
+            )
         if step == OPEN:
             return (
                 "Put the device on a narrow stand, 1 m or more from the floor, the walls and the furniture. "
@@ -170,8 +194,9 @@ class Guide:
         if step == OPEN_AGAIN or step.azimuth_deg is None:
             return "Leave the device where it is."
         place = f"the array's centre {self.setup.wall_distance_m:g} m from"
-        is_there = bool(self.heard[0].walls)
-        move = f"Keep {place} the wall." if is_there else f"Move the stand to put {place} a bare, hard wall."
+        move = f"Move the stand to put {place} a bare, hard wall."
+        if self._has_wall_takes:
+            move = f"Keep {place} the wall."
         if step.azimuth_deg == 0:
             return f"{move} Point the device's front straight at the wall."
         hint = f", so that it {QUARTERS[round(step.azimuth_deg)]}" if step.azimuth_deg in QUARTERS else ""

@@ -4,6 +4,7 @@ import numpy as np
 
 from wallsense.dsp.arrays import Complexes
 from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
 from wallsense.dsp.preprocessing.direct_sound.channel_order import CAPSULE_SPREAD
 
 
@@ -11,14 +12,20 @@ def calibration_warnings(device: DeviceModel, direct_path: Complexes) -> list[st
     """`direct_path` [microphones, bins] is weighted as the responses will be."""
     known = device.calibration
     measured = known.direct_path is not None
+    is_remote = np.linalg.norm(device.loudspeaker_m) > REMOTE_M  # then no calibration can measure its directivity
     warnings = []
     if not measured and not known.has_directivity:
         warnings.append("The profile has no calibration: a model stood in for it, and near walls may be missed.")
     elif not measured:
         warnings.append("The profile has no direct path: near walls may be missed.")
-    elif not known.has_directivity:
+    elif not known.has_directivity and not is_remote:
         warnings.append("The profile has no directivity: walls behind the loudspeaker may be missed.")
-    if not measured or not known.has_directivity:
+    if is_remote and not (measured and known.has_directivity):
+        warnings.append(
+            "The channel order and the array's size cannot be checked with a loudspeaker outside the array's cabinet. "
+            "Compare these walls with the room once."
+        )
+    elif not measured or not known.has_directivity:
         warnings.append(
             "The channel order and the array's size cannot be checked with this profile. If either is wrong, so are "
             "the walls."
