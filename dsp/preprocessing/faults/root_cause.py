@@ -37,6 +37,8 @@ FADE_S = 0.02
 MIN_RECORDED_S = 0.05  # a shorter recording is a mere click, which matches any sweep at some speed
 LAST_MOMENTS_S, GATHERED_S = 0.4, 0.1  # a stretch of the recording, and the time into which a sweep in it is gathered
 MIN_FINAL_POWER = 0.1  # of the stretch's mean, at its very end: a sweep that is cut off still sounds there
+MIN_EARLIER_POWER = 0.05  # likewise, in its first half
+FAINT_START_SHARE = 0.3  # of a sweep: until about 200 Hz, a small loudspeaker may be too faint for that
 MIN_GATHERED_SHARE = 0.75  # of the stretch's energy: a steady tone leaves a quarter there, and noise less
 
 
@@ -149,6 +151,9 @@ def _ends_in_mid_sweep(take: Take) -> MeasurementError | None:
     best = int(np.argmax(gathered))
     missing_s = (np.searchsorted(energy, energy[best] + gathered[best] / 2) - stretch) / rate
     if gathered[best] <= MIN_GATHERED_SHARE * energy[-1] or missing_s <= CUT_TOLERANCE_S:
+        return None
+    was_audible = played - missing_s * rate - stretch / 2 > FAINT_START_SHARE * played
+    if was_audible and last[: stretch // 2].var() < MIN_EARLIER_POWER * last.var():  # a cry, which has only just begun
         return None
     return MeasurementError(
         "short",
