@@ -8,6 +8,7 @@ from datetime import time
 from pathlib import Path
 from typing import Any, TypeVar
 
+from wallsense.calibration.doctor.limits import CHECK_NAMES, Limits, Line
 from wallsense.daemon.protocol.endpoints import Endpoint, TcpEndpoint, parse_endpoint
 from wallsense.daemon.protocol.keys import DEFAULT_CLIENT, secret_path
 from wallsense.drivers.cards.virtual.room import Room, living_room
@@ -18,6 +19,7 @@ from wallsense.drivers.players.export_settings import ExportSettings, FollowConf
 from wallsense.drivers.players.transport import PLAYER, PlayerConfig
 from wallsense.dsp.correction.settings import LIMITS, TARGETS, CorrectionSettings
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.report import Wall
 from wallsense.dsp.settings import (
     DEFAULT_CAP_DBFS,
     LEVEL_RANGE_DBFS,
@@ -36,6 +38,8 @@ INSTALLED_PUBLISH = "ipc:///run/wallsense/walls.sock"
 INSTALLED_CONTROL = "ipc:///run/wallsense/control.sock"
 DEFAULT_VIRTUAL_WALLS = ((0.42, 170.0), (0.85, 260.0))
 LAST_CHANNEL = 127
+FIXTURE_RANGE_M = (0.1, MAX_DISTANCE_RANGE_M[1])
+CHECK_LIMIT_RANGE = (0.5, 100)  # no check is finer. A smaller number is likely in metres, or a share for a percentage
 DAY_S = 86_400
 DEFAULT_DAY, EXAMPLE_NIGHT = "09:00-20:00", "22:00-07:30"
 CLOCK_FORM = r"([01]?[0-9]|2[0-3]|24(?=:00)):([0-5][0-9])"
@@ -138,6 +142,7 @@ class Config:
     player: PlayerConfig
     zmq: ZmqConfig
     service: ServiceConfig
+    line: Line
     virtual: VirtualConfig
 
 
@@ -170,6 +175,7 @@ def load_config(path: str | Path) -> Config:
         player=_player(top),
         zmq=_zmq(top, installed),
         service=_service(top),
+        line=_line(top),
         virtual=_virtual(top),
     )
 
@@ -299,6 +305,21 @@ def _service(top: Table) -> ServiceConfig:
         deadline_s=table.number("deadline_s", 20.0, (1, 600)),
         max_memory_mb=table.number("max_memory_mb", DEFAULT_WORKER_LIMIT_MB, (256, 1_000_000)),
     )
+
+
+def _line(top: Table) -> Line:
+    table = top.table("line", ("enabled", "wall", "skip", *_keys(Limits)))
+    wall = None
+    if "wall" in table:
+        place = table.table("wall", ("distance_m", "azimuth_deg"))
+        place.require("distance_m", "azimuth_deg")
+        wall = Wall(place.number("distance_m", 0, FIXTURE_RANGE_M), place.number("azimuth_deg", 0, (-360, 360)) % 360)
+        if wall.distance_m > (reach_m := _analysis(top).max_distance_m):
+            raise place.wrong("distance_m", f"at most {reach_m:g}, or raise analysis.max_distance_m")
+    if not set(skip := table.texts("skip", ())) <= set(CHECK_NAMES):
+        raise table.wrong("skip", f"a list of any of {', '.join(CHECK_NAMES)}")
+    limits = Limits(**{key: table.number(key, 0.0, CHECK_LIMIT_RANGE) for key in _keys(Limits) if key in table})
+    return Line(enabled=table.flag("enabled", "line" in top), wall=wall, skip=skip, limits=limits)
 
 
 def _virtual(top: Table) -> VirtualConfig:

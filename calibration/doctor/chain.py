@@ -7,6 +7,7 @@ import numpy as np
 from wallsense.calibration.doctor.findings import Finding, fault, ok, warning
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.take import Take
 
 BAND_HZ = (300.0, 7500.0)  # what every board passes
 WINDOW_S = (-0.005, 0.015)  # round the strongest arrival
@@ -14,6 +15,7 @@ STEADY_DB = 1.0  # a voice coil would have to warm by 30 °C to lose this much
 LEAST_LIKENESS = 0.9  # between two takes of a steady device it is over 0.99
 SAME_CLOCK_PPM = 5.0  # one clock reads under 1; two crystals differ by 10 to 100
 MOST_DRIFT_PPM = 500.0  # the wall finder fits drift up to about here
+MID_SWEEP = (0.5, 0.85)  # shares of its length, in which it passes BAND_HZ and leaves most frequencies to the noise
 SLIP_SAMPLES = 0.3  # off a straight line: one lost sample gives 0.5
 
 
@@ -25,7 +27,9 @@ class Match(NamedTuple):
     likeness: float  # their correlation, 0 to 1
 
 
-def check_chain(responses: list[Floats], sample_rate: int, softer_db: float, spacing_samples: int) -> list[Finding]:
+def check_chain(takes: list[Take], responses: list[Floats], softer_db: float) -> list[Finding]:
+    """From the three takes, and the impulse responses [microphones, samples] of each."""
+    sample_rate, spacing_samples = takes[0].sample_rate, takes[0].recording.shape[1]
     soft, last = (_match(responses[0], later, sample_rate) for later in responses[1:])
     moved = max(abs(soft.gain_db), abs(last.gain_db)) > STEADY_DB
     # A gain control lifts the soft sweep, and a gate spares the last. Only a canceller lowers both.
@@ -38,7 +42,9 @@ def check_chain(responses: list[Floats], sample_rate: int, softer_db: float, spa
                 "firmware or channels.",
             )
         ]
-    if moved:
+    # A gain control lifts the noise along with the soft sweep. A limiter acts before the loudspeaker, so it cannot.
+    limited = soft.gain_db > STEADY_DB >= abs(last.gain_db) and _noise_rise_db(takes, responses[0]) < soft.gain_db / 2
+    if moved and not limited:
         return [
             fault(
                 "gain_control",
@@ -55,7 +61,23 @@ def check_chain(responses: list[Floats], sample_rate: int, softer_db: float, spa
                 "still, and name the card itself in [audio], not a sound server such as PulseAudio.",
             )
         ]
-    return [ok("No gain control or echo cancelling is at work."), _clocks(last.lag_samples / 2 / spacing_samples * 1e6)]
+    gain = ok("No gain control or echo cancelling is at work.")
+    if limited:
+        gain = warning(
+            "limiter",
+            f"A limiter or compressor takes {soft.gain_db:.1f} dB off the loud sweep. Leave it in if it protects a "
+            "driver. To stay under its threshold, lower sweep.max_level_dbfs.",
+        )
+    return [gain, _clocks(last.lag_samples / 2 / spacing_samples * 1e6)]
+
+
+def _noise_rise_db(takes: list[Take], responses: Floats) -> float:
+    """How much more noise the microphones deliver during the soft sweep than during the first loud one."""
+    latency = int(np.argmax(np.sum(np.diff(responses) ** 2, 0))) % takes[0].recording.shape[1]
+    start, stop = (latency + round(share * len(takes[0].excitation)) for share in MID_SWEEP)
+    middles = np.stack([take.recording.take(np.arange(start, stop), 1, mode="wrap") for take in takes[:2]])
+    loud, soft = np.percentile(np.abs(np.fft.rfft(middles * np.hanning(stop - start))), 25, -1) + 1e-30
+    return 20 * float(np.log10(np.median(soft / loud)))
 
 
 def _clocks(drift_ppm: float) -> Finding:

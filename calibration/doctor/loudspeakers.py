@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from wallsense.calibration.doctor.diagnosis import Probe, diagnose
+from wallsense.calibration.doctor.checks import Check, conclusions
+from wallsense.calibration.doctor.comparison import compare
+from wallsense.calibration.doctor.diagnosis import Diagnosis, Probe, diagnose
 from wallsense.calibration.doctor.findings import Finding, fault, refusal
+from wallsense.calibration.doctor.limits import AT_HOME, Line
 from wallsense.calibration.procedure.wiring import check_wiring
 from wallsense.calibration.profile import Profile
 from wallsense.dsp.arrays import Floats
+from wallsense.dsp.correction.design import FLAT, Correction
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.errors import MeasurementError, WallsenseError
 from wallsense.dsp.preprocessing.faults.screening import screen
@@ -16,22 +20,38 @@ from wallsense.dsp.separation.wiring import recognise
 from wallsense.dsp.settings import Settings
 
 
-def diagnose_each(recordings: Sequence[Floats], probe: Probe, profile: Profile, settings: Settings) -> list[Finding]:
-    """From a recording of each loudspeaker alone. What holds for all of them is said once."""
+def diagnose_each(
+    recordings: Sequence[Floats],
+    probe: Probe,
+    profile: Profile,
+    settings: Settings,
+    line: Line = AT_HOME,
+    published: Correction = FLAT,
+) -> tuple[list[Finding], list[Check]]:
+    """From a recording of each loudspeaker alone. What holds for all of them is said once.
+
+    `published` is the player's filter, which the sweeps may have passed.
+    """
     devices = profile.model.each()
-    each = []
+    each, sounds = [], []
     for index, (recording, device) in enumerate(zip(recordings, devices, strict=True)):
         played = replace(probe, range_hz=device.range_hz)
-        wrong_output = _check_output(recording, played, profile, index)
-        each.append(wrong_output or diagnose(recording, played, replace(profile, model=device), settings))
+        if wrong_output := _check_output(recording, played, profile, index):
+            diagnosis = Diagnosis(wrong_output)
+        else:
+            diagnosis = diagnose(recording, played, replace(profile, model=device), settings)
+        each.append(diagnosis.findings)
+        sounds.append(diagnosis.sound)
     findings = [finding for finding in each[0] if all(finding in others for others in each)]
-    own = [
+    findings += [
         finding._replace(message=f"Loudspeaker {device.name}: {finding.message}")
         for device, found in zip(devices, each, strict=True)
         for finding in found
         if finding not in findings
     ]
-    return findings + own
+    checks = compare([sound for sound in sounds if sound], line, published)
+    complete = all(sound and sound.device.calibration.direct_path is not None for sound in sounds)
+    return findings + conclusions(checks, findings, line, complete), checks
 
 
 def _check_output(recording: Floats, probe: Probe, profile: Profile, index: int) -> list[Finding]:

@@ -65,8 +65,8 @@ def test_a_profile_keeps_its_tilt_and_its_upright_positions(tmp_path):
 def test_the_doctor_finds_the_walls_of_a_device_that_leans():
     probe, room = Probe(MODEL.sample_rate, 0.5, -18.0), living_room((0.5, 140), (0.9, 230))
     recording = VirtualBackend(leaning(30, 35), room).play_and_record(probe.excitation(), 0)
-    findings = diagnose_each([recording], probe, Profile.of(replace(MODEL, tilt_deg=(30, 35))), Settings())
-    distances_m, azimuths_deg = np.array(re.findall(r"([\d.]+) m at (\d+)°", findings[-1].message), float).T
+    findings, _ = diagnose_each([recording], probe, Profile.of(replace(MODEL, tilt_deg=(30, 35))), Settings())
+    distances_m, azimuths_deg = np.array(re.findall(r"([\d.]+) m at (\d+)°", str(findings)), float).T
     assert distances_m == pytest.approx([0.5, 0.9], abs=0.015)
     assert azimuths_deg == pytest.approx([140, 230], abs=3)
 

@@ -8,8 +8,10 @@ import pytest
 from chain_faults import crossed_over, lagging, made_from, settling, without_sign
 from scipy.signal import lfilter
 from simulators.imperfections import LOUDSPEAKERS, ImperfectBackend, ImperfectDevice
+from simulators.series import limiter
 
 from wallsense.calibration.doctor.diagnosis import Probe, diagnose
+from wallsense.calibration.doctor.loudspeakers import diagnose_each
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.virtual.room import living_room
@@ -30,7 +32,7 @@ def record(**changes):
 
 
 def complaints(recording, profile=PROFILE, probe=PROBE):
-    findings = diagnose(recording.astype(np.float32), probe, profile, Settings())
+    findings = diagnose(recording.astype(np.float32), probe, profile, Settings()).findings
     return {finding.code: finding for finding in findings if finding.code}
 
 
@@ -62,7 +64,7 @@ def noise(level_dbfs):
 def test_sound_device_gets_no_complaint(device):
     probe = replace(PROBE, sample_rate=device.sample_rate)
     recording = ImperfectBackend(device, ROOM, noise_dbfs=-80, distortion=0.01).play_and_record(probe.excitation(), 0.0)
-    findings = diagnose(-recording + 0.02, probe, Profile.of(device.model(12)), Settings())
+    findings = diagnose(-recording + 0.02, probe, Profile.of(device.model(12)), Settings()).findings
     assert {finding.verdict for finding in findings} == {"ok"}
     assert "Walls: 0.40 m" in findings[-1].message
 
@@ -95,10 +97,18 @@ def test_inverted_channel(channels, named):
     assert named in only("channel_inverted", "warning", scaled(channels, -1))
 
 
-@pytest.mark.parametrize("ceiling", [1.0, 0.5])
-def test_clipping_channel(ceiling):
-    recording = np.clip(scaled([3], 2 * ceiling / np.abs(record()[3]).max()), -ceiling, ceiling)
-    assert "channel 3." in only("clipped", "fault", recording)
+def test_clipping_channel_is_refused_as_a_measurement_refuses_it():
+    channels = ChannelMap(inputs=(2, 3, 4, 5, 6, 7))
+    recording = channels.as_recorded(np.clip(scaled([3], 2 / np.abs(record()[3]).max()), -1, 1))
+    message = only("clipped", "fault", recording, replace(PROFILE, channels=channels))
+    assert "microphone 3." in message
+    assert "[2, 3, 4, 5, 6, 7]" in message
+
+
+def test_channel_that_clips_below_full_scale_is_named_for_its_distortion():
+    recording = np.clip(scaled([3], 1 / np.abs(record()[3]).max()), -0.5, 0.5)
+    findings, _ = diagnose_each([recording], PROBE, PROFILE, Settings())
+    assert ["channel 3 distorts" in found.message for found in findings if found.code == "distortion"] == [True]
 
 
 def test_too_little_headroom():
@@ -110,6 +120,11 @@ def test_gain_control(time_constant_s):
     decay = np.exp(-1 / (time_constant_s * RATE))
     power = lfilter([1 - decay], [1, -decay], np.mean(record() ** 2, 0), zi=[decay * np.mean(record() ** 2)])[0]
     assert "automatic gain" in only("gain_control", "fault", record() * np.minimum(0.03 / np.sqrt(power), 10))
+
+
+def test_limiter_ahead_of_the_driver_is_no_gain_control():
+    recording = ImperfectBackend(DEVICE, ROOM).play_and_record(limiter(PROBE.excitation(), RATE), 0.0)
+    assert "takes 2.9 dB off" in only("limiter", "warning", recording)  # 3 dB over its threshold, at 20 to 1
 
 
 def cancelled(recording, step):
@@ -164,10 +179,11 @@ def test_channels_that_lag():
     assert "Channel 4 lags the others by 2.0" in only("channel_lag", "warning", lagging(record(), [0, 0, 0, 0, 2, 2]))
 
 
-def test_lag_that_the_profile_holds_too():
+def test_direct_sound_that_is_late_in_the_profile_too_is_the_cabinets_own():
+    """A two-way cabinet bends its sound just so."""
     lags, known = [0, 0, 0, 0, 2, 2], PROFILE.model.calibration
-    hiding = replace(PROFILE.model, calibration=replace(known, direct_path=lagging(known.direct_path, lags)))
-    assert "Calibrate again" in only("channel_lag", "fault", lagging(record(), lags), Profile.of(hiding))
+    bent = replace(PROFILE.model, calibration=replace(known, direct_path=lagging(known.direct_path, lags)))
+    assert "channel_lag" not in complaints(lagging(record(), lags), Profile.of(bent))
 
 
 def test_crossover_since_calibration():

@@ -17,7 +17,7 @@ PROBE = Probe(MODEL.sample_rate, 0.4, -12.0)
 def faults(model, **wiring):
     backend = card(living_room((0.3, 170)), **wiring)
     recordings = [backend.play_and_record(alone(PROBE.excitation(), one, model), 0) for one in model.loudspeakers]
-    findings = diagnose_each(recordings, PROBE, Profile.of(model), Settings())
+    findings, _ = diagnose_each(recordings, PROBE, Profile.of(model), Settings())
     return [(found.message.partition(":")[0], found.code) for found in findings if found.verdict == "fault"]
 
 
