@@ -9,7 +9,7 @@ from end_of_line import FIXTURE, ON_LINE, gain, with_capsule, with_driver
 from simulators.series import DESIGNS, LEVEL_DBFS, UnitCard, calibrate, draw_unit
 
 from wallsense.calibration.doctor.diagnosis import Probe
-from wallsense.calibration.doctor.limits import AT_HOME, CHECK_NAMES, Limits
+from wallsense.calibration.doctor.limits import AT_HOME, CHECK_NAMES
 from wallsense.calibration.doctor.loudspeakers import diagnose_each
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.virtual.room import Table, living_room
@@ -18,10 +18,16 @@ from wallsense.dsp.correction.design import FLAT
 from wallsense.dsp.report import Wall
 from wallsense.dsp.separation.turns import alone
 from wallsense.dsp.settings import Settings
+from wallsense.dsp.sweep import TAIL_S
 
 RATE, SWEEP_S = 16_000, 1.0  # the lowest rate that boards have, which keeps these tests short
 IN_FIXTURE = living_room((FIXTURE.distance_m, FIXTURE.azimuth_deg))
 IN_CORNER = replace(living_room((0.17, 170), (0.25, 260)), table=Table(0.18))
+BASS_CUT = (Biquad("low_shelf", 170.0, -10.0, 0.7),)
+
+
+def with_bass_cut(played):
+    return np.fft.irfft(np.fft.rfft(played) * in_series(BASS_CUT, np.fft.rfftfreq(len(played), 1 / RATE)))
 
 
 @cache
@@ -132,8 +138,16 @@ def test_reversed_way_of_a_two_way_cabinet(way, name):
 
 
 def test_bass_compressor_that_works_less_than_at_calibration_is_no_fault():
-    tight = replace(ON_LINE, limits=Limits(driver_resonance_percent=5))
-    result = Result(design="bass compressor", line=tight, level_dbfs=LEVEL_DBFS - 6, volume_db=6)
+    assert Result(design="bass compressor", level_dbfs=LEVEL_DBFS - 12).faults == {}
+
+
+def test_bass_that_is_cut_only_from_the_loud_sweeps_is_no_fault_at_home():
+    def chain(played):
+        silence, first, soft, last = np.split(played, len(played) - round((SWEEP_S + TAIL_S) * RATE) * np.r_[3, 2, 1])
+        return np.concatenate([silence, with_bass_cut(first), soft, with_bass_cut(last)])
+
+    result = Result(line=AT_HOME, chain=chain)
+    assert (result.faults, result["driver_resonance"].verdict) == ({}, "unchecked")
     assert "compressor" in result["driver_resonance"].note
 
 
@@ -143,13 +157,8 @@ def test_bass_compressor_does_not_excuse_a_high_resonance_on_the_line():
 
 
 def test_our_own_correction_in_the_sweeps_path_is_no_fault():
-    filters = (Biquad("low_shelf", 170.0, -10.0, 0.7),)
-
-    def chain(played):
-        return np.fft.irfft(np.fft.rfft(played) * in_series(filters, np.fft.rfftfreq(len(played), 1 / RATE)))
-
-    assert set(Result(line=AT_HOME, chain=chain).faults) == {"driver_response"}
-    assert Result(line=AT_HOME, chain=chain, published=replace(FLAT, filters=filters)).faults == {}
+    assert set(Result(line=AT_HOME, chain=with_bass_cut).faults) == {"driver_response"}
+    assert Result(line=AT_HOME, chain=with_bass_cut, published=replace(FLAT, filters=BASS_CUT)).faults == {}
 
 
 def test_unit_that_noise_keeps_from_being_compared_does_not_pass():
