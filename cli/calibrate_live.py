@@ -24,7 +24,7 @@ from wallsense.calibration.procedure.virtual_stand import VirtualStand
 from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile
 from wallsense.cli.commands import flag
-from wallsense.cli.service_options import remembering_level
+from wallsense.cli.service_options import last_correction, remembering_level
 from wallsense.daemon.config import Config
 from wallsense.daemon.level import KnownLevel
 from wallsense.daemon.worker import numba_cache
@@ -70,7 +70,8 @@ def guided(
 ) -> Iterator[Outcome]:
     """Take the takes. Any stored for resuming are deleted only after the block has saved a good profile."""
     distance_m = DEFAULT_DISTANCE_M if arguments.wall_distance is None else arguments.wall_distance
-    setup, terminal = Setup(profile.model, distance_m, temperature_c, arguments.loudspeaker), Terminal()
+    setup = Setup(profile.model, distance_m, temperature_c, arguments.loudspeaker, last_correction(config))
+    terminal = Terminal()
     steps = _steps(arguments, setup, imported) + [ON_TABLE] * arguments.on_table
     stand = VirtualStand(profile, setup, config.virtual.noise_dbfs) if config.audio.backend == "virtual" else None
     _check_options(arguments, config, needs_turning=stand is None and not {*steps} <= {OPEN, OPEN_AGAIN})

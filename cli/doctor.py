@@ -6,7 +6,7 @@ import shlex
 import shutil
 import textwrap
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from itertools import groupby
@@ -24,11 +24,10 @@ from wallsense.calibration.doctor.loudspeakers import diagnose_each
 from wallsense.calibration.level_search import CALIBRATION_SNR_DB, DOCTOR_SNR_DB, LevelSearch
 from wallsense.calibration.profile import Profile, load_profile
 from wallsense.cli.progress import working
-from wallsense.cli.service_options import add_config_option, remembering_level
+from wallsense.cli.service_options import add_config_option, last_correction, remembering_level
 from wallsense.cli.tables import format_table, print_lines
 from wallsense.daemon.config import Config, find_config, load_config
 from wallsense.daemon.level import KnownLevel
-from wallsense.daemon.service.result_file import load_result
 from wallsense.daemon.worker import numba_cache
 from wallsense.daemon.worker.measurement import level_search, open_backend
 from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
@@ -36,7 +35,6 @@ from wallsense.drivers.cards.portaudio.backend import list_devices
 from wallsense.drivers.cards.portaudio.devices import Device
 from wallsense.drivers.players.transport import paused
 from wallsense.dsp.arrays import Floats
-from wallsense.dsp.correction.design import FLAT, Correction
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
@@ -200,7 +198,7 @@ def _check_device(
     with working("Analysing"):
         numba_cache.load(config.state_dir)
         findings, examination.checks = diagnose_each(
-            recordings, probe, profile, config.analysis, line, _published(config)
+            recordings, probe, profile, config.analysis, line, last_correction(config)
         )
     yield from findings
 
@@ -214,14 +212,6 @@ def _level_finding(level: LevelSearch, line: Line) -> Finding:
     if line.enabled:
         return fault("distortion", f"{seen} If the calibrated unit does the same, set a lower sweep.level_dbfs.")
     return warning("distortion", f"{seen} Unless the volume is high, check the driver and the amplifier.")
-
-
-def _published(config: Config) -> Correction:
-    """The filter that the service last gave the player. A damaged result is for the service to report."""
-    with suppress(InputError, LookupError, TypeError, ValueError):
-        if result := load_result(config.state_dir):
-            return Correction.from_json(result.correction)
-    return FLAT
 
 
 def _card_works(recording: Floats, rate: int) -> Finding:

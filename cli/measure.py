@@ -10,15 +10,13 @@ from datetime import datetime
 from pathlib import Path
 
 from wallsense.cli.progress import show, working
-from wallsense.cli.service_options import add_options, chosen_config, connect, remembering_level
+from wallsense.cli.service_options import add_options, chosen_config, connect, last_published, remembering_level
 from wallsense.cli.tables import print_report
 from wallsense.daemon.client import Client
 from wallsense.daemon.config import Config
 from wallsense.daemon.level import KnownLevel
 from wallsense.daemon.protocol.endpoints import is_listening
 from wallsense.daemon.protocol.messages import SWEEP, Message
-from wallsense.daemon.service.result_file import load_result
-from wallsense.daemon.service.result_store import is_switched_on
 from wallsense.daemon.service.schedule import refuse_in_quiet_hours
 from wallsense.daemon.worker import numba_cache
 from wallsense.drivers.players.transport import paused
@@ -101,7 +99,7 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Me
 
     refuse_in_quiet_hours(config, datetime.now().time())
     level = level_search(config, KnownLevel().recall(config), arguments.level)
-    measurement = Measurement(config, checked_profile(config), level, _last_published(config))
+    measurement = Measurement(config, checked_profile(config), level, last_published(config))
     if arguments.save:
         prepare_folder(arguments.save)
     if arguments.plot:
@@ -125,14 +123,3 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Me
             plot_analysis(arguments.plot, analysis, correction=config.correction)
 
     return report, write_files
-
-
-def _last_published(config: Config) -> Message | None:
-    """The player keeps the service's last correction, whether or not the service still runs."""
-    from wallsense.drivers.players.caps import WIDEST_CAPS, capped_correction
-
-    try:
-        result = load_result(config.state_dir) if is_switched_on(config.state_dir) else None
-        return capped_correction(result.correction, WIDEST_CAPS).to_json() if result else None
-    except InputError:
-        return None

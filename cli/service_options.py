@@ -19,10 +19,13 @@ from wallsense.daemon.config import (
 )
 from wallsense.daemon.level import KnownLevel
 from wallsense.daemon.protocol.endpoints import is_listening
+from wallsense.dsp.errors import InputError
 from wallsense.dsp.text.reading import printable
 
 if TYPE_CHECKING:
     from wallsense.calibration.level_search import LevelSearch
+    from wallsense.daemon.protocol.messages import Message
+    from wallsense.dsp.correction.design import Correction
 
 
 def add_config_option(parser: "argparse._ActionsContainer") -> None:
@@ -68,3 +71,26 @@ def remembering_level(config: Config, level: "LevelSearch") -> Iterator[None]:
     finally:
         if warning := KnownLevel().remember(config, level.learnt_dbfs):
             print(printable(warning), file=sys.stderr)
+
+
+def last_published(config: Config) -> "Message | None":
+    """The correction that the player has: the service's last, whether or not that still runs.
+
+    A damaged result gives None, since it is for the service to report.
+    """
+    from wallsense.daemon.service.result_file import load_result
+    from wallsense.daemon.service.result_store import is_switched_on
+    from wallsense.drivers.players.caps import WIDEST_CAPS, capped_correction
+
+    try:
+        result = load_result(config.state_dir) if is_switched_on(config.state_dir) else None
+        return capped_correction(result.correction, WIDEST_CAPS).to_json() if result else None
+    except InputError:
+        return None
+
+
+def last_correction(config: Config) -> "Correction":
+    """`last_published`, as a filter. It is flat if there is none."""
+    from wallsense.dsp.correction.design import FLAT, Correction
+
+    return Correction.from_json(message) if (message := last_published(config)) else FLAT

@@ -53,6 +53,9 @@ def align_loudspeakers(separation: Separation, settings: Settings) -> Aligned:
             beside_partner |= part.with_partner
         except MeasurementError as refusal:
             refusals[f"Loudspeaker {part.device.name} was left out. {refusal.message}"] = refusal
+    # A recording that was cut off is no fault of the loudspeaker whose turn it was.
+    if short := next((refusal for refusal in refusals.values() if refusal.code == "short"), None):
+        raise root_cause(separation.programme, short) if separation.programme else short
     if not working:
         first = next(iter(refusals.values()))
         raise root_cause(separation.programme, first) if separation.programme else first

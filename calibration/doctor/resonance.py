@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.bass.driver import high_pass
 from wallsense.dsp.bass.measurement import Filter
 from wallsense.dsp.bass.reference import reference_for
+from wallsense.dsp.bass.response import high_pass
 from wallsense.dsp.least_squares import least_squares
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, PERIOD_S, SAMPLES, TIMES_S, to_samples

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from wallsense.calibration.procedure.open_take import hear_open, sound
 from wallsense.calibration.procedure.outcome import Heard
+from wallsense.calibration.procedure.remote import check_clear_of_walls
 from wallsense.calibration.procedure.table_take import hear_table
 from wallsense.calibration.procedure.wall_take import hear_wall
 from wallsense.calibration.procedure.wiring import check_wiring
@@ -72,6 +73,8 @@ def accept_turns(step: Step, take: Take, setup: Setup, heard: list[Heard]) -> st
             summaries.append(f"for loudspeaker {name}, " * bool(name) + accept(step, turn, own, so_far))
         except MeasurementError as error:
             raise MeasurementError(error.code, f"Loudspeaker {name}: " * bool(name) + error.message) from None
+    if step == OPEN:
+        check_clear_of_walls(take, setup.device, setup.temperature_c)
     heard[:] = added
     return "; ".join(summaries)
 

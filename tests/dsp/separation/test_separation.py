@@ -121,10 +121,10 @@ def test_drivers_are_told_apart_as_far_as_the_channels_differ(width, drift_ppm, 
     assert_walls(locate_walls(take, MODEL), WALLS, 0.02, 4)
 
 
-def test_recording_that_ends_in_the_second_turn_leaves_that_driver_out():
-    aligned = each_aligned(replace(swept(), recording=swept().recording[:, : 2 * RATE]), MODEL)
-    assert [alignment.device.name for alignment in aligned.alignments] == ["front"]
-    assert any("rear was left out. The recording" in warning for warning in aligned.warnings)
+def test_recording_that_ends_in_the_second_turn_is_short_and_blames_no_driver():
+    with pytest.raises(MeasurementError) as refusal:
+        each_aligned(replace(swept(), recording=swept().recording[:, : 2 * RATE]), MODEL)
+    assert refusal.value.code == "short"
 
 
 @pytest.mark.parametrize(
