@@ -1,27 +1,42 @@
-"""From a scene to a report, whose walls have a confidence, and deviations that count what no fit can see."""
+"""From a scene to a report, whose walls have a confidence, and deviations that count what no fit can see.
+
+A wall's confidence is the chance that it is true: that a wall is there, and that it lies where the report says. So
+whatever the profile leaves unknown lowers it, but only for the walls that it could have made up or moved.
+"""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from wallsense.dsp.device import Calibration
+from wallsense.dsp.arrays import Floats
+from wallsense.dsp.geometry import heading
+from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.preprocessing.device_model.cabinet import ON_AXIS_M
+from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.walls.azimuth import turn_to_echo
+from wallsense.dsp.walls.channel_lags import turn_deviations_rad
 from wallsense.dsp.walls.hearing import measure_hearing
 from wallsense.dsp.walls.refinement import Finding
 from wallsense.dsp.walls.scene import Scene
-from wallsense.dsp.walls.selection import confidence
+from wallsense.dsp.walls.selection import TEMPERING, confidence
 from wallsense.dsp.walls.surfaces import select_surfaces
 
 RANGE_SLACK = 1.02  # a wall just inside the limit may be measured just outside it
+# A wall is true if it lies within this distance and angle of the report. Close by, the angle may be the wider one.
+TRUE_WITHIN_M, TRUE_WITHIN_RAD = 0.05, (math.radians(10), math.radians(15))
+# Of a reported wall. The doubts that are multiplied into its confidence overlap, so their product is too low where it
+# is small: on healthy devices in simulation, most of the walls for which it falls below this are true.
+MIN_CONFIDENCE = 0.5
 TEMPERATURE_SD_C, TEMPERATURE_SD_UNKNOWN_C = 1.0, 2.0  # when it is given, and when it is taken from the profile
 SPEED_CHANGE_A_DEGREE = 0.0017
 TIMING_SD_M = 0.002  # a dull wall delays its echo, and the direct sound is timed to a tenth of a sample
 TAPE_SD_M, TURNING_SD_RAD = 0.002, 0.01  # what stays of a hand's errors, in a profile from takes before a wall
-LAG_SD_UNKNOWN_M = 0.025  # with no directivity, the sound may have gone round a cabinet
-# How far to the side of its stated place the loudspeaker may seem: with parallax modelled, and without.
+# Of a wall's distance, with no directivity. The first is the error of a modelled cabinet in any direction. The second
+# is added straight behind a cabinet that the model does not fit at all: the way round it is then unknown.
+MODELLED_SD_M, DETOUR_SD_M = 0.015, 0.035
+# How far to the side of its stated place the loudspeaker may seem: with calibrated parallax, and without.
 ASIDE_SD_M, ASIDE_SD_ONE_RAY_M = 0.006, 0.02
 
 
@@ -35,27 +50,72 @@ def report_scene(scene: Scene, settings: Settings) -> Report:
 
 
 def walls_of(scene: Scene, settings: Settings) -> tuple[Wall, ...]:
-    alignments, walls = [one.alignment for one in scene.echoes], []
-    for found in scene.walls.findings:
+    alignments, findings, walls = [one.alignment for one in scene.echoes], scene.walls.findings, []
+    lag_sds_rad = turn_deviations_rad(alignments[0], [found.plane for found in findings])
+    for found, lag_sd_rad in zip(findings, lag_sds_rad, strict=True):
         plane = scene.walls.left.moved(found.plane, np.array([0, turn_to_echo(found, alignments)]))
-        walls.append(_as_wall(replace(found, plane=plane), alignments[0].device.calibration, settings))
+        distance_sd_m = math.hypot(found.deviations[0], _unseen_distance_sd_m(plane, alignments[0], settings))
+        azimuth_sd_rad = math.hypot(found.deviations[1], _unseen_azimuth_sd_rad(plane, alignments[0]), lag_sd_rad)
+        is_there = _chance_of_wall(scene, found.plane)
+        is_in_place = _chance_within(_tolerances(plane), (distance_sd_m, azimuth_sd_rad))
+        walls.append(
+            Wall(
+                distance_m=float(plane[0]),
+                azimuth_deg=math.degrees(plane[1]) % 360,
+                reflectance=min(max(found.reflectance, 0.0), 1.0),
+                confidence=max(is_there * is_in_place, MIN_CONFIDENCE),
+                distance_sd_m=distance_sd_m,
+                azimuth_sd_deg=math.degrees(azimuth_sd_rad),
+            )
+        )
     return tuple(wall for wall in walls if wall.distance_m <= RANGE_SLACK * scene.limits_m[1])
 
 
-def _as_wall(found: Finding, known: Calibration, settings: Settings) -> Wall:
-    distance_m, azimuth_rad = found.plane.tolist()
-    by_hand = known.pickup is not None
+def _chance_of_wall(scene: Scene, plane: Floats) -> float:
+    """That a wall is near this plane: the mean over the scene and its rivals, each counted by its odds."""
+    within_m, within_rad = _tolerances(plane)
+
+    def is_near(found: Finding) -> bool:
+        further_m, turn_rad = found.plane - plane
+        return bool(abs(further_m) < within_m and math.cos(turn_rad) > math.cos(within_rad))
+
+    def chance_in(one: Scene) -> float:
+        return max((confidence(found.log_odds) for found in one.walls.findings if is_near(found)), default=0.0)
+
+    scenes = (scene, *scene.rivals)
+    odds = [math.exp((one.log_odds - scene.log_odds) / TEMPERING) for one in scenes]
+    return float(np.average([chance_in(one) for one in scenes], weights=odds))
+
+
+def _tolerances(plane: Floats) -> tuple[float, float]:
+    """In metres and radians: how far off a wall on this plane may be, and still be true."""
+    return TRUE_WITHIN_M, float(np.clip(TRUE_WITHIN_M / plane[0], *TRUE_WITHIN_RAD))
+
+
+def _chance_within(tolerances: tuple[float, float], deviations: tuple[float, float]) -> float:
+    """That independent normal errors with these standard deviations are all within their tolerances."""
+    return math.prod(math.erf(limit / sd / math.sqrt(2)) for limit, sd in zip(tolerances, deviations, strict=True))
+
+
+def _unseen_distance_sd_m(plane: Floats, alignment: Alignment, settings: Settings) -> float:
+    known = alignment.device.calibration
     temperature_sd_c = TEMPERATURE_SD_UNKNOWN_C if settings.temperature_c is None else TEMPERATURE_SD_C
-    profile_sd_m = TAPE_SD_M * by_hand if known.has_directivity else LAG_SD_UNKNOWN_M
+    speed_sd_m = temperature_sd_c * SPEED_CHANGE_A_DEGREE * plane[0]
+    if known.has_directivity:
+        return math.hypot(TIMING_SD_M, speed_sd_m, TAPE_SD_M * (known.pickup is not None))
+    detour_sd_m = DETOUR_SD_M * alignment.templates.polar.doubt * _behind(plane, alignment.device.loudspeaker_m)
+    return math.hypot(TIMING_SD_M, speed_sd_m, MODELLED_SD_M, detour_sd_m)
+
+
+def _behind(plane: Floats, loudspeaker_m: Floats) -> float:
+    """0 for a wall in front of the cone, 1 for one behind it, and a half if its place does not show where it faces."""
+    aside_m = math.hypot(*loudspeaker_m[:2])
+    if aside_m <= ON_AXIS_M or np.linalg.norm(loudspeaker_m) > REMOTE_M:
+        return 0.5
+    return float(1 - heading(math.degrees(plane[1])) @ loudspeaker_m / aside_m) / 2
+
+
+def _unseen_azimuth_sd_rad(plane: Floats, alignment: Alignment) -> float:
+    known = alignment.device.calibration
     aside_sd_m = ASIDE_SD_M if known.parallax else ASIDE_SD_ONE_RAY_M
-    speed_sd_m = temperature_sd_c * SPEED_CHANGE_A_DEGREE * distance_m
-    return Wall(
-        distance_m=distance_m,
-        azimuth_deg=math.degrees(azimuth_rad) % 360,
-        reflectance=min(max(found.reflectance, 0.0), 1.0),
-        confidence=confidence(found.log_odds),
-        distance_sd_m=math.hypot(found.deviations[0], TIMING_SD_M, profile_sd_m, speed_sd_m),
-        azimuth_sd_deg=math.degrees(
-            math.hypot(found.deviations[1], TURNING_SD_RAD * by_hand, aside_sd_m / (2 * distance_m))
-        ),
-    )
+    return math.hypot(TURNING_SD_RAD * (known.pickup is not None), aside_sd_m / (2 * plane[0]))

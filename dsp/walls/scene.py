@@ -19,7 +19,7 @@ from wallsense.dsp.walls.table import Standing, standings
 GAP_M = 0.025  # from the outermost microphone to the nearest wall that is sought: a cabinet's rim, and some air
 NEAR_M = 0.26  # from there: a nearer wall's paths overlap, and no single echo need fit them
 BEYOND_M = 0.1  # a wall just out of range still hides what lies behind it
-RIVAL_COST = 3.0  # log odds against a cabinet that is not the likeliest for its direct sound
+RIVAL_COST = 3.0  # log odds against a cabinet, or a length of its pulse, that is not the likeliest
 DOUBT = 4.0  # log odds for or against a table, that the walls may still overturn
 
 
@@ -30,6 +30,7 @@ class Scene:
     walls: Explanation
     log_odds: float  # against neither table nor wall
     limits_m: tuple[float, float]  # between which walls were sought
+    rivals: tuple["Scene", ...] = ()  # less likely, under the other cabinets and levels that the profile leaves open
 
 
 def explain_scene(cabinets: Sequence[Sequence[Echoes]], max_distance_m: float) -> Scene:
@@ -37,16 +38,14 @@ def explain_scene(cabinets: Sequence[Sequence[Echoes]], max_distance_m: float) -
 
     `cabinets` has the echoes of each loudspeaker under each cabinet that the profile leaves open, the likeliest first.
     """
-
-    def at_level(echoes: Sequence[Echoes], rank: int) -> Scene:
-        gain, odds = echoes[0].alignment.templates.shieldings[rank]
-        scene = _explain(echoes, [replace(sources[one], shielding=gain) for one in echoes], max_distance_m)
-        return replace(scene, log_odds=scene.log_odds + odds - RIVAL_COST * (echoes is not cabinets[0]))
-
-    sources = {one: Source.of(one.alignment, max_distance_m) for echoes in cabinets for one in echoes}
-    best = _likeliest(*(at_level(echoes, 0) for echoes in cabinets))
-    ranks = range(1, len(best.echoes[0].alignment.templates.shieldings))
-    return _likeliest(best, *(at_level(best.echoes, rank) for rank in ranks))
+    scenes = []
+    for echoes in cabinets:
+        sources = [Source.of(one.alignment, max_distance_m) for one in echoes]
+        for gain, odds in echoes[0].alignment.templates.shieldings:
+            scene = _explain(echoes, [replace(source, shielding=gain) for source in sources], max_distance_m)
+            scenes.append(replace(scene, log_odds=scene.log_odds + odds - RIVAL_COST * (echoes is not cabinets[0])))
+    best, *rivals = sorted(scenes, key=lambda scene: -scene.log_odds)
+    return replace(best, rivals=tuple(rivals))
 
 
 def _explain(echoes: Sequence[Echoes], sources: Sequence[Source], max_distance_m: float) -> Scene:
@@ -85,7 +84,3 @@ def _log_odds(each: Sequence[Standing]) -> float:
 
 def _proposals(source: Source, echoes: Echoes) -> Floats:
     return planes_of(echoes.images_m, source.layout).reshape(-1, 2)
-
-
-def _likeliest(*scenes: Scene) -> Scene:
-    return max(scenes, key=lambda scene: scene.log_odds)

@@ -24,6 +24,7 @@ NEAREST_M = 0.01  # a point source has no finite level at its own place
 LEAD = 48  # samples of a pulse that are kept ahead of its peak
 # And after it: in the open, from afar, and where a table may be a centimetre from the cone.
 OPEN_GATE, FAR_GATE, NEAR_GATE = 96, 48, 4
+CROSSOVER_GATE = 20  # samples after the first peak, within which a woofer follows its tweeter through a crossover
 CABINET_GATE = 14  # samples after the straight flight, within which sound has crept round to every microphone
 PEAK_HZ = (5000.0, 11_000.0)  # the band fades out between these for finding a pulse's first peak
 PEAK_STEPS = np.arange(-11, 6)  # where it may lie
@@ -90,7 +91,11 @@ def _table_depth_m(device: DeviceModel, direct_path: Complexes, on_table: Comple
 def completed(
     known: Templates, responses: Complexes, segment: Segment, device: DeviceModel, samples_per_m: float
 ) -> list[Templates]:
-    """With what only aligned responses can tell, where the profile does not. There is one for each likely cabinet."""
+    """With what only aligned responses can tell, where the profile does not. The likeliest comes first.
+
+    There is one for each likely cabinet and, with no calibrated direct path, for each length of the pulse: what follows
+    the first peak may be a table's echo, or the woofer of a two-way cabinet. Only the walls' echoes can tell which.
+    """
     measured, flights = device.calibration.direct_path is not None, known.flights
     known = replace(known, ringing=(0.0 if segment.swept else MUSIC_RINGING) if measured else MODELLED_RINGING)
     if device.calibration.has_directivity:
@@ -106,16 +111,17 @@ def completed(
     for cabinet, misfit in cabinets.items():
         near = cabinet.near_field(device.microphones_m, wavenumbers).astype(np.complex64) * delay(-flights, SHORT)
         far = cabinet.far_field(heading(MODELLED_AZIMUTHS_DEG), device.loudspeaker_m, wavenumbers)[:, None]
-        cone, templates = _mean_pulse(heard, flights, near), known
+        cones = [_mean_pulse(heard, flights, near)]
         if not measured:
             resonances = reverberation.resonances()
-            cone = _first_peak(cone / resonances, segment, FAR_GATE if remote else NEAR_GATE) * resonances
-            direct_path = resized(near * cone, SIZE) * delay(flights)
-            templates = replace(known, direct_path=direct_path)
-        polar = Polar.line_up((far * cone).astype(np.complex64), useful_band(segment.device_rate))
-        polar = replace(polar, parallax=True, doubt=min(round(misfit / WRONG_MISFIT + 0.05, 1), 1.0))
-        shieldings = known.shieldings if remote else reverberation.shieldings(polar.shapes)
-        completions.append(replace(templates, polar=polar, shieldings=shieldings))
+            gates = (FAR_GATE,) if remote else (NEAR_GATE, CROSSOVER_GATE)
+            cones = [_first_peak(cones[0] / resonances, segment, after) * resonances for after in gates]
+        for cone in cones:
+            direct_path = known.direct_path if measured else resized(near * cone, SIZE) * delay(flights)
+            polar = Polar.line_up((far * cone).astype(np.complex64), useful_band(segment.device_rate))
+            polar = replace(polar, parallax=True, doubt=min(round(misfit / WRONG_MISFIT + 0.05, 1), 1.0))
+            shieldings = known.shieldings if remote else reverberation.shieldings(polar.shapes)
+            completions.append(replace(known, direct_path=direct_path, polar=polar, shieldings=shieldings))
     return completions
 
 
