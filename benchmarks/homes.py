@@ -1,6 +1,6 @@
 """Walls and bass in furnished homes, solved as waves: calibrate, find, correct, and print the figures by place.
 
-python benchmarks/homes.py ~/.cache/wallsense-homes --seed 1 --count 4
+python benchmarks/homes.py ~/.cache/wallsense-homes --seed 1 --count 4 [--takes none open walls table]
 
 A scene takes about 10 s to solve, and is then read from the folder. Empty the folder after changing the solver, a
 cabinet or a place. scoring/homes.py defines the figures.
@@ -10,13 +10,13 @@ import argparse
 import os
 import sys
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from scoring.homes import Trial, confidence_table, figures_table
-from simulators.homes.cabinets import CABINETS, FRONT, REAR
+from simulators.homes.cabinets import CABINETS, FRONT, REAR, WIDE_CABINETS
 from simulators.homes.places import PLACES
 from simulators.homes.store import Solved, Store
 from simulators.homes.takes import calibrate, record_in_turn
@@ -27,6 +27,7 @@ from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
 
 TAKES = ("none", "open", "walls", "table")  # each adds to those before it
+ALL_CABINETS = CABINETS | WIDE_CABINETS
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -34,19 +35,21 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("folder", type=Path, help="where solved scenes are kept")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--count", type=int, default=2, help="scenes for each place and cabinet (2)")
-    parser.add_argument("--cabinets", nargs="+", choices=CABINETS, default=list(CABINETS))
+    parser.add_argument("--cabinets", nargs="+", choices=ALL_CABINETS, default=list(CABINETS))
     parser.add_argument("--places", nargs="+", choices=PLACES, default=list(PLACES))
     parser.add_argument(
         "--drivers", nargs="+", choices=(FRONT, REAR), default=[FRONT], help="that play in turn (front)"
     )
     parser.add_argument("--ideal", action="store_true", help="tidy homes, heard by the unit that was calibrated")
-    parser.add_argument("--takes", choices=TAKES, default="table", help="the last of the calibration (table)")
+    parser.add_argument(
+        "--takes", nargs="+", choices=TAKES, default=["table"], help="the last take of each calibration to try (table)"
+    )
     parser.add_argument("--solve-only", action="store_true", help="fill the folder, and stop")
     parser.add_argument("--each", action="store_true", help="also say what went wrong in each scene")
     arguments = parser.parse_args()
     if arguments.count < 1:
         parser.error("--count must be 1 or more")
-    if lacking := [name for name in arguments.cabinets if set(arguments.drivers) - set(CABINETS[name].drivers)]:
+    if lacking := [name for name in arguments.cabinets if set(arguments.drivers) - set(ALL_CABINETS[name].drivers)]:
         parser.error(f"the {lacking[0]} cabinet has no rear driver: choose another with --cabinets")
     try:
         arguments.folder.mkdir(parents=True, exist_ok=True)
@@ -81,28 +84,38 @@ def try_home(stores: list[Store], home: list[Solved], model: DeviceModel) -> tup
     return trial, ", ".join(words) or "right"
 
 
+def tables(by_cabinet: dict[str, list[Trial]], places: list[str]) -> str:
+    trials = list(chain(*by_cabinet.values()))
+    by_place = {place: [trial for trial in trials if trial.truth.place == place] for place in places}
+    in_rooms = [trial for trial in trials if trial.truth.place != "bookcase"]
+    figures = figures_table({**by_place, **by_cabinet, "all but bookcase": in_rooms, "all": trials})
+    return f"{figures}\n\n{confidence_table(trials)}"
+
+
 def main() -> None:
     arguments = parse_arguments()
-    by_cabinet: dict[str, list[Trial]] = {}
+    results: dict[str, dict[str, list[Trial]]] = {takes: {} for takes in arguments.takes}
     for name in arguments.cabinets:
-        stores = [Store(arguments.folder, CABINETS[name], driver, arguments.ideal) for driver in arguments.drivers]
+        stores = [Store(arguments.folder, ALL_CABINETS[name], driver, arguments.ideal) for driver in arguments.drivers]
         for store in stores:
             store.calibration()
         wanted = progress(list(product(arguments.places, range(arguments.count))), f"Solving, {name} cabinet")
         homes = [[store.home(place, arguments.seed, index) for store in stores] for place, index in wanted]
         if arguments.solve_only:
             continue
-        model = calibrated(stores, arguments.takes)
-        for home in homes:
-            trial, faults = try_home(stores, home, model)
-            by_cabinet.setdefault(f"{name} cabinet", []).append(trial)
-            if arguments.each:
-                print(f"  {home[0].name}: {faults}", file=sys.stderr)
-    if trials := [trial for group in by_cabinet.values() for trial in group]:
-        by_place = {place: [trial for trial in trials if trial.truth.place == place] for place in arguments.places}
-        in_rooms = [trial for trial in trials if trial.truth.place != "bookcase"]
-        print(figures_table({**by_place, **by_cabinet, "all but bookcase": in_rooms, "all": trials}))
-        print(f"\n{confidence_table(trials)}")
+        for takes, by_cabinet in results.items():
+            model = calibrated(stores, takes)
+            for home in homes:
+                trial, faults = try_home(stores, home, model)
+                by_cabinet.setdefault(f"{name} cabinet", []).append(trial)
+                if arguments.each:
+                    print(f"  {home[0].name}, --takes {takes}: {faults}", file=sys.stderr)
+    if arguments.solve_only:
+        return
+    for takes, by_cabinet in results.items():
+        print(f"--takes {takes}\n\n{tables(by_cabinet, arguments.places)}\n")
+    if len(results) > 1:
+        print(figures_table({f"--takes {takes}": list(chain(*each.values())) for takes, each in results.items()}))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,8 @@ Found         Of the required walls, the share reported within 5 cm and 15°. A 
               nearer side, is required if it is within 1.4 m and in plain view. A refused take finds none.
 False         Reported walls, for each take, that fit no upright face of at least 15 cm each way.
 Sure false    Those of them with a confidence of 0.8 or more.
+Sure          The count of reported walls with such a confidence.
+Sure true     The share of those that are not false.
 Refused       The share of takes that gave an error in place of a report.
 Denied        Of the required walls, the share that a report lacks although its hearing reaches them.
 Degrees       The median error in azimuth of the walls that were found.
@@ -35,6 +37,8 @@ COLUMNS = (
     "Found",
     "False",
     "Sure false",
+    "Sure",
+    "Sure true",
     "Refused",
     "Denied",
     "Degrees",
@@ -88,12 +92,16 @@ def figures(trials: Sequence[Trial]) -> dict[str, float]:
     required = sum(len(trial.truth.required) for trial in trials)
     hearing_m = [item.distance_m for trial in trials if trial.report for item in trial.report.hearing]
     before, after = np.transpose([trial.bass_errors_db() for trial in trials])
+    sure = sum(wall.confidence >= SURE for trial in trials for wall in trial.walls)
+    sure_false = sum(wall.confidence >= SURE for trial in trials for wall in trial.false)
     return {
         "Takes": len(trials),
         "Walls": required,
         "Found": 1 - sum(len(trial.missed) for trial in trials) / (required or np.nan),
         "False": np.mean([len(trial.false) for trial in trials]),
-        "Sure false": np.mean([sum(wall.confidence >= SURE for wall in trial.false) for trial in trials]),
+        "Sure false": sure_false / len(trials),
+        "Sure": sure,
+        "Sure true": 1 - sure_false / (sure or np.nan),
         "Refused": np.mean([trial.report is None for trial in trials]),
         "Denied": sum(len(trial.denied) for trial in trials) / (required or np.nan),
         "Degrees": np.median([error for trial in trials for error in trial.errors_deg] or np.nan),

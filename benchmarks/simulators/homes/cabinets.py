@@ -1,6 +1,7 @@
 """The loudspeakers that stand in the furnished homes. Each is rigid, with its array on top, in the device's frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from simulators.waves.solids import Solid, box, rotation
@@ -11,6 +12,7 @@ from wallsense.dsp.geometry import heading, ring
 
 SAMPLE_RATE = 48_000
 FRONT, REAR = "front", "rear"
+RING_COUNTS, RING_RADII_M = (3, 4, 6, 8), (0.02, 0.03, 0.045, 0.06)  # the arrays that a wide cabinet can carry
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,20 @@ class Cabinet:
     body: Solid
     microphones_m: Floats
     drivers: dict[str, Driver]
+    sockets_m: Floats | None = None  # [n, 3]: every place that can hold a microphone, if there is a choice of arrays
+
+    @property
+    def probes_m(self) -> Floats:
+        """[n, 3]: where the sound is solved for. One solution then serves every array that the cabinet can carry."""
+        return self.microphones_m if self.sockets_m is None else self.sockets_m
+
+    @property
+    def microphone_probes(self) -> list[int]:
+        """The index in `probes_m` of each microphone."""
+        return [np.isclose(self.probes_m, position_m).all(1).tolist().index(True) for position_m in self.microphones_m]
+
+    def with_ring(self, count: int, radius_m: float) -> "Cabinet":
+        return replace(self, microphones_m=ring(count, radius_m))
 
     @property
     def height_m(self) -> float:
@@ -64,3 +80,20 @@ ROUND = Cabinet(
     {FRONT: Driver(np.vstack([ring(96, 0.068) - [0, 0, z_m] for z_m in (0.06, 0.064, 0.068)]), 125.0, 1.1)},
 )
 CABINETS = {cabinet.name: cabinet for cabinet in (BOX, ROUND)}
+
+RING_SOCKETS_M = np.unique(np.vstack([ring(*size) for size in product(RING_COUNTS, RING_RADII_M)]).round(9), axis=0)
+BOOKSHELF = Cabinet(
+    "bookshelf",
+    box("cabinet", (-0.09, 0.09), (-0.07, 0.07), (-0.23, 0), plan_radius_m=0.005),
+    ring(6, 0.045),
+    {FRONT: Driver(cone(0.09, -0.11, 0.03), 80.0, 0.8)},
+    RING_SOCKETS_M,
+)
+DRUM = Cabinet(
+    "drum",
+    box("cabinet", (-0.075, 0.075), (-0.075, 0.075), (-0.14, 0), plan_radius_m=0.075, edge_radius_m=0.01),
+    ring(6, 0.03),
+    {FRONT: Driver(np.vstack([ring(96, 0.075) - [0, 0, z_m] for z_m in (0.108, 0.114, 0.12)]), 105.0, 1.0)},
+    RING_SOCKETS_M,
+)
+WIDE_CABINETS = {cabinet.name: cabinet for cabinet in (BOOKSHELF, DRUM)}  # with room on top for every ring

@@ -51,7 +51,8 @@ class Store:
 
     def load(self, name: str) -> Solved:
         response, _ = soundfile.read(self.folder / f"{name}.wav")
-        return Solved(name, response.T, Truth.from_json(json.loads((self.folder / f"{name}.json").read_text())))
+        truth = Truth.from_json(json.loads((self.folder / f"{name}.json").read_text()))
+        return Solved(name, response.T[self.cabinet.microphone_probes], truth)
 
     def _solved(self, scene: Scene, path_m: float) -> Solved:
         truth_file = self.folder / f"{scene.name}.json"
@@ -67,7 +68,7 @@ class Store:
     def _solve(self, solids: tuple, path_m: float) -> Solution:
         """The last receiver is the cone itself."""
         cone_m = self.cabinet.drivers[self.driver].points_m
-        return solve([self.cabinet.body, *solids], cone_m, [*self.cabinet.microphones_m[:, None], cone_m], path_m)
+        return solve([self.cabinet.body, *solids], cone_m, [*self.cabinet.probes_m[:, None], cone_m], path_m)
 
     @cached_property
     def _free_power(self) -> Floats:
