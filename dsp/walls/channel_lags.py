@@ -46,9 +46,7 @@ def _lag_covariance(alignment: Alignment, echoes: Sequence[Complexes]) -> Floats
     bends = np.linalg.svd(plane_waves)[0][:, plane_waves.shape[1] :]  # three microphones have none
     precision = bends @ np.linalg.pinv(bends.T @ pattern @ bends, 1e-6) @ bends.T
 
-    measured = alignment.device.calibration.direct_path is not None
-    direct_sound = alignment.templates.direct_path if measured else alignment.responses
-    direct = _delays(resized(direct_sound * delay(-alignment.templates.flights), SHORT) * alignment.weighting)
+    direct = _direct_delays(alignment)
     # By how much less the direct sound is bent once an echo's bend is taken out of it. Clutter spoils that for some
     # echoes, so the one that shares most counts.
     rests = [direct - _delays(echo) for echo in echoes]
@@ -56,6 +54,19 @@ def _lag_covariance(alignment: Alignment, echoes: Sequence[Complexes]) -> Floats
     variance = SLOPE_EXCESS * max(shared, 0) / max(bends.shape[1], 1)
     covariance: Floats = variance * pattern + UNSEEN_SD**2 * np.eye(count)
     return covariance
+
+
+def _direct_delays(alignment: Alignment) -> Floats:
+    """[microphones]: the samples by which the direct sound is late on each, flights aside.
+
+    A take is timed against a calibrated direct path, so any lag that was there at calibration shows only in that path.
+    """
+    if alignment.device.calibration.direct_path is None:
+        arrivals = alignment.direct.arrivals - alignment.direct.lags
+        delays: Floats = arrivals - arrivals.mean()
+        return delays
+    templates = alignment.templates
+    return _delays(resized(templates.direct_path * delay(-templates.flights), SHORT) * alignment.weighting)
 
 
 def _delays(steered: Complexes) -> Floats:

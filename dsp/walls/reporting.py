@@ -36,8 +36,9 @@ TAPE_SD_M, TURNING_SD_RAD = 0.002, 0.01  # what stays of a hand's errors, in a p
 # Of a wall's distance, with no directivity. The first is the error of a modelled cabinet in any direction. The second
 # is added straight behind a cabinet that the model does not fit at all: the way round it is then unknown.
 MODELLED_SD_M, DETOUR_SD_M = 0.015, 0.035
-# How far to the side of its stated place the loudspeaker may seem: with calibrated parallax, and without.
-ASIDE_SD_M, ASIDE_SD_ONE_RAY_M = 0.006, 0.02
+# How far to the side of its stated place the loudspeaker may seem: with calibrated parallax, with a directivity that
+# lacks parallax, and with a modelled cabinet, whose lag may grow towards the rear at quite another rate.
+ASIDE_SD_M, ASIDE_SD_ONE_RAY_M, ASIDE_SD_MODELLED_M = 0.006, 0.02, 0.03
 
 
 def report_scene(scene: Scene, settings: Settings) -> Report:
@@ -117,5 +118,7 @@ def _behind(plane: Floats, loudspeaker_m: Floats) -> float:
 
 def _unseen_azimuth_sd_rad(plane: Floats, alignment: Alignment) -> float:
     known = alignment.device.calibration
+    if not known.has_directivity:
+        return ASIDE_SD_MODELLED_M / (2 * float(plane[0]))
     aside_sd_m = ASIDE_SD_M if known.parallax else ASIDE_SD_ONE_RAY_M
     return math.hypot(TURNING_SD_RAD * (known.pickup is not None), aside_sd_m / (2 * plane[0]))

@@ -32,9 +32,11 @@ def aligned():
     return preprocess(take_in(ROOM), GEOMETRY, speed_of_sound(20))
 
 
-def scene_of(responses):
+def scene_of(responses, direct_late=0):
+    """Of the take with these responses, in which the direct sound is so many samples late on each channel."""
+    direct = replace(aligned().direct, arrivals=aligned().direct.arrivals + direct_late)
     cabinets = (aligned().templates, *aligned().rivals)
-    alignments = (replace(aligned(), responses=responses, templates=templates) for templates in cabinets)
+    alignments = (replace(aligned(), responses=responses, direct=direct, templates=one) for one in cabinets)
     return explain_scene([[find_echoes(alignment, 2.0)] for alignment in alignments], 2.0)
 
 
@@ -55,7 +57,7 @@ def test_a_crossover_that_was_never_calibrated_neither_hides_a_wall_nor_moves_it
 
 
 def test_a_wall_that_late_channels_have_turned_is_not_sure_and_its_deviation_covers_the_turn():
-    walls = walls_of(scene_of(aligned().responses * delay(LATE_PAIR)), Settings())
+    walls = walls_of(scene_of(aligned().responses * delay(LATE_PAIR), LATE_PAIR), Settings())
     wall = min(walls, key=lambda found: abs(found.distance_m - 0.7))
     assert 10 < abs(turn_deg(wall.azimuth_deg, 0)) < 2 * wall.azimuth_sd_deg
     assert max(found.confidence for found in walls) < SURE_CONFIDENCE
@@ -63,7 +65,7 @@ def test_a_wall_that_late_channels_have_turned_is_not_sure_and_its_deviation_cov
 
 def test_a_cabinet_that_bends_only_the_direct_sound_leaves_a_wall_sure():
     direct = gate(aligned().responses, -40, 60, 16)  # the wall's echo comes at sample 130
-    (wall,) = walls_of(scene_of(aligned().responses - direct + direct * delay(LATE_PAIR)), Settings())
+    (wall,) = walls_of(scene_of(aligned().responses - direct + direct * delay(LATE_PAIR), LATE_PAIR), Settings())
     assert abs(turn_deg(wall.azimuth_deg, 0)) < 3
     assert wall.azimuth_sd_deg < 3
     assert wall.confidence > 0.9
