@@ -68,7 +68,7 @@ def test_a_cabinet_that_bends_only_the_direct_sound_leaves_a_wall_sure():
     (wall,) = walls_of(scene_of(aligned().responses - direct + direct * delay(LATE_PAIR), LATE_PAIR), Settings())
     assert abs(turn_deg(wall.azimuth_deg, 0)) < 3
     assert wall.azimuth_sd_deg < 3
-    assert wall.confidence > 0.9
+    assert wall.confidence >= SURE_CONFIDENCE
 
 
 def test_a_wall_is_not_sure_if_an_equally_likely_cabinet_explains_the_take_without_it():
