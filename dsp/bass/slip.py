@@ -2,17 +2,21 @@
 
 As in `faults/continuity.py`, they leave a step in the spectrum, and a step of h rings as h / (π t) ahead of the direct
 sound, where no room can.
+
+The start of the sweep is such a step too, and a tall one if the loudspeaker or a corner gives much deep bass. So the
+responses first pass a high-pass filter, which hides that start. It is causal, so it adds no ringing of its own ahead.
 """
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
+from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.preprocessing.faults.continuity import LARGEST_STEP, LEAST_PROMINENCE
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, TIMES_S, LowBand, to_samples, to_spectra
 from wallsense.dsp.spectra import ramp
 
 AHEAD_S = (0.006, 0.1)  # a sweep's harmonics lie further ahead
 START_RINGS = 45 / 28  # up to this multiple of its lowest frequency, the sweep's own start rings ahead of it
+HIGH_PASS_POLES = np.exp(1j * np.pi * np.arange(5, 12, 2) / 8)  # Butterworth, fourth order: -17 dB at the start
 HIGHEST_HZ = 600.0  # above it, the walls' check would see a slip
 NEAR_BINS = np.hanning(41)[1:-1] / 20  # over which levels are averaged
 
@@ -23,6 +27,7 @@ _MATCH *= 2 * np.pi / to_spectra(_MATCH / np.maximum(-TIMES_S, AHEAD_S[0]))[0].r
 def has_slipped(heard: LowBand, start_hz: float) -> bool:
     """For a sweep that starts at that frequency. The noise is read from three stretches after the room has rung out."""
     spectrum = heard.spectra.mean(0) * ramp((LOW_HZ[-1] - LOW_HZ) / (LOW_HZ[-1] - HIGHEST_HZ))
+    spectrum = spectrum * _high_pass(START_RINGS * start_hz)
     samples = to_samples(spectrum)
     steps = np.abs(to_spectra(samples * _MATCH)) ** 2
     late = np.searchsorted(TIMES_S[: TIMES_S.argmax()], heard.lasts_s * np.array([0.6, 0.75, 0.9]))
@@ -30,6 +35,13 @@ def has_slipped(heard: LowBand, start_hz: float) -> bool:
     level = _nearby(np.abs(spectrum) ** 2)
     played = (START_RINGS * start_hz < LOW_HZ) & (HIGHEST_HZ > LOW_HZ) & (_nearby(heard.passband.real) > 0.95)
     return bool(np.any(played & (steps > np.maximum(LARGEST_STEP**2 * level, LEAST_PROMINENCE * noise))))
+
+
+def _high_pass(corner_hz: float) -> Complexes:
+    """Its response at LOW_HZ."""
+    s = 1j * LOW_HZ[:, None] / corner_hz
+    response: Complexes = np.prod(s / (s - HIGH_PASS_POLES), 1)
+    return response
 
 
 def _nearby(values: Floats) -> Floats:
