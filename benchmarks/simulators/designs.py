@@ -1,0 +1,197 @@
+"""Healthy devices of many designs: one driver or two ways, sealed or ported, under arrays of 4 to 8 microphones.
+
+A design is what a maker draws, and a unit is one that was built to it, within the manual's tolerances.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import signal
+from simulators.imperfections import ImperfectDevice
+
+from wallsense.drivers.cards.virtual.loudspeaker import BASS_HZ, Loudspeaker, flight
+from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.device import Loudspeaker as ProfileLoudspeaker
+from wallsense.dsp.geometry import heading, ring
+
+# Each crossover: the order of a Butterworth section, how many are in series, and the tweeter's polarity.
+CROSSOVERS = {
+    "first-order": (1, 1, 1),
+    "LR2": (1, 2, -1),
+    "third-order": (3, 1, 1),
+    "LR4": (2, 2, 1),
+    "LR8": (4, 2, 1),
+}
+CAPSULE_SD_DB = 1.0  # of a capsule's sensitivity, so that nearly all are within ±3 dB
+CAPSULE_PLACE_SD_M = 0.0002  # from where the drawing puts it
+RESONANCE_SHARE = 0.06  # either way, of the driver's resonance and of the port's tuning
+BREAK_UP_SHARE = 0.02  # either way, of the frequency of each peak and dip of the cone
+CROSSOVER_SHARE = 0.02  # either way, of its frequency
+TWEETER_DB = 0.5  # either way, of its level against the woofer's
+
+
+@dataclass(frozen=True)
+class Tweeter:
+    radiator: Loudspeaker
+    offset_m: tuple[float, float, float]  # from the woofer
+    crossover: str
+    crossover_hz: float
+    gain: float = 1.0
+
+    def ways(self, s: Complexes) -> tuple[Complexes, Complexes]:
+        """The filters of the woofer and of the tweeter, at these imaginary frequencies in hertz."""
+        order, sections, polarity = CROSSOVERS[self.crossover]
+        low = 1 / _butterworth(order, s / self.crossover_hz)
+        return low**sections, polarity * self.gain * (low * (s / self.crossover_hz) ** order) ** sections
+
+
+@dataclass(frozen=True)
+class Drivers:
+    """All that sounds when one output plays. It is a `Radiator`.
+
+    Attributes:
+        resonance_hz: Of the woofer in a sealed box, or the tuning of a ported one.
+        port_m: From the woofer to the port, if there is one.
+        break_ups: The cone's peaks and dips, each a frequency, a gain in decibels and a quality.
+    """
+
+    woofer: Loudspeaker
+    resonance_hz: float
+    quality: float
+    port_m: tuple[float, float, float] | None
+    break_ups: tuple[tuple[float, float, float], ...]
+    tweeter: Tweeter | None
+
+    def response(self, directions: Floats, frequencies_hz: Floats) -> Complexes:
+        s = (1j * np.maximum(frequencies_hz, 1e-3)).astype(np.complex64)
+        without_own_bass = _resonator(s / BASS_HZ, 1 / 1.3) / (s / BASS_HZ) ** 2  # a `Loudspeaker` has a box already
+        for centre_hz, gain_db, quality in self.break_ups:
+            root = 10 ** (gain_db / 40)
+            without_own_bass *= _resonator(s / centre_hz, quality / root) / _resonator(s / centre_hz, quality * root)
+
+        def from_place(offset_m: tuple[float, float, float]) -> Complexes:
+            return flight(-(directions @ np.array(offset_m))[..., None], frequencies_hz)
+
+        box = s / self.resonance_hz
+        if self.port_m is None:
+            bass = box**2 / _resonator(box, self.quality)
+        else:  # at the tuning the cone stands still, and the port does all the work
+            whole = box**4 / _butterworth(4, box)
+            cone = whole * _resonator(box, 7.0) / box**2
+            bass = cone + (whole - cone) * from_place(self.port_m)
+        woofer = self.woofer.response(directions, frequencies_hz) * (without_own_bass * bass)
+        if self.tweeter is None:
+            return woofer
+        low, high = self.tweeter.ways(s)
+        tweeter = self.tweeter.radiator.response(directions, frequencies_hz) * from_place(self.tweeter.offset_m)
+        return woofer * low + tweeter * high
+
+    def as_built(self, random: np.random.Generator) -> "Drivers":
+        def varied(value: float, share: float) -> float:
+            return value * (1 + random.uniform(-share, share))
+
+        tweeter = self.tweeter and replace(
+            self.tweeter,
+            crossover_hz=varied(self.tweeter.crossover_hz, CROSSOVER_SHARE),
+            gain=10 ** (random.uniform(-TWEETER_DB, TWEETER_DB) / 20),
+        )
+        break_ups = tuple((varied(centre_hz, BREAK_UP_SHARE), *rest) for centre_hz, *rest in self.break_ups)
+        resonance_hz = varied(self.resonance_hz, RESONANCE_SHARE)
+        return replace(self, resonance_hz=resonance_hz, break_ups=break_ups, tweeter=tweeter)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    description: str
+    loudspeakers: tuple[ImperfectDevice, ...]  # each with the same array, and on an output of its own
+
+    def geometry(self) -> DeviceModel:
+        """What its maker writes into a profile."""
+        names = ("left", "right") if len(self.loudspeakers) > 1 else ("",)
+        listed = [
+            ProfileLoudspeaker(one.loudspeaker_m, name=name, outputs=(output,))
+            for output, (name, one) in enumerate(zip(names, self.loudspeakers, strict=True))
+        ]
+        return DeviceModel.of(self.loudspeakers[0].sample_rate, self.loudspeakers[0].microphones_m, listed)
+
+    def unit(self, random: np.random.Generator) -> list[ImperfectDevice]:
+        """Each loudspeaker of one unit, as that unit's capsules hear it."""
+        drawn_m, capsules = self.loudspeakers[0].microphones_m, int(random.integers(2**32))
+        on_rim = drawn_m.any(1, keepdims=True)  # a capsule at the centre stays there, where it faces no side
+        places_m = random.normal(drawn_m, CAPSULE_PLACE_SD_M * on_rim)
+        return [
+            replace(one, loudspeaker=one.loudspeaker.as_built(random), microphones_m=places_m, seed=capsules)
+            for one in self.loudspeakers
+        ]
+
+
+def draw_design(random: np.random.Generator, stereo: bool = False) -> Design:
+    """A stereo cabinet has the same drivers on its left and on its right."""
+    count, radius_m = int(random.integers(4, 9)), random.uniform(0.03, 0.055)
+    around = ring(count - 1 if count == 7 else count, radius_m)[:: random.choice([1, -1])]
+    turn = random.uniform(0, 360)
+    microphones_m = around @ np.stack([heading(turn), heading(turn + 90), [0, 0, 1]])
+    if count == 7:
+        microphones_m = np.vstack([np.zeros(3), microphones_m])
+    array = ImperfectDevice(
+        sample_rate=int(random.choice([16_000, 44_100, 48_000, 48_000, 48_000])),
+        microphones_m=microphones_m,
+        housing=bool(random.random() < 0.5),
+        tolerance_db=CAPSULE_SD_DB,
+    )
+    ahead_m, below_m, seed = random.uniform(0.04 * stereo, 0.07), random.uniform(0.06, 0.16), random.integers(2**32)
+    loudspeakers = tuple(
+        replace(
+            array,
+            loudspeaker_m=ahead_m * heading(axis_deg) - [0, 0, below_m],
+            loudspeaker=_draw_drivers(np.random.default_rng(seed), axis_deg),
+        )
+        for axis_deg in ((70.0, -70.0) if stereo else (0.0,))
+    )
+    drivers = loudspeakers[0].loudspeaker
+    words = [f"{count} microphones at {1000 * radius_m:.0f} mm", f"{array.sample_rate} Hz"]
+    words.append("ported" if drivers.port_m else "sealed")
+    if tweeter := drivers.tweeter:
+        words.append(f"{tweeter.crossover} at {tweeter.crossover_hz:.0f} Hz")
+    if stereo:
+        words.append("stereo")
+    return Design(", ".join(words), loudspeakers)
+
+
+def _draw_drivers(random: np.random.Generator, axis_deg: float) -> Drivers:
+    radius_m = random.uniform(0.05, 0.11)
+    ahead, left, up = heading(axis_deg), heading(axis_deg + 90), np.array([0.0, 0.0, 1.0])
+
+    def radiator(cone_m: float, aim_deg: float) -> Loudspeaker:
+        """The cabinet shades what is shorter than its girth, and the cone beams what is shorter than its own."""
+        shadows = ((65 / radius_m, random.uniform(0.3, 0.6)), (110 / cone_m, random.uniform(0.2, 0.4)))
+        edges = ((radius_m * random.uniform(0.6, 1), 0.0), (-radius_m, 0.0), (0.0, random.uniform(0.04, 0.1)))
+        return Loudspeaker(shadows, random.uniform(1, 1.6), radius_m, edges, axis_deg + aim_deg)
+
+    tweeter = None
+    if random.random() < 0.7:
+        offset_m = random.uniform(-0.01, 0.01) * ahead + random.choice([0, 0, 0.03, -0.03]) * left
+        tweeter = Tweeter(
+            radiator(0.012, random.choice([0, 0, 30, -45, 90])),
+            tuple(offset_m + random.uniform(0, 0.05) * up),
+            str(random.choice(list(CROSSOVERS))),
+            random.uniform(1500, 4500),
+        )
+    ported = random.random() < 0.35
+    port_m = tuple(random.choice([0, -2 * radius_m]) * ahead - 0.05 * up) if ported else None
+    break_ups = tuple(
+        (1000 * 8 ** random.random(), random.uniform(-6, 6), random.uniform(2, 6)) for _ in range(random.integers(5))
+    )
+    resonance_hz = random.uniform(45, 80) if ported else random.uniform(60, 140)
+    woofer = radiator(radius_m * random.uniform(0.3, 0.6), 0.0)
+    return Drivers(woofer, resonance_hz, random.uniform(0.6, 1.1), port_m, break_ups, tweeter)
+
+
+def _resonator(s: Complexes, quality: float) -> Complexes:
+    return s**2 + s / quality + 1
+
+
+def _butterworth(order: int, s: Complexes) -> Complexes:
+    """The denominator of a filter whose corner is at 1."""
+    return np.polyval(np.poly(signal.buttap(order)[1]).real.astype(np.float32), s)
