@@ -8,6 +8,7 @@ import numpy as np
 
 from wallsense.calibration.procedure import circle, pulses
 from wallsense.calibration.procedure.hand_errors import true_walls
+from wallsense.calibration.procedure.late_channels import in_step
 from wallsense.calibration.procedure.open_take import OpenTake
 from wallsense.calibration.procedure.parallax import emission_deg
 from wallsense.calibration.procedure.wall_take import LONGEST_PULSE, WallTake, paths_m
@@ -39,7 +40,8 @@ class Fit:
 
 
 def fit_turns(open_take: OpenTake, takes: Sequence[WallTake]) -> Fit:
-    open_take, takes = in_one_polarity(open_take, takes)
+    noted = open_take.lags.any()  # the open take has said so itself
+    open_take, takes = in_step(*in_one_polarity(open_take, takes))
     taped_deg = np.array([take.taped.azimuth_deg for take in takes])
     walls, parallax = true_walls(takes, open_take)
     heard = np.stack([at_one_metre(take, wall, open_take) for take, wall in zip(takes, walls, strict=True)])
@@ -69,7 +71,8 @@ def fit_turns(open_take: OpenTake, takes: Sequence[WallTake]) -> Fit:
         if abs(wall.distance_m - taped.distance_m) > NOTABLE_M
         or abs(wall.azimuth_deg - taped.azimuth_deg) > NOTABLE_DEG
     ]
-    return Fit(model, tape_error(open_take, even, directivity), tuple(notes), mirrored)
+    new_lag_notes = () if noted else open_take.lag_notes()
+    return Fit(model, tape_error(open_take, even, directivity), (*new_lag_notes, *notes), mirrored)
 
 
 def in_one_polarity(open_take: OpenTake, takes: Sequence[WallTake]) -> tuple[OpenTake, list[WallTake]]:

@@ -16,11 +16,11 @@ from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
 from wallsense.dsp.preprocessing.direct_sound.fit import find_unknown_direct_sound
 from wallsense.dsp.preprocessing.faults.root_cause import check_speed, root_cause
 from wallsense.dsp.preprocessing.faults.screening import screen
-from wallsense.dsp.preprocessing.faults.signal_chain import listed_lags
+from wallsense.dsp.preprocessing.faults.signal_chain import lags_in_words
 from wallsense.dsp.preprocessing.inputs import preprocess_take
 from wallsense.dsp.preprocessing.low_band import LowBand
-from wallsense.dsp.preprocessing.segment import STRONGEST, Segment, cut_segment
-from wallsense.dsp.spectra import SIZE, delay
+from wallsense.dsp.preprocessing.segment import STRONGEST, cut_segment
+from wallsense.dsp.spectra import SIZE, delay, working_rate
 from wallsense.dsp.take import Take
 
 NOISE = STRONGEST - np.arange(20 * MILLISECOND, 40 * MILLISECOND)  # the direct sound may lie well ahead of an echo
@@ -30,6 +30,8 @@ GATE_AHEAD_M = 0.1  # the gate closes about this far short of what echoes
 DEAD_SHARE = 0.05  # of the median capsule's level: a cabinet shades one by less than these 26 dB
 LEAST_DIRECT_BANDWIDTH_HZ = 1200.0  # enough to time a take by: a cabinet may keep its treble from its own microphones
 AUDIBLE_DB = 15.0  # the peaks of noise alone stay below this
+LAG_SHARES = (0.5, 1.0)  # of an echo's delays that may be lags: the housing can add as much again
+MAX_UNEXPLAINED = 0.7  # of the variance of the arrivals, once lags that the direct sound shows are taken out
 LEAST_SIGNAL_TO_NOISE_DB = 45.0  # of the direct sound's peak: the echo of a wall behind is 30 to 40 dB below it
 
 
@@ -46,6 +48,8 @@ class OpenTake:
     signal_to_noise_db: float
     notes: tuple[str, ...]  # for the user
     low_band: LowBand  # of `heard`
+    lags: Floats  # [microphones]: by how much each channel was late. That has been taken out
+    arrivals: Floats  # [microphones]: when each first heard the loudspeaker, less its flight and its lag
 
     @property
     def flights_m(self) -> Floats:
@@ -57,6 +61,27 @@ class OpenTake:
         """No surface was heard nearer than about this."""
         direct_m = float(self.flights_m.mean())
         return (self.gate / self.samples_per_m - (direct_m if direct_m > REMOTE_M else 0)) / 2
+
+    def shows(self, lags: Floats) -> bool:
+        """Whether the direct sound bears out these lags [microphones], which something else has suggested."""
+        heard, suggested = self._less_slope(self.arrivals), self._less_slope(lags)
+        left = min(np.sum((heard - share * suggested) ** 2) for share in LAG_SHARES)
+        return bool(left < MAX_UNEXPLAINED * np.sum(heard**2))
+
+    def _less_slope(self, times: Floats) -> Floats:
+        """Times [microphones] less the delay that any cabinet adds towards its rear, and away from its driver."""
+        places_m = self.device.microphones_m
+        slopes = np.column_stack([np.ones(len(places_m)), places_m[:, 0], places_m @ self.device.loudspeaker_m])
+        left: Floats = times - slopes @ np.linalg.lstsq(slopes, times, rcond=1e-5)[0]
+        return left
+
+    def lag_notes(self) -> tuple[str, ...]:
+        """A lag that stayed in the direct path would hide in every later take."""
+        if not np.ptp(self.lags):
+            return ()
+        rate = self.device.sample_rate
+        seen = lags_in_words(self.lags * rate / working_rate(rate), range(len(self.lags)))
+        return (f"{seen} That delay is kept out of the profile, and each measurement corrects it.",)
 
     def model(self) -> DeviceModel:
         """The device as far as this take describes it."""
@@ -80,7 +105,7 @@ def _gate_direct_path(take: Take, device: DeviceModel, temperature_c: float) -> 
     segment = cut_segment(deconvolve(take))
     samples_per_m = segment.rate / speed_of_sound(temperature_c)
     flights = np.linalg.norm(device.microphones_m - device.loudspeaker_m, axis=1) * samples_per_m
-    direct = find_unknown_direct_sound(segment, device, delay(flights))
+    direct = find_unknown_direct_sound(segment, delay(flights))
     power = pulses.envelope(segment.spectra * direct.alignment() * delay(STRONGEST - flights))
     signal_to_noise_db = peak_over_noise_db(power)
     require_quiet(signal_to_noise_db)
@@ -89,10 +114,10 @@ def _gate_direct_path(take: Take, device: DeviceModel, temperature_c: float) -> 
     heard, arrival = segment.spectra * timing, round(flights.mean())
     gate = pulses.first_echo(pulses.envelope(heard), arrival, min(arrival + LONGEST_GATE, SIZE * 3 // 8))
     direct_path = pulses.between(heard, -LEAD, gate)
-    notes = _lag_notes(direct.lags + segment.shifts, segment)
+    lags, arrivals = direct.lags + segment.shifts, direct.arrivals - direct.lags
     low_band = segment.low_band.filtered(timing * delay(STRONGEST), segment.rate)
     result = OpenTake(
-        device, temperature_c, samples_per_m, heard, direct_path, gate, signal_to_noise_db, notes, low_band
+        device, temperature_c, samples_per_m, heard, direct_path, gate, signal_to_noise_db, (), low_band, lags, arrivals
     )
     levels = np.linalg.norm(pulses.in_band(direct_path), axis=1) * (flights + 1)
     _require_working(np.flatnonzero(levels < DEAD_SHARE * np.median(levels)).tolist())
@@ -103,7 +128,8 @@ def _gate_direct_path(take: Take, device: DeviceModel, temperature_c: float) -> 
             f"Something about {result.clearance_m + GATE_AHEAD_M:.1f} m away echoes. Put the device on a stand, "
             "1 m or more from the floor, the walls, the furniture and yourself.",
         )
-    return result
+    rough = "Only the takes before a wall can time it exactly."
+    return replace(result, notes=tuple(f"{note} {rough}" for note in result.lag_notes()))
 
 
 def sound(take: Take, device: DeviceModel, temperature_c: float) -> Alignment:
@@ -116,14 +142,6 @@ def sound(take: Take, device: DeviceModel, temperature_c: float) -> Alignment:
     _require_working([i for i, position in enumerate(device.microphones_m) if not (in_use == position).all(1).any()])
     gains = np.abs(alignment.direct.sensitivities) / alignment.direct.level
     return replace(alignment, responses=alignment.responses * gains.astype(np.float32)[:, None])
-
-
-def _lag_notes(lags: Floats, segment: Segment) -> tuple[str, ...]:
-    """A lag that stayed in the direct path would hide in every later take, and turn its walls."""
-    if not np.ptp(lags):
-        return ()
-    seen = listed_lags(lags, segment, range(len(lags)))
-    return (f"{seen} That delay is kept out of the profile, and each measurement corrects it.",)
 
 
 def _require_working(faulty: list[int]) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.spectra import NOMINAL_RATE, gate, ramp, to_device_rate
+from wallsense.dsp.spectra import NOMINAL_RATE, delay, gate, ramp, to_device_rate
 
 MILLISECOND = NOMINAL_RATE // 1000  # in samples
 LEAD = 3 * MILLISECOND  # stored ahead of the emission: a driver may sit well in front of `position_m`
@@ -16,6 +16,9 @@ SMOOTHING = 9  # samples of an envelope: a quarter of a millisecond
 OWN_SPAN = 3 * MILLISECOND // 2  # a cabinet's edges still sound this long after its driver
 ECHO_RISE = 6.0  # in power, over the millisecond before: ringing wavers by half of that
 ECHO_MARGIN = 12  # samples: an echo has begun this long before it stands out
+OVERSAMPLING = 32  # of a correlation, for the time of its peak
+WHITENING_FLOOR = 0.03  # of the strongest band's power: a weaker band is not raised to the level of the others
+POLARITY_HZ = 1200.0  # below it, capsules of one polarity agree whatever the housing
 FAINTEST_ECHO = 1e-5  # in power, beside the pulse: less does no harm inside a gate
 
 
@@ -69,6 +72,29 @@ def first_echo(power: Floats, arrival: int, latest: int) -> int:
     before = power[moments[:, None] - np.arange(SMOOTHING, SMOOTHING + MILLISECOND)].mean(1)
     risen = moments[power[moments] > np.maximum(ECHO_RISE * before, FAINTEST_ECHO * power[arrival])]
     return int(risen[0]) - ECHO_MARGIN if len(risen) else latest
+
+
+def correlation(cross_spectra: Complexes) -> tuple[Floats, Floats]:
+    """The correlations [channels, moments] in fine steps, and those moments in samples."""
+    size = period(cross_spectra) * OVERSAMPLING
+    return fft.irfft(cross_spectra, size), times(size) / OVERSAMPLING
+
+
+def signs_and_delays(spectra: Complexes) -> tuple[Floats, Floats]:
+    """How one pulse differs on each channel [channels, bins]: its sign beside the majority's, and its delay in samples.
+
+    The delays have a mean of zero. Neither they nor the signs depend on where the pulse is expected to come from.
+    """
+    size, powers = period(spectra), np.abs(spectra) ** 2
+    whitening = 1 / (powers.mean(0) + WHITENING_FLOOR * powers.mean(0).max() + 1e-30)
+    loudest = spectra[np.argmax(powers.sum(1))]
+    likeness, moments = correlation(spectra * loudest.conj() * whitening)
+
+    # The strongest peak may be half a cycle of the treble off, which the bass hardly notices.
+    low = (spectra * delay(-moments[np.argmax(np.abs(likeness), 1)], size))[:, frequencies_hz(size) < POLARITY_HZ]
+    signs = np.where((low @ low[np.argmax(powers.sum(1))].conj()).real < 0, -1.0, 1.0)
+    delays = moments[np.argmax(likeness * signs[:, None], 1)]
+    return signs * np.sign(signs.sum() or signs[0]), delays - delays.mean()
 
 
 def between(spectra: Complexes, start: float, stop: float, fade: float = FADE) -> Complexes:

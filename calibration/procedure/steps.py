@@ -97,6 +97,7 @@ def accept(step: Step, take: Take, setup: Setup, heard: Heard) -> str:
         sound(take, heard.open_take.model(), setup.temperature_c)
         heard.open_again = take
         return "kept for the check"
-    wall = hear_wall(take, Wall(setup.wall_distance_m, step.azimuth_deg), heard.open_take)
+    earlier = [wall for azimuth_deg, wall in heard.walls.items() if azimuth_deg != step.azimuth_deg]
+    wall = hear_wall(take, Wall(setup.wall_distance_m, step.azimuth_deg), heard.open_take, earlier)
     heard.walls[step.azimuth_deg] = wall
     return f"the echo comes from {round(wall.apparent_deg) % 360}°, {wall.signal_to_noise_db:.0f} dB above the noise"

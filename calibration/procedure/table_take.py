@@ -9,6 +9,7 @@ from wallsense.calibration.procedure.open_take import OpenTake, sound
 from wallsense.calibration.procedure.pulses import LEAD, MILLISECOND
 from wallsense.dsp.arrays import Complexes
 from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.spectra import delay, to_working_rate
 from wallsense.dsp.take import Take
 
 LEAST_ECHO_DB = -20.0  # beside the direct sound: less does no harm unmodelled
@@ -31,5 +32,12 @@ def hear_table(take: Take, open_take: OpenTake) -> Complexes | None:
 
 
 def with_table(model: DeviceModel, on_table: Complexes, open_take: OpenTake) -> DeviceModel:
-    stored = pulses.stored(on_table, open_take.gate, model.sample_rate)
-    return replace(model, calibration=replace(model.calibration, on_table=stored))
+    """The takes before the wall may have turned a capsule over in `model`, or taken out a lag. The table's follows."""
+    known = model.calibration
+    assert known.direct_path is not None, "the open take gives one"
+    fitted = to_working_rate(known.direct_path, known.origin_sample, model.sample_rate)
+    likeness, moments = pulses.correlation(fitted * open_take.direct_path.conj())
+    peaks = np.argmax(np.abs(likeness), 1)
+    changes = np.sign(likeness[np.arange(len(peaks)), peaks, None]) * delay(moments[peaks])
+    stored = pulses.stored(on_table * changes, open_take.gate, model.sample_rate)
+    return replace(model, calibration=replace(known, on_table=stored))

@@ -1,6 +1,8 @@
 """One take before the wall: remove the direct path, find the wall's echo, and check it against the tape."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +30,6 @@ LEAST_PROMINENCE = 10.0  # in power, over noise and what is left of the direct p
 LEAST_COHERENCE = 0.5  # across the array; noise gives one over the number of microphones
 MOST_TURN_DEG = 20.0  # a large cabinet alone shifts its echo's apparent azimuth by 10°
 NEARLY_AS_GOOD = 0.97  # of the best coherence: a small array's beam is broad
-POLARITY_HZ = 1200.0  # below it, capsules of one polarity agree whatever the housing
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -39,6 +40,15 @@ class WallTake:
     apparent_deg: float  # the azimuth from which it seems to come
     polarities: Floats  # [microphones]: ±1, beside the majority
     signal_to_noise_db: float  # of the echo
+    front: Complexes  # [microphones, SHORT_BINS]: the echo's first millisecond, with all capsules in one polarity
+    delays: Floats  # [microphones]: the samples by which each hears it later than the taped wall would explain
+    assumed_lags: Floats  # [microphones]: those under which `apparent_deg` was read, as a rule none
+
+
+class Direction(NamedTuple):
+    azimuth_deg: float
+    coherence: float  # across the array, from 0 to 1
+    as_taped: bool  # whether the azimuth is about the stated one
 
 
 def check_distance(device: DeviceModel, distance_m: float) -> None:
@@ -69,7 +79,8 @@ def steering(open_take: OpenTake, wall: Wall) -> Complexes:
     return delay((centre_m - each_m) * open_take.samples_per_m, SHORT) * (each_m / centre_m)[:, None]
 
 
-def hear_wall(take: Take, taped: Wall, open_take: OpenTake) -> WallTake:
+def hear_wall(take: Take, taped: Wall, open_take: OpenTake, earlier: Sequence[WallTake] = ()) -> WallTake:
+    """`earlier` are the takes at other azimuths that have passed. They show whether some channels are late."""
     per_m = open_take.samples_per_m
     due = paths_m(open_take.device, taped)[0] * per_m
     heard = sound(take, open_take.model(), open_take.temperature_c).responses
@@ -96,9 +107,11 @@ def hear_wall(take: Take, taped: Wall, open_take: OpenTake) -> WallTake:
     start = max(due + EARLIEST_M * per_m - MILLISECOND, due - LEAD)
     echo = resized(pulses.between(rest, start, max(stop, arrival + MILLISECOND)) * delay(-due), SHORT)
     front = pulses.in_band(pulses.between(echo, arrival - due - MILLISECOND, arrival - due + MILLISECOND))
-    polarities = _polarities(front * steering(open_take, taped))
-    apparent_deg = _apparent_azimuth(front * polarities[:, None], taped, open_take)
-    return WallTake(take, taped, echo, apparent_deg, polarities, 10 * float(np.log10(power[arrival] / noise)))
+    polarities, delays = pulses.signs_and_delays(front * steering(open_take, taped))
+    front, suspected = front * polarities[:, None], _suspected_lags(delays, open_take, earlier)
+    apparent_deg, assumed_lags = _apparent_azimuth(front, taped, open_take, suspected)
+    signal_to_noise_db = 10 * float(np.log10(power[arrival] / noise))
+    return WallTake(take, taped, echo, apparent_deg, polarities, signal_to_noise_db, front, delays, assumed_lags)
 
 
 def matched(heard: Complexes, open_take: OpenTake, until: float) -> tuple[Complexes, float]:
@@ -142,14 +155,8 @@ def _arrival(power: Floats, doubt: Floats, due: float, taped: Wall, open_take: O
     )
 
 
-def _polarities(steered: Complexes) -> Floats:
-    low = steered[:, pulses.frequencies_hz(SHORT) < POLARITY_HZ]
-    agreement = np.sign((low @ low.conj().T).real)
-    return np.where(agreement[np.argmax(agreement.sum(1))] < 0, -1.0, 1.0)
-
-
-def _apparent_azimuth(front: Complexes, taped: Wall, open_take: OpenTake) -> float:
-    """The azimuth under which the microphones agree best, provided that it is about the stated one."""
+def direction_of(front: Complexes, taped: Wall, open_take: OpenTake) -> Direction:
+    """Where the start of an echo [microphones, SHORT_BINS] comes from. Of two like fits, the one by the tape wins."""
 
     def coherence(turns_deg: Floats) -> Floats:
         walls = [Wall(taped.distance_m, taped.azimuth_deg + turn) for turn in turns_deg]
@@ -158,18 +165,35 @@ def _apparent_azimuth(front: Complexes, taped: Wall, open_take: OpenTake) -> flo
         return shares
 
     turns = np.arange(-180.0, 180.0, 4.0)
-    around = coherence(turns)
-    if around.max() < LEAST_COHERENCE:
-        raise MeasurementError(
-            "unclear_echo",
-            "The echo does not come from one direction. Check the microphones' positions and order in the profile, "
-            "and use a flat wall with nothing near it.",
-        )
-    near = np.abs(turns) <= MOST_TURN_DEG
-    if around[near].max() < NEARLY_AS_GOOD * around.max():
-        raise _wrong_angle(taped.azimuth_deg, (taped.azimuth_deg + turns[np.argmax(around)]) % 360)
-    fine = turns[near][np.argmax(around[near])] + np.linspace(-2.5, 2.5, 51)
-    return taped.azimuth_deg + float(fine[np.argmax(coherence(fine))])
+    around, near = coherence(turns), np.abs(turns) <= MOST_TURN_DEG
+    as_taped = bool(around[near].max() >= NEARLY_AS_GOOD * around.max())
+    fine = turns[np.argmax(around * near if as_taped else around)] + np.linspace(-2.5, 2.5, 51)
+    return Direction(taped.azimuth_deg + float(fine[np.argmax(coherence(fine))]), float(around.max()), as_taped)
+
+
+def _suspected_lags(delays: Floats, open_take: OpenTake, earlier: Sequence[WallTake]) -> Floats:
+    """The lags [microphones] that may excuse an echo with these delays. A late channel is late in every sound."""
+    if earlier:
+        lags: Floats = np.median([take.delays for take in earlier], 0)
+        return lags
+    return delays if open_take.lags.any() or open_take.shows(delays) else 0 * delays
+
+
+def _apparent_azimuth(front: Complexes, taped: Wall, open_take: OpenTake, suspected: Floats) -> tuple[float, Floats]:
+    """The echo's azimuth, provided that it is about the stated one, and the lags that had to be assumed for that."""
+    directions = []
+    for lags in (0 * suspected, suspected):
+        directions.append(heard := direction_of(front * delay(-lags, SHORT), taped, open_take))
+        if heard.as_taped and heard.coherence >= LEAST_COHERENCE:
+            return heard.azimuth_deg, lags
+    clearest = max(directions, key=lambda direction: direction.coherence)
+    if clearest.coherence >= LEAST_COHERENCE:
+        raise _wrong_angle(taped.azimuth_deg, clearest.azimuth_deg % 360)
+    raise MeasurementError(
+        "unclear_echo",
+        "The echo does not come from one direction. Check the microphones' positions and order in the profile, "
+        "and that one clock starts all the converters. Use a flat wall with nothing near it.",
+    )
 
 
 def _wrong_angle(stated_deg: float, heard_deg: float) -> MeasurementError:

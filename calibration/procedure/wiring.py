@@ -20,7 +20,7 @@ CLEARLY_BETTER = 0.7  # than the profile's place: that is a quarter of a turn ro
 
 def check_wiring(take: Take, device: DeviceModel, name: str) -> None:
     """Raises MeasurementError if a take of this loudspeaker clearly comes from the place of another."""
-    if not device.others or not np.isfinite(take.recording).all() or (heard_m := _paths_m(take, device)) is None:
+    if not device.others or not np.isfinite(take.recording).all() or (heard_m := _paths_m(take)) is None:
         return
     likeness = {
         one.name: _correlation(heard_m, np.linalg.norm(device.microphones_m - one.position_m, axis=1))
@@ -35,11 +35,11 @@ def check_wiring(take: Take, device: DeviceModel, name: str) -> None:
         )
 
 
-def _paths_m(take: Take, device: DeviceModel) -> Floats | None:
+def _paths_m(take: Take) -> Floats | None:
     """To each microphone, but for a common length. None if nothing is heard."""
     segment = cut_segment(deconvolve(take))
     try:
-        direct = find_unknown_direct_sound(segment, device, delay(np.zeros(len(segment.spectra))))
+        direct = find_unknown_direct_sound(segment, delay(np.zeros(len(segment.spectra))))
     except MeasurementError:
         return None
     return direct.arrivals * (speed_of_sound(20.0) / segment.rate)

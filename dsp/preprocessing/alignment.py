@@ -10,6 +10,7 @@ from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.device_model.templates import Templates, completed, from_profile
 from wallsense.dsp.preprocessing.direct_sound.fit import DirectSound, find_direct_sound, find_unknown_direct_sound
+from wallsense.dsp.preprocessing.direct_sound.lags import check_lags_are_known
 from wallsense.dsp.preprocessing.faults.band_limit import band_limited
 from wallsense.dsp.preprocessing.faults.capsules import check_direct_sound, faulty_capsules, noise_levels
 from wallsense.dsp.preprocessing.faults.continuity import check_continuity
@@ -80,7 +81,7 @@ def align(
     samples_per_m = segment.rate / speed_of_sound
     calibrated = device.calibration.direct_path is not None
     templates = from_profile(device, samples_per_m)
-    segment = band_limited(segment, templates.direct_path, calibrated or device.calibration.has_directivity)
+    segment = band_limited(segment, templates.direct_path, calibrated)
     weighting, direct, faults = _time_direct_sound(segment, device, templates, least_bandwidth_hz)
     kept = _remaining(device, faults)
     if faults:
@@ -125,7 +126,8 @@ def _time_direct_sound(
     if calibrated:
         direct = find_direct_sound(segment.spectra, templates.direct_sounds * segment.long_passband, smooth(level))
     else:
-        direct = find_unknown_direct_sound(segment, device, templates.direct_path)
+        direct = find_unknown_direct_sound(segment, templates.direct_path)
+        check_lags_are_known(direct.arrivals + segment.shifts, direct.lags + segment.shifts, segment.rate)
     check_bandwidth(bandwidth_hz(segment, level), least_bandwidth_hz)
     if segment.missing_s > CUT_TOLERANCE_S:
         raise MeasurementError(

@@ -13,12 +13,15 @@ from wallsense.dsp.preprocessing.segment import STRONGEST, Segment
 from wallsense.dsp.spectra import SHORT, SIZE, delay, resized, smooth, taper
 
 AGREEMENT = 0.25  # of the echoes' energy, on top of the noise: takes that differ by more heard different rooms
+OVERSAMPLING = 32  # of the correlation by which one take is timed against another
 
 
 def agreeing(alignments: Sequence[Alignment]) -> list[Alignment]:
     """The largest group that heard the same room with the same microphones."""
     ordered = sorted(alignments, key=lambda alignment: (-len(alignment.responses), alignment.noise))
     ordered = [one for one in ordered if np.array_equal(one.device.microphones_m, ordered[0].device.microphones_m)]
+    if ordered[0].device.calibration.direct_path is None:
+        ordered = [_timed_by(ordered[0], one) for one in ordered]
     weighting = resized(ordered[0].weighting, SIZE)
     samples = np.stack([fft.irfft((one.responses - one.templates.direct_path) * weighting, SIZE) for one in ordered])
     nearest = round(float(np.linalg.norm(ordered[0].device.loudspeaker_m)) * ordered[0].samples_per_m)
@@ -31,6 +34,21 @@ def agreeing(alignments: Sequence[Alignment]) -> list[Alignment]:
             "takes_disagree", "The sweeps heard different rooms: the device or something near it moved. Measure again."
         )
     return [alignment for alignment, member in zip(ordered, group, strict=True) if member]
+
+
+def _timed_by(first: Alignment, other: Alignment) -> Alignment:
+    """`other` with the time, the sign and the level of `first`.
+
+    With no calibration, each take is timed by a peak of its own direct sound. Where two ways cross over, that sound
+    has two peaks of opposite sign, and two takes need not choose the same one.
+    """
+    wanted, heard = (one.responses * first.long_weighting for one in (first, other))
+    likeness = fft.irfft(np.sum(heard * wanted.conj(), 0), SIZE * OVERSAMPLING)
+    peak = int(np.argmax(np.abs(likeness)))
+    late = (peak / OVERSAMPLING + SIZE / 2) % SIZE - SIZE / 2
+    change = delay(-late) * float(np.sign(likeness[peak]) * np.linalg.norm(wanted) / np.linalg.norm(heard))
+    low_band = other.low_band.filtered(change, other.segment.rate)
+    return replace(other, responses=other.responses * change, low_band=low_band, templates=first.templates)
 
 
 def average(alignments: Sequence[Alignment]) -> Segment:

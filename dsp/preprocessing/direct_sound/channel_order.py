@@ -22,7 +22,9 @@ from wallsense.dsp.spectra import SHORT, SIZE, delay, resized
 SIGNATURE = 14  # samples of the direct sound that are compared
 MOST_MISFIT = 0.01  # of the first cycle: where a near wall leaves more, some order always fits a little better
 CAPSULE_SPREAD = 0.015  # of a pulse: by as much, the capsules of another unit differ from the calibrated ones
-ORDER_PRICE = 10.0  # what another order must take off the mean channel's cost
+# What another order must take off the mean channel's cost. Among the capsules of another unit, the best of all orders
+# gains up to 17 by chance. The true order gains 40 or more, even where the microphones hear much alike.
+ORDER_PRICE = 25.0
 
 
 def likelier_order(arrivals: Arrivals, fit: EdgeFit, template: Complexes, rival_cost: float) -> tuple[int, ...] | None:

@@ -24,6 +24,7 @@ LEAST_PROMINENCE = 40.0  # power over the noise: noise alone reaches about 15
 FAINTEST = 1e-3  # power beside the channel's strongest arrival
 RISE, RISE_SAMPLES = 15.0, 12  # an arrival's power over what leads up to it, and how long it may take to get there
 SPREAD = 6  # samples: onsets that differ by more are not one arrival, seen through different echoes
+FORERUNNER_STEPS = np.arange(-20, 3)  # around a direct path's time zero: where a driver that is heard early can lie
 LEAST_HEIGHT = 0.5  # of a channel's direct sound, beside the others'
 CALIBRATION_ERROR = 0.02  # of the first peak: warmth alone changes a driver by this much
 
@@ -55,11 +56,29 @@ def find_arrivals(spectra: Complexes, template: Complexes, band: Floats) -> Arri
             "The microphones did not hear the loudspeaker above the noise. Check that no switch mutes them, that it "
             "plays, that it plays this excitation, and that echo cancelling is off.",
         )
+    onsets = _past_forerunners(samples, onsets, fft.irfft(template * inverse, SIZE))
     onsets = _in_step_if_possible(samples, onsets, audible)
     cut = np.take_along_axis(samples, onsets[:, None] + STEPS, 1).astype(np.float64)
     heights = np.abs(cut[:, STEPS <= SPREAD]).max(1, keepdims=True) + 1e-30
     edge = LeadingEdge(cut / heights, noise / heights**2 + CALIBRATION_ERROR**2)
     return Arrivals(onsets, heights[:, 0], audible, edge, inverse)
+
+
+def _past_forerunners(samples: Floats, onsets: Integers, expected: Floats) -> Integers:
+    """The onsets, each moved on to the main pulse where its channel's direct path has a weaker one ahead of that.
+
+    Some microphones of a two-way cabinet hear the nearer driver well before the louder one. The first sound on such a
+    channel is then early in the calibration too. `expected` [microphones, SIZE] have their main pulse at time zero.
+    """
+    moved = onsets.copy()
+    for index, (heard, pulse) in enumerate(zip(samples, expected, strict=True)):
+        leading = pulse[FORERUNNER_STEPS]
+        audible = leading**2 > np.max(pulse**2) / (2 * RISE)  # with a margin, as units differ
+        lead = -int(FORERUNNER_STEPS[np.argmax(audible)]) if audible.any() else 0
+        if lead > SPREAD // 2:
+            windows = heard[onsets[index] + np.arange(lead + 1)[:, None] + FORERUNNER_STEPS]
+            moved[index] += np.argmax(np.abs(windows @ leading) / (np.linalg.norm(windows, axis=1) + 1e-30))
+    return moved
 
 
 def _in_step_if_possible(samples: Floats, onsets: Integers, audible: Booleans) -> Integers:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats, Integers
-from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.direct_sound.channel_order import likelier_order
 from wallsense.dsp.preprocessing.direct_sound.filters import (
@@ -23,7 +22,7 @@ from wallsense.dsp.preprocessing.direct_sound.filters import (
 )
 from wallsense.dsp.preprocessing.direct_sound.first_arrival import find_arrivals
 from wallsense.dsp.preprocessing.direct_sound.grid_search import best_guess
-from wallsense.dsp.preprocessing.direct_sound.lags import converter_lags
+from wallsense.dsp.preprocessing.direct_sound.lags import impossible_lags, shared_band
 from wallsense.dsp.preprocessing.direct_sound.leading_edge import (
     FIRST_CYCLE,
     FIRST_PEAK,
@@ -36,6 +35,7 @@ from wallsense.dsp.preprocessing.direct_sound.leading_edge import (
     first_peaks,
     fit_edge,
     in_time,
+    whole_pulses,
 )
 from wallsense.dsp.preprocessing.segment import Segment
 from wallsense.dsp.preprocessing.weighting import useful_band
@@ -47,11 +47,14 @@ PRICES: dict[Family, float] = {unchanged: 0, clock_drift: 6, near_surface: 12, s
 CHAIN_FILTERS = (shelf, all_pass, biquad)
 LEAST_SURFACE = (0.4, 0.5)  # its image's strength and delay: anything so near returns much of the sound
 LAG_PRICE = 15.0  # off the channel's own cost
-LEAST_LAG = 0.17  # samples, from first to last: capsules that sit a millimetre off differ by as much
+# The capsules of another unit differ in their treble and their places, which scatters the arrivals by up to a third of
+# a sample. Lags must spread them more widely than that, or part them into groups, as half a sample at 48 kHz does.
+MIN_LAG_SPREAD, MIN_LAG_STEP = 0.5, 0.28  # samples
 LAGS_PRICE = 15.0  # off the mean channel's, if another order of the channels would do without any lag
 LAGGING_MISFIT = 0.003  # the share of a late channel's first cycle that may remain unexplained
 FAR_BETTER = 0.03  # or, for a lag of over a sample, this much of what would remain without it
 TRUSTED_MISMATCH = 0.05  # of a first peak: a near wall that leaves this much moves a gain as far as capsules differ
+MIN_AGREEMENT = 0.5  # the correlation of two channels' bass, above which they have one polarity
 HARMLESS_SHARE = 1e-3  # of a pulse's energy: with less unexplained, nothing colours it
 
 
@@ -103,7 +106,9 @@ def find_direct_sound(spectra: Complexes, templates: Complexes, band: Floats) ->
     fit, lags = _tie_channels(edge, free, arrivals.onsets)
     template = templates[0 if fit.template is seen[0] else 1]
     rival_cost = float(fit.costs.mean()) + LAGS_PRICE * lags.any()
-    chain_filter, gains = None, fit.gains * arrivals.heights
+    unexplained = fit.unexplained(edge, FIRST_CYCLE)
+    signs = _polarities(fit.gains, int(np.argmin(unexplained)), spectra * delay(-lags) * template.conj())
+    chain_filter, gains = None, signs * np.abs(fit.gains) * arrivals.heights
     if fit.family in CHAIN_FILTERS:
         spectrum = fit.family(fit.parameters, FREQUENCIES)[0]
         level = np.sqrt(np.average(np.abs(spectrum[:: (len(spectrum) - 1) // (len(band) - 1)]) ** 2, weights=band))
@@ -113,7 +118,7 @@ def find_direct_sound(spectra: Complexes, templates: Complexes, band: Floats) ->
         gains=gains,
         lags=lags,
         arrivals=arrivals.onsets + free.delays,
-        unexplained=fit.unexplained(edge, FIRST_CYCLE),
+        unexplained=unexplained,
         mismatches=fit.unexplained(edge, FIRST_PEAK),
         drift=float(fit.parameters[0]) if fit.family is clock_drift else 0.0,
         chain_filter=chain_filter,
@@ -121,7 +126,7 @@ def find_direct_sound(spectra: Complexes, templates: Complexes, band: Floats) ->
     )
 
 
-def find_unknown_direct_sound(segment: Segment, device: DeviceModel, guess: Complexes) -> DirectSound:
+def find_unknown_direct_sound(segment: Segment, guess: Complexes) -> DirectSound:
     """Fit the first arrival of a direct path that was never measured, given a guess [microphones, BINS] at it.
 
     Drift and filters cannot be told from its own response, nor an inverted capsule from a late one, so none is fitted.
@@ -130,8 +135,8 @@ def find_unknown_direct_sound(segment: Segment, device: DeviceModel, guess: Comp
     edge, click, each = arrivals.edge, arrivals.seen(guess), np.eye(len(guess))
     pulse = clearest_pulse(edge, click)
     fit = fit_edge(edge, pulse, unchanged, np.zeros(0), first_peaks(edge, pulse), each)
-    moments, misfits = arrivals.onsets + fit.delays, fit.unexplained(edge, FIRST_CYCLE)
-    lags = converter_lags(moments, misfits, device, segment.rate) if arrivals.audible.all() else 0 * moments
+    moments = arrivals.onsets + fit.delays
+    lags = impossible_lags(moments, segment.spectra) if arrivals.audible.all() else 0 * moments
     polarity = np.copysign(1, np.sum((in_time(pulse) * in_time(click))[:, STEPS <= FIRST_PEAK]))
     gains = polarity * arrivals.heights / np.abs(in_time(click)).max(1)
     return DirectSound(float(np.median((moments - lags)[arrivals.audible])), gains, lags, moments, 0 * lags, 0 * lags)
@@ -161,10 +166,23 @@ def _explain(edge: LeadingEdge, templates: list[Complexes]) -> EdgeFit:
     best = min(plain, key=_price)
     fits = [best, changed(best, clock_drift)]
     if np.median(best.unexplained(edge, PULSE)) > HARMLESS_SHARE:
+        # A steep crossover rings, so its first peak is easily mistaken. A filter would then win by mimicking a delay.
+        fits.append(fit_edge(edge, best.template, unchanged, np.zeros(0), whole_pulses(edge, best.template), each))
         surface = changed(plain[0], near_surface)
         fits += [surface] if (surface.parameters > LEAST_SURFACE).all() else []
         fits += [changed(start, *families) for start in plain for families in ((shelf, all_pass), (biquad,))]
     return min(fits, key=_price)
+
+
+def _polarities(gains: Floats, clearest: int, matched: Complexes) -> Floats:
+    """The signs of the gains, but for a channel whose bass is plainly in the polarity of the clearest one.
+
+    A near wall can drown a shielded microphone's direct sound, and turn the sign of its fit. A capsule that is wired
+    backwards turns all that it hears. `matched` are the responses [microphones, BINS] less their direct path's phase.
+    """
+    bass = shared_band(matched)
+    agrees = (bass @ bass[clearest].conj()).real > MIN_AGREEMENT
+    return np.where(agrees, np.sign(gains[clearest]), np.sign(gains))
 
 
 def _price(fit: EdgeFit) -> float:
@@ -187,7 +205,9 @@ def _tie_channels(edge: LeadingEdge, free: EdgeFit, onsets: Integers) -> tuple[E
     explained = left < np.maximum(LAGGING_MISFIT, FAR_BETTER * left_if_held * (np.abs(free.delays - in_step) > 1))
     clear = explained & (held.costs - free.costs > LAG_PRICE)
     offsets = arrivals - arrivals[middle]
-    apart = (clear & (np.ptp(offsets * clear) > LEAST_LAG)) | (onsets != onsets[middle])
+    steps = np.diff(np.sort(offsets * clear))
+    beyond_tolerance = steps.sum() > MIN_LAG_SPREAD or steps[1:-1].max(initial=0) > MIN_LAG_STEP
+    apart = (clear & beyond_tolerance) | ((onsets != onsets[middle]) & (np.abs(offsets) > MIN_LAG_SPREAD))
     lags = offsets * apart
-    delays = np.where(apart, free.delays, in_step)
+    delays = np.where(apart, free.delays, arrivals[middle] - onsets)
     return fit_edge(edge, free.template, free.family, free.parameters, delays, np.ones((count, 1))), lags

@@ -81,6 +81,13 @@ def first_peaks(edge: LeadingEdge, pulse: Complexes) -> Floats:
     return starts
 
 
+def whole_pulses(edge: LeadingEdge, template: Complexes) -> Floats:
+    """For each channel, the delay at which the template best matches all of the edge, near echoes and all."""
+    models = in_time(template * delay(STARTS, PERIOD)[:, None])
+    starts: Floats = STARTS[np.argmax(np.abs(np.sum(models * edge.samples, -1)), 0)]
+    return starts
+
+
 def _likeness(edge: LeadingEdge, template: Complexes) -> Floats:
     """[STARTS, microphones], from -1 to 1."""
     so_far = (STARTS[:, None] + FIRST_PEAK >= STEPS)[:, None]

@@ -11,6 +11,8 @@ from wallsense.dsp.preprocessing.segment import Segment
 from wallsense.dsp.spectra import SHORT, SIZE
 
 MOST_BOOST = 30.0  # a band that a filter cut by more than these 30 dB counts as not played
+BAND_EDGES_HZ = np.array([350.0, 1400.0, 5600.0, 11_200.0])  # of the wide bands in which a filter's effect is judged
+UNIT_TOLERANCE = 0.25  # 2 dB or 14° from one band to another: two units' drivers and crossovers differ by less
 
 
 def equalised(segment: Segment, chain_filter: Complexes) -> Segment:
@@ -20,9 +22,27 @@ def equalised(segment: Segment, chain_filter: Complexes) -> Segment:
     return replace(segment, spectra=segment.spectra * inverse, passband=segment.passband * restored)
 
 
+def is_filtered(direct: DirectSound, segment: Segment) -> bool:
+    """Whether the filter that was divided out is more than the difference between this unit and the calibrated one.
+
+    A resonance that lies a little elsewhere, or a tweeter that is a little louder, is fitted by a filter as well.
+    But that one is narrow or slight, where a tone control or a crossover changes wide bands.
+    """
+    if direct.chain_filter is None:
+        return False
+    edges = np.rint(np.minimum(BAND_EDGES_HZ, segment.device_rate / 2) / segment.rate * SIZE).astype(int)
+    means = np.array([band.mean() for band in np.split(direct.chain_filter, edges)[1:-1] if len(band)])
+    return bool(np.abs(means[:, None] - means).max() > UNIT_TOLERANCE * np.abs(means).mean())
+
+
 def listed_lags(lags: Floats, segment: Segment, numbers: Sequence[int], noun: str = "microphone") -> str:
     """A sentence such as "Microphone 4 lags the others by 1.0 samples, microphone 5 by 1.0.", at the device's rate."""
-    lags = (lags - lags.min()) * segment.device_rate / segment.rate
+    return lags_in_words(lags * segment.device_rate / segment.rate, numbers, noun)
+
+
+def lags_in_words(lags: Floats, numbers: Sequence[int], noun: str = "microphone") -> str:
+    """`listed_lags`, for lags that are in samples at the device's rate already."""
+    lags = lags - lags.min()
     (first, by), *others = [(number, lag) for number, lag in zip(numbers, lags, strict=True) if lag > lags.max() / 100]
     rest = "".join(f", {noun} {number} by {lag:.1f}" for number, lag in others)
     return f"{noun.capitalize()} {first} lags the others by {by:.1f} samples{rest}."
@@ -32,7 +52,7 @@ def chain_warnings(direct: DirectSound, segment: Segment, microphones: Sequence[
     """What was found and corrected. `microphones` are the profile's numbers for the channels in use."""
     lags = direct.lags + segment.shifts
     warnings = [f"{listed_lags(lags, segment, microphones)} This delay was corrected."] if np.ptp(lags) else []
-    if direct.chain_filter is not None:
+    if is_filtered(direct, segment):
         warnings.append(
             "The sound passes a filter that it did not at calibration, such as a tone control or a crossover. "
             "This was corrected."

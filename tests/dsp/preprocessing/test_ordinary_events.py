@@ -73,7 +73,8 @@ def test_a_fault_of_any_size_is_corrected(corner, fault):
     room, take, seed = corner
     take = spoilt(take, CORRECTED[fault](take.recording, np.random.default_rng([seed, *fault.encode()])))
     assert_walls(locate_walls(take, MODEL), room.walls(2), 0.02, 3)
-    assert_walls(locate_walls(take, GEOMETRY), room.walls(2), 0.05, 10)
+    if not fault.startswith("late"):  # with no calibration, a short lag could be the cabinet's, and is left alone
+        assert_walls(locate_walls(take, GEOMETRY), room.walls(2), 0.05, 10)
 
 
 def test_samples_lost_in_the_sweeps_bass_are_refused():

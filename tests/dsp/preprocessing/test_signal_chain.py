@@ -84,7 +84,7 @@ def test_a_sound_chain_gets_no_warning(clean):
 
 
 @pytest.mark.parametrize(
-    "lags", [0.3 * PAIR, PAIR, 3 * PAIR, 9 * (1 - PAIR), 64 * PAIR, 2000 * PAIR, 1.5 * ODD, np.arange(6) // 2], ids=str
+    "lags", [0.5 * PAIR, PAIR, 3 * PAIR, 9 * (1 - PAIR), 64 * PAIR, 2000 * PAIR, 1.5 * ODD, np.arange(6) // 2], ids=str
 )
 def test_lags_are_measured_and_taken_out(take, clean, lags):
     alignment = aligned(spoilt(take, lagging, lags))
@@ -93,8 +93,15 @@ def test_lags_are_measured_and_taken_out(take, clean, lags):
     assert f"by {lags.max():.1f}" in alignment.warnings[0]
 
 
-@pytest.mark.parametrize("lags", [0 * PAIR, 2 * PAIR, 64 * PAIR, 1.5 * ODD], ids=str)
-def test_lags_are_measured_against_the_geometry_alone(take, lags):
+@pytest.mark.parametrize("lags", [0 * PAIR, 3 * PAIR, 1.5 * ODD], ids=str)
+def test_with_no_calibration_a_lag_that_a_cabinet_could_cause_is_left_alone(take, lags):
+    alignment = aligned(spoilt(take, lagging, lags), GEOMETRY)
+    assert not alignment.lags.any()
+    assert not any("lags" in warning for warning in alignment.warnings)
+
+
+@pytest.mark.parametrize("lags", [64 * PAIR, 2000 * PAIR], ids=str)
+def test_with_no_calibration_a_lag_that_no_cabinet_could_cause_is_taken_out(take, lags):
     assert lags_at_48k(aligned(spoilt(take, lagging, lags), GEOMETRY)) == pytest.approx(lags, abs=0.25)
 
 
@@ -102,10 +109,11 @@ def test_channels_far_apart_in_no_pattern_are_refused_without_a_calibration(take
     assert refusal(spoilt(take, lagging, [0, 90, 20, 150, 60, 7]), GEOMETRY).code == "channel_lag"
 
 
-def test_a_quick_profile_does_not_hide_a_lag(take):
-    open_take = hear_open(spoilt(take_in(living_room()), lagging, 2 * PAIR), GEOMETRY, 20)
+def test_a_quick_profile_does_not_hide_a_lag_that_no_cabinet_could_cause(take):
+    lags = 64 * PAIR
+    open_take = hear_open(spoilt(take_in(living_room()), lagging, lags), GEOMETRY, 20)
     assert "Microphone 4 lags" in open_take.notes[0]
-    assert lags_at_48k(aligned(spoilt(take, lagging, 2 * PAIR), open_take.model())) == pytest.approx(2 * PAIR, abs=0.25)
+    assert lags_at_48k(aligned(spoilt(take, lagging, lags), open_take.model())) == pytest.approx(lags, abs=0.25)
 
 
 @pytest.mark.parametrize(
