@@ -45,7 +45,9 @@ FREQUENCIES = np.linspace(0, np.pi, BINS)  # of a segment's spectra, in radians 
 # What a change must take off the mean channel's cost. A biquad can mimic a surface, so it must do clearly better.
 PRICES: dict[Family, float] = {unchanged: 0, clock_drift: 6, near_surface: 12, shelf: 22, all_pass: 22, biquad: 28}
 CHAIN_FILTERS = (shelf, all_pass, biquad)
-LEAST_SURFACE = (0.4, 0.5)  # its image's strength and delay: anything so near returns much of the sound
+# The least strength and delay of a surface's image. A very near one returns much of the sound, and a weaker fit there
+# is a tone control's. From 4 samples on, a table lies far enough off the drivers' axis to return less.
+MIN_SURFACES = np.array([(0.4, 0.5), (0.25, 4.0)])
 LAG_PRICE = 15.0  # off the channel's own cost
 # The capsules of another unit differ in their treble and their places, which scatters the arrivals by up to a third of
 # a sample. Lags must spread them more widely than that, or part them into groups, as half a sample at 48 kHz does.
@@ -169,7 +171,7 @@ def _explain(edge: LeadingEdge, templates: list[Complexes]) -> EdgeFit:
         # A steep crossover rings, so its first peak is easily mistaken. A filter would then win by mimicking a delay.
         fits.append(fit_edge(edge, best.template, unchanged, np.zeros(0), whole_pulses(edge, best.template), each))
         surface = changed(plain[0], near_surface)
-        fits += [surface] if (surface.parameters > LEAST_SURFACE).all() else []
+        fits += [surface] if (surface.parameters > MIN_SURFACES).all(1).any() else []
         fits += [changed(start, *families) for start in plain for families in ((shelf, all_pass), (biquad,))]
     return min(fits, key=_price)
 

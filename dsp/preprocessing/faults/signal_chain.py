@@ -30,8 +30,9 @@ def is_filtered(direct: DirectSound, segment: Segment) -> bool:
     """
     if direct.chain_filter is None:
         return False
-    edges = np.rint(np.minimum(BAND_EDGES_HZ, segment.device_rate / 2) / segment.rate * SIZE).astype(int)
-    means = np.array([band.mean() for band in np.split(direct.chain_filter, edges)[1:-1] if len(band)])
+    squeeze = min(segment.device_rate / segment.rate, 1)  # the filter is known only in the band that was fitted
+    edges = np.rint(BAND_EDGES_HZ * squeeze / segment.rate * SIZE).astype(int)
+    means = np.array([band.mean() for band in np.split(direct.chain_filter, edges)[1:-1]])
     return bool(np.abs(means[:, None] - means).max() > UNIT_TOLERANCE * np.abs(means).mean())
 
 
