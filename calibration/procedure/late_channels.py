@@ -42,7 +42,8 @@ def common_lags(open_take: OpenTake, takes: Sequence[WallTake]) -> Floats:
     lags: Floats = np.median(delays - stretch * flights, 0)
     lags -= np.sort(lags)[(len(lags) - 1) // 2]
 
-    is_clear = np.ptp(lags) > MIN_LAG + (0 if open_take.shows(lags) else doubt)
+    were_needed = all(take.assumed_lags.any() for take in takes)  # no echo came from the wall's direction without them
+    is_clear = np.ptp(lags) > MIN_LAG + (0 if were_needed else doubt)
     was_rough = open_take.lags.any()  # the open take has taken out a long lag, but only to within a few samples
     return lags * (np.abs(lags) > MIN_LAG / 3) if is_clear or was_rough else 0 * lags
 
