@@ -33,6 +33,7 @@ MAX_RATE = 1 / 200
 REFUSALS = (
     *("silent", "clipped", "short", "dropout", "wrong_speed", "sample_format", "copied_channels", "channel_lag"),
     *("no_direct_sound", "too_noisy", "narrow_band", "profile_mismatch", "too_few_microphones", "takes_disagree"),
+    "reversed_driver",
 )
 SLIP = "Lost samples or a knock in the bass"
 # Each warning that blames the device or the take, and words by which it is known.
@@ -48,8 +49,11 @@ WARNINGS = {
     "A silent or miswired loudspeaker": "is wired to|is silent on",
     "A loudspeaker left out": r"^Loudspeaker \w+ was left out",
     "A device on its side": "lies on its side",
-    SLIP: "samples were lost or something knocked",
+    SLIP: "samples were lost, something knocked",
     "A filter or noise in the bass": "a filter has changed it",
+    "A bass control": "passed a bass control",
+    "A subwoofer": "A subwoofer plays",
+    "Bass that is compressed, irregular or directional": "at calibration,? (a compressor|it had)|it is directional",
 }
 # These say what the profile lacks, or how far the take hears. They blame nothing.
 REMARKS = "The profile has no|cannot be checked|Noise may hide walls|too enclosed or cluttered"

@@ -39,6 +39,7 @@ def with_tilt_warning(report: Report, device: DeviceModel) -> Report:
         return replace(report, warnings=(*report.warnings, ON_EDGE))
     reach_m = np.linalg.norm(device.microphones_m, axis=1).max() + TOUCHING_M
     stands = any(surface.if_above_m is None for surface in report.surfaces)
-    if report.walls and report.walls[0].distance_m < reach_m and not stands:
+    # Only a profile with a directivity hears a table surely enough for its absence to mean something.
+    if report.walls and report.walls[0].distance_m < reach_m and not stands and device.calibration.has_directivity:
         return replace(report, warnings=(*report.warnings, MAY_BE_TILTED))
     return report

@@ -15,6 +15,7 @@ from wallsense.calibration.procedure.fit import (
     tape_error,
     with_directivity,
 )
+from wallsense.calibration.procedure.late_channels import in_step
 from wallsense.calibration.procedure.open_take import OpenTake
 from wallsense.calibration.procedure.wall_take import WallTake
 from wallsense.dsp import fft
@@ -33,7 +34,8 @@ DAMPING = 1e-3  # of the strongest band's power: a weaker band keeps the gain of
 
 def anchor_to_wall(imported: Imported, open_take: OpenTake, takes: Sequence[WallTake]) -> Fit:
     """The wall's echo also shows how the capsules differ from the microphone that measured the import."""
-    open_take, takes = in_one_polarity(open_take, takes)
+    noted = open_take.lags.any()  # the open take has said so itself
+    open_take, takes = in_step(*in_one_polarity(open_take, takes))
     walls = tuple(Wall(take.taped.distance_m, take.apparent_deg) for take in takes)
     heard = np.stack([at_one_metre(take, wall, open_take).mean(0) for take, wall in zip(takes, walls, strict=True)])
     expected = _at(imported, np.array([take.taped.azimuth_deg for take in takes]))
@@ -58,7 +60,7 @@ def anchor_to_wall(imported: Imported, open_take: OpenTake, takes: Sequence[Wall
     return Fit(
         with_directivity(open_take.model(), directivity, None, _has_parallax(imported, open_take, takes)),
         tape,
-        imported.notes,
+        (*(() if noted else open_take.lag_notes()), *imported.notes),
     )
 
 

@@ -8,7 +8,7 @@ from wallsense.calibration.procedure.open_take import OpenTake
 from wallsense.dsp.arrays import Complexes
 from wallsense.dsp.bass.driver import Driver, fit_in_room, with_ringing
 from wallsense.dsp.bass.obstacles import EXPLANATIONS, find_obstacle
-from wallsense.dsp.bass.slip import has_slipped
+from wallsense.dsp.bass.slip import is_compressed
 from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
@@ -32,7 +32,7 @@ def with_bass(model: DeviceModel, open_take: OpenTake) -> DeviceModel:
     after = ((0, 0), (0, whole.shape[1] - known.direct_path.shape[1]))
     on_table = None if known.on_table is None else whole + np.pad(known.on_table - known.direct_path, after)
     obstacle = None
-    if has_slipped(heard, swept_band_hz(model.range_hz)[0]):  # a change of gain is a step in the spectrum too
+    if is_compressed(heard, swept_band_hz(model.range_hz)[0], _flight_s(open_take)):
         obstacle = "compressor"
     elif driver.ripple > MAX_RIPPLE:
         obstacle = "irregular"
@@ -66,6 +66,9 @@ def _shows_driver(open_take: OpenTake) -> bool:
 
 
 def _fit(open_take: OpenTake, through: Complexes | float = 1.0) -> Driver:
-    speed = speed_of_sound(open_take.temperature_c)
-    flight_s, first_echo_s = float(open_take.flights_m.mean()) / speed, open_take.gate / open_take.samples_per_m / speed
-    return fit_in_room(open_take.low_band, flight_s, first_echo_s, through)
+    first_echo_s = open_take.gate / open_take.samples_per_m / speed_of_sound(open_take.temperature_c)
+    return fit_in_room(open_take.low_band, _flight_s(open_take), first_echo_s, through)
+
+
+def _flight_s(open_take: OpenTake) -> float:
+    return float(open_take.flights_m.mean()) / speed_of_sound(open_take.temperature_c)

@@ -3,12 +3,14 @@
 import re
 from dataclasses import dataclass, replace
 
+from wallsense.calibration.procedure.bass import check_uncorrected
 from wallsense.calibration.procedure.open_take import hear_open, sound
 from wallsense.calibration.procedure.outcome import Heard
 from wallsense.calibration.procedure.remote import check_clear_of_walls
 from wallsense.calibration.procedure.table_take import hear_table
 from wallsense.calibration.procedure.wall_take import hear_wall
 from wallsense.calibration.procedure.wiring import check_wiring
+from wallsense.dsp.correction.design import FLAT, Correction
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Wall
@@ -43,6 +45,7 @@ class Setup:
     wall_distance_m: float
     temperature_c: float
     only: str | None = None  # the name of the one loudspeaker to calibrate, if not all
+    published: Correction = FLAT  # the filter that the player has, which the sweep must not pass
 
     def each(self) -> list["Setup"]:
         """One for each loudspeaker that is to be calibrated."""
@@ -86,7 +89,9 @@ def accept(step: Step, take: Take, setup: Setup, heard: Heard) -> str:
         MeasurementError: with the cause, if it must be repeated.
     """
     if step == OPEN or heard.open_take is None:
-        heard.open_take = hear_open(take, setup.device, setup.temperature_c)
+        open_take = hear_open(take, setup.device, setup.temperature_c)
+        check_uncorrected(open_take, setup.published)
+        heard.open_take = open_take
         level_db, clearance_m = heard.open_take.signal_to_noise_db, heard.open_take.clearance_m
         return f"the direct sound is {level_db:.0f} dB above the noise, with no echo from within {clearance_m:.1f} m"
     if step == ON_TABLE:

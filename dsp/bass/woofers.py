@@ -10,8 +10,8 @@ from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.bass.load import CENTRES_HZ
 from wallsense.dsp.bass.obstacles import find_obstacle
 from wallsense.dsp.bass.reference import Reference, reference_for
-from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.preprocessing.faults.capsules import reversed_driver
 from wallsense.dsp.preprocessing.low_band import LOW_HZ
 
 ROLLED_OFF_GAIN = 0.25  # 12 dB down: in such bands a subwoofer is sought
@@ -49,7 +49,7 @@ def subwoofer_noise(reference: Reference) -> Floats:
 def check_woofer_polarity(alignment: Alignment) -> None:
     """Raise if the bass is upside down beside the treble, by which the take was aligned.
 
-    Such a take cannot be used for the walls either: the notch at its crossover would pass for a table.
+    The fit of the direct sound finds a reversed driver only if its crossover lies above about 1 kHz.
     """
     if find_obstacle(alignment.device) == "directional" or (reference := reference_for(alignment.device)) is None:
         return
@@ -60,9 +60,4 @@ def check_woofer_polarity(alignment: Alignment) -> None:
     shared, power = np.sum(heard.spectra * expected.conj(), 0).real, np.sum(np.abs(reference.direct_path) ** 2, 0)
     bands = [(low_hz <= LOW_HZ) & (high_hz > LOW_HZ) for low_hz, high_hz in POLARITY_BANDS_HZ]
     if all(shared[band].sum() < MAX_REVERSED_GAIN * power[band].sum() for band in bands):
-        raise MeasurementError(
-            "reversed_driver",
-            "The woofer or the tweeter is reversed: against the calibration, the bass has the opposite polarity to "
-            "the treble. Check the wires of both, and the polarities in the crossover. If it was meant, "
-            "calibrate again.",
-        )
+        raise reversed_driver()

@@ -42,6 +42,16 @@ def all_pass(parameters: Floats, omega: Floats) -> tuple[Complexes, Complexes]:
     return spectrum, slopes[:2]
 
 
+def reversed_way(parameters: Floats, omega: Floats) -> tuple[Complexes, Complexes]:
+    """Tweeter less woofer, over their sum: what reversing one of them does. It is -1 in the bass and 1 in the treble.
+
+    The parameters are the logarithms of the crossover and of half its order, and half the phase between the two there.
+    """
+    log_ratio, steepness = np.log(np.maximum(omega, 1e-6)) - parameters[0], np.exp(parameters[1])
+    spectrum = np.tanh(steepness * log_ratio + 1j * parameters[2])
+    return spectrum, (1 - spectrum**2) * np.stack([-steepness + 0 * omega, steepness * log_ratio, 1j + 0 * omega])
+
+
 def biquad(parameters: Floats, omega: Floats) -> tuple[Complexes, Complexes]:
     """Any second-order section: the logarithms of its corner and its damping, then its three outputs' gains."""
     outputs = biquad_outputs(parameters[0], parameters[1], omega)

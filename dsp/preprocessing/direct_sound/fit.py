@@ -1,7 +1,8 @@
 """The direct sound, timed to a fraction of a sample by its leading edge.
 
 Several explanations compete: the calibrated direct path, in free field or on a table, as it is or changed by a
-drifting clock, a surface under the driver, or a filter in the signal chain. Each change must earn its parameters.
+drifting clock, a surface under the driver, a filter in the signal chain, or a reversed woofer or tweeter. Each change
+must earn its parameters.
 With no calibrated direct path, the clearest channel stands in for it.
 """
 
@@ -17,6 +18,7 @@ from wallsense.dsp.preprocessing.direct_sound.filters import (
     biquad,
     clock_drift,
     near_surface,
+    reversed_way,
     shelf,
     unchanged,
 )
@@ -43,7 +45,15 @@ from wallsense.dsp.spectra import BINS, delay
 
 FREQUENCIES = np.linspace(0, np.pi, BINS)  # of a segment's spectra, in radians a sample
 # What a change must take off the mean channel's cost. A biquad can mimic a surface, so it must do clearly better.
-PRICES: dict[Family, float] = {unchanged: 0, clock_drift: 6, near_surface: 12, shelf: 22, all_pass: 22, biquad: 28}
+PRICES: dict[Family, float] = {
+    unchanged: 0,
+    clock_drift: 6,
+    near_surface: 12,
+    shelf: 22,
+    all_pass: 22,
+    biquad: 28,
+    reversed_way: 45,
+}
 CHAIN_FILTERS = (shelf, all_pass, biquad)
 # The least strength and delay of a surface's image. A very near one returns much of the sound, and a weaker fit there
 # is a tone control's. From 4 samples on, a table lies far enough off the drivers' axis to return less.
@@ -73,6 +83,7 @@ class DirectSound:
     drift: float = 0.0  # as `clock_drift` counts it
     chain_filter: Complexes | None = None  # [BINS]: common to all channels, and not in the calibration
     order: tuple[int, ...] | None = None  # the microphone that each channel sounds like, if that is not its own
+    has_reversed_way: bool = False  # whether it sounds as if the woofer or the tweeter had been reversed
 
     @property
     def level(self) -> float:
@@ -125,6 +136,7 @@ def find_direct_sound(spectra: Complexes, templates: Complexes, band: Floats) ->
         drift=float(fit.parameters[0]) if fit.family is clock_drift else 0.0,
         chain_filter=chain_filter,
         order=likelier_order(arrivals, free, template, rival_cost),
+        has_reversed_way=fit.family is reversed_way,
     )
 
 
@@ -173,6 +185,7 @@ def _explain(edge: LeadingEdge, templates: list[Complexes]) -> EdgeFit:
         surface = changed(plain[0], near_surface)
         fits += [surface] if (surface.parameters > MIN_SURFACES).all(1).any() else []
         fits += [changed(start, *families) for start in plain for families in ((shelf, all_pass), (biquad,))]
+        fits.append(changed(best, reversed_way))
     return min(fits, key=_price)
 
 

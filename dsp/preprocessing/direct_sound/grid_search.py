@@ -13,6 +13,7 @@ from wallsense.dsp.preprocessing.direct_sound.filters import (
     biquad_outputs,
     clock_drift,
     near_surface,
+    reversed_way,
     shelf,
 )
 from wallsense.dsp.preprocessing.direct_sound.leading_edge import (
@@ -34,6 +35,7 @@ GRIDS: dict[Family, Sequence[Sequence[float]]] = {
     near_surface: list(product((0.5, 0.9, 2, 4), np.arange(1.5, 7, 0.5))),  # 1 to 4 cm off, and perhaps unshielded
     shelf: list(product(CORNERS[4::2], (-2.0, -1.2, -0.5, 0.5, 1.2))),
     all_pass: list(product(CORNERS, DAMPINGS[1:])),
+    reversed_way: list(product(CORNERS[5:], np.log([1, 2, 3.5]), np.arange(-1.2, 1.3, 0.4))),
     biquad: list(product(CORNERS[::2], DAMPINGS)),  # it is linear in its other parameters
 }
 QUIET = 0.03  # errors count beside the loudest sample so far, or this power: a weak first peak tells filters apart

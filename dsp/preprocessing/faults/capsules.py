@@ -45,6 +45,8 @@ def faulty_capsules(direct: DirectSound, spectra: Complexes, peak: float, calibr
 
 def check_direct_sound(direct: DirectSound, microphones_m: Floats, band: Floats) -> None:
     """Raise unless the direct sound is the calibrated one. A near surface spares its start on some microphone."""
+    if direct.has_reversed_way:
+        raise reversed_driver()
     if direct.order is not None:
         raise MeasurementError(
             "profile_mismatch",
@@ -59,6 +61,15 @@ def check_direct_sound(direct: DirectSound, microphones_m: Floats, band: Floats)
         gains = np.abs(direct.chain_filter[:: SIZE // SHORT])[band > band.max() / 2]
         if (span_db := 20 * np.log10(gains.max() / gains.min())) > WIDEST_TONE_DB:
             raise _mismatch(f"The direct sound's tone differs from the profile's by {span_db:.0f} dB.")
+
+
+def reversed_driver() -> MeasurementError:
+    """Such a take is of no use for the walls either: the notch at its crossover would pass for a table."""
+    return MeasurementError(
+        "reversed_driver",
+        "The woofer or the tweeter is reversed: against the calibration, the bass has the opposite polarity to the "
+        "treble. Check the wires of both, and the polarities in the crossover. If it was meant, calibrate again.",
+    )
 
 
 def _mismatch(seen: str) -> MeasurementError:
