@@ -85,8 +85,8 @@ FAULTS: dict[str, tuple[Fault, set[str]]] = {
 }
 FAULTS_OF_ONE_DESIGN: dict[str, tuple[str, Fault, set[str]]] = {
     "One of two loudspeakers reversed": ("stereo", *FAULTS["Driver reversed"]),
-    "Woofer reversed": ("two-way", partial(with_driver, woofer_gain=-1.0), {"driver_polarity"}),
-    "Tweeter reversed": ("two-way", partial(with_driver, tweeter_gain=-1.0), {"driver_response"}),
+    "Woofer reversed": ("two-way", partial(with_driver, woofer_gain=-1.0), {"reversed_driver", "driver_polarity"}),
+    "Tweeter reversed": ("two-way", partial(with_driver, tweeter_gain=-1.0), {"reversed_driver", "driver_response"}),
     "Woofer 10 dB weak": ("two-way", partial(with_driver, woofer_gain=gain(-10)), {"driver_response"}),
 }
 

@@ -11,7 +11,7 @@ from wallsense.dsp.arrays import Booleans, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.faults.screening import SILENT_PEAK
-from wallsense.dsp.preprocessing.faults.signal_chain import listed_lags
+from wallsense.dsp.preprocessing.faults.signal_chain import is_filtered, listed_lags
 
 HEADROOM_DB = 3.0  # a nearer wall adds about this much
 DEAD_REMEDY = "Clear the sound hole, and check the capture gain, the wiring and array.channels."
@@ -60,7 +60,7 @@ def check_corrections(alignment: Alignment, in_use: list[int], channels: list[in
         seen = listed_lags(alignment.lags, alignment.segment, used, "channel")
         remedy = "Measurements correct this; to mend it, start all the converters from one clock."
         findings.append(warning("channel_lag", f"{seen} {remedy}"))
-    if alignment.direct.chain_filter is not None:
+    if is_filtered(alignment.direct, alignment.segment):
         findings.append(
             warning(
                 "profile_mismatch",

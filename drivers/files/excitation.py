@@ -32,7 +32,9 @@ class Excitation:
         sounding = np.flatnonzero(np.atleast_2d(played).any(0))
         if not sounding.size or not np.isfinite(played).all():
             raise InputError("bad_excitation", f"{path} is silent or damaged. Give what was played.")
-        played = played[..., sounding[0] : sounding[-1] + 1]  # silence round it need not have been recorded
+        # The silence round it need not have been recorded. Our sweep begins and ends on a zero, and with those kept a
+        # saved take gives exactly the report that it gave live.
+        played = played[..., max(sounding[0] - 1, 0) : sounding[-1] + 2]
         self.path, self._duration_s = path, played.shape[-1] / own_rate
         self._played, self._own_rate = played, own_rate
         self._at = cache(lambda rate: resample(played, own_rate, rate))

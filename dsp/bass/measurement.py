@@ -9,7 +9,7 @@ import numpy as np
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.bass.load import CENTRES_HZ
 from wallsense.dsp.bass.obstacles import EXPLANATIONS, find_obstacle
-from wallsense.dsp.bass.power import Power, measure_power
+from wallsense.dsp.bass.power import Cause, Power, measure_power
 from wallsense.dsp.bass.pressure import echoes_at_array
 from wallsense.dsp.bass.reference import Reference, reference_for
 from wallsense.dsp.bass.slip import has_slipped
@@ -27,8 +27,8 @@ MAX_START_HZ = 400.0  # a loudspeaker whose range starts higher has no bass to m
 ROLL_OFF_DB, BESIDE_SUBWOOFER_DB = -18.0, -3.0  # where a loudspeaker's own range ends: alone, and if a subwoofer plays
 MAX_SURPRISE = 12.0  # in deviance. With no filter it is below 7, and with an aged driver below 12
 THROUGH_PRICE = 3.5  # in deviance: most sweeps are routed past the correction, and a bass control is much like it
-KNOB_PRICE = 1.0  # in deviance, on top of the price of its unknowns
-SURE_KNOB_SHARE, AUDIBLE_KNOB_DB = 0.9, 2.0  # a bass control is named only if it is this likely, and this far turned
+CAUSE_PRICES = {Cause.DRIFT_ALONE: 0.0, Cause.EARLY_ECHO: 1.0, Cause.BASS_CONTROL: 1.0}  # in deviance
+SURE_KNOB_SHARE, AUDIBLE_KNOB_DB = 0.95, 2.0  # a bass control is named only if it is this likely, and this far turned
 FOUND_HZ, FOUND_SD_DB = (100.0, 1000.0), 1.5  # a filter that was found in the treble should be flat here
 MAX_NOISE = 4.0  # a band whose pressure is known no better than this is left out
 FILTERED = "The bass is not measured: a filter has changed it since calibration, or noise hides it. The walls stand in."
@@ -60,7 +60,7 @@ class _Route(NamedTuple):
 
 
 class _Reading(NamedTuple):
-    """The power that a take implies by one route, with or without a bass control."""
+    """The power that a take implies by one route, and with one cause of the step at its onset."""
 
     power: Power
     surprise: float  # in deviance
@@ -90,15 +90,16 @@ def measure_bass(alignment: Alignment, published: Filter | None = None) -> Bass:
     if alignment.segment.swept and has_slipped(alignment.low_band, start_hz):
         return bass._replace(warnings=(*bass.warnings, SLIPPED))
 
-    pairs = [_readings(route, alignment, reference, other_noise) for route in _routes(alignment, published)]
-    plain, with_knob = min(pairs, key=lambda pair: min(reading.cost for reading in pair))
-    knob_share = 1 / (1 + np.exp(np.clip(with_knob.cost - plain.cost, -100, 100) / 2))
-    if not (with_knob if knob_share > 0.5 else plain).surprise < MAX_SURPRISE:
+    by_route = [_readings(route, alignment, reference, other_noise) for route in _routes(alignment, published)]
+    readings = min(by_route, key=lambda readings: min(reading.cost for reading in readings.values()))
+    likeliest = min(readings.values(), key=lambda reading: reading.cost)
+    if not likeliest.surprise < MAX_SURPRISE:
         return bass._replace(warnings=(*bass.warnings, FILTERED))
-    warnings = [*bass.warnings, *plain.warnings]
-    if knob_share > SURE_KNOB_SHARE and abs(with_knob.power.knob_db) > AUDIBLE_KNOB_DB:
-        warnings.append(KNOB.format("up" if with_knob.power.knob_db > 0 else "down"))
-    bands = _in_decibels([plain.power, with_knob.power], np.array([1 - knob_share, knob_share]))
+    odds = np.exp([(likeliest.cost - reading.cost) / 2 for reading in readings.values()])
+    warnings, knob_db = [*bass.warnings, *likeliest.warnings], likeliest.power.knob_db
+    if odds.max() > SURE_KNOB_SHARE * odds.sum() and abs(knob_db) > AUDIBLE_KNOB_DB:
+        warnings.append(KNOB.format("up" if knob_db > 0 else "down"))
+    bands = _in_decibels([reading.power for reading in readings.values()], odds / odds.sum())
     return bass._replace(bands=tuple(band for band in bands if band.frequency_hz >= start_hz), warnings=tuple(warnings))
 
 
@@ -126,8 +127,7 @@ def _routes(alignment: Alignment, published: Filter | None) -> list[_Route]:
 
 def _readings(
     route: _Route, alignment: Alignment, reference: Reference, other_noise: Floats | float
-) -> tuple[_Reading, _Reading]:
-    """Without a bass control, and with one."""
+) -> dict[Cause, _Reading]:
     rate = alignment.segment.rate
     hertz = np.linspace(0, rate / 2, BINS)
     coarse = np.interp(hertz, hertz[:: SIZE // SHORT], alignment.segment.passband)
@@ -135,13 +135,14 @@ def _readings(
     onset = reference.onsets.fit(route.responses, passband)
     echoes, noise = echoes_at_array(route.low_band.filtered(1 / onset.chain, rate), reference)
 
-    def reading(*, with_knob: bool) -> _Reading:
-        power = measure_power(echoes, noise + other_noise, onset, reference, with_knob=with_knob)
+    def reading(cause: Cause) -> _Reading:
+        power = measure_power(echoes, noise + other_noise, onset, reference, cause)
         surprise = route.surprise + power.surprise
-        cost = surprise + power.complexity + onset.misfit + KNOB_PRICE * with_knob
-        return _Reading(power, surprise, cost, route.warnings)
+        return _Reading(
+            power, surprise, surprise + power.complexity + onset.misfit + CAUSE_PRICES[cause], route.warnings
+        )
 
-    return reading(with_knob=False), reading(with_knob=True)
+    return {cause: reading(cause) for cause in Cause if not (cause is Cause.EARLY_ECHO and onset.is_clear)}
 
 
 def _in_decibels(powers: Sequence[Power], chances: Floats) -> tuple[BassBand, ...]:

@@ -43,6 +43,11 @@ class Onset:
     surprise: float  # the deviance of the treble's change, under its prior
     misfit: float  # the deviance of all else
 
+    @property
+    def is_clear(self) -> bool:
+        """Whether the fit is so sure that no echo can have reached it."""
+        return self.cut_sd_hz <= CLEAR_CUT_SD * 1000 / (2 * np.pi)
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Fit:

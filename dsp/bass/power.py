@@ -7,6 +7,7 @@ turned since the calibration shows in the same two ways, and is fitted along wit
 """
 
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
@@ -27,7 +28,7 @@ APART_SDS[response.CORNERS], APART_SDS[response.DAMPINGS], APART_SDS[response.CA
 # A bass control is a low shelf. These are the usual values and standard deviations of its gain in nepers, the
 # logarithm of its middle frequency, and its damping, which is 2 for a shelf of the first order.
 KNOB_USUAL, KNOB_SDS = np.transpose([(0.0, 0.5), (np.log(130), 0.4), (1.6, 0.25)])
-STEP_SD_SHARE, LEAST_STEP_SD_HZ = 1 / 3, 2.0  # the onset's own deviation takes every misfit at its worst
+STEP_SD_SHARE, LEAST_STEP_SD_HZ = 1 / 3, 2.0  # as a rule, the onset's fit overstates its own error
 MODAL_HZ = 110.0  # above it, the driver's phase hardly matters
 USUAL_GAIN_HZ = 76.0  # Waterhouse's Sc/8V for 45 m³: in such a room the power gains 1 + this/f on average
 GAIN_SD = 2.0  # in nepers. One band's is 0.9, but five neighbours share it
@@ -35,6 +36,14 @@ LEAST_POWER_SD = 0.15
 LEAST_BUSY = 0.25  # of the expected power of the echoes
 NUDGE = 1e-3
 FITTED_HZ = np.append(CENTRES_HZ, STEP_HZ)
+
+
+class Cause(Enum):
+    """What may have made the step at the onset, besides the driver's drift."""
+
+    DRIFT_ALONE = auto()
+    EARLY_ECHO = auto()  # from a very near surface. The step is then only as sure as the onset's own deviation says
+    BASS_CONTROL = auto()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -49,14 +58,14 @@ class Power:
     knob_db: float = 0.0  # the gain of the bass control that was divided out
 
 
-def measure_power(
-    echoes: Complexes, noise: Floats, onset: Onset, reference: Reference, *, with_knob: bool = False
-) -> Power:
+def measure_power(echoes: Complexes, noise: Floats, onset: Onset, reference: Reference, cause: Cause) -> Power:
     """From the echoes [beams, bands] at the array and the power of their error, as `echoes_at_array` gives them."""
     model, driver, strays = reference.model, reference.driver, _strays(reference.driver)
+    with_knob = cause is Cause.BASS_CONTROL
     count = len(strays) + len(KNOB_SDS) * with_knob
     load = model.under(noise)
-    modal, step_sd_hz = CENTRES_HZ < MODAL_HZ, np.hypot(STEP_SD_SHARE * onset.cut_sd_hz, LEAST_STEP_SD_HZ)
+    usual_sd_hz, wide_sd_hz = np.hypot(np.array([STEP_SD_SHARE, 1]) * onset.cut_sd_hz, LEAST_STEP_SD_HZ)
+    modal, step_sd_hz = CENTRES_HZ < MODAL_HZ, wide_sd_hz if cause is Cause.EARLY_ECHO else usual_sd_hz
     softness = np.sqrt(load.noise + load.unheard + LEAST_POWER_SD**2)[modal]
     usual = np.hypot(1 + USUAL_GAIN_HZ / CENTRES_HZ[modal], softness)  # a band that was not played is no surprise
 
@@ -102,7 +111,8 @@ def measure_power(
     )
     knob_db = 20 / np.log(10) * KNOB_SDS[0] * fit.values[len(strays)] if with_knob else 0.0
     complexity = float(np.linalg.slogdet(fit.curvature)[1])
-    return Power(power, np.sqrt(variances), noise[0], fit.misfit + onset.surprise, complexity, knob_db)
+    surprise = fit.misfit + onset.surprise + 2 * np.log(step_sd_hz / usual_sd_hz)
+    return Power(power, np.sqrt(variances), noise[0], surprise, complexity, knob_db)
 
 
 def _low_shelf(knob: Floats) -> Complexes:

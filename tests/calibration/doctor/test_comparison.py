@@ -132,9 +132,9 @@ def test_no_volume_knob_explains_a_fault_in_one_of_two_loudspeakers(factor, name
     assert result.failed == {(name, "2")}
 
 
-@pytest.mark.parametrize(("way", "name"), [("woofer_gain", "driver_polarity"), ("tweeter_gain", "driver_response")])
-def test_reversed_way_of_a_two_way_cabinet(way, name):
-    assert (name, None) in Result(lambda unit: with_driver(unit, **{way: -1.0}), "two-way").failed
+@pytest.mark.parametrize("way", ["woofer_gain", "tweeter_gain"])
+def test_reversed_way_of_a_two_way_cabinet(way):
+    assert set(Result(lambda unit: with_driver(unit, **{way: -1.0}), "two-way").faults) == {"reversed_driver"}
 
 
 def test_bass_compressor_that_works_less_than_at_calibration_is_no_fault():

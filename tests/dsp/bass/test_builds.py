@@ -55,7 +55,9 @@ def test_modes_are_measured_also_after_the_profile_was_stored(case, tmp_path):
     bands = [band for band in report.bass if 55 < band.frequency_hz < 200]
     true_db = 10 * np.log10([power[np.abs(np.log2(hertz / band.frequency_hz)) < 1 / 24].mean() for band in bands])
     assert len(bands) == 23
-    assert np.sqrt(np.mean(([band.gain_db for band in bands] - true_db)[true_db > 0] ** 2)) < 1.2
+    errors_db, sds_db = np.array([(band.gain_db, band.gain_sd_db) for band in bands]).T - [true_db, 0 * true_db]
+    assert np.median(np.abs(errors_db[true_db > 0])) < 1
+    assert np.abs(errors_db / sds_db)[true_db > 0].max() < 2
 
 
 @pytest.mark.parametrize(("gain_db", "turned"), [(4, "up"), (6, "up"), (-6, "down")])
