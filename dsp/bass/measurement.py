@@ -79,14 +79,12 @@ def measure_bass(alignment: Alignment, published: Filter | None = None) -> Bass:
     """It takes a calibrated direct path. `published` is our own filter, which may or may not have been in the path."""
     device = alignment.device
     bass, (start_hz, _) = unmeasured_bass(device), swept_band_hz(device.range_hz)
-    if start_hz > MAX_START_HZ or bass.directional or (reference := reference_for(device)) is None:
+    if start_hz > MAX_START_HZ or find_obstacle(device) or (reference := reference_for(device)) is None:
         return bass
     other_noise: Floats | float = 0.0
     if hears_subwoofer(*echoes_at_array(alignment.low_band, reference), reference):
         roll_off_hz, other_noise = _roll_off_hz(device, reference, BESIDE_SUBWOOFER_DB), subwoofer_noise(reference)
-        bass = bass._replace(warnings=(*bass.warnings, SUBWOOFER.format(roll_off_hz)), roll_off_hz=roll_off_hz)
-    if device.calibration.bass_obstacle:
-        return bass
+        bass = bass._replace(warnings=(SUBWOOFER.format(roll_off_hz),), roll_off_hz=roll_off_hz)
     if alignment.segment.swept and has_slipped(alignment.low_band, start_hz):
         return bass._replace(warnings=(*bass.warnings, SLIPPED))
 

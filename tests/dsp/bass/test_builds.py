@@ -10,8 +10,8 @@ from simulators.builds import CASES, PLAIN, bass_knob, two_way
 from simulators.modal_rooms import ModalRoom
 from simulators.modal_sum import radiated_power
 
-from wallsense.calibration.procedure.bass import check_uncorrected
-from wallsense.calibration.procedure.open_take import hear_open
+from wallsense.calibration.procedure.outcome import Heard
+from wallsense.calibration.procedure.steps import OPEN, Setup, accept
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.dsp.correction.biquad import Biquad, in_series
 from wallsense.dsp.correction.design import Correction, design_correction
@@ -122,13 +122,14 @@ def test_reversed_woofer_is_named(crossover_hz):
 
 
 def test_calibration_is_refused_only_if_the_sweep_passes_the_published_filter():
-    through, past = (
-        hear_open(builds.record(seats.WORKSHOP, seats.OPEN_M, build, np.random.default_rng(0)), seats.GEOMETRY, 20.0)
-        for build in (THROUGH_OURS, PLAIN)
-    )
-    check_uncorrected(past, OURS)
+    def accept_open(build):
+        take, heard = builds.record(seats.WORKSHOP, seats.OPEN_M, build, np.random.default_rng(0)), Heard()
+        accept(OPEN, take, Setup(seats.GEOMETRY, 0.5, 20.0, published=OURS), heard)
+        return heard.open_take
+
+    assert accept_open(PLAIN) is not None
     with pytest.raises(MeasurementError, match="correct --off"):
-        check_uncorrected(through, OURS)
+        accept_open(THROUGH_OURS)
 
 
 @pytest.mark.parametrize(
