@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from wallsense.dsp.bass.measurement import Bass, unmeasured_bass
 from wallsense.dsp.bass.woofers import check_woofer_polarity
-from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.preprocessing.alignment import Alignment
@@ -75,16 +75,18 @@ def with_loudspeakers(
 ) -> Report:
     """The report with each loudspeaker's place, bass and warnings. Those that played alike were measured as one."""
     device = separation.device
-    measured = {output: own for source, own in bass.items() for output in source.outputs}
+    known = {output: unmeasured_bass(one.device) for one in aligned.alignments for output in one.device.outputs}
+    known |= {output: own for source, own in bass.items() for output in source.outputs}
     working = {output for one in aligned.alignments for output in one.device.outputs}
     loudspeakers = []
     for one in device.each():
-        own = measured.get(output := one.outputs[0]) or unmeasured_bass(one)
+        output = one.outputs[0]
+        own = known.get(output) or unmeasured_bass(replace(one, calibration=Calibration()))  # it was not heard
         place = (one.name, one.outputs, tuple(one.loudspeaker_m.tolist()))
         wiring = (output in working, output in separation.miswired_outputs)
         loudspeakers.append(LoudspeakerReport(*place, own.bands, *wiring, own.roll_off_hz, own.directional))
     first = next(iter(bass), aligned.alignments[0].device)
-    firsts = bass.get(first) or unmeasured_bass(first)
+    firsts = known[first.outputs[0]]
     return replace(
         report,
         warnings=(*aligned.warnings, *report.warnings, *_named([(one, own.warnings) for one, own in bass.items()])),
