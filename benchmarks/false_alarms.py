@@ -53,7 +53,7 @@ WARNINGS = {
     "A filter or noise in the bass": "a filter has changed it",
     "A bass control": "passed a bass control",
     "A subwoofer": "A subwoofer plays",
-    "Bass that is compressed, irregular or directional": "at calibration,? (a compressor|it had)|it is directional",
+    "Bass that is compressed or directional": "at calibration, a compressor|it is directional",
 }
 # These say what the profile lacks, or how far the take hears. They blame nothing.
 REMARKS = "The profile has no|cannot be checked|Noise may hide walls|too enclosed or cluttered"

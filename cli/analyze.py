@@ -83,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
     if any(one.calibration.direct_path is not None for one in profile.model.loudspeakers):
         check_sample_rate(profile.model, arguments.profile)  # geometry alone serves a recording at any rate
     excitation = Excitation(arguments.excitation, profile.model) if arguments.excitation else None
-    published = _read_correction(arguments.published) if arguments.published else FLAT
+    published = read_correction(arguments.published) if arguments.published else FLAT
     # A recording stays at its own rate, where clipping still shows. The profile and the excitation come to it.
     model_at = cache(partial(resample_model, profile.model))
     from wallsense.dsp.pipeline import analyse  # it takes a second to load, which a wrong option need not wait for
@@ -110,7 +110,8 @@ def run(arguments: argparse.Namespace) -> int:
     return status
 
 
-def _read_correction(path: Path) -> Correction:
+def read_correction(path: Path) -> Correction:
+    """The filter that `--published` names."""
     text = read_text(path, LIMIT_BYTES)
     try:
         return capped_correction(decode(text), WIDEST_CAPS)

@@ -39,6 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("from recordings").add_argument
     add("--takes", type=Path, metavar="DIR", help="holds open.wav, and wall_030.wav for the wall at 30 degrees")
     add("--excitation", type=Path, metavar="FILE", help="what was played (default: DIR/excitation.wav)")
+    add("--published", type=Path, metavar="FILE", help="the player's correction, as JSON: the takes must not pass it")
 
     add = parser.add_argument_group("with a directivity measured elsewhere").add_argument
     add("--directivity", type=Path, metavar="PATH", help="SOFA, HOLMImpulse, Klippel, or a folder of WAV or text")
@@ -110,6 +111,7 @@ def _check_options(arguments: argparse.Namespace) -> None:
     given = {name for name, value in vars(arguments).items() if value is not None and value is not False}
     for name, needed in (
         ("excitation", "takes"),
+        ("published", "takes"),
         ("clockwise", "directivity"),
         ("gate", "directivity"),
         ("driver", "directivity"),

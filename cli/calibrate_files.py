@@ -16,9 +16,11 @@ from wallsense.calibration.procedure.steps import OPEN, Setup, accept_turns
 from wallsense.calibration.procedure.take_folder import EXCITATION_NAME, list_takes
 from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile, load_profile
+from wallsense.cli.analyze import read_correction
 from wallsense.cli.progress import progress, working
 from wallsense.drivers.files.audio import read_audio
 from wallsense.drivers.files.excitation import Excitation
+from wallsense.dsp.correction.design import FLAT
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.preprocessing.faults.screening import screen
@@ -55,7 +57,8 @@ def imported_directivity(arguments: argparse.Namespace) -> Imported | None:
 def from_files(
     arguments: argparse.Namespace, profile: Profile, temperature_c: float, imported: Imported | None
 ) -> Outcome:
-    setup = Setup(profile.model, arguments.wall_distance or 0.0, temperature_c, arguments.loudspeaker)
+    published = read_correction(arguments.published) if arguments.published else FLAT
+    setup = Setup(profile.model, arguments.wall_distance or 0.0, temperature_c, arguments.loudspeaker, published)
     if arguments.no_takes and imported:
         fits = [anchor_to_direct_path(imported, own.device) for own in setup.each()]
         return for_whole_device(profile.model, [Outcome(fit.model, fit.notes, ()) for fit in fits])

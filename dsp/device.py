@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from wallsense.dsp.arrays import Floats
 
 FULL_RANGE_HZ = (28.0, 20_000.0)  # the band that a loudspeaker is taken to bear, unless its profile gives another
-BASS_OBSTACLES = ("compressor", "irregular")
+BASS_OBSTACLES = ("compressor",)
 
 
 @dataclass(frozen=True, slots=True, eq=False)

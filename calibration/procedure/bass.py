@@ -18,7 +18,6 @@ from wallsense.dsp.preprocessing.low_band import LOW_HZ
 from wallsense.dsp.sweep import swept_band_hz
 
 REACHED_HZ = 50.0  # a sweep that begins above it shows too little of the driver's roll-off
-MAX_RIPPLE = 18.0  # in chi-squared. The room's echoes alone give about 8
 THROUGH_PRICE = 4.0  # in chi-squared: how much better a take must fit with our filter in its path
 
 
@@ -31,11 +30,7 @@ def with_bass(model: DeviceModel, open_take: OpenTake) -> DeviceModel:
     whole = with_ringing(known.direct_path, known.origin_sample, model.sample_rate, driver, heard.passband.real)
     after = ((0, 0), (0, whole.shape[1] - known.direct_path.shape[1]))
     on_table = None if known.on_table is None else whole + np.pad(known.on_table - known.direct_path, after)
-    obstacle = None
-    if is_compressed(heard, swept_band_hz(model.range_hz)[0], _flight_s(open_take)):
-        obstacle = "compressor"
-    elif driver.ripple > MAX_RIPPLE:
-        obstacle = "irregular"
+    obstacle = "compressor" if is_compressed(heard, swept_band_hz(model.range_hz)[0], _flight_s(open_take)) else None
     known = replace(known, direct_path=whole, on_table=on_table, bass_model=driver.named, bass_obstacle=obstacle)
     return replace(model, calibration=known)
 

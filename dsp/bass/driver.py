@@ -35,9 +35,6 @@ MIN_ROLL_OFF_POWER = 1e-3  # a band that has rolled off by more than these 30 dB
 MODES_FROM_S, MODAL_HZ = 0.03, 120.0  # from then on and below that, the room's modes ring singly
 LOUD_MODE_POWER = 0.02  # beside the midrange's: a mode that rings this loud halves its band's weight
 WINDOW_FADE_S = 0.05
-# The narrow peaks and dips that a parametric equaliser could add, by frequency and Q, and how many are sought.
-PEAK_TUNINGS = [(hz, q) for hz in np.geomspace(40, 250, 48) for q in (1.5, 3, 6)]
-PEAK_COUNT, PEAK_SD = 4, 0.4  # the deviation is of a peak's gain, less 1
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -47,7 +44,6 @@ class Driver:
     covariance: Floats  # of the parameters' errors
     direct_path: Complexes  # at LOW_HZ, as modelled: the mean over the microphones
     misfit: float  # chi-squared, with the price of the parts
-    ripple: float = 0.0  # how much of that a few narrow peaks and dips would explain, if they were sought
 
     @property
     def named(self) -> dict[str, float]:
@@ -111,8 +107,7 @@ def fit_in_room(heard: LowBand, flight_s: float, first_echo_s: float, through: C
         if rival.misfit > best.misfit:
             break
         best = rival
-    ripple = choosing.fit(best.parts, best.parameters, seeks_ripple=True).ripple
-    return replace(final.fit(best.parts, best.parameters), misfit=best.misfit, ripple=ripple)
+    return replace(final.fit(best.parts, best.parameters), misfit=best.misfit)
 
 
 def with_ringing(gated: Floats, origin: int, rate: int, driver: Driver, passband: Floats) -> Floats:
@@ -184,7 +179,7 @@ class _Problem:
         fits = [self.fit((*parts, part), response.with_named(parameters, guess)) for guess in part.guesses]
         return min(fits, key=lambda fit: fit.misfit)
 
-    def fit(self, parts: Sequence[Part], start: Floats, *, held: bool = False, seeks_ripple: bool = False) -> Driver:
+    def fit(self, parts: Sequence[Part], start: Floats, *, held: bool = False) -> Driver:
         """The nearest fit of a loudspeaker with these parts. If `held`, its parameters stay as they start."""
         priors = {NAMES.index(name): prior for part in parts for name, prior in part.priors.items()}
         free, count = list(priors), len(priors)
@@ -231,24 +226,7 @@ class _Problem:
         own, covariance = parameters(fit.values), np.zeros((len(NAMES), len(NAMES)))
         covariance[np.ix_(free, free)] = np.linalg.inv(fit.curvature)[:count, :count]
         direct_path = high_pass(own, LOW_HZ) * (fit.values[count:-1] @ self._taps) * self._scale
-        driver = Driver(own, tuple(parts), covariance, direct_path, fit.misfit + sum(part.price for part in parts))
-        if not seeks_ripple:
-            return driver
-        s = 1j * LOW_HZ
-        peaks = np.array([s * hz / q / (s * (s + hz / q) + hz**2) for hz, q in PEAK_TUNINGS])
-        changes = np.pad(weighed(peaks * direct_path / self._scale * self._passband), ((0, 0), (0, len(sds))))
-        return replace(driver, ripple=_explained(residuals(fit.values), jacobian(fit.values), changes))
-
-
-def _explained(residuals: Floats, jacobian: Floats, changes: Floats) -> float:
-    """The chi-squared that the best few of these changes [count, residuals] would take off a fit, one after another."""
-    fitted, total = np.linalg.qr(jacobian)[0], 0.0
-    for _ in range(PEAK_COUNT):
-        residuals, changes = (each - each @ fitted @ fitted.T for each in (residuals, changes))
-        gains = (changes @ residuals) ** 2 / (np.sum(changes**2, 1) + PEAK_SD**-2)
-        best = changes[np.argmax(gains)]
-        fitted, total = best[:, None] / np.linalg.norm(best), total + float(gains.max())
-    return total
+        return Driver(own, tuple(parts), covariance, direct_path, fit.misfit + sum(part.price for part in parts))
 
 
 def _own_variances() -> Floats:

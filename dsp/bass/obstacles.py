@@ -36,11 +36,6 @@ EXPLANATIONS = {
         "The walls stand in.",
         "To have it measured, switch dynamic bass off, or calibrate again with a --level at which it does not act.",
     ),
-    "irregular": Explanation(
-        "The bass is not measured: at calibration it had narrow peaks or dips, as a parametric equaliser gives. "
-        "The walls stand in.",
-        "If the sweep passed wallsense's own correction or another equaliser, switch that off and calibrate again.",
-    ),
 }
 
 

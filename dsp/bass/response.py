@@ -74,8 +74,9 @@ STEEP_FILTER = Part(
 )
 # Below the box's tuning, the port's flow cancels the cone's in the far field. The microphones are nearer to one of the
 # two, so for them the flows cancel at another frequency: there is a notch if the cone is nearer, and otherwise a rise.
+# A box has small losses and a smooth alignment. Looser priors would let this part mimic one of the room's modes.
 DISTANT_PORT = Part(
-    {"port_hz": (50, 30), "notch_hz_squared": (0, 2500), "notch_width_hz": (4, 8)},
+    {"port_hz": (50, 30), "port_damping": (1.0, 0.2), "notch_hz_squared": (0, 2500), "notch_width_hz": (4, 2.5)},
     [_PORTED | {"capsules_hz": 5, "notch_hz_squared": square} for square in (-1000, 1500)],
     price=4,
 )

@@ -1,18 +1,20 @@
 """Loudspeakers as they are built: the bass of each is measured, or the true reason is given and no harm is done."""
 
+import json
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scoring import builds, seats
 from simulators.builds import CASES, PLAIN, bass_knob, two_way
-from simulators.modal_rooms import ModalRoom
+from simulators.modal_rooms import RATE, ModalRoom
 from simulators.modal_sum import radiated_power
 
-from wallsense.calibration.procedure.outcome import Heard
-from wallsense.calibration.procedure.steps import OPEN, Setup, accept
 from wallsense.calibration.profile import Profile, load_profile, save_profile
+from wallsense.cli.main import main
+from wallsense.drivers.files.audio import write_audio
 from wallsense.dsp.correction.biquad import Biquad, in_series
 from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
@@ -94,10 +96,8 @@ def test_tweeter_has_no_say_in_the_common_filter():
     assert correction.loudspeakers[1].filters == ()
 
 
-@pytest.mark.parametrize(
-    ("build", "cause"), [(CASES["A bass compressor"][0], "a compressor"), (THROUGH_OURS, "narrow peaks or dips")]
-)
-def test_calibration_names_what_keeps_the_bass_from_being_measured_and_so_does_each_take(build, cause, tmp_path):
+def test_calibration_names_a_compressor_and_so_does_each_take(tmp_path):
+    build, cause = CASES["A bass compressor"][0], "a compressor"
     outcome = calibrated(build, 0)
     save_profile(Profile.of(outcome.model), tmp_path / "device.toml")
     report = measured(build, model=load_profile(tmp_path / "device.toml").model)
@@ -121,15 +121,21 @@ def test_reversed_woofer_is_named(crossover_hz):
         measured(two_way(crossover_hz, -1), model=model)
 
 
-def test_calibration_is_refused_only_if_the_sweep_passes_the_published_filter():
-    def accept_open(build):
-        take, heard = builds.record(seats.WORKSHOP, seats.OPEN_M, build, np.random.default_rng(0)), Heard()
-        accept(OPEN, take, Setup(seats.GEOMETRY, 0.5, 20.0, published=OURS), heard)
-        return heard.open_take
+def test_calibration_is_refused_only_if_the_sweep_passes_the_published_filter(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    save_profile(Profile.of(seats.GEOMETRY), "device.toml")
+    Path("ours.json").write_text(json.dumps(replace(OURS, preamp_db=-3).to_json()))
+    Path("takes").mkdir()
+    write_audio(Path("takes/excitation.wav"), seats.SWEEP[None], RATE)
 
-    assert accept_open(PLAIN) is not None
-    with pytest.raises(MeasurementError, match="correct --off"):
-        accept_open(THROUGH_OURS)
+    def calibrate(build):
+        take = builds.record(seats.WORKSHOP, seats.OPEN_M, build, np.random.default_rng(0))
+        write_audio(Path("takes/open.wav"), take.recording, RATE)
+        return main(["calibrate", "--geometry", "device.toml", "--takes", "takes", "--published", "ours.json"])
+
+    assert calibrate(THROUGH_OURS) == 1
+    assert "correct --off" in capsys.readouterr().err
+    assert calibrate(PLAIN) == 0
 
 
 @pytest.mark.parametrize(
