@@ -28,7 +28,9 @@ ROLL_OFF_DB, BESIDE_SUBWOOFER_DB = -18.0, -3.0  # where a loudspeaker's own rang
 MAX_SURPRISE = 12.0  # in deviance. With no filter it is below 7, and with an aged driver below 12
 THROUGH_PRICE = 3.5  # in deviance: most sweeps are routed past the correction, and a bass control is much like it
 CAUSE_PRICES = {Cause.DRIFT_ALONE: 0.0, Cause.EARLY_ECHO: 1.0, Cause.BASS_CONTROL: 1.0}  # in deviance
-SURE_KNOB_SHARE, AUDIBLE_KNOB_DB = 0.95, 2.0  # a bass control is named only if it is this likely, and this far turned
+# A bass control is always allowed for, but named only if it is this likely and this far turned. Another unit's driver
+# can look like one of 3 dB.
+SURE_KNOB_SHARE, SURE_KNOB_DB = 0.95, 3.5
 FOUND_HZ, FOUND_SD_DB = (100.0, 1000.0), 1.5  # a filter that was found in the treble should be flat here
 MAX_NOISE = 4.0  # a band whose pressure is known no better than this is left out
 FILTERED = "The bass is not measured: a filter has changed it since calibration, or noise hides it. The walls stand in."
@@ -95,7 +97,7 @@ def measure_bass(alignment: Alignment, published: Filter | None = None) -> Bass:
         return bass._replace(warnings=(*bass.warnings, FILTERED))
     odds = np.exp([(likeliest.cost - reading.cost) / 2 for reading in readings.values()])
     warnings, knob_db = [*bass.warnings, *likeliest.warnings], likeliest.power.knob_db
-    if odds.max() > SURE_KNOB_SHARE * odds.sum() and abs(knob_db) > AUDIBLE_KNOB_DB:
+    if odds.max() > SURE_KNOB_SHARE * odds.sum() and abs(knob_db) > SURE_KNOB_DB:
         warnings.append(KNOB.format("up" if knob_db > 0 else "down"))
     bands = _in_decibels([reading.power for reading in readings.values()], odds / odds.sum())
     return bass._replace(bands=tuple(band for band in bands if band.frequency_hz >= start_hz), warnings=tuple(warnings))

@@ -58,6 +58,7 @@ CHAIN_FILTERS = (shelf, all_pass, biquad)
 # The least strength and delay of a surface's image. A very near one returns much of the sound, and a weaker fit there
 # is a tone control's. From 4 samples on, a table lies far enough off the drivers' axis to return less.
 MIN_SURFACES = np.array([(0.4, 0.5), (0.25, 4.0)])
+MIN_CROSSOVER_ORDER = 1.6  # of a reversed way's fit. A gentler one is a mere tilt, as a weak woofer or tweeter gives
 LAG_PRICE = 15.0  # off the channel's own cost
 # The capsules of another unit differ in their treble and their places, which scatters the arrivals by up to a third of
 # a sample. Lags must spread them more widely than that, or part them into groups, as half a sample at 48 kHz does.
@@ -185,7 +186,8 @@ def _explain(edge: LeadingEdge, templates: list[Complexes]) -> EdgeFit:
         surface = changed(plain[0], near_surface)
         fits += [surface] if (surface.parameters > MIN_SURFACES).all(1).any() else []
         fits += [changed(start, *families) for start in plain for families in ((shelf, all_pass), (biquad,))]
-        fits.append(changed(best, reversed_way))
+        crossover = changed(best, reversed_way)
+        fits += [crossover] if 2 * np.exp(crossover.parameters[1]) > MIN_CROSSOVER_ORDER else []
     return min(fits, key=_price)
 
 

@@ -137,6 +137,13 @@ def test_reversed_way_of_a_two_way_cabinet(way):
     assert set(Result(lambda unit: with_driver(unit, **{way: -1.0}), "two-way").faults) == {"reversed_driver"}
 
 
+def test_weak_woofer_is_not_taken_for_a_reversed_one():
+    another = draw_unit(DESIGNS["two-way"], np.random.default_rng(23))
+    faults = Result(lambda _: with_driver(another, woofer_gain=0.3), "two-way").faults
+    assert faults
+    assert "reversed_driver" not in faults
+
+
 def test_bass_compressor_that_works_less_than_at_calibration_is_no_fault():
     assert Result(design="bass compressor", level_dbfs=LEVEL_DBFS - 12).faults == {}
 

@@ -62,10 +62,15 @@ def test_modes_are_measured_also_after_the_profile_was_stored(case, tmp_path):
     assert np.abs(errors_db / sds_db)[true_db > 0].max() < 2
 
 
-@pytest.mark.parametrize(("gain_db", "turned"), [(4, "up"), (6, "up"), (-6, "down")])
-def test_bass_control_is_named_and_leaves_the_filter_to_the_room(gain_db, turned):
-    plain, report = measured(PLAIN), measured(PLAIN, PLAIN.through(bass_knob(gain_db)))
+@pytest.mark.parametrize(("gain_db", "turned"), [(6, "up"), (-6, "down")])
+def test_bass_control_that_is_turned_far_is_named(gain_db, turned):
+    report = measured(PLAIN, PLAIN.through(bass_knob(gain_db)))
     assert [f"turned {turned}" in one for one in about_bass(report.warnings)] == [True]
+
+
+@pytest.mark.parametrize("gain_db", [4, 6, -6])
+def test_bass_control_leaves_the_filter_to_the_room(gain_db):
+    plain, report = measured(PLAIN), measured(PLAIN, PLAIN.through(bass_knob(gain_db)))
     skew_db = design_correction(report).response_db(BASS_HZ) - design_correction(plain).response_db(BASS_HZ)
     assert np.sqrt(np.mean(skew_db**2)) < abs(gain_db) / 5
 
