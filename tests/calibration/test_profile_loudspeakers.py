@@ -123,8 +123,9 @@ def test_excitation_file_gives_each_output_its_channel(load, tmp_path):
     def read(text):
         return Excitation(path, load(text).model).for_recording(np.zeros((6, 99)), 48_000)
 
-    assert read(LEFT + PARTNER) == pytest.approx(np.diag([0.1, 0, 0.3]))
-    assert read("") == pytest.approx([0.025, 0.05, 0.075, 0.1])
+    # One silent sample is kept at each end, as a sweep has.
+    assert read(LEFT + PARTNER) == pytest.approx(np.pad(np.diag([0.1, 0, 0.3]), ((0, 0), (1, 1))))
+    assert read("") == pytest.approx([0, 0.025, 0.05, 0.075, 0.1, 0])
     with pytest.raises(InputError, match="has 4 channels, but loudspeaker left plays output 4"):
         read(LEFT.replace("[0]", "[4]"))
 
