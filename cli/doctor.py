@@ -22,6 +22,7 @@ from wallsense.calibration.doctor.findings import Finding, any_fault, fault, ok,
 from wallsense.calibration.doctor.limits import Line
 from wallsense.calibration.doctor.loudspeakers import diagnose_each
 from wallsense.calibration.level_search import CALIBRATION_SNR_DB, DOCTOR_SNR_DB, LevelSearch
+from wallsense.calibration.procedure.remote import is_remote
 from wallsense.calibration.profile import Profile, load_profile
 from wallsense.cli.progress import working
 from wallsense.cli.service_options import add_config_option, last_correction, remembering_level
@@ -37,7 +38,6 @@ from wallsense.drivers.players.transport import paused
 from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
-from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
 from wallsense.dsp.separation.turns import alone
 from wallsense.dsp.sweep import TAIL_S
 
@@ -144,7 +144,7 @@ def _check_files(config: Config, profile: Profile) -> Iterator[Finding]:
         yield ok(f"The outputs feed {', '.join(wiring)}.")
     for one in model.loudspeakers:
         known = {"direct path": one.calibration.direct_path is not None, "directivity": one.calibration.has_directivity}
-        if np.linalg.norm(one.position_m) > REMOTE_M:  # it cannot be turned before a wall with the array
+        if is_remote(one.position_m):  # it cannot be turned before a wall with the array
             del known["directivity"]
         if missing := " and no ".join(name for name, present in known.items() if not present):
             lack = f"The profile has no {missing}" + f" for loudspeaker {one.name}" * bool(model.others)
@@ -153,7 +153,7 @@ def _check_files(config: Config, profile: Profile) -> Iterator[Finding]:
 
 def _calibration_for(loudspeaker: Loudspeaker, model: DeviceModel) -> str:
     """The command that will not be refused. Where some loudspeakers stand apart, each needs one of its own."""
-    remote = [one.name for one in model.loudspeakers if np.linalg.norm(one.position_m) > REMOTE_M]
+    remote = [one.name for one in model.loudspeakers if is_remote(one.position_m)]
     words = ["wallsense", "calibrate"]
     if loudspeaker.name in remote:
         words.append("--quick")

@@ -9,12 +9,12 @@ import numpy as np
 from wallsense.calibration.procedure import pulses
 from wallsense.calibration.procedure.open_take import OpenTake, require_quiet, sound
 from wallsense.calibration.procedure.pulses import FADE, LEAD, MILLISECOND
+from wallsense.calibration.procedure.remote import is_remote
 from wallsense.dsp import fft
 from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.geometry import image_in_wall
-from wallsense.dsp.preprocessing.device_model.templates import REMOTE_M
 from wallsense.dsp.report import Wall, turn_deg
 from wallsense.dsp.spectra import SHORT, SIZE, delay, resized
 from wallsense.dsp.take import Take
@@ -59,7 +59,7 @@ def check_distance(device: DeviceModel, distance_m: float) -> None:
             f"The wall distance is {distance_m:g}. Give it in metres, from {DISTANCE_RANGE_M[0]:g} to "
             f"{DISTANCE_RANGE_M[1]:g}; 0.5 is best.",
         )
-    if np.linalg.norm(device.loudspeaker_m) > REMOTE_M:
+    if is_remote(device.loudspeaker_m):
         raise InputError(
             "bad_setting",
             "The loudspeaker is not in the array's cabinet, so the two cannot be turned before a wall together. "

@@ -66,7 +66,7 @@ class _Reading(NamedTuple):
 
     power: Power
     surprise: float  # in deviance
-    cost: float  # the same with all else that speaks for or against this reading
+    cost: float  # by which readings compete: the surprise, the onset's misfit, and the prices of its unknowns
     warnings: tuple[str, ...]
 
 

@@ -34,7 +34,7 @@ EXPLANATIONS = {
     "compressor": Explanation(
         "The bass is not measured: at calibration, a compressor or limiter changed its level during the sweep. "
         "The walls stand in.",
-        "To have it measured, switch dynamic bass off, or calibrate again with a --level at which it does not act.",
+        "To have it measured, calibrate again with dynamic bass off, or with a --level at which it does not act.",
     ),
 }
 

@@ -11,6 +11,7 @@ responses first pass a high-pass filter, which hides that start. It is causal, s
 import numpy as np
 
 from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.dsp.bass.driver import MIDRANGE
 from wallsense.dsp.preprocessing.faults.continuity import LARGEST_STEP, LEAST_PROMINENCE
 from wallsense.dsp.preprocessing.low_band import LOW_HZ, TIMES_S, LowBand, to_samples, to_spectra
 from wallsense.dsp.spectra import ramp
@@ -22,7 +23,9 @@ HIGHEST_HZ = 600.0  # above it, the walls' check would see a slip
 NEAR_BINS = np.hanning(41)[1:-1] / 20  # over which levels are averaged
 SMOOTH_LOW_PASS = np.exp(-((LOW_HZ / 400) ** 2))  # a Gaussian, whose pulse has died away 2 ms from its peak
 SPREAD_S = (0.0024, 0.0061)  # ahead of the direct sound
-MAX_SPREAD = 0.8  # rms there, a second, for a pulse of area 1. Noise leaves about 0.15, and 3 dB of compression 2
+# The largest rms of the response in that window, per second, with the direct pulse scaled to an area of 1. A healthy
+# take gives about 0.15, and 3 dB of compression gives about 2.
+MAX_SPREAD = 0.8
 
 _MATCH = ramp(-TIMES_S / AHEAD_S[0] - 1) * ramp(2 + 2 * TIMES_S / AHEAD_S[1]) / np.maximum(-TIMES_S, AHEAD_S[0])
 _MATCH *= 2 * np.pi / to_spectra(_MATCH / np.maximum(-TIMES_S, AHEAD_S[0]))[0].real
@@ -44,7 +47,7 @@ def has_slipped(heard: LowBand, start_hz: float) -> bool:
 def is_compressed(heard: LowBand, start_hz: float, flight_s: float) -> bool:
     """For a take whose direct sound arrives at `flight_s`. It is sensitive enough to be tripped by a small slip too."""
     spectrum = heard.spectra.mean(0) * np.exp(2j * np.pi * LOW_HZ * flight_s)
-    level = np.abs(spectrum[(LOW_HZ > 300) & (LOW_HZ < 700)]).mean() + 1e-30
+    level = np.abs(spectrum[MIDRANGE]).mean() + 1e-30
     powers = to_samples(spectrum / level * SMOOTH_LOW_PASS * _high_pass(START_RINGS * start_hz)) ** 2
     ahead = powers[(SPREAD_S[0] < -TIMES_S) & (SPREAD_S[1] > -TIMES_S)].mean()
     noise = powers[(0.6 * heard.lasts_s < TIMES_S) & (0.9 * heard.lasts_s > TIMES_S)].mean()

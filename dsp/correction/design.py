@@ -104,14 +104,12 @@ def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -
         InputError: if the house curve cannot be read, or a number in the report is not finite.
     """
     taste, reports = taste_db(settings), seen_by_each(report)
-    gains_db, roll_offs_hz = (
-        [power_gain_db(own, settings) for own in reports],
-        [own.roll_off_hz or 0 for own in reports],
-    )
+    gains_db = [power_gain_db(own, settings) for own in reports]
+    roll_offs_hz = [own.roll_off_hz or 0 for own in reports]
     each = [_equaliser(gain_db, taste, settings, hz) for gain_db, hz in zip(gains_db, roll_offs_hz, strict=True)]
-    common = (
-        each[0] if len(each) == 1 else _equaliser(mean_gain_db(reports, settings), taste, settings, min(roll_offs_hz))
-    )
+    common = each[0]
+    if len(each) > 1:
+        common = _equaliser(mean_gain_db(gains_db, reports), taste, settings, min(roll_offs_hz))
     facing_deg = facing_azimuth_deg(report)
     return Correction(
         filters=common,

@@ -50,10 +50,10 @@ def power_gain_db(report: Report, settings: CorrectionSettings) -> Floats:
     return share * gain_db + (1 - share) * neutral_db(settings)
 
 
-def mean_gain_db(reports: Sequence[Report], settings: CorrectionSettings) -> Floats:
+def mean_gain_db(gains_db: Sequence[Floats], reports: Sequence[Report]) -> Floats:
     """For loudspeakers that share a filter. Each counts where it plays, so a tweeter has no say in the bass."""
     shares = np.array([_own_share(own) for own in reports]) + 1e-6
-    gain_db: Floats = np.average([power_gain_db(own, settings) for own in reports], 0, shares)
+    gain_db: Floats = np.average(gains_db, 0, shares)
     return gain_db
 
 

@@ -14,7 +14,7 @@ from wallsense.dsp.spectra import ramp
 
 # The corner and order of the fit's weight. Free peaks need a steep one, or are spent where the loudspeaker is silent.
 ROLL_OFFS = {"room": (48.0, 12), "free_field": (40.0, 4)}
-DEEPEST_HZ = 22.0
+DEEPEST_HZ = 22.0  # the corner of that weight for a loudspeaker that may have a subwoofer below it
 # Waterhouse's 1 + Sc/8Vf: so much of a room's energy stays at its boundaries, where nobody sits.
 BOUNDARY_HZ = 90.0  # Sc/8V is 76 Hz for 45 m³. A little more makes up for the narrow dips, which stay unfilled
 LEVEL_BELOW_HZ = 100.0  # lower, the boundary layer is so thick that the seats lie within it, and lose no more
