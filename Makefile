@@ -6,12 +6,12 @@ PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 # The versions that CI tests, which are for Python 3.11. Other Pythons get the newest that fit them.
 PINS = $(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info[:2] == (3, 11)))')
 # The editable install links each file, so it is redone when a folder gains or loses one.
-SOURCES := pyproject.toml constraints.txt $(shell find calibration cli daemon drivers dsp -name __init__.py -exec dirname {} \;)
+SOURCES := pyproject.toml constraints.txt $(shell find base calibration cli daemon drivers dsp -name __init__.py -exec dirname {} \;)
 EDITABLE = $(PIP) install $(PINS) --config-settings editable_mode=strict --editable
 
 # A slice of every layer, with no service, sound server or calibration to wait for.
 QUICK := $(addprefix tests/, test_architecture.py test_parsers.py test_troubleshooting.py \
-	dsp/test_*.py dsp/echoes dsp/paper dsp/solver dsp/walls/test_wall*.py \
+	dsp/test_*.py dsp/solver dsp/walls/test_wall*.py \
 	dsp/correction/test_boundary_gain.py dsp/correction/test_house_curve.py \
 	drivers/files drivers/cards/test_channels.py drivers/cards/test_virtual_*.py \
 	drivers/players/test_export.py \

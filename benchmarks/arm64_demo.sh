@@ -36,7 +36,7 @@ fi
 # Both runs use this copy.
 rm -rf source tree
 mkdir tree
-(cd "$SOURCE" && cp -Rp pyproject.toml README.md calibration cli daemon drivers dsp "$HERE/tree")
+(cd "$SOURCE" && cp -Rp pyproject.toml README.md base calibration cli daemon drivers dsp "$HERE/tree")
 python -m pip install --quiet --no-deps --no-compile --target source ./tree
 
 # With -0, sys.executable is this script, so the service and its workers are emulated too.

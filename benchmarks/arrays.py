@@ -20,7 +20,7 @@ from simulators.homes.places import PLACES
 from simulators.homes.store import Solved, Store
 from simulators.homes.takes import calibrate, record
 
-from wallsense.cli.progress import progress
+from wallsense.cli.terminal import progress
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
 

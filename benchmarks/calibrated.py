@@ -13,9 +13,9 @@ import numpy as np
 from scoring.box_rooms import HEADER, Score
 from simulators.box_rooms import FAMILIES, Scene, make_room
 
+from wallsense.calibration.procedure.guide import HAND_DEG, HAND_M
 from wallsense.calibration.procedure.outcome import Heard, conclude
 from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept
-from wallsense.calibration.procedure.virtual_stand import HAND_DEG, HAND_M
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import Room, living_room
 from wallsense.dsp.settings import Settings

@@ -17,8 +17,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from camilladsp_model import CHUNK, clicks
 from random_filters import random_correction
 
-from wallsense.drivers.players.camilladsp.glide import glide
 from wallsense.drivers.players.camilladsp.join import joined, whole_config
+from wallsense.drivers.players.camilladsp.live import glide
 from wallsense.drivers.players.export_settings import ExportSettings
 
 TONES_HZ = (30, 50, 100, 200, 1000)

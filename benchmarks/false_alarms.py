@@ -20,8 +20,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from simulators.healthy_takes import WALL_M, Measurement, Series, drawn_series, solved_series
 from simulators.homes.cabinets import CABINETS
 
-from wallsense.calibration.procedure.balance import balanced
-from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude, for_whole_device
+from wallsense.calibration.procedure.outcome import Heard, Outcome, balanced, conclude, for_whole_device
 from wallsense.calibration.procedure.steps import OPEN, Setup, accept_turns
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError

@@ -21,7 +21,7 @@ from simulators.homes.places import PLACES
 from simulators.homes.store import Solved, Store
 from simulators.homes.takes import calibrate, record_in_turn
 
-from wallsense.cli.progress import progress
+from wallsense.cli.terminal import progress
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls

@@ -20,9 +20,9 @@ from simulators.box_rooms import FAMILIES, TOLERANCE_DB, make_room
 from simulators.imperfections import ImperfectBackend
 from simulators.streams import Household, audio_files
 
+from wallsense.base.arrays import Floats
 from wallsense.calibration.level_search import LevelSearch
 from wallsense.calibration.profile import Profile
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.settings import SWEEP_S, Settings

@@ -21,10 +21,9 @@ from running_service import IDLE, service_folder
 
 from wallsense.calibration.profile import Profile, save_profile
 from wallsense.daemon.config import load_config
-from wallsense.daemon.worker.memory_estimate import COMPILER_MB, estimate_mb
-from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import BOX
-from wallsense.drivers.memory import MB, worker_limit_mb
+from wallsense.daemon.worker.measurement import COMPILER_MB, estimate_mb
+from wallsense.drivers.cards.virtual.device import BOX, VirtualDevice
+from wallsense.drivers.processes import MB, worker_limit_mb
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import heading, ring
 from wallsense.dsp.pipeline import warm_up

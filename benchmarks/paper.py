@@ -18,8 +18,8 @@ from harness.paper_trials import ANGLES, EPSILON_M2, Experiment, Placements, Tri
 from harness.paper_tuning import Contestant
 from matplotlib.figure import Figure
 
+from wallsense.base.arrays import Floats
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
@@ -30,7 +30,7 @@ from wallsense.dsp.settings import DEFAULT_METHOD, METHODS, Settings
 SNRS_DB = (-10, -5, 0, 5, 10, 20)
 GRID_END = Settings(max_distance_m=0.64)
 PRACTICE_DRAWS = 4
-LEAST_MSE_M2 = 1e-7  # on the grid a method can be exact, which a logarithmic axis cannot show
+MIN_MSE_M2 = 1e-7  # on the grid a method can be exact, which a logarithmic axis cannot show
 STYLES = {
     DEFAULT_METHOD: "ko-",
     "l1": "C0s-",
@@ -100,9 +100,9 @@ def draw(results: dict[Experiment, Errors], path: Path) -> None:
     for (mse, rate), (experiment, errors) in zip(figure.subplots(2, 2), results.items(), strict=True):
         for method, rows in errors.items():
             style = {"label": method + " (default)" * (method == DEFAULT_METHOD), "markerfacecolor": "none"}
-            mse.semilogy(SNRS_DB, np.maximum(rows.mean((1, 2)), LEAST_MSE_M2), STYLES[method], **style)
+            mse.semilogy(SNRS_DB, np.maximum(rows.mean((1, 2)), MIN_MSE_M2), STYLES[method], **style)
             rate.plot(SNRS_DB, (rows > EPSILON_M2).mean((1, 2)), STYLES[method], **style)
-        mse.set(ylabel=f"MSE (m²), drawn no lower than {LEAST_MSE_M2:g}", ylim=(LEAST_MSE_M2 / 2, 5))
+        mse.set(ylabel=f"MSE (m²), drawn no lower than {MIN_MSE_M2:g}", ylim=(MIN_MSE_M2 / 2, 5))
         rate.set(ylabel=f"Error rate, ε = {EPSILON_M2}", ylim=(-0.03, 1.03))
         for axes in (mse, rate):
             axes.set(title=str(experiment), xlabel="SNR (dB)")

@@ -22,13 +22,13 @@ from simulators.modal_rooms import DRIVERS, RATE
 from simulators.noises import bark, knock
 from simulators.streams import track
 
+from wallsense.base.arrays import Floats
 from wallsense.calibration.level_search import LevelSearch
 from wallsense.calibration.profile import Profile
 from wallsense.dsp import placement
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.biquad import SHELF_Q, Biquad
 from wallsense.dsp.correction.design import Correction, design_correction
-from wallsense.dsp.correction.retuning import FREQUENCIES_HZ, Tuning, is_surely_different
+from wallsense.dsp.correction.retuning import BAND_FREQUENCIES_HZ, Tuning, is_surely_different
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
@@ -92,8 +92,8 @@ def main() -> None:
     for index in range(arguments.count):
         for name, first, second in pairs(*devices[index % len(devices)], random):
             standing, new = design_correction(first), design_correction(second)
-            apart_db = np.subtract(*(one.response_db(FREQUENCIES_HZ.ravel()) for one in (standing, new)))
-            is_apart = np.abs(apart_db.reshape(FREQUENCIES_HZ.shape).mean(1)).max() > STALE_DB
+            apart_db = np.subtract(*(one.response_db(BAND_FREQUENCIES_HZ.ravel()) for one in (standing, new)))
+            is_apart = np.abs(apart_db.reshape(BAND_FREQUENCIES_HZ.shape).mean(1)).max() > STALE_DB
             moved = placement.Placement(first).update(second)
             changed = moved or is_surely_different(Tuning(new, second), Tuning(standing, first))
             row = rows.setdefault(name, Counter())

@@ -17,7 +17,7 @@ from scoring.seats import CENTRES_HZ, FREQUENCIES_HZ, Placement, band_levels_db,
 from simulators.builds import CASES
 from simulators.modal_rooms import DRIVERS
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import MeasurementError

@@ -21,7 +21,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
 from running_service import IDLE, background, is_gone, service_folder, virtual_walls, wait_until
 
-from wallsense.daemon.service.result_file import load_result
+from wallsense.daemon.service.result_store import load_result
 from wallsense.dsp.report import turn_deg
 
 WORKER = [sys.executable, str(Path(__file__).parent / "harness" / "soak_worker.py")]

@@ -20,12 +20,12 @@ import numpy as np
 from harness.solver_rivals import WITH_GRAM, Solve, certify, dense_matrix, gram_matrix, rivals
 from threadpoolctl import threadpool_limits
 
+from wallsense.base.arrays import Floats
+from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.device import CHAMBER_C, ORIGIN_SAMPLE, VirtualDevice
-from wallsense.drivers.cards.virtual.responses import impulse_responses
 from wallsense.drivers.cards.virtual.room import Room, living_room
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.geometry import speed_of_sound
-from wallsense.dsp.paper.model import Dictionary, Grid
+from wallsense.dsp.paper import Dictionary, Grid
 from wallsense.dsp.solver.lasso import max_penalty, solve_lasso
 from wallsense.dsp.solver.operator import EchoOperator
 

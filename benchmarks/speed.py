@@ -32,7 +32,7 @@ from wallsense.dsp.take import Take
 SHAPE = (6, 1 << 17)
 REPEATS = 3
 HOMES = "homes"
-MOST_COLD_TIME, MOST_COLD_MEMORY = 1.25, 1.2  # over the floor's
+MAX_COLD_TIME, MAX_COLD_MEMORY = 1.25, 1.2  # over the floor's
 
 Case = tuple[Take, DeviceModel]
 
@@ -92,13 +92,13 @@ def print_warm(families: dict[str, list[Case]]) -> None:
 
 def print_cold(families: dict[str, list[Case]]) -> bool:
     """Returns whether every target was met."""
-    print(f"| Cold | Time | Floor | Ratio, ≤ {MOST_COLD_TIME} | Memory | Floor | Ratio, ≤ {MOST_COLD_MEMORY} | |")
+    print(f"| Cold | Time | Floor | Ratio, ≤ {MAX_COLD_TIME} | Memory | Floor | Ratio, ≤ {MAX_COLD_MEMORY} | |")
     print("| --- " * 8 + "|")
     met = []
     for name, cases in families.items():
         ours, floor = cold_costs(*cases[0])
         time_ratio, memory_ratio = np.divide(ours, floor)
-        met.append(time_ratio <= MOST_COLD_TIME and memory_ratio <= MOST_COLD_MEMORY)
+        met.append(time_ratio <= MAX_COLD_TIME and memory_ratio <= MAX_COLD_MEMORY)
         print(
             f"| {name} | {ours.seconds:.2f} s | {floor.seconds:.2f} s | {time_ratio:.2f} | {ours.peak_mb:.0f} MB "
             f"| {floor.peak_mb:.0f} MB | {memory_ratio:.2f} | {'met' if met[-1] else 'MISSED'} |",

@@ -10,7 +10,7 @@ from scipy.special import eval_legendre, spherical_jn, spherical_yn
 from simulators.waves.solids import box, rotation
 from simulators.waves.solver import SPACING_M, SPEED_M_S, solve
 
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.base.arrays import Complexes, Floats
 
 FREQUENCIES_HZ = np.arange(100.0, 10_001.0, 50.0)
 WAVENUMBERS = 2 * np.pi * FREQUENCIES_HZ / SPEED_M_S

@@ -11,18 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wallsense.base.arrays import Floats
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.latency import MIN_CREST_DB, SURROUNDINGS_S, band_gains, crest
-from wallsense.dsp.preprocessing.faults.root_cause import SATURATED
-from wallsense.dsp.preprocessing.faults.screening import clipped_channels
+from wallsense.dsp.preprocessing.root_cause import SATURATED
+from wallsense.dsp.preprocessing.screening import clipped_channels
+from wallsense.dsp.separation.feeds import DEAD_GAIN
 from wallsense.dsp.separation.turns import split_turns, sweeps_in_turn
-from wallsense.dsp.separation.wiring import DEAD_GAIN
 from wallsense.dsp.settings import DEFAULT_CAP_DBFS, LEVEL_RANGE_DBFS
 from wallsense.dsp.sweep import harmonic_lead_s
 from wallsense.dsp.take import Take

@@ -1,26 +1,33 @@
-"""The device profile: a TOML file with the geometry and wiring, and WAV files with the calibration."""
+"""The device profile: a TOML file with the geometry and wiring, and WAV files with the calibration.
+
+A short name for what a profile says, so that a stored result can tell which profile it was made with.
+"""
 
 import hashlib
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from wallsense.calibration.profile_layout import Layout, array_table, preset_channels, read_layout
-from wallsense.calibration.profile_loudspeakers import loudspeaker_tables, read_loudspeakers
-from wallsense.calibration.profile_made_for import MADE_FOR, check_geometry, geometry_record
-from wallsense.calibration.profile_mirrored import migrated
+from wallsense.base.arrays import Floats
+from wallsense.calibration.profile_geometry import MADE_FOR, check_geometry, geometry_record, migrated
+from wallsense.calibration.profile_layout import (
+    Layout,
+    array_table,
+    loudspeaker_tables,
+    preset_channels,
+    read_layout,
+    read_loudspeakers,
+)
+from wallsense.drivers.audio_files import RATE_RANGE_HZ, read_audio, write_audio
 from wallsense.drivers.cards.boards import BOARDS
 from wallsense.drivers.cards.channels import ChannelMap
-from wallsense.drivers.files.audio import RATE_RANGE_HZ, read_audio, write_audio
-from wallsense.drivers.files.backup import write_keeping_old
-from wallsense.drivers.files.toml_file import read_toml
-from wallsense.drivers.files.toml_table import Table, is_number, toml_value
-from wallsense.dsp.arrays import Floats
+from wallsense.drivers.files.saving import write_keeping_old
+from wallsense.drivers.files.toml import Table, is_number, read_toml, toml_value
 from wallsense.dsp.bass import response
 from wallsense.dsp.device import BASS_OBSTACLES, Calibration, DeviceModel
 from wallsense.dsp.errors import InputError
@@ -232,3 +239,20 @@ def _check_responses(table: Table, key: str, samples: Floats, arrival_sample: fl
             f"ends at sample {samples.shape[1]}, before the sound is due at {arrival_sample:.0f}. "
             "Check origin_sample, and that the positions are in metres.",
         )
+
+
+def profile_identity(profile: Profile) -> str:
+    """It follows the geometry, the wiring and the calibration, and not the file's place, layout or comments."""
+    return hashlib.sha256(repr(_contents((profile.model, profile.channels))).encode()).hexdigest()[:12]
+
+
+def _contents(value: object) -> object:
+    """Fields that have their default are left out, so that a release which adds one keeps every identity."""
+    if isinstance(value, np.ndarray):
+        return value.shape, hashlib.sha256((value.round(7) + 0.0).astype("<f4").tobytes()).hexdigest()
+    if isinstance(value, tuple):
+        return tuple(map(_contents, value))
+    if is_dataclass(value):
+        named = ((field, _contents(getattr(value, field.name))) for field in fields(value))
+        return sorted((field.name, contents) for field, contents in named if contents != field.default)
+    return value

@@ -7,14 +7,14 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+from wallsense.base.text import read_text
 from wallsense.calibration.profile import Profile, load_profile
 from wallsense.calibration.profile_layout import check_sample_rate
-from wallsense.cli import progress
 from wallsense.cli.plots.pictures import check_format, plot_analysis
-from wallsense.cli.tables import print_report
+from wallsense.cli.terminal import clear_progress, print_report, progress
 from wallsense.daemon.protocol.messages import decode
+from wallsense.drivers.audio_files import read_recording
 from wallsense.drivers.files.excitation import Excitation
-from wallsense.drivers.files.recording import read_recording
 from wallsense.drivers.files.report import LIMIT_BYTES
 from wallsense.drivers.players.caps import WIDEST_CAPS, capped_correction
 from wallsense.dsp.correction.design import FLAT, Correction
@@ -24,7 +24,6 @@ from wallsense.dsp.report import failure_json
 from wallsense.dsp.resampling import resample_model
 from wallsense.dsp.settings import METHODS, Settings
 from wallsense.dsp.take import Take
-from wallsense.dsp.text.reading import read_text
 
 VIRTUAL_WARNING = "The profile was calibrated in the virtual room. For a real recording, these walls cannot be trusted."
 
@@ -89,7 +88,7 @@ def run(arguments: argparse.Namespace) -> int:
     from wallsense.dsp.pipeline import analyse  # it takes a second to load, which a wrong option need not wait for
 
     status = 0
-    for names in progress.progress(groups, "Analysing"):
+    for names in progress(groups, "Analysing"):
         source = ", ".join(names)
         try:
             heard, rate, warnings = _read(names, profile, excitation)
@@ -143,7 +142,7 @@ def _read(
 
 
 def _print(message: dict[str, Any], as_json: bool) -> None:
-    progress.clear()
+    clear_progress()
     if as_json:
         print(json.dumps(message, allow_nan=False), flush=True)
     else:

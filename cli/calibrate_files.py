@@ -6,24 +6,21 @@ from pathlib import Path
 
 import numpy as np
 
-from wallsense.calibration.importing.anchor import anchor_to_direct_path
-from wallsense.calibration.importing.imported import Imported, prepare
+from wallsense.calibration.importing.imported import Imported, anchor_to_direct_path, prepare
 from wallsense.calibration.importing.read_directivity import read_directivity
 from wallsense.calibration.procedure import circle
-from wallsense.calibration.procedure.balance import balanced
-from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude, for_whole_device
-from wallsense.calibration.procedure.steps import OPEN, Setup, accept_turns
-from wallsense.calibration.procedure.take_folder import EXCITATION_NAME, list_takes
+from wallsense.calibration.procedure.outcome import Heard, Outcome, balanced, conclude, for_whole_device
+from wallsense.calibration.procedure.steps import EXCITATION_NAME, OPEN, Setup, accept_turns, list_takes
 from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile, load_profile
 from wallsense.cli.analyze import read_correction
-from wallsense.cli.progress import progress, working
-from wallsense.drivers.files.audio import read_audio
+from wallsense.cli.terminal import progress, working
+from wallsense.drivers.audio_files import read_audio
 from wallsense.drivers.files.excitation import Excitation
 from wallsense.dsp.correction.design import FLAT
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError, MeasurementError
-from wallsense.dsp.preprocessing.faults.screening import screen
+from wallsense.dsp.preprocessing.screening import screen
 from wallsense.dsp.resampling import resample
 from wallsense.dsp.take import Take
 

@@ -12,15 +12,14 @@ from pathlib import Path
 
 import numpy as np
 
+from wallsense.base.text import printable
 from wallsense.calibration.importing.imported import Imported
 from wallsense.calibration.level_search import CALIBRATION_SNR_DB, LevelSearch
 from wallsense.calibration.procedure import circle
-from wallsense.calibration.procedure.guide import Guide
+from wallsense.calibration.procedure.guide import Guide, VirtualStand
+from wallsense.calibration.procedure.loudspeakers import is_remote, remote_note
 from wallsense.calibration.procedure.outcome import Outcome
-from wallsense.calibration.procedure.remote import is_remote, remote_note
-from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, Setup, Step
-from wallsense.calibration.procedure.take_folder import MOST_WALL_TAKES, SavedTakes
-from wallsense.calibration.procedure.virtual_stand import VirtualStand
+from wallsense.calibration.procedure.steps import MAX_WALL_TAKES, ON_TABLE, OPEN, OPEN_AGAIN, SavedTakes, Setup, Step
 from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile
 from wallsense.cli.commands import flag
@@ -30,10 +29,9 @@ from wallsense.daemon.level import KnownLevel
 from wallsense.daemon.worker import numba_cache
 from wallsense.daemon.worker.measurement import open_backend
 from wallsense.drivers.cards.lock import card_lock
-from wallsense.drivers.players.transport import paused
+from wallsense.drivers.players.pausing import paused
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.settings import LEVEL_RANGE_DBFS
-from wallsense.dsp.text.reading import printable
 
 DEFAULT_DISTANCE_M = 0.5
 FULL_CIRCLE_DEG = range(0, 360, 30)
@@ -149,8 +147,8 @@ def _steps(arguments: argparse.Namespace, setup: Setup, imported: Imported | Non
     for device in in_cabinet:
         check_distance(device, setup.wall_distance_m)
     azimuths = arguments.angles or (IMPORT_ANGLES_DEG if imported else FULL_CIRCLE_DEG)
-    if len(azimuths) > MOST_WALL_TAKES:
-        raise InputError("bad_usage", f"--angles lists over {MOST_WALL_TAKES} angles. 12 are enough.")
+    if len(azimuths) > MAX_WALL_TAKES:
+        raise InputError("bad_usage", f"--angles lists over {MAX_WALL_TAKES} angles. 12 are enough.")
     if imported is None:
         circle.completed(np.array(azimuths, float))
     in_the_open = [OPEN] if len(in_cabinet) == len(setup.each()) else [OPEN, OPEN_AGAIN]  # the remote ones' only check

@@ -4,7 +4,7 @@ import argparse
 import importlib
 from typing import NoReturn
 
-from wallsense.dsp.text.reading import printable
+from wallsense.base.text import printable
 
 # Each is a module here with `configure(parser)` and `run(arguments) -> exit status`.
 COMMANDS = {

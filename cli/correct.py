@@ -9,14 +9,14 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from wallsense.base.text import printable
 from wallsense.cli.commands import flag
 from wallsense.cli.service_options import add_options, chosen_config, connect, connect_to_running
 from wallsense.daemon.config import Config, load_config
-from wallsense.drivers.files.atomic import check_writable
+from wallsense.drivers.files.saving import check_writable
 from wallsense.drivers.players.export_settings import FORMATS, ExportSettings, FollowConfig
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.text.reading import printable
 
 if TYPE_CHECKING:
     from wallsense.dsp.correction.design import Correction
@@ -102,7 +102,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _write_for_report(arguments: argparse.Namespace) -> None:
     from wallsense.drivers.files.report import read_report
     from wallsense.drivers.players.caps import checked_design
-    from wallsense.dsp.correction.cap_warnings import cap_warnings
+    from wallsense.dsp.correction.retuning import cap_warnings
 
     # No config is looked for, so that the same command gives the same filter in any folder.
     config = load_config(arguments.config) if arguments.config else None
@@ -129,7 +129,7 @@ def _write_current(arguments: argparse.Namespace) -> None:
 
 def _write(correction: "Correction", player: FollowConfig, output: Path | None) -> None:
     from wallsense.drivers.players.channels import with_flat_partner
-    from wallsense.drivers.players.output_file import export_here, write_correction
+    from wallsense.drivers.players.export import export_here, write_correction
 
     settings = player.export
     if player.flat_partner:

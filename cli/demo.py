@@ -15,18 +15,15 @@ from pathlib import Path
 
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.cli.plots.pictures import check_plot, plot_analysis
-from wallsense.cli.progress import working
-from wallsense.cli.tables import format_table, print_lines
-from wallsense.cli.terminal_plan import draw_plan
+from wallsense.cli.terminal import draw_plan, format_table, print_lines, working
 from wallsense.daemon.client import Client
 from wallsense.daemon.config import CONFIG_NAME, DEFAULT_VIRTUAL_WALLS, Config, load_config
-from wallsense.daemon.protocol.messages import Message
-from wallsense.daemon.protocol.summaries import describe
+from wallsense.daemon.protocol.messages import Message, describe
 from wallsense.daemon.worker.measurement import Measurement, level_search, open_backend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.files.atomic import write_atomically
-from wallsense.drivers.files.toml_table import toml_value
-from wallsense.drivers.lifetime import die_with_parent
+from wallsense.drivers.files.saving import write_atomically
+from wallsense.drivers.files.toml import toml_value
+from wallsense.drivers.processes import die_with_parent
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Report, Wall, turn_deg
 

@@ -15,18 +15,15 @@ from typing import Any
 
 import numpy as np
 
-from wallsense.calibration.doctor.channels import check_muting
-from wallsense.calibration.doctor.checks import VERDICTS, Check
-from wallsense.calibration.doctor.diagnosis import Probe
-from wallsense.calibration.doctor.findings import Finding, any_fault, fault, ok, refusal, warning
-from wallsense.calibration.doctor.limits import Line
+from wallsense.base.arrays import Floats
+from wallsense.calibration.doctor.diagnosis import Probe, check_muting
+from wallsense.calibration.doctor.findings import VERDICTS, Check, Finding, Line, any_fault, fault, ok, refusal, warning
 from wallsense.calibration.doctor.loudspeakers import diagnose_each
 from wallsense.calibration.level_search import CALIBRATION_SNR_DB, DOCTOR_SNR_DB, LevelSearch
-from wallsense.calibration.procedure.remote import is_remote
+from wallsense.calibration.procedure.loudspeakers import is_remote
 from wallsense.calibration.profile import Profile, load_profile
-from wallsense.cli.progress import working
 from wallsense.cli.service_options import add_config_option, last_correction, remembering_level
-from wallsense.cli.tables import format_table, print_lines
+from wallsense.cli.terminal import format_table, print_lines, working
 from wallsense.daemon.config import Config, find_config, load_config
 from wallsense.daemon.level import KnownLevel
 from wallsense.daemon.worker import numba_cache
@@ -34,8 +31,7 @@ from wallsense.daemon.worker.measurement import level_search, open_backend
 from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
 from wallsense.drivers.cards.portaudio.backend import list_devices
 from wallsense.drivers.cards.portaudio.devices import Device
-from wallsense.drivers.players.transport import paused
-from wallsense.dsp.arrays import Floats
+from wallsense.drivers.players.pausing import paused
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.separation.turns import alone

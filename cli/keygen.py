@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from wallsense.cli.tables import print_lines
-from wallsense.daemon.protocol.keys import DEFAULT_CLIENT, SERVICE, make_keys
+from wallsense.cli.terminal import print_lines
+from wallsense.daemon.protocol.endpoints import DEFAULT_CLIENT, SERVICE, make_keys
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

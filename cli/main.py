@@ -33,9 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(words: list[str]) -> int:
+    from wallsense.base.text import printable
     from wallsense.cli.commands import parser_for
     from wallsense.dsp.errors import InputError, WallsenseError
-    from wallsense.dsp.text.reading import printable
 
     if sys.stdout is None:  # it was closed, as by `>&-`
         sys.stdout = os.fdopen(os.open(os.devnull, os.O_WRONLY), "w")

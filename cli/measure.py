@@ -9,9 +9,9 @@ from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 
-from wallsense.cli.progress import show, working
+from wallsense.base.text import printable
 from wallsense.cli.service_options import add_options, chosen_config, connect, last_published, remembering_level
-from wallsense.cli.tables import print_report
+from wallsense.cli.terminal import print_report, show, working
 from wallsense.daemon.client import Client
 from wallsense.daemon.config import Config
 from wallsense.daemon.level import KnownLevel
@@ -19,11 +19,10 @@ from wallsense.daemon.protocol.endpoints import is_listening
 from wallsense.daemon.protocol.messages import SWEEP, Message
 from wallsense.daemon.service.schedule import refuse_in_quiet_hours
 from wallsense.daemon.worker import numba_cache
-from wallsense.drivers.players.transport import paused
+from wallsense.drivers.players.pausing import paused
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
 from wallsense.dsp.settings import LEVEL_RANGE_DBFS
-from wallsense.dsp.text.reading import printable
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -87,8 +86,14 @@ def _measure_through(client: Client, level_dbfs: float | None) -> Message:
 
 
 def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Message, Callable[[], None]]:
-    from wallsense.daemon.worker.measurement import Measurement, checked_profile, level_search, open_backend
-    from wallsense.daemon.worker.saved_take import prepare_folder, save_take
+    from wallsense.daemon.worker.measurement import (
+        Measurement,
+        checked_profile,
+        level_search,
+        open_backend,
+        prepare_folder,
+        save_take,
+    )
 
     def save(outcome: Message) -> None:
         if arguments.save:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from wallsense.base.text import printable
 from wallsense.daemon.client import Client, ServiceUnavailable
 from wallsense.daemon.config import (
     CONFIG_NAME,
@@ -20,7 +21,6 @@ from wallsense.daemon.config import (
 from wallsense.daemon.level import KnownLevel
 from wallsense.daemon.protocol.endpoints import is_listening
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.text.reading import printable
 
 if TYPE_CHECKING:
     from wallsense.calibration.level_search import LevelSearch
@@ -78,8 +78,7 @@ def last_published(config: Config) -> "Message | None":
 
     A damaged result gives None, since it is for the service to report.
     """
-    from wallsense.daemon.service.result_file import load_result
-    from wallsense.daemon.service.result_store import is_switched_on
+    from wallsense.daemon.service.result_store import is_switched_on, load_result
     from wallsense.drivers.players.caps import WIDEST_CAPS, capped_correction
 
     try:

@@ -5,10 +5,10 @@ import json
 from contextlib import suppress
 from datetime import timedelta
 
+from wallsense.base.text import printable
 from wallsense.cli.service_options import add_options, connect_to_running
-from wallsense.daemon.protocol.summaries import describe
+from wallsense.daemon.protocol.messages import describe
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.text.reading import printable
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

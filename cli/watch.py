@@ -9,17 +9,16 @@ import textwrap
 from collections.abc import Iterator
 from datetime import timedelta
 
+from wallsense.base.text import printable
 from wallsense.cli.service_options import add_options, connect
-from wallsense.cli.terminal_plan import draw_plan
+from wallsense.cli.terminal import draw_plan
 from wallsense.daemon.protocol.endpoints import is_listening
-from wallsense.daemon.protocol.messages import TOPICS, Message
-from wallsense.daemon.protocol.summaries import describe
+from wallsense.daemon.protocol.messages import TOPICS, Message, describe
 from wallsense.dsp.report import Report
-from wallsense.dsp.text.reading import printable
 
 ENTER_SCREEN, LEAVE_SCREEN = "\x1b[?1049h\x1b[?25l", "\x1b[?25h\x1b[?1049l"
 HOME, CLEAR_LINE, CLEAR_BELOW = "\x1b[H", "\x1b[K", "\x1b[J"
-LEAST_PLAN_ROWS = 8
+MIN_PLAN_ROWS = 8
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -65,5 +64,5 @@ def _screen(newest: dict[str, Message], columns: int, rows: int) -> list[str]:
         notes.append(f"Measured {timedelta(seconds=round(age_s))} ago. Ctrl-C quits.")
     text = [line for note in notes for line in textwrap.wrap(note, max(columns - 1, 8), subsequent_indent="  ")]
     plan_rows = rows - len(text) - 1
-    plan = [*draw_plan(walls, columns - 1, plan_rows), ""] if walls is not None and plan_rows >= LEAST_PLAN_ROWS else []
+    plan = [*draw_plan(walls, columns - 1, plan_rows), ""] if walls is not None and plan_rows >= MIN_PLAN_ROWS else []
     return [*plan, *text][:rows]

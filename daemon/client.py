@@ -10,8 +10,15 @@ from typing import Self
 import zmq
 
 from wallsense.daemon.config import INSTALLED_CONTROL, INSTALLED_PUBLISH, Config
-from wallsense.daemon.protocol.endpoints import Endpoint, TcpEndpoint, is_listening, parse_endpoint, to_connect
-from wallsense.daemon.protocol.keys import read_pair, read_service_key
+from wallsense.daemon.protocol.endpoints import (
+    Endpoint,
+    TcpEndpoint,
+    is_listening,
+    parse_endpoint,
+    read_pair,
+    read_service_key,
+    to_connect,
+)
 from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, TOPICS, Message, decode, encode
 from wallsense.dsp.errors import InputError, MeasurementError
 

@@ -8,15 +8,13 @@ from datetime import time
 from pathlib import Path
 from typing import Any, TypeVar
 
-from wallsense.calibration.doctor.limits import CHECK_NAMES, Limits, Line
-from wallsense.daemon.protocol.endpoints import Endpoint, TcpEndpoint, parse_endpoint
-from wallsense.daemon.protocol.keys import DEFAULT_CLIENT, secret_path
+from wallsense.calibration.doctor.findings import CHECK_NAMES, Limits, Line
+from wallsense.daemon.protocol.endpoints import DEFAULT_CLIENT, Endpoint, TcpEndpoint, parse_endpoint, secret_path
 from wallsense.drivers.cards.virtual.room import Room, living_room
-from wallsense.drivers.files.toml_file import read_toml
-from wallsense.drivers.files.toml_table import Table
-from wallsense.drivers.memory import DEFAULT_WORKER_LIMIT_MB
+from wallsense.drivers.files.toml import Table, read_toml
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
-from wallsense.drivers.players.transport import PLAYER, PlayerConfig
+from wallsense.drivers.players.pausing import PLAYER, PlayerConfig
+from wallsense.drivers.processes import DEFAULT_WORKER_LIMIT_MB
 from wallsense.dsp.correction.settings import LIMITS, TARGETS, CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Wall

@@ -2,12 +2,12 @@
 
 from dataclasses import asdict
 
+from wallsense.base.text import read_text
 from wallsense.daemon.config import AudioConfig, Config
 from wallsense.daemon.protocol.messages import decode, encode
-from wallsense.drivers.files.atomic import replace_atomically
-from wallsense.drivers.files.toml_table import is_number
+from wallsense.drivers.files.saving import replace_atomically
+from wallsense.drivers.files.toml import is_number
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.text.reading import read_text
 
 LEVEL_FILE = "level.json"
 LEVEL_FORMAT = 1

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wallsense.base.arrays import Floats, Integers
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Floats, Integers
 from wallsense.dsp.take import Take
 
 PASSBAND_BINS = 257  # from 0 Hz to half the sample rate

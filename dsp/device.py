@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 
 FULL_RANGE_HZ = (28.0, 20_000.0)  # the band that a loudspeaker is taken to bear, unless its profile gives another
 BASS_OBSTACLES = ("compressor",)

@@ -1,24 +1,9 @@
-"""The two ways that wallsense says no. Each carries a code that docs/troubleshooting.md explains."""
+"""The errors of a measurement: either its input is wrong, or what was heard cannot be trusted."""
 
+from wallsense.base.errors import InputError, WallsenseError
 
-class WallsenseError(Exception):
-    """A refusal with a stable `code` for programs and a `message` that says what was seen and what to do."""
-
-    def __init__(self, code: str, message: str) -> None:
-        super().__init__(code, message)
-        self.code = code
-        self.message = message
-
-    def __str__(self) -> str:
-        return self.message
-
-    def to_json(self) -> dict[str, str]:
-        return {"code": self.code, "message": self.message}
+__all__ = ["InputError", "MeasurementError", "WallsenseError"]
 
 
 class MeasurementError(WallsenseError):
     """A measurement failed or was refused. Commands exit with status 1."""
-
-
-class InputError(WallsenseError):
-    """Wrong usage, configuration or file. Commands exit with status 2."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.base.arrays import Complexes, Floats
 
 BUFFER_BYTES = 16 << 20  # only what is used of them takes memory
 KEPT_PLANS = 256

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 
 
 def speed_of_sound(temperature_c: float) -> float:

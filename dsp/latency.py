@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 from wallsense.dsp.fft import fast_size
 from wallsense.dsp.spectra import ramp
 

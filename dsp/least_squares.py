@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 
 TOLERANCE = 1e-4  # a good step that takes a smaller share off the misfit is the last
-MOST_TRIALS = 100
+MAX_TRIALS = 100
 FIRST_DAMPING = 1e-3  # of the largest curvature
 GOOD_STEP = 0.25  # of the gain that the linear model promised
 NUDGE = 1e-6
@@ -42,7 +42,7 @@ def least_squares(
     errors = residuals(values)
     slopes = slopes_here()
     damping = FIRST_DAMPING * np.sum((slopes * units) ** 2, 0).max() + np.finfo(float).tiny
-    for _ in range(MOST_TRIALS):
+    for _ in range(MAX_TRIALS):
         gradient, misfit = errors @ slopes, errors @ errors
         free = np.where(gradient > 0, values > bounds[0], values < bounds[1])  # the rest press against a bound
         damped = (slopes.T @ slopes + np.diag(damping / units**2))[np.ix_(free, free)]

@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from wallsense.dsp.bass.checks import check_woofer_polarity
 from wallsense.dsp.bass.measurement import Bass, unmeasured_bass
-from wallsense.dsp.bass.woofers import check_woofer_polarity
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.faults.root_cause import root_cause
 from wallsense.dsp.preprocessing.inputs import preprocess
+from wallsense.dsp.preprocessing.root_cause import root_cause
 from wallsense.dsp.report import LoudspeakerReport, Report
 from wallsense.dsp.separation.parts import Separation
 from wallsense.dsp.settings import Settings

@@ -4,21 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.bass.measurement import measure_bass
 from wallsense.dsp.correction.design import FLAT, Correction
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.echoes.search import find_echoes
+from wallsense.dsp.echoes import find_echoes
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.loudspeakers import align_loudspeakers, with_loudspeakers
-from wallsense.dsp.paper.methods import by_the_paper
+from wallsense.dsp.paper import by_the_paper
 from wallsense.dsp.report import Report
 from wallsense.dsp.separation.parts import Heard, separate
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
 from wallsense.dsp.tilt import levelled, with_tilt_warning
-from wallsense.dsp.walls.labels import with_echoes
-from wallsense.dsp.walls.reporting import report_scene
+from wallsense.dsp.walls.report import Analysis, report_scene, with_echoes
 from wallsense.dsp.walls.scene import explain_scene
 
 DEFAULTS = Settings()

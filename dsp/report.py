@@ -9,7 +9,7 @@ from wallsense.dsp.errors import WallsenseError
 
 REPORT_FORMAT = 1
 FACING_DEG = 150.0  # two walls this far apart in azimuth face each other, and form no corner
-MOST_BANDS = 64
+MAX_BANDS = 64
 FREQUENCY_RANGE_HZ = (10.0, 2000.0)
 ROLL_OFF_RANGE_HZ = (10.0, 20_000.0)
 GAIN_RANGE_DB = (-30.0, 30.0)

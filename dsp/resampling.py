@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import InputError
 
-MOST_SAMPLES = 48_000_000  # of a result: the largest audio file still goes from 44.1 to 48 kHz
+MAX_SAMPLES = 48_000_000  # of a result: the largest audio file still goes from 44.1 to 48 kHz
 FADED_SHARE = 0.05  # of the band that both rates hold: a sharp edge would ring for long
 GUARD_SAMPLES = 256  # at the lower rate: that fade rings no longer, so neither end wraps round to the other
 
@@ -18,11 +18,11 @@ def resample(samples: Floats, from_rate: int, to_rate: int, delay_samples: float
     """Along the last axis, keeping the amplitude, and later by `delay_samples` at the new rate."""
     if from_rate == to_rate and not delay_samples:
         return samples
-    if samples.size * to_rate / from_rate > MOST_SAMPLES:
+    if samples.size * to_rate / from_rate > MAX_SAMPLES:
         raise InputError(
             "file_too_large",
             f"{samples.shape[-1] / from_rate:.1f} s of audio at {from_rate} Hz would pass the limit of "
-            f"{MOST_SAMPLES:,} samples at {to_rate} Hz. Cut it down, or check the sample rates.",
+            f"{MAX_SAMPLES:,} samples at {to_rate} Hz. Cut it down, or check the sample rates.",
         )
     length, common = samples.shape[-1], math.gcd(from_rate, to_rate)
     down, up = from_rate // common, to_rate // common

@@ -1,4 +1,7 @@
-"""What a caller may choose about the search for walls. Free of numpy, so that a config can be checked cheaply."""
+"""What a caller may choose about the search for walls. Free of numpy, so that a config can be checked cheaply.
+
+How large a device may be. Free of numpy, so that a report can be checked cheaply.
+"""
 
 from dataclasses import dataclass
 
@@ -31,3 +34,7 @@ class Settings:
 def _require_within(name: str, value: float, limits: tuple[float, float], unit: str) -> None:
     if not limits[0] <= value <= limits[1]:
         raise InputError("bad_setting", f"{name} is {value:g}. Give it in {unit}, from {limits[0]:g} to {limits[1]:g}.")
+
+
+MAX_LOUDSPEAKERS = 8
+OUTPUTS = (0, 127)

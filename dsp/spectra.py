@@ -5,8 +5,8 @@ All steps work at about 32 kHz whatever the device's rate, so their cost and the
 
 import numpy as np
 
+from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
 
 NOMINAL_RATE = 32_000
 SIZE = 4096  # samples of a response: 64 ms of noise, then 64 ms of echoes

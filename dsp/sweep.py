@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 from wallsense.dsp.device import FULL_RANGE_HZ
 from wallsense.dsp.settings import SWEEP_S
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -40,7 +40,7 @@ install_program() {
     # From a copy, since pip would leave root's files in the checkout.
     copy=$(mktemp -d)
     trap 'rm -rf "$copy"' EXIT
-    (cd "$SOURCE" && cp -R pyproject.toml README.md calibration cli daemon drivers dsp "$copy")
+    (cd "$SOURCE" && cp -R pyproject.toml README.md base calibration cli daemon drivers dsp "$copy")
     "$PREFIX/bin/pip" install --quiet --no-cache-dir "${copy}[plot]"
     ln -sfn "$PREFIX/bin/wallsense" /usr/local/bin/wallsense
     # Beside the source, where every user and command can read it, and only root can change it.
@@ -126,7 +126,7 @@ remove_from_homes() {
     done || true
 }
 
-# Whether this user's file still matches the checksum in its first line, as drivers/players/signature.py writes it.
+# Whether this user's file still matches the checksum in its first line, as drivers/players/export_settings.py writes it.
 is_unedited() {
     runuser -u "$1" -- /usr/bin/python3 -I -c 'import sys, zlib
 heading, _, body = open(sys.argv[1], "rb").read().partition(b"\n")

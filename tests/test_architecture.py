@@ -16,7 +16,7 @@ from walls_helpers import MODEL, take_in
 from wallsense.calibration.profile import Profile, save_profile
 from wallsense.drivers.cards.virtual.room import living_room
 
-LAYERS = ("dsp", "drivers", "calibration", "daemon", "cli")
+LAYERS = ("base", "dsp", "drivers", "calibration", "daemon", "cli")
 SOURCES = [path.relative_to(ROOT) for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]
 HEAVY = {"matplotlib", "numba", "numpy", "pyfftw", "ruamel", "scipy", "sounddevice", "soundfile", "websockets"}
 API = (ROOT / "docs" / "api.md").read_text("utf-8")

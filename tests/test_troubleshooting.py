@@ -5,7 +5,7 @@ import re
 
 from paths import ROOT
 
-PACKAGES = ("dsp", "drivers", "calibration", "daemon", "cli")
+PACKAGES = ("base", "dsp", "drivers", "calibration", "daemon", "cli")
 CODE_ARGUMENT = {"InputError": 0, "MeasurementError": 0, "WallsenseError": 0, "fault": 0, "warning": 0, "Table": 3}
 
 

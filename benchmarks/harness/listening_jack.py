@@ -16,11 +16,11 @@ from jack_room import DEVICE
 from listening_in_room import RATE, listening_in_room
 from running_service import CORNER
 
+from wallsense.base.arrays import Floats
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.lock import LOCK_VARIABLE
-from wallsense.drivers.cards.portaudio.stream import PortAudioStream
+from wallsense.drivers.cards.portaudio.backend import PortAudioStream
 from wallsense.drivers.cards.virtual.room import living_room
-from wallsense.dsp.arrays import Floats
 
 EXCERPT_S = 30.0
 SAME = 1e-3  # ten times the rms of the loopback's noise

@@ -6,12 +6,12 @@ from itertools import permutations
 
 import numpy as np
 
+from wallsense.base.arrays import Floats
+from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.device import CHAMBER_C, VirtualDevice
-from wallsense.drivers.cards.virtual.responses import impulse_responses
 from wallsense.drivers.cards.virtual.room import Room, bare_walls
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.geometry import image_in_wall, speed_of_sound
-from wallsense.dsp.paper.model import Grid
+from wallsense.dsp.paper import Grid
 
 # The paper's parameters. Its array and sample rate are the virtual device's defaults.
 ANGLES, RANGES, PULSE_SAMPLES, WALL_M, EPSILON_M2 = 12, 78, 50, 0.5, 0.01

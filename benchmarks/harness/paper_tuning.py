@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from harness.paper_trials import ANGLES, EPSILON_M2, Experiment, Trial
 
+from wallsense.base.arrays import Floats
 from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.paper.locators import Tuning, rank_images
-from wallsense.dsp.paper.model import Dictionary, Grid, Pattern
+from wallsense.dsp.paper import Dictionary, Grid, Pattern, Tuning, rank_images
 
 PENALTY_SHARES = (0.05, 0.1, 0.2, 0.4, 0.6, 0.85)
 

@@ -11,7 +11,7 @@ import sys
 import time
 from pathlib import Path
 
-from wallsense.drivers.lifetime import die_with_parent
+from wallsense.drivers.processes import die_with_parent
 
 SPOILERS = ("clipped", "muted", "cut", "lost samples", "gain control", "dead capsule", "noisy capsule", "knock")
 BREAKAGES = ("no card", "card lost", "crash", "hang")

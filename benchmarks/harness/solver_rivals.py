@@ -8,7 +8,7 @@ import numpy as np
 import skglm
 from sklearn import linear_model
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 
 Solve = Callable[[float], Floats]  # from a relative tolerance to the coefficients
 WITH_GRAM = "scikit-learn, Gram given"

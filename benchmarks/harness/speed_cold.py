@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.calibration.profile import Profile, save_profile
-from wallsense.drivers.files.audio import write_audio
+from wallsense.drivers.audio_files import write_audio
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.take import Take
 

@@ -18,8 +18,8 @@ from simulators.builds import ON_THE_FLOOR, Build, filtered
 from simulators.imperfections import ImperfectBackend
 from simulators.modal_rooms import RATE, ModalRoom
 
+from wallsense.base.arrays import Floats
 from wallsense.calibration.procedure.outcome import Outcome
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.sweep import TAIL_S
 from wallsense.dsp.take import Take
 

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from simulators.imperfections import ImperfectBackend
 from simulators.modal_rooms import CELL_M, RATE, ModalRoom, through_driver
 
+from wallsense.base.arrays import Floats
 from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
 from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.sweep import TAIL_S, device_sweep

@@ -10,9 +10,9 @@ from simulators.furnishing import Scatterer
 from simulators.imperfections import LOUDSPEAKERS, ImperfectBackend, ImperfectDevice
 from simulators.noises import bark, disturbed, knock
 
-from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.base.arrays import Floats
+from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.room import SIDES, Boundary, Room, Table
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading, ring
 from wallsense.dsp.report import Wall

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 from simulators.modal_rooms import RATE
 
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.base.arrays import Complexes, Floats
 
 Response = Callable[[Complexes], Complexes]  # of s, the frequency in hertz times the imaginary unit
 

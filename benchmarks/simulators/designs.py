@@ -9,8 +9,8 @@ import numpy as np
 from scipy import signal
 from simulators.imperfections import ImperfectDevice
 
-from wallsense.drivers.cards.virtual.loudspeaker import BASS_HZ, Loudspeaker, flight
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.base.arrays import Complexes, Floats
+from wallsense.drivers.cards.virtual.device import BASS_HZ, Loudspeaker, flight
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.device import Loudspeaker as ProfileLoudspeaker
 from wallsense.dsp.geometry import heading, ring

@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wallsense.drivers.cards.virtual.device import VirtualDevice, unit
-from wallsense.drivers.cards.virtual.images import room_axes
-from wallsense.drivers.cards.virtual.loudspeaker import flight, shelf
+from wallsense.base.arrays import Complexes, Floats
+from wallsense.drivers.cards.virtual.acoustics import room_axes
+from wallsense.drivers.cards.virtual.device import VirtualDevice, flight, shelf, unit
 from wallsense.drivers.cards.virtual.room import SIDES, Room
-from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import speed_of_sound
 

@@ -14,11 +14,11 @@ from simulators.imperfections import ImperfectBackend, ImperfectDevice
 from simulators.noises import bark, disturbed, knock
 from simulators.streams import track
 
+from wallsense.base.arrays import Floats
+from wallsense.calibration.procedure.guide import HAND_DEG, HAND_M
 from wallsense.calibration.procedure.steps import OPEN, Step
-from wallsense.calibration.procedure.virtual_stand import HAND_DEG, HAND_M
+from wallsense.drivers.cards.virtual.acoustics import Source
 from wallsense.drivers.cards.virtual.room import Boundary, Room, bare_walls
-from wallsense.drivers.cards.virtual.source import Source
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.separation.turns import sweeps_in_turn
 from wallsense.dsp.settings import SWEEP_S

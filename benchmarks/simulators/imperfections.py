@@ -6,13 +6,11 @@ from itertools import tee
 
 import numpy as np
 
+from wallsense.base.arrays import Complexes, Floats
 from wallsense.drivers.cards.backend import Stream
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
-from wallsense.drivers.cards.virtual.device import VirtualDevice, unit
-from wallsense.drivers.cards.virtual.loudspeaker import BOX, Loudspeaker, bend_m, flight, shelf
-from wallsense.drivers.cards.virtual.stream import BLOCK_S, in_blocks, virtual_stream
+from wallsense.drivers.cards.virtual.backend import BLOCK_S, VirtualBackend, in_blocks, virtual_stream
+from wallsense.drivers.cards.virtual.device import BOX, Loudspeaker, VirtualDevice, bend_m, flight, shelf, unit
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.resampling import interpolate

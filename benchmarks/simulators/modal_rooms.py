@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 from scipy import linalg, ndimage, signal, sparse
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 
 RATE = 48_000
 CELL_M = 0.1

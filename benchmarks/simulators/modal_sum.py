@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 
 SPEED_M_S = 343.0
 HIGHEST_MODE_HZ = 2500.0  # five times the highest frequency asked for; doubling it moves no band by 0.01 dB

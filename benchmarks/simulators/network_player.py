@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wallsense.base.arrays import Floats
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.waiting import MAX_WAIT_S, STEP_S, record_take
-from wallsense.dsp.arrays import Floats
 
 OPENING_S = 0.35  # from pausing the music to the first sample of the excitation: the card opens and settles
 

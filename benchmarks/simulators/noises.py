@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from wallsense.base.arrays import Floats
 from wallsense.drivers.cards.virtual.device import VirtualDevice, unit
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Floats
 
 
 def knock(sample_rate: int, random: np.random.Generator) -> Floats:

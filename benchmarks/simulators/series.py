@@ -11,15 +11,14 @@ import numpy as np
 from scipy.signal import lfilter
 from simulators.imperfections import LOUDSPEAKERS, ImperfectDevice
 
-from wallsense.calibration.procedure.balance import balanced
-from wallsense.calibration.procedure.outcome import Heard, conclude, for_whole_device
+from wallsense.base.arrays import Complexes, Floats
+from wallsense.calibration.procedure.outcome import Heard, balanced, conclude, for_whole_device
 from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept_turns
+from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
-from wallsense.drivers.cards.virtual.loudspeaker import BASS_HZ, BOX
-from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.device import BASS_HZ, BOX
 from wallsense.drivers.cards.virtual.room import Room, living_room
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.separation.turns import sweeps_in_turn

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pyroomacoustics
 
+from wallsense.base.arrays import Floats
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.room import Room
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.geometry import heading, speed_of_sound
 from wallsense.dsp.report import Wall
 

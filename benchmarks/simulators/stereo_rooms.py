@@ -8,8 +8,8 @@ from simulators.box_rooms import FAMILIES, TOLERANCE_DB, Scene, make_room
 from simulators.imperfections import LOUDSPEAKERS, ImperfectBackend, ImperfectDevice
 from simulators.streams import track
 
-from wallsense.drivers.cards.virtual.source import Source
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
+from wallsense.drivers.cards.virtual.acoustics import Source
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.separation.turns import in_turn

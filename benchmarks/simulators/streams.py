@@ -10,14 +10,14 @@ import soundfile
 from simulators.imperfections import OVERSAMPLING, ImperfectBackend
 from simulators.noises import bark, disturbed, knock
 
+from wallsense.base.arrays import Floats
 from wallsense.daemon.worker.change_detector import Detection
-from wallsense.daemon.worker.listener import Listener
+from wallsense.daemon.worker.listening import Listener
 from wallsense.drivers.cards.backend import Stream
+from wallsense.drivers.cards.virtual.backend import BLOCK_S
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.music import LEVEL_DBFS, music
-from wallsense.drivers.cards.virtual.stream import BLOCK_S
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.resampling import interpolate, resample
 from wallsense.dsp.settings import Settings

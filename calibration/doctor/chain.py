@@ -1,20 +1,31 @@
-"""The doctor's checks of the whole chain: whether a loud, a soft and a loud sweep give one response."""
+"""The doctor's checks of the whole chain: whether a loud, a soft and a loud sweep give one response.
+
+The harmonic distortion of a sweep, and whether the driver or a microphone made it.
+
+Deconvolution gathers each harmonic into a pulse of its own, ahead of the direct sound. Each is compared with the
+direct sound at the frequency at which it is heard, so that the room and the responses of driver and capsules cancel.
+A driver's harmonics reach all microphones as its sound does. What one microphone has beyond that is its own.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from wallsense.base.arrays import Complexes, Floats
 from wallsense.calibration.doctor.findings import Finding, fault, ok, warning
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Floats
+from wallsense.dsp.deconvolution import Responses
+from wallsense.dsp.preprocessing.segment import cut_segment
+from wallsense.dsp.spectra import taper
+from wallsense.dsp.sweep import NYQUIST_SHARE, harmonic_lead_s, swept_band_hz
 from wallsense.dsp.take import Take
 
 BAND_HZ = (300.0, 7500.0)  # what every board passes
 WINDOW_S = (-0.005, 0.015)  # round the strongest arrival
 STEADY_DB = 1.0  # a voice coil would have to warm by 30 °C to lose this much
-LEAST_LIKENESS = 0.9  # between two takes of a steady device it is over 0.99
+MIN_LIKENESS = 0.9  # between two takes of a steady device it is over 0.99
 SAME_CLOCK_PPM = 5.0  # one clock reads under 1; two crystals differ by 10 to 100
-MOST_DRIFT_PPM = 500.0  # the wall finder fits drift up to about here
+MAX_DRIFT_PPM = 500.0  # the wall finder fits drift up to about here
 MID_SWEEP = (0.5, 0.85)  # shares of its length, in which it passes BAND_HZ and leaves most frequencies to the noise
 SLIP_SAMPLES = 0.3  # off a straight line: one lost sample gives 0.5
 
@@ -53,7 +64,7 @@ def check_chain(takes: list[Take], responses: list[Floats], softer_db: float) ->
                 "sweep.max_level_dbfs. Never bypass a limiter that protects a driver.",
             )
         ]
-    if abs(soft.lag_samples - last.lag_samples / 2) > SLIP_SAMPLES or last.likeness < LEAST_LIKENESS:
+    if abs(soft.lag_samples - last.lag_samples / 2) > SLIP_SAMPLES or last.likeness < MIN_LIKENESS:
         return [
             fault(
                 "dropout",
@@ -84,7 +95,7 @@ def _clocks(drift_ppm: float) -> Finding:
     if abs(drift_ppm) < SAME_CLOCK_PPM:
         return ok("The loudspeaker and the microphones keep one clock.")
     seen = f"The loudspeaker's clock runs {abs(drift_ppm):.0f} ppm {'slower' if drift_ppm > 0 else 'faster'} than the"
-    if abs(drift_ppm) > MOST_DRIFT_PPM:
+    if abs(drift_ppm) > MAX_DRIFT_PPM:
         return fault("clock_drift", f"{seen} microphones', too much to correct. Play and record on one card.")
     return warning("clock_drift", f"{seen} microphones'. Measurements correct this; one card for both avoids it.")
 
@@ -107,3 +118,61 @@ def _match(first: Floats, later: Floats, rate: int) -> Match:
     shared, first_power, later_power = float(before @ after), float(before @ before), float(after @ after)
     gain_db = 20 * float(np.log10(max(shared / first_power, 1e-5)))
     return Match(lag, gain_db, shared / (first_power * later_power + 1e-30) ** 0.5)
+
+
+ORDERS = (2, 3, 4, 5)
+LOWEST_HZ = 250.0  # of the fundamental. Lower, a healthy small driver distorts, and so does a bass compressor
+HIGHEST_HZ = 7500.0  # of a harmonic: what every board passes
+MAX_PULSE_S = 0.02
+AHEAD_SHARE = 0.25  # of a pulse's window lies before its peak
+NOISE_SHARE = 0.45  # of the responses' length after the direct sound, where there is neither room nor harmonic
+NOISE_MARGIN = 2.0  # times the noise's power is taken off, so that noise alone seldom leaves any distortion
+CLEAR_OF_NOISE = 8.0  # in power, for a single microphone: a dead one's noise would pass for any amount of distortion
+
+
+class Distortion(NamedTuple):
+    """As shares of the fundamental, in the octave that has most."""
+
+    driver: float  # what all microphones share. It includes the amplifier, and capsules that all saturate alike
+    microphones: Floats  # [microphones]: what each adds to that
+    noise: float  # the share that noise alone would give at the typical microphone
+
+
+def measure_distortion(responses: Responses, duration_s: float, range_hz: tuple[float, float]) -> Distortion:
+    """From the responses to a `device_sweep` of this length and range."""
+    rate, strongest = responses.sample_rate, cut_segment(responses).strongest_sample
+    leads = [harmonic_lead_s(order, rate, duration_s, range_hz) * rate for order in (*ORDERS, ORDERS[-1] + 1)]
+    size = round(min(MAX_PULSE_S * rate, leads[-1] - leads[-2]))
+    frequencies_hz, ahead = np.fft.rfftfreq(size, 1 / rate), round(AHEAD_SHARE * size)
+
+    def spectra_at(sample: float) -> Complexes:
+        pulses = responses.samples.take(round(sample) - ahead + np.arange(size), 1, mode="wrap")
+        return np.fft.rfft(pulses * taper(size, ahead, 2 * ahead))
+
+    direct, noise = spectra_at(strongest), spectra_at(strongest + NOISE_SHARE * responses.samples.shape[1])
+    harmonics = np.stack([spectra_at(strongest - lead) for lead in leads[:-1]])  # [orders, microphones, bins]
+    ratios = harmonics / (direct + 1e-30)
+    shared = (np.median(ratios.real, 1) + 1j * np.median(ratios.imag, 1))[:, None] * direct
+
+    highest_hz = min(HIGHEST_HZ, NYQUIST_SHARE * rate / 2)
+    lowest_hz = max(LOWEST_HZ, swept_band_hz(range_hz)[0])
+    octaves_hz = lowest_hz * 2.0 ** np.arange(max(int(np.log2(highest_hz / lowest_hz / ORDERS[0])), 1))
+    fundamentals_hz = frequencies_hz / np.array(ORDERS)[:, None]
+    bands = (fundamentals_hz >= octaves_hz[:, None, None]) & (fundamentals_hz < 2 * octaves_hz[:, None, None])
+    bands &= frequencies_hz < highest_hz  # [octaves, orders, bins]
+
+    def powers(spectra: Complexes) -> Floats:
+        """[octaves, microphones]: of all harmonics together, over the direct sound's."""
+        own, whole = (
+            np.einsum("okb,kmb->okm", bands, np.abs(np.broadcast_to(each, harmonics.shape)) ** 2)
+            for each in (spectra, direct)
+        )
+        shares: Floats = np.sum(own / (whole + 1e-30), 1)
+        return shares
+
+    floor = powers(noise)
+    driver = np.median(powers(harmonics) - NOISE_MARGIN * floor, 1).max()
+    own = powers(harmonics - shared)
+    microphones = np.where(own > CLEAR_OF_NOISE * floor, own - floor, 0).max(0)
+    typical_floor = np.median(floor, 1).max()
+    return Distortion(float(np.sqrt(max(driver, 0))), np.sqrt(microphones), float(np.sqrt(typical_floor)))

@@ -3,20 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from wallsense.calibration.doctor.checks import Check, conclusions
+from wallsense.base.arrays import Floats
 from wallsense.calibration.doctor.comparison import compare
 from wallsense.calibration.doctor.diagnosis import Diagnosis, Probe, diagnose
-from wallsense.calibration.doctor.findings import Finding, fault, refusal
-from wallsense.calibration.doctor.limits import AT_HOME, Line
-from wallsense.calibration.procedure.wiring import check_wiring
+from wallsense.calibration.doctor.findings import AT_HOME, Check, Finding, Line, conclusions, fault, refusal
+from wallsense.calibration.procedure.loudspeakers import check_wiring
 from wallsense.calibration.profile import Profile
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.correction.design import FLAT, Correction
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.errors import MeasurementError, WallsenseError
-from wallsense.dsp.preprocessing.faults.screening import screen
+from wallsense.dsp.preprocessing.screening import screen
 from wallsense.dsp.preprocessing.segment import cut_segment
-from wallsense.dsp.separation.wiring import recognise
+from wallsense.dsp.separation.feeds import recognise
 from wallsense.dsp.settings import Settings
 
 

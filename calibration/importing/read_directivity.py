@@ -4,18 +4,26 @@ import os
 from collections import defaultdict
 from pathlib import Path
 
-from wallsense.calibration.importing.names import HORIZONTAL, angles_in, horizontal, words_in
-from wallsense.calibration.importing.read_sofa import read_sofa
-from wallsense.calibration.importing.read_text_export import is_export, read_text_export
-from wallsense.calibration.importing.reading import PolarSet, Reading, checked, unreadable
-from wallsense.drivers.files.audio import AUDIO_SUFFIXES, read_audio
+from wallsense.base.text import shortened
+from wallsense.calibration.importing.reading import (
+    HORIZONTAL,
+    PolarSet,
+    Reading,
+    angles_in,
+    checked,
+    horizontal,
+    unreadable,
+    words_in,
+)
+from wallsense.calibration.importing.sofa import read_sofa
+from wallsense.calibration.importing.text_exports import is_export, read_text_export
+from wallsense.drivers.audio_files import AUDIO_SUFFIXES, read_audio
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.text.reading import shortened
 
 USUAL_TEXT_SUFFIXES = (".txt", ".frd", ".csv")
 NO_MEASUREMENTS = ("readme", "notes", "license")
-MOST_FILES = 720
-MOST_SAMPLES = 40_000_000  # of a folder's files together
+MAX_FILES = 720
+MAX_SAMPLES = 40_000_000  # of a folder's files together
 
 
 def read_directivity(path: Path, driver: int | None = None) -> PolarSet:
@@ -42,8 +50,8 @@ def _circle(named: list[tuple[str, Reading]], path: Path) -> PolarSet:
     """From the responses of one file."""
     if len(named) < 2:
         raise unreadable(path, "it holds one angle. Give the folder that holds one such file an angle.")
-    if len(named) > MOST_FILES:
-        raise unreadable(path, f"it holds over {MOST_FILES} angles. Export the horizontal circle alone.")
+    if len(named) > MAX_FILES:
+        raise unreadable(path, f"it holds over {MAX_FILES} angles. Export the horizontal circle alone.")
     kept, notes = horizontal([name for name, _ in named])
     angles = angles_in([named[index][0] for index in kept], path)
     return PolarSet([(angle, checked(named[i][1], path)) for angle, i in zip(angles, kept, strict=True)], notes)
@@ -54,8 +62,8 @@ def _read_folder(folder: Path) -> PolarSet:
     if (likeliest := _likeliest_circle(files)) and len(named := _responses_in(likeliest)) > 1:
         readings, own_notes = _circle(named, likeliest)
         return PolarSet(readings, [f"Of the folder's files, {shortened(likeliest.name)} was read.", *own_notes])
-    if not 1 < len(files) <= MOST_FILES:
-        raise unreadable(folder, f"it must hold one WAV, FLAC or text file an angle, and at most {MOST_FILES}.")
+    if not 1 < len(files) <= MAX_FILES:
+        raise unreadable(folder, f"it must hold one WAV, FLAC or text file an angle, and at most {MAX_FILES}.")
     kept, plane_notes = horizontal([_name(file) for file in files])
     files = [files[index] for index in kept]
     angles = angles_in([_name(file) for file in files], folder)
@@ -111,6 +119,6 @@ def _read_each(files: list[Path]) -> list[Reading]:
         if len(channels) != 1:
             raise unreadable(file, f"it holds {len(channels)} responses. In a folder, each file must hold one.")
         readings.append(checked(channels[0], file))
-        if sum(len(reading.samples) for reading in readings) > MOST_SAMPLES:
-            raise unreadable(file.parent, f"it holds over {MOST_SAMPLES:,} samples. Export the first 0.1 s alone.")
+        if sum(len(reading.samples) for reading in readings) > MAX_SAMPLES:
+            raise unreadable(file.parent, f"it holds over {MAX_SAMPLES:,} samples. Export the first 0.1 s alone.")
     return readings

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 
+from wallsense.base.arrays import Complexes, Floats, Integers
 from wallsense.calibration.procedure import pulses
-from wallsense.drivers.files.audio import LIMIT_CHANNELS
-from wallsense.dsp.arrays import Complexes, Floats, Integers
+from wallsense.drivers.audio_files import LIMIT_CHANNELS
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.preprocessing.device_model.directivity import Polar
+from wallsense.dsp.preprocessing.directivity import Polar
 from wallsense.dsp.spectra import SHORT, SHORT_BINS, delay
 
 COUNTS = (24, 36, 72)  # of angles in a profile

@@ -1,4 +1,7 @@
-"""Lead someone through the takes: say what to do, check each take at once, and let it be repeated."""
+"""Lead someone through the takes: say what to do, check each take at once, and let it be repeated.
+
+A virtual device that goes where the guide says, as inexactly as a hand would put it.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,17 +9,26 @@ from typing import Protocol
 
 import numpy as np
 
+from wallsense.base.arrays import Floats
 from wallsense.calibration.importing.imported import Imported
 from wallsense.calibration.level_search import LevelSearch
-from wallsense.calibration.procedure.balance import balanced
-from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude, for_whole_device
-from wallsense.calibration.procedure.remote import is_remote
-from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, Setup, Step, accept_turns
-from wallsense.calibration.procedure.take_folder import EXCITATION_NAME, SavedTakes
+from wallsense.calibration.procedure.loudspeakers import is_remote
+from wallsense.calibration.procedure.outcome import Heard, Outcome, balanced, conclude, for_whole_device
+from wallsense.calibration.procedure.steps import (
+    EXCITATION_NAME,
+    ON_TABLE,
+    OPEN,
+    OPEN_AGAIN,
+    SavedTakes,
+    Setup,
+    Step,
+    accept_turns,
+)
 from wallsense.calibration.profile import Profile
+from wallsense.drivers.audio_files import read_audio
 from wallsense.drivers.cards.backend import AudioBackend
-from wallsense.drivers.files.audio import read_audio
-from wallsense.dsp.arrays import Floats
+from wallsense.drivers.cards.virtual.backend import backend_from_profile
+from wallsense.drivers.cards.virtual.room import Table, living_room
 from wallsense.dsp.errors import MeasurementError, WallsenseError
 from wallsense.dsp.settings import SWEEP_S
 from wallsense.dsp.sweep import TAIL_S
@@ -201,3 +213,26 @@ class Guide:
             return f"{move} Point the device's front straight at the wall."
         hint = f", so that it {QUARTERS[round(step.azimuth_deg)]}" if step.azimuth_deg in QUARTERS else ""
         return f"{move} Turn the device to {step.azimuth_deg:g}° clockwise from facing the wall, seen from above{hint}."
+
+
+HAND_M, HAND_DEG = 0.002, 1.0
+FOOT_M, TABLE_RADIUS_M = 0.07, 0.6  # the table lies this far under the lowest loudspeaker
+
+
+class VirtualStand:
+    """An `AudioBackend`, wired as the profile says."""
+
+    def __init__(self, profile: Profile, setup: Setup, noise_dbfs: float) -> None:
+        self._channels, self._setup, self._hand = profile.channels, setup, np.random.default_rng(0)
+        self._card = backend_from_profile(profile.model, noise_dbfs=noise_dbfs)
+
+    def place(self, step: Step) -> None:
+        walls = []
+        if step.azimuth_deg is not None:
+            walls = [tuple(self._hand.normal((self._setup.wall_distance_m, step.azimuth_deg), (HAND_M, HAND_DEG)))]
+        foot_m = FOOT_M + max(0.0, *(-float(one.position_m[2]) for one in self._setup.device.loudspeakers))
+        table = Table(foot_m, TABLE_RADIUS_M) if step == ON_TABLE else None
+        self._card.room = replace(living_room(*walls), table=table, temperature_c=self._setup.temperature_c)
+
+    def play_and_record(self, excitation: Floats, tail_s: float) -> Floats:
+        return self._channels.as_recorded(self._card.play_and_record(excitation, tail_s))

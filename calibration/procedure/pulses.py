@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.spectra import NOMINAL_RATE, delay, gate, ramp, to_device_rate
 
 MILLISECOND = NOMINAL_RATE // 1000  # in samples

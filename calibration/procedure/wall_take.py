@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wallsense.base.arrays import Complexes, Floats
 from wallsense.calibration.procedure import pulses
+from wallsense.calibration.procedure.loudspeakers import is_remote
 from wallsense.calibration.procedure.open_take import OpenTake, require_quiet, sound
 from wallsense.calibration.procedure.pulses import FADE, LEAD, MILLISECOND
-from wallsense.calibration.procedure.remote import is_remote
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.geometry import image_in_wall
@@ -23,12 +23,12 @@ DISTANCE_RANGE_M = (0.3, 1.0)  # nearer, the echo overlaps the direct sound; fur
 EARLIEST_M, LATEST_M = -0.3, 0.75  # of path, beside the tape: a large cabinet's front is early and its rear late
 LONGEST_PULSE = 5 * MILLISECOND  # from when the tape says it arrives
 STIFFNESS = 1e-5  # holds the filter between two takes at 1 where the direct sound is too weak to tell
-MOST_MISFIT_DB = -15.0  # of the direct sound, against the open take's
+MAX_MISFIT_DB = -15.0  # of the direct sound, against the open take's
 UNCANCELLED = 1e-3  # of the direct path's power at each moment: what a real device fails to repeat
 UNCANCELLED_ROOM = 0.03  # of the floor's echo likewise: a stand is never set down at quite the same height
-LEAST_PROMINENCE = 10.0  # in power, over noise and what is left of the direct path
-LEAST_COHERENCE = 0.5  # across the array; noise gives one over the number of microphones
-MOST_TURN_DEG = 20.0  # a large cabinet alone shifts its echo's apparent azimuth by 10°
+MIN_PROMINENCE = 10.0  # in power, over noise and what is left of the direct path
+MIN_COHERENCE = 0.5  # across the array; noise gives one over the number of microphones
+MAX_TURN_DEG = 20.0  # a large cabinet alone shifts its echo's apparent azimuth by 10°
 NEARLY_AS_GOOD = 0.97  # of the best coherence: a small array's beam is broad
 
 
@@ -95,7 +95,7 @@ def hear_wall(take: Take, taped: Wall, open_take: OpenTake, earlier: Sequence[Wa
     power = pulses.envelope(rest)
     doubt = noise + max(UNCANCELLED, 10 ** (misfit_db / 10)) * direct + UNCANCELLED_ROOM * pulses.envelope(room)
     arrival = _arrival(power, doubt, due, taped, open_take)
-    if misfit_db > MOST_MISFIT_DB:
+    if misfit_db > MAX_MISFIT_DB:
         raise MeasurementError(
             "direct_sound_changed",
             f"The direct sound differs from the open take's by {misfit_db:.0f} dB. Keep the device on the same stand, "
@@ -139,7 +139,7 @@ def _shared_room(rest: Complexes, open_take: OpenTake) -> Complexes:
 def _arrival(power: Floats, doubt: Floats, due: float, taped: Wall, open_take: OpenTake) -> int:
     """The sample at which the echo peaks, provided that it is about when the tape says."""
     per_m = open_take.samples_per_m
-    clear = np.where(power > LEAST_PROMINENCE * doubt, power, 0)[:SHORT]
+    clear = np.where(power > MIN_PROMINENCE * doubt, power, 0)[:SHORT]
     clear[: round(open_take.flights_m.max() * per_m)] = 0
     latest = round(due + LATEST_M * per_m)
     arrival = int(np.argmax(clear[:latest]))
@@ -165,7 +165,7 @@ def direction_of(front: Complexes, taped: Wall, open_take: OpenTake) -> Directio
         return shares
 
     turns = np.arange(-180.0, 180.0, 4.0)
-    around, near = coherence(turns), np.abs(turns) <= MOST_TURN_DEG
+    around, near = coherence(turns), np.abs(turns) <= MAX_TURN_DEG
     as_taped = bool(around[near].max() >= NEARLY_AS_GOOD * around.max())
     fine = turns[np.argmax(around * near if as_taped else around)] + np.linspace(-2.5, 2.5, 51)
     return Direction(taped.azimuth_deg + float(fine[np.argmax(coherence(fine))]), float(around.max()), as_taped)
@@ -184,10 +184,10 @@ def _apparent_azimuth(front: Complexes, taped: Wall, open_take: OpenTake, suspec
     directions = []
     for lags in (0 * suspected, suspected):
         directions.append(heard := direction_of(front * delay(-lags, SHORT), taped, open_take))
-        if heard.as_taped and heard.coherence >= LEAST_COHERENCE:
+        if heard.as_taped and heard.coherence >= MIN_COHERENCE:
             return heard.azimuth_deg, lags
     clearest = max(directions, key=lambda direction: direction.coherence)
-    if clearest.coherence >= LEAST_COHERENCE:
+    if clearest.coherence >= MIN_COHERENCE:
         raise _wrong_angle(taped.azimuth_deg, clearest.azimuth_deg % 360)
     raise MeasurementError(
         "unclear_echo",
@@ -198,7 +198,7 @@ def _apparent_azimuth(front: Complexes, taped: Wall, open_take: OpenTake, suspec
 
 def _wrong_angle(stated_deg: float, heard_deg: float) -> MeasurementError:
     seen = f"The wall is heard at about {heard_deg:.0f}°, not at {stated_deg:g}°"
-    if abs(turn_deg(heard_deg, -stated_deg)) < MOST_TURN_DEG * 0.75:
+    if abs(turn_deg(heard_deg, -stated_deg)) < MAX_TURN_DEG * 0.75:
         return MeasurementError(
             "wrong_way_round",
             f"{seen}: its mirror image. Seen from above, turn the device clockwise, so that the wall moves to its "

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from wallsense.base.arrays import Floats
 from wallsense.cli.plots.style import BLUE, GREY, INK, ORANGE, decibels, frequency_axis, say_instead
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.report import Wall, turn_deg
 

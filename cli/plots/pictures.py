@@ -5,13 +5,13 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from wallsense.drivers.files.atomic import check_writable
-from wallsense.dsp.analysis import Analysis
+from wallsense.drivers.files.saving import check_writable
 from wallsense.dsp.correction.design import DEFAULTS
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Wall
+from wallsense.dsp.walls.report import Analysis
 
 SUFFIXES = (".png", ".svg", ".pdf")
 
@@ -39,9 +39,7 @@ def plot_analysis(
 ) -> None:
     """The plan, the correction, the echo map and the responses. `truth` is drawn where the walls are known."""
     check_plot(path)
-    from wallsense.cli.plots.correction import draw_correction
-    from wallsense.cli.plots.echoes import draw_echo_map, draw_responses
-    from wallsense.cli.plots.plan import draw_plan
+    from wallsense.cli.plots.report import draw_correction, draw_echo_map, draw_plan, draw_responses
     from wallsense.cli.plots.style import ORANGE, picture
 
     with picture(path, title or "What the speaker hears", (12, 7.8)) as figure:

@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from matplotlib.transforms import offset_copy
 
-from wallsense.drivers.files.atomic import write_atomically
-from wallsense.dsp.arrays import Floats
-from wallsense.dsp.text.reading import shortened
+from wallsense.base.arrays import Floats
+from wallsense.base.text import shortened
+from wallsense.drivers.files.saving import write_atomically
 
 # Blue, orange and green differ for the colour-blind too, and markers differ in shape as well.
 INK, GREY, PALE, BLUE, ORANGE, GREEN = "#1f2933", "#7b8794", "#e4e7eb", "#0b69a3", "#d9620f", "#0c8f6b"

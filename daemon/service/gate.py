@@ -20,7 +20,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from wallsense.drivers.memory import SERVICE_LIMIT_MB, private_memory_mb
+from wallsense.drivers.processes import SERVICE_LIMIT_MB, private_memory_mb
 from wallsense.dsp.errors import InputError, MeasurementError
 
 MAX_PEERS = 512  # on each socket

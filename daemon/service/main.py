@@ -11,20 +11,15 @@ from importlib.metadata import version
 
 from wallsense.daemon.config import Config, load_config
 from wallsense.daemon.jobs import Check
-from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, SWEEP, SWITCHES, Message, Request, timestamp
-from wallsense.daemon.protocol.summaries import describe
-from wallsense.daemon.service.control import Control
-from wallsense.daemon.service.listening_loop import ListeningLoop
-from wallsense.daemon.service.publisher import Publisher
+from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, SWEEP, SWITCHES, Message, Request, describe, timestamp
+from wallsense.daemon.service.loops import ListeningLoop, SweepLoop, until_one_ends
 from wallsense.daemon.service.result_store import ResultStore
 from wallsense.daemon.service.schedule import LONGEST_RETRY_S
-from wallsense.daemon.service.sockets import check_access, open_sockets
-from wallsense.daemon.service.sweep_loop import SweepLoop
+from wallsense.daemon.service.sockets import Control, Publisher, check_access, open_sockets
 from wallsense.daemon.service.systemd import notify, watchdog_interval_s
-from wallsense.daemon.service.tasks import until_one_ends
 from wallsense.daemon.service.worker_process import run_job
-from wallsense.drivers.files.watch import stamp
-from wallsense.drivers.players.transport import Transport
+from wallsense.drivers.files.saving import stamp
+from wallsense.drivers.players.pausing import Transport
 from wallsense.dsp.errors import MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
 

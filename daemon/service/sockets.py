@@ -1,5 +1,11 @@
-"""Opening the service's sockets: to the right people, and never over another instance's."""
+"""Opening the service's sockets: to the right people, and never over another instance's.
 
+The publishing socket, which repeats the newest message of a topic whenever someone subscribes to it.
+
+The control socket: requests in, replies out, and the callers who wait for a sweep.
+"""
+
+import asyncio
 import errno
 import fcntl
 import grp
@@ -9,19 +15,30 @@ import os
 import secrets
 import socket
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
+from typing import TypeAlias
 
 import zmq
 import zmq.asyncio
 from zmq.auth.asyncio import AsyncioAuthenticator
 
 from wallsense.daemon.config import ZmqConfig
-from wallsense.daemon.protocol.endpoints import Endpoint, IpcEndpoint, TcpEndpoint, is_listening
-from wallsense.daemon.protocol.keys import SERVICE, admitted_keys, read_pair, secret_path
+from wallsense.daemon.protocol.endpoints import (
+    SERVICE,
+    Endpoint,
+    IpcEndpoint,
+    TcpEndpoint,
+    admitted_keys,
+    is_listening,
+    read_pair,
+    secret_path,
+)
+from wallsense.daemon.protocol.messages import SWEEP, TOPICS, Message, Request, encode, parse_request
 from wallsense.daemon.service.gate import Route, open_gate
-from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
+from wallsense.dsp.report import failure_json
 
 SOCKET_MODE = 0o660
 FOLDER_MODE = 0o755  # so that the sockets' own group alone decides who gets in
@@ -200,3 +217,102 @@ def _in_use(endpoint: Endpoint) -> InputError:
 
 def _cannot_bind(endpoint: Endpoint, reason: str | None) -> InputError:
     return InputError("bad_endpoint", f"Cannot open {endpoint}: {reason}. Check [zmq] in the config.")
+
+
+SUBSCRIBE = b"\x01"
+REPEAT_GAP_S = 0.02  # a repeat reaches every subscriber, so a crowd that joins together shares one
+
+
+class Publisher:
+    def __init__(self, socket: zmq.asyncio.Socket, newest: Callable[[str], Message | None]) -> None:
+        """`newest` gives a topic's message as of now, so that a repeat carries its true age."""
+        self._socket = socket
+        self._newest = newest
+        self._owed: set[str] = set()
+
+    def publish(self, *topics: str) -> None:
+        for topic in topics:
+            if message := self._newest(topic):
+                # This never waits: ZeroMQ drops the message for a subscriber whose queue is full.
+                self._socket.send_multipart([topic.encode(), encode(message)])
+
+    async def greet_subscribers(self) -> None:
+        while True:
+            frame = await self._socket.recv()
+            asked = {topic for topic in TOPICS if frame and (SUBSCRIBE + topic.encode()).startswith(frame)}
+            if asked and not self._owed:
+                asyncio.get_running_loop().call_later(REPEAT_GAP_S, self._repeat)
+            self._owed |= asked
+            await asyncio.sleep(0)  # `recv` does not yield while messages are queued
+
+    def _repeat(self) -> None:
+        owed, self._owed = self._owed, set()
+        if not self._socket.closed:
+            self.publish(*(topic for topic in TOPICS if topic in owed))
+
+
+MAX_WAITING = 512
+MAX_WAITING_A_PEER = 16  # so that one flooding peer cannot crowd out the others
+MAX_ENVELOPE_FRAMES = 8  # the peer, a request id, and the proxies on the way
+MAX_FRAMES = MAX_ENVELOPE_FRAMES + 2
+LARGEST_ENVELOPE_FRAME_BYTES = 255  # ZeroMQ's limit for a routing id
+
+Envelope: TypeAlias = list[bytes]  # what routes a reply back; its first frame names the peer
+
+
+class Control:
+    def __init__(self, socket: zmq.asyncio.Socket, answer: Callable[[Request], Message | None]) -> None:
+        """`answer` returns the reply, raises a refusal, or returns None to keep the caller for `release`."""
+        self._socket = socket
+        self._answer = answer
+        self._waiting: list[Envelope] = []
+
+    async def serve(self) -> None:
+        while True:
+            envelope, body = _split(await self._receive())
+            try:
+                reply = self._answer(parse_request(body)) or self._keep(envelope)
+            except WallsenseError as error:
+                reply = failure_json(SWEEP, error)
+            if reply:
+                self._send(envelope, encode(reply))
+            await asyncio.sleep(0)  # `recv` does not yield while messages are queued
+
+    def release(self, reply: Message) -> None:
+        """Give every waiting caller the same reply."""
+        waiting, self._waiting, frame = self._waiting, [], encode(reply)
+        for envelope in waiting:
+            self._send(envelope, frame)
+
+    def _keep(self, envelope: Envelope) -> Message | None:
+        busy = failure_json(SWEEP, MeasurementError("busy", "Too many requests are waiting. Send one at a time."))
+        if sum(other[0] == envelope[0] for other in self._waiting) >= MAX_WAITING_A_PEER:
+            return busy
+        if len(self._waiting) >= MAX_WAITING:  # the oldest is the likeliest to have been abandoned
+            self._send(self._waiting.pop(0), encode(busy))
+        self._waiting.append(envelope)
+        return None
+
+    async def _receive(self) -> list[bytes]:
+        frames = [await self._socket.recv()]
+        while self._socket.rcvmore:
+            frame = await self._socket.recv()
+            if len(frames) < MAX_FRAMES:
+                frames.append(frame)
+            else:
+                await asyncio.sleep(0)
+        return frames
+
+    def _send(self, envelope: Envelope, frame: bytes) -> None:
+        # This never waits: ZeroMQ drops a reply to a peer that has gone or does not read.
+        self._socket.send_multipart([*envelope, frame])
+
+
+def _split(frames: list[bytes]) -> tuple[Envelope, list[bytes]]:
+    """The envelope ends with an empty frame. A DEALER may leave that out."""
+    for index, frame in enumerate(frames[:MAX_ENVELOPE_FRAMES]):
+        if len(frame) > LARGEST_ENVELOPE_FRAME_BYTES:
+            break
+        if not frame:
+            return frames[: index + 1], frames[index + 1 :]
+    return frames[:1], frames[1:]

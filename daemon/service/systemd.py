@@ -6,7 +6,7 @@ import socket
 import sys
 from contextlib import suppress
 
-from wallsense.dsp.text.reading import printable
+from wallsense.base.text import printable
 
 SYSLOG_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3, logging.CRITICAL: 2}
 PINGS_A_WATCHDOG_PERIOD = 3

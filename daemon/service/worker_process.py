@@ -16,8 +16,7 @@ from contextlib import suppress
 
 from wallsense.daemon.jobs import Job
 from wallsense.daemon.protocol.messages import Message, decode
-from wallsense.drivers.lifetime import processor_time_s
-from wallsense.drivers.memory import private_memory_mb, worker_limit_mb
+from wallsense.drivers.processes import private_memory_mb, processor_time_s, worker_limit_mb
 from wallsense.dsp.errors import InputError, MeasurementError
 
 WORKER_COMMAND = (sys.executable, "-P", "-m", "wallsense.daemon.worker.main")
@@ -25,7 +24,7 @@ LONGEST_EVENT_BYTES = 1 << 20
 FADE_GRACE_S = 2.0  # between SIGTERM and SIGKILL
 REAP_PATIENCE_S = 2.0  # a process that is stuck in a driver outlives even SIGKILL
 AT_WORK_SHARE = 0.01  # of a processor: one that only waits uses less
-MOST_DEADLINES = 30  # of computing without an event: it is then taken to be in an endless loop
+MAX_DEADLINES = 30  # of computing without an event: it is then taken to be in an endless loop
 MEMORY_CHECK_S = 0.1
 SYSTEMD_VARIABLES = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
 
@@ -90,8 +89,8 @@ async def _hold_to_limit(worker: asyncio.subprocess.Process, limit_mb: float) ->
 
 async def _next_line(worker: asyncio.subprocess.Process, stage: str, deadline_s: float) -> bytes:
     assert worker.stdout
-    fate = f"was still {stage} after {MOST_DEADLINES * deadline_s:.0f} s"
-    for _ in range(MOST_DEADLINES):
+    fate = f"was still {stage} after {MAX_DEADLINES * deadline_s:.0f} s"
+    for _ in range(MAX_DEADLINES):
         used_s = processor_time_s(worker.pid)
         with suppress(TimeoutError):
             async with asyncio.timeout(deadline_s):

@@ -7,13 +7,12 @@ from itertools import permutations
 from typing import Literal
 
 from wallsense.drivers.players.caps import checked_design
-from wallsense.dsp.analysis import Analysis, LabelledEcho
 from wallsense.dsp.correction.design import DEFAULTS, FLAT, Correction
 from wallsense.dsp.correction.retuning import Tuning, is_surely_different
-from wallsense.dsp.cross_spectra.sums import CrossSpectra
+from wallsense.dsp.cross_spectra import CrossSpectra
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.listening.memory import Memory
+from wallsense.dsp.listening.estimator import Memory
 from wallsense.dsp.pipeline import analyse
 from wallsense.dsp.placement import (
     SURE_CONFIDENCE,
@@ -25,11 +24,12 @@ from wallsense.dsp.placement import (
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.walls.hearing import ORDINARY_REFLECTANCE
+from wallsense.dsp.walls.report import Analysis, LabelledEcho
 
 Comparison = Literal["same", "fuller", "changed", "unsure"]
 
 ENOUGH_CLEAR_HZ = 4000.0  # with less, the finder misses walls in directions that it claims to hear
-MOST_AZIMUTH_SD_DEG = 3.0
+MAX_AZIMUTH_SD_DEG = 3.0
 PARALLAX_M = 0.02  # along the wall: the part of that deviation which is the profile's, and which no music lessens
 PATIENCE_SPANS = 6  # for a doubtful wall to become sure, or a missing one to turn up
 NEVER_FAINT_M = 1.0  # a wall that appears within this was put there; one beyond may have risen out of the noise
@@ -176,7 +176,7 @@ def _lingers(wall: Wall, echoes: Sequence[LabelledEcho]) -> bool:
 
 
 def _is_vague(wall: Wall) -> bool:
-    return (wall.azimuth_sd_deg or 0) > math.hypot(MOST_AZIMUTH_SD_DEG, math.degrees(PARALLAX_M / wall.distance_m))
+    return (wall.azimuth_sd_deg or 0) > math.hypot(MAX_AZIMUTH_SD_DEG, math.degrees(PARALLAX_M / wall.distance_m))
 
 
 def _is_sure(wall: Wall) -> bool:

@@ -14,7 +14,7 @@ from wallsense.daemon.protocol.messages import Message, encode
 from wallsense.daemon.worker import numba_cache
 from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
 from wallsense.drivers.cards.portaudio.link import AudioChild
-from wallsense.drivers.lifetime import die_with_parent, raising
+from wallsense.drivers.processes import die_with_parent, raising
 from wallsense.dsp.errors import InputError, WallsenseError
 from wallsense.dsp.report import Report
 
@@ -46,14 +46,14 @@ def main() -> None:
 
 
 def _check(job: Check) -> Message:
-    from wallsense.calibration.profile_identity import profile_identity
+    from wallsense.calibration.profile import profile_identity
     from wallsense.daemon.worker.measurement import checked_profile
     from wallsense.drivers.players.caps import checked_design
-    from wallsense.dsp.correction.cap_warnings import cap_warnings
+    from wallsense.dsp.correction.retuning import cap_warnings
 
     profile = checked_profile(job.config)
     if job.config.listen.enabled:
-        from wallsense.daemon.worker.listening_job import open_stream
+        from wallsense.daemon.worker.listening import open_stream
 
         open_stream(job.config, profile)
     checked: Message = {"profile": profile_identity(profile), "correction": None, "cap_warnings": []}
@@ -120,7 +120,7 @@ def _sweep(job: Sweep, send: Send, card: AudioChild) -> Message:
 
 
 def _listen(job: Listen, send: Send) -> NoReturn:
-    from wallsense.daemon.worker.listening_job import listen
+    from wallsense.daemon.worker.listening import listen
     from wallsense.daemon.worker.measurement import checked_profile
 
     profile = checked_profile(job.config)

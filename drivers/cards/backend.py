@@ -4,7 +4,7 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 
 # A take that fails with any other code played nothing, so it can be tried again without disturbing anyone.
 AUDIBLE_FAILURES = ("device_lost", "dropout", "interrupted", "long_latency")

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wallsense.base.arrays import Floats
 from wallsense.drivers.cards.channels import ChannelMap
-from wallsense.dsp.arrays import Floats
 from wallsense.dsp.geometry import heading
 
 

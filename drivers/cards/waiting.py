@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.latency import LatencyFinder, typical_channel
 

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from wallsense.drivers.files.audio import read_audio
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
+from wallsense.drivers.audio_files import read_audio
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.latency import sounding_spans
-from wallsense.dsp.preprocessing.faults.root_cause import SEARCHED_S, root_cause
-from wallsense.dsp.preprocessing.faults.screening import SHORTEST_EXCITATION_S
+from wallsense.dsp.preprocessing.root_cause import SEARCHED_S, root_cause
+from wallsense.dsp.preprocessing.screening import SHORTEST_EXCITATION_S
 from wallsense.dsp.resampling import resample
 from wallsense.dsp.take import Take
 

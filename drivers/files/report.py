@@ -9,13 +9,13 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
-from wallsense.drivers.files.toml_table import Limits, Table, is_point
+from wallsense.base.text import read_text, shortened
+from wallsense.drivers.files.toml import Limits, Table, is_point
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.limits import MOST_LOUDSPEAKERS, OUTPUTS
 from wallsense.dsp.report import (
     FREQUENCY_RANGE_HZ,
     GAIN_RANGE_DB,
-    MOST_BANDS,
+    MAX_BANDS,
     REPORT_FORMAT,
     ROLL_OFF_RANGE_HZ,
     SD_RANGE_DB,
@@ -23,7 +23,7 @@ from wallsense.dsp.report import (
     Report,
     Surface,
 )
-from wallsense.dsp.text.reading import read_text, shortened
+from wallsense.dsp.settings import MAX_LOUDSPEAKERS, OUTPUTS
 
 LIMIT_BYTES = 1 << 20
 DISTANCE_RANGE_M = (0.01, 10.0)  # a larger number is in centimetres or millimetres
@@ -38,7 +38,7 @@ LIMITS: dict[str, Limits] = {  # of a field's number, or of each in its list
     "gain_db": GAIN_RANGE_DB,
     "gain_sd_db": SD_RANGE_DB,
 }
-LENGTHS = {"walls": 16, "surfaces": 16, "bass": MOST_BANDS, "loudspeakers": MOST_LOUDSPEAKERS}  # the most, of a list
+LENGTHS = {"walls": 16, "surfaces": 16, "bass": MAX_BANDS, "loudspeakers": MAX_LOUDSPEAKERS}  # the most, of a list
 ANY_SIZE, ANY_LENGTH = (-1e6, 1e6), 720  # for the other fields
 WRAPPED_IN = ("basis", "anchor", "outcome")  # in result.json, the first of these is the report that the filter is for
 ENVELOPE = ("format", "source", "placement", "true_walls")  # what our own messages add to a report

@@ -9,14 +9,14 @@ import numpy as np
 from wallsense.dsp.correction.design import CORRECTION_FORMAT, Correction, design_correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.limits import MOST_LOUDSPEAKERS, OUTPUTS
 from wallsense.dsp.report import Report
+from wallsense.dsp.settings import MAX_LOUDSPEAKERS, OUTPUTS
 
 WIDEST_CAPS = CorrectionSettings(
     max_boost_db=LIMITS["max_boost_db"][1], max_cut_db=LIMITS["max_cut_db"][1], lowest_hz=LIMITS["lowest_hz"][0]
 )
 SLACK_DB = 0.1  # for rounded gains
-MOST_BANDS = 10
+MAX_BANDS = 10
 # Sections can cancel in the sum and still overload a player on the way, so each has limits of its own.
 BAND_LIMITS = {"frequency_hz": (10.0, 10_000.0), "gain_db": (-36.0, 20.0), "q": (0.1, 10.0)}
 FREQUENCIES_HZ = np.geomspace(1, 20_000, 2000)  # a peak of the largest Q is 20 of these wide
@@ -50,7 +50,7 @@ def _check_wiring(correction: Correction) -> None:
     own = correction.loudspeakers
     channels = [*(channel for one in own for channel in one.channels), *correction.partner_channels]
     if (
-        len(own) > MOST_LOUDSPEAKERS
+        len(own) > MAX_LOUDSPEAKERS
         or not all(isinstance(one.name, str) and one.channels for one in own)
         or not all(type(channel) is int and OUTPUTS[0] <= channel <= OUTPUTS[1] for channel in channels)
         or len(set(channels)) < len(channels)
@@ -59,8 +59,8 @@ def _check_wiring(correction: Correction) -> None:
 
 
 def _check_filter(correction: Correction, caps: CorrectionSettings) -> None:
-    if len(correction.filters) > MOST_BANDS:
-        raise _refused(f"has more than {MOST_BANDS} filters")
+    if len(correction.filters) > MAX_BANDS:
+        raise _refused(f"has more than {MAX_BANDS} filters")
     for band in correction.filters:
         for name, (least, most) in BAND_LIMITS.items():
             if not least <= getattr(band, name) <= most:

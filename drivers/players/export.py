@@ -1,20 +1,37 @@
-"""A correction in the form that each player reads, and whether a file is one of those."""
+"""A correction in the form that each player reads, and whether a file is one of those.
+
+Writing a correction to a file, and losing nothing of what someone else put there.
+
+A file is ours for as long as it is exactly as we wrote it, and is then written afresh from the settings. Any other is
+its owner's. A CamillaDSP config or a drop-in with our graph is then joined: only our filters in it change. A file of
+another kind holds nothing but a filter, so it is replaced, and a copy is kept.
+"""
 
 import io
 import json
+import os
 import re
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
-from wallsense.drivers.players.camilladsp.join import whole_config
-from wallsense.drivers.players.channels import by_channel, channels_needed, each_channel
-from wallsense.drivers.players.export_settings import DEFAULT_CHANNELS, ExportSettings
-from wallsense.drivers.players.pipewire.graph import drop_in
-from wallsense.drivers.players.pipewire.layout import Layout, usual_layout
-from wallsense.drivers.players.rates import MUSIC_RATES, playable_at
-from wallsense.drivers.players.signature import is_signed, signed
+from wallsense.base.text import open_file
+from wallsense.drivers.files.saving import keep_copy, write_atomically
+from wallsense.drivers.players.camilladsp.join import joined, whole_config
+from wallsense.drivers.players.channels import MUSIC_RATES, by_channel, channels_needed, each_channel, playable_at
+from wallsense.drivers.players.export_settings import (
+    DEFAULT_CHANNELS,
+    ORIGINAL,
+    ExportSettings,
+    heading_for,
+    is_signed,
+    signed,
+)
+from wallsense.drivers.players.pipewire.graph import drop_in, holds_our_graph, with_correction
+from wallsense.drivers.players.pipewire.sinks import Layout, layout_for, usual_layout
 from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.errors import InputError
 
 APO_TYPES = {"peaking": "PK", "low_shelf": "LSC", "high_shelf": "HSC"}
 # That format has no room for a signature, so ours is known by its digits: other programs give a Q fewer than four.
@@ -67,7 +84,7 @@ def _apo(correction: Correction, settings: ExportSettings) -> bytes:
 
 
 def _camilladsp(correction: Correction, settings: ExportSettings) -> bytes:
-    from wallsense.drivers.players.camilladsp.config_text import to_text
+    from wallsense.drivers.players.camilladsp.config_file import to_text
 
     return signed(to_text(whole_config(correction, settings)).encode())
 
@@ -87,3 +104,56 @@ def _wav(correction: Correction, settings: ExportSettings) -> bytes:
         file.write(np.stack([np.pad(fir, (0, max(map(len, firs)) - len(fir))) for fir in firs], 1))
     # Without the time of day in its PEAK chunk, the same filter gives the same file, which need not be written again.
     return re.sub(rb"(?s)(PEAK.{8}).{4}", rb"\1\0\0\0\0", encoded.getvalue(), count=1)
+
+
+LARGEST_EXPORT_BYTES = 16 << 20  # a FIR of many channels can be longer, and is known by its header
+ANY_SIZE = 1 << 63
+# People edit these formats too, but their readers allow no signature. It goes into a hidden file beside them.
+SIGNED_APART = ("apo", "json")
+
+
+def write_correction(path: Path, correction: Correction, settings: ExportSettings) -> Path | None:
+    """Returns the copy of the original, if one was made."""
+    old = beginning_of(path)
+    if settings.format == "camilladsp" and old.strip() and not is_signed(old):
+        from wallsense.drivers.players.camilladsp.config_file import edit_file
+
+        return edit_file(path, lambda config: joined(config, correction))
+    if settings.format == "pipewire" and holds_our_graph(old) and not is_signed(old):
+        if (new := with_correction(path, old, for_any_rate(correction, settings))) != old:
+            write_atomically(path, new)
+        return None
+    new, original = export_here(correction, settings, old), None
+    if new != old:
+        original = keep_copy(path, ORIGINAL) if old and not _is_as_we_wrote_it(path, old) else None
+        write_atomically(path, new)
+    if settings.format in SIGNED_APART and path.is_file() and beginning_of(_signature_path(path)) != heading_for(new):
+        with suppress(InputError):  # the filter is in place, and a file with no signature is still known by its form
+            write_atomically(_signature_path(path), heading_for(new))
+    return original
+
+
+def export_here(correction: Correction, settings: ExportSettings, old: bytes = b"") -> bytes:
+    """The export for this machine's player, in place of the file `old`: a drop-in gets the channels of the card."""
+    layout = layout_for(correction, settings, old if is_signed(old) else b"") if settings.format == "pipewire" else ()
+    return export(correction, settings, layout)
+
+
+def beginning_of(path: Path) -> bytes:
+    """All of any export but a long FIR. It is empty if there is no such file."""
+    if not os.path.isfile(path):  # noqa: PTH113 - `Path.is_file` raises for a closed folder, which writing will name
+        return b""
+    with open_file(path, ANY_SIZE) as file:
+        return file.read(LARGEST_EXPORT_BYTES)
+
+
+def _is_as_we_wrote_it(path: Path, data: bytes) -> bool:
+    """A file that came through standard output has no signature beside it, and is judged by its form alone."""
+    signature = beginning_of(_signature_path(path))
+    return signature == heading_for(data) if signature and not is_signed(data) else is_export(data)
+
+
+def _signature_path(path: Path) -> Path:
+    """Beside the file itself, also where `path` is a link to it."""
+    real = Path(os.path.realpath(path))
+    return real.with_name(f".{real.name}.wallsense")

@@ -1,11 +1,16 @@
-"""How a correction is to be written for a player. Free of numpy, so that a config can be checked cheaply."""
+"""How a correction is to be written for a player. Free of numpy, so that a config can be checked cheaply.
 
+The first line of the files that allow a comment. Its checksum tells whether anyone has edited the rest.
+"""
+
+import codecs
 import re
+import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from wallsense.base.text import shortened
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.text.reading import shortened
 
 FORMATS = ("apo", "camilladsp", "pipewire", "wav", "json")
 SUFFIX_FORMATS = {".wav": "wav", ".yml": "camilladsp", ".yaml": "camilladsp", ".json": "json"}
@@ -62,3 +67,21 @@ class FollowConfig:
             return self.export.format
         suffixes = (path.suffix.lower() for path in (output, self.output) if path)
         return next(filter(None, map((SUFFIX_FORMATS | LIKELY_SUFFIX_FORMATS).get, suffixes)), self.export.format)
+
+
+HEADING = b"# The boundary correction, written by wallsense."
+ORIGINAL = "before-wallsense"  # the label of a copy of someone else's file
+
+
+def heading_for(body: bytes) -> bytes:
+    return HEADING + b" Checksum %08x.\n" % zlib.crc32(body)
+
+
+def signed(body: bytes) -> bytes:
+    return heading_for(body) + body
+
+
+def is_signed(data: bytes) -> bool:
+    """A byte-order mark or other line endings are an editor's doing, and no edit."""
+    data = b"\n".join(data.removeprefix(codecs.BOM_UTF8).splitlines()) + b"\n"
+    return data == signed(data.partition(b"\n")[2])

@@ -1,28 +1,73 @@
-"""What a follower keeps up to date: a file with its reload command, and a player while it runs."""
+"""What a follower keeps up to date: a file with its reload command, and a player while it runs.
+
+The correction as a FIR that CamillaDSP reads.
+
+It plays a FIR at whatever rate it runs, so there is a copy for each rate. It reads one again only when its filter's
+definition changes, so the description names the correction.
+"""
 
 import logging
 import math
+import re
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from wallsense.drivers.files.watch import FileWatch, stamp
-from wallsense.drivers.players.camilladsp import fir
-from wallsense.drivers.players.camilladsp.config import CannotJoin, Config, sample_rate
-from wallsense.drivers.players.camilladsp.glide import glide
+from wallsense.drivers.files.saving import FileWatch, stamp
+from wallsense.drivers.players.camilladsp.config import CannotJoin, Config, includes, parts, sample_rate
 from wallsense.drivers.players.camilladsp.join import joined
-from wallsense.drivers.players.commands import run_command
-from wallsense.drivers.players.export import for_any_rate
+from wallsense.drivers.players.camilladsp.live import glide
+from wallsense.drivers.players.export import beginning_of, for_any_rate, write_correction
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
-from wallsense.drivers.players.output_file import beginning_of, write_correction
+from wallsense.drivers.players.pausing import run_command
 from wallsense.drivers.players.pipewire.crossfade import fade_to
-from wallsense.drivers.players.pipewire.layout import declared_layout, running_layout
-from wallsense.drivers.players.pipewire.server import RESTART, failed
+from wallsense.drivers.players.pipewire.sinks import RESTART, declared_layout, failed, running_layout
 from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.errors import InputError
+
+FIR_RATES = (8000, 16_000, 32_000, *(round(base * 2**octave) for base in (44_100, 48_000) for octave in range(-2, 4)))
+ANY_RATE = "$samplerate$"  # in a file's name, CamillaDSP puts its rate for this
+MARK = re.compile(r" ?\(wallsense [0-9a-f]{8}\)")
+
+
+def write_copy(output: Path, correction: Correction, settings: ExportSettings, rate: int) -> None:
+    write_correction(_copy(output, rate), correction, replace(settings, sample_rate=rate))
+
+
+def config_reading_fir(
+    config: Any, folder: Path, output: Path, correction: Correction, rate: int | str = ANY_RATE
+) -> Config:
+    """The config, with the copy for `rate` in place of `output` or any other copy. File names start at `folder`."""
+    # An earlier release named its copies by eight hexadecimal digits.
+    labels = rf"\.(\d{{4,6}}|{re.escape(ANY_RATE)}|[0-9a-f]{{8}})"
+    ours = re.compile(rf"{re.escape(output.stem)}({labels})?{re.escape(output.suffix)}")
+
+    def reads_ours(definition: Any) -> bool:
+        name = includes(definition, {"type": "Conv", "parameters": {}}) and definition["parameters"].get("filename")
+        if not isinstance(name, str) or not name.isprintable():
+            return False
+        return bool(ours.fullmatch(Path(name).name)) and (folder / name).parent.resolve() == output.parent.resolve()
+
+    def updated(definition: Config) -> Config:
+        theirs = MARK.sub("", str(definition.get("description") or ""))
+        description = f"{theirs} (wallsense {zlib.crc32(repr(correction).encode()):08x})".lstrip()
+        parameters = definition["parameters"] | {"filename": str(_copy(output, rate))}
+        return definition | {"description": description, "parameters": parameters}
+
+    filters = parts(config)[0]
+    if not (new := {name: updated(definition) for name, definition in filters.items() if reads_ours(definition)}):
+        raise CannotJoin(f"none of its Conv filters reads {output}. Add one, or use the format camilladsp")
+    return dict(config, filters=filters | new)
+
+
+def _copy(output: Path, rate: int | str) -> Path:
+    """Beside it, as `NAME.48000.wav`."""
+    return output.absolute().with_name(f"{output.stem}.{rate}{output.suffix}")
+
 
 RELOAD_DEADLINE_S = 30.0
 PIPEWIRE_CHECK_S = 30.0  # seldom: after a restart it has the filter from the file
@@ -53,7 +98,7 @@ def targets_for(config: FollowConfig) -> list[Target]:
         raise InputError("bad_usage", "follow.camilladsp_config is for a FIR. To join a config, make it the output.")
     rates: set[int] = set()
     if form == "wav" and (config.camilladsp_config or config.websocket):
-        rates = {*fir.RATES, config.export.sample_rate}
+        rates = {*FIR_RATES, config.export.sample_rate}
     elif form == "wav" and config.reload_command:
         log.info("If the player is CamillaDSP, set follow.camilladsp_config: a reload alone reads no FIR again.")
     if config.output:
@@ -87,7 +132,7 @@ class OutputFile(Target):
         if stamp(self.path) != before:
             _log_written(self.path, original)
         for rate in self.fir_rates:
-            fir.write_copy(self.path, correction, self.settings, rate)
+            write_copy(self.path, correction, self.settings, rate)
         if self.camilladsp_config:
             from wallsense.drivers.players.camilladsp.config_file import edit_file
 
@@ -112,7 +157,7 @@ class OutputFile(Target):
     def _edit(self, correction: Correction, config: Any) -> Config:
         if not self.camilladsp_config:
             return joined(config, correction)
-        wanted = fir.reading(config, self.camilladsp_config.parent, self.path, correction)
+        wanted = config_reading_fir(config, self.camilladsp_config.parent, self.path, correction)
         if (rate := sample_rate(config)) and rate not in self.fir_rates:
             raise CannotJoin(f"it runs at the unusual rate of {rate} Hz. Set follow.sample_rate to that")
         return wanted
@@ -126,13 +171,15 @@ class RunningCamillaDsp(Target):
     check_every_s = 2.0  # a reload drops what came over the socket
 
     def apply(self, correction: Correction) -> None:
-        from wallsense.drivers.players.camilladsp.websocket import update_running
+        from wallsense.drivers.players.camilladsp.live import update_running
 
         def steps(config: Any, version: int) -> Iterator[Config]:
             if self.fir_file:
                 rate = config["devices"]["samplerate"]
-                if (wanted := fir.reading(config, self.fir_file.parent, self.fir_file, correction, rate)) != config:
-                    fir.write_copy(self.fir_file, correction, self.settings, rate)
+                if (
+                    wanted := config_reading_fir(config, self.fir_file.parent, self.fir_file, correction, rate)
+                ) != config:
+                    write_copy(self.fir_file, correction, self.settings, rate)
                     yield wanted
             elif (wanted := joined(config, correction, version)) != config:
                 yield from glide(config, wanted)

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.bass import response
 from wallsense.dsp.bass.response import BOX, DISTANT_PORT, EXTRAS, NAMES, NUDGES, Part, high_pass
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.least_squares import least_squares
-from wallsense.dsp.preprocessing.low_band import LOW_HZ, PERIOD_S, TIMES_S, LowBand, to_samples, to_spectra
+from wallsense.dsp.preprocessing.segment import LOW_HZ, PERIOD_S, TIMES_S, LowBand, to_samples, to_spectra
 from wallsense.dsp.spectra import minimum_phase, ramp
 
 BLUR = np.exp(-0.5 * (2 * np.pi * LOW_HZ * 4e-4) ** 2)  # keeps the midrange out of the fit, and does not ring
@@ -23,7 +23,7 @@ MIDRANGE = (LOW_HZ > 300) & (LOW_HZ < 700)
 CABINET_S = np.array([-5e-4, 0.0, 5e-4, 1e-3])  # from the arrival: the taps that stand for the way round the cabinet
 CABINET_SD = 0.3  # of the pulse's area, for each
 # What else a direct path holds, a second, beside a pulse of area 1. Its driver's ringing begins at about 500.
-LEAST_SD = 8.0
+MIN_SD = 8.0
 DIFFRACTION_SD, DIFFRACTION_S = 50.0, 1.5e-3
 ROOM_SD, ROOM_S = 30.0, 0.05
 ROOM_M3, ROOM_DECAY_S, ROOM_MEAN_SD = 55.0, 0.07, 0.5  # for the mean of its echoes, which all have one sign
@@ -153,7 +153,7 @@ def _disturbances(heard: LowBand) -> tuple[Floats, Floats]:
     means /= means.sum(1, keepdims=True)
     levels = np.exp(means @ np.log(power / played.clip(0.01) + 1e-30))
     # Noise of this power, beside the pulse's, would be as strong as the least error that the fit allows any sample.
-    tolerated = LEAST_SD**2 * np.sum(rung_out**2) * (PERIOD_S / len(TIMES_S)) ** 2
+    tolerated = MIN_SD**2 * np.sum(rung_out**2) * (PERIOD_S / len(TIMES_S)) ** 2
     smooth = (levels + means @ (noise / played.clip(0.01)) / tolerated) / levels[-1] + MIN_ROLL_OFF_POWER
     modes = modes / levels[-1] / LOUD_MODE_POWER * ramp(2 - LOW_HZ / MODAL_HZ)
     return np.interp(octaves, knots, np.minimum(smooth, 1)), modes
@@ -230,5 +230,5 @@ class _Problem:
 
 
 def _own_variances() -> Floats:
-    variances: Floats = LEAST_SD**2 + (DIFFRACTION_SD * np.exp(-np.abs(TIMES_S) / DIFFRACTION_S)) ** 2
+    variances: Floats = MIN_SD**2 + (DIFFRACTION_SD * np.exp(-np.abs(TIMES_S) / DIFFRACTION_S)) ** 2
     return variances

@@ -6,17 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.base.arrays import Complexes, Floats
+from wallsense.dsp.bass.checks import EXPLANATIONS, find_obstacle, has_slipped, hears_subwoofer, subwoofer_noise
 from wallsense.dsp.bass.load import CENTRES_HZ
-from wallsense.dsp.bass.obstacles import EXPLANATIONS, find_obstacle
-from wallsense.dsp.bass.power import Cause, Power, measure_power
-from wallsense.dsp.bass.pressure import echoes_at_array
-from wallsense.dsp.bass.reference import Reference, reference_for
-from wallsense.dsp.bass.slip import has_slipped
-from wallsense.dsp.bass.woofers import hears_subwoofer, subwoofer_noise
+from wallsense.dsp.bass.power import Cause, Power, Reference, echoes_at_array, measure_power, reference_for
 from wallsense.dsp.device import FULL_RANGE_HZ, DeviceModel
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.low_band import LOW_HZ, LowBand
+from wallsense.dsp.preprocessing.segment import LOW_HZ, LowBand
 from wallsense.dsp.report import GAIN_RANGE_DB, SD_RANGE_DB, BassBand
 from wallsense.dsp.spectra import BINS, SHORT, SIZE
 from wallsense.dsp.sweep import swept_band_hz

@@ -12,10 +12,9 @@ from functools import partial
 
 import numpy as np
 
+from wallsense.base.arrays import Complexes, Floats, Integers
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats, Integers
-from wallsense.dsp.preprocessing.direct_sound.filters import near_surface
-from wallsense.dsp.preprocessing.direct_sound.leading_edge import PERIOD, STEPS, LeadingEdge, fit_edge
+from wallsense.dsp.preprocessing.leading_edge import PERIOD, STEPS, LeadingEdge, fit_edge, near_surface
 from wallsense.dsp.spectra import BINS, NOMINAL_RATE, SIZE, delay, minimum_phase, ramp, resized
 
 BAND_HZ = (400.0, 7600.0)  # both ends are causal, so that no echo leaks forward

@@ -4,21 +4,136 @@ In the deep bass the near field is ten times the part of the pressure that carri
 drifted by a few per cent turns enough of it to double that part, or to cancel it. Two things show such a drift: the
 step at the onset, and that a room's power is never negative and seldom far from the usual. A bass control that has been
 turned since the calibration shows in the same two ways, and is fitted along with the drift.
+
+What the calibration says of the bass. It is the same for every take of a device, so it is worked out once.
+
+A take's bass over the calibration's, so that driver and microphones cancel: the pressure at the array.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import lru_cache, partial
 
 import numpy as np
 
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp.bass import response
-from wallsense.dsp.bass.driver import Driver
-from wallsense.dsp.bass.load import CENTRES_HZ, as_real
-from wallsense.dsp.bass.onset import STEP_HZ, Onset, cut_hz_of
-from wallsense.dsp.bass.reference import Reference
+from wallsense.dsp.bass.driver import Driver, fit_gated, microphone_shares, with_ringing
+from wallsense.dsp.bass.load import CENTRES_HZ, EDGES_HZ, LoadModel, NearField, as_real
+from wallsense.dsp.bass.onset import STEP_HZ, Onset, OnsetFitter, cut_hz_of
 from wallsense.dsp.bass.response import NUDGES, high_pass
+from wallsense.dsp.device import FULL_RANGE_HZ, DeviceModel
+from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.least_squares import least_squares
+from wallsense.dsp.preprocessing.device_model import REMOTE_M
+from wallsense.dsp.preprocessing.segment import LOW_HZ, PERIOD_S, TIMES_S, LowBand, to_samples, to_spectra
+from wallsense.dsp.settings import MAX_LOUDSPEAKERS
+from wallsense.dsp.spectra import ramp, to_working_rate
+from wallsense.dsp.sweep import START_HZ
+
+KEPT = MAX_LOUDSPEAKERS + 2  # devices: each alone, and their sums
+RANGE_HZ = np.geomspace(20, 1000, 400)  # over which a roll-off is sought
+STOPBAND_POWER = 0.01  # beside the midrange: below it, the driver's model is trusted more than the stored samples
+EDGE_SHARE, EDGE_ORDER = 0.64, 7  # a deconvolved sweep's band ends at this share of its start, and this steeply
+
+
+class Reference:
+    """The device in free field, at LOW_HZ.
+
+    Attributes:
+        direct_path: [microphones, bins], with all of the driver's ringing.
+        far_field: [microphones, bins]: the loudspeaker's at 1 m, as each capsule would hear it.
+        passband: [bins]: how much of the true response the calibration's sweep gave.
+    """
+
+    def __init__(self, device: DeviceModel, stored: Floats) -> None:
+        known, rate = device.calibration, device.sample_rate
+        origin, speed = known.origin_sample, speed_of_sound(20.0)
+        origins = np.full(len(stored), origin)
+        gated = LowBand.cut(stored, rate, origins, None)
+        flight_s = float(np.linalg.norm(device.microphones_m - device.loudspeaker_m, axis=1).mean()) / speed
+        first, last = (np.flatnonzero(stored.any(0))[[0, -1]] - origin) / rate
+        passbands = _passbands(device.range_hz[0])
+        fit = partial(fit_gated, flight_s=flight_s, gate_s=(first, last), known=known.bass_model)
+        fits = [(fit(replace(gated, passband=one + 0j)), one) for one in passbands]
+        self.driver, self.passband = min(fits, key=lambda fit: fit[0].misfit)
+        whole = with_ringing(stored, origin, rate, self.driver, self.passband)
+
+        near = NearField.of(device)
+        self.model = LoadModel(near)
+        self.direct_path = _modelled_in_stopband(LowBand.cut(whole, rate, origins, None).spectra, self.driver)
+        near_over_far = near.direct(2 * np.pi * LOW_HZ / speed) * self.driver.near_over_far(
+            self.driver.parameters, LOW_HZ
+        )
+        self.far_field = self.direct_path / near_over_far + 1e-30
+        spectra = to_working_rate(whole, origin, rate)
+        on_table = None if known.on_table is None else to_working_rate(known.on_table, origin, rate)
+        self.onsets = OnsetFitter(spectra, on_table, rate)
+
+    def first_reaches_hz(self, level_db: float) -> float:
+        """The lowest frequency at which the sound that goes into the room has this level, beside the midrange's."""
+        return float(RANGE_HZ[np.argmax(np.append(self.driver.far_gains(RANGE_HZ[:-1]), 1) > 10 ** (level_db / 20))])
+
+
+def _modelled_in_stopband(direct_path: Complexes, driver: Driver) -> Complexes:
+    """A gate leaves a small error at all frequencies. Far below the roll-off, that would outweigh the loudspeaker."""
+    modelled = np.outer(microphone_shares(direct_path, driver), driver.direct_path)
+    power = np.abs(high_pass(driver.parameters, LOW_HZ)) ** 2
+    blended: Complexes = modelled + (direct_path - modelled) * power / (power + STOPBAND_POWER)
+    return blended
+
+
+def _passbands(lowest_hz: float) -> list[Floats]:
+    """The passband [bins] of each sweep that the calibration may have used, since a profile does not say which.
+
+    That sweep reached the deep bass, or began at 100 Hz, or began at the bottom of the loudspeaker's range.
+    """
+    starts_hz = [hz for hz in dict.fromkeys((START_HZ, lowest_hz)) if hz > FULL_RANGE_HZ[0]]
+    edges = [1 / (1 + (EDGE_SHARE * hz / np.maximum(LOW_HZ, 1)) ** EDGE_ORDER) for hz in starts_hz]
+    return [np.ones(len(LOW_HZ)), *edges]
+
+
+@lru_cache(maxsize=KEPT)
+def reference_for(device: DeviceModel) -> Reference | None:
+    """None without a calibrated direct path, or for a loudspeaker in another cabinet, whose load cannot be heard."""
+    direct_path = device.calibration.direct_path
+    if direct_path is None or np.linalg.norm(device.loudspeaker_m) > REMOTE_M:
+        return None
+    return Reference(device, direct_path)
+
+
+LEAD_S = 0.04  # ahead of the direct sound. A sweep's harmonics lie further ahead
+MIN_PLAYED = 0.02  # of the deconvolution's gain
+UNPLAYED_DOUBT = 3.0  # of the pressure, times the share of a band that was not played over the share that was
+NOISE_BANDS = np.hanning(7)[1:-1] / 3  # a band's noise is a mean over its neighbours'
+
+_OVERLAPS = np.minimum(EDGES_HZ[1:, None], LOW_HZ + 0.5 / PERIOD_S) - np.maximum(
+    EDGES_HZ[:-1, None], LOW_HZ - 0.5 / PERIOD_S
+)
+IN_BANDS = (_OVERLAPS.clip(0) / np.diff(EDGES_HZ)[:, None]).T  # [bins, bands]: takes means
+
+
+def echoes_at_array(heard: LowBand, reference: Reference) -> tuple[Complexes, Floats]:
+    """The pressure [beams, bands] less the direct sound's, in units of the far field at 1 m, and its error's power.
+
+    The room has rung out halfway through the responses, so their second half shows the noise of the first.
+    """
+    half_s = (heard.lasts_s + LEAD_S) / 2
+    rest = to_samples(heard.spectra - reference.direct_path * heard.passband)
+    windows = [
+        ramp((TIMES_S - start_s + LEAD_S) / (LEAD_S / 2)) * ramp((start_s + half_s - LEAD_S - TIMES_S) / (half_s / 3))
+        for start_s in (0, half_s)
+    ]
+    played = (to_spectra(to_samples(heard.passband) * windows[0]).real @ IN_BANDS).clip(MIN_PLAYED)
+    beams = reference.model.near.beams
+    echoes, noise = (beams @ (to_spectra(rest * window) / reference.far_field) for window in windows)
+    # A band's mean has as many independent readings as its width has room for.
+    noise_power = np.abs(noise) ** 2 @ IN_BANDS / (1 + np.diff(EDGES_HZ) * half_s * 0.7) / played**2
+    noise_power = np.array([np.convolve(np.pad(row, 2, "edge"), NOISE_BANDS, "valid") for row in noise_power])
+
+    known = np.minimum(np.minimum(played, 1), (reference.passband @ IN_BANDS).clip(MIN_PLAYED))
+    return echoes @ IN_BANDS / played, noise_power + (UNPLAYED_DOUBT * (1 / known - 1)) ** 2
+
 
 # How far a driver strays from its calibration with age, heat and level, and from one unit to the next. These are shares
 # of its parameters: of all its corners together, and of each parameter by itself.
@@ -28,12 +143,12 @@ APART_SDS[response.CORNERS], APART_SDS[response.DAMPINGS], APART_SDS[response.CA
 # A bass control is a low shelf. These are the usual values and standard deviations of its gain in nepers, the
 # logarithm of its middle frequency, and its damping, which is 2 for a shelf of the first order.
 KNOB_USUAL, KNOB_SDS = np.transpose([(0.0, 0.5), (np.log(130), 0.4), (1.6, 0.25)])
-STEP_SD_SHARE, LEAST_STEP_SD_HZ = 1 / 3, 2.0  # as a rule, the onset's fit overstates its own error
+STEP_SD_SHARE, MIN_STEP_SD_HZ = 1 / 3, 2.0  # as a rule, the onset's fit overstates its own error
 MODAL_HZ = 110.0  # above it, the driver's phase hardly matters
 USUAL_GAIN_HZ = 76.0  # Waterhouse's Sc/8V for 45 m³: in such a room the power gains 1 + this/f on average
 GAIN_SD = 2.0  # in nepers. One band's is 0.9, but five neighbours share it
-LEAST_POWER_SD = 0.15
-LEAST_BUSY = 0.25  # of the expected power of the echoes
+MIN_POWER_SD = 0.15
+MIN_BUSY = 0.25  # of the expected power of the echoes
 NUDGE = 1e-3
 FITTED_HZ = np.append(CENTRES_HZ, STEP_HZ)
 
@@ -64,9 +179,9 @@ def measure_power(echoes: Complexes, noise: Floats, onset: Onset, reference: Ref
     with_knob = cause is Cause.BASS_CONTROL
     count = len(strays) + len(KNOB_SDS) * with_knob
     load = model.under(noise)
-    usual_sd_hz, wide_sd_hz = np.hypot(np.array([STEP_SD_SHARE, 1]) * onset.cut_sd_hz, LEAST_STEP_SD_HZ)
+    usual_sd_hz, wide_sd_hz = np.hypot(np.array([STEP_SD_SHARE, 1]) * onset.cut_sd_hz, MIN_STEP_SD_HZ)
     modal, step_sd_hz = CENTRES_HZ < MODAL_HZ, wide_sd_hz if cause is Cause.EARLY_ECHO else usual_sd_hz
-    softness = np.sqrt(load.noise + load.unheard + LEAST_POWER_SD**2)[modal]
+    softness = np.sqrt(load.noise + load.unheard + MIN_POWER_SD**2)[modal]
     usual = np.hypot(1 + USUAL_GAIN_HZ / CENTRES_HZ[modal], softness)  # a band that was not played is no surprise
 
     def near_field(parameters: Floats) -> Complexes:
@@ -102,7 +217,7 @@ def measure_power(echoes: Complexes, noise: Floats, onset: Onset, reference: Ref
     by_unknowns = (explain(fit.values + NUDGE * np.eye(count))[0] - power) / NUDGE
     # What the array cannot tell grows with the echoes: a bookcase has more of them than a stand.
     weights = 1 / (1 + noise[0])
-    busy = max(weights @ np.abs(echoes[0]) ** 2 / (weights @ model.usual_power), LEAST_BUSY)
+    busy = max(weights @ np.abs(echoes[0]) ** 2 / (weights @ model.usual_power), MIN_BUSY)
     variances = (
         busy * load.unheard
         + load.noise
@@ -130,7 +245,7 @@ def _strays(driver: Driver) -> Floats:
     nudged = high_pass(driver.parameters + np.diag(NUDGES), STEP_HZ)
     slopes = cut_hz_of(nudged / high_pass(driver.parameters, STEP_HZ)) / NUDGES
     shared = driver.covariance @ slopes
-    errors = driver.covariance - np.outer(shared, shared) / (slopes @ shared + LEAST_STEP_SD_HZ**2)
+    errors = driver.covariance - np.outer(shared, shared) / (slopes @ shared + MIN_STEP_SD_HZ**2)
     used = np.flatnonzero(np.diag(driver.covariance))
     variances = (errors + np.outer(together, together) + np.diag(apart**2))[np.ix_(used, used)]
     strays: Floats = np.linalg.cholesky(variances).T @ np.eye(len(slopes))[used]

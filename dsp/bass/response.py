@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.base.arrays import Complexes, Floats
 
 _PARAMETERS = {  # each one's value in a flat response, its minimum, and a typical size, which is 1% of its maximum
     "cone_hz": (0, 0, 50),  # the corners of four second-order sections

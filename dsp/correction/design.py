@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.correction.biquad import DESIGN_RATE, Biquad, decibels, in_series
-from wallsense.dsp.correction.biquad_fit import fit_sections
-from wallsense.dsp.correction.boundary import facing_azimuth_deg
-from wallsense.dsp.correction.gain import mean_gain_db, power_gain_db, seen_by_each
-from wallsense.dsp.correction.sections import fixed_bank, placed
+from wallsense.base.arrays import Complexes, Floats
+from wallsense.dsp.correction.biquad import DESIGN_RATE, Biquad, decibels, fit_sections, fixed_bank, in_series, placed
 from wallsense.dsp.correction.settings import CorrectionSettings
-from wallsense.dsp.correction.target import goal_for, taste_db
+from wallsense.dsp.correction.target import (
+    facing_azimuth_deg,
+    goal_for,
+    mean_gain_db,
+    power_gain_db,
+    seen_by_each,
+    taste_db,
+)
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report
 

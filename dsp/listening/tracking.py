@@ -1,32 +1,76 @@
 """Keeping the reference in step with the microphones, through drift, slips and changes of volume.
 
 The direct sound is the same wherever the device stands, so each frame is timed and scaled by it.
+
+The last seconds of a stream, from which frames are read at any offset.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.cross_spectra.frames import BAND_BINS, Frame, Framing, blend, power_of
-from wallsense.dsp.cross_spectra.matrices import inverse, least_ridge, outer
-from wallsense.dsp.listening.tape import Tape
+from wallsense.dsp.cross_spectra import BAND_BINS, Frame, Framing, blend, inverse, least_ridge, outer, power_of
+from wallsense.dsp.resampling import interpolate
+
+FINE_RATE = 96_000  # at which a cubic can interpolate the band that is used
+NEGLIGIBLE_STRETCH = 0.02  # samples over a frame
+MARGIN = 64  # samples on either side of a frame, for stretching it
+
+
+class Tape:
+    """The newest samples of a stream, addressed by their number since it began."""
+
+    def __init__(self, channels: int, length: int) -> None:
+        self._ring = np.zeros((channels, length), np.float32)
+        self.length = length
+        self.end = 0
+
+    def append(self, samples: Floats) -> None:
+        self.end += samples.shape[1]
+        samples = samples[:, -self.length :]
+        first = (self.end - samples.shape[1]) % self.length
+        fits = min(samples.shape[1], self.length - first)
+        self._ring[:, first : first + fits] = samples[:, :fits]
+        self._ring[:, : samples.shape[1] - fits] = samples[:, fits:]
+
+    def read(self, first: int, count: int) -> Floats | None:
+        """None unless all of them are on the tape."""
+        if first < self.end - self.length or first + count > self.end:
+            return None
+        head = self._ring[:, first % self.length :][:, :count]
+        return np.concatenate([head, self._ring[:, : count - head.shape[1]]], 1)
+
+
+def reference_spectrum(tape: Tape, framing: Framing, centre: float, drift: float) -> Complexes | None:
+    """Each feed's frame around sample `centre`, as a clock that is slower by `drift` would have taken it."""
+    whole = round(centre)
+    samples = tape.read(whole - framing.hop - MARGIN, framing.size + 2 * MARGIN)
+    if samples is None:
+        return None
+    if abs(drift) * framing.size < NEGLIGIBLE_STRETCH:
+        return framing.spectra(samples[:, MARGIN:-MARGIN]) * framing.turn(centre - whole)
+    size, steps = fft.fast_size(samples.shape[1]), max(round(FINE_RATE / framing.sample_rate), 1)
+    fine = fft.irfft(fft.rfft(samples, size) * steps, size * steps)
+    positions = np.arange(-framing.hop, framing.hop) * (1 + drift) + (centre - whole + framing.hop + MARGIN)
+    return framing.spectra(np.array([interpolate(feed, positions * steps) for feed in fine]))
+
 
 DRIFT_SD = 200e-6  # between two crystals, before anything is known
-MOST_DRIFT = 2e-3
+MAX_DRIFT = 2e-3
 WANDER_PER_ROOT_S = 0.3e-6  # of the drift, as the crystals warm
 JITTER_SD = 0.02  # samples: what echoes add to the error of a frame's timing
 SLIP_DEVIATIONS = 6.0
 CENTROID_SD_S = 0.05  # a frame's sound is seldom at its middle, which matters until the drift is known
-MOST_SMEAR = 0.15  # samples over a frame, from the doubt about the drift
+MAX_SMEAR = 0.15  # samples over a frame, from the doubt about the drift
 TEMPLATE_FRAMES = 30  # it holds the nearest echoes too, so it has to follow a move
 ECHO_SHARE = 0.02  # of a band's power: a lone partial comes with its echoes, however clear it is
-MOST_MISFIT = 0.4  # of the direct sound's power; a move from against a wall into the open changes up to 0.2
+MAX_MISFIT = 0.4  # of the direct sound's power; a move from against a wall into the open changes up to 0.2
 NOISE_MISFIT = 2.0  # in each band, for noise alone: a Hann window ties neighbouring bins together
 GAIN_RANGE = (1e-4, 1e4)
 LAG_STEPS = 4  # to a sample
-LEAST_PROMINENCE = 50.0  # of the correlation's peak, in power: unrelated sounds reach about 30
+MIN_PROMINENCE = 50.0  # of the correlation's peak, in power: unrelated sounds reach about 30
 
 
 class Clock:
@@ -41,7 +85,7 @@ class Clock:
 
     @property
     def steady(self) -> bool:
-        return bool(np.sqrt(self._covariance[1, 1]) * self._framing.size < MOST_SMEAR)
+        return bool(np.sqrt(self._covariance[1, 1]) * self._framing.size < MAX_SMEAR)
 
     def advance(self) -> None:
         hop, rate = self._framing.hop, self._framing.sample_rate
@@ -63,7 +107,7 @@ class Clock:
         gain = self._covariance[0] / (self._covariance[0, 0] + variance)
         self._covariance = self._covariance - np.outer(gain, self._covariance[0])
         self.offset -= gain[0] * late
-        self.drift = float(np.clip(self.drift - gain[1] * late, -MOST_DRIFT, MOST_DRIFT))
+        self.drift = float(np.clip(self.drift - gain[1] * late, -MAX_DRIFT, MAX_DRIFT))
         if self._slips > 2:  # nothing slips so often: the drift itself has changed
             self._covariance[1, 1], self._slips = DRIFT_SD**2, 0
         return not slipped
@@ -103,7 +147,7 @@ class Template:
         expected = np.sum(weights * power_of(known))
         gain = float(np.sum(cross * np.exp(1j * self._radians * late)).real / (expected + 1e-30))
         misfit = np.sum(weights * power_of(frame.gains)) - gain**2 * expected - NOISE_MISFIT * weights.size
-        if not GAIN_RANGE[0] < gain < GAIN_RANGE[1] or misfit > MOST_MISFIT * gain**2 * expected:
+        if not GAIN_RANGE[0] < gain < GAIN_RANGE[1] or misfit > MAX_MISFIT * gain**2 * expected:
             return None
         # Room noise is much the same at every microphone, so together they count as one.
         return Match(late, len(weights) / (gain * curvature), gain)
@@ -147,4 +191,4 @@ def find_in_reference(heard: Floats, tape: Tape, framing: Framing, feeds: int) -
     cross = fft.rfft(heard * framing.window, size)[:, :bins].conj() * fft.rfft(blend(played[:feeds]), size)[:bins]
     likeness = np.sum(fft.irfft(cross / (np.abs(cross) + 1e-20), size)[:, : tape.length - framing.size] ** 2, 0)
     best = int(np.argmax(likeness))
-    return first + best if likeness[best] > LEAST_PROMINENCE * likeness.mean() else None
+    return first + best if likeness[best] > MIN_PROMINENCE * likeness.mean() else None

@@ -5,29 +5,37 @@ from functools import cached_property
 
 import numpy as np
 
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.device_model.templates import Templates, completed, from_profile
-from wallsense.dsp.preprocessing.direct_sound.fit import DirectSound, find_direct_sound, find_unknown_direct_sound
-from wallsense.dsp.preprocessing.direct_sound.lags import check_lags_are_known
-from wallsense.dsp.preprocessing.faults.band_limit import band_limited
-from wallsense.dsp.preprocessing.faults.capsules import check_direct_sound, faulty_capsules, noise_levels
-from wallsense.dsp.preprocessing.faults.continuity import check_continuity
-from wallsense.dsp.preprocessing.faults.profile_gaps import calibration_warnings
-from wallsense.dsp.preprocessing.faults.signal_chain import chain_warnings, equalised
-from wallsense.dsp.preprocessing.low_band import LowBand
-from wallsense.dsp.preprocessing.segment import STRONGEST, Segment
-from wallsense.dsp.preprocessing.weighting import (
-    LEAST_BANDWIDTH_HZ,
+from wallsense.dsp.preprocessing.channel_checks import (
+    band_limited,
+    calibration_warnings,
+    chain_warnings,
+    check_continuity,
+    check_direct_sound,
+    equalised,
+    faulty_capsules,
+    noise_levels,
+)
+from wallsense.dsp.preprocessing.device_model import Templates, completed, from_profile
+from wallsense.dsp.preprocessing.direct_sound import (
+    DirectSound,
+    check_lags_are_known,
+    find_direct_sound,
+    find_unknown_direct_sound,
+)
+from wallsense.dsp.preprocessing.directivity import (
+    MIN_BANDWIDTH_HZ,
     bandwidth_hz,
     check_bandwidth,
     design_weighting,
     useful_band,
 )
+from wallsense.dsp.preprocessing.segment import STRONGEST, LowBand, Segment
 from wallsense.dsp.spectra import SIZE, delay, resized, smooth
 
-LEAST_SPAN_SHARE = 0.3  # of the whole array's narrowest span, for the microphones that are left
+MIN_SPAN_SHARE = 0.3  # of the whole array's narrowest span, for the microphones that are left
 CUT_TOLERANCE_S = 0.05  # the two ends of a sweep lie outside the band that is used
 
 
@@ -75,7 +83,7 @@ class Alignment:
 
 
 def align(
-    segment: Segment, device: DeviceModel, speed_of_sound: float, least_bandwidth_hz: float = LEAST_BANDWIDTH_HZ
+    segment: Segment, device: DeviceModel, speed_of_sound: float, least_bandwidth_hz: float = MIN_BANDWIDTH_HZ
 ) -> Alignment:
     """Time and scale the responses by their direct sound, leaving out any microphone that is at fault."""
     samples_per_m = segment.rate / speed_of_sound
@@ -148,7 +156,7 @@ def _remaining(device: DeviceModel, faults: dict[int, str]) -> list[int]:
     if not faults:
         return kept
     too_few = len(kept) < max(3, 2 * len(faults))
-    if too_few or _span(device.microphones_m[kept]) < LEAST_SPAN_SHARE * _span(device.microphones_m):
+    if too_few or _span(device.microphones_m[kept]) < MIN_SPAN_SHARE * _span(device.microphones_m):
         listed = ", ".join(f"{index} is {fault}" for index, fault in faults.items())
         raise MeasurementError(
             "too_few_microphones", f"Too few microphones work: {listed}. Check the channel map and the wiring."

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from wallsense.base.arrays import Floats, Integers
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Floats, Integers
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.latency import SILENCE, TIMING_RATE, thinned, typical_channel

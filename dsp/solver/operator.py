@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp.fft import fast_size, irfft, rfft
 from wallsense.dsp.jit import compiled
 

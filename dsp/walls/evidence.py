@@ -4,12 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from wallsense.dsp.arrays import Complexes, Floats
-from wallsense.dsp.echoes.rays import Layout, turned, wall_rays
+from wallsense.base.arrays import Complexes, Floats
+from wallsense.dsp.echoes import Layout, turned, wall_rays
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.walls.filter_bank import WEIGHT_STEP_M, FilterBank, cell_weights
+from wallsense.dsp.walls.cells import WEIGHT_STEP_M, FilterBank, cell_weights
 from wallsense.dsp.walls.likelihood import Cells, likelihoods, power, subtract
-from wallsense.dsp.walls.materials import Priors, priors_for, wall_materials
+from wallsense.dsp.walls.priors import Priors, priors_for, wall_materials
 
 LATE_M = 0.8  # of path after the furthest wall's echo, for its corners and a loudspeaker's lag
 NO_CORNER_COST = 2.0  # log odds against a wall's corner that returns nothing, as where a door takes its place

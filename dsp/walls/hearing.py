@@ -9,16 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.report import Hearing
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.walls.evidence import Evidence, Source
 from wallsense.dsp.walls.likelihood import Cells
-from wallsense.dsp.walls.planes import grid, hidden
-from wallsense.dsp.walls.selection import MIMIC_COST, WALL_COST
-from wallsense.dsp.walls.table import NOISE_FLOOR
+from wallsense.dsp.walls.search import MIMIC_COST, WALL_COST, grid, hidden
+from wallsense.dsp.walls.surfaces import NOISE_FLOOR
 
 AZIMUTHS_DEG = np.arange(0.0, 360.0, 30.0)
 ORDINARY_REFLECTANCE = 0.7
@@ -29,7 +28,7 @@ STEPS_AT_ONCE = 7
 NEEDED = WALL_COST + MIMIC_COST  # the log likelihood ratio at which a wall is found
 STEP_M = 0.08  # shorter than the echo of a wall lasts
 FULL_SHARE = 0.9  # of the distance asked for: with less, there is a warning
-LEAST_SHARE = 0.5  # of the distance asked for, in the median direction: with less, an empty list would mislead
+MIN_SHARE = 0.5  # of the distance asked for, in the median direction: with less, an empty list would mislead
 
 
 class Reach(NamedTuple):
@@ -72,7 +71,7 @@ def measure_hearing(left: Evidence, limits_m: tuple[float, float], recorded_m: f
     promised = reach(left, ordinary * UNKNOWN_DIRECTIVITY**doubt) if doubt else in_clutter
 
     furthest_m = limits_m[1]
-    least_m = LEAST_SHARE * min(furthest_m, Settings().max_distance_m)
+    least_m = MIN_SHARE * min(furthest_m, Settings().max_distance_m)
     cut_off = f"The responses end too soon to hold walls beyond {recorded_m:.1f} m."
     if not len(left.planes) and recorded_m < least_m:
         raise MeasurementError("short", f"{cut_off} Give longer ones.")
@@ -83,7 +82,7 @@ def measure_hearing(left: Evidence, limits_m: tuple[float, float], recorded_m: f
             "Measure again when it is quieter, or play louder.",
         )
     deaf = ", ".join(f"{azimuth:.0f}°" for azimuth in AZIMUTHS_DEG[in_noise < FULL_SHARE * furthest_m])
-    cluttered = bool(np.median(in_clutter) < LEAST_SHARE * min(np.median(in_noise), 2 * least_m, recorded_m))
+    cluttered = bool(np.median(in_clutter) < MIN_SHARE * min(np.median(in_noise), 2 * least_m, recorded_m))
     warnings = [f"Noise may hide walls within {furthest_m:g} m towards {deaf}."] if deaf else []
     warnings += [cut_off] if recorded_m < FULL_SHARE * furthest_m else []
     warnings += ["The place is too enclosed or cluttered to resolve: there may be more walls nearby."] * cluttered

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wallsense.dsp.arrays import Booleans, Complexes, Floats, Integers
-from wallsense.dsp.echoes.rays import AMPLITUDE, EMISSION, FLIGHT, STEEPNESS
+from wallsense.base.arrays import Booleans, Complexes, Floats, Integers
+from wallsense.dsp.echoes import AMPLITUDE, EMISSION, FLIGHT, STEEPNESS
 from wallsense.dsp.jit import compiled
 from wallsense.dsp.walls.lanes import LANES, add_product, add_scaled, load, store, zeros
 

@@ -5,16 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wallsense.dsp.arrays import Floats
-from wallsense.dsp.echoes.search import Echoes
-from wallsense.dsp.walls.background import remove_background
+from wallsense.base.arrays import Floats
+from wallsense.dsp.echoes import Echoes
 from wallsense.dsp.walls.evidence import Evidence, Source
-from wallsense.dsp.walls.greedy_search import find_walls
-from wallsense.dsp.walls.planes import COARSE_BANDS, STEP, grid, planes_of
-from wallsense.dsp.walls.refinement import Explanation
-from wallsense.dsp.walls.selection import weigh
-from wallsense.dsp.walls.shelf import find_shelf
-from wallsense.dsp.walls.table import Standing, standings
+from wallsense.dsp.walls.search import COARSE_BANDS, STEP, Explanation, find_walls, grid, planes_of, weigh
+from wallsense.dsp.walls.surfaces import Standing, find_shelf, remove_background, standings
 
 GAP_M = 0.025  # from the outermost microphone to the nearest wall that is sought: a cabinet's rim, and some air
 NEAR_M = 0.26  # from there: a nearer wall's paths overlap, and no single echo need fit them

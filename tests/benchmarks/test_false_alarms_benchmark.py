@@ -10,7 +10,7 @@ from simulators.designs import CROSSOVERS, Tweeter
 from simulators.healthy_takes import Measurement
 from walls_helpers import MODEL, take_in
 
-from wallsense.drivers.cards.virtual.loudspeaker import Loudspeaker
+from wallsense.drivers.cards.virtual.device import Loudspeaker
 from wallsense.drivers.cards.virtual.room import living_room
 
 

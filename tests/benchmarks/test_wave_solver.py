@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scoring.homes import Trial, confidence_table, figures
 from simulators.homes.cabinets import BOX, CABINETS, FRONT
-from simulators.homes.places import FAR_M, LEAST_GAP_M, PLACES, SUPPORT, WALL, Scene, home
+from simulators.homes.places import FAR_M, MIN_GAP_M, PLACES, SUPPORT, WALL, Scene, home
 from simulators.homes.truth import Face, Truth
 from simulators.waves.solids import box, distances_m, rotation
 from simulators.waves.solver import solve
@@ -52,7 +52,7 @@ def test_furniture_keeps_clear_of_the_cabinet(cabinet):
     points = np.stack(np.meshgrid(across, across, [-cabinet.height_m, -0.04, 0]), -1).reshape(-1, 3)
     inside = points[distances_m([cabinet.body], points)[:, 0] < 1e-9]
     for scene in (home(cabinet, place, 0, index) for place in PLACES for index in range(10)):
-        assert distances_m([s for s in scene.solids if s.name != SUPPORT], inside).min() >= LEAST_GAP_M, scene.name
+        assert distances_m([s for s in scene.solids if s.name != SUPPORT], inside).min() >= MIN_GAP_M, scene.name
 
 
 def test_only_a_near_wall_in_plain_view_is_required():

@@ -12,7 +12,7 @@ import soundfile
 from paths import PROFILE_FORMAT_1
 
 from wallsense.calibration.level_search import LevelSearch
-from wallsense.calibration.procedure.take_folder import SavedTakes
+from wallsense.calibration.procedure.steps import SavedTakes
 from wallsense.calibration.profile import load_profile, save_profile
 from wallsense.cli.main import main
 from wallsense.daemon.config import load_config

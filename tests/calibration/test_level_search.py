@@ -13,9 +13,8 @@ from two_drivers import MODEL as TWO_DRIVERS
 from wallsense.calibration.level_search import CALIBRATION_SNR_DB, LevelSearch, Reading, read_level
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.boards import BOARDS
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.backend import VirtualBackend, backend_from_profile
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.from_profile import backend_from_profile
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.sweep import device_sweep

@@ -12,7 +12,7 @@ from paths import PROFILE_FORMAT_1
 
 from wallsense.calibration.profile import load_profile
 from wallsense.drivers.cards.channels import ChannelMap
-from wallsense.drivers.files.toml_table import toml_value
+from wallsense.drivers.files.toml import toml_value
 from wallsense.dsp.errors import InputError
 
 TRIANGLE = "array.positions_m = [[0.04, 0, 0], [0, 0.04, 0], [-0.04, 0, 0]]\n"

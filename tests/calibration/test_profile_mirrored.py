@@ -13,8 +13,7 @@ from paths import DATA
 from walls_helpers import assert_walls, take_in
 
 from wallsense.calibration.profile import load_profile, save_profile
-from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.loudspeaker import BOX
+from wallsense.drivers.cards.virtual.device import BOX, VirtualDevice
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import heading

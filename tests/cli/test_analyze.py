@@ -11,9 +11,9 @@ from scipy.signal import lfilter, resample_poly
 
 from wallsense.calibration.profile import Profile, save_profile
 from wallsense.cli.main import main
+from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.responses import impulse_responses
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.sweep import exponential_sweep

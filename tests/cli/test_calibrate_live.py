@@ -16,15 +16,14 @@ from jack_room import JackRoom
 from simulators.furnishing import turned
 
 from wallsense.calibration.level_search import LevelSearch
-from wallsense.calibration.procedure.check import Trial, trial_figures
 from wallsense.calibration.procedure.guide import Guide
-from wallsense.calibration.procedure.outcome import Outcome
+from wallsense.calibration.procedure.outcome import Outcome, Trial, trial_figures
 from wallsense.calibration.procedure.steps import OPEN, Step
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.cli.main import main
+from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.responses import impulse_responses
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Wall

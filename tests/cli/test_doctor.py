@@ -13,8 +13,8 @@ from wallsense.cli import doctor
 from wallsense.cli.main import main
 from wallsense.daemon import config as config_module
 from wallsense.drivers.cards.lock import card_lock
+from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.responses import impulse_responses
 from wallsense.drivers.cards.virtual.room import bare_walls
 
 DEVICE = VirtualDevice()

@@ -11,7 +11,7 @@ from wallsense.calibration.profile import load_profile
 from wallsense.cli.main import main
 from wallsense.daemon.config import load_config
 from wallsense.daemon.level import KnownLevel
-from wallsense.daemon.protocol.keys import make_keys, read_pair
+from wallsense.daemon.protocol.endpoints import make_keys, read_pair
 
 BY_LINES = """profile = "mine/device.toml"
 state_dir = "here"

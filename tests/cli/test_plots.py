@@ -13,7 +13,7 @@ from matplotlib.image import imread
 from wallsense.cli.main import main
 from wallsense.cli.plots import style
 from wallsense.cli.plots.pictures import check_plot, plot_analysis, plot_calibration
-from wallsense.cli.plots.plan import draw_plan
+from wallsense.cli.plots.report import draw_plan
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.room import living_room

@@ -3,8 +3,8 @@
 import pytest
 from matplotlib.figure import Figure
 
-from wallsense.cli.plots.plan import draw_plan
-from wallsense.cli.tables import describe_placement, print_report
+from wallsense.cli.plots.report import draw_plan
+from wallsense.cli.terminal import describe_placement, print_report
 from wallsense.dsp.report import Hearing, Report, Wall
 
 

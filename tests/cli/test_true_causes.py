@@ -15,8 +15,7 @@ from wallsense.calibration.procedure.outcome import Heard
 from wallsense.calibration.procedure.steps import OPEN, Setup, accept_turns
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.cli.main import main
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
-from wallsense.drivers.cards.virtual.from_profile import backend_from_profile
+from wallsense.drivers.cards.virtual.backend import VirtualBackend, backend_from_profile
 from wallsense.drivers.cards.virtual.room import bare_walls, living_room
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.separation.turns import sweeps_in_turn

@@ -8,8 +8,8 @@ import signal
 import pytest
 from running_service import CORNER, WALLSENSE, assert_walls, background, running_service
 
-from wallsense.cli.terminal_plan import draw_plan
-from wallsense.daemon.protocol.summaries import describe
+from wallsense.cli.terminal import draw_plan
+from wallsense.daemon.protocol.messages import describe
 from wallsense.dsp.report import Wall
 
 

@@ -12,7 +12,7 @@ from paths import ROOT
 from wallsense.daemon import config as config_module
 from wallsense.daemon.config import find_config, load_config
 from wallsense.daemon.worker.measurement import level_search
-from wallsense.drivers.files.toml_table import toml_value
+from wallsense.drivers.files.toml import toml_value
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.settings import Settings
 

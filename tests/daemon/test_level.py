@@ -13,9 +13,9 @@ from wallsense.cli.main import main
 from wallsense.daemon.config import load_config
 from wallsense.daemon.level import KnownLevel
 from wallsense.daemon.worker import measurement
+from wallsense.drivers.audio_files import read_audio
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import living_room
-from wallsense.drivers.files.audio import read_audio
 
 
 @pytest.fixture

@@ -25,7 +25,7 @@ from unittest import mock
 import pytest
 from system_tools import require_library, require_program
 
-from wallsense.drivers.lifetime import die_with_parent
+from wallsense.drivers.processes import die_with_parent
 
 DEVICE = "room"
 ALSA_DEVICE = "alsa_card"

@@ -7,8 +7,8 @@ from jack_room import JackRoom
 from running_service import running_service
 from service_in_room import CARD
 
+from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.responses import impulse_responses
 
 RATE = VirtualDevice().sample_rate
 LISTENING = {**CARD, "listen.enabled": True, "listen.reference_channels": [6]}

@@ -9,25 +9,23 @@ import numpy as np
 import soundfile
 from paths import DATA
 
+from wallsense.base.text import read_text
 from wallsense.calibration.importing.imported import prepare
-from wallsense.calibration.importing.names import angles_in, horizontal
 from wallsense.calibration.importing.read_directivity import read_directivity
-from wallsense.calibration.importing.read_text_export import read_text_export
-from wallsense.calibration.importing.reading import checked
+from wallsense.calibration.importing.reading import angles_in, checked, horizontal
+from wallsense.calibration.importing.text_exports import read_text_export
 from wallsense.calibration.procedure.steps import Step
 from wallsense.calibration.profile import load_profile
 from wallsense.daemon.config import load_config
-from wallsense.daemon.protocol.endpoints import parse_endpoint
-from wallsense.daemon.protocol.keys import read_pair
-from wallsense.daemon.service.result_file import RESULT_FILE, load_result
+from wallsense.daemon.protocol.endpoints import parse_endpoint, read_pair
+from wallsense.daemon.service.result_store import RESULT_FILE, load_result
+from wallsense.drivers.audio_files import read_audio
 from wallsense.drivers.cards.portaudio.devices import Device, find_device
-from wallsense.drivers.files.audio import read_audio
 from wallsense.drivers.files.report import read_report
 from wallsense.drivers.players.camilladsp.config_file import edit_file
 from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.report import Report, Wall
-from wallsense.dsp.text.reading import read_text
 
 FILE_NAME = RESULT_FILE  # the one reader that minds the name
 CONFIG = """profile = "device.toml"

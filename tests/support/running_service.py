@@ -21,8 +21,8 @@ from system_tools import require_program
 
 from wallsense.calibration.profile import Profile, save_profile
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.files.toml_table import toml_value
-from wallsense.drivers.lifetime import die_with_parent
+from wallsense.drivers.files.toml import toml_value
+from wallsense.drivers.processes import die_with_parent
 from wallsense.dsp.report import turn_deg
 
 WALLSENSE = (sys.executable, "-m", "wallsense.cli")

@@ -8,8 +8,8 @@ import numpy as np
 from jack_room import DEVICE, JackRoom
 from running_service import CORNER, QUICK, running_service
 
+from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.responses import impulse_responses
 from wallsense.drivers.cards.virtual.room import living_room
 
 CARD = {"audio.backend": "portaudio", "audio.device": DEVICE, **QUICK}

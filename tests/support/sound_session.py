@@ -15,7 +15,7 @@ from running_service import PATIENCE_S, wait_until
 from scipy.ndimage import maximum_filter1d
 from system_tools import require_program
 
-from wallsense.drivers.lifetime import die_with_parent
+from wallsense.drivers.processes import die_with_parent
 
 RATE = 48_000
 TONE_HZ, TONE_LEVEL = 100, 0.5  # on the left channel

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from simulators.imperfections import LOUDSPEAKERS, ImperfectBackend
 
+from wallsense.drivers.cards.virtual.acoustics import Source
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.cards.virtual.source import Source
 from wallsense.dsp.device import Calibration, DeviceModel, Loudspeaker
 
 DRIVERS = {

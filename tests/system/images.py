@@ -14,9 +14,9 @@ import numpy as np
 import soundfile
 from running_service import CORNER, ROOT
 
+from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.music import music
-from wallsense.drivers.cards.virtual.responses import impulse_responses
 from wallsense.drivers.cards.virtual.room import living_room
 
 HERE = Path(__file__).parent

@@ -14,7 +14,7 @@ from functools import partial
 
 from images import BASE, FOLDER
 
-from wallsense.drivers.lifetime import die_with_parent
+from wallsense.drivers.processes import die_with_parent
 
 PATIENCE_S = 1800  # of the host's time
 QEMU = "qemu-system-x86_64 -nodefaults -display none -no-reboot -nic none -accel tcg -cpu Nehalem -m 512"

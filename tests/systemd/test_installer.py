@@ -12,7 +12,7 @@ from paths import DATA, ROOT
 from running_service import device_model
 
 from wallsense.calibration.profile import Profile, load_profile, save_profile
-from wallsense.daemon.protocol.keys import SERVICE, secret_path
+from wallsense.daemon.protocol.endpoints import SERVICE, secret_path
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.dsp.correction.design import Correction
@@ -103,7 +103,7 @@ def test_purge_keeps_and_names_all_that_a_player_reads_or_the_owner_made(system)
 @pytest.mark.parametrize("has_level", [True, False])
 def test_level_that_a_trial_learnt_is_given_to_the_service(system, has_level):
     level = system.root / "var/lib/wallsense/level.json"
-    for name in ("pyproject.toml", "README.md", "calibration", "cli", "daemon", "drivers", "dsp"):
+    for name in ("pyproject.toml", "README.md", "base", "calibration", "cli", "daemon", "drivers", "dsp"):
         system.write(f"src/{name}", b"")
     (system.root / "usr/local/bin").mkdir(parents=True)
     for name in ("pip", "python"):

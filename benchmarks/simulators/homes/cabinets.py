@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from simulators.waves.solids import Solid, box, rotation
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading, ring
 

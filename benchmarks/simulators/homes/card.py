@@ -6,8 +6,8 @@ import numpy as np
 from simulators.homes.cabinets import SAMPLE_RATE
 from simulators.imperfections import ImperfectBackend
 
-from wallsense.drivers.cards.virtual.responses import TAIL_S
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
+from wallsense.drivers.cards.virtual.acoustics import TAIL_S
 
 
 @dataclass(eq=False)

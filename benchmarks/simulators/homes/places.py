@@ -18,7 +18,7 @@ from simulators.waves.solids import Solid, box, distances_m, rotation
 FAR_M = 10.0
 EVERYWHERE = (-FAR_M, FAR_M)
 BOARD_M = 0.025
-LEAST_GAP_M = 0.02  # between the cabinet and a wall
+MIN_GAP_M = 0.02  # between the cabinet and a wall
 PLASTER, WOOD, FLOORING, BOOKS = (0.01, 0.06), (0.003, 0.015), (0.02, 0.15), (0.05, 0.2)  # ranges of admittance
 WALL, SUPPORT = "wall", "support"  # the names of the solids that must be found, and of the one that bears the cabinet
 THINGS, THINGS_WITHIN_M = (2, 6), 0.5  # two to five, this near along each axis
@@ -96,8 +96,8 @@ class Plan:
             spots_m = np.c_[self.between(-THINGS_WITHIN_M, THINGS_WITHIN_M, (100, 2)), np.zeros(100)]
             others = [solid for solid in self.solids if solid is not tops[0]]
             is_borne = distances_m(tops, spots_m + np.array([0, 0, self.base_m - 0.01]))[:, 0] < 0
-            is_free = distances_m(others, spots_m + np.array([0, 0, self.base_m + 0.04])).min(1) > girth_m + LEAST_GAP_M
-            is_free &= np.hypot(*spots_m.T[:2]) > np.hypot(*self.cabinet.body.half_size_m[:2]) + girth_m + LEAST_GAP_M
+            is_free = distances_m(others, spots_m + np.array([0, 0, self.base_m + 0.04])).min(1) > girth_m + MIN_GAP_M
+            is_free &= np.hypot(*spots_m.T[:2]) > np.hypot(*self.cabinet.body.half_size_m[:2]) + girth_m + MIN_GAP_M
             for x_m, y_m, _ in spots_m[is_borne & is_free][:1]:
                 centre_m = np.array([x_m, y_m, self.base_m + half_m[2]])
                 self.solids.append(Solid(name, centre_m, half_m, self.between(*WOOD), radius_m, axes=turn))
@@ -118,7 +118,7 @@ def table(plan: Plan) -> None:
 
 
 def sideboard(plan: Plan) -> None:
-    rear, side = plan.room(plan.between(0.6, 0.9), (LEAST_GAP_M, 0.22), (0.08, 1.25), 0.6)
+    rear, side = plan.room(plan.between(0.6, 0.9), (MIN_GAP_M, 0.22), (0.08, 1.25), 0.6)
     plan.unit(rear, side, plan.between(0.36, 0.48), plan.between(0.2, 0.9), plan.between(0.6, 1.0))
     if plan.random.random() < 0.5:
         radius_m = plan.between(0.04, 0.07)
@@ -135,7 +135,7 @@ def television(plan: Plan) -> None:
 
 def kitchen(plan: Plan) -> None:
     """On a worktop under cupboards, with a kettle."""
-    rear, side = plan.room(0.9, (LEAST_GAP_M, 0.3), (0.1, 1.25), 0.6)
+    rear, side = plan.room(0.9, (MIN_GAP_M, 0.3), (0.1, 1.25), 0.6)
     plan.unit(rear, side, 0.6, FAR_M, plan.between(0.8, 2.0))
     underside = plan.base_m + plan.between(0.45, 0.6)
     plan.add("cupboards", (rear, rear + 0.33), (-plan.between(0.6, 2.0), side), (underside, underside + 0.7))
@@ -145,7 +145,7 @@ def kitchen(plan: Plan) -> None:
 
 def bookcase(plan: Plan) -> None:
     """In one bay of an open bookcase. Its nearer side counts as a wall."""
-    rear, _ = plan.room(plan.between(0.7, 1.3), (LEAST_GAP_M, 0.1), (1.0, 1.25), 0.0)
+    rear, _ = plan.room(plan.between(0.7, 1.3), (MIN_GAP_M, 0.1), (1.0, 1.25), 0.0)
     depth = (rear, max(rear + plan.between(0.28, 0.36), plan.clear_of_cabinet(0, 0.02, 0.05)))
     near, far = plan.clear_of_cabinet(90, 0.04, 0.25), -plan.between(0.4, 0.6)
     heights, pitch_m = (plan.floor_m, plan.floor_m + 2.0), plan.between(0.33, 0.42)

@@ -15,7 +15,7 @@ from simulators.homes.places import Scene, calibration_scenes, home
 from simulators.homes.truth import THIRD_OCTAVES_HZ, Truth
 from simulators.waves.solver import Solution, solve
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 
 HOME_PATH_M = 3.0  # to a wall at 1.4 m, round the cabinet and back
 CALIBRATION_PATH_M = 2.3  # twice to the wall and back

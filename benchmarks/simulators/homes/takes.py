@@ -10,9 +10,9 @@ from simulators.homes.store import HOME_PATH_M, ORIGIN_SAMPLE, STORED_RATE, Solv
 from simulators.homes.units import transducers
 from simulators.waves.solver import SPEED_M_S
 
+from wallsense.base.arrays import Complexes, Floats
 from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
 from wallsense.calibration.procedure.steps import ON_TABLE, Setup, Step, accept
-from wallsense.dsp.arrays import Complexes, Floats
 from wallsense.dsp.sweep import device_sweep
 from wallsense.dsp.take import Take
 

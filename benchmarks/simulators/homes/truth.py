@@ -9,13 +9,13 @@ import numpy as np
 from simulators.homes.places import SUPPORT, WALL, Scene
 from simulators.waves.solids import Solid, distances_m
 
-from wallsense.dsp.arrays import Floats
+from wallsense.base.arrays import Floats
 from wallsense.dsp.geometry import azimuth_of, image_in_wall
 from wallsense.dsp.report import Wall, turn_deg
 
 REQUIRED_WITHIN_M = 1.4
 LISTED_WITHIN_M = 2.5
-LEAST_FACE_M = 0.15  # both wide and high
+MIN_FACE_M = 0.15  # both wide and high
 VIEW_M = 0.04  # a wall is in plain view if so much of it is, to either side of where it mirrors the driver
 MATCH_M, MATCH_DEG = 0.05, 15.0
 THIRD_OCTAVES_HZ = 1000 * 10 ** (np.arange(-10, -2) / 10)  # 100 to 500 Hz
@@ -70,7 +70,7 @@ def _faces(solid: Solid, scene: Scene, driver_m: Floats) -> Iterator[Face]:
     for axis, sign in product(range(3), (-1, 1)):
         towards = sign * solid.axes[axis]
         distance_m = float(solid.centre_m @ towards - solid.half_size_m[axis])
-        large = 2 * np.delete(solid.half_size_m, axis).min() >= LEAST_FACE_M
+        large = 2 * np.delete(solid.half_size_m, axis).min() >= MIN_FACE_M
         if abs(towards[2]) < 1e-9 and large and 0 < distance_m < LISTED_WITHIN_M:
             near_wall = solid.name == WALL and distance_m <= REQUIRED_WITHIN_M
             required = near_wall and _in_plain_view(solid, scene, driver_m, distance_m, towards)

@@ -4,7 +4,7 @@ import numpy as np
 from simulators.homes.places import seeded
 from simulators.homes.store import Store
 
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.base.arrays import Complexes, Floats
 
 IDEAL_CAPSULE_DB, CAPSULE_DB = 1.0, 3.0  # either way: the tightest and the loosest grade that is sold
 CAPSULE_HZ = (25.0, 35.0)  # the low corner

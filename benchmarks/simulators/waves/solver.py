@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from simulators.waves.solids import ALL_AIR, Solid, air_shares, distances_m
 
-from wallsense.dsp.arrays import Complexes, Floats
+from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.jit import compiled
 

@@ -12,14 +12,14 @@ from typing import Any
 
 from wallsense.drivers.cards.alsa import holds_unplugged_card
 from wallsense.drivers.cards.portaudio.devices import Device, find_device, scan_devices, start_stream, usable_rate
-from wallsense.drivers.lifetime import die_with_parent
+from wallsense.drivers.processes import die_with_parent
 from wallsense.dsp.errors import MeasurementError
 
 SETTLE_S = 0.15  # is thrown away: a card that has just started loses samples, and raises flags that mean nothing
 FADE_S = 0.03
 FADE_LATENCY_S = 0.2  # for the fade to be heard. PortAudio's own figure will not do: JACK can report hours
 POLL_S = 0.005
-MOST_QUEUED_S = 5.0  # outlasts the wall finder on a small board
+MAX_QUEUED_S = 5.0  # outlasts the wall finder on a small board
 
 Wanted = tuple[str | None, int]  # a device's name, and how many of its channels
 
@@ -31,7 +31,7 @@ class Recorder:
     """A queue from a callback, which only copies, to the loop that sends. One appends, and the other deletes."""
 
     def __init__(self, channels: int, rate: int, least_frames: int = 0) -> None:
-        self.rate, self.frame_bytes, self._most_frames = rate, 4 * channels, least_frames + MOST_QUEUED_S * rate
+        self.rate, self.frame_bytes, self._most_frames = rate, 4 * channels, least_frames + MAX_QUEUED_S * rate
         self._samples = bytearray()
         self._dropouts: list[str] = []
 

@@ -7,8 +7,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
-from wallsense.drivers.cards.alsa import HARDWARE_NAME, cards, explain_absence, hardware_address
-from wallsense.drivers.cards.portaudio.alsa_pcms import prepare_pcms
+from wallsense.drivers.cards.alsa import HARDWARE_NAME, cards, explain_absence, hardware_address, prepare_pcms
 from wallsense.dsp.errors import MeasurementError
 
 Direction = Literal["input", "output"]

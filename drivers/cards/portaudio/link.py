@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
-from wallsense.drivers.lifetime import raising
+from wallsense.drivers.processes import raising
 from wallsense.dsp.errors import MeasurementError
 
 CHILD = "wallsense.drivers.cards.portaudio.child"

@@ -5,14 +5,14 @@ from itertools import count
 
 import numpy as np
 
+from wallsense.base.arrays import Floats
 from wallsense.dsp import fft
-from wallsense.dsp.arrays import Floats
 
 LEVEL_DBFS = -26.0  # rms
 STEPS = 8  # to a bar
 SCALE = np.array([0, 2, 3, 5, 7, 8, 10])  # minor, in semitones
 PROGRESSION = (0, 5, 2, 6)  # degrees of the scale
-LEAST_PAN = 0.1  # of a sound's gain on one output, beside the most on another
+MIN_PAN = 0.1  # of a sound's gain on one output, beside the most on another
 PERIOD = 2048  # samples in the table of one cycle of a note
 
 
@@ -40,7 +40,7 @@ def music(sample_rate: int, seed: int | None = 0, outputs: int = 0) -> Iterator[
                 sounds.append((beat, 0.4 * note(root + int(random.integers(8)), 3, 2, 1.4)))
         bars = np.hstack([ringing, np.zeros_like(ringing)])
         for beat, sound in sounds:
-            pan = panning.uniform(LEAST_PAN, 1, (len(bars), 1))
+            pan = panning.uniform(MIN_PAN, 1, (len(bars), 1))
             panned = pan / np.sqrt(np.mean(pan**2)) * sound[: bars.shape[1] - beat * step]
             bars[:, beat * step :][:, : len(sound)] += panned
         bar, ringing = np.split(bars, 2, 1)

@@ -17,23 +17,21 @@ from wallsense.drivers.players.camilladsp.config import (
     CannotJoin,
     Config,
     is_own_step,
+    major_version,
     names_in,
+    on_captured_channels,
     own_bands,
     own_names,
     parts,
     sample_rate,
     with_values,
 )
-from wallsense.drivers.players.camilladsp.routing import on_captured_channels
-from wallsense.drivers.players.camilladsp.version import major_version
-from wallsense.drivers.players.channels import by_channel, channels_needed
+from wallsense.drivers.players.channels import MUSIC_RATES, by_channel, channels_needed, empty_slots, playable_at
 from wallsense.drivers.players.export_settings import DEFAULT_CHANNELS, ExportSettings
-from wallsense.drivers.players.rates import MUSIC_RATES, playable_at
-from wallsense.drivers.players.slots import empty_slots
 from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.design import Correction
 
-MOST_CHANNELS = 256
+MAX_CHANNELS = 256
 CHUNK_SIZE = 1024
 FARTHEST_GLIDE_OCTAVES = 0.5  # a band that is further from every present one starts from 0 dB, if a slot is free
 
@@ -115,8 +113,8 @@ def _channel_count(capture: Config, correction: Correction) -> int | None:
     count = capture.get("channels")
     if count == "$channels$" or (count is None and capture.get("type") == "WavFile"):
         return channels_needed(correction) if correction.loudspeakers else None
-    if type(count) is not int or not 1 <= count <= MOST_CHANNELS:
-        raise CannotJoin(f"its devices.capture.channels is no number from 1 to {MOST_CHANNELS}")
+    if type(count) is not int or not 1 <= count <= MAX_CHANNELS:
+        raise CannotJoin(f"its devices.capture.channels is no number from 1 to {MAX_CHANNELS}")
     return count
 
 

@@ -7,15 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wallsense.drivers.players.pipewire import graph, server
+from wallsense.base.arrays import Floats
+from wallsense.drivers.players.pipewire import graph
 from wallsense.drivers.players.pipewire.graph import BANKS, FADE, SILENT_DB
-from wallsense.drivers.players.pipewire.layout import SINK
-from wallsense.drivers.players.pipewire.server import RESTART, failed
-from wallsense.dsp.arrays import Floats
+from wallsense.drivers.players.pipewire.sinks import RESTART, SINK, dumped, failed, node_named, run_tool
 from wallsense.dsp.correction.biquad import DESIGN_RATE
 from wallsense.dsp.correction.design import Correction
 
-LEAST_STEPS = 16  # each step rings the difference between the two filters a little
+MIN_STEPS = 16  # each step rings the difference between the two filters a little
 # Of full scale: the most that a change may add to one sample. A 100 Hz tone moves 0.013 a sample at 48 kHz.
 LARGEST_JUMP = 0.002
 STEP_S = 0.02  # about one block of audio: steps that fell within one would be heard as one
@@ -79,7 +78,7 @@ def _fade(sink: _Sink, prefixes: Sequence[str], start: float, end: int) -> None:
     """All graphs in step. It returns once the bank that was faded out has fallen silent, and may be changed."""
     responses = [_impulse_responses(prefix, sink) for prefix in prefixes]
     unlike = max(np.abs(a - b).max() for a, b in responses)  # the part of a step's edge that does not cancel
-    steps = math.ceil(abs(end - start) * max(LEAST_STEPS, unlike / LARGEST_JUMP))
+    steps = math.ceil(abs(end - start) * max(MIN_STEPS, unlike / LARGEST_JUMP))
     for remaining in reversed(range(steps)):
         due_s = time.monotonic() + STEP_S
         _set(sink.id, {prefix + FADE: graph.fade_db(end + (start - end) * remaining / steps) for prefix in prefixes})
@@ -99,8 +98,8 @@ def _ringing_s(response: Floats) -> float:
 
 
 def _find_sink() -> _Sink:
-    with server.dumped() as items:
-        if node := server.node_named(items, SINK):
+    with dumped() as items:
+        if node := node_named(items, SINK):
             words = [word for props in node["info"]["params"]["Props"] for word in props.get("params", ())]
             return _Sink(
                 node["id"], dict(zip(words[::2], words[1::2], strict=True)), node["info"]["state"] == "running"
@@ -112,4 +111,4 @@ def _set(node: int, controls: Mapping[str, float]) -> None:
     pairs = [f'"{name}" {value:.6f}' for name, value in controls.items()]
     for first in range(0, len(pairs), CONTROLS_A_CALL):
         params = " ".join(pairs[first : first + CONTROLS_A_CALL])
-        server.run("pw-cli", "set-param", str(node), "Props", f"{{ params = [ {params} ] }}")
+        run_tool("pw-cli", "set-param", str(node), "Props", f"{{ params = [ {params} ] }}")

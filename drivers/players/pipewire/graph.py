@@ -11,20 +11,25 @@ The fade comes before the banks. As far as they pass the treble alike, the edges
 cancel in the sum. It is a single control, so the two shares add up to one whenever the audio thread reads it.
 
 PipeWire runs a copy of that graph for each channel. Where the loudspeakers differ, each channel's is written out.
+
+Putting a correction into a drop-in of ours that its owner has edited. Only the values of our filters change.
 """
 
 import itertools
 import json
 import math
+import re
 from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import TypeAlias
 
-from wallsense.drivers.players.channels import each_channel
+from wallsense.drivers.players.channels import each_channel, empty_slots
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.pipewire.layout import OUTPUT, SINK, Layout
-from wallsense.drivers.players.slots import empty_slots
+from wallsense.drivers.players.pipewire import graph
+from wallsense.drivers.players.pipewire.sinks import OUTPUT, SINK, Layout
 from wallsense.dsp.correction.biquad import Biquad, BiquadType
 from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.errors import InputError
 
 BANKS = ("a", "b")
 FADE = "fade:Gain"
@@ -146,3 +151,34 @@ def control_block(controls: Mapping[str, float]) -> str:
 def _node(name: str, label: str, controls: Mapping[str, float]) -> str:
     block = f" control = {control_block(controls)}" if controls else ""
     return f"{{ type = builtin name = {name} label = {label}{block} }}"
+
+
+NODE_NAME = r'(?<![^\r\n])[^#\r\n]*\bname\s*=\s*"?'  # a line up to the name of a node, outside any comment
+FIRST_NODE = re.compile(NODE_NAME + r"(ch\d+_|)a_preamp\b")  # of each graph, with its prefix
+
+
+def holds_our_graph(data: bytes) -> bool:
+    return bool(FIRST_NODE.search(data.decode(errors="replace")))
+
+
+def with_correction(path: Path, data: bytes, correction: Correction) -> bytes:
+    """`data` is what the file holds. Raises InputError, `cannot_join`, if its graph has no room for the correction."""
+    text = data.decode(errors="surrogateescape")
+    if not (graphs := graph.graphs_among(FIRST_NODE.findall(text), correction)):
+        raise _refusal(path, "it has one filter for all channels, and the loudspeakers now have one each")
+    for prefix, own in graphs.items():
+        for bank in graph.BANKS:
+            for name, (_, controls) in graph.bank_nodes(prefix + bank, own).items():
+                node = rf"({NODE_NAME}{name}\b[^{{}}]*\bcontrol\s*=\s*)\{{[^{{}}]*\}}"
+                text, found = re.subn(node, rf"\1{graph.control_block(controls)}", text)
+                if controls["Gain"] and not found:
+                    raise _refusal(path, f"it lacks the node {name}, which this filter needs")
+    return text.encode(errors="surrogateescape")
+
+
+def _refusal(path: Path, reason: str) -> InputError:
+    return InputError(
+        "cannot_join",
+        f"Cannot add the correction to {path}, which has been edited: {reason}. The file is as it was. Move it out of "
+        "its folder to get a new one, and make your edits again there.",
+    )

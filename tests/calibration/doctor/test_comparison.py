@@ -9,7 +9,7 @@ from end_of_line import FIXTURE, ON_LINE, gain, with_capsule, with_driver
 from simulators.series import DESIGNS, LEVEL_DBFS, UnitCard, calibrate, draw_unit
 
 from wallsense.calibration.doctor.diagnosis import Probe
-from wallsense.calibration.doctor.limits import AT_HOME, CHECK_NAMES
+from wallsense.calibration.doctor.findings import AT_HOME, CHECK_NAMES
 from wallsense.calibration.doctor.loudspeakers import diagnose_each
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.virtual.room import Table, living_room

@@ -12,10 +12,10 @@ from damaged_sofa import SOUND, damaged_contents, write_sofa
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wallsense.calibration.importing import sofa_file
+from wallsense.calibration.importing import sofa
 from wallsense.calibration.importing.imported import prepare
-from wallsense.calibration.importing.names import angles_in
 from wallsense.calibration.importing.read_directivity import read_directivity
+from wallsense.calibration.importing.reading import angles_in
 from wallsense.dsp.errors import InputError, WallsenseError
 
 RATE, LENGTH = 44_100, 256
@@ -276,7 +276,7 @@ def test_any_edit_of_an_export_reads_or_is_refused(tmp_path_factory, edits):
 
 @pytest.mark.filterwarnings("error")
 def test_sofa_with_any_damage_to_its_contents_is_read_or_refused_in_a_line(tmp_path, monkeypatch):
-    monkeypatch.setattr(sofa_file, "_stops_the_library", lambda _: False)  # the container is sound, and that is slow
+    monkeypatch.setattr(sofa, "_stops_the_library", lambda _: False)  # the container is sound, and that is slow
     random, refusals = np.random.default_rng(0), {}
     for number, contents in enumerate([*SOUND, *(damaged_contents(random) for _ in range(200))]):
         write_sofa(path := tmp_path / f"{number}.sofa", contents)
@@ -289,7 +289,7 @@ def test_sofa_with_any_damage_to_its_contents_is_read_or_refused_in_a_line(tmp_p
 
 
 def test_sofa_that_sends_its_library_into_an_endless_loop_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(sofa_file, "TRIAL_S", 0.1)
+    monkeypatch.setattr(sofa, "TRIAL_S", 0.1)
     write_sofa(path := tmp_path / "polar.sofa", SOUND[0])
     data = bytearray(path.read_bytes())
     first_object = data.index(b"GCOL") + 16  # of HDF5's global heap, which has no checksum

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from calibration_takes import DEVICE, GEOMETRY, assert_finds, difference_db, heard_at, in_band
 
-from wallsense.calibration.importing.anchor import anchor_to_direct_path
-from wallsense.calibration.importing.imported import prepare
+from wallsense.calibration.importing.imported import anchor_to_direct_path, prepare
 from wallsense.calibration.importing.reading import Reading
 from wallsense.calibration.procedure.outcome import conclude
 from wallsense.dsp.errors import InputError, MeasurementError

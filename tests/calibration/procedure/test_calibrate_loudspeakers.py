@@ -12,12 +12,11 @@ from walls_helpers import take_in
 from wallsense.calibration.level_search import LevelSearch
 from wallsense.calibration.procedure.circle import even_circle
 from wallsense.calibration.procedure.guide import Guide
-from wallsense.calibration.procedure.steps import OPEN, OPEN_AGAIN, Setup
-from wallsense.calibration.procedure.take_folder import SavedTakes
+from wallsense.calibration.procedure.steps import OPEN, OPEN_AGAIN, SavedTakes, Setup
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.cli.main import main
+from wallsense.drivers.audio_files import write_audio
 from wallsense.drivers.cards.virtual.room import living_room
-from wallsense.drivers.files.audio import write_audio
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.separation.turns import in_turn

@@ -21,8 +21,7 @@ from calibration_takes import (
 from pyroomacoustics.directivities import CardioidFamily, DirectionVector
 from simulators.imperfections import ImperfectBackend
 
-from wallsense.calibration.procedure.fit import fit_turns
-from wallsense.calibration.procedure.hand_errors import true_walls
+from wallsense.calibration.procedure.fit import fit_turns, true_walls
 from wallsense.calibration.procedure.outcome import Heard, conclude
 from wallsense.calibration.procedure.steps import OPEN, Step, accept
 from wallsense.drivers.cards.virtual.device import VirtualDevice

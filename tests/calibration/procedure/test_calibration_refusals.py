@@ -7,8 +7,7 @@ import pytest
 from calibration_takes import DEVICE, RATE, SETUP, SWEEP, heard_at, take_before
 from simulators.furnishing import Scatterer
 
-from wallsense.calibration.procedure import check
-from wallsense.calibration.procedure.outcome import Heard, conclude
+from wallsense.calibration.procedure.outcome import Heard, Trial, conclude, trial_figures
 from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, Step, accept
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import living_room
@@ -104,8 +103,8 @@ def test_quick_form_passes_only_if_the_direct_sound_repeats():
 def test_check_fails_when_a_third_of_the_walls_are_missed_or_misplaced():
     def failed(missed=0, false_walls=0, found_m=0.5, found_deg=1.0):
         found = Wall(found_m, found_deg)
-        trials = [check.Trial(Wall(0.5, 0.0), None if n < missed else found, n < false_walls) for n in range(12)]
-        return [figure.key for figure in check.trial_figures(trials) if not figure.passed]
+        trials = [Trial(Wall(0.5, 0.0), None if n < missed else found, n < false_walls) for n in range(12)]
+        return [figure.key for figure in trial_figures(trials) if not figure.passed]
 
     assert failed(missed=4, false_walls=4) == []
     assert failed(missed=5) == ["found"]

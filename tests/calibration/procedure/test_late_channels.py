@@ -9,9 +9,9 @@ from chain_faults import lagging
 from simulators.imperfections import ImperfectBackend, ImperfectDevice
 
 from wallsense.calibration.procedure.fit import fit_turns
+from wallsense.calibration.procedure.open_take import with_table
 from wallsense.calibration.procedure.outcome import Heard
 from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, Setup, Step, accept
-from wallsense.calibration.procedure.table_take import with_table
 from wallsense.drivers.cards.virtual.device import SENSITIVITY
 from wallsense.drivers.cards.virtual.room import Table, living_room
 from wallsense.dsp.errors import MeasurementError

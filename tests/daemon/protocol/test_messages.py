@@ -13,8 +13,7 @@ from paths import DATA, ROOT
 from running_service import assert_walls, checked
 
 from wallsense.daemon.protocol.messages import Request, decode, encode, parse_request
-from wallsense.daemon.service.result_file import load_result, save_result
-from wallsense.daemon.service.result_store import ResultStore
+from wallsense.daemon.service.result_store import ResultStore, load_result, save_result
 from wallsense.drivers.players.caps import capped_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError, MeasurementError

@@ -11,7 +11,7 @@ from paths import DATA
 
 from wallsense.daemon.service.result_store import ResultStore
 from wallsense.drivers.files.report import read_report
-from wallsense.drivers.files.watch import stamp
+from wallsense.drivers.files.saving import stamp
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.retuning import Tuning, is_surely_different
 from wallsense.dsp.correction.settings import CorrectionSettings

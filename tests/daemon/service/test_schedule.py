@@ -9,7 +9,6 @@ from types import SimpleNamespace
 import pytest
 
 from wallsense.daemon.config import load_config
-from wallsense.daemon.service import clock
 from wallsense.daemon.service import schedule as schedule_module
 from wallsense.daemon.service.schedule import History, Schedule, take_up_history
 from wallsense.dsp.errors import MeasurementError
@@ -184,8 +183,8 @@ def test_clock_is_trusted_once_the_kernel_bounds_its_error(monkeypatch, tmp_path
         struct.pack_into("illl", timex, 0, 0, 0, 0, maxerror_us)  # modes, offset, freq, maxerror: adjtimex(2)
         return state
 
-    monkeypatch.setattr(clock, "TIMESYNCD_FLAG", tmp_path / "none")
-    monkeypatch.setattr(clock.ctypes, "CDLL", lambda _: SimpleNamespace(adjtimex=adjtimex))
-    assert (wall_clock := clock.WallClock()).synchronised is expected
+    monkeypatch.setattr(schedule_module, "TIMESYNCD_FLAG", tmp_path / "none")
+    monkeypatch.setattr(schedule_module.ctypes, "CDLL", lambda _: SimpleNamespace(adjtimex=adjtimex))
+    assert (wall_clock := schedule_module.WallClock()).synchronised is expected
     maxerror_us = 16_000_000  # the server is lost
     assert wall_clock.synchronised is expected

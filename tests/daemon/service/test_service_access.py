@@ -11,7 +11,7 @@ import zmq.auth
 from running_service import IDLE, running_service, service_folder, wallsense
 
 from wallsense.daemon.client import Client
-from wallsense.daemon.protocol.keys import make_keys
+from wallsense.daemon.protocol.endpoints import make_keys
 from wallsense.dsp.errors import InputError
 
 NOBODY = 65534

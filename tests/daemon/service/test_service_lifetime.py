@@ -16,7 +16,7 @@ import pytest
 from running_service import IDLE, PATIENCE_S, service_folder, wait_until, wallsense
 
 from wallsense.daemon.protocol.endpoints import IpcEndpoint, is_listening
-from wallsense.daemon.service import tasks, worker_process
+from wallsense.daemon.service import loops, worker_process
 from wallsense.dsp.errors import InputError, MeasurementError
 
 SERVE_WITH = """
@@ -30,7 +30,7 @@ main.serve(load_config(sys.argv[1]))
 """
 SIGNAL_IN_A_FINALISER = """
 import signal, time
-from wallsense.drivers.lifetime import raising
+from wallsense.drivers.processes import raising
 class Garbage:
     def __del__(self):
         signal.raise_signal(signal.SIGTERM)
@@ -58,7 +58,7 @@ def test_deadline_spares_a_worker_that_computes_but_not_for_ever(monkeypatch):
     assert first_event("while time.process_time() < 1: pass\nprint('{}')") == {}
     with pytest.raises(MeasurementError, match="stood still"):
         first_event("time.sleep(60)")
-    monkeypatch.setattr(worker_process, "MOST_DEADLINES", 2)
+    monkeypatch.setattr(worker_process, "MAX_DEADLINES", 2)
     with pytest.raises(MeasurementError, match="was still starting"):
         first_event("while True: pass")
 
@@ -96,11 +96,11 @@ def test_loop_that_loses_its_cancellation_is_ended_all_the_same(monkeypatch):
             raise
 
     async def run():
-        await tasks.until_one_ends([tasks.until_one_ends([deaf()]), asyncio.sleep(0.01)])
+        await loops.until_one_ends([loops.until_one_ends([deaf()]), asyncio.sleep(0.01)])
         return list(ended)
 
     ended = []
-    monkeypatch.setattr(tasks, "CANCEL_AGAIN_S", 0.01)
+    monkeypatch.setattr(loops, "CANCEL_AGAIN_S", 0.01)
     assert asyncio.run(run()) == ["cancelled again"]
 
 

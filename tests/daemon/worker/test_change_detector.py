@@ -9,12 +9,11 @@ import pytest
 
 from wallsense.daemon.worker import change_detector
 from wallsense.daemon.worker.change_detector import ChangeDetector
-from wallsense.dsp.analysis import LabelledEcho
-from wallsense.dsp.cross_spectra.frames import Framing
-from wallsense.dsp.cross_spectra.sums import CrossSpectra
-from wallsense.dsp.listening.memory import Memory
+from wallsense.dsp.cross_spectra import CrossSpectra, Framing
+from wallsense.dsp.listening.estimator import Memory
 from wallsense.dsp.report import BassBand, Hearing, Report, Wall
 from wallsense.dsp.settings import Settings
+from wallsense.dsp.walls.report import LabelledEcho
 
 NEAR, FAR, TURNED, CUPBOARD = Wall(0.4, 90), Wall(1.6, 180), Wall(0.4, 60), Wall(0.6, 0)
 FRAMING = Framing(16_000)

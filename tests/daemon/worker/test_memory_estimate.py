@@ -8,7 +8,7 @@ from running_service import IDLE, service_folder
 
 from wallsense.calibration.profile import Profile
 from wallsense.daemon.config import load_config
-from wallsense.daemon.worker.memory_estimate import check_memory
+from wallsense.daemon.worker.measurement import check_memory
 from wallsense.dsp.device import Calibration, DeviceModel, Loudspeaker
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import ring

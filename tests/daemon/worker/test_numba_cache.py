@@ -149,7 +149,7 @@ def test_rehearsal_leaves_a_take_nothing_to_work_out_of_the_profile_and_changes_
         config = load_config(folder.config)
         unrehearsed, measurement = recorded().analyse().report, recorded()
     measurement.rehearse()
-    monkeypatch.setattr("wallsense.dsp.bass.reference.fit_gated", None)
+    monkeypatch.setattr("wallsense.dsp.bass.power.fit_gated", None)
     assert measurement.analyse().report == unrehearsed
     assert unrehearsed.bass
 

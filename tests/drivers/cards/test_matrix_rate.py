@@ -9,7 +9,7 @@ from scipy.signal import resample_poly
 from walls_helpers import assert_walls
 
 from wallsense.calibration.profile import load_profile
-from wallsense.drivers.cards.portaudio import stream
+from wallsense.drivers.cards.portaudio import backend
 from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
@@ -94,8 +94,8 @@ def test_clipping_still_shows_after_resampling(profile):
 
 
 def test_stream_has_the_true_pitch(profile, monkeypatch):
-    monkeypatch.setattr(stream, "AudioChild", MatrixCardHearingTone)
-    blocks = stream.PortAudioStream(None, None, (0,), RATE, profile.channels).blocks()
+    monkeypatch.setattr(backend, "AudioChild", MatrixCardHearingTone)
+    blocks = backend.PortAudioStream(None, None, (0,), RATE, profile.channels).blocks()
     heard = np.hstack([block.microphones[0] for block in islice(blocks, 5)])
     blocks.close()
     assert np.abs(np.fft.rfft(heard[:RATE])).argmax() == 1000

@@ -12,9 +12,9 @@ from listening_in_room import with_loopback
 from wallsense.drivers.cards.boards import BOARDS
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.lock import card_lock
-from wallsense.drivers.cards.portaudio.child import MOST_QUEUED_S, Recorder
+from wallsense.drivers.cards.portaudio.backend import PortAudioStream
+from wallsense.drivers.cards.portaudio.child import MAX_QUEUED_S, Recorder
 from wallsense.drivers.cards.portaudio.link import AudioChild
-from wallsense.drivers.cards.portaudio.stream import PortAudioStream
 
 STEPS = 30_011
 RAMP = np.arange(STEPS, dtype=np.float32) / 2**15
@@ -78,5 +78,5 @@ def test_queue_that_nobody_empties_stays_bounded_and_counts_its_losses():
         queue.record(second, 100, None, None)
     samples, dropouts = queue.drain()
     kept_s = len(samples) // len(second)
-    assert kept_s <= MOST_QUEUED_S + 1
+    assert kept_s <= MAX_QUEUED_S + 1
     assert kept_s + len(dropouts) == 20

@@ -8,9 +8,9 @@ import pytest
 from simulators.furnishing import Scatterer, moved, turned
 from simulators.imperfections import LOUDSPEAKERS, ImperfectDevice
 
+from wallsense.drivers.cards.virtual.acoustics import impulse_responses
+from wallsense.drivers.cards.virtual.backend import device_from_profile
 from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE, VirtualDevice
-from wallsense.drivers.cards.virtual.from_profile import device_from_profile
-from wallsense.drivers.cards.virtual.responses import impulse_responses
 from wallsense.drivers.cards.virtual.room import Boundary, Room, Table, bare_walls, living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError

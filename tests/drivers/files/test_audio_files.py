@@ -12,9 +12,8 @@ import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wallsense.drivers.files.audio import read_audio, write_audio
+from wallsense.drivers.audio_files import read_audio, read_recording, write_audio
 from wallsense.drivers.files.excitation import Excitation
-from wallsense.drivers.files.recording import read_recording
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.resampling import StreamResampler, resample
 

@@ -9,11 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wallsense.drivers.files.atomic import write_atomically
-from wallsense.drivers.files.toml_file import read_toml
-from wallsense.drivers.files.toml_table import toml_value
+from wallsense.base.text import printable, read_text
+from wallsense.drivers.files.saving import write_atomically
+from wallsense.drivers.files.toml import read_toml, toml_value
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.text.reading import printable, read_text
 
 TEXT = '# 20 °C\nname = "Küche"\nvalues = [\n  1.5,\n]\n'
 

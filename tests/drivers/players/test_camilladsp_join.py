@@ -14,9 +14,9 @@ from paths import DATA
 from random_filters import FAR, NEAR, TILTED
 
 from wallsense.daemon.follow import follow
-from wallsense.drivers.files import watch
+from wallsense.drivers.files import saving
+from wallsense.drivers.players.export import write_correction
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.output_file import write_correction
 from wallsense.drivers.players.targets import OutputFile
 from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
@@ -198,7 +198,7 @@ def test_template_that_is_filled_in_for_each_stream_is_joined(path):
 
 
 def test_config_that_another_program_writes_afresh_is_joined_again_once_it_is_whole(path, monkeypatch):
-    monkeypatch.setattr(watch, "SETTLE_S", 0)
+    monkeypatch.setattr(saving, "SETTLE_S", 0)
     path.write_text(CROSSOVER)
     reloads, tick = path.with_name("reloads"), ("tick", {})
 
@@ -218,8 +218,8 @@ def test_config_that_another_program_writes_afresh_is_joined_again_once_it_is_wh
 
 
 def test_file_is_left_alone_while_it_is_being_written(path, monkeypatch):
-    clock_s, watched = [0.0], watch.FileWatch()
-    monkeypatch.setattr(watch.time, "monotonic", lambda: clock_s[0])
+    clock_s, watched = [0.0], saving.FileWatch()
+    monkeypatch.setattr(saving.time, "monotonic", lambda: clock_s[0])
     seen = []
     for clock_s[0], text in ((0, "dev"), (0.9, "devices"), (1.8, None), (2, None), (9, None)):
         if text:

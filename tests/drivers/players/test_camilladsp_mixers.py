@@ -8,10 +8,10 @@ from camilladsp_configs import read
 from camilladsp_model import applied, designed
 from camilladsp_server import CamillaDsp
 
-from wallsense.drivers.players.camilladsp import websocket
+from wallsense.drivers.players.camilladsp import live
 from wallsense.drivers.players.camilladsp.join import joined
+from wallsense.drivers.players.export import write_correction
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.output_file import write_correction
 from wallsense.drivers.players.targets import RunningCamillaDsp
 from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.design import Correction, LoudspeakerFilter
@@ -87,7 +87,7 @@ def test_filters_follow_the_mixers_in_a_file(config, correction, wanted, tmp_pat
 
 
 def test_filters_follow_the_mixer_over_the_websocket_and_a_swap_is_refused(monkeypatch):
-    monkeypatch.setattr(websocket, "STEP_RANGE_S", (0, 0))
+    monkeypatch.setattr(live, "STEP_RANGE_S", (0, 0))
     with CamillaDsp(3, config_with(4, [[2], [3]])).running() as dsp:
         target = RunningCamillaDsp(dsp.address, ExportSettings(), None)
         target.apply(stereo())

@@ -11,7 +11,7 @@ from random_filters import FAR, NEAR, TILTED, random_correction, with_headroom
 from running_service import WALLSENSE, background, running_service, wait_until
 from scipy.signal import freqz
 
-from wallsense.drivers.players.camilladsp import websocket
+from wallsense.drivers.players.camilladsp import live
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.targets import RunningCamillaDsp
 from wallsense.dsp.correction.biquad import Biquad
@@ -27,7 +27,7 @@ TONES_HZ = (50, 100, 1000)
 
 @pytest.fixture(autouse=True)
 def no_waiting(monkeypatch):
-    monkeypatch.setattr(websocket, "STEP_RANGE_S", (0, 0))
+    monkeypatch.setattr(live, "STEP_RANGE_S", (0, 0))
 
 
 def give(dsp, correction):

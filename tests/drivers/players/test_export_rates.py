@@ -12,7 +12,7 @@ from camilladsp_server import CamillaDsp
 from random_filters import with_headroom
 from scipy.signal import freqz
 
-from wallsense.drivers.players.camilladsp import websocket
+from wallsense.drivers.players.camilladsp import live
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.targets import RunningCamillaDsp
@@ -72,7 +72,7 @@ def test_preamp_is_lowered_no_more_than_it_must_be_and_alike_for_all_loudspeaker
 
 
 def test_no_step_of_a_glide_passes_its_preamp_at_a_low_rate(monkeypatch):
-    monkeypatch.setattr(websocket, "STEP_RANGE_S", (0, 0))
+    monkeypatch.setattr(live, "STEP_RANGE_S", (0, 0))
     devices = {"samplerate": 16_000, "chunksize": 1024, "capture": {"channels": 2}}
     with CamillaDsp(3, {"devices": devices, "filters": None, "pipeline": []}).running() as dsp:
         RunningCamillaDsp(dsp.address, ExportSettings(), None).apply(PRESENCE)

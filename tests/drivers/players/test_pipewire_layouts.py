@@ -8,8 +8,8 @@ import soundfile
 from running_service import wait_until
 from sound_session import FILTER_SINK, PERIOD, RATE, TRACK_S, sound_session
 
+from wallsense.drivers.players.export import write_correction
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
-from wallsense.drivers.players.output_file import write_correction
 from wallsense.drivers.players.pipewire.crossfade import fade_to
 from wallsense.drivers.players.targets import targets_for
 from wallsense.dsp.correction.biquad import Biquad

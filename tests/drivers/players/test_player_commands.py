@@ -10,8 +10,8 @@ import pytest
 from running_service import IDLE, VIRTUAL, WALLSENSE, background, running_service, service_folder, wait_until
 
 from wallsense.cli.main import main
-from wallsense.drivers.players import pause_note
-from wallsense.drivers.players.transport import PlayerConfig, paused
+from wallsense.drivers.players import pausing
+from wallsense.drivers.players.pausing import PlayerConfig, paused
 
 
 def noting(log, word, then="true"):
@@ -65,15 +65,15 @@ def test_player_that_a_killed_service_left_paused_is_resumed_at_the_next_start_a
 
 @pytest.mark.parametrize("since", ["nothing", "a reboot", "a day", "its writer lives"])
 def test_pause_note_never_starts_music_that_nobody_expects(tmp_path, monkeypatch, since):
-    (note := pause_note.PauseNote(tmp_path)).write(["mpd"])
+    (note := pausing.PauseNote(tmp_path)).write(["mpd"])
     if since != "its writer lives":
         os.close(note._descriptor)
     if since == "a reboot":
-        monkeypatch.setattr(pause_note, "BOOT_ID", tmp_path / "boot_id")
-        pause_note.BOOT_ID.write_text("another\n")
+        monkeypatch.setattr(pausing, "BOOT_ID", tmp_path / "boot_id")
+        pausing.BOOT_ID.write_text("another\n")
     if since == "a day":
-        os.utime(tmp_path / pause_note.NOTE_FILE, (time.time() - 86_400,) * 2)
-    assert pause_note.PauseNote(tmp_path).inherit() == (["mpd"] if since == "nothing" else [])
+        os.utime(tmp_path / pausing.NOTE_FILE, (time.time() - 86_400,) * 2)
+    assert pausing.PauseNote(tmp_path).inherit() == (["mpd"] if since == "nothing" else [])
 
 
 def test_pause_that_hangs_is_ended_and_the_player_still_resumed(tmp_path, caplog):

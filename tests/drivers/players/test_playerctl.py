@@ -13,7 +13,7 @@ from paths import ROOT
 from running_service import background
 from system_tools import require_program
 
-from wallsense.drivers.players.transport import PlayerConfig, paused
+from wallsense.drivers.players.pausing import PlayerConfig, paused
 
 MANUAL = (ROOT / "docs/configuration.md").read_text()
 RECIPE = next(block for block in re.findall(r"(?s)```toml\n(.*?)```", MANUAL) if "playerctl" in block)

@@ -14,7 +14,7 @@ from sound_session import FILTER_SINK, PERIOD, RATE, is_unbroken, sound_session,
 
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.pipewire import server
+from wallsense.drivers.players.pipewire import sinks
 from wallsense.drivers.players.pipewire.crossfade import fade_to
 from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.design import Correction
@@ -136,8 +136,8 @@ def test_neither_a_bank_that_still_rings_nor_a_high_shelf_clicks(session):
 def test_filter_is_taken_before_the_sink_has_played_though_pipewire_shows_the_old(session, monkeypatch, corrections):
     """As version 1.6 does."""
     start_with(session, export(NEAR, PIPEWIRE), linked=False)
-    first_dump, run = session.run("pw-dump", "--no-colors").stdout, server.run
-    monkeypatch.setattr(server, "run", lambda *words: first_dump if words[0] == "pw-dump" else run(*words))
+    first_dump, run = session.run("pw-dump", "--no-colors").stdout, sinks.run
+    monkeypatch.setattr(sinks, "run", lambda *words: first_dump if words[0] == "pw-dump" else run(*words))
     for correction in corrections:
         fade_to(correction)
     session.link()

@@ -14,7 +14,7 @@ from simulators.modal_sum import radiated_power
 
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.cli.main import main
-from wallsense.drivers.files.audio import write_audio
+from wallsense.drivers.audio_files import write_audio
 from wallsense.dsp.correction.biquad import Biquad, in_series
 from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings

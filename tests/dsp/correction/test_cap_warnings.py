@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from wallsense.dsp.correction.cap_warnings import cap_warnings
 from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.correction.retuning import cap_warnings
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.report import BassBand, Report, Wall
 

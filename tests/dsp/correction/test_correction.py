@@ -19,7 +19,7 @@ from wallsense.dsp.pipeline import analyse
 from wallsense.dsp.report import (
     FREQUENCY_RANGE_HZ,
     GAIN_RANGE_DB,
-    MOST_BANDS,
+    MAX_BANDS,
     SD_RANGE_DB,
     BassBand,
     Report,
@@ -52,7 +52,7 @@ REPORTS = st.builds(
     Report,
     walls=st.lists(st.builds(Wall, DISTANCES_M, st.floats(0, 360), st.floats(0, 1)), max_size=5).map(tuple),
     surfaces=st.lists(st.builds(Surface, DISTANCES_M, st.none() | DISTANCES_M), max_size=3).map(tuple),
-    bass=st.lists(BANDS, max_size=MOST_BANDS).map(tuple) | st.integers(0, 2**32).map(ragged_bands),
+    bass=st.lists(BANDS, max_size=MAX_BANDS).map(tuple) | st.integers(0, 2**32).map(ragged_bands),
 )
 NUMBERS = {name: st.floats(*limits) for name, limits in LIMITS.items()}
 SETTINGS = st.builds(CorrectionSettings, target=st.sampled_from(TARGETS), **NUMBERS)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from wallsense.base.house_curve import house_curve_db
 from wallsense.dsp.correction.design import design_correction
-from wallsense.dsp.correction.house_curve import house_curve_db
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report

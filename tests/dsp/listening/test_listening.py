@@ -10,7 +10,7 @@ from simulators.furnishing import moved, turned
 from simulators.streams import Household
 from walls_helpers import take_in
 
-from wallsense.daemon.worker.listener import Listener
+from wallsense.daemon.worker.listening import Listener
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.pipeline import locate_walls

@@ -6,7 +6,7 @@ from listening_helpers import RATE
 from scipy.signal import fftconvolve, resample
 
 from wallsense.dsp.listening.estimator import ResponseEstimator
-from wallsense.dsp.listening.tape import Tape
+from wallsense.dsp.listening.tracking import Tape
 
 
 @pytest.mark.parametrize("extra", [0, 30], ids=["one clock", "156 ppm apart"])

@@ -13,7 +13,7 @@ from stereo_in_room import listening_in_stereo
 from two_drivers import FRONT, MODEL, PAIRED, card
 
 from wallsense.calibration.profile import Profile, save_profile
-from wallsense.drivers.cards.virtual.source import Source
+from wallsense.drivers.cards.virtual.acoustics import Source
 
 
 @cache

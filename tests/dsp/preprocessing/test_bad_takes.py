@@ -9,12 +9,12 @@ from simulators.furnishing import moved, turned
 from simulators.noises import bark, disturbed, knock
 from walls_helpers import DEVICE, MODEL, assert_walls, take_in
 
-from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
-from wallsense.dsp.preprocessing.drift import measure_drift
+from wallsense.dsp.preprocessing.inputs import measure_drift
 
 ROOM = living_room((0.45, 160), (1.1, 250))
 RATE = DEVICE.sample_rate

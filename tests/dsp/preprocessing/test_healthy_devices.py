@@ -10,13 +10,13 @@ from simulators.designs import Drivers, Tweeter
 from simulators.imperfections import ImperfectDevice
 from walls_helpers import MODEL, take_in
 
-from wallsense.drivers.cards.virtual.loudspeaker import BOX, Loudspeaker
+from wallsense.drivers.cards.virtual.device import BOX, Loudspeaker
 from wallsense.drivers.cards.virtual.room import living_room
-from wallsense.dsp.bass.slip import has_slipped
+from wallsense.dsp.bass.checks import has_slipped
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.geometry import ring
-from wallsense.dsp.preprocessing.direct_sound.lags import impossible_lags
+from wallsense.dsp.preprocessing.direct_sound import impossible_lags
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.spectra import delay

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.direct_sound import fit
+from wallsense.dsp.preprocessing import direct_sound
 from wallsense.dsp.preprocessing.segment import STRONGEST
 from wallsense.dsp.spectra import BINS, SHORT_BINS, SIZE
 
@@ -16,7 +16,7 @@ def arriving(samples):
 
 
 def find_direct_sound(heard):
-    return fit.find_direct_sound(heard, arriving(FLIGHTS)[None], np.sin(np.linspace(0, np.pi, SHORT_BINS)))
+    return direct_sound.find_direct_sound(heard, arriving(FLIGHTS)[None], np.sin(np.linspace(0, np.pi, SHORT_BINS)))
 
 
 def hiss(seed=0):

@@ -9,15 +9,15 @@ from simulators.streams import track
 from two_drivers import FRONT, GEOMETRY, MODEL, PAIRED, card
 from walls_helpers import assert_walls
 
+from wallsense.drivers.cards.virtual.acoustics import Source
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import living_room
-from wallsense.drivers.cards.virtual.source import Source
-from wallsense.dsp.cross_spectra.matrices import inverse
+from wallsense.dsp.cross_spectra import inverse
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.loudspeakers import align_loudspeakers
 from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.separation.feeds import playing
 from wallsense.dsp.separation.parts import separate
-from wallsense.dsp.separation.summing import playing
 from wallsense.dsp.separation.turns import in_turn
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep

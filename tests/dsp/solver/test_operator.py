@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.geometry import ring
-from wallsense.dsp.paper.model import Dictionary, Grid
+from wallsense.dsp.paper import Dictionary, Grid
 from wallsense.dsp.solver.operator import EchoOperator
 
 RATE, SPEED, RADIUS = 48_000, 343.0, 0.035

@@ -10,7 +10,7 @@ from walls_helpers import MODEL, assert_walls, take_in
 
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.device import Calibration
-from wallsense.dsp.echoes.search import find_echoes
+from wallsense.dsp.echoes import find_echoes
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.placement import SURE_CONFIDENCE
@@ -18,7 +18,7 @@ from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.report import turn_deg
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.spectra import delay, gate
-from wallsense.dsp.walls.reporting import walls_of
+from wallsense.dsp.walls.report import walls_of
 from wallsense.dsp.walls.scene import explain_scene
 
 GEOMETRY = replace(MODEL, calibration=Calibration())

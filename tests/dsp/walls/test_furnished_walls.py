@@ -13,8 +13,8 @@ from simulators.homes.cabinets import CABINETS
 from simulators.homes.card import SolvedRoom
 from simulators.streams import Session
 
-from wallsense.cli.tables import print_report
-from wallsense.daemon.protocol.summaries import describe
+from wallsense.cli.terminal import print_report
+from wallsense.daemon.protocol.messages import describe
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.report import Hearing, Report

@@ -6,14 +6,13 @@ import numpy as np
 import pytest
 from walls_helpers import DEVICE, MODEL
 
-from wallsense.drivers.cards.virtual.responses import impulse_responses
+from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.room import Table, bare_walls
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.echoes.rays import AMPLITUDE, FLIGHT, Layout, wall_rays
-from wallsense.dsp.echoes.search import Echoes
+from wallsense.dsp.echoes import AMPLITUDE, FLIGHT, Echoes, Layout, wall_rays
 from wallsense.dsp.geometry import heading, ring, speed_of_sound
 from wallsense.dsp.preprocessing.inputs import preprocess
-from wallsense.dsp.walls.filter_bank import FilterBank
+from wallsense.dsp.walls.cells import FilterBank
 from wallsense.dsp.walls.likelihood import MODEL_ERROR, power
 from wallsense.dsp.walls.scene import explain_scene
 

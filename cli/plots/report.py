@@ -1,0 +1,216 @@
+"""The speaker and its walls from above, with its front towards the top of the page.
+
+What came back, by the length of its path: each echo with its label, and the responses that hold them.
+
+The bass to expect before and after the correction, its target, and the filter.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from wallsense.base.arrays import Floats
+from wallsense.cli.plots.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    LOUDSPEAKER_COLOURS,
+    ORANGE,
+    PALE,
+    decibels,
+    frequency_axis,
+    legend_below,
+)
+from wallsense.cli.terminal import DEVIATIONS, describe_position
+from wallsense.dsp.correction.biquad import FREQUENCIES_HZ
+from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.dsp.correction.target import facing_azimuth_deg, neutral_db, power_gain_db, seen_by_each, taste_db
+from wallsense.dsp.geometry import heading
+from wallsense.dsp.report import Report, Wall
+from wallsense.dsp.walls.report import Analysis, Label, LabelledEcho
+
+WIDTH = 1.2  # over the height
+MIN_REACH_M = 0.6
+OPEN_REACH_M = 2.4  # with no walls to frame
+RIM_SHARE = 0.07  # of the reach: just outside the device's marker
+
+
+def draw_plan(axes: Axes, report: Report, truth: Sequence[Wall]) -> None:
+    distances_m = [1.55 * wall.distance_m for wall in (*report.walls, *truth)] or [OPEN_REACH_M]
+    reach_m = max(*distances_m, 1.2 * float(np.linalg.norm(report.loudspeaker_m[:2])), MIN_REACH_M)
+    along_m = np.linspace(-2, 2, 801) * reach_m
+    if report.hearing:
+        _draw_hearing(axes, report)
+    for index, wall in enumerate(report.walls):
+        line_m, outwards = _line_m(wall, along_m), _on_page(wall.azimuth_deg)
+        axes.fill(*np.vstack([line_m[[0, -1]], line_m[[-1, 0]] + 3 * reach_m * outwards]).T, color=PALE, zorder=2)
+        inside = _within(line_m, report.walls, 0.005 * reach_m)
+        axes.plot(*line_m[inside].T, color=BLUE, linewidth=1.6, zorder=4, label=None if index else "wall")
+        if wall.distance_sd_m is not None and wall.azimuth_sd_deg is not None:
+            deviation_m = np.hypot(wall.distance_sd_m, along_m * np.radians(wall.azimuth_sd_deg))
+            spread_m, label = DEVIATIONS * deviation_m[:, None] * outwards, None if index else f"± {DEVIATIONS} sd"
+            band_m = np.vstack([(line_m + spread_m)[inside], (line_m - spread_m)[inside][::-1]])
+            axes.fill(*band_m.T, color=BLUE, alpha=0.3, linewidth=0, zorder=3, label=label)
+        _label(axes, wall, reach_m)
+    for index, wall in enumerate(truth):
+        line_m = _line_m(wall, along_m)
+        line_m = line_m[_within(line_m, truth, 0.005 * reach_m)]
+        axes.plot(*line_m.T, color=ORANGE, dashes=(3, 5), linewidth=1.6, zorder=5, label=None if index else "true wall")
+    _draw_device(axes, report, reach_m)
+    axes.set(xlim=(-WIDTH * reach_m, WIDTH * reach_m), ylim=(-reach_m, reach_m), aspect="equal", anchor="N")
+    axes.set(title=f"Placement: {report.placement}", xlabel="To the right (m)", ylabel="To the front (m)")
+    legend_below(axes, columns=3)
+
+
+def _on_page(azimuth_deg: ArrayLike) -> Floats:
+    return heading(np.add(azimuth_deg, 90))[..., :2]
+
+
+def _line_m(wall: Wall, along_m: Floats) -> Floats:
+    return wall.distance_m * _on_page(wall.azimuth_deg) + along_m[:, None] * _on_page(wall.azimuth_deg + 90)
+
+
+def _within(points_m: Floats, walls: Sequence[Wall], slack_m: float) -> list[int]:
+    """The indexes of the points that are behind no wall, so that a wall ends at its corners."""
+    behind_m = np.max([points_m @ _on_page(wall.azimuth_deg) - wall.distance_m for wall in walls], 0)
+    return list(np.flatnonzero(behind_m < slack_m))
+
+
+def _label(axes: Axes, wall: Wall, reach_m: float) -> None:
+    """Along the wall and behind it, where it covers nothing."""
+    outwards = _on_page(wall.azimuth_deg)
+    axes.plot(*np.outer(outwards, (0, wall.distance_m)), color=BLUE, linewidth=0.8, linestyle=":", zorder=4)
+    text = "\n".join(describe_position(wall))
+    x, y = (wall.distance_m + 0.15 * reach_m) * outwards
+    axes.text(x, y, text, rotation=(wall.azimuth_deg + 90) % 180 - 90, ha="center", va="center", color=BLUE, zorder=6)
+
+
+def _draw_hearing(axes: Axes, report: Report) -> None:
+    azimuths_deg = np.arange(360)
+    known_deg, known_m = zip(*((item.azimuth_deg, item.distance_m) for item in report.hearing), strict=True)
+    outline_m = np.interp(azimuths_deg, known_deg, known_m, period=360)[:, None] * _on_page(azimuths_deg)
+    axes.fill(*outline_m.T, facecolor=(BLUE, 0.06), edgecolor=(GREY, 0.7), linewidth=0.7, label="within hearing")
+
+
+def _draw_device(axes: Axes, report: Report, reach_m: float) -> None:
+    axes.plot(0, 0, "o", color=INK, markersize=13, zorder=7)
+    axes.plot(0, 0, "^", color="white", markersize=6, zorder=8)
+    x, y, _ = report.loudspeaker_m
+    if len(report.loudspeakers) > 1:
+        _draw_loudspeakers(axes, report, reach_m)
+    elif np.hypot(x, y) > 0.06 * reach_m:
+        axes.plot(-y, x, "s", color=INK, markersize=7, zorder=7, label="loudspeaker")
+    if (facing_deg := facing_azimuth_deg(report)) is not None:
+        tip_m = 0.4 * reach_m * _on_page(facing_deg)
+        axes.annotate("", tuple(tip_m), (0, 0), arrowprops={"arrowstyle": "-|>", "color": GREEN, "lw": 1.5}, zorder=6)
+        axes.plot([], [], color=GREEN, label=f"away from the walls, {facing_deg:.0f}°")
+
+
+def _draw_loudspeakers(axes: Axes, report: Report, reach_m: float) -> None:
+    """Those within the cabinet are drawn at its rim, where they can be seen. One that was not heard is hollow."""
+    for index, own in enumerate(report.loudspeakers):
+        place_m = np.array([-own.position_m[1], own.position_m[0]])
+        place_m *= max(1, RIM_SHARE * reach_m / (np.hypot(*place_m) + 1e-9))
+        colour, label = LOUDSPEAKER_COLOURS[index], f"loudspeaker {own.name}" + ", not heard" * (not own.heard)
+        axes.plot(*place_m, "s", color=colour, mfc=colour if own.heard else "white", ms=6, zorder=9, label=label)
+
+
+MARKS: dict[Label, tuple[str, str, str]] = {  # marker, colour, legend
+    "wall": ("o", BLUE, "wall, with its reflectance"),
+    "hidden": ("s", ORANGE, "further bounce"),
+    "elevated": ("^", GREEN, "from above or below"),
+    "weak": ("D", INK, "too weak for a wall"),
+    "faint": ("o", GREY, "too uncertain"),
+    "beyond": (">", GREY, "out of range"),
+}
+SHOWN_DB = 75
+PATH_LABEL = "Length of the path (m)"
+
+
+def draw_echo_map(axes: Axes, echoes: Sequence[LabelledEcho]) -> None:
+    """Filled marks were accepted and hollow ones rejected. A mark's area grows with the echo's reflectance."""
+    for kind, (marker, colour, label) in MARKS.items():
+        if judged := [echo for echo in echoes if echo.label == kind]:
+            axes.scatter(
+                [echo.range_m for echo in judged],
+                [echo.azimuth_deg for echo in judged],
+                [12 + 170 * np.clip(echo.reflectance, 0, 1) for echo in judged],
+                marker=marker,
+                facecolors=colour if kind == "wall" else "none",
+                edgecolors=colour,
+                zorder=4 if kind == "wall" else 3,
+                label=label,
+            )
+    for index, echo in enumerate(echo for echo in echoes if echo.label == "surface"):
+        # From straight above or below, so from no azimuth.
+        axes.axvline(
+            echo.range_m, color=GREEN, linewidth=3, alpha=0.5, label=None if index else "table, floor or ceiling"
+        )
+    for echo in echoes:
+        if echo.label == "wall":
+            place = (echo.range_m, echo.azimuth_deg)
+            axes.annotate(
+                f"{min(echo.reflectance, 1):.2f}", place, (-9, -3), textcoords="offset points", ha="right", color=BLUE
+            )
+    axes.set_yticks(range(0, 361, 90), ["front 0°", "left 90°", "back 180°", "right 270°", "front 360°"])
+    axes.set(title="Echoes: accepted (filled) and rejected (hollow)", ylim=(-12, 372))
+    axes.set_xlabel(PATH_LABEL)
+    legend_below(axes, columns=3)
+
+
+def draw_responses(axes: Axes, analysis: Analysis) -> None:
+    heard_db, left_db = _envelope_db(analysis.responses), _envelope_db(analysis.reflections)
+    heard_db, left_db = heard_db - heard_db.max(), left_db - heard_db.max()
+    axes.fill_between(analysis.path_m, -SHOWN_DB, heard_db, color=GREY, alpha=0.35, linewidth=0, label="as heard")
+    axes.plot(analysis.path_m, left_db, color=BLUE, linewidth=0.9, label="with the direct path removed")
+    axes.set(xlim=(analysis.path_m[0], analysis.path_m[-1]), ylim=(-SHOWN_DB, 3))
+    axes.set(title="Responses", xlabel=PATH_LABEL, ylabel="Level (dB)")
+    axes.legend(loc="upper right", ncols=2)
+
+
+def _envelope_db(responses: Floats) -> Floats:
+    """The analytic signal's power, averaged over the microphones."""
+    size = 2 * responses.shape[1]
+    analytic = np.fft.ifft(np.fft.rfft(responses, size), size)[:, : responses.shape[1]]
+    return decibels(np.mean(np.abs(analytic) ** 2, 0))
+
+
+SHOWN_HZ = (30.0, 2000.0)
+LEVELS = {"room": "Level at the seats (dB)", "free_field": "Radiated power (dB)"}
+
+
+def draw_correction(axes: Axes, report: Report, settings: CorrectionSettings) -> None:
+    """Several loudspeakers are each drawn in their own colour."""
+    correction, seen = design_correction(report, settings), seen_by_each(report)
+    before_db = [_known_gain_db(own, settings) for own in seen]
+    axes.plot(FREQUENCIES_HZ, taste_db(settings), color=INK, linewidth=1, linestyle="--", label="target")
+    if len(seen) == 1:
+        filter_db = correction.response_db(FREQUENCIES_HZ)
+        source = "from the walls" if settings.walls_only or not seen[0].bass else "measured"
+        axes.plot(FREQUENCIES_HZ, before_db[0], color=ORANGE, linewidth=1.2, label=f"before, {source}")
+        axes.plot(FREQUENCIES_HZ, before_db[0] + filter_db, color=GREEN, linewidth=1.2, label="after, expected")
+        axes.plot(FREQUENCIES_HZ, filter_db, color=BLUE, linewidth=2, label="filter")
+    else:
+        axes.plot([], [], color=GREY, linewidth=1, linestyle=":", label="before")
+        axes.plot([], [], color=GREY, linewidth=0.7, label="after")
+        for own, own_db, colour in zip(correction.loudspeakers, before_db, LOUDSPEAKER_COLOURS, strict=False):
+            filter_db = Correction(own.filters).response_db(FREQUENCIES_HZ)
+            axes.plot(FREQUENCIES_HZ, own_db, color=colour, linewidth=1, linestyle=":")
+            axes.plot(FREQUENCIES_HZ, own_db + filter_db, color=colour, linewidth=0.7)
+            axes.plot(FREQUENCIES_HZ, filter_db, color=colour, linewidth=2, label=f"filter for {own.name}")
+    shown = (SHOWN_HZ[0] <= FREQUENCIES_HZ) & (SHOWN_HZ[1] >= FREQUENCIES_HZ)
+    reach_db = 1.2 * max(np.nanmax(np.abs([*before_db, taste_db(settings), filter_db])[:, shown]), 3)
+    frequency_axis(axes, *SHOWN_HZ)
+    summary = f"preamp {correction.preamp_db:.2f} dB".replace("-", "−") if correction.filters else "flat"
+    axes.set(title=f"Correction: {summary}", ylabel=LEVELS[settings.target], ylim=(-reach_db, reach_db))
+    legend_below(axes, 4)
+
+
+def _known_gain_db(report: Report, settings: CorrectionSettings) -> Floats:
+    """The gain over the neutral one. It is NaN, which leaves a gap in a curve, where the report cannot tell it."""
+    is_known = ((report.roll_off_hz or 0) <= FREQUENCIES_HZ) & (not report.directional_bass)
+    return np.where(is_known, power_gain_db(report, settings) - neutral_db(settings), np.nan)

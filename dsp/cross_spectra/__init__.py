@@ -1,1 +1,0 @@
-"""Responses from music: frames, and the sums of their cross-spectra."""

@@ -1,1 +1,0 @@
-"""What an echo is, in `rays`, and which echoes a take holds, in `search`."""

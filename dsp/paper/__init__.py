@@ -1,1 +1,0 @@
-"""The paper's five methods, on its own discrete model."""

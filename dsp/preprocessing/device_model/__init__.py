@@ -1,1 +1,0 @@
-"""What a take should hold, in `templates`: from the calibration, or else from a model of the cabinet."""
