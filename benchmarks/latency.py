@@ -10,7 +10,6 @@ than usual, and may clip the microphones.
 import argparse
 import os
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -100,7 +99,7 @@ def _stamped(heard: np.ndarray) -> np.ndarray:
 def try_causes(random: np.random.Generator, noises: list[Path], tally: Tally) -> None:
     """One loudspeaker, with its profile or with geometry alone, and a sweep of any length."""
     card, model = make_card("single", random), MODELS["single"]
-    model = model if random.random() < 0.5 else replace(model, calibration=Calibration())
+    model = model if random.random() < 0.5 else model.with_loudspeaker(calibration=Calibration())
     duration_s = random.choice([0.5, 1, SWEEP_S, SWEEP_S, 5])
     sweep = device_sweep(RATE, duration_s, random.uniform(-30, -12))
 

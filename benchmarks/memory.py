@@ -56,8 +56,10 @@ def profile_of(case):
             loudspeaker_m=0.07 * heading(azimuth_deg) - (0, 0, 0.09),
             loudspeaker=replace(BOX, axis_deg=azimuth_deg),
         )
-        loudspeakers.append(Loudspeaker(device.loudspeaker_m, device.model().calibration, f"side{output}", (output,)))
-    return Profile.of(DeviceModel.of(case.sample_rate, microphones_m, loudspeakers))
+        loudspeakers.append(
+            Loudspeaker(device.loudspeaker_m, device.model().loudspeaker.calibration, f"side{output}", (output,))
+        )
+    return Profile.of(DeviceModel(case.sample_rate, microphones_m, tuple(loudspeakers), fed_separately=True))
 
 
 def measure(service):

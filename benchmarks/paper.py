@@ -53,7 +53,7 @@ def default_errors(placements: Placements, trial: Trial, model: DeviceModel) -> 
     except MeasurementError:
         return trial.squared_errors([]), True, False
     ranked = sorted(walls, key=lambda wall: -wall.confidence)
-    images_m = [image_in_wall(model.loudspeaker_m, wall.distance_m, wall.azimuth_deg) for wall in ranked]
+    images_m = [image_in_wall(model.loudspeaker.position_m, wall.distance_m, wall.azimuth_deg) for wall in ranked]
     return trial.squared_errors(images_m), False, len(walls) > len(trial.images_m)
 
 

@@ -97,7 +97,7 @@ def _with_calibrations(profile: Profile, parents: list[Table], on_stale: Callabl
             if on_stale is None or error.code != "stale_calibration":
                 raise
             calibrations.append(Calibration())
-            on_stale(geometry.name)
+            on_stale(geometry.loudspeaker.name)
     return replace(profile, model=profile.model.calibrated(calibrations), virtual=virtual)
 
 
@@ -118,9 +118,10 @@ def _read_geometry(path: Path) -> tuple[Profile, list[Table], Layout]:
     board, microphones_m, channels = layout.board, layout.microphones_m, layout.channels
     rate = top.integer("sample_rate", BOARDS[board].sample_rate if board else DEFAULT_RATE_HZ, RATE_RANGE_HZ)
     own, parents, partner_outputs, channels = read_loudspeakers(top, channels, rate)
+    fed_separately = "loudspeakers" in top or "partner" in top
     tilt = top.table("tilt_deg", ("forward", "left"))
     tilt_deg = (tilt.number("forward", 0.0, TILT_RANGE_DEG), tilt.number("left", 0.0, TILT_RANGE_DEG))
-    model = replace(DeviceModel.of(rate, microphones_m, own, partner_outputs), tilt_deg=tilt_deg)
+    model = DeviceModel(rate, microphones_m, tuple(own), partner_outputs, tilt_deg, fed_separately)
     return Profile(model, channels, board), parents, layout
 
 
@@ -135,12 +136,14 @@ def save_profile(profile: Profile, path: str | Path) -> Path | None:
     tables = [("[array]", array_table(profile.board, model, channels))]
     places = loudspeaker_tables(model, channels, preset_channels(profile.board, len(model.microphones_m)))
     for place, one in zip(places, model.each(), strict=True):
-        tables.append(("[[loudspeakers]]" if one.name else "[loudspeaker]", place))
+        tables.append(("[[loudspeakers]]" if model.fed_separately else "[loudspeaker]", place))
         if files := _write_responses(one, path.parent):
-            conditions = {key: getattr(one.calibration, key) for key in CONDITIONS} | {"virtual": profile.virtual}
-            name = "loudspeakers.calibration" if one.name else "calibration"
+            conditions = {key: getattr(one.loudspeaker.calibration, key) for key in CONDITIONS} | {
+                "virtual": profile.virtual
+            }
+            name = "loudspeakers.calibration" if model.fed_separately else "calibration"
             tables.append((f"[{name}]", files | conditions | geometry_record(one)))
-            if bass := _bass_table(one.calibration):
+            if bass := _bass_table(one.loudspeaker.calibration):
                 tables.append((f"[{name}.bass]", bass))
     if any(model.tilt_deg):
         tables.append(("[tilt_deg]", dict(zip(("forward", "left"), model.tilt_deg, strict=True))))
@@ -156,7 +159,7 @@ def _write_responses(model: DeviceModel, folder: Path) -> dict[str, Any]:
     """Returns each file's name and checksum, by their keys."""
     files: dict[str, Any] = {}
     for key in RESPONSES:
-        if (responses := getattr(model.calibration, key)) is not None:
+        if (responses := getattr(model.loudspeaker.calibration, key)) is not None:
             channels = responses.reshape(-1, responses.shape[-1])
             checksum = _checksum(channels, model.sample_rate)
             files |= {key: f"{key}-{checksum}.wav", CHECKSUMS[key]: checksum}
@@ -194,7 +197,9 @@ def _read_calibration(table: Table, geometry: DeviceModel) -> Calibration:
         listed = " and ".join(f"{key} at {audio.sample_rate} Hz" for key, audio in files.items())
         raise table.error("origin_sample", f"is ambiguous, with {listed}. Save them at one sample rate.")
     rate, microphones = rates.pop(), len(geometry.microphones_m)
-    flight_s = np.linalg.norm(geometry.microphones_m - geometry.loudspeaker_m, axis=1).max() / speed_of_sound(20.0)
+    flight_s = np.linalg.norm(geometry.microphones_m - geometry.loudspeaker.position_m, axis=1).max() / speed_of_sound(
+        20.0
+    )
     for key, (samples, _) in files.items():
         _check_responses(table, key, samples, origin_sample + (flight_s * rate if key in PER_MICROPHONE else 0))
     responses = {key: audio.samples for key, audio in files.items()}

@@ -30,14 +30,14 @@ TOLERANCE_MM = 1.0  # positions may be rounded to the millimetre
 
 
 def geometry_record(model: DeviceModel) -> dict[str, Any]:
-    return {MICROPHONES: _millimetres(model.microphones_m), LOUDSPEAKER: _millimetres(model.loudspeaker_m)}
+    return {MICROPHONES: _millimetres(model.microphones_m), LOUDSPEAKER: _millimetres(model.loudspeaker.position_m)}
 
 
 def check_geometry(calibration: Table, model: DeviceModel) -> None:
     """A calibration with no record, as written by hand or by an earlier release, is taken on trust."""
     if calibration.has(LOUDSPEAKER, is_point, f"{POINT_MM}, or calibrate again"):
-        part = f"loudspeaker {model.name}" if model.name else "the loudspeaker"
-        _check_place(calibration, part, calibration.values[LOUDSPEAKER], model.loudspeaker_m)
+        part = f"loudspeaker {model.loudspeaker.name}" if model.fed_separately else "the loudspeaker"
+        _check_place(calibration, part, calibration.values[LOUDSPEAKER], model.loudspeaker.position_m)
     if calibration.has(MICROPHONES, list_of(is_point), f"{POINT_MM} for each microphone, or calibrate again"):
         rows = calibration.values[MICROPHONES]
         if len(rows) != len(model.microphones_m):
@@ -94,7 +94,7 @@ def migrated(model: DeviceModel, true_m: Floats, *, inlets_are_up: bool) -> Devi
 
 
 def _migrated_calibration(one: DeviceModel, true_m: Floats) -> Calibration:
-    known = one.calibration
+    known = one.loudspeaker.calibration
     if _echoes_fit_positions(one, true_m):
         return replace(known, directivity=_turned_over(known.directivity, one), pickup=_turned_over(known.pickup, one))
     if known.has_directivity:
@@ -107,11 +107,11 @@ def _echoes_fit_positions(one: DeviceModel, other_m: Floats) -> bool:
 
     The pickup is stored with the flights to the profile's positions taken out, so if those are true it is in step.
     """
-    if (pickup := _in_one_polarity(one.calibration, one.sample_rate).pickup) is None:
+    if (pickup := _in_one_polarity(one.loudspeaker.calibration, one.sample_rate).pickup) is None:
         return False
     spectra, frequencies_hz = _band(pickup, one.sample_rate, ECHO_BAND_HZ)
     nearer_m = heading(np.arange(len(pickup)) * 360 / len(pickup)) @ (other_m - one.microphones_m).T
-    early_s = nearer_m / speed_of_sound(one.calibration.temperature_c)
+    early_s = nearer_m / speed_of_sound(one.loudspeaker.calibration.temperature_c)
     for_other = spectra * np.exp(-2j * np.pi * early_s[..., None] * frequencies_hz)
     own_power, other_power = (np.sum(np.abs(each.sum(1)) ** 2, 1) for each in (spectra, for_other))
     return bool((other_power < BETTER_FIT * own_power).all())
@@ -125,8 +125,10 @@ def _turned_over(responses: Floats | None, one: DeviceModel) -> Floats | None:
     if responses is None:
         return None
     angles, size = len(responses), 2 * responses.shape[-1]
-    early_m = 2 * one.loudspeaker_m[1] * np.sin(2 * np.pi * np.arange(angles) / angles)
-    early_s = early_m.reshape(-1, *[1] * (responses.ndim - 1)) / speed_of_sound(one.calibration.temperature_c)
+    early_m = 2 * one.loudspeaker.position_m[1] * np.sin(2 * np.pi * np.arange(angles) / angles)
+    early_s = early_m.reshape(-1, *[1] * (responses.ndim - 1)) / speed_of_sound(
+        one.loudspeaker.calibration.temperature_c
+    )
     delays = np.exp(-2j * np.pi * early_s * np.fft.rfftfreq(size, 1 / one.sample_rate))
     turned = np.fft.irfft(np.fft.rfft(responses[-np.arange(angles)], size) * delays)
     return turned[..., : responses.shape[-1]].astype(responses.dtype)

@@ -200,7 +200,7 @@ def read_loudspeakers(top: Table, channels: ChannelMap, sample_rate: int) -> Lou
         _check_names(tables, own)
     else:
         tables, parents = [top.table("loudspeaker", KEYS)], [top]
-        own = [_loudspeaker(tables[0], "1" if "partner" in top else "", channels.outputs, sample_rate)]
+        own = [_loudspeaker(tables[0], "1", channels.outputs, sample_rate)]
     wired = [(table, one.outputs) for table, one in zip(tables, own, strict=True)]
     if "partner" in top:
         partner.require("channels")
@@ -218,7 +218,7 @@ def loudspeaker_tables(model: DeviceModel, channels: ChannelMap, preset: Channel
         place = {"position_m": one.position_m.astype(float).round(7).tolist()}
         if one.range_hz != FULL_RANGE_HZ:
             place["range_hz"] = one.range_hz
-        if one.name:
+        if model.fed_separately:
             tables.append({"name": one.name, **place, "channels": one.outputs})
         else:
             tables.append(place | ({} if channels.outputs == preset.outputs else {"channels": channels.outputs}))

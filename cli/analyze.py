@@ -95,7 +95,7 @@ def run(arguments: argparse.Namespace) -> int:
             try:
                 analysis = analyse(heard, model_at(rate), settings, published)
             except MeasurementError as refusal:
-                if excitation and profile.model.others and isinstance(heard, list):
+                if excitation and profile.model.has_several_loudspeakers and isinstance(heard, list):
                     raise excitation.true_cause(refusal, heard[0].recording, rate) from None
                 raise
         except WallsenseError as error:

@@ -18,6 +18,7 @@ from wallsense.cli.service_options import add_config_option
 from wallsense.cli.terminal import format_table, print_lines
 from wallsense.daemon.config import find_config, load_config
 from wallsense.drivers.files.saving import check_writable
+from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.settings import Settings
 
@@ -78,7 +79,7 @@ def run(arguments: argparse.Namespace) -> int:
     keep_calibration = arguments.no_takes or arguments.loudspeaker is not None
     profile, notes = calibrate_files.starting_profile(geometry, keep_calibration=keep_calibration)
     check_sample_rate(profile.model, geometry)
-    _check_loudspeaker(arguments, [one.name for one in profile.model.loudspeakers], geometry)
+    _check_loudspeaker(arguments, profile.model, geometry)
     output = arguments.output or geometry
     check_writable(output)
     if arguments.plot:
@@ -99,7 +100,7 @@ def run(arguments: argparse.Namespace) -> int:
         status = deliver(outcome, profile, output, arguments.json, notes)
     if arguments.plot:  # last, so that nothing is lost or left behind if it cannot be written
         checks = {
-            part.model.name: [(trial.taped, trial.found) for trial in part.trials]
+            part.model.loudspeaker.name: [(trial.taped, trial.found) for trial in part.trials]
             for part in outcome.parts or [outcome]
         }
         pictures.plot_calibration(arguments.plot, outcome.model, checks)
@@ -141,9 +142,10 @@ def _check_options(arguments: argparse.Namespace) -> None:
         raise InputError("bad_setting", f"--gate is {arguments.gate:g}. Give milliseconds, from {low:g} to {high:g}.")
 
 
-def _check_loudspeaker(arguments: argparse.Namespace, names: list[str], profile: Path) -> None:
-    listed = f"It lists {', '.join(names)}." if names[0] else "It has one, so leave --loudspeaker out."
-    if arguments.loudspeaker is not None and arguments.loudspeaker not in filter(None, names):
+def _check_loudspeaker(arguments: argparse.Namespace, device: DeviceModel, profile: Path) -> None:
+    names = [one.name for one in device.loudspeakers] if device.fed_separately else []
+    listed = f"It lists {', '.join(names)}." if names else "It has one, so leave --loudspeaker out."
+    if arguments.loudspeaker is not None and arguments.loudspeaker not in names:
         raise InputError("bad_usage", f"{profile} has no loudspeaker {arguments.loudspeaker!r}. {listed}")
     if arguments.directivity and len(names) > 1 and not arguments.loudspeaker:
         raise InputError("bad_usage", f"Give --loudspeaker, to say whose directivity this is in {profile}. {listed}")
@@ -167,7 +169,7 @@ def deliver(outcome: Outcome, profile: Profile, output: Path, as_json: bool, not
             line
             for part in outcome.parts
             if part.figures
-            for line in (f"Loudspeaker {part.model.name}:", *_check_lines(part))
+            for line in (f"Loudspeaker {part.model.loudspeaker.name}:", *_check_lines(part))
         ]
         lines = [*(lines or _check_lines(outcome)), *_remarks(outcome)]
         saved = f"{output} is as it was; the failed profile is {path}." if failed else f"Wrote {path}."
@@ -216,7 +218,14 @@ def _message(outcome: Outcome, path: Path, kept: Path | None) -> dict[str, Any]:
         "kept": kept and str(kept),
         **_checks(outcome),
         "notes": _remarks(outcome),
-        "loudspeakers": [{"name": part.model.name, "verdict": part.verdict, **_checks(part)} for part in outcome.parts],
+        "loudspeakers": [
+            {
+                "name": part.model.loudspeaker.name if part.model.fed_separately else "",
+                "verdict": part.verdict,
+                **_checks(part),
+            }
+            for part in outcome.parts
+        ],
     }
 
 

@@ -29,7 +29,7 @@ def starting_profile(path: Path, *, keep_calibration: bool) -> tuple[Profile, li
     """With a note for each calibration that was to be kept, but is for another geometry."""
     stale: list[str] = []
     profile = load_profile(path, calibrated=keep_calibration, on_stale=stale.append)
-    whose = [f" of loudspeaker {name}" if name else "" for name in stale]
+    whose = [f" of loudspeaker {name}" if profile.model.fed_separately else "" for name in stale]
     return profile, [f"The earlier calibration{of} was for another geometry, and is left out." for of in whose]
 
 

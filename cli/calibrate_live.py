@@ -17,7 +17,7 @@ from wallsense.calibration.importing.imported import Imported
 from wallsense.calibration.level_search import CALIBRATION_SNR_DB, LevelSearch
 from wallsense.calibration.procedure import circle
 from wallsense.calibration.procedure.guide import Guide, VirtualStand
-from wallsense.calibration.procedure.loudspeakers import is_remote, remote_note
+from wallsense.calibration.procedure.loudspeakers import remote_note
 from wallsense.calibration.procedure.outcome import Outcome
 from wallsense.calibration.procedure.steps import MAX_WALL_TAKES, ON_TABLE, OPEN, OPEN_AGAIN, SavedTakes, Setup, Step
 from wallsense.calibration.procedure.wall_take import check_distance
@@ -90,7 +90,7 @@ def guided(
     )
     if stand:
         terminal.say("This device is virtual, and moves by itself.")
-    if remote := [own.device for own in setup.each() if is_remote(own.device.loudspeaker_m)]:
+    if remote := [own.device for own in setup.each() if own.device.loudspeaker.is_remote]:
         terminal.say(remote_note(remote))
     elif not arguments.yes and not arguments.on_table:
         terminal.say("If the device will stand on furniture, --on-table adds a take that helps there.")
@@ -137,7 +137,7 @@ def _quiet_hours_caution(config: Config) -> str | None:
 
 def _steps(arguments: argparse.Namespace, setup: Setup, imported: Imported | None) -> list[Step]:
     """Those that are possible: a remote loudspeaker cannot be turned before a wall, or put on a table."""
-    in_cabinet = [own.device for own in setup.each() if not is_remote(own.device.loudspeaker_m)]
+    in_cabinet = [own.device for own in setup.each() if not own.device.loudspeaker.is_remote]
     needless = [name for name in ("angles", "on_table") if getattr(arguments, name)]
     if needless and not in_cabinet:
         note = remote_note([own.device for own in setup.each()])

@@ -20,7 +20,6 @@ from wallsense.calibration.doctor.diagnosis import Probe, check_muting
 from wallsense.calibration.doctor.findings import VERDICTS, Check, Finding, Line, any_fault, fault, ok, refusal, warning
 from wallsense.calibration.doctor.loudspeakers import diagnose_each
 from wallsense.calibration.level_search import CALIBRATION_SNR_DB, DOCTOR_SNR_DB, LevelSearch
-from wallsense.calibration.procedure.loudspeakers import is_remote
 from wallsense.calibration.profile import Profile, load_profile
 from wallsense.cli.service_options import add_config_option, last_correction, remembering_level
 from wallsense.cli.terminal import format_table, print_lines, working
@@ -134,22 +133,24 @@ def _check_files(config: Config, profile: Profile) -> Iterator[Finding]:
     model = profile.model
     yield ok(f"{config.path} is valid.")
     yield ok(f"{config.profile} is valid: {len(model.microphones_m)} microphones at {model.sample_rate} Hz.")
-    if model.name:
+    if model.fed_separately:
         wiring = [f"loudspeaker {one.name} on {list(one.outputs)}" for one in model.loudspeakers]
         wiring += [f"a partner on {list(model.partner_outputs)}"] * bool(model.partner_outputs)
         yield ok(f"The outputs feed {', '.join(wiring)}.")
     for one in model.loudspeakers:
         known = {"direct path": one.calibration.direct_path is not None, "directivity": one.calibration.has_directivity}
-        if is_remote(one.position_m):  # it cannot be turned before a wall with the array
+        if one.is_remote:  # it cannot be turned before a wall with the array
             del known["directivity"]
         if missing := " and no ".join(name for name, present in known.items() if not present):
-            lack = f"The profile has no {missing}" + f" for loudspeaker {one.name}" * bool(model.others)
+            lack = f"The profile has no {missing}" + f" for loudspeaker {one.name}" * bool(
+                model.has_several_loudspeakers
+            )
             yield warning("not_calibrated", f"{lack}: walls may be missed. Run {_calibration_for(one, model)}.")
 
 
 def _calibration_for(loudspeaker: Loudspeaker, model: DeviceModel) -> str:
     """The command that will not be refused. Where some loudspeakers stand apart, each needs one of its own."""
-    remote = [one.name for one in model.loudspeakers if is_remote(one.position_m)]
+    remote = [one.name for one in model.loudspeakers if one.is_remote]
     words = ["wallsense", "calibrate"]
     if loudspeaker.name in remote:
         words.append("--quick")

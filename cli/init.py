@@ -4,6 +4,7 @@
 """
 
 import argparse
+import math
 import os
 import shlex
 from importlib.resources import files
@@ -13,7 +14,6 @@ from string import Template
 import tomlkit
 
 from wallsense.base.text import read_bytes, read_text
-from wallsense.calibration.procedure.loudspeakers import is_remote
 from wallsense.calibration.profile import load_profile, save_profile
 from wallsense.calibration.profile_layout import check_loudspeaker
 from wallsense.cli.terminal import format_table, print_lines
@@ -31,8 +31,8 @@ from wallsense.drivers.files.saving import (
 )
 from wallsense.drivers.files.toml import TOML_LIMIT_BYTES, toml_value
 from wallsense.dsp.correction.target import taste_db
+from wallsense.dsp.device import REMOTE_M
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.preprocessing.device_model import REMOTE_M
 from wallsense.dsp.settings import MAX_LOUDSPEAKERS
 
 PROFILE_NAME = "device.toml"
@@ -106,7 +106,7 @@ def run(arguments: argparse.Namespace) -> int:
             f"1. {'Check' if arguments.loudspeaker else 'Measure and enter'} each cone's position_m in {profile}.",
             f"2. Check the card and the array:  wallsense doctor{option}",
             f"3. Calibrate:                     wallsense calibrate{option}",
-            *([REMOTE] if any(map(is_remote, places_m)) else []),
+            *([REMOTE] if any(math.hypot(*place_m) > REMOTE_M for place_m in places_m) else []),
         ]
     )
     return 0

@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
 
 from wallsense.base.arrays import Floats
 
 FULL_RANGE_HZ = (28.0, 20_000.0)  # the band that a loudspeaker is taken to bear, unless its profile gives another
+REMOTE_M = 0.5  # a loudspeaker further from the array than this is not in the same cabinet
 BASS_OBSTACLES = ("compressor",)
 
 
@@ -58,66 +62,69 @@ class Calibration:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Loudspeaker:
-    position_m: Floats  # [3]
+    """One driver, or one cabinet's drivers behind their crossover, and where its sound comes from."""
+
+    position_m: Floats  # [3], from the array's centre
     calibration: Calibration = field(default_factory=Calibration)
-    name: str = ""  # a device's only loudspeaker needs none
-    outputs: tuple[int, ...] = (0,)  # it plays their mean
+    name: str = "1"
+    outputs: tuple[int, ...] = (0,)  # the sound card's outputs that feed it. It plays their mean
     range_hz: tuple[float, float] = FULL_RANGE_HZ  # the lowest and highest frequency that it can safely be fed
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether it stands apart from the array, as when the array lies on a shelf between two loudspeakers."""
+        return bool(np.linalg.norm(self.position_m) > REMOTE_M)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class DeviceModel:
-    """An array and its loudspeakers. `of` makes one from a list of them, and `loudspeakers` gives the list back.
+    """A microphone array and a list of loudspeakers.
 
-    Most of the method concerns one loudspeaker at a time, and takes the devices that `each` gives. So the first
-    loudspeaker's fields stand here directly.
+    Most of the method concerns the array and one loudspeaker at a time. `each` gives those as devices of their own.
+
+    Attributes:
+        microphones_m: [microphones, 3]: their places, from the array's centre.
+        partner_outputs: The outputs that feed a loudspeaker elsewhere in the room, of unknown place and delay.
+        tilt_deg: How far the device's top leans forward and to the left, as it is used.
+        fed_separately: Whether each loudspeaker has a signal of its own, as in a profile with `[[loudspeakers]]`.
+            An excitation then has a row for each output, and reports and messages name the loudspeakers. Otherwise
+            there is one loudspeaker, and all of its outputs carry the same signal.
     """
 
     sample_rate: int
-    microphones_m: Floats  # [microphones, 3]
-    loudspeaker_m: Floats  # [3]
-    calibration: Calibration = field(default_factory=Calibration)
-    name: str = ""
-    outputs: tuple[int, ...] = (0,)
-    others: tuple[Loudspeaker, ...] = ()
-    partner_outputs: tuple[int, ...] = ()  # they feed a loudspeaker elsewhere in the room, of unknown place and delay
-    tilt_deg: tuple[float, float] = (0.0, 0.0)  # by which its top leans forward and to the left, as it is used
-    range_hz: tuple[float, float] = FULL_RANGE_HZ  # of the first loudspeaker
-
-    @classmethod
-    def of(
-        cls,
-        sample_rate: int,
-        microphones_m: Floats,
-        loudspeakers: Sequence[Loudspeaker],
-        partner_outputs: tuple[int, ...] = (),
-    ) -> "DeviceModel":
-        first, *others = loudspeakers
-        own = (first.position_m, first.calibration, first.name, first.outputs)
-        return cls(sample_rate, microphones_m, *own, tuple(others), partner_outputs, range_hz=first.range_hz)
+    microphones_m: Floats
+    loudspeakers: tuple[Loudspeaker, ...]
+    partner_outputs: tuple[int, ...] = ()
+    tilt_deg: tuple[float, float] = (0.0, 0.0)
+    fed_separately: bool = False
 
     @property
-    def loudspeakers(self) -> tuple[Loudspeaker, ...]:
-        return (Loudspeaker(self.loudspeaker_m, self.calibration, self.name, self.outputs, self.range_hz), *self.others)
+    def loudspeaker(self) -> Loudspeaker:
+        """The loudspeaker of a device that has only one. Raises ValueError if it has more."""
+        (only,) = self.loudspeakers
+        return only
+
+    @property
+    def has_several_loudspeakers(self) -> bool:
+        return len(self.loudspeakers) > 1
 
     @property
     def output_count(self) -> int:
-        """The rows of an excitation that feeds every loudspeaker, and the partner."""
+        """The number of rows in an excitation that feeds every loudspeaker, and the partner."""
         return 1 + max(max(each.outputs + self.partner_outputs) for each in self.loudspeakers)
 
     def each(self) -> tuple["DeviceModel", ...]:
         """For each loudspeaker, the device as if it had no other, and no partner."""
-        return tuple(replace(self.with_loudspeakers([one]), partner_outputs=()) for one in self.loudspeakers)
+        return tuple(replace(self, loudspeakers=(one,), partner_outputs=()) for one in self.loudspeakers)
 
-    def with_loudspeakers(self, loudspeakers: Sequence[Loudspeaker]) -> "DeviceModel":
-        """The same device, with its partner and its tilt, but with these loudspeakers in place of its own."""
-        device = self.of(self.sample_rate, self.microphones_m, loudspeakers, self.partner_outputs)
-        return replace(device, tilt_deg=self.tilt_deg)
+    def with_loudspeaker(self, **changes: Any) -> "DeviceModel":
+        """The same device, with these fields of its only loudspeaker changed."""
+        return replace(self, loudspeakers=(replace(self.loudspeaker, **changes),))
 
     def calibrated(self, calibrations: Sequence[Calibration]) -> "DeviceModel":
         """The same device with these calibrations, one for each loudspeaker."""
-        loudspeakers = [replace(one, calibration=new) for one, new in zip(self.loudspeakers, calibrations, strict=True)]
-        return self.with_loudspeakers(loudspeakers)
+        pairs = zip(self.loudspeakers, calibrations, strict=True)
+        return replace(self, loudspeakers=tuple(replace(one, calibration=new) for one, new in pairs))
 
     def keeping(self, microphones: list[int]) -> "DeviceModel":
         """The same device with only these microphones."""

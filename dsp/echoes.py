@@ -45,7 +45,8 @@ class Layout(NamedTuple):
     def of(cls, alignment: Alignment) -> "Layout":
         device, polar = alignment.device, alignment.templates.polar
         microphones_m, loudspeaker_m, lags = (
-            np.array(values, float, order="C") for values in (device.microphones_m, device.loudspeaker_m, polar.lags)
+            np.array(values, float, order="C")
+            for values in (device.microphones_m, device.loudspeaker.position_m, polar.lags)
         )
         return cls(microphones_m, loudspeaker_m, alignment.samples_per_m, bool(polar.parallax), polar.axis_rad, lags)
 

@@ -43,7 +43,8 @@ class Aligned:
 def align_loudspeakers(separation: Separation, settings: Settings) -> Aligned:
     """Screen, deconvolve and align what was heard of each. Raises MeasurementError if none can be trusted."""
     temperature_c = settings.temperature_c
-    speed = speed_of_sound(separation.device.calibration.temperature_c if temperature_c is None else temperature_c)
+    calibrated_c = separation.device.loudspeakers[0].calibration.temperature_c
+    speed = speed_of_sound(calibrated_c if temperature_c is None else temperature_c)
     working, refusals, beside_partner = [], {}, False
     for part in separation.parts:
         try:
@@ -52,7 +53,7 @@ def align_loudspeakers(separation: Separation, settings: Settings) -> Aligned:
             working.append(alignment)
             beside_partner |= part.with_partner
         except MeasurementError as refusal:
-            refusals[f"Loudspeaker {part.device.name} was left out. {refusal.message}"] = refusal
+            refusals[f"Loudspeaker {part.device.loudspeaker.name} was left out. {refusal.message}"] = refusal
     # A recording that was cut off is no fault of the loudspeaker whose turn it was.
     if short := next((refusal for refusal in refusals.values() if refusal.code == "short"), None):
         raise root_cause(separation.programme, short) if separation.programme else short
@@ -75,26 +76,28 @@ def with_loudspeakers(
 ) -> Report:
     """The report with each loudspeaker's place, bass and warnings. Those that played alike were measured as one."""
     device = separation.device
-    known = {output: unmeasured_bass(one.device) for one in aligned.alignments for output in one.device.outputs}
-    known |= {output: own for source, own in bass.items() for output in source.outputs}
-    working = {output for one in aligned.alignments for output in one.device.outputs}
+    known = {
+        output: unmeasured_bass(one.device) for one in aligned.alignments for output in one.device.loudspeaker.outputs
+    }
+    known |= {output: own for source, own in bass.items() for output in source.loudspeaker.outputs}
+    working = {output for one in aligned.alignments for output in one.device.loudspeaker.outputs}
     loudspeakers = []
     for one in device.each():
-        output = one.outputs[0]
-        own = known.get(output) or unmeasured_bass(replace(one, calibration=Calibration()))  # it was not heard
-        place = (one.name, one.outputs, tuple(one.loudspeaker_m.tolist()))
+        output = one.loudspeaker.outputs[0]
+        own = known.get(output) or unmeasured_bass(one.with_loudspeaker(calibration=Calibration()))  # it was not heard
+        place = (one.loudspeaker.name, one.loudspeaker.outputs, tuple(one.loudspeaker.position_m.tolist()))
         wiring = (output in working, output in separation.miswired_outputs)
         loudspeakers.append(LoudspeakerReport(*place, own.bands, *wiring, own.roll_off_hz, own.directional))
     first = next(iter(bass), aligned.alignments[0].device)
-    firsts = known[first.outputs[0]]
+    firsts = known[first.loudspeaker.outputs[0]]
     return replace(
         report,
         warnings=(*aligned.warnings, *report.warnings, *_named([(one, own.warnings) for one, own in bass.items()])),
-        loudspeaker_m=tuple(first.loudspeaker_m.tolist()),
+        loudspeaker_m=tuple(first.loudspeaker.position_m.tolist()),
         bass=firsts.bands,
         roll_off_hz=firsts.roll_off_hz,
         directional_bass=firsts.directional,
-        loudspeakers=tuple(loudspeakers) if device.name else (),
+        loudspeakers=tuple(loudspeakers) if device.fed_separately else (),
         partner_channels=device.partner_outputs,
     )
 
@@ -102,7 +105,7 @@ def with_loudspeakers(
 def _named(warnings: Sequence[tuple[DeviceModel, Sequence[str]]]) -> list[str]:
     """Each warning once. One that does not hold for all names its loudspeaker."""
     texts = (
-        text if all(text in others for _, others in warnings) else f"Loudspeaker {device.name}: {text}"
+        text if all(text in others for _, others in warnings) else f"Loudspeaker {device.loudspeaker.name}: {text}"
         for device, own in warnings
         for text in own
     )

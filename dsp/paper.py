@@ -71,7 +71,7 @@ class Dictionary:
         )
         self._first_sample = (
             grid.first_range_m * self.samples_per_m - self.radius_samples + start - taps
-        ) - model.calibration.origin_sample
+        ) - model.loudspeaker.calibration.origin_sample
 
     def window(self, reflections: Floats, origin_sample: float) -> Floats:
         """h: the part of `reflections` [microphones, samples] that the grid's echoes fall in, within the band."""
@@ -90,13 +90,16 @@ class Dictionary:
 
     def position_m(self, azimuth_deg: float, range_index: float) -> Floats:
         """Where an image lies. An upright wall keeps it at the loudspeaker's height."""
-        range_m, height_m = self.grid.first_range_m + range_index / self.samples_per_m, self.model.loudspeaker_m[2]
+        range_m, height_m = (
+            self.grid.first_range_m + range_index / self.samples_per_m,
+            self.model.loudspeaker.position_m[2],
+        )
         position: Floats = np.sqrt(max(range_m**2 - height_m**2, 0)) * heading(azimuth_deg) + [0, 0, height_m]
         return position
 
     def _pulses(self, pattern: Pattern, margin: int) -> Complexes:
         """v: the spectrum of what is sent towards each direction's wall, `margin` samples late."""
-        measured = self.model.calibration.directivity
+        measured = self.model.loudspeaker.calibration.directivity
         if measured is None:
             raise ValueError("The paper's methods need a directivity, even if of one angle only.")
         size = fft.fast_size(measured.shape[1] + 2 * margin)
@@ -117,7 +120,7 @@ class Dictionary:
         """The azimuth at which each direction's ray left. It can vary with range, so this is at the middle one."""
         arrivals = self.headings[:, :2]
         middle_m = self.grid.first_range_m + self.grid.ranges / self.samples_per_m / 2
-        normals = middle_m * arrivals - self.model.loudspeaker_m[:2]
+        normals = middle_m * arrivals - self.model.loudspeaker.position_m[:2]
         mirror = 2 * np.sum(arrivals * normals, 1) / np.sum(normals**2, 1)
         x, y = (mirror[:, None] * normals - arrivals).T
         emission_deg: Floats = np.degrees(np.arctan2(y, x))
@@ -225,7 +228,9 @@ def by_the_paper(report: Report, alignment: Alignment, settings: Settings) -> Re
     """The report with the walls of one of the paper's methods, which begin with the direct path gone."""
     device, rate = alignment.device, alignment.device.sample_rate
     directivity = to_device_rate(alignment.templates.polar.spectra(), ORIGIN, rate)
-    device = replace(device, calibration=Calibration(ORIGIN, device.calibration.temperature_c, directivity=directivity))
+    device = device.with_loudspeaker(
+        calibration=Calibration(ORIGIN, device.loudspeaker.calibration.temperature_c, directivity=directivity)
+    )
     walls = find_walls(settings.method, to_device_rate(alignment.reflections, ORIGIN, rate), ORIGIN, device, settings)
     return replace(report, walls=tuple(walls), surfaces=(), hearing=(), cluttered=False)
 
@@ -257,8 +262,8 @@ def find_walls(
 def _grid(model: DeviceModel, settings: Settings) -> Grid:
     """From the nearest wall's image to the furthest's. No image is nearer than the loudspeaker itself."""
     given_c = settings.temperature_c
-    speed_m_s = speed_of_sound(model.calibration.temperature_c if given_c is None else given_c)
-    aside_m, height_m = float(np.linalg.norm(model.loudspeaker_m[:2])), model.loudspeaker_m[2]
+    speed_m_s = speed_of_sound(model.loudspeaker.calibration.temperature_c if given_c is None else given_c)
+    aside_m, height_m = float(np.linalg.norm(model.loudspeaker.position_m[:2])), model.loudspeaker.position_m[2]
     first_m = float(np.hypot(max(2 * (MIN_DISTANCE_M - SLACK_M) - aside_m, aside_m), height_m))
     last_m = float(np.hypot(2 * (settings.max_distance_m + SLACK_M) + aside_m, height_m))
     return Grid(
@@ -290,4 +295,6 @@ def _confirmed(candidates: Iterable[Place], dictionary: Dictionary, data: Floats
         share = strength**2 / float(np.sum(heard[:, during] ** 2) + 1e-300)
         if share >= MIN_SHARE:
             heard -= strength * column
-            yield Wall(*wall_of_image(dictionary.model.loudspeaker_m, image_m), min(reflectance, 1.0), min(share, 1.0))
+            yield Wall(
+                *wall_of_image(dictionary.model.loudspeaker.position_m, image_m), min(reflectance, 1.0), min(share, 1.0)
+            )

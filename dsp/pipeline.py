@@ -7,7 +7,7 @@ import numpy as np
 from wallsense.dsp.bass.measurement import measure_bass
 from wallsense.dsp.correction.design import FLAT, Correction
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.echoes import find_echoes
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.loudspeakers import align_loudspeakers, with_loudspeakers
@@ -38,7 +38,9 @@ def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS, pu
     aligned = align_loudspeakers(separation, settings)  # impulse responses, checked, and timed by their direct sound
     echoes = [[find_echoes(one, aligned.reach_m) for one in cabinet] for cabinet in aligned.by_cabinet()]
     scene = explain_scene(echoes, aligned.reach_m)  # the table and the walls
-    bass = {one.device: measure_bass(one, published.filter_for(one.device.outputs)) for one in aligned.for_bass}
+    bass = {
+        one.device: measure_bass(one, published.filter_for(one.device.loudspeaker.outputs)) for one in aligned.for_bass
+    }
     report = with_loudspeakers(report_scene(scene, settings), separation, aligned, bass)
     if settings.method != DEFAULT_METHOD:
         report = by_the_paper(report, scene.echoes[0].alignment, replace(settings, max_distance_m=aligned.reach_m))
@@ -47,7 +49,7 @@ def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS, pu
 
 def warm_up() -> None:
     """Load the compiled code, or compile it, by finding one made-up echo."""
-    device = DeviceModel(48_000, ring(4, 0.03), np.array([0.0, 0.0, -0.1]))
+    device = DeviceModel(48_000, ring(4, 0.03), (Loudspeaker(np.array([0.0, 0.0, -0.1])),))
     responses = np.zeros((4, 1024), np.float32)
     responses[:, 100], responses[:, 300] = 1.0, 0.1
     locate_walls(Responses(responses, device.sample_rate), device)

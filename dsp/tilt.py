@@ -31,7 +31,9 @@ def levelled(device: DeviceModel) -> DeviceModel:
         known = replace(one.calibration, on_table=None)
         known = known if angle_deg <= SLIGHT_DEG else replace(known, directivity=None, pickup=None)
         loudspeakers.append(replace(one, position_m=rotation @ one.position_m, calibration=known))
-    return DeviceModel.of(device.sample_rate, device.microphones_m @ rotation.T, loudspeakers, device.partner_outputs)
+    return replace(
+        device, microphones_m=device.microphones_m @ rotation.T, loudspeakers=tuple(loudspeakers), tilt_deg=(0.0, 0.0)
+    )
 
 
 def with_tilt_warning(report: Report, device: DeviceModel) -> Report:
@@ -40,6 +42,7 @@ def with_tilt_warning(report: Report, device: DeviceModel) -> Report:
     reach_m = np.linalg.norm(device.microphones_m, axis=1).max() + TOUCHING_M
     stands = any(surface.if_above_m is None for surface in report.surfaces)
     # Only a profile with a directivity hears a table surely enough for its absence to mean something.
-    if report.walls and report.walls[0].distance_m < reach_m and not stands and device.calibration.has_directivity:
+    hears_tables = device.loudspeakers[0].calibration.has_directivity
+    if report.walls and report.walls[0].distance_m < reach_m and not stands and hears_tables:
         return replace(report, warnings=(*report.warnings, MAY_BE_TILTED))
     return report

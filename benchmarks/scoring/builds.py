@@ -28,7 +28,7 @@ SUBWOOFER_M = np.array([0.3, 1.9, 0.25])  # on the floor, by the wall that the l
 
 def record(room: ModalRoom, cone_m: Floats, build: Build, random: np.random.Generator, turn_deg: float = 0.0) -> Take:
     """With rumble and distortion."""
-    array_m = tuple(map(tuple, cone_m + turned(GEOMETRY.microphones_m - GEOMETRY.loudspeaker_m, turn_deg)))
+    array_m = tuple(map(tuple, cone_m + turned(GEOMETRY.microphones_m - GEOMETRY.loudspeaker.position_m, turn_deg)))
     heard = sum(
         filtered(_responses(room, tuple(place_m), array_m), source.response)
         for source, place_m in zip(build.sources, _places_m(build, cone_m, turn_deg), strict=True)

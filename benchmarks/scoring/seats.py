@@ -11,12 +11,12 @@ from simulators.modal_rooms import CELL_M, RATE, ModalRoom, through_driver
 from wallsense.base.arrays import Floats
 from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
 from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept
-from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.sweep import TAIL_S, device_sweep
 from wallsense.dsp.take import Take
 
-GEOMETRY = DeviceModel(RATE, ring(6, 0.035), np.array([0.0, 0.0, -0.09]))
+GEOMETRY = DeviceModel(RATE, ring(6, 0.035), (Loudspeaker(np.array([0.0, 0.0, -0.09])),))
 SWEEP = device_sweep(RATE)
 SENSITIVITY, NOISE_DBFS, DISTORTION, TUNING = 0.1, -65.0, 0.02, 0.03
 WORKSHOP = ModalRoom((5.2, 4.1, 2.6))
@@ -84,7 +84,7 @@ def turned(offsets_m: ArrayLike, turn_deg: float) -> Floats:
 
 
 def responses(room: ModalRoom, source_m: Floats, driver: str, tuning: float = 1.0, turn_deg: float = 0.0) -> Floats:
-    array_m = turned(GEOMETRY.microphones_m - GEOMETRY.loudspeaker_m, turn_deg)
+    array_m = turned(GEOMETRY.microphones_m - GEOMETRY.loudspeaker.position_m, turn_deg)
     heard = np.roll(room.responses(source_m, source_m + array_m), 200, 1)  # so that the pulse's lead comes first
     return SENSITIVITY * through_driver(heard, driver, tuning)
 

@@ -113,7 +113,9 @@ class Design:
             ProfileLoudspeaker(one.loudspeaker_m, name=name, outputs=(output,))
             for output, (name, one) in enumerate(zip(names, self.loudspeakers, strict=True))
         ]
-        return DeviceModel.of(self.loudspeakers[0].sample_rate, self.loudspeakers[0].microphones_m, listed)
+        return DeviceModel(
+            self.loudspeakers[0].sample_rate, self.loudspeakers[0].microphones_m, tuple(listed), fed_separately=True
+        )
 
     def unit(self, random: np.random.Generator) -> list[ImperfectDevice]:
         """Each loudspeaker of one unit, as that unit's capsules hear it."""

@@ -58,11 +58,11 @@ class ImperfectDevice(VirtualDevice):
         model = super().model(angles)
         if not (self.housing or self.tolerance_db):
             return model
-        size, directions = model.calibration.directivity.shape[1], heading(np.arange(angles) * 360 / angles)
+        size, directions = model.loudspeaker.calibration.directivity.shape[1], heading(np.arange(angles) * 360 / angles)
         frequencies_hz = self.frequencies_hz(size)
         emitted = self.loudspeaker.response(directions, frequencies_hz)[:, None]
         pickup = self.converted(emitted * self._pickup(directions[:, None], frequencies_hz), size)
-        return model.calibrated([replace(model.calibration, pickup=pickup)])
+        return model.calibrated([replace(model.loudspeaker.calibration, pickup=pickup)])
 
     def receive(self, source_m: Floats, frequencies_hz: Floats, temperature_c: float) -> Complexes:
         pickup = self._pickup(unit(source_m - self.microphones_m), frequencies_hz)

@@ -52,10 +52,10 @@ class Design:
     def geometry(self) -> DeviceModel:
         first, named = self.drivers[0], len(self.drivers) > 1
         loudspeakers = [
-            Loudspeaker(one.loudspeaker_m, name=str(index + 1) * named, outputs=(index,))
+            Loudspeaker(one.loudspeaker_m, name=str(index + 1), outputs=(index,))
             for index, one in enumerate(self.drivers)
         ]
-        return DeviceModel.of(first.sample_rate, first.microphones_m, loudspeakers)
+        return DeviceModel(first.sample_rate, first.microphones_m, tuple(loudspeakers), fed_separately=named)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -29,10 +29,10 @@ def _aimed(azimuth_deg: float) -> ImperfectDevice:
 
 def _model(drivers: dict[str, ImperfectDevice], partner_outputs: tuple[int, ...]) -> DeviceModel:
     loudspeakers = [
-        Loudspeaker(driver.loudspeaker_m, driver.model().calibration, name, (output,))
+        Loudspeaker(driver.loudspeaker_m, driver.model().loudspeaker.calibration, name, (output,))
         for output, (name, driver) in enumerate(drivers.items())
     ]
-    return DeviceModel.of(RATE, ImperfectDevice().microphones_m, loudspeakers, partner_outputs)
+    return DeviceModel(RATE, ImperfectDevice().microphones_m, tuple(loudspeakers), partner_outputs, fed_separately=True)
 
 
 DRIVERS = {

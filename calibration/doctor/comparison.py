@@ -70,7 +70,7 @@ def fit_bass(alignment: Alignment, in_path: Filter | None = None) -> BassFit | N
     if (reference := reference_for(alignment.device)) is None:
         return None
     calibrated_hz, damping = _second_order(np.abs(high_pass(reference.driver.parameters, CURVE_HZ)))
-    if calibrated_hz < swept_band_hz(alignment.device.range_hz)[0]:
+    if calibrated_hz < swept_band_hz(alignment.device.loudspeaker.range_hz)[0]:
         return None
 
     # The alignment has divided each microphone by its own signed gain. In the profile they may still differ in sign.
@@ -169,16 +169,19 @@ def compare(sounds: list[Sound], line: Line, published: Correction) -> list[Chec
     """From each loudspeaker that could be measured. Without a calibration there is only distortion and the wall."""
     if not sounds:
         return []
-    calibrated = [sound for sound in sounds if sound.device.calibration.direct_path is not None]
+    calibrated = [sound for sound in sounds if sound.device.loudspeaker.calibration.direct_path is not None]
     checks = [*_microphones(calibrated, line), *_microphone_distortion(sounds, line.limits)]
     for sound in sounds:
         own = [_driver_distortion(sound, line.limits)]
         if sound in calibrated:
-            own = _driver(sound, line, published.filter_for(sound.device.outputs)) + own
+            own = _driver(sound, line, published.filter_for(sound.device.loudspeaker.outputs)) + own
         if sound in calibrated and len(calibrated) > 1:
             below_loudest_db = _level_db(sound.alignment) - max(_level_db(other.alignment) for other in calibrated)
             own.append(Check.of("driver_balance", below_loudest_db, "dB", (-line.limits.driver_balance_db, 0)))
-        checks += [replace(check, loudspeaker=sound.device.name or None) for check in own]
+        checks += [
+            replace(check, loudspeaker=sound.device.loudspeaker.name if sound.device.fed_separately else None)
+            for check in own
+        ]
     responses = [check for check in checks if check.name == "driver_response" and check.name not in line.skip]
     if any(abs(check.value or 0) > line.limits.driver_response_db for check in responses):
         checks = [check.excused(UNLIKE) if check.name in BY_FIRST_PEAK else check for check in checks]
@@ -228,12 +231,12 @@ def _microphones(sounds: list[Sound], line: Line) -> list[Check]:
 
 def _capsule_levels_db(device: DeviceModel) -> Floats:
     """[microphones]: the sensitivities of the calibrated unit's own capsules, but for a common gain."""
-    known = device.calibration
+    known = device.loudspeaker.calibration
     if known.pickup is not None:
         responses = known.pickup
     else:
         assert known.direct_path is not None, "only a calibrated loudspeaker is compared"
-        distances_m = np.linalg.norm(device.microphones_m - device.loudspeaker_m, axis=1, keepdims=True)
+        distances_m = np.linalg.norm(device.microphones_m - device.loudspeaker.position_m, axis=1, keepdims=True)
         responses = (known.direct_path * np.maximum(distances_m, 0.01))[None]
     size = max(responses.shape[-1], device.sample_rate // 50)
     spectra = np.fft.rfft(responses, size)[..., _inside(np.fft.rfftfreq(size, 1 / device.sample_rate), SENSITIVITY_HZ)]

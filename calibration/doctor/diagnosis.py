@@ -274,7 +274,7 @@ def _refused(error: MeasurementError, device: DeviceModel, steady: bool) -> Find
     """Three sweeps that agree have lost no samples, whatever one of them alone suggests."""
     if not steady or error.code not in ("dropout", "profile_mismatch"):
         return refusal(error)
-    if device.calibration.direct_path is None:
+    if device.loudspeaker.calibration.direct_path is None:
         remedy = "Check the positions and the channel order."
     else:
         remedy = (
@@ -287,7 +287,7 @@ def _refused(error: MeasurementError, device: DeviceModel, steady: bool) -> Find
 def _measured(report: Report, device: DeviceModel, settings: Settings) -> list[Finding]:
     findings = []
     reach_m = min((hearing.distance_m for hearing in report.hearing), default=settings.max_distance_m)
-    if reach_m < settings.max_distance_m and device.calibration.has_directivity:
+    if reach_m < settings.max_distance_m and device.loudspeaker.calibration.has_directivity:
         seen = f"In one direction, noise or clutter hides walls beyond {reach_m:.1f} m."
         findings.append(warning("too_noisy", f"{seen} {NOISE_REMEDY} Or clear what stands near the device."))
     walls = ", ".join(f"{wall.distance_m:.2f} m at {wall.azimuth_deg:.0f}°" for wall in report.walls)

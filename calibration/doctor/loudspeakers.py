@@ -33,7 +33,7 @@ def diagnose_each(
     devices = profile.model.each()
     each, sounds = [], []
     for index, (recording, device) in enumerate(zip(recordings, devices, strict=True)):
-        played = replace(probe, range_hz=device.range_hz)
+        played = replace(probe, range_hz=device.loudspeaker.range_hz)
         if wrong_output := _check_output(recording, played, profile, index):
             diagnosis = Diagnosis(wrong_output)
         else:
@@ -42,13 +42,13 @@ def diagnose_each(
         sounds.append(diagnosis.sound)
     findings = [finding for finding in each[0] if all(finding in others for others in each)]
     findings += [
-        finding._replace(message=f"Loudspeaker {device.name}: {finding.message}")
+        finding._replace(message=f"Loudspeaker {device.loudspeaker.name}: {finding.message}")
         for device, found in zip(devices, each, strict=True)
         for finding in found
         if finding not in findings
     ]
     checks = compare([sound for sound in sounds if sound], line, published)
-    complete = all(sound and sound.device.calibration.direct_path is not None for sound in sounds)
+    complete = all(sound and sound.device.loudspeaker.calibration.direct_path is not None for sound in sounds)
     return findings + conclusions(checks, findings, line, complete), checks
 
 

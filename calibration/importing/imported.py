@@ -158,15 +158,15 @@ def anchor_to_wall(imported: Imported, open_take: OpenTake, takes: Sequence[Wall
 
 def anchor_to_direct_path(imported: Imported, model: DeviceModel) -> Fit:
     """With no take before a wall, match the direct sound: the profile's own or, failing that, a click."""
-    known, rate = model.calibration, model.sample_rate
-    lengths_m = np.linalg.norm(model.microphones_m - model.loudspeaker_m, axis=1)
+    known, rate = model.loudspeaker.calibration, model.sample_rate
+    lengths_m = np.linalg.norm(model.microphones_m - model.loudspeaker.position_m, axis=1)
     heard = np.ones((len(lengths_m), SHORT_BINS), np.complex128)
     if known.direct_path is not None:
         flights = lengths_m / speed_of_sound(known.temperature_c) * NOMINAL_RATE
         spectra = to_working_rate(known.direct_path, known.origin_sample, rate) * delay(-flights)
         heard = resized(spectra, SHORT) * np.maximum(lengths_m, 0.01)[:, None]
         padded = np.pad(known.direct_path, ((0, 0), (pulses.origin_sample(rate), 0)))
-        model = replace(model, calibration=replace(known, direct_path=padded[:, known.origin_sample :]))
+        model = model.with_loudspeaker(calibration=replace(known, direct_path=padded[:, known.origin_sample :]))
     sides = rays_deg(model, imported.azimuths_deg, imported.spectra)
     shift = _delay_and_gain(np.concatenate([heard, heard]), _at(imported, sides.ravel()))
     note = "No take before a wall timed the import, so every distance may be off by a few centimetres."

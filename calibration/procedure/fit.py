@@ -47,7 +47,7 @@ def tilts_deg(azimuths_deg: Floats, lags: Floats, takes: Sequence[WallTake], ope
 def emission_deg(device: DeviceModel, wall: Wall) -> Floats:
     """The azimuth in which the ray to each microphone leaves the loudspeaker."""
     images = [image_in_wall(position, wall.distance_m, wall.azimuth_deg) for position in device.microphones_m]
-    return np.array([azimuth_of(image - device.loudspeaker_m) for image in images])
+    return np.array([azimuth_of(image - device.loudspeaker.position_m) for image in images])
 
 
 MIN_LAG = 0.5  # samples from the earliest channel to the latest. Unequal capsules and their housing stay below this
@@ -256,7 +256,7 @@ def rays_deg(device: DeviceModel, azimuths_deg: Floats, directivity: Complexes) 
     They lie as far off the loudspeaker's axis as the rays do, one on either side.
     """
     axis_deg = azimuth_of(_powers(directivity) @ heading(azimuths_deg))
-    rays = device.microphones_m - device.loudspeaker_m
+    rays = device.microphones_m - device.loudspeaker.position_m
     off_axis = np.degrees(np.arccos(np.clip(rays @ heading(axis_deg) / (np.linalg.norm(rays, axis=1) + 1e-9), -1, 1)))
     return np.stack([axis_deg + off_axis, axis_deg - off_axis])
 
@@ -282,10 +282,10 @@ def with_directivity(
     model: DeviceModel, directivity: Complexes, pickup: Complexes | None = None, parallax: bool = True
 ) -> DeviceModel:
     known = replace(
-        model.calibration,
+        model.loudspeaker.calibration,
         origin_sample=pulses.origin_sample(model.sample_rate),
         directivity=pulses.stored(directivity, LONGEST_PULSE, model.sample_rate),
         pickup=None if pickup is None else pulses.stored(pickup, LONGEST_PULSE, model.sample_rate),
         parallax=parallax,
     )
-    return replace(model, calibration=known)
+    return model.with_loudspeaker(calibration=known)

@@ -12,7 +12,6 @@ import numpy as np
 from wallsense.base.arrays import Floats
 from wallsense.calibration.importing.imported import Imported
 from wallsense.calibration.level_search import LevelSearch
-from wallsense.calibration.procedure.loudspeakers import is_remote
 from wallsense.calibration.procedure.outcome import Heard, Outcome, balanced, conclude, for_whole_device
 from wallsense.calibration.procedure.steps import (
     EXCITATION_NAME,
@@ -104,7 +103,7 @@ class Guide:
             try:
                 if step == OPEN:
                     played = read_audio(self.saved.folder / EXCITATION_NAME).samples
-                    self.excitation = played if self.setup.device.name else played[0]
+                    self.excitation = played if self.setup.device.fed_separately else played[0]
                 self._accept(step, read_audio(files[step]).samples)
             except WallsenseError as error:
                 self.dialogue.say(f"{step.name} must be repeated. {error.message}")
@@ -170,9 +169,11 @@ class Guide:
         else:  # the device has been carried away from its remote loudspeakers, so their turns tell nothing
             summaries = []
             for index, own in enumerate(self.setup.each()):
-                if not is_remote(own.device.loudspeaker_m):
+                if not own.device.loudspeaker.is_remote:
                     heard = [self.heard[index]]
-                    summaries.append(accept_turns(step, take, replace(self.setup, only=own.device.name), heard))
+                    summaries.append(
+                        accept_turns(step, take, replace(self.setup, only=own.device.loudspeaker.name), heard)
+                    )
                     self.heard[index] = heard[0]
             summary = "; ".join(summaries)
         self.recordings[step] = recording
@@ -180,7 +181,7 @@ class Guide:
 
     @property
     def _has_remote(self) -> bool:
-        return any(is_remote(own.device.loudspeaker_m) for own in self.setup.each())
+        return any(own.device.loudspeaker.is_remote for own in self.setup.each())
 
     def _try_level(self, excitation: Floats) -> Floats:
         if self.level.fixed_dbfs is None:

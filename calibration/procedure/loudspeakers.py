@@ -11,10 +11,9 @@ import numpy as np
 
 from wallsense.base.arrays import Floats
 from wallsense.dsp.deconvolution import deconvolve
-from wallsense.dsp.device import Calibration, DeviceModel
+from wallsense.dsp.device import REMOTE_M, Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
-from wallsense.dsp.preprocessing.device_model import REMOTE_M
 from wallsense.dsp.preprocessing.direct_sound import find_unknown_direct_sound
 from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.settings import Settings
@@ -24,20 +23,17 @@ from wallsense.dsp.take import Take
 NEAR_WALL_M = 0.55  # from the array: the echo of a further wall comes late enough to be cut from the direct path
 
 
-def is_remote(position_m: Floats | Sequence[float]) -> bool:
-    return bool(np.linalg.norm(position_m) > REMOTE_M)
-
-
 def remote_note(devices: Sequence[DeviceModel]) -> str:
     """Why these loudspeakers, given as `DeviceModel.each` does, get fewer takes."""
-    names = " and ".join(device.name for device in devices)
+    names = " and ".join(device.loudspeaker.name for device in devices)
     if len(devices) > 1:
         return (
             f"Loudspeakers {names} are over {REMOTE_M:g} m from the array, and cannot be turned with it. They are "
             "calibrated from the takes in the open alone."
         )
+    subject = f"Loudspeaker {names}" if devices[0].fed_separately else "The loudspeaker"
     return (
-        f"{f'Loudspeaker {names}' if names else 'The loudspeaker'} is over {REMOTE_M:g} m from the array, and cannot "
+        f"{subject} is over {REMOTE_M:g} m from the array, and cannot "
         "be turned with it. It is calibrated from the takes in the open alone."
     )
 
@@ -48,7 +44,7 @@ def check_clear_of_walls(take: Take, device: DeviceModel, temperature_c: float) 
     From afar, such a wall's echo follows the direct sound so closely that no gate parts them. It would become part of
     the profile, and the wall would never be reported. Only its direction gives it away, so the wall finder is asked.
     """
-    if not all(is_remote(one.position_m) for one in device.loudspeakers):
+    if not all(one.is_remote for one in device.loudspeakers):
         return  # the open take of one in the cabinet shows such a wall plainly
     from wallsense.dsp.pipeline import locate_walls  # `init` need not wait for it to load
 
@@ -72,7 +68,11 @@ CLEARLY_BETTER = 0.7  # than the profile's place: that is a quarter of a turn ro
 
 def check_wiring(take: Take, device: DeviceModel, name: str) -> None:
     """Raises MeasurementError if a take of this loudspeaker clearly comes from the place of another."""
-    if not device.others or not np.isfinite(take.recording).all() or (heard_m := _paths_m(take)) is None:
+    if (
+        not device.has_several_loudspeakers
+        or not np.isfinite(take.recording).all()
+        or (heard_m := _paths_m(take)) is None
+    ):
         return
     likeness = {
         one.name: _correlation(heard_m, np.linalg.norm(device.microphones_m - one.position_m, axis=1))

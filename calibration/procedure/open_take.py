@@ -16,12 +16,11 @@ from wallsense.dsp.bass.checks import EXPLANATIONS, find_obstacle, is_compressed
 from wallsense.dsp.bass.driver import Driver, fit_in_room, with_ringing
 from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.deconvolution import deconvolve
-from wallsense.dsp.device import Calibration, DeviceModel
+from wallsense.dsp.device import REMOTE_M, Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.channel_checks import lags_in_words
-from wallsense.dsp.preprocessing.device_model import REMOTE_M
 from wallsense.dsp.preprocessing.direct_sound import find_unknown_direct_sound
 from wallsense.dsp.preprocessing.inputs import preprocess_take
 from wallsense.dsp.preprocessing.root_cause import check_speed, root_cause
@@ -61,7 +60,7 @@ class OpenTake:
 
     @property
     def flights_m(self) -> Floats:
-        lengths: Floats = np.linalg.norm(self.device.microphones_m - self.device.loudspeaker_m, axis=1)
+        lengths: Floats = np.linalg.norm(self.device.microphones_m - self.device.loudspeaker.position_m, axis=1)
         return lengths
 
     @property
@@ -79,7 +78,9 @@ class OpenTake:
     def _less_slope(self, times: Floats) -> Floats:
         """Times [microphones] less the delay that any cabinet adds towards its rear, and away from its driver."""
         places_m = self.device.microphones_m
-        slopes = np.column_stack([np.ones(len(places_m)), places_m[:, 0], places_m @ self.device.loudspeaker_m])
+        slopes = np.column_stack(
+            [np.ones(len(places_m)), places_m[:, 0], places_m @ self.device.loudspeaker.position_m]
+        )
         left: Floats = times - slopes @ np.linalg.lstsq(slopes, times, rcond=1e-5)[0]
         return left
 
@@ -96,7 +97,7 @@ class OpenTake:
         rate = self.device.sample_rate
         direct_path = pulses.stored(self.direct_path, self.gate, rate)
         known = Calibration(pulses.origin_sample(rate), self.temperature_c, direct_path=direct_path)
-        return replace(self.device, calibration=known)
+        return self.device.with_loudspeaker(calibration=known)
 
 
 def hear_open(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake:
@@ -104,7 +105,7 @@ def hear_open(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake
     try:
         take = screen(take)
         check_speed(take)
-        return _gate_direct_path(take, replace(device, calibration=Calibration()), temperature_c)
+        return _gate_direct_path(take, device.with_loudspeaker(calibration=Calibration()), temperature_c)
     except MeasurementError as refusal:
         raise root_cause(take, refusal) from None
 
@@ -112,7 +113,7 @@ def hear_open(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake
 def _gate_direct_path(take: Take, device: DeviceModel, temperature_c: float) -> OpenTake:
     segment = cut_segment(deconvolve(take))
     samples_per_m = segment.rate / speed_of_sound(temperature_c)
-    flights = np.linalg.norm(device.microphones_m - device.loudspeaker_m, axis=1) * samples_per_m
+    flights = np.linalg.norm(device.microphones_m - device.loudspeaker.position_m, axis=1) * samples_per_m
     direct = find_unknown_direct_sound(segment, delay(flights))
     power = pulses.envelope(segment.spectra * direct.alignment() * delay(STRONGEST - flights))
     signal_to_noise_db = peak_over_noise_db(power)
@@ -203,14 +204,14 @@ def hear_table(take: Take, open_take: OpenTake) -> Complexes | None:
 
 def with_table(model: DeviceModel, on_table: Complexes, open_take: OpenTake) -> DeviceModel:
     """The takes before the wall may have turned a capsule over in `model`, or taken out a lag. The table's follows."""
-    known = model.calibration
+    known = model.loudspeaker.calibration
     assert known.direct_path is not None, "the open take gives one"
     fitted = to_working_rate(known.direct_path, known.origin_sample, model.sample_rate)
     likeness, moments = pulses.correlation(fitted * open_take.direct_path.conj())
     peaks = np.argmax(np.abs(likeness), 1)
     changes = np.sign(likeness[np.arange(len(peaks)), peaks, None]) * delay(moments[peaks])
     stored = pulses.stored(on_table * changes, open_take.gate, model.sample_rate)
-    return replace(model, calibration=replace(known, on_table=stored))
+    return model.with_loudspeaker(calibration=replace(known, on_table=stored))
 
 
 REACHED_HZ = 50.0  # a sweep that begins above it shows too little of the driver's roll-off
@@ -219,16 +220,20 @@ THROUGH_PRICE = 4.0  # in chi-squared: how much better a take must fit with our 
 
 def with_bass(model: DeviceModel, open_take: OpenTake) -> DeviceModel:
     """The direct path goes on past its gate as a model of the driver does, so the room's modes stay out of it."""
-    known, heard = model.calibration, open_take.low_band
+    known, heard = model.loudspeaker.calibration, open_take.low_band
     if known.direct_path is None or not _shows_driver(open_take):
         return model
     driver = _fit(open_take)
     whole = with_ringing(known.direct_path, known.origin_sample, model.sample_rate, driver, heard.passband.real)
     after = ((0, 0), (0, whole.shape[1] - known.direct_path.shape[1]))
     on_table = None if known.on_table is None else whole + np.pad(known.on_table - known.direct_path, after)
-    obstacle = "compressor" if is_compressed(heard, swept_band_hz(model.range_hz)[0], _flight_s(open_take)) else None
+    obstacle = (
+        "compressor"
+        if is_compressed(heard, swept_band_hz(model.loudspeaker.range_hz)[0], _flight_s(open_take))
+        else None
+    )
     known = replace(known, direct_path=whole, on_table=on_table, bass_model=driver.named, bass_obstacle=obstacle)
-    return replace(model, calibration=known)
+    return model.with_loudspeaker(calibration=known)
 
 
 def bass_notes(model: DeviceModel) -> list[str]:
@@ -239,7 +244,7 @@ def bass_notes(model: DeviceModel) -> list[str]:
 
 def check_uncorrected(open_take: OpenTake, published: Correction) -> None:
     """Raise if the take passed the filter that the player has. The profile would keep it as part of the loudspeaker."""
-    ours = published.filter_for(open_take.device.outputs)
+    ours = published.filter_for(open_take.device.loudspeaker.outputs)
     if ours is None or not _shows_driver(open_take):
         return
     if _fit(open_take, ours(LOW_HZ)).misfit + THROUGH_PRICE < _fit(open_take).misfit:

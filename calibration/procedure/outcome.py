@@ -84,7 +84,7 @@ def leave_one_out(fit: Callable[[Sequence[WallTake]], Fit], takes: Sequence[Wall
         if rest.mirrored != whole.mirrored:
             continue
         try:
-            heard = preprocess(take.take, rest.model, speed_of_sound(rest.model.calibration.temperature_c))
+            heard = preprocess(take.take, rest.model, speed_of_sound(rest.model.loudspeaker.calibration.temperature_c))
             reach_m = take.taped.distance_m + BEYOND_M
             walls = walls_of(explain_scene([[find_echoes(heard, reach_m)]], reach_m), Settings())
         except MeasurementError:
@@ -177,12 +177,17 @@ def conclude(heard: Heard, imported: Imported | None) -> Outcome:
 
 def for_whole_device(device: DeviceModel, parts: Sequence[Outcome]) -> Outcome:
     """From the outcomes of its loudspeakers. One that has none keeps the calibration that it had."""
-    new = {part.model.name: part.model.calibration for part in parts}
+    new = {part.model.loudspeaker.name: part.model.loudspeaker.calibration for part in parts}
     model = device.calibrated([new.get(one.name, one.calibration) for one in device.loudspeakers])
-    if not device.others:
+    if not device.has_several_loudspeakers:
         return replace(parts[0], model=model)
     shared = [note for note in parts[0].notes if all(note in part.notes for part in parts)]
-    own = [f"Loudspeaker {part.model.name}: {note}" for part in parts for note in part.notes if note not in shared]
+    own = [
+        f"Loudspeaker {part.model.loudspeaker.name}: {note}"
+        for part in parts
+        for note in part.notes
+        if note not in shared
+    ]
     figures = [figure for part in parts for figure in part.figures]
     return Outcome(model, [*shared, *own], figures, [trial for part in parts for trial in part.trials], parts)
 
@@ -215,9 +220,9 @@ def balanced(outcome: Outcome, open_take: Take) -> Outcome:
     """The new calibrations follow those that were kept, or else meet in their middle."""
     if not outcome.parts:
         return outcome
-    device, new = outcome.model, {part.model.name for part in outcome.parts}
+    device, new = outcome.model, {part.model.loudspeaker.name for part in outcome.parts}
     turns = zip(device.each(), split_turns(open_take, device), strict=True)
-    fits = {one.name: fit for one, turn in turns if (fit := _fit(turn, one)) and fit[1] > MIN_GAIN}
+    fits = {one.loudspeaker.name: fit for one, turn in turns if (fit := _fit(turn, one)) and fit[1] > MIN_GAIN}
     lag, gain = np.median([fit for name, fit in fits.items() if name not in new] or list(fits.values()), 0)
     calibrations, notes = [], list(outcome.notes)
     for one in device.loudspeakers:
@@ -235,10 +240,10 @@ def balanced(outcome: Outcome, open_take: Take) -> Outcome:
 
 def _fit(turn: Take | None, device: DeviceModel) -> tuple[float, float] | None:
     """The sample of this turn's responses at which the loudspeaker emits, and its gain over the calibration."""
-    if turn is None or device.calibration.direct_path is None:
+    if turn is None or device.loudspeaker.calibration.direct_path is None:
         return None
     try:
-        heard = sound(turn, device, device.calibration.temperature_c)
+        heard = sound(turn, device, device.loudspeaker.calibration.temperature_c)
     except MeasurementError:  # one that was not calibrated now may be silent, or no longer what it was
         return None
     segment, direct = heard.segment, heard.direct

@@ -59,7 +59,7 @@ class Setup:
 
     def each(self) -> list["Setup"]:
         """One for each loudspeaker that is to be calibrated."""
-        return [replace(self, device=one) for one in self.device.each() if self.only in (None, one.name)]
+        return [replace(self, device=one) for one in self.device.each() if self.only in (None, one.loudspeaker.name)]
 
     def turns(self, take: Take) -> list[Take]:
         """Their parts of a take, in the same order."""
@@ -79,7 +79,7 @@ def accept_turns(step: Step, take: Take, setup: Setup, heard: list[Heard]) -> st
     """`accept` for each loudspeaker of `setup.each()`. If any is refused, it is named, and `heard` stays as it was."""
     added, summaries = [replace(so_far, walls=dict(so_far.walls)) for so_far in heard], []
     for turn, own, so_far in zip(setup.turns(take), setup.each(), added, strict=True):
-        name = own.device.name if setup.device.others else ""
+        name = own.device.loudspeaker.name if setup.device.has_several_loudspeakers else ""
         try:
             if step == OPEN:
                 check_wiring(turn, setup.device, name)
@@ -197,7 +197,7 @@ class SavedTakes:
 
     def _state(self) -> dict[str, int | str]:
         model = self.profile.model
-        layout = (model.sample_rate, model.microphones_m.tolist(), model.loudspeaker_m.tolist())
-        listed = [(one.position_m.tolist(), one.outputs) for one in model.loudspeakers if one.name]
+        layout = (model.sample_rate, model.microphones_m.tolist(), model.loudspeakers[0].position_m.tolist())
+        listed = [(one.position_m.tolist(), one.outputs) for one in model.loudspeakers if model.fed_separately]
         digest = hashlib.sha256(repr((layout, self.profile.channels.inputs, *listed)).encode()).hexdigest()
         return {"format": STATE_FORMAT, "device": digest, "virtual": self.profile.virtual}

@@ -8,7 +8,6 @@ import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
 from wallsense.calibration.procedure import pulses
-from wallsense.calibration.procedure.loudspeakers import is_remote
 from wallsense.calibration.procedure.open_take import OpenTake, require_quiet, sound
 from wallsense.calibration.procedure.pulses import FADE, LEAD, MILLISECOND
 from wallsense.dsp import fft
@@ -59,7 +58,7 @@ def check_distance(device: DeviceModel, distance_m: float) -> None:
             f"The wall distance is {distance_m:g}. Give it in metres, from {DISTANCE_RANGE_M[0]:g} to "
             f"{DISTANCE_RANGE_M[1]:g}; 0.5 is best.",
         )
-    if is_remote(device.loudspeaker_m):
+    if device.loudspeaker.is_remote:
         raise InputError(
             "bad_setting",
             "The loudspeaker is not in the array's cabinet, so the two cannot be turned before a wall together. "
@@ -69,7 +68,7 @@ def check_distance(device: DeviceModel, distance_m: float) -> None:
 
 def paths_m(device: DeviceModel, wall: Wall) -> tuple[float, Floats]:
     """From the loudspeaker by way of the wall: to the array's centre, and to each microphone."""
-    image = image_in_wall(device.loudspeaker_m, wall.distance_m, wall.azimuth_deg)
+    image = image_in_wall(device.loudspeaker.position_m, wall.distance_m, wall.azimuth_deg)
     return float(np.linalg.norm(image)), np.linalg.norm(device.microphones_m - image, axis=1)
 
 

@@ -20,7 +20,7 @@ NO_DIRECTIVITY = "This profile has no directivity:\ntakes before a wall give it.
 
 def draw_polar(axes: Any, model: DeviceModel) -> None:
     axes.set_title("Directivity by octave")
-    if (directivity := model.calibration.directivity) is None:
+    if (directivity := model.loudspeaker.calibration.directivity) is None:
         say_instead(axes, NO_DIRECTIVITY)
         return
     centres_hz = np.array([hz for hz in OCTAVES_HZ if hz < model.sample_rate / 2], float)
@@ -37,7 +37,7 @@ def draw_polar(axes: Any, model: DeviceModel) -> None:
 
 def draw_spread(axes: Axes, model: DeviceModel) -> None:
     axes.set_title("Directivity, against the loudest direction")
-    if (directivity := model.calibration.directivity) is None:
+    if (directivity := model.loudspeaker.calibration.directivity) is None:
         say_instead(axes, NO_DIRECTIVITY)
         return
     frequencies_hz = _frequencies_hz(model)
@@ -55,7 +55,7 @@ def draw_spread(axes: Axes, model: DeviceModel) -> None:
 
 def draw_direct_path(axes: Axes, model: DeviceModel) -> None:
     axes.set_title("Direct path to each microphone")
-    if (direct_path := model.calibration.direct_path) is None:
+    if (direct_path := model.loudspeaker.calibration.direct_path) is None:
         say_instead(axes, "This profile has no direct path:\na take in the open gives it.")
         return
     frequencies_hz = _frequencies_hz(model)

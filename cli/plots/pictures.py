@@ -69,10 +69,10 @@ def plot_calibration(path: Path, model: DeviceModel, checks: Mapping[str, Sequen
     each = model.each()
     with picture(path, "Calibration", (12, 7.6 * len(each))) as figure:
         for one, panel in zip(each, figure.subfigures(len(each), squeeze=False).flat, strict=True):
-            if one.name:
-                panel.suptitle(f"Loudspeaker {one.name}", weight="bold")
+            if model.fed_separately:
+                panel.suptitle(f"Loudspeaker {one.loudspeaker.name}", weight="bold")
             grid = panel.add_gridspec(2, 2, width_ratios=(1, 1.3), height_ratios=(1.5, 1))
             draw_polar(panel.add_subplot(grid[0, 0], projection="polar"), one)
             draw_spread(panel.add_subplot(grid[0, 1]), one)
-            draw_checks(panel.add_subplot(grid[1, 0]), checks.get(one.name, ()))
+            draw_checks(panel.add_subplot(grid[1, 0]), checks.get(one.loudspeaker.name, ()))
             draw_direct_path(panel.add_subplot(grid[1, 1]), one)

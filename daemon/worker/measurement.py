@@ -241,9 +241,9 @@ class Measurement:
         from wallsense.dsp.pipeline import locate_walls
 
         model = self.profile.model
-        if model.calibration.direct_path is not None:
+        if model.loudspeakers[0].calibration.direct_path is not None:
             with suppress(WallsenseError):
-                locate_walls(Responses(model.calibration.direct_path, model.sample_rate), model)
+                locate_walls(Responses(model.loudspeakers[0].calibration.direct_path, model.sample_rate), model)
         design_correction(Report(walls=(Wall(0.3, 0.0),)), self.config.correction)
 
     def analyse(self) -> Analysis:

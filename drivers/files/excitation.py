@@ -27,7 +27,9 @@ class Excitation:
     def __init__(self, path: Path, device: DeviceModel | None = None) -> None:
         channels, own_rate = read_audio(path)
         played = (
-            _by_output(channels, device, path) if device and device.name and len(channels) > 1 else channels.mean(0)
+            _by_output(channels, device, path)
+            if device and device.fed_separately and len(channels) > 1
+            else channels.mean(0)
         )
         sounding = np.flatnonzero(np.atleast_2d(played).any(0))
         if not sounding.size or not np.isfinite(played).all():

@@ -25,10 +25,9 @@ from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp.bass.driver import MIDRANGE
 from wallsense.dsp.bass.load import CENTRES_HZ
 from wallsense.dsp.bass.power import Reference, reference_for
-from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.device import REMOTE_M, DeviceModel
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.channel_checks import LARGEST_STEP, MIN_PROMINENCE, reversed_driver
-from wallsense.dsp.preprocessing.device_model import REMOTE_M
 from wallsense.dsp.preprocessing.segment import LOW_HZ, TIMES_S, LowBand, to_samples, to_spectra
 from wallsense.dsp.spectra import ramp
 
@@ -62,8 +61,8 @@ EXPLANATIONS = {
 
 def find_obstacle(device: DeviceModel) -> str | None:
     """The key in EXPLANATIONS of what keeps this device's one loudspeaker from being measured, if anything does."""
-    known = device.calibration
-    if np.linalg.norm(device.loudspeaker_m) > REMOTE_M:
+    known = device.loudspeaker.calibration
+    if device.loudspeaker.is_remote:
         return "remote"
     around = known.directivity if known.pickup is None else known.pickup
     if around is not None and _has_null(around, device.sample_rate):

@@ -40,13 +40,13 @@ class NearField:
 
     @classmethod
     def of(cls, device: DeviceModel) -> "NearField":
-        true_m = np.maximum(np.linalg.norm(device.microphones_m - device.loudspeaker_m, axis=1), NEAREST_M)
+        true_m = np.maximum(np.linalg.norm(device.microphones_m - device.loudspeaker.position_m, axis=1), NEAREST_M)
         heard_m, sd = _heard_distances_m(device), MEASURED_SD
         if heard_m is None or not STRETCH_RANGE[0] < heard_m.mean() / true_m.mean() < STRETCH_RANGE[1]:
             heard_m, sd = USUAL_STRETCH * true_m, USUAL_SD
         centre_m = device.microphones_m.mean(0)
         microphones_m = device.microphones_m - centre_m
-        offset_m = device.loudspeaker_m - centre_m
+        offset_m = device.loudspeaker.position_m - centre_m
         apart_m = np.sqrt(max(np.mean(heard_m**2) - np.mean(np.sum(microphones_m**2, 1)), 0))
         return cls(offset_m * apart_m / max(float(np.linalg.norm(offset_m)), NEAREST_M), microphones_m, heard_m, sd)
 
@@ -66,7 +66,7 @@ class NearField:
 
 
 def _heard_distances_m(device: DeviceModel) -> Floats | None:
-    known = device.calibration
+    known = device.loudspeaker.calibration
     around = known.pickup if known.pickup is not None or known.directivity is None else known.directivity[:, None]
     if around is None or known.direct_path is None:
         return None

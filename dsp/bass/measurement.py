@@ -76,7 +76,7 @@ def unmeasured_bass(device: DeviceModel) -> Bass:
 def measure_bass(alignment: Alignment, published: Filter | None = None) -> Bass:
     """It takes a calibrated direct path. `published` is our own filter, which may or may not have been in the path."""
     device = alignment.device
-    bass, (start_hz, _) = unmeasured_bass(device), swept_band_hz(device.range_hz)
+    bass, (start_hz, _) = unmeasured_bass(device), swept_band_hz(device.loudspeaker.range_hz)
     if start_hz > MAX_START_HZ or find_obstacle(device) or (reference := reference_for(device)) is None:
         return bass
     other_noise: Floats | float = 0.0
@@ -101,7 +101,7 @@ def measure_bass(alignment: Alignment, published: Filter | None = None) -> Bass:
 
 def _roll_off_hz(device: DeviceModel, reference: Reference | None, level_db: float) -> float | None:
     """Where the calibrated bass first reaches this level, or where the profile's range begins if that is higher."""
-    limits_hz = [device.range_hz[0]] if device.range_hz[0] > FULL_RANGE_HZ[0] else []
+    limits_hz = [device.loudspeaker.range_hz[0]] if device.loudspeaker.range_hz[0] > FULL_RANGE_HZ[0] else []
     if reference is not None:
         limits_hz.append(reference.first_reaches_hz(level_db))
     return float(round(max(limits_hz))) if limits_hz else None

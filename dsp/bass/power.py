@@ -25,7 +25,6 @@ from wallsense.dsp.bass.response import NUDGES, high_pass
 from wallsense.dsp.device import FULL_RANGE_HZ, DeviceModel
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.least_squares import least_squares
-from wallsense.dsp.preprocessing.device_model import REMOTE_M
 from wallsense.dsp.preprocessing.segment import LOW_HZ, PERIOD_S, TIMES_S, LowBand, to_samples, to_spectra
 from wallsense.dsp.settings import MAX_LOUDSPEAKERS
 from wallsense.dsp.spectra import ramp, to_working_rate
@@ -47,13 +46,13 @@ class Reference:
     """
 
     def __init__(self, device: DeviceModel, stored: Floats) -> None:
-        known, rate = device.calibration, device.sample_rate
+        known, rate = device.loudspeaker.calibration, device.sample_rate
         origin, speed = known.origin_sample, speed_of_sound(20.0)
         origins = np.full(len(stored), origin)
         gated = LowBand.cut(stored, rate, origins, None)
-        flight_s = float(np.linalg.norm(device.microphones_m - device.loudspeaker_m, axis=1).mean()) / speed
+        flight_s = float(np.linalg.norm(device.microphones_m - device.loudspeaker.position_m, axis=1).mean()) / speed
         first, last = (np.flatnonzero(stored.any(0))[[0, -1]] - origin) / rate
-        passbands = _passbands(device.range_hz[0])
+        passbands = _passbands(device.loudspeaker.range_hz[0])
         fit = partial(fit_gated, flight_s=flight_s, gate_s=(first, last), known=known.bass_model)
         fits = [(fit(replace(gated, passband=one + 0j)), one) for one in passbands]
         self.driver, self.passband = min(fits, key=lambda fit: fit[0].misfit)
@@ -96,8 +95,8 @@ def _passbands(lowest_hz: float) -> list[Floats]:
 @lru_cache(maxsize=KEPT)
 def reference_for(device: DeviceModel) -> Reference | None:
     """None without a calibrated direct path, or for a loudspeaker in another cabinet, whose load cannot be heard."""
-    direct_path = device.calibration.direct_path
-    if direct_path is None or np.linalg.norm(device.loudspeaker_m) > REMOTE_M:
+    direct_path = device.loudspeaker.calibration.direct_path
+    if direct_path is None or device.loudspeaker.is_remote:
         return None
     return Reference(device, direct_path)
 

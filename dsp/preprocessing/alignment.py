@@ -87,7 +87,7 @@ def align(
 ) -> Alignment:
     """Time and scale the responses by their direct sound, leaving out any microphone that is at fault."""
     samples_per_m = segment.rate / speed_of_sound
-    calibrated = device.calibration.direct_path is not None
+    calibrated = device.loudspeaker.calibration.direct_path is not None
     templates = from_profile(device, samples_per_m)
     segment = band_limited(segment, templates.direct_path, calibrated)
     weighting, direct, faults = _time_direct_sound(segment, device, templates, least_bandwidth_hz)
@@ -126,7 +126,7 @@ def _time_direct_sound(
     segment: Segment, device: DeviceModel, templates: Templates, least_bandwidth_hz: float
 ) -> tuple[Complexes, DirectSound, dict[int, str]]:
     """The weighting, the fit, and what is wrong with each microphone that must be left out."""
-    calibrated = device.calibration.direct_path is not None
+    calibrated = device.loudspeaker.calibration.direct_path is not None
     weighting = design_weighting(segment, templates.polar)
     weighted = segment.spectra * resized(weighting, SIZE)
     template = templates.direct_path * resized(weighting * segment.passband, SIZE)

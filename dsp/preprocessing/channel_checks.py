@@ -21,7 +21,6 @@ from wallsense.base.arrays import Complexes, Floats, Integers
 from wallsense.dsp import fft
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.device_model import REMOTE_M
 from wallsense.dsp.preprocessing.direct_sound import DirectSound
 from wallsense.dsp.preprocessing.directivity import useful_band
 from wallsense.dsp.preprocessing.first_arrival import CAPSULE_SPREAD, noise_powers
@@ -267,9 +266,9 @@ def chain_warnings(direct: DirectSound, segment: Segment, microphones: Sequence[
 
 def calibration_warnings(device: DeviceModel, direct_path: Complexes) -> list[str]:
     """`direct_path` [microphones, bins] is weighted as the responses will be."""
-    known = device.calibration
+    known = device.loudspeaker.calibration
     measured = known.direct_path is not None
-    is_remote = np.linalg.norm(device.loudspeaker_m) > REMOTE_M  # then no calibration can measure its directivity
+    is_remote = device.loudspeaker.is_remote  # then no calibration can measure its directivity
     warnings = []
     if not measured and not known.has_directivity:
         warnings.append("The profile has no calibration: a model stood in for it, and near walls may be missed.")

@@ -97,7 +97,7 @@ def likely_cabinets(device: DeviceModel, direct_sound: Complexes, wavenumbers: F
 
     Microphones that all lie alike cannot tell a body between them and the cone from none. Then a point comes second.
     """
-    cabinets, fields = _candidates(tuple(map(tuple, device.microphones_m)), tuple(device.loudspeaker_m))
+    cabinets, fields = _candidates(tuple(map(tuple, device.microphones_m)), tuple(device.loudspeaker.position_m))
     heard = _normalised(np.array([np.interp(WAVENUMBERS, wavenumbers, row) for row in direct_sound]))
     misfits = ROUGH + 1 - np.mean(np.abs(np.sum(fields.conj() * heard, 1)) ** 2, 1)
     best = int(np.argmin(np.append(misfits[0] / RIVAL, misfits[1:])))
@@ -213,7 +213,6 @@ class Reverberation:
 
 MAX_ANGLES = 72
 MODELLED_AZIMUTHS_DEG = np.arange(0.0, 360.0, 15.0)
-REMOTE_M = 0.5  # a loudspeaker further off than this is not in the same cabinet
 NEAREST_M = 0.01  # a point source has no finite level at its own place
 LEAD = 48  # samples of a pulse that are kept ahead of its peak
 # And after it: in the open, from afar, and where a table may be a centimetre from the cone.
@@ -250,7 +249,7 @@ class Templates:
 @lru_cache(maxsize=MAX_LOUDSPEAKERS + 2)
 def from_profile(device: DeviceModel, samples_per_m: float) -> Templates:
     """All that is known before a take is heard. With neither direct path nor directivity, both are a click."""
-    known, rays = device.calibration, device.microphones_m - device.loudspeaker_m
+    known, rays = device.loudspeaker.calibration, device.microphones_m - device.loudspeaker.position_m
     lengths = np.maximum(np.linalg.norm(rays, axis=1), NEAREST_M)
     flights = lengths * samples_per_m
     spectra_of = partial(to_working_rate, origin_sample=known.origin_sample, device_rate=device.sample_rate)
@@ -278,8 +277,11 @@ def _table_depth_m(device: DeviceModel, direct_path: Complexes, on_table: Comple
     direct, echo = resized(np.stack([direct_path, on_table - direct_path]), SHORT)
     likeness = np.sum(echo * direct.conj(), 0) / (smooth(np.sum(np.abs(direct) ** 2, 0)) + 1e-30)
     late = lags_behind(likeness[None], TABLE_BAND[None])[0]
-    range_m = np.linalg.norm(device.loudspeaker_m) + max(late / samples_per_m, NEAREST_M)
-    return float(np.sqrt(range_m**2 - np.sum(device.loudspeaker_m[:2] ** 2)) - device.loudspeaker_m[2]) / 2
+    range_m = np.linalg.norm(device.loudspeaker.position_m) + max(late / samples_per_m, NEAREST_M)
+    return (
+        float(np.sqrt(range_m**2 - np.sum(device.loudspeaker.position_m[:2] ** 2)) - device.loudspeaker.position_m[2])
+        / 2
+    )
 
 
 def completed(
@@ -290,21 +292,23 @@ def completed(
     There is one for each likely cabinet and, with no calibrated direct path, for each length of the pulse: what follows
     the first peak may be a table's echo, or the woofer of a two-way cabinet. Only the walls' echoes can tell which.
     """
-    measured, flights = device.calibration.direct_path is not None, known.flights
+    measured, flights = device.loudspeaker.calibration.direct_path is not None, known.flights
     known = replace(known, ringing=(0.0 if segment.swept else MUSIC_RINGING) if measured else MODELLED_RINGING)
-    if device.calibration.has_directivity:
+    if device.loudspeaker.calibration.has_directivity:
         return [known]
-    heard, remote = known.direct_path if measured else responses, np.linalg.norm(device.loudspeaker_m) > REMOTE_M
+    heard, remote = known.direct_path if measured else responses, device.loudspeaker.is_remote
     reverberation = Reverberation.of(responses, segment, float(flights.mean()))
     wavenumbers = np.linspace(0, np.pi, SHORT_BINS) * samples_per_m
     early = gate(resized(heard * delay(-flights), SHORT), -LEAD, CABINET_GATE, CABINET_GATE // 3)
     early *= delay(flights - flights.mean(), SHORT)
     # From afar, all microphones hear one ray, and nothing of any other.
-    cabinets = {Cabinet.point(device.loudspeaker_m): 1.0} if remote else likely_cabinets(device, early, wavenumbers)
+    cabinets = (
+        {Cabinet.point(device.loudspeaker.position_m): 1.0} if remote else likely_cabinets(device, early, wavenumbers)
+    )
     completions = []
     for cabinet, misfit in cabinets.items():
         near = cabinet.near_field(device.microphones_m, wavenumbers).astype(np.complex64) * delay(-flights, SHORT)
-        far = cabinet.far_field(heading(MODELLED_AZIMUTHS_DEG), device.loudspeaker_m, wavenumbers)[:, None]
+        far = cabinet.far_field(heading(MODELLED_AZIMUTHS_DEG), device.loudspeaker.position_m, wavenumbers)[:, None]
         cones = [_mean_pulse(heard, flights, near)]
         if not measured:
             resonances = reverberation.resonances()

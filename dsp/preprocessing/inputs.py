@@ -107,11 +107,11 @@ def agreeing(alignments: Sequence[Alignment]) -> list[Alignment]:
     """The largest group that heard the same room with the same microphones."""
     ordered = sorted(alignments, key=lambda alignment: (-len(alignment.responses), alignment.noise))
     ordered = [one for one in ordered if np.array_equal(one.device.microphones_m, ordered[0].device.microphones_m)]
-    if ordered[0].device.calibration.direct_path is None:
+    if ordered[0].device.loudspeaker.calibration.direct_path is None:
         ordered = [_timed_by(ordered[0], one) for one in ordered]
     weighting = resized(ordered[0].weighting, SIZE)
     samples = np.stack([fft.irfft((one.responses - one.templates.direct_path) * weighting, SIZE) for one in ordered])
-    nearest = round(float(np.linalg.norm(ordered[0].device.loudspeaker_m)) * ordered[0].samples_per_m)
+    nearest = round(float(np.linalg.norm(ordered[0].device.loudspeaker.position_m)) * ordered[0].samples_per_m)
     echoes, noise = samples[..., nearest + SHORT // 16 : nearest + SHORT], samples[..., -SHORT - 64 : -64]
     allowed = AGREEMENT * np.mean(echoes**2, (1, 2)) + 2 * np.mean(noise**2, (1, 2))
     agree = np.mean((echoes[:, None] - echoes) ** 2, (2, 3)) <= allowed[:, None] + allowed
@@ -146,7 +146,7 @@ def average(alignments: Sequence[Alignment]) -> Segment:
     noise = np.stack([smooth(power) for power in noise])
     weights = 1 / (noise + 1e-4 * noise.mean(1).min() + 1e-30)
     mean = np.sum(spectra * (weights / weights.sum(0))[:, None], 0) * delay(STRONGEST)
-    nearest = float(np.linalg.norm(alignments[0].device.loudspeaker_m)) * alignments[0].samples_per_m
+    nearest = float(np.linalg.norm(alignments[0].device.loudspeaker.position_m)) * alignments[0].samples_per_m
     segment, spectra = alignments[0].segment, (mean * delay(-nearest)).astype(np.complex64)
     low_band = LowBand.mean([alignment.low_band for alignment in alignments]).filtered(delay(-nearest), segment.rate)
     return replace(segment, spectra=spectra, low_band=low_band, shifts=0.0)
@@ -193,7 +193,7 @@ def _align_take(take: Take, device: DeviceModel, speed_of_sound: float, least_ba
     alignment = align(segment, device, speed_of_sound, least_bandwidth_hz)
     if alignment.segment.edge_hz:
         check_band_edge(steady, alignment.segment.edge_hz)
-    if device.calibration.direct_path is None:
+    if device.loudspeaker.calibration.direct_path is None:
         check_speed(steady)
     return alignment
 

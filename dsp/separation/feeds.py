@@ -6,7 +6,7 @@ Which loudspeakers a feed really reaches. Each has its own direct sound, by whic
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -77,7 +77,7 @@ def playing(device: DeviceModel, mix: Mix) -> DeviceModel:
     pairs = [(gain, loudspeaker) for gain, loudspeaker in zip(mix, device.loudspeakers, strict=True) if gain]
     gains, members = zip(*pairs, strict=True)
     one = members[0] if len(members) == 1 else _summed(members, np.array(gains), device.sample_rate)
-    return DeviceModel.of(device.sample_rate, device.microphones_m, [one])
+    return replace(device, loudspeakers=(one,), partner_outputs=())
 
 
 def _summed(members: Sequence[Loudspeaker], gains: Floats, rate: int) -> Loudspeaker:
@@ -155,7 +155,7 @@ def check_wiring(heard: dict[Feed, Recognition], device: DeviceModel) -> tuple[d
         reached = [feed for feed, mix in mixes.items() if mix[index]]
         warnings += [
             f"Loudspeaker {loudspeaker.name} is wired to {_listed(feed.outputs)}, which the profile gives to "
-            f"{playing(device, feed.mix).name}. Change the wiring, or the profile's channels."
+            f"{playing(device, feed.mix).loudspeaker.name}. Change the wiring, or the profile's channels."
             for feed in reached
             if not feed.mix[index]
         ]

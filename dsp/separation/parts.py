@@ -241,7 +241,7 @@ def _wiring(parts: Mapping[Feed, Takes], device: DeviceModel) -> tuple[dict[Feed
 
 def _recognised(part: Takes, device: DeviceModel, feed: Feed) -> Recognition:
     """By the first of a series that is whole. What is wrong with the others, screening will say."""
-    for one in (part if isinstance(part, Sequence) else [part]) if device.others else ():
+    for one in (part if isinstance(part, Sequence) else [part]) if device.has_several_loudspeakers else ():
         samples = one.recording if isinstance(one, Take) else one.samples
         is_whole = not isinstance(one, Take) or (one.excitation.any() and samples.shape[1] >= len(one.excitation))
         if is_whole and samples.any() and np.isfinite(samples).all():

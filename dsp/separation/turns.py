@@ -40,7 +40,7 @@ def in_turn(sweeps: Floats, device: DeviceModel) -> Floats:
 
 def alone(signal: Floats, loudspeaker: Loudspeaker, device: DeviceModel) -> Floats:
     """The excitation that plays a signal on this one of the device's loudspeakers."""
-    if not device.name:
+    if not device.fed_separately:
         return signal
     excitation = np.zeros((device.output_count, len(signal)), signal.dtype)
     excitation[list(loudspeaker.outputs)] = signal
@@ -53,7 +53,7 @@ def split_turns(take: Take, device: DeviceModel) -> list[Take | None]:
     Raises:
         InputError: if they did not take turns.
     """
-    if take.excitation.ndim == 1 and not device.others:
+    if take.excitation.ndim == 1 and not device.has_several_loudspeakers:
         return [take]
     partner = [(output,) for output in device.partner_outputs if take.excitation.ndim > 1]
     wired = [*(one.outputs for one in device.loudspeakers), *partner]

@@ -72,7 +72,7 @@ SLOPE_EXCESS = 2.0  # in variance: one late converter slopes more, for its bend,
 
 def turn_deviations_rad(alignment: Alignment, planes: Sequence[Floats]) -> Floats:
     """[walls]: the standard deviation of the turn that channel lags give to each of a take's walls."""
-    known = alignment.device.calibration
+    known = alignment.device.loudspeaker.calibration
     if not len(planes) or (known.direct_path is not None and known.has_directivity):
         return np.zeros(len(planes))
     echoes, delays_a_radian = zip(*(steer_at_echo(alignment, plane) for plane in planes), strict=True)
@@ -105,7 +105,7 @@ def _direct_delays(alignment: Alignment) -> Floats:
 
     A take is timed against a calibrated direct path, so any lag that was there at calibration shows only in that path.
     """
-    if alignment.device.calibration.direct_path is None:
+    if alignment.device.loudspeaker.calibration.direct_path is None:
         arrivals = alignment.direct.arrivals - alignment.direct.lags
         delays: Floats = arrivals - arrivals.mean()
         return delays

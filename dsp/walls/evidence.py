@@ -32,7 +32,7 @@ class Source:
 
     @classmethod
     def of(cls, alignment: Alignment, max_distance_m: float) -> "Source":
-        furthest_m = float(np.linalg.norm(alignment.device.loudspeaker_m)) + 2 * max_distance_m + LATE_M
+        furthest_m = float(np.linalg.norm(alignment.device.loudspeaker.position_m)) + 2 * max_distance_m + LATE_M
         bank, polar = FilterBank.design(alignment, furthest_m), alignment.templates.polar
         cells, layout = bank.analyse(alignment.responses), Layout.of(alignment)
         weights, gains = cell_weights(bank.bands, cells, alignment.samples_per_m), np.ones((1, len(bank.filters)))

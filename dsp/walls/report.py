@@ -17,10 +17,11 @@ from numpy.typing import ArrayLike
 
 from wallsense.base.arrays import Floats
 from wallsense.dsp import fft
+from wallsense.dsp.device import REMOTE_M
 from wallsense.dsp.echoes import BEYOND_M, STEEP_LEVEL, Echoes, Layout
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.device_model import ON_AXIS_M, REMOTE_M
+from wallsense.dsp.preprocessing.device_model import ON_AXIS_M
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.spectra import SIZE
@@ -128,12 +129,14 @@ def _chance_within(tolerances: tuple[float, float], deviations: tuple[float, flo
 
 
 def _unseen_distance_sd_m(plane: Floats, alignment: Alignment, settings: Settings) -> float:
-    known = alignment.device.calibration
+    known = alignment.device.loudspeaker.calibration
     temperature_sd_c = TEMPERATURE_SD_UNKNOWN_C if settings.temperature_c is None else TEMPERATURE_SD_C
     speed_sd_m = temperature_sd_c * SPEED_CHANGE_A_DEGREE * plane[0]
     if known.has_directivity:
         return math.hypot(TIMING_SD_M, speed_sd_m, TAPE_SD_M * (known.pickup is not None))
-    detour_sd_m = DETOUR_SD_M * alignment.templates.polar.doubt * _behind(plane, alignment.device.loudspeaker_m)
+    detour_sd_m = (
+        DETOUR_SD_M * alignment.templates.polar.doubt * _behind(plane, alignment.device.loudspeaker.position_m)
+    )
     return math.hypot(TIMING_SD_M, speed_sd_m, MODELLED_SD_M, detour_sd_m)
 
 
@@ -146,7 +149,7 @@ def _behind(plane: Floats, loudspeaker_m: Floats) -> float:
 
 
 def _unseen_azimuth_sd_rad(plane: Floats, alignment: Alignment) -> float:
-    known = alignment.device.calibration
+    known = alignment.device.loudspeaker.calibration
     if not known.has_directivity:
         return ASIDE_SD_MODELLED_M / (2 * float(plane[0]))
     aside_sd_m = ASIDE_SD_M if known.parallax else ASIDE_SD_ONE_RAY_M

@@ -18,7 +18,6 @@ import numpy as np
 from wallsense.base.arrays import Booleans, Complexes, Floats
 from wallsense.dsp.echoes import STEEP_LEVEL, Echoes, image_rays, mirror_rays
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.device_model import REMOTE_M
 from wallsense.dsp.report import Surface
 from wallsense.dsp.spectra import SHORT, delay, resized
 from wallsense.dsp.walls.evidence import Evidence, Source
@@ -49,7 +48,7 @@ def standings(alignment: Alignment, heard: Source) -> tuple[Standing, Standing]:
     templates, bank = alignment.templates, heard.bank
     direct = bank.analyse_model(templates.direct_path)
     free = _ringing(_less(heard, direct), np.sqrt(templates.ringing) * direct)
-    if np.linalg.norm(alignment.device.loudspeaker_m) > REMOTE_M:
+    if alignment.device.loudspeaker.is_remote:
         return Standing(free), Standing(free, log_odds=-np.inf)
     if templates.on_table is not None:
         on_table = bank.analyse_model(templates.on_table)
@@ -174,7 +173,7 @@ def are_plumb(images_m: Floats, loudspeaker_m: Floats) -> Booleans:
 
 def select_surfaces(standing: Standing, echoes: Echoes) -> list[Surface]:
     """Nearest first. A height is that of the loudspeaker's image in a surface, from the array's centre."""
-    loudspeaker_m, images_m = echoes.alignment.device.loudspeaker_m, echoes.images_m
+    loudspeaker_m, images_m = echoes.alignment.device.loudspeaker.position_m, echoes.images_m
     surfaces, heights = [], []
     if depth_m := standing.source.layout.table_m:
         surfaces.append(Surface(depth_m, None, standing.reflectance, confidence(max(standing.log_odds, 0))))

@@ -45,19 +45,19 @@ def test_geometry_edited_after_calibrating_is_refused_but_can_be_calibrated_agai
     with pytest.raises(InputError, match=re.escape(words)) as caught:
         load_profile(path)
     assert caught.value.code == "stale_calibration"
-    assert load_profile(path, calibrated=False).model.calibration.direct_path is None
+    assert load_profile(path, calibrated=False).model.loudspeaker.calibration.direct_path is None
 
 
 @pytest.mark.parametrize(("old", "new"), [("-0.08]", "-0.0804]"), ("[3, 1, 2]", "[0, 1, 2]"), ("16000", "48000")])
 def test_rounding_rewiring_and_another_rate_keep_the_calibration(path, old, new):
     edit(path, old, new)
-    assert load_profile(path).model.calibration.direct_path is not None
+    assert load_profile(path).model.loudspeaker.calibration.direct_path is not None
 
 
 def test_profile_with_no_record_is_taken_on_trust(tmp_path):
     edit(path := shutil.copytree(PROFILE_FORMAT_1, tmp_path / "old") / "device.toml", "-0.08]", "-0.05]")
     profile = load_profile(path)
-    assert (profile.model.loudspeaker_m[2], profile.virtual) == (-0.05, False)
+    assert (profile.model.loudspeaker.position_m[2], profile.virtual) == (-0.05, False)
 
 
 def test_import_alone_replaces_a_stale_calibration(path, capsys):
@@ -67,7 +67,7 @@ def test_import_alone_replaces_a_stale_calibration(path, capsys):
         soundfile.write(polar / f"{angle}.wav", np.eye(400)[100 + angle // 10] * (0.9 - angle / 400), 48_000)
     assert main(["calibrate", "--geometry", str(path), "--directivity", str(polar), "--no-takes"]) == 0
     assert "another geometry" in capsys.readouterr().out
-    assert load_profile(path).model.calibration.direct_path is None
+    assert load_profile(path).model.loudspeaker.calibration.direct_path is None
 
 
 def test_virtual_calibration_does_not_pass_for_a_real_one(tmp_path, monkeypatch, capsys):

@@ -31,10 +31,10 @@ def load(tmp_path):
 
 def test_profile_of_format_1_keeps_loading():
     profile = load_profile(PROFILE_FORMAT_1 / "device.toml")
-    model, known = profile.model, profile.model.calibration
+    model, known = profile.model, profile.model.loudspeaker.calibration
     assert (model.sample_rate, known.origin_sample, known.temperature_c, known.parallax) == (16_000, 8, 22.5, True)
     assert model.microphones_m.tolist() == [[0.04, 0, 0], [-0.02, 0.035, 0], [-0.02, -0.035, 0]]
-    assert model.loudspeaker_m.tolist() == [0.01, 0, -0.08]
+    assert model.loudspeaker.position_m.tolist() == [0.01, 0, -0.08]
     assert profile.channels == ChannelMap(inputs=(3, 1, 2), loopback=(5,), input_count=6, outputs=(1,), output_count=2)
     assert known.directivity[:, 8].tolist() == [1, 0.5, 0.25, 0.5]
     assert known.direct_path[:, 12].tolist() == [0.5, 0.625, 0.75]
@@ -58,7 +58,9 @@ def test_empty_loopback_turns_the_search_for_a_rotation_off(load):
 
 @pytest.mark.parametrize(("given", "other"), [("directivity", "direct_path"), ("direct_path", "directivity")])
 def test_either_response_may_stand_alone(load, given, other):
-    known = load(f'{TRIANGLE}calibration = {{{given} = "{given}.wav", origin_sample = 8}}').model.calibration
+    known = load(
+        f'{TRIANGLE}calibration = {{{given} = "{given}.wav", origin_sample = 8}}'
+    ).model.loudspeaker.calibration
     assert getattr(known, given) is not None
     assert getattr(known, other) is None
     assert not known.parallax
@@ -68,7 +70,7 @@ def test_responses_at_another_rate_keep_their_timing_and_level(load, tmp_path):
     impulse = np.zeros((512, 3))
     impulse[148] = 0.5
     soundfile.write(tmp_path / "cd.wav", impulse, 44_100, "FLOAT")
-    known = load(TRIANGLE + 'calibration = {direct_path = "cd.wav", origin_sample = 141}').model.calibration
+    known = load(TRIANGLE + 'calibration = {direct_path = "cd.wav", origin_sample = 141}').model.loudspeaker.calibration
     frequencies_hz = np.array([500, 4000, 15_000])
     times_s = (np.arange(known.direct_path.shape[1]) - known.origin_sample) / 48_000
     response = np.exp(-2j * np.pi * np.outer(frequencies_hz, times_s)) @ known.direct_path[0]
@@ -77,7 +79,7 @@ def test_responses_at_another_rate_keep_their_timing_and_level(load, tmp_path):
 
 def test_paths_are_relative_to_the_file_that_a_link_points_to(tmp_path):
     (tmp_path / "link.toml").symlink_to(PROFILE_FORMAT_1 / "device.toml")
-    assert load_profile(tmp_path / "link.toml").model.calibration.pickup.shape == (4, 3, 32)
+    assert load_profile(tmp_path / "link.toml").model.loudspeaker.calibration.pickup.shape == (4, 3, 32)
 
 
 @pytest.mark.parametrize(
@@ -139,4 +141,4 @@ def test_any_value_loads_or_is_refused_by_name(tmp_path_factory, key, value):
     path.write_text("".join(f"{name} = {toml_value(item)}\n" for name, item in lines.items()), "utf-8")
     with suppress(InputError):
         model = load_profile(path).model
-        assert np.isfinite([*model.microphones_m, model.loudspeaker_m]).all()
+        assert np.isfinite([*model.microphones_m, model.loudspeaker.position_m]).all()

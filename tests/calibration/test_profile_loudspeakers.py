@@ -43,9 +43,9 @@ def calibrated(profile):
 def test_each_loudspeaker_keeps_its_place_outputs_and_calibration_through_saving(load, tmp_path):
     save_profile(calibrated(load(LEFT + RIGHT + "channel_count = 6\n" + PARTNER)), tmp_path / "saved.toml")
     profile = load_profile(tmp_path / "saved.toml")
-    left, right = profile.model.each()
+    left, right = profile.model.loudspeakers
     assert [(left.name, left.outputs), (right.name, right.outputs)] == [("left", (0,)), ('right "ü"', (3, 1))]
-    assert right.loudspeaker_m.tolist() == [0.03, -0.05, -0.09]
+    assert right.position_m.tolist() == [0.03, -0.05, -0.09]
     assert [one.calibration.direct_path[0].argmax() for one in (left, right)] == [70, 71]
     assert (profile.model.partner_outputs, profile.channels.output_count) == ((2,), 6)
     assert profile.channels.playing == [0, 1, 3]
@@ -53,7 +53,7 @@ def test_each_loudspeaker_keeps_its_place_outputs_and_calibration_through_saving
 
 @pytest.mark.parametrize("name", ["\N{MAN}\N{ZERO WIDTH JOINER}\N{WRENCH}", "no.\N{NO-BREAK SPACE}1"])
 def test_name_may_hold_what_a_keyboard_puts_in_unseen(load, name):
-    assert load(LEFT.replace("left", name)).model.name == name
+    assert load(LEFT.replace("left", name)).model.loudspeaker.name == name
 
 
 def test_names_and_outputs_default_to_the_order_of_the_list(load):
@@ -64,7 +64,7 @@ def test_names_and_outputs_default_to_the_order_of_the_list(load):
 def test_plain_loudspeaker_may_have_a_partner(load, tmp_path):
     save_profile(load("[loudspeaker]\nchannels = [1]\n" + PARTNER), tmp_path / "saved.toml")
     model = load_profile(tmp_path / "saved.toml").model
-    assert (model.outputs, model.partner_outputs, model.output_count) == ((1,), (2,), 3)
+    assert (model.loudspeaker.outputs, model.partner_outputs, model.output_count) == ((1,), (2,), 3)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_each_loudspeaker_keeps_its_safe_range_through_every_change_of_the_devic
     save_profile(profile, path := tmp_path / "saved.toml")
     model = replace(load_profile(path).model, tilt_deg=(10.0, 0.0))
     for changed in (model, model.keeping([0, 2, 4]), resample_model(model, 44_100), levelled(model)):
-        assert [one.range_hz for one in changed.each()] == [(150, 16_000), (28, 20_000)]
+        assert [one.range_hz for one in changed.loudspeakers] == [(150, 16_000), (28, 20_000)]
     assert path.read_text().count("range_hz") == 1
 
 
@@ -159,6 +159,9 @@ def test_range_that_cannot_be_swept_is_refused_with_its_cause(load, band, compla
 def test_highest_start_that_is_accepted_still_finds_the_walls(load, rate, low_hz):
     loudspeaker = f"[loudspeaker]\nposition_m = [0, 0, -0.09]\nrange_hz = [{low_hz}, 20000]\n"
     model = load(loudspeaker, f"sample_rate = {rate}\n{ARRAY}").model
-    room, sweep = living_room((0.5, 140), (0.9, 230)), exponential_sweep(rate, 2, -20, start_hz=model.range_hz[0])
+    room, sweep = (
+        living_room((0.5, 140), (0.9, 230)),
+        exponential_sweep(rate, 2, -20, start_hz=model.loudspeaker.range_hz[0]),
+    )
     report = locate_walls(take_in(room, VirtualDevice(sample_rate=rate), sweep), model)
     assert_walls(report, room.walls(2), 0.05, 10)

@@ -73,18 +73,18 @@ def test_wall_on_the_right_is_on_the_right_before_and_after_saving(
     device = VirtualDevice(
         sample_rate=profile.model.sample_rate,
         microphones_m=true_m,
-        loudspeaker_m=profile.model.loudspeaker_m,
+        loudspeaker_m=profile.model.loudspeaker.position_m,
         loudspeaker=replace(BOX, axis_deg=axis_deg),
     )
     take = take_in(ROOM, device)
     for model in (profile.model, load_profile(path).model):
-        assert model.calibration.direct_path is not None
-        assert model.calibration.has_directivity == has_directivity
+        assert model.loudspeaker.calibration.direct_path is not None
+        assert model.loudspeaker.calibration.has_directivity == has_directivity
         assert_walls(locate_walls(take, model), ROOM.walls(2), 0.02, 4)
 
 
 def test_directivity_that_was_filed_mirrored_is_loudest_where_the_loudspeaker_faces(stored):
-    directivity = load_profile(stored("xvf3800-turned-anticlockwise", "up")).model.calibration.directivity
+    directivity = load_profile(stored("xvf3800-turned-anticlockwise", "up")).model.loudspeaker.calibration.directivity
     assert np.linalg.norm(directivity, axis=1).argmax() * 360 / len(directivity) == pytest.approx(60, abs=15)
 
 

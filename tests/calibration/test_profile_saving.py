@@ -18,14 +18,22 @@ OLD = load_profile(PROFILE_FORMAT_1 / "device.toml")
 
 
 def louder(gain):
-    known = OLD.model.calibration
+    known = OLD.model.loudspeaker.calibration
     scaled = {key: gain * getattr(known, key) for key in ("directivity", "direct_path", "pickup")}
-    return replace(OLD, model=replace(OLD.model, calibration=replace(known, temperature_c=22.5 + gain - 1, **scaled)))
+    return replace(
+        OLD, model=OLD.model.with_loudspeaker(calibration=replace(known, temperature_c=22.5 + gain - 1, **scaled))
+    )
 
 
 def contents(profile):
-    model, known = profile.model, profile.model.calibration
-    arrays = (model.microphones_m.round(7), model.loudspeaker_m, known.directivity, known.direct_path, known.pickup)
+    model, known = profile.model, profile.model.loudspeaker.calibration
+    arrays = (
+        model.microphones_m.round(7),
+        model.loudspeaker.position_m,
+        known.directivity,
+        known.direct_path,
+        known.pickup,
+    )
     numbers = (model.sample_rate, known.origin_sample, known.temperature_c, known.parallax)
     return profile.board, profile.channels, numbers, [np.asarray(array).tolist() for array in arrays]
 

@@ -5,7 +5,6 @@ import json
 import re
 import stat
 import sys
-from dataclasses import replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -79,7 +78,7 @@ def test_interrupted_run_resumes_from_private_takes(folder, calibrate):
     assert not (folder / "device.takes").exists()
 
     assert calibrate("--takes kept --wall-distance 0.5 --output again.toml")[0] == 0
-    live, again = (load_profile(name).model.calibration.pickup for name in ("device.toml", "again.toml"))
+    live, again = (load_profile(name).model.loudspeaker.calibration.pickup for name in ("device.toml", "again.toml"))
     assert again == pytest.approx(live, abs=1e-6)
 
 
@@ -105,7 +104,7 @@ def test_it_says_so_before_it_sounds_in_the_quiet_hours(folder, calibrate):
 
 def test_takes_of_another_geometry_are_not_resumed(folder, calibrate):
     assert "Run the same command to resume" in calibrate("--level -20", "\nq\ny\n")[2]
-    save_profile(Profile.of(replace(GEOMETRY, loudspeaker_m=np.array([0, 0, -0.2]))), folder / "device.toml")
+    save_profile(Profile.of(GEOMETRY.with_loudspeaker(position_m=np.array([0, 0, -0.2]))), folder / "device.toml")
     assert "Resume?" not in calibrate("--level -20", "q\n")[2]
 
 
@@ -120,7 +119,7 @@ def test_production_line_asks_nothing_and_turns_the_table(folder, calibrate):
 def test_take_on_a_table_comes_last_and_only_when_asked_for(folder, calibrate):
     assert calibrate("--quick --on-table --yes --level -20", "", "--turn-command", "sh -c 'echo $0 >> turns'")[0] == 0
     assert (folder / "turns").read_text().split() == ["open", "open", "on_table"]
-    assert load_profile("device.toml").model.calibration.on_table is not None
+    assert load_profile("device.toml").model.loudspeaker.calibration.on_table is not None
 
 
 def test_plot_that_cannot_be_written_costs_neither_the_profile_nor_its_check(folder, calibrate):
@@ -128,7 +127,7 @@ def test_plot_that_cannot_be_written_costs_neither_the_profile_nor_its_check(fol
     status, result, dialogue = calibrate("--quick --level -20 --json --plot full.png", "\n\n")
     assert (status, json.loads(result)["verdict"]) == (2, "pass")
     assert "[cannot_write]" in dialogue
-    assert load_profile("device.toml").model.calibration.direct_path is not None
+    assert load_profile("device.toml").model.loudspeaker.calibration.direct_path is not None
     assert not (folder / "device.takes").exists()
 
 
@@ -213,5 +212,5 @@ def test_quick_calibration_through_jack(folder, calibrate):
         assert np.abs(room.played()).max() == pytest.approx(0.1, rel=0.01)
     assert status == 0
     assert "PASS" in result
-    measured, true = load_profile("device.toml").model.calibration, DEVICE.model(1).calibration
+    measured, true = load_profile("device.toml").model.loudspeaker.calibration, DEVICE.model(1).loudspeaker.calibration
     assert difference_db(*(in_band(known.direct_path, known.origin_sample) for known in (measured, true)))[0] < -35

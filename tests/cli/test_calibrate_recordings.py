@@ -62,7 +62,7 @@ def test_wrong_tape_fails_says_the_true_distance_and_leaves_the_profile(folder, 
     assert "The wall sounds 0.50 m away, not 0.39 m" in printed
     assert "FAIL" in printed
     assert (folder / "device.toml").read_text() == "# mine\n"
-    assert load_profile("device.failed.toml").model.calibration.pickup is not None
+    assert load_profile("device.failed.toml").model.loudspeaker.calibration.pickup is not None
 
 
 def test_takes_at_another_rate_inverted_and_with_a_spare_channel(folder):
@@ -90,14 +90,14 @@ def test_quick_form_says_what_it_loses(folder, capsys):
     assert calibrate("--quick") == 0
     assert "A model stands in for the directivity" in capsys.readouterr().out
     model = load_profile("device.toml").model
-    assert model.calibration.directivity is None
+    assert model.loudspeaker.calibration.directivity is None
     assert_finds(model, (1.1, 60.0), within_m=0.04, within_deg=5)
 
 
 def test_import_from_a_folder_timed_by_one_take(folder):
     keep_only(folder, 0)
     (folder / "polar").mkdir()
-    for step, response in enumerate(DEVICE.model(12).calibration.directivity):
+    for step, response in enumerate(DEVICE.model(12).loudspeaker.calibration.directivity):
         soundfile.write(folder / "polar" / f"{-30 * step % 360}.wav", np.pad(response, 333), RATE, "FLOAT")
     assert calibrate("--wall-distance 0.5 --directivity polar --clockwise") == 0
     assert_finds(load_profile("device.toml").model, (0.9, 164.0))

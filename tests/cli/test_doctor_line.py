@@ -119,7 +119,10 @@ def test_advice_to_calibrate_is_a_command_that_works(tmp_path, capsys, places_m,
         return [one["message"].partition("Run ")[2] for one in findings if one["code"] == "not_calibrated"]
 
     listed = [Loudspeaker(np.array([x_m, 0, -0.1]), name=str(n), outputs=(n,)) for n, x_m in enumerate(places_m)]
-    save_profile(Profile.of(DeviceModel.of(16_000, DEVICE.microphones_m, listed)), tmp_path / "device.toml")
+    save_profile(
+        Profile.of(DeviceModel(16_000, DEVICE.microphones_m, tuple(listed), fed_separately=True)),
+        tmp_path / "device.toml",
+    )
     (tmp_path / "wallsense.toml").write_text(f"{CONFIG}virtual.noise_dbfs = -100")
     config = ["--config", str(tmp_path / "wallsense.toml")]
     assert advised() == advice

@@ -24,7 +24,7 @@ def test_options_reach_the_files_as_they_were_typed(tmp_path):
     assert main(["init", str(tmp_path), "--device", name, "--loudspeaker", "0.1", "0", "-0.05"]) == 0
     config = load_config(tmp_path / "wallsense.toml")
     assert (config.audio.backend, config.audio.input_device, config.audio.output_device) == ("portaudio", name, name)
-    np.testing.assert_array_equal(load_profile(config.profile).model.loudspeaker_m, [0.1, 0, -0.05])
+    np.testing.assert_array_equal(load_profile(config.profile).model.loudspeaker.position_m, [0.1, 0, -0.05])
 
 
 def test_comments_show_the_true_defaults_and_valid_examples(tmp_path):

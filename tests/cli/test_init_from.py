@@ -57,7 +57,9 @@ def test_copy_works_with_the_trial_gone(trial, tmp_path, text):
     assert read_pair(config.zmq.keys / "service.key_secret")[1] == secret
     assert stat.S_IMODE((config.zmq.keys / "service.key_secret").stat().st_mode) == 0o600
     carried, original = (load_profile(path) for path in (config.profile, PROFILE_FORMAT_1 / "device.toml"))
-    np.testing.assert_array_equal(carried.model.calibration.pickup, original.model.calibration.pickup)
+    np.testing.assert_array_equal(
+        carried.model.loudspeaker.calibration.pickup, original.model.loudspeaker.calibration.pickup
+    )
     assert carried.channels == original.channels
     assert "level_dbfs = -31  # the neighbours\n" in config.path.read_text()
 

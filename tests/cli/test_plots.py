@@ -80,7 +80,7 @@ def test_calibration_picture(words_in):
 
 
 def test_calibration_picture_says_what_the_profile_lacks(words_in):
-    words = words_in(plot_calibration, replace(VirtualDevice().model(), calibration=Calibration()), {})
+    words = words_in(plot_calibration, VirtualDevice().model().with_loudspeaker(calibration=Calibration()), {})
     assert all(expected in words for expected in ("no directivity", "no direct path", "no take"))
 
 

@@ -1,6 +1,5 @@
 """A virtual device with a housing, and the takes that a careful hand would record of it."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -18,7 +17,7 @@ from wallsense.dsp.take import Take
 
 RATE = 48_000
 DEVICE = ImperfectDevice(loudspeaker=LOUDSPEAKERS["asymmetric"], housing=True, tolerance_db=1.0)
-GEOMETRY = replace(DEVICE.model(1), calibration=Calibration())
+GEOMETRY = DEVICE.model(1).with_loudspeaker(calibration=Calibration())
 SETUP = Setup(GEOMETRY, 0.5, 20.0)
 SWEEP = exponential_sweep(RATE, 0.5)
 AZIMUTHS = range(0, 360, 30)

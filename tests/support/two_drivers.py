@@ -14,16 +14,19 @@ DRIVERS = {
     for name, x_m, deg in (("front", 0.07, 0), ("rear", -0.07, 180))
 }
 FRONT, REAR = DRIVERS.values()
-MODEL = DeviceModel.of(
+MODEL = DeviceModel(
     FRONT.sample_rate,
     FRONT.microphones_m,
-    [
-        Loudspeaker(driver.loudspeaker_m, driver.model(24).calibration, name, (output,))
+    tuple(
+        Loudspeaker(driver.loudspeaker_m, driver.model(24).loudspeaker.calibration, name, (output,))
         for output, (name, driver) in enumerate(DRIVERS.items())
-    ],
+    ),
+    fed_separately=True,
 )
 GEOMETRY = MODEL.calibrated([Calibration(), Calibration()])
-PAIRED = DeviceModel.of(MODEL.sample_rate, MODEL.microphones_m, MODEL.loudspeakers[:1], partner_outputs=(1,))
+PAIRED = DeviceModel(
+    MODEL.sample_rate, MODEL.microphones_m, MODEL.loudspeakers[:1], partner_outputs=(1,), fed_separately=True
+)
 
 
 def card(room, front=(0,), rear=(1,), **options):

@@ -7,7 +7,7 @@ import numpy as np
 from simulators.waves.solids import Solid, box, rotation
 
 from wallsense.base.arrays import Floats
-from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import heading, ring
 
 SAMPLE_RATE = 48_000
@@ -58,7 +58,7 @@ class Cabinet:
 
     def geometry(self, driver: str = FRONT) -> DeviceModel:
         """What its owner would write into a profile."""
-        return DeviceModel(SAMPLE_RATE, self.microphones_m, self.drivers[driver].position_m)
+        return DeviceModel(SAMPLE_RATE, self.microphones_m, (Loudspeaker(self.drivers[driver].position_m),))
 
 
 def cone(x_m: float, z_m: float, radius_m: float) -> Floats:

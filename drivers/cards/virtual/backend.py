@@ -152,7 +152,7 @@ class MeasuredLoudspeaker:
 def backend_from_profile(model: DeviceModel, **options: Any) -> VirtualBackend:
     """A card that feeds each of the profile's loudspeakers, and a partner that is like the first."""
     peak = max(map(_peak, model.each()))  # one for all, so that they keep their balance
-    first, *others = (Source(device_from_profile(one, peak), one.outputs) for one in model.each())
+    first, *others = (Source(device_from_profile(one, peak), one.loudspeaker.outputs) for one in model.each())
     if model.partner_outputs:
         others.append(Source(first.device, model.partner_outputs, PARTNER_APART_M, PARTNER_DELAY_S))
     return VirtualBackend(first.device, outputs=first.outputs, others=tuple(others), **options)
@@ -164,11 +164,11 @@ def device_from_profile(model: DeviceModel, peak: float | None = None) -> Virtua
     A profile's level is arbitrary, and the virtual card must not clip. So its `peak` becomes a gain of 1.
     """
     device = VirtualDevice(
-        sample_rate=model.sample_rate, microphones_m=model.microphones_m, loudspeaker_m=model.loudspeaker_m
+        sample_rate=model.sample_rate, microphones_m=model.microphones_m, loudspeaker_m=model.loudspeaker.position_m
     )
-    known = model.calibration
+    known = model.loudspeaker.calibration
     if (directivity := _directivity(model)) is None:
-        outwards_deg = azimuth_of(model.loudspeaker_m) if model.name else 0.0
+        outwards_deg = azimuth_of(model.loudspeaker.position_m) if model.fed_separately else 0.0
         return replace(device, loudspeaker=replace(BOX, axis_deg=outwards_deg))
     size = fft.fast_size(2 * directivity.shape[1])
     spectra, scale = fft.rfft(directivity, size), 1 / (peak or _peak(model))
@@ -181,12 +181,12 @@ def device_from_profile(model: DeviceModel, peak: float | None = None) -> Virtua
 
 def _directivity(model: DeviceModel) -> Floats | None:
     """[angles, samples]. Where none was measured, the direct path stands in for it."""
-    known = model.calibration
+    known = model.loudspeaker.calibration
     if known.directivity is not None:
         return _from_origin(known.directivity, known.origin_sample)
     if known.direct_path is None:
         return None
-    path_m = float(np.linalg.norm(model.microphones_m[0] - model.loudspeaker_m))
+    path_m = float(np.linalg.norm(model.microphones_m[0] - model.loudspeaker.position_m))
     flight_samples = round(path_m / speed_of_sound(known.temperature_c) * model.sample_rate)
     return _from_origin(known.direct_path[:1], known.origin_sample + flight_samples) * path_m
 

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
-from wallsense.dsp import fft
+from wallsense.dsp import device, fft
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.geometry import heading, ring, speed_of_sound
 
@@ -133,7 +133,7 @@ class VirtualDevice:
             direct_path=self.converted(self.direct(frequencies_hz, CHAMBER_C), size),
             directivity=self.converted(directivity, size),
         )
-        return DeviceModel(self.sample_rate, self.microphones_m, self.loudspeaker_m, calibration)
+        return DeviceModel(self.sample_rate, self.microphones_m, (device.Loudspeaker(self.loudspeaker_m, calibration),))
 
     def direct(self, frequencies_hz: Floats, temperature_c: float) -> Complexes:
         """The spectra [microphones, bins] in free field."""

@@ -181,8 +181,8 @@ def test_channels_that_lag():
 
 def test_direct_sound_that_is_late_in_the_profile_too_is_the_cabinets_own():
     """A two-way cabinet bends its sound just so."""
-    lags, known = [0, 0, 0, 0, 2, 2], PROFILE.model.calibration
-    bent = replace(PROFILE.model, calibration=replace(known, direct_path=lagging(known.direct_path, lags)))
+    lags, known = [0, 0, 0, 0, 2, 2], PROFILE.model.loudspeaker.calibration
+    bent = PROFILE.model.with_loudspeaker(calibration=replace(known, direct_path=lagging(known.direct_path, lags)))
     assert "channel_lag" not in complaints(lagging(record(), lags), Profile.of(bent))
 
 

@@ -13,8 +13,8 @@ from wallsense.dsp.errors import InputError, MeasurementError
 
 UNEVEN = (0, 10, 20, 40, 60, 90, 120, 150, 180, 210, 240, 270, 300, 320, 340)
 FILE_RATE = 44_100
-CHAMBER = replace(DEVICE, sample_rate=FILE_RATE).model(36).calibration.directivity
-TRUTH = DEVICE.model(72).calibration
+CHAMBER = replace(DEVICE, sample_rate=FILE_RATE).model(36).loudspeaker.calibration.directivity
+TRUTH = DEVICE.model(72).loudspeaker.calibration
 
 
 def measured(angles=UNEVEN, latency=lambda angle: 700):
@@ -34,7 +34,7 @@ def imported(readings, clockwise=False, gate_ms=None):
 
 
 def directivity(model):
-    return in_band(model.calibration.directivity, model.calibration.origin_sample)
+    return in_band(model.loudspeaker.calibration.directivity, model.loudspeaker.calibration.origin_sample)
 
 
 def alone(readings, **options):
@@ -53,7 +53,7 @@ def test_one_take_before_a_wall_supplies_the_time_origin_and_level():
     outcome = conclude(heard_at([0]), imported(measured()))
     assert outcome.verdict == "unchecked"
     assert_finds(outcome.model, (0.9, 164.0))
-    known = outcome.model.calibration
+    known = outcome.model.loudspeaker.calibration
     level = np.linalg.norm(directivity(outcome.model)[0]) / np.linalg.norm(in_band(known.direct_path, 0))
     true_level = np.linalg.norm(in_band(TRUTH.pickup[0].mean(0), 0)) / np.linalg.norm(in_band(TRUTH.direct_path, 0))
     assert level == pytest.approx(true_level, rel=0.2)
@@ -74,9 +74,12 @@ def test_without_a_wall_take_the_direct_sound_times_the_import():
 def test_import_alone_keeps_a_profiles_own_direct_path():
     chamber = DEVICE.model(1)
     model = anchor_to_direct_path(imported(measured()), chamber).model
-    before, after = (in_band(m.calibration.direct_path, m.calibration.origin_sample) for m in (chamber, model))
+    before, after = (
+        in_band(m.loudspeaker.calibration.direct_path, m.loudspeaker.calibration.origin_sample)
+        for m in (chamber, model)
+    )
     assert after == pytest.approx(before, abs=1e-6)
-    assert model.calibration.pickup is None
+    assert model.loudspeaker.calibration.pickup is None
     assert_finds(model, (0.9, 164.0), within_m=0.03)
 
 

@@ -42,7 +42,7 @@ def record(name, room, played=PLAYED, latency_s=0.3, **options):
 
 def midrange(model):
     """The direct path's spectrum from its origin, between 1 and 8 kHz."""
-    known = model.calibration
+    known = model.loudspeaker.calibration
     times_s = (np.arange(known.direct_path.shape[1]) - known.origin_sample) / RATE
     return known.direct_path @ np.exp(-2j * np.pi * np.outer(times_s, [1000, 2000, 4000, 8000]))
 
@@ -75,14 +75,14 @@ def test_one_driver_can_be_calibrated_again_alone():
     record("open", living_room(), gain_db=-6)
     assert main([*FROM_TAKES, "--loudspeaker", "rear"]) == 0
     front, rear = load_profile("device.toml").model.each()
-    assert np.array_equal(front.calibration.directivity, MODEL.calibration.directivity)
+    assert np.array_equal(front.calibration.directivity, MODEL.loudspeaker.calibration.directivity)
     assert rear.calibration.directivity is None
     assert midrange(rear) == pytest.approx(midrange(MODEL.each()[1]), rel=0.1)
 
 
 def test_import_goes_to_the_driver_that_is_named():
     Path("polar").mkdir()
-    for step, response in enumerate(REAR.model(12).calibration.directivity):
+    for step, response in enumerate(REAR.model(12).loudspeaker.calibration.directivity):
         write_audio(Path("polar", f"{30 * step}.wav"), np.pad(response, 333), RATE)
     assert main([*FROM_TAKES[:3], "--directivity", "polar", "--no-takes", "--loudspeaker", "rear"]) == 0
     front, rear = (one.calibration.directivity for one in load_profile("device.toml").model.loudspeakers)
@@ -92,8 +92,8 @@ def test_import_goes_to_the_driver_that_is_named():
 
 def test_drivers_keep_their_relative_timing_and_level():
     """The profile puts the rear driver 15 mm too low, which alone would make it seem early."""
-    misplaced = replace(GEOMETRY.others[0], position_m=REAR.loudspeaker_m - [0, 0, 0.015])
-    save_profile(Profile.of(replace(GEOMETRY, others=(misplaced,))), "device.toml")
+    misplaced = replace(GEOMETRY.loudspeakers[1], position_m=REAR.loudspeaker_m - [0, 0, 0.015])
+    save_profile(Profile.of(replace(GEOMETRY, loudspeakers=(GEOMETRY.loudspeakers[0], misplaced))), "device.toml")
     record("open", living_room(), latency_s=0.01)
     assert main(FROM_TAKES) == 0
     front, rear = map(midrange, load_profile("device.toml").model.each())
@@ -129,7 +129,9 @@ def test_interrupted_run_resumes_with_both_drivers():
     outcome = Guide(dialogue=(again := Answers("y", "m")), **options).run([OPEN, OPEN_AGAIN])
     assert [part.verdict for part in outcome.parts] == ["pass", "pass"]
     assert "Take 1" not in "".join(again.told)
-    rewired = replace(GEOMETRY, others=(replace(GEOMETRY.others[0], outputs=(2,)),))
+    rewired = replace(
+        GEOMETRY, loudspeakers=(GEOMETRY.loudspeakers[0], replace(GEOMETRY.loudspeakers[1], outputs=(2,)))
+    )
     assert not SavedTakes(Path("kept"), Profile.of(rewired)).resumable()
 
 

@@ -28,7 +28,7 @@ from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.take import Take
 
-TRUTH = DEVICE.model(24).calibration
+TRUTH = DEVICE.model(24).loudspeaker.calibration
 
 
 def fit(heard):
@@ -45,14 +45,14 @@ def model():
 
 
 def test_direct_path_is_the_anechoic_one_and_ends_before_the_floor(model):
-    known = model.calibration
+    known = model.loudspeaker.calibration
     assert difference_db(spectra(known, "direct_path"), spectra(TRUTH, "direct_path"))[0] < -35
     length_m = (known.direct_path.shape[1] - known.origin_sample) / RATE * 343.2
     assert 1.3 < length_m < 2 * 0.85 - 0.09
 
 
 def test_pickup_is_the_anechoic_one_on_the_direct_paths_time_origin(model):
-    known = model.calibration
+    known = model.loudspeaker.calibration
     origin_mm = difference_db(spectra(known, "direct_path"), spectra(TRUTH, "direct_path"))[1]
     for measured, true in zip(spectra(known, "pickup")[::2], spectra(TRUTH, "pickup")[::2], strict=True):
         misfit_db, delay_mm = difference_db(measured, true)
@@ -65,7 +65,9 @@ def test_pickup_holds_each_capsules_level_from_each_side_on_the_direct_paths_sca
         direct = np.linalg.norm(spectra(known, "direct_path"))
         return 20 * np.log10(np.linalg.norm(spectra(known, "pickup"), axis=2) / direct)
 
-    errors_db = levels_db(model.calibration) - levels_db(TRUTH) - 20 * np.log10(0.9 / 0.96)  # the wall, as guessed
+    errors_db = (
+        levels_db(model.loudspeaker.calibration) - levels_db(TRUTH) - 20 * np.log10(0.9 / 0.96)
+    )  # the wall, as guessed
     assert np.ptp(levels_db(TRUTH), axis=1).min() > 3
     assert np.abs(errors_db).mean() < 0.5
 
@@ -103,13 +105,13 @@ def test_takes_show_whether_each_microphone_has_its_own_ray(parallax):
     for azimuth in range(0, 360, 30):
         accept(Step.before_wall(azimuth), take_before((0.5, azimuth), device=device), SETUP, heard)
     model = fit(heard).model
-    assert model.calibration.parallax == parallax
+    assert model.loudspeaker.calibration.parallax == parallax
     assert_finds(model, (0.25, 150.0), device, within_deg=1.0)
 
 
 def test_half_a_circle_is_mirrored():
     result = fit(heard_at(range(0, 181, 30)))
-    directivity = spectra(result.model.calibration, "directivity")
+    directivity = spectra(result.model.loudspeaker.calibration, "directivity")
     assert difference_db(directivity[-4], directivity[4])[0] < -25
     assert "mirrored" in result.notes[0]
 
@@ -122,7 +124,7 @@ def test_a_capsule_wired_backwards_gives_the_same_profile():
     accept(OPEN, inverted(take_before()), SETUP, heard)
     for azimuth in azimuths:
         accept(Step.before_wall(azimuth), inverted(take_before(TRUE_WALLS[azimuth])), SETUP, heard)
-    upright, turned = (fit(each).model.calibration for each in (heard_at(azimuths), heard))
+    upright, turned = (fit(each).model.loudspeaker.calibration for each in (heard_at(azimuths), heard))
     for key in ("direct_path", "pickup"):
         assert difference_db(spectra(turned, key), spectra(upright, key))[0] < -30
 
@@ -134,7 +136,7 @@ def test_in_pyroomacoustics_the_hands_error_is_fitted_out_and_walls_are_found():
         turn = np.array([[np.cos(angle), np.sin(angle), 0], [-np.sin(angle), np.cos(angle), 0], [0, 0, 1]])
         room = pyroomacoustics.ShoeBox([6, 6.5, 2.7], RATE, materials=pyroomacoustics.Material(0.1), max_order=2)
         pattern = CardioidFamily(DirectionVector(-azimuth_deg % 360, 90), p=0.65)
-        room.add_source(centre + GEOMETRY.loudspeaker_m, directivity=pattern)
+        room.add_source(centre + GEOMETRY.loudspeaker.position_m, directivity=pattern)
         room.add_microphone_array((centre + GEOMETRY.microphones_m @ turn).T)
         room.compute_rir()
         responses = np.stack([row[0][:1500] for row in room.rir])

@@ -116,5 +116,5 @@ def test_a_table_take_that_adds_nothing_is_left_out_with_a_note():
     heard = heard_at(())
     accept(ON_TABLE, take_before(), SETUP, heard)
     outcome = conclude(heard, None)
-    assert (outcome.model.calibration.on_table, outcome.verdict) == (None, "unchecked")
+    assert (outcome.model.loudspeaker.calibration.on_table, outcome.verdict) == (None, "unchecked")
     assert "on the table was left out" in outcome.notes[-1]

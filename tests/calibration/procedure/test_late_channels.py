@@ -39,7 +39,10 @@ def fit(heard):
 
 
 def assert_alike(one, other, key):
-    spectra = (in_band(getattr(each.calibration, key), each.calibration.origin_sample) for each in (one, other))
+    spectra = (
+        in_band(getattr(each.loudspeaker.calibration, key), each.loudspeaker.calibration.origin_sample)
+        for each in (one, other)
+    )
     assert difference_db(*spectra)[0] < -20
 
 
@@ -62,7 +65,7 @@ def test_a_converters_lag_is_kept_out_of_the_profile_and_corrected_in_each_measu
 
 def test_a_cabinet_that_delays_the_direct_sound_on_two_microphones_has_no_late_channel():
     """Its direct sound is just that of a device with late channels, but its echoes are not."""
-    bent = lagging(ImperfectDevice().model().calibration.direct_path, 3 * PAIR).astype(np.float32)
+    bent = lagging(ImperfectDevice().model().loudspeaker.calibration.direct_path, 3 * PAIR).astype(np.float32)
     device = ImperfectDevice(direct_path=bent / SENSITIVITY)
     heard = heard_with(0 * PAIR, device=device)
     result = fit(heard)

@@ -1,6 +1,5 @@
 """The real service in the virtual room: publishing, requests, reloading and the schedule."""
 
-from dataclasses import replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -142,7 +141,7 @@ def test_quiet_hours_refuse_a_request(service):
 
 
 def test_new_profile_is_taken_up_unasked(service):
-    save_profile(Profile.of(replace(device_model(), loudspeaker_m=np.array([0, 0, -0.0901]))), service.profile)
+    save_profile(Profile.of(device_model().with_loudspeaker(position_m=np.array([0, 0, -0.0901]))), service.profile)
     service.wait_for("walls", lambda report: not report["confirmed"])
     wait_until(lambda: "new profile" in service.log)
     report = service.ask("measure")
@@ -195,7 +194,7 @@ def test_profile_that_changed_while_it_was_stopped_is_named_and_measured_with():
         service.profile.write_text(f"# Only a comment\n{service.profile.read_text()}")
         assert (service.start().status()["warnings"], service.status()["waiting_for"]) == ([], "request")
         service.stop()
-        save_profile(Profile.of(replace(device_model(), loudspeaker_m=np.array([0, 0, -0.0901]))), service.profile)
+        save_profile(Profile.of(device_model().with_loudspeaker(position_m=np.array([0, 0, -0.0901]))), service.profile)
         service.configure({"schedule.day": hours_from_now(6, 12), "schedule.trust_clock": True})
         status = service.start().status()
         assert (status["waiting_for"], "another profile" in status["warnings"][0]) == ("day", True)

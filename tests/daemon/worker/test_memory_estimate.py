@@ -23,7 +23,10 @@ def refusal(tmp_path, monkeypatch):
         path.write_text('profile = "device.toml"\n' + "".join(f"sweep.{key} = {sweep[key]}\n" for key in sweep))
         drivers = [Loudspeaker(np.array([0, 0, -0.1]), Calibration(), f"s{n}", (n,)) for n in range(loudspeakers)]
         try:
-            check_memory(load_config(path), Profile.of(DeviceModel.of(sample_rate, ring(microphones, 0.04), drivers)))
+            check_memory(
+                load_config(path),
+                Profile.of(DeviceModel(sample_rate, ring(microphones, 0.04), tuple(drivers), fed_separately=True)),
+            )
         except InputError as error:
             return f"{error} [{error.code}]"
         return None

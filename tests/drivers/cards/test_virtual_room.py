@@ -105,7 +105,7 @@ def test_tail_decays_at_the_reverberation_time():
 @pytest.mark.parametrize("name", ["box", "directional", "asymmetric"])
 def test_profile_holds_what_a_far_microphone_hears(name):
     device = VirtualDevice(loudspeaker=LOUDSPEAKERS[name], loudspeaker_m=np.zeros(3))
-    directivity = device.model(12).calibration.directivity
+    directivity = device.model(12).loudspeaker.calibration.directivity
     far = replace(device, microphones_m=ring(12, 700 * SPEED / RATE))
     heard = impulse_responses(far, Room())[:, 700 : 700 + 300] * 700 * SPEED / RATE
     assert np.all(level_db(heard - directivity[:, :300]) < level_db(directivity) - 20)
@@ -124,7 +124,11 @@ def test_twin_of_a_profile_hears_what_its_device_does():
 
 
 def test_twin_needs_no_calibration():
-    model = replace(VirtualDevice(sample_rate=16_000, microphones_m=ring(4, 0.032)).model(), calibration=Calibration())
+    model = (
+        VirtualDevice(sample_rate=16_000, microphones_m=ring(4, 0.032))
+        .model()
+        .with_loudspeaker(calibration=Calibration())
+    )
     responses = impulse_responses(device_from_profile(model), Room())
     assert len(responses) == 4
     assert np.abs(responses[0]).argmax() - ORIGIN_SAMPLE == pytest.approx(0.096 / SPEED * 16_000, abs=1)

@@ -80,18 +80,21 @@ def test_deviations_are_about_as_large_as_the_errors():
 @pytest.mark.parametrize("kept", ["direct path alone", "5 ms"])
 def test_poorer_calibration_still_helps(cabinet, place, kept):
     model = furnished.model(cabinet)
-    known = replace(model.calibration, on_table=None)
+    known = replace(model.loudspeaker.calibration, on_table=None)
     if kept == "5 ms":  # as a floor 0.9 m below the stand leaves it
         size = known.origin_sample + RATE // 200
         known = replace(known, direct_path=known.direct_path[:, :size] * taper(size, 1, 24))
     else:
         known = replace(known, directivity=None, pickup=None)
-    report = measured(cabinet, place, model=replace(model, calibration=known))
+    report = measured(cabinet, place, model=model.with_loudspeaker(calibration=known))
     assert error_db(cabinet, place, report) < 0.55 * error_db(cabinet, place)
 
 
 def test_no_calibration_gives_no_bass():
-    assert measured("round", "table", model=replace(furnished.model("round"), calibration=Calibration())) == NO_WALLS
+    assert (
+        measured("round", "table", model=furnished.model("round").with_loudspeaker(calibration=Calibration()))
+        == NO_WALLS
+    )
 
 
 @pytest.mark.parametrize(("cabinet", "place"), FEW_HOMES)

@@ -87,7 +87,7 @@ def test_subwoofer_is_heard_and_is_not_cut():
 
 
 def test_nothing_is_cut_below_the_profiles_range_but_the_owner_may_ask_for_it():
-    model = replace(seats.GEOMETRY, range_hz=(100.0, 20_000.0))
+    model = seats.GEOMETRY.with_loudspeaker(range_hz=(100.0, 20_000.0))
     report = replace(CORNER, roll_off_hz=measured(PLAIN, model=model).roll_off_hz)
     assert design_correction(CORNER).response_db(DEEP_HZ).max() < -1
     assert design_correction(report).response_db(DEEP_HZ) == pytest.approx(0, abs=0.3)

@@ -131,7 +131,7 @@ def test_held_result_is_confirmed_once_or_replaced(held, confirmed, changes):
 
 def test_near_wall_is_published_though_a_quick_profile_leaves_its_azimuth_unsure():
     heard, model = session(tune(8), room=living_room((0.16, 100))), device_model()
-    model = replace(model, calibration=replace(model.calibration, directivity=None, parallax=False))
+    model = model.with_loudspeaker(calibration=replace(model.loudspeaker.calibration, directivity=None, parallax=False))
     heard.listener = Listener(model, Settings(), None, False)
     (news,) = heard.run(8)
     (wall,) = news.report.walls

@@ -16,7 +16,9 @@ CABINETS = sorted({cabinet for cabinet, _ in furnished.HOMES})
 
 
 def aligned(take, model, **unknown):
-    return preprocess(take, replace(model, calibration=replace(model.calibration, **unknown)), speed_of_sound(20))
+    return preprocess(
+        take, model.with_loudspeaker(calibration=replace(model.loudspeaker.calibration, **unknown)), speed_of_sound(20)
+    )
 
 
 @pytest.mark.parametrize(("cabinet", "place"), furnished.HOMES)

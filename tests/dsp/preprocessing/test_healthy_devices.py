@@ -24,7 +24,7 @@ from wallsense.dsp.sweep import device_sweep
 from wallsense.dsp.take import Take
 
 ROOM = living_room((0.45, 160), (1.1, 250))
-GEOMETRY = replace(MODEL, calibration=Calibration())
+GEOMETRY = MODEL.with_loudspeaker(calibration=Calibration())
 
 
 def test_capsules_that_differ_in_their_treble_are_not_late():

@@ -18,7 +18,7 @@ from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.sweep import device_sweep
 
-GEOMETRY = replace(MODEL, calibration=Calibration())
+GEOMETRY = MODEL.with_loudspeaker(calibration=Calibration())
 EVENTS = {
     "saturation": lambda x, random: faults.saturated(x, random.uniform(0.01, 0.1)),
     "talk": lambda x, random: faults.with_noise(x, random.uniform(-20, -5), random, talk=True),

@@ -32,7 +32,7 @@ from wallsense.dsp.spectra import SIZE, resized
 from wallsense.dsp.sweep import exponential_sweep
 
 ROOM = living_room((0.45, 160), (1.1, 250))
-GEOMETRY = replace(MODEL, calibration=Calibration())
+GEOMETRY = MODEL.with_loudspeaker(calibration=Calibration())
 PAIR, ODD = np.array([0, 0, 0, 0, 1, 1]), np.arange(6) % 2
 
 
@@ -217,8 +217,10 @@ def test_other_capsules_on_a_symmetric_cabinet_are_not_out_of_order():
     def through(rows, gains_db):
         return np.array([with_treble(row, gain_db, 6000) for row, gain_db in zip(rows, gains_db, strict=True)])
 
-    known = replace(model.calibration, direct_path=through(model.calibration.direct_path, trebles_db))
-    alignment = aligned(spoilt(take, through, trebles_db[::-1]), replace(model, calibration=known))
+    known = replace(
+        model.loudspeaker.calibration, direct_path=through(model.loudspeaker.calibration.direct_path, trebles_db)
+    )
+    alignment = aligned(spoilt(take, through, trebles_db[::-1]), model.with_loudspeaker(calibration=known))
     assert "channel order cannot be checked" in alignment.warnings[0]
 
 
@@ -229,8 +231,8 @@ def test_the_profile_of_a_loudspeaker_in_another_place_is_no_set_of_lags(take):
 
 def test_a_profile_that_cannot_check_the_channel_order_says_so(take):
     assert "channel order and the array's size cannot be checked" in aligned(take, GEOMETRY).warnings[1]
-    alike = np.tile(MODEL.calibration.direct_path[0], (6, 1))
-    model = replace(MODEL, calibration=replace(MODEL.calibration, direct_path=alike))
+    alike = np.tile(MODEL.loudspeaker.calibration.direct_path[0], (6, 1))
+    model = MODEL.with_loudspeaker(calibration=replace(MODEL.loudspeaker.calibration, direct_path=alike))
     hiss = 1e-4 * np.random.default_rng(0).standard_normal(take.recording.shape)
     symmetric = replace(take, recording=take.recording[0] + hiss)
     assert "channel order cannot be checked" in aligned(symmetric, model).warnings[0]

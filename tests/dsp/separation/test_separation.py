@@ -73,16 +73,16 @@ def test_a_spoilt_take_among_three_is_left_out():
 def test_dead_driver_is_named_however_late_the_recording_began(dead, working):
     take = take_of(card(ROOM, **{dead: (5,)}, latency_s=1.9), SWEEPS, tail_s=4.0)
     report = locate_walls(take, MODEL)
-    (alone,) = (one for one in MODEL.each() if one.name == working)
+    (alone,) = (one for one in MODEL.each() if one.loudspeaker.name == working)
     assert len(report.walls) == len(WALLS)
-    assert_walls(report, locate_walls(replace(take, excitation=SWEEPS[alone.outputs[0]]), alone).walls)
+    assert_walls(report, locate_walls(replace(take, excitation=SWEEPS[alone.loudspeaker.outputs[0]]), alone).walls)
     assert [one.name for one in report.loudspeakers if one.heard] == [working]
     assert [warning.split()[:4] for warning in report.warnings] == [["Loudspeaker", dead, "is", "silent"]]
 
 
 def test_dead_driver_is_named_without_a_calibration():
     aligned = each_aligned(take_of(card(ROOM, rear=(5,)), SWEEPS), GEOMETRY)
-    assert [alignment.device.name for alignment in aligned.alignments] == ["front"]
+    assert [alignment.device.loudspeaker.name for alignment in aligned.alignments] == ["front"]
     assert any(warning.startswith("Loudspeaker rear was left out") for warning in aligned.warnings)
 
 
@@ -116,7 +116,7 @@ def test_two_drivers_on_one_output_serve_as_their_sum():
 @pytest.mark.parametrize(("width", "drift_ppm", "serving"), [(1, 40, ["front", "rear"]), (0.003, 0, ["front + rear"])])
 def test_drivers_are_told_apart_as_far_as_the_channels_differ(width, drift_ppm, serving, monkeypatch):
     aligned = each_aligned(take := take_of(card(ROOM, drift_ppm=drift_ppm), narrowed(width)), MODEL)
-    assert [alignment.device.name for alignment in aligned.alignments] == serving
+    assert [alignment.device.loudspeaker.name for alignment in aligned.alignments] == serving
     monkeypatch.setattr("wallsense.dsp.pipeline.align_loudspeakers", lambda *_: aligned)  # once is enough
     assert_walls(locate_walls(take, MODEL), WALLS, 0.02, 4)
 
@@ -135,8 +135,8 @@ def test_bands_that_are_mono_are_read_from_the_sum(mono_hz, serving, for_bass):
     hertz = np.fft.rfftfreq(stereo().shape[1], 1 / RATE)
     sides = np.fft.irfft(np.fft.rfft(stereo() - narrowed(0)) * ((hertz < mono_hz[0]) | (hertz > mono_hz[1])))
     aligned = each_aligned(take_of(card(ROOM), narrowed(0) + sides), MODEL)
-    assert [alignment.device.name for alignment in aligned.alignments] == serving
-    assert [alignment.device.name for alignment in aligned.for_bass] == for_bass
+    assert [alignment.device.loudspeaker.name for alignment in aligned.alignments] == serving
+    assert [alignment.device.loudspeaker.name for alignment in aligned.for_bass] == for_bass
 
 
 def test_loop_that_repeats_exactly_still_shows_the_walls():
@@ -147,18 +147,18 @@ def test_loop_that_repeats_exactly_still_shows_the_walls():
 def test_mono_that_is_panned_is_a_sum_in_that_balance():
     take = take_of(card(ROOM), narrowed(0) * np.float32([[0.4], [1.0]]))
     (alignment,) = each_aligned(take, MODEL).alignments
-    assert alignment.device.loudspeaker_m[0] == pytest.approx((0.4 * 0.07 - 0.07) / 1.4, abs=0.002)
+    assert alignment.device.loudspeaker.position_m[0] == pytest.approx((0.4 * 0.07 - 0.07) / 1.4, abs=0.002)
     assert_walls(locate_walls(take, MODEL), WALLS, 0.02, 4)
 
 
 def test_sum_radiates_as_its_drivers_do_between_the_calibrated_angles():
-    calibration, hertz = playing(MODEL, (1.0, 1.0)).calibration, np.array([1000.0, 3000.0, 6000.0])
+    calibration, hertz = playing(MODEL, (1.0, 1.0)).loudspeaker.calibration, np.array([1000.0, 3000.0, 6000.0])
     steps = np.arange(calibration.directivity.shape[1]) - calibration.origin_sample
     summed = calibration.directivity @ np.exp(-2j * np.pi * np.outer(steps, hertz) / RATE)
     angles = np.radians(np.arange(len(summed)) * 360 / len(summed))
     expected = 0
     for source in card(ROOM).sources:
-        exact = source.device.model(len(summed)).calibration
+        exact = source.device.model(len(summed)).loudspeaker.calibration
         steps = np.arange(exact.directivity.shape[1]) - exact.origin_sample
         ahead_s = source.device.loudspeaker_m[0] * np.cos(angles) / 343.2
         own = exact.directivity @ np.exp(-2j * np.pi * np.outer(steps, hertz) / RATE)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wallsense.dsp.device import Calibration, DeviceModel
+from wallsense.dsp.device import Calibration, DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.paper import Dictionary, Grid
 from wallsense.dsp.solver.operator import EchoOperator
@@ -30,7 +30,7 @@ def test_operator_and_adjoint_match_the_papers_sums(microphones, upsampling, pul
     random, directions = np.random.default_rng(0), microphones * upsampling
     # A common peak gives the responses an arrival to be lined up by, as a loudspeaker's have.
     v = random.normal(size=(directions, pulse_samples)) + 10 * (np.arange(pulse_samples) == 5)
-    model = DeviceModel(RATE, ring(microphones, RADIUS), np.zeros(3), Calibration(directivity=v))
+    model = DeviceModel(RATE, ring(microphones, RADIUS), (Loudspeaker(np.zeros(3), Calibration(directivity=v)),))
     grid = Grid(
         directions=directions,
         ranges=ranges,

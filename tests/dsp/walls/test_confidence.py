@@ -21,8 +21,8 @@ from wallsense.dsp.spectra import delay, gate
 from wallsense.dsp.walls.report import walls_of
 from wallsense.dsp.walls.scene import explain_scene
 
-GEOMETRY = replace(MODEL, calibration=Calibration())
-QUICK = replace(MODEL, calibration=replace(MODEL.calibration, directivity=None))
+GEOMETRY = MODEL.with_loudspeaker(calibration=Calibration())
+QUICK = MODEL.with_loudspeaker(calibration=replace(MODEL.loudspeaker.calibration, directivity=None))
 ROOM = living_room((0.7, 0))
 LATE_PAIR = np.array([0, 0, 0, 0, 2.0, 2.0])  # samples at 32 kHz. These microphones lie to the right, so the wall turns
 
@@ -89,7 +89,7 @@ def test_a_cabinet_that_the_model_does_not_fit_blurs_the_distance_behind_it_and_
 
     def deviation_m(cone_x_m, doubt):
         templates = replace(echoes.alignment.templates, polar=replace(echoes.alignment.templates.polar, doubt=doubt))
-        device = replace(GEOMETRY, loudspeaker_m=np.array([cone_x_m, 0, -0.09]))
+        device = GEOMETRY.with_loudspeaker(position_m=np.array([cone_x_m, 0, -0.09]))
         alignment = replace(echoes.alignment, templates=templates, device=device)
         return walls_of(replace(scene, echoes=[replace(echoes, alignment=alignment)]), Settings())[0].distance_sd_m
 

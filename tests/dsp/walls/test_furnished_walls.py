@@ -81,7 +81,7 @@ def test_no_wall_is_called_an_open_place_only_if_the_take_could_hear(hearing_m, 
 
 @pytest.mark.parametrize("cabinet", CABINETS)
 def test_a_stand_is_heard_for_a_metre_with_no_calibration_and_no_further_than_with_one(cabinet):
-    bare = replace(furnished.model(cabinet), calibration=Calibration())
+    bare = furnished.model(cabinet).with_loudspeaker(calibration=Calibration())
     guessed, known = locate_walls(furnished.take(cabinet, "wall_090"), bare), report(cabinet, "wall_090")
     reaches_m = [[hearing.distance_m for hearing in one.hearing] for one in (guessed, known)]
     assert guessed.walls

@@ -8,7 +8,7 @@ from simulators.box_rooms import make_scene
 from walls_helpers import assert_walls
 
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.device import DeviceModel
+from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.report import Wall
 from wallsense.dsp.settings import Settings
@@ -24,7 +24,7 @@ def test_azimuth_runs_anticlockwise_from_x_and_distance_is_to_the_wall(loudspeak
     room.add_microphone_array((centre + MICROPHONES).T)
     room.compute_rir()
     responses = Responses(np.array([response[:2400] for (response,) in room.rir]), 48_000)
-    report = locate_walls(responses, DeviceModel(48_000, MICROPHONES, np.array(loudspeaker)))
+    report = locate_walls(responses, DeviceModel(48_000, MICROPHONES, (Loudspeaker(np.array(loudspeaker)),)))
     assert_walls(report, [Wall(0.6, 180), Wall(0.9, 90)], 0.005, 1)
     assert report.surfaces[0].if_below_m == pytest.approx(1.1, abs=0.01)
 

@@ -54,7 +54,7 @@ def test_floor_and_ceiling_are_surfaces_whose_side_is_not_claimed():
 def test_the_edge_of_a_cabinet_that_was_never_calibrated_is_no_table(late_samples):
     take = take_in(Room(floor=Boundary(0.8)))
     with_edge = replace(take, recording=take.recording - 0.5 * np.roll(take.recording, late_samples, 1))
-    report = locate_walls(with_edge, replace(MODEL, calibration=Calibration()))
+    report = locate_walls(with_edge, MODEL.with_loudspeaker(calibration=Calibration()))
     assert [surface for surface in report.surfaces if surface.if_below_m < 0.5] == []
 
 
@@ -120,7 +120,10 @@ def test_a_housing_and_capsules_that_the_profile_does_not_know():
 
 def test_parallax_removes_the_turn_of_a_rear_wall():
     take = take_in(bare_walls((0.3, 160)))
-    models = [replace(MODEL, calibration=replace(MODEL.calibration, parallax=flag)) for flag in (False, True)]
+    models = [
+        MODEL.with_loudspeaker(calibration=replace(MODEL.loudspeaker.calibration, parallax=flag))
+        for flag in (False, True)
+    ]
     without, modelled = (locate_walls(take, model).walls[0] for model in models)
     assert abs(modelled.azimuth_deg - 160) < 1 < abs(without.azimuth_deg - 160) < 2.5 * without.azimuth_sd_deg
 
@@ -129,13 +132,13 @@ def test_parallax_removes_the_turn_of_a_rear_wall():
     ("calibration", "warning"),
     [
         (Calibration(), "no calibration"),
-        (replace(MODEL.calibration, directivity=None), "no directivity"),
-        (replace(MODEL.calibration, direct_path=None), "no direct path"),
+        (replace(MODEL.loudspeaker.calibration, directivity=None), "no directivity"),
+        (replace(MODEL.loudspeaker.calibration, direct_path=None), "no direct path"),
     ],
 )
 def test_a_profile_that_lacks_something_works_and_says_so(calibration, warning):
     room = living_room((0.7, 30), (1.2, 300))
-    report = locate_walls(take_in(room), replace(MODEL, calibration=calibration))
+    report = locate_walls(take_in(room), MODEL.with_loudspeaker(calibration=calibration))
     assert_walls(report, room.walls(2), within_m=0.02)
     assert warning in report.warnings[0]
 
