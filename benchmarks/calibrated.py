@@ -19,7 +19,7 @@ from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import Room, living_room
 from wallsense.dsp.settings import Settings
-from wallsense.dsp.sweep import TAIL_S, device_sweep
+from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
 DEVICES = ("housed", "directional", "asymmetric")
@@ -31,7 +31,7 @@ def score_device(name: str, count: int, seed: int) -> dict[str, Score]:
     """The same rooms are heard through the quick profile, the full one, and the anechoic truth."""
     random = np.random.default_rng(seed)
     device = replace(FAMILIES[name].device, tolerance_db=TOLERANCE_DB, seed=seed)
-    sweep, card = device_sweep(device.sample_rate), VirtualBackend(device, seed=seed)
+    sweep, card = exponential_sweep(device.sample_rate), VirtualBackend(device, seed=seed)
 
     def take(room: Room) -> Take:
         card.room, card.gain_db = room, random.uniform(-1, 1)

@@ -64,12 +64,13 @@ def calibrated(stores: list[Store], takes: str) -> DeviceModel:
     for output, store in enumerate(stores):
         outcome = calibrate(store, on_table=takes == "table")
         print(f"Calibration of the {store.cabinet.name} cabinet, {store.driver}: {outcome.verdict}", file=sys.stderr)
-        name = store.driver if len(stores) > 1 else ""
         own, known = outcome.model.loudspeakers[0], outcome.model.loudspeaker.calibration
         open_alone = replace(known, directivity=None, pickup=None, parallax=False)
         known = {"none": Calibration(), "open": open_alone}.get(takes, known)
-        loudspeakers.append(replace(own, calibration=known, name=name, outputs=(output,)))
-    return DeviceModel(outcome.model.sample_rate, outcome.model.microphones_m, tuple(loudspeakers), fed_separately=True)
+        loudspeakers.append(replace(own, calibration=known, name=store.driver, outputs=(output,)))
+    return DeviceModel(
+        outcome.model.sample_rate, outcome.model.microphones_m, tuple(loudspeakers), fed_separately=len(stores) > 1
+    )
 
 
 def try_home(stores: list[Store], home: list[Solved], model: DeviceModel) -> tuple[Trial, str]:

@@ -28,7 +28,7 @@ from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.separation.turns import sweeps_in_turn
 from wallsense.dsp.settings import SWEEP_S, Settings
-from wallsense.dsp.sweep import TAIL_S, device_sweep
+from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
 SLIPS_PPM = (0, 20, 50, 100, 200, 500)  # Snapcast corrects by 50 to 500 while it is out of step, and else not at all
@@ -101,7 +101,7 @@ def try_causes(random: np.random.Generator, noises: list[Path], tally: Tally) ->
     card, model = make_card("single", random), MODELS["single"]
     model = model if random.random() < 0.5 else model.with_loudspeaker(calibration=Calibration())
     duration_s = random.choice([0.5, 1, SWEEP_S, SWEEP_S, 5])
-    sweep = device_sweep(RATE, duration_s, random.uniform(-30, -12))
+    sweep = exponential_sweep(RATE, duration_s, random.uniform(-30, -12))
 
     def cause(recording: np.ndarray) -> str | None:
         try:
@@ -126,7 +126,7 @@ def try_causes(random: np.random.Generator, noises: list[Path], tally: Tally) ->
 
 
 def try_slips(random: np.random.Generator, scores: dict[int, Score]) -> None:
-    card, sweep = make_card("single", random), device_sweep(RATE, level_dbfs=-20)
+    card, sweep = make_card("single", random), exponential_sweep(RATE, level_dbfs=-20)
     for ppm, score in scores.items():
         recording = card.play_and_record(keeping_time(sweep, ppm * random.choice([-1, 1]), random), TAIL_S)
         score.add(Scene(Take(recording, sweep, RATE), MODELS["single"], card.room.walls(), ""), Settings())

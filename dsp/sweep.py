@@ -8,7 +8,6 @@ from wallsense.base.arrays import Floats
 from wallsense.dsp.device import FULL_RANGE_HZ
 from wallsense.dsp.settings import SWEEP_S
 
-START_HZ = 100.0  # of the public function, whose callers may have recorded it
 NYQUIST_SHARE = 0.95  # a converter's own filter takes what lies above
 FADE_IN_CYCLES = 2.0
 FADE_OUT_S = 0.005
@@ -17,16 +16,15 @@ TAIL_S = 0.5  # to record after the sweep: the card's latency, and the echoes of
 
 def exponential_sweep(
     sample_rate: int,
-    duration_s: float = 1.0,
+    duration_s: float = SWEEP_S,
     level_dbfs: float = -12.0,
-    *,
-    start_hz: float = START_HZ,
+    start_hz: float = FULL_RANGE_HZ[0],
     stop_hz: float = FULL_RANGE_HZ[1],
 ) -> Floats:
-    """A sweep of equal time an octave, faded at both ends so that it does not click.
+    """[samples]: a sweep that spends equal time in each octave, faded at both ends so that it does not click.
 
-    Deconvolved, its harmonic distortion lands before the direct sound, clear of the echoes.
-    `level_dbfs` is its peak.
+    The bass comes first, so that the room's modes ring out within the take. After deconvolution, the sweep's harmonic
+    distortion lands before the direct sound, clear of the echoes. `level_dbfs` is the level of its peaks.
     """
     times = np.arange(round(duration_s * sample_rate)) / sample_rate
     growth = _growth(sample_rate, duration_s, start_hz, stop_hz)
@@ -37,30 +35,16 @@ def exponential_sweep(
     return sweep
 
 
-def device_sweep(
-    sample_rate: int,
-    duration_s: float = SWEEP_S,
-    level_dbfs: float = -12.0,
-    range_hz: tuple[float, float] = FULL_RANGE_HZ,
-) -> Floats:
-    """The sweep of every measurement and calibration, within the band that the loudspeaker can take.
-
-    The bass comes first, so that the room's modes ring out within the take.
-    """
-    start_hz, stop_hz = swept_band_hz(range_hz)
-    return exponential_sweep(sample_rate, duration_s, level_dbfs, start_hz=start_hz, stop_hz=stop_hz)
-
-
 def swept_band_hz(range_hz: tuple[float, float]) -> tuple[float, float]:
     """Where the sweep starts and stops for a loudspeaker with this range. A wider range does not widen the sweep."""
     return max(range_hz[0], FULL_RANGE_HZ[0]), min(range_hz[1], FULL_RANGE_HZ[1])
 
 
 def harmonic_lead_s(order: int, sample_rate: int, duration_s: float, range_hz: tuple[float, float]) -> float:
-    """How long before the direct sound this harmonic of a `device_sweep` lands in the impulse response."""
+    """How long before the direct sound this harmonic of a sweep over `range_hz` lands in the impulse response."""
     return math.log(order) / _growth(sample_rate, duration_s, *swept_band_hz(range_hz))
 
 
 def _growth(sample_rate: int, duration_s: float, start_hz: float, stop_hz: float) -> float:
-    """Of the sweep's frequency, in nepers a second."""
+    """The rate at which the sweep's frequency grows, in nepers per second."""
     return math.log(min(stop_hz, NYQUIST_SHARE * sample_rate / 2) / start_hz) / duration_s

@@ -13,11 +13,11 @@ from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
 from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import ring
-from wallsense.dsp.sweep import TAIL_S, device_sweep
+from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
 GEOMETRY = DeviceModel(RATE, ring(6, 0.035), (Loudspeaker(np.array([0.0, 0.0, -0.09])),))
-SWEEP = device_sweep(RATE)
+SWEEP = exponential_sweep(RATE)
 SENSITIVITY, NOISE_DBFS, DISTORTION, TUNING = 0.1, -65.0, 0.02, 0.03
 WORKSHOP = ModalRoom((5.2, 4.1, 2.6))
 OPEN_M = np.array([2.3, 1.8, 1.1])  # the cone's place in it, for the take in the open

@@ -16,7 +16,7 @@ from wallsense.drivers.cards.virtual.room import SIDES, Boundary, Room, Table
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading, ring
 from wallsense.dsp.report import Wall
-from wallsense.dsp.sweep import TAIL_S, device_sweep
+from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
 NEAR_M = (0.15, 2.0)
@@ -137,7 +137,7 @@ def _take(device: ImperfectDevice, responses: Floats, rough: bool, random: np.ra
         distortion=random.uniform(0.01, 0.03) if rough else 0.001,
         seed=int(random.integers(2**32)),
     )
-    sweep = device_sweep(rate)
+    sweep = exponential_sweep(rate)
     recording = backend.record(responses, sweep, TAIL_S)
     if rough:
         peak = np.abs(recording).max()

@@ -13,7 +13,7 @@ from wallsense.drivers.cards.virtual.acoustics import Source
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.separation.turns import in_turn
-from wallsense.dsp.sweep import TAIL_S, device_sweep
+from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
 RATE = ImperfectDevice().sample_rate
@@ -48,7 +48,7 @@ def played(
 ) -> Floats:
     """Sweeps in turn, or a track in stereo or in mono. A single driver gets the left channel."""
     if kind == "sweeps":
-        return in_turn(device_sweep(RATE), MODELS[layout])
+        return in_turn(exponential_sweep(RATE), MODELS[layout])
     both = track(path, RATE, duration_s, random, 2)[:, : round(duration_s * RATE)]
     return both[0] if layout == "single" else both if kind == "stereo" else np.tile(both.mean(0), (2, 1))
 

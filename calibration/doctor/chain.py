@@ -139,7 +139,7 @@ class Distortion(NamedTuple):
 
 
 def measure_distortion(responses: Responses, duration_s: float, range_hz: tuple[float, float]) -> Distortion:
-    """From the responses to a `device_sweep` of this length and range."""
+    """From the responses to a `exponential_sweep` of this length and range."""
     rate, strongest = responses.sample_rate, cut_segment(responses).strongest_sample
     leads = [harmonic_lead_s(order, rate, duration_s, range_hz) * rate for order in (*ORDERS, ORDERS[-1] + 1)]
     size = round(min(MAX_PULSE_S * rate, leads[-1] - leads[-2]))

@@ -29,7 +29,7 @@ from wallsense.dsp.preprocessing.screening import SILENT_PEAK, check_distinct, c
 from wallsense.dsp.report import Report
 from wallsense.dsp.separation.parts import separate
 from wallsense.dsp.settings import Settings
-from wallsense.dsp.sweep import TAIL_S, device_sweep
+from wallsense.dsp.sweep import TAIL_S, exponential_sweep, swept_band_hz
 from wallsense.dsp.take import Take
 from wallsense.dsp.tilt import levelled
 
@@ -148,7 +148,10 @@ class Probe:
 
     def _sweeps(self) -> list[Floats]:
         levels_dbfs = (self.level_dbfs, self.level_dbfs - SOFTER_DB, self.level_dbfs)
-        return [device_sweep(self.sample_rate, self.duration_s, level, self.range_hz) for level in levels_dbfs]
+        return [
+            exponential_sweep(self.sample_rate, self.duration_s, level, *swept_band_hz(self.range_hz))
+            for level in levels_dbfs
+        ]
 
 
 @dataclass(frozen=True, slots=True, eq=False)

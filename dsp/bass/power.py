@@ -28,10 +28,10 @@ from wallsense.dsp.least_squares import least_squares
 from wallsense.dsp.preprocessing.segment import LOW_HZ, PERIOD_S, TIMES_S, LowBand, to_samples, to_spectra
 from wallsense.dsp.settings import MAX_LOUDSPEAKERS
 from wallsense.dsp.spectra import ramp, to_working_rate
-from wallsense.dsp.sweep import START_HZ
 
 KEPT = MAX_LOUDSPEAKERS + 2  # devices: each alone, and their sums
 RANGE_HZ = np.geomspace(20, 1000, 400)  # over which a roll-off is sought
+SHORT_SWEEP_START_HZ = 100.0  # some stored profiles were calibrated with a sweep that began here
 STOPBAND_POWER = 0.01  # beside the midrange: below it, the driver's model is trusted more than the stored samples
 EDGE_SHARE, EDGE_ORDER = 0.64, 7  # a deconvolved sweep's band ends at this share of its start, and this steeply
 
@@ -87,7 +87,7 @@ def _passbands(lowest_hz: float) -> list[Floats]:
 
     That sweep reached the deep bass, or began at 100 Hz, or began at the bottom of the loudspeaker's range.
     """
-    starts_hz = [hz for hz in dict.fromkeys((START_HZ, lowest_hz)) if hz > FULL_RANGE_HZ[0]]
+    starts_hz = [hz for hz in dict.fromkeys((SHORT_SWEEP_START_HZ, lowest_hz)) if hz > FULL_RANGE_HZ[0]]
     edges = [1 / (1 + (EDGE_SHARE * hz / np.maximum(LOW_HZ, 1)) ** EDGE_ORDER) for hz in starts_hz]
     return [np.ones(len(LOW_HZ)), *edges]
 

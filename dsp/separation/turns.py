@@ -9,7 +9,7 @@ from wallsense.dsp import fft
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.latency import SILENCE, TIMING_RATE, thinned, typical_channel
-from wallsense.dsp.sweep import TAIL_S, device_sweep
+from wallsense.dsp.sweep import TAIL_S, exponential_sweep, swept_band_hz
 from wallsense.dsp.take import Take, fed_to
 
 LEAD_S = 0.1  # ahead of each turn, from which its noise is read
@@ -20,7 +20,10 @@ UNLIKELY = 0.75  # the weight of a latency at which part of what was played woul
 
 def sweeps_in_turn(device: DeviceModel, duration_s: float, level_dbfs: float) -> Floats:
     """What the device plays for one take: a sweep for each loudspeaker, within that loudspeaker's range."""
-    sweeps = [device_sweep(device.sample_rate, duration_s, level_dbfs, one.range_hz) for one in device.loudspeakers]
+    sweeps = [
+        exponential_sweep(device.sample_rate, duration_s, level_dbfs, *swept_band_hz(one.range_hz))
+        for one in device.loudspeakers
+    ]
     return in_turn(np.array(sweeps), device)
 
 

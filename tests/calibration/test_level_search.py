@@ -17,7 +17,7 @@ from wallsense.drivers.cards.virtual.backend import VirtualBackend, backend_from
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.sweep import device_sweep
+from wallsense.dsp.sweep import exponential_sweep
 from wallsense.dsp.take import Take
 
 RATE, ROOM = 48_000, living_room(*CORNER)
@@ -53,7 +53,7 @@ def test_calibration_goes_further_than_a_measurement_but_leaves_its_level_as_it_
 @pytest.mark.parametrize("ceiling", [lambda x: np.clip(x, -1, 1), np.tanh], ids=["hard", "soft"])
 @pytest.mark.parametrize(("over_db", "duration_s"), [(7, 1), (11, 0.5), (17, 2), (26, 3)])
 def test_one_step_leaves_an_overload_6_to_13_db_under_the_ceiling(ceiling, over_db, duration_s):
-    heard = VirtualBackend(room=ROOM).play_and_record(sweep := device_sweep(RATE, duration_s, -18), 0.5)
+    heard = VirtualBackend(room=ROOM).play_and_record(sweep := exponential_sweep(RATE, duration_s, -18), 0.5)
     heard *= 10 ** (over_db / 20) / np.abs(heard).max()
     reading = read_level(Take(0.3 * ceiling(heard), sweep, RATE), PROFILE.model, duration_s, -18)
     assert reading.distorted
@@ -64,7 +64,7 @@ def test_one_step_leaves_an_overload_6_to_13_db_under_the_ceiling(ceiling, over_
 def test_noise_never_passes_for_distortion(duration_s):
     card = VirtualBackend(room=ROOM)
     for level_dbfs in range(-88, -30, 4):
-        sweep = device_sweep(RATE, duration_s, level_dbfs)
+        sweep = exponential_sweep(RATE, duration_s, level_dbfs)
         take = Take(card.play_and_record(sweep, 0.5), sweep, RATE)
         assert not read_level(take, PROFILE.model, duration_s, level_dbfs).distorted
 
@@ -150,7 +150,7 @@ def test_loopback_of_a_board_that_rotates_does_not_pass_for_a_microphone():
 @pytest.mark.parametrize("shift", [0, 2, 4, 6])
 def test_board_that_rotates_backs_off_wherever_its_loudest_microphones_land(shift):
     profile, card = replace(PROFILE, channels=BOARDS["respeaker-6mic"].channels), VirtualBackend(room=ROOM, gain_db=-20)
-    heard = card.play_and_record(device_sweep(RATE, 0.5, -20), 0.5)
+    heard = card.play_and_record(exponential_sweep(RATE, 0.5, -20), 0.5)
     heard *= np.array([[0.7], [0.7], [0.7], [0.7], [1.1], [1.1]]) / np.abs(heard).max(1, keepdims=True)
 
     def play(sweep):

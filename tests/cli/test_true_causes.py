@@ -19,11 +19,11 @@ from wallsense.drivers.cards.virtual.backend import VirtualBackend, backend_from
 from wallsense.drivers.cards.virtual.room import bare_walls, living_room
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.separation.turns import sweeps_in_turn
-from wallsense.dsp.sweep import device_sweep
+from wallsense.dsp.sweep import exponential_sweep
 from wallsense.dsp.take import Take
 
 RATE, ROOM = 48_000, bare_walls((0.5, 150))
-SWEEP, SHORT_SWEEP = device_sweep(RATE, 2, -20), device_sweep(RATE, 0.5, -20)
+SWEEP, SHORT_SWEEP = exponential_sweep(RATE, 2, -20), exponential_sweep(RATE, 0.5, -20)
 SHELF = ("--loudspeaker", "0.05", "0.7", "0.1", "--loudspeaker", "0.05", "-0.7", "0.1")
 
 
@@ -70,7 +70,7 @@ def test_other_sound_at_the_end_of_a_file_is_no_sweep_that_was_cut_off(analyze, 
 
 
 def test_file_that_states_twice_its_rate_is_too_fast_and_not_short(analyze):
-    heard = VirtualBackend(room=ROOM).play_and_record(sweep := device_sweep(RATE, 1, -20), 0.5)
+    heard = VirtualBackend(room=ROOM).play_and_record(sweep := exponential_sweep(RATE, 1, -20), 0.5)
     error = analyze(heard, sweep, 2 * RATE)["error"]
     assert (error["code"], "200.0%" in error["message"]) == ("wrong_speed", True)
     assert [analyze(heard[:, :end], sweep)["error"]["code"] for end in (100, 36_000)] == ["short", "short"]

@@ -30,7 +30,9 @@ def test_sweep_is_faded_and_peaks_at_its_level(rate):
 def test_sweep_spends_equal_time_in_each_octave():
     phase = np.unwrap(np.angle(signal.hilbert(exponential_sweep(RATE))))
     frequencies = np.gradient(phase) * RATE / (2 * np.pi)
-    assert frequencies[[12_000, 24_000, 36_000]] == pytest.approx(100 * 200 ** np.array([0.25, 0.5, 0.75]), rel=0.01)
+    assert frequencies[[24_000, 48_000, 72_000]] == pytest.approx(
+        28 * (20_000 / 28) ** np.array([0.25, 0.5, 0.75]), rel=0.01
+    )
 
 
 @pytest.mark.parametrize("programme", ["sweep", "noise"])

@@ -13,10 +13,10 @@ from simulators.waves.solver import SPEED_M_S
 from wallsense.base.arrays import Complexes, Floats
 from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
 from wallsense.calibration.procedure.steps import ON_TABLE, Setup, Step, accept
-from wallsense.dsp.sweep import device_sweep
+from wallsense.dsp.sweep import exponential_sweep
 from wallsense.dsp.take import Take
 
-SWEEP = device_sweep(SAMPLE_RATE)
+SWEEP = exponential_sweep(SAMPLE_RATE)
 RESPONSE_SAMPLES = 1 << 14  # a third of a second
 FREQUENCIES_HZ = rfftfreq(RESPONSE_SAMPLES, 1 / SAMPLE_RATE)
 GAIN = 0.03  # of full scale at 1 m, which leaves headroom in a bookcase

@@ -20,11 +20,11 @@ from wallsense.drivers.cards.waiting import record_take
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.separation.turns import sweeps_in_turn
-from wallsense.dsp.sweep import device_sweep
+from wallsense.dsp.sweep import exponential_sweep
 from wallsense.dsp.take import Take
 
 ROOM = bare_walls((0.5, 150), (0.9, 240))
-SWEEP = device_sweep(RATE, 0.5, -20)
+SWEEP = exponential_sweep(RATE, 0.5, -20)
 TWO_TURNS = np.concatenate([SWEEP, np.zeros(RATE // 2, np.float32), SWEEP])
 
 
@@ -73,7 +73,7 @@ def test_dead_loudspeaker_is_not_taken_for_a_turn_of_latency(dead, latency_s, fi
 
 
 def test_harmonics_of_an_overload_are_not_taken_for_the_sweep():
-    sweep = device_sweep(RATE, 2, -20)
+    sweep = exponential_sweep(RATE, 2, -20)
     take, _ = through_a_wire(np.clip(100 * sweep + 0.5, -1, 1) - 0.5, 1.0, sweep)
     assert take[0, 0] / RATE == pytest.approx(0.9, abs=0.001)
 

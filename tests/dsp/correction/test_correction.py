@@ -26,7 +26,7 @@ from wallsense.dsp.report import (
     Surface,
     Wall,
 )
-from wallsense.dsp.sweep import TAIL_S, device_sweep
+from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
 
@@ -165,7 +165,7 @@ def test_free_field_flattens_the_power_in_a_room_known_only_by_its_modes():
 @pytest.mark.parametrize("walls", [((0.2, 185), (0.35, 275)), ((0.5, 40), (1.3, 130))])
 def test_sweep_through_the_filter_gives_the_same_walls_and_the_same_filter(walls):
     backend = VirtualBackend(room=living_room(*walls))
-    sweep, model = device_sweep(48_000), backend.device.model()
+    sweep, model = exponential_sweep(48_000), backend.device.model()
     corrections = [Correction(), design_correction(CORNER)]  # none; another placement's; then its own, twice over
     found = []
     for index in range(4):

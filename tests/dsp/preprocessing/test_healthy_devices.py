@@ -20,7 +20,7 @@ from wallsense.dsp.preprocessing.direct_sound import impossible_lags
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.preprocessing.segment import cut_segment
 from wallsense.dsp.spectra import delay
-from wallsense.dsp.sweep import device_sweep
+from wallsense.dsp.sweep import exponential_sweep
 from wallsense.dsp.take import Take
 
 ROOM = living_room((0.45, 160), (1.1, 250))
@@ -81,7 +81,7 @@ def test_with_no_calibration_the_sweeps_of_a_two_way_cabinet_agree():
 
 
 def test_the_start_of_the_sweep_is_no_slip_though_the_bass_is_strong_there():
-    sweep = device_sweep(48_000)
+    sweep = exponential_sweep(48_000)
     flat = np.pad(sweep, (1000, 23_000))[None] + 1e-5 * np.random.default_rng(0).standard_normal((4, 120_000))
     lost = np.delete(flat, slice(20_000, 20_100), 1)  # at about 110 Hz
     healthy, slipped = (cut_segment(deconvolve(Take(heard, sweep, 48_000))).low_band for heard in (flat, lost))

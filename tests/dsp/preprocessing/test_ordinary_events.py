@@ -16,7 +16,7 @@ from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
-from wallsense.dsp.sweep import device_sweep
+from wallsense.dsp.sweep import exponential_sweep
 
 GEOMETRY = MODEL.with_loudspeaker(calibration=Calibration())
 EVENTS = {
@@ -78,7 +78,7 @@ def test_a_fault_of_any_size_is_corrected(corner, fault):
 
 
 def test_samples_lost_in_the_sweeps_bass_are_refused():
-    take = take_in(living_room((0.741, 178.3), (1.32, 88.3)), excitation=device_sweep(RATE))
+    take = take_in(living_room((0.741, 178.3), (1.32, 88.3)), excitation=exponential_sweep(RATE))
     assert refusal(spoilt(take, np.delete(take.recording, slice(23_344, 23_570), 1))).code == "dropout"
 
 

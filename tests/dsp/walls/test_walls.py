@@ -17,7 +17,7 @@ from wallsense.dsp.geometry import ring
 from wallsense.dsp.pipeline import analyse, locate_walls
 from wallsense.dsp.report import Report
 from wallsense.dsp.settings import METHODS, Settings
-from wallsense.dsp.sweep import device_sweep
+from wallsense.dsp.sweep import exponential_sweep
 
 CORNER = living_room((0.45, 160), (1.1, 250))
 
@@ -165,5 +165,5 @@ def test_an_array_wider_than_the_range_finds_nothing_and_does_not_fail():
 def test_evidence_of_many_microphones_does_not_overflow():
     device = VirtualDevice(microphones_m=ring(64, 0.035), loudspeaker_m=np.array([0.07, 0, -0.09]))
     room = living_room((0.42, 170, 0.9), (0.85, 260, 0.9))
-    take = take_in(room, device, device_sweep(48_000, 0.5, -18))
+    take = take_in(room, device, exponential_sweep(48_000, 0.5, -18))
     assert_walls(locate_walls(take, device.model(24)), room.walls(2))
