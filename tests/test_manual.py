@@ -18,7 +18,7 @@ from wallsense.daemon.client import Client
 from wallsense.daemon.config import load_config
 from wallsense.dsp.correction.design import Correction
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 INSTALLS = re.compile(r"make |sudo apt-get |python3 -m venv |\S*pip install |export PATH=|\. \.venv/")  # left to CI
 
 
