@@ -2,7 +2,8 @@
 
     python benchmarks/camilladsp_click.py [--count 100] [--seed 1] [--rate 48000]
 
-The figure is the largest step between two samples, over that of a steady tone as loud. The target is 2 at most.
+The figure is a tone's largest step between two samples, divided by that of an equally loud steady tone. So 1 means no
+click. The exit status is 1 if the figure passes 2 in any glide.
 """
 
 import argparse
@@ -22,7 +23,7 @@ from wallsense.drivers.players.camilladsp.live import glide
 from wallsense.drivers.players.export_settings import ExportSettings
 
 TONES_HZ = (30, 50, 100, 200, 1000)
-TARGET = 2.0
+MAX_STEP_RATIO = 2.0
 
 
 def main() -> int:
@@ -37,14 +38,16 @@ def main() -> int:
         configs.append(joined(configs[-1], random_correction(random, random.integers(3))))
     at_once = list(itertools.pairwise(configs))
     glides = [[before, *glide(before, after)] for before, after in at_once]
-    glided, jumped = (np.array([clicks(steps, TONES_HZ) for steps in each]) for each in (glides, at_once))
+    glided = np.array([clicks(steps, TONES_HZ) for steps in glides])
+    jumped = np.array([clicks(pair, TONES_HZ) for pair in at_once])
 
     print("| Tone | Glided: median | Largest | At once: median | Largest |\n| --- | --- | --- | --- | --- |")
-    for tone_hz, *kinds in zip(TONES_HZ, glided.T, jumped.T, strict=True):
-        print(f"| {tone_hz} Hz |", *(f"{np.median(ratios):.2f} | {ratios.max():.2f} |" for ratios in kinds))
+    for index, tone_hz in enumerate(TONES_HZ):
+        cells = [f"{np.median(ratios[:, index]):.2f} | {ratios[:, index].max():.2f}" for ratios in (glided, jumped)]
+        print(f"| {tone_hz} Hz | {' | '.join(cells)} |")
     times_s = [len(steps) * max(CHUNK / arguments.rate, 0.02) for steps in glides]
     print(f"\nA glide takes {np.median(times_s):.1f} s, and {max(times_s):.1f} s at most.")
-    return int(glided.max() > TARGET)
+    return int(glided.max() > MAX_STEP_RATIO)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,8 @@
 
     python benchmarks/pipewire_click.py [--count 20] [--seed 1]
 
-The figure is the largest step between two samples, over that of a steady tone as loud. The target is 2 at most.
+The figure is a tone's largest step between two samples, divided by that of an equally loud steady tone. So 1 means no
+click. The exit status is 1 if the figure passes 2 in any fade.
 """
 
 import argparse
@@ -20,17 +21,17 @@ from sound_session import PERIOD, is_unbroken, sound_session, step_ratio
 
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.pipewire import crossfade
+from wallsense.drivers.players.pipewire import live
 from wallsense.dsp.correction.design import Correction
 
-TARGET = 2.0
+MAX_STEP_RATIO = 2.0
 
 
 def set_at_once(correction: Correction) -> None:
-    """For comparison: the controls of the bank that is playing."""
-    sink = crossfade._find_sink()
+    """Change the filter with no fade, for comparison, by setting the controls of the bank that is playing."""
+    sink = live._find_sink()
     bank = "b" if sink.controls["fade:Gain"] == 0 else "a"
-    crossfade._set(sink.id, crossfade._bank_controls(bank, {"": correction}, sink))
+    live._set_controls(sink.id, live._bank_controls(bank, {"": correction}))
 
 
 def main() -> int:
@@ -42,8 +43,8 @@ def main() -> int:
     moves = [random_correction(random, random.integers(3)) for _ in range(arguments.count)]
     switches = [Correction((), moves[-1].preamp_db), moves[-1]] * (arguments.count // 2)
     kinds = {
-        "a move, faded": (crossfade.fade_to, moves),
-        "off or on, faded": (crossfade.fade_to, switches),
+        "a move, faded": (live.fade_to, moves),
+        "off or on, faded": (live.fade_to, switches),
         "a move, set at once": (set_at_once, moves),
     }
     worst = 0.0
@@ -67,8 +68,9 @@ def main() -> int:
             steps = f"{np.median(ratios):.2f} | {max(ratios):.2f}"
             times = f"{np.median(times_s):.1f} s | {max(times_s):.1f} s"
             print(f"| {name} | {steps} | {times} | {len(corrections) - len(ratios)} of {len(corrections)} |")
-            worst = worst if change is set_at_once else max(worst, *ratios)
-    return int(worst > TARGET)
+            if change is not set_at_once:
+                worst = max(worst, *ratios)
+    return int(worst > MAX_STEP_RATIO)
 
 
 if __name__ == "__main__":

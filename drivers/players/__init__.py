@@ -1,1 +1,1 @@
-"""The programs that play music through the correction."""
+"""The programs that play the music: giving them the correction, and pausing them for a sweep."""

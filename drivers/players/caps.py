@@ -1,4 +1,9 @@
-"""The last check before a correction may reach a loudspeaker."""
+"""The last check before a correction may reach a loudspeaker.
+
+A correction can come from the network or from a stored file, so it is not trusted. It must be well formed, and its
+response must keep to the caps of `[correction]`: the largest boost, the deepest cut, and the frequency below which
+nothing is boosted. Its preamp must leave room for its boost.
+"""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -6,24 +11,30 @@ from typing import Any
 
 import numpy as np
 
+from wallsense.base.errors import InputError
 from wallsense.dsp.correction.design import CORRECTION_FORMAT, Correction, design_correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
-from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report
 from wallsense.dsp.settings import MAX_LOUDSPEAKERS, OUTPUTS
 
+# The most permissive caps that any config could set. They apply where there is no config.
 WIDEST_CAPS = CorrectionSettings(
     max_boost_db=LIMITS["max_boost_db"][1], max_cut_db=LIMITS["max_cut_db"][1], lowest_hz=LIMITS["lowest_hz"][0]
 )
-SLACK_DB = 0.1  # for rounded gains
+TOLERANCE_DB = 0.1  # a response may pass a cap by this much, because the gains in a message are rounded
 MAX_BANDS = 10
-# Sections can cancel in the sum and still overload a player on the way, so each has limits of its own.
+# Two bands can cancel in the total response and still overload the player in between, so each band has limits too.
 BAND_LIMITS = {"frequency_hz": (10.0, 10_000.0), "gain_db": (-36.0, 20.0), "q": (0.1, 10.0)}
-FREQUENCIES_HZ = np.geomspace(1, 20_000, 2000)  # a peak of the largest Q is 20 of these wide
+# The response is checked at these frequencies. The narrowest peak that is allowed spans 20 of them.
+FREQUENCIES_HZ = np.geomspace(1, 20_000, 2000)
 
 
 def checked_design(report: Report, settings: CorrectionSettings, stored: Mapping[str, Any] | None = None) -> Correction:
-    """The correction for a report. The filters that were `stored` for it stand, if they are within the caps."""
+    """The correction for a report, checked against the caps.
+
+    `stored` is a correction message that was designed for this report before. If it is within the caps, its filters
+    are kept, and nothing is designed.
+    """
     if stored:
         with suppress(InputError):
             return capped_correction({**stored, "preamp_db": settings.preamp_db}, settings)
@@ -31,51 +42,57 @@ def checked_design(report: Report, settings: CorrectionSettings, stored: Mapping
 
 
 def capped_correction(message: Mapping[str, Any], caps: CorrectionSettings) -> Correction:
-    """Raises InputError, `bad_correction`, unless the message is a correction within the caps."""
+    """The correction in a message. Raises InputError, `bad_correction`, if it is malformed or outside the caps."""
     try:
-        if message["format"] != CORRECTION_FORMAT:
-            raise ValueError
         correction = Correction.from_json(message)
-        if correction.facing_azimuth_deg is not None and not 0 <= correction.facing_azimuth_deg < 360:
-            raise ValueError
-        _check_wiring(correction)
+        is_well_formed = message["format"] == CORRECTION_FORMAT and _is_well_formed(correction)
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
-        raise _refused("has an unknown form. Update wallsense on this machine") from None
-    for filters in (correction.filters, *(own.filters for own in correction.loudspeakers)):
-        _check_filter(Correction(filters, correction.preamp_db), caps)
+        is_well_formed = False
+    if not is_well_formed:
+        raise _refusal("has an unknown form. Update wallsense on this machine")
+    _check_filter(correction, caps)
+    for loudspeaker in correction.loudspeakers:
+        _check_filter(Correction(loudspeaker.filters, correction.preamp_db), caps)
     return correction
 
 
-def _check_wiring(correction: Correction) -> None:
-    own = correction.loudspeakers
-    channels = [*(channel for one in own for channel in one.channels), *correction.partner_channels]
-    if (
-        len(own) > MAX_LOUDSPEAKERS
-        or not all(isinstance(one.name, str) and one.channels for one in own)
-        or not all(type(channel) is int and OUTPUTS[0] <= channel <= OUTPUTS[1] for channel in channels)
-        or len(set(channels)) < len(channels)
-    ):
-        raise ValueError
+def _is_well_formed(correction: Correction) -> bool:
+    """Whether the azimuth is in range, and each loudspeaker has a name and valid channels that no other one uses."""
+    loudspeakers, azimuth_deg = correction.loudspeakers, correction.facing_azimuth_deg
+    channels = [channel for loudspeaker in loudspeakers for channel in loudspeaker.channels]
+    channels += correction.partner_channels
+    return (
+        (azimuth_deg is None or 0 <= azimuth_deg < 360)
+        and len(loudspeakers) <= MAX_LOUDSPEAKERS
+        and all(isinstance(loudspeaker.name, str) and loudspeaker.channels for loudspeaker in loudspeakers)
+        and all(type(channel) is int and OUTPUTS[0] <= channel <= OUTPUTS[1] for channel in channels)
+        and len(set(channels)) == len(channels)
+    )
 
 
 def _check_filter(correction: Correction, caps: CorrectionSettings) -> None:
+    """Check `correction.filters` and the preamp, but not the filters of the individual loudspeakers."""
     if len(correction.filters) > MAX_BANDS:
-        raise _refused(f"has more than {MAX_BANDS} filters")
+        raise _refusal(f"has more than {MAX_BANDS} filters")
     for band in correction.filters:
-        for name, (least, most) in BAND_LIMITS.items():
-            if not least <= getattr(band, name) <= most:
-                raise _refused(f"has a filter whose {name} is {getattr(band, name):g}, outside {least:g} to {most:g}")
+        for name, (low, high) in BAND_LIMITS.items():
+            if not low <= getattr(band, name) <= high:
+                raise _refusal(f"has a filter whose {name} is {getattr(band, name):g}, outside {low:g} to {high:g}")
+
     response_db = correction.response_db(FREQUENCIES_HZ)
     boost_db, cut_db = max(response_db.max(), 0), -response_db.min()
-    if boost_db > caps.max_boost_db + SLACK_DB:
-        raise _refused(f"boosts by {boost_db:.1f} dB, and correction.max_boost_db is {caps.max_boost_db:g}")
-    if cut_db > caps.max_cut_db + SLACK_DB:
-        raise _refused(f"cuts by {cut_db:.1f} dB, and correction.max_cut_db is {caps.max_cut_db:g}")
-    if response_db[caps.lowest_hz >= FREQUENCIES_HZ].max() > SLACK_DB:
-        raise _refused(f"boosts below correction.lowest_hz, {caps.lowest_hz:g} Hz")
-    if not -caps.max_boost_db - caps.max_cut_db <= correction.preamp_db <= min(SLACK_DB - boost_db, 0):
-        raise _refused(f"has a preamp of {correction.preamp_db:g} dB for a boost of {boost_db:.1f} dB")
+    if boost_db > caps.max_boost_db + TOLERANCE_DB:
+        raise _refusal(f"boosts by {boost_db:.1f} dB, but correction.max_boost_db is {caps.max_boost_db:g}")
+    if cut_db > caps.max_cut_db + TOLERANCE_DB:
+        raise _refusal(f"cuts by {cut_db:.1f} dB, but correction.max_cut_db is {caps.max_cut_db:g}")
+    if response_db[caps.lowest_hz >= FREQUENCIES_HZ].max() > TOLERANCE_DB:
+        raise _refusal(f"boosts below correction.lowest_hz, which is {caps.lowest_hz:g} Hz")
+
+    min_preamp_db = -caps.max_boost_db - caps.max_cut_db
+    max_preamp_db = min(TOLERANCE_DB - boost_db, 0)
+    if not min_preamp_db <= correction.preamp_db <= max_preamp_db:
+        raise _refusal(f"has a preamp of {correction.preamp_db:g} dB for a boost of {boost_db:.1f} dB")
 
 
-def _refused(cause: str) -> InputError:
-    return InputError("bad_correction", f"The correction was passed over, since it {cause}.")
+def _refusal(cause: str) -> InputError:
+    return InputError("bad_correction", f"The correction was not applied, because it {cause}.")

@@ -1,23 +1,29 @@
-"""How a correction is to be written for a player. Free of numpy, so that a config can be checked cheaply.
+"""The settings that say where a correction goes and in which format: the config's `[follow]` table.
 
-The first line of the files that allow a comment. Its checksum tells whether anyone has edited the rest.
+This module loads no numpy, so that the service and `--help` can import it.
 """
 
-import codecs
 import re
-import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from wallsense.base.errors import InputError
 from wallsense.base.text import shortened
-from wallsense.dsp.errors import InputError
 
 FORMATS = ("apo", "camilladsp", "pipewire", "wav", "json")
-SUFFIX_FORMATS = {".wav": "wav", ".yml": "camilladsp", ".yaml": "camilladsp", ".json": "json"}
-LIKELY_SUFFIX_FORMATS = {".txt": "apo", ".conf": "pipewire"}  # other files end so too
+SUFFIX_FORMATS = {
+    ".txt": "apo",
+    ".yml": "camilladsp",
+    ".yaml": "camilladsp",
+    ".conf": "pipewire",
+    ".wav": "wav",
+    ".json": "json",
+}
+BACKUP_LABEL = "before-wallsense"  # before a user's file is first changed, it is copied to NAME.before-wallsense
 SAMPLE_RATE_RANGE = (8000, 384_000)
 CHANNELS_RANGE = (1, 8)
 DEFAULT_CHANNELS = 2
+# ws://HOST:PORT or wss://HOST:PORT, where HOST is an IPv6 address in brackets, an IPv4 address or a name.
 WEBSOCKET_FORM = re.compile(
     r"wss?://(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*):(?P<port>[0-9]{1,5})/?"
 )
@@ -25,63 +31,67 @@ WEBSOCKET_FORM = re.compile(
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ExportSettings:
+    """The format of an export, and what it needs to know about the player."""
+
     format: str = "json"
-    sample_rate: int = 48_000  # the player's
-    # The player's, and more where the loudspeakers' own filters need them. None: as PipeWire's card has, else two.
+    sample_rate: int = 48_000  # the rate at which the player runs the filter
+    # The player's number of channels. An export gets more if the loudspeakers are on higher channels.
+    # None means two, except for PipeWire, where it means as many as the sound card has.
     channels: int | None = None
-    capture_device: str = "hw:Loopback,1"  # for CamillaDSP
-    playback_device: str = "default"  # an ALSA device for CamillaDSP, a node's name for PipeWire
+    capture_device: str = "hw:Loopback,1"  # the ALSA device that a new CamillaDSP config records from
+    playback_device: str = "default"  # an ALSA device for CamillaDSP, or a node's name for PipeWire
 
     def __post_init__(self) -> None:
         if self.format not in FORMATS:
             raise InputError("bad_setting", f"There is no format {self.format!r}. Choose from {', '.join(FORMATS)}.")
-        for name, (least, most) in (("sample_rate", SAMPLE_RATE_RANGE), ("channels", CHANNELS_RANGE)):
-            if (value := getattr(self, name)) is not None and not least <= value <= most:
-                raise InputError("bad_setting", f"The export's {name} is {value}. Give {least} to {most}.")
+        for name, (low, high) in (("sample_rate", SAMPLE_RATE_RANGE), ("channels", CHANNELS_RANGE)):
+            value = getattr(self, name)
+            if value is not None and not low <= value <= high:
+                raise InputError("bad_setting", f"The export's {name} is {value}. Give {low} to {high}.")
         for device in (self.capture_device, self.playback_device):
             if not device or not device.isprintable():
-                raise InputError("bad_setting", f'"{shortened(device)}" is no device name. Give one line of text.')
+                raise InputError("bad_setting", f'"{shortened(device)}" is not a device name. Give one line of text.')
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class FollowConfig:
+    """What the follower keeps up to date. A single export takes its defaults from here too."""
+
     output: Path | None = None
-    reload_command: tuple[str, ...] = ()
-    websocket: str | None = None  # of a running CamillaDSP
-    camilladsp_config: Path | None = None  # one that reads `output` as a FIR
+    reload_command: tuple[str, ...] = ()  # runs after each write of `output`
+    websocket: str | None = None  # the address of a running CamillaDSP
+    camilladsp_config: Path | None = None  # a CamillaDSP config that reads `output` as a FIR
     export: ExportSettings = field(default_factory=ExportSettings)
-    names_format: bool = False  # whether `export.format` was chosen, and is no default
-    flat_partner: bool = False  # for a partner that is corrected elsewhere
+    names_format: bool = False  # whether the config sets `follow.format`, as opposed to leaving it at its default
+    flat_partner: bool = False  # leave the stereo partner's channels unfiltered, because it is corrected elsewhere
 
     def __post_init__(self) -> None:
-        url = WEBSOCKET_FORM.fullmatch(self.websocket or "")
-        if self.websocket and not (url and 0 < int(url["port"]) < 1 << 16):
-            raise InputError("bad_setting", f'"{shortened(self.websocket)}" is no websocket. Write ws://HOST:PORT.')
+        if not self.websocket:
+            return
+        address = WEBSOCKET_FORM.fullmatch(self.websocket)
+        if not address or not 1 <= int(address["port"]) <= 65_535:
+            raise InputError(
+                "bad_setting", f'"{shortened(self.websocket)}" is not a websocket address. Write ws://HOST:PORT.'
+            )
 
     def format_for(self, output: Path | None) -> str:
-        """The format of a file that the command line names, or with None, of this config's own `output`.
+        """The format to write when the command line has no `--format`. `output` is its `--output`, if it has one.
 
-        A format that the config names outranks the suffix of its own output, and any suffix that is only a hint.
+        The format is `follow.format`, or else follows from the suffix of `output` or of `follow.output`. If the suffix
+        of `output` contradicts `follow.format`, InputError is raised: a wrong guess could replace the config that holds
+        someone's crossover with a file in another format.
         """
-        if self.names_format and not (output and output.suffix.lower() in SUFFIX_FORMATS):
-            return self.export.format
-        suffixes = (path.suffix.lower() for path in (output, self.output) if path)
-        return next(filter(None, map((SUFFIX_FORMATS | LIKELY_SUFFIX_FORMATS).get, suffixes)), self.export.format)
+        by_suffix = _format_by_suffix(output)
+        if not self.names_format:
+            return by_suffix or _format_by_suffix(self.output) or self.export.format
+        if by_suffix and by_suffix != self.export.format:
+            raise InputError(
+                "bad_usage",
+                f"The suffix of {output} stands for the format {by_suffix}, but follow.format is {self.export.format}. "
+                f"Add --format {by_suffix} or --format {self.export.format}.",
+            )
+        return self.export.format
 
 
-HEADING = b"# The boundary correction, written by wallsense."
-ORIGINAL = "before-wallsense"  # the label of a copy of someone else's file
-
-
-def heading_for(body: bytes) -> bytes:
-    return HEADING + b" Checksum %08x.\n" % zlib.crc32(body)
-
-
-def signed(body: bytes) -> bytes:
-    return heading_for(body) + body
-
-
-def is_signed(data: bytes) -> bool:
-    """A byte-order mark or other line endings are an editor's doing, and no edit."""
-    data = b"\n".join(data.removeprefix(codecs.BOM_UTF8).splitlines()) + b"\n"
-    return data == signed(data.partition(b"\n")[2])
+def _format_by_suffix(path: Path | None) -> str | None:
+    return SUFFIX_FORMATS.get(path.suffix.lower()) if path else None

@@ -1,8 +1,10 @@
-"""Running a command from the config: with no shell, and with a deadline. Free of numpy.
+"""Pausing the music for a sweep and resuming it afterwards, with the commands of the config's `[player]` table.
 
-A note on disk that the music is paused, so that it can be resumed if whoever paused it is killed. Free of numpy.
+The music should come back whatever happens to the measurement. So the commands have deadlines, and run on a thread that
+signals do not interrupt. While the music is paused, a note on disk says so. If the process that paused it is killed,
+the next one finds the note and resumes the music.
 
-Pausing the music for a sweep, and resuming it. Free of numpy.
+This module loads no numpy, because the resident service imports it.
 """
 
 import fcntl
@@ -23,39 +25,122 @@ from typing import IO
 
 from wallsense.drivers.processes import raising
 
+PLAYER = "{player}"  # a command that holds this runs once for each playing player, with that player's name in its place
+UNNAMED_PLAYER = "all"  # stands in for a name where the commands use none
+MAX_PLAYERS = 8
 
-def run_command(key: str, command: Sequence[str], deadline_s: float, answer: IO[bytes] | None = None) -> str | None:
-    """Returns what went wrong, if anything, with the config's `key` to check.
-
-    What it prints goes to the log, unless it is asked for an `answer`. It may then end with any status, which is how a
-    status command says that no player is running.
-    """
-    try:
-        # In a group of its own, so that the deadline also ends what it started, and Ctrl-C does not.
-        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=answer or sys.__stderr__, process_group=0)
-        try:
-            if process.wait(deadline_s) == 0 or answer:
-                return None
-        finally:
-            if process.poll() is None:
-                os.killpg(process.pid, signal.SIGKILL)
-                process.wait()
-        failure = f"ended with status {process.returncode}"
-    except subprocess.TimeoutExpired:
-        failure = f"did not end within {deadline_s:g} s"
-    except OSError as error:
-        failure = f"cannot be run ({error.strerror})"
-    return f"The command {command[0]!r} {failure}. Check {key}: it is a program and its arguments, with no shell."
-
+# The output of a status command while music plays. `playerctl status` and `mpc status %state%` print the word alone,
+# and plain `mpc status` starts a line with it in brackets.
+PLAYING = re.compile(r"(?im)^(playing\s*$|\[playing\])")
+PLAYING_WITH_NAME = re.compile(r"(?im)^playing +(\w[\w.-]*) *$")  # such as "Playing spotify"
+MAX_STATUS_BYTES = 1 << 16
 
 NOTE_FILE = "player.paused"
+MAX_NOTE_BYTES = 4096
+# An older note is ignored, as is one from before a reboot: music that started by itself so late would be a surprise.
+MAX_NOTE_AGE_S = 3600.0
 BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
-LONGEST_DEBT_S = 3600.0  # music that starts by itself any later, or after a reboot, is a surprise
-LARGEST_NOTE_BYTES = 4096
+
+log = logging.getLogger(__name__)
 
 
-class PauseNote:
-    """Its writer keeps it locked, and the kernel unlocks it when that dies. A disk that refuses it stops nothing."""
+@dataclass(frozen=True, slots=True)
+class PlayerConfig:
+    pause_command: tuple[str, ...] = ()
+    resume_command: tuple[str, ...] = ()
+    status_command: tuple[str, ...] = ()  # if this is set, a player that is not playing is left alone
+    deadline_s: float = 5.0  # how long each command may run
+
+
+@contextmanager
+def paused(config: PlayerConfig, state_dir: Path) -> Iterator[None]:
+    """Keep the music paused within the block. This must be called from the main thread.
+
+    Within the block, SIGTERM and SIGHUP raise KeyboardInterrupt as Ctrl-C does, so that the music is resumed then too.
+    """
+    transport = Transport(config, state_dir)
+    with raising(KeyboardInterrupt(), signal.SIGTERM, signal.SIGHUP) if config.resume_command else nullcontext():
+        try:
+            transport.pause().result()
+            yield
+        finally:
+            transport.resume().result()
+
+
+class Transport:
+    """The player's pause and play buttons, for one measurement.
+
+    The commands run one after another on a thread of their own. So no signal cuts one short, and resuming waits until
+    pausing is over. A command that fails does not stop the measurement: it is logged, and kept in `warning`.
+    """
+
+    def __init__(self, config: PlayerConfig, state_dir: Path) -> None:
+        self._config = config
+        self._note = _PauseNote(state_dir)
+        self._thread = ThreadPoolExecutor(1)
+        self._to_resume: list[str] = []  # the names of players
+        self.interrupted = False  # whether we may have stopped the music
+        self.warning: str | None = None
+
+    def pause(self) -> Future[None]:
+        return self._thread.submit(self._pause)
+
+    def resume(self) -> Future[None]:
+        """Resume what `pause` paused, or what a killed process left paused. Further calls do nothing."""
+        return self._thread.submit(self._resume)
+
+    def _pause(self) -> None:
+        if not self._config.pause_command and not self._config.resume_command:
+            return
+        playing = self._playing_players()
+        if not playing:
+            return
+        # The players are noted first, because a pause command that hangs or fails may still have paused them.
+        self._to_resume = list(dict.fromkeys(self._note.take_over() + playing))
+        self.interrupted = True
+        self._note.write(self._to_resume)
+        self._run_for_players("pause_command", playing)
+
+    def _resume(self) -> None:
+        players = self._to_resume or self._note.take_over()
+        self._to_resume = []
+        self._run_for_players("resume_command", players)
+        self._note.remove()
+
+    def _playing_players(self) -> list[str]:
+        """The names of the players to pause. With no status command, the player is taken to be playing."""
+        if not self._config.status_command:
+            return [UNNAMED_PLAYER]
+        # The output goes to a file, because a process that the command started could keep a pipe open for ever.
+        with tempfile.TemporaryFile() as output:
+            self._run("status_command", self._config.status_command, output)
+            output.seek(0)
+            status = output.read(MAX_STATUS_BYTES).decode(errors="replace")
+        if any(PLAYER in word for word in (*self._config.pause_command, *self._config.resume_command)):
+            return PLAYING_WITH_NAME.findall(status)[:MAX_PLAYERS]
+        return [UNNAMED_PLAYER] if PLAYING.search(status) else []
+
+    def _run_for_players(self, key: str, players: Sequence[str]) -> None:
+        """Run the config's command `key` for each player, or just once if it has no place for a player's name."""
+        template = getattr(self._config, key)
+        if not template:
+            return
+        commands = [tuple(word.replace(PLAYER, name) for word in template) for name in players]
+        for command in dict.fromkeys(commands):
+            self._run(key, command)
+
+    def _run(self, key: str, command: Sequence[str], output: IO[bytes] | None = None) -> None:
+        if failure := run_command(f"player.{key}", command, self._config.deadline_s, output):
+            self.warning = failure
+            log.warning("%s", failure)
+
+
+class _PauseNote:
+    """A file that lists the players that we have paused. Its first line is the ID of the boot.
+
+    The process that wrote the note holds a lock on it, which the kernel releases when that process dies. So a note that
+    can be locked has been abandoned. Disk errors are ignored, because a measurement can do without the note.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / NOTE_FILE
@@ -69,17 +154,18 @@ class PauseNote:
             fcntl.flock(self._descriptor, fcntl.LOCK_EX)
             os.write(self._descriptor, BOOT_ID.read_bytes() + " ".join(players).encode())
 
-    def inherit(self) -> list[str]:
-        """The players in a note whose writer has died."""
+    def take_over(self) -> list[str]:
+        """Delete an abandoned note, and return its players if they should still be resumed."""
         with suppress(OSError), os.fdopen(os.open(self._path, os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as note:
             fcntl.flock(note, fcntl.LOCK_EX | fcntl.LOCK_NB)
             self._path.unlink()
-            is_recent = time.time() - os.fstat(note.fileno()).st_mtime < LONGEST_DEBT_S
-            if is_recent and note.readline(LARGEST_NOTE_BYTES) == BOOT_ID.read_bytes():
-                return note.read(LARGEST_NOTE_BYTES).decode(errors="replace").split()
+            is_recent = time.time() - os.fstat(note.fileno()).st_mtime < MAX_NOTE_AGE_S
+            if is_recent and note.readline(MAX_NOTE_BYTES) == BOOT_ID.read_bytes():
+                return note.read(MAX_NOTE_BYTES).decode(errors="replace").split()
         return []
 
     def remove(self) -> None:
+        """Delete the note, if this object wrote it."""
         if self._descriptor is not None:
             with suppress(OSError):
                 self._path.unlink()
@@ -87,87 +173,27 @@ class PauseNote:
             self._descriptor = None
 
 
-# `playerctl status` and `mpc status %state%` print the word alone, and `mpc status` starts a line with it in brackets.
-PLAYING = re.compile(r"(?im)^(playing\s*$|\[playing\])")
-NAMED_PLAYING = re.compile(r"(?im)^playing +(\w[\w.-]*) *$")
-PLAYER = "{player}"  # in a command, it stands for the name of each that is playing
-UNNAMED = "all"
-MAX_PLAYERS = 8
-LONGEST_STATUS_BYTES = 1 << 16
+def run_command(key: str, command: Sequence[str], deadline_s: float, output: IO[bytes] | None = None) -> str | None:
+    """Run the command that the config gives as `key`, with no shell. Returns None, or a message if it failed.
 
-log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, slots=True)
-class PlayerConfig:
-    pause_command: tuple[str, ...] = ()
-    resume_command: tuple[str, ...] = ()
-    status_command: tuple[str, ...] = ()  # with it, a player that is not playing is left alone
-    deadline_s: float = 5.0  # for each command
-
-
-class Transport:
-    """For one measurement. A command that fails stops nothing: it is logged, and kept in `warning`.
-
-    The commands run in turn on a thread of their own. So no signal cuts one short, and resuming waits for pausing.
+    What the command prints goes to the log, or to `output` if that is given. With `output`, any exit status counts as
+    success, because a status command exits with an error when no player is running.
     """
-
-    def __init__(self, config: PlayerConfig, state_dir: Path) -> None:
-        self._config = config
-        self._note = PauseNote(state_dir)
-        self._thread = ThreadPoolExecutor(1)
-        self._owed: list[str] = []  # the players to resume
-        self.interrupted = False  # whether the music may have been stopped
-        self.warning: str | None = None
-
-    def pause(self) -> Future[None]:
-        return self._thread.submit(self._pause)
-
-    def resume(self) -> Future[None]:
-        """Once, however often it is called. Also what a process that was killed has left paused."""
-        return self._thread.submit(self._resume)
-
-    def _pause(self) -> None:
-        if (self._config.pause_command or self._config.resume_command) and (playing := self._playing()):
-            # A pause that hangs or fails may still have worked.
-            self._owed, self.interrupted = list(dict.fromkeys((*self._note.inherit(), *playing))), True
-            self._note.write(self._owed)
-            self._run_for("pause_command", playing)
-
-    def _resume(self) -> None:
-        owed, self._owed = self._owed or self._note.inherit(), []
-        self._run_for("resume_command", owed)
-        self._note.remove()
-
-    def _playing(self) -> list[str]:
-        if not self._config.status_command:
-            return [UNNAMED]
-        with tempfile.TemporaryFile() as output:  # a pipe could be held open by something that the command started
-            self._run("status_command", self._config.status_command, output)
-            output.seek(0)
-            status = output.read(LONGEST_STATUS_BYTES).decode(errors="replace")
-        if any(PLAYER in word for word in (*self._config.pause_command, *self._config.resume_command)):
-            return NAMED_PLAYING.findall(status)[:MAX_PLAYERS]
-        return [UNNAMED] if PLAYING.search(status) else []
-
-    def _run_for(self, key: str, players: Sequence[str]) -> None:
-        commands = (tuple(word.replace(PLAYER, name) for word in getattr(self._config, key)) for name in players)
-        for command in filter(None, dict.fromkeys(commands)):  # one that names no player runs once for all
-            self._run(key, command)
-
-    def _run(self, key: str, command: Sequence[str], answer: IO[bytes] | None = None) -> None:
-        if failure := run_command(f"player.{key}", command, self._config.deadline_s, answer):
-            self.warning = failure
-            log.warning("%s", failure)
-
-
-@contextmanager
-def paused(config: PlayerConfig, state_dir: Path) -> Iterator[None]:
-    """For a command's main thread. Meanwhile SIGTERM and SIGHUP unwind as Ctrl-C does, so the music comes back."""
-    transport = Transport(config, state_dir)
-    with raising(KeyboardInterrupt(), signal.SIGTERM, signal.SIGHUP) if config.resume_command else nullcontext():
+    try:
+        # The command gets its own process group. So the deadline also ends its children, and Ctrl-C does not reach it.
+        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output or sys.__stderr__, process_group=0)
         try:
-            transport.pause().result()
-            yield
+            if process.wait(deadline_s) == 0 or output:
+                return None
         finally:
-            transport.resume().result()
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
+                process.wait()
+        failure = f"ended with status {process.returncode}"
+    except subprocess.TimeoutExpired:
+        failure = f"did not end within {deadline_s:g} s"
+    except OSError as error:
+        failure = f"cannot be run ({error.strerror})"
+    return (
+        f"The command {command[0]!r} {failure}. Check {key}: it lists a program and its arguments, and gets no shell."
+    )

@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from running_service import wallsense
 
+from wallsense.base.errors import InputError
 from wallsense.cli.main import main
 from wallsense.drivers.files.report import read_report
 from wallsense.dsp.correction.design import design_correction
-from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report, Surface, Wall
 
 BARE = '{"walls": [{"distance_m": 0.3, "azimuth_deg": 180}]}'
@@ -26,6 +26,8 @@ VALUES = st.recursive(
 
 @pytest.fixture
 def correct(tmp_path, capsysbinary):
+    """Runs the command on a report's text, and returns its exit status, standard output and standard error."""
+
     def run(report, *options):
         (path := tmp_path / "report.json").write_bytes(report if isinstance(report, bytes) else report.encode())
         status = main(["correct", str(path), *map(str, options)])
@@ -80,17 +82,30 @@ def test_options_override_the_config(correct, tmp_path):
 )
 def test_suffix_chooses_the_format(correct, tmp_path, name, form):
     assert correct(BARE, "-o", tmp_path / name) == (0, b"", "")
-    tail = slice(-1000, None)  # a WAV's header holds the time
-    assert (tmp_path / name).read_bytes()[tail] == correct(BARE, "--format", form)[1][tail]
+    assert (tmp_path / name).read_bytes() == correct(BARE, "--format", form)[1]
 
 
-def test_format_that_was_named_outranks_a_suffix_that_could_mean_anything(correct, tmp_path):
+@pytest.mark.parametrize(("name", "by_suffix"), [("dsp.conf", "pipewire"), ("fir.wav", "wav")])
+def test_suffix_that_contradicts_the_configs_format_is_refused_until_an_option_decides(
+    correct, tmp_path, name, by_suffix
+):
     (config := tmp_path / "w.toml").write_text('profile = "p"\nfollow.format = "camilladsp"')
-    correct(BARE, "--config", config, "-o", tmp_path / "dsp.conf")
-    correct(BARE, "--config", config, "-o", tmp_path / "fir.wav")
+    status, _, error = correct(BARE, "--config", config, "-o", output := tmp_path / name)
+    assert (status, output.exists()) == (2, False)
+    assert f"Add --format {by_suffix} or --format camilladsp" in error
+    correct(BARE, "--config", config, "-o", output, "--format", "camilladsp")
+    assert "enable_rate_adjust" in output.read_text()
+
+
+@pytest.mark.parametrize("name", ["dsp.yml", "dsp.cfg"])
+def test_configs_format_applies_to_a_matching_or_unknown_suffix(correct, tmp_path, name):
+    (config := tmp_path / "w.toml").write_text('profile = "p"\nfollow.format = "camilladsp"')
+    correct(BARE, "--config", config, "-o", tmp_path / name)
+    assert "enable_rate_adjust" in (tmp_path / name).read_text()
+
+
+def test_format_option_outranks_the_suffix(correct, tmp_path):
     correct(BARE, "--format", "apo", "-o", tmp_path / "eq.yml")
-    assert "enable_rate_adjust" in (tmp_path / "dsp.conf").read_text()
-    assert (tmp_path / "fir.wav").read_bytes().startswith(b"RIFF")
     assert (tmp_path / "eq.yml").read_text().startswith("Preamp")
 
 

@@ -25,7 +25,6 @@ from wallsense.cli.main import main
 from wallsense.daemon import follow as following
 from wallsense.daemon.client import Client
 from wallsense.daemon.service import systemd
-from wallsense.drivers.players import targets
 from wallsense.drivers.players.caps import capped_correction
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.dsp.correction.biquad import Biquad
@@ -42,11 +41,11 @@ def correction(preamp_db, facing_deg=None):
 
 
 def follow(messages, output, settings, reload_command):
-    following.follow(messages, [targets.OutputFile(output, settings, reload_command)], CorrectionSettings)
+    following.follow(messages, [following.OutputFile(output, settings, reload_command)], CorrectionSettings)
 
 
 def appending(source, log):
-    """A reload command that notes what the file held when it ran."""
+    """A reload command that appends the content of `source` to `log`."""
     return ["sh", "-c", 'cat "$1" >> "$2"', "sh", str(source), str(log)]
 
 
@@ -78,7 +77,7 @@ def test_follower_that_was_suspended_reloads_once_with_the_newest_filter():
         with background(*WALLSENSE, "correct", "--follow", "--config", service.config) as follower:
 
             def applied_after_suspension(switches, settings):
-                """Each file with which the player was reloaded, up to the one that holds the service's filter."""
+                """Change the filter while the follower is stopped. Returns every file that it then had reloaded."""
                 follower.send_signal(signal.SIGSTOP)
                 reloads.write_text("")
                 for number in range(switches):
@@ -92,7 +91,7 @@ def test_follower_that_was_suspended_reloads_once_with_the_newest_filter():
 
             wait_until(lambda: "facing" in reloads.read_text())
             assert applied_after_suspension(12, {"correction.strength": 0.8}) == output.read_text()
-            # So many that the service's queue is full, and it drops the message about the reload.
+            # So many switches fill the service's queue, so that it drops the message with the newest filter.
             assert applied_after_suspension(400, {"correction.strength": 0.5}) == output.read_text()
 
 
@@ -129,7 +128,7 @@ def test_unknown_message_leaves_the_file_alone(tmp_path, caplog):
     ]
     follow([correction(-1), *(("correction", correction(-2)[1] | m) for m in odd)], tmp_path / "f.txt", APO, ())
     assert (tmp_path / "f.txt").read_text() == "Preamp: -1.00 dB\n"
-    assert caplog.text.count("passed over") == 3
+    assert caplog.text.count("was not applied") == 3
 
 
 @pytest.mark.parametrize(
@@ -196,7 +195,7 @@ def test_reload_that_hangs_is_ended_with_its_children(tmp_path, monkeypatch, cap
         children.extend(wait_until(psutil.Process(process.pid).children))
         return process
 
-    monkeypatch.setattr(targets, "RELOAD_DEADLINE_S", 0.05)
+    monkeypatch.setattr(following, "RELOAD_DEADLINE_S", 0.05)
     monkeypatch.setattr(subprocess, "Popen", started)
     follow([correction(-1)], tmp_path / "f.txt", APO, ["sh", "-c", "sleep 300; true"])
     assert "did not end within" in caplog.text

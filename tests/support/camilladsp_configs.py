@@ -1,4 +1,4 @@
-"""An owner's CamillaDSP configs. PyYAML, which the product does not use, reads them back."""
+"""CamillaDSP configs as a user writes them. Tests read them back with PyYAML, which the product does not use."""
 
 import yaml
 

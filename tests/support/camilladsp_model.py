@@ -1,7 +1,7 @@
-"""What CamillaDSP makes of sound while its config changes, as read from the source of version 4.1.3.
+"""A model of how CamillaDSP filters sound while its config changes, written from the source of version 4.1.3.
 
-It takes up one config a chunk. Its biquads are in the transposed second direct form, and keep their state when their
-values change. A changed pipeline starts from rest.
+CamillaDSP takes up one config for each chunk of audio. Its biquads are in transposed direct form II, and keep their
+state when their values change. When the pipeline changes, all state is reset.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ CHUNK = 1024
 
 
 def cookbook(kind, frequency_hz, gain_db, q, rate):
-    """The Audio EQ Cookbook's numerator and denominator."""
+    """A biquad's numerator and denominator, three coefficients each, by the Audio EQ Cookbook's formulas."""
     a, omega = 10 ** (gain_db / 40), 2 * np.pi * frequency_hz / rate
     alpha, cosine = np.sin(omega) / (2 * q), np.cos(omega)
     if kind == "Peaking":
@@ -25,7 +25,7 @@ def cookbook(kind, frequency_hz, gain_db, q, rate):
 
 
 def played(configs, sound):
-    """`sound` is [signals, a chunk for each config]. Each goes through channel 0."""
+    """Filter each row of `sound`, [signals, samples], as channel 0. Each config applies to one chunk of it."""
     states, pipeline, chunks = {}, None, []
     for config, chunk in zip(configs, np.split(sound, len(configs), axis=1), strict=True):
         if config["pipeline"] != pipeline:
@@ -46,21 +46,25 @@ def played(configs, sound):
 
 
 def clicks(configs, tones_hz):
-    """For each tone, its largest step between two samples over that of a steady tone as loud as it is just then."""
+    """How much each tone clicks while these configs follow one another: [tones].
+
+    The figure is the tone's largest step between two samples, divided by the largest step of a steady tone that is as
+    loud as it is at that moment. So 1 means no click.
+    """
     rate = configs[0]["devices"]["samplerate"]
-    rest = rate // CHUNK
-    configs = [configs[0]] * rest + list(configs) + [configs[-1]] * (rest // 2)
+    settling = rate // CHUNK  # a second's worth of chunks
+    configs = [configs[0]] * settling + list(configs) + [configs[-1]] * (settling // 2)
     heard = played(configs, np.sin(2 * np.pi * np.outer(tones_hz, np.arange(len(configs) * CHUNK)) / rate))
     ratios = []
-    for tone, tone_hz in zip(heard[:, (rest - 4) * CHUNK :], tones_hz, strict=True):
+    for tone, tone_hz in zip(heard[:, (settling - 4) * CHUNK :], tones_hz, strict=True):
         cycle = round(rate / tone_hz)
-        own_step = 2 * np.sin(np.pi * tone_hz / rate) * maximum_filter1d(np.abs(tone), cycle)
-        ratios.append((np.abs(np.diff(tone)) / own_step[1:])[cycle:-cycle].max())
+        steady_step = 2 * np.sin(np.pi * tone_hz / rate) * maximum_filter1d(np.abs(tone), cycle)
+        ratios.append((np.abs(np.diff(tone)) / steady_step[1:])[cycle:-cycle].max())
     return np.array(ratios)
 
 
 def applied(config, channel=0):
-    """Our preamp and the bands that do something, for comparison with `designed`."""
+    """What our filters do to a channel: the preamp's gain, and the frequency, gain and Q of each band not at 0 dB."""
     steps = [step for step in config["pipeline"] or () if channel in step.get("channels", [step.get("channel")])]
     filters = [config["filters"][name]["parameters"] for step in steps for name in step["names"] if "wallsense" in name]
     return [given["gain"] for given in filters[:1]], sorted(
@@ -69,4 +73,5 @@ def applied(config, channel=0):
 
 
 def designed(correction):
+    """What `applied` should return for a config that holds this correction."""
     return [correction.preamp_db], sorted((b.frequency_hz, b.gain_db, b.q) for b in correction.filters if b.gain_db)

@@ -1,4 +1,4 @@
-"""A stand-in for CamillaDSP's websocket, written from its protocol page and source. The program has not been run."""
+"""A mock of CamillaDSP's websocket, written from its documentation and source. The real program has not been run."""
 
 import copy
 import json
@@ -11,7 +11,7 @@ STEP_OPTIONS = {"description": None, "bypassed": None}
 
 
 def with_every_option(config):
-    """As CamillaDSP gives it back, and so as camillagui saves it."""
+    """The config with its unset options listed as null, which is how CamillaDSP returns it and camillagui saves it."""
     filters = copy.deepcopy({name: {"description": None} | item for name, item in (config["filters"] or {}).items()})
     for gain in (item for item in filters.values() if item["type"] == "Gain"):
         gain["parameters"] = dict.fromkeys(("inverted", "mute", "scale")) | gain["parameters"]
@@ -19,6 +19,8 @@ def with_every_option(config):
 
 
 class CamillaDsp:
+    """`file` is the config on disk, `config` the running one, and `uploads` lists those that came over the socket."""
+
     def __init__(self, version, config):
         self.version, self.file, self.uploads, self.port, self.refuses = version, config, [], 0, False
         self.after_upload = lambda: None
@@ -29,7 +31,7 @@ class CamillaDsp:
         return f"ws://127.0.0.1:{self.port}"
 
     def reload(self):
-        """As at SIGHUP or a start: what came over the socket is gone."""
+        """Load the file again, as at SIGHUP or a start. Whatever came over the socket is lost."""
         self.config = self.file and with_every_option(copy.deepcopy(self.file))
 
     @contextmanager

@@ -1,4 +1,4 @@
-"""Corrections of every shape that the design may give: three by name, and more at random."""
+"""Corrections for the players' tests: three fixed ones, and random ones of every shape that a design can have."""
 
 import numpy as np
 
@@ -7,12 +7,15 @@ from wallsense.dsp.correction.design import Correction
 
 
 def with_headroom(*bands):
+    """A correction of these biquads, whose preamp is just low enough for their peak gain."""
     bands = tuple(Biquad(band.type, *map(float, (band.frequency_hz, band.gain_db, band.q))) for band in bands)
     peak_db = Correction(bands).response_db(np.geomspace(5, 23_000, 4000)).max()
     return Correction(bands, -float(np.ceil(100 * max(peak_db, 0))) / 100)
 
 
 def random_correction(random, high_shelves=0):
+    """Up to one low shelf, one to seven peaks, and the given number of high shelves."""
+
     def band(kind, hz, gain_db, q):
         frequency_hz, q = (float(np.exp(random.uniform(*np.log(limits)))) for limits in (hz, q))
         return Biquad(kind, round(frequency_hz, 1), round(random.uniform(*gain_db), 2), round(q, 3))
@@ -25,6 +28,7 @@ def random_correction(random, high_shelves=0):
     )
 
 
+# NEAR has a low shelf, as beside a wall. FAR has only narrow peaks, which ring for long. TILTED has high shelves too.
 NEAR = with_headroom(
     Biquad("low_shelf", 80, -4.0, 0.707), Biquad("peaking", 47.3, -6.5, 6.0), Biquad("peaking", 210, 1.5, 1.0)
 )

@@ -1,4 +1,4 @@
-"""A desktop's sound with no sound card: private PipeWire and WirePlumber, a speaker that is recorded, and MPD."""
+"""A desktop's sound system with no sound card: a private PipeWire, WirePlumber and MPD, and a sink that is recorded."""
 
 import fcntl
 import json
@@ -20,10 +20,11 @@ from wallsense.drivers.processes import die_with_parent
 RATE = 48_000
 TONE_HZ, TONE_LEVEL = 100, 0.5  # on the left channel
 CHORD_HZ, CHORD_LEVEL = np.array([50, 100, 150, 250, 400, 650, 1000, 5000]), 0.05  # on the right
-PERIOD = RATE // 50
+PERIOD = RATE // 50  # in samples. Every tone is a multiple of 50 Hz, so the music repeats after this
 TRACK_S = 30
 FILTER_SINK = "effect_input.wallsense"
-# The server itself writes into a pipe what this sink is fed. A client that records it loses blocks on a busy machine.
+# The sink that stands for the loudspeaker. The server itself writes its sound into a pipe, because a recording client
+# would lose blocks on a busy machine.
 SPEAKER = """context.modules = [ { name = libpipewire-module-pipe-tunnel args = {
     tunnel.mode = sink pipe.filename = "%s" audio.format = F32 audio.rate = 48000 audio.position = [ %s ]
     stream.props = { node.name = speaker media.class = Audio/Sink priority.session = 1000 node.always-process = true }
@@ -60,7 +61,7 @@ class Session:
         self._record()
 
     def restart_pipewire(self, linked=True):
-        """Until its sinks are linked, none of them has played."""
+        """With `linked=False`, WirePlumber is not started, so nothing is linked and no sink plays until `link`."""
         self._servers.close()
         self.start("pipewire", stack=self._servers)
         wait_until(lambda: "speaker" in self.nodes())
@@ -71,7 +72,7 @@ class Session:
         self.start("wireplumber", stack=self._servers)
 
     def play_with_mpd(self):
-        """Tones without end, through our sink."""
+        """Have MPD play the tone and the chord through our sink, on repeat."""
         require_program("mpd", "mpd")
         require_program("mpc", "mpc")
         phases = 2 * np.pi * np.arange(PERIOD) / RATE
@@ -94,16 +95,17 @@ class Session:
 
     @property
     def now(self):
-        """In recorded samples."""
+        """The session's clock: how many samples have been recorded."""
         return (self.folder / "heard.raw").stat().st_size // (4 * self._channels)
 
     def heard(self, start, end):
+        """Wait for the sound between two readings of `now`, and return it: [samples, channels]."""
         wait_until(lambda: self.now >= end)
         frame = np.dtype((np.float32, (self._channels,)))
         return np.fromfile(self.folder / "heard.raw", frame, end - start, offset=frame.itemsize * start)
 
     def wait_to_hear(self, correction, within_db=0.05):
-        """Returns a time at which the chord had the levels that this correction gives it."""
+        """Wait until the chord has the levels that this correction gives it, and return that time, in samples."""
         designed_db = correction.preamp_db + correction.response_db(CHORD_HZ)
 
         def is_heard():
@@ -133,7 +135,7 @@ class Session:
 
 @contextmanager
 def sound_session(layout="FL FR"):
-    """No server runs yet. `layout` names the channels of the speaker."""
+    """A session whose servers have not been started yet. `layout` names the channels of its loudspeaker."""
     require_program("pipewire", "pipewire")
     require_program("wireplumber", "wireplumber")
     with tempfile.TemporaryDirectory(prefix="pw", dir="/tmp") as folder, ExitStack() as stack:
@@ -141,14 +143,14 @@ def sound_session(layout="FL FR"):
 
 
 def step_ratio(heard):
-    """The tone's largest step between two samples, over that of a steady tone as loud as it is at that moment."""
+    """How much the tone clicks: its largest step between samples, divided by that of an equally loud steady tone."""
     tone, cycle = heard[:, 0], RATE // TONE_HZ
-    own_step = 2 * np.sin(np.pi / cycle) * maximum_filter1d(np.abs(tone), cycle)
-    return float((np.abs(np.diff(tone)) / own_step[1:])[cycle:-cycle].max())
+    steady_step = 2 * np.sin(np.pi / cycle) * maximum_filter1d(np.abs(tone), cycle)
+    return float((np.abs(np.diff(tone)) / steady_step[1:])[cycle:-cycle].max())
 
 
 def is_unbroken(heard):
-    """No gap and no lost block: the chord's top note, which the filter passes, keeps its phase and changes slowly."""
+    """Whether the sound has no gap or lost block. Either would make the level or phase of the chord's top note jump."""
     periods = heard[: len(heard) // PERIOD * PERIOD, 1].reshape(-1, PERIOD)
     note = np.fft.rfft(periods)[:, CHORD_HZ[-1] // 50]
     return bool(np.all(np.abs(np.diff(note)) < 0.05 * np.abs(note[1:])))

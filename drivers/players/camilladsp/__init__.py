@@ -1,1 +1,1 @@
-"""CamillaDSP: our part of its config, in a file and over its websocket."""
+"""Adding the correction to a CamillaDSP config, in a file or over the running program's websocket."""

@@ -1,6 +1,7 @@
-"""A running CamillaDSP, through the websocket that its option `--port` opens.
+"""Changing the filter of a running CamillaDSP, through the websocket that its option `--port` opens.
 
-CamillaDSP swaps a filter's coefficients at once. So a change is made in steps, each too small to click.
+CamillaDSP switches to a filter's new coefficients from one sample to the next, which clicks if they differ much. So we
+glide: we upload a series of configs that lead from the old filter to the new, in steps that are each too small to hear.
 """
 
 import json
@@ -15,76 +16,104 @@ from websockets.exceptions import WebSocketException
 from websockets.sync.client import ClientConnection, connect
 
 from wallsense.base.arrays import Floats
+from wallsense.base.errors import InputError
 from wallsense.base.text import shortened
 from wallsense.drivers.players.camilladsp.config import (
     PREAMP,
     CannotJoin,
     Config,
-    includes,
+    matches,
     names_in,
-    own_bands,
-    own_preamp_db,
-    parts,
+    our_bands,
+    our_preamp_db,
+    pipeline_of,
     sample_rate,
-    with_values,
 )
+from wallsense.drivers.players.camilladsp.join import with_values
 from wallsense.dsp.correction.biquad import DESIGN_RATE, Biquad
-from wallsense.dsp.errors import InputError
 
-PATIENCE_S = 5.0
-STEP_RANGE_S = (0.02, 0.2)  # of configs that come faster, it keeps only the last
-LARGEST_REPLY_BYTES = 16 << 20  # a config may hold a FIR's taps
+TIMEOUT_S = 5.0  # for connecting, and for each reply
+MAX_REPLY_BYTES = 16 << 20  # a config can hold all the taps of a FIR
+# The time between two uploads is one chunk of audio, limited to this range. CamillaDSP takes up one config a chunk, and
+# if several arrive within a chunk it keeps only the last.
+STEP_RANGE_S = (0.02, 0.2)
+
+FREQUENCIES_HZ = np.geomspace(10, 20_000, 600)  # the change that a step makes to the response is measured at these
+# How far one step may move the response, at each of those frequencies. In the bass a filter takes many samples to
+# follow a change, which smooths it. In the treble it follows at once, so the step makes a jump in any waveform.
+MAX_STEP_DB = np.clip(100 / FREQUENCIES_HZ, 0.025, 0.4)
+LOWEST_TONE_HZ = 30.0  # the lowest tone under which a glide must not click
+PATH_FRACTIONS = np.linspace(0, 1, 65)  # the points between two filters at which the response is evaluated
+# How many steps to wait after our filters have reached 0 dB. That is 0.5 s or more, in which a narrow peak rings out.
+RINGING_STEPS = 25
+DECIMALS = 4  # of the values in the configs along the way
 
 
-def update_running(address: str, steps: Callable[[Any, int], Iterable[Config]]) -> bool:
-    """Give `steps` the running config and the major version, and upload each step. Returns whether there was one."""
+# The websocket
+
+
+def update_running(address: str, new_configs: Callable[[Any, int], Iterable[Config]]) -> bool:
+    """Upload, in turn, the configs that `new_configs` yields for the running config and CamillaDSP's major version.
+
+    Returns whether anything was uploaded. Raises InputError, `player_unreachable` or `cannot_join`.
+    """
     try:
         with connect(
-            address, proxy=None, open_timeout=PATIENCE_S, close_timeout=PATIENCE_S, max_size=LARGEST_REPLY_BYTES
+            address, proxy=None, open_timeout=TIMEOUT_S, close_timeout=TIMEOUT_S, max_size=MAX_REPLY_BYTES
         ) as connection:
-            session, sent = _Session(connection), None
-            if (config := session.config()) is None:
-                raise _failed(address, "has no config loaded yet")
-            for step in steps(config, session.version):
-                if sent:
-                    time.sleep(_chunk_s(config))  # it takes up one config a chunk
-                    if not includes(session.config(), sent):  # going on would undo what was changed
-                        raise _failed(address, "got another config while its filter was changing")
-                session.ask("SetConfigJson", json.dumps(sent := step))
-            return sent is not None
+            session = _Session(connection)
+            running = session.running_config()
+            if running is None:
+                raise _failure(address, "has no config loaded yet")
+            last_sent = None
+            for config in new_configs(running, session.version):
+                if last_sent:
+                    time.sleep(_step_interval_s(running))
+                    if not matches(session.running_config(), last_sent):  # going on would undo someone else's change
+                        raise _failure(address, "got another config while its filter was changing")
+                session.ask("SetConfigJson", json.dumps(config))
+                last_sent = config
+            return last_sent is not None
     except (OSError, WebSocketException) as error:
         cause = shortened(getattr(error, "strerror", None) or str(error) or "no answer")
-        raise _failed(
+        raise _failure(
             address, f"cannot be reached ({cause}). Start it with --port, and check follow.websocket"
         ) from None
     except _Refused as refusal:
-        raise _failed(address, f"refused {refusal}") from None
+        raise _failure(address, f"refused {refusal}") from None
     except CannotJoin as reason:
         raise InputError(
             "cannot_join", f"Cannot add the correction to CamillaDSP's running config: {reason}."
         ) from None
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError):
-        raise _failed(address, "answers in an unknown form. Check follow.websocket") from None
+        raise _failure(address, "answers in an unknown form. Check follow.websocket") from None
 
 
 class _Refused(Exception):
-    pass
+    """CamillaDSP answered a command with an error."""
 
 
 class _Session:
-    """Up to version 4 a message has its name as its only key. After that the name is a field, `command` or `reply`."""
+    """Commands and replies, in either form of CamillaDSP's protocol.
+
+    Up to version 4, the command's name is the only key of a message: `{"GetVersion": {"result": "Ok", ...}}`.
+    Later versions put the name in a field: `{"reply": "GetVersion", "result": "Ok", ...}`.
+    """
 
     def __init__(self, connection: ClientConnection) -> None:
         self._connection = connection
-        self._name_is_field = "reply" in self._exchange("GetVersion")  # which it then answers as invalid
+        # A later version rejects a command in the earlier form, but its reply shows which form it uses.
+        self._name_is_field = "reply" in self._exchange("GetVersion")
         self.version = int(self.ask("GetVersion").partition(".")[0])
 
-    def config(self) -> Any:
+    def running_config(self) -> Any:
+        """None if CamillaDSP has not loaded a config."""
         return json.loads(self.ask("GetConfigJson") or "null")
 
     def ask(self, command: str, value: str | None = None) -> Any:
+        """Send a command, and return the value in its reply."""
         if self._name_is_field:
-            reply = self._exchange({"command": command} | ({} if value is None else {"value": value}))
+            reply = self._exchange({"command": command} if value is None else {"command": command, "value": value})
         else:
             (reply,) = self._exchange(command if value is None else {command: value}).values()
         if reply.get("result") != "Ok":
@@ -93,82 +122,113 @@ class _Session:
 
     def _exchange(self, message: object) -> Any:
         self._connection.send(json.dumps(message))
-        return json.loads(self._connection.recv(PATIENCE_S))
+        return json.loads(self._connection.recv(TIMEOUT_S))
 
 
-def _chunk_s(config: Config) -> float:
+def _step_interval_s(config: Config) -> float:
     chunk_s: float = config["devices"]["chunksize"] / config["devices"]["samplerate"]
     return min(max(chunk_s, STEP_RANGE_S[0]), STEP_RANGE_S[1])
 
 
-def _failed(address: str, cause: str) -> InputError:
+def _failure(address: str, cause: str) -> InputError:
     return InputError("player_unreachable", f"CamillaDSP at {address} {cause}.")
 
 
-FREQUENCIES_HZ = np.geomspace(10, 20_000, 600)
-# How far one step may move the response. In the bass a filter takes many samples to follow. In the treble it follows at
-# once, so that the step is an edge in every note that plays.
-LARGEST_STEP_DB = np.clip(100 / FREQUENCIES_HZ, 0.025, 0.4)
-LOWEST_TONE_HZ = 30.0  # whose own slope hides such an edge, unless the filter makes that tone quieter than the edge
-SHARES = np.linspace(0, 1, 65)  # of the way, at which its length is measured
-RINGING_STEPS = 25  # half a second or more, in which a narrow peak that has reached 0 dB rings out
-DECIMALS = 4
+# The glide
 
 
-def glide(config: Config, wanted: Config) -> Iterator[Config]:
-    """The configs that lead from one to the other, which comes last. They differ in our part alone."""
-    if parts(config)[1] != parts(wanted)[1]:  # a new pipeline starts from rest, which only a flat filter is at already
-        preamp_db = own_preamp_db(config)
-        if own_bands(config):
-            yield from glide(config, flat := _flat(config, preamp_db))
+def glide(start: Config, end: Config) -> Iterator[Config]:
+    """The configs to upload to get from `start` to `end` with no click. The last one is `end`.
+
+    The two configs may differ only in our filters and steps.
+    """
+    if pipeline_of(start) != pipeline_of(end):
+        # A changed pipeline resets the state of every filter. That makes no difference to a flat filter that has rung
+        # out. So we glide to flat, wait, switch to the new pipeline while it is flat too, and glide on from there.
+        preamp_db = our_preamp_db(start)
+        if our_bands(start):
+            flat = _flattened(start, preamp_db)
+            yield from glide(start, flat)
             yield from [flat] * RINGING_STEPS
-        yield (config := _flat(wanted, preamp_db))
-    levels_db = np.array([_levels_db(_between(config, wanted, share)) for share in SHARES])
-    moves_db = np.abs(np.diff(levels_db, axis=0)).sum(2)  # each filter clicks by itself, also where two cancel
-    steps = np.maximum((moves_db / LARGEST_STEP_DB).max(2), moves_db[..., -1] / _hidden_edge_db(levels_db[1:].sum(2)))
-    lengths = np.append(0, steps.max(1).cumsum())
-    for share in np.interp(np.linspace(0, lengths[-1], math.ceil(lengths[-1]) + 1)[1:-1], lengths, SHARES):
-        yield _between(config, wanted, float(share))
-    yield wanted
+        start = _flattened(end, preamp_db)
+        yield start
+
+    # The response does not change evenly along the way, so the steps are spaced by how much it changes.
+    distances = _distances_in_steps(start, end)
+    step_count = math.ceil(distances[-1])
+    inner_stops = np.linspace(0, distances[-1], step_count + 1)[1:-1]
+    for fraction in np.interp(inner_stops, distances, PATH_FRACTIONS):
+        yield _interpolate(start, end, float(fraction))
+    yield end
 
 
-def _hidden_edge_db(response_db: Floats) -> Floats:
-    """The step in the treble's gain that the flattest tone hides, at each of these responses [..., frequencies]."""
-    slopes = 10 ** ((response_db - response_db[..., -1:]) / 20) * FREQUENCIES_HZ / LOWEST_TONE_HZ
-    hidden_db: Floats = LARGEST_STEP_DB[-1] * slopes[..., FREQUENCIES_HZ >= LOWEST_TONE_HZ].min(-1)
-    return hidden_db
+def _distances_in_steps(start: Config, end: Config) -> Floats:
+    """How many inaudible steps it takes to get from `start` to each of the PATH_FRACTIONS: [fractions]."""
+    # [fractions, pipeline steps, filters, frequencies]
+    levels_db = np.array([_filter_levels_db(_interpolate(start, end, fraction)) for fraction in PATH_FRACTIONS])
+    # [intervals, pipeline steps, frequencies]. Each filter clicks by itself, even where the changes of two cancel.
+    changes_db = np.abs(np.diff(levels_db, axis=0)).sum(axis=2)
+    responses_db = levels_db[1:].sum(axis=2)
+
+    # [intervals, pipeline steps]
+    steps_for_response = (changes_db / MAX_STEP_DB).max(axis=2)
+    steps_for_treble = changes_db[..., -1] / _max_treble_step_db(responses_db)
+    steps_in_interval = np.maximum(steps_for_response, steps_for_treble).max(axis=1)
+    return np.append(0, steps_in_interval.cumsum())
 
 
-def _flat(config: Config, preamp_db: float) -> Config:
-    bands = {name: replace(band, gain_db=0.0) for name, band in own_bands(config).items()}
+def _max_treble_step_db(response_db: Floats) -> Floats:
+    """The largest inaudible step in the treble's gain, [...] in dB, for filters with responses of [..., frequencies].
+
+    Such a step makes a jump in the waveform, which is hidden if it is small beside the waveform's own slope. A tone's
+    slope is proportional to its frequency and to its level after the filter. MAX_STEP_DB suits the lowest tone with a
+    flat filter. A tone in a deep cut has less slope, while the jump is as large as before, so it needs smaller steps.
+    """
+    gain_over_treble = 10 ** ((response_db - response_db[..., -1:]) / 20)
+    relative_slopes = gain_over_treble * FREQUENCIES_HZ / LOWEST_TONE_HZ
+    step_db: Floats = MAX_STEP_DB[-1] * relative_slopes[..., FREQUENCIES_HZ >= LOWEST_TONE_HZ].min(axis=-1)
+    return step_db
+
+
+def _flattened(config: Config, preamp_db: float) -> Config:
+    bands = {name: replace(band, gain_db=0.0) for name, band in our_bands(config).items()}
     return with_values(config, preamp_db, bands)
 
 
-def _between(start: Config, end: Config, share: float) -> Config:
-    """Boosts that overlap only on the way must not clip, so the preamp makes room for them."""
-    before, (first_db, last_db) = own_bands(start), map(own_preamp_db, (start, end))
-    bands = {name: _band_between(before[name], band, share) for name, band in own_bands(end).items()}
-    peak_db = float(_levels_db(with_values(end, 0.0, bands)).sum(1).max())
-    return with_values(end, round(min(first_db + share * (last_db - first_db), -peak_db), DECIMALS), bands)
+def _interpolate(start: Config, end: Config, fraction: float) -> Config:
+    """The config at this fraction of the way between two that have the same pipeline.
+
+    Two boosts can overlap on the way, though they do not at either end. The preamp is then lowered so as not to clip.
+    """
+    start_bands = our_bands(start)
+    bands = {name: _interpolate_band(start_bands[name], band, fraction) for name, band in our_bands(end).items()}
+    peak_db = float(_filter_levels_db(with_values(end, 0.0, bands)).sum(axis=1).max())
+    start_db, end_db = our_preamp_db(start), our_preamp_db(end)
+    preamp_db = min(start_db + fraction * (end_db - start_db), -peak_db)
+    return with_values(end, round(preamp_db, DECIMALS), bands)
 
 
-def _band_between(start: Biquad, end: Biquad, share: float) -> Biquad:
-    if not start.gain_db:  # at 0 dB a band is nowhere
+def _interpolate_band(start: Biquad, end: Biquad, fraction: float) -> Biquad:
+    if not start.gain_db:  # a band at 0 dB does nothing, so it can jump to its new frequency and Q
         start = replace(end, gain_db=0.0)
     return Biquad(
         end.type,
-        frequency_hz=round(start.frequency_hz * (end.frequency_hz / start.frequency_hz) ** share, DECIMALS),
-        gain_db=round(start.gain_db + share * (end.gain_db - start.gain_db), DECIMALS),
-        q=round(start.q * (end.q / start.q) ** share, DECIMALS),
+        frequency_hz=round(start.frequency_hz * (end.frequency_hz / start.frequency_hz) ** fraction, DECIMALS),
+        gain_db=round(start.gain_db + fraction * (end.gain_db - start.gain_db), DECIMALS),
+        q=round(start.q * (end.q / start.q) ** fraction, DECIMALS),
     )
 
 
-def _levels_db(config: Config) -> Floats:
-    """[steps of the pipeline, our filters, frequencies], with zeros where a step does not run a filter."""
+def _filter_levels_db(config: Config) -> Floats:
+    """The responses of our filters in dB, [pipeline steps, filters, frequencies]. A filter that a step lacks has 0."""
     rate = sample_rate(config) or DESIGN_RATE
     frequencies_hz = np.minimum(FREQUENCIES_HZ, rate / 2)
-    levels_db = {name: band.response_db(frequencies_hz, rate) for name, band in own_bands(config).items()}
-    levels_db[PREAMP] = np.full(len(FREQUENCIES_HZ), own_preamp_db(config))
+    levels_db = {name: band.response_db(frequencies_hz, rate) for name, band in our_bands(config).items()}
+    levels_db[PREAMP] = np.full(len(FREQUENCIES_HZ), our_preamp_db(config))
+    flat_db = np.zeros(len(FREQUENCIES_HZ))
     return np.array(
-        [[level * (name in names_in(step)) for name, level in levels_db.items()] for step in parts(config)[1]]
+        [
+            [level_db if name in names_in(step) else flat_db for name, level_db in levels_db.items()]
+            for step in pipeline_of(config)
+        ]
     )

@@ -1,1 +1,1 @@
-"""PipeWire: a filter graph, and changing it while it plays."""
+"""The correction as a PipeWire sink: the file that defines it, and changing its filter while it plays."""

@@ -1,18 +1,18 @@
-"""A drop-in that adds a sink, whose filter can be changed without a click.
+"""The PipeWire drop-in: a config file that adds a sink, whose filter can be changed without a click.
 
-PipeWire clears a biquad's history when its controls change. So the graph has two banks of them, and only the one that
-is fed nothing is ever changed:
+PipeWire clears a biquad's state when its controls change. So the sink's filter graph has two banks of biquads, and a
+fade between them. A new filter is loaded into the bank that gets no input, and the input is then faded over to it:
 
     input ─┬─► fade ─┬───────────────────► bank b ─┐
            │         └─► invert ─┐                 ├─► sum
            └─────────────────────┴─► rest ► bank a ─┘
 
-The fade comes before the banks. As far as they pass the treble alike, the edges that its steps make in their inputs
-cancel in the sum. It is a single control, so the two shares add up to one whenever the audio thread reads it.
+Bank b gets the input times the fade's gain, and bank a gets the rest. The fade is a single control, so the two parts
+add up to the whole input whenever the audio thread reads it. The fade comes before the banks. Each of its steps makes
+opposite jumps in their inputs, and these cancel in the sum as far as both banks have the same gain in the treble.
 
-PipeWire runs a copy of that graph for each channel. Where the loudspeakers differ, each channel's is written out.
-
-Putting a correction into a drop-in of ours that its owner has edited. Only the values of our filters change.
+PipeWire runs a copy of the graph for each channel. If the loudspeakers have different filters, the drop-in instead
+spells out a graph for each channel, and the names of the nodes get the prefixes `ch0_`, `ch1_` and so on.
 """
 
 import itertools
@@ -21,42 +21,72 @@ import math
 import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from wallsense.drivers.players.channels import each_channel, empty_slots
-from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.pipewire import graph
-from wallsense.drivers.players.pipewire.sinks import OUTPUT, SINK, Layout
+from wallsense.base.errors import InputError
+from wallsense.drivers.players.adapting import channel_corrections, channels_needed, empty_slots
+from wallsense.drivers.players.export_settings import DEFAULT_CHANNELS, ExportSettings
 from wallsense.dsp.correction.biquad import Biquad, BiquadType
 from wallsense.dsp.correction.design import Correction
-from wallsense.dsp.errors import InputError
 
+# The position of each channel, such as ("FL", "FR"), in the order of the card's outputs. It is empty if unknown.
+Layout: TypeAlias = tuple[str, ...]
+
+SINK_NAME = "effect_input.wallsense"  # the node that programs play into
+OUTPUT_NAME = "effect_output.wallsense"  # the node that plays the filtered sound to the card
 BANKS = ("a", "b")
-FADE = "fade:Gain"
-SILENT_DB = -120.0  # the least that the control takes
-LABELS: dict[BiquadType, str] = {"low_shelf": "bq_lowshelf", "peaking": "bq_peaking", "high_shelf": "bq_highshelf"}
-# These two work in every version. In 0.3.65 a mixer with one input ignores its gain, and there is no `invert`.
-GAIN_LABEL, GAIN = "bq_highshelf", {"Freq": 0.0, "Q": 1.0}  # a high shelf at 0 Hz
-INVERT_LABEL, INVERT = "bq_allpass", {"Freq": 1000.0, "Q": 0.0}  # an all-pass of no Q
+FADE_CONTROL = "fade:Gain"
+SILENT_DB = -120.0  # the lowest gain that the fade's control accepts
 
-Nodes: TypeAlias = dict[str, tuple[str, Mapping[str, float]]]  # each name's label and controls
+BIQUAD_LABELS: dict[BiquadType, str] = {
+    "low_shelf": "bq_lowshelf",
+    "peaking": "bq_peaking",
+    "high_shelf": "bq_highshelf",
+}
+# A gain and an inverter are made from biquads, which work in every version of PipeWire. Version 0.3.65 has no `invert`,
+# and its mixer ignores the gain if it has only one input.
+GAIN_LABEL, GAIN_CONTROLS = "bq_highshelf", {"Freq": 0.0, "Q": 1.0}  # a high shelf at 0 Hz is a plain gain
+INVERT_LABEL, INVERT_CONTROLS = "bq_allpass", {"Freq": 1000.0, "Q": 0.0}  # an all-pass with a Q of 0 inverts
+
+# ALSA's order of channels. Stereo, quad, 5.0, 5.1 and 7.1 are its first 2, 4, 5, 6 and 8.
+ALSA_ORDER = ("FL", "FR", "RL", "RR", "FC", "LFE", "SL", "SR")
+OTHER_LAYOUTS = {1: ("MONO",), 3: ("FL", "FR", "LFE"), 7: (*ALSA_ORDER[:6], "RC")}
+POSITION = re.compile(r"(?!UNK)[A-Z][A-Z0-9]*")  # the name of any position but "unknown"
+
+# Patterns for reading a drop-in that its user may have edited.
+UNCOMMENTED = r"(?<![^\r\n])[^#\r\n]*"  # a line from its start, with any line ending, as long as no comment has begun
+BEFORE_NODE_NAME = UNCOMMENTED + r'\bname\s*=\s*"?'
+GRAPH_PREFIX = re.compile(BEFORE_NODE_NAME + r"(ch\d+_|)a_preamp\b")  # matches once for each of our graphs
+DECLARED_POSITIONS = re.compile(UNCOMMENTED + r"audio\.position\s*=\s*\[([^\]]*)\]")
 
 
-def bank_nodes(bank: str, correction: Correction) -> Nodes:
-    """In series."""
-    nodes: Nodes = {f"{bank}_preamp": (GAIN_LABEL, GAIN | {"Gain": correction.preamp_db})}
-    for kind, label in LABELS.items():
-        bands = (band for band in correction.filters if band.type == kind)
-        for number, slot in enumerate((slot for slot in empty_slots(correction.filters) if slot.type == kind), 1):
-            band = next(bands, slot)
-            nodes[f"{bank}_{kind}_{number}"] = label, {"Freq": band.frequency_hz, "Q": band.q, "Gain": band.gain_db}
+class Node(NamedTuple):
+    label: str  # which of PipeWire's built-in filters this is
+    controls: Mapping[str, float]
+
+
+# The graph
+
+
+def bank_nodes(bank: str, correction: Correction) -> dict[str, Node]:
+    """The nodes of a bank that applies this correction, by name and in the order in which the sound passes them.
+
+    `bank` is "a" or "b", after the graph's prefix.
+    """
+    nodes = {f"{bank}_preamp": Node(GAIN_LABEL, GAIN_CONTROLS | {"Gain": correction.preamp_db})}
+    for kind, label in BIQUAD_LABELS.items():
+        bands = [band for band in correction.filters if band.type == kind]
+        slots = [slot for slot in empty_slots(correction.filters) if slot.type == kind]
+        for number, band in enumerate(bands + slots[len(bands) :], 1):
+            controls = {"Freq": band.frequency_hz, "Q": band.q, "Gain": band.gain_db}
+            nodes[f"{bank}_{kind}_{number}"] = Node(label, controls)
     return nodes
 
 
-def bank_filter(bank: str, controls: Mapping[str, float]) -> Correction:
-    """What a bank applies, from the controls of a running graph."""
+def bank_correction(bank: str, controls: Mapping[str, float]) -> Correction:
+    """The correction that a bank applies, from a running sink's controls. Their names are `NODE:CONTROL`."""
     bands = []
-    for kind in LABELS:
+    for kind in BIQUAD_LABELS:
         for number in itertools.count(1):
             hz, gain_db, q = (controls.get(f"{bank}_{kind}_{number}:{name}") for name in ("Freq", "Gain", "Q"))
             if gain_db is None:
@@ -66,119 +96,144 @@ def bank_filter(bank: str, controls: Mapping[str, float]) -> Correction:
     return Correction(tuple(bands), controls[f"{bank}_preamp:Gain"])
 
 
-def fade_db(share: float) -> float:
-    """The control's value that feeds bank b this share of the input, and bank a the rest."""
-    return max(20 * math.log10(share), SILENT_DB) if share else SILENT_DB
+def fade_db(fraction: float) -> float:
+    """The value of the fade's control that feeds this fraction of the input to bank b, and the rest to bank a."""
+    return max(20 * math.log10(fraction), SILENT_DB) if fraction else SILENT_DB
 
 
-def graphs_among(prefixes: Collection[str], correction: Correction) -> dict[str, Correction]:
-    """What each graph of an existing sink should apply, by the prefix of its nodes' names. A lone one has no prefix.
+def corrections_by_graph(prefixes: Collection[str], correction: Correction) -> dict[str, Correction]:
+    """What each graph of an existing sink should apply, by the graph's prefix. A graph for all channels has prefix "".
 
-    The result is empty if that sink cannot give the loudspeakers a filter each.
+    The result is empty if the sink has one graph for all channels, but the loudspeakers need one each.
     """
     if "" in prefixes:
         return {} if correction.loudspeakers else {"": correction}
-    return _graph_a_channel(correction, len(prefixes))
+    return _corrections_by_channel(correction, len(prefixes))
 
 
-def _graph_a_channel(correction: Correction, count: int) -> dict[str, Correction]:
-    return {f"ch{channel}_": own for channel, own in enumerate(each_channel(correction, count))}
+def _corrections_by_channel(correction: Correction, count: int) -> dict[str, Correction]:
+    return {f"ch{channel}_": filters for channel, filters in enumerate(channel_corrections(correction, count))}
 
 
-def _graph(prefix: str, correction: Correction) -> tuple[Nodes, list[tuple[str, str]]]:
-    """The nodes, and links from a node to a port."""
-    a, b = bank_nodes("a", correction), bank_nodes("b", correction)
-    nodes: Nodes = {
-        "input": ("copy", {}),
-        "fade": (GAIN_LABEL, GAIN | {"Gain": fade_db(0)}),
-        "invert": (INVERT_LABEL, INVERT),
-        "rest": ("mixer", {}),
-        **a,
-        **b,
-        "sum": ("mixer", {}),
+def _graph(correction: Correction) -> tuple[dict[str, Node], list[tuple[str, str]]]:
+    """The nodes of one graph by name, and its links. Each link leads from a node's output to a `NODE:PORT`."""
+    bank_a, bank_b = bank_nodes("a", correction), bank_nodes("b", correction)
+    nodes = {
+        "input": Node("copy", {}),
+        "fade": Node(GAIN_LABEL, GAIN_CONTROLS | {"Gain": fade_db(0)}),
+        "invert": Node(INVERT_LABEL, INVERT_CONTROLS),
+        "rest": Node("mixer", {}),
+        **bank_a,
+        **bank_b,
+        "sum": Node("mixer", {}),
     }
     links = [("input", "fade:In"), ("fade", "invert:In"), ("input", "rest:In 1"), ("invert", "rest:In 2")]
-    for port, chain in enumerate((["rest", *a], ["fade", *b]), 1):
+    for chain, sum_port in ((["rest", *bank_a], "sum:In 1"), (["fade", *bank_b], "sum:In 2")):
         links += [(first, f"{second}:In") for first, second in itertools.pairwise(chain)]
-        links.append((chain[-1], f"sum:In {port}"))
-    named = {prefix + name: node for name, node in nodes.items()}
-    return named, [(prefix + source, prefix + port) for source, port in links]
+        links.append((chain[-1], sum_port))
+    return nodes, links
+
+
+# A new drop-in
 
 
 def drop_in(correction: Correction, settings: ExportSettings, layout: Layout) -> str:
-    """For `pipewire.conf.d`."""
-    filters = _graph_a_channel(correction, len(layout)) if correction.loudspeakers else {"": correction}
-    graphs = {prefix: _graph(prefix, own) for prefix, own in filters.items()}
-    inputs, outputs = (" ".join(f'"{prefix}{port}"' for prefix in graphs) for port in ("input:In", "sum:Out"))
-    device = json.dumps(settings.playback_device, ensure_ascii=False)
-    target = "" if settings.playback_device == "default" else f" target.object = {device}"
-    lines = [
-        "context.modules = [",
-        "  { name = libpipewire-module-filter-chain",
-        "    args = {",
-        '      node.description = "Boundary correction"',
-        '      media.name = "Boundary correction"',
-        "      filter.graph = {",
-        "        nodes = [",
-        *(f"          {_node(name, *node)}" for nodes, _ in graphs.values() for name, node in nodes.items()),
-        "        ]",
-        "        links = [",
-        *(
-            f'          {{ output = "{source}:Out" input = "{port}" }}'
-            for _, links in graphs.values()
-            for source, port in links
-        ),
-        "        ]",
-        f"        inputs = [ {inputs} ]",
-        f"        outputs = [ {outputs} ]",
-        "      }",
-        f"      audio.channels = {len(layout)}",
-        f"      audio.position = [ {' '.join(layout)} ]",
-        f'      capture.props = {{ node.name = "{SINK}" media.class = Audio/Sink }}',
-        f'      playback.props = {{ node.name = "{OUTPUT}" node.passive = true{target} }}',
-        "    }",
-        "  }",
-        "]",
-    ]
-    return "\n".join(lines) + "\n"
+    """The text of a file for `pipewire.conf.d`. Both banks start with this correction."""
+    graphs = _corrections_by_channel(correction, len(layout)) if correction.loudspeakers else {"": correction}
+    node_lines, link_lines = [], []
+    for prefix, graph_correction in graphs.items():
+        nodes, links = _graph(graph_correction)
+        node_lines += [_node_text(prefix + name, node) for name, node in nodes.items()]
+        link_lines += [f'{{ output = "{prefix}{source}:Out" input = "{prefix}{port}" }}' for source, port in links]
+    inputs = " ".join(f'"{prefix}input:In"' for prefix in graphs)
+    outputs = " ".join(f'"{prefix}sum:Out"' for prefix in graphs)
+    target = ""
+    if settings.playback_device != "default":
+        target = f" target.object = {json.dumps(settings.playback_device, ensure_ascii=False)}"
+    next_line = "\n          "
+    return f"""\
+context.modules = [
+  {{ name = libpipewire-module-filter-chain
+    args = {{
+      node.description = "Boundary correction"
+      media.name = "Boundary correction"
+      filter.graph = {{
+        nodes = [
+          {next_line.join(node_lines)}
+        ]
+        links = [
+          {next_line.join(link_lines)}
+        ]
+        inputs = [ {inputs} ]
+        outputs = [ {outputs} ]
+      }}
+      audio.channels = {len(layout)}
+      audio.position = [ {" ".join(layout)} ]
+      capture.props = {{ node.name = "{SINK_NAME}" media.class = Audio/Sink }}
+      playback.props = {{ node.name = "{OUTPUT_NAME}" node.passive = true{target} }}
+    }}
+  }}
+]
+"""
 
 
-def control_block(controls: Mapping[str, float]) -> str:
+def usual_layout(correction: Correction, settings: ExportSettings) -> Layout:
+    """The layout that most cards with `settings.channels` have.
+
+    If the loudspeakers need more channels than that, it is as many of the first outputs of a 7.1 card as they need.
+    """
+    count = settings.channels or DEFAULT_CHANNELS
+    needed = channels_needed(correction)
+    if needed > count:
+        return ALSA_ORDER[:needed]
+    return OTHER_LAYOUTS.get(count, ALSA_ORDER[:count])
+
+
+def _node_text(name: str, node: Node) -> str:
+    controls = f" control = {_controls_text(node.controls)}" if node.controls else ""
+    return f"{{ type = builtin name = {name} label = {node.label}{controls} }}"
+
+
+def _controls_text(controls: Mapping[str, float]) -> str:
     values = " ".join(f'"{control}" = {value:.3f}' for control, value in controls.items())
     return f"{{ {values} }}"
 
 
-def _node(name: str, label: str, controls: Mapping[str, float]) -> str:
-    block = f" control = {control_block(controls)}" if controls else ""
-    return f"{{ type = builtin name = {name} label = {label}{block} }}"
-
-
-NODE_NAME = r'(?<![^\r\n])[^#\r\n]*\bname\s*=\s*"?'  # a line up to the name of a node, outside any comment
-FIRST_NODE = re.compile(NODE_NAME + r"(ch\d+_|)a_preamp\b")  # of each graph, with its prefix
+# An existing drop-in
 
 
 def holds_our_graph(data: bytes) -> bool:
-    return bool(FIRST_NODE.search(data.decode(errors="replace")))
+    return bool(GRAPH_PREFIX.search(data.decode(errors="replace")))
 
 
-def with_correction(path: Path, data: bytes, correction: Correction) -> bytes:
-    """`data` is what the file holds. Raises InputError, `cannot_join`, if its graph has no room for the correction."""
-    text = data.decode(errors="surrogateescape")
-    if not (graphs := graph.graphs_among(FIRST_NODE.findall(text), correction)):
-        raise _refusal(path, "it has one filter for all channels, and the loudspeakers now have one each")
-    for prefix, own in graphs.items():
-        for bank in graph.BANKS:
-            for name, (_, controls) in graph.bank_nodes(prefix + bank, own).items():
-                node = rf"({NODE_NAME}{name}\b[^{{}}]*\bcontrol\s*=\s*)\{{[^{{}}]*\}}"
-                text, found = re.subn(node, rf"\1{graph.control_block(controls)}", text)
-                if controls["Gain"] and not found:
-                    raise _refusal(path, f"it lacks the node {name}, which this filter needs")
+def declared_layout(data: bytes) -> Layout:
+    """The layout that a drop-in gives its sink."""
+    found = DECLARED_POSITIONS.search(data.decode(errors="replace"))
+    return tuple(POSITION.findall(found[1])) if found else ()
+
+
+def joined_drop_in(path: Path, data: bytes, correction: Correction) -> bytes:
+    """`data`, a drop-in that its user has edited, with the controls of our banks set to this correction.
+
+    Nothing else in it changes. Raises InputError, `cannot_join`, if it lacks any node of the banks. `path` is only for
+    that message.
+    """
+    text = data.decode(errors="surrogateescape")  # any bytes survive the way back
+    graphs = corrections_by_graph(GRAPH_PREFIX.findall(text), correction)
+    if not graphs:
+        raise _refusal(path, "it has one filter for all channels, but the loudspeakers now need one each")
+    for (prefix, graph_correction), bank in itertools.product(graphs.items(), BANKS):
+        for name, node in bank_nodes(prefix + bank, graph_correction).items():
+            up_to_controls = rf"{BEFORE_NODE_NAME}{name}\b[^{{}}]*\bcontrol\s*=\s*"
+            text, found = re.subn(rf"({up_to_controls})\{{[^{{}}]*\}}", rf"\1{_controls_text(node.controls)}", text)
+            if not found:
+                raise _refusal(path, f"it lacks the node {name}")
     return text.encode(errors="surrogateescape")
 
 
 def _refusal(path: Path, reason: str) -> InputError:
     return InputError(
         "cannot_join",
-        f"Cannot add the correction to {path}, which has been edited: {reason}. The file is as it was. Move it out of "
-        "its folder to get a new one, and make your edits again there.",
+        f"Cannot add the correction to {path}, which has been edited: {reason}. The file was not changed. Move it out "
+        "of its folder to get a new one, make your edits again in that, and restart PipeWire.",
     )

@@ -1,4 +1,4 @@
-"""Keeping the FIR files of someone's CamillaDSP config up to date."""
+"""Keeping the FIR files of a user's CamillaDSP config up to date."""
 
 import numpy as np
 import pytest
@@ -7,9 +7,9 @@ from camilladsp_configs import CROSSOVER, DEVICES, read
 from random_filters import FAR, NEAR, TILTED
 from scipy.signal import freqz
 
+from wallsense.base.errors import InputError
+from wallsense.daemon.follow import targets_for
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
-from wallsense.drivers.players.targets import targets_for
-from wallsense.dsp.errors import InputError
 
 
 @pytest.fixture
@@ -18,6 +18,7 @@ def path(tmp_path):
 
 
 def fir_target(path):
+    """A target that writes eq.wav beside the CamillaDSP config at `path`, and keeps that config reading it."""
     follower = FollowConfig(
         output=path.with_name("eq.wav"), camilladsp_config=path, export=ExportSettings(format="wav")
     )
@@ -44,13 +45,13 @@ def test_fir_is_right_at_whatever_rate_the_stream_has(path):
     ("description", "name"),
     [
         ("", "eq.wav"),
-        ("description:", "eq.1f2e3d4c.wav"),
+        ("description:", "eq.$samplerate$.wav"),
         ("description: null", "eq.96000.wav"),
         ("description: my room  # ours", "eq.wav"),
         ("description: |\n            my room", "eq.wav"),
     ],
 )
-def test_each_new_fir_changes_its_filters_definition_since_a_reload_reads_no_other(path, description, name):
+def test_each_new_fir_changes_the_conv_filters_definition_so_that_a_reload_reads_it(path, description, name):
     conv = f"    fir:\n        type: Conv\n        {description}\n        parameters: {{type: Wav, filename: {name}}}\n"
     path.write_text(
         text := CROSSOVER.replace("    spare", conv + conv.replace("fir", "room").replace("eq", "rew") + "    spare")

@@ -1,7 +1,6 @@
-"""Joining someone's CamillaDSP config."""
+"""Joining a user's CamillaDSP config."""
 
 import json
-import re
 
 import pytest
 import yaml
@@ -10,20 +9,17 @@ from camilladsp_model import applied, designed
 from camilladsp_server import with_every_option
 from hypothesis import given
 from hypothesis import strategies as st
-from paths import DATA
 from random_filters import FAR, NEAR, TILTED
 
-from wallsense.daemon.follow import follow
+from wallsense.base.errors import InputError
+from wallsense.daemon.follow import OutputFile, follow
 from wallsense.drivers.files import saving
 from wallsense.drivers.players.export import write_correction
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.targets import OutputFile
 from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
-from wallsense.dsp.errors import InputError
 
 CAMILLADSP = ExportSettings(format="camilladsp")
-RELEASED = DATA / "players-2bf4acb"
 LAYOUTS = {
     "crossover": CROSSOVER,
     "windows": "\ufeff" + CROSSOVER.replace("\n", "\r\n"),
@@ -36,6 +32,8 @@ LAYOUTS = {
     "empty brackets": DEVICES + "filters: {}\npipeline: []\n",
     "flow": DEVICES + "filters: {a: {type: Gain}}  # one\npipeline: [{type: Filter, names: [a]}]\n",
     "json": json.dumps(yaml.safe_load(CROSSOVER), indent=1),
+    "json with a byte-order mark": "\ufeff" + json.dumps(yaml.safe_load(CROSSOVER)),
+    "byte-order mark before a section": "\ufefffilters:\n" + DEVICES,
     "bare json": json.dumps(yaml.safe_load(DEVICES) | {"filters": None}),
 }
 LAYOUTS |= {f"{name}, CR only": text.replace("\n", "\r") for name, text in LAYOUTS.items() if "\r" not in text}
@@ -47,6 +45,7 @@ def path(tmp_path):
 
 
 def assert_joined(config, original, correction):
+    """`config` is `original` plus the correction, in one step at the head of the pipeline."""
     step, *others = config["pipeline"]
     assert (step["type"], step["channels"], applied(config)) == ("Filter", [0, 1], designed(correction))
     assert others == (original.get("pipeline") or [])
@@ -107,24 +106,7 @@ def test_config_that_the_gui_saved_is_recognised_and_keeps_what_its_owner_set(pa
     assert "# after our last filter\n" in path.read_text()
 
 
-@pytest.mark.parametrize("name", ["joined.yml", "whole.yml"])
-def test_file_of_the_last_release_takes_any_filter_and_stays_bypassed(path, name):
-    path.write_text((RELEASED / name).read_text().replace("band_8]}", "band_8], bypassed: true}"))
-    original = read(path)
-    for correction in (NEAR, FAR, TILTED):
-        assert write_correction(path, correction, CAMILLADSP) is None
-        ours, *theirs = read(path)["pipeline"]
-        assert (applied(read(path)), ours["bypassed"], theirs) == (designed(correction), True, original["pipeline"][1:])
-        assert (ours == original["pipeline"][0]) == (correction != TILTED)
-
-
-@pytest.mark.parametrize(("name", "form"), [("equalizer.txt", "apo"), ("pipewire.conf", "pipewire")])
-def test_other_exports_of_the_last_release_are_replaced_with_no_copy(path, name, form):
-    path.write_bytes((RELEASED / name).read_bytes())
-    assert write_correction(path, TILTED, ExportSettings(format=form)) is None
-
-
-def test_step_that_a_mixer_has_got_ahead_of_is_first_again(path):
+def test_our_step_moves_back_ahead_of_a_mixer(path):
     path.write_text(CROSSOVER)
     write_correction(path, NEAR, CAMILLADSP)
     ours, mixer, tweeter = (config := read(path))["pipeline"]
@@ -184,11 +166,22 @@ def test_version_is_read_from_the_config_or_else_the_program_and_never_guessed(p
         assert path.read_text() == text
 
 
-def test_version_2_config_that_the_last_release_broke_is_mended(path):
-    text = (RELEASED / "joined.yml").read_text().replace("capture: {type: Alsa", "capture: {type: File")
-    path.write_text(text[: text.rindex("  - ")])
+@pytest.mark.parametrize(
+    ("version_2", "conversion"),
+    [
+        (CROSSOVER.replace("channels: [2, 3]", "channel: 2"), ("channel: 2", "channels: [2]")),
+        (with_no_filter_step("type: File, format: S16LE"), ("type: File", "type: RawFile")),
+    ],
+    ids=["steps", "devices"],
+)
+def test_our_steps_follow_when_the_user_converts_a_config_to_version_3(path, version_2, conversion):
+    path.write_text(version_2)
     write_correction(path, NEAR, CAMILLADSP)
-    assert [step.get("channel") for step in read(path)["pipeline"]] == [0, 1]
+    assert [step["channel"] for step in read(path)["pipeline"][:2]] == [0, 1]
+    path.write_text(path.read_text().replace(*conversion))
+    write_correction(path, NEAR, CAMILLADSP)
+    assert read(path)["pipeline"][0]["channels"] == [0, 1]
+    assert not any("channel" in step for step in read(path)["pipeline"])
 
 
 def test_template_that_is_filled_in_for_each_stream_is_joined(path):
@@ -248,38 +241,23 @@ def test_whole_config_follows_its_settings_however_it_was_saved(path, saved):
     assert read(path)["devices"]["playback"]["device"] == "hw:DAC"
 
 
-@pytest.mark.parametrize("prefix", ["wallsense_", ""], ids=["last release", "first release"])
-def test_playback_device_that_was_edited_into_a_config_of_an_earlier_release_stays(path, prefix):
-    text = (RELEASED / "whole.yml").read_text().replace("device: default", "device: 'hw:DAC'")
-    path.write_text(text if prefix else re.sub(r"wallsense_| Checksum \w+\.", "", text))
-    for correction in (NEAR, TILTED):
-        write_correction(path, correction, CAMILLADSP)
-        assert (applied(read(path)), read(path)["devices"]["playback"]["device"]) == (designed(correction), "hw:DAC")
-
-
-def test_filters_of_the_first_release_are_replaced_and_not_doubled(path):
-    path.write_text((RELEASED / "whole.yml").read_text().replace("wallsense_", "") + "  - {type: Mixer, name: split}\n")
-    assert write_correction(path, FAR, CAMILLADSP)
-    assert (applied(read(path)), len(read(path)["filters"]), len(read(path)["pipeline"])) == (designed(FAR), 11, 2)
-
-
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for n in range(1, 60))
 
 
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("name: a playlist", "no CamillaDSP config"),
-        ("- 1", "no CamillaDSP config"),
-        ("# only a note", "no CamillaDSP config"),
+        ("name: a playlist", "not a CamillaDSP config"),
+        ("- 1", "not a CamillaDSP config"),
+        ("# only a note", "not a CamillaDSP config"),
         (CROSSOVER.replace("    spare", "\tspare"), "not valid YAML at line 14"),
         (CROSSOVER.replace("samplerate: ", "samplerate:\xa0"), "line 4 holds a non-breaking space"),
         (CROSSOVER.replace("    capture", "\xa0\xa0\xa0\xa0capture"), "line 6 holds a non-breaking space"),
         (CROSSOVER + "filters: {}  # note:\xa0again", "duplicate key"),
         (CROSSOVER + "---\na: 1", "not valid YAML"),
         (CROSSOVER.replace("channels: 2,", ""), "capture.channels"),
-        (DEVICES + "pipeline: {a: 1}", "no list of steps"),
-        (DEVICES + "filters: [a]", "no mapping"),
+        (DEVICES + "pipeline: {a: 1}", "not a list of steps"),
+        (DEVICES + "filters: [a]", "not a mapping"),
         (
             DEVICES + "filters: {wallsense_preamp: 1}\npipeline: [{names: [mine, wallsense_preamp]}]",
             "Take that name out",
@@ -300,7 +278,7 @@ def test_file_that_cannot_be_joined_is_refused_untouched(path, text, cause):
 
 
 @given(st.integers(0, len(CROSSOVER)), st.integers(0, 30), st.text(" \n-:#&*!|>?[]{},'\"%a1", max_size=4))
-def test_any_slip_of_the_hand_gives_a_join_or_a_refusal(tmp_path_factory, start, length, typed):
+def test_any_typing_error_gives_a_join_or_a_refusal(tmp_path_factory, start, length, typed):
     path = tmp_path_factory.mktemp("slip") / "config.yml"
     path.write_text(text := CROSSOVER[:start] + typed + CROSSOVER[start + length :])
     try:

@@ -8,14 +8,14 @@ from camilladsp_configs import read
 from camilladsp_model import applied, designed
 from camilladsp_server import CamillaDsp
 
+from wallsense.base.errors import InputError
+from wallsense.daemon.follow import RunningCamillaDsp
 from wallsense.drivers.players.camilladsp import live
 from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.drivers.players.export import write_correction
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.targets import RunningCamillaDsp
 from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.design import Correction, LoudspeakerFilter
-from wallsense.dsp.errors import InputError
 
 FILTERS = {name: (Biquad("peaking", 100.0, gain_db, 1.0),) for name, gain_db in (("L", -1.0), ("R", -3.0), ("c", -2.0))}
 SWAP = [[1], [0]]
@@ -27,7 +27,10 @@ def stereo(left=(0,), right=(1,)):
 
 
 def config_with(captured, *mixers):
-    """A mixer is given as the sources of each of its outputs, each a channel's number or a whole entry."""
+    """A config with `captured` channels, whose pipeline runs these mixers.
+
+    A mixer is a list with the sources of each of its outputs. A source is a channel's number, or a whole entry.
+    """
     mappings = (
         [
             {"dest": dest, "sources": [one if isinstance(one, dict) else {"channel": one} for one in sources]}

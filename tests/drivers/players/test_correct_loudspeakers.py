@@ -10,15 +10,14 @@ import soundfile
 import yaml
 from camilladsp_model import applied, designed
 
+from wallsense.base.errors import InputError
 from wallsense.cli.main import main
-from wallsense.daemon.follow import follow
+from wallsense.daemon.follow import OutputFile, follow
 from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.drivers.players.caps import capped_correction
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.targets import OutputFile
 from wallsense.dsp.correction.design import DEFAULTS, Correction, design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
-from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import BassBand, LoudspeakerReport, Report, Wall
 
 HZ = np.geomspace(40, 1500, 50)
@@ -32,7 +31,7 @@ ALONE = {
 }
 BY_CHANNEL = [ALONE["rear"], CORRECTION, ALONE["front"], CORRECTION]
 GAINS_DB = [[band.gain_db for band in own.filters] for own in BY_CHANNEL]
-THEIRS = "# mine\ndevices:\n  capture: {type: Alsa, channels: %d}\npipeline:\n  - {type: Mixer, name: out}\n"
+USERS_CONFIG = "# mine\ndevices:\n  capture: {type: Alsa, channels: %d}\npipeline:\n  - {type: Mixer, name: out}\n"
 
 
 def correct(tmp_path, name, report=REPORT, *options):
@@ -64,7 +63,7 @@ def test_driver_that_was_not_heard_borrows_the_bass_of_its_own_cabinet(place_m, 
     assert at_200_hz == pytest.approx([-6, -cut_db], abs=0.5)
 
 
-@pytest.mark.parametrize("before", ["", THEIRS % 4], ids=["whole", "joined"])
+@pytest.mark.parametrize("before", ["", USERS_CONFIG % 4], ids=["whole", "joined"])
 def test_camilladsp_gives_each_channel_its_filter(before, tmp_path):
     (tmp_path / "config.yml").write_text(before)
     text = correct(tmp_path, "config.yml").read_text()
@@ -76,12 +75,12 @@ def test_camilladsp_gives_each_channel_its_filter(before, tmp_path):
 
 
 def test_camilladsp_that_mixes_the_outputs_from_fewer_channels_gets_the_common_filter():
-    config = joined(yaml.safe_load(THEIRS % 2), CORRECTION)
+    config = joined(yaml.safe_load(USERS_CONFIG % 2), CORRECTION)
     assert applied(config, 0) == applied(config, 1) == designed(CORRECTION)
 
 
 def test_flat_correction_leaves_a_running_pipeline_as_it_is():
-    running = joined(yaml.safe_load(THEIRS % 4), CORRECTION, version=2)
+    running = joined(yaml.safe_load(USERS_CONFIG % 4), CORRECTION, version=2)
     silenced = tuple(replace(own, filters=()) for own in CORRECTION.loudspeakers)
     flat = joined(running, replace(CORRECTION, filters=(), preamp_db=0, loudspeakers=silenced), version=2)
     assert flat["pipeline"] == running["pipeline"]

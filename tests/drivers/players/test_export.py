@@ -11,10 +11,10 @@ import yaml
 from camilladsp_model import cookbook
 from random_filters import TILTED
 
+from wallsense.base.errors import InputError
 from wallsense.drivers.players.export import export, is_export
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.dsp.correction.design import Correction, design_correction
-from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report, Surface, Wall
 
 CORNER = Report(walls=(Wall(0.45, 180, 0.9), Wall(0.5, 270, 0.9)), surfaces=(Surface(0.5, None, 0.9),))

@@ -18,7 +18,7 @@ from system_tools import require_program
 
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.pipewire.crossfade import fade_to
+from wallsense.drivers.players.pipewire.live import fade_to
 from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.report import LoudspeakerReport, Report, Surface, Wall
 
@@ -51,7 +51,7 @@ class PipeWire:
         return process
 
     def run(self, *command):
-        """Until it succeeds: what it names may not have appeared yet."""
+        """Repeat a command until it succeeds, because the node or port that it names may not have appeared yet."""
         while (done := subprocess.run(command, env=self.environment, capture_output=True, timeout=20)).returncode:
             self.wait(f"{command}: {done.stderr}")
         return done.stdout
@@ -68,7 +68,7 @@ class PipeWire:
         self.run("pw-cli", "set-param", str(found[0]), "PortConfig", config)
 
     def steady_period(self, recorder):
-        """The first period that repeats the one before, so neither the start nor a lost block is in it."""
+        """The first period that repeats the one before, [samples, 2]. It holds neither the start nor a lost block."""
         earlier, data = np.zeros((PERIOD, 2)), b""
         while True:
             while len(data) < 8 * PERIOD:

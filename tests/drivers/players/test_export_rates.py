@@ -12,14 +12,14 @@ from camilladsp_server import CamillaDsp
 from random_filters import with_headroom
 from scipy.signal import freqz
 
+from wallsense.daemon.follow import RunningCamillaDsp
 from wallsense.drivers.players.camilladsp import live
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.targets import RunningCamillaDsp
 from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.design import Correction, LoudspeakerFilter
 
-# A presence peak, made of two shelves. Without the second, or with it bent by another rate, the first is too high.
+# A presence peak, made of two shelves. If a low rate drops or reshapes the second, the first boosts too much.
 PRESENCE = with_headroom(Biquad("high_shelf", 3000, 8, 0.707), Biquad("high_shelf", 5000, -10, 0.707))
 AT_NYQUIST = with_headroom(Biquad("high_shelf", 3999.9, 6, 0.707), Biquad("high_shelf", 8000, -6, 0.707))
 ROUNDING_DB = 0.001

@@ -8,13 +8,13 @@ import soundfile
 from running_service import wait_until
 from sound_session import FILTER_SINK, PERIOD, RATE, TRACK_S, sound_session
 
+from wallsense.base.errors import InputError
+from wallsense.daemon.follow import targets_for
 from wallsense.drivers.players.export import write_correction
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
-from wallsense.drivers.players.pipewire.crossfade import fade_to
-from wallsense.drivers.players.targets import targets_for
+from wallsense.drivers.players.pipewire.live import fade_to
 from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.design import Correction, LoudspeakerFilter
-from wallsense.dsp.errors import InputError
 
 PIPEWIRE = ExportSettings(format="pipewire")
 HALF = Correction((), -20 * np.log10(2))
@@ -42,7 +42,7 @@ def start(session):
 
 
 def gains_through(session, sink):
-    """[loudspeakers, tones], once both programs are heard and the sound is steady."""
+    """Play both programs into `sink`, and return each tone's steady gain on each output: [outputs, tones]."""
 
     def gains():
         sound = session.heard(now := session.now, now + 2 * PERIOD).reshape(2, PERIOD, -1)

@@ -15,10 +15,12 @@ from wallsense.drivers.players.pausing import PlayerConfig, paused
 
 
 def noting(log, word, then="true"):
+    """A command that appends `word` to the file `log`, and then runs the shell command `then`."""
     return ["sh", "-c", f'echo {word} >> "$0"; {then}', str(log)]
 
 
 def with_player(service, pause_then="true"):
+    """Give the service a mock player. Returns a function that lists the commands that have run so far."""
     (log := service.folder / "player; $(x)").touch()
     commands = {"pause_command": noting(log, "pause", pause_then), "resume_command": noting(log, "resume")}
     service.configure({f"player.{key}": command for key, command in commands.items()})
@@ -65,7 +67,7 @@ def test_player_that_a_killed_service_left_paused_is_resumed_at_the_next_start_a
 
 @pytest.mark.parametrize("since", ["nothing", "a reboot", "a day", "its writer lives"])
 def test_pause_note_never_starts_music_that_nobody_expects(tmp_path, monkeypatch, since):
-    (note := pausing.PauseNote(tmp_path)).write(["mpd"])
+    (note := pausing._PauseNote(tmp_path)).write(["mpd"])
     if since != "its writer lives":
         os.close(note._descriptor)
     if since == "a reboot":
@@ -73,7 +75,7 @@ def test_pause_note_never_starts_music_that_nobody_expects(tmp_path, monkeypatch
         pausing.BOOT_ID.write_text("another\n")
     if since == "a day":
         os.utime(tmp_path / pausing.NOTE_FILE, (time.time() - 86_400,) * 2)
-    assert pausing.PauseNote(tmp_path).inherit() == (["mpd"] if since == "nothing" else [])
+    assert pausing._PauseNote(tmp_path).take_over() == (["mpd"] if since == "nothing" else [])
 
 
 def test_pause_that_hangs_is_ended_and_the_player_still_resumed(tmp_path, caplog):

@@ -1,4 +1,4 @@
-"""The manual's recipe for playerctl, with the real one, and made-up MPRIS players on a bus of their own."""
+"""The manual's recipe for playerctl, run with the real playerctl against mock MPRIS players on a private bus."""
 
 import re
 import threading
@@ -30,7 +30,7 @@ def bus(tmp_path, monkeypatch):
 
 
 def start_player(name, statuses):
-    """It keeps its status in `statuses`, until the bus goes."""
+    """Start a mock player, which keeps its status in `statuses[name]` and runs until the bus is closed."""
 
     def serve():
         with connection, suppress(OSError):

@@ -12,13 +12,14 @@ from random_filters import FAR, NEAR, TILTED, with_headroom
 from running_service import CORNER, VIRTUAL, WALLSENSE, service_folder, virtual_walls, wait_until
 from sound_session import FILTER_SINK, PERIOD, RATE, is_unbroken, sound_session, step_ratio
 
+from wallsense.base.errors import InputError
+from wallsense.daemon.follow import targets_for
 from wallsense.drivers.players.export import export
-from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.pipewire import sinks
-from wallsense.drivers.players.pipewire.crossfade import fade_to
+from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
+from wallsense.drivers.players.pipewire import live
+from wallsense.drivers.players.pipewire.live import fade_to
 from wallsense.dsp.correction.biquad import Biquad
 from wallsense.dsp.correction.design import Correction
-from wallsense.dsp.errors import InputError
 
 MPD = {
     "player.status_command": ["mpc", "status", "%state%"],
@@ -26,11 +27,12 @@ MPD = {
     "player.resume_command": ["mpc", "--quiet", "play"],
 }
 PIPEWIRE = ExportSettings(format="pipewire")
-RELEASED = DATA / "players-2bf4acb/pipewire.conf"
-ATTEMPTS = 4  # a busy machine loses a block now and then, also with no filter. A gap of our making would be in each
+# A busy machine loses a block now and then, even with no filter. A gap that we caused would be in every attempt.
+ATTEMPTS = 4
 
 
 def unbroken(attempt):
+    """Call `attempt` until the sound that it returns has no gap, and return that sound."""
     heard = next(filter(is_unbroken, (attempt() for _ in range(ATTEMPTS))), None)
     assert heard is not None, "there was a gap each time"
     return heard
@@ -90,6 +92,7 @@ def start_with(session, drop_in, linked=True):
 
 
 def heard_through(session, *corrections):
+    """Fade to each correction in turn, and return what the speaker played meanwhile: [samples, channels]."""
     start = session.now
     for correction in corrections:
         fade_to(correction)
@@ -111,14 +114,27 @@ def test_fade_names_a_missing_sink_and_recovers_from_being_cut_short(session):
     session.wait_to_hear(Correction())
 
 
-def test_graph_of_the_last_release_fades_to_any_filter_and_plays_on_when_it_lacks_a_shelf(session):
-    start_with(session, RELEASED.read_bytes())
+@pytest.mark.parametrize("release", ["9459b4d", "2bf4acb"])
+def test_sink_of_an_earlier_release_plays_on_until_the_restart_that_the_follower_asks_for(session, release):
+    start_with(session, (DATA / f"players-{release}/pipewire.conf").read_bytes())
+    file, running = targets_for(FollowConfig(output=session.drop_in, export=PIPEWIRE))
+    controls = live._find_sink().controls
+    file.apply(NEAR)
+    with pytest.raises(InputError, match=r"old filter plays on.* restart pipewire"):
+        running.apply(NEAR)
+    assert live._find_sink().controls == controls
+
+    session.restart_pipewire()
     session.play_with_mpd()
-    wait_until(lambda: session.heard(now := session.now, now + PERIOD).all())
-    assert step_ratio(unbroken(lambda: heard_through(session, FAR, NEAR))) < 2
-    with pytest.raises(InputError, match=r"house curve.* keeps its present filter.* restart pipewire"):
-        fade_to(TILTED)
     session.wait_to_hear(NEAR)
+    assert session.nodes().count(FILTER_SINK) == 1, "PipeWire must not load the backup of the old drop-in"
+
+
+def test_fade_to_a_narrow_peak_and_back_does_not_click(session):
+    start_with(session, export(NEAR, PIPEWIRE))
+    session.play_with_mpd()
+    session.wait_to_hear(NEAR)
+    assert step_ratio(unbroken(lambda: heard_through(session, FAR, NEAR))) < 2
 
 
 def test_neither_a_bank_that_still_rings_nor_a_high_shelf_clicks(session):
@@ -134,10 +150,10 @@ def test_neither_a_bank_that_still_rings_nor_a_high_shelf_clicks(session):
 
 @pytest.mark.parametrize("corrections", [[TILTED], [TILTED, NEAR]], ids=["changed", "changed back"])
 def test_filter_is_taken_before_the_sink_has_played_though_pipewire_shows_the_old(session, monkeypatch, corrections):
-    """As version 1.6 does."""
+    """PipeWire 1.6 shows the old values until a sink has played. A frozen pw-dump imitates that."""
     start_with(session, export(NEAR, PIPEWIRE), linked=False)
-    first_dump, run = session.run("pw-dump", "--no-colors").stdout, sinks.run
-    monkeypatch.setattr(sinks, "run", lambda *words: first_dump if words[0] == "pw-dump" else run(*words))
+    first_dump, run = session.run("pw-dump", "--no-colors").stdout, live._run_tool
+    monkeypatch.setattr(live, "_run_tool", lambda *words: first_dump if words[0] == "pw-dump" else run(*words))
     for correction in corrections:
         fade_to(correction)
     session.link()
