@@ -1,1 +1,1 @@
-"""What every other folder builds on: errors, array types, and users' text files."""
+"""What every other folder builds on: errors, array types, declared records, and the reading of users' text files."""

@@ -1,4 +1,4 @@
-"""Names for the array types used throughout. Signals are [channels, samples]."""
+"""Names for the array types. A signal has the shape [channels, samples], and its full scale is 1."""
 
 from typing import Any, TypeAlias
 

@@ -1,4 +1,4 @@
-"""How wallsense refuses. Each error carries a code that docs/troubleshooting.md explains."""
+"""The errors that wallsense raises. Each carries a code that docs/troubleshooting.md explains."""
 
 
 class WallsenseError(Exception):
@@ -17,4 +17,4 @@ class WallsenseError(Exception):
 
 
 class InputError(WallsenseError):
-    """Wrong usage, configuration or file. Commands exit with status 2."""
+    """An option, a setting or a file is wrong. A command that meets this error exits with status 2."""

@@ -1,4 +1,10 @@
-"""Rows of numbers under a header, however a program or a spreadsheet parted and spelled them."""
+"""Finds a table of numbers in a text file, whichever program or spreadsheet wrote it.
+
+Such files differ in the delimiter between columns, in the decimal mark, and in the comments and titles above the
+numbers. `find_table` tries each pair of a delimiter and a decimal mark on a sample of the lines, and keeps the pair
+that reads them best. The table begins at the first line that looks like most rows. A damaged row after that is refused
+by its line number, and is never skipped.
+"""
 
 import csv
 import re
@@ -14,26 +20,30 @@ import numpy as np
 from wallsense.base.arrays import Floats
 from wallsense.base.errors import InputError
 
-Line = tuple[int, str]  # its number in the file, and its text
-Refusal = Callable[[Path, str], InputError]  # for a problem with a file
+Line = tuple[int, str]  # a line's number in the file, from 1, and its text
+Refusal = Callable[[Path, str], InputError]  # makes the caller's own error from a file and its problem
 
-DELIMITERS = ("\t", ";", " ", ",")  # where two read a file equally well, the earlier is meant
-GROUPED = {  # by the decimal mark: a number with thousands separators
+DELIMITERS = ("\t", ";", " ", ",")  # if two of them read a file equally well, the earlier one is chosen
+DECIMAL_MARKS = (".", ",")
+WITH_THOUSANDS = {  # for each decimal mark, a number with thousands separators, such as 12,345.6 or 12'345,6
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,'\N{RIGHT SINGLE QUOTATION MARK}\s]\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.'\N{RIGHT SINGLE QUOTATION MARK}\s]\d{3})+(?:,\d*)?"),
 }
-COMMENT = re.compile(r'"?(?:#(?![A-Z]+[/!?])|[*;%!]|//)')  # but not a spreadsheet's #N/A or #VALUE!
-TRAILING_COMMENT = re.compile(r"\s(?:[#*]\s|//|;\s?[^\W\d])")
-LARGEST = 1e18  # of any value: its square still fits a 32-bit float
-SAMPLED_ROWS = 200  # from which the dialect is told
+COMMENT = re.compile(r'"?(?:#(?![A-Z]+[/!?])|[*;%!]|//)')  # a comment's start. A spreadsheet's #N/A or #VALUE! is none
+TRAILING_COMMENT = re.compile(r"\s(?:[#*]\s|//|;\s?[^\W\d])")  # the start of a comment that follows a row's numbers
+MAX_VALUE = 1e18  # the limit on any value's magnitude, so that its square still fits a 32-bit float
+MAX_SAMPLED_LINES = 200  # the dialect is chosen from this many lines, spread over the file
 
 
 @dataclass(frozen=True, slots=True)
 class Dialect:
+    """How a file separates its columns and spells its numbers."""
+
     delimiter: str
     decimal_mark: str
 
     def cells(self, line: str) -> list[str]:
+        """The cells of a line, without their quotes and surrounding spaces."""
         if line.count('"') == 2 and line[0] == line[-1] == '"':  # a spreadsheet took the whole row for one cell
             line = line[1:-1]
         if self.delimiter == " ":
@@ -45,17 +55,19 @@ class Dialect:
         return [cell.strip() for cell in cells]
 
     def number(self, cell: str) -> float | None:
-        if self.decimal_mark == "." or "." not in cell:
+        """The number in a cell, or None if it holds anything else."""
+        if self.decimal_mark == "." or "." not in cell:  # beside decimal commas, a point can only separate thousands
             try:
                 return float(cell.replace(self.decimal_mark, "."))
             except ValueError:
                 pass
-        if not GROUPED[self.decimal_mark].fullmatch(cell):
+        if not WITH_THOUSANDS[self.decimal_mark].fullmatch(cell):
             return None
-        return float(re.sub(rf"[^-+\d{self.decimal_mark}]", "", cell).replace(",", "."))
+        without_thousands = re.sub(rf"[^-+\d{self.decimal_mark}]", "", cell)
+        return float(without_thousands.replace(",", "."))
 
     def numbers(self, line: str) -> list[float]:
-        """Up to the first cell that holds none."""
+        """The numbers with which a line begins, up to its first cell that is not a number."""
         numbers = []
         for cell in self.cells(TRAILING_COMMENT.split(line, 1)[0]):
             if (number := self.number(cell)) is None:
@@ -66,63 +78,83 @@ class Dialect:
 
 @dataclass(frozen=True, slots=True)
 class NumberTable:
+    """The rows of a file, still as text, and the lines above them."""
+
     path: Path
     refusal: Refusal
-    header: list[str]  # comments, titles and units
+    header: list[str]  # the lines above the first row: comments, titles and units
     rows: list[Line]
     dialect: Dialect
-    width: int  # the numbers with which most rows begin
+    width: int  # how many numbers most rows begin with
 
     def titles(self) -> list[list[str]]:
-        """The cells of each header line that are not empty."""
+        """For each line of the header, its cells that are not empty."""
         return [[cell for cell in self.dialect.cells(line.lstrip("#*;%!/ ")) if cell] for line in self.header]
 
     def columns(self, count: int) -> Floats:
-        """The first so many, [columns, rows]. What lies beyond them may be anything."""
+        """The first `count` columns, as [count, rows]. Later columns may be empty or hold text.
+
+        Raises:
+            InputError: naming the first line that lacks one of those numbers, or has more numbers than most rows.
+        """
         values = np.empty((len(self.rows), count))
-        for index, (number, line) in enumerate(self.rows):
-            row = self.dialect.numbers(line)
-            if not count <= len(row) <= self.width:
-                if len(row) < len([cell for cell in self.dialect.cells(line)[:count] if cell]):
-                    raise self.refusal(self.path, f"line {number} is not a row of numbers: {line[:60]!r}.")
-                raise self.refusal(self.path, f"line {number} has {len(row)} columns, and most rows {self.width}.")
-            values[index] = row[:count]
-        if len(damaged := np.flatnonzero(~(np.abs(values) < LARGEST).all(1))):
-            raise self.refusal(
-                self.path, f"line {self.rows[damaged[0]][0]} holds a value that is not a number, or far too large."
-            )
+        for index, (line_number, text) in enumerate(self.rows):
+            numbers = self.dialect.numbers(text)
+            if not count <= len(numbers) <= self.width:
+                filled_cells = [cell for cell in self.dialect.cells(text)[:count] if cell]
+                if len(numbers) < len(filled_cells):
+                    raise self.refusal(self.path, f"line {line_number} is not a row of numbers: {text[:60]!r}.")
+                problem = f"line {line_number} has {len(numbers)} columns, and most rows {self.width}."
+                raise self.refusal(self.path, problem)
+            values[index] = numbers[:count]
+        is_usable = (np.abs(values) < MAX_VALUE).all(1)  # NaN fails the comparison too
+        if not is_usable.all():
+            line_number, _ = self.rows[is_usable.argmin()]
+            raise self.refusal(self.path, f"line {line_number} holds a value that is not a number, or far too large.")
         return values.T
 
 
 def numbered_lines(text: str) -> list[Line]:
+    """The lines that hold more than delimiters, each with its number. A typeset minus sign becomes a plain one."""
     lines = text.replace("\N{MINUS SIGN}", "-").split("\n")
     return [(number, line.strip()) for number, line in enumerate(lines, 1) if line.strip(' \t;,"')]
 
 
 def find_table(lines: list[Line], path: Path, refusal: Refusal) -> NumberTable | None:
-    """None if no line holds two numbers."""
-    body = [line for line in lines if not COMMENT.match(line[1])]
-    sample = [line for _, line in body[:: len(body) // SAMPLED_ROWS + 1]]
-    dialect = max((Dialect(*pair) for pair in product(DELIMITERS, ".,")), key=lambda each: _fitness(each, sample))
-    widths = Counter(width for line in sample if (width := len(dialect.numbers(line))) > 1)
+    """The table in these lines, or None if they hold no rows of two or more numbers."""
+    body = [(number, text) for number, text in lines if not COMMENT.match(text)]
+    sample = [text for _, text in body[:: len(body) // MAX_SAMPLED_LINES + 1]]
+    dialects = [Dialect(delimiter, mark) for delimiter, mark in product(DELIMITERS, DECIMAL_MARKS)]
+    dialect = max(dialects, key=lambda candidate: _score(candidate, sample))
+    widths = Counter(len(row) for row in _rows_of_numbers(dialect, sample))
     if not widths:
         return None
-    width = widths.most_common(1)[0][0]
-    first = next(index for index, (_, line) in enumerate(body) if _is_row(line, dialect, width))
-    header = [line for number, line in lines if number < body[first][0]]
-    return NumberTable(path, refusal, header, body[first:], dialect, width)
+    width, _ = widths.most_common(1)[0]
+    first = next(index for index, (_, text) in enumerate(body) if _is_row(text, dialect, width))
+    rows = body[first:]
+    header = [text for number, text in lines if number < rows[0][0]]
+    return NumberTable(path, refusal, header, rows, dialect, width)
 
 
-def _fitness(dialect: Dialect, sample: list[str]) -> tuple[int, int, int]:
-    """Frequencies and sample numbers rise, which tells 1.000 for a thousand from 1.000 for one."""
-    rows = [row for row in map(dialect.numbers, sample) if len(row) > 1]
-    return len(rows), sum(earlier[0] < later[0] for earlier, later in pairwise(rows)), sum(map(len, rows))
+def _rows_of_numbers(dialect: Dialect, sample: list[str]) -> list[list[float]]:
+    return [row for row in map(dialect.numbers, sample) if len(row) > 1]
+
+
+def _score(dialect: Dialect, sample: list[str]) -> tuple[int, int, int]:
+    """How well a dialect reads the sample: by the rows that it finds, then by their order, then by their numbers.
+
+    The first column holds frequencies or sample numbers, which rise. That tells whether 1.000 is one or a thousand.
+    """
+    rows = _rows_of_numbers(dialect, sample)
+    rising_steps = sum(earlier[0] < later[0] for earlier, later in pairwise(rows))
+    return len(rows), rising_steps, sum(map(len, rows))
 
 
 def _is_row(line: str, dialect: Dialect, width: int) -> bool:
-    """A first row with one damaged cell is still a row, so that it is named and not taken for a title."""
+    """Whether a line is a row and not a title. One with a single damaged cell is a row, so that it gets refused."""
     cells = dialect.cells(line)
-    numbers = [dialect.number(cell) is not None for cell in cells]
-    if width == 2 and numbers == [False, True]:  # with one number left, only a word shows a title, as in `Angle 30`
+    is_number = [dialect.number(cell) is not None for cell in cells]
+    if width == 2 and is_number == [False, True]:
+        # This may be a title such as `Angle 30`, or a row with a damaged first cell. A title begins with a letter.
         return not cells[0].lstrip("([")[:1].isalpha()
-    return len(dialect.numbers(line)) >= width or sum(numbers) >= max(width - 1, 2)
+    return len(dialect.numbers(line)) >= width or sum(is_number) >= max(width - 1, 2)

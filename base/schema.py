@@ -8,17 +8,19 @@ A record is a dataclass or a `msgspec.Struct`. Its annotations are the whole sch
 
 msgspec checks the types and the limits. This module adds what msgspec leaves out: unknown keys, numbers that are not
 finite, and messages for people, such as "wallsense.toml: sweep.duration_s is 20. Give a number from 0.25 to 5, in
-seconds." The unit comes from the end of the key's name. A check that spans several fields goes in the record's
-`__post_init__`, and raises `FieldError`.
+seconds." The unit comes from the end of the key's name. A check that spans several fields raises `FieldError`, either
+in the record's `__post_init__` or later, within `naming_source`.
 """
 
 import difflib
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import MISSING, fields
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple, NotRequired, TypedDict, TypeVar
 
 import msgspec
 from msgspec import Meta, inspect
@@ -55,13 +57,33 @@ def between(minimum: float, maximum: float) -> Meta:
     return Meta(ge=minimum, le=maximum)
 
 
+def one_of(choices: Collection[str]) -> Meta:
+    """An annotation that limits a text to these choices, where a `Literal` would have to repeat them."""
+    return Meta(pattern=rf"^(?:{'|'.join(map(re.escape, choices))})\Z", extra={"choices": tuple(choices)})
+
+
 def wanted(description: str) -> Meta:
     """An annotation that words what follows "Give" in a refusal, for a field whose type says too little."""
     return Meta(extra={"wanted": description})
 
 
+def keys_of(*records: Any, **changes: Any) -> Any:
+    """The schema of a table that is not quite one dataclass. Converting to it gives a dict of the keys that were given.
+
+    It has the fields of all the `records`, with their annotations. Each of the `changes` declares an optional key, in
+    place of any field of that name. A change of None leaves the field out.
+    """
+    declared = {
+        field.name: field.type if field.default is field.default_factory is MISSING else NotRequired[field.type]
+        for record in records
+        for field in fields(record)
+    }
+    declared |= {name: None if kind is None else NotRequired[kind] for name, kind in changes.items()}
+    return TypedDict("Table", {name: kind for name, kind in declared.items() if kind is not None})  # type: ignore[operator]
+
+
 class FieldError(ValueError):
-    """What a record's `__post_init__` raises. `convert` words it as "FILE: table.key complaint"."""
+    """A complaint about one key, from a check that does not know which file or message the key is in."""
 
     def __init__(self, key: str, complaint: str) -> None:
         super().__init__(f"{key} {complaint}")
@@ -80,6 +102,7 @@ def convert(
     code: str,
     strict: bool = True,
     dec_hook: Callable[[type, Any], Any] | None = None,
+    is_toml: bool = False,
 ) -> Record:
     """Build a `kind` from dicts, lists, strings and numbers. A whole number may be written as 3.0.
 
@@ -88,21 +111,33 @@ def convert(
         code: The code of the InputError.
         strict: Whether an unknown key is refused. Otherwise it is ignored, so that a newer writer may add keys.
         dec_hook: Builds a type that msgspec does not know, such as `Path`. It raises ValueError for a wrong value.
+        is_toml: Whether a message should tell the user how to head a table, where something else stands in its place.
 
     Raises:
         InputError: naming the source, the key, what was seen and what to give.
     """
-    screening = _Screening(_type_info(kind), strict)
+    screening = _Screening(_type_info(kind), strict, is_toml)
+    with naming_source(source, code):
+        screened = screening.screened(values)
     try:
-        return msgspec.convert(screening.screened(values), kind, dec_hook=dec_hook)
-    except FieldError as error:
-        raise InputError(code, f"{source}: {error}") from None
+        return msgspec.convert(screened, kind, dec_hook=dec_hook)
     except msgspec.ValidationError as error:
         raise InputError(code, f"{source}: {screening.explain(error)}") from None
 
 
+@contextmanager
+def naming_source(source: str | Path, code: str) -> Iterator[None]:
+    """Turns a FieldError into an InputError that reads "SOURCE: key complaint"."""
+    try:
+        yield
+    except FieldError as error:
+        raise InputError(code, f"{source}: {error}") from None
+
+
 def shown(value: object) -> str:
     """A value for a message: spelled as in a file, on one line, and cut short if it is long."""
+    if isinstance(value, float):
+        return f"{value:.15g}"
     try:
         is_spelled_as_json = value is None or isinstance(value, str | int | list | tuple | dict)
         return shortened(json.dumps(value, ensure_ascii=False, default=str) if is_spelled_as_json else str(value))
@@ -118,18 +153,28 @@ class _Entry(NamedTuple):
     declared: inspect.Type
 
     def refusal(self) -> FieldError:
+        key, kind = self.key or "its content", _bare(self.declared)
+        if isinstance(kind, _LIST_TYPES) and isinstance(self.value, list):
+            minimum, maximum = kind.min_length or 0, kind.max_length
+            if maximum is not None and not minimum <= len(self.value) <= maximum:
+                return FieldError(key, f"lists {len(self.value)}. Give {minimum} to {maximum}.")
         description = _describe(self.declared, self.key)
-        if isinstance(self.value, str) and isinstance(_bare(self.declared), _NUMBER_TYPES):
+        if isinstance(self.value, str) and isinstance(kind, _NUMBER_TYPES):
             description += ", with no quotes and no unit"
-        return FieldError.wrong(self.key or "its content", self.value, description)
+        return FieldError.wrong(key, self.value, description)
 
 
 class _Screening:
-    """One pass over the input before msgspec's. It remembers each entry, so that a refusal can show its value."""
+    """A pass over the input, made before msgspec converts it.
 
-    def __init__(self, root: inspect.Type, strict: bool) -> None:
+    It makes the checks that msgspec lacks. It also remembers each key's value and type, because msgspec's error gives
+    only the path to a fault.
+    """
+
+    def __init__(self, root: inspect.Type, strict: bool, is_toml: bool) -> None:
         self._root = root
         self._strict = strict
+        self._is_toml = is_toml
         self._entries: dict[str, _Entry] = {}
 
     def screened(self, values: object) -> object:
@@ -137,6 +182,7 @@ class _Screening:
         return self._screen_entry("", values, self._root)
 
     def explain(self, error: msgspec.ValidationError) -> str:
+        """The complaint for an error that msgspec raised about the screened copy."""
         place = re.search(r" - at (?:`key` in )?`\$\.?([^`]*)`$", str(error))
         key = place[1] if place else ""
         if isinstance(error.__cause__, FieldError):
@@ -153,10 +199,13 @@ class _Screening:
         return self._screen(key, value, declared, entry)
 
     def _screen(self, key: str, value: Any, declared: inspect.Type, entry: _Entry) -> Any:
-        """`entry` is the nearest one that holds this value, and takes the blame for it."""
+        """Screen a key's value, or an item within it. `entry` is that key, which a refusal names."""
         kind = _bare(declared, value)
         if isinstance(value, dict) and isinstance(kind, _RECORD_TYPES):
             return self._screen_record(key, value, kind)
+        if self._is_toml and isinstance(kind, _RECORD_TYPES) and key == entry.key:
+            heading = re.sub(r"\[\d+\]", "", key)
+            raise FieldError.wrong(key, value, f"a table, headed [{heading}]")
         if isinstance(value, dict) and isinstance(kind, inspect.DictType):
             return {name: self._screen(key, item, kind.value_type, entry) for name, item in value.items()}
         if isinstance(value, list | tuple) and isinstance(kind, _LIST_TYPES):
@@ -175,27 +224,27 @@ class _Screening:
 
     def _screen_record(self, key: str, values: dict[str, Any], kind: Any) -> dict[str, Any]:
         self._entries.setdefault(key, _Entry(key, values, kind))
-        fields = {field.encode_name: field for field in kind.fields}
+        known = {field.encode_name: field for field in kind.fields}
         screened = {}
         for name, value in values.items():
-            if name in fields:
-                screened[name] = self._screen_entry(_joined(key, name), value, fields[name].type)
+            if name in known:
+                screened[name] = self._screen_entry(_joined(key, name), value, known[name].type)
             elif name == getattr(kind, "tag_field", None):
                 screened[name] = self._screen_entry(_joined(key, name), value, inspect.LiteralType((kind.tag,)))
             elif self._strict:
-                raise FieldError(_joined(key, shortened(name)), f"is not a known key. {self._advice(name, [*fields])}")
-        for name, field in fields.items():
+                raise FieldError(_joined(key, shortened(name)), f"is not a known key. {self._advice(name, [*known])}")
+        for name, field in known.items():
             if field.required and name not in values:
                 raise FieldError(_joined(key, name), "is missing. Add it.")
         return screened
 
     def _advice(self, unknown: str, known: list[str]) -> str:
-        """The nearest key of this table, and any other table that has the very key."""
-        advice = [f"Did you mean {near}?" for near in difflib.get_close_matches(unknown.lower(), known, 1)]
-        homes = [heading for heading, name in _all_keys(self._root) if name == unknown]
-        if homes:
-            advice.append(f"{unknown} belongs {' or '.join(homes)}.")
-        return " ".join(advice) or f"The keys here are {', '.join(known)}."
+        """Where an unknown key belongs, if another table has it, and which key of this table may have been meant."""
+        nearest = difflib.get_close_matches(unknown.lower(), known, 1)
+        places = " or ".join(place for place, name in _all_keys(self._root) if name == unknown)
+        if nearest:
+            return f"Did you mean {nearest[0]}?" + (f" If not, it belongs {places}." if places else "")
+        return (f"It belongs {places}. " if places else "") + f"The keys here are {', '.join(known)}."
 
 
 def _bare(declared: inspect.Type, value: object = None) -> inspect.Type:
@@ -217,7 +266,7 @@ def _has_shape(kind: inspect.Type, value: object) -> bool:
 
 
 def _all_keys(declared: inspect.Type, table: str = "") -> Iterator[tuple[str, str]]:
-    """Every key of a schema, each after the words that say where it goes."""
+    """For every key of a schema, where it goes and its name, such as ("in [sweep]", "count")."""
     kind = _bare(declared)
     place = f"in [{table}]" if table else "at the top, above every table"
     if isinstance(kind, _LIST_TYPES):
@@ -233,6 +282,8 @@ def _describe(declared: inspect.Type, key: str, plural: bool = False) -> str:
     match declared:
         case inspect.Metadata(extra={"wanted": str(description)}):
             return description
+        case inspect.Metadata(extra={"choices": tuple(choices)}):
+            return _describe(inspect.LiteralType(choices), key, plural)
         case inspect.Metadata():
             return _describe(declared.type, key, plural)
         case inspect.UnionType():

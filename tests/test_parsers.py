@@ -9,14 +9,14 @@ from parsers import FILE_NAME, PARSERS, WORDS
 
 from wallsense.dsp.errors import WallsenseError
 
-EDITS = st.lists(
+EDITS = st.lists(  # each edit is an offset, the number of bytes to remove there, and the bytes to insert
     st.tuples(st.integers(0, 2000), st.integers(0, 6), st.sampled_from(WORDS) | st.binary(max_size=3)), max_size=3
 )
 
 
 @pytest.mark.parametrize("name", PARSERS)
-def test_samples_are_sound(tmp_path, name):
-    """Else the edits below would all stop at one early refusal."""
+def test_samples_are_valid(tmp_path, name):
+    """Otherwise every edited sample in the next test would be refused for the same fault, and show nothing."""
     parse, samples = PARSERS[name]
     for sample in samples:
         (tmp_path / FILE_NAME).write_bytes(sample)

@@ -1,4 +1,4 @@
-"""The file that was played, brought to the rate of each recording."""
+"""The audio file that was played for a take, prepared to go with each recording of it."""
 
 from functools import cache
 from pathlib import Path
@@ -15,72 +15,85 @@ from wallsense.dsp.preprocessing.screening import SHORTEST_EXCITATION_S
 from wallsense.dsp.resampling import resample
 from wallsense.dsp.take import Take
 
-MAX_SPEED = 12  # of a recording at 16 kHz that states 192 kHz. No wrong rate explains one that is shorter still
+# The largest factor by which a wrong sample rate can shorten a recording: one made at 16 kHz whose file says 192 kHz.
+MAX_RATE_RATIO = 12
 
 
 class Excitation:
-    """For loudspeakers that a profile lists by name, channel n is what output n was fed. Else the channels are mixed.
+    """What was played, without the silence at its ends.
 
-    A mono file went to every loudspeaker.
+    If the device's loudspeakers are fed separately, channel n of the file is what output n was fed. Otherwise the
+    channels are mixed. A mono file was fed to every loudspeaker.
     """
 
     def __init__(self, path: Path, device: DeviceModel | None = None) -> None:
-        channels, own_rate = read_audio(path)
-        played = (
-            _by_output(channels, device, path)
-            if device and device.fed_separately and len(channels) > 1
-            else channels.mean(0)
-        )
-        sounding = np.flatnonzero(np.atleast_2d(played).any(0))
-        if not sounding.size or not np.isfinite(played).all():
+        channels, file_rate = read_audio(path)
+        if device and device.fed_separately and len(channels) > 1:
+            played = _by_output(channels, device, path)
+        else:
+            played = channels.mean(0)
+        nonzero = np.flatnonzero(np.atleast_2d(played).any(0))
+        if not nonzero.size or not np.isfinite(played).all():
             raise InputError("bad_excitation", f"{path} is silent or damaged. Give what was played.")
-        # The silence round it need not have been recorded. Our sweep begins and ends on a zero, and with those kept a
-        # saved take gives exactly the report that it gave live.
-        played = played[..., max(sounding[0] - 1, 0) : sounding[-1] + 2]
-        self.path, self._duration_s = path, played.shape[-1] / own_rate
-        self._played, self._own_rate = played, own_rate
-        self._at = cache(lambda rate: resample(played, own_rate, rate))
+        # The silence at the ends is cut off, since the recording need not cover it. One zero is kept at each end,
+        # as wallsense's own sweep has, so that a saved take gives exactly the report that it gave live.
+        played = played[..., max(nonzero[0] - 1, 0) : nonzero[-1] + 2]
+        self.path = path
+        self._played = played
+        self._file_rate = file_rate
+        self._duration_s = played.shape[-1] / file_rate
+        self._resampled = cache(lambda rate: resample(played, file_rate, rate))
 
     def for_recording(self, recording: Floats, sample_rate: int) -> Floats:
-        """The lengths are compared first: a long file at a low rate grows many times over when it is resampled."""
-        if (recorded_s := recording.shape[1] / sample_rate) < self._duration_s:
-            short = MeasurementError(
+        """The excitation at a recording's rate: [samples], or [outputs, samples] if the outputs were fed separately.
+
+        A recording that is too short is refused before anything is resampled, because a long file at a low rate
+        would grow many times over.
+        """
+        recorded_s = recording.shape[1] / sample_rate
+        if recorded_s < self._duration_s:
+            too_short = MeasurementError(
                 "short",
                 f"The recording lasts {recorded_s:.2f} s, but {self._duration_s:.2f} s were played. Record all of it, "
                 f"or check that {self.path} is what was played.",
             )
-            raise self.true_cause(short, recording, sample_rate)
-        return self._at(sample_rate)
+            raise self.true_cause(too_short, recording, sample_rate)
+        return self._resampled(sample_rate)
 
     def true_cause(self, refusal: MeasurementError, recording: Floats, sample_rate: int) -> MeasurementError:
-        """`wrong_speed` if that explains the refusal of this recording, or else the refusal itself.
+        """The error `wrong_speed` if a wrong sample rate explains why a recording was refused, or else `refusal`.
 
-        A file that states too high a rate seems short, and one that states too low a rate is cut into the wrong turns.
-        Either shows when a single sweep is sought in the whole recording.
+        A recording whose file states too high a rate seems too short. With too low a rate, it is split between the
+        loudspeakers at the wrong moments. A search for one sweep in the whole recording reveals either fault.
         """
-        if recording.shape[1] / sample_rate * MAX_SPEED < self._duration_s:
+        recorded_s = recording.shape[1] / sample_rate
+        if recorded_s * MAX_RATE_RATIO < self._duration_s:
             return refusal
-        outputs = np.atleast_2d(self._played)[:, : round(SEARCHED_S * self._own_rate)]
-        loudest = outputs[np.argmax(np.abs(outputs).max(1))]
-        first, end = sounding_spans(loudest, self._own_rate)[0]
-        opening = resample(loudest[first:end], self._own_rate, sample_rate)
-        if len(opening) < SHORTEST_EXCITATION_S * sample_rate:
+        outputs = np.atleast_2d(self._played)[:, : round(SEARCHED_S * self._file_rate)]
+        loudest_output = outputs[np.argmax(np.abs(outputs).max(1))]
+        start, end = sounding_spans(loudest_output, self._file_rate)[0]
+        first_sweep = resample(loudest_output[start:end], self._file_rate, sample_rate)
+        if len(first_sweep) < SHORTEST_EXCITATION_S * sample_rate:
             return refusal
-        cause = root_cause(Take(recording, opening, sample_rate), refusal)
+        cause = root_cause(Take(recording, first_sweep, sample_rate), refusal)
         return cause if cause.code == "wrong_speed" else refusal
 
 
 def _by_output(channels: Floats, device: DeviceModel, path: Path) -> Floats:
-    """[outputs, samples], silent where the profile names no loudspeaker. A file may end before the partner's."""
-    for one in device.loudspeakers:
-        if max(one.outputs) >= len(channels):
+    """What each output was fed, as [outputs, samples]. An output that the profile does not use is silent.
+
+    The file must have a channel for each of the device's own outputs. It may lack those of the partner.
+    """
+    used_outputs = [output for output in device.partner_outputs if output < len(channels)]
+    for loudspeaker in device.loudspeakers:
+        last_output = max(loudspeaker.outputs)
+        if last_output >= len(channels):
             raise InputError(
                 "bad_excitation",
-                f"{path} has {len(channels)} channels, but loudspeaker {one.name} plays output {max(one.outputs)}. "
+                f"{path} has {len(channels)} channels, but loudspeaker {loudspeaker.name} plays output {last_output}. "
                 "Give a file whose channel n is what output n was fed, counting from 0.",
             )
-    own = [output for one in device.loudspeakers for output in one.outputs]
-    used = own + [output for output in device.partner_outputs if output < len(channels)]
+        used_outputs += loudspeaker.outputs
     played = np.zeros((device.output_count, channels.shape[1]), channels.dtype)
-    played[used] = channels[used]
+    played[used_outputs] = channels[used_outputs]
     return played

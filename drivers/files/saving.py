@@ -1,11 +1,9 @@
-"""Replace a file so that a reader, or a power cut, finds the old one or the new one. Free of numpy.
+"""Writing files without losing any, and noticing when another program has written one. Free of numpy.
 
-Keeping a copy of a file that is about to be replaced. Free of numpy.
-
-The copy stays in the same folder, where its relative paths still hold. If none can be made, InputError is raised, and
-the file must stay.
-
-Noticing that a file has been written. Free of numpy.
+A file is written under a temporary name and then renamed, so that a reader, or the next boot after a power cut, finds
+either the old file or the new one, whole. Before a user's file is replaced, a copy can be kept. The copy stays in the
+same folder, so that the relative paths in it still hold. If it cannot be made, InputError is raised and nothing is
+replaced.
 """
 
 import filecmp
@@ -19,19 +17,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
 
+from wallsense.base.errors import InputError
 from wallsense.base.text import read_bytes
-from wallsense.dsp.errors import InputError
 
-DRAFT_NAME = ".wallsense-{}.tmp"
+DRAFT_NAME = ".wallsense-{}.tmp"  # a file's name while it is being written
+MAX_COPY_BYTES = 16 << 20  # a larger file is neither copied nor replaced, since it was surely named by mistake
+SETTLE_S = 1.0  # how long a watched file must stay unchanged, since its writer may write it in several steps
+
+Stamp: TypeAlias = tuple[int, int, int] | None  # a file's inode, modification time and size
 
 
 def check_writable(path: Path) -> None:
-    """So that a command can refuse before it makes any sound, or asks for ten minutes of turning."""
-    if not os.access(f"{path.parent}/.", os.W_OK) or os.access(f"{path}/.", os.F_OK):
+    """Refuse a path that cannot be written. Commands call this before they make a sound or ask the user to work."""
+    folder_is_writable = os.access(f"{path.parent}/.", os.W_OK)  # with "/." at its end, a path must be a folder
+    is_folder = os.access(f"{path}/.", os.F_OK)
+    if is_folder or not folder_is_writable:
         raise InputError("cannot_write", f"Cannot write {path}. Name a file in a folder that this user may write to.")
 
 
 def make_folder(folder: Path, mode: int = 0o777) -> None:
+    """Make a folder and its parents, unless it is there already."""
     try:
         folder.mkdir(mode, parents=True, exist_ok=True)
     except OSError as error:
@@ -39,7 +44,9 @@ def make_folder(folder: Path, mode: int = 0o777) -> None:
 
 
 def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
-    """Write through any symbolic link, keeping the permissions of a file that exists; a new one gets `mode`.
+    """Write a file that the user named, in one step and through any symbolic link.
+
+    A new file gets `mode`. An existing one keeps its permissions, as far as `mode` allows them.
 
     Raises:
         InputError: `cannot_write`, with the old file untouched.
@@ -56,15 +63,11 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
 
 
 def replace_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
-    """For wallsense's own files: a link is replaced, and not followed. Raises OSError."""
+    """Write one of wallsense's own files in one step. A symbolic link is replaced, not followed. Raises OSError."""
     draft = path.with_name(DRAFT_NAME.format(os.urandom(6).hex()))
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            with suppress(FileNotFoundError, PermissionError):
-                old = path.stat()
-                os.fchmod(file.fileno(), stat.S_IMODE(old.st_mode) & (mode | 0o111))
-                if (old.st_uid, old.st_gid) != (os.geteuid(), os.getegid()):  # a sandbox may forbid the call itself
-                    os.fchown(file.fileno(), old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
+            _copy_access_rights(path, file.fileno(), mode)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
@@ -72,56 +75,66 @@ def replace_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
     finally:
         with suppress(OSError):
             draft.unlink()
-    with suppress(OSError):  # not every file system can flush a folder, and the file is in place by now
-        folder = os.open(path.parent, os.O_RDONLY)
+    _flush_folder(path.parent)
+
+
+def _copy_access_rights(original: Path, descriptor: int, mode: int) -> None:
+    """Give an open file the permissions and the group of `original`, and also its owner if this is root."""
+    with suppress(FileNotFoundError, PermissionError):
+        old = original.stat()
+        os.fchmod(descriptor, stat.S_IMODE(old.st_mode) & (mode | 0o111))
+        # A sandbox may forbid fchown altogether, so it is called only if there is something to change.
+        if (old.st_uid, old.st_gid) != (os.geteuid(), os.getegid()):
+            os.fchown(descriptor, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
+
+
+def _flush_folder(folder: Path) -> None:
+    """Make a rename survive a power cut. Not every file system can do that, and the file is in place either way."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            os.fsync(descriptor)
         finally:
-            os.close(folder)
-
-
-REPLACED_LIMIT_BYTES = 16 << 20  # what is replaced may be any file, but one this large was surely named by mistake
+            os.close(descriptor)
 
 
 def keep_copy(path: Path, label: str) -> Path:
-    """As `NAME.label`, or `NAME.label-2` and so on, unless one of those holds the same already.
+    """Copy a file to `NAME.label`, or `NAME.label-2` and so on, and return the copy. An identical copy is reused.
 
-    The label comes last, so that no program that reads a folder's `*.conf` or `*.yml` takes the copy up.
+    The label comes last, so that a program which loads all of a folder's `*.conf` or `*.yml` does not load the copy.
     """
-    names = (f"{path.name}.{label}{f'-{number}' * (number > 1)}" for number in itertools.count(1))
-    while os.path.lexists(copy := path.with_name(next(names))):
+    copy, number = path.with_name(f"{path.name}.{label}"), 1
+    while os.path.lexists(copy):
         with suppress(OSError):
             if not copy.is_symlink() and filecmp.cmp(path, copy, shallow=False):
                 return copy
+        number += 1
+        copy = path.with_name(f"{path.name}.{label}-{number}")
     return _copy(path, copy)
 
 
 def write_keeping_old(path: Path, data: bytes) -> Path | None:
-    """The old file is kept as `STEM.old-1.SUFFIX` and so on, to go back to. Returns None if nothing would be lost."""
-    differs = os.path.isfile(path) and read_bytes(path, REPLACED_LIMIT_BYTES) != data  # noqa: PTH113 - never raises
-    kept = _copy(path, unused_name(path)) if differs else None
+    """Write a file, and return where the one that it replaced is kept. That is None if nothing would be lost."""
+    would_lose = os.path.isfile(path) and read_bytes(path, MAX_COPY_BYTES) != data  # noqa: PTH113 - never raises
+    kept = _copy(path, unused_name(path)) if would_lose else None
     write_atomically(path, data)
     return kept
 
 
 def unused_name(path: Path) -> Path:
+    """The first of `STEM.old-1.SUFFIX`, `STEM.old-2.SUFFIX` and so on that does not exist."""
     names = (path.with_name(f"{path.stem}.old-{number}{path.suffix}") for number in itertools.count(1))
     return next(name for name in names if not os.path.lexists(name))
 
 
 def _copy(path: Path, copy: Path) -> Path:
-    """No more people may read it than the original."""
-    write_atomically(copy, read_bytes(path, REPLACED_LIMIT_BYTES), path.stat().st_mode & 0o666)
+    """Copy a file with its permissions, so that a private file stays private."""
+    write_atomically(copy, read_bytes(path, MAX_COPY_BYTES), path.stat().st_mode & 0o666)
     return copy
 
 
-SETTLE_S = 1.0  # its writer may not replace it in one go
-
-Stamp: TypeAlias = tuple[int, int, int] | None
-
-
 def stamp(path: Path) -> Stamp:
-    """It changes whenever the file does. None if that is absent or empty."""
+    """A value that changes whenever the file does. It is None while the file is absent or empty."""
     try:
         status = path.stat()
     except OSError:
@@ -131,14 +144,17 @@ def stamp(path: Path) -> Stamp:
 
 @dataclass
 class FileWatch:
-    seen: Stamp = None
-    settled_at_s: float = math.inf
+    """Tells a caller who polls it when another program has finished changing a file."""
+
+    last_stamp: Stamp = None
+    settled_at_s: float = math.inf  # on the monotonic clock. Infinite while no change awaits its report
 
     def has_changed(self, path: Path) -> bool:
-        """True once for each change, when the file is there, is not empty, and has been left alone for a while."""
-        if (now := stamp(path)) != self.seen:
-            self.seen, self.settled_at_s = now, time.monotonic() + SETTLE_S
-        if now is None or time.monotonic() < self.settled_at_s:
+        """True once for each change, as soon as the file exists, is not empty, and has not changed for SETTLE_S."""
+        current = stamp(path)
+        if current != self.last_stamp:
+            self.last_stamp, self.settled_at_s = current, time.monotonic() + SETTLE_S
+        if current is None or time.monotonic() < self.settled_at_s:
             return False
         self.settled_at_s = math.inf
         return True

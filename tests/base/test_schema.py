@@ -8,7 +8,9 @@ import pytest
 from msgspec import Meta, Struct
 
 from wallsense.base.errors import InputError
-from wallsense.base.schema import FieldError, Text, between, convert, wanted
+from wallsense.base.schema import FieldError, Text, between, convert, keys_of, wanted
+
+KEYS = "name, box, gain_db, outputs, serial, trims_db, drivers"
 
 
 class Driver(Struct):
@@ -44,12 +46,24 @@ def test_unknown_keys_are_ignored_on_request():
     assert speaker_from({"new": 1, "drivers": [{"size_mm": 30, "new": 2}]}, strict=False).drivers == (Driver(30),)
 
 
+def test_table_may_have_other_keys_than_its_dataclass():
+    table = keys_of(Speaker, gain_db=None, name=int, colour=Text)
+    given = {"name": 3, "colour": "red", "box": "ported"}
+    assert convert(given, table, source="a.toml", code="bad_config") == given
+    with pytest.raises(InputError, match="gain_db is not a known key"):
+        convert({"gain_db": 0}, table, source="a.toml", code="bad_config")
+
+
 @pytest.mark.parametrize(
     ("values", "message"),
     [
         ({"nmae": 1}, "nmae is not a known key. Did you mean name?"),
-        ({"size_mm": 1}, "size_mm is not a known key. size_mm belongs in [[drivers]]."),
-        ({"drivers": [{"box": 1}]}, "drivers[0].box is not a known key. box belongs at the top, above every table."),
+        ({"size_mm": 1}, f"size_mm is not a known key. It belongs in [[drivers]]. The keys here are {KEYS}."),
+        (
+            {"drivers": [{"box": 1}]},
+            "drivers[0].box is not a known key. It belongs at the top, above every table. "
+            "The keys here are size_mm, band_hz.",
+        ),
         ({"drivers": [{"x": 1}]}, "drivers[0].x is not a known key. The keys here are size_mm, band_hz."),
         ({"drivers": [{}]}, "drivers[0].size_mm is missing. Add it."),
         ({"drivers": [{"size_mm": 5}]}, "drivers[0].size_mm is 5. Give a number from 20 to 500, in millimetres."),
@@ -65,6 +79,7 @@ def test_unknown_keys_are_ignored_on_request():
         ({"trims_db": {"a": math.inf}}, 'trims_db is {"a": Infinity}. Give a table of numbers, in decibels.'),
         ({"trims_db": {"a": "b"}}, 'trims_db is {"a": "b"}. Give a table of numbers, in decibels.'),
         ({"outputs": [0, -1]}, "outputs is [0, -1]. Give a list of 0 to 2 whole numbers of 0 or more."),
+        ({"outputs": [0, 1, 2]}, "outputs lists 3. Give 0 to 2."),
         ({"box": "\ud800"}, 'box is "\\ud800". Give one of "closed", "ported".'),
         ({"name": ""}, 'name is "". Give text in quotes.'),
         ({"serial": 1.5}, "serial is 1.5. Give the number on the back."),

@@ -36,6 +36,7 @@ def load(tmp_path):
 
 
 def calibrated(profile):
+    """The profile with a direct path for each loudspeaker, which is one sample later than that of the one before."""
     pulses = [np.eye(6, 256, 70 + n, np.float32) for n in range(len(profile.model.loudspeakers))]
     return replace(profile, model=profile.model.calibrated([Calibration(48, direct_path=pulse) for pulse in pulses]))
 
@@ -52,7 +53,7 @@ def test_each_loudspeaker_keeps_its_place_outputs_and_calibration_through_saving
 
 
 @pytest.mark.parametrize("name", ["\N{MAN}\N{ZERO WIDTH JOINER}\N{WRENCH}", "no.\N{NO-BREAK SPACE}1"])
-def test_name_may_hold_what_a_keyboard_puts_in_unseen(load, name):
+def test_name_may_hold_joiners_and_no_break_spaces(load, name):
     assert load(LEFT.replace("left", name)).model.loudspeaker.name == name
 
 

@@ -24,7 +24,7 @@ ROOM = living_room((0.5, 290), (0.8, 20))
 
 
 def ring(board, turn_deg=0.0, sign=1):
-    """The maker's drawing, turned anticlockwise. With `sign=-1` its inlets face down."""
+    """The positions [microphones, 3] in the maker's drawing, turned anticlockwise. `sign=-1` turns the board over."""
     if "6mic" in board:
         return 0.0463 * heading(turn_deg + sign * (240.0 - 60 * np.arange(6)))
     return 0.033 * np.sqrt(2) * heading(turn_deg + sign * (45.0 - 90 * np.arange(4)))

@@ -18,23 +18,25 @@ OLD = load_profile(PROFILE_FORMAT_1 / "device.toml")
 
 
 def louder(gain):
-    known = OLD.model.loudspeaker.calibration
-    scaled = {key: gain * getattr(known, key) for key in ("directivity", "direct_path", "pickup")}
+    """The stored profile, with its responses scaled and another temperature. A gain of 1 leaves it as it is."""
+    calibration = OLD.model.loudspeaker.calibration
+    scaled = {key: gain * getattr(calibration, key) for key in ("directivity", "direct_path", "pickup")}
     return replace(
-        OLD, model=OLD.model.with_loudspeaker(calibration=replace(known, temperature_c=22.5 + gain - 1, **scaled))
+        OLD, model=OLD.model.with_loudspeaker(calibration=replace(calibration, temperature_c=22.5 + gain - 1, **scaled))
     )
 
 
 def contents(profile):
-    model, known = profile.model, profile.model.loudspeaker.calibration
+    """What a profile says, as plain values that can be compared."""
+    model, calibration = profile.model, profile.model.loudspeaker.calibration
     arrays = (
         model.microphones_m.round(7),
         model.loudspeaker.position_m,
-        known.directivity,
-        known.direct_path,
-        known.pickup,
+        calibration.directivity,
+        calibration.direct_path,
+        calibration.pickup,
     )
-    numbers = (model.sample_rate, known.origin_sample, known.temperature_c, known.parallax)
+    numbers = (model.sample_rate, calibration.origin_sample, calibration.temperature_c, calibration.parallax)
     return profile.board, profile.channels, numbers, [np.asarray(array).tolist() for array in arrays]
 
 
@@ -57,6 +59,16 @@ def test_board_and_wiring_survive(tmp_path, board):
     profile = load_profile(tmp_path / "a.toml")
     assert save_profile(profile, tmp_path / "b.toml") is None
     assert contents(load_profile(tmp_path / "b.toml")) == contents(profile)
+
+
+def test_bass_model_survives_even_as_numpy_numbers(path):
+    sections = {f"{name}_hz": np.float64(50) for name in ("cone", "port", "filter", "capsules")}
+    dampings = {f"{name}_damping": np.float32(1.5) for name in ("cone", "port", "filter")}
+    bass_model = sections | dampings | {"notch_hz_squared": 0}
+    calibration = replace(OLD.model.loudspeaker.calibration, bass_model=bass_model, bass_obstacle="compressor")
+    save_profile(replace(OLD, model=OLD.model.with_loudspeaker(calibration=calibration)), path)
+    loaded = load_profile(path).model.loudspeaker.calibration
+    assert (loaded.bass_model, loaded.bass_obstacle) == (bass_model, "compressor")
 
 
 def test_crash_at_any_step_leaves_the_old_profile_or_the_new(path):

@@ -1,4 +1,7 @@
-"""Every reader of text or bytes that we wrote, with sound samples to start from. benchmarks/fuzz.py shares it."""
+"""Every reader of text or bytes in wallsense, with valid samples for a fuzzer to damage.
+
+tests/test_parsers.py and benchmarks/fuzz.py use them. Each reader in PARSERS takes the path of a file.
+"""
 
 import io
 import shutil
@@ -27,7 +30,7 @@ from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.report import Report, Wall
 
-FILE_NAME = RESULT_FILE  # the one reader that minds the name
+FILE_NAME = RESULT_FILE  # every sample is saved under this name, since `load_result` looks for it
 CONFIG = """profile = "device.toml"
 audio = {backend = "virtual", device = 'hw:DAC'}
 [sweep]
@@ -123,7 +126,7 @@ PARSERS = {
     "endpoint": (lambda path: parse_endpoint(text(path), Path("/run")), [b"tcp://[::1]:5555", b"ipc://a.sock"]),
     "key": (read_pair, [b'public-key = "%s"\nsecret-key = "%s"' % (b"a" * 40, b"b" * 40)]),
 }
-WORDS = [
+WORDS = [  # what a fuzzer inserts: extreme numbers, empty values, punctuation, and characters that pass for digits
     *(b"nan", b"inf", b"1e308", b"-1e308", b"1e-320", b"0", b"-1", b"9" * 5000, b"null", b"true", b"[]", b"{}", b'""'),
     *(bytes([byte]) for byte in b"\0\xff\n\t ,;.\"'\\[{#-"),
     *(letter.encode() for letter in "²٣°\ufeff"),

@@ -6,24 +6,43 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from hypothesis import given
+import tomlkit
+from hypothesis import given, seed
 from hypothesis import strategies as st
 
-from wallsense.base.text import printable, read_text
+from wallsense.base.text import decode_text, printable, read_text
 from wallsense.drivers.files.saving import write_atomically
-from wallsense.drivers.files.toml import read_toml, toml_value
+from wallsense.drivers.files.toml import read_toml
 from wallsense.dsp.errors import InputError
 
 TEXT = '# 20 °C\nname = "Küche"\nvalues = [\n  1.5,\n]\n'
+WESTERN_WORDS = ["Küche", "größe", "Fréquence", "Ørsted", "año", "90°", "±3", "µs", "€5", "“mine”", "1\u00a0000", "Hz"]
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r", "\r\r\n"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
 @pytest.mark.parametrize("mark", ["", "\ufeff"])
 def test_any_unicode_and_line_ending_reads_alike(tmp_path, ending, encoding, mark):
     (tmp_path / "a").write_bytes((mark + TEXT.replace("\n", ending)).encode(encoding))
     assert read_text(tmp_path / "a", 1000) == TEXT
     assert read_toml(tmp_path / "a") == {"name": "Küche", "values": [1.5]}
+
+
+@seed(0)
+@given(st.text(st.characters(codec="utf-8", exclude_characters="\0\r\x1a\ufeff"), max_size=30))
+def test_valid_utf_8_is_never_read_as_anything_else(text):
+    assert decode_text(text.encode(), Path("a")) == text
+
+
+@seed(0)
+@given(st.lists(st.sampled_from(WESTERN_WORDS), max_size=6), st.sampled_from(" ;\t\n"), st.sampled_from(["", "\x1a"]))
+def test_short_windows_1252_text_is_read_exactly(words, separator, ending):
+    text = separator.join(words)
+    assert decode_text((text + ending).encode("cp1252"), Path("a")) == text
+
+
+def test_one_stray_byte_does_not_spoil_the_rest_of_a_utf_8_file():
+    assert decode_text("−90° ".encode() + "90°".encode("cp1252"), Path("a")) == "−90° 90°"
 
 
 def test_legacy_code_page_is_harmless_in_a_comment_and_named_in_a_value(tmp_path):
@@ -62,8 +81,9 @@ def test_typing_slip_is_named_with_its_line(tmp_path, line, words):
         (b"\xff\xfea", "bad_encoding"),
         (b"x = " + b"[" * 5000, "bad_toml"),
         (b"x = " + b"9" * 5000, "bad_toml"),
+        (b"# \xb0\nx = 0x" + b"9" * 5000, "bad_toml"),
     ],
-    ids=["large", "binary", "cut", "deep", "long number"],
+    ids=["large", "binary", "cut", "deep", "long number", "long hexadecimal number"],
 )
 def test_file_that_is_no_toml_is_refused(tmp_path, data, code):
     (tmp_path / "a").write_bytes(data)
@@ -83,7 +103,7 @@ def test_folder_endless_device_and_idle_pipe_end_at_once(tmp_path):
 
 @given(st.text())
 def test_text_stays_text_in_toml_and_on_a_terminal(text):
-    assert tomllib.loads(f"x = {toml_value([text])}") == {"x": [text]}
+    assert tomllib.loads(tomlkit.dumps({"x": [text + "\x1b"]})) == {"x": [text + "\x1b"]}  # TOML 1.0 has no "\e"
     assert not set(printable(text + "\x1b\n\x9b")) & set("\x1b\n\r\x9b")
 
 
