@@ -292,7 +292,7 @@ def with_fir(config: Any, folder: Path, output: Path, correction: Correction, ra
         if re.fullmatch(rf"{stem}\.[0-9a-f]{{8}}{suffix}", path.name):
             raise CannotJoin(
                 f"its filter {shortened(str(name))} reads {path.name}, a FIR from wallsense 0.1 that is no longer "
-                f"updated. Set that filter's filename to {output}"
+                f"updated. Set that filter's filename to {output}, and reload CamillaDSP"
             )
         if re.fullmatch(rf"{stem}(\.\d{{4,6}}|\.{re.escape(RATE_TOKEN)})?{suffix}", path.name):
             users_text = FIR_TAG.sub("", str(definition.get("description") or ""))
