@@ -289,6 +289,8 @@ def _describe(declared: inspect.Type, key: str, plural: bool = False) -> str:
         case inspect.UnionType():
             members = (member for member in declared.types if not isinstance(member, inspect.NoneType))
             return " or ".join(dict.fromkeys(_describe(member, key, plural) for member in members))
+        case inspect.IntType(ge=int(only)) if only == declared.le and not plural:
+            return str(only)
         case inspect.IntType() | inspect.FloatType():
             noun = "whole number" if isinstance(declared, inspect.IntType) else "number"
             unit = UNITS.get(key.rpartition("_")[2])

@@ -108,7 +108,7 @@ def test_windows_file_reads_the_same(folder, encoding):
         ("[[sweep]]", r"Give a table, headed \[sweep\]"),
         ("path = 'x'", "path is not a known key"),
         ("follow.names_format = true", "names_format is not a known key"),
-        ("format = 2", "format is 2"),
+        ("format = 2", r"format is 2\. Give 1\."),
         ("state_dir = ''", 'state_dir is "". Give text'),
         ("sweep.duration_s = 2000", r"duration_s is 2000\. Give a number from 0\.25 to 5, in seconds\."),
         ("service.heartbeat_s = nan", "heartbeat_s is nan"),
