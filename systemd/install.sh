@@ -126,7 +126,7 @@ remove_from_homes() {
     done || true
 }
 
-# Whether this user's file still matches the checksum in its first line, as drivers/players/export_settings.py writes it.
+# Whether this user's file still matches the checksum in its first line, as drivers/players/export.py writes it.
 is_unedited() {
     runuser -u "$1" -- /usr/bin/python3 -I -c 'import sys, zlib
 heading, _, body = open(sys.argv[1], "rb").read().partition(b"\n")
