@@ -1,6 +1,8 @@
-"""How often the walls are found, and how well, in simulated rooms. Prints a Markdown table.
+"""Measure how many walls are found in simulated rooms, and how accurately. Prints a Markdown table.
 
 python benchmarks/accuracy.py --families room table --count 100 --seed 1 --list
+
+Each row is one family of scenes. scoring/box_rooms.py defines the columns.
 """
 
 import argparse
@@ -25,7 +27,9 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=100, help="scenes in each family (100)")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--method", choices=METHODS, default=DEFAULT_METHOD)
-    parser.add_argument("--list", action="store_true", help="list each miss, ghost and refusal on standard error")
+    parser.add_argument(
+        "--list", action="store_true", help="list each missed or false wall, and each refusal, on stderr"
+    )
     arguments = parser.parse_args()
     if arguments.count < 1 or arguments.seed < 0:
         parser.error("--count must be at least 1, and --seed at least 0")

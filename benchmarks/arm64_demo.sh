@@ -33,13 +33,13 @@ if [ ! -d wheels ]; then
         --platform manylinux2014_aarch64 --platform manylinux_2_28_aarch64 -r requirements.txt
 fi
 
-# Both runs use this copy.
+# Install one copy of the source, so that the emulated run and the native run use the same code.
 rm -rf source tree
 mkdir tree
 (cd "$SOURCE" && cp -Rp pyproject.toml README.md base calibration cli daemon drivers dsp "$HERE/tree")
 python -m pip install --quiet --no-deps --no-compile --target source ./tree
 
-# With -0, sys.executable is this script, so the service and its workers are emulated too.
+# This wrapper is the aarch64 Python. qemu's -0 makes it sys.executable, so the service and its workers are emulated too.
 cat >python-arm64 <<END
 #!/bin/sh
 export PYTHONHOME="$HERE/root/usr" PYTHONPATH="$HERE/source:$HERE/wheels" NUMBA_CACHE_DIR="$HERE/cache"

@@ -1,9 +1,10 @@
-"""Which array to build: rings of each count and radius, calibrated in full, and tried in the same furnished homes.
+"""Compare microphone rings of several counts and radii, to show which array is worth building.
 
 python benchmarks/arrays.py ~/.cache/wallsense-homes --seed 11 --count 3
 
-A scene takes about 15 s to solve, once for all rings, and is then read from the folder. The homes are those of
-homes.py, and scoring/homes.py defines the figures.
+Each ring gets a full calibration, and then measures in the same furnished homes, which are those of homes.py. Solving a
+scene takes about 15 s. One solution serves all rings, and later runs read it from the folder. scoring/homes.py defines
+the columns.
 """
 
 import argparse
@@ -42,7 +43,10 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def try_array(store: Store, homes: list[Solved]) -> tuple[list[Trial], str]:
-    """A trial for each home, and the calibration's verdict. An array that cannot be calibrated finds no wall."""
+    """Calibrate the array and measure in each home. Returns the trials and the calibration's verdict.
+
+    If the calibration is refused, every home counts as a refused take.
+    """
     try:
         outcome = calibrate(store)
     except MeasurementError as error:

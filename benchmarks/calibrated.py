@@ -1,6 +1,8 @@
-"""How well a device finds walls with the profile that `wallsense calibrate` makes for it. Prints a Markdown table.
+"""Measure how well a device finds walls with the profile that `wallsense calibrate` makes. Prints a Markdown table.
 
 python benchmarks/calibrated.py --count 100 --seed 1
+
+scoring/box_rooms.py defines the columns.
 """
 
 import argparse
@@ -22,13 +24,17 @@ from wallsense.dsp.settings import Settings
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
-DEVICES = ("housed", "directional", "asymmetric")
-DISTANCE_M = 0.5
-TOLERANCE_DB = 1.0
+DEVICES = ("housed", "directional", "asymmetric")  # the families of box rooms whose devices are tried
+DISTANCE_M = 0.5  # from the array to the wall during calibration
+TOLERANCE_DB = 1.0  # standard deviation of the capsules' sensitivity
 
 
 def score_device(name: str, count: int, seed: int) -> dict[str, Score]:
-    """The same rooms are heard through the quick profile, the full one, and the anechoic truth."""
+    """Calibrate one device, and score the same takes with three profiles.
+
+    The quick profile comes from the take in the open alone. The full one adds 12 takes in front of a wall. The anechoic
+    one is the simulator's own model of the device, so it has no calibration error.
+    """
     random = np.random.default_rng(seed)
     device = replace(FAMILIES[name].device, tolerance_db=TOLERANCE_DB, seed=seed)
     sweep, card = exponential_sweep(device.sample_rate), VirtualBackend(device, seed=seed)
@@ -55,7 +61,7 @@ def score_device(name: str, count: int, seed: int) -> dict[str, Score]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--count", type=int, default=100, help="rooms for each device (100)")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()

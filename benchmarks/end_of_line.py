@@ -1,9 +1,10 @@
-"""How many good units `wallsense doctor` passes, and how many faulty ones it rejects. Prints Markdown tables.
+"""Count how many good units `wallsense doctor` passes, and how many faulty ones it rejects. Prints Markdown tables.
 
 python benchmarks/end_of_line.py --seed 1
 
-Each design is calibrated on a few golden units, which have their tolerances as any other unit does. On the line, a unit
-stands before the fixture's wall and plays at the calibration's level. At home it stands anywhere, at any volume.
+Each design is calibrated on a few golden (reference) units, which vary within the same tolerances as any other unit. On
+the production line, a unit stands in a fixture near a wall, and plays at the level of the calibration. At home it
+stands anywhere, and plays at any volume.
 """
 
 import argparse
@@ -27,25 +28,27 @@ from wallsense.dsp.report import Wall
 from wallsense.dsp.separation.turns import alone
 from wallsense.dsp.settings import SWEEP_S, Settings
 
-FIXTURE = Wall(0.5, 103.0)
+FIXTURE = Wall(0.5, 103.0)  # the wall of the test fixture, as a correctly seated unit sees it
 ON_LINE = Line(enabled=True, wall=FIXTURE)
-SEATING_M, SEATING_DEG = 0.005, 2.0  # by which a unit is off its place in the fixture, either way
-HOME_VOLUME_DB = (-20.0, 3.0)
+SEATING_M = 0.005  # how far a unit may sit from its nominal place in the fixture, either way
+SEATING_DEG = 2.0  # how far it may be turned there, either way
+HOME_VOLUME_DB = (-20.0, 3.0)  # range of the volume at home, relative to the calibration
 
-Fault = Callable[[Unit], Unit]
+Fault = Callable[[Unit], Unit]  # turns a good unit into a faulty one
 
 
 def with_driver(unit: Unit, **changes: float) -> Unit:
-    """The last driver is changed, so in a stereo cabinet it is one of two."""
+    """The unit with its last driver changed. In a stereo cabinet the other driver stays healthy."""
     return replace(unit, drivers=(*unit.drivers[:-1], replace(unit.drivers[-1], **changes)))
 
 
 def with_resonance(unit: Unit, ratio: float) -> Unit:
+    """The unit with its last driver resonating at `ratio` times the design's frequency."""
     return with_driver(unit, resonance_hz=ratio * unit.design.resonance_hz)
 
 
 def with_capsule(unit: Unit, key: str, value: float) -> Unit:
-    """The second microphone is changed."""
+    """The unit with its second microphone's entry in the array `key` set to `value`."""
     values = getattr(unit, key).copy()
     values[1] = value
     return replace(unit, **{key: values})
@@ -55,7 +58,8 @@ def gain(decibels: float) -> float:
     return 10 ** (decibels / 20)
 
 
-# Each fault, and the codes that name it. A size is counted from the nominal value, in place of the unit's tolerance.
+# Each fault by name: how to make it, and the codes that count as its true cause. A fault replaces the part's random
+# deviation, so its size is relative to the nominal value.
 FAULTS: dict[str, tuple[Fault, set[str]]] = {
     **{f"Driver {db} dB weak": (partial(with_driver, gain=gain(-db)), {"driver_level"}) for db in (10, 7, 5)},
     **{f"Driver distorts by {n}%": (partial(with_driver, distortion=n / 100), {"distortion"}) for n in (20, 8)},
@@ -83,6 +87,7 @@ FAULTS: dict[str, tuple[Fault, set[str]]] = {
     ),
     "Ring mirrored": (partial(replace, mirrored=True), {"fixture_wall", "profile_mismatch", "wrong_output"}),
 }
+# Faults that only one design can have. Each entry starts with the name of that design.
 FAULTS_OF_ONE_DESIGN: dict[str, tuple[str, Fault, set[str]]] = {
     "One of two loudspeakers reversed": ("stereo", *FAULTS["Driver reversed"]),
     "Woofer reversed": ("two-way", partial(with_driver, woofer_gain=-1.0), {"reversed_driver", "driver_polarity"}),
@@ -93,12 +98,13 @@ FAULTS_OF_ONE_DESIGN: dict[str, tuple[str, Fault, set[str]]] = {
 
 @cache
 def golden(design: str, number: int, seed: int) -> Profile:
+    """The profile from calibrating one of the design's golden units. The same arguments give the same unit."""
     random = np.random.default_rng([seed, number, list(DESIGNS).index(design)])
     return Profile.of(calibrate(draw_unit(DESIGNS[design], random), seed))
 
 
 def examine(card: UnitCard, profile: Profile, line: Line) -> set[str]:
-    """The codes of the faults that the doctor finds."""
+    """Sweep each loudspeaker, and return the codes of the faults that the doctor finds."""
     model = profile.model
     probe = Probe(model.sample_rate, SWEEP_S, LEVEL_DBFS)
     recordings = [card.play_and_record(alone(probe.excitation(), one, model), 0.0) for one in model.loudspeakers]
@@ -107,24 +113,29 @@ def examine(card: UnitCard, profile: Profile, line: Line) -> set[str]:
 
 
 def in_fixture(random: np.random.Generator) -> Room:
-    """In one of three seatings, so that the room's responses can be used again."""
+    """The room around a unit in the fixture. There are only three seatings, so the responses can be cached."""
     off_m, off_deg = random.choice((-1, 0, 1)) * np.array([SEATING_M, SEATING_DEG])
     return living_room((FIXTURE.distance_m + off_m, FIXTURE.azimuth_deg + off_deg))
 
 
 def at_home(random: np.random.Generator) -> Room:
-    """By a wall or in a corner, and half of the time on a table."""
+    """A random place by a wall or in a corner, which is on a table half of the time."""
     distances_m, azimuth_deg = np.exp(random.uniform(np.log(0.15), np.log((1.0, 2.5)))), random.uniform(0, 360)
     room = living_room((distances_m[0], azimuth_deg), (distances_m[1], azimuth_deg + 90))
     return replace(room, table=Table(random.uniform(0.18, 0.22))) if random.random() < 0.5 else room
 
 
 class Series:
+    """A production run, which builds random units and tests them one at a time."""
+
     def __init__(self, seed: int, goldens: int) -> None:
         self._seed, self._goldens, self._random = seed, goldens, np.random.default_rng(seed)
 
     def test(self, design: str, number: int, fault: Fault = lambda unit: unit, line: Line = ON_LINE) -> set[str]:
-        """The faults that are found in a new unit. `number` chooses the golden one."""
+        """Build a unit, apply `fault`, and return the codes that the doctor finds.
+
+        `number` chooses the golden unit whose profile it is compared with.
+        """
         random = self._random
         unit, seed = fault(draw_unit(DESIGNS[design], random)), int(random.integers(2**31))
         if line.enabled:
@@ -135,13 +146,16 @@ class Series:
 
 
 def listed(results: list[set[str]]) -> str:
-    return ", ".join(f"{count} `{code}`" for code, count in Counter(code for one in results for code in one).items())
+    """How often each code occurs in the results, as text for a table cell."""
+    return ", ".join(
+        f"{count} `{code}`" for code, count in Counter(code for codes in results for code in codes).items()
+    )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--good", type=int, default=36, help="good units of each design on the line (36)")
-    parser.add_argument("--home", type=int, default=12, help="good units of each design at home (12)")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--good", type=int, default=36, help="good units of each design to test on the line (36)")
+    parser.add_argument("--home", type=int, default=12, help="good units of each design to test at home (12)")
     parser.add_argument("--faulty", type=int, default=2, help="units of each design with each fault (2)")
     parser.add_argument("--goldens", type=int, default=3, help="calibrated units of each design (3)")
     parser.add_argument("--seed", type=int, default=1)
@@ -157,10 +171,18 @@ def main() -> None:
 
     print("\n| Fault | Rejected | With its own cause | Missed in |\n| --- | --- | --- | --- |")
     cases = [(name, list(DESIGNS) * arguments.faulty, *case) for name, case in FAULTS.items()]
-    cases += [(name, [one] * 3 * arguments.faulty, *case) for name, (one, *case) in FAULTS_OF_ONE_DESIGN.items()]
+    cases += [
+        (name, [design_name] * 3 * arguments.faulty, *case)
+        for name, (design_name, *case) in FAULTS_OF_ONE_DESIGN.items()
+    ]
     for name, designs, fault, codes in cases:
-        results = [series.test(one, designs[:index].count(one), fault) for index, one in enumerate(designs)]
-        missed = ", ".join(dict.fromkeys(one for one, found in zip(designs, results, strict=True) if not found))
+        results = [
+            series.test(design_name, designs[:index].count(design_name), fault)
+            for index, design_name in enumerate(designs)
+        ]
+        missed = ", ".join(
+            dict.fromkeys(design_name for design_name, found in zip(designs, results, strict=True) if not found)
+        )
         rejected, named = sum(map(bool, results)), sum(bool(found & codes) for found in results)
         print(f"| {name} | {rejected} of {len(results)} | {named} | {missed} |", flush=True)
 

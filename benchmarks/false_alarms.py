@@ -1,9 +1,10 @@
-"""How often each check and repair fires on healthy devices of many designs. Prints Markdown tables.
+"""Count how often each check or repair is triggered by healthy devices of many designs. Prints Markdown tables.
 
 python benchmarks/false_alarms.py --count 32 --seed 1
 
-Each design is calibrated on one unit. Other units then measure in every kind of place, and each take is analysed
-with the full profile, the quick one, and the geometry alone. It exits with 1 if a check fires once in 200 or more.
+Each design is calibrated on one unit. Other units then measure in every kind of place, and each take is analysed three
+times: with the full profile, with the quick profile, and with the geometry alone. The exit status is 1 if any check is
+triggered by one take in 200 or more.
 """
 
 import argparse
@@ -28,14 +29,15 @@ from wallsense.dsp.pipeline import locate_walls
 
 HOMES = Path(__file__).parents[1] / "tests/data/homes"
 PROFILES = ("full", "quick", "geometry")
-MAX_RATE = 1 / 200
+MAX_RATE = 1 / 200  # false alarms per take at which a check fails this benchmark
+# Error codes that always get a row in the table, even if they never occur.
 REFUSALS = (
     *("silent", "clipped", "short", "dropout", "wrong_speed", "sample_format", "copied_channels", "channel_lag"),
     *("no_direct_sound", "too_noisy", "narrow_band", "profile_mismatch", "too_few_microphones", "takes_disagree"),
     "reversed_driver",
 )
-SLIP = "Lost samples or a knock in the bass"
-# Each warning that blames the device or the take, and words by which it is known.
+SLIP = "Lost samples or a knock in the bass"  # the one warning that is justified in a "rough" take
+# Each warning that blames the device or the take, with a regular expression that matches its message.
 WARNINGS = {
     "A late channel": "lags the others",
     "An inverted microphone": "differ in polarity",
@@ -54,19 +56,23 @@ WARNINGS = {
     "A subwoofer": "A subwoofer plays",
     "Bass that is compressed or directional": "at calibration, a compressor|it is directional",
 }
-# These say what the profile lacks, or how far the take hears. They blame nothing.
+# Matches the warnings that blame nothing, and so are not counted: they say what the profile lacks, or that the
+# detection range is short.
 REMARKS = "The profile has no|cannot be checked|Noise may hide walls|too enclosed or cluttered"
 
 
 @dataclass
 class Tally:
-    each: bool = False  # whether to print every alarm as it comes
-    takes: Counter = field(default_factory=Counter)  # by profile
-    alarms: Counter = field(default_factory=Counter)  # by check and profile
+    """The false alarms of all series so far."""
+
+    each: bool = False  # whether to print every alarm as it occurs
+    takes: Counter = field(default_factory=Counter)  # number of takes analysed, by profile
+    alarms: Counter = field(default_factory=Counter)  # number of alarms, by (check, profile)
     calibrations: int = 0
-    complaints: list[str] = field(default_factory=list)  # of the calibrations that did not pass cleanly
+    complaints: list[str] = field(default_factory=list)  # one line for each calibration that named a fault
 
     def add(self, series: Series) -> None:
+        """Calibrate the series' design, and analyse each of its measurements with each profile."""
         self.calibrations += 1
         models = {"geometry": series.geometry}
         try:
@@ -94,11 +100,12 @@ class Tally:
         return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
     def too_frequent(self) -> set[str]:
+        """The checks whose rate of false alarms reaches MAX_RATE with any profile."""
         return {check for (check, profile), count in self.alarms.items() if count >= MAX_RATE * self.takes[profile]}
 
 
 def calibrate(series: Series) -> Iterator[tuple[str, Outcome]]:
-    """The quick outcome and then the full one, as `wallsense calibrate --takes` makes them."""
+    """Yield the outcome of the quick calibration, then of the full one, as `wallsense calibrate --takes` would."""
     setup = Setup(series.geometry, WALL_M, 20.0)
     heard = [Heard() for _ in setup.each()]
 
@@ -114,7 +121,10 @@ def calibrate(series: Series) -> Iterator[tuple[str, Outcome]]:
 
 
 def alarms(measurement: Measurement, model: DeviceModel) -> dict[str, str]:
-    """What each check that fired said. A warning that is not listed here counts under its own words."""
+    """Analyse one measurement, and return the message of each check that was triggered, by the check's name.
+
+    A refusal is named by its code. A warning that matches nothing in WARNINGS is named by its whole text.
+    """
     try:
         warnings = locate_walls(measurement.heard, model).warnings
     except MeasurementError as refusal:
@@ -124,7 +134,7 @@ def alarms(measurement: Measurement, model: DeviceModel) -> dict[str, str]:
         for warning in warnings
         if not re.search(REMARKS, warning)
     }
-    if measurement.place == "rough":  # there, something did knock
+    if measurement.place == "rough":  # a rough take really has a knock in it
         raised.pop(SLIP, None)
     return raised
 
@@ -133,8 +143,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--count", type=int, default=32, help="random designs, with 15 measurements each (32)")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--homes", type=Path, default=HOMES, help="a folder that homes.py has filled (the tests' own)")
-    parser.add_argument("--units", type=int, default=10, help="that measure in each of those homes (10)")
+    parser.add_argument(
+        "--homes", type=Path, default=HOMES, help="homes solved by homes.py (default: the tests' homes)"
+    )
+    parser.add_argument("--units", type=int, default=10, help="units that measure in each of those homes (10)")
     parser.add_argument("--each", action="store_true", help="also print every alarm")
     arguments = parser.parse_args()
     tally = Tally(arguments.each)

@@ -1,9 +1,10 @@
-"""Fuzz one of our parsers with atheris: any input must give a value or one of our errors, with no warning, in 2 s.
+"""Fuzz one of wallsense's parsers with atheris.
 
     pip install atheris
     python benchmarks/fuzz.py NAME [SECONDS]
 
-tests/support/parsers.py has the names. An input that fails is left in the current folder.
+Every input must give a value or a WallsenseError within 2 s, and raise no warning. An input that fails is saved in the
+current folder. tests/support/parsers.py lists the parsers by name.
 """
 
 import sys
@@ -31,12 +32,12 @@ def main(name: str, seconds: str = "20") -> None:
         words.write_text("".join('"' + "".join(f"\\x{byte:02x}" for byte in word[:60]) + '"\n' for word in WORDS))
 
         def try_input(data: bytes) -> None:
-            path.unlink(missing_ok=True)  # overwriting would wait for the disk
+            path.unlink(missing_ok=True)  # overwriting the file in place would wait for the disk
             path.write_bytes(data)
             with suppress(WallsenseError):
                 parse(path)
 
-        try_input(samples[0])  # so that loading code does not count as a slow input
+        try_input(samples[0])  # load the parser's code now, so that it does not count as a slow input
         warnings.simplefilter("error")
         options = [f"-max_total_time={seconds}", "-timeout=2", "-seed=1", f"-dict={words}", f"-artifact_prefix={name}-"]
         atheris.Setup([sys.argv[0], str(corpus), *options], try_input)

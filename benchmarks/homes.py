@@ -1,9 +1,11 @@
-"""Walls and bass in furnished homes, solved as waves: calibrate, find, correct, and print the figures by place.
+"""Measure wall finding and bass correction in furnished homes that are simulated with a wave solver.
 
 python benchmarks/homes.py ~/.cache/wallsense-homes --seed 1 --count 4 [--takes none open walls table]
 
-A scene takes about 10 s to solve, and is then read from the folder. Empty the folder after changing the solver, a
-cabinet or a place. scoring/homes.py defines the figures.
+Each cabinet is calibrated, and then measures in each kind of place. scoring/homes.py defines the columns.
+
+Solving a scene takes about 10 s, and later runs read it from the folder. Empty the folder after changing the solver, a
+cabinet or a place.
 """
 
 import argparse
@@ -26,7 +28,7 @@ from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
 
-TAKES = ("none", "open", "walls", "table")  # each adds to those before it
+TAKES = ("none", "open", "walls", "table")  # stages of a calibration; each includes the takes of those before it
 ALL_CABINETS = CABINETS | WIDE_CABINETS
 
 
@@ -38,14 +40,14 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--cabinets", nargs="+", choices=ALL_CABINETS, default=list(CABINETS))
     parser.add_argument("--places", nargs="+", choices=PLACES, default=list(PLACES))
     parser.add_argument(
-        "--drivers", nargs="+", choices=(FRONT, REAR), default=[FRONT], help="that play in turn (front)"
+        "--drivers", nargs="+", choices=(FRONT, REAR), default=[FRONT], help="drivers that play in turn (front)"
     )
-    parser.add_argument("--ideal", action="store_true", help="tidy homes, heard by the unit that was calibrated")
+    parser.add_argument("--ideal", action="store_true", help="use tidy homes, and the very unit that was calibrated")
     parser.add_argument(
-        "--takes", nargs="+", choices=TAKES, default=["table"], help="the last take of each calibration to try (table)"
+        "--takes", nargs="+", choices=TAKES, default=["table"], help="stages of calibration to compare (table)"
     )
-    parser.add_argument("--solve-only", action="store_true", help="fill the folder, and stop")
-    parser.add_argument("--each", action="store_true", help="also say what went wrong in each scene")
+    parser.add_argument("--solve-only", action="store_true", help="only solve the scenes and store them in the folder")
+    parser.add_argument("--each", action="store_true", help="also print what went wrong in each scene")
     arguments = parser.parse_args()
     if arguments.count < 1:
         parser.error("--count must be 1 or more")
@@ -59,7 +61,7 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def calibrated(stores: list[Store], takes: str) -> DeviceModel:
-    """Each driver on an output of its own."""
+    """The device calibrated up to the stage `takes`. Each store is one driver, which gets an output of its own."""
     loudspeakers = []
     for output, store in enumerate(stores):
         outcome = calibrate(store, on_table=takes == "table")
@@ -74,18 +76,26 @@ def calibrated(stores: list[Store], takes: str) -> DeviceModel:
 
 
 def try_home(stores: list[Store], home: list[Solved], model: DeviceModel) -> tuple[Trial, str]:
-    """The trial, and its faults in words. The truth is that of the first driver."""
+    """Measure in one home. Returns the trial, and a description of its missed and false walls.
+
+    `home` holds the scene as solved for each driver. The report is judged against the first driver's truth.
+    """
     solved = home[0]
     try:
         trial = Trial(solved.truth, locate_walls(record_in_turn(list(zip(stores, home, strict=True))), model))
     except MeasurementError as error:
         return Trial(solved.truth, None), f"refused as {error.code}"
     faults = {"missed": trial.missed, "false": trial.false}
-    words = [f"{fault} {w.distance_m:.2f} m at {w.azimuth_deg:.0f}°" for fault, walls in faults.items() for w in walls]
+    words = [
+        f"{fault} {wall.distance_m:.2f} m at {wall.azimuth_deg:.0f}°"
+        for fault, walls in faults.items()
+        for wall in walls
+    ]
     return trial, ", ".join(words) or "right"
 
 
 def tables(by_cabinet: dict[str, list[Trial]], places: list[str]) -> str:
+    """The figures by place and by cabinet, followed by the table of confidences."""
     trials = list(chain(*by_cabinet.values()))
     by_place = {place: [trial for trial in trials if trial.truth.place == place] for place in places}
     in_rooms = [trial for trial in trials if trial.truth.place != "bookcase"]

@@ -1,9 +1,9 @@
-"""Listening to music while a speaker is carried from one furnished home to the next.
+"""Measure listening mode while a speaker that plays music is carried from one furnished home to the next.
 
 python benchmarks/homes_listening.py ~/.cache/wallsense-homes --seed 1 --count 4 [--music FOLDER]
 
-The homes and the figures are those of homes.py. Each is judged by the report that subscribers hold on leaving it.
-Where two homes have much the same walls and bass, no change is published, and none is due.
+The homes and the columns are those of homes.py. Each home is judged by the last report that was published before the
+speaker left it. If two homes in a row have much the same walls and bass, the listener rightly publishes no change.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from simulators.homes.store import Store
 from simulators.homes.takes import calibrate, impulse_responses
 from simulators.streams import Session, audio_files, track
 
-STAY_S = 14.0  # in each home
+STAY_S = 14.0  # time spent in each home
 
 
 def main() -> None:
@@ -39,16 +39,21 @@ def main() -> None:
         store, card = Store(arguments.folder, cabinet), SolvedRoom()
         music = (track(tracks[random.integers(len(tracks))], SAMPLE_RATE, STAY_S + 1, random) for _ in stays)
         session = Session(card, calibrate(store).model, chain(music))
-        held = None
+        latest_report = None
         for index, place in stays:
             solved, moved_s = store.home(place, arguments.seed, index), session.now_s
             card.move_to(impulse_responses(store, solved))
-            news = [(session.now_s, item) for item in session.run(STAY_S)]
-            changes_s = [at_s - moved_s for at_s, item in news if item.changed]
-            held = news[-1][1].report if news else held
-            trials.append(Trial(solved.truth, held))
-            delays_s, repeats = delays_s + changes_s[:1], repeats + len(changes_s[1:])
-    print(figures_table({**{place: [t for t in trials if t.truth.place == place] for place in PLACES}, "all": trials}))
+            detections = [(session.now_s, item) for item in session.run(STAY_S)]
+            changes_s = [at_s - moved_s for at_s, item in detections if item.changed]
+            latest_report = detections[-1][1].report if detections else latest_report
+            trials.append(Trial(solved.truth, latest_report))
+            delays_s += changes_s[:1]  # the first change is the move, and any more are repeats
+            repeats += len(changes_s[1:])
+    print(
+        figures_table(
+            {**{place: [trial for trial in trials if trial.truth.place == place] for place in PLACES}, "all": trials}
+        )
+    )
     print(
         f"\n{np.sum(np.array(delays_s) <= 10)} of {len(trials)} moves were published within 10 s, with a median of "
         f"{np.median(delays_s):.1f} s. {repeats} were published again."

@@ -1,10 +1,14 @@
-"""Players that hold sound back, and the causes that are named for takes that are cut off. Prints Markdown tables.
+"""Test measurements through players with a long latency, and the diagnosis of cut-off takes. Prints Markdown tables.
 
 python benchmarks/latency.py --count 100 --seed 1 --music FOLDER --noises FOLDER
 
-The devices have one loudspeaker or two, in the rooms of accuracy.py. The sweep plays at -50 to -12 dBFS in noise of
--80 to -60 dBFS, and every other scene has household sounds. The music that a late player still holds is 20 dB louder
-than usual, and may clip the microphones.
+waiting  Does the recording wait for a late player, and only for a late one?
+causes   Is a take refused as `short` when its end is missing, and only then?
+slips    Are the walls still found when the player drops or repeats frames to keep time?
+
+The devices have one or two loudspeakers, and stand in the rooms of accuracy.py. In `waiting`, the sweep plays at -50 to
+-12 dBFS in noise of -80 to -60 dBFS, and half of the takes have household sounds. The music that is still in a late
+player's buffer is 20 dB louder than usual, and may clip the microphones.
 """
 
 import argparse
@@ -31,13 +35,15 @@ from wallsense.dsp.settings import SWEEP_S, Settings
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
-SLIPS_PPM = (0, 20, 50, 100, 200, 500)  # Snapcast corrects by 50 to 500 while it is out of step, and else not at all
-CUT_WITHIN_S = 0.03
-LOUD_MUSIC = 10.0
+# Rates at which frames are dropped or repeated. Snapcast corrects by 50 to 500 ppm while it is out of step, and
+# otherwise not at all.
+SLIPS_PPM = (0, 20, 50, 100, 200, 500)
+CUT_WITHIN_S = 0.03  # how far from the right place a late player's take may be cut
+LOUD_MUSIC = 10.0  # amplitude gain of the buffered music, which is 20 dB
 
 
 class Tally:
-    """How often each of several things happened, and out of how many tries."""
+    """Counts how often each kind of failure happened, and in how many tries."""
 
     def __init__(self) -> None:
         self.tries, self.times = Counter[str](), Counter[str]()
@@ -52,7 +58,10 @@ class Tally:
 
 
 def try_waiting(random: np.random.Generator, music: list[Path], noises: list[Path], tally: Tally) -> None:
-    """One scene: through a quick card, a late player, one that is too late, and with the loudspeaker muted."""
+    """Measure one scene through a quick card, a late player, a player that is too late, and a muted loudspeaker.
+
+    The first three are counted only if the sweep can be heard above the noise.
+    """
     layout, level_dbfs = random.choice(["single", "cabinet"]), random.uniform(-50, -12)
     card, model = make_card(layout, random), MODELS[layout]
     card.noise_dbfs, card.latency_s, card.jitter_s, card.distortion = random.uniform(-80, -60), 0.0, 0.0, 0.02
@@ -76,7 +85,7 @@ def try_waiting(random: np.random.Generator, music: list[Path], noises: list[Pat
     if read_level(Take(recording, excitation, RATE), model, SWEEP_S, level_dbfs).snr_db is not None:
         tally.note("A quick card recorded for longer", quick.recorded_s > played_s + TAIL_S + 1e-3)
         late = player(random.uniform(0.5, MAX_LATENCY_S - 0.01))
-        stamped, late.disturb = late.disturb, lambda heard: _stamped(stamped(heard))
+        add_household, late.disturb = late.disturb, lambda heard: _stamped(add_household(heard))
         first_s = float(late.play_and_record(excitation, TAIL_S)[-1, 0])
         is_right = abs(late.buffer_s - first_s - KEPT_LATENCY_S) < CUT_WITHIN_S
         tally.note("A late player's take was cut in the wrong place", not is_right)
@@ -91,13 +100,16 @@ def try_waiting(random: np.random.Generator, music: list[Path], noises: list[Pat
 
 
 def _stamped(heard: np.ndarray) -> np.ndarray:
-    """With the time in seconds on the last channel, which shows where a take was cut."""
+    """Overwrite the recording's last channel with the time in seconds, which later shows where the take was cut."""
     heard[-1] = np.arange(heard.shape[1]) / RATE
     return heard
 
 
 def try_causes(random: np.random.Generator, noises: list[Path], tally: Tally) -> None:
-    """One loudspeaker, with its profile or with geometry alone, and a sweep of any length."""
+    """Check the refusals of four takes: healthy, with lost samples, with no end, and of household sounds alone.
+
+    The device has one loudspeaker. Half of the time it has a calibration, and otherwise only its geometry.
+    """
     card, model = make_card("single", random), MODELS["single"]
     model = model if random.random() < 0.5 else model.with_loudspeaker(calibration=Calibration())
     duration_s = random.choice([0.5, 1, SWEEP_S, SWEEP_S, 5])
@@ -112,7 +124,9 @@ def try_causes(random: np.random.Generator, noises: list[Path], tally: Tally) ->
 
     whole = card.play_and_record(sweep, TAIL_S)
     tally.note("A healthy take was refused", cause(whole) is not None)
-    lost = np.roll(whole, -(count := random.integers(8, 2048)), 1)
+    # Remove `count` samples in the second half of the sweep, and repeat the end to keep the length.
+    count = random.integers(8, 2048)
+    lost = np.roll(whole, -count, 1)
     at = round((card.latency_s + random.uniform(0.5, 0.8) * duration_s) * RATE)
     lost[:, :at], lost[:, -count:] = whole[:, :at], whole[:, -2 * count : -count]
     tally.note("Lost samples were called `short` or `wrong_speed`", cause(lost) in ("short", "wrong_speed"))
@@ -126,6 +140,7 @@ def try_causes(random: np.random.Generator, noises: list[Path], tally: Tally) ->
 
 
 def try_slips(random: np.random.Generator, scores: dict[int, Score]) -> None:
+    """Measure one room at each rate of dropped or repeated frames, and add the results to `scores`."""
     card, sweep = make_card("single", random), exponential_sweep(RATE, level_dbfs=-20)
     for ppm, score in scores.items():
         recording = card.play_and_record(keeping_time(sweep, ppm * random.choice([-1, 1]), random), TAIL_S)
@@ -136,9 +151,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--count", type=int, default=100, help="scenes for each part (100)")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--parts", nargs="+", choices=("waiting", "causes", "slips"), help="default: all")
-    parser.add_argument("--music", type=Path, metavar="FOLDER", help="recorded tracks, beside a synthesised one")
-    parser.add_argument("--noises", type=Path, metavar="FOLDER", help="recorded sounds, beside synthesised ones")
+    parser.add_argument(
+        "--parts", nargs="+", choices=("waiting", "causes", "slips"), help="parts to run (default: all)"
+    )
+    parser.add_argument("--music", type=Path, metavar="FOLDER", help="recorded tracks to add to the synthesised one")
+    parser.add_argument("--noises", type=Path, metavar="FOLDER", help="recorded sounds to add to the synthesised ones")
     arguments = parser.parse_args()
     parts, music, noises = arguments.parts, audio_files(arguments.music), audio_files(arguments.noises)
     tally, scores = Tally(), {ppm: Score() for ppm in SLIPS_PPM}

@@ -1,9 +1,10 @@
-"""The search for the sweep's level on healthy devices: what it costs, and its false alarms. Prints a Markdown table.
+"""Test the search for the sweep's level on healthy devices: its cost and its false alarms. Prints a Markdown table.
 
 python benchmarks/level.py --count 100 --seed 1 --noises FOLDER
 
-The devices and rooms are those of accuracy.py, with any gain from -20 to +20 dB and noise from -80 to -60 dBFS. Each
-starts with nothing known. Then its loudspeaker is muted, and the microphones hear household sounds alone.
+The devices and rooms are those of accuracy.py, with a gain from -20 to +20 dB and noise from -80 to -60 dBFS. Each
+search starts with no stored level. Afterwards the loudspeaker is muted, so that the microphones hear only household
+sounds, which must not make the search raise the level.
 """
 
 import argparse
@@ -29,12 +30,13 @@ from wallsense.dsp.settings import SWEEP_S, Settings
 from wallsense.dsp.sweep import TAIL_S
 from wallsense.dsp.take import Take
 
+# The families of box rooms that are used.
 NAMES = [name for name, family in FAMILIES.items() if not (family.skewed or family.rough)]
-MUTED_TAKES = 5  # for each device
+MUTED_TAKES = 5  # searches with a muted loudspeaker, for each device
 
 
 def try_device(index: int, seed: int, noises: list[Path], score: Score, counts: Counter[str]) -> float:
-    """Returns the level that the search ended on."""
+    """Run the searches on one device, and add to `score` and `counts`. Returns the level found, in dBFS."""
     random, family = np.random.default_rng([seed, index]), FAMILIES[NAMES[index % len(NAMES)]]
     device, room = replace(family.device, tolerance_db=TOLERANCE_DB, seed=index), make_room(family, random)
     gain_db, noise_dbfs = random.uniform(-20, 20), random.uniform(-80, -60)
@@ -64,9 +66,9 @@ def try_device(index: int, seed: int, noises: list[Path], score: Score, counts: 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--count", type=int, default=100, help="devices (100)")
+    parser.add_argument("--count", type=int, default=100, help="number of devices (100)")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--noises", type=Path, metavar="FOLDER", help="recorded sounds, beside synthesised ones")
+    parser.add_argument("--noises", type=Path, metavar="FOLDER", help="recorded sounds to add to the synthesised ones")
     arguments = parser.parse_args()
     count, noises, score, counts = arguments.count, audio_files(arguments.noises), Score(), Counter[str]()
     levels_dbfs = [try_device(index, arguments.seed, noises, score, counts) for index in range(count)]

@@ -1,8 +1,12 @@
-"""Listening mode: how soon a move is published, whether an hour at rest publishes none, and what it costs.
+"""Measure listening mode in simulated box rooms. Prints Markdown tables.
 
 python benchmarks/listening.py moves --count 40
 python benchmarks/listening.py hour --noises FOLDER
 python benchmarks/listening.py jack --minutes 10
+
+moves  How soon is a move or a turn of the speaker published?
+hour   Does a speaker that stays in place for an hour publish a false move?
+jack   What does the real service cost in real time, and does it lose audio?
 """
 
 import argparse
@@ -27,16 +31,21 @@ from wallsense.drivers.cards.virtual.room import Room
 from wallsense.dsp.pipeline import warm_up
 from wallsense.dsp.settings import Settings
 
-DEBIAN_MUSIC = Path("/usr/share/games/asc/music")
-MOVE_M, TURN_DEG = 0.2, 30.0
-SETTLING_S, WATCHED_S = 12.0, 14.0  # before a move, and after it
-WITHIN_S = 10.0
-CABINET_M = 0.1  # its radius
+DEBIAN_MUSIC = Path("/usr/share/games/asc/music")  # the default folder of recorded tracks
+MOVE_M = 0.2  # size of a move
+TURN_DEG = 30.0  # size of a turn
+SETTLING_S = 12.0  # time spent listening before a move
+WATCHED_S = 14.0  # time spent listening after it
+WITHIN_S = 10.0  # a move should be published within this time
+CABINET_RADIUS_M = 0.1  # radius of the cabinet
 MAX_DISTANCE_M = Settings().max_distance_m
 
 
 def open_session(arguments: argparse.Namespace, index: int, tracks: list[Path | None]) -> Session:
-    """Every other one has its reference on a second clock."""
+    """A listener in a random room.
+
+    The reference is recorded on a second, drifting clock in half of the sessions, and always in the part `hour`.
+    """
     random = np.random.default_rng([arguments.seed, index])
     family = FAMILIES[arguments.families[index % len(arguments.families)]]
     device = replace(family.device, tolerance_db=TOLERANCE_DB, seed=index)
@@ -59,6 +68,7 @@ def open_session(arguments: argparse.Namespace, index: int, tracks: list[Path | 
 
 
 def moves(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
+    """Move or turn the speaker once in each session, and print a row of figures for each track."""
     print(f"| Track | Moves | Within {WITHIN_S:g} s | Median | Slowest | Walls found | Ghosts | False changes |")
     print("| --- " * 8 + "|")
     for number, path in enumerate(tracks):
@@ -66,12 +76,13 @@ def moves(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
         for index in range(number, arguments.count, len(tracks)):
             session = open_session(arguments, index, [path])
             before = session.backend.room
-            after = turned(before, TURN_DEG) if index // len(tracks) // 2 % 2 else _moved(before)
+            is_turn = index // len(tracks) // 2 % 2 == 1  # each track gets two moves, then two turns, and so on
+            after = turned(before, TURN_DEG) if is_turn else _moved(before)
             for room, duration_s in ((before, SETTLING_S + index % 7 / 4), (after, WATCHED_S)):
                 session.backend.room, started_s = room, session.now_s
-                changes = (news for news in session.run(duration_s) if news.changed)
-                published = [(session.now_s - started_s, news.report.walls) for news in changes]
-                faults = [f for _, walls in published for f in score.count(walls, room.walls(), MAX_DISTANCE_M)]
+                changes = (detection for detection in session.run(duration_s) if detection.changed)
+                published = [(session.now_s - started_s, detection.report.walls) for detection in changes]
+                faults = [fault for _, walls in published for fault in score.count(walls, room.walls(), MAX_DISTANCE_M)]
                 false_changes += max(len(published) - 1, 0)
                 if arguments.list and (faults or len(published) != 1 or published[0][0] > WITHIN_S):
                     print(index, room is after, [at_s for at_s, _ in published], *faults, file=sys.stderr)
@@ -90,15 +101,21 @@ def moves(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
 
 
 def _moved(room: Room) -> Room:
-    """Towards the front wall, or away if that is too near. An object that stood in the new place is put away."""
+    """The room after a move towards the front wall, or away from it if the wall is too near.
+
+    Objects that would overlap the cabinet in its new place are removed.
+    """
     assert room.front
     after = moved(room, MOVE_M if room.front.distance_m > MOVE_M + 0.2 else -MOVE_M)
-    clear = (thing for thing in after.scatterers if np.hypot(*thing.position_m[:2]) > CABINET_M + thing.radius_m)
+    clear = (thing for thing in after.scatterers if np.hypot(*thing.position_m[:2]) > CABINET_RADIUS_M + thing.radius_m)
     return replace(after, scatterers=tuple(clear))
 
 
 def hour(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
-    """Each minute the volume changes after the reference's tap, and the reference may slip."""
+    """Listen in one place for a long time, and count what is published.
+
+    Each minute the volume changes at a point after the reference is tapped, and the latency may jump.
+    """
     session, random = open_session(arguments, 0, tracks), np.random.default_rng(arguments.seed)
     backend, score, waits, changes = session.backend, Score(), Counter[str](), 0
     print("| Minute | Published | Times forgotten | Listener's share of a core | Memory, with the simulator |")
@@ -107,11 +124,11 @@ def hour(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
         backend.gain_db = random.uniform(-12, 0)
         backend.latency_s = abs(backend.latency_s + random.choice([0, 0, 1e-4, 0.02]) * random.choice([-1, 1]))
         for _ in range(60):
-            for news in session.run(1.0):
-                faults = score.count(news.report.walls, backend.room.walls(), MAX_DISTANCE_M)
-                changes += news.changed
+            for detection in session.run(1.0):
+                faults = score.count(detection.report.walls, backend.room.walls(), MAX_DISTANCE_M)
+                changes += detection.changed
                 print(
-                    f"{'A placement' if news.changed else 'A fuller result'} at {session.now_s:.0f} s.",
+                    f"{'A placement' if detection.changed else 'A fuller result'} at {session.now_s:.0f} s.",
                     *faults,
                     file=sys.stderr,
                 )
@@ -132,13 +149,19 @@ def hour(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=("moves", "hour", "jack"))
-    parser.add_argument("--music", type=Path, default=DEBIAN_MUSIC, metavar="FOLDER", help="beside synthesised music")
-    parser.add_argument("--noises", type=Path, metavar="FOLDER", help="beside synthesised knocks and barks")
-    parser.add_argument("--noisy", action="store_true", help="add the household's noises to the moves too")
-    square = [name for name, family in FAMILIES.items() if not (family.skewed or family.rough)]
-    parser.add_argument("--families", nargs="+", choices=square, default=["room", "room", "table"], metavar="NAME")
-    parser.add_argument("--count", type=int, default=48, help="moves in all (48)")
-    parser.add_argument("--minutes", type=int, default=60)
+    parser.add_argument(
+        "--music", type=Path, default=DEBIAN_MUSIC, metavar="FOLDER", help="tracks to add to the synthesised music"
+    )
+    parser.add_argument(
+        "--noises", type=Path, metavar="FOLDER", help="sounds to add to the synthesised knocks and barks"
+    )
+    parser.add_argument("--noisy", action="store_true", help="add household sounds in `moves`, as `hour` always does")
+    usable_families = [name for name, family in FAMILIES.items() if not (family.skewed or family.rough)]
+    parser.add_argument(
+        "--families", nargs="+", choices=usable_families, default=["room", "room", "table"], metavar="NAME"
+    )
+    parser.add_argument("--count", type=int, default=48, help="number of moves, over all tracks (48)")
+    parser.add_argument("--minutes", type=int, default=60, help="duration of `hour` and `jack` (60)")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--list", action="store_true", help="list what went wrong on standard error")
     arguments = parser.parse_args()

@@ -1,8 +1,10 @@
-"""The real peak of a worker's memory beside the estimate by which configs are refused, for random devices and sweeps.
+"""Compare a worker's real peak memory with the estimate by which the service refuses a config.
 
-Each case is measured by the real service in the virtual room, with the compiled code at hand. So the estimate is shown
-without its allowance for the compiler. The peak is the kernel's high-water mark of the worker's resident set, less
-the pages of its libraries.
+python benchmarks/memory.py --count 12 --seed 1
+
+The real service measures in the virtual room, with random devices and sweeps. The compiled code is already cached, so
+the estimate is shown without its allowance for the compiler. The peak is the kernel's high-water mark of the worker's
+resident set, less the pages of its libraries. The exit status is 1 if a random case's peak exceeds its estimate.
 """
 
 import argparse
@@ -28,25 +30,29 @@ from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import heading, ring
 from wallsense.dsp.pipeline import warm_up
 
-SAMPLE_EVERY_MS = 5
+SAMPLE_EVERY_MS = 5  # interval between readings of the worker's memory
 
 
 class Case(NamedTuple):
+    """The size of a device and of its measurement."""
+
     microphones: int
     loudspeakers: int
     sample_rate: int
-    count: int
-    duration_s: float
+    count: int  # number of sweeps
+    duration_s: float  # length of each sweep
 
 
+# The values from which each field of a random case is drawn.
 CHOICES = Case(
     (4, 6, 7, 12, 16, 24), (1, 1, 2, 3, 6), (16_000, 44_100, 96_000, 192_000), (1, 2, 3, 5, 8), (1.0, 2.0, 3.0, 5.0)
 )
-FIXED_CASES = (Case(6, 1, 48_000, 1, 2.0), Case(8, 2, 48_000, 8, 5.0))  # the default, and stereo at its longest
+# The default measurement, and a stereo device with its longest measurement.
+FIXED_CASES = (Case(6, 1, 48_000, 1, 2.0), Case(8, 2, 48_000, 8, 5.0))
 
 
 def profile_of(case):
-    """A cabinet with its loudspeakers evenly around it."""
+    """The profile of a cabinet whose loudspeakers are evenly spaced around it."""
     microphones_m, loudspeakers = ring(case.microphones, 0.035), []
     for output in range(case.loudspeakers):
         azimuth_deg = 360 * output / case.loudspeakers
@@ -63,19 +69,19 @@ def profile_of(case):
 
 
 def measure(service):
-    """The reply to one request, and the peak of its worker in MB."""
+    """Ask the service for one measurement. Returns the reply, and the worker's peak memory in MB."""
     peak_kib = 0
     with service.send("measure") as caller:
         while not caller.poll(SAMPLE_EVERY_MS):
             for worker in service.descendants():
-                with suppress(OSError, KeyError):  # it has just ended
+                with suppress(OSError, KeyError):  # the worker has just ended
                     kib = dict(re.findall(r"(\w+):\s*(\d+) kB", Path(f"/proc/{worker.pid}/status").read_text()))
                     peak_kib = max(peak_kib, int(kib["VmHWM"]) - int(kib["RssFile"]))
         return service.reply(caller), peak_kib * 1024 / MB
 
 
 def compare(case):
-    """Prints a row, and gives the estimate over the peak. None if the service would refuse this case."""
+    """Print the case's row, and return the ratio of estimate to peak, or None if the service would refuse the case."""
     with service_folder(IDLE | {"sweep.count": case.count, "sweep.duration_s": case.duration_s}) as service:
         config, profile = load_config(service.config), profile_of(case)
         needed_mb = estimate_mb(config.sweep, config.analysis, profile)
@@ -90,8 +96,8 @@ def compare(case):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=12, help="random cases, of those that the service accepts")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--count", type=int, default=12, help="random cases, not counting refused ones (12)")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     warm_up()

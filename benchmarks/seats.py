@@ -1,7 +1,9 @@
-"""The bass at the seats of whole rooms, with and without the correction. Prints a Markdown table.
+"""Measure the bass at the seats of rooms with modes, with and without the correction. Prints a Markdown table.
 
 python benchmarks/seats.py --count 40 --seed 1
 python benchmarks/seats.py --builds --count 20 --seed 1
+
+scoring/seats.py defines the error.
 """
 
 import argparse
@@ -29,12 +31,17 @@ SETTINGS = {
     "`walls_only`": CorrectionSettings(walls_only=True),
     "`free_field`": CorrectionSettings(target="free_field"),
 }
-WORSE_DB = 0.3
-BASS_RINGING = (1.0, 2.2)  # measured homes ring up to this much longer at 63 Hz than in the midrange
+WORSE_DB = 0.3  # a room counts as made worse if its error rises by more than this
+# Range of the ratio of the reverberation time in the bass to that in the midrange. In measured homes it is up to 2.2 at
+# 63 Hz.
+BASS_RINGING = (1.0, 2.2)
 
 
 def levels_db(count: int, seed: int) -> dict[str, Floats]:
-    """For each row, [rooms, before and after, bands]. Boxes and L-shaped rooms alternate, and so do the drivers."""
+    """For each row of the table, the band levels in dB as [rooms, 2, bands]: before and after the correction.
+
+    Box rooms and L-shaped rooms alternate, and the driver changes after every second room.
+    """
     random = np.random.default_rng(seed)
     devices = [(driver, calibrated(driver, random)) for driver in DRIVERS]
     rows: dict[str, list[list[Floats]]] = {}
@@ -52,38 +59,38 @@ def levels_db(count: int, seed: int) -> dict[str, Floats]:
         cases["Default, then nudged by 5 cm"] = (place.nudged(random).seat_power(), default_db)
         cases["Default, then 5 °C warmer"] = (place.warmed().seat_power(), default_db)
         cases["Default, L-shaped rooms" if index % 2 else "Default, box rooms"] = (power, default_db)
-        for name, (heard, filter_db) in cases.items():
-            rows.setdefault(name, []).append([band_levels_db(heard), band_levels_db(heard, filter_db)])
+        for name, (seat_power, filter_db) in cases.items():
+            rows.setdefault(name, []).append([band_levels_db(seat_power), band_levels_db(seat_power, filter_db)])
     return {name: np.array(rooms) for name, rooms in rows.items()}
 
 
 def print_builds(count: int, seed: int) -> None:
-    """Each build in the same rooms, which ring in the bass. A refused take leaves the sound as it is."""
+    """Compare the loudspeaker builds in the same rooms, which ring in the bass. A refused take gets no correction."""
     random = np.random.default_rng(seed)
     places = [Placement.draw(random, index % 2 == 1).ringing(random.uniform(*BASS_RINGING)) for index in range(count)]
     models = {name: builds.calibrated(as_made, random).model for name, (as_made, _) in CASES.items()}
     errors_db: dict[str, list[Floats]] = {name: [] for name in CASES}
-    said = {name: Counter[str]() for name in CASES}
+    remarks = {name: Counter[str]() for name in CASES}
     for place, turn_deg in zip(places, random.uniform(-30, 30, count), strict=True):
-        place = replace(place, source_m=np.maximum(place.source_m, (0.35, 0.25, 0)))  # room for a deep cabinet
+        place = replace(place, source_m=np.maximum(place.source_m, (0.35, 0.25, 0)))  # leave space for a deep cabinet
         for name, (_, at_home) in CASES.items():
             try:
                 take = builds.record(place.room, place.source_m, at_home, random, turn_deg)
                 report = locate_walls(take, models[name])
             except MeasurementError as refusal:
                 report = Report(walls=(), warnings=(refusal.code,))
-            said[name].update(
-                ["measured"] * bool(report.bass) + [one for one in report.warnings if "channel" not in one]
-            )
+            if report.bass:
+                remarks[name]["measured"] += 1
+            remarks[name].update(warning for warning in report.warnings if "channel" not in warning)
             power = builds.seat_power(place, at_home, turn_deg)
             filter_db = design_correction(report).response_db(FREQUENCIES_HZ)
             errors_db[name].append(error_db(np.array([band_levels_db(power), band_levels_db(power, filter_db)])))
     print("| Build | Error before | After | Rooms made worse | Bass measured |\n|" + " --- |" * 5)
     for name, rooms_db in errors_db.items():
         before_db, after_db = np.transpose(rooms_db)
-        worse, measured = np.sum(after_db > before_db + WORSE_DB), said[name].pop("measured", 0)
+        worse, measured = np.sum(after_db > before_db + WORSE_DB), remarks[name].pop("measured", 0)
         print(f"| {name} | {np.median(before_db):.1f} dB | {np.median(after_db):.1f} dB | {worse} | {measured} |")
-    for name, counts in said.items():
+    for name, counts in remarks.items():
         for text, times in counts.most_common():
             print(f"\n{name}, {times} times: {text}", end="")
     print()
@@ -91,9 +98,9 @@ def print_builds(count: int, seed: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--count", type=int, default=40, help="rooms (40)")
+    parser.add_argument("--count", type=int, default=40, help="number of rooms (40)")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--builds", action="store_true", help="compare builds of loudspeaker, in rooms that ring")
+    parser.add_argument("--builds", action="store_true", help="compare loudspeaker builds, in rooms with ringing bass")
     arguments = parser.parse_args()
     if arguments.count < 1 or arguments.seed < 0:
         parser.error("--count must be at least 1, and --seed at least 0")
@@ -102,8 +109,8 @@ def main() -> None:
         return
     print("| Correction | Error | Highest band | Level to 200 Hz | Rooms made worse |\n|" + " --- |" * 5)
     for name, rooms_db in levels_db(arguments.count, arguments.seed).items():
-        (before_db, after_db), left_db = error_db(rooms_db).T, rooms_db[:, 1]
-        peak_db, level_db = np.median(left_db.max(1)), np.median(left_db[:, CENTRES_HZ < 210].mean(1))
+        (before_db, after_db), corrected_db = error_db(rooms_db).T, rooms_db[:, 1]
+        peak_db, level_db = np.median(corrected_db.max(1)), np.median(corrected_db[:, CENTRES_HZ < 210].mean(1))
         worse = f"{np.sum(after_db > before_db + WORSE_DB)} of {len(after_db)}"
         print(f"| {name} | {np.median(after_db):.1f} dB | {peak_db:+.1f} dB | {level_db:+.1f} dB | {worse} |")
 

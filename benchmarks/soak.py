@@ -1,7 +1,10 @@
-"""Many measurements in the virtual room, with random faults, moves and kills.
+"""Soak-test the service with many measurements in the virtual room, under random faults, moves and kills.
 
-One service process takes `--count` measurements, so that any growth shows. Then it is killed `--kills` times,
-at random moments of a measurement. The exit status is 1 if anything was lost, wrong or growing.
+python benchmarks/soak.py --count 1000 --kills 30 --seed 1
+
+One service process takes `--count` measurements, so that any leak shows. Then the service is killed `--kills` times, at
+random moments of a measurement. The exit status is 1 if a result was lost or wrong, a process was left behind, or the
+service's memory or number of descriptors grew.
 """
 
 import argparse
@@ -15,7 +18,7 @@ from pathlib import Path
 
 import psutil
 import zmq
-from harness.soak_worker import BREAKAGES, SPOILERS
+from harness.soak_worker import FATAL_FAULTS, RECORDING_FAULTS
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
@@ -25,15 +28,19 @@ from wallsense.daemon.service.result_store import load_result
 from wallsense.dsp.report import turn_deg
 
 WORKER = [sys.executable, str(Path(__file__).parent / "harness" / "soak_worker.py")]
-FAULTS = {"none": 50, **dict.fromkeys(SPOILERS, 5), **dict.fromkeys(BREAKAGES, 3), "hang": 1}  # and their odds
-FRESH_EVERY = 20  # so many workers start from nothing, as all do on a device
-MOVE_EVERY = 10
-SETTLED_SHARE = 0.1  # of the run, after which memory should be level
-ALLOWED_GROWTH_BYTES = 1 << 20
-FOUND_WITHIN_M, FOUND_WITHIN_DEG = 0.05, 10.0
+# The relative frequency of each fault.
+FAULTS = {"none": 50, **dict.fromkeys(RECORDING_FAULTS, 5), **dict.fromkeys(FATAL_FAULTS, 3), "hang": 1}
+FRESH_EVERY = 20  # one worker in this many starts as a new process, as every worker does on a device
+MOVE_EVERY = 10  # measurements between moves of the speaker
+SETTLING_FRACTION = 0.1  # memory should be level after this fraction of the run, and is read at this interval
+ALLOWED_GROWTH_BYTES = 1 << 20  # growth of the service's memory from the first reading to the last
+FOUND_WITHIN_M = 0.05  # largest error in distance of a wall that counts as found
+FOUND_WITHIN_DEG = 10.0  # largest error in azimuth
 
 
 class Soak:
+    """Drives one service, and counts its outcomes by fault, its flaws, and its changes of placement."""
+
     def __init__(self, service, seed):
         self.service, self.random = service, random.Random(seed)
         self.outcomes, self.flaws = defaultdict(Counter), Counter(lost=0, wrong=0, left_behind=0)
@@ -42,17 +49,19 @@ class Soak:
         self.plan("none", False)
         self.start()
         self.subscriber = service.subscribe("walls")
-        service.subscribe("", rcvhwm=1)  # and one that never reads
+        service.subscribe("", rcvhwm=1)  # a second subscriber, which never reads
 
     def start(self):
         self.service.start(command=[*WORKER, "serve", self.service.folder])
 
     def plan(self, fault, fresh):
+        """Tell the next worker which fault to inject, and whether to start as a new process."""
         plan = {"fault": fault, "fresh": fresh, "seed": self.random.getrandbits(32)}
         (self.service.folder / "fault.json").write_text(json.dumps(plan))
         return plan
 
     def move(self):
+        """Put the speaker in the open, by a wall or in a corner. It is never in the open twice in a row."""
         azimuth_deg = self.random.uniform(0, 360)
         count = self.random.choice((0, 1, 1, 2, 2, 2)) or (0 if self.walls else 1)
         self.walls = [(self.random.uniform(0.2, 1.7), (azimuth_deg + 90 * side) % 360) for side in range(count)]
@@ -60,9 +69,10 @@ class Soak:
         self.moved = True
 
     def measure(self, fresh):
+        """Ask for one measurement with a random fault, and count its outcome."""
         (fault,) = self.random.choices(list(FAULTS), list(FAULTS.values()))
         plan = self.plan(fault, fresh)
-        with self.service.socket(zmq.DEALER) as stranger:  # with a malformed request, and then gone
+        with self.service.socket(zmq.DEALER) as stranger:  # a peer that sends a malformed request, then leaves
             stranger.send(self.random.randbytes(200))
             reply = self.service.ask("measure")
         if "error" in reply:
@@ -72,6 +82,7 @@ class Soak:
         self.check_kept()
 
     def kill(self):
+        """Kill the service at a random moment of a measurement, restart it, and check that no result was lost."""
         self.plan("none", self.random.random() < 0.5)
         started_s = time.monotonic()
         self.judge(self.service.ask("measure"), "before a kill")
@@ -89,6 +100,7 @@ class Soak:
         self.check_kept()
 
     def judge(self, report, circumstances):
+        """Check that a report was published in sequence, and that its walls are true. Returns "right" or "WRONG"."""
         published = self.service.next_on(self.subscriber, lambda message: message["sequence"] >= report["sequence"])
         expected = self.last["sequence"] + 1 if self.last else 1
         self.flaws["lost"] += not published["sequence"] == report["sequence"] == expected
@@ -99,20 +111,24 @@ class Soak:
             print(f"FALSE MOVE: {circumstances}: from {self.last}\nto {report}", file=sys.stderr)
         self.last, self.moved = report, False
         found = [(wall["distance_m"], wall["azimuth_deg"]) for wall in report["walls"]]
-        if len(found) == len(self.walls) and all(any(matches(one, true) for one in found) for true in self.walls):
+        if len(found) == len(self.walls) and all(
+            any(matches(candidate, true) for candidate in found) for true in self.walls
+        ):
             return "right"
         self.flaws["wrong"] += 1
         print(f"WRONG: {circumstances}: true {self.walls}, found {found}, {report['warnings']}", file=sys.stderr)
         return "WRONG"
 
     def check_kept(self):
+        """Count a loss unless the service both serves and has stored the last good result."""
         if self.last:
             served, stored = self.service.ask("latest"), load_result(self.service.state.parent)
             self.flaws["lost"] += not served["walls"] == stored.report["walls"] == self.last["walls"]
 
     def footprint(self):
+        """The idle service's resident memory in bytes, and its number of open descriptors."""
         wait_until(lambda: not self.service.descendants())
-        time.sleep(0.5)  # for ZeroMQ to close what our sockets left
+        time.sleep(0.5)  # let ZeroMQ close the connections that this script's sockets left
         process = psutil.Process(self.service.process.pid)
         return process.memory_info().rss, process.num_fds()
 
@@ -122,9 +138,9 @@ def matches(found, true):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=1000)
-    parser.add_argument("--kills", type=int, default=30)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--count", type=int, default=1000, help="number of measurements (1000)")
+    parser.add_argument("--kills", type=int, default=30, help="how often the service is killed afterwards (30)")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     settings = IDLE | {"sweep.level_dbfs": -18, "service.deadline_s": 10, "service.heartbeat_s": 1}
@@ -135,7 +151,7 @@ def main():
             if number % MOVE_EVERY == 0:
                 soak.move()
             soak.measure(fresh=number % FRESH_EVERY == 0)
-            if (number + 1) % max(round(SETTLED_SHARE * arguments.count), 1) == 0:
+            if (number + 1) % max(round(SETTLING_FRACTION * arguments.count), 1) == 0:
                 footprints.append(soak.footprint())
                 print(
                     f"{number + 1}: {footprints[-1][0] / 1e6:.2f} MB, {footprints[-1][1]} descriptors", file=sys.stderr

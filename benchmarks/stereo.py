@@ -1,9 +1,14 @@
-"""Two drivers in a cabinet, and a stereo pair, in simulated rooms. Prints Markdown tables.
+"""Measure a cabinet with two drivers, and a stereo pair, in simulated rooms. Prints Markdown tables.
 
 python benchmarks/stereo.py takes --count 40 --music FOLDER
 python benchmarks/stereo.py cost
 python benchmarks/stereo.py moves --count 12
 python benchmarks/stereo.py jack --minutes 2
+
+takes  How many walls are found from sweeps, from stereo music and from mono music?
+cost   How much more processor time does the analysis need for two drivers than for one?
+moves  How soon does listening mode publish a turn of the speaker?
+jack   What does the real service cost in real time?
 """
 
 import argparse
@@ -27,11 +32,14 @@ from simulators.streams import Session, audio_files, track
 from wallsense.dsp.pipeline import warm_up
 from wallsense.dsp.settings import Settings
 
-COST_SCENES = 9
+COST_SCENES = 9  # scenes over which the median time is taken
 
 
 def takes(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
-    """The tracks take turns. In mono, a pair reports only walls that are heard before any partner could be."""
+    """Score single takes of each layout and kind of programme, using the tracks in rotation.
+
+    With mono music, a pair reports only walls whose echoes arrive before the sound of any partner could.
+    """
     print(HEADER, flush=True)
     rows = [("cabinet", "sweeps"), *((layout, kind) for kind in ("stereo", "mono") for layout in ("cabinet", "pair"))]
     for layout, kind in rows:
@@ -45,7 +53,7 @@ def takes(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
 
 
 def cost(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
-    """The same rooms and the same programme, with one of the cabinet's drivers and with both."""
+    """Time the analysis of the same rooms and programme, with one of the cabinet's drivers and with both."""
     print("| Played | One driver | Two | Ratio |\n| --- | --- | --- | --- |")
     for kind in ("sweeps", "stereo"):
         spent_s = np.zeros((COST_SCENES, 2))
@@ -61,11 +69,11 @@ def cost(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
 
 
 def moves(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
-    """The live listener, before and after a turn. Every other one has its reference on a second clock."""
+    """Listen before and after a turn of the speaker. In every second session the reference has a drifting clock."""
     print(f"| Played | Turns | Within {WITHIN_S:g} s | Median | Walls found | Ghosts | False changes | Of a core |")
     print("| --- " * 8 + "|")
     for layout, kind in ((layout, kind) for kind in ("stereo", "mono") for layout in ("cabinet", "pair")):
-        score, delays_s, false_changes, shares = Score(), [], 0, []
+        score, delays_s, false_changes, cpu_loads = Score(), [], 0, []
         for index in range(arguments.count):
             random = np.random.default_rng([arguments.seed, index])
             programme = played(layout, kind, tracks[index % len(tracks)], random, SETTLING_S + WATCHED_S + 2)
@@ -73,13 +81,17 @@ def moves(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
             session = Session(card, MODELS[layout], iter([programme]))
             for room, duration_s in ((card.room, SETTLING_S), (turned(card.room, TURN_DEG), WATCHED_S)):
                 card.room, started_s = room, session.now_s
-                news = [(session.now_s - started_s, each) for each in session.run(duration_s)]
-                faults = [f for _, each in news for f in score.count(each.report.walls, room.walls(), MAX_DISTANCE_M)]
-                false_changes += max(sum(each.changed for _, each in news) - 1, 0)
-                if arguments.list and (faults or len(news) != 1):
-                    print(layout, kind, index, [at_s for at_s, _ in news], *faults, sep="; ", file=sys.stderr)
-            delays_s.append(news[0][0] if news else np.inf)
-            shares.append(session.cpu_s / session.now_s)
+                detections = [(session.now_s - started_s, detection) for detection in session.run(duration_s)]
+                faults = [
+                    fault
+                    for _, detection in detections
+                    for fault in score.count(detection.report.walls, room.walls(), MAX_DISTANCE_M)
+                ]
+                false_changes += max(sum(detection.changed for _, detection in detections) - 1, 0)
+                if arguments.list and (faults or len(detections) != 1):
+                    print(layout, kind, index, [at_s for at_s, _ in detections], *faults, sep="; ", file=sys.stderr)
+            delays_s.append(detections[0][0] if detections else np.inf)
+            cpu_loads.append(session.cpu_s / session.now_s)
         cells = (
             f"{layout}, {kind}",
             len(delays_s),
@@ -88,13 +100,13 @@ def moves(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
             f"{len(score.errors)} of {score.walls}",
             score.ghosts,
             false_changes,
-            f"{np.mean(shares):.1%}",
+            f"{np.mean(cpu_loads):.1%}",
         )
         print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 def jack(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
-    """The real service, its worker and the audio child together, listening to a cabinet in stereo."""
+    """Measure the service, its worker and the audio child together, while they listen to a cabinet in stereo."""
     from harness.listening_jack import EXCERPT_S, cpu_s, resident_mb
     from stereo_in_room import listening_in_stereo
 
@@ -107,18 +119,20 @@ def jack(arguments: argparse.Namespace, tracks: list[Path | None]) -> None:
         started_s, spent_s = time.monotonic(), cpu_s(processes)
         for minute in range(1, arguments.minutes + 1):
             time.sleep(60)
-            share = (cpu_s(processes) - spent_s) / (time.monotonic() - started_s)
+            cpu_load = (cpu_s(processes) - spent_s) / (time.monotonic() - started_s)
             resident = resident_mb(processes, jacks=False)
-            print(f"| {minute} | {service.status()['sequence']} | {share:.1%} | {resident:.0f} MB |", flush=True)
+            print(f"| {minute} | {service.status()['sequence']} | {cpu_load:.1%} | {resident:.0f} MB |", flush=True)
 
 
 def main() -> None:
     parts = {part.__name__: part for part in (takes, cost, moves, jack)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--music", type=Path, default=DEBIAN_MUSIC, metavar="FOLDER", help="beside synthesised music")
+    parser.add_argument(
+        "--music", type=Path, default=DEBIAN_MUSIC, metavar="FOLDER", help="tracks to add to the synthesised music"
+    )
     parser.add_argument("--count", type=int, default=40, help="scenes in each row (40)")
-    parser.add_argument("--minutes", type=int, default=10)
+    parser.add_argument("--minutes", type=int, default=10, help="duration of `jack` (10)")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--list", action="store_true", help="list what went wrong on standard error")
     arguments = parser.parse_args()

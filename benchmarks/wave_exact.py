@@ -1,4 +1,4 @@
-"""The wave solver beside exact solutions. Prints the error in each octave, in decibels below the exact pressure.
+"""Compare the wave solver with exact solutions. Prints the error in each band, in dB relative to the exact pressure.
 
 python benchmarks/wave_exact.py
 """
@@ -16,22 +16,26 @@ FREQUENCIES_HZ = np.arange(100.0, 10_001.0, 50.0)
 WAVENUMBERS = 2 * np.pi * FREQUENCIES_HZ / SPEED_M_S
 BANDS_HZ = ((100, 500), (500, 1000), (1000, 2000), (2000, 4000), (4000, 8000), (8000, 10_000))
 ORIGIN = np.zeros((1, 3))
-# On nodes of the grid, so that the errors are those of the waves. Between nodes a microphone loses some treble.
+# The microphones lie on nodes of the grid, so that only the error of the waves is measured. Between nodes,
+# interpolation loses some treble.
 MICROPHONES_M = SPACING_M * np.array([[5, 0, 10], [-3, 4, 10], [0, -12, 0]])
-FAR_M = 20.0
+FAR_M = 20.0  # a solid that extends this far is as good as infinite
 
 
 class Comparison(NamedTuple):
-    solved: Complexes  # [microphones, frequencies]
+    """The solver's spectra and the exact ones, each [microphones, frequencies] at FREQUENCIES_HZ."""
+
+    solved: Complexes
     exact: Complexes
 
     def error_db(self, low_hz: float, high_hz: float) -> float:
-        """Of amplitude and phase together, with no gain or delay fitted."""
+        """The relative error in a band. It includes amplitude and phase, and no gain or delay is fitted."""
         band = (low_hz <= FREQUENCIES_HZ) & (high_hz >= FREQUENCIES_HZ)
         return 20 * np.log10(np.linalg.norm((self.solved - self.exact)[:, band]) / np.linalg.norm(self.exact[:, band]))
 
 
 def point_source(source_m: Floats) -> Complexes:
+    """The exact free-field pressure [microphones, frequencies] of a point source, which is 1 at 1 m."""
     ranges_m = np.linalg.norm(MICROPHONES_M - source_m, axis=1)[:, None]
     return np.exp(-1j * WAVENUMBERS * ranges_m) / ranges_m
 
@@ -41,7 +45,10 @@ def in_the_open() -> Comparison:
 
 
 def echo_of_plane(distance_m: float, azimuth_deg: float, tilt_deg: float = 0.0, admittance: float = 0.0) -> Comparison:
-    """The echo alone, beside the image source. That is exact for a rigid plane, and else holds far from the plane."""
+    """Compare a plane's echo, without the direct sound, with its image source.
+
+    The image source is exact for a rigid plane. For an absorbing plane it holds only far from the plane.
+    """
     turn = rotation(2, azimuth_deg) @ rotation(1, tilt_deg)
     plane = box("plane", (distance_m, FAR_M), (-FAR_M, FAR_M), (-FAR_M, FAR_M), admittance).transformed(turn)
     solved = solve([plane], ORIGIN, MICROPHONES_M[:, None], 2 * distance_m + 0.3).spectra(FREQUENCIES_HZ)
@@ -53,7 +60,10 @@ def echo_of_plane(distance_m: float, azimuth_deg: float, tilt_deg: float = 0.0, 
 
 
 def round_a_sphere(radius_m: float = 0.08) -> Comparison:
-    """On a rigid sphere, from its lit side to its shadow, with a point source 0.2 m from its centre."""
+    """Compare the pressure on a rigid sphere with the series solution, from the lit side into the shadow.
+
+    A point source stands 0.2 m from the sphere's centre.
+    """
     sphere = box("sphere", *[(-radius_m, radius_m)] * 3, edge_radius_m=radius_m)
     source_m, directions = 0.2, np.array([[1, 0, 0], [0.6, 0.8, 0], [0, 0, 1], [-0.8, 0, 0.6], [-1, 0, 0]])
     solution = solve([sphere], np.array([[source_m, 0, 0]]), radius_m * directions[:, None], 1.0)

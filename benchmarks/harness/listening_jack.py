@@ -1,4 +1,7 @@
-"""The real service listening to the tests' room behind JACK, in real time: its cost, and whether it loses a block."""
+"""Run the real service in listening mode through JACK, and measure its cost and whether it loses audio.
+
+It runs in real time. The sound comes from the tests' simulated room, which is a JACK client.
+"""
 
 import os
 import sys
@@ -22,15 +25,17 @@ from wallsense.drivers.cards.lock import LOCK_VARIABLE
 from wallsense.drivers.cards.portaudio.backend import PortAudioStream
 from wallsense.drivers.cards.virtual.room import living_room
 
-EXCERPT_S = 30.0
-SAME = 1e-3  # ten times the rms of the loopback's noise
+EXCERPT_S = 30.0  # length of the excerpt from each track
+SAMPLE_TOLERANCE = (
+    1e-3  # largest difference between samples that count as equal: ten times the rms of the loopback's noise
+)
 
 
 def through_jack(tracks: list[Path | None], minutes: int) -> None:
-    """The figures cover the service, its worker and the audio child together."""
+    """Print a row of figures each minute. They cover the service, its worker and the audio child together."""
     random = np.random.default_rng(0)
     programme = np.concatenate([track(path, RATE, EXCERPT_S, random) for path in tracks], dtype=np.float32)
-    programme = programme[: 1 << len(programme).bit_length() - 1]  # which transforms quickly
+    programme = programme[: 1 << len(programme).bit_length() - 1]  # a power of two, for a fast FFT
     with listening_in_room(living_room(*CORNER), programme, {"service.heartbeat_s": None}, waits=False) as (service, _):
         service.wait_for("walls")
         processes = [psutil.Process(service.process.pid), *service.descendants()]
@@ -56,34 +61,42 @@ def through_jack(tracks: list[Path | None], minutes: int) -> None:
 
 
 def _breaks(programme: Floats) -> Iterator[int]:
-    """How many blocks so far did not carry on, to the sample, where the last one ended.
+    """After each block of the loopback, yield the number of discontinuities so far.
 
-    JACK flags every late cycle, whether or not it lost anything. The service gives out no audio, so this opens
-    the loopback a second time through the same driver.
+    A discontinuity is a block that does not continue the programme at the very sample where the last block ended.
+    JACK's own flags cannot show this, because it flags every late cycle, whether or not audio was lost. The service
+    gives out no audio, so this function opens the loopback a second time, through the same driver.
     """
     os.environ[LOCK_VARIABLE] += ".beside"
     count, position = 0, None
     for block in PortAudioStream(DEVICE, None, (6,), RATE, ChannelMap.in_order(6)).blocks():
-        heard = block.reference[-RATE // 10 :] if position is None else block.reference  # a stream opens in silence
+        heard = block.reference[-RATE // 10 :] if position is None else block.reference  # a stream opens with silence
         if (
             position is None
-            or np.abs(heard - programme.take(position + np.arange(len(heard)), mode="wrap")).max() > SAME
+            or np.abs(heard - programme.take(position + np.arange(len(heard)), mode="wrap")).max() > SAMPLE_TOLERANCE
         ):
             count += position is not None
+            # Find the block in the programme, at the position with the least squared difference.
             size = len(programme)
-            misfits = np.fft.rfft(programme**2) * np.fft.rfft(np.ones(len(heard)), size).conj()
-            misfits -= 2 * np.fft.rfft(programme) * np.fft.rfft(heard, size).conj()
-            position = int(np.argmin(np.fft.irfft(misfits, size)))
+            squared_errors = np.fft.rfft(programme**2) * np.fft.rfft(np.ones(len(heard)), size).conj()
+            squared_errors -= 2 * np.fft.rfft(programme) * np.fft.rfft(heard, size).conj()
+            position = int(np.argmin(np.fft.irfft(squared_errors, size)))
         position += len(heard)
         yield count
 
 
 def resident_mb(processes: list[psutil.Process], jacks: bool) -> float:
-    """Every client of JACK maps the server's buffers, which exist with or without it."""
+    """The processes' resident memory in MB: JACK's shared buffers if `jacks` is true, and otherwise all the rest.
+
+    The two are kept apart because every client maps the server's buffers, which exist with or without that client.
+    """
     maps = (region for process in processes for region in process.memory_maps())
     return float(sum(region.rss for region in maps if region.path.startswith("/dev/shm/jack") == jacks)) / 1e6
 
 
 def cpu_s(processes: list[psutil.Process]) -> float:
-    """It raises if one of them has ended, as the audio child does when the card is lost."""
+    """The processor time that the processes have used so far.
+
+    It raises an error if one of them has ended, as the audio child does when the card is lost.
+    """
     return float(sum(sum(process.cpu_times()[:2]) for process in processes))

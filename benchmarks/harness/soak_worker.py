@@ -1,7 +1,8 @@
-"""The service and its worker for soak.py, with a fault from `fault.json` put into each measurement.
+"""The processes that soak.py runs: the service, and workers that inject the fault named in `fault.json`.
 
-Loading numba is most of a worker's cost. So most workers here are stubs that hand their pipes to a fork of a
-process that has loaded it; the fork runs the real worker, and dies with its stub.
+Most of a worker's cost is loading numba, which would make a long soak slow. So a pool process loads it once. The
+service starts a stub in place of each worker, and the stub hands its standard input and output to the pool. The pool
+forks, and the fork runs the real worker until the stub ends.
 """
 
 import json
@@ -13,11 +14,14 @@ from pathlib import Path
 
 from wallsense.drivers.processes import die_with_parent
 
-SPOILERS = ("clipped", "muted", "cut", "lost samples", "gain control", "dead capsule", "noisy capsule", "knock")
-BREAKAGES = ("no card", "card lost", "crash", "hang")
+# Faults that damage the recording.
+RECORDING_FAULTS = ("clipped", "muted", "cut", "lost samples", "gain control", "dead capsule", "noisy capsule", "knock")
+FATAL_FAULTS = ("no card", "card lost", "crash", "hang")  # faults that leave no recording at all
 
 
 class FaultyCard:
+    """Wraps a sound card, and injects one fault into its takes."""
+
     def __init__(self, card, fault, seed):
         self.card, self.fault, self.seed = card, fault, seed
 
@@ -57,6 +61,7 @@ class FaultyCard:
 
 
 def work(plan):
+    """Run the real worker in this process, with the plan's fault injected into its sound card."""
     from wallsense.daemon.worker import main as worker
     from wallsense.daemon.worker import measurement
 
@@ -66,17 +71,22 @@ def work(plan):
 
 
 def stub(folder):
+    """Stand in for a worker: hand this process's pipes to the pool, and wait until the pool's fork has ended.
+
+    If the plan asks for a fresh worker, the real worker runs here instead.
+    """
     die_with_parent(int(sys.argv[-1]))
     plan = json.loads((folder / "fault.json").read_text())
     if plan["fresh"]:
         work(plan)
-    with socket.socket(socket.AF_UNIX) as line:
-        line.connect(str(folder / "pool"))
-        socket.send_fds(line, [json.dumps(plan).encode()], [0, 1])
-        line.recv(1)
+    with socket.socket(socket.AF_UNIX) as connection:
+        connection.connect(str(folder / "pool"))
+        socket.send_fds(connection, [json.dumps(plan).encode()], [0, 1])
+        connection.recv(1)
 
 
 def pool(folder):
+    """Load numba once, then fork a real worker for each stub that connects."""
     import signal
     import threading
 
@@ -88,12 +98,12 @@ def pool(folder):
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     with socket.create_server(str(folder / "pool"), family=socket.AF_UNIX) as listener:
         while True:
-            with listener.accept()[0] as line:
-                plan, pipes, *_ = socket.recv_fds(line, 4096, 2)
+            with listener.accept()[0] as connection:
+                plan, pipes, *_ = socket.recv_fds(connection, 4096, 2)
                 if pipes and not os.fork():
                     for number, pipe in enumerate(pipes):
                         os.dup2(pipe, number)
-                    threading.Thread(target=lambda: (line.recv(1), os._exit(1)), daemon=True).start()
+                    threading.Thread(target=lambda: (connection.recv(1), os._exit(1)), daemon=True).start()
                     sys.argv.append(str(os.getppid()))
                     work(json.loads(plan))
                 for pipe in pipes:
@@ -101,6 +111,7 @@ def pool(folder):
 
 
 def serve(folder):
+    """Run the real service, with stubs as its workers."""
     from wallsense.daemon.config import load_config
     from wallsense.daemon.service import main as service
     from wallsense.daemon.service import worker_process

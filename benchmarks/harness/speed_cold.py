@@ -1,4 +1,7 @@
-"""The processor time and peak memory of one cold `wallsense analyze`, and of speed_floor.py beside it."""
+"""Measure the processor time and peak memory of `wallsense analyze` in a new process.
+
+speed_floor.py is measured in the same way, to show how much of that cost is just loading the dependencies.
+"""
 
 import os
 import subprocess
@@ -14,9 +17,10 @@ from wallsense.drivers.audio_files import write_audio
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.take import Take
 
-ROUNDS = 7
+ROUNDS = 7  # runs of each command, of which the median is taken
 FLOOR = [sys.executable, str(Path(__file__).with_name("speed_floor.py"))]
-# A process inherits its parent's peak memory, so a small one stands between.
+# Runs a command, and prints its processor seconds and peak MB. A process inherits its parent's peak memory, so the
+# command must be started by a small process like this one.
 LAUNCHER = """
 import resource, subprocess, sys
 status = subprocess.run(sys.argv[1:], stdout=sys.stderr).returncode
@@ -32,15 +36,22 @@ class Cost(NamedTuple):
 
 
 def cost_of(command: list[str]) -> Cost:
-    usual = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode, as the libraries do
-    run = subprocess.run([sys.executable, "-S", "-c", LAUNCHER, *command], env=usual, capture_output=True, text=True)
+    """Run the command once and return its cost. Exits if the command fails."""
+    # Allow cached bytecode, which an installed package has, as the libraries do.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    run = subprocess.run(
+        [sys.executable, "-S", "-c", LAUNCHER, *command], env=environment, capture_output=True, text=True
+    )
     if run.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{run.stderr}")
     return Cost(*map(float, run.stdout.split()))
 
 
 def cold_costs(take: Take, model: DeviceModel) -> tuple[Cost, Cost]:
-    """Of the analysis and of the floor, as medians. They take turns, after one round that fills numba's disk cache."""
+    """The median cost of analysing the take, and the median cost of speed_floor.py.
+
+    The two commands alternate. The first round only fills numba's disk cache, and is not counted.
+    """
     with TemporaryDirectory() as folder:
         recording, sweep, profile = (Path(folder, name) for name in ("take.wav", "sweep.wav", "device.toml"))
         write_audio(recording, take.recording, take.sample_rate)

@@ -1,4 +1,7 @@
-"""The least that a cold `wallsense analyze` could cost: the dependencies but PortAudio, and a cached numba function."""
+"""A lower bound on the cost of `wallsense analyze` in a new process.
+
+It imports the dependencies, except PortAudio, and calls one numba function from the disk cache.
+"""
 
 import numba
 import numpy as np

@@ -1,4 +1,12 @@
-"""The figures by which reports on box rooms are judged, as rows of a Markdown table."""
+"""Score reports on box rooms against the true walls, as rows of a Markdown table.
+
+Walls          The number of true walls within the detection range.
+Found          The fraction of them that were reported within 5 cm and 10°.
+Ghosts a take  False walls per take. A reported wall is false if it matches no true wall, or one already matched.
+Refused        The number of takes that gave an error instead of a report.
+Median error   The median error in distance and in azimuth of the walls that were found.
+Within 2 sd    The fraction of those errors that are within twice the reported standard deviation.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,7 +19,7 @@ from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.report import Wall, turn_deg
 from wallsense.dsp.settings import Settings
 
-FOUND_WITHIN = (0.05, 10.0)  # metres, degrees
+FOUND_WITHIN = (0.05, 10.0)  # largest error of a wall that counts as found, in metres and degrees
 HEADER = (
     "| Scenes | Walls | Found | Ghosts a take | Refused | Median error | Within 2 sd: distance, azimuth |\n"
     "| --- | --- | --- | --- | --- | --- | --- |"
@@ -20,17 +28,17 @@ HEADER = (
 
 @dataclass
 class Score:
-    """The walls of a refused take count as missed."""
+    """Running totals over many takes. The walls of a refused take count as missed."""
 
     takes: int = 0
     walls: int = 0
     ghosts: int = 0
     refusals: int = 0
-    errors: list[tuple[float, float]] = field(default_factory=list)  # of each wall found, in metres and degrees
-    deviations: list[tuple[float, float]] = field(default_factory=list)  # as reported for the same
+    errors: list[tuple[float, float]] = field(default_factory=list)  # (metres, degrees) for each wall found
+    deviations: list[tuple[float, float]] = field(default_factory=list)  # their reported standard deviations
 
     def add(self, scene: Scene, settings: Settings) -> list[str]:
-        """Analyse a scene, and say what went wrong in it."""
+        """Analyse a scene and score the result. Returns a description of each thing that went wrong."""
         try:
             reported = locate_walls(scene.take, scene.model, settings).walls
         except MeasurementError as refusal:
@@ -39,6 +47,10 @@ class Score:
         return self.count(reported, scene.walls, settings.max_distance_m)
 
     def count(self, reported: Sequence[Wall], true_walls: Sequence[Wall], max_distance_m: float) -> list[str]:
+        """Score one take's reported walls. Returns a description of each false or missed wall.
+
+        A true wall beyond `max_distance_m` counts neither way: it need not be found, and reporting it is no error.
+        """
         near = [wall for wall in true_walls if wall.distance_m <= max_distance_m]
         self.takes += 1
         self.walls += len(near)

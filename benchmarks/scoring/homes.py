@@ -1,18 +1,20 @@
-"""The figures by which reports on furnished homes are judged, as Markdown tables.
+"""Score reports on furnished homes against the truth, as Markdown tables.
 
-Found         Of the required walls, the share reported within 5 cm and 15°. A wall of the room, or a bookcase's
-              nearer side, is required if it is within 1.4 m and in plain view. A refused take finds none.
-False         Reported walls, for each take, that fit no upright face of at least 15 cm each way.
-Sure false    Those of them with a confidence of 0.8 or more.
-Sure          The count of reported walls with such a confidence.
-Sure true     The share of those that are not false.
-Refused       The share of takes that gave an error in place of a report.
-Denied        Of the required walls, the share that a report lacks although its hearing reaches them.
+Walls         The number of required walls. A wall of the room, or a bookcase's nearer side, is required if it is
+              within 1.4 m and in plain view.
+Found         The fraction of required walls that were reported within 5 cm and 15°. A refused take finds none.
+False         False walls per take. A reported wall is false if it matches no upright face of at least 15 by 15 cm.
+Sure false    False walls per take that have a confidence of 0.8 or more.
+Sure          The number of reported walls that have such a confidence.
+Sure true     The fraction of those that are not false.
+Refused       The fraction of takes that gave an error instead of a report.
+Denied        The fraction of required walls that were missed although they lie within the report's hearing.
 Degrees       The median error in azimuth of the walls that were found.
-Hearing       The median over all reports and directions.
-Bass left     The rms error of the radiated power against free field, in the third octaves from 125 to 500 Hz: its
-              median after correction to that target, over its median before.
-Bass worse    The share of takes whose error the correction raised by more than 0.5 dB.
+Hearing       The median hearing (detection range) in metres, over all reports and directions.
+Bass left     The median bass error after correction, divided by the median before. The bass error is the rms
+              difference in dB between the radiated power and that in free field, over the third octaves from 125
+              to 500 Hz. The correction's target is the free field.
+Bass worse    The fraction of takes in which the correction raised the bass error by more than 0.5 dB.
 """
 
 from collections.abc import Sequence
@@ -26,11 +28,11 @@ from wallsense.dsp.correction.design import Correction, design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.report import Report, Wall, turn_deg
 
-SURE = 0.8
-CONFIDENCE_EDGES = (0.5, SURE, 0.95, 1.0)
-WORSE_DB = 0.5
-FREE_FIELD = CorrectionSettings(target="free_field")  # these homes have no modes, and so no seats to aim at
-BASS = THIRD_OCTAVES_HZ > 110
+SURE = 0.8  # the confidence from which a wall counts as sure
+CONFIDENCE_EDGES = (0.5, SURE, 0.95, 1.0)  # edges of the bins in the table of confidences
+WORSE_DB = 0.5  # a larger rise in the bass error counts as worse
+FREE_FIELD = CorrectionSettings(target="free_field")  # these homes have no room modes, and so no seats to aim at
+BASS = THIRD_OCTAVES_HZ > 110  # selects the bands from 125 to 500 Hz
 COLUMNS = (
     "Takes",
     "Walls",
@@ -50,6 +52,8 @@ COLUMNS = (
 
 @dataclass(frozen=True)
 class Trial:
+    """One home's truth, and the report that was made there."""
+
     truth: Truth
     report: Report | None  # None if the take was refused
 
@@ -67,6 +71,7 @@ class Trial:
 
     @property
     def denied(self) -> list[Face]:
+        """The missed walls that lie within the report's hearing, so that the report wrongly rules them out."""
         if not self.report or not self.report.hearing:
             return []
         azimuths, distances = np.transpose([(item.azimuth_deg, item.distance_m) for item in self.report.hearing])
@@ -74,21 +79,22 @@ class Trial:
 
     @property
     def errors_deg(self) -> list[float]:
+        """The error in azimuth of each reported wall that matches a required one."""
         pairs = product(self.truth.required, self.walls)
         return [abs(turn_deg(wall.azimuth_deg, face.azimuth_deg)) for face, wall in pairs if face.matches(wall)]
 
     def bass_errors_db(self) -> tuple[float, float]:
-        """Before and after the correction."""
+        """The rms bass error in dB, before and after the correction."""
         before = np.array(self.truth.power_gain_db)
         correction = design_correction(self.report, FREE_FIELD) if self.report else Correction()
-        if correction.loudspeakers:  # the truth is the first one's
+        if correction.loudspeakers:  # the truth is that of the first loudspeaker
             correction = Correction(filters=correction.loudspeakers[0].filters)
         after = before + correction.response_db(THIRD_OCTAVES_HZ)
         return float(np.sqrt(np.mean(before[BASS] ** 2))), float(np.sqrt(np.mean(after[BASS] ** 2)))
 
 
 def figures(trials: Sequence[Trial]) -> dict[str, float]:
-    """By the names in COLUMNS. One that has nothing to count is NaN."""
+    """The figures of these trials, by their names in COLUMNS. A figure with nothing to count is NaN."""
     required = sum(len(trial.truth.required) for trial in trials)
     hearing_m = [item.distance_m for trial in trials if trial.report for item in trial.report.hearing]
     before, after = np.transpose([trial.bass_errors_db() for trial in trials])
@@ -112,18 +118,21 @@ def figures(trials: Sequence[Trial]) -> dict[str, float]:
 
 
 def figures_table(groups: dict[str, list[Trial]]) -> str:
+    """A Markdown table with a row of figures for each group that has any trials."""
     rows = [[name, *map(_cell, figures(trials).values())] for name, trials in groups.items() if trials]
     return _table(["Scenes", *COLUMNS], rows)
 
 
 def confidence_table(trials: Sequence[Trial]) -> str:
-    """How often a reported wall is true."""
+    """A Markdown table of how often a reported wall is true, in each range of confidence."""
     walls = [(wall.confidence, not trial.truth.is_false(wall)) for trial in trials for wall in trial.walls]
-    confidences, true = np.reshape(walls, (-1, 2)).T
-    counts, trues = (np.histogram(confidences, CONFIDENCE_EDGES, weights=weights)[0] for weights in (None, true))
+    confidences, is_true = np.reshape(walls, (-1, 2)).T
+    counts, true_counts = (
+        np.histogram(confidences, CONFIDENCE_EDGES, weights=weights)[0] for weights in (None, is_true)
+    )
     rows = [
-        [f"{low:g} to {high:g}", str(count), _cell(right / (count or np.nan))]
-        for (low, high), count, right in zip(pairwise(CONFIDENCE_EDGES), counts, trues, strict=True)
+        [f"{low:g} to {high:g}", str(count), _cell(true_count / (count or np.nan))]
+        for (low, high), count, true_count in zip(pairwise(CONFIDENCE_EDGES), counts, true_counts, strict=True)
     ]
     return _table(["Confidence", "Walls", "True"], rows)
 

@@ -1,4 +1,4 @@
-"""Random placements with known walls, in families that each add one kind of difficulty."""
+"""Random placements in rooms with known walls. They come in families, each of which adds one kind of difficulty."""
 
 import math
 import zlib
@@ -19,27 +19,31 @@ from wallsense.dsp.report import Wall
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
-NEAR_M = (0.15, 2.0)
-CLEAR_M = 2.3  # a wall that is not near is at least this far away
-TOLERANCE_DB = 0.5
+NEAR_M = (0.15, 2.0)  # range of distances to a near wall
+CLEAR_M = 2.3  # every other wall is at least this far away
+TOLERANCE_DB = 0.5  # standard deviation of the capsules' sensitivity
 
 
 @dataclass(frozen=True, slots=True)
 class Family:
+    """A kind of scene: the device, and the difficulties that surround it."""
+
     summary: str
     device: ImperfectDevice = field(default_factory=ImperfectDevice)
-    angles: int = 36  # at which the profile gives the directivity
+    angles: int = 36  # number of azimuths at which the profile gives the directivity
     near_walls: bool = True
-    table: bool = False
-    rough: bool = False
-    skewed: bool = False
+    table: bool = False  # whether the device stands on a table, among small objects
+    rough: bool = False  # whether the take has extra noise, clock drift, distortion, a knock and a bark
+    skewed: bool = False  # whether the walls meet at angles other than 90°
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Scene:
+    """A take, the model with which to analyse it, and the true walls."""
+
     take: Take
     model: DeviceModel
-    walls: tuple[Wall, ...]  # all of them, however far
+    walls: tuple[Wall, ...]  # every wall of the room, however far away
     description: str
 
 
@@ -73,10 +77,10 @@ FAMILIES = {
 
 
 def make_scene(name: str, seed: int, index: int) -> Scene:
-    """The same three arguments always give the same scene."""
+    """A random scene of the family `name`. The same three arguments always give the same scene."""
     family = FAMILIES[name]
     random = np.random.default_rng([zlib.crc32(name.encode()), seed, index])
-    # The profile is the product's, not this unit's: it knows nothing of the capsules' tolerance or their housing.
+    # The profile describes the design and not this unit, so it lacks the capsules' deviations and their housing.
     model = replace(family.device, housing=False).model(family.angles)
     device = replace(family.device, tolerance_db=TOLERANCE_DB, seed=int(random.integers(2**32)))
     room = make_room(family, random)
@@ -90,14 +94,16 @@ def make_scene(name: str, seed: int, index: int) -> Scene:
 
 
 def make_room(family: Family, random: np.random.Generator) -> Room:
+    """A random box room around the device, turned by a random angle."""
+
     def wall(distance_m: float) -> Boundary:
         dull_above_hz = random.uniform(2500, 10_000) if random.random() < 0.4 else math.inf
         return Boundary(distance_m, random.uniform(0.6, 0.97), dull_above_hz)
 
-    # One wall, a corner or an alcove. Near walls are spread evenly in the logarithm of their distance.
-    near = random.choice([1, 2, 3], p=[0.35, 0.55, 0.1]) if family.near_walls else 0
-    distances_m = [*np.exp(random.uniform(*np.log(NEAR_M), near)), *random.uniform(CLEAR_M, 4.5, 4 - near)]
-    if near == 3:
+    # The near walls form a single wall, a corner or an alcove. Their distances are log-uniform.
+    near_count = random.choice([1, 2, 3], p=[0.35, 0.55, 0.1]) if family.near_walls else 0
+    distances_m = [*np.exp(random.uniform(*np.log(NEAR_M), near_count)), *random.uniform(CLEAR_M, 4.5, 4 - near_count)]
+    if near_count == 3:
         distances_m[2] = random.uniform(0.8, NEAR_M[1])
     sides: dict[str, Any] = {name: wall(float(distance_m)) for name, distance_m in zip(SIDES, distances_m, strict=True)}
     floor_m = random.uniform(0.5, 1.3)
@@ -116,6 +122,7 @@ def make_room(family: Family, random: np.random.Generator) -> Room:
 
 
 def _scatterers(distances_m: list[float], random: np.random.Generator) -> tuple[Scatterer, ...]:
+    """One to four small objects, 0.2 to 0.9 m from the device and inside the walls at `distances_m`."""
     scatterers: list[Scatterer] = []
     count = random.integers(1, 5)
     while len(scatterers) < count:
@@ -127,6 +134,7 @@ def _scatterers(distances_m: list[float], random: np.random.Generator) -> tuple[
 
 
 def _take(device: ImperfectDevice, responses: Floats, rough: bool, random: np.random.Generator) -> Take:
+    """Record a sweep through impulse responses [microphones, samples], with a random gain and latency."""
     rate, gain_db = device.sample_rate, random.uniform(-12, 0)
     backend = ImperfectBackend(
         device,
@@ -142,12 +150,13 @@ def _take(device: ImperfectDevice, responses: Floats, rough: bool, random: np.ra
     if rough:
         peak = np.abs(recording).max()
         for sound in (knock(rate, random), bark(rate, random)):
-            size, at_s = random.uniform(0.2, 1) * peak, random.uniform(0, len(sweep) / rate)
-            recording = disturbed(recording, size * sound, device, random, at_s)
+            amplitude, at_s = random.uniform(0.2, 1) * peak, random.uniform(0, len(sweep) / rate)
+            recording = disturbed(recording, amplitude * sound, device, random, at_s)
     return Take(recording, sweep, rate)
 
 
 def _describe(room: Room, family: Family) -> str:
+    """The room's level surfaces, temperature and dull near walls, as text for the list of failures."""
     dull = [
         f"{side.distance_m:.2f} m above {side.dull_above_hz:.0f} Hz"
         for side in (getattr(room, name) for name in SIDES)

@@ -1,7 +1,8 @@
-"""Loudspeakers as they are built, in the bass: ports, subwoofers, open baffles, equalisers and compressors.
+"""The bass of different loudspeaker builds: ports, subwoofers, open baffles, equalisers and compressors.
 
-A build is a few point sources, each with its own response, and whatever the signal passes before and after them. The
-filters are analogue prototypes. Nothing here is shared with the product's model of a loudspeaker.
+A build is a few point sources, each with its own response, plus an optional compressor before them and the capsules'
+response after them. The filters are analogue prototypes. Nothing here is shared with the product's model of a
+loudspeaker.
 """
 
 from collections.abc import Callable
@@ -13,30 +14,32 @@ from simulators.modal_rooms import RATE
 
 from wallsense.base.arrays import Complexes, Floats
 
-Response = Callable[[Complexes], Complexes]  # of s, the frequency in hertz times the imaginary unit
+Response = Callable[[Complexes], Complexes]  # a transfer function of s = jf, with f in hertz
 
 SPEED_M_S = 343.2
-ON_THE_FLOOR = None  # in place of an offset: a subwoofer's place does not follow the device
-RINGING_SAMPLES = RATE // 2
-ENVELOPE_S = 0.03  # over which a compressor measures the level
+ON_THE_FLOOR = None  # the offset of a subwoofer, which stays in its place when the device moves
+RINGING_SAMPLES = RATE // 2  # padding, so that a filter's decay does not wrap round in the FFT
+ENVELOPE_S = 0.03  # time over which the compressor measures the level
 
 
 def high_pass(s: Complexes, corner_hz: float, order: int = 2) -> Complexes:
-    """Butterworth."""
+    """The transfer function of a Butterworth high-pass filter."""
     return low_pass(corner_hz**2 / s, corner_hz, order)
 
 
 def low_pass(s: Complexes, corner_hz: float, order: int = 2) -> Complexes:
-    """Butterworth."""
+    """The transfer function of a Butterworth low-pass filter."""
     poles = np.exp(1j * np.pi * (2 * np.arange(order) + order + 1) / (2 * order))
     return 1 / np.prod(s[..., None] / corner_hz - poles, -1)
 
 
 def sealed(s: Complexes) -> Complexes:
+    """The transfer function of a driver in a sealed box, with a resonance at 65 Hz and a Q of 0.8."""
     return s**2 / (s**2 + s * 65 / 0.8 + 65**2)
 
 
 def filtered(samples: Floats, response: Response) -> Floats:
+    """Samples [..., samples] at RATE after passing through `response`, with the same shape."""
     size = samples.shape[-1] + RINGING_SAMPLES
     s = 1j * np.maximum(np.fft.rfftfreq(size, 1 / RATE), 0.01)
     return np.fft.irfft(np.fft.rfft(samples, size) * response(s), size)[..., : samples.shape[-1]]
@@ -44,23 +47,30 @@ def filtered(samples: Floats, response: Response) -> Floats:
 
 @dataclass(frozen=True, slots=True)
 class Source:
+    """One radiating part of a loudspeaker, such as a cone or a port."""
+
     response: Response
     offset_m: tuple[float, float, float] | None = (0.0, 0.0, 0.0)  # from the cone, in the device's frame
 
 
 @dataclass(frozen=True, slots=True)
 class Build:
+    """A loudspeaker as a set of point sources, together with the response of the capsules that record it."""
+
     sources: tuple[Source, ...] = (Source(sealed),)
     capsules: Response = np.ones_like
-    compressed_db: float = 0.0  # by how much a compressor lowers the bass of a sweep
+    compressed_db: float = 0.0  # how much a compressor lowers the bass of a sweep; 0 for no compressor
 
     def through(self, equaliser: Response) -> "Build":
-        """The same loudspeaker behind a filter."""
-        sources = (replace(one, response=lambda s, own=one.response: own(s) * equaliser(s)) for one in self.sources)
+        """The same loudspeaker with `equaliser` applied to its input."""
+        sources = (
+            replace(source, response=lambda s, original=source.response: original(s) * equaliser(s))
+            for source in self.sources
+        )
         return replace(self, sources=tuple(sources))
 
     def fed(self, sweep: Floats) -> Floats:
-        """What reaches the amplifier. A compressor splits off the bass at 140 Hz, and limits that."""
+        """The signal [samples] that reaches the amplifier. A compressor limits only the band below 140 Hz."""
         if not self.compressed_db:
             return sweep
         bass = filtered(sweep, lambda s: low_pass(s, 140) ** 2)
@@ -70,15 +80,18 @@ class Build:
         return filtered(sweep, lambda s: high_pass(s, 140) ** 2) + gain * bass
 
     def free_field_power(self, places_m: Floats, frequencies_hz: Floats) -> Floats:
-        """The power that it radiates with its sources at these places [sources, 3] and no room, beside a flat one's."""
-        flows = np.array([one.response(1j * frequencies_hz) for one in self.sources])
+        """The power [frequencies] radiated in free field, as a ratio to that of one point source with a flat response.
+
+        `places_m` holds the sources' positions as [sources, 3].
+        """
+        strengths = np.array([source.response(1j * frequencies_hz) for source in self.sources])
         apart_m = np.linalg.norm(places_m[:, None] - places_m, axis=2)
-        mutual = np.sinc(2 * apart_m[..., None] * frequencies_hz / SPEED_M_S)
-        return np.einsum("if,ijf,jf->f", flows, mutual, flows.conj()).real
+        coupling = np.sinc(2 * apart_m[..., None] * frequencies_hz / SPEED_M_S)
+        return np.einsum("if,ijf,jf->f", strengths, coupling, strengths.conj()).real
 
 
 def vented(tuning_hz: float, port_m: tuple[float, float, float]) -> Build:
-    """The air in the box is a spring between the cone and the port, whose air is a mass."""
+    """A ported box. The air in the box is a spring between the cone and the mass of air in the port."""
 
     def cone(s: Complexes) -> Complexes:
         return high_pass(s, tuning_hz, 4) * (1 + 0.12 * tuning_hz / s + (tuning_hz / s) ** 2)
@@ -87,13 +100,17 @@ def vented(tuning_hz: float, port_m: tuple[float, float, float]) -> Build:
 
 
 def satellite(crossover_hz: float, *, with_subwoofer: bool) -> Build:
+    """A sealed box that plays above the crossover, with or without a subwoofer that plays below it."""
     top = Source(lambda s: sealed(s) * high_pass(s, crossover_hz) ** 2)
     bottom = Source(lambda s: high_pass(s, 25) * low_pass(s, crossover_hz) ** 2, ON_THE_FLOOR)
     return Build((top, bottom) if with_subwoofer else (top,))
 
 
 def open_baffle(path_m: float) -> Build:
-    """The woofer's two sides, which are equalised flat on the axis, and a closed tweeter above 800 Hz."""
+    """A dipole woofer that is equalised flat on its axis, with a closed tweeter above 800 Hz.
+
+    The woofer's front and back are two sources of opposite sign, `path_m` apart.
+    """
 
     def front(s: Complexes) -> Complexes:
         return sealed(s) * low_pass(s, 800) ** 2 * SPEED_M_S / (2 * np.pi * path_m * s)
@@ -103,17 +120,19 @@ def open_baffle(path_m: float) -> Build:
 
 
 def two_way(crossover_hz: float, woofer_sign: int) -> Build:
+    """A sealed box with a fourth-order Linkwitz-Riley crossover. A `woofer_sign` of -1 reverses the woofer."""
     return Build().through(lambda s: high_pass(s, crossover_hz) ** 2 + woofer_sign * low_pass(s, crossover_hz) ** 2)
 
 
 def bass_knob(gain_db: float, middle_hz: float = 110.0) -> Response:
-    """A shelf of the second order."""
+    """A bass control: a second-order low shelf that reaches half of its gain in dB at `middle_hz`."""
     spread = 10 ** (gain_db / 80)
     return lambda s: high_pass(s, middle_hz / spread) / high_pass(s, middle_hz * spread)
 
 
 PLAIN = Build()
-CASES = {  # as it was calibrated, and as it is at home
+# Each case is a pair of builds: the loudspeaker as it was calibrated, and as it plays at home.
+CASES = {
     "Sealed": (PLAIN, PLAIN),
     "A port at the back": (vented(48, (-0.18, 0.0, -0.08)),) * 2,
     "Capsules that roll off steeply": (Build(capsules=lambda s: high_pass(s, 80, 4)),) * 2,

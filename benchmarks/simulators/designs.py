@@ -1,6 +1,6 @@
-"""Healthy devices of many designs: one driver or two ways, sealed or ported, under arrays of 4 to 8 microphones.
+"""Healthy devices of many designs: one-way or two-way, sealed or ported, with arrays of 4 to 8 microphones.
 
-A design is what a maker draws, and a unit is one that was built to it, within the manual's tolerances.
+A design holds the nominal values. A unit is one device built to that design, within the manual's tolerances.
 """
 
 from dataclasses import dataclass, replace
@@ -23,16 +23,18 @@ CROSSOVERS = {
     "LR4": (2, 2, 1),
     "LR8": (4, 2, 1),
 }
-CAPSULE_SD_DB = 1.0  # of a capsule's sensitivity, so that nearly all are within ±3 dB
-CAPSULE_PLACE_SD_M = 0.0002  # from where the drawing puts it
-RESONANCE_SHARE = 0.06  # either way, of the driver's resonance and of the port's tuning
-BREAK_UP_SHARE = 0.02  # either way, of the frequency of each peak and dip of the cone
-CROSSOVER_SHARE = 0.02  # either way, of its frequency
-TWEETER_DB = 0.5  # either way, of its level against the woofer's
+CAPSULE_SD_DB = 1.0  # standard deviation of a capsule's sensitivity, so that nearly all are within ±3 dB
+CAPSULE_PLACE_SD_M = 0.0002  # standard deviation of a capsule's position along each axis
+RESONANCE_TOLERANCE = 0.06  # largest relative deviation of the driver's resonance, or of the port's tuning
+BREAK_UP_TOLERANCE = 0.02  # largest relative deviation of the frequency of each of the cone's peaks and dips
+CROSSOVER_TOLERANCE = 0.02  # largest relative deviation of the crossover frequency
+TWEETER_TOLERANCE_DB = 0.5  # largest deviation of the tweeter's level from the woofer's
 
 
 @dataclass(frozen=True)
 class Tweeter:
+    """A tweeter, and the crossover between it and the woofer."""
+
     radiator: Loudspeaker
     offset_m: tuple[float, float, float]  # from the woofer
     crossover: str
@@ -40,7 +42,7 @@ class Tweeter:
     gain: float = 1.0
 
     def ways(self, s: Complexes) -> tuple[Complexes, Complexes]:
-        """The filters of the woofer and of the tweeter, at these imaginary frequencies in hertz."""
+        """The crossover's responses for the woofer and for the tweeter, at s = jf with f in hertz."""
         order, sections, polarity = CROSSOVERS[self.crossover]
         low = 1 / _butterworth(order, s / self.crossover_hz)
         return low**sections, polarity * self.gain * (low * (s / self.crossover_hz) ** order) ** sections
@@ -48,12 +50,13 @@ class Tweeter:
 
 @dataclass(frozen=True)
 class Drivers:
-    """All that sounds when one output plays. It is a `Radiator`.
+    """The woofer, port and tweeter that sound when one output plays. It serves as a `Radiator`.
 
     Attributes:
-        resonance_hz: Of the woofer in a sealed box, or the tuning of a ported one.
-        port_m: From the woofer to the port, if there is one.
-        break_ups: The cone's peaks and dips, each a frequency, a gain in decibels and a quality.
+        resonance_hz: The woofer's resonance in a sealed box, or the tuning of a ported box.
+        quality: The Q of the sealed box.
+        port_m: The offset from the woofer to the port, or None for a sealed box.
+        break_ups: The cone's peaks and dips, each as a frequency in hertz, a gain in decibels and a Q.
     """
 
     woofer: Loudspeaker
@@ -64,8 +67,10 @@ class Drivers:
     tweeter: Tweeter | None
 
     def response(self, directions: Floats, frequencies_hz: Floats) -> Complexes:
+        """The complex response [..., frequencies] towards the unit vectors `directions` [..., 3]."""
         s = (1j * np.maximum(frequencies_hz, 1e-3)).astype(np.complex64)
-        without_own_bass = _resonator(s / BASS_HZ, 1 / 1.3) / (s / BASS_HZ) ** 2  # a `Loudspeaker` has a box already
+        # Cancel the bass roll-off that every virtual `Loudspeaker` has, because this class adds its own.
+        without_own_bass = _resonator(s / BASS_HZ, 1 / 1.3) / (s / BASS_HZ) ** 2
         for centre_hz, gain_db, quality in self.break_ups:
             root = 10 ** (gain_db / 40)
             without_own_bass *= _resonator(s / centre_hz, quality / root) / _resonator(s / centre_hz, quality * root)
@@ -76,10 +81,10 @@ class Drivers:
         box = s / self.resonance_hz
         if self.port_m is None:
             bass = box**2 / _resonator(box, self.quality)
-        else:  # at the tuning the cone stands still, and the port does all the work
-            whole = box**4 / _butterworth(4, box)
-            cone = whole * _resonator(box, 7.0) / box**2
-            bass = cone + (whole - cone) * from_place(self.port_m)
+        else:  # at the tuning frequency the cone almost stands still, and the port radiates the sound
+            total = box**4 / _butterworth(4, box)
+            cone = total * _resonator(box, 7.0) / box**2
+            bass = cone + (total - cone) * from_place(self.port_m)
         woofer = self.woofer.response(directions, frequencies_hz) * (without_own_bass * bass)
         if self.tweeter is None:
             return woofer
@@ -88,26 +93,30 @@ class Drivers:
         return woofer * low + tweeter * high
 
     def as_built(self, random: np.random.Generator) -> "Drivers":
-        def varied(value: float, share: float) -> float:
-            return value * (1 + random.uniform(-share, share))
+        """A copy with every value varied at random within its tolerance."""
+
+        def varied(value: float, tolerance: float) -> float:
+            return value * (1 + random.uniform(-tolerance, tolerance))
 
         tweeter = self.tweeter and replace(
             self.tweeter,
-            crossover_hz=varied(self.tweeter.crossover_hz, CROSSOVER_SHARE),
-            gain=10 ** (random.uniform(-TWEETER_DB, TWEETER_DB) / 20),
+            crossover_hz=varied(self.tweeter.crossover_hz, CROSSOVER_TOLERANCE),
+            gain=10 ** (random.uniform(-TWEETER_TOLERANCE_DB, TWEETER_TOLERANCE_DB) / 20),
         )
-        break_ups = tuple((varied(centre_hz, BREAK_UP_SHARE), *rest) for centre_hz, *rest in self.break_ups)
-        resonance_hz = varied(self.resonance_hz, RESONANCE_SHARE)
+        break_ups = tuple((varied(centre_hz, BREAK_UP_TOLERANCE), *rest) for centre_hz, *rest in self.break_ups)
+        resonance_hz = varied(self.resonance_hz, RESONANCE_TOLERANCE)
         return replace(self, resonance_hz=resonance_hz, break_ups=break_ups, tweeter=tweeter)
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
+    """The nominal values of a device."""
+
     description: str
-    loudspeakers: tuple[ImperfectDevice, ...]  # each with the same array, and on an output of its own
+    loudspeakers: tuple[ImperfectDevice, ...]  # one for each output, all with the same array
 
     def geometry(self) -> DeviceModel:
-        """What its maker writes into a profile."""
+        """The uncalibrated model, which holds only what the maker would write into a profile."""
         names = ("left", "right") if len(self.loudspeakers) > 1 else ("",)
         listed = [
             ProfileLoudspeaker(one.loudspeaker_m, name=name, outputs=(output,))
@@ -118,18 +127,18 @@ class Design:
         )
 
     def unit(self, random: np.random.Generator) -> list[ImperfectDevice]:
-        """Each loudspeaker of one unit, as that unit's capsules hear it."""
-        drawn_m, capsules = self.loudspeakers[0].microphones_m, int(random.integers(2**32))
-        on_rim = drawn_m.any(1, keepdims=True)  # a capsule at the centre stays there, where it faces no side
-        places_m = random.normal(drawn_m, CAPSULE_PLACE_SD_M * on_rim)
+        """Build one random unit. Returns a device for each loudspeaker, all with the same capsules."""
+        nominal_m, capsule_seed = self.loudspeakers[0].microphones_m, int(random.integers(2**32))
+        on_rim = nominal_m.any(1, keepdims=True)  # a central capsule is not displaced, so that it still faces no side
+        places_m = random.normal(nominal_m, CAPSULE_PLACE_SD_M * on_rim)
         return [
-            replace(one, loudspeaker=one.loudspeaker.as_built(random), microphones_m=places_m, seed=capsules)
-            for one in self.loudspeakers
+            replace(device, loudspeaker=device.loudspeaker.as_built(random), microphones_m=places_m, seed=capsule_seed)
+            for device in self.loudspeakers
         ]
 
 
 def draw_design(random: np.random.Generator, stereo: bool = False) -> Design:
-    """A stereo cabinet has the same drivers on its left and on its right."""
+    """A random design. A stereo cabinet has the same drivers on its left and on its right."""
     count, radius_m = int(random.integers(4, 9)), random.uniform(0.03, 0.055)
     around = ring(count - 1 if count == 7 else count, radius_m)[:: random.choice([1, -1])]
     turn = random.uniform(0, 360)
@@ -162,11 +171,12 @@ def draw_design(random: np.random.Generator, stereo: bool = False) -> Design:
 
 
 def _draw_drivers(random: np.random.Generator, axis_deg: float) -> Drivers:
+    """A random woofer that faces `axis_deg`. It has a tweeter in 70% of designs, and a port in 35%."""
     radius_m = random.uniform(0.05, 0.11)
     ahead, left, up = heading(axis_deg), heading(axis_deg + 90), np.array([0.0, 0.0, 1.0])
 
     def radiator(cone_m: float, aim_deg: float) -> Loudspeaker:
-        """The cabinet shades what is shorter than its girth, and the cone beams what is shorter than its own."""
+        """The cabinet shades, and the cone beams, wavelengths shorter than about its own circumference."""
         shadows = ((65 / radius_m, random.uniform(0.3, 0.6)), (110 / cone_m, random.uniform(0.2, 0.4)))
         edges = ((radius_m * random.uniform(0.6, 1), 0.0), (-radius_m, 0.0), (0.0, random.uniform(0.04, 0.1)))
         return Loudspeaker(shadows, random.uniform(1, 1.6), radius_m, edges, axis_deg + aim_deg)
@@ -191,9 +201,10 @@ def _draw_drivers(random: np.random.Generator, axis_deg: float) -> Drivers:
 
 
 def _resonator(s: Complexes, quality: float) -> Complexes:
+    """The denominator of a second-order section, with `s` normalised to its resonance."""
     return s**2 + s / quality + 1
 
 
 def _butterworth(order: int, s: Complexes) -> Complexes:
-    """The denominator of a filter whose corner is at 1."""
+    """The denominator of a Butterworth filter, with `s` normalised to its corner frequency."""
     return np.polyval(np.poly(signal.buttap(order)[1]).real.astype(np.float32), s)

@@ -1,4 +1,4 @@
-"""Objects in the virtual room, and moving the device among them."""
+"""Small objects for the virtual room, and functions that move or turn the device in it."""
 
 from dataclasses import dataclass, replace
 
@@ -20,7 +20,11 @@ class Scatterer:
     radius_m: float = 0.04
 
     def echo(self, device: VirtualDevice, room: Room, frequencies_hz: Floats) -> Complexes:
-        """A rigid sphere returns half its radius over its distance, of sound that is shorter than its girth."""
+        """The spectra [microphones, frequencies] of the object's echo.
+
+        The object is modelled as a rigid sphere. At wavelengths shorter than its circumference, it scatters an
+        amplitude of radius / (2 × distance) times the incident one.
+        """
         speed_m_s = speed_of_sound(room.temperature_c)
         position_m = room_axes(room) @ np.array(self.position_m)
         ray_m = position_m - device.loudspeaker_m
@@ -32,12 +36,12 @@ class Scatterer:
 
 
 def turned(room: Room, degrees: float) -> Room:
-    """With the device turned anticlockwise, so that every wall's azimuth falls by as much."""
+    """The room after the device has turned anticlockwise, which lowers every wall's azimuth by `degrees`."""
     return replace(room, turn_deg=room.turn_deg + degrees)
 
 
 def moved(room: Room, to_front_m: float, to_left_m: float = 0.0) -> Room:
-    """With the device moved towards the room's front and left walls."""
+    """The room after the device has moved by these distances towards the front wall and the left wall."""
     sides = {}
     for name, step_m in zip(SIDES, (to_front_m, to_left_m, -to_front_m, -to_left_m), strict=True):
         if side := getattr(room, name):

@@ -1,4 +1,4 @@
-"""Takes of devices that have no fault, in every kind of place, and the takes with which their maker calibrates them."""
+"""Takes of healthy devices for false_alarms.py: a calibration, and measurements in every kind of place."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -25,24 +25,27 @@ from wallsense.dsp.settings import SWEEP_S
 from wallsense.dsp.sweep import TAIL_S
 from wallsense.dsp.take import Take
 
-WALL_M = 0.5  # of the calibration
-CORNER_M = (0.11, 0.25)  # to each wall of a tight corner
-FOOT_M = (0.03, 0.1)  # from the woofer down to a table
-MUSIC_S = 4.0
-STEREO_EVERY = 8  # one design in so many has two loudspeakers
-# What each design is measured in. "series" is three sweeps of one placement, and "music" stands in for the sweep.
+WALL_M = 0.5  # distance to the wall during calibration
+CORNER_M = (0.11, 0.25)  # range of distances to each wall of a tight corner
+FOOT_M = (0.03, 0.1)  # range of heights of the woofer above a table
+MUSIC_S = 4.0  # length of a take of music
+STEREO_EVERY = 8  # one design in this many has two loudspeakers
+# The measurements made with each design. "series" is three sweeps in one placement, and "music" plays music instead of
+# the sweep.
 PLACES = ("room", "corner", "table", "rough") * 3 + ("open", "series", "music")
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
+    """One take, or several of the same placement, and the kind of place in which they were made."""
+
     place: str
     heard: Take | list[Take]
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """One unit is calibrated, and each measurement is made by another unit of the same design."""
+    """The takes of one design. One unit is calibrated, and each measurement is made by a different unit."""
 
     description: str
     geometry: DeviceModel
@@ -51,7 +54,7 @@ class Series:
 
 
 def drawn_series(seed: int, index: int) -> Series:
-    """Of a random design, in box rooms. The same arguments always give the same takes."""
+    """The takes of a random design in box rooms. The same arguments always give the same takes."""
     random = np.random.default_rng([seed, index])
     design = draw_design(random, stereo=index % STEREO_EVERY == STEREO_EVERY - 1)
     geometry = design.geometry()
@@ -62,12 +65,12 @@ def drawn_series(seed: int, index: int) -> Series:
 
 
 def solved_series(folder: Path, cabinet: str, seed: int, units: int) -> Series:
-    """Of a cabinet whose furnished homes were solved as waves. So many units stand in each home of the folder."""
+    """The takes of a cabinet in the wave-solved homes of `folder`. `units` different units measure in each home."""
     store = Store(folder, CABINETS[cabinet])
     scenes = [store.load(file.stem) for file in sorted(store.folder.glob("*.json"))]
     steps = {step: scene for scene in scenes if (step := Step.named(scene.name))}
     calibration = {step: home_takes.record(store, steps[step], seed) for step in (OPEN, *steps)}
-    measurements = [  # the name of a scene chooses its unit
+    measurements = [  # the scene's name seeds the unit, so each new name gives another unit
         Measurement("home", home_takes.record(store, replace(scene, name=f"{scene.name} {seed} {unit}")))
         for scene in scenes
         if not Step.named(scene.name)
@@ -77,7 +80,7 @@ def solved_series(folder: Path, cabinet: str, seed: int, units: int) -> Series:
 
 
 def _calibration_takes(design: Design, sweeps: Floats, random: np.random.Generator) -> Iterator[tuple[Step, Take]]:
-    """On a stand in a large room, turned by hand."""
+    """Yield each step with its take. The unit is on a stand in a large room, and is turned by hand."""
     card = _card(design.unit(random), Room(), random)
     around = {"floor": Boundary(random.uniform(0.9, 1.3), 0.8), "ceiling": Boundary(1.5, 0.9), "reverberation_s": 0.4}
     for step in (OPEN, *map(Step.before_wall, range(0, 360, 30))):
@@ -87,6 +90,7 @@ def _calibration_takes(design: Design, sweeps: Floats, random: np.random.Generat
 
 
 def _measure(design: Design, place: str, sweeps: Floats, random: np.random.Generator) -> Take | list[Take]:
+    """Build a new unit of the design, and record it in a random room of the kind `place`."""
     room = make_room(FAMILIES.get(place, FAMILIES["room"]), random)
     if place == "corner":
         front_m, left_m = random.uniform(*CORNER_M, 2)
@@ -107,13 +111,13 @@ def _measure(design: Design, place: str, sweeps: Floats, random: np.random.Gener
     if place == "rough":
         peak = np.abs(recording).max()
         for sound in (knock(rate, random), bark(rate, random)):
-            size, at_s = random.uniform(0.2, 1) * peak, random.uniform(0, played.shape[-1] / rate)
-            recording = disturbed(recording, size * sound, card.device, random, at_s)
+            amplitude, at_s = random.uniform(0.2, 1) * peak, random.uniform(0, played.shape[-1] / rate)
+            recording = disturbed(recording, amplitude * sound, card.device, random, at_s)
     return Take(recording, played, rate)
 
 
 def _card(unit: list[ImperfectDevice], room: Room, random: np.random.Generator) -> ImperfectBackend:
-    """Its gain leaves the headroom that the search for the level would."""
+    """A sound card for the unit, with a gain that leaves as much headroom as the search for the level would."""
     gain_db = random.uniform(-18, -9)
     return ImperfectBackend(
         unit[0],

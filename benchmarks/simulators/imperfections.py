@@ -1,4 +1,7 @@
-"""What the product's virtual speaker lacks: other loudspeakers, unequal capsules, a housing, drift and distortion."""
+"""Imperfections that the product's virtual speaker lacks.
+
+They are other loudspeaker patterns, unequal capsules, a housing that shades the capsules, clock drift and distortion.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -15,15 +18,17 @@ from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.resampling import interpolate
 
-CROSSOVER_HZ = 2500.0
-HOUSING_HZ = 3000.0
-OVERSAMPLING = 4  # so that the third harmonic does not alias, and a cubic can interpolate
-GUARD = 1024  # samples after a signal, so that its end does not wrap round
+CROSSOVER_HZ = 2500.0  # where a `TwoWay` crosses over from woofer to tweeter
+HOUSING_HZ = 3000.0  # the housing affects the capsules' level above this frequency
+OVERSAMPLING = 4  # high enough that the third harmonic does not alias, and that cubic interpolation is accurate
+GUARD = 1024  # samples of padding after a signal, so that its end does not wrap round in the FFT
 
 
 @dataclass(frozen=True)
 class TwoWay(Loudspeaker):
-    tweeter_left_m: float = 0.0  # how far to the side the treble comes from
+    """A loudspeaker whose tweeter is beside its woofer, which makes its pattern asymmetric."""
+
+    tweeter_left_m: float = 0.0  # how far the tweeter is to the left of the woofer
 
     def response(self, directions: Floats, frequencies_hz: Floats) -> Complexes:
         left = (directions @ heading(self.axis_deg + 90))[..., None].astype(np.float32)
@@ -42,12 +47,12 @@ LOUDSPEAKERS = {
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ImperfectDevice(VirtualDevice):
-    """One unit, with capsules of its own.
+    """A virtual device whose capsules differ from each other, and may sit on a housing.
 
     Attributes:
         housing: Whether the capsules sit on the rim of a rigid body, which shades those that face away.
-        tolerance_db: The standard deviation of the capsules' sensitivity, and of their treble on top of that.
-        seed: Chooses the capsules.
+        tolerance_db: The standard deviation of each capsule's sensitivity, and of a further error in its treble.
+        seed: Seeds the capsules' random errors.
     """
 
     housing: bool = False
@@ -55,6 +60,7 @@ class ImperfectDevice(VirtualDevice):
     seed: int = 0
 
     def model(self, angles: int = 36) -> DeviceModel:
+        """The exact model of this unit, including the effect of its capsules and their housing."""
         model = super().model(angles)
         if not (self.housing or self.tolerance_db):
             return model
@@ -72,7 +78,10 @@ class ImperfectDevice(VirtualDevice):
         return super().receive_from_afar(towards, frequencies_hz) * self._pickup(towards, frequencies_hz)
 
     def _pickup(self, towards: Floats, frequencies_hz: Floats) -> Complexes:
-        """What the capsules do to sound from unit vectors [..., microphones or 1, 3], as [..., microphones, bins]."""
+        """The capsules' response [..., microphones, frequencies] to sound from the directions `towards`.
+
+        `towards` holds unit vectors as [..., microphones or 1, 3].
+        """
         errors_db = np.random.default_rng(self.seed).normal(0, self.tolerance_db, (2, len(self.microphones_m), 1))
         level, treble = 10 ** (errors_db.astype(np.float32) / 20)
         capsules = level * shelf(treble, 8000.0, frequencies_hz)
@@ -89,30 +98,34 @@ class ImperfectDevice(VirtualDevice):
 
 @dataclass(eq=False)
 class ImperfectBackend(VirtualBackend):
-    """A card whose loudspeakers distort, and keep a clock of their own.
+    """A virtual sound card whose loudspeakers distort, and run on a different clock from the microphones.
 
     Attributes:
         drift_ppm: How much faster the loudspeaker's clock runs than the microphones'.
-        distortion: The size of the second and of the third harmonic, against a tone at -12 dBFS.
+        distortion: The amplitude of the second and of the third harmonic, relative to a tone at -12 dBFS.
     """
 
     drift_ppm: float = 0.0
     distortion: float = 0.0
 
     def record(self, responses: Floats, excitation: Floats, tail_s: float) -> Floats:
-        """A take through any responses [microphones, samples], such as another simulator's."""
+        """Record [microphones, samples] through any impulse responses, such as those of another simulator."""
         return self.play_through([responses], [excitation], len(excitation) + round(tail_s * self.device.sample_rate))
 
     def play_through(self, responses: Sequence[Floats], feeds: Sequence[Floats], length: int) -> Floats:
         return super().play_through(responses, list(map(self._played, feeds)), length)
 
     def stream(self, programme: Iterable[Floats]) -> Stream:
-        """The reference is tapped ahead of the distortion. The drift is left to whoever records it."""
+        """Stream a programme, with the reference tapped before the distortion.
+
+        Drift is not applied here. `streams.on_two_clocks` applies it to the reference.
+        """
         clean, fed = tee(in_blocks(programme, round(BLOCK_S * self.device.sample_rate)))
         for reference, block in zip(clean, virtual_stream(self, map(self._distorted, fed)), strict=True):
             yield replace(block, reference=reference)
 
     def _played(self, fed: Floats) -> Floats:
+        """The signal [samples] that the loudspeaker emits: `fed`, with distortion and drift."""
         if not (self.distortion or self.drift_ppm):
             return fed
         length = round(len(fed) * (1 + abs(self.drift_ppm) * 1e-6))

@@ -1,8 +1,8 @@
-"""Whole rooms in the bass, as a sum of their modes: boxes, and L-shaped ones with a far corner walled off.
+"""The bass of whole rooms, as a sum of their modes. A room is a box, or an L shape: a box with one corner walled off.
 
-The floor plan's modes are eigenvectors of a finite-difference Laplacian, and those from floor to ceiling are cosines.
-The walls are rigid, and every mode decays alike unless the bass is made to ring. The loudspeaker is a point. Nothing
-here is shared with the product's models of a room or a driver.
+The modes of the floor plan are eigenvectors of a finite-difference Laplacian, and the vertical modes are cosines. The
+walls are rigid, and all modes decay at the same rate unless `bass_ringing` is set. The loudspeaker is a point source.
+Nothing here is shared with the product's models of a room or a driver.
 """
 
 from dataclasses import dataclass
@@ -15,29 +15,32 @@ from scipy import linalg, ndimage, signal, sparse
 from wallsense.base.arrays import Floats
 
 RATE = 48_000
-CELL_M = 0.1
-TOP_MODE_HZ = 900.0
-CROSSOVER_HZ = (600.0, 800.0)  # above it, a take has image sources and no modes
-EARLY_S = (0.008, 0.014)  # before it too: a sum of few modes blurs the direct sound, and the near walls' echoes
-IMAGES_S = 0.03
-LASTS_S = 1.0
-RINGING_HZ = (60.0, 400.0)  # between these, a long decay in the bass gives way to the midrange's
-DRIVERS = {"sealed": [(65.0, 0.8)], "ported": [(42.0, 1.2), (58.0, 0.6)]}  # each high-pass section's corner and Q
+CELL_M = 0.1  # spacing of the floor plan's grid
+TOP_MODE_HZ = 900.0  # modes above this frequency are left out
+CROSSOVER_HZ = (600.0, 800.0)  # over this band an impulse response fades from modes to image sources
+# Over this time an impulse response fades from image sources to modes. A sum of few modes would blur the direct sound
+# and the echoes of near walls.
+EARLY_S = (0.008, 0.014)
+IMAGES_S = 0.03  # image sources that arrive later than this are left out
+RESPONSE_S = 1.0  # length of an impulse response
+RINGING_HZ = (60.0, 400.0)  # over this band the long decay time of the bass falls to that of the midrange
+# Each driver as second-order high-pass sections, each with its corner in hertz and its Q.
+DRIVERS = {"sealed": [(65.0, 0.8)], "ported": [(42.0, 1.2), (58.0, 0.6)]}
 
 
 @dataclass(frozen=True, slots=True)
 class ModalRoom:
-    """Positions count from the corner of the floor that is opposite the notch."""
+    """A box or L-shaped room. Positions are measured from the corner of the floor that is opposite the notch."""
 
-    size_m: tuple[float, float, float]  # its length and width are whole cells
-    notch_m: tuple[float, float] = (0.0, 0.0)
+    size_m: tuple[float, float, float]  # length, width and height; the first two are multiples of CELL_M
+    notch_m: tuple[float, float] = (0.0, 0.0)  # length and width of the corner that is walled off
     reverberation_s: float = 0.5
     speed_m_s: float = 343.2
-    bass_ringing: float = 1.0  # the decay time of the deepest modes over the midrange's
+    bass_ringing: float = 1.0  # ratio of the deepest modes' decay time to that of the midrange
 
     @property
     def damping(self) -> float:
-        """In nepers a second."""
+        """The midrange's rate of decay in amplitude, in nepers per second."""
         return 3 * np.log(10) / self.reverberation_s
 
     @property
@@ -45,15 +48,16 @@ class ModalRoom:
         return (self.size_m[0] * self.size_m[1] - self.notch_m[0] * self.notch_m[1]) * self.size_m[2]
 
     def holds(self, point_m: Floats, clearance_m: float) -> bool:
+        """Whether the point is inside the floor plan, and more than `clearance_m` from every wall."""
         far_m = np.array(self.size_m[:2]) - point_m[:2]
         return min(*point_m[:2], *far_m) > clearance_m and any(far_m > np.add(self.notch_m, clearance_m))
 
     def pressure(self, source_m: Floats, points_m: Floats, frequencies_hz: Floats) -> np.ndarray:
-        """[points, frequencies], beside that at 1 m in free field."""
-        radians, weights = self._modes(source_m, points_m)
-        lasting = np.interp(np.log(radians / (2 * np.pi) + 1), np.log(RINGING_HZ), (self.bass_ringing, 1))
-        s = 2j * np.pi * frequencies_hz + self.damping / lasting[:, None]
-        return weights @ (1 / (radians[:, None] ** 2 + s**2)).astype(np.complex64)
+        """The complex pressure [points, frequencies], relative to the source's pressure at 1 m in free field."""
+        modes_rad_s, weights = self._modes(source_m, points_m)
+        decay_time_ratio = np.interp(np.log(modes_rad_s / (2 * np.pi) + 1), np.log(RINGING_HZ), (self.bass_ringing, 1))
+        s = 2j * np.pi * frequencies_hz + self.damping / decay_time_ratio[:, None]
+        return weights @ (1 / (modes_rad_s[:, None] ** 2 + s**2)).astype(np.complex64)
 
     @property
     def midrange_power(self) -> float:
@@ -61,56 +65,67 @@ class ModalRoom:
         return 2 * np.pi * self.speed_m_s / (self.damping * self.volume_m3)
 
     def responses(self, source_m: Floats, microphones_m: Floats) -> Floats:
-        """Impulse responses [microphones, samples] at a small array that stands far from the notch."""
-        size = round(LASTS_S * RATE)
-        hertz, times_s = np.fft.rfftfreq(size, 1 / RATE), np.arange(size) / RATE
-        low = np.interp(hertz, CROSSOVER_HZ, (1, 0))
-        images = np.fft.irfft(self._images(source_m, microphones_m, hertz), size)
-        modal = np.zeros(len(hertz), complex)
-        modal[low > 0] = self.pressure(source_m, microphones_m.mean(0)[None], hertz[low > 0])[0]
-        late = np.interp(times_s, (*EARLY_S, 0.8 * LASTS_S, 0.9 * LASTS_S), (0, 1, 1, 0))
+        """Impulse responses [microphones, samples] at a small array that stands far from the notch.
+
+        The early part and the treble come from image sources. The late bass comes from the modes at the array's centre.
+        """
+        size = round(RESPONSE_S * RATE)
+        frequencies_hz, times_s = np.fft.rfftfreq(size, 1 / RATE), np.arange(size) / RATE
+        low = np.interp(frequencies_hz, CROSSOVER_HZ, (1, 0))
+        images = np.fft.irfft(self._images(source_m, microphones_m, frequencies_hz), size)
+        modal = np.zeros(len(frequencies_hz), complex)
+        modal[low > 0] = self.pressure(source_m, microphones_m.mean(0)[None], frequencies_hz[low > 0])[0]
+        late = np.interp(times_s, (*EARLY_S, 0.8 * RESPONSE_S, 0.9 * RESPONSE_S), (0, 1, 1, 0))
         return images + late * np.fft.irfft(low * (modal - np.fft.rfft(images)), size)
 
     def _modes(self, source_m: Floats, points_m: Floats) -> tuple[Floats, Floats]:
-        """Each mode's angular frequency, and its weight [points, modes] on the way from the source."""
-        squares, shapes = _plan_modes(self.size_m[:2], self.notch_m)
+        """The modes' angular frequencies [modes] in rad/s, and their weights [points, modes] from the source."""
+        squared_wavenumbers, shapes = _plan_modes(self.size_m[:2], self.notch_m)
         places_m = np.vstack([source_m, points_m])
         along_x, along_y = (_spline_weights(places_m[:, axis], shapes.shape[axis]) for axis in (0, 1))
-        level = np.einsum("px,py,xym->pm", along_x, along_y, shapes, optimize=True)
-        upward = np.pi / self.size_m[2] * np.arange(int(2 * self.size_m[2] * TOP_MODE_HZ / self.speed_m_s) + 1)
-        upright = np.cos(places_m[:, 2:] * upward) * np.sqrt(np.where(upward, 2, 1) / self.size_m[2])
-        radians = self.speed_m_s * np.sqrt(np.add.outer(squares, upward**2))
-        kept = radians < 2 * np.pi * TOP_MODE_HZ
-        at_places = (level[:, :, None] * upright[:, None])[:, kept]
-        return radians[kept], (4 * np.pi * self.speed_m_s**2 * at_places[0] * at_places[1:]).astype(np.float32)
+        horizontal = np.einsum("px,py,xym->pm", along_x, along_y, shapes, optimize=True)
+        vertical_wavenumbers = (
+            np.pi / self.size_m[2] * np.arange(int(2 * self.size_m[2] * TOP_MODE_HZ / self.speed_m_s) + 1)
+        )
+        vertical = np.cos(places_m[:, 2:] * vertical_wavenumbers) * np.sqrt(
+            np.where(vertical_wavenumbers, 2, 1) / self.size_m[2]
+        )
+        modes_rad_s = self.speed_m_s * np.sqrt(np.add.outer(squared_wavenumbers, vertical_wavenumbers**2))
+        kept = modes_rad_s < 2 * np.pi * TOP_MODE_HZ
+        at_places = (horizontal[:, :, None] * vertical[:, None])[:, kept]
+        return modes_rad_s[kept], (4 * np.pi * self.speed_m_s**2 * at_places[0] * at_places[1:]).astype(np.float32)
 
-    def _images(self, source_m: Floats, microphones_m: Floats, hertz: Floats) -> np.ndarray:
-        """The spectra of the source and its images in the enclosing box."""
+    def _images(self, source_m: Floats, microphones_m: Floats, frequencies_hz: Floats) -> np.ndarray:
+        """The spectra [microphones, frequencies] of the source and its images in the box, ignoring the notch."""
         mirrored = [
             [sign * at_m + 2 * cell * length_m for sign in (1, -1) for cell in range(-3, 4)]
             for at_m, length_m in zip(source_m, self.size_m, strict=True)
         ]
         paths_m = np.linalg.norm(np.array(list(product(*mirrored)))[:, None] - microphones_m, axis=2)
-        spectra = np.zeros((len(microphones_m), len(hertz)), complex)
+        spectra = np.zeros((len(microphones_m), len(frequencies_hz)), complex)
         for path_m in paths_m[paths_m.mean(1) < IMAGES_S * self.speed_m_s]:
             flight_s = path_m / self.speed_m_s
-            steps = np.repeat(np.exp(-2j * np.pi * hertz[1] * flight_s)[:, None], len(hertz), 1)
+            # The frequencies are evenly spaced, so a delay's spectrum is a geometric sequence.
+            steps = np.repeat(np.exp(-2j * np.pi * frequencies_hz[1] * flight_s)[:, None], len(frequencies_hz), 1)
             steps[:, 0] = np.exp(-self.damping * flight_s) / path_m
             spectra += np.cumprod(steps, 1)
-        return spectra * np.interp(hertz, (0.8 * hertz[-1], hertz[-1]), (1, 0))
+        return spectra * np.interp(frequencies_hz, (0.8 * frequencies_hz[-1], frequencies_hz[-1]), (1, 0))
 
 
 def through_driver(samples: Floats, driver: str, tuning: float) -> Floats:
-    """`tuning` moves its corners, as age and heat do."""
+    """Filter samples [..., samples] by a driver of DRIVERS. `tuning` scales its corners, as age and heat do."""
     for corner_hz, q in DRIVERS[driver]:
-        radians = 2 * np.pi * corner_hz * tuning
-        samples = signal.lfilter(*signal.bilinear([1, 0, 0], [1, radians / q, radians**2], RATE), samples)
+        corner_rad_s = 2 * np.pi * corner_hz * tuning
+        samples = signal.lfilter(*signal.bilinear([1, 0, 0], [1, corner_rad_s / q, corner_rad_s**2], RATE), samples)
     return samples
 
 
 @cache
 def _plan_modes(size_m: tuple[float, float], notch_m: tuple[float, float]) -> tuple[Floats, Floats]:
-    """The squares of their wavenumbers, and their shapes [x, y, modes], to fourth order in the cell's size."""
+    """The floor plan's modes: their squared wavenumbers [modes] in 1/m², and their shapes [x, y, modes].
+
+    The Laplacian is accurate to fourth order in the cell size.
+    """
     counts, notch = (np.round(np.divide(lengths_m, CELL_M)).astype(int) for lengths_m in (size_m, notch_m))
     air = np.ones(counts, bool)
     air[counts[0] - notch[0] :, counts[1] - notch[1] :] = False
@@ -126,7 +141,10 @@ def _plan_modes(size_m: tuple[float, float], notch_m: tuple[float, float]) -> tu
 
 
 def _spline_weights(places_m: Floats, count: int) -> Floats:
-    """[places, cells]: what interpolates between the cells' centres."""
+    """The weights [places, cells] that interpolate between the cells' centres along one axis."""
     return np.array(
-        [ndimage.map_coordinates(one, [places_m / CELL_M - 0.5], order=5, mode="reflect") for one in np.eye(count)]
+        [
+            ndimage.map_coordinates(impulse, [places_m / CELL_M - 0.5], order=5, mode="reflect")
+            for impulse in np.eye(count)
+        ]
     ).T

@@ -1,4 +1,7 @@
-"""The power that a point source radiates in a box room, from the room's modes. It knows nothing of image sources."""
+"""The power that a point source radiates in a box room, computed from the room's modes.
+
+It uses no image sources, so it is an independent check of the product's boundary gain.
+"""
 
 import numpy as np
 
@@ -6,12 +9,16 @@ from wallsense.base.arrays import Floats
 
 SPEED_M_S = 343.0
 HIGHEST_MODE_HZ = 2500.0  # five times the highest frequency asked for; doubling it moves no band by 0.01 dB
-CELL_HZ = 0.02  # modes this close together are summed as one: far less than a mode's width
+CELL_HZ = 0.02  # modes in a bin of this width are summed as one; it is far narrower than a mode
 
 
 def radiated_power(size_m: Floats, source_m: Floats, reverberation_s: float, frequencies_hz: Floats) -> Floats:
-    """Against free field: the real part of the source's radiation impedance, over that of a free monopole."""
-    squares, weights = np.zeros(1), np.ones(1)  # of each mode's wavenumber, and of its shape at the source
+    """The radiated power [frequencies], as a ratio to that in free field.
+
+    This is the real part of the source's radiation impedance, divided by that of a monopole in free field.
+    """
+    # Each mode's squared wavenumber, and its squared amplitude at the source.
+    squares, weights = np.zeros(1), np.ones(1)
     for length_m, position_m in zip(size_m, source_m, strict=True):
         orders = np.arange(int(2 * length_m * HIGHEST_MODE_HZ / SPEED_M_S) + 1)
         squares = np.add.outer(squares, (np.pi * orders / length_m) ** 2).ravel()

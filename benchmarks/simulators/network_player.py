@@ -1,4 +1,4 @@
-"""A player that holds sound back, and drops or repeats frames to keep time, as Snapcast does."""
+"""A player that delays sound in a long buffer, and drops or repeats frames to keep time, as Snapcast does."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,17 +9,18 @@ from wallsense.base.arrays import Floats
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.waiting import MAX_WAIT_S, STEP_S, record_take
 
-OPENING_S = 0.35  # from pausing the music to the first sample of the excitation: the card opens and settles
+OPENING_S = 0.35  # time from pausing the music to the excitation's first sample, while the card opens and settles
 
 
 @dataclass(eq=False)
 class NetworkPlayer:
-    """An `AudioBackend` that plays into a virtual room through a buffer, and waits as the real card does.
+    """An `AudioBackend` that plays into a virtual room through a buffer, and waits for it as the real card does.
 
     Attributes:
-        music: What was playing until it was paused for the next take. Its end is still in the buffer.
+        buffer_s: The delay of the buffer.
+        music: The music that was paused for the next take. Its end is still in the buffer, and is heard first.
         disturb: Adds other sounds to a recording.
-        recorded_s: For how long the last take kept the card recording.
+        recorded_s: How long the card recorded for the last take.
     """
 
     card: VirtualBackend
@@ -38,8 +39,9 @@ class NetworkPlayer:
         self.recorded_s = 0.0
 
         def recorded(frames: int) -> tuple[Floats, list[str]]:
+            """The samples [microphones, samples] from the end of the last call up to `frames`."""
             first, self.recorded_s = round(self.recorded_s * rate), frames / rate
-            assert frames <= heard.shape[1], "it waits for longer than it says"
+            assert frames <= heard.shape[1], "the recording waits for longer than MAX_WAIT_S"
             return heard[:, first:frames], []
 
         frames = excitation.shape[-1] + round(tail_s * rate)
@@ -47,6 +49,9 @@ class NetworkPlayer:
 
 
 def keeping_time(signal: Floats, ppm: float, random: np.random.Generator) -> Floats:
-    """With single frames dropped at even steps, so that it runs this much faster. Below zero, they are repeated."""
+    """The signal with single frames dropped at even intervals, so that it runs `ppm` faster.
+
+    If `ppm` is negative, frames are repeated instead.
+    """
     positions = np.floor(np.arange(len(signal)) * (1 + ppm * 1e-6) + random.random()).astype(int)
     return signal.take(positions, mode="clip")

@@ -1,4 +1,4 @@
-"""Rooms without right angles, from another simulator: pyroomacoustics traces them and the loudspeaker's rays."""
+"""Rooms without right angles, simulated by pyroomacoustics, which is independent of the product's virtual room."""
 
 from typing import Any
 
@@ -11,14 +11,16 @@ from wallsense.drivers.cards.virtual.room import Room
 from wallsense.dsp.geometry import heading, speed_of_sound
 from wallsense.dsp.report import Wall
 
-MAX_ORDER = 4
-PULSE_SAMPLES = 1024
-SKEW_DEG = 20.0  # the most that each wall is turned from square
-FOOT_MARGIN_M = 0.1  # a wall that ends nearer than this to its perpendicular has no clear echo of its own
+MAX_ORDER = 4  # the highest order of reflection
+PULSE_SAMPLES = 1024  # length of the loudspeaker's impulse response in each direction
+SKEW_DEG = 20.0  # the largest angle by which a wall is turned from square
+# Least distance from a wall's nearest point to any other wall. A wall that ends closer to that point has no clear echo
+# of its own.
+FOOT_MARGIN_M = 0.1
 
 
 class _Pattern(pyroomacoustics.directivities.Directivity):  # type: ignore[misc]
-    """The virtual loudspeaker, as an impulse response for each ray that pyroomacoustics asks about."""
+    """The virtual loudspeaker's directivity, as an impulse response for each direction that pyroomacoustics needs."""
 
     is_impulse_response = True
     filter_len_ir = PULSE_SAMPLES
@@ -38,11 +40,16 @@ class _Pattern(pyroomacoustics.directivities.Directivity):  # type: ignore[misc]
 
 
 def skewed_room(device: VirtualDevice, box: Room, random: np.random.Generator) -> tuple[Floats, tuple[Wall, ...]]:
-    """The impulse responses and the walls of `box` with every wall turned, and sometimes a corner cut off."""
+    """Turn every wall of `box` by a random angle, and sometimes cut off a corner with a fifth wall.
+
+    Returns the impulse responses [microphones, samples], and the walls with the nearest first.
+    """
     assert box.floor is not None
     assert box.ceiling is not None
-    while (corners_m := _corners_m(walls := _skew(box, random))) is None:
-        pass
+    corners_m = None
+    while corners_m is None:
+        walls = _skew(box, random)
+        corners_m = _corners_m(walls)
     materials = [_material(wall.reflectance) for wall in walls]
     room = pyroomacoustics.Room.from_corners(
         corners_m.T, fs=device.sample_rate, max_order=MAX_ORDER, materials=materials
@@ -51,7 +58,7 @@ def skewed_room(device: VirtualDevice, box: Room, random: np.random.Generator) -
     room.extrude(box.floor.distance_m + box.ceiling.distance_m, materials=levels)
     room.set_sound_speed(speed_of_sound(box.temperature_c))
     centre_m = np.array([0, 0, box.floor.distance_m])
-    # `add_source` passes over a directivity whose class it does not know.
+    # `add_source` ignores a directivity whose class it does not know, so the source is added directly.
     room.add(pyroomacoustics.SoundSource(centre_m + device.loudspeaker_m, directivity=_Pattern(device)))
     room.add_microphone_array((centre_m + device.microphones_m).T)
     room.compute_rir()
@@ -65,7 +72,7 @@ def _material(reflectance: float) -> Any:
 
 
 def _skew(box: Room, random: np.random.Generator) -> list[Wall]:
-    """Anticlockwise."""
+    """The box's walls turned at random, half of the time with a fifth wall, in anticlockwise order."""
     walls = [
         Wall(wall.distance_m, (wall.azimuth_deg + random.uniform(-SKEW_DEG, SKEW_DEG)) % 360, wall.reflectance)
         for wall in box.walls()
@@ -76,11 +83,14 @@ def _skew(box: Room, random: np.random.Generator) -> list[Wall]:
 
 
 def _corners_m(walls: list[Wall]) -> Floats | None:
-    """[walls, 2]: where each begins. None unless every wall's perpendicular meets it well clear of its ends."""
+    """The corner at which each wall begins, as [walls, 2] in metres.
+
+    Returns None if any wall's nearest point is not at least FOOT_MARGIN_M inside all the other walls.
+    """
     normals = heading([wall.azimuth_deg for wall in walls])[:, :2]
     distances_m = np.array([wall.distance_m for wall in walls])
-    behind_m = distances_m - (normals * distances_m[:, None]) @ normals.T
-    if np.any(behind_m[~np.eye(len(walls), dtype=bool)] < FOOT_MARGIN_M):
+    clearances_m = distances_m - (normals * distances_m[:, None]) @ normals.T
+    if np.any(clearances_m[~np.eye(len(walls), dtype=bool)] < FOOT_MARGIN_M):
         return None
     pairs = [[index - 1, index] for index in range(len(walls))]
     return np.array([np.linalg.solve(normals[pair], distances_m[pair]) for pair in pairs])

@@ -1,4 +1,9 @@
-"""A cabinet with a driver on either side, one of those drivers alone, and a speaker with a partner, in random rooms."""
+"""Stereo devices in random box rooms. There are three layouts:
+
+cabinet  One cabinet with a driver on each side.
+single   The same cabinet with only its left driver.
+pair     A speaker with one driver, and a partner elsewhere in the room that plays the other channel.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -17,12 +22,15 @@ from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
 RATE = ImperfectDevice().sample_rate
-AIM_DEG, RADIUS_M = 70.0, 0.055
-PARTNER_APART_M, PARTNER_DELAY_S = (1.0, 2.5), (0.0, 0.01)
-TAKE_S = 10.0
+AIM_DEG = 70.0  # the cabinet's drivers face this far to the left and to the right
+RADIUS_M = 0.055  # their distance from the cabinet's axis
+PARTNER_APART_M = (1.0, 2.5)  # range of distances to the partner
+PARTNER_DELAY_S = (0.0, 0.01)  # range of delays with which the partner plays
+TAKE_S = 10.0  # length of a take of music
 
 
 def _aimed(azimuth_deg: float) -> ImperfectDevice:
+    """A device whose driver is on the side of the cabinet that faces `azimuth_deg`."""
     place_m = ImperfectDevice().loudspeaker_m + RADIUS_M * heading(azimuth_deg)
     return ImperfectDevice(loudspeaker_m=place_m, loudspeaker=replace(LOUDSPEAKERS["box"], axis_deg=azimuth_deg))
 
@@ -46,7 +54,10 @@ MODELS = {layout: _model(drivers, (1,) if layout == "pair" else ()) for layout, 
 def played(
     layout: str, kind: str, path: Path | None, random: np.random.Generator, duration_s: float = TAKE_S
 ) -> Floats:
-    """Sweeps in turn, or a track in stereo or in mono. A single driver gets the left channel."""
+    """The excitation of the kind "sweeps" (one for each driver in turn), "stereo" or "mono".
+
+    Music has the shape [2, samples], except that the layout "single" gets only the left channel, as [samples].
+    """
     if kind == "sweeps":
         return in_turn(exponential_sweep(RATE), MODELS[layout])
     both = track(path, RATE, duration_s, random, 2)[:, : round(duration_s * RATE)]
@@ -54,7 +65,10 @@ def played(
 
 
 def make_card(layout: str, random: np.random.Generator) -> ImperfectBackend:
-    """The profile knows nothing of the capsules' tolerance, nor of the partner's place and delay."""
+    """A sound card for this layout in a random room.
+
+    The capsules' errors and the partner's place and delay are random, and the models in MODELS do not include them.
+    """
     seed, room = int(random.integers(2**32)), make_room(FAMILIES["room"], random)
     first, *rest = (replace(driver, tolerance_db=TOLERANCE_DB, seed=seed) for driver in DRIVERS[layout].values())
     others = [Source(driver, (output,)) for output, driver in enumerate(rest, 1)]

@@ -1,4 +1,4 @@
-"""Simulated streams: the tracks, the household's noises, and a listener to hear them."""
+"""Simulated streams for listening mode: music, household sounds, and a session that feeds them to a listener."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -23,20 +23,24 @@ from wallsense.dsp.resampling import interpolate, resample
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.spectra import taper
 
-PIECE_S = 20.0
-GUARD = 256  # samples on either side of a stretch of the reference, for resampling it
+PIECE_S = 20.0  # an excerpt in a playlist lasts from half to twice this long
+GUARD = 256  # samples kept on each side of a stretch of the reference, so that resampling has no edge effects
 SUFFIXES = (".mp3", ".ogg", ".flac", ".wav")
 
 
 def audio_files(folder: Path | None) -> list[Path]:
+    """The audio files in a folder, sorted by name. With no folder, the list is empty."""
     return sorted(path for path in folder.glob("*") if path.suffix.lower() in SUFFIXES) if folder else []
 
 
 def excerpt(path: Path, sample_rate: int, duration_s: float, random: np.random.Generator, outputs: int = 0) -> Floats:
-    """From anywhere in the file: in mono, or with its channels in turn on so many outputs."""
-    about = soundfile.info(path)
-    frames = round(duration_s * about.samplerate)
-    start = int(random.integers(max(about.frames - frames - about.samplerate, 1)))
+    """An excerpt from a random place in an audio file.
+
+    It is mono [samples] if `outputs` is 0. Otherwise it is [outputs, samples], with the file's channels in rotation.
+    """
+    info = soundfile.info(path)
+    frames = round(duration_s * info.samplerate)
+    start = int(random.integers(max(info.frames - frames - info.samplerate, 1)))
     samples, rate = soundfile.read(path, frames, start, dtype="float32", always_2d=True)
     played = samples.T[np.arange(outputs) % samples.shape[1]] if outputs else samples.mean(1)
     return resample(played, rate, sample_rate)
@@ -45,7 +49,10 @@ def excerpt(path: Path, sample_rate: int, duration_s: float, random: np.random.G
 def track(
     path: Path | None, sample_rate: int, duration_s: float, random: np.random.Generator, outputs: int = 0
 ) -> Floats:
-    """An excerpt at the level of the synthesised music, or with no path that music itself."""
+    """An excerpt of a file, scaled to the level of the synthesised music, or that music itself if `path` is None.
+
+    The shape is as for `excerpt`. Synthesised music comes in whole bars, so it may be longer than `duration_s`.
+    """
     if path:
         samples = excerpt(path, sample_rate, duration_s, random, outputs)
         return samples * np.float32(10 ** (LEVEL_DBFS / 20) / max(samples.std(), 1e-3))
@@ -56,7 +63,10 @@ def track(
 
 
 def playlist(paths: Sequence[Path | None], sample_rate: int, random: np.random.Generator) -> Iterator[Floats]:
-    """Excerpts at levels 12 dB apart, with pauses, and now and then a tone or bass alone."""
+    """Yield excerpts [samples] and pauses for ever, at levels that vary by ±6 dB.
+
+    One excerpt in 20 is replaced by a pure tone, and another one in 20 keeps only its bass.
+    """
     while True:
         samples = track(paths[random.integers(len(paths))], sample_rate, random.uniform(0.5, 2) * PIECE_S, random)
         kind = random.random()
@@ -69,10 +79,13 @@ def playlist(paths: Sequence[Path | None], sample_rate: int, random: np.random.G
 
 
 def on_two_clocks(blocks: Stream, backend: ImperfectBackend) -> Stream:
-    """With the reference as a second device records it, whose clock differs by the backend's `drift_ppm`."""
+    """The stream with its reference resampled, as if a second card had recorded it.
+
+    That card's clock differs from the microphones' by the backend's `drift_ppm`.
+    """
     if not backend.drift_ppm:
         return (yield from blocks)
-    held, position = None, float(GUARD)  # of the next sample, in what is held
+    held, position = None, float(GUARD)  # `position` is that of the next output sample within `held`
     for block in blocks:
         held = np.concatenate([0 * block.reference[..., :GUARD] if held is None else held, block.reference], -1)
         length, step = held.shape[-1], 1 / (1 + backend.drift_ppm * 1e-6)
@@ -85,15 +98,20 @@ def on_two_clocks(blocks: Stream, backend: ImperfectBackend) -> Stream:
 
 @dataclass(eq=False)
 class Household:
-    """Sounds from all around, half of the time, with peaks from 20 dB below those of the music up to theirs."""
+    """Adds household sounds from random directions to a recording, about half of the time.
+
+    The sounds are knocks, barks and excerpts of `files`. Their peaks range from `peak`, which is about that of the
+    music, down to 20 dB below it.
+    """
 
     device: VirtualDevice
     files: Sequence[Path]
     random: np.random.Generator
     peak: float = 0.15
-    _ahead: Floats | None = None
+    _ahead: Floats | None = None  # the rest of the current sound and its pause, as [microphones, samples]
 
     def add_to(self, microphones: Floats) -> Floats:
+        """The next block [microphones, samples] with the sounds added. A sound carries on into later blocks."""
         length = microphones.shape[1]
         if self._ahead is None or self._ahead.shape[1] < length:
             sound = self._sound()
@@ -113,20 +131,21 @@ class Household:
 
 @dataclass(eq=False)
 class Session:
-    """A listener on a virtual stream, faster than real time."""
+    """Feeds a virtual stream to the product's listener, faster than real time."""
 
     backend: ImperfectBackend
     model: DeviceModel
     programme: Iterator[Floats]
     household: Household | None = None
-    now_s: float = field(default=0.0, init=False)
-    cpu_s: float = field(default=0.0, init=False)  # the listener's alone
+    now_s: float = field(default=0.0, init=False)  # simulated time so far
+    cpu_s: float = field(default=0.0, init=False)  # processor time used by the listener, without the simulator
 
     def __post_init__(self) -> None:
         self.listener = Listener(self.model, Settings(), None, False)
         self._blocks = on_two_clocks(self.backend.stream(self.programme), self.backend)
 
     def run(self, duration_s: float) -> Iterator[Detection]:
+        """Play for `duration_s`, and yield what the listener publishes, with `now_s` at the time of each."""
         for _ in range(round(duration_s / BLOCK_S)):
             block = next(self._blocks)
             if self.household:

@@ -1,4 +1,4 @@
-"""The accuracy benchmark counts what it says it counts."""
+"""The accuracy benchmark counts found and false walls as it defines them, and its scenes are reproducible."""
 
 import pytest
 from scoring.box_rooms import Score
@@ -19,7 +19,7 @@ TRUTH = (Wall(0.5, 358), Wall(1.2, 88), Wall(2.03, 178))
     ],
     ids=["within both limits", "past either limit", "one wall twice", "a true wall just out of range"],
 )
-def test_scoring(reported, found, ghosts):
+def test_reported_wall_is_found_only_if_it_matches_an_unmatched_true_wall(reported, found, ghosts):
     score = Score()
     score.count(reported, TRUTH, 2.0)
     assert (score.walls, len(score.errors), score.ghosts) == (2, found, ghosts)

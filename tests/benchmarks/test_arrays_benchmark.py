@@ -1,4 +1,4 @@
-"""One solved scene serves every ring, and the figures count sure walls as they say."""
+"""One solved scene serves every microphone ring, and only confident walls are counted as sure."""
 
 import json
 from dataclasses import asdict
@@ -23,7 +23,8 @@ def test_each_ring_hears_the_probes_at_its_own_places_on_top_of_the_cabinet(cabi
     assert distances_m([cabinet.body], cabinet.probes_m) == pytest.approx(0, abs=1e-6)
     folder = Store(tmp_path, cabinet).folder
     folder.mkdir()
-    soundfile.write(folder / "scene.wav", cabinet.probes_m.T, STORED_RATE, "FLOAT")  # each probe "hears" its place
+    # Store each probe's coordinates as its response, so that loading shows which probes were chosen.
+    soundfile.write(folder / "scene.wav", cabinet.probes_m.T, STORED_RATE, "FLOAT")
     (folder / "scene.json").write_text(json.dumps(asdict(TRUTH)))
     for count, radius_m in product(RING_COUNTS, RING_RADII_M):
         x, y, _ = Store(tmp_path, cabinet.with_ring(count, radius_m)).load("scene").response.T

@@ -1,4 +1,4 @@
-"""The count of false alarms sees an alarm when there is one, and its cabinets obey the textbook."""
+"""The false-alarm benchmark notices a real fault, and its simulated crossovers sum to a flat response."""
 
 from dataclasses import replace
 

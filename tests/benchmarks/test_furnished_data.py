@@ -16,7 +16,10 @@ def test_stored_truth_is_that_of_the_seeded_scene(cabinet, place):
 
 @pytest.mark.parametrize("cabinet", CABINETS)
 def test_power_gain_before_a_wall_is_near_that_of_a_point_source(cabinet):
-    """1 + sin(2kd) / 2kd, with the wall beside the driver."""
+    """A point source at a distance d from a rigid wall radiates 1 + sin(2kd) / 2kd times its free-field power.
+
+    The wall is at the cabinet's side, so the driver is as far from it as the array is.
+    """
     truth = furnished.truth(cabinet, "wall_090")
     expected_db = 10 * np.log10(1 + np.sinc(4 * THIRD_OCTAVES_HZ * truth.faces[0].distance_m / 343.2))
     assert truth.power_gain_db == pytest.approx(expected_db, abs=0.3)

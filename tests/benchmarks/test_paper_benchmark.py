@@ -1,3 +1,5 @@
+"""The benchmark that repeats the paper's experiments scores its trials correctly, and adds the stated noise."""
+
 import numpy as np
 import pytest
 from harness.paper_trials import WINDOW_SAMPLES, Experiment, Placements, Trial, paper_grid

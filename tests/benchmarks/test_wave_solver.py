@@ -1,4 +1,4 @@
-"""The benchmarks' wave solver against exact solutions, and the truth of its furnished scenes."""
+"""The benchmarks' wave solver matches exact solutions, and its furnished scenes are built and scored as defined."""
 
 import numpy as np
 import pytest
@@ -22,14 +22,14 @@ def test_point_source_in_the_open_falls_with_distance():
 def test_slanted_rigid_plane_echoes_as_an_image_source():
     echo = echo_of_plane(0.3, azimuth_deg=25, tilt_deg=15)
     assert echo.error_db(100, 4000) < -30
-    assert echo.error_db(4000, 8000) < -14  # which a plane misplaced by a millimetre would exceed
+    assert echo.error_db(4000, 8000) < -14  # a plane misplaced by a millimetre would exceed this
 
 
 def test_absorbing_plane_echoes_as_its_admittance_says():
     assert echo_of_plane(0.3, azimuth_deg=25, admittance=0.2).error_db(1000, 4000) < -24
 
 
-def test_rigid_sphere_casts_the_shadow_of_its_series():
+def test_pressure_on_a_rigid_sphere_matches_the_series_solution():
     sphere = round_a_sphere()
     assert sphere.error_db(100, 4000) < -35
     assert sphere.error_db(4000, 8000) < -25

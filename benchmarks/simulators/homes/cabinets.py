@@ -1,4 +1,8 @@
-"""The loudspeakers that stand in the furnished homes. Each is rigid, with its array on top, in the device's frame."""
+"""The speaker cabinets that stand in the furnished homes.
+
+Each is a rigid body with its array on top. Positions are in metres in the device's frame, whose origin is the array's
+centre.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -12,12 +16,15 @@ from wallsense.dsp.geometry import heading, ring
 
 SAMPLE_RATE = 48_000
 FRONT, REAR = "front", "rear"
-RING_COUNTS, RING_RADII_M = (3, 4, 6, 8), (0.02, 0.03, 0.045, 0.06)  # the arrays that a wide cabinet can carry
+RING_COUNTS = (3, 4, 6, 8)  # numbers of microphones in the rings that a wide cabinet can carry
+RING_RADII_M = (0.02, 0.03, 0.045, 0.06)  # radii of those rings
 
 
 @dataclass(frozen=True, eq=False)
 class Driver:
-    points_m: Floats  # [n, 3] on the cabinet's surface, which all move alike
+    """A driver in a sealed box, with the resonance and Q of its bass roll-off."""
+
+    points_m: Floats  # [points, 3] on the cabinet's surface, which all move in phase
     resonance_hz: float
     quality: float
 
@@ -32,11 +39,11 @@ class Cabinet:
     body: Solid
     microphones_m: Floats
     drivers: dict[str, Driver]
-    sockets_m: Floats | None = None  # [n, 3]: every place that can hold a microphone, if there is a choice of arrays
+    sockets_m: Floats | None = None  # [sockets, 3]: all microphone positions, if there is a choice of arrays
 
     @property
     def probes_m(self) -> Floats:
-        """[n, 3]: where the sound is solved for. One solution then serves every array that the cabinet can carry."""
+        """The positions [probes, 3] at which the sound is solved. One solution serves all the cabinet's arrays."""
         return self.microphones_m if self.sockets_m is None else self.sockets_m
 
     @property
@@ -52,17 +59,17 @@ class Cabinet:
         return 2 * float(self.body.half_size_m[2])
 
     def reach_m(self, azimuth_deg: float) -> float:
-        """How far from the array's centre a wall in this direction would touch the cabinet."""
+        """The distance from the array's centre at which a wall in this direction would touch the cabinet."""
         radius_m = self.body.plan_radius_m
         return float(np.abs(heading(azimuth_deg)) @ (self.body.half_size_m - radius_m)) + radius_m
 
     def geometry(self, driver: str = FRONT) -> DeviceModel:
-        """What its owner would write into a profile."""
+        """The uncalibrated model, which holds only what the owner would write into a profile."""
         return DeviceModel(SAMPLE_RATE, self.microphones_m, (Loudspeaker(self.drivers[driver].position_m),))
 
 
 def cone(x_m: float, z_m: float, radius_m: float) -> Floats:
-    """A disc that faces along x, evenly covered by rings of points."""
+    """Points [points, 3] that evenly cover a disc, which is centred at (x_m, 0, z_m) and faces along x."""
     rings = [ring(6 * index + 3, radius_m * (index + 0.5) / 8) for index in range(8)]
     return np.vstack(rings) @ rotation(1, 90) + [x_m, 0, z_m]
 
@@ -96,4 +103,4 @@ DRUM = Cabinet(
     {FRONT: Driver(np.vstack([ring(96, 0.075) - [0, 0, z_m] for z_m in (0.108, 0.114, 0.12)]), 105.0, 1.0)},
     RING_SOCKETS_M,
 )
-WIDE_CABINETS = {cabinet.name: cabinet for cabinet in (BOOKSHELF, DRUM)}  # with room on top for every ring
+WIDE_CABINETS = {cabinet.name: cabinet for cabinet in (BOOKSHELF, DRUM)}  # their tops are wide enough for every ring

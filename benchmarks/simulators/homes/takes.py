@@ -1,4 +1,8 @@
-"""From a solved response to what a sound card would record, and from such takes to the device's calibration."""
+"""Turn a solved scene into the take that a sound card would record, and calibrate a device from such takes.
+
+The wave solver gives only the first few metres of sound path. This module adds the room's diffuse reverberation, the
+responses of the driver and the capsules, and the card's latency and noise.
+"""
 
 from collections.abc import Sequence
 
@@ -17,21 +21,23 @@ from wallsense.dsp.sweep import exponential_sweep
 from wallsense.dsp.take import Take
 
 SWEEP = exponential_sweep(SAMPLE_RATE)
-RESPONSE_SAMPLES = 1 << 14  # a third of a second
+RESPONSE_SAMPLES = 1 << 14  # length of an impulse response: a third of a second
 FREQUENCIES_HZ = rfftfreq(RESPONSE_SAMPLES, 1 / SAMPLE_RATE)
-GAIN = 0.03  # of full scale at 1 m, which leaves headroom in a bookcase
-GAIN_DB = 3.0  # either way, from take to take; within one calibration the volume is left alone
-LATENCY_S = (0.005, 0.12)
-NOISE_DBFS, QUIET_NOISE_DBFS = (-76.0, -62.0), (-76.0, -72.0)  # in use, and while calibrating
-RUMBLE_HZ = 400.0  # below it the noise rises, as a home's does
-VOLUME_M3, REVERBERATION_S = (35.0, 90.0), (0.3, 0.6)
-BEAMING_HZ = 2500.0  # above it, a driver sends ever less power into the room
-TAIL_RISE_M = 1.0  # of path, over which the diffuse tail takes over from the solved waves
-TAIL_WAVES = 24
+GAIN = 0.03  # amplitude recorded at 1 m, relative to the amplitude played; it leaves headroom even in a bookcase
+GAIN_DB = 3.0  # largest change of volume between takes, either way; during a calibration the volume is constant
+LATENCY_S = (0.005, 0.12)  # range of the card's latency
+NOISE_DBFS = (-76.0, -62.0)  # range of the noise level in a home
+QUIET_NOISE_DBFS = (-76.0, -72.0)  # range of the noise level during a calibration
+RUMBLE_HZ = 400.0  # the noise rises below this frequency, as it does in a real home
+VOLUME_M3 = (35.0, 90.0)  # range of the room's volume
+REVERBERATION_S = (0.3, 0.6)  # range of its reverberation time
+BEAMING_HZ = 2500.0  # above this frequency a driver beams, and so sends less power into the reverberation
+TAIL_RISE_M = 1.0  # length of sound path over which the diffuse tail fades in, after the solved waves end
+TAIL_WAVES = 24  # number of plane waves in the diffuse tail
 
 
 def impulse_responses(store: Store, solved: Solved) -> Floats:
-    """[microphones, samples]: the solved waves and a diffuse tail, through the driver and the capsules."""
+    """Responses [microphones, samples]: the solved waves plus a diffuse tail, through the driver and capsules."""
     waves = rfft(solved.response, RESPONSE_SAMPLES * STORED_RATE // SAMPLE_RATE)
     spectra = _diffuse_tail(store.cabinet.microphones_m, seeded(store.cabinet.name, solved.name))
     spectra[:, : waves.shape[1]] += waves
@@ -40,21 +46,28 @@ def impulse_responses(store: Store, solved: Solved) -> Floats:
 
 
 def record(store: Store, solved: Solved, take: int = 0) -> Take:
-    """One sweep in that scene. Each `take` has another latency, gain and noise, in the same room."""
+    """Record one sweep in the scene. Each number `take` gives another latency, gain and noise in the same room."""
     return record_in_turn([(store, solved)], take)
 
 
 def record_in_turn(drivers: Sequence[tuple[Store, Solved]], take: int = 0) -> Take:
-    """A sweep on each of one cabinet's drivers, in one take."""
+    """Record one take in which each of a cabinet's drivers plays a sweep in turn.
+
+    `drivers` holds each driver's store, and the scene as it was solved for that driver.
+    """
     store, solved = drivers[0]
     random, calibrating = seeded(store.cabinet.name, solved.name, take + 1), solved.truth.place == "calibration"
     gain = 1 if calibrating else 10 ** (random.uniform(-GAIN_DB, GAIN_DB) / 20)
-    turn, last = len(SWEEP) + RESPONSE_SAMPLES, len(drivers) - 1
-    played = np.stack([np.pad(SWEEP, (index * turn, (last - index) * turn)) for index in range(len(drivers))])
+    turn_samples, last = len(SWEEP) + RESPONSE_SAMPLES, len(drivers) - 1
+    played = np.stack(
+        [np.pad(SWEEP, (index * turn_samples, (last - index) * turn_samples)) for index in range(len(drivers))]
+    )
 
     size = next_fast_len(played.shape[1] + RESPONSE_SAMPLES + round(LATENCY_S[1] * SAMPLE_RATE), real=True)
     frequencies_hz = rfftfreq(size, 1 / SAMPLE_RATE)
-    heard = sum(rfft(impulse_responses(*one), size) * rfft(row, size) for one, row in zip(drivers, played, strict=True))
+    heard = sum(
+        rfft(impulse_responses(*driver), size) * rfft(row, size) for driver, row in zip(drivers, played, strict=True)
+    )
     latency = np.exp(-2j * np.pi * frequencies_hz * random.uniform(*LATENCY_S))
     level = 10 ** (random.uniform(*(QUIET_NOISE_DBFS if calibrating else NOISE_DBFS)) / 20)
     noise = rfft(random.normal(0, level, (len(heard), size))) * np.hypot(1, RUMBLE_HZ / (frequencies_hz + 50))
@@ -63,7 +76,7 @@ def record_in_turn(drivers: Sequence[tuple[Store, Solved]], take: int = 0) -> Ta
 
 
 def calibrate(store: Store, on_table: bool = True) -> Outcome:
-    """As `wallsense calibrate --takes` does. The take on a table is optional there too."""
+    """Calibrate the store's cabinet as `wallsense calibrate --takes` does, with or without the take on a table."""
     setup, heard = Setup(store.cabinet.geometry(store.driver), CALIBRATION_DISTANCE_M, 20.0), Heard()
     for solved in store.calibration():
         step = Step.named(solved.name)
@@ -73,7 +86,11 @@ def calibrate(store: Store, on_table: bool = True) -> Outcome:
 
 
 def _diffuse_tail(microphones_m: Floats, random: np.random.Generator) -> Complexes:
-    """Plane waves of noise from all round. A room of volume V returns 4πc / V a second of the energy at 1 m."""
+    """The spectra [microphones, frequencies] of the reverberation: plane waves of noise from random directions.
+
+    Before it decays, the reverberation of a room of volume V delivers 4πc / V times the energy of the direct sound at 1
+    m each second, where c is the speed of sound.
+    """
     times_s = np.arange(RESPONSE_SAMPLES) / SAMPLE_RATE - ORIGIN_SAMPLE / STORED_RATE
     power = 4 * np.pi * SPEED_M_S / random.uniform(*VOLUME_M3) / SAMPLE_RATE / TAIL_WAVES
     decay = 10 ** (-3 * times_s / random.uniform(*REVERBERATION_S))

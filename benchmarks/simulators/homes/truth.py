@@ -1,4 +1,4 @@
-"""What a report on a furnished home must hold, and what it may hold."""
+"""The truth about a furnished home: the walls that a report must list, those it may list, and the bass gain."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -13,22 +13,23 @@ from wallsense.base.arrays import Floats
 from wallsense.dsp.geometry import azimuth_of, image_in_wall
 from wallsense.dsp.report import Wall, turn_deg
 
-REQUIRED_WITHIN_M = 1.4
-LISTED_WITHIN_M = 2.5
-MIN_FACE_M = 0.15  # both wide and high
-VIEW_M = 0.04  # a wall is in plain view if so much of it is, to either side of where it mirrors the driver
-MATCH_M, MATCH_DEG = 0.05, 15.0
+REQUIRED_WITHIN_M = 1.4  # a wall in plain view must be found up to this distance
+LISTED_WITHIN_M = 2.5  # faces beyond this distance are left out of the truth
+MIN_FACE_M = 0.15  # least width and height of a face that may be reported as a wall
+VIEW_M = 0.04  # a wall is in plain view if this much of it is unobstructed on each side of the reflection point
+MATCH_M = 0.05  # largest error in distance of a reported wall that matches a face
+MATCH_DEG = 15.0  # largest error in azimuth
 THIRD_OCTAVES_HZ = 1000 * 10 ** (np.arange(-10, -2) / 10)  # 100 to 500 Hz
 
 
 @dataclass(frozen=True)
 class Face:
-    """An upright plane that is turned towards the array, given as the product gives a wall."""
+    """An upright face of a solid that is turned towards the array, in the coordinates of a reported wall."""
 
     name: str
     distance_m: float
     azimuth_deg: float
-    required: bool  # a near wall in plain view; any other face may be reported, and need not be
+    required: bool  # true for a near wall in plain view; reporting any other face is allowed but optional
 
     def matches(self, wall: Wall) -> bool:
         off_deg = abs(turn_deg(wall.azimuth_deg, self.azimuth_deg))
@@ -37,16 +38,19 @@ class Face:
 
 @dataclass(frozen=True)
 class Truth:
+    """What is really around the speaker in one scene."""
+
     place: str
     faces: tuple[Face, ...]  # nearest first
-    support_m: float | None  # from the array down to what the cabinet stands on; None on a stand
-    power_gain_db: tuple[float, ...]  # over free field, in THIRD_OCTAVES_HZ
+    support_m: float | None  # distance from the array down to the surface under the cabinet; None on a stand
+    power_gain_db: tuple[float, ...]  # radiated power relative to free field, at THIRD_OCTAVES_HZ
 
     @property
     def required(self) -> list[Face]:
         return [face for face in self.faces if face.required]
 
     def missed(self, walls: tuple[Wall, ...]) -> list[Face]:
+        """The required faces that match none of the reported walls."""
         return [face for face in self.required if not any(map(face.matches, walls))]
 
     def is_false(self, wall: Wall) -> bool:
@@ -54,8 +58,15 @@ class Truth:
 
     @classmethod
     def of(cls, scene: Scene, driver_m: Floats, power_gain_db: Floats) -> "Truth":
-        faces = sorted((face for s in scene.solids for face in _faces(s, scene, driver_m)), key=lambda f: f.distance_m)
-        tops_m = (round(-float(s.centre_m[2] + s.half_size_m[2]), 4) for s in scene.solids if s.name == SUPPORT)
+        """Work out the truth from a scene's solids. `power_gain_db` comes from the wave solver."""
+        faces = sorted(
+            (face for solid in scene.solids for face in _faces(solid, scene, driver_m)), key=lambda f: f.distance_m
+        )
+        tops_m = (
+            round(-float(solid.centre_m[2] + solid.half_size_m[2]), 4)
+            for solid in scene.solids
+            if solid.name == SUPPORT
+        )
         return cls(scene.place, tuple(faces), next(tops_m, None), tuple(power_gain_db.round(2).tolist()))
 
     @classmethod
@@ -65,6 +76,7 @@ class Truth:
 
 
 def _faces(solid: Solid, scene: Scene, driver_m: Floats) -> Iterator[Face]:
+    """Yield the solid's large upright faces that are turned towards the array. A rounded solid has none."""
     if solid.plan_radius_m:
         return
     for axis, sign in product(range(3), (-1, 1)):
@@ -78,7 +90,7 @@ def _faces(solid: Solid, scene: Scene, driver_m: Floats) -> Iterator[Face]:
 
 
 def _in_plain_view(wall: Solid, scene: Scene, driver_m: Floats, distance_m: float, towards: Floats) -> bool:
-    """Whether the wall is there where it would mirror the driver, with no furniture on the way out or back."""
+    """Whether the wall covers the point of specular reflection, and nothing blocks the way there or back."""
     image_m = image_in_wall(driver_m, distance_m, azimuth_of(towards))
     spots_m = image_m * distance_m / (image_m @ towards) + np.outer([-VIEW_M, 0, VIEW_M], np.cross(towards, [0, 0, 1]))
     rays_m = np.vstack([np.linspace(end_m, spots_m, 200)[:-1].reshape(-1, 3) for end_m in (driver_m, np.zeros(3))])

@@ -1,4 +1,7 @@
-"""The one shape that wave scenes are built of, a box with rounded edges, and how much air it leaves in each cell."""
+"""The solids of a wave scene, and the fraction of each grid cell that they leave as air.
+
+There is only one shape, a box with rounded edges. It also serves as a cylinder, a sphere or a wall.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,57 +12,72 @@ from numpy.typing import ArrayLike
 from wallsense.base.arrays import Floats
 from wallsense.dsp.jit import compiled
 
-ALL_AIR = 255  # a cell's share of air is kept in one byte
+ALL_AIR = 255  # the value of a cell that holds only air; a cell's fraction of air is stored in one byte
 
 
 @dataclass(frozen=True, eq=False)
 class Solid:
-    """Full `plan_radius_m` makes it a cylinder, and full `edge_radius_m` a sphere."""
+    """A box with rounded edges.
+
+    It is a cylinder if `plan_radius_m` equals its half-width, and a sphere if `edge_radius_m` equals its half-size.
+    """
 
     name: str
     centre_m: Floats
     half_size_m: Floats
-    admittance: float = 0.0  # over that of air: head on, it reflects (1 − this) / (1 + this) of the pressure
-    plan_radius_m: float = 0.0  # of the upright edges
-    edge_radius_m: float = 0.0  # of all edges
-    axes: Floats = field(default_factory=lambda: np.eye(3))  # its own, one a row
+    admittance: float = 0.0  # relative to air; at normal incidence the reflectance is (1 − this) / (1 + this)
+    plan_radius_m: float = 0.0  # rounds the upright edges
+    edge_radius_m: float = 0.0  # rounds all edges
+    axes: Floats = field(default_factory=lambda: np.eye(3))  # [3, 3]: the solid's axes, one in each row
 
     def transformed(self, matrix: Floats) -> "Solid":
-        """Rotated or mirrored about the origin."""
+        """The solid after a rotation or reflection [3, 3] about the origin."""
         return replace(self, centre_m=matrix @ self.centre_m, axes=self.axes @ matrix.T)
 
 
 def box(name: str, x_m: ArrayLike, y_m: ArrayLike, z_m: ArrayLike, admittance: float = 0.0, **radii: float) -> Solid:
-    """From its two ends along each axis, in either order."""
+    """A solid from the coordinates of its two ends along each axis, which may be in either order."""
     ends = np.array([x_m, y_m, z_m], float)
     return Solid(name, ends.mean(1), np.ptp(ends, axis=1) / 2, admittance, **radii)
 
 
 def rotation(axis: int, angle_deg: float) -> Floats:
-    """Anticlockwise, seen from the tip of that axis."""
+    """The matrix [3, 3] of a rotation about axis 0, 1 or 2, which is anticlockwise as seen from the axis's tip."""
     cosine, sine = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
     return np.roll([[1, 0, 0], [0, cosine, -sine], [0, sine, cosine]], (axis, axis), (0, 1))
 
 
 def distances_m(solids: Sequence[Solid], points_m: Floats) -> Floats:
-    """[points, solids], negative inside."""
+    """The signed distance [points, solids] in metres from each point to each solid. It is negative inside."""
     return _distances(_table(solids), np.ascontiguousarray(points_m, float))
 
 
-def air_shares(solids: Sequence[Solid], reach: int, spacing_m: float) -> np.ndarray:
-    """Of each cell in a ball of `reach` cells about the origin, from 0 to ALL_AIR. Outside the ball there is none."""
+def air_fractions(solids: Sequence[Solid], reach: int, spacing_m: float) -> np.ndarray:
+    """Each cell's fraction of air, from 0 to ALL_AIR, in a cube of 2 × `reach` cells a side around the origin.
+
+    Only the ball inside that cube is filled in. The cells outside it are 0.
+    """
     air = np.zeros((2 * reach,) * 3, np.uint8)
     _fill(air, _table(solids), spacing_m)
     return air
 
 
 def _table(solids: Sequence[Solid]) -> Floats:
-    rows = [[*s.centre_m, *s.axes.ravel(), *s.half_size_m, s.plan_radius_m, s.edge_radius_m] for s in solids]
+    """The solids as an array [solids, 17] for the compiled functions.
+
+    The columns are the centre (0 to 2), the axes (3 to 11), the half-size (12 to 14), the plan radius (15) and the edge
+    radius (16).
+    """
+    rows = [
+        [*solid.centre_m, *solid.axes.ravel(), *solid.half_size_m, solid.plan_radius_m, solid.edge_radius_m]
+        for solid in solids
+    ]
     return np.array(rows, float).reshape(-1, 17)
 
 
 @compiled
 def _distance(table: Floats, row: int, x: float, y: float, z: float) -> float:
+    """The signed distance in metres from the point (x, y, z) to the solid in one row of the table."""
     x, y, z = x - table[row, 0], y - table[row, 1], z - table[row, 2]
     edge = table[row, 16]
     plan = max(table[row, 15], edge)
@@ -71,7 +89,7 @@ def _distance(table: Floats, row: int, x: float, y: float, z: float) -> float:
 
 @compiled
 def _from_corner(u: float, v: float) -> float:
-    """The signed distance from the quadrant in which both are negative."""
+    """The signed distance from the point (u, v) to the quadrant in which both coordinates are negative."""
     return np.sqrt(u * u + v * v) if u > 0 and v > 0 else max(u, v)
 
 
@@ -86,6 +104,7 @@ def _distances(table: Floats, points: Floats) -> Floats:
 
 @compiled
 def _fill(air: np.ndarray, table: Floats, spacing_m: float) -> None:
+    """Write each cell's fraction of air, estimated from the distance between the cell's centre and each solid."""
     reach = len(air) // 2
     for i in range(2 * reach):
         for j in range(2 * reach):
@@ -93,14 +112,15 @@ def _fill(air: np.ndarray, table: Floats, spacing_m: float) -> None:
             half = int(np.sqrt(max(reach * reach - x * x - y * y, 0.0)))
             k = reach - half
             while k < reach + half:
-                share, nearest = 1.0, 2.0 * reach
+                fraction, nearest = 1.0, 2.0 * reach
                 for row in range(len(table)):
                     cells = (
                         _distance(table, row, x * spacing_m, y * spacing_m, (k - reach + 0.5) * spacing_m) / spacing_m
                     )
-                    share -= min(max(0.5 - cells, 0.0), 1.0)  # summed, so that solids which touch leave no crack
+                    # Sum over the solids, so that two which touch leave no crack between them.
+                    fraction -= min(max(0.5 - cells, 0.0), 1.0)
                     nearest = min(nearest, cells)
-                alike = max(int(abs(nearest) - 0.5), 1)  # nothing changes before the nearest surface
-                for cell in range(k, min(k + alike, reach + half)):
-                    air[i, j, cell] = int(ALL_AIR * max(share, 0.0) + 0.5)
-                k += alike
+                run_length = max(int(abs(nearest) - 0.5), 1)  # all cells up to the nearest surface have the same value
+                for cell in range(k, min(k + run_length, reach + half)):
+                    air[i, j, cell] = int(ALL_AIR * max(fraction, 0.0) + 0.5)
+                k += run_length

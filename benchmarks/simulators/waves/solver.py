@@ -1,12 +1,13 @@
 """A finite-difference solver of the wave equation, for a source and microphones near the origin.
 
-Pressure lives on the corners of cubic cells, and steps by leapfrog. Each cell couples its corners along its edges and
-its faces' diagonals, and lends them mass, both in proportion to the air that it holds. So a slanted or curved surface
-is no staircase, and the scheme is stable whatever the shapes. In open air this is the isotropic 19-point stencil. Its
-dispersion is nearly the same in all directions, so reading the result at warped frequencies removes it.
+The pressure is stored at the nodes, which are the corners of cubic cells, and is advanced by leapfrog steps. Each cell
+couples its corners along its edges and along the diagonals of its faces, and contributes to their mass. Both are in
+proportion to the cell's fraction of air. So a slanted or curved surface does not become a staircase, and the scheme is
+stable for any shapes. In open air it is the isotropic 19-point stencil. That stencil's dispersion is nearly the same in
+all directions, so evaluating the result at warped frequencies removes it.
 
-Only the ball that sound has reached, and from which it can still return in time, is updated. The grid thus needs no
-absorbing rim. `wave_exact.py` holds the solver against exact solutions.
+Each step updates only the ball that the sound has reached, and from which it can still return before the end. So the
+grid needs no absorbing boundary. benchmarks/wave_exact.py compares the solver with exact solutions.
 """
 
 from collections.abc import Sequence
@@ -15,62 +16,69 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from simulators.waves.solids import ALL_AIR, Solid, air_shares, distances_m
+from simulators.waves.solids import ALL_AIR, Solid, air_fractions, distances_m
 
 from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.jit import compiled
 
 SPEED_M_S = speed_of_sound(20.0)
-SPACING_M = 0.008  # a board must be three cells thick, or sound leaks through
-COURANT = 0.86  # cells a step; stable up to √3 / 2
-PULSE = np.array([1, 6, 15, 20, 15, 6, 1]) / 64  # leaves out the frequencies that the grid cannot carry
+SPACING_M = 0.008  # size of a cell; a board must be three cells thick, or sound leaks through it
+COURANT = 0.86  # cells that sound travels in one step; the scheme is stable up to √3 / 2
+PULSE = np.array([1, 6, 15, 20, 15, 6, 1]) / 64  # the source's signal, which lacks frequencies too high for the grid
 MARGIN = 6  # cells by which a wave front on the grid runs ahead of the true one
-FADE_M = 0.15  # of path, beyond what is asked for
-NOT_DENORMAL = np.float32(1e-20)  # added at each step: arithmetic on still smaller numbers is very slow
+FADE_M = 0.15  # extra length of sound path, over which the result fades out
+NOT_DENORMAL = np.float32(1e-20)  # added at each step to avoid denormal numbers, which are very slow
 
-CORNERS = np.array(list(product((0, 1), repeat=3)))
+CORNERS = np.array(list(product((0, 1), repeat=3)))  # [8, 3]: the offsets of a cell's corners
+# [18, 3]: the offsets from a node to the nodes that it is coupled with.
 NEIGHBOURS = np.array([step for step in product((-1, 0, 1), repeat=3) if 1 <= np.abs(step).sum() <= 2])
-# [8, 18]: whether each of the cells round a node also touches each of its neighbours.
+# [8, 18]: whether each of the cells around a node also touches each of the node's neighbours.
 SHARED = (np.abs(NEIGHBOURS - (CORNERS[:, None] - 0.5)) < 1).all(2).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """The pressure at each receiver and time step."""
+
     pressures: Floats  # [receivers, steps]
 
     def spectra(self, frequencies_hz: Floats) -> Complexes:
-        """[receivers, frequencies], free of dispersion. A point source in the open gives exp(−jkr) / r."""
-        per_cell = 2 * np.pi * frequencies_hz / SPEED_M_S * SPACING_M
-        per_step = 2 * np.arcsin(COURANT * np.sin(per_cell / 2))
-        transform = np.exp(-1j * np.outer(np.arange(self.pressures.shape[1]), per_step))
-        excess = 1 / np.sinc(per_cell / np.pi)  # of a source's strength on the grid
-        return self.pressures @ transform / (PULSE @ transform[: len(PULSE)] * excess) * 4 * np.pi / SPACING_M
+        """The spectra [receivers, frequencies], corrected for the grid's dispersion.
+
+        They are scaled so that a point source in free field gives exp(−jkr) / r.
+        """
+        phase_per_cell = 2 * np.pi * frequencies_hz / SPEED_M_S * SPACING_M
+        phase_per_step = 2 * np.arcsin(COURANT * np.sin(phase_per_cell / 2))
+        transform = np.exp(-1j * np.outer(np.arange(self.pressures.shape[1]), phase_per_step))
+        source_gain = 1 / np.sinc(phase_per_cell / np.pi)  # how much stronger a source is on the grid
+        return self.pressures @ transform / (PULSE @ transform[: len(PULSE)] * source_gain) * 4 * np.pi / SPACING_M
 
 
 class Surface(NamedTuple):
     """The nodes that touch both air and a solid, each with a stencil of its own."""
 
-    nodes: np.ndarray  # flat indices
-    radii: Floats  # from the origin, in cells
-    weights: Floats  # [nodes, 18]
-    damping: Floats
+    nodes: np.ndarray  # [nodes]: flat indices into the grid
+    radii: Floats  # [nodes]: distance from the origin, in cells
+    weights: Floats  # [nodes, 18]: coupling to each neighbour
+    damping: Floats  # [nodes]: loss in each step through the solid's admittance
 
 
 def solve(solids: Sequence[Solid], source_m: Floats, receivers_m: Sequence[Floats], path_m: float) -> Solution:
-    """Follow an impulse of volume acceleration for `path_m` of its way.
+    """Simulate an impulse of volume acceleration until its sound has travelled `path_m`.
 
-    The source and each receiver are points [n, 3] in the air: one for a microphone, many for a cone.
+    The source and each receiver are sets of points [points, 3] in the air: one point for a microphone, and many for a
+    cone.
     """
     fade = round(FADE_M / SPACING_M / COURANT)
     steps = round(path_m / SPACING_M / COURANT) + len(PULSE) // 2 + fade
     near = np.linalg.norm(np.vstack([source_m, *receivers_m]), axis=1).max() / SPACING_M + MARGIN
     radii = near + COURANT * np.minimum(np.arange(steps), np.arange(steps)[::-1])
-    air = air_shares(solids, int(radii.max()) + 4, SPACING_M)
-    runs, mixed = _sort_nodes(air, radii.max())
-    surface = _surface(air, mixed, solids)
+    air = air_fractions(solids, int(radii.max()) + 4, SPACING_M)
+    runs, surface_nodes = _sort_nodes(air, radii.max())
+    surface = _surface(air, surface_nodes, solids)
     offsets = NEIGHBOURS @ [len(air) ** 2, len(air), 1]
-    driven, shares, masses = _spread(air, source_m)
+    driven, source_weights, masses = _spread(air, source_m)
     taps = [_spread(air, points_m) for points_m in receivers_m]
 
     now, other = np.zeros(air.size, np.float32), np.zeros(air.size, np.float32)
@@ -80,34 +88,41 @@ def solve(solids: Sequence[Solid], source_m: Floats, receivers_m: Sequence[Float
         _step_air(now, other, runs, len(air), radius)
         _step_surface(now, other, *surface, offsets, radius)
         if step < len(PULSE):
-            other[driven] += COURANT**2 * PULSE[step] * shares / masses
+            other[driven] += COURANT**2 * PULSE[step] * source_weights / masses
         now, other = other, now
     pressures[:, -fade:] *= np.cos(np.linspace(0, np.pi / 2, fade)) ** 2
     return Solution(pressures)
 
 
-def _cells_round(air: np.ndarray, nodes: np.ndarray) -> Floats:
-    """[nodes, 8]: their shares of air. A node has the index of the cell whose lowest corner it is."""
+def _cells_around(air: np.ndarray, nodes: np.ndarray) -> Floats:
+    """The fraction of air [nodes, 8] in the cells around each node.
+
+    A node has the same index as the cell whose lowest corner it is.
+    """
     return air.ravel()[nodes[:, None] + (CORNERS - 1) @ [len(air) ** 2, len(air), 1]] / np.float32(ALL_AIR)
 
 
 def _spread(air: np.ndarray, points_m: Floats) -> tuple[np.ndarray, Floats, Floats]:
-    """The nodes that stand for these points, their shares by linear interpolation, and their masses."""
+    """Distribute points [points, 3] over the nodes around them, by linear interpolation.
+
+    Returns the flat indices of those nodes that touch air, their weights, which sum to 1, and their masses.
+    """
     cells, within = np.divmod(points_m[:, None] / SPACING_M + len(air) // 2, 1)
     corners = np.ravel_multi_index((cells.astype(int) + CORNERS).reshape(-1, 3).T, air.shape)
     nodes, which = np.unique(corners, return_inverse=True)
-    shares = np.bincount(which, np.where(CORNERS, within, 1 - within).prod(2).ravel())
-    masses = _cells_round(air, nodes).mean(1)
-    if shares[masses > 0].sum() < 0.9 * len(points_m):
+    weights = np.bincount(which, np.where(CORNERS, within, 1 - within).prod(2).ravel())
+    masses = _cells_around(air, nodes).mean(1)
+    if weights[masses > 0].sum() < 0.9 * len(points_m):
         raise ValueError("A source or receiver lies inside a solid.")
-    return nodes[masses > 0], shares[masses > 0] / shares[masses > 0].sum(), masses[masses > 0]
+    return nodes[masses > 0], weights[masses > 0] / weights[masses > 0].sum(), masses[masses > 0]
 
 
 def _surface(air: np.ndarray, nodes: np.ndarray, solids: Sequence[Solid]) -> Surface:
-    cells = _cells_round(air, nodes)
+    """The stencil and the damping of each node that touches both air and a solid."""
+    cells = _cells_around(air, nodes)
     masses = cells.mean(1)
     positions = np.stack(np.unravel_index(nodes, air.shape), 1) - len(air) // 2
-    areas = np.linalg.norm(cells @ (CORNERS - 0.5) / 2, axis=1)  # the slope of the share of air
+    areas = np.linalg.norm(cells @ (CORNERS - 0.5) / 2, axis=1)  # surface area, from the gradient of the air fraction
     nearest = distances_m(solids, positions * SPACING_M).argmin(1) if solids else np.zeros(0, int)
     damping = COURANT / 2 * np.array([solid.admittance for solid in solids])[nearest] * areas / masses
     weights = cells @ SHARED * (COURANT**2 / 12 / masses[:, None])
@@ -116,8 +131,11 @@ def _surface(air: np.ndarray, nodes: np.ndarray, solids: Sequence[Solid]) -> Sur
 
 @compiled
 def _sort_nodes(air: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
-    """Upright runs (i, j, first k, last k + 1) of nodes in open air, and the flat indices of those at a surface."""
-    size, runs, mixed = len(air), [], []
+    """Sort the nodes within `radius` cells into those in open air and those at a surface.
+
+    Returns the first kind as vertical runs [runs, 4], each (i, j, first k, last k + 1), and the second as flat indices.
+    """
+    size, runs, surface_nodes = len(air), [], []
     for i in range(1, size):
         for j in range(1, size):
             half_squared = radius**2 - (i - size // 2) ** 2 - (j - size // 2) ** 2
@@ -131,18 +149,21 @@ def _sort_nodes(air: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]
                     if start < k:
                         runs.append((i, j, start, k))
                     if below + above > 0:
-                        mixed.append((i * size + j) * size + k)
+                        surface_nodes.append((i * size + j) * size + k)
                     start = k + 1
                 below = above
             if start < stop:
                 runs.append((i, j, start, stop))
-    return np.array(runs), np.array(mixed)
+    return np.array(runs), np.array(surface_nodes)
 
 
 @compiled
 def _step_air(now: Floats, other: Floats, runs: np.ndarray, size: int, radius: float) -> None:
-    """`other` comes as the step before `now`, and leaves as the one after."""
-    x, y, z = np.uint64(size * size), np.uint64(size), np.uint64(1)  # unsigned, or the loop is not vectorised
+    """Advance the nodes in open air within `radius` cells by one step.
+
+    On entry `other` holds the pressure one step before `now`, and on return the pressure one step after it.
+    """
+    x, y, z = np.uint64(size * size), np.uint64(size), np.uint64(1)  # with signed indices the loop is not vectorised
     gain, two, twenty_four = np.float32(COURANT**2 / 6), np.float32(2), np.float32(24)
     for run in range(len(runs)):
         i, j = runs[run, 0], runs[run, 1]
@@ -172,6 +193,7 @@ def _step_surface(
     offsets: np.ndarray,
     radius: float,
 ) -> None:
+    """Advance the nodes at a surface by one step, using `now` and `other` as `_step_air` does."""
     for row in range(len(nodes)):
         if radii[row] <= radius:
             n, pull = nodes[row], NOT_DENORMAL
