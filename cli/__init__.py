@@ -1,1 +1,1 @@
-"""The `wallsense` command: one thin file a subcommand, plus tables and plots."""
+"""The `wallsense` command. `commands.py` lists the subcommands, and says which file holds each."""

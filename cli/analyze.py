@@ -1,4 +1,8 @@
-"""`wallsense analyze`: walls from recordings or impulse responses."""
+"""`wallsense analyze`: find walls in recordings or impulse responses that are in files.
+
+Each file gets a report of its own, unless `--combine` is given. A file that fails does not stop the others, and the
+exit status is that of the worst.
+"""
 
 import argparse
 import json
@@ -7,17 +11,13 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from wallsense.base.text import read_text
 from wallsense.calibration.profile import Profile, load_profile
 from wallsense.calibration.profile_layout import check_sample_rate
 from wallsense.cli.plots.pictures import check_format, plot_analysis
+from wallsense.cli.service_options import read_published
 from wallsense.cli.terminal import clear_progress, print_report, progress
-from wallsense.daemon.protocol.messages import decode
 from wallsense.drivers.audio_files import read_recording
 from wallsense.drivers.files.excitation import Excitation
-from wallsense.drivers.files.report import LIMIT_BYTES
-from wallsense.drivers.players.caps import WIDEST_CAPS, capped_correction
-from wallsense.dsp.correction.design import FLAT, Correction
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
@@ -29,61 +29,65 @@ VIRTUAL_WARNING = "The profile was calibrated in the virtual room. For a real re
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    usual = Settings()
-    parser.add_argument(
+    defaults, add = Settings(), parser.add_argument
+    add(
         "files",
         nargs="+",
         metavar="FILE",
-        help="a recording with a channel for each microphone, or a folder of mono files",
+        help="a recording with a channel for each microphone, or a folder with a mono file for each",
     )
-    parser.add_argument("--profile", type=Path, required=True, metavar="FILE", help="the device profile")
+    add("--profile", type=Path, required=True, metavar="FILE", help="the device's profile")
     played = parser.add_mutually_exclusive_group(required=True)
     played.add_argument(
         "--excitation",
         type=Path,
         metavar="FILE",
-        help="what was played: a sweep or any programme. With [[loudspeakers]], channel n is what output n was fed",
+        help="what was played: a sweep, or music. If the profile lists [[loudspeakers]], channel n holds output n",
     )
     played.add_argument("--impulse-response", action="store_true", help="the files hold impulse responses")
-    parser.add_argument(
-        "--method", choices=METHODS, default=usual.method, metavar="NAME", help="%(choices)s (default: %(default)s)"
+    add(
+        "--method",
+        choices=METHODS,
+        default=defaults.method,
+        metavar="NAME",
+        help="how to find the walls: %(choices)s (default: %(default)s)",
     )
-    parser.add_argument(
+    add(
         "--max-distance",
         type=float,
-        default=usual.max_distance_m,
+        default=defaults.max_distance_m,
         metavar="M",
-        help="look for walls up to so many metres away (default: %(default)s)",
+        help="look for walls up to this many metres away (default: %(default)s)",
     )
-    parser.add_argument("--temperature", type=float, metavar="C", help="of the air (default: as at calibration)")
-    parser.add_argument("--combine", action="store_true", help="the files are sweeps of one placement: one report")
-    parser.add_argument(
+    add("--temperature", type=float, metavar="C", help="the air's temperature in Celsius (default: as at calibration)")
+    add("--combine", action="store_true", help="make one report from all files, which are sweeps in the same place")
+    add(
         "--published",
         type=Path,
         metavar="FILE",
-        help="the correction, as JSON, that the player had. It is allowed for if the sound has passed through it",
+        help="the correction that the player had, as JSON. If the sound passed through it, that is allowed for",
     )
-    parser.add_argument("--json", action="store_true", help="print one JSON report a line")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the walls and their evidence (.png, .svg)")
+    add("--json", action="store_true", help="print each report as a line of JSON")
+    add("--plot", type=Path, metavar="FILE", help="draw the walls and their echoes, as .png, .svg or .pdf")
 
 
 def run(arguments: argparse.Namespace) -> int:
     settings = Settings(
         method=arguments.method, max_distance_m=arguments.max_distance, temperature_c=arguments.temperature
     )
-    groups = [arguments.files] if arguments.combine else [[name] for name in arguments.files]
+    groups = [arguments.files] if arguments.combine else [[name] for name in arguments.files]  # one for each report
     if arguments.combine and arguments.impulse_response:
         raise InputError("bad_usage", "--combine takes recordings, not impulse responses. Give --excitation.")
     if arguments.plot:
         if len(groups) > 1:
             raise InputError("bad_usage", "--plot draws one report. Give one file, or add --combine.")
-        check_format(arguments.plot)  # that it cannot be written is said after the report, so as not to cost that
+        check_format(arguments.plot)  # not yet whether it can be written: that should not cost the user the report
     profile = load_profile(arguments.profile)
     if any(one.calibration.direct_path is not None for one in profile.model.loudspeakers):
-        check_sample_rate(profile.model, arguments.profile)  # geometry alone serves a recording at any rate
+        check_sample_rate(profile.model, arguments.profile)  # without a calibration, the profile's rate does not matter
     excitation = Excitation(arguments.excitation, profile.model) if arguments.excitation else None
-    published = read_correction(arguments.published) if arguments.published else FLAT
-    # A recording stays at its own rate, where clipping still shows. The profile and the excitation come to it.
+    published = read_published(arguments.published)
+    # Resampling would hide a recording's clipping. So the profile and the excitation are resampled to its rate.
     model_at = cache(partial(resample_model, profile.model))
     from wallsense.dsp.pipeline import analyse  # it takes a second to load, which a wrong option need not wait for
 
@@ -109,21 +113,12 @@ def run(arguments: argparse.Namespace) -> int:
     return status
 
 
-def read_correction(path: Path) -> Correction:
-    """The filter that `--published` names."""
-    text = read_text(path, LIMIT_BYTES)
-    try:
-        return capped_correction(decode(text), WIDEST_CAPS)
-    except (ValueError, InputError):
-        advice = "Give a saved take's published.json, or what `wallsense correct --current --format json` writes."
-        raise InputError("bad_correction", f"{path} is not a correction that can be used. {advice}") from None
-
-
 def _read(
     names: list[str], profile: Profile, excitation: Excitation | None
 ) -> tuple[Responses | list[Take], int, list[str]]:
-    """One file, or several recordings of one placement: what was heard, its sample rate, and warnings."""
-    recordings, rates, warnings = [], {}, [VIRTUAL_WARNING] * profile.virtual
+    """Read the files of one report. Returns their impulse responses or takes, their sample rate, and any warnings."""
+    recordings, rates = [], {}
+    warnings = [VIRTUAL_WARNING] if profile.virtual else []
     for name in names:
         samples, rates[name] = read_recording(Path(name), apart_from=excitation.path if excitation else None)
         channels = profile.channels.locate(samples, name)
@@ -132,13 +127,14 @@ def _read(
             warnings.append(
                 f"{name} has spare channels: {channels[0]} to {channels[-1]} were taken as the microphones."
             )
-    rate, *others = set(rates.values())
-    if others:
+    if len(set(rates.values())) > 1:
         listed = ", ".join(f"{name} at {rate} Hz" for name, rate in rates.items())
         raise InputError("bad_usage", f"--combine needs one sample rate, but got {listed}.")
+    rate = rates[names[0]]
     if excitation is None:
         return Responses(recordings[0], rate), rate, warnings
-    return [Take(heard, excitation.for_recording(heard, rate), rate) for heard in recordings], rate, warnings
+    takes = [Take(recording, excitation.for_recording(recording, rate), rate) for recording in recordings]
+    return takes, rate, warnings
 
 
 def _print(message: dict[str, Any], as_json: bool) -> None:

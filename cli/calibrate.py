@@ -1,6 +1,7 @@
-"""`wallsense calibrate`: the options, and the choice between a live run, recordings and an import.
+"""`wallsense calibrate`: make a device's calibration, save it in the profile, and show how its check went.
 
-The end of `wallsense calibrate`: save the profile, and show the check.
+The takes come from the sound card (`calibrate_live.py`) or from a folder of recordings (`--takes`). With either, the
+directivity may be imported from another program's files, and with `--no-takes` that import is all there is.
 """
 
 import argparse
@@ -10,104 +11,187 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from wallsense.calibration.procedure.outcome import Figure, Outcome, Trial
-from wallsense.calibration.profile import Profile, save_profile
-from wallsense.cli.commands import flag
-from wallsense.cli.plots import pictures
-from wallsense.cli.service_options import add_config_option
-from wallsense.cli.terminal import format_table, print_lines
-from wallsense.daemon.config import find_config, load_config
-from wallsense.drivers.files.saving import check_writable
-from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.errors import InputError
-from wallsense.dsp.settings import Settings
+import numpy as np
 
+from wallsense.calibration.importing.directivity import (
+    ImportedDirectivity,
+    anchor_to_direct_path,
+    prepare,
+    read_directivity,
+)
+from wallsense.calibration.procedure.outcome import Figure, Outcome, Trial, balanced, conclude, for_whole_device
+from wallsense.calibration.procedure.pulses import complete_circle
+from wallsense.calibration.procedure.steps import (
+    EXCITATION_NAME,
+    OPEN,
+    AcceptedTakes,
+    Setup,
+    accept_turns,
+    holds_virtual_takes,
+    list_takes,
+)
+from wallsense.calibration.procedure.wall_take import check_distance
+from wallsense.calibration.profile import Profile, load_profile, save_profile
+from wallsense.calibration.profile_layout import check_sample_rate
+from wallsense.cli.calibrate_live import live_calibration
+from wallsense.cli.commands import flag
+from wallsense.cli.plots.pictures import check_plot, plot_calibration
+from wallsense.cli.service_options import add_config_option, read_published
+from wallsense.cli.terminal import format_table, print_lines, progress, working
+from wallsense.daemon.config import Config, find_config, load_config
+from wallsense.drivers.audio_files import read_audio
+from wallsense.drivers.files.excitation import Excitation
+from wallsense.drivers.files.saving import check_writable
+from wallsense.dsp.device import Calibration, DeviceModel
+from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.preprocessing.screening import screen
+from wallsense.dsp.resampling import resample
+from wallsense.dsp.settings import Settings
+from wallsense.dsp.take import Take
+
+# Options that need another, and options that exclude others, by their names in the parsed arguments.
 LIVE_OPTIONS = {"angles", "level", "turn_command", "keep_takes", "on_table"}
+NEEDS = {
+    "excitation": "takes",
+    "published": "takes",
+    "clockwise": "directivity",
+    "gate": "directivity",
+    "driver": "directivity",
+    "no_takes": "directivity",
+}
+EXCLUDES = {
+    "takes": LIVE_OPTIONS,
+    "no_takes": LIVE_OPTIONS | {"takes", "quick", "wall_distance"},
+    "quick": {"angles"},
+}
 GATE_RANGE_MS = (1.0, 20.0)
 DEFAULT_TEMPERATURE_C = 20.0
+
+RESULT_FORMAT = 1  # The `format` of what `--json` prints.
+VIRTUAL_NOTE = "This calibration is of a virtual device. A real one needs its own."
+VERDICT_TEXTS = {"pass": "PASS.", "fail": "FAIL.", "unchecked": "NOT CHECKED: no take could be spared for a check."}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_config_option(parser)
     add = parser.add_argument
     add("--geometry", type=Path, metavar="FILE", help="the profile to start from (default: the config's)")
-    add("--output", type=Path, metavar="FILE", help="the profile to write (default: the same; the old one is kept)")
-    add("--wall-distance", type=float, metavar="M", help="taped from the wall to the array's centre (live: 0.5)")
-    add("--temperature", type=float, metavar="C", help="of the air (default: the config's, else 20)")
-    add("--quick", action="store_true", help="use the open take alone")
+    add(
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="the profile to write (default: the one to start from, of which a copy is kept)",
+    )
+    add(
+        "--wall-distance",
+        type=float,
+        metavar="M",
+        help="the metres from the wall to the array's centre (default for a live run: 0.5)",
+    )
+    add("--temperature", type=float, metavar="C", help="the air's temperature (default: the config's, else 20 Celsius)")
+    add("--quick", action="store_true", help="measure the direct path alone, with no takes before a wall")
     add("--loudspeaker", metavar="NAME", help="calibrate this one of [[loudspeakers]], and keep the others as they are")
-    add("--plot", type=Path, metavar="FILE", help="draw the directivity and the check")
+    add("--plot", type=Path, metavar="FILE", help="draw the directivity and the check, as .png, .svg or .pdf")
     add("--json", action="store_true", help="print the result as one JSON object")
 
-    add = parser.add_argument_group("live").add_argument
+    add = parser.add_argument_group("live, with the sound card").add_argument
     add("--angles", type=_angles, metavar="A,B,...", help="the wall's azimuths (default: every 30 degrees)")
-    add("--on-table", action="store_true", help="add one take on a large bare table")
+    add("--on-table", action="store_true", help="add one take on a large, bare table")
     add("--level", type=float, metavar="DBFS", help="the sweep's level (default: found by starting quietly)")
-    add("--yes", action="store_true", help="ask nothing, for a production line")
-    add("--turn-command", metavar="COMMAND", help="run before each take, with open, on_table or the azimuth added")
+    add("--yes", action="store_true", help="ask no questions, as on a production line")
+    add(
+        "--turn-command",
+        metavar="COMMAND",
+        help="run this before each take, with one more argument: open, on_table or the wall's azimuth",
+    )
     add("--keep-takes", type=Path, metavar="DIR", help="save the recordings in this new folder")
 
     add = parser.add_argument_group("from recordings").add_argument
-    add("--takes", type=Path, metavar="DIR", help="holds open.wav, and wall_030.wav for the wall at 30 degrees")
+    add(
+        "--takes",
+        type=Path,
+        metavar="DIR",
+        help="a folder with open.wav, and with files such as wall_030.wav for the wall at 30 degrees",
+    )
     add("--excitation", type=Path, metavar="FILE", help="what was played (default: DIR/excitation.wav)")
-    add("--published", type=Path, metavar="FILE", help="the player's correction, as JSON: the takes must not pass it")
+    add(
+        "--published",
+        type=Path,
+        metavar="FILE",
+        help="the correction that the player had, as JSON. Takes that passed through it are refused",
+    )
 
-    add = parser.add_argument_group("with a directivity measured elsewhere").add_argument
-    add("--directivity", type=Path, metavar="PATH", help="SOFA, HOLMImpulse, Klippel, or a folder of WAV or text")
-    add("--driver", type=int, metavar="N", help="which of a SOFA file's, from 1 (default: the loudest at 1 to 6 kHz)")
-    add("--clockwise", action="store_true", help="its angles run clockwise seen from above")
-    add("--gate", type=float, metavar="MS", help="cut it off so long after its first arrival (default: at its echo)")
-    add("--no-takes", action="store_true", help="import it without playing or reading any take")
+    add = parser.add_argument_group("with a directivity that was measured elsewhere").add_argument
+    add(
+        "--directivity",
+        type=Path,
+        metavar="PATH",
+        help="a SOFA file, an export of HOLMImpulse or Klippel, or a folder with a WAV or text file for each angle",
+    )
+    add(
+        "--driver",
+        type=int,
+        metavar="N",
+        help="which driver of a SOFA file to use, counted from 1 (default: the loudest from 1 to 6 kHz)",
+    )
+    add("--clockwise", action="store_true", help="the directivity's angles run clockwise, seen from above")
+    add(
+        "--gate",
+        type=float,
+        metavar="MS",
+        help="cut the responses off this long after the first arrival (default: before the room's first echo)",
+    )
+    add("--no-takes", action="store_true", help="import the directivity without playing or reading any take")
 
 
 def run(arguments: argparse.Namespace) -> int:
     _check_options(arguments)
-    from wallsense.calibration.procedure.steps import are_virtual
-    from wallsense.calibration.profile_layout import check_sample_rate
-    from wallsense.cli import calibrate_files, calibrate_live
-
-    live = not (arguments.takes or arguments.no_takes)
-    config_path = find_config(arguments.config) if live or not arguments.geometry else arguments.config
+    is_live = not (arguments.takes or arguments.no_takes)
+    config_path = find_config(arguments.config) if is_live or not arguments.geometry else arguments.config
     config = load_config(config_path) if config_path else None
     geometry = arguments.geometry or (config.profile if config else None)
-    if geometry is None or (live and config is None):
+    if geometry is None or (is_live and config is None):
         raise InputError(
             "no_config",
             "There is no wallsense.toml here. Run `wallsense init`, give --config, or calibrate from recordings with "
             "--geometry and --takes.",
         )
     keep_calibration = arguments.no_takes or arguments.loudspeaker is not None
-    profile, notes = calibrate_files.starting_profile(geometry, keep_calibration=keep_calibration)
+    profile, notes = _starting_profile(geometry, keep_calibration)
     check_sample_rate(profile.model, geometry)
     _check_loudspeaker(arguments, profile.model, geometry)
     output = arguments.output or geometry
     check_writable(output)
     if arguments.plot:
-        pictures.check_plot(arguments.plot)
-    given_c = config.analysis.temperature_c if config and arguments.temperature is None else arguments.temperature
-    temperature_c = DEFAULT_TEMPERATURE_C if given_c is None else given_c
-    Settings(temperature_c=temperature_c)  # refuses one that is out of range
-    imported = calibrate_files.imported_directivity(arguments)
+        check_plot(arguments.plot)
+    temperature_c = _temperature_c(arguments, config)
+    imported = _import_directivity(arguments) if arguments.directivity else None
 
-    if live and config:
-        profile = calibrate_files.marked(profile, config.audio.backend == "virtual", notes)
-        with calibrate_live.guided(arguments, config, profile, output, temperature_c, imported) as outcome:
-            status = deliver(outcome, profile, output, arguments.json, notes)
+    if is_live and config:
+        profile = _marked_virtual(profile, config.audio.backend == "virtual", notes)
+        with live_calibration(arguments, config, profile, output, temperature_c, imported) as outcome:
+            _save_and_show(outcome, profile, output, arguments.json, notes)
     else:
+        published = read_published(arguments.published)
         if arguments.takes:
-            profile = calibrate_files.marked(profile, are_virtual(arguments.takes), notes)
-        outcome = calibrate_files.from_files(arguments, profile, temperature_c, imported)
-        status = deliver(outcome, profile, output, arguments.json, notes)
-    if arguments.plot:  # last, so that nothing is lost or left behind if it cannot be written
-        checks = {
-            part.model.loudspeaker.name: [(trial.taped, trial.found) for trial in part.trials]
-            for part in outcome.parts or [outcome]
-        }
-        pictures.plot_calibration(arguments.plot, outcome.model, checks)
-    return status
+            profile = _marked_virtual(profile, holds_virtual_takes(arguments.takes), notes)
+        setup = Setup(profile.model, arguments.wall_distance or 0.0, temperature_c, arguments.loudspeaker, published)
+        if arguments.no_takes and imported:
+            fits = [anchor_to_direct_path(imported, own.device) for own in setup.each()]
+            outcome = for_whole_device(profile.model, [Outcome(fit.model, fit.notes, ()) for fit in fits])
+        else:
+            outcome = _from_recordings(arguments, profile, setup, imported)
+        _save_and_show(outcome, profile, output, arguments.json, notes)
+
+    if arguments.plot:  # this comes last, so that a picture that cannot be written costs nothing else
+        trials = {part.model.loudspeaker.name: part.trials for part in outcome.parts or [outcome]}
+        checks = {name: [(trial.taped, trial.found) for trial in own] for name, own in trials.items()}
+        plot_calibration(arguments.plot, outcome.model, checks)
+    return 1 if outcome.verdict == "fail" else 0
 
 
 def _angles(text: str) -> list[float]:
+    """Parse `--angles`, and drop any azimuth that is given twice."""
     try:
         angles = [float(word) for word in text.replace(",", " ").split()]
     except ValueError:
@@ -118,138 +202,203 @@ def _angles(text: str) -> list[float]:
 
 
 def _check_options(arguments: argparse.Namespace) -> None:
-    """An option that would be ignored is a mistake."""
+    """Refuse any option that would have no effect, since the user must have meant something by it."""
     given = {name for name, value in vars(arguments).items() if value is not None and value is not False}
-    for name, needed in (
-        ("excitation", "takes"),
-        ("published", "takes"),
-        ("clockwise", "directivity"),
-        ("gate", "directivity"),
-        ("driver", "directivity"),
-        ("no_takes", "directivity"),
-    ):
+    for name, needed in NEEDS.items():
         if name in given and needed not in given:
             raise InputError("bad_usage", f"{flag(name)} needs {flag(needed)}.")
-    for name, others in (
-        ("takes", LIVE_OPTIONS),
-        ("no_takes", {*LIVE_OPTIONS, "takes", "quick", "wall_distance"}),
-        ("quick", {"angles"}),
-    ):
-        if name in given and (clash := sorted(others & given)):
-            raise InputError("bad_usage", f"{flag(clash[0])} does not go with {flag(name)}. Leave one out.")
-    if arguments.gate is not None and not GATE_RANGE_MS[0] <= arguments.gate <= GATE_RANGE_MS[1]:
-        low, high = GATE_RANGE_MS
-        raise InputError("bad_setting", f"--gate is {arguments.gate:g}. Give milliseconds, from {low:g} to {high:g}.")
+    for name, excluded in EXCLUDES.items():
+        if name in given and excluded & given:
+            raise InputError(
+                "bad_usage", f"{flag(min(excluded & given))} does not go with {flag(name)}. Leave one out."
+            )
+    min_ms, max_ms = GATE_RANGE_MS
+    if arguments.gate is not None and not min_ms <= arguments.gate <= max_ms:
+        advice = f"Give milliseconds, from {min_ms:g} to {max_ms:g}."
+        raise InputError("bad_setting", f"--gate is {arguments.gate:g}. {advice}")
 
 
-def _check_loudspeaker(arguments: argparse.Namespace, device: DeviceModel, profile: Path) -> None:
+def _check_loudspeaker(arguments: argparse.Namespace, device: DeviceModel, profile_path: Path) -> None:
     names = [one.name for one in device.loudspeakers] if device.fed_separately else []
-    listed = f"It lists {', '.join(names)}." if names else "It has one, so leave --loudspeaker out."
+    listed = f"It lists {', '.join(names)}." if names else "It has only one, so leave --loudspeaker out."
     if arguments.loudspeaker is not None and arguments.loudspeaker not in names:
-        raise InputError("bad_usage", f"{profile} has no loudspeaker {arguments.loudspeaker!r}. {listed}")
+        raise InputError("bad_usage", f"{profile_path} has no loudspeaker {arguments.loudspeaker!r}. {listed}")
     if arguments.directivity and len(names) > 1 and not arguments.loudspeaker:
-        raise InputError("bad_usage", f"Give --loudspeaker, to say whose directivity this is in {profile}. {listed}")
+        advice = f"Give --loudspeaker, to say whose directivity this is in {profile_path}."
+        raise InputError("bad_usage", f"{advice} {listed}")
 
 
-RESULT_FORMAT = 1
-VIRTUAL_NOTE = "This calibration is of a virtual device. A real one needs its own."
-VERDICTS = {"pass": "PASS.", "fail": "FAIL.", "unchecked": "NOT CHECKED: no take could be held out."}
+def _temperature_c(arguments: argparse.Namespace, config: Config | None) -> float:
+    temperature_c: float | None = arguments.temperature
+    if temperature_c is None and config:
+        temperature_c = config.analysis.temperature_c
+    if temperature_c is None:
+        return DEFAULT_TEMPERATURE_C
+    Settings(temperature_c=temperature_c)  # this raises if the temperature is out of range
+    return temperature_c
 
 
-def deliver(outcome: Outcome, profile: Profile, output: Path, as_json: bool, notes: Sequence[str]) -> int:
-    """A profile that fails goes beside `output`, where a running service will not take it up."""
-    outcome = replace(outcome, notes=[*notes, *outcome.notes, *[VIRTUAL_NOTE] * profile.virtual])
-    failed = outcome.verdict == "fail"
-    path = output.with_name(f"{output.stem}.failed{output.suffix}") if failed else output
+def _starting_profile(path: Path, keep_calibration: bool) -> tuple[Profile, list[str]]:
+    """The profile, and a note for each calibration that cannot be kept because the geometry has changed."""
+    stale_names: list[str] = []
+    profile = load_profile(path, calibrated=keep_calibration, on_stale=stale_names.append)
+    notes = []
+    for name in stale_names:
+        whose = f" of loudspeaker {name}" if profile.model.fed_separately else ""
+        notes.append(f"The earlier calibration{whose} was for another geometry, and is left out.")
+    return profile, notes
+
+
+def _marked_virtual(profile: Profile, takes_are_virtual: bool, notes: list[str]) -> Profile:
+    """The profile, marked as virtual or real like its new takes.
+
+    A virtual calibration must not be kept next to a real one. If one has to go, that is added to `notes`.
+    """
+    model = profile.model
+    if profile.virtual and not takes_are_virtual:
+        model = model.calibrated([Calibration() for _ in model.loudspeakers])
+        notes.append("The earlier calibration was of a virtual device, and is left out.")
+    return replace(profile, model=model, virtual=takes_are_virtual)
+
+
+def _import_directivity(arguments: argparse.Namespace) -> ImportedDirectivity:
+    with working("Importing the directivity"):
+        responses, notes = read_directivity(arguments.directivity, arguments.driver)
+        imported = prepare(responses, clockwise=arguments.clockwise, gate_ms=arguments.gate)
+    return replace(imported, notes=(*imported.notes, *notes))
+
+
+def _from_recordings(
+    arguments: argparse.Namespace, profile: Profile, setup: Setup, imported: ImportedDirectivity | None
+) -> Outcome:
+    """Calibrate from the folder `--takes`. If any take is refused, this raises, and names all that were."""
+    files = list_takes(arguments.takes)
+    if arguments.quick:
+        files = {step: path for step, path in files.items() if step.azimuth_deg is None}
+    if azimuths_deg := [step.azimuth_deg for step in files if step.azimuth_deg is not None]:
+        if arguments.wall_distance is None:
+            raise InputError("bad_usage", "Give --wall-distance: the metres from the wall to the array's centre.")
+        for own in setup.each():
+            check_distance(own.device, arguments.wall_distance)
+        if imported is None:
+            complete_circle(np.array(azimuths_deg))  # this raises if they leave too wide a gap
+    excitation = arguments.excitation or arguments.takes / EXCITATION_NAME
+    if not arguments.excitation and not excitation.exists():
+        raise InputError("bad_usage", "Give --excitation: the file that was played.")
+
+    accepted = [AcceptedTakes() for _ in setup.each()]
+    refusals: list[tuple[str, MeasurementError]] = []
+    for step in progress(list(files), "Checking the takes"):
+        try:
+            accept_turns(step, _read_take(files[step], excitation, profile), setup, accepted)
+        except MeasurementError as error:
+            refusals.append((files[step].name, error))
+            if step == OPEN:  # the others cannot be checked without it
+                break
+    if refusals:
+        (first_name, first), *others = refusals
+        message = f"{first_name}: {first.message}"
+        if others:
+            message += " Also refused: " + ", ".join(f"{name} ({error.code})" for name, error in others) + "."
+        raise MeasurementError(first.code, message)
+    with working("Fitting and checking"):
+        outcome = for_whole_device(profile.model, [conclude(takes, imported) for takes in accepted])
+        return balanced(outcome, _read_take(files[OPEN], excitation, profile))
+
+
+def _read_take(path: Path, excitation: Path, profile: Profile) -> Take:
+    """A take at the profile's sample rate. It is screened at its own rate first, since resampling hides clipping."""
+    recording, file_rate = read_audio(path)
+    played = Excitation(excitation, profile.model).for_recording(recording, file_rate)
+    microphones = profile.channels.microphones(recording, source=str(path))
+    screen(Take(microphones, np.atleast_2d(played).sum(0), file_rate))
+    rate = profile.model.sample_rate
+    return Take(resample(microphones, file_rate, rate), resample(played, file_rate, rate), rate)
+
+
+def _save_and_show(outcome: Outcome, profile: Profile, output: Path, as_json: bool, notes: Sequence[str]) -> None:
+    """A profile that fails its check is saved under another name, so that a running service does not take it up."""
+    has_failed = outcome.verdict == "fail"
+    path = output.with_name(f"{output.stem}.failed{output.suffix}") if has_failed else output
     kept = save_profile(replace(profile, model=outcome.model), path)
+
+    notes = [*notes, *outcome.notes]
+    if profile.virtual:
+        notes.append(VIRTUAL_NOTE)
+    notes += dict.fromkeys(figure.remedy for figure in outcome.figures if not figure.passed)  # each remedy once
     if as_json:
-        print(json.dumps(_message(outcome, path, kept)))
-    else:
-        lines = [
-            line
-            for part in outcome.parts
-            if part.figures
-            for line in (f"Loudspeaker {part.model.loudspeaker.name}:", *_check_lines(part))
-        ]
-        lines = [*(lines or _check_lines(outcome)), *_remarks(outcome)]
-        saved = f"{output} is as it was; the failed profile is {path}." if failed else f"Wrote {path}."
-        lines.append(f"{VERDICTS[outcome.verdict]} {saved}" + f" The one before is kept as {kept}." * bool(kept))
-        print_lines(lines)
-    return int(failed)
+        print(json.dumps(_result_json(outcome, path, kept, notes)))
+        return
+
+    tables = [] if outcome.parts else _check_tables(outcome)
+    for part in outcome.parts:
+        if part.figures:
+            tables += [f"Loudspeaker {part.model.loudspeaker.name}:", *_check_tables(part)]
+    saved = f"{output} is as it was; the failed profile is {path}." if has_failed else f"Wrote {path}."
+    if kept:
+        saved += f" The one before is kept as {kept}."
+    print_lines([*tables, *notes, f"{VERDICT_TEXTS[outcome.verdict]} {saved}"])
 
 
-def _check_lines(outcome: Outcome) -> list[str]:
+def _check_tables(outcome: Outcome) -> list[str]:
+    """The lines of two tables: the trials, and the figures with their limits."""
     lines = []
     if outcome.trials:
         heads = ("wall at", "distance error", "azimuth error", "false walls")
-        lines += [
-            "Each take, by a profile made without it:",
-            *format_table(heads, list(map(_row, outcome.trials)), ">>>>"),
-            "",
-        ]
+        table = format_table(heads, [_trial_row(trial) for trial in outcome.trials], ">>>>")
+        lines += ["Each take, measured with a profile that was made without it:", *table, ""]
     if outcome.figures:
-        rows = [
-            (
-                figure.label,
-                f"{round(figure.value, 1):g}",
-                f"at {'least' if figure.at_least else 'most'} {figure.limit:g}",
-                "ok" if figure.passed else "FAILED",
-            )
-            for figure in outcome.figures
-        ]
-        lines += [*format_table(("check", "result", "limit", ""), rows, "<><<"), ""]
+        table = format_table(("check", "result", "limit", ""), [_figure_row(one) for one in outcome.figures], "<><<")
+        lines += [*table, ""]
     return lines
 
 
-def _row(trial: Trial) -> tuple[str, ...]:
-    errors = (f"{trial.errors[0]:+.1f} mm", f"{trial.errors[1]:+.1f}°") if trial.errors else ("not found", "")
-    return f"{trial.taped.azimuth_deg:g}°", *errors, str(trial.false_walls)
+def _trial_row(trial: Trial) -> tuple[str, ...]:
+    distance, azimuth = "not found", ""
+    if trial.errors:
+        error_mm, error_deg = trial.errors
+        distance, azimuth = f"{error_mm:+.1f} mm", f"{error_deg:+.1f}°"
+    return f"{trial.taped.azimuth_deg:g}°", distance, azimuth, str(trial.false_walls)
 
 
-def _remarks(outcome: Outcome) -> list[str]:
-    return [*outcome.notes, *dict.fromkeys(figure.remedy for figure in outcome.figures if not figure.passed)]
+def _figure_row(figure: Figure) -> tuple[str, ...]:
+    limit = f"at least {figure.limit:g}" if figure.at_least else f"at most {figure.limit:g}"
+    return figure.label, f"{round(figure.value, 1):g}", limit, "ok" if figure.passed else "FAILED"
 
 
-def _message(outcome: Outcome, path: Path, kept: Path | None) -> dict[str, Any]:
+def _result_json(outcome: Outcome, path: Path, kept: Path | None, notes: list[str]) -> dict[str, Any]:
     return {
         "format": RESULT_FORMAT,
         "verdict": outcome.verdict,
         "profile": str(path),
-        "kept": kept and str(kept),
-        **_checks(outcome),
-        "notes": _remarks(outcome),
+        "kept": str(kept) if kept else None,
+        **_check_json(outcome),
+        "notes": notes,
         "loudspeakers": [
-            {
-                "name": part.model.loudspeaker.name if part.model.fed_separately else "",
-                "verdict": part.verdict,
-                **_checks(part),
-            }
+            {"name": part.model.loudspeaker.name, "verdict": part.verdict, **_check_json(part)}
             for part in outcome.parts
         ],
     }
 
 
-def _checks(outcome: Outcome) -> dict[str, Any]:
-    """Where several loudspeakers have a figure, the worst stands."""
+def _check_json(outcome: Outcome) -> dict[str, Any]:
+    """The figures and the trials. Where several loudspeakers have the same figure, the worst is given."""
     worst: dict[str, Figure] = {}
     for figure in outcome.figures:
-        worst[figure.key] = min(worst.get(figure.key, figure), figure, key=_margin)
+        if figure.key not in worst or figure.margin < worst[figure.key].margin:
+            worst[figure.key] = figure
     return {
         "figures": {
-            figure.key: {"value": round(figure.value, 2), "limit": figure.limit, "passed": bool(figure.passed)}
-            for figure in worst.values()
+            key: {"value": round(figure.value, 2), "limit": figure.limit, "passed": bool(figure.passed)}
+            for key, figure in worst.items()
         },
         "takes": [
             {
                 "azimuth_deg": trial.taped.azimuth_deg,
-                "error_mm": trial.errors and round(trial.errors[0], 1),
-                "error_deg": trial.errors and round(trial.errors[1], 2),
+                "error_mm": round(trial.errors[0], 1) if trial.errors else None,
+                "error_deg": round(trial.errors[1], 2) if trial.errors else None,
                 "false_walls": trial.false_walls,
             }
             for trial in outcome.trials
         ],
     }
-
-
-def _margin(figure: Figure) -> float:
-    return figure.value - figure.limit if figure.at_least else figure.limit - figure.value

@@ -1,52 +1,64 @@
-"""The list of subcommands. A subcommand's module is imported only when it is asked for."""
+"""The list of subcommands, and the parser for them.
+
+Only the chosen command's module is imported. So `wallsense --help` is quick, and the resident service stays small.
+"""
 
 import argparse
 import importlib
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from wallsense.base.text import printable
 
-# Each is a module here with `configure(parser)` and `run(arguments) -> exit status`.
+
+class _Command(NamedTuple):
+    summary: str  # for `--help`
+    module: str  # the file in this folder that holds the two functions below
+    configure: str = "configure"  # adds the command's options to a parser
+    run: str = "run"  # takes the parsed arguments, and returns the exit status
+
+
 COMMANDS = {
-    "demo": "run the service and a subscriber in a virtual room",
-    "init": "write a config and a profile for a board",
-    "doctor": "check the installation, the sound card and the array",
-    "calibrate": "make the device profile",
-    "serve": "run the service",
-    "measure": "measure once, through the service if it is running",
-    "status": "show what the service is doing, its walls and its filter",
-    "watch": "subscribe to the service and show what it publishes",
-    "analyze": "find walls in recordings",
-    "correct": "write the bass correction, give it to a player, or switch it off",
-    "keygen": "make CURVE keys for a TCP endpoint",
+    "demo": _Command("run the service and a subscriber in a virtual room", "demo"),
+    "init": _Command("write a config and a profile for a board", "init"),
+    "doctor": _Command("check the installation, the sound card and the array", "doctor"),
+    "calibrate": _Command("measure the device, and store the result in its profile", "calibrate"),
+    "serve": _Command("run the service", "service", "configure_serve", "serve"),
+    "measure": _Command("measure once, through the service if it is running", "measure"),
+    "status": _Command("show the service's state, its walls and its filter", "service", "configure_status", "status"),
+    "watch": _Command("subscribe to the service and show what it publishes", "service", "configure_watch", "watch"),
+    "analyze": _Command("find walls in recordings", "analyze"),
+    "correct": _Command("write the bass correction, give it to a player, or switch it off", "correct"),
+    "keygen": _Command("make the keys that protect a TCP endpoint", "service", "configure_keygen", "keygen"),
 }
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        """It quotes what was typed, whose control characters must not reach the terminal."""
+        """The message quotes what was typed, so it may hold control characters. They must not reach the terminal."""
         super().error(printable(message))
 
 
-def parser_for(chosen: str | None) -> argparse.ArgumentParser:
+def parser_for(first_word: str | None) -> argparse.ArgumentParser:
+    """A parser that lists all commands, but knows the options only of the one that `first_word` names."""
     parser = _Parser(prog="wallsense", description="Tells a smart speaker where its walls are.")
-    parser.add_argument("--version", action="version", version=_version() if chosen == "--version" else "")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
-        if name == chosen:
-            module = importlib.import_module(f"wallsense.cli.{name}")
-            module.configure(command)
-            command.set_defaults(run=module.run)
+    parser.add_argument("--version", action="version", version=_version() if first_word == "--version" else "")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, command in COMMANDS.items():
+        sentence = command.summary[0].upper() + command.summary[1:] + "."
+        subparser = subparsers.add_parser(name, help=command.summary, description=sentence)
+        if name == first_word:
+            module = importlib.import_module(f"wallsense.cli.{command.module}")
+            getattr(module, command.configure)(subparser)
+            subparser.set_defaults(run=getattr(module, command.run))
     return parser
 
 
 def flag(name: str) -> str:
-    """The option that sets this attribute of the arguments."""
+    """The option that sets this attribute of the parsed arguments: `--on-table` for `on_table`."""
     return "--" + name.replace("_", "-")
 
 
 def _version() -> str:
-    from importlib.metadata import version
+    from importlib.metadata import version  # slow to load, and most runs do not need it
 
     return f"wallsense {version('wallsense')}"

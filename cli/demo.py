@@ -1,4 +1,8 @@
-"""`wallsense demo`: the real service and a real subscriber, in a virtual room."""
+"""`wallsense demo`: run the real service and a real subscriber in a virtual room, and compare with the true walls.
+
+The demo writes a config and a profile into a temporary folder, and starts `wallsense serve` there. With `--listen` it
+then moves the speaker by rewriting the room's walls in that config, which the service reloads.
+"""
 
 import argparse
 import json
@@ -27,82 +31,63 @@ from wallsense.drivers.processes import die_with_parent
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Report, Wall, turn_deg
 
-DEADLINE_S = 600  # it may be run under an emulator
+DEADLINE_S = 600  # For each result. It is long, because the demo may be run under an emulator.
 CONFIG = f"""
 profile = "device.toml"
 audio.backend = "virtual"
 virtual.seed = 1
 service.deadline_s = {DEADLINE_S}
 """
-START = DEFAULT_VIRTUAL_WALLS
-SWEEP = [("Measuring a virtual room through the service", START)]
-MOVES = [
-    ("Synthesised music starts to play in a virtual room", START),
+# Each scene has a caption, and the true walls as distances in metres and azimuths in degrees.
+SWEEP_SCENES = [("Measuring a virtual room through the service", DEFAULT_VIRTUAL_WALLS)]
+LISTENING_SCENES = [
+    ("Synthesised music starts to play in a virtual room", DEFAULT_VIRTUAL_WALLS),
     ("The speaker is pulled 20 cm from the nearer wall", ((0.62, 170.0), (0.85, 260.0))),
     ("The speaker is turned by 30 degrees", ((0.62, 140.0), (0.85, 230.0))),
 ]
-FOUND_WITHIN_M, FOUND_WITHIN_DEG = 0.05, 10.0
+FOUND_WITHIN_M, FOUND_WITHIN_DEG = 0.05, 10.0  # The demo fails if a wall is further than this from the true one.
 PLAN_COLUMNS, PLAN_ROWS = 60, 17
-LONGEST_TEMPORARY_FOLDER = 60  # characters: the sockets' paths must fit
+MAX_FOLDER_CHARACTERS = 60  # In the temporary folder's path. The sockets lie in it, and their paths have a limit.
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print the published report, with the true walls")
+    parser.add_argument("--json", action="store_true", help="print the published report and the true walls, as JSON")
     kind = parser.add_mutually_exclusive_group()
-    kind.add_argument("--plot", type=Path, metavar="FILE", help="also draw what the speaker hears")
-    kind.add_argument("--listen", action="store_true", help="play no sweep: follow two moves through music")
+    kind.add_argument("--plot", type=Path, metavar="FILE", help="draw what the speaker hears, as .png, .svg or .pdf")
+    kind.add_argument(
+        "--listen", action="store_true", help="play no sweep, and follow the speaker through two moves by its music"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         check_plot(arguments.plot)
-    text = CONFIG + "listen.enabled = true\n" * arguments.listen
-    with _virtual_device(text) as config, _service(config) as service:
-        messages, published = _subscribe(config, service), dict[str, Message]()
-        for sequence, (happening, places) in enumerate(MOVES if arguments.listen else SWEEP, 1):
+    config_text, scenes = CONFIG, SWEEP_SCENES
+    if arguments.listen:
+        config_text, scenes = CONFIG + "listen.enabled = true\n", LISTENING_SCENES
+    with _virtual_device(config_text) as config, _running_service(config) as service:
+        messages = _subscribe(config, service)
+        newest: dict[str, Message] = {}
+        for sequence, (caption, places) in enumerate(scenes, 1):
             truth = [Wall(*place) for place in places]
-            if places != START:
-                write_atomically(config.path, f"{text}virtual.walls = {toml_value(_places(truth))}\n".encode())
-            with working(happening):
-                waited_s = _await_result(messages, sequence, published)
+            if places != DEFAULT_VIRTUAL_WALLS:
+                write_atomically(
+                    config.path, f"{config_text}virtual.walls = {toml_value(_as_tables(truth))}\n".encode()
+                )
+            with working(caption):
+                waited_s = _await_result(messages, sequence, newest)
             if arguments.plot:
                 _plot(arguments.plot, config, truth)
-            _show(published, truth, arguments.json, f"{happening}. {waited_s:.1f} s later:" * arguments.listen)
+            if arguments.listen and not arguments.json:
+                print(f"\n{caption}. {waited_s:.1f} s later:\n")
+            _show_and_check(newest, truth, arguments.json)
     return 0
-
-
-def _await_result(messages: Iterator[tuple[str, Message]], sequence: int, published: dict[str, Message]) -> float:
-    """Keeps the latest of each topic in `published`. Returns how long it took, once the service had loaded."""
-    started_s = time.monotonic()
-    while any(published.get(topic, {}).get("sequence") != sequence for topic in ("walls", "correction")):
-        topic, message = next(messages)
-        published[topic] = message
-        if published.get("status", {}).get("stage"):
-            started_s = time.monotonic()
-        if time.monotonic() - started_s > DEADLINE_S:
-            raise MeasurementError("demo_failed", "The walls did not follow. Please report this as a bug.")
-    return time.monotonic() - started_s
-
-
-def _places(walls: Sequence[Wall]) -> list[dict[str, float]]:
-    return [{"distance_m": wall.distance_m, "azimuth_deg": wall.azimuth_deg} for wall in walls]
-
-
-def _show(published: dict[str, Message], truth: Sequence[Wall], as_json: bool, heading: str) -> None:
-    found = Report.from_json(published["walls"]).walls
-    if as_json:
-        print(json.dumps({**published["walls"], "true_walls": _places(truth)}))
-    else:
-        print(f"\n{heading}\n\n" if heading else "", end="")
-        _print(found, truth, published)
-    sys.stdout.flush()
-    if len(found) != len(truth) or not all(map(_matches, found, truth)):
-        raise MeasurementError("demo_failed", "The walls found are not the true ones. Please report this as a bug.")
 
 
 @contextmanager
 def _virtual_device(config_text: str) -> Iterator[Config]:
-    parent = None if len(tempfile.gettempdir()) <= LONGEST_TEMPORARY_FOLDER else "/tmp"
+    """A temporary folder with this config, and with the profile of a virtual device."""
+    parent = None if len(tempfile.gettempdir()) <= MAX_FOLDER_CHARACTERS else "/tmp"
     with tempfile.TemporaryDirectory(prefix="wallsense-", dir=parent) as folder:
         Path(folder, CONFIG_NAME).write_text(config_text)
         config = load_config(Path(folder, CONFIG_NAME))
@@ -111,7 +96,7 @@ def _virtual_device(config_text: str) -> Iterator[Config]:
 
 
 @contextmanager
-def _service(config: Config) -> Iterator[subprocess.Popen[str]]:
+def _running_service(config: Config) -> Iterator[subprocess.Popen[str]]:
     command = [sys.executable, "-P", "-m", "wallsense.cli", "serve", "--config", str(config.path)]
     demo_pid = os.getpid()
     with subprocess.Popen(
@@ -120,14 +105,14 @@ def _service(config: Config) -> Iterator[subprocess.Popen[str]]:
         try:
             yield service
         finally:
-            if service.returncode is None:  # or its log has been read, and closed
+            if service.returncode is None:  # otherwise `_subscribe` has already read and closed its log
                 service.terminate()
                 service.communicate()
 
 
 def _subscribe(config: Config, service: subprocess.Popen[str]) -> Iterator[tuple[str, Message]]:
-    """It raises as soon as the service is in trouble."""
-    told = False
+    """The service's messages with their topics. This raises as soon as the service reports an error, or ends."""
+    has_mentioned_compiling = False
     for topic, message in Client.from_config(config).subscribe_with_ticks():
         if error := message.get("last_error"):
             service.terminate()
@@ -135,10 +120,26 @@ def _subscribe(config: Config, service: subprocess.Popen[str]) -> Iterator[tuple
             raise MeasurementError(error["code"], error["message"])
         if service.poll() is not None:
             raise MeasurementError("no_service", f"The service ended early: {service.communicate()[1].strip()}")
-        if message.get("stage") == "compiling" and not told:
-            told = True
+        if message.get("stage") == "compiling" and not has_mentioned_compiling:
+            has_mentioned_compiling = True
             print("The first run compiles the solver, which takes a while.", file=sys.stderr)
         yield topic, message
+
+
+def _await_result(messages: Iterator[tuple[str, Message]], sequence: int, newest: dict[str, Message]) -> float:
+    """Read messages into `newest`, by topic, until the walls and the correction have this sequence number.
+
+    Returns the seconds that it took. The clock restarts while the service's status has a stage, such as compiling.
+    """
+    started_s = time.monotonic()
+    while any(newest.get(topic, {}).get("sequence") != sequence for topic in ("walls", "correction")):
+        topic, message = next(messages)
+        newest[topic] = message
+        if newest.get("status", {}).get("stage"):
+            started_s = time.monotonic()
+        if time.monotonic() - started_s > DEADLINE_S:
+            raise MeasurementError("demo_failed", "The service published no new walls. Please report this as a bug.")
+    return time.monotonic() - started_s
 
 
 def _plot(path: Path, config: Config, truth: Sequence[Wall]) -> None:
@@ -149,8 +150,21 @@ def _plot(path: Path, config: Config, truth: Sequence[Wall]) -> None:
         plot_analysis(path, measurement.analyse(), title="A virtual living room", truth=truth)
 
 
-def _print(found: Sequence[Wall], truth: Sequence[Wall], published: dict[str, Message]) -> None:
-    print(*filter(None, draw_plan(found, PLAN_COLUMNS, PLAN_ROWS)), "", sep="\n")
+def _show_and_check(newest: dict[str, Message], truth: Sequence[Wall], as_json: bool) -> None:
+    found = Report.from_json(newest["walls"]).walls
+    if as_json:
+        print(json.dumps({**newest["walls"], "true_walls": _as_tables(truth)}))
+    else:
+        plan = [line for line in draw_plan(found, PLAN_COLUMNS, PLAN_ROWS) if line]
+        print_lines([*plan, "", *_comparison_table(found, truth), ""])
+        print(f"placement: {newest['walls']['placement']}")
+        print(f"correction: {describe('correction', newest['correction'])}")
+    sys.stdout.flush()
+    if len(found) != len(truth) or not all(map(_matches, found, truth)):
+        raise MeasurementError("demo_failed", "The walls found are not the true ones. Please report this as a bug.")
+
+
+def _comparison_table(found: Sequence[Wall], truth: Sequence[Wall]) -> list[str]:
     rows = []
     for number, (wall, true) in enumerate(zip_longest(found, truth), 1):
         error = ""
@@ -158,9 +172,12 @@ def _print(found: Sequence[Wall], truth: Sequence[Wall], published: dict[str, Me
             error_mm = 1000 * (wall.distance_m - true.distance_m)
             error = f"{error_mm:+.1f} mm, {turn_deg(wall.azimuth_deg, true.azimuth_deg):+.1f} deg"
         rows.append((str(number), _position(true), _position(wall), error))
-    print_lines(format_table(("wall", "true", "found", "error"), rows, "<<<<"))
-    print(f"\nplacement: {published['walls']['placement']}")
-    print(f"correction: {describe('correction', published['correction'])}")
+    return format_table(("wall", "true", "found", "error"), rows, "<<<<")
+
+
+def _as_tables(walls: Sequence[Wall]) -> list[dict[str, float]]:
+    """The walls as they are written in TOML and in JSON."""
+    return [{"distance_m": wall.distance_m, "azimuth_deg": wall.azimuth_deg} for wall in walls]
 
 
 def _position(wall: Wall | None) -> str:
@@ -168,5 +185,5 @@ def _position(wall: Wall | None) -> str:
 
 
 def _matches(wall: Wall, true: Wall) -> bool:
-    near = abs(wall.distance_m - true.distance_m) <= FOUND_WITHIN_M
-    return near and abs(turn_deg(wall.azimuth_deg, true.azimuth_deg)) <= FOUND_WITHIN_DEG
+    is_near = abs(wall.distance_m - true.distance_m) <= FOUND_WITHIN_M
+    return is_near and abs(turn_deg(wall.azimuth_deg, true.azimuth_deg)) <= FOUND_WITHIN_DEG

@@ -1,6 +1,6 @@
-"""The `wallsense` command: however it ends, that is an exit status and one line, never a traceback.
+"""The entry point of `wallsense`. It turns a refusal, Ctrl-C or a failed output into an exit status, with no traceback.
 
-It imports next to nothing before `main` starts, since only from there on can Ctrl-C be caught.
+This file imports next to nothing before `main` starts, since Ctrl-C can be caught only from there on.
 """
 
 import errno
@@ -8,12 +8,12 @@ import os
 import sys
 from collections.abc import Sequence
 
-INTERRUPTED = 130
-OUTPUT_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EBADF)
+INTERRUPTED = 130  # The exit status after Ctrl-C, as shells give it.
+OUTPUT_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EBADF)  # How writing to a stream can fail.
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    # The matrices are small: more threads cost memory and time. This must precede numpy's import.
+    # Our matrices are small, so more threads would only cost memory and time. This must be set before numpy loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         return _run(list(sys.argv[1:] if argv is None else argv))
@@ -21,7 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _discard_output()
         return 0
     except OSError as error:
-        if error.errno not in OUTPUT_ERRORS or error.filename:  # whatever has a name is refused where it is written
+        # Only standard output is handled here. The code that writes a named file explains that file's errors.
+        if error.errno not in OUTPUT_ERRORS or error.filename:
             raise
         _discard_output()
         print(f"wallsense: Cannot write the output: {error.strerror}. [cannot_write]", file=sys.stderr)
@@ -37,7 +38,7 @@ def _run(words: list[str]) -> int:
     from wallsense.cli.commands import parser_for
     from wallsense.dsp.errors import InputError, WallsenseError
 
-    if sys.stdout is None:  # it was closed, as by `>&-`
+    if sys.stdout is None:  # standard output was closed, as by `>&-`
         sys.stdout = os.fdopen(os.open(os.devnull, os.O_WRONLY), "w")
     try:
         parser = parser_for(words[0] if words else None)
@@ -54,10 +55,10 @@ def _run(words: list[str]) -> int:
 
 
 def _is_interrupt(error: BaseException | None) -> bool:
-    """A library that is interrupted while it loads raises an error of its own in turn."""
+    """Whether Ctrl-C caused this error. A library that is interrupted while it loads raises an error of its own."""
     return error is not None and (isinstance(error, KeyboardInterrupt) or _is_interrupt(error.__context__))
 
 
 def _discard_output() -> None:
-    """So that the flush at exit does not fail again."""
+    """Send standard output nowhere, so that Python's flush at exit does not fail again."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,4 +1,8 @@
-"""`wallsense measure`: one measurement, through the service if it is running, else directly."""
+"""`wallsense measure`: make one measurement, and print its report.
+
+If the service is running, it is asked to measure. Otherwise this process opens the sound card itself. It also does that
+for `--save` and `--plot`, because they need the audio, and the service gives none out.
+"""
 
 import argparse
 import json
@@ -11,7 +15,7 @@ from pathlib import Path
 
 from wallsense.base.text import printable
 from wallsense.cli.service_options import add_options, chosen_config, connect, last_published, remembering_level
-from wallsense.cli.terminal import print_report, show, working
+from wallsense.cli.terminal import print_report, show_progress, working
 from wallsense.daemon.client import Client
 from wallsense.daemon.config import Config
 from wallsense.daemon.level import KnownLevel
@@ -26,13 +30,14 @@ from wallsense.dsp.settings import LEVEL_RANGE_DBFS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print the report, or the failure, as JSON")
-    parser.add_argument(
-        "--level", type=float, metavar="DBFS", help="play at this level alone, -60 up to the config's cap"
+    add = parser.add_argument
+    add("--json", action="store_true", help="print the report, or the failure, as JSON")
+    add("--level", type=float, metavar="DBFS", help="play at this level alone, from -60 up to sweep.max_level_dbfs")
+    add("--save", type=Path, metavar="DIR", help="keep the recording and the profile in this new folder")
+    add("--plot", type=Path, metavar="FILE", help="draw what the speaker hears, as .png, .svg or .pdf")
+    parser.epilog = (
+        "The service gives out no audio, so --save and --plot open the sound card directly. That needs access to it."
     )
-    parser.add_argument("--save", type=Path, metavar="DIR", help="keep the recording and the profile in a new folder")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw what the speaker hears")
-    parser.epilog = "The service gives out no audio, so --save and --plot use the sound card with your own rights."
     add_options(parser)
 
 
@@ -47,20 +52,20 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps(report))
     else:
         print_report(report)
-    write_files()  # last, so that a full disk does not cost the report
+    write_files()  # this comes last, so that a full disk does not cost the user the report
     return 0
 
 
 def _measure(arguments: argparse.Namespace) -> tuple[Message, Callable[[], None]]:
-    """The report, and what writes the take and the plot that were asked for."""
-    least, most = LEVEL_RANGE_DBFS
-    if arguments.level is not None and not least <= arguments.level <= most:
-        advice = f"Give decibels against full scale, from {least:g} to {most:g}, such as --level -30."
+    """Returns the report, and a function that writes the files for `--save` and `--plot`."""
+    min_dbfs, max_dbfs = LEVEL_RANGE_DBFS
+    if arguments.level is not None and not min_dbfs <= arguments.level <= max_dbfs:
+        advice = f"Give decibels relative to full scale, from {min_dbfs:g} to {max_dbfs:g}, such as --level -30."
         raise InputError("bad_setting", f"--level is {arguments.level:g}. {advice}")
     client, config = connect(arguments), chosen_config(arguments)
     needs_audio = arguments.save or arguments.plot
     if not needs_audio and is_listening(client.control):
-        return _measure_through(client, arguments.level), lambda: None
+        return _measure_through_service(client, arguments.level), lambda: None
     if arguments.control and not needs_audio:
         raise MeasurementError("no_service", f"No service is at {client.control}. Start it, or check the endpoint.")
     if config is None:
@@ -69,23 +74,25 @@ def _measure(arguments: argparse.Namespace) -> tuple[Message, Callable[[], None]
     return _measure_directly(config, arguments)
 
 
-def _measure_through(client: Client, level_dbfs: float | None) -> Message:
-    waiting = False
+def _measure_through_service(client: Client, level_dbfs: float | None) -> Message:
+    was_waiting = False
 
-    def tell(status: Message) -> None:
-        nonlocal waiting
+    def on_status(status: Message) -> None:
+        """Tell the user when the service holds the request back, and when it goes on."""
+        nonlocal was_waiting
         wait_s = status["next_sweep_in_s"] if status["waiting_for"] == "interval" else None
-        if wait_s and not waiting:
-            show(f"Waiting {math.ceil(wait_s)} s for the least interval between sweeps, sweep.min_interval_s...")
-        elif waiting and not wait_s:
-            show("Measuring...")
-        waiting = bool(wait_s)
+        if wait_s and not was_waiting:
+            show_progress(f"Waiting {math.ceil(wait_s)} s, since sweeps must be sweep.min_interval_s apart...")
+        elif was_waiting and not wait_s:
+            show_progress("Measuring...")
+        was_waiting = bool(wait_s)
 
     with working("Measuring through the service"):
-        return client.measure(level_dbfs, tell)
+        return client.measure(level_dbfs, on_status)
 
 
 def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Message, Callable[[], None]]:
+    # These load numpy, which a request to the service does not need.
     from wallsense.daemon.worker.measurement import (
         Measurement,
         checked_profile,
@@ -94,13 +101,6 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Me
         prepare_folder,
         save_take,
     )
-
-    def save(outcome: Message) -> None:
-        if arguments.save:
-            command = save_take(arguments.save, measurement, outcome)
-            advice = f"It holds sound from the room. To repeat the analysis there: {shlex.join(command)}"
-            note = f"Saved in {arguments.save}. {advice if command else 'Nothing was recorded.'}"
-            print(printable(note), file=sys.stderr)
 
     refuse_in_quiet_hours(config, datetime.now().time())
     level = level_search(config, KnownLevel().recall(config), arguments.level)
@@ -111,19 +111,29 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Me
         from wallsense.cli.plots.pictures import check_plot, plot_analysis
 
         check_plot(arguments.plot)
+
+    def save_if_asked(report_or_failure: Message) -> None:
+        if not arguments.save:
+            return
+        note = "Nothing was recorded."
+        if command := save_take(arguments.save, measurement, report_or_failure):
+            note = f"It holds sound from the room. To repeat the analysis there: {shlex.join(command)}"
+        print(printable(f"Saved in {arguments.save}. {note}"), file=sys.stderr)
+
     try:
         with remembering_level(config, level), working("Measuring"):
             backend = open_backend(config, measurement.profile)
             with paused(config.player, config.state_dir):
                 measurement.record(backend)
             numba_cache.load(config.state_dir)
-            report = measurement.message(analysis := measurement.analyse())
+            analysis = measurement.analyse()
+            report = measurement.message(analysis)
     except WallsenseError as error:
-        save(failure_json(SWEEP, error))
+        save_if_asked(failure_json(SWEEP, error))
         raise
 
     def write_files() -> None:
-        save(report)
+        save_if_asked(report)
         if arguments.plot:
             plot_analysis(arguments.plot, analysis, correction=config.correction)
 

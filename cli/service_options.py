@@ -1,4 +1,7 @@
-"""What a command shares with the service: its config, its sockets, and the level of its sweeps."""
+"""What the commands share with the service: its config, its sockets, its sweep level and its published correction.
+
+`serve` imports this file, so whatever needs numpy is imported inside the function that uses it.
+"""
 
 import argparse
 import sys
@@ -7,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from wallsense.base.text import printable
+from wallsense.base.text import printable, read_text
 from wallsense.daemon.client import Client, ServiceUnavailable
 from wallsense.daemon.config import (
     CONFIG_NAME,
@@ -20,34 +23,42 @@ from wallsense.daemon.config import (
 )
 from wallsense.daemon.level import KnownLevel
 from wallsense.daemon.protocol.endpoints import is_listening
+from wallsense.daemon.protocol.messages import Message, decode
 from wallsense.dsp.errors import InputError
 
 if TYPE_CHECKING:
     from wallsense.calibration.level_search import LevelSearch
-    from wallsense.daemon.protocol.messages import Message
     from wallsense.dsp.correction.design import Correction
 
 
 def add_config_option(parser: "argparse._ActionsContainer") -> None:
     parser.add_argument(
-        "--config", type=Path, metavar="FILE", help=f"default: ./{CONFIG_NAME}, else {INSTALLED_CONFIG}"
+        "--config", type=Path, metavar="FILE", help=f"the config (default: ./{CONFIG_NAME}, else {INSTALLED_CONFIG})"
     )
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    add_config_option(group := parser.add_argument_group("finding the service"))
-    group.add_argument("--publish", metavar="ENDPOINT", help="where it publishes, in place of the config's")
-    group.add_argument("--control", metavar="ENDPOINT", help="where it takes requests, in place of the config's")
-    group.add_argument("--key", type=Path, metavar="FILE", help="a client's .key_secret, with service.key beside it")
+    """Add the options that `chosen_config` and `connect` read."""
+    group = parser.add_argument_group("finding the service")
+    add_config_option(group)
+    group.add_argument("--publish", metavar="ENDPOINT", help="where the service publishes (default: the config's)")
+    group.add_argument("--control", metavar="ENDPOINT", help="where the service takes requests (default: the config's)")
+    group.add_argument(
+        "--key", type=Path, metavar="FILE", help="this client's .key_secret file, with service.key in the same folder"
+    )
 
 
 def chosen_config(arguments: argparse.Namespace) -> Config | None:
-    """None if there is none, or if only endpoints were given: they may be another machine's."""
+    """The config that was named or found, if any.
+
+    None is looked for if an endpoint was given, since that service may run on another machine.
+    """
     path = arguments.config if arguments.publish or arguments.control else find_config(arguments.config)
     return load_config(path) if path else None
 
 
 def connect(arguments: argparse.Namespace) -> Client:
+    """A client for the endpoints that the options give, or else the config's, or else the installed service's."""
     config = chosen_config(arguments)
     return Client(
         arguments.publish or (str(config.zmq.publish) if config else INSTALLED_PUBLISH),
@@ -57,15 +68,16 @@ def connect(arguments: argparse.Namespace) -> Client:
 
 
 def connect_to_running(arguments: argparse.Namespace) -> Client:
-    """Refuses at once where a request would first wait for its answer."""
-    if not is_listening((client := connect(arguments)).control):
+    """Like `connect`, but it raises at once if no service is there. A request would first wait for its timeout."""
+    client = connect(arguments)
+    if not is_listening(client.control):
         raise ServiceUnavailable("no_service", f"No service is at {client.control}. Start it, or give its config.")
     return client
 
 
 @contextmanager
 def remembering_level(config: Config, level: "LevelSearch") -> Iterator[None]:
-    """However the block ends, store what its search has learnt, for every later command and for the service."""
+    """However the block ends, store the level that the search has learnt, for later commands and for the service."""
     try:
         yield
     finally:
@@ -73,10 +85,10 @@ def remembering_level(config: Config, level: "LevelSearch") -> Iterator[None]:
             print(printable(warning), file=sys.stderr)
 
 
-def last_published(config: Config) -> "Message | None":
-    """The correction that the player has: the service's last, whether or not that still runs.
+def last_published(config: Config) -> Message | None:
+    """The correction that the player has, as a message. It is the service's last, even if the service has stopped.
 
-    A damaged result gives None, since it is for the service to report.
+    Returns None if there is none, if it is switched off, or if the stored result is damaged. The service reports that.
     """
     from wallsense.daemon.service.result_store import is_switched_on, load_result
     from wallsense.drivers.players.caps import WIDEST_CAPS, capped_correction
@@ -89,7 +101,24 @@ def last_published(config: Config) -> "Message | None":
 
 
 def last_correction(config: Config) -> "Correction":
-    """`last_published`, as a filter. It is flat if there is none."""
+    """`last_published` as a filter, which is flat if there is none."""
     from wallsense.dsp.correction.design import FLAT, Correction
 
-    return Correction.from_json(message) if (message := last_published(config)) else FLAT
+    message = last_published(config)
+    return Correction.from_json(message) if message else FLAT
+
+
+def read_published(path: Path | None) -> "Correction":
+    """The correction that the player had when a recording was made, from `--published`. It is flat without a file."""
+    from wallsense.drivers.files.report import LIMIT_BYTES
+    from wallsense.drivers.players.caps import WIDEST_CAPS, capped_correction
+    from wallsense.dsp.correction.design import FLAT
+
+    if path is None:
+        return FLAT
+    text = read_text(path, LIMIT_BYTES)
+    try:
+        return capped_correction(decode(text), WIDEST_CAPS)
+    except (ValueError, InputError):
+        advice = "Give a saved take's published.json, or what `wallsense correct --current --format json` writes."
+        raise InputError("bad_correction", f"{path} is not a correction that can be used. {advice}") from None

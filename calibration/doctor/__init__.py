@@ -1,1 +1,1 @@
-"""The checks of `wallsense doctor`."""
+"""What `wallsense doctor` finds out from its sweeps. Start reading at `diagnosis.py`."""

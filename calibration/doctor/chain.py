@@ -1,10 +1,11 @@
-"""The doctor's checks of the whole chain: whether a loud, a soft and a loud sweep give one response.
+"""Whether the signal chain, from the card's output to its input, is linear and steady.
 
-The harmonic distortion of a sweep, and whether the driver or a microphone made it.
+The doctor plays a loud, a soft and a loud sweep. A linear, steady chain gives the same impulse response to all three,
+after the same delay. How the responses differ names the fault: in level for a gain control or a limiter, by fading for
+an echo canceller, and in delay for clock drift or lost samples. That is `check_chain`.
 
-Deconvolution gathers each harmonic into a pulse of its own, ahead of the direct sound. Each is compared with the
-direct sound at the frequency at which it is heard, so that the room and the responses of driver and capsules cancel.
-A driver's harmonics reach all microphones as its sound does. What one microphone has beyond that is its own.
+A single sweep also shows harmonic distortion, and whether the driver or a microphone made it. That is
+`measure_distortion`.
 """
 
 from typing import NamedTuple
@@ -20,31 +21,62 @@ from wallsense.dsp.spectra import taper
 from wallsense.dsp.sweep import NYQUIST_SHARE, harmonic_lead_s, swept_band_hz
 from wallsense.dsp.take import Take
 
-BAND_HZ = (300.0, 7500.0)  # what every board passes
-WINDOW_S = (-0.005, 0.015)  # round the strongest arrival
-STEADY_DB = 1.0  # a voice coil would have to warm by 30 °C to lose this much
-MIN_LIKENESS = 0.9  # between two takes of a steady device it is over 0.99
-SAME_CLOCK_PPM = 5.0  # one clock reads under 1; two crystals differ by 10 to 100
-MAX_DRIFT_PPM = 500.0  # the wall finder fits drift up to about here
-MID_SWEEP = (0.5, 0.85)  # shares of its length, in which it passes BAND_HZ and leaves most frequencies to the noise
-SLIP_SAMPLES = 0.3  # off a straight line: one lost sample gives 0.5
+BAND_HZ = (300.0, 7500.0)  # The responses are compared in this band, which every board passes.
+WINDOW_S = (-0.005, 0.015)  # They are compared over this time around their strongest arrival.
+MAX_GAIN_CHANGE_DB = 1.0  # Between two sweeps. A voice coil would have to warm by 30 °C to lose this much.
+MIN_CORRELATION = 0.9  # Between the two loud sweeps' responses. A steady device gives over 0.99.
+MAX_SLIP_SAMPLES = 0.3  # How far the soft sweep's delay may be from the loud ones' mean. One lost sample gives 0.5.
+SAME_CLOCK_PPM = 5.0  # Less drift than this is one clock, which reads under 1. Two crystals differ by 10 to 100.
+MAX_DRIFT_PPM = 500.0  # The wall finder corrects drift up to about this.
+# The part of a sweep, as fractions of its length, in which the noise is read. The sweep is at few frequencies there,
+# so most of the spectrum holds noise alone.
+MID_SWEEP = (0.5, 0.85)
+
+HARMONIC_ORDERS = (2, 3, 4, 5)
+# Distortion is measured for fundamentals from here up. Lower down, a healthy small driver distorts, and so does a
+# bass compressor.
+MIN_FUNDAMENTAL_HZ = 250.0
+MAX_HARMONIC_HZ = BAND_HZ[1]
+MAX_PULSE_S = 0.02  # The longest window that is cut around a harmonic's pulse.
+WINDOW_LEAD = 0.25  # This fraction of that window lies before the pulse's peak.
+# The noise is read this fraction of the response's length after the direct sound. The room has died away by then,
+# and the harmonics, which wrap round to the end, come later.
+NOISE_POSITION = 0.45
+NOISE_MARGIN = 2.0  # This multiple of the noise's power is subtracted, so that noise seldom passes for distortion.
+# A single microphone's harmonics count only if they have this multiple of the noise's power. Otherwise a dead
+# microphone's noise would pass for any amount of distortion.
+MIN_HARMONIC_TO_NOISE = 8.0
 
 
-class Match(NamedTuple):
-    """Of a later response with the first."""
+class _Change(NamedTuple):
+    """How a later sweep's impulse response differs from the first one's."""
 
     lag_samples: float
     gain_db: float
-    likeness: float  # their correlation, 0 to 1
+    correlation: float  # of the two, once the lag is removed: 1 if they have the same shape
+
+
+class Distortion(NamedTuple):
+    """Harmonic distortion as a ratio of amplitudes to the fundamental, in the worst octave."""
+
+    driver: float  # what all microphones have in common. That includes the amplifier, and capsules that saturate alike
+    microphones: Floats  # [microphones]: what each microphone adds to that
+    noise: float  # what noise alone would read as, at the median microphone
 
 
 def check_chain(takes: list[Take], responses: list[Floats], softer_db: float) -> list[Finding]:
-    """From the three takes, and the impulse responses [microphones, samples] of each."""
-    sample_rate, spacing_samples = takes[0].sample_rate, takes[0].recording.shape[1]
-    soft, last = (_match(responses[0], later, sample_rate) for later in responses[1:])
-    moved = max(abs(soft.gain_db), abs(last.gain_db)) > STEADY_DB
-    # A gain control lifts the soft sweep, and a gate spares the last. Only a canceller lowers both.
-    if moved and max(soft.gain_db, last.gain_db) < -STEADY_DB / 2:
+    """Findings on the chain's gain and clocks.
+
+    Args:
+        takes: The loud, the soft and the loud sweep, which were played in one stream.
+        responses: The impulse responses [microphones, samples] of each take.
+        softer_db: How much softer the second sweep was.
+    """
+    sample_rate, samples_per_take = takes[0].sample_rate, takes[0].recording.shape[1]
+    soft, last = (_change(responses[0], later, sample_rate) for later in responses[1:])
+    gain_moved = max(abs(soft.gain_db), abs(last.gain_db)) > MAX_GAIN_CHANGE_DB
+    # A gain control raises the soft sweep, and a noise gate spares the last one. Only an echo canceller lowers both.
+    if gain_moved and max(soft.gain_db, last.gain_db) < -MAX_GAIN_CHANGE_DB / 2:
         return [
             fault(
                 "echo_cancelling",
@@ -53,9 +85,10 @@ def check_chain(takes: list[Take], responses: list[Floats], softer_db: float) ->
                 "firmware or channels.",
             )
         ]
-    # A gain control lifts the noise along with the soft sweep. A limiter acts before the loudspeaker, so it cannot.
-    limited = soft.gain_db > STEADY_DB >= abs(last.gain_db) and _noise_rise_db(takes, responses[0]) < soft.gain_db / 2
-    if moved and not limited:
+    # A gain control raises the noise along with the soft sweep. A limiter acts before the loudspeaker, so it cannot.
+    only_soft_rose = soft.gain_db > MAX_GAIN_CHANGE_DB >= abs(last.gain_db)
+    is_limited = only_soft_rose and _noise_rise_db(takes, responses[0]) < soft.gain_db / 2
+    if gain_moved and not is_limited:
         return [
             fault(
                 "gain_control",
@@ -64,115 +97,120 @@ def check_chain(takes: list[Take], responses: list[Floats], softer_db: float) ->
                 "sweep.max_level_dbfs. Never bypass a limiter that protects a driver.",
             )
         ]
-    if abs(soft.lag_samples - last.lag_samples / 2) > SLIP_SAMPLES or last.likeness < MIN_LIKENESS:
+    # Drift makes the lag grow steadily from sweep to sweep. Lost samples make it jump.
+    if abs(soft.lag_samples - last.lag_samples / 2) > MAX_SLIP_SAMPLES or last.correlation < MIN_CORRELATION:
         return [
             fault(
                 "dropout",
-                "The three sweeps came back out of step: samples were lost with no flag, or something moved. Keep "
-                "still, and name the card itself in [audio], not a sound server such as PulseAudio.",
+                "The three sweeps came back out of step: samples were lost without the card reporting it, or something "
+                "moved. Keep still, and name the card itself in [audio], not a sound server such as PulseAudio.",
             )
         ]
-    gain = ok("No gain control or echo cancelling is at work.")
-    if limited:
-        gain = warning(
+    if is_limited:
+        gain_finding = warning(
             "limiter",
             f"A limiter or compressor takes {soft.gain_db:.1f} dB off the loud sweep. Leave it in if it protects a "
             "driver. To stay under its threshold, lower sweep.max_level_dbfs.",
         )
-    return [gain, _clocks(last.lag_samples / 2 / spacing_samples * 1e6)]
+    else:
+        gain_finding = ok("No gain control or echo cancelling is at work.")
+    drift_ppm = last.lag_samples / 2 / samples_per_take * 1e6
+    return [gain_finding, _clock_finding(drift_ppm)]
 
 
-def _noise_rise_db(takes: list[Take], responses: Floats) -> float:
-    """How much more noise the microphones deliver during the soft sweep than during the first loud one."""
-    latency = int(np.argmax(np.sum(np.diff(responses) ** 2, 0))) % takes[0].recording.shape[1]
-    start, stop = (latency + round(share * len(takes[0].excitation)) for share in MID_SWEEP)
-    middles = np.stack([take.recording.take(np.arange(start, stop), 1, mode="wrap") for take in takes[:2]])
-    loud, soft = np.percentile(np.abs(np.fft.rfft(middles * np.hanning(stop - start))), 25, -1) + 1e-30
-    return 20 * float(np.log10(np.median(soft / loud)))
-
-
-def _clocks(drift_ppm: float) -> Finding:
-    if abs(drift_ppm) < SAME_CLOCK_PPM:
-        return ok("The loudspeaker and the microphones keep one clock.")
-    seen = f"The loudspeaker's clock runs {abs(drift_ppm):.0f} ppm {'slower' if drift_ppm > 0 else 'faster'} than the"
-    if abs(drift_ppm) > MAX_DRIFT_PPM:
-        return fault("clock_drift", f"{seen} microphones', too much to correct. Play and record on one card.")
-    return warning("clock_drift", f"{seen} microphones'. Measurements correct this; one card for both avoids it.")
-
-
-def _match(first: Floats, later: Floats, rate: int) -> Match:
+def _change(first: Floats, later: Floats, rate: int) -> _Change:
+    """Compare two sets of impulse responses [microphones, samples]."""
     size = first.shape[1]
     frequencies_hz = np.fft.rfftfreq(size, 1 / rate)
     band = np.sin(np.pi * np.interp(frequencies_hz, (BAND_HZ[0], min(BAND_HZ[1], 0.45 * rate)), (0, 1)))
     noise = np.median(np.abs(first), 1, keepdims=True).astype(np.float64) + 1e-15
-    weights = band / np.maximum(noise, np.median(noise))  # a noisy capsule gets a smaller vote
-    spectra = [fft.rfft(responses, size) * weights for responses in (first, later)]
-    cross = np.sum(spectra[1] * spectra[0].conj(), 0)
+    weights = band / np.maximum(noise, np.median(noise))  # a noisy microphone counts for less
+    first_spectra, later_spectra = (fft.rfft(responses, size) * weights for responses in (first, later))
+
+    cross = np.sum(later_spectra * first_spectra.conj(), 0)
     lag = float((np.argmax(fft.irfft(cross, size)) + size // 2) % size - size // 2)
     radians = 2 * np.pi * frequencies_hz / rate
-    for _ in range(3):  # Newton's steps, to a fraction of a sample
+    for _ in range(3):  # Newton's method finds the peak of the cross-correlation between the samples
         lag -= float(radians @ (cross * np.exp(1j * radians * lag)).imag / (radians**2 @ np.abs(cross) + 1e-30))
-    before, after = fft.irfft(spectra[0], size), fft.irfft(spectra[1] * np.exp(1j * radians * lag), size)
+
+    before, after = fft.irfft(first_spectra, size), fft.irfft(later_spectra * np.exp(1j * radians * lag), size)
     window = int(np.argmax(np.sum(before**2, 0))) + np.arange(round(WINDOW_S[0] * rate), round(WINDOW_S[1] * rate))
     before, after = (samples.take(window, axis=1, mode="wrap").ravel() for samples in (before, after))
-    shared, first_power, later_power = float(before @ after), float(before @ before), float(after @ after)
-    gain_db = 20 * float(np.log10(max(shared / first_power, 1e-5)))
-    return Match(lag, gain_db, shared / (first_power * later_power + 1e-30) ** 0.5)
+    product, first_energy, later_energy = float(before @ after), float(before @ before), float(after @ after)
+    gain_db = 20 * float(np.log10(max(product / first_energy, 1e-5)))
+    return _Change(lag, gain_db, product / (first_energy * later_energy + 1e-30) ** 0.5)
 
 
-ORDERS = (2, 3, 4, 5)
-LOWEST_HZ = 250.0  # of the fundamental. Lower, a healthy small driver distorts, and so does a bass compressor
-HIGHEST_HZ = 7500.0  # of a harmonic: what every board passes
-MAX_PULSE_S = 0.02
-AHEAD_SHARE = 0.25  # of a pulse's window lies before its peak
-NOISE_SHARE = 0.45  # of the responses' length after the direct sound, where there is neither room nor harmonic
-NOISE_MARGIN = 2.0  # times the noise's power is taken off, so that noise alone seldom leaves any distortion
-CLEAR_OF_NOISE = 8.0  # in power, for a single microphone: a dead one's noise would pass for any amount of distortion
+def _noise_rise_db(takes: list[Take], first_responses: Floats) -> float:
+    """How much more noise the microphones deliver during the soft sweep than during the first loud one."""
+    latency = int(np.argmax(np.sum(np.diff(first_responses) ** 2, 0))) % takes[0].recording.shape[1]
+    start, stop = (latency + round(fraction * len(takes[0].excitation)) for fraction in MID_SWEEP)
+    middles = np.stack([take.recording.take(np.arange(start, stop), 1, mode="wrap") for take in takes[:2]])
+    magnitudes = np.abs(np.fft.rfft(middles * np.hanning(stop - start)))
+    loud_noise, soft_noise = np.percentile(magnitudes, 25, -1) + 1e-30  # the weakest bins hold no sweep
+    return 20 * float(np.log10(np.median(soft_noise / loud_noise)))
 
 
-class Distortion(NamedTuple):
-    """As shares of the fundamental, in the octave that has most."""
-
-    driver: float  # what all microphones share. It includes the amplifier, and capsules that all saturate alike
-    microphones: Floats  # [microphones]: what each adds to that
-    noise: float  # the share that noise alone would give at the typical microphone
+def _clock_finding(drift_ppm: float) -> Finding:
+    if abs(drift_ppm) < SAME_CLOCK_PPM:
+        return ok("The loudspeaker and the microphones share one clock.")
+    direction = "slower" if drift_ppm > 0 else "faster"
+    seen = f"The loudspeaker's clock runs {abs(drift_ppm):.0f} ppm {direction} than the microphones'"
+    if abs(drift_ppm) > MAX_DRIFT_PPM:
+        return fault("clock_drift", f"{seen}, too much to correct. Play and record on one card.")
+    return warning("clock_drift", f"{seen}. Measurements correct this. To avoid it, play and record on one card.")
 
 
 def measure_distortion(responses: Responses, duration_s: float, range_hz: tuple[float, float]) -> Distortion:
-    """From the responses to a `exponential_sweep` of this length and range."""
+    """The distortion in the responses to an exponential sweep of this length, for a loudspeaker of this range.
+
+    Deconvolution gathers each harmonic into a pulse of its own, ahead of the direct sound. Each pulse is compared with
+    the direct sound at the frequency at which it is heard, so that the room and the responses of the driver and the
+    capsules cancel. A driver's harmonics reach all microphones just as its sound does. Whatever one microphone has
+    beyond that, it has made itself.
+    """
     rate, strongest = responses.sample_rate, cut_segment(responses).strongest_sample
-    leads = [harmonic_lead_s(order, rate, duration_s, range_hz) * rate for order in (*ORDERS, ORDERS[-1] + 1)]
-    size = round(min(MAX_PULSE_S * rate, leads[-1] - leads[-2]))
-    frequencies_hz, ahead = np.fft.rfftfreq(size, 1 / rate), round(AHEAD_SHARE * size)
+    leads = [harmonic_lead_s(order, rate, duration_s, range_hz) * rate for order in HARMONIC_ORDERS]
+    # The pulses lie ever closer together. The window must not reach from the last one to the next.
+    next_lead = harmonic_lead_s(HARMONIC_ORDERS[-1] + 1, rate, duration_s, range_hz) * rate
+    size = round(min(MAX_PULSE_S * rate, next_lead - leads[-1]))
+    ahead = round(WINDOW_LEAD * size)
 
     def spectra_at(sample: float) -> Complexes:
+        """The spectra [microphones, bins] of the pulse that peaks at this sample."""
         pulses = responses.samples.take(round(sample) - ahead + np.arange(size), 1, mode="wrap")
         return np.fft.rfft(pulses * taper(size, ahead, 2 * ahead))
 
-    direct, noise = spectra_at(strongest), spectra_at(strongest + NOISE_SHARE * responses.samples.shape[1])
-    harmonics = np.stack([spectra_at(strongest - lead) for lead in leads[:-1]])  # [orders, microphones, bins]
+    direct, noise = spectra_at(strongest), spectra_at(strongest + NOISE_POSITION * responses.samples.shape[1])
+    harmonics = np.stack([spectra_at(strongest - lead) for lead in leads])  # [orders, microphones, bins]
     ratios = harmonics / (direct + 1e-30)
-    shared = (np.median(ratios.real, 1) + 1j * np.median(ratios.imag, 1))[:, None] * direct
+    from_driver = (np.median(ratios.real, 1) + 1j * np.median(ratios.imag, 1))[:, None] * direct
 
-    highest_hz = min(HIGHEST_HZ, NYQUIST_SHARE * rate / 2)
-    lowest_hz = max(LOWEST_HZ, swept_band_hz(range_hz)[0])
-    octaves_hz = lowest_hz * 2.0 ** np.arange(max(int(np.log2(highest_hz / lowest_hz / ORDERS[0])), 1))
-    fundamentals_hz = frequencies_hz / np.array(ORDERS)[:, None]
-    bands = (fundamentals_hz >= octaves_hz[:, None, None]) & (fundamentals_hz < 2 * octaves_hz[:, None, None])
-    bands &= frequencies_hz < highest_hz  # [octaves, orders, bins]
+    # For each octave of fundamentals, the bins in which each of its harmonics is heard: [octaves, orders, bins].
+    frequencies_hz = np.fft.rfftfreq(size, 1 / rate)
+    highest_hz = min(MAX_HARMONIC_HZ, NYQUIST_SHARE * rate / 2)
+    lowest_hz = max(MIN_FUNDAMENTAL_HZ, swept_band_hz(range_hz)[0])
+    octave_count = max(int(np.log2(highest_hz / lowest_hz / HARMONIC_ORDERS[0])), 1)
+    octaves_hz = lowest_hz * 2.0 ** np.arange(octave_count)[:, None, None]
+    fundamentals_hz = frequencies_hz / np.array(HARMONIC_ORDERS)[:, None]
+    bands = (fundamentals_hz >= octaves_hz) & (fundamentals_hz < 2 * octaves_hz) & (frequencies_hz < highest_hz)
 
-    def powers(spectra: Complexes) -> Floats:
-        """[octaves, microphones]: of all harmonics together, over the direct sound's."""
-        own, whole = (
-            np.einsum("okb,kmb->okm", bands, np.abs(np.broadcast_to(each, harmonics.shape)) ** 2)
-            for each in (spectra, direct)
-        )
-        shares: Floats = np.sum(own / (whole + 1e-30), 1)
-        return shares
+    def band_powers(spectra: Complexes) -> Floats:
+        """[octaves, orders, microphones]"""
+        powers: Floats = np.einsum("okb,kmb->okm", bands, np.abs(np.broadcast_to(spectra, harmonics.shape)) ** 2)
+        return powers
 
-    floor = powers(noise)
-    driver = np.median(powers(harmonics) - NOISE_MARGIN * floor, 1).max()
-    own = powers(harmonics - shared)
-    microphones = np.where(own > CLEAR_OF_NOISE * floor, own - floor, 0).max(0)
-    typical_floor = np.median(floor, 1).max()
-    return Distortion(float(np.sqrt(max(driver, 0))), np.sqrt(microphones), float(np.sqrt(typical_floor)))
+    def relative_powers(spectra: Complexes) -> Floats:
+        """The power [octaves, microphones] over the direct sound's, summed over the orders."""
+        summed: Floats = np.sum(band_powers(spectra) / (band_powers(direct) + 1e-30), 1)
+        return summed
+
+    noise_powers = relative_powers(noise)
+    driver_power = np.median(relative_powers(harmonics) - NOISE_MARGIN * noise_powers, 1).max()
+    added = relative_powers(harmonics - from_driver)
+    microphone_powers = np.where(added > MIN_HARMONIC_TO_NOISE * noise_powers, added - noise_powers, 0).max(0)
+    return Distortion(
+        driver=float(np.sqrt(max(driver_power, 0))),
+        microphones=np.sqrt(microphone_powers),
+        noise=float(np.sqrt(np.median(noise_powers, 1).max())),
+    )

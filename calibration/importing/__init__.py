@@ -1,1 +1,1 @@
-"""A directivity that another program measured."""
+"""Import a directivity that another program has measured. Start reading at `directivity.py`."""

@@ -1,6 +1,11 @@
-"""Opening a SOFA file that may be damaged, and reading its numbers within limits.
+"""Read a loudspeaker's directivity from a SOFA file (AES69), as impulse responses or as transfer functions.
 
-Directivity in a SOFA file (AES69), as impulse responses or as transfer functions.
+SOFA describes a scene. A *source* (the loudspeaker) has *emitters* (its drivers), and a *listener* has *receivers* (the
+microphones). The data have a row for each *measurement*, between which anything may have moved: a turntable, or the
+microphone. So each response's direction is worked out from the positions, and only the ring of directions nearest the
+horizontal is loaded.
+
+The file may be damaged, and a small one can claim any size, so every array's size is checked before it is read.
 """
 
 import math
@@ -18,10 +23,10 @@ import numpy as np
 from wallsense.base.arrays import Floats
 from wallsense.base.number_table import LARGEST
 from wallsense.base.text import shortened
-from wallsense.calibration.importing.reading import (
+from wallsense.calibration.importing.responses import (
     NEEDED_BAND_HZ,
+    ImpulseResponse,
     PolarSet,
-    Reading,
     checked,
     from_spectrum,
     unreadable,
@@ -29,17 +34,56 @@ from wallsense.calibration.importing.reading import (
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import azimuth_of, speed_of_sound
 
-MAX_VALUES = 20_000_000  # a small file can claim any size
-# One wrong byte can send the HDF5 library into an endless loop, which not even Ctrl-C ends. So a child tries it first.
-TRIAL = """import resource, sys, time, netCDF4
+MAX_VALUES = 20_000_000  # In one variable that is read whole, and in all the responses that are loaded.
+MAX_DIRECTIONS = 200_000  # In the whole file. A sphere in steps of 1° has 65,000.
+MAX_DRIVERS = 16
+MAX_RESPONSES = 12_000  # In the horizontal ring. That allows 720 for each of 16 drivers.
+
+MAX_ELEVATION_DEG = 15.0  # The ring must be at least this close to the horizontal.
+# The ring holds this many directions nearest the horizontal, and all that are at most RING_WIDTH_DEG further from it.
+# That also finds a ring in a grid that has no true rings.
+MIN_RING_DIRECTIONS = 8
+RING_WIDTH_DEG = 0.5
+MIN_FFT_SIZE = 1024  # For comparing the drivers' levels. Even a short response then has bins in the band.
+DEFAULT_VIEW, DEFAULT_UP = (1.0, 0.0, 0.0), (0.0, 0.0, 1.0)
+
+HEAD_RELATED = re.compile("HRIR|HRTF|HRSOS|BRIR|Headphone|SimpleFreeField")  # These conventions describe ears.
+HEAD_RADIUS_M = 0.15  # Two receivers this close to the listener, with the source going round them, are ears.
+
+# One wrong byte can send the HDF5 library into an endless loop, which not even Ctrl-C ends. So a child process tries to
+# open the file first, and is killed after TRIAL_S of processor time. Opening an intact file takes a hundredth of that.
+TRIAL_SCRIPT = """import resource, sys, time, netCDF4
 resource.setrlimit(resource.RLIMIT_CPU, [int(time.process_time() + float(sys.argv[2])) + 1] * 2)
 netCDF4.Dataset(sys.argv[1])"""
-TRIAL_S = 3.0  # of the processor's time; opening takes a hundredth of that
+TRIAL_S = 3.0
+
+_Ring = list[tuple[float, ImpulseResponse]]  # one driver's responses, each after its azimuth in degrees
+_Reader = Callable[[int, int, int], ImpulseResponse]  # takes the indexes of a measurement, a receiver and an emitter
+
+
+def read_sofa(path: Path, driver: int | None = None) -> PolarSet:
+    """The responses in the loudspeaker's horizontal plane.
+
+    Args:
+        driver: Which of the file's drivers to read, counted from 1. By default it is the loudest in NEEDED_BAND_HZ.
+    """
+    with _opened(path) as file:
+        rings = _read_rings(file, path)
+    if driver is not None and not 1 <= driver <= len(rings):
+        raise InputError("bad_usage", f"--driver is {driver}, but {path} holds {len(rings)}. They count from 1.")
+    if len(rings) == 1:
+        return PolarSet(rings[0], [])
+    reason = "as asked"
+    if driver is None:
+        driver = 1 + int(np.argmax([_power_in_band(ring) for ring in rings]))
+        reason = f"as the loudest from {NEEDED_BAND_HZ[0]:g} to {NEEDED_BAND_HZ[1]:g} Hz. --driver N chooses another"
+    note = f"The file holds {len(rings)} drivers, or sets of the same directions. Driver {driver} is used, {reason}."
+    return PolarSet(rings[driver - 1], [note])
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Any]:
-    """Whatever is missing from the file, or of the wrong kind, becomes a refusal."""
+def _opened(path: Path) -> Iterator[Any]:
+    """Open the file. Within the block, the error for anything that is missing or malformed becomes an InputError."""
     try:
         import sofar
     except ImportError:
@@ -53,8 +97,14 @@ def opened(path: Path) -> Iterator[Any]:
         raise unreadable(path, f"it is no complete SOFA file ({shortened(str(error))}).") from None
 
 
-def numbers(variable: Any, *index: int | slice) -> Floats:
-    """The whole variable, or its part at `index`. Raises ValueError, for `opened` to explain."""
+def _stops_the_library(path: Path) -> bool:
+    """Whether opening this file makes the HDF5 library hang or crash."""
+    command = [sys.executable, "-P", "-c", TRIAL_SCRIPT, str(path), str(TRIAL_S)]
+    return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True).returncode < 0
+
+
+def _numbers(variable: Any, *index: int | slice) -> Floats:
+    """Read a whole variable, or its part at `index`. Raises ValueError, which `_opened` explains."""
     if not 0 < math.prod(variable.shape) <= (math.inf if index else MAX_VALUES):
         raise ValueError(f"{variable.name} is empty, or far too large")
     values: Floats = np.ma.filled(np.ma.asarray(variable[index or ...], np.float64), np.nan)
@@ -63,201 +113,180 @@ def numbers(variable: Any, *index: int | slice) -> Floats:
     return values
 
 
-def _stops_the_library(path: Path) -> bool:
-    command = [sys.executable, "-P", "-c", TRIAL, str(path), str(TRIAL_S)]
-    return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True).returncode < 0
-
-
-MAX_DIRECTIONS = 200_000  # a sphere in steps of 1° has 65,000
-MAX_RESPONSES = 12_000  # in the horizontal ring, which is all that is loaded: 720 for each of 16 drivers
-HIGHEST_RING_DEG = 15.0  # the ring nearest the horizontal must be this near
-RING_WIDTH_DEG = 0.5
-SPARSE_RING = 8  # directions; a grid with no rings gives those within its own spacing of the horizontal
-FRONT, UP = (1.0, 0.0, 0.0), (0.0, 0.0, 1.0)
-MAX_DRIVERS = 16
-SHORTEST_SPECTRUM = 1024  # samples, so that even a short response has bins in the band
-HEAD_RELATED = re.compile("HRIR|HRTF|HRSOS|BRIR|Headphone|SimpleFreeField")
-HEAD_RADIUS_M = 0.15
-
-Ring = list[tuple[float, Reading]]
-Reader = Callable[[int, int, int], Reading]  # by measurement, receiver and emitter
-
-
-def read_sofa(path: Path, driver: int | None = None) -> PolarSet:
-    """The responses in the loudspeaker's horizontal plane. `driver` counts from 1."""
-    with opened(path) as file:
-        return _chosen(_drivers(file, path), driver, path)
-
-
-def _chosen(drivers: list[Ring], number: int | None, path: Path) -> PolarSet:
-    count = len(drivers)
-    if number is not None and not 1 <= number <= count:
-        raise InputError("bad_usage", f"--driver is {number}, but {path} holds {count}. They count from 1.")
-    if count == 1:
-        return PolarSet(drivers[0], [])
-    why = "as asked"
-    if number is None:
-        number = 1 + int(np.argmax([_power_in_band(ring) for ring in drivers]))
-        why = "as the loudest from {:g} to {:g} Hz. --driver N chooses another".format(*NEEDED_BAND_HZ)
-    note = f"The file holds {count} drivers, or sets of the same directions. Driver {number} is used, {why}."
-    return PolarSet(drivers[number - 1], [note])
-
-
-def _power_in_band(ring: Ring) -> float:
-    powers = []
-    for _, reading in ring:
-        size = max(len(reading.samples), SHORTEST_SPECTRUM)
-        hz = np.fft.rfftfreq(size, 1 / reading.sample_rate)
-        spectrum = np.fft.rfft(reading.samples, size)[(hz >= NEEDED_BAND_HZ[0]) & (hz <= NEEDED_BAND_HZ[1])]
-        powers.append(np.mean(np.abs(spectrum) ** 2))
-    return float(np.mean(powers))
-
-
-def _drivers(file: Any, path: Path) -> list[Ring]:
-    """A file holds several as emitters, or as measurements that repeat the same directions."""
-    kind = file.GLOBAL_DataType
+def _read_rings(file: Any, path: Path) -> list[_Ring]:
+    """A ring for each driver. A file holds several drivers as emitters, or as passes over the same directions."""
+    data_type = file.GLOBAL_DataType
     if HEAD_RELATED.search(file.GLOBAL_SOFAConventions):
         raise _head_related(path, f"its convention is {shortened(file.GLOBAL_SOFAConventions)}")
-    if kind not in ("FIR", "FIR-E", "TF"):
+    if data_type not in ("FIR", "FIR-E", "TF"):
         raise unreadable(
-            path, f"its data type is {shortened(repr(kind))}. Save it as GeneralFIR or FreeFieldDirectivityTF."
+            path, f"its data type is {shortened(repr(data_type))}. Save it as GeneralFIR or FreeFieldDirectivityTF."
         )
-    measurements, receivers, length, *more = shape = (file.Data_Real if kind == "TF" else file.Data_IR).shape
-    if not all(shape) or len(more) > (kind != "TF") or (kind == "TF" and file.Data_Imag.shape != shape):
+    has_spectra = data_type == "TF"
+    shape = (file.Data_Real if has_spectra else file.Data_IR).shape
+    measurements, receivers, length, *emitter_axis = shape  # only impulse responses may have the fourth axis
+    if not all(shape) or len(shape) > (3 if has_spectra else 4) or (has_spectra and file.Data_Imag.shape != shape):
         raise ValueError(f"its data have the shape {shape}")
     if measurements * receivers > MAX_DIRECTIONS:
         raise unreadable(path, f"it has over {MAX_DIRECTIONS:,} directions. Save the horizontal ring alone.")
-    rays, poses = _rays(file, measurements, receivers, path)
-    sets, emitters = _repeats(poses), range(more[0] if more else 1)
-    if len(sets) * len(emitters) > MAX_DRIVERS:
+
+    rays_m, poses = _rays_and_poses(file, measurements, receivers, path)
+    passes, emitters = _passes(poses), emitter_axis[0] if emitter_axis else 1
+    if len(passes) * emitters > MAX_DRIVERS:
         raise unreadable(path, f"it has over {MAX_DRIVERS} drivers, or sets of the same directions. Save one alone.")
-    rings = [[(rows[row], receiver) for row, receiver in _ring(rays[rows], path)] for rows in sets]
-    if (count := sum(map(len, rings)) * len(emitters)) > MAX_RESPONSES or count * length > MAX_VALUES:
+    rings = [[(rows[row], receiver) for row, receiver in _horizontal_ring(rays_m[rows], path)] for rows in passes]
+    response_count = sum(map(len, rings)) * emitters
+    if response_count > MAX_RESPONSES or response_count * length > MAX_VALUES:
         raise unreadable(
             path,
             f"its horizontal ring has over {MAX_RESPONSES:,} responses or {MAX_VALUES:,} values. Save fewer "
             "directions, or shorter responses.",
         )
-    reading = _spectrum_reader(file, path) if kind == "TF" else _response_reader(file)
+    read = _spectrum_reader(file, path) if has_spectra else _impulse_reader(file)
     return [
-        [_at_one_metre(reading(*place, emitter), rays[place], path) for place in ring]
+        [_at_one_metre(read(row, receiver, emitter), rays_m[row, receiver], path) for row, receiver in ring]
         for ring in rings
-        for emitter in emitters
+        for emitter in range(emitters)
     ]
 
 
-def _repeats(poses: Floats) -> list[list[int]]:
-    """The measurements of each time round. A turntable that merely ends where it began has gone round once."""
-    visits: dict[bytes, list[int]] = {}
-    for row, pose in enumerate(poses.round(4) + 0.0):
-        visits.setdefault(pose.tobytes(), []).append(row)
-    rounds = min(map(len, visits.values()))
-    if rounds == 1:
+def _passes(poses: Floats) -> list[list[int]]:
+    """Split the measurements into passes that each visit every pose once, and list each pass's rows.
+
+    A turntable that merely ends where it began has made one pass.
+    """
+    rows_by_pose: dict[bytes, list[int]] = {}
+    for row, pose in enumerate(poses.round(4) + 0.0):  # adding zero turns -0.0 into 0.0
+        rows_by_pose.setdefault(pose.tobytes(), []).append(row)
+    count = min(map(len, rows_by_pose.values()))
+    if count == 1:
         return [list(range(len(poses)))]
-    return [[rows[number * len(rows) // rounds] for rows in visits.values()] for number in range(rounds)]
+    return [[rows[number * len(rows) // count] for rows in rows_by_pose.values()] for number in range(count)]
 
 
-def _ring(rays: Floats, path: Path) -> list[list[int]]:
-    """The places [measurement, receiver] of the ring nearest the horizontal, the nearest first."""
-    lengths_m = np.linalg.norm(rays, axis=-1)
-    heights_deg = np.degrees(np.arctan2(np.abs(rays[..., 2]), np.hypot(rays[..., 0], rays[..., 1])))
-    heights_deg[lengths_m == 0] = 90
-    limit_deg = np.sort(heights_deg, None)[:SPARSE_RING][-1] + RING_WIDTH_DEG
-    places = np.argwhere(heights_deg <= min(limit_deg, HIGHEST_RING_DEG))
+def _horizontal_ring(rays_m: Floats, path: Path) -> list[list[int]]:
+    """The [measurement, receiver] of each ray in the ring nearest the horizontal, with the most level rays first."""
+    elevations_deg = np.degrees(np.arctan2(np.abs(rays_m[..., 2]), np.hypot(rays_m[..., 0], rays_m[..., 1])))
+    elevations_deg[np.linalg.norm(rays_m, axis=-1) == 0] = 90  # a ray of no length has no direction
+    limit_deg = np.sort(elevations_deg, None)[:MIN_RING_DIRECTIONS][-1] + RING_WIDTH_DEG
+    places = np.argwhere(elevations_deg <= min(limit_deg, MAX_ELEVATION_DEG))
     if not len(places):
-        raise unreadable(path, f"none of its directions is within {HIGHEST_RING_DEG:g}° of the horizontal.")
-    return sorted(places.tolist(), key=lambda place: heights_deg[tuple(place)].round(1))
+        raise unreadable(path, f"none of its directions is within {MAX_ELEVATION_DEG:g}° of the horizontal.")
+    return sorted(places.tolist(), key=lambda place: elevations_deg[tuple(place)].round(1))
 
 
-def _at_one_metre(reading: Reading, ray: Floats, path: Path) -> tuple[float, Reading]:
-    length_m = float(np.linalg.norm(ray))
-    start_s = reading.start_s - length_m / speed_of_sound(20.0)
-    return azimuth_of(ray), checked(replace(reading, samples=reading.samples * length_m, start_s=start_s), path)
+def _at_one_metre(response: ImpulseResponse, ray_m: Floats, path: Path) -> tuple[float, ImpulseResponse]:
+    """The ray's azimuth, and the response without the ray's flight time and at the level of 1 m."""
+    length_m = float(np.linalg.norm(ray_m))
+    start_s = response.start_s - length_m / speed_of_sound(20.0)
+    return azimuth_of(ray_m), checked(replace(response, samples=response.samples * length_m, start_s=start_s), path)
 
 
-def _head_related(path: Path, sign: str) -> InputError:
+def _power_in_band(ring: _Ring) -> float:
+    """A driver's mean power over its directions and NEEDED_BAND_HZ."""
+    powers = []
+    for _, response in ring:
+        size = max(len(response.samples), MIN_FFT_SIZE)
+        frequencies_hz = np.fft.rfftfreq(size, 1 / response.sample_rate)
+        band = (frequencies_hz >= NEEDED_BAND_HZ[0]) & (frequencies_hz <= NEEDED_BAND_HZ[1])
+        powers.append(np.mean(np.abs(np.fft.rfft(response.samples, size)[band]) ** 2))
+    return float(np.mean(powers))
+
+
+def _head_related(path: Path, evidence: str) -> InputError:
     return unreadable(
         path,
-        f"it is head-related ({sign}): it tells how a listener's ears hear, not how a loudspeaker radiates. "
+        f"it is head-related ({evidence}): it tells how a listener's ears hear, not how a loudspeaker radiates. "
         "Give the loudspeaker's directivity, as GeneralFIR or FreeFieldDirectivityTF.",
     )
 
 
-def _spectrum_reader(file: Any, path: Path) -> Reader:
-    frequencies_hz = numbers(file.N)
+def _spectrum_reader(file: Any, path: Path) -> _Reader:
+    frequencies_hz = _numbers(file.N)
     if frequencies_hz.shape != file.Data_Real.shape[2:]:
         raise ValueError("N does not list each frequency of the data")
 
-    def reading(row: int, receiver: int, _emitter: int) -> Reading:
-        real, imaginary = (numbers(part, row, receiver) for part in (file.Data_Real, file.Data_Imag))
+    def read(row: int, receiver: int, _emitter: int) -> ImpulseResponse:
+        real, imaginary = _numbers(file.Data_Real, row, receiver), _numbers(file.Data_Imag, row, receiver)
         return from_spectrum(frequencies_hz, real + 1j * imaginary, path)
 
-    return reading
+    return read
 
 
-def _response_reader(file: Any) -> Reader:
-    rates, delays = numbers(file.Data_SamplingRate).ravel(), np.atleast_3d(np.atleast_2d(numbers(file.Data_Delay)))
+def _impulse_reader(file: Any) -> _Reader:
+    # Along each axis, the rate and the delay are either given once or for every index. Hence the remainders below.
+    rates = _numbers(file.Data_SamplingRate).ravel()
+    delays = np.atleast_3d(np.atleast_2d(_numbers(file.Data_Delay)))  # in samples
 
-    def reading(row: int, receiver: int, emitter: int) -> Reading:
+    def read(row: int, receiver: int, emitter: int) -> ImpulseResponse:
         rate = float(rates[row % len(rates)])
         start_s = float(delays[tuple(np.mod((row, receiver, emitter), delays.shape))]) / max(rate, 1)
         index = (row, receiver, slice(None), emitter)[: file.Data_IR.ndim]
-        return Reading(numbers(file.Data_IR, *index), rate, start_s)
+        return ImpulseResponse(_numbers(file.Data_IR, *index), rate, start_s)
 
-    return reading
+    return read
 
 
-def _rays(file: Any, measurements: int, receivers: int, path: Path) -> tuple[Floats, Floats]:
-    """From the loudspeaker to each microphone, in the loudspeaker's frame: [measurements, receivers, 3].
+def _rays_and_poses(file: Any, measurements: int, receivers: int, path: Path) -> tuple[Floats, Floats]:
+    """The geometry of each measurement.
 
-    With them comes each measurement's pose [measurements, ...], which is the same for two drivers of one cabinet.
+    Returns:
+        The rays [measurements, receivers, 3] from the loudspeaker to each microphone, in metres and in the
+        loudspeaker's frame. And the poses [measurements, ...]: numbers that are equal for two measurements if they
+        differ only in which driver of the cabinet played.
     """
-    listener, source = _vectors(file, "ListenerPosition"), _vectors(file, "SourcePosition")
+    listener_m, source_m = _positions(file, "ListenerPosition"), _positions(file, "SourcePosition")
     source_axes, listener_axes = _axes(file, "Source"), _axes(file, "Listener")
-    source_moves = np.ptp(source, 0).any() and not np.ptp(source_axes, 0).any() and not np.ptp(listener, 0).any()
-    if source_moves and receivers == 1:  # the microphone stays at the origin, and the source's place is the direction
-        rays = np.broadcast_to((source - listener)[:, None], (measurements, 1, 3))
-        return rays, rays
-    offsets = numbers(file.ReceiverPosition)
-    offsets = np.moveaxis(offsets, 2, 0) if offsets.ndim == 3 else offsets[None]
-    offsets = _cartesian(offsets, file.ReceiverPosition_Type)
-    if receivers == 2 and (source_moves or np.ptp(listener_axes, 0).any()) and np.abs(offsets).max() < HEAD_RADIUS_M:
+    only_source_moves = _varies(source_m) and not _varies(source_axes) and not _varies(listener_m)
+    if only_source_moves and receivers == 1:  # such a file gives each direction as the source's position
+        rays_m = np.broadcast_to((source_m - listener_m)[:, None], (measurements, 1, 3))
+        return rays_m, rays_m
+
+    offsets_m = _numbers(file.ReceiverPosition)  # from the listener: [receivers, 3] or [receivers, 3, measurements]
+    offsets_m = np.moveaxis(offsets_m, 2, 0) if offsets_m.ndim == 3 else offsets_m[None]
+    offsets_m = _cartesian(offsets_m, file.ReceiverPosition_Type)
+    if receivers == 2 and (only_source_moves or _varies(listener_axes)) and np.abs(offsets_m).max() < HEAD_RADIUS_M:
         raise _head_related(path, "two receivers side by side, with the source going round them")
-    if (
-        offsets.shape[1] not in (1, receivers)
-        or max(map(len, (listener, source, listener_axes, source_axes))) > measurements
-    ):
+    most_rows = max(map(len, (listener_m, source_m, listener_axes, source_axes)))
+    if offsets_m.shape[1] not in (1, receivers) or most_rows > measurements:
         raise ValueError("its positions do not match its data")
-    microphones = listener[:, None] + offsets @ listener_axes
-    rays = (microphones - source[:, None]) @ source_axes.transpose(0, 2, 1)
-    parts = (listener, source_axes, listener_axes, offsets)
+    microphones_m = listener_m[:, None] + offsets_m @ listener_axes
+    rays_m = (microphones_m - source_m[:, None]) @ source_axes.transpose(0, 2, 1)
+    parts = (listener_m, source_axes, listener_axes, offsets_m)  # the source's position may be that of a driver
     poses = np.hstack([np.broadcast_to(part.reshape(len(part), -1), (measurements, part[0].size)) for part in parts])
-    return np.broadcast_to(rays, (measurements, receivers, 3)), poses
+    return np.broadcast_to(rays_m, (measurements, receivers, 3)), poses
+
+
+def _varies(per_measurement: Floats) -> bool:
+    return bool(np.ptp(per_measurement, 0).any())
 
 
 def _axes(file: Any, owner: str) -> Floats:
-    """Front, left and up as rows, [measurements or 1, 3, 3]. The up vector is in the view's coordinates."""
-    kind = getattr(file, f"{owner}View_Type", "cartesian")
-    front, up = (
-        np.array([default]) if (given := getattr(file, name, None)) is None else _cartesian(numbers(given), kind)
-        for name, default in ((f"{owner}View", FRONT), (f"{owner}Up", UP))
-    )
+    """The source's or the listener's front, left and up, as the rows of [measurements or 1, 3, 3]."""
+    coordinates = getattr(file, f"{owner}View_Type", "cartesian")  # SOFA gives the up vector in the view's coordinates
+
+    def vectors(name: str, default: tuple[float, float, float]) -> Floats:
+        variable = getattr(file, name, None)
+        return np.array([default]) if variable is None else _cartesian(_numbers(variable), coordinates)
+
+    front, up = vectors(f"{owner}View", DEFAULT_VIEW), vectors(f"{owner}Up", DEFAULT_UP)
     left = np.cross(up, front)
     axes = np.stack(np.broadcast_arrays(front, left, np.cross(front, left)), 1)
-    unit: Floats = axes / np.maximum(np.linalg.norm(axes, axis=-1, keepdims=True), 1e-30)
-    return unit
+    unit_axes: Floats = axes / np.maximum(np.linalg.norm(axes, axis=-1, keepdims=True), 1e-30)
+    return unit_axes
 
 
-def _vectors(file: Any, name: str) -> Floats:
-    return _cartesian(numbers(getattr(file, name)), getattr(file, f"{name}_Type"))
+def _positions(file: Any, name: str) -> Floats:
+    """The named positions [measurements or 1, 3], in metres."""
+    return _cartesian(_numbers(getattr(file, name)), getattr(file, f"{name}_Type"))
 
 
-def _cartesian(vectors: Floats, kind: str) -> Floats:
-    """Spherical coordinates are azimuth anticlockwise and elevation, in degrees, then the radius."""
+def _cartesian(vectors: Floats, coordinates: str) -> Floats:
+    """Vectors [..., 3] as x, y and z. Spherical ones have an azimuth and an elevation in degrees, and a radius."""
     vectors = np.atleast_2d(vectors)
     if vectors.shape[-1] != 3:
         raise ValueError("a position does not have three coordinates")
-    if kind.lower() != "spherical":
+    if coordinates.lower() != "spherical":
         return vectors
     azimuth, elevation = np.radians(vectors[..., 0]), np.radians(vectors[..., 1])
     unit = np.stack([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)], -1)

@@ -1,18 +1,18 @@
-"""From the takes before the wall to the loudspeaker's directivity, and how each capsule picks it up.
+"""From the takes before the wall to the loudspeaker's directivity, and to how each capsule picks it up.
 
-Each microphone's ray leaves the loudspeaker at its own angle. Where the lag varies with that, the echo is tilted.
+Each take holds the loudspeaker's response in one direction, but not exactly as labelled. `fit_turns` therefore
 
-Real rooms do this. Takes from a simulator that sends one ray to the whole array do not, and the takes show which.
+1. corrects the channels that all takes show to be inverted or late (`correct_channels`),
+2. estimates where the wall really was in each take, since the device was turned by hand (`true_walls`),
+3. removes each echo's flight, and interpolates the echoes onto an even circle, and
+4. checks the taped distance against the direct sound (`tape_error`).
 
-Channels that their converters make late, as the takes before the wall show them.
+*Parallax* is this effect. The ray to each microphone leaves the loudspeaker at a slightly different azimuth. Where the
+loudspeaker's delay varies with the azimuth, that tilts the echo's wavefront, so the echo seems to come from another
+direction. Real rooms have parallax. Takes from a simulator that sends one ray to the whole array do not, and the fit
+tells from the takes which kind they are.
 
-The direct sound cannot tell a late channel from a microphone that the cabinet shades. A wall's echo can. What a housing
-does to an echo changes with the side from which it comes, but a converter's lag is the same in every take.
-
-Where the wall really was in each take, given that the device was turned by hand.
-
-A hand's errors are unrelated from one take to the next. What the device itself does to an echo's time and direction
-varies smoothly with the angle, and often mirrors left and right. A Gaussian process tells the two apart.
+Times are in working samples.
 """
 
 from collections.abc import Sequence
@@ -23,269 +23,345 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
-from wallsense.calibration.procedure import circle, pulses
+from wallsense.calibration.procedure import pulses
 from wallsense.calibration.procedure.open_take import OpenTake
-from wallsense.calibration.procedure.wall_take import LONGEST_PULSE, WallTake, direction_of, paths_m, steering
+from wallsense.calibration.procedure.pulses import MAX_PULSE
+from wallsense.calibration.procedure.wall_take import WallTake, direction_of, echo_paths_m, steering
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import azimuth_of, heading, image_in_wall
 from wallsense.dsp.report import Wall
 from wallsense.dsp.spectra import SHORT, delay
 
-PARALLAX_LOG_ODDS = 1.0  # in favour of parallax, before any take is heard
-SLOPE_DOUBT = 0.3  # the share by which a slope between two measured angles may be wrong
+WALL_REFLECTANCE = 0.96  # Assumed for plaster, brick, tile or glass. Reported reflectances are relative to this guess.
+# A wall that was further than this from its taped place gets a note. A careful hand is off by less.
+NOTABLE_M, NOTABLE_DEG = 0.012, 5.0
 
+# Late channels.
+MIN_LAG = 0.5  # In samples, from the earliest channel to the latest. Unequal capsules and their housing stay below it.
+MAX_STRETCH = 0.5  # A housing can add this fraction to the time that an echo takes to cross the array.
+STRETCH_REGULARISATION = 1.0  # In samples squared. The takes' crossing times must vary by more to show that stretch.
 
-def tilts_deg(azimuths_deg: Floats, lags: Floats, takes: Sequence[WallTake], open_take: OpenTake) -> Floats:
-    """How far parallax would turn each take's echo, for a loudspeaker with these lags around the circle."""
-    taped_deg = np.array([take.taped.azimuth_deg for take in takes])
-    per_deg = np.subtract(*(circle.interpolate(azimuths_deg, lags, taped_deg + turn) for turn in (0.5, -0.5)))
-    offsets_m = np.degrees(per_deg) / open_take.samples_per_m  # of the apparent source, across the ray
-    tilts: Floats = -np.degrees(offsets_m / [paths_m(open_take.device, take.taped)[0] for take in takes])
-    return tilts
+# Parallax.
+PARALLAX_LOG_ODDS = 1.0  # The prior in favour of parallax.
+TILT_RELATIVE_SD = 0.3  # The predicted tilt rests on a slope between two measured azimuths, and is this uncertain.
 
+# The hand's errors, and the Gaussian process that tells them from the device's own effects.
+HAND_SD_M = 0.0025  # In the wall's distance. A change of 1 °C in the air counts as another 0.9 mm at 0.5 m.
+HAND_SD_DEG = 1.2  # In its azimuth.
+HAND_SCALES = (1.0, 2.0, 4.0)  # The multiples of those two that are tried, for a less careful hand.
+OUTLIER_SCALE, OUTLIER_ODDS = 15.0, 1e-3  # Any one take may be this many times further off, with these prior odds.
+KERNEL_WIDTHS_RAD = (0.5, 0.8, 1.2, 2.0)  # The angles over which the device's own effect may vary.
+KERNEL_SCALES = (0.0, 1.0, 3.0, 10.0, 30.0, 100.0)  # The sizes that this effect may have, as multiples of the hand's.
+# The wall's distance is read in this band. A cabinet is small for these waves, so their delay is smoothest in azimuth.
+DISTANCE_BAND_HZ = (400.0, 1200.0)
+PATH_SD_M = 0.0002  # How well the length of the path to one capsule can be measured.
 
-def emission_deg(device: DeviceModel, wall: Wall) -> Floats:
-    """The azimuth in which the ray to each microphone leaves the loudspeaker."""
-    images = [image_in_wall(position, wall.distance_m, wall.azimuth_deg) for position in device.microphones_m]
-    return np.array([azimuth_of(image - device.loudspeaker.position_m) for image in images])
-
-
-MIN_LAG = 0.5  # samples from the earliest channel to the latest. Unequal capsules and their housing stay below this
-STRETCH = 0.5  # a housing can add this share to the time that an echo takes to cross the array
-STRETCH_PRIOR = 1.0  # in samples squared: the takes' flights must vary by more than this to show the stretch
-
-
-def in_step(open_take: OpenTake, takes: Sequence[WallTake]) -> tuple[OpenTake, list[WallTake]]:
-    """The takes without their channels' lags. Each measurement finds those anew, against a profile that has none."""
-    lags = common_lags(open_take, takes)
-    if lags.any():
-        heard, direct_path = open_take.heard * delay(-lags), open_take.direct_path * delay(-lags)
-        open_take = replace(open_take, heard=heard, direct_path=direct_path, lags=open_take.lags + lags)
-    return open_take, [_without(lags, take, open_take) for take in takes]
-
-
-def common_lags(open_take: OpenTake, takes: Sequence[WallTake]) -> Floats:
-    """The samples by which each channel is late in all the takes [microphones], or zeros if none clearly is."""
-    delays = np.array([take.delays for take in takes])
-    flights = np.array([paths_m(open_take.device, take.taped)[1] for take in takes]) * open_take.samples_per_m
-    delays, flights = delays - delays.mean(1, keepdims=True), flights - flights.mean(1, keepdims=True)
-
-    # Over a whole circle the stretch averages out. Over less, it is fitted to how the takes differ.
-    varying = flights - flights.mean(0)
-    weight = float(np.sum(varying**2)) + STRETCH_PRIOR
-    stretch = float(np.sum(varying * delays)) / weight
-    doubt = STRETCH * STRETCH_PRIOR / weight * np.ptp(flights.mean(0))
-    lags: Floats = np.median(delays - stretch * flights, 0)
-    lags -= np.sort(lags)[(len(lags) - 1) // 2]
-
-    were_needed = all(take.assumed_lags.any() for take in takes)  # no echo came from the wall's direction without them
-    is_clear = np.ptp(lags) > MIN_LAG + (0 if were_needed else doubt)
-    was_rough = open_take.lags.any()  # the open take has taken out a long lag, but only to within a few samples
-    return lags * (np.abs(lags) > MIN_LAG / 3) if is_clear or was_rough else 0 * lags
-
-
-def _without(lags: Floats, take: WallTake, open_take: OpenTake) -> WallTake:
-    """The echo's direction is read again, unless it was read under these very lags."""
-    if not lags.any() and not take.assumed_lags.any():
-        return take
-    echo, front = take.echo * delay(-lags, SHORT), take.front * delay(-lags, SHORT)
-    apparent_deg = direction_of(front, take.taped, open_take).azimuth_deg
-    return replace(take, echo=echo, front=front, apparent_deg=apparent_deg, delays=take.delays - lags)
-
-
-HAND_M = 0.0025  # of distance; a degree of temperature over 0.5 m counts as 0.9 mm more
-HAND_DEG = 1.2
-SLOPPINESS = (1.0, 2.0, 4.0)  # multiples of those that are tried
-SLIP, SLIP_ODDS = 15.0, 1e-3  # any one take may be this many times further off, with these odds
-WIDTHS_RAD = (0.5, 0.8, 1.2, 2.0)  # over which the device's own part may vary
-STRENGTHS = (0.0, 1.0, 3.0, 10.0, 30.0, 100.0)  # of that part, beside the hand's
-SMOOTH_BAND_HZ = (400.0, 1200.0)  # a cabinet is small beside these waves, so their delay is smoothest in angle
-TIMING_M = 0.0002  # how well the path to one capsule is known
-
-
-def true_walls(takes: Sequence[WallTake], open_take: OpenTake) -> tuple[list[Wall], bool]:
-    """The walls, and whether the takes show parallax."""
-    taped = [take.taped for take in takes]
-    azimuths = np.array([wall.azimuth_deg for wall in taped])
-    beams = np.stack([_beam(take, open_take) for take in takes])
-    rows, around = circle.completed(azimuths)
-    lags = np.empty(len(takes))
-    lags[rows] = circle.lags_of(beams[rows])
-
-    turns = np.array([take.apparent_deg for take in takes]) - azimuths
-    doubts = np.array([_resolution_deg(open_take, azimuth) for azimuth in azimuths])
-    tilts = tilts_deg(around, lags[rows], takes, open_take)
-    turned, plain = _hand_part(azimuths, turns, HAND_DEG, doubts, mirror=-1)
-    doubts = np.hypot(doubts, SLOPE_DOUBT * tilts)
-    turned_if_tilted, tilted = _hand_part(azimuths, turns - tilts, HAND_DEG, doubts, mirror=-1)
-    if has_parallax := tilted + PARALLAX_LOG_ODDS > plain:
-        turned = turned_if_tilted
-
-    farther_m = _smooth_band_lags(beams, lags, azimuths) / open_take.samples_per_m / 2
-    moved, _ = _hand_part(azimuths + turned, farther_m - farther_m.mean(), HAND_M, np.zeros(len(takes)), mirror=1)
-    walls = [Wall(w.distance_m + far, w.azimuth_deg + turn) for w, far, turn in zip(taped, moved, turned, strict=True)]
-    return walls, has_parallax
-
-
-def _beam(take: WallTake, open_take: OpenTake) -> Complexes:
-    steer = steering(open_take, Wall(take.taped.distance_m, take.apparent_deg))
-    beam: Complexes = np.mean(take.echo * steer, 0)
-    return beam
-
-
-def _resolution_deg(open_take: OpenTake, azimuth_deg: float) -> float:
-    angle = np.radians(azimuth_deg)
-    across_m = open_take.device.microphones_m[:, :2] @ [-np.sin(angle), np.cos(angle)]
-    return float(np.degrees(TIMING_M / (across_m.std() + TIMING_M)))
-
-
-def _smooth_band_lags(beams: Complexes, lags: Floats, azimuths_deg: Floats) -> Floats:
-    """Each take's delay at low frequencies, in samples, unwrapped around the circle."""
-    frequencies = pulses.frequencies_hz(SHORT)
-    band = (frequencies >= SMOOTH_BAND_HZ[0]) & (frequencies <= SMOOTH_BAND_HZ[1])
-    shapes = (beams * delay(-lags, SHORT))[:, band]
-    order = np.argsort(azimuths_deg)
-    phases = np.empty(len(lags))
-    phases[order] = np.unwrap(np.angle(shapes[order] @ shapes.mean(0).conj()))
-    radians_a_sample = np.average(np.flatnonzero(band), weights=np.abs(shapes.mean(0)) ** 2) * 2 * np.pi / SHORT
-    delays: Floats = lags - phases / radians_a_sample
-    return delays
-
-
-def _hand_part(azimuths_deg: Floats, values: Floats, hand: float, doubts: Floats, mirror: int) -> tuple[Floats, float]:
-    """The hand's share of `values`, averaged over all accounts of the device, and the log evidence for them.
-
-    Args:
-        doubts: The standard deviation with which each value was measured.
-        mirror: 1 if a symmetric device gives equal values at mirrored angles, -1 if opposite ones.
-    """
-    angles, slip = np.radians(azimuths_deg), (SLIP * hand) ** 2
-    evidence, shares = [], []
-    for width, strength, sloppiness, symmetric in product(WIDTHS_RAD, STRENGTHS, SLOPPINESS, (False, True)):
-        alike, mirrored = (np.exp((np.cos(angles[:, None] + sign * angles) - 1) / width**2) for sign in (-1, 1))
-        device = (strength * hand) ** 2 * ((alike + mirror * mirrored) / 2 if symmetric else alike)
-        hands = (sloppiness * hand) ** 2 * np.eye(len(values))
-        # What all takes share: a delay is the device's, as the tape sets the mean; a turn is a misplaced front mark.
-        device, hands = (device + slip, hands) if mirror > 0 else (device, hands + slip)
-        inverse = np.linalg.inv(device + hands + np.diag(doubts**2))
-        solved = inverse @ values
-        plain = -(values @ solved - np.linalg.slogdet(inverse)[1]) / 2 - 2 * np.log(sloppiness)
-        growth = 1 + slip * np.diag(inverse)
-        slips = slip * solved / growth  # of each take, if it is the one that slipped
-        evidence += [plain, *(plain + np.log(SLIP_ODDS) + (slips * solved - np.log(growth)) / 2)]
-        shares += [hands @ solved, *((solved - slips[:, None] * inverse) @ hands + np.diag(slips))]
-    total = float(np.logaddexp.reduce(evidence))
-    return np.exp(np.array(evidence) - total) @ np.array(shares), total
-
-
-WALL_REFLECTANCE = 0.96  # of plaster, brick, tile or glass; reported reflectances are relative to this guess
-TAPE_TOLERANCE_M = 0.05  # an offset tweeter or a wide baffle alone is worth up to 4 cm
-DETOUR_SHARE = 0.65  # of the way to the array: what the detour from a downward driver can add to a distance
-NOTABLE_M, NOTABLE_DEG = 0.012, 5.0  # more than a careful hand is off
+# The check of the tape.
+TAPE_TOLERANCE_M = 0.05  # An offset tweeter or a wide baffle alone shifts the wall's apparent distance by up to 4 cm.
+# The sound of a driver that fires downward makes a detour to the array. That can shift the apparent distance by this
+# fraction of the driver's distance from the array.
+DETOUR_FRACTION = 0.65
 
 
 class TapeError(NamedTuple):
-    """How much further off than taped the wall sounds, judged by the direct sound alone."""
+    """How much further away than taped the wall sounds, when it is timed against the direct sound."""
 
     error_m: float
-    tolerance_m: float  # what the direct sound's own way round the cabinet could explain
+    tolerance_m: float  # how much of that the direct sound's own way round the cabinet could explain
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Fit:
+    """A device with one loudspeaker, whose calibration now has a directivity."""
+
     model: DeviceModel
-    tape: TapeError | None
-    notes: tuple[str, ...]
-    mirrored: bool = False  # whether part of the circle was taken from its other side
+    tape: TapeError | None  # None if no take before a wall was used
+    notes: tuple[str, ...]  # for the user
+    mirrored: bool = False  # whether part of the circle was mirrored from its other side
 
 
 def fit_turns(open_take: OpenTake, takes: Sequence[WallTake]) -> Fit:
-    noted = open_take.lags.any()  # the open take has said so itself
-    open_take, takes = in_step(*in_one_polarity(open_take, takes))
+    """Fit the directivity to takes before the wall. Raises InputError if their azimuths leave too wide a gap."""
+    open_take, takes, lag_notes = correct_channels(open_take, takes)
+    walls, has_parallax = true_walls(takes, open_take)
+    echoes = np.stack([at_one_metre(take, wall, open_take) for take, wall in zip(takes, walls, strict=True)])
+
+    # Each echo goes to its true azimuth. A mirrored copy of it is off in the opposite direction.
     taped_deg = np.array([take.taped.azimuth_deg for take in takes])
-    walls, parallax = true_walls(takes, open_take)
-    heard = np.stack([at_one_metre(take, wall, open_take) for take, wall in zip(takes, walls, strict=True)])
-    rows, around = circle.completed(taped_deg)
-    turned = np.array([wall.azimuth_deg for wall in walls]) - taped_deg
-    around = around + np.where(around == taped_deg[rows] % 360, 1, -1) * turned[rows]
-    lags, even = circle.lags_of(heard.mean(1)[rows]), circle.even_circle(taped_deg, heard.shape[1])
+    indexes, circle_deg = pulses.complete_circle(taped_deg)
+    is_mirrored = len(indexes) > len(takes)
+    errors_deg = np.array([wall.azimuth_deg for wall in walls]) - taped_deg
+    circle_deg = circle_deg + np.where(circle_deg == taped_deg[indexes] % 360, 1, -1) * errors_deg[indexes]
 
-    if parallax and len(rows) == len(takes):
-        emitted = np.stack([emission_deg(open_take.device, walls[row]) for row in rows], 1)
-        capsules = [
-            circle.resample(angles, heard[rows, index, None], circle.interpolate(around, lags, angles), even)
-            for index, angles in enumerate(emitted)
-        ]
-        pickup = np.concatenate(capsules, 1)
+    arrivals = pulses.arrival_times(echoes.mean(1)[indexes])
+    even_deg = pulses.even_circle(taped_deg, channels=echoes.shape[1])
+    if has_parallax and not is_mirrored:  # each microphone has then sampled the circle at azimuths of its own
+        emitted_deg = np.stack([_emission_deg(open_take.device, walls[index]) for index in indexes], 1)
+        per_microphone = []
+        for microphone, azimuths_deg in enumerate(emitted_deg):
+            own_arrivals = pulses.interpolate_values(circle_deg, arrivals, azimuths_deg)
+            own_echoes = echoes[indexes, microphone, None]
+            per_microphone.append(pulses.interpolate_pulses(azimuths_deg, own_echoes, own_arrivals, even_deg))
+        pickup = np.concatenate(per_microphone, 1)
     else:
-        pickup = circle.resample(around, heard[rows], lags, even)
+        pickup = pulses.interpolate_pulses(circle_deg, echoes[indexes], arrivals, even_deg)
     directivity = pickup.mean(1)
-    if mirrored := len(rows) > len(takes):  # a capsule has no mirror image to borrow its housing from
-        levels = np.linalg.norm(pulses.in_band(heard), axis=(0, 2))
+    if is_mirrored:  # what the housing does to one capsule is not symmetric, so only the capsules' levels are kept
+        levels = np.linalg.norm(pulses.in_band(echoes), axis=(0, 2))
         pickup = directivity[:, None] * (levels / levels.mean())[:, None]
-    model = with_directivity(open_take.model(), directivity, pickup, parallax)
-    notes = circle.coverage_notes(taped_deg) + [
-        f"At {taped.azimuth_deg:g}° the wall was really at {wall.distance_m:.3f} m and {wall.azimuth_deg % 360:.0f}°. "
-        "The fit allows for that."
-        for taped, wall in zip((take.taped for take in takes), walls, strict=True)
-        if abs(wall.distance_m - taped.distance_m) > NOTABLE_M
-        or abs(wall.azimuth_deg - taped.azimuth_deg) > NOTABLE_DEG
-    ]
-    new_lag_notes = () if noted else open_take.lag_notes()
-    return Fit(model, tape_error(open_take, even, directivity), (*new_lag_notes, *notes), mirrored)
 
-
-def in_one_polarity(open_take: OpenTake, takes: Sequence[WallTake]) -> tuple[OpenTake, list[WallTake]]:
-    """Turn over any capsule that is wired backwards. The wall finder then does the same to each take."""
-    signs = np.where(sum(take.polarities for take in takes) < 0, -1, 1)[:, None]
-    upright = replace(open_take, heard=open_take.heard * signs, direct_path=open_take.direct_path * signs)
-    return upright, [replace(take, echo=take.echo * signs) for take in takes]
+    return Fit(
+        model=with_directivity(open_take.model(), directivity, pickup, has_parallax),
+        tape=tape_error(open_take, even_deg, directivity),
+        notes=(*lag_notes, *pulses.coverage_notes(taped_deg), *_misplacement_notes(takes, walls)),
+        mirrored=is_mirrored,
+    )
 
 
 def at_one_metre(take: WallTake, wall: Wall, open_take: OpenTake) -> Complexes:
-    """The echo [microphones, SHORT_BINS], less its flight by way of this wall."""
-    taped_m, each_m = paths_m(open_take.device, take.taped)[0], paths_m(open_take.device, wall)[1]
-    flights = delay((taped_m - each_m) * open_take.samples_per_m, SHORT)
-    spectra: Complexes = take.echo * flights * each_m[:, None] / WALL_REFLECTANCE
+    """A take's echo [microphones, SHORT_BINS] without the flight by way of this wall, and at the level of 1 m."""
+    taped_m, _ = echo_paths_m(open_take.device, take.taped)
+    _, each_m = echo_paths_m(open_take.device, wall)
+    without_flight = delay((taped_m - each_m) * open_take.samples_per_m, SHORT)
+    spectra: Complexes = take.echo * without_flight * each_m[:, None] / WALL_REFLECTANCE
     return spectra
-
-
-def rays_deg(device: DeviceModel, azimuths_deg: Floats, directivity: Complexes) -> Floats:
-    """The azimuths [2, microphones] that stand in for the direct sound's rays, which leave the measured plane.
-
-    They lie as far off the loudspeaker's axis as the rays do, one on either side.
-    """
-    axis_deg = azimuth_of(_powers(directivity) @ heading(azimuths_deg))
-    rays = device.microphones_m - device.loudspeaker.position_m
-    off_axis = np.degrees(np.arccos(np.clip(rays @ heading(axis_deg) / (np.linalg.norm(rays, axis=1) + 1e-9), -1, 1)))
-    return np.stack([axis_deg + off_axis, axis_deg - off_axis])
-
-
-def tape_error(open_take: OpenTake, azimuths_deg: Floats, directivity: Complexes) -> TapeError:
-    """The direct sound leaves at time zero. If the directivity says otherwise, the wall was not where it was taped."""
-    sides = rays_deg(open_take.device, azimuths_deg, directivity)
-    loudness = np.abs(circle.interpolate(azimuths_deg, _powers(directivity), sides))
-    lag = np.average(circle.interpolate(azimuths_deg, circle.lags_of(directivity), sides), weights=loudness)
-    # A loudspeaker with no beam in the measured plane may fire up or down, where nothing was measured.
-    powers = _powers(directivity)
-    beam = float(np.linalg.norm(powers @ heading(azimuths_deg)) / powers.sum())
-    detour_m = DETOUR_SHARE * (1 - beam) * float(open_take.flights_m.mean())
-    return TapeError(float(lag) / open_take.samples_per_m / 2, TAPE_TOLERANCE_M + detour_m)
-
-
-def _powers(spectra: Complexes) -> Floats:
-    powers: Floats = np.sum(np.abs(pulses.in_band(spectra)) ** 2, 1)
-    return powers
 
 
 def with_directivity(
     model: DeviceModel, directivity: Complexes, pickup: Complexes | None = None, parallax: bool = True
 ) -> DeviceModel:
-    known = replace(
+    """Add a directivity [angles, SHORT_BINS] to a model, and perhaps a pickup [angles, microphones, SHORT_BINS]."""
+    calibration = replace(
         model.loudspeaker.calibration,
         origin_sample=pulses.origin_sample(model.sample_rate),
-        directivity=pulses.stored(directivity, LONGEST_PULSE, model.sample_rate),
-        pickup=None if pickup is None else pulses.stored(pickup, LONGEST_PULSE, model.sample_rate),
+        directivity=pulses.for_profile(directivity, MAX_PULSE, model.sample_rate),
+        pickup=None if pickup is None else pulses.for_profile(pickup, MAX_PULSE, model.sample_rate),
         parallax=parallax,
     )
-    return model.with_loudspeaker(calibration=known)
+    return model.with_loudspeaker(calibration=calibration)
+
+
+def _emission_deg(device: DeviceModel, wall: Wall) -> Floats:
+    """The azimuth [microphones] at which the ray to each microphone, by way of the wall, leaves the loudspeaker."""
+    images_m = [image_in_wall(position, wall.distance_m, wall.azimuth_deg) for position in device.microphones_m]
+    return np.array([azimuth_of(image_m - device.loudspeaker.position_m) for image_m in images_m])
+
+
+def _misplacement_notes(takes: Sequence[WallTake], walls: Sequence[Wall]) -> list[str]:
+    return [
+        f"At {take.taped.azimuth_deg:g}° the wall was really at {wall.distance_m:.3f} m and "
+        f"{wall.azimuth_deg % 360:.0f}°. The fit allows for that."
+        for take, wall in zip(takes, walls, strict=True)
+        if abs(wall.distance_m - take.taped.distance_m) > NOTABLE_M
+        or abs(wall.azimuth_deg - take.taped.azimuth_deg) > NOTABLE_DEG
+    ]
+
+
+def correct_channels(
+    open_take: OpenTake, takes: Sequence[WallTake]
+) -> tuple[OpenTake, list[WallTake], tuple[str, ...]]:
+    """Invert any capsule that is wired backwards, and remove the lag of any channel whose converter is late.
+
+    The profile then holds neither fault, so each measurement finds the fault afresh, reports it and corrects it.
+
+    Returns:
+        The corrected takes, and a note on the lags unless the open take has already given one.
+    """
+    signs = np.where(sum(take.polarities for take in takes) < 0, -1, 1)[:, None]
+    corrected = replace(open_take, responses=open_take.responses * signs, direct_path=open_take.direct_path * signs)
+    lags = _converter_lags(open_take, takes)
+    if lags.any():
+        responses, direct_path = corrected.responses * delay(-lags), corrected.direct_path * delay(-lags)
+        corrected = replace(corrected, responses=responses, direct_path=direct_path, lags=open_take.lags + lags)
+    takes = [_without_lags(replace(take, echo=take.echo * signs), lags, corrected) for take in takes]
+    return corrected, takes, () if open_take.lags.any() else corrected.lag_notes()
+
+
+def _converter_lags(open_take: OpenTake, takes: Sequence[WallTake]) -> Floats:
+    """The samples [microphones] by which each channel is late in all takes, or zeros if none clearly is.
+
+    The direct sound cannot tell a late channel from a microphone that the cabinet shades, but the wall's echoes can.
+    What a housing does to an echo changes with the side from which it comes, whereas a converter's lag does not.
+    """
+    delays = np.array([take.delays for take in takes])  # [takes, microphones], as are the flights
+    flights = np.array([echo_paths_m(open_take.device, take.taped)[1] for take in takes]) * open_take.samples_per_m
+    delays, flights = delays - delays.mean(1, keepdims=True), flights - flights.mean(1, keepdims=True)
+
+    # A housing stretches the time that an echo takes to cross the array. Over a whole circle that averages out. Over
+    # part of one it does not, so it is fitted to the differences between the takes.
+    varying = flights - flights.mean(0)
+    information = float(np.sum(varying**2)) + STRETCH_REGULARISATION
+    stretch = float(np.sum(varying * delays)) / information
+    stretch_error = MAX_STRETCH * STRETCH_REGULARISATION / information * np.ptp(flights.mean(0))  # in samples
+    lags: Floats = np.median(delays - stretch * flights, 0)
+    lags -= np.sort(lags)[(len(lags) - 1) // 2]  # relative to the median channel
+
+    # If no echo came from the wall's direction until lags were assumed, the stretch cannot be the explanation.
+    were_needed = all(take.assumed_lags.any() for take in takes)
+    is_clear = np.ptp(lags) > MIN_LAG + (0 if were_needed else stretch_error)
+    # A long lag has been removed by the open take already, but only to within a few samples. The rest goes now.
+    if is_clear or open_take.lags.any():
+        return lags * (np.abs(lags) > MIN_LAG / 3)
+    return np.zeros_like(lags)
+
+
+def _without_lags(take: WallTake, lags: Floats, open_take: OpenTake) -> WallTake:
+    """Remove lags [microphones] from a take. If it had assumed any, or loses any now, its azimuth is found again."""
+    if not lags.any() and not take.assumed_lags.any():
+        return take
+    echo, onset = take.echo * delay(-lags, SHORT), take.onset * delay(-lags, SHORT)
+    apparent_deg = direction_of(onset, take.taped, open_take).azimuth_deg
+    return replace(take, echo=echo, onset=onset, apparent_deg=apparent_deg, delays=take.delays - lags)
+
+
+def true_walls(takes: Sequence[WallTake], open_take: OpenTake) -> tuple[list[Wall], bool]:
+    """Where the wall really was in each take, and whether the takes show parallax.
+
+    An echo's direction and time differ from the taped ones for two reasons: the hand misplaced the device, and the
+    device itself bends and delays the sound. Only the hand's part moves the wall. The device's belongs in the profile.
+    """
+    taped_deg = np.array([take.taped.azimuth_deg for take in takes])
+    beams = np.stack([_beam(take, open_take) for take in takes])
+    indexes, circle_deg = pulses.complete_circle(taped_deg)
+    arrivals = np.empty(len(takes))
+    arrivals[indexes] = pulses.arrival_times(beams[indexes])
+
+    # The azimuths are explained with parallax and without it, and the more probable explanation is kept.
+    offsets_deg = np.array([take.apparent_deg for take in takes]) - taped_deg
+    sds_deg = np.array([_azimuth_sd_deg(open_take, azimuth_deg) for azimuth_deg in taped_deg])
+    tilts_deg = parallax_tilts_deg(circle_deg, arrivals[indexes], takes, open_take)
+    plain = _hand_errors(taped_deg, offsets_deg, HAND_SD_DEG, sds_deg, parity=-1)
+    tilted_sds_deg = np.hypot(sds_deg, TILT_RELATIVE_SD * tilts_deg)
+    tilted = _hand_errors(taped_deg, offsets_deg - tilts_deg, HAND_SD_DEG, tilted_sds_deg, parity=-1)
+    has_parallax = tilted.log_evidence + PARALLAX_LOG_ODDS > plain.log_evidence
+    true_deg = taped_deg + (tilted if has_parallax else plain).errors
+
+    offsets_m = _low_frequency_delays(beams, arrivals, taped_deg) / open_take.samples_per_m / 2
+    errors_m = _hand_errors(true_deg, offsets_m - offsets_m.mean(), HAND_SD_M, np.zeros(len(takes)), parity=1).errors
+    walls = [
+        Wall(take.taped.distance_m + error_m, azimuth_deg)
+        for take, error_m, azimuth_deg in zip(takes, errors_m, true_deg, strict=True)
+    ]
+    return walls, has_parallax
+
+
+def parallax_tilts_deg(circle_deg: Floats, arrivals: Floats, takes: Sequence[WallTake], open_take: OpenTake) -> Floats:
+    """How far parallax would turn each take's echo [takes], for a loudspeaker with these arrivals around the circle."""
+    taped_deg = np.array([take.taped.azimuth_deg for take in takes])
+    after, before = (pulses.interpolate_values(circle_deg, arrivals, taped_deg + step) for step in (0.5, -0.5))
+    # A delay that changes with the azimuth is that of a source which lies to one side of the ray, by its slope in
+    # metres a radian.
+    sideways_m = np.degrees(after - before) / open_take.samples_per_m
+    tilts_deg: Floats = -np.degrees(sideways_m / [echo_paths_m(open_take.device, take.taped)[0] for take in takes])
+    return tilts_deg
+
+
+def _beam(take: WallTake, open_take: OpenTake) -> Complexes:
+    """The echo [SHORT_BINS] as a beam towards its apparent azimuth picks it up."""
+    beam: Complexes = np.mean(take.echo * steering(open_take, Wall(take.taped.distance_m, take.apparent_deg)), 0)
+    return beam
+
+
+def _azimuth_sd_deg(open_take: OpenTake, azimuth_deg: float) -> float:
+    """How well the array can measure this azimuth, which depends on its width as seen from there."""
+    angle = np.radians(azimuth_deg)
+    across_m = open_take.device.microphones_m[:, :2] @ [-np.sin(angle), np.cos(angle)]
+    return float(np.degrees(PATH_SD_M / (across_m.std() + PATH_SD_M)))
+
+
+def _low_frequency_delays(beams: Complexes, arrivals: Floats, azimuths_deg: Floats) -> Floats:
+    """Each take's delay [takes] in DISTANCE_BAND_HZ, in samples: its arrival, refined by its phase in that band."""
+    frequencies_hz = pulses.frequencies_hz(SHORT)
+    band = (frequencies_hz >= DISTANCE_BAND_HZ[0]) & (frequencies_hz <= DISTANCE_BAND_HZ[1])
+    shapes = (beams * delay(-arrivals, SHORT))[:, band]
+    order = np.argsort(azimuths_deg)
+    phases = np.empty(len(arrivals))
+    phases[order] = np.unwrap(np.angle(shapes[order] @ shapes.mean(0).conj()))  # unwrapped around the circle
+    radians_per_sample = np.average(np.flatnonzero(band), weights=np.abs(shapes.mean(0)) ** 2) * 2 * np.pi / SHORT
+    delays: Floats = arrivals - phases / radians_per_sample
+    return delays
+
+
+class _HandErrors(NamedTuple):
+    errors: Floats  # [takes]: the posterior mean, in the unit of the offsets
+    log_evidence: float  # the log of the offsets' marginal likelihood, but for a constant
+
+
+def _hand_errors(azimuths_deg: Floats, offsets: Floats, hand_sd: float, sds: Floats, parity: int) -> _HandErrors:
+    """The part of each take's offset from the taped wall that the hand made.
+
+    A hand's errors are independent from one take to the next. The device's own effect varies smoothly with the azimuth,
+    and is often symmetric between left and right, so it is modelled as a Gaussian process. The result is averaged over
+    a grid of such models, each weighted by its evidence.
+
+    Args:
+        offsets: [takes]: in azimuth or in distance.
+        hand_sd: The standard deviation of a careful hand's error, in the same unit.
+        sds: [takes]: the standard deviation with which each offset was measured.
+        parity: 1 for distances, which a symmetric device makes equal at mirrored azimuths. -1 for azimuths, whose
+            offsets it makes opposite.
+    """
+    angles, outlier_variance = np.radians(azimuths_deg), (OUTLIER_SCALE * hand_sd) ** 2
+    log_evidences, estimates = [], []
+    for width, scale, hand_scale, symmetric in product(KERNEL_WIDTHS_RAD, KERNEL_SCALES, HAND_SCALES, (False, True)):
+        kernel = np.exp((np.cos(angles[:, None] - angles) - 1) / width**2)
+        if symmetric:
+            kernel = (kernel + parity * np.exp((np.cos(angles[:, None] + angles) - 1) / width**2)) / 2
+        device_covariance = (scale * hand_sd) ** 2 * kernel
+        hand_covariance = (hand_scale * hand_sd) ** 2 * np.eye(len(offsets))
+        # An offset that all takes have in common may be large. In distance it is the device's, since the tape defines
+        # the mean. In azimuth it is the hand's: the device's front was marked in the wrong place.
+        if parity > 0:
+            device_covariance += outlier_variance
+        else:
+            hand_covariance += outlier_variance
+        precision = np.linalg.inv(device_covariance + hand_covariance + np.diag(sds**2))
+        weights = precision @ offsets
+        log_evidence = -(offsets @ weights - np.linalg.slogdet(precision)[1]) / 2 - 2 * np.log(hand_scale)
+        log_evidences.append(log_evidence)
+        estimates.append(hand_covariance @ weights)
+
+        # The same model with each take in turn as an outlier, by the Sherman-Morrison formula.
+        determinant_ratios = 1 + outlier_variance * np.diag(precision)
+        outliers = outlier_variance * weights / determinant_ratios
+        log_evidences.extend(
+            log_evidence + np.log(OUTLIER_ODDS) + (outliers * weights - np.log(determinant_ratios)) / 2
+        )
+        estimates.extend((weights - outliers[:, None] * precision) @ hand_covariance + np.diag(outliers))
+    total = float(np.logaddexp.reduce(log_evidences))
+    return _HandErrors(np.exp(np.array(log_evidences) - total) @ np.array(estimates), total)
+
+
+def tape_error(open_take: OpenTake, azimuths_deg: Floats, directivity: Complexes) -> TapeError:
+    """Check the taped distance, on which the timing of a directivity [angles, SHORT_BINS] rests.
+
+    The direct sound leaves at time zero. So should the directivity, in the direct sound's direction. If it does not,
+    the wall was not where it was taped.
+    """
+    rays_deg, powers = direct_rays_deg(open_take.device, azimuths_deg, directivity), _powers(directivity)
+    weights = np.abs(pulses.interpolate_values(azimuths_deg, powers, rays_deg))
+    arrivals = pulses.interpolate_values(azimuths_deg, pulses.arrival_times(directivity), rays_deg)
+    error_m = float(np.average(arrivals, weights=weights)) / open_take.samples_per_m / 2
+
+    # A loudspeaker with no beam in the horizontal plane may fire up or down, where nothing was measured.
+    beam_strength = float(np.linalg.norm(powers @ heading(azimuths_deg)) / powers.sum())  # from 0 to 1
+    detour_m = DETOUR_FRACTION * (1 - beam_strength) * float(open_take.distances_m.mean())
+    return TapeError(error_m, TAPE_TOLERANCE_M + detour_m)
+
+
+def direct_rays_deg(device: DeviceModel, azimuths_deg: Floats, directivity: Complexes) -> Floats:
+    """The azimuths [2, microphones] that stand in for the direct sound's rays, which leave the horizontal plane.
+
+    They lie as far off the loudspeaker's axis as the rays do, one on either side of it.
+    """
+    axis_deg = azimuth_of(_powers(directivity) @ heading(azimuths_deg))
+    rays_m = device.microphones_m - device.loudspeaker.position_m
+    cosines = rays_m @ heading(axis_deg) / (np.linalg.norm(rays_m, axis=1) + 1e-9)
+    off_axis_deg = np.degrees(np.arccos(np.clip(cosines, -1, 1)))
+    return np.stack([axis_deg + off_axis_deg, axis_deg - off_axis_deg])
+
+
+def _powers(directivity: Complexes) -> Floats:
+    """The power [angles] in each direction."""
+    powers: Floats = np.sum(np.abs(pulses.in_band(directivity)) ** 2, 1)
+    return powers

@@ -1,23 +1,24 @@
-"""From whatever was measured and imported to a checked calibration.
+"""From the accepted takes, and any imported directivity, to a finished calibration with a verdict.
 
-Pass or fail, from takes that the profile was not fitted to.
-
-Put the loudspeakers' calibrations on one time origin and one level, as their sum under mono music needs.
-
-Each is timed by its own peak when it is made. In the open take they played by one clock and at one volume.
+`conclude` does that for one loudspeaker. Its verdict comes from takes that the profile was not fitted to: each wall
+take is left out in turn, and a profile made from the others must find its wall. `for_whole_device` joins the outcomes
+of a device's loudspeakers, and `balanced` puts them on one time origin and one level.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from wallsense.base.arrays import Complexes, Floats
-from wallsense.calibration.importing.imported import Imported, anchor_to_direct_path, anchor_to_wall
+from wallsense.base.arrays import Floats
+from wallsense.calibration.importing.directivity import ImportedDirectivity, anchor_to_direct_path, anchor_to_wall
 from wallsense.calibration.procedure.fit import Fit, TapeError, fit_turns
-from wallsense.calibration.procedure.open_take import UNHEARD, OpenTake, bass_notes, sound, with_bass, with_table
-from wallsense.calibration.procedure.wall_take import WallTake, matched
+from wallsense.calibration.procedure.open_take import OpenTake, align_take, bass_notes, with_bass, with_table
+from wallsense.calibration.procedure.steps import AcceptedTakes
+from wallsense.calibration.procedure.wall_take import WallTake, match_to_open_take
 from wallsense.dsp import fft
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.echoes import find_echoes
@@ -33,26 +34,44 @@ from wallsense.dsp.take import Take
 from wallsense.dsp.walls.report import walls_of
 from wallsense.dsp.walls.scene import explain_scene
 
-MAX_TRIALS = 12
-MATCH_M, MATCH_DEG = 0.05, 10.0
-BEYOND_M = 0.3  # false walls are counted out to this far behind the true one; the room's own lie further off
-# Leaving a take out doubles the gap around it, and the tape and the hand are off too, so these are lenient.
-MIN_FOUND_SHARE = 0.65
-MAX_FALSE_SHARE = 0.34
+MAX_TRIALS = 12  # At most this many takes are left out in turn.
+MATCH_M, MATCH_DEG = 0.05, 10.0  # A wall that is found this close to the taped one is the taped one.
+BEYOND_M = 0.3  # False walls are counted out to this far behind the taped one. The room's other walls lie further off.
+# The limits for the trials are lenient: leaving a take out doubles the gap around it, and the tape and the hand have
+# errors of their own.
+MIN_FOUND_FRACTION = 0.65  # Of the trials, in which the wall must be found.
+MAX_FALSE_WALLS_PER_TRIAL = 0.34
 MAX_MEDIAN_MM, MAX_MEDIAN_DEG = 20.0, 4.0
-NOTABLE_TAPE_SHARE = 0.5  # of its limit: from here, the tape is worth a second look
-MAX_DIFFERENCE_DB = -25.0  # between two direct sounds: what is left of one must not pass for a near wall
+NOTABLE_TAPE_FRACTION = 0.5  # A tape error over this fraction of its limit gets a note.
+# The largest difference between the direct sounds of two open takes. What subtracting one leaves of the other must not
+# pass for a near wall.
+MAX_REPEAT_DB = -25.0
+
+MAX_SHIFT_S = 0.00025  # If `balanced` moved a calibration further than this, it would no longer begin at its origin.
+SHIFT_PADDING = 128  # In samples. It keeps a response that is moved from wrapping round.
+MIN_PLAYED_GAIN = 0.01  # A loudspeaker that has less than this fraction of its calibrated level did not play.
+
+QUICK_NOTE = (
+    "This profile has the direct path alone. A model stands in for the directivity, so weak walls behind may be "
+    "missed, distances may be off by a few centimetres, and reflectances are rough."
+)
+TABLE_UNHEARD_NOTE = (
+    "The take on the table was left out, since it hardly differs from the open one. A driver that fires upward sends "
+    "little sound to its table, and needs no such take."
+)
 
 
 @dataclass(frozen=True, slots=True)
 class Trial:
+    """What a profile that was fitted without one wall take finds in that take."""
+
     taped: Wall
-    found: Wall | None  # by a profile that was fitted without this take
+    found: Wall | None  # None if the wall was missed
     false_walls: int
 
     @property
     def errors(self) -> tuple[float, float] | None:
-        """In millimetres and degrees."""
+        """The found wall less the taped one, in millimetres and in degrees."""
         if self.found is None:
             return None
         found, taped = self.found, self.taped
@@ -61,24 +80,90 @@ class Trial:
 
 @dataclass(frozen=True, slots=True)
 class Figure:
-    key: str
-    label: str
+    """One number of a calibration's check, with its limit."""
+
+    key: str  # in the JSON result
+    label: str  # in the printed table
     value: float
     limit: float
-    remedy: str
-    at_least: bool = False
+    remedy: str  # what to tell the user if it fails
+    at_least: bool = False  # whether the limit is a minimum and not a maximum
+
+    @property
+    def margin(self) -> float:
+        """How far the value is on the right side of its limit."""
+        return self.value - self.limit if self.at_least else self.limit - self.value
 
     @property
     def passed(self) -> bool:
-        return self.value >= self.limit if self.at_least else self.value <= self.limit
+        return self.margin >= 0
 
 
-def leave_one_out(fit: Callable[[Sequence[WallTake]], Fit], takes: Sequence[WallTake], whole: Fit) -> list[Trial]:
-    """Look for the wall in each take with a profile made from the others, if they give one like `whole`."""
+@dataclass(frozen=True, slots=True, eq=False)
+class Outcome:
+    """A calibrated device, and the result of its check."""
+
+    model: DeviceModel
+    notes: Sequence[str]  # for the user
+    figures: Sequence[Figure]
+    trials: Sequence[Trial] = ()
+    parts: Sequence["Outcome"] = ()  # for a device with several loudspeakers, the outcome of each that was calibrated
+
+    @property
+    def verdict(self) -> str:
+        """`pass`, `fail`, or `unchecked` if there was no take to spare for a check. The tape alone is no check."""
+        if not all(figure.passed for figure in self.figures):
+            return "fail"
+        return "pass" if any(figure.key != "tape_mm" for figure in self.figures) else "unchecked"
+
+
+def conclude(accepted: AcceptedTakes, imported: ImportedDirectivity | None) -> Outcome:
+    """Make one loudspeaker's calibration, and check it."""
+    open_take = accepted.open_take
+    assert open_take is not None, "the open take comes first"
+    wall_takes = [accepted.walls[azimuth_deg] for azimuth_deg in sorted(accepted.walls)]
+    repeat = [] if accepted.open_again is None else [_repeat_figure(accepted.open_again, open_take)]
+    if wall_takes:
+        outcome = _from_wall_takes(open_take, wall_takes, imported)
+    elif imported:
+        fit = anchor_to_direct_path(imported, open_take.model())
+        outcome = Outcome(fit.model, fit.notes, ())
+    else:
+        outcome = Outcome(open_take.model(), [QUICK_NOTE], ())
+
+    model, notes = outcome.model, [*open_take.notes, *outcome.notes]
+    if accepted.on_table is not None:
+        model = with_table(model, accepted.on_table, open_take)
+    if accepted.table_unheard:
+        notes.append(TABLE_UNHEARD_NOTE)
+    model = with_bass(model, open_take)
+    return Outcome(model, notes + bass_notes(model), [*outcome.figures, *repeat], outcome.trials)
+
+
+def _from_wall_takes(open_take: OpenTake, takes: Sequence[WallTake], imported: ImportedDirectivity | None) -> Outcome:
+    """Fit a directivity to the takes, or anchor an imported one to them, and check it."""
+    fit_to = partial(fit_turns, open_take) if imported is None else partial(anchor_to_wall, imported, open_take)
+    fit = fit_to(takes)
+    trials = _leave_one_out(fit_to, takes, fit)
+    assert fit.tape is not None, "a take before the wall has a taped distance"
+    tape, notes = _tape_figure(fit.tape, takes[0].taped.distance_m), list(fit.notes)
+    if tape.passed and tape.value > NOTABLE_TAPE_FRACTION * tape.limit:
+        notes.append(tape.remedy)
+    return Outcome(fit.model, notes, [*trial_figures(trials), tape], trials)
+
+
+def _leave_one_out(fit_to: Callable[[Sequence[WallTake]], Fit], takes: Sequence[WallTake], whole: Fit) -> list[Trial]:
+    """Look for the wall in each take, with a profile that is fitted to the other takes.
+
+    A take gets no trial if the others leave too wide a gap, or must be mirrored when the `whole` set need not be. Such
+    a profile would say nothing about the real one.
+    """
+    if len(takes) < 2:
+        return []
     trials = []
-    for take in takes[:: -(-len(takes) // MAX_TRIALS)] if len(takes) > 1 else ():
+    for take in takes[:: math.ceil(len(takes) / MAX_TRIALS)]:
         try:
-            rest = fit([other for other in takes if other is not take])
+            rest = fit_to([other for other in takes if other is not take])
         except InputError:
             continue
         if rest.mirrored != whole.mirrored:
@@ -90,170 +175,135 @@ def leave_one_out(fit: Callable[[Sequence[WallTake]], Fit], takes: Sequence[Wall
         except MeasurementError:
             walls = ()
         found = next((wall for wall in walls if _matches(wall, take.taped)), None)
-        trials.append(Trial(take.taped, found, len(walls) - (found is not None)))
+        trials.append(Trial(take.taped, found, false_walls=len(walls) - 1 if found else len(walls)))
     return trials
 
 
+def _matches(wall: Wall, taped: Wall) -> bool:
+    is_near = abs(wall.distance_m - taped.distance_m) <= MATCH_M
+    return is_near and abs(turn_deg(wall.azimuth_deg, taped.azimuth_deg)) <= MATCH_DEG
+
+
 def trial_figures(trials: Sequence[Trial]) -> list[Figure]:
+    """How many walls the trials found, how many false ones, and with which median errors."""
     if not trials:
         return []
     errors = np.abs([trial.errors for trial in trials if trial.errors])
     count, false_walls = len(trials), sum(trial.false_walls for trial in trials)
-    again = "Repeat the takes that missed, in a quiet room and before a bare wall. If they miss again, use more angles."
-    steady = "Keep the array's centre over one spot as you turn the device: mark the stand."
+    min_found, max_false_walls = np.ceil(MIN_FOUND_FRACTION * count), np.floor(MAX_FALSE_WALLS_PER_TRIAL * count)
+    remedy = (
+        "Repeat the takes that missed, in a quiet room and before a bare wall. If they miss again, use more angles."
+    )
     figures = [
-        Figure("found", f"walls found, of {count}", len(errors), np.ceil(MIN_FOUND_SHARE * count), again, True),
-        Figure("false_walls", "false walls", false_walls, np.floor(MAX_FALSE_SHARE * count), again),
+        Figure("found", f"walls found, of {count}", len(errors), min_found, remedy, at_least=True),
+        Figure("false_walls", "false walls", false_walls, max_false_walls, remedy),
     ]
     if len(errors):
         median_mm, median_deg = np.median(errors, 0).tolist()
-        figures.append(Figure("median_mm", "median error, mm", median_mm, MAX_MEDIAN_MM, steady))
-        figures.append(Figure("median_deg", "median error, degrees", median_deg, MAX_MEDIAN_DEG, steady))
+        remedy = "Keep the array's centre over one spot as you turn the device: mark the stand."
+        figures.append(Figure("median_mm", "median error, mm", median_mm, MAX_MEDIAN_MM, remedy))
+        figures.append(Figure("median_deg", "median error, degrees", median_deg, MAX_MEDIAN_DEG, remedy))
     return figures
 
 
-def tape_figure(tape: TapeError, distance_m: float) -> Figure:
+def _tape_figure(tape: TapeError, distance_m: float) -> Figure:
     remedy = (
         f"The wall sounds {distance_m + tape.error_m:.2f} m away, not {distance_m:g} m. Check the tape, "
         "from the wall to the array's centre, and the loudspeaker's position in the profile."
     )
-    return Figure("tape_mm", "tape against sound, mm", abs(1000 * tape.error_m), round(1000 * tape.tolerance_m), remedy)
+    error_mm, limit_mm = abs(1000 * tape.error_m), round(1000 * tape.tolerance_m)
+    return Figure("tape_mm", "taped against heard distance, mm", error_mm, limit_mm, remedy)
 
 
-def repeat_figure(again: Take, open_take: OpenTake) -> Figure:
+def _repeat_figure(open_again: Take, open_take: OpenTake) -> Figure:
     """How well the direct path predicts a second take in the open."""
-    heard = sound(again, open_take.model(), open_take.temperature_c).responses
+    responses = align_take(open_again, open_take.model(), open_take.temperature_c).responses
+    _, difference_db = match_to_open_take(responses, open_take, until=open_take.gate)
     remedy = "The direct sound is not the same twice. Keep the room still, and turn off gain control and limiters."
-    difference_db = matched(heard, open_take, open_take.gate)[1]
-    return Figure("repeat_db", "second open take against the first, dB", difference_db, MAX_DIFFERENCE_DB, remedy)
-
-
-def _matches(wall: Wall, taped: Wall) -> bool:
-    near = abs(wall.distance_m - taped.distance_m) <= MATCH_M
-    return near and abs(turn_deg(wall.azimuth_deg, taped.azimuth_deg)) <= MATCH_DEG
-
-
-QUICK_NOTE = (
-    "This profile has the direct path alone. A model stands in for the directivity, so weak walls behind may be "
-    "missed, distances may be off by a few centimetres, and reflectances are rough."
-)
-
-
-@dataclass(eq=False)
-class Heard:
-    """The takes that have passed their own checks so far."""
-
-    open_take: OpenTake | None = None
-    open_again: Take | None = None
-    on_table: Complexes | None = None
-    table_unheard: bool = False
-    walls: dict[float, WallTake] = field(default_factory=dict)  # by azimuth
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Outcome:
-    model: DeviceModel
-    notes: Sequence[str]
-    figures: Sequence[Figure]
-    trials: Sequence[Trial] = ()
-    parts: Sequence["Outcome"] = ()  # of a device with several loudspeakers: one for each that was calibrated
-
-    @property
-    def verdict(self) -> str:
-        """`unchecked` where no take could be held out."""
-        if not all(figure.passed for figure in self.figures):
-            return "fail"
-        return "pass" if any(figure.key != "tape_mm" for figure in self.figures) else "unchecked"
-
-
-def conclude(heard: Heard, imported: Imported | None) -> Outcome:
-    outcome = _in_free_field(heard, imported)
-    assert heard.open_take is not None, "the open take comes first"
-    model = outcome.model if heard.on_table is None else with_table(outcome.model, heard.on_table, heard.open_take)
-    model = with_bass(model, heard.open_take)
-    notes = [*heard.open_take.notes, *outcome.notes, *[UNHEARD] * heard.table_unheard, *bass_notes(model)]
-    return replace(outcome, model=model, notes=notes)
+    return Figure("repeat_db", "second open take against the first, dB", difference_db, MAX_REPEAT_DB, remedy)
 
 
 def for_whole_device(device: DeviceModel, parts: Sequence[Outcome]) -> Outcome:
-    """From the outcomes of its loudspeakers. One that has none keeps the calibration that it had."""
+    """Join the outcomes of a device's loudspeakers. A loudspeaker that has none keeps the calibration that it had."""
     new = {part.model.loudspeaker.name: part.model.loudspeaker.calibration for part in parts}
     model = device.calibrated([new.get(one.name, one.calibration) for one in device.loudspeakers])
     if not device.has_several_loudspeakers:
         return replace(parts[0], model=model)
-    shared = [note for note in parts[0].notes if all(note in part.notes for part in parts)]
-    own = [
+    # A note that holds for all loudspeakers is given once. Any other gets its loudspeaker's name.
+    common = [note for note in parts[0].notes if all(note in part.notes for part in parts)]
+    named = [
         f"Loudspeaker {part.model.loudspeaker.name}: {note}"
         for part in parts
         for note in part.notes
-        if note not in shared
+        if note not in common
     ]
     figures = [figure for part in parts for figure in part.figures]
-    return Outcome(model, [*shared, *own], figures, [trial for part in parts for trial in part.trials], parts)
+    trials = [trial for part in parts for trial in part.trials]
+    return Outcome(model, common + named, figures, trials, parts)
 
 
-def _in_free_field(heard: Heard, imported: Imported | None) -> Outcome:
-    open_take, takes = heard.open_take, [heard.walls[azimuth] for azimuth in sorted(heard.walls)]
-    assert open_take is not None, "the open take comes first"
-    figures = [] if heard.open_again is None else [repeat_figure(heard.open_again, open_take)]
-    if not takes:
-        if imported is None:
-            return Outcome(open_take.model(), [QUICK_NOTE], figures)
-        rough = anchor_to_direct_path(imported, open_take.model())
-        return Outcome(rough.model, rough.notes, figures)
+class _Emission(NamedTuple):
+    """How a loudspeaker played in the open take, relative to its calibration."""
 
-    fit_to = partial(fit_turns, open_take) if imported is None else partial(anchor_to_wall, imported, open_take)
-    fit = fit_to(takes)
-    trials = leave_one_out(fit_to, takes, fit)
-    assert fit.tape is not None, "a take before the wall has a taped distance"
-    tape = tape_figure(fit.tape, takes[0].taped.distance_m)
-    doubts = [tape.remedy] if tape.passed and tape.value > NOTABLE_TAPE_SHARE * tape.limit else []
-    return Outcome(fit.model, [*fit.notes, *doubts], [*trial_figures(trials), tape, *figures], trials)
-
-
-LONGEST_LAG_S = 0.00025  # a calibration moved further would no longer begin at its origin
-GUARD = 128  # samples, so that a response that is moved does not wrap round
-MIN_GAIN = 0.01  # beside the calibration: less is a loudspeaker that did not play
+    sample: float  # at which it emitted, in the impulse responses of its turn
+    gain: float
 
 
 def balanced(outcome: Outcome, open_take: Take) -> Outcome:
-    """The new calibrations follow those that were kept, or else meet in their middle."""
+    """Put the loudspeakers' calibrations on one time origin and one level, so that they add up as mono music does.
+
+    Each calibration was timed by its own peak. But in the open take all loudspeakers played by one clock and at one
+    volume, which shows how they relate. The new calibrations are moved to match those that were kept from before or,
+    if there are none, to their own median.
+    """
     if not outcome.parts:
         return outcome
-    device, new = outcome.model, {part.model.loudspeaker.name for part in outcome.parts}
-    turns = zip(device.each(), split_turns(open_take, device), strict=True)
-    fits = {one.loudspeaker.name: fit for one, turn in turns if (fit := _fit(turn, one)) and fit[1] > MIN_GAIN}
-    lag, gain = np.median([fit for name, fit in fits.items() if name not in new] or list(fits.values()), 0)
+    device, new_names = outcome.model, {part.model.loudspeaker.name for part in outcome.parts}
+    emissions = {}
+    for one, turn in zip(device.each(), split_turns(open_take, device), strict=True):
+        emission = _emission(turn, one)
+        if emission and emission.gain > MIN_PLAYED_GAIN:
+            emissions[one.loudspeaker.name] = emission
+    kept = [emission for name, emission in emissions.items() if name not in new_names]
+    reference = _Emission(*np.median(kept or list(emissions.values()), 0))
+
     calibrations, notes = [], list(outcome.notes)
-    for one in device.loudspeakers:
-        own_lag, own_gain = fits[one.name] if one.name in new else (lag, gain)
-        if abs(late_s := (own_lag - lag) / device.sample_rate) > LONGEST_LAG_S:
+    for loudspeaker in device.loudspeakers:
+        if loudspeaker.name not in new_names:
+            calibrations.append(loudspeaker.calibration)
+            continue
+        emission = emissions[loudspeaker.name]
+        lag_samples = emission.sample - reference.sample
+        if abs(lag_samples / device.sample_rate) > MAX_SHIFT_S:
             notes.append(
-                f"Loudspeaker {one.name} is {1000 * late_s:+.1f} ms out of step with the others, by a delay or a "
-                "second clock. Sweeps and stereo music will work, but mono music may not."
+                f"Loudspeaker {loudspeaker.name} is {1000 * lag_samples / device.sample_rate:+.1f} ms out of step with "
+                "the others, because of a delay or a second clock. Sweeps and stereo music will work, but mono music "
+                "may not."
             )
-            own_lag = lag
-        moved = _moved(one.calibration, own_lag - lag, own_gain / gain) if one.name in new else one.calibration
-        calibrations.append(moved)
+            lag_samples = 0.0
+        calibrations.append(_shifted(loudspeaker.calibration, lag_samples, emission.gain / reference.gain))
     return replace(outcome, model=device.calibrated(calibrations), notes=notes)
 
 
-def _fit(turn: Take | None, device: DeviceModel) -> tuple[float, float] | None:
-    """The sample of this turn's responses at which the loudspeaker emits, and its gain over the calibration."""
+def _emission(turn: Take | None, device: DeviceModel) -> _Emission | None:
+    """None if the loudspeaker has no turn or no calibration, or if its turn is refused."""
     if turn is None or device.loudspeaker.calibration.direct_path is None:
         return None
     try:
-        heard = sound(turn, device, device.loudspeaker.calibration.temperature_c)
-    except MeasurementError:  # one that was not calibrated now may be silent, or no longer what it was
+        alignment = align_take(turn, device, device.loudspeaker.calibration.temperature_c)
+    except MeasurementError:  # one that was not calibrated in this run may be silent, or may have changed
         return None
-    segment, direct = heard.segment, heard.direct
-    return segment.strongest_sample + (direct.emission - STRONGEST) * device.sample_rate / segment.rate, direct.level
+    segment, direct = alignment.segment, alignment.direct
+    sample = segment.strongest_sample + (direct.emission - STRONGEST) * device.sample_rate / segment.rate
+    return _Emission(sample, direct.level)
 
 
-def _moved(known: Calibration, lag_samples: float, gain: float) -> Calibration:
-    def move(responses: Floats) -> Floats:
-        size = fft.fast_size(responses.shape[-1] + GUARD)
-        moved = fft.irfft(fft.rfft(responses, size) * delay(lag_samples, size), size)
-        return (gain * moved[..., : responses.shape[-1]]).astype(np.float32)
+def _shifted(calibration: Calibration, lag_samples: float, gain: float) -> Calibration:
+    """The calibration with all its responses delayed and scaled."""
 
-    return known.transformed(move)
+    def shift(responses: Floats) -> Floats:
+        size = fft.fast_size(responses.shape[-1] + SHIFT_PADDING)
+        delayed = fft.irfft(fft.rfft(responses, size) * delay(lag_samples, size), size)
+        return (gain * delayed[..., : responses.shape[-1]]).astype(np.float32)
+
+    return calibration.transformed(shift)

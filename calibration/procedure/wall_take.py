@@ -1,4 +1,11 @@
-"""One take before the wall: remove the direct path, find the wall's echo, and check it against the tape."""
+"""One take before the wall: isolate the wall's echo, and check that it comes from where the user says the wall is.
+
+The echo is the loudspeaker's response towards the wall. `hear_wall` matches the take to the open one, subtracts the
+direct path, and gates what is left around the time at which the echo is due. The *taped* wall is the one that the user
+measured out: it has the distance that was given, and the azimuth that was asked for.
+
+Times are in working samples, and time zero is the emission unless a comment says otherwise.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,8 +15,8 @@ import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
 from wallsense.calibration.procedure import pulses
-from wallsense.calibration.procedure.open_take import OpenTake, require_quiet, sound
-from wallsense.calibration.procedure.pulses import FADE, LEAD, MILLISECOND
+from wallsense.calibration.procedure.open_take import OpenTake, align_take, require_quiet
+from wallsense.calibration.procedure.pulses import FADE, LEAD, MAX_PULSE, MILLISECOND
 from wallsense.dsp import fft
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
@@ -18,45 +25,57 @@ from wallsense.dsp.report import Wall, turn_deg
 from wallsense.dsp.spectra import SHORT, SIZE, delay, resized
 from wallsense.dsp.take import Take
 
-DISTANCE_RANGE_M = (0.3, 1.0)  # nearer, the echo overlaps the direct sound; further, the floor's echo
-EARLIEST_M, LATEST_M = -0.3, 0.75  # of path, beside the tape: a large cabinet's front is early and its rear late
-LONGEST_PULSE = 5 * MILLISECOND  # from when the tape says it arrives
-STIFFNESS = 1e-5  # holds the filter between two takes at 1 where the direct sound is too weak to tell
-MAX_MISFIT_DB = -15.0  # of the direct sound, against the open take's
-UNCANCELLED = 1e-3  # of the direct path's power at each moment: what a real device fails to repeat
-UNCANCELLED_ROOM = 0.03  # of the floor's echo likewise: a stand is never set down at quite the same height
-MIN_PROMINENCE = 10.0  # in power, over noise and what is left of the direct path
-MIN_COHERENCE = 0.5  # across the array; noise gives one over the number of microphones
-MAX_TURN_DEG = 20.0  # a large cabinet alone shifts its echo's apparent azimuth by 10°
-NEARLY_AS_GOOD = 0.97  # of the best coherence: a small array's beam is broad
+# A nearer wall's echo overlaps the direct sound, and a further wall's overlaps the floor's echo.
+DISTANCE_RANGE_M = (0.3, 1.0)
+# How much shorter or longer than the taped path the echo's may be. From a large cabinet, the sound leaves the front
+# early and the rear late.
+EARLIEST_M, LATEST_M = -0.3, 0.75
+
+MATCH_REGULARISATION = 1e-5  # Holds the filter between two takes at 1 wherever the direct sound is too weak to fit it.
+MAX_MISFIT_DB = -15.0  # How much of the direct sound may differ from the open take's, after that filter.
+
+# The fractions of the power of the direct path, and of the floor's echo, that subtracting the open take leaves behind.
+# No device repeats itself exactly, and a stand is never set down at quite the same height.
+DIRECT_RESIDUE, FLOOR_RESIDUE = 1e-3, 0.03
+MIN_PROMINENCE = 10.0  # The echo must have this multiple of the power of those residues and the noise.
+
+MIN_COHERENCE = 0.5  # Of the echo across the array. Noise gives one over the number of microphones.
+# How far the echo's azimuth may be from the taped one. A large cabinet alone shifts it by 10°.
+MAX_AZIMUTH_ERROR_DEG = 20.0
+# A small array's beam is broad, so an azimuth near the taped one wins if it has this fraction of the best coherence.
+NEARLY_AS_COHERENT = 0.97
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class WallTake:
+    """A take before the wall that has passed its checks."""
+
     take: Take
     taped: Wall
-    echo: Complexes  # [microphones, SHORT_BINS]; time zero is when the tape says that it reaches the array's centre
-    apparent_deg: float  # the azimuth from which it seems to come
-    polarities: Floats  # [microphones]: ±1, beside the majority
-    signal_to_noise_db: float  # of the echo
-    front: Complexes  # [microphones, SHORT_BINS]: the echo's first millisecond, with all capsules in one polarity
-    delays: Floats  # [microphones]: the samples by which each hears it later than the taped wall would explain
-    assumed_lags: Floats  # [microphones]: those under which `apparent_deg` was read, as a rule none
+    echo: Complexes  # [microphones, SHORT_BINS]. Time zero is when the taped wall's echo is due at the array's centre
+    onset: Complexes  # the same, but only a millisecond either side of its peak, and with all capsules in one polarity
+    snr_db: float  # of the echo
+    apparent_deg: float  # the azimuth from which the echo seems to come
+    polarities: Floats  # [microphones]: ±1, relative to the majority
+    delays: Floats  # [microphones]: how much later each hears the echo than the taped wall would explain
+    assumed_lags: Floats  # [microphones]: the channels' lags that were assumed to find `apparent_deg`, as a rule zeros
 
 
 class Direction(NamedTuple):
+    """Where an echo comes from."""
+
     azimuth_deg: float
     coherence: float  # across the array, from 0 to 1
-    as_taped: bool  # whether the azimuth is about the stated one
+    as_taped: bool  # whether the azimuth is within MAX_AZIMUTH_ERROR_DEG of the taped one
 
 
 def check_distance(device: DeviceModel, distance_m: float) -> None:
     """Raise unless this device can be calibrated before a wall at this distance."""
-    if not DISTANCE_RANGE_M[0] <= distance_m <= DISTANCE_RANGE_M[1]:
+    min_m, max_m = DISTANCE_RANGE_M
+    if not min_m <= distance_m <= max_m:
         raise InputError(
             "bad_setting",
-            f"The wall distance is {distance_m:g}. Give it in metres, from {DISTANCE_RANGE_M[0]:g} to "
-            f"{DISTANCE_RANGE_M[1]:g}; 0.5 is best.",
+            f"The wall distance is {distance_m:g}. Give it in metres, from {min_m:g} to {max_m:g}; 0.5 is best.",
         )
     if device.loudspeaker.is_remote:
         raise InputError(
@@ -66,34 +85,28 @@ def check_distance(device: DeviceModel, distance_m: float) -> None:
         )
 
 
-def paths_m(device: DeviceModel, wall: Wall) -> tuple[float, Floats]:
-    """From the loudspeaker by way of the wall: to the array's centre, and to each microphone."""
-    image = image_in_wall(device.loudspeaker.position_m, wall.distance_m, wall.azimuth_deg)
-    return float(np.linalg.norm(image)), np.linalg.norm(device.microphones_m - image, axis=1)
-
-
-def steering(open_take: OpenTake, wall: Wall) -> Complexes:
-    """Filters [microphones, SHORT_BINS] that take a wall's echo on each microphone back to the array's centre."""
-    centre_m, each_m = paths_m(open_take.device, wall)
-    return delay((centre_m - each_m) * open_take.samples_per_m, SHORT) * (each_m / centre_m)[:, None]
-
-
 def hear_wall(take: Take, taped: Wall, open_take: OpenTake, earlier: Sequence[WallTake] = ()) -> WallTake:
-    """`earlier` are the takes at other azimuths that have passed. They show whether some channels are late."""
-    per_m = open_take.samples_per_m
-    due = paths_m(open_take.device, taped)[0] * per_m
-    heard = sound(take, open_take.model(), open_take.temperature_c).responses
-    noise = float(np.mean(pulses.envelope(heard)[-SHORT - LEAD : -LEAD]))
-    direct = pulses.envelope(open_take.direct_path)
-    noise = max(noise, 1e-8 * direct.max())
-    require_quiet(10 * float(np.log10(direct.max() / noise)))
+    """Isolate the wall's echo in a take. Raises MeasurementError if the take must be repeated.
 
-    heard, misfit_db = matched(heard, open_take, due + EARLIEST_M * per_m)
-    room = _shared_room(heard - open_take.direct_path, open_take)
-    rest = heard - open_take.direct_path - room
-    power = pulses.envelope(rest)
-    doubt = noise + max(UNCANCELLED, 10 ** (misfit_db / 10)) * direct + UNCANCELLED_ROOM * pulses.envelope(room)
-    arrival = _arrival(power, doubt, due, taped, open_take)
+    Args:
+        earlier: The takes at other azimuths that have passed. They show whether some channels are late.
+    """
+    samples_per_m = open_take.samples_per_m
+    due = echo_paths_m(open_take.device, taped)[0] * samples_per_m
+    earliest = due + EARLIEST_M * samples_per_m
+    responses = align_take(take, open_take.model(), open_take.temperature_c).responses
+    direct_power = pulses.envelope(open_take.direct_path)
+    noise_power = float(np.mean(pulses.envelope(responses)[-SHORT - LEAD : -LEAD]))  # before the emission
+    noise_power = max(noise_power, 1e-8 * direct_power.max())
+    require_quiet(10 * float(np.log10(direct_power.max() / noise_power)))
+
+    responses, misfit_db = match_to_open_take(responses, open_take, until=earliest)
+    floor_echo = _common_floor_echo(responses - open_take.direct_path, open_take)
+    residual = responses - open_take.direct_path - floor_echo
+    power = pulses.envelope(residual)
+    direct_residue = max(DIRECT_RESIDUE, 10 ** (misfit_db / 10)) * direct_power
+    background = noise_power + direct_residue + FLOOR_RESIDUE * pulses.envelope(floor_echo)
+    arrival = _echo_arrival(power, background, due, taped, open_take)
     if misfit_db > MAX_MISFIT_DB:
         raise MeasurementError(
             "direct_sound_changed",
@@ -101,90 +114,131 @@ def hear_wall(take: Take, taped: Wall, open_take: OpenTake, earlier: Sequence[Wa
             "with nothing else within reach, and leave the volume alone.",
         )
 
-    # The floor's echo is in the open take too, but not its echo from the wall.
-    stop = pulses.first_echo(power, arrival, round(min(due + LONGEST_PULSE, np.hypot(due, open_take.gate))))
-    start = max(due + EARLIEST_M * per_m - MILLISECOND, due - LEAD)
-    echo = resized(pulses.between(rest, start, max(stop, arrival + MILLISECOND)) * delay(-due), SHORT)
-    front = pulses.in_band(pulses.between(echo, arrival - due - MILLISECOND, arrival - due + MILLISECOND))
-    polarities, delays = pulses.signs_and_delays(front * steering(open_take, taped))
-    front, suspected = front * polarities[:, None], _suspected_lags(delays, open_take, earlier)
-    apparent_deg, assumed_lags = _apparent_azimuth(front, taped, open_take, suspected)
-    signal_to_noise_db = 10 * float(np.log10(power[arrival] / noise))
-    return WallTake(take, taped, echo, apparent_deg, polarities, signal_to_noise_db, front, delays, assumed_lags)
+    # The floor's echo has been subtracted, but the open take lacks the double bounce by floor and wall. The gate must
+    # close before that.
+    double_bounce = np.hypot(due, open_take.gate)
+    stop = pulses.first_echo(power, arrival, round(min(due + MAX_PULSE, double_bounce)))
+    start = max(earliest - MILLISECOND, due - LEAD)
+    echo = resized(pulses.gated(residual, start, max(stop, arrival + MILLISECOND)) * delay(-due), SHORT)
+
+    onset = pulses.in_band(pulses.gated(echo, arrival - due - MILLISECOND, arrival - due + MILLISECOND))
+    polarities, delays = pulses.signs_and_delays(onset * steering(open_take, taped))
+    onset = onset * polarities[:, None]
+    apparent_deg, assumed_lags = _apparent_azimuth(onset, taped, open_take, _suspected_lags(delays, open_take, earlier))
+    snr_db = 10 * float(np.log10(power[arrival] / noise_power))
+    return WallTake(take, taped, echo, onset, snr_db, apparent_deg, polarities, delays, assumed_lags)
 
 
-def matched(heard: Complexes, open_take: OpenTake, until: float) -> tuple[Complexes, float]:
-    """Undo the gain, delay and tilt by which a take differs from the open one, judged before the wall is heard."""
-    hats = pulses.smooth_bands(SIZE)
-    filters = np.concatenate([hats, 1j * hats[1:-1]])
-    early = np.arange(-MILLISECOND, round(max(until, open_take.flights_m.max() * open_take.samples_per_m + FADE)))
-    expected = pulses.in_band(open_take.heard)
-    basis = np.stack([fft.irfft(expected * row, SIZE)[:, early].ravel() for row in filters])
-    wanted = fft.irfft(pulses.in_band(heard), SIZE)[:, early].ravel()
-    change, energy = wanted - basis[: len(hats)].sum(0), float(wanted @ wanted)
-    weights = np.linalg.solve(basis @ basis.T + STIFFNESS * energy * np.eye(len(basis)), basis @ change)
+def echo_paths_m(device: DeviceModel, wall: Wall) -> tuple[float, Floats]:
+    """The length of the path by way of a wall: to the array's centre, and to each microphone [microphones]."""
+    image_m = image_in_wall(device.loudspeaker.position_m, wall.distance_m, wall.azimuth_deg)
+    return float(np.linalg.norm(image_m)), np.linalg.norm(device.microphones_m - image_m, axis=1)
+
+
+def steering(open_take: OpenTake, wall: Wall) -> Complexes:
+    """Filters [microphones, SHORT_BINS] that give a wall's echo the delay and level that it has at the centre."""
+    centre_m, each_m = echo_paths_m(open_take.device, wall)
+    return delay((centre_m - each_m) * open_take.samples_per_m, SHORT) * (each_m / centre_m)[:, None]
+
+
+def match_to_open_take(responses: Complexes, open_take: OpenTake, until: float) -> tuple[Complexes, float]:
+    """Undo the small changes of gain, delay and tilt by which a take differs from the open one.
+
+    They are fitted as one smooth filter for all microphones, to the responses up to the sample `until`.
+
+    Returns:
+        The responses [microphones, BINS] without that filter, and the energy that it leaves unexplained, in decibels
+        relative to the take's.
+    """
+    bands = pulses.smooth_bands(SIZE)
+    filters = np.concatenate([bands, 1j * bands[1:-1]])  # changes of gain, then of phase
+    direct_sound_end = open_take.distances_m.max() * open_take.samples_per_m + FADE
+    fitted = np.arange(-MILLISECOND, round(max(until, direct_sound_end)))
+    expected = pulses.in_band(open_take.responses)
+    basis = np.stack([fft.irfft(expected * row, SIZE)[:, fitted].ravel() for row in filters])
+    heard = fft.irfft(pulses.in_band(responses), SIZE)[:, fitted].ravel()
+    change, energy = heard - basis[: len(bands)].sum(0), float(heard @ heard)  # the bands sum to the open take
+    weights = np.linalg.solve(basis @ basis.T + MATCH_REGULARISATION * energy * np.eye(len(basis)), basis @ change)
     misfit = float(np.sum((change - weights @ basis) ** 2)) / energy
-    return heard / (1 + weights @ filters), 10 * float(np.log10(misfit + 1e-12))
+    return responses / (1 + weights @ filters), 10 * float(np.log10(misfit + 1e-12))
 
 
-def _shared_room(rest: Complexes, open_take: OpenTake) -> Complexes:
-    """The open take's first echoes if this take has them too, as it has the floor's on the same stand; or zeros."""
-    room = pulses.between(open_take.heard - open_take.direct_path, 0, open_take.gate + LONGEST_PULSE)
-    first = pulses.in_band(pulses.between(room, 0, open_take.gate + MILLISECOND + FADE))
-    share = np.vdot(first, pulses.in_band(rest)).real / (np.vdot(first, first).real + 1e-30)
-    return room if share > 0.5 else np.zeros_like(room)
+def _common_floor_echo(echoes: Complexes, open_take: OpenTake) -> Complexes:
+    """The open take's first echoes [microphones, BINS] if this take's `echoes` hold them too, or else zeros.
+
+    They do if the device has stayed on the same stand, since the first echo is then the floor's in both.
+    """
+    early = pulses.gated(open_take.responses - open_take.direct_path, 0, open_take.gate + MAX_PULSE)
+    first = pulses.in_band(pulses.gated(early, 0, open_take.gate + MILLISECOND + FADE))
+    gain = np.vdot(first, pulses.in_band(echoes)).real / (np.vdot(first, first).real + 1e-30)
+    return early if gain > 0.5 else np.zeros_like(early)
 
 
-def _arrival(power: Floats, doubt: Floats, due: float, taped: Wall, open_take: OpenTake) -> int:
-    """The sample at which the echo peaks, provided that it is about when the tape says."""
-    per_m = open_take.samples_per_m
-    clear = np.where(power > MIN_PROMINENCE * doubt, power, 0)[:SHORT]
-    clear[: round(open_take.flights_m.max() * per_m)] = 0
-    latest = round(due + LATEST_M * per_m)
-    arrival = int(np.argmax(clear[:latest]))
-    if clear[arrival] > 0 and due + EARLIEST_M * per_m <= arrival < latest - pulses.SMOOTHING:
+def _echo_arrival(power: Floats, background: Floats, due: float, taped: Wall, open_take: OpenTake) -> int:
+    """The sample at which the echo's envelope peaks. Raises unless that is about when the echo is due."""
+    samples_per_m = open_take.samples_per_m
+    prominent = np.where(power > MIN_PROMINENCE * background, power, 0)[:SHORT]
+    prominent[: round(open_take.distances_m.max() * samples_per_m)] = 0
+    earliest, latest = due + EARLIEST_M * samples_per_m, round(due + LATEST_M * samples_per_m)
+    arrival = int(np.argmax(prominent[:latest]))
+    if prominent[arrival] > 0 and earliest <= arrival < latest - pulses.ENVELOPE_WINDOW:
         return arrival
-    if clear[arrival] == 0 or arrival > due:
-        arrival = pulses.first_peak(clear, 0.01 * clear.max())
-    nearest = f"The nearest echo is from about {arrival / per_m / 2:.1f} m" if clear.any() else "There is no echo"
+
+    if prominent[arrival] == 0 or arrival > due:  # the echo may peak beyond the range that was searched
+        arrival = pulses.first_peak(prominent, 0.01 * prominent.max())
+    seen = "There is no echo"
+    if prominent.any():
+        seen = f"The nearest echo is from about {arrival / samples_per_m / 2:.1f} m"
     raise MeasurementError(
         "wrong_distance",
-        f"{nearest}, but the wall should be at {taped.distance_m:g} m. Measure from the wall to the array's centre, "
+        f"{seen}, but the wall should be at {taped.distance_m:g} m. Measure from the wall to the array's centre, "
         "in metres. Use a bare, hard wall, with nothing else near the device.",
     )
 
 
-def direction_of(front: Complexes, taped: Wall, open_take: OpenTake) -> Direction:
-    """Where the start of an echo [microphones, SHORT_BINS] comes from. Of two like fits, the one by the tape wins."""
+def direction_of(onset: Complexes, taped: Wall, open_take: OpenTake) -> Direction:
+    """Where an echo's onset [microphones, SHORT_BINS] comes from, by delay-and-sum beamforming.
 
-    def coherence(turns_deg: Floats) -> Floats:
-        walls = [Wall(taped.distance_m, taped.azimuth_deg + turn) for turn in turns_deg]
-        steered = np.stack([front * steering(open_take, wall) for wall in walls])
-        shares: Floats = np.sum(np.abs(steered.mean(1)) ** 2, 1) / np.mean(np.sum(np.abs(steered) ** 2, 2), 1)
-        return shares
+    If two azimuths fit about equally well, the one near the taped wall wins.
+    """
 
-    turns = np.arange(-180.0, 180.0, 4.0)
-    around, near = coherence(turns), np.abs(turns) <= MAX_TURN_DEG
-    as_taped = bool(around[near].max() >= NEARLY_AS_GOOD * around.max())
-    fine = turns[np.argmax(around * near if as_taped else around)] + np.linspace(-2.5, 2.5, 51)
-    return Direction(taped.azimuth_deg + float(fine[np.argmax(coherence(fine))]), float(around.max()), as_taped)
+    def coherences(offsets_deg: Floats) -> Floats:
+        """For each offset from the taped azimuth, the beam's power over the mean power of the microphones."""
+        walls = [Wall(taped.distance_m, taped.azimuth_deg + offset) for offset in offsets_deg]
+        steered = np.stack([onset * steering(open_take, wall) for wall in walls])
+        ratios: Floats = np.sum(np.abs(steered.mean(1)) ** 2, 1) / np.mean(np.sum(np.abs(steered) ** 2, 2), 1)
+        return ratios
+
+    coarse_deg = np.arange(-180.0, 180.0, 4.0)
+    coarse, is_near = coherences(coarse_deg), np.abs(coarse_deg) <= MAX_AZIMUTH_ERROR_DEG
+    as_taped = bool(coarse[is_near].max() >= NEARLY_AS_COHERENT * coarse.max())
+    fine_deg = coarse_deg[np.argmax(coarse * is_near if as_taped else coarse)] + np.linspace(-2.5, 2.5, 51)
+    offset_deg = float(fine_deg[np.argmax(coherences(fine_deg))])
+    return Direction(taped.azimuth_deg + offset_deg, float(coarse.max()), as_taped)
 
 
 def _suspected_lags(delays: Floats, open_take: OpenTake, earlier: Sequence[WallTake]) -> Floats:
-    """The lags [microphones] that may excuse an echo with these delays. A late channel is late in every sound."""
+    """The channels' lags [microphones] that may explain why an echo has these delays.
+
+    A late channel is late in every sound, so the earlier echoes or the direct sound must bear its lag out.
+    """
     if earlier:
         lags: Floats = np.median([take.delays for take in earlier], 0)
         return lags
-    return delays if open_take.lags.any() or open_take.shows(delays) else 0 * delays
+    return delays if open_take.lags.any() or open_take.confirms_lags(delays) else np.zeros_like(delays)
 
 
-def _apparent_azimuth(front: Complexes, taped: Wall, open_take: OpenTake, suspected: Floats) -> tuple[float, Floats]:
-    """The echo's azimuth, provided that it is about the stated one, and the lags that had to be assumed for that."""
+def _apparent_azimuth(onset: Complexes, taped: Wall, open_take: OpenTake, suspected: Floats) -> tuple[float, Floats]:
+    """The echo's azimuth, and the lags [microphones] that had to be assumed for it: zeros, or the `suspected` ones.
+
+    Raises unless the echo comes from about the taped azimuth.
+    """
     directions = []
-    for lags in (0 * suspected, suspected):
-        directions.append(heard := direction_of(front * delay(-lags, SHORT), taped, open_take))
-        if heard.as_taped and heard.coherence >= MIN_COHERENCE:
-            return heard.azimuth_deg, lags
+    for lags in (np.zeros_like(suspected), suspected):
+        direction = direction_of(onset * delay(-lags, SHORT), taped, open_take)
+        if direction.as_taped and direction.coherence >= MIN_COHERENCE:
+            return direction.azimuth_deg, lags
+        directions.append(direction)
     clearest = max(directions, key=lambda direction: direction.coherence)
     if clearest.coherence >= MIN_COHERENCE:
         raise _wrong_angle(taped.azimuth_deg, clearest.azimuth_deg % 360)
@@ -195,9 +249,9 @@ def _apparent_azimuth(front: Complexes, taped: Wall, open_take: OpenTake, suspec
     )
 
 
-def _wrong_angle(stated_deg: float, heard_deg: float) -> MeasurementError:
-    seen = f"The wall is heard at about {heard_deg:.0f}°, not at {stated_deg:g}°"
-    if abs(turn_deg(heard_deg, -stated_deg)) < MAX_TURN_DEG * 0.75:
+def _wrong_angle(taped_deg: float, heard_deg: float) -> MeasurementError:
+    seen = f"The wall is heard at about {heard_deg:.0f}°, not at {taped_deg:g}°"
+    if abs(turn_deg(heard_deg, -taped_deg)) < MAX_AZIMUTH_ERROR_DEG * 0.75:
         return MeasurementError(
             "wrong_way_round",
             f"{seen}: its mirror image. Seen from above, turn the device clockwise, so that the wall moves to its "

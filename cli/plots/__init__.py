@@ -1,1 +1,1 @@
-"""Pictures for `--plot`. matplotlib is an extra, so `pictures` loads it only when one is drawn."""
+"""The pictures that `--plot` draws. The commands use only `pictures.py`."""

@@ -1,4 +1,4 @@
-"""A profile's directivity and direct path, and how well it finds the walls that it was checked on."""
+"""The panels of a calibration's picture: two of the directivity, one of the direct path, and one of the check."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,13 +12,14 @@ from wallsense.cli.plots.style import BLUE, GREY, INK, ORANGE, decibels, frequen
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.report import Wall, turn_deg
 
-OCTAVES_HZ = (1000, 2000, 4000, 8000)
-SHOWN_HZ = (500.0, 16_000.0)  # a gated response says little below
-SHOWN_DB = 40
+OCTAVES_HZ = (1000, 2000, 4000, 8000)  # The centres of the polar plot's bands.
+SHOWN_HZ = (500.0, 16_000.0)  # A gated response says little about lower frequencies.
+SHOWN_DB = 40  # The range of levels below the loudest.
 NO_DIRECTIVITY = "This profile has no directivity:\ntakes before a wall give it."
 
 
 def draw_polar(axes: Any, model: DeviceModel) -> None:
+    """The directivity on polar axes, with each octave relative to its own loudest direction."""
     axes.set_title("Directivity by octave")
     if (directivity := model.loudspeaker.calibration.directivity) is None:
         say_instead(axes, NO_DIRECTIVITY)
@@ -26,23 +27,24 @@ def draw_polar(axes: Any, model: DeviceModel) -> None:
     centres_hz = np.array([hz for hz in OCTAVES_HZ if hz < model.sample_rate / 2], float)
     levels_db = _levels_db(directivity, model.sample_rate, centres_hz, 1.0)
     angles = np.linspace(0, 2 * np.pi, 361)
-    known = np.arange(len(directivity)) * 2 * np.pi / len(directivity)
+    stored_angles = np.arange(len(directivity)) * 2 * np.pi / len(directivity)
     for centre_hz, level_db, colour in zip(centres_hz, levels_db.T, _colours(len(centres_hz)), strict=True):
-        around_db = np.interp(angles, known, level_db - level_db.max(), period=2 * np.pi)
+        around_db = np.interp(angles, stored_angles, level_db - level_db.max(), period=2 * np.pi)
         axes.plot(angles, np.maximum(around_db, -SHOWN_DB), color=colour, label=f"{centre_hz / 1000:g} kHz")
     axes.set(theta_zero_location="N", ylim=(-SHOWN_DB, 2), rlabel_position=200)
     axes.set_yticks([-30, -20, -10, 0], ["−30", "−20", "−10", "0 dB"])
     axes.legend(loc="upper left", bbox_to_anchor=(1.02, 1.05))
 
 
-def draw_spread(axes: Axes, model: DeviceModel) -> None:
-    axes.set_title("Directivity, against the loudest direction")
+def draw_directivity_map(axes: Axes, model: DeviceModel) -> None:
+    """The level as a colour, by frequency and azimuth, with the front in the middle."""
+    axes.set_title("Directivity, relative to the loudest direction")
     if (directivity := model.loudspeaker.calibration.directivity) is None:
         say_instead(axes, NO_DIRECTIVITY)
         return
     frequencies_hz = _frequencies_hz(model)
     levels_db = _levels_db(directivity, model.sample_rate, frequencies_hz, 1 / 6)
-    steps = np.arange(-len(directivity), len(directivity) + 1)
+    steps = np.arange(-len(directivity), len(directivity) + 1)  # twice round, of which the axis shows the middle
     around_db = (levels_db - levels_db.max(0))[steps % len(directivity)]
     mesh = axes.pcolormesh(
         frequencies_hz, steps * 360 / len(directivity), around_db, vmin=-SHOWN_DB, vmax=0, cmap="magma", rasterized=True
@@ -68,7 +70,8 @@ def draw_direct_path(axes: Axes, model: DeviceModel) -> None:
 
 
 def draw_checks(axes: Axes, checks: Sequence[tuple[Wall, Wall | None]]) -> None:
-    axes.set_title("Fit: found less taped, on takes left out")
+    """The error of each wall that was found. `checks` has the taped wall of each take, and the found one or None."""
+    axes.set_title("Check: the error in each take that was left out")
     if not checks:
         say_instead(axes, "There was no take before a wall to check.")
         return
@@ -81,8 +84,8 @@ def draw_checks(axes: Axes, checks: Sequence[tuple[Wall, Wall | None]]) -> None:
     axes.plot(azimuths_deg, errors_deg, "D", color=ORANGE, markersize=4.5, label="azimuth (°)")
     if missed_deg := [taped.azimuth_deg for taped, wall in checks if not wall]:
         axes.plot(missed_deg, np.zeros(len(missed_deg)), "X", color=INK, markersize=9, label="not found")
-    reach = 1.6 * np.abs([*errors_mm, *errors_deg, 3]).max()
-    axes.set(xlim=(-12, 372), xticks=range(0, 361, 90), xlabel="Azimuth of the wall (°)", ylim=(-reach, reach))
+    limit = 1.6 * np.abs([*errors_mm, *errors_deg, 3]).max()
+    axes.set(xlim=(-12, 372), xticks=range(0, 361, 90), xlabel="Azimuth of the wall (°)", ylim=(-limit, limit))
     axes.set_ylabel("Error (mm or °)")
     axes.legend(loc="upper right", ncols=3, columnspacing=1, handletextpad=0.2)
 
@@ -92,7 +95,7 @@ def _frequencies_hz(model: DeviceModel) -> Floats:
 
 
 def _levels_db(responses: Floats, sample_rate: int, centres_hz: Floats, width_octaves: float) -> Floats:
-    """[responses, centres]: the mean power in a band around each centre."""
+    """The mean power [responses, centres] of each response in a band around each centre, in decibels."""
     size = max(responses.shape[1], sample_rate // 5)
     octaves = np.log2(np.fft.rfftfreq(size, 1 / sample_rate)[1:, None] / centres_hz)
     bands = np.abs(octaves) <= width_octaves / 2

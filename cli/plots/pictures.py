@@ -1,4 +1,8 @@
-"""Pictures for `--plot`. matplotlib is an extra, so it is loaded only when one is drawn."""
+"""The two pictures of `--plot`: one of a measurement, and one of a calibration.
+
+This file lays them out, and `report.py` and `calibration.py` draw their panels. Those need matplotlib, which is an
+optional extra, so they are imported only when a picture is drawn.
+"""
 
 import importlib.util
 import textwrap
@@ -17,12 +21,13 @@ SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def check_plot(path: Path) -> None:
-    """Raise whatever would stop the picture, so that a command can refuse before it makes any sound."""
+    """Raise if the picture could not be drawn or written, so that a command can refuse before it makes any sound."""
     check_format(path)
     check_writable(path)
 
 
 def check_format(path: Path) -> None:
+    """Raise if matplotlib is missing, or if the path's suffix is not that of a picture."""
     if importlib.util.find_spec("matplotlib") is None:
         raise InputError("missing_extra", "--plot needs matplotlib. Install it with: pip install matplotlib")
     if path.suffix.lower() not in SUFFIXES:
@@ -37,7 +42,12 @@ def plot_analysis(
     truth: Sequence[Wall] = (),
     correction: CorrectionSettings = DEFAULTS,
 ) -> None:
-    """The plan, the correction, the echo map and the responses. `truth` is drawn where the walls are known."""
+    """Draw a measurement: the plan, the echo map, the correction and the responses.
+
+    Args:
+        truth: The true walls, if they are known, to be drawn over those that were found.
+        correction: The settings with which the correction is designed.
+    """
     check_plot(path)
     from wallsense.cli.plots.report import draw_correction, draw_echo_map, draw_plan, draw_responses
     from wallsense.cli.plots.style import ORANGE, picture
@@ -49,30 +59,31 @@ def plot_analysis(
         draw_correction(curve, analysis.report, correction)
         draw_echo_map(echo_map, analysis.echoes)
         draw_responses(responses, analysis)
-        if len(heard := [own.name for own in analysis.report.loudspeakers if own.heard]) > 1:
-            responses.set_title(f"Responses and echoes of the first to be heard, of {len(heard)} loudspeakers")
-        if warnings := analysis.report.warnings:
-            figure.supxlabel(
-                textwrap.fill(" ".join(warnings), 170, max_lines=3), x=0.01, ha="left", size=9, color=ORANGE
-            )
+        heard = [loudspeaker.name for loudspeaker in analysis.report.loudspeakers if loudspeaker.heard]
+        if len(heard) > 1:
+            responses.set_title(f"Responses and echoes, for the first of {len(heard)} loudspeakers heard")
+        if analysis.report.warnings:
+            footnote = textwrap.fill(" ".join(analysis.report.warnings), 170, max_lines=3)
+            figure.supxlabel(footnote, x=0.01, ha="left", size=9, color=ORANGE)
 
 
 def plot_calibration(path: Path, model: DeviceModel, checks: Mapping[str, Sequence[tuple[Wall, Wall | None]]]) -> None:
-    """For each loudspeaker: the directivity, the direct path and the fit.
+    """Draw a calibration: each loudspeaker's directivity, its check and its direct path.
 
-    `checks` goes by their names. A check is a wall as taped, and as found if it was.
+    Args:
+        checks: By the loudspeaker's name, the taped wall of each take, and the wall that was found there or None.
     """
     check_plot(path)
-    from wallsense.cli.plots.calibration import draw_checks, draw_direct_path, draw_polar, draw_spread
+    from wallsense.cli.plots.calibration import draw_checks, draw_direct_path, draw_directivity_map, draw_polar
     from wallsense.cli.plots.style import picture
 
-    each = model.each()
-    with picture(path, "Calibration", (12, 7.6 * len(each))) as figure:
-        for one, panel in zip(each, figure.subfigures(len(each), squeeze=False).flat, strict=True):
+    devices = model.each()
+    with picture(path, "Calibration", (12, 7.6 * len(devices))) as figure:
+        for device, panel in zip(devices, figure.subfigures(len(devices), squeeze=False).flat, strict=True):
             if model.fed_separately:
-                panel.suptitle(f"Loudspeaker {one.loudspeaker.name}", weight="bold")
+                panel.suptitle(f"Loudspeaker {device.loudspeaker.name}", weight="bold")
             grid = panel.add_gridspec(2, 2, width_ratios=(1, 1.3), height_ratios=(1.5, 1))
-            draw_polar(panel.add_subplot(grid[0, 0], projection="polar"), one)
-            draw_spread(panel.add_subplot(grid[0, 1]), one)
-            draw_checks(panel.add_subplot(grid[1, 0]), checks.get(one.loudspeaker.name, ()))
-            draw_direct_path(panel.add_subplot(grid[1, 1]), one)
+            draw_polar(panel.add_subplot(grid[0, 0], projection="polar"), device)
+            draw_directivity_map(panel.add_subplot(grid[0, 1]), device)
+            draw_checks(panel.add_subplot(grid[1, 0]), checks.get(device.loudspeaker.name, ()))
+            draw_direct_path(panel.add_subplot(grid[1, 1]), device)

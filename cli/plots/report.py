@@ -1,8 +1,7 @@
-"""The speaker and its walls from above, with its front towards the top of the page.
+"""The four panels of a measurement's picture. docs/pictures.md says how to read them.
 
-What came back, by the length of its path: each echo with its label, and the responses that hold them.
-
-The bass to expect before and after the correction, its target, and the filter.
+`draw_plan` shows the speaker and its walls from above. `draw_echo_map` and `draw_responses` show what came back, by the
+length of its path. `draw_correction` shows the bass before and after the filter.
 """
 
 from collections.abc import Sequence
@@ -33,55 +32,80 @@ from wallsense.dsp.geometry import heading
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.walls.report import Analysis, Label, LabelledEcho
 
-WIDTH = 1.2  # over the height
+# The plan. Its reach is the distance from the speaker to its top edge.
+PLAN_ASPECT = 1.2  # The plan's width over its height.
 MIN_REACH_M = 0.6
-OPEN_REACH_M = 2.4  # with no walls to frame
-RIM_SHARE = 0.07  # of the reach: just outside the device's marker
+REACH_WITHOUT_WALLS_M = 2.4
+RIM_FRACTION = 0.07  # This fraction of the reach from the centre is just outside the device's marker.
+
+# The marker, the colour and the legend for each kind of echo.
+MARKS: dict[Label, tuple[str, str, str]] = {
+    "wall": ("o", BLUE, "wall, with its reflectance"),
+    "hidden": ("s", ORANGE, "further bounce"),
+    "elevated": ("^", GREEN, "from above or below"),
+    "weak": ("D", INK, "too weak for a wall"),
+    "faint": ("o", GREY, "too uncertain"),
+    "beyond": (">", GREY, "out of range"),
+}
+RESPONSE_RANGE_DB = 75  # The responses are shown down to this far below their peak.
+PATH_LABEL = "Length of the path (m)"
+
+CORRECTION_RANGE_HZ = (30.0, 2000.0)
+LEVEL_LABELS = {"room": "Level at the seats (dB)", "free_field": "Radiated power (dB)"}  # By the correction's target.
 
 
 def draw_plan(axes: Axes, report: Report, truth: Sequence[Wall]) -> None:
-    distances_m = [1.55 * wall.distance_m for wall in (*report.walls, *truth)] or [OPEN_REACH_M]
-    reach_m = max(*distances_m, 1.2 * float(np.linalg.norm(report.loudspeaker_m[:2])), MIN_REACH_M)
-    along_m = np.linspace(-2, 2, 801) * reach_m
+    """The speaker and its walls from above, with its front towards the top. Any true walls are dashed."""
+    wall_reaches_m = [1.55 * wall.distance_m for wall in (*report.walls, *truth)] or [REACH_WITHOUT_WALLS_M]
+    reach_m = max(*wall_reaches_m, 1.2 * float(np.linalg.norm(report.loudspeaker_m[:2])), MIN_REACH_M)
+    along_m = np.linspace(-2, 2, 801) * reach_m  # the points of a wall, from the one that is nearest to the speaker
     if report.hearing:
         _draw_hearing(axes, report)
     for index, wall in enumerate(report.walls):
         line_m, outwards = _line_m(wall, along_m), _on_page(wall.azimuth_deg)
-        axes.fill(*np.vstack([line_m[[0, -1]], line_m[[-1, 0]] + 3 * reach_m * outwards]).T, color=PALE, zorder=2)
-        inside = _within(line_m, report.walls, 0.005 * reach_m)
-        axes.plot(*line_m[inside].T, color=BLUE, linewidth=1.6, zorder=4, label=None if index else "wall")
+        behind_wall_m = np.vstack([line_m[[0, -1]], line_m[[-1, 0]] + 3 * reach_m * outwards])
+        axes.fill(*behind_wall_m.T, color=PALE, zorder=2)
+        visible = _behind_no_wall(line_m, report.walls, 0.005 * reach_m)
+        axes.plot(*line_m[visible].T, color=BLUE, linewidth=1.6, zorder=4, label=_once(index, "wall"))
         if wall.distance_sd_m is not None and wall.azimuth_sd_deg is not None:
-            deviation_m = np.hypot(wall.distance_sd_m, along_m * np.radians(wall.azimuth_sd_deg))
-            spread_m, label = DEVIATIONS * deviation_m[:, None] * outwards, None if index else f"± {DEVIATIONS} sd"
-            band_m = np.vstack([(line_m + spread_m)[inside], (line_m - spread_m)[inside][::-1]])
-            axes.fill(*band_m.T, color=BLUE, alpha=0.3, linewidth=0, zorder=3, label=label)
-        _label(axes, wall, reach_m)
+            sd_m = np.hypot(wall.distance_sd_m, along_m * np.radians(wall.azimuth_sd_deg))
+            spread_m = DEVIATIONS * sd_m[:, None] * outwards
+            band_m = np.vstack([(line_m + spread_m)[visible], (line_m - spread_m)[visible][::-1]])
+            axes.fill(*band_m.T, color=BLUE, alpha=0.3, linewidth=0, zorder=3, label=_once(index, f"± {DEVIATIONS} sd"))
+        _label_wall(axes, wall, reach_m)
     for index, wall in enumerate(truth):
         line_m = _line_m(wall, along_m)
-        line_m = line_m[_within(line_m, truth, 0.005 * reach_m)]
-        axes.plot(*line_m.T, color=ORANGE, dashes=(3, 5), linewidth=1.6, zorder=5, label=None if index else "true wall")
+        line_m = line_m[_behind_no_wall(line_m, truth, 0.005 * reach_m)]
+        axes.plot(*line_m.T, color=ORANGE, dashes=(3, 5), linewidth=1.6, zorder=5, label=_once(index, "true wall"))
     _draw_device(axes, report, reach_m)
-    axes.set(xlim=(-WIDTH * reach_m, WIDTH * reach_m), ylim=(-reach_m, reach_m), aspect="equal", anchor="N")
+    axes.set(xlim=(-PLAN_ASPECT * reach_m, PLAN_ASPECT * reach_m), ylim=(-reach_m, reach_m), aspect="equal", anchor="N")
     axes.set(title=f"Placement: {report.placement}", xlabel="To the right (m)", ylabel="To the front (m)")
     legend_below(axes, columns=3)
 
 
+def _once(index: int, label: str) -> str | None:
+    """The label for the first of several like things, so that the legend lists them once."""
+    return label if index == 0 else None
+
+
 def _on_page(azimuth_deg: ArrayLike) -> Floats:
+    """Unit vectors [..., 2] on the page, where an azimuth of 0° points up."""
     return heading(np.add(azimuth_deg, 90))[..., :2]
 
 
 def _line_m(wall: Wall, along_m: Floats) -> Floats:
+    """The page's coordinates [points, 2] of points that lie so far along a wall."""
     return wall.distance_m * _on_page(wall.azimuth_deg) + along_m[:, None] * _on_page(wall.azimuth_deg + 90)
 
 
-def _within(points_m: Floats, walls: Sequence[Wall], slack_m: float) -> list[int]:
-    """The indexes of the points that are behind no wall, so that a wall ends at its corners."""
+def _behind_no_wall(points_m: Floats, walls: Sequence[Wall], tolerance_m: float) -> list[int]:
+    """The indexes of the points that lie behind no wall. Drawing only those makes a wall end at its corners."""
     behind_m = np.max([points_m @ _on_page(wall.azimuth_deg) - wall.distance_m for wall in walls], 0)
-    return list(np.flatnonzero(behind_m < slack_m))
+    return list(np.flatnonzero(behind_m < tolerance_m))
 
 
-def _label(axes: Axes, wall: Wall, reach_m: float) -> None:
-    """Along the wall and behind it, where it covers nothing."""
+def _label_wall(axes: Axes, wall: Wall, reach_m: float) -> None:
+    """Draw a dotted line to a wall, and write its position behind it, where the text covers nothing."""
     outwards = _on_page(wall.azimuth_deg)
     axes.plot(*np.outer(outwards, (0, wall.distance_m)), color=BLUE, linewidth=0.8, linestyle=":", zorder=4)
     text = "\n".join(describe_position(wall))
@@ -91,12 +115,14 @@ def _label(axes: Axes, wall: Wall, reach_m: float) -> None:
 
 def _draw_hearing(axes: Axes, report: Report) -> None:
     azimuths_deg = np.arange(360)
-    known_deg, known_m = zip(*((item.azimuth_deg, item.distance_m) for item in report.hearing), strict=True)
-    outline_m = np.interp(azimuths_deg, known_deg, known_m, period=360)[:, None] * _on_page(azimuths_deg)
+    reported_deg = [hearing.azimuth_deg for hearing in report.hearing]
+    reported_m = [hearing.distance_m for hearing in report.hearing]
+    outline_m = np.interp(azimuths_deg, reported_deg, reported_m, period=360)[:, None] * _on_page(azimuths_deg)
     axes.fill(*outline_m.T, facecolor=(BLUE, 0.06), edgecolor=(GREY, 0.7), linewidth=0.7, label="within hearing")
 
 
 def _draw_device(axes: Axes, report: Report, reach_m: float) -> None:
+    """The array, any loudspeaker that lies outside its marker, and an arrow that points away from the walls."""
     axes.plot(0, 0, "o", color=INK, markersize=13, zorder=7)
     axes.plot(0, 0, "^", color="white", markersize=6, zorder=8)
     x, y, _ = report.loudspeaker_m
@@ -111,45 +137,34 @@ def _draw_device(axes: Axes, report: Report, reach_m: float) -> None:
 
 
 def _draw_loudspeakers(axes: Axes, report: Report, reach_m: float) -> None:
-    """Those within the cabinet are drawn at its rim, where they can be seen. One that was not heard is hollow."""
-    for index, own in enumerate(report.loudspeakers):
-        place_m = np.array([-own.position_m[1], own.position_m[0]])
-        place_m *= max(1, RIM_SHARE * reach_m / (np.hypot(*place_m) + 1e-9))
-        colour, label = LOUDSPEAKER_COLOURS[index], f"loudspeaker {own.name}" + ", not heard" * (not own.heard)
-        axes.plot(*place_m, "s", color=colour, mfc=colour if own.heard else "white", ms=6, zorder=9, label=label)
-
-
-MARKS: dict[Label, tuple[str, str, str]] = {  # marker, colour, legend
-    "wall": ("o", BLUE, "wall, with its reflectance"),
-    "hidden": ("s", ORANGE, "further bounce"),
-    "elevated": ("^", GREEN, "from above or below"),
-    "weak": ("D", INK, "too weak for a wall"),
-    "faint": ("o", GREY, "too uncertain"),
-    "beyond": (">", GREY, "out of range"),
-}
-SHOWN_DB = 75
-PATH_LABEL = "Length of the path (m)"
+    """A loudspeaker that the device's marker would cover is drawn at its rim. One that was not heard is hollow."""
+    for index, loudspeaker in enumerate(report.loudspeakers):
+        place_m = np.array([-loudspeaker.position_m[1], loudspeaker.position_m[0]])
+        place_m *= max(1, RIM_FRACTION * reach_m / (np.hypot(*place_m) + 1e-9))
+        colour = LOUDSPEAKER_COLOURS[index]
+        fill, label = colour, f"loudspeaker {loudspeaker.name}"
+        if not loudspeaker.heard:
+            fill, label = "white", f"{label}, not heard"
+        axes.plot(*place_m, "s", color=colour, markerfacecolor=fill, markersize=6, zorder=9, label=label)
 
 
 def draw_echo_map(axes: Axes, echoes: Sequence[LabelledEcho]) -> None:
-    """Filled marks were accepted and hollow ones rejected. A mark's area grows with the echo's reflectance."""
+    """Each echo by its path and azimuth. Walls are filled, and a marker's area grows with the reflectance."""
     for kind, (marker, colour, label) in MARKS.items():
-        if judged := [echo for echo in echoes if echo.label == kind]:
+        if of_kind := [echo for echo in echoes if echo.label == kind]:
             axes.scatter(
-                [echo.range_m for echo in judged],
-                [echo.azimuth_deg for echo in judged],
-                [12 + 170 * np.clip(echo.reflectance, 0, 1) for echo in judged],
+                [echo.range_m for echo in of_kind],
+                [echo.azimuth_deg for echo in of_kind],
+                [12 + 170 * np.clip(echo.reflectance, 0, 1) for echo in of_kind],
                 marker=marker,
                 facecolors=colour if kind == "wall" else "none",
                 edgecolors=colour,
                 zorder=4 if kind == "wall" else 3,
                 label=label,
             )
+    # A level surface's echo comes from straight above or below. It has no azimuth, so it is drawn as a line.
     for index, echo in enumerate(echo for echo in echoes if echo.label == "surface"):
-        # From straight above or below, so from no azimuth.
-        axes.axvline(
-            echo.range_m, color=GREEN, linewidth=3, alpha=0.5, label=None if index else "table, floor or ceiling"
-        )
+        axes.axvline(echo.range_m, color=GREEN, linewidth=3, alpha=0.5, label=_once(index, "table, floor or ceiling"))
     for echo in echoes:
         if echo.label == "wall":
             place = (echo.range_m, echo.azimuth_deg)
@@ -163,54 +178,56 @@ def draw_echo_map(axes: Axes, echoes: Sequence[LabelledEcho]) -> None:
 
 
 def draw_responses(axes: Axes, analysis: Analysis) -> None:
-    heard_db, left_db = _envelope_db(analysis.responses), _envelope_db(analysis.reflections)
-    heard_db, left_db = heard_db - heard_db.max(), left_db - heard_db.max()
-    axes.fill_between(analysis.path_m, -SHOWN_DB, heard_db, color=GREY, alpha=0.35, linewidth=0, label="as heard")
-    axes.plot(analysis.path_m, left_db, color=BLUE, linewidth=0.9, label="with the direct path removed")
-    axes.set(xlim=(analysis.path_m[0], analysis.path_m[-1]), ylim=(-SHOWN_DB, 3))
+    """The envelope of the impulse responses, with the direct path and without it."""
+    heard_db, echoes_db = _envelope_db(analysis.responses), _envelope_db(analysis.reflections)
+    heard_db, echoes_db = heard_db - heard_db.max(), echoes_db - heard_db.max()
+    axes.fill_between(
+        analysis.path_m, -RESPONSE_RANGE_DB, heard_db, color=GREY, alpha=0.35, linewidth=0, label="as heard"
+    )
+    axes.plot(analysis.path_m, echoes_db, color=BLUE, linewidth=0.9, label="with the direct path removed")
+    axes.set(xlim=(analysis.path_m[0], analysis.path_m[-1]), ylim=(-RESPONSE_RANGE_DB, 3))
     axes.set(title="Responses", xlabel=PATH_LABEL, ylabel="Level (dB)")
     axes.legend(loc="upper right", ncols=2)
 
 
 def _envelope_db(responses: Floats) -> Floats:
-    """The analytic signal's power, averaged over the microphones."""
+    """The power [samples] of the analytic signal, averaged over the microphones, in decibels."""
     size = 2 * responses.shape[1]
     analytic = np.fft.ifft(np.fft.rfft(responses, size), size)[:, : responses.shape[1]]
     return decibels(np.mean(np.abs(analytic) ** 2, 0))
 
 
-SHOWN_HZ = (30.0, 2000.0)
-LEVELS = {"room": "Level at the seats (dB)", "free_field": "Radiated power (dB)"}
-
-
 def draw_correction(axes: Axes, report: Report, settings: CorrectionSettings) -> None:
-    """Several loudspeakers are each drawn in their own colour."""
-    correction, seen = design_correction(report, settings), seen_by_each(report)
-    before_db = [_known_gain_db(own, settings) for own in seen]
+    """The target, the bass before and after the correction, and the filter. Each loudspeaker has its own colour."""
+    correction, own_reports = design_correction(report, settings), seen_by_each(report)
+    before_db = [_uncorrected_db(own_report, settings) for own_report in own_reports]
     axes.plot(FREQUENCIES_HZ, taste_db(settings), color=INK, linewidth=1, linestyle="--", label="target")
-    if len(seen) == 1:
+    if len(own_reports) == 1:
         filter_db = correction.response_db(FREQUENCIES_HZ)
-        source = "from the walls" if settings.walls_only or not seen[0].bass else "measured"
+        source = "from the walls" if settings.walls_only or not own_reports[0].bass else "measured"
         axes.plot(FREQUENCIES_HZ, before_db[0], color=ORANGE, linewidth=1.2, label=f"before, {source}")
         axes.plot(FREQUENCIES_HZ, before_db[0] + filter_db, color=GREEN, linewidth=1.2, label="after, expected")
         axes.plot(FREQUENCIES_HZ, filter_db, color=BLUE, linewidth=2, label="filter")
     else:
-        axes.plot([], [], color=GREY, linewidth=1, linestyle=":", label="before")
+        axes.plot([], [], color=GREY, linewidth=1, linestyle=":", label="before")  # these two are for the legend alone
         axes.plot([], [], color=GREY, linewidth=0.7, label="after")
         for own, own_db, colour in zip(correction.loudspeakers, before_db, LOUDSPEAKER_COLOURS, strict=False):
             filter_db = Correction(own.filters).response_db(FREQUENCIES_HZ)
             axes.plot(FREQUENCIES_HZ, own_db, color=colour, linewidth=1, linestyle=":")
             axes.plot(FREQUENCIES_HZ, own_db + filter_db, color=colour, linewidth=0.7)
             axes.plot(FREQUENCIES_HZ, filter_db, color=colour, linewidth=2, label=f"filter for {own.name}")
-    shown = (SHOWN_HZ[0] <= FREQUENCIES_HZ) & (SHOWN_HZ[1] >= FREQUENCIES_HZ)
-    reach_db = 1.2 * max(np.nanmax(np.abs([*before_db, taste_db(settings), filter_db])[:, shown]), 3)
-    frequency_axis(axes, *SHOWN_HZ)
+    shown = (CORRECTION_RANGE_HZ[0] <= FREQUENCIES_HZ) & (CORRECTION_RANGE_HZ[1] >= FREQUENCIES_HZ)
+    limit_db = 1.2 * max(np.nanmax(np.abs([*before_db, taste_db(settings), filter_db])[:, shown]), 3)
+    frequency_axis(axes, *CORRECTION_RANGE_HZ)
     summary = f"preamp {correction.preamp_db:.2f} dB".replace("-", "−") if correction.filters else "flat"
-    axes.set(title=f"Correction: {summary}", ylabel=LEVELS[settings.target], ylim=(-reach_db, reach_db))
+    axes.set(title=f"Correction: {summary}", ylabel=LEVEL_LABELS[settings.target], ylim=(-limit_db, limit_db))
     legend_below(axes, 4)
 
 
-def _known_gain_db(report: Report, settings: CorrectionSettings) -> Floats:
-    """The gain over the neutral one. It is NaN, which leaves a gap in a curve, where the report cannot tell it."""
+def _uncorrected_db(report: Report, settings: CorrectionSettings) -> Floats:
+    """The boundary gain [FREQUENCIES_HZ] relative to a neutral place's, in decibels.
+
+    Where the report cannot tell it, it is NaN, which leaves a gap in the curve.
+    """
     is_known = ((report.roll_off_hz or 0) <= FREQUENCIES_HZ) & (not report.directional_bass)
     return np.where(is_known, power_gain_db(report, settings) - neutral_db(settings), np.nan)

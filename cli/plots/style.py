@@ -1,4 +1,4 @@
-"""What all pictures share: colours, axes and the way to a file."""
+"""What all pictures have in common: colours, style, some kinds of axis and legend, and how they are saved."""
 
 import io
 import warnings
@@ -19,7 +19,7 @@ from wallsense.base.arrays import Floats
 from wallsense.base.text import shortened
 from wallsense.drivers.files.saving import write_atomically
 
-# Blue, orange and green differ for the colour-blind too, and markers differ in shape as well.
+# Colour-blind readers can tell this blue, orange and green apart. Markers differ in shape as well.
 INK, GREY, PALE, BLUE, ORANGE, GREEN = "#1f2933", "#7b8794", "#e4e7eb", "#0b69a3", "#d9620f", "#0c8f6b"
 LOUDSPEAKER_COLOURS = ("#7b3294", "#b8860b", "#c2185b", "#00838f", "#5d4037", "#558b2f", "#3949ab", "#616161")
 STYLE: dict[str, Any] = {
@@ -45,24 +45,25 @@ STYLE: dict[str, Any] = {
     "figure.constrained_layout.h_pad": 0.08,
     "figure.constrained_layout.w_pad": 0.12,
 }
-DOTS_AN_INCH = 100
-LEGEND_DROP_POINTS = 28  # past the ticks and the axis's label
+DOTS_PER_INCH = 100
+LEGEND_DROP_POINTS = 28  # A legend lies this far below its axes, clear of the ticks and the label.
 
 
 @contextmanager
 def picture(path: Path, title: str, size_inches: tuple[float, float]) -> Iterator[Figure]:
-    """A figure to draw on, written when the block ends. It needs no display, and ignores the user's own style."""
+    """A figure to draw on, which is saved when the block ends. It needs no display, and ignores matplotlibrc."""
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name may have characters that the font lacks
         figure = Figure(size_inches, layout="constrained")
         figure.suptitle(shortened(title), x=0.01, ha="left", fontsize=14, fontweight="bold")
         yield figure
         encoded = io.BytesIO()
-        figure.savefig(encoded, format=path.suffix[1:].lower(), dpi=DOTS_AN_INCH)
+        figure.savefig(encoded, format=path.suffix[1:].lower(), dpi=DOTS_PER_INCH)
     write_atomically(path, encoded.getvalue())
 
 
 def frequency_axis(axes: Axes, lowest_hz: float, highest_hz: float) -> None:
+    """Make the x axis logarithmic, with ticks such as 500, 1k and 2k."""
     axes.set(xscale="log", xlim=(lowest_hz, highest_hz), xlabel="Frequency (Hz)")
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda hz, _: f"{hz / 1000:g}k" if hz >= 1000 else f"{hz:g}"))
@@ -70,7 +71,7 @@ def frequency_axis(axes: Axes, lowest_hz: float, highest_hz: float) -> None:
 
 
 def legend_below(axes: Axes, columns: int) -> None:
-    """With all marks of one size. It is left out if nothing has a label."""
+    """Put a legend below the axes, with all its markers of one size, unless nothing has a label."""
     if axes.get_legend_handles_labels()[0]:
         below = offset_copy(axes.transAxes, axes.figure.figure, y=-LEGEND_DROP_POINTS, units="points")
         place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
@@ -81,11 +82,12 @@ def legend_below(axes: Axes, columns: int) -> None:
 
 
 def say_instead(axes: Axes, text: str) -> None:
-    """For a panel with nothing to draw."""
+    """Fill a panel that has nothing to draw with a text that says why."""
     axes.set_axis_off()
     axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color=GREY)
 
 
 def decibels(power: Floats) -> Floats:
+    """Powers of any shape, in decibels. A power of zero gives -300 dB."""
     level_db: Floats = 10 * np.log10(np.maximum(power, 1e-30))
     return level_db

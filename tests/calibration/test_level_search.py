@@ -10,7 +10,7 @@ from running_service import CORNER
 from simulators.noises import bark, knock
 from two_drivers import MODEL as TWO_DRIVERS
 
-from wallsense.calibration.level_search import CALIBRATION_SNR_DB, LevelSearch, Reading, read_level
+from wallsense.calibration.level_search import CALIBRATION_SNR_DB, LevelReading, LevelSearch, read_level
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.boards import BOARDS
 from wallsense.drivers.cards.virtual.backend import VirtualBackend, backend_from_profile
@@ -112,7 +112,7 @@ def test_search_that_is_cut_short_does_not_leave_its_first_quiet_level_for_good(
 
 
 READINGS = st.builds(
-    lambda level, snr_db, clipped, distorted, room_db: Reading(
+    lambda level, snr_db, clipped, distorted, room_db: LevelReading(
         level, -10, snr_db, level + (-9 if clipped or distorted else room_db), clipped, distorted
     ),
     st.integers(-60, -12),

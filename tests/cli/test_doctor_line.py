@@ -22,7 +22,7 @@ CONFIG = 'profile = "device.toml"\naudio.backend = "virtual"\nsweep.duration_s =
 
 @pytest.fixture
 def station(tmp_path, monkeypatch, capsys):
-    """Its `card` holds the unit, and `spoil` changes what the loudspeaker is fed."""
+    """A test station that runs the doctor. Its `card` holds the unit, and `spoil` changes what the unit is fed."""
 
     def run(*options, config=""):
         (tmp_path / "wallsense.toml").write_text(CONFIG + config)

@@ -21,7 +21,7 @@ PNG = b"\x89PNG"
 
 @pytest.fixture
 def run(capsys):
-    """In this process, where the compiled code is loaded only once."""
+    """Run the command in this process, so that the compiled code is loaded only once."""
 
     def run(*words):
         status = main([str(word) for word in words])

@@ -74,7 +74,7 @@ def test_wall_on_the_left_is_drawn_on_the_left_and_ends_at_its_corner():
 
 def test_calibration_picture(words_in):
     checks = [(Wall(0.5, 0), Wall(0.502, 359)), (Wall(0.5, 180), None)]
-    words = words_in(plot_calibration, VirtualDevice(sample_rate=16_000).model(24), {"": checks})
+    words = words_in(plot_calibration, VirtualDevice(sample_rate=16_000).model(24), {"1": checks})
     assert all(expected in words for expected in ("4 kHz", "not found", "distance (mm)"))
     assert "8 kHz" not in words
 

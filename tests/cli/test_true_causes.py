@@ -11,8 +11,7 @@ from two_drivers import MODEL as TWO_DRIVERS
 from two_drivers import card as two_drivers
 from walls_helpers import MODEL
 
-from wallsense.calibration.procedure.outcome import Heard
-from wallsense.calibration.procedure.steps import OPEN, Setup, accept_turns
+from wallsense.calibration.procedure.steps import OPEN, AcceptedTakes, Setup, accept_turns
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.cli.main import main
 from wallsense.drivers.cards.virtual.backend import VirtualBackend, backend_from_profile
@@ -124,7 +123,7 @@ def test_wall_behind_the_shelf_is_kept_out_of_the_profile():
 
     def check(*walls):
         heard = backend_from_profile(model, room=living_room(*walls), noise_dbfs=-80).play_and_record(sweeps, 0.5)
-        accept_turns(OPEN, Take(heard, sweeps, RATE), Setup(model, 0.5, 20), [Heard(), Heard()])
+        accept_turns(OPEN, Take(heard, sweeps, RATE), Setup(model, 0.5, 20), [AcceptedTakes(), AcceptedTakes()])
 
     check((1.0, 180))
     with pytest.raises(MeasurementError, match=r"a wall 0\.[23]\d m from the array"):

@@ -1,4 +1,8 @@
-"""SOFA files, sound and damaged. Nearly every damaged byte stops at HDF5's checksums, so contents are damaged too."""
+"""Small SOFA files, intact and damaged.
+
+HDF5's checksums catch nearly every damaged byte, so our reader would never see one. It is therefore the contents that
+are damaged here, and they are then written into a valid file.
+"""
 
 import netCDF4
 import numpy as np
@@ -16,20 +20,23 @@ COMMON = {
     "SourceUp": [[0, 0, 1]],
 }
 FIR = COMMON | {"DataType": "FIR", "Data.SamplingRate": [48_000], "Data.Delay": [[0]]}
-# Text is an attribute, of the file or of the variable before the colon.
-SOUND = [
+# The contents of a file of each data type. A text is an attribute: of the variable before its colon, or of the file.
+INTACT = [
     FIR | {"SourcePosition": RING, "Data.IR": PULSES[:, None]},
     FIR | {"DataType": "FIR-E", "ReceiverPosition": RING, "Data.IR": np.stack([PULSES, PULSES / 2], -1)[None]},
     COMMON
     | {"DataType": "TF", "ReceiverPosition": RING, "N": 750 * np.arange(33)}
     | {"Data.Real": SPECTRA.real[None], "Data.Imag": SPECTRA.imag[None]},
 ]
-NUMBERS = (np.nan, np.inf, -np.inf, 1e308, -1e308, 1e30, 1e17, 1e-320, 1e-30, 0, -1, 90, 8000, 768_000)
-TEXTS = ("", "FIR", "TF", "FIR-E", "spherical", "cartesian", "spherical harmonics", "\n" + "ü" * 5000)
+ODD_NUMBERS = (np.nan, np.inf, -np.inf, 1e308, -1e308, 1e30, 1e17, 1e-320, 1e-30, 0, -1, 90, 8000, 768_000)
+ODD_TEXTS = ("", "FIR", "TF", "FIR-E", "spherical", "cartesian", "spherical harmonics", "\n" + "ü" * 5000)
 
 
 def write_sofa(path, contents):
-    """A tuple is the shape of a variable that is declared and never written, so a small file can claim any size."""
+    """Write contents such as those in INTACT.
+
+    A tuple stands for a variable of that shape which is declared but never written, so a small file can claim any size.
+    """
     with netCDF4.Dataset(path, "w") as file:
         for name, value in contents.items():
             if not isinstance(value, str) and ":" not in name:
@@ -45,19 +52,21 @@ def write_sofa(path, contents):
 
 
 def damaged_contents(random):
+    """The contents of an intact file, with one to three entries given a wrong value, shape or type, or removed."""
+
     def one_of(choices):
         return choices[random.integers(len(choices))]
 
-    contents = dict(one_of(SOUND))
+    contents = dict(one_of(INTACT))
     for name in random.choice(list(contents), random.integers(1, 4), replace=False):
         old = contents.pop(name)
         if isinstance(old, str):
-            contents[name] = one_of((*TEXTS, 1.5, [1, 2]))
+            contents[name] = one_of((*ODD_TEXTS, 1.5, [1, 2]))
             continue
         old, axis = np.array(old, float), random.integers(np.ndim(old))
         choices = (
-            np.where(random.random(old.shape) < one_of((0.02, 0.3, 1)), one_of(NUMBERS), old),
-            np.where(old == 0, 0, one_of(NUMBERS)),
+            np.where(random.random(old.shape) < one_of((0.02, 0.3, 1)), one_of(ODD_NUMBERS), old),
+            np.where(old == 0, 0, one_of(ODD_NUMBERS)),
             old.take(np.arange(one_of((0, 1, 2, 7))), axis, mode="wrap"),
             (*old.shape[:axis], one_of((10**5, 10**9)), *old.shape[axis + 1 :]),
             *(old.T, old[0], old[..., None], np.full(old.shape, b"a")),

@@ -1,4 +1,4 @@
-"""A unit beside the golden one: each number must be the one that the simulator built in, and only faults may fail."""
+"""A unit against the golden one: each number must be the one that the simulator built in, and only faults may fail."""
 
 from dataclasses import replace
 from functools import cache
@@ -8,9 +8,8 @@ import pytest
 from end_of_line import FIXTURE, ON_LINE, gain, with_capsule, with_driver
 from simulators.series import DESIGNS, LEVEL_DBFS, UnitCard, calibrate, draw_unit
 
-from wallsense.calibration.doctor.diagnosis import Probe
+from wallsense.calibration.doctor.diagnosis import Probe, diagnose_each
 from wallsense.calibration.doctor.findings import AT_HOME, CHECK_NAMES
-from wallsense.calibration.doctor.loudspeakers import diagnose_each
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.virtual.room import Table, living_room
 from wallsense.dsp.correction.biquad import Biquad, in_series
@@ -39,6 +38,8 @@ def golden(name):
 
 
 class Result:
+    """The doctor's findings and checks for the golden unit, once `change` has made another unit of it."""
+
     def __init__(self, change=lambda unit: unit, design="sealed", line=ON_LINE, room=IN_FIXTURE, **options):
         unit, profile = golden(design)
         probe, model = Probe(RATE, SWEEP_S, options.pop("level_dbfs", LEVEL_DBFS)), profile.model

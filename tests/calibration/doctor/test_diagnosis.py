@@ -10,8 +10,7 @@ from scipy.signal import lfilter
 from simulators.imperfections import LOUDSPEAKERS, ImperfectBackend, ImperfectDevice
 from simulators.series import limiter
 
-from wallsense.calibration.doctor.diagnosis import Probe, diagnose
-from wallsense.calibration.doctor.loudspeakers import diagnose_each
+from wallsense.calibration.doctor.diagnosis import Probe, diagnose, diagnose_each
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.virtual.room import living_room
@@ -32,11 +31,13 @@ def record(**changes):
 
 
 def complaints(recording, profile=PROFILE, probe=PROBE):
+    """The doctor's warnings and faults, by their codes."""
     findings = diagnose(recording.astype(np.float32), probe, profile, Settings()).findings
     return {finding.code: finding for finding in findings if finding.code}
 
 
 def only(code, verdict, recording, profile=PROFILE):
+    """Assert that this is the doctor's only complaint, and return its message."""
     found = complaints(recording, profile)
     assert {code: finding.verdict for code, finding in found.items()} == {code: verdict}
     return found[code].message
@@ -128,7 +129,7 @@ def test_limiter_ahead_of_the_driver_is_no_gain_control():
 
 
 def cancelled(recording, step):
-    """Through an adaptive filter that learns, band by band, to predict each microphone from what is played."""
+    """The recording behind an echo canceller, which learns band by band to predict it from what is played."""
     played = np.fft.rfft(PROBE.excitation().reshape(-1, BLOCK))
     heard = np.fft.rfft(recording.reshape(len(recording), -1, BLOCK))
     taps = np.zeros((len(recording), 8, played.shape[1]), complex)
@@ -180,9 +181,11 @@ def test_channels_that_lag():
 
 
 def test_direct_sound_that_is_late_in_the_profile_too_is_the_cabinets_own():
-    """A two-way cabinet bends its sound just so."""
-    lags, known = [0, 0, 0, 0, 2, 2], PROFILE.model.loudspeaker.calibration
-    bent = PROFILE.model.with_loudspeaker(calibration=replace(known, direct_path=lagging(known.direct_path, lags)))
+    """A two-way cabinet can delay its direct sound on some microphones in just this way."""
+    lags, calibration = [0, 0, 0, 0, 2, 2], PROFILE.model.loudspeaker.calibration
+    bent = PROFILE.model.with_loudspeaker(
+        calibration=replace(calibration, direct_path=lagging(calibration.direct_path, lags))
+    )
     assert "channel_lag" not in complaints(lagging(record(), lags), Profile.of(bent))
 
 

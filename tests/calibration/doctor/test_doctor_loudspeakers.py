@@ -3,8 +3,7 @@
 import pytest
 from two_drivers import GEOMETRY, MODEL, card
 
-from wallsense.calibration.doctor.diagnosis import Probe
-from wallsense.calibration.doctor.loudspeakers import diagnose_each
+from wallsense.calibration.doctor.diagnosis import Probe, diagnose_each
 from wallsense.calibration.profile import Profile, load_profile
 from wallsense.cli.main import main
 from wallsense.drivers.cards.virtual.room import living_room

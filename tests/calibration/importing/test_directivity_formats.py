@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 import sofar
 import soundfile
-from damaged_sofa import SOUND, damaged_contents, write_sofa
+from damaged_sofa import INTACT, damaged_contents, write_sofa
 from hypothesis import given
 from hypothesis import strategies as st
 
 from wallsense.calibration.importing import sofa
-from wallsense.calibration.importing.imported import prepare
-from wallsense.calibration.importing.read_directivity import read_directivity
-from wallsense.calibration.importing.reading import angles_in
+from wallsense.calibration.importing.directivity import prepare, read_directivity
+from wallsense.calibration.importing.responses import angles_in
 from wallsense.dsp.errors import InputError, WallsenseError
 
 RATE, LENGTH = 44_100, 256
@@ -61,9 +60,9 @@ def spectrum(angle, frequencies_hz):
 
 
 def assert_reads(path, driver=None):
-    """Relative to the front, since no format fixes the level or the time origin."""
+    """The responses are compared relative to the front, since no format fixes the level or the time origin."""
     found = {}
-    for azimuth, item in read_directivity(path, driver).readings:
+    for azimuth, item in read_directivity(path, driver).responses:
         times_s = item.start_s + np.arange(len(item.samples)) / item.sample_rate
         found[round(azimuth) % 360] = item.samples @ np.exp(-2j * np.pi * np.outer(times_s, PROBES_HZ))
     assert sorted(found) == list(ANGLES)
@@ -193,7 +192,7 @@ def test_sofa_with_two_drivers_says_which_is_used(tmp_path, stored_as):
     assert_reads(path)
     assert "2 drivers" in read_directivity(path).notes[0]
     assert "Driver 2 is used" in read_directivity(path).notes[0]
-    assert read_directivity(path, 1).readings[0][1].samples == pytest.approx(woofer[0], abs=0.01)
+    assert read_directivity(path, 1).responses[0][1].samples == pytest.approx(woofer[0], abs=0.01)
     with pytest.raises(InputError, match="holds 2"):
         read_directivity(path, 3)
 
@@ -227,7 +226,7 @@ def test_sofa_transfer_functions_in_the_sources_frame(tmp_path):
 def test_sofa_third_octave_levels_keep_their_level_and_admit_to_no_timing(tmp_path):
     frequencies = 125 * 2 ** (np.arange(22) / 3)
     write_transfer_functions(tmp_path / "tf.sofa", frequencies, [np.full(22, level(angle)) for angle in ANGLES])
-    for azimuth, reading in read_directivity(tmp_path / "tf.sofa").readings:
+    for azimuth, reading in read_directivity(tmp_path / "tf.sofa").responses:
         assert reading.samples.max() == pytest.approx(2 * level(round(azimuth) % 360), rel=1e-3)
         assert not reading.timed
 
@@ -267,7 +266,7 @@ def test_any_edit_of_an_export_reads_or_is_refused(tmp_path_factory, edits):
     path = tmp_path_factory.getbasetemp() / "edited.txt"
     path.write_text(text)
     try:
-        readings = read_directivity(path).readings
+        readings = read_directivity(path).responses
     except InputError as error:
         assert path.name in error.message  # noqa: PT017 - either outcome is allowed
     else:
@@ -276,23 +275,23 @@ def test_any_edit_of_an_export_reads_or_is_refused(tmp_path_factory, edits):
 
 @pytest.mark.filterwarnings("error")
 def test_sofa_with_any_damage_to_its_contents_is_read_or_refused_in_a_line(tmp_path, monkeypatch):
-    monkeypatch.setattr(sofa, "_stops_the_library", lambda _: False)  # the container is sound, and that is slow
+    monkeypatch.setattr(sofa, "_stops_the_library", lambda _: False)  # the container is intact, and the trial is slow
     random, refusals = np.random.default_rng(0), {}
-    for number, contents in enumerate([*SOUND, *(damaged_contents(random) for _ in range(200))]):
+    for number, contents in enumerate([*INTACT, *(damaged_contents(random) for _ in range(200))]):
         write_sofa(path := tmp_path / f"{number}.sofa", contents)
         try:
-            assert np.isfinite(prepare(read_directivity(path).readings, clockwise=False, gate_ms=None).spectra).all()
+            assert np.isfinite(prepare(read_directivity(path).responses, clockwise=False, gate_ms=None).spectra).all()
         except WallsenseError as error:
             refusals[number] = error.message
-    assert min(refusals) >= len(SOUND)
+    assert min(refusals) >= len(INTACT)
     assert all(message.isprintable() and len(message) < 500 for message in refusals.values())
 
 
 def test_sofa_that_sends_its_library_into_an_endless_loop_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(sofa, "TRIAL_S", 0.1)
-    write_sofa(path := tmp_path / "polar.sofa", SOUND[0])
+    write_sofa(path := tmp_path / "polar.sofa", INTACT[0])
     data = bytearray(path.read_bytes())
-    first_object = data.index(b"GCOL") + 16  # of HDF5's global heap, which has no checksum
+    first_object = data.index(b"GCOL") + 16  # in HDF5's global heap, which has no checksum
     data[first_object : first_object + 16] = bytes(16)
     path.write_bytes(data)
     with pytest.raises(InputError, match="no complete SOFA file"):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from test_directivity_formats import ANGLES, assert_reads, level, spectrum
 
-from wallsense.calibration.importing.read_directivity import read_directivity
+from wallsense.calibration.importing.directivity import read_directivity
 from wallsense.dsp.errors import InputError
 
 FREQUENCIES_HZ = np.round(200 * 2 ** (np.arange(300) / 48))
@@ -80,7 +80,7 @@ def test_second_kind_of_file_is_named(tmp_path):
 
 def test_third_column_that_is_no_phase_gives_no_timing(tmp_path):
     write_set(tmp_path, header="Freq SPL THD")
-    assert not any(reading.timed for _, reading in read_directivity(tmp_path).readings)
+    assert not any(response.timed for _, response in read_directivity(tmp_path).responses)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_what_would_be_misread_is_refused(tmp_path, layout, words):
 @pytest.mark.parametrize("cell", ["", "#N/A", "\uff12\uff10\uff10\uff0e\uff10"], ids=["empty", "error", "full width"])
 def test_damaged_first_row_of_two_columns_is_not_taken_for_a_title(tmp_path, cell):
     write_set(tmp_path, header="Angle,ANGLE", row="{:.1f},{:.3f}")
-    assert len(read_directivity(tmp_path).readings) == len(ANGLES)
+    assert len(read_directivity(tmp_path).responses) == len(ANGLES)
     (first := tmp_path / "box_0.txt").write_text(first.read_text().replace("\n200.0,", f"\n{cell},"), "utf-8")
     with pytest.raises(InputError, match="line 2 "):
         read_directivity(tmp_path)
@@ -119,7 +119,7 @@ def klippel_text(plane="Horizontal", shared_frequencies=False):
 
 
 def assert_levels(path):
-    peaks = {round(azimuth) % 360: reading.samples.max() for azimuth, reading in read_directivity(path).readings}
+    peaks = {round(azimuth) % 360: response.samples.max() for azimuth, response in read_directivity(path).responses}
     assert peaks == pytest.approx({angle: 1e4 * level(angle) for angle in ANGLES}, rel=1e-3)
 
 

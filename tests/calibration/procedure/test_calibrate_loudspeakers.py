@@ -1,4 +1,4 @@
-"""Calibrating a cabinet with two drivers: all of them at each turn."""
+"""Calibrating a cabinet with two drivers, which both play in every take."""
 
 import json
 from dataclasses import replace
@@ -10,8 +10,8 @@ from two_drivers import FRONT, GEOMETRY, MODEL, REAR, card
 from walls_helpers import take_in
 
 from wallsense.calibration.level_search import LevelSearch
-from wallsense.calibration.procedure.circle import even_circle
 from wallsense.calibration.procedure.guide import Guide
+from wallsense.calibration.procedure.pulses import even_circle
 from wallsense.calibration.procedure.steps import OPEN, OPEN_AGAIN, SavedTakes, Setup
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.cli.main import main
@@ -42,9 +42,9 @@ def record(name, room, played=PLAYED, latency_s=0.3, **options):
 
 def midrange(model):
     """The direct path's spectrum from its origin, between 1 and 8 kHz."""
-    known = model.loudspeaker.calibration
-    times_s = (np.arange(known.direct_path.shape[1]) - known.origin_sample) / RATE
-    return known.direct_path @ np.exp(-2j * np.pi * np.outer(times_s, [1000, 2000, 4000, 8000]))
+    calibration = model.loudspeaker.calibration
+    times_s = (np.arange(calibration.direct_path.shape[1]) - calibration.origin_sample) / RATE
+    return calibration.direct_path @ np.exp(-2j * np.pi * np.outer(times_s, [1000, 2000, 4000, 8000]))
 
 
 class Answers:
@@ -75,8 +75,8 @@ def test_one_driver_can_be_calibrated_again_alone():
     record("open", living_room(), gain_db=-6)
     assert main([*FROM_TAKES, "--loudspeaker", "rear"]) == 0
     front, rear = load_profile("device.toml").model.each()
-    assert np.array_equal(front.calibration.directivity, MODEL.loudspeaker.calibration.directivity)
-    assert rear.calibration.directivity is None
+    assert np.array_equal(front.loudspeaker.calibration.directivity, MODEL.loudspeakers[0].calibration.directivity)
+    assert rear.loudspeaker.calibration.directivity is None
     assert midrange(rear) == pytest.approx(midrange(MODEL.each()[1]), rel=0.1)
 
 
@@ -105,7 +105,7 @@ def test_drivers_keep_their_relative_timing_and_level():
     ("played", "wiring", "options", "status", "complaint"),
     [
         (PLAYED, {"front": (5,)}, [], 1, "Loudspeaker front: The microphones did not hear"),
-        (PLAYED, {"front": (1,), "rear": (0,)}, [], 1, "sounds from where the profile puts loudspeaker rear"),
+        (PLAYED, {"front": (1,), "rear": (0,)}, [], 1, "comes from where the profile puts loudspeaker rear"),
         (SWEEP, {}, [], 2, "one at a time"),
         (PLAYED * [[1], [0]], {}, [], 2, "nothing for loudspeaker rear"),
         (PLAYED, {}, ["--loudspeaker", "back"], 2, "It lists front, rear"),

@@ -22,8 +22,8 @@ from pyroomacoustics.directivities import CardioidFamily, DirectionVector
 from simulators.imperfections import ImperfectBackend
 
 from wallsense.calibration.procedure.fit import fit_turns, true_walls
-from wallsense.calibration.procedure.outcome import Heard, conclude
-from wallsense.calibration.procedure.steps import OPEN, Step, accept
+from wallsense.calibration.procedure.outcome import conclude
+from wallsense.calibration.procedure.steps import OPEN, AcceptedTakes, Step, accept
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.take import Take
@@ -45,29 +45,28 @@ def model():
 
 
 def test_direct_path_is_the_anechoic_one_and_ends_before_the_floor(model):
-    known = model.loudspeaker.calibration
-    assert difference_db(spectra(known, "direct_path"), spectra(TRUTH, "direct_path"))[0] < -35
-    length_m = (known.direct_path.shape[1] - known.origin_sample) / RATE * 343.2
+    calibration = model.loudspeaker.calibration
+    assert difference_db(spectra(calibration, "direct_path"), spectra(TRUTH, "direct_path"))[0] < -35
+    length_m = (calibration.direct_path.shape[1] - calibration.origin_sample) / RATE * 343.2
     assert 1.3 < length_m < 2 * 0.85 - 0.09
 
 
 def test_pickup_is_the_anechoic_one_on_the_direct_paths_time_origin(model):
-    known = model.loudspeaker.calibration
-    origin_mm = difference_db(spectra(known, "direct_path"), spectra(TRUTH, "direct_path"))[1]
-    for measured, true in zip(spectra(known, "pickup")[::2], spectra(TRUTH, "pickup")[::2], strict=True):
+    calibration = model.loudspeaker.calibration
+    origin_mm = difference_db(spectra(calibration, "direct_path"), spectra(TRUTH, "direct_path"))[1]
+    for measured, true in zip(spectra(calibration, "pickup")[::2], spectra(TRUTH, "pickup")[::2], strict=True):
         misfit_db, delay_mm = difference_db(measured, true)
         assert misfit_db < -12
         assert abs(delay_mm - origin_mm) / 2 < 8
 
 
 def test_pickup_holds_each_capsules_level_from_each_side_on_the_direct_paths_scale(model):
-    def levels_db(known):
-        direct = np.linalg.norm(spectra(known, "direct_path"))
-        return 20 * np.log10(np.linalg.norm(spectra(known, "pickup"), axis=2) / direct)
+    def levels_db(calibration):
+        direct = np.linalg.norm(spectra(calibration, "direct_path"))
+        return 20 * np.log10(np.linalg.norm(spectra(calibration, "pickup"), axis=2) / direct)
 
-    errors_db = (
-        levels_db(model.loudspeaker.calibration) - levels_db(TRUTH) - 20 * np.log10(0.9 / 0.96)
-    )  # the wall, as guessed
+    reflectance_error_db = 20 * np.log10(0.9 / 0.96)  # the virtual wall's reflectance over the one that is assumed
+    errors_db = levels_db(model.loudspeaker.calibration) - levels_db(TRUTH) - reflectance_error_db
     assert np.ptp(levels_db(TRUTH), axis=1).min() > 3
     assert np.abs(errors_db).mean() < 0.5
 
@@ -100,7 +99,7 @@ def test_a_slip_of_the_hand_is_named_and_does_not_reach_the_profile():
 
 @pytest.mark.parametrize("parallax", [True, False])
 def test_takes_show_whether_each_microphone_has_its_own_ray(parallax):
-    device, heard = VirtualDevice(parallax=parallax), Heard()
+    device, heard = VirtualDevice(parallax=parallax), AcceptedTakes()
     accept(OPEN, take_before(device=device), SETUP, heard)
     for azimuth in range(0, 360, 30):
         accept(Step.before_wall(azimuth), take_before((0.5, azimuth), device=device), SETUP, heard)
@@ -120,7 +119,7 @@ def test_a_capsule_wired_backwards_gives_the_same_profile():
     def inverted(take):
         return replace(take, recording=take.recording * np.array([1, 1, -1, 1, 1, 1], np.float32)[:, None])
 
-    heard, azimuths = Heard(), (0, 90, 180, 270)
+    heard, azimuths = AcceptedTakes(), (0, 90, 180, 270)
     accept(OPEN, inverted(take_before()), SETUP, heard)
     for azimuth in azimuths:
         accept(Step.before_wall(azimuth), inverted(take_before(TRUE_WALLS[azimuth])), SETUP, heard)
@@ -142,7 +141,7 @@ def test_in_pyroomacoustics_the_hands_error_is_fitted_out_and_walls_are_found():
         responses = np.stack([row[0][:1500] for row in room.rir])
         return Take(ImperfectBackend().record(0.3 * responses / np.abs(responses).max(), SWEEP, 0.2), SWEEP, RATE)
 
-    heard, true_deg = Heard(), np.random.default_rng(0).normal(range(0, 360, 45), 1.5)
+    heard, true_deg = AcceptedTakes(), np.random.default_rng(0).normal(range(0, 360, 45), 1.5)
     accept(OPEN, take(3.0, 0), SETUP, heard)
     for azimuth, really_deg in zip(range(0, 360, 45), true_deg, strict=True):
         accept(Step.before_wall(azimuth), take(0.5, really_deg), SETUP, heard)

@@ -7,17 +7,23 @@ import pytest
 from calibration_takes import DEVICE, RATE, SETUP, SWEEP, heard_at, take_before
 from simulators.furnishing import Scatterer
 
-from wallsense.calibration.procedure.outcome import Heard, Trial, conclude, trial_figures
-from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, Step, accept
+from wallsense.calibration.procedure import open_take
+from wallsense.calibration.procedure.outcome import Trial, conclude, trial_figures
+from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, AcceptedTakes, Step, accept
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import living_room
+from wallsense.dsp.correction.biquad import Biquad, in_series
+from wallsense.dsp.correction.design import Correction
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Wall
 from wallsense.dsp.take import Take
 
+BASS_CUT = Correction((Biquad("peaking", 120.0, -6.0, 2.0), Biquad("low_shelf", 250.0, -4.0, 0.7)))
+
 
 def refusal(step, take):
-    heard = Heard() if step == OPEN else heard_at(())
+    """The error with which this take is refused."""
+    heard = AcceptedTakes() if step == OPEN else heard_at(())
     with pytest.raises(MeasurementError) as caught:
         accept(step, take, SETUP, heard)
     assert not heard.walls
@@ -80,7 +86,7 @@ def test_microphones_listed_in_no_order():
     def shuffled(take):
         return replace(take, recording=take.recording[[0, 3, 1, 5, 2, 4]])
 
-    heard = Heard()
+    heard = AcceptedTakes()
     accept(OPEN, shuffled(take_before()), SETUP, heard)
     with pytest.raises(MeasurementError, match="positions and order"):
         accept(Step.before_wall(0), shuffled(take_before((0.5, 0.0))), SETUP, heard)
@@ -118,3 +124,27 @@ def test_a_table_take_that_adds_nothing_is_left_out_with_a_note():
     outcome = conclude(heard, None)
     assert (outcome.model.loudspeaker.calibration.on_table, outcome.verdict) == (None, "unchecked")
     assert "on the table was left out" in outcome.notes[-1]
+
+
+def test_open_take_that_passed_through_our_correction_is_refused():
+    size = len(SWEEP) + RATE // 4
+    response = in_series(BASS_CUT.filters, np.fft.rfftfreq(size, 1 / RATE))
+    filtered = np.fft.irfft(np.fft.rfft(SWEEP, size) * response, size)
+    take = Take(VirtualBackend(DEVICE, living_room()).play_and_record(filtered, 0.0), SWEEP, RATE)
+    with pytest.raises(MeasurementError, match="wallsense correct --off") as caught:
+        accept(OPEN, take, replace(SETUP, published=BASS_CUT), AcceptedTakes())
+    assert caught.value.code == "through_correction"
+
+
+def test_driver_is_fitted_once_for_both_the_check_against_our_correction_and_the_profile(monkeypatch):
+    fit_in_room, fits = open_take.fit_in_room, []
+
+    def counted(heard, flight_s, first_echo_s, through):
+        fits.append("through the correction" if np.ndim(through) else "alone")
+        return fit_in_room(heard, flight_s, first_echo_s, through)
+
+    monkeypatch.setattr(open_take, "fit_in_room", counted)
+    accepted = AcceptedTakes()
+    accept(OPEN, take_before(), replace(SETUP, published=BASS_CUT), accepted)
+    assert conclude(accepted, None).model.loudspeaker.calibration.bass_model
+    assert fits == ["alone", "through the correction"]

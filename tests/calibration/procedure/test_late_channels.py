@@ -10,8 +10,7 @@ from simulators.imperfections import ImperfectBackend, ImperfectDevice
 
 from wallsense.calibration.procedure.fit import fit_turns
 from wallsense.calibration.procedure.open_take import with_table
-from wallsense.calibration.procedure.outcome import Heard
-from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, Setup, Step, accept
+from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, AcceptedTakes, Setup, Step, accept
 from wallsense.drivers.cards.virtual.device import SENSITIVITY
 from wallsense.drivers.cards.virtual.room import Table, living_room
 from wallsense.dsp.errors import MeasurementError
@@ -27,7 +26,7 @@ def late(take, lags):
 
 
 def heard_with(lags, azimuths=QUARTERS, device=DEVICE):
-    heard = Heard()
+    heard = AcceptedTakes()
     accept(OPEN, late(take_before(device=device), lags), SETUP, heard)
     for azimuth in azimuths:
         accept(Step.before_wall(azimuth), late(take_before(TRUE_WALLS[azimuth], device=device), lags), SETUP, heard)
@@ -64,7 +63,7 @@ def test_a_converters_lag_is_kept_out_of_the_profile_and_corrected_in_each_measu
 
 
 def test_a_cabinet_that_delays_the_direct_sound_on_two_microphones_has_no_late_channel():
-    """Its direct sound is just that of a device with late channels, but its echoes are not."""
+    """The direct sound is the same as that of a device with late channels, but the echoes are not."""
     bent = lagging(ImperfectDevice().model().loudspeaker.calibration.direct_path, 3 * PAIR).astype(np.float32)
     device = ImperfectDevice(direct_path=bent / SENSITIVITY)
     heard = heard_with(0 * PAIR, device=device)
@@ -91,7 +90,7 @@ def test_the_take_on_a_table_loses_the_lag_too(healthy):
 
 @pytest.mark.parametrize(("radius_m", "azimuth"), [(0.032, 90), (0.055, 60), (0.055, 90)])
 def test_a_mirrored_ring_of_four_is_named(radius_m, azimuth):
-    device, heard = ImperfectDevice(microphones_m=ring(4, radius_m)), Heard()
+    device, heard = ImperfectDevice(microphones_m=ring(4, radius_m)), AcceptedTakes()
     setup = Setup(replace(GEOMETRY, microphones_m=device.microphones_m * [1, -1, 1]), 0.5, 20.0)
     accept(OPEN, take_before(device=device), setup, heard)
     with pytest.raises(MeasurementError) as caught:
