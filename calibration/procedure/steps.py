@@ -283,7 +283,7 @@ class SavedTakes:
     def resumable(self) -> dict[Step, Path]:
         """The folder's takes, if they are of this geometry and wiring, and as virtual or real as this device is."""
         stored = _stored_state(self.folder)
-        stored.setdefault("virtual", self.profile.virtual)  # release 0.1 did not store it
+        stored.setdefault("virtual", self.profile.virtual)  # the first release did not store it
         if stored == self._state():
             with suppress(InputError):
                 return list_takes(self.folder)
