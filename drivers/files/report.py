@@ -1,50 +1,29 @@
-"""A report from a file that a program saved or a person typed. Free of numpy."""
+"""Reads a report from a JSON file that a program saved or a person typed. Free of numpy.
+
+The fields and their limits are declared in `dsp/report.py`. This module adds what a typed file needs: hints for
+broken JSON, a check for misspelt keys, and putting walls and bands in order.
+"""
 
 import difflib
 import json
 import re
-from dataclasses import MISSING, fields, is_dataclass
-from operator import itemgetter
+from dataclasses import is_dataclass, replace
 from pathlib import Path
-from types import NoneType, UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any, get_args, get_type_hints
 
+from wallsense.base.schema import convert, shown
 from wallsense.base.text import read_text, shortened
-from wallsense.drivers.files.toml import Limits, Table, is_point
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.report import (
-    FREQUENCY_RANGE_HZ,
-    GAIN_RANGE_DB,
-    MAX_BANDS,
-    REPORT_FORMAT,
-    ROLL_OFF_RANGE_HZ,
-    SD_RANGE_DB,
-    Hearing,
-    Report,
-    Surface,
-)
-from wallsense.dsp.settings import MAX_LOUDSPEAKERS, OUTPUTS
+from wallsense.dsp.report import REPORT_FORMAT, Report
 
 LIMIT_BYTES = 1 << 20
-DISTANCE_RANGE_M = (0.01, 10.0)  # a larger number is in centimetres or millimetres
-LIMITS: dict[str, Limits] = {  # of a field's number, or of each in its list
-    **dict.fromkeys(("distance_m", "if_below_m", "if_above_m"), DISTANCE_RANGE_M),
-    **dict.fromkeys(("loudspeaker_m", "position_m"), (-10.0, 10.0)),
-    **dict.fromkeys(("reflectance", "confidence"), (0.0, 1.0)),
-    **dict.fromkeys(("channels", "partner_channels"), OUTPUTS),
-    "azimuth_deg": (-360.0, 720.0),
-    "frequency_hz": FREQUENCY_RANGE_HZ,
-    "roll_off_hz": ROLL_OFF_RANGE_HZ,
-    "gain_db": GAIN_RANGE_DB,
-    "gain_sd_db": SD_RANGE_DB,
-}
-LENGTHS = {"walls": 16, "surfaces": 16, "bass": MAX_BANDS, "loudspeakers": MAX_LOUDSPEAKERS}  # the most, of a list
-ANY_SIZE, ANY_LENGTH = (-1e6, 1e6), 720  # for the other fields
-WRAPPED_IN = ("basis", "anchor", "outcome")  # in result.json, the first of these is the report that the filter is for
-ENVELOPE = ("format", "source", "placement", "true_walls")  # what our own messages add to a report
-NEAR_MISS = 0.75  # difflib's likeness: "reflection" for "reflectance" just passes
+# The keys under which our own files hold a report, in order of preference. In result.json, `basis` is the report that
+# the filter was designed for, and `anchor` is that in a file with no `basis`. A saved take has `outcome`.
+REPORT_KEYS = ("basis", "anchor", "outcome")
+MIN_MISSPELLING_SIMILARITY = 0.75  # difflib's ratio. "reflection" for "reflectance" just passes
+MIN_SURFACE_DISTANCE_M = 0.001  # a measured table can be less than a centimetre below the array
 EXAMPLE = '{"walls": [{"distance_m": 0.4, "azimuth_deg": 180}]}'
-JSON_HINTS = (
+JSON_HINTS = (  # a pattern in the text around a syntax error, and the advice for it
     (r":\s*-?\d+,\d", "Write decimals with a point."),
     (r",\s*[]}]", "Remove the comma before the closing bracket."),
     (r"//|/\*|#|```", "Remove comments and code fences: JSON has none."),
@@ -53,104 +32,45 @@ JSON_HINTS = (
 
 
 def read_report(path: Path) -> Report:
-    """From a report, the service's result.json or a saved take's measurement.json.
+    """Read a report, the service's result.json, or a saved take's measurement.json.
 
-    Fields that are null or unknown are passed over, unless they look like a slip for one that is absent.
+    A field that is null counts as absent. An unknown field is ignored, unless it looks like a misspelling of one that
+    is absent.
+
+    Raises:
+        InputError: naming the file, the field and what to give.
     """
-    report = _table(_only_value(path), path, "")
-    for key in () if "walls" in report else WRAPPED_IN:
-        if key in report:
-            _check_format(report)
-            report = _table(report.values[key], path, key)
-            break
-    if isinstance(error := report.values.get("error"), dict):
-        cause = shortened(str(error.get("code")))
-        raise InputError("bad_report", f"{path} holds a failed measurement ({cause}), so no walls. Measure again.")
-    _check_format(report)
-    _check_spelling(report, Report, ENVELOPE)
-    if "walls" not in report:
-        raise report.error("walls", f"is missing. A report looks like {EXAMPLE}.")
-    values = _checked(report, Report)
-    used = list(values.get("partner_channels", ()))
-    for index, own in enumerate(values.get("loudspeakers", ())):
-        used += own["channels"]
-        if not own["channels"] or len(set(used)) < len(used):
-            raise report.error(f"loudspeakers[{index}].channels", "must list channels that nothing else has.")
-    for key, order in (("walls", "distance_m"), ("bass", "frequency_hz")):
-        values.get(key, []).sort(key=itemgetter(order))
-    for wall in values["walls"]:
-        wall["azimuth_deg"] %= 360
-    return Report.from_json(values)
+    values = _report_in(_parse_json(path), path)
+    _check_spelling(values, Report, path)
+    if "walls" not in values:
+        raise InputError("bad_report", f"{path}: walls is missing. A report looks like {EXAMPLE}.")
+    report = convert(values, Report, source=path, code="bad_report", strict=False)
+    _check_surfaces(report, path)
+    _check_channels(report, path)
+    walls = [replace(wall, azimuth_deg=wall.azimuth_deg % 360) for wall in report.walls]
+    return replace(
+        report,
+        walls=tuple(sorted(walls, key=lambda wall: wall.distance_m)),
+        bass=tuple(sorted(report.bass, key=lambda band: band.frequency_hz)),
+    )
 
 
-def _check_format(table: Table) -> None:
-    if table.integer("format", REPORT_FORMAT) != REPORT_FORMAT:
-        raise table.wrong("format", f"a report of format {REPORT_FORMAT}, or update wallsense")
+def _parse_json(path: Path) -> Any:
+    """The file's one JSON value, without the fields that are null."""
 
-
-def _check_spelling(table: Table, kind: type, also_known: tuple[str, ...] = ()) -> None:
-    known = [field.name for field in fields(kind)]
-    for key in table.values:
-        but_for_unit = [name for name in known if name == f"{key.lower()}_m"]
-        near = but_for_unit or difflib.get_close_matches(key.lower(), known, 1, NEAR_MISS)
-        if key not in (*known, *also_known) and near and near[0] not in table:
-            raise table.error(near[0], f"is missing, and {shortened(key)} is not a known key. Did you mean {near[0]}?")
-
-
-def _checked(table: Table, kind: type) -> dict[str, Any]:
-    """The table's values for the fields of a dataclass, each held to its annotation."""
-    hints, values = get_type_hints(kind), {}
-    if kind is Surface and "if_above_m" not in table:
-        table.require("if_below_m")
-    for field in fields(kind):
-        choices = get_args(hints[field.name]) if isinstance(hints[field.name], UnionType) else (hints[field.name],)
-        if field.name in table:
-            limits = ANY_SIZE if kind is Hearing else LIMITS.get(field.name, ANY_SIZE)
-            values[field.name] = _value(table, field.name, choices[0], limits)
-        elif field.default is MISSING and field.default_factory is MISSING:
-            if NoneType not in choices:
-                table.require(field.name)
-            values[field.name] = None
-    return values
-
-
-def _value(table: Table, key: str, kind: Any, limits: Limits) -> Any:
-    value = table.values[key]
-    if get_origin(kind) is tuple:
-        if key.endswith("_m") and not is_point(value):
-            raise table.wrong(key, "[x, y, z] in metres")
-        most = LENGTHS.get(key, ANY_LENGTH)
-        if not isinstance(value, list) or len(value) > most:
-            raise table.wrong(key, f"a list of at most {most} items")
-        named = {f"{key}[{index}]": item for index, item in enumerate(value)}
-        items = Table(named, named, table.file, "bad_report", table.name)
-        return [_value(items, name, get_args(kind)[0], limits) for name in named]
-    if isinstance(kind, type) and is_dataclass(kind):
-        inner = _table(value, table.file, f"{table.name}.{key}".lstrip("."))
-        _check_spelling(inner, kind)
-        return _checked(inner, kind)
-    if kind is bool:
-        return table.flag(key, None)
-    if kind in (float, int):
-        return (table.number if kind is float else table.integer)(key, None, limits)
-    return table.text(key, None, get_args(kind))
-
-
-def _only_value(path: Path) -> Any:
-    text = read_text(path, LIMIT_BYTES).strip()
-
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    def to_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         values: dict[str, Any] = {}
         for key, value in pairs:
             if key in values:
                 raise InputError("bad_report", f'{path} gives "{shortened(key)}" twice in one object. Keep one.')
             values[key] = value
-        return values
+        return {key: value for key, value in values.items() if value is not None}
 
+    text = read_text(path, LIMIT_BYTES).strip()
     if not text:
         raise InputError("bad_report", f"{path} is empty. A report looks like {EXAMPLE}.")
     try:
-        value, end = json.JSONDecoder(object_pairs_hook=unique).raw_decode(text)
+        value, end = json.JSONDecoder(object_pairs_hook=to_object).raw_decode(text)
     except json.JSONDecodeError as error:
         around = text[max(error.pos - 30, 0) : error.pos + 10]
         advice = next((hint for pattern, hint in JSON_HINTS if re.search(pattern, around)), f"Write it as {EXAMPLE}.")
@@ -163,8 +83,65 @@ def _only_value(path: Path) -> Any:
     return value
 
 
-def _table(value: Any, path: Path, name: str) -> Table:
+def _report_in(content: Any, path: Path) -> dict[str, Any]:
+    """The object that holds the report's fields: the whole file, or what it has under one of REPORT_KEYS."""
+    values = _checked_object(content, "the report", path)
+    key = next((key for key in REPORT_KEYS if key in values), None)
+    if key and "walls" not in values:
+        values = _checked_object(values[key], key, path)
+    if isinstance(values.get("error"), dict):
+        code = shortened(str(values["error"].get("code")))
+        raise InputError("bad_report", f"{path} holds a failed measurement ({code}), so no walls. Measure again.")
+    return values
+
+
+def _checked_object(value: Any, name: str, path: Path) -> dict[str, Any]:
+    """Refuses a value that is not an object, or that states a format other than ours."""
     if not isinstance(value, dict):
-        raise InputError("bad_report", f"{path}: {name or 'the report'} is no object. A report looks like {EXAMPLE}.")
-    given = {key: item for key, item in value.items() if item is not None}
-    return Table(given, given, path, "bad_report", name)
+        raise InputError("bad_report", f"{path}: {name} is no object. A report looks like {EXAMPLE}.")
+    if value.get("format", REPORT_FORMAT) != REPORT_FORMAT:
+        advice = f"Give a report of format {REPORT_FORMAT}, or update wallsense."
+        raise InputError("bad_report", f"{path}: format is {shown(value['format'])}. {advice}")
+    return value
+
+
+def _check_spelling(values: dict[str, Any], declaration: Any, path: Path, prefix: str = "") -> None:
+    """Refuses an unknown key that resembles an absent field, whose default would otherwise be used in silence."""
+    field_types = get_type_hints(declaration)
+    for key, value in values.items():
+        if key not in field_types:
+            meant = _similar_field(key.lower(), list(field_types))
+            if meant and meant not in values:
+                complaint = f"{prefix}{meant} is missing, and {shortened(key)} is not a known key"
+                raise InputError("bad_report", f"{path}: {complaint}. Did you mean {meant}?")
+        elif isinstance(value, list):
+            item_type = next(iter(get_args(field_types[key])), None)
+            for index, item in enumerate(value):
+                if is_dataclass(item_type) and isinstance(item, dict):
+                    _check_spelling(item, item_type, path, f"{prefix}{key}[{index}].")
+
+
+def _similar_field(key: str, names: list[str]) -> str | None:
+    if f"{key}_m" in names:  # "loudspeaker" more likely lacks the unit of "loudspeaker_m" than the s of "loudspeakers"
+        return f"{key}_m"
+    return next(iter(difflib.get_close_matches(key, names, 1, MIN_MISSPELLING_SIMILARITY)), None)
+
+
+def _check_surfaces(report: Report, path: Path) -> None:
+    for index, surface in enumerate(report.surfaces):
+        name = f"{path}: surfaces[{index}]"
+        distances_m = [distance_m for distance_m in (surface.if_below_m, surface.if_above_m) if distance_m is not None]
+        if not distances_m:
+            raise InputError("bad_report", f"{name}.if_below_m is missing. Add it, or if_above_m.")
+        if min(distances_m) < MIN_SURFACE_DISTANCE_M:
+            advice = f"Give {MIN_SURFACE_DISTANCE_M:g} m or more, also for a surface below."
+            raise InputError("bad_report", f"{name} has a distance of {min(distances_m):g} m. {advice}")
+
+
+def _check_channels(report: Report, path: Path) -> None:
+    used = list(report.partner_channels)
+    for index, loudspeaker in enumerate(report.loudspeakers):
+        used += loudspeaker.channels
+        if not loudspeaker.channels or len(set(used)) < len(used):
+            complaint = "must list at least one channel, and none that another loudspeaker or the partner has"
+            raise InputError("bad_report", f"{path}: loudspeakers[{index}].channels {complaint}.")

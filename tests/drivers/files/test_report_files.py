@@ -81,3 +81,9 @@ def test_fields_of_a_later_release_or_of_the_user_are_passed_over(read):
 def test_bad_bass_band_is_named(read, band, words):
     with pytest.raises(InputError, match=rf"bass\[0\]\.{words}"):
         read({"walls": [], "bass": [{"frequency_hz": 100, "gain_db": 3, "gain_sd_db": 0.5} | band]})
+
+
+def test_table_may_be_millimetres_below_the_array_but_not_at_a_negative_distance(read):
+    assert read({"walls": [], "surfaces": [{"if_below_m": 0.008}]}).surfaces == (Surface(0.008, None),)
+    with pytest.raises(InputError, match=r"surfaces\[0\] has a distance of -0.8 m"):
+        read({"walls": [], "surfaces": [{"if_below_m": -0.8}]})
