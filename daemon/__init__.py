@@ -1,1 +1,1 @@
-"""The service: config, scheduling, worker, state, ZeroMQ and the client."""
+"""The service and its worker, with what they share: the config, the list of designs, jobs and the client."""

@@ -1,4 +1,9 @@
-"""A client for the service. It needs only pyzmq."""
+"""The Python client of the service: requests, and subscriptions that outlast restarts. It imports no numpy.
+
+ZeroMQ hides from a subscriber both that the service has gone and that messages were dropped. The client makes up for
+that. It watches the heartbeats, and subscribes again whenever it may have missed something, since the service answers
+each subscription with the topic's newest message.
+"""
 
 import math
 import time
@@ -22,8 +27,9 @@ from wallsense.daemon.protocol.endpoints import (
 from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, TOPICS, Message, decode, encode
 from wallsense.dsp.errors import InputError, MeasurementError
 
-MISSED_HEARTBEATS = 3
-TICK, TICK_MS = "tick", 500
+MAX_MISSED_HEARTBEATS = 3
+TICK = "tick"  # the topic of the empty messages that the client makes up while no other is waiting
+TICK_MS = 500
 # A silence this long ends a burst of messages. It is shorter than the shortest heartbeat that a config allows.
 BURST_GAP_MS = 50
 # The service drops messages only for a subscriber that has 50 or more waiting, so a shorter burst has lost none.
@@ -37,7 +43,7 @@ class ServiceUnavailable(MeasurementError):
 
 
 class Client:
-    """Messages are dictionaries, as docs/protocol.md gives them. `Report.from_json` types a report.
+    """Messages are dictionaries, as docs/protocol.md describes them. `Report.from_json` turns one into a `Report`.
 
     Each call opens its own socket, so a client outlives restarts of the service and can be shared by threads.
     """
@@ -61,6 +67,7 @@ class Client:
         return cls(str(config.zmq.publish), str(config.zmq.control), key=config.zmq.client_key, timeout_s=timeout_s)
 
     def status(self) -> Message:
+        """What the service is doing."""
         return self._ask("status")
 
     def latest(self) -> Message:
@@ -72,11 +79,13 @@ class Client:
         return self._ask("correction")
 
     def switch_correction(self, enabled: bool) -> Message:
-        """While it is off, the service publishes no filters and the same preamp. Returns the status."""
+        """Returns the status. While the correction is off, the service publishes no filters, but the same preamp."""
         return self._ask("correction_on" if enabled else "correction_off")
 
     def measure(self, level_dbfs: float | None = None, progress: Callable[[Message], None] | None = None) -> Message:
-        """A new report. It waits for as long as the service is alive, and shows `progress` each status meanwhile.
+        """Ask for a measurement, and return its report.
+
+        This waits for as long as the service is alive. Meanwhile, `progress` is called with the status twice a second.
 
         Raises:
             MeasurementError: with the service's code, if the measurement failed or was refused.
@@ -90,7 +99,7 @@ class Client:
                     if status["started_at"] != started_at:
                         raise ServiceUnavailable("no_service", "The service restarted while it measured. Ask again.")
                 except ServiceUnavailable:
-                    if not socket.poll(0):
+                    if not socket.poll(0):  # a service that is stopping replies before it goes
                         raise
                 else:
                     if progress:
@@ -98,9 +107,10 @@ class Client:
             return _reply(socket)
 
     def subscribe(self, *topics: str) -> Iterator[tuple[str, Message]]:
-        """The newest message of each topic (by default all), then each new one, without repeats and without end.
+        """Yields (topic, message) without end: the newest message of each topic, and then each new one.
 
-        When heartbeats stop, it reconnects, and a subscriber to `status` gets `{"state": "unreachable"}` once.
+        With no topics, it subscribes to all. Repeats of a result are dropped. When the heartbeats stop, the client
+        reconnects, and a subscriber to `status` gets `{"state": "unreachable"}` once.
         """
         return (received for received in self.subscribe_with_ticks(*topics) if received[0] != TICK)
 
@@ -112,20 +122,20 @@ class Client:
         if unknown := [topic for topic in topics if topic not in TOPICS]:
             raise InputError("bad_topic", f"There is no topic {unknown[0]!r}. Choose from {', '.join(TOPICS)}.")
         topics = topics or TOPICS
-        seen: dict[str, Message] = {}
+        last_seen: dict[str, Message] = {}
         while True:
             for topic, message in self._listen(topics):
-                timeless = {**message, "age_s": None}
+                content = {**message, "age_s": None}  # a repeat differs only in its age
                 is_heartbeat = topic == "status" and message["state"] != "unreachable"
-                if topic == TICK or (topic in topics and (is_heartbeat or timeless != seen.get(topic))):
-                    seen[topic] = timeless
+                if topic == TICK or (topic in topics and (is_heartbeat or content != last_seen.get(topic))):
+                    last_seen[topic] = content
                     yield topic, message
 
     def subscribe_to_newest(self, *topics: str) -> Iterator[tuple[str, Message]]:
         """Like `subscribe_with_ticks`, but without the messages that a newer one of their topic has overtaken.
 
         This is for a subscriber that keeps something in step, and for which each change costs time or makes a click.
-        A message is held back until no other is waiting, and its changes have settled.
+        A message is held back until no other is waiting and none has come for SETTLE_S, or for MAX_SETTLE_S at most.
         """
         held: dict[str, Message] = {}
         settled_at_s, overdue_at_s = 0.0, math.inf
@@ -141,28 +151,30 @@ class Client:
                 held, overdue_at_s = {}, math.inf
 
     def _listen(self, topics: tuple[str, ...]) -> Iterator[tuple[str, Message]]:
-        """Until the service falls silent. A new socket then gets past a connection that died without a word.
+        """Yields messages and ticks from one socket, until the service falls silent.
 
-        A subscriber that falls behind loses the newest messages, and subscribing again has the service repeat them.
-        A heartbeat's `sequence` shows a lost result, but a reload or a switch changes the filter under the same
-        `sequence`. So they are also asked for after every backlog.
+        The caller then opens a new socket, which gets past a connection that has died unnoticed.
+
+        A subscriber that falls behind loses the newest messages. A heartbeat's `sequence` shows that a result was
+        lost, but a reload or a switch changes the filter under the same `sequence`. So the newest messages are also
+        asked for after every burst that was long enough to have been a backlog.
         """
-        patience_s, sequence = self._timeout_s, None
+        max_silence_s, sequence = self._timeout_s, None
         silent_ms, wait_ms, burst_messages = 0, TICK_MS, 0
         with self._socket(zmq.SUB, self.publish) as socket:
-            for topic in dict.fromkeys((*topics, "status")):
+            for topic in dict.fromkeys((*topics, "status")):  # the status is the heartbeat
                 socket.subscribe(topic)
 
             def ask_for_newest() -> None:
                 for wanted in set(topics) - {"status"}:
                     socket.subscribe(wanted)
 
-            while silent_ms < 1000 * patience_s:
+            while silent_ms < 1000 * max_silence_s:
                 if not socket.poll(wait_ms):
                     silent_ms += wait_ms
                     if burst_messages >= MIN_BACKLOG_MESSAGES:
                         ask_for_newest()
-                        wait_ms = TICK_MS  # and no tick yet, since what was read last may be out of date
+                        wait_ms = TICK_MS  # no tick yet, since what was read last may be out of date
                     else:
                         yield TICK, {}
                         wait_ms = min(silent_ms, TICK_MS)
@@ -173,7 +185,7 @@ class Client:
                 if topic != "status":
                     sequence = message["sequence"]
                 else:
-                    patience_s = max(self._timeout_s, MISSED_HEARTBEATS * message["heartbeat_s"])
+                    max_silence_s = max(self._timeout_s, MAX_MISSED_HEARTBEATS * message["heartbeat_s"])
                     if message["sequence"] not in (None, sequence):
                         sequence = message["sequence"]
                         ask_for_newest()
@@ -208,6 +220,7 @@ class Client:
 
 
 def _reply(socket: zmq.Socket[bytes]) -> Message:
+    """Receive a reply. A failure is raised as MeasurementError."""
     reply = decode(socket.recv())
     if error := reply.get("error"):
         raise MeasurementError(error["code"], error["message"])

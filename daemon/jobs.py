@@ -1,36 +1,126 @@
-"""What the service can ask of a worker."""
+"""What passes between the service and a worker: one job goes down, and events come up.
 
-from dataclasses import dataclass
+The job is pickled. Each event is a line of JSON, so that nothing which a worker sends can make the service load numpy.
+Both ends are always of the same release, so none of this is part of the public protocol.
+"""
+
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from msgspec import Struct
 
 from wallsense.daemon.config import Config
+from wallsense.daemon.designs import ByTopic, DesignSet
 from wallsense.daemon.protocol.messages import Message
+from wallsense.dsp.report import Cause, Report
 
 
 @dataclass(frozen=True, slots=True)
 class Check:
-    """Load the profile, in silence, and give the correction for `report` if there is one."""
+    """Check the profile and the designs, without making a sound. The job ends with `Checked`.
+
+    Attributes:
+        basis: The stored report to design for, if there is one.
+        stored: The stored messages that were designed for it with the config's present settings.
+    """
 
     config: Config
-    report: Message | None = None
-    stored: Message | None = None  # a correction for it, which stands if it is within the caps
+    basis: Report | None = None
+    stored: ByTopic = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
 class Sweep:
+    """Measure with a sweep. The job ends with `Found`.
+
+    Attributes:
+        known_dbfs: The level that earlier measurements have found, if any.
+        asked_dbfs: The only level to play, if a request gave one.
+        published: The correction that the player has. The sweep may pass through it.
+        current: The designs that are in use, as they are when switched on. New ones are compared with them.
+    """
+
     config: Config
-    known_dbfs: float | None = None  # the level that has served before
-    asked_dbfs: float | None = None  # the only level to play, if a request gave one
-    published: Message | None = None  # the correction that the player has, through which the sweep may pass
-    standing: Message | None = None  # the service's `correction` as it is when switched on, with its `report`
+    known_dbfs: float | None = None
+    asked_dbfs: float | None = None
+    published: Message | None = None
+    current: DesignSet | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Listen:
+    """Listen to the programme until the worker is ended, and send `Found` whenever there is something new.
+
+    Attributes:
+        anchor: The report that last changed the placement.
+        confirmed: Whether the service's result is known to be up to date.
+        published: As for `Sweep`.
+        current: As for `Sweep`.
+    """
+
     config: Config
-    held: Message | None  # the report that last changed the placement
+    anchor: Report | None
     confirmed: bool
     published: Message | None = None
-    standing: Message | None = None
+    current: DesignSet | None = None
 
 
-Job = Check | Sweep | Listen
+Job: TypeAlias = Check | Sweep | Listen
+
+
+class _Event(Struct, frozen=True, kw_only=True, tag_field="event", tag=str.lower):
+    allow_s: float = 0.0  # how much longer than `service.deadline_s` the next event may take
+
+
+class Stage(_Event, frozen=True):
+    """The worker has begun a stage of its job: starting, recording, analysing or listening."""
+
+    name: str
+
+
+class Compiling(_Event, frozen=True):
+    """numba has begun to compile a function, since it found no usable code on disk."""
+
+
+class Played(_Event, frozen=True):
+    """How many sweeps have sounded or are about to, and the level at which later measurements should start."""
+
+    sweeps: int
+    learnt_dbfs: float | None
+
+
+class Waiting(_Event, frozen=True):
+    """What the listener is waiting for, and any error that is in its way."""
+
+    reason: str
+    error: Cause | None = None
+    dropouts: int = 0  # how often samples were lost since the last such event
+
+
+class Checked(_Event, frozen=True):
+    """The outcome of a `Check`. There are no messages and no warnings if the job had no report."""
+
+    profile: str  # the profile's identity
+    messages: ByTopic
+    warnings: list[str]
+
+
+class Found(_Event, frozen=True):
+    """A new report, with each design's message for it."""
+
+    report: Message
+    profile: str  # the profile's identity
+    messages: ByTopic
+    warnings: list[str]  # of the designs
+    differs: bool  # whether any of the messages is surely different from the current one
+    moved: bool | None = None  # whether the speaker has been moved. Only a listener can know that
+
+
+class Failed(_Event, frozen=True):
+    """The job has ended with an error, which the service raises again on its side."""
+
+    error: Cause
+    is_input_error: bool
+
+
+Event: TypeAlias = Stage | Compiling | Played | Waiting | Checked | Found | Failed

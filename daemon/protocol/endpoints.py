@@ -1,9 +1,9 @@
-"""ZeroMQ endpoints: how they are written, who can reach them, and whether anything listens there.
+"""How the service is reached: the endpoints of its sockets, and the keys that admit clients over TCP.
 
-CURVE keys, as ZeroMQ certificates in one folder.
+An endpoint is written as in ZeroMQ, as `ipc://PATH` or `tcp://HOST:PORT`.
 
-`service.key` and `service.key_secret` are the service's pair. Every other `NAME.key` admits a client,
-which holds `NAME.key_secret` and a copy of `service.key`.
+The keys are CURVE keys, kept as ZeroMQ certificates in one folder. `service.key` and `service.key_secret` are the
+service's own pair. Every other `NAME.key` admits a client, which holds `NAME.key_secret` and a copy of `service.key`.
 """
 
 import errno
@@ -20,21 +20,35 @@ from pathlib import Path
 from wallsense.base.text import read_text
 from wallsense.dsp.errors import InputError
 
-LONGEST_IPC_PATH_BYTES = 107  # sockaddr_un
+MAX_IPC_PATH_BYTES = 107  # what a `sockaddr_un` holds
 PROBE_TIMEOUT_S = 2.0
 TCP_FORM = re.compile(
     r"tcp://(?P<host>\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.-]{1,63}(?:\.[A-Za-z0-9_-]{1,63})*|\*):(?P<port>[0-9]{1,5})"
 )
 EVERY_INTERFACE = ("*", "0.0.0.0", "::")
 
+SERVICE = "service"  # the name of the service's own keys
+DEFAULT_CLIENT = "client"
+MAX_CERTIFICATE_BYTES = 1 << 16
+CLIENT_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+Z85_KEY = r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"  # 32 bytes in ZeroMQ's text encoding
+
 
 @dataclass(frozen=True, slots=True)
 class IpcEndpoint:
+    """A Unix socket."""
+
     name: str  # an absolute path, or "@name" in Linux's abstract namespace
 
     @property
     def path(self) -> Path | None:
+        """None for an abstract name, which has no file."""
         return None if self.name.startswith("@") else Path(self.name)
+
+    @property
+    def address(self) -> str:
+        """The name as the `socket` module takes it."""
+        return self.name if self.path else f"\0{self.name[1:]}"
 
     def __str__(self) -> str:
         return f"ipc://{self.name}"
@@ -42,7 +56,7 @@ class IpcEndpoint:
 
 @dataclass(frozen=True, slots=True)
 class TcpEndpoint:
-    host: str
+    host: str  # an address, a name, a network interface, or "*"
     port: int
 
     @property
@@ -60,31 +74,32 @@ Endpoint = IpcEndpoint | TcpEndpoint
 
 
 def parse_endpoint(text: str, folder: Path) -> Endpoint:
-    """A relative ipc path starts at `folder`."""
-    if (tcp := TCP_FORM.fullmatch(text)) and 0 < int(tcp["port"]) < 1 << 16:
+    """A relative ipc path is taken from `folder`. Raises InputError for anything that is not an endpoint."""
+    tcp = TCP_FORM.fullmatch(text)
+    if tcp and 0 < int(tcp["port"]) < 1 << 16:
         return TcpEndpoint("127.0.0.1" if tcp["host"] == "localhost" else tcp["host"].strip("[]"), int(tcp["port"]))
     name = text.removeprefix("ipc://")
     if name in (text, "", "*", "@") or not name.isprintable():
         raise InputError("bad_endpoint", f"{text!r} is no endpoint. Write ipc://PATH or tcp://HOST:PORT.")
     if not name.startswith("@"):
         name = os.path.normpath(folder.absolute() / name)
-    if len(os.fsencode(name)) > LONGEST_IPC_PATH_BYTES:
+    if len(os.fsencode(name)) > MAX_IPC_PATH_BYTES:
         raise InputError(
             "bad_endpoint",
-            f"The socket's path {name!r} is over {LONGEST_IPC_PATH_BYTES} bytes. Give a shorter one.",
+            f"The socket's path {name!r} is over {MAX_IPC_PATH_BYTES} bytes. Give a shorter one.",
         )
     return IpcEndpoint(name)
 
 
 def to_connect(endpoint: Endpoint) -> Endpoint:
-    """Where a client on the service's own machine reaches what the service bound."""
+    """The endpoint to which a client on the same machine connects, if the service listens on this one."""
     if isinstance(endpoint, TcpEndpoint) and endpoint.host in (*EVERY_INTERFACE, "lo"):
         return TcpEndpoint("127.0.0.1", endpoint.port)
     return endpoint
 
 
 def is_listening(endpoint: Endpoint) -> bool:
-    """ZeroMQ retries for ever in silence, so this asks the system instead.
+    """Whether anything accepts a plain connection there. ZeroMQ cannot tell, since it retries for ever in silence.
 
     Raises:
         InputError: if the socket is closed to this user.
@@ -95,29 +110,24 @@ def is_listening(endpoint: Endpoint) -> bool:
         else:
             with socket.socket(socket.AF_UNIX) as probe:
                 probe.settimeout(PROBE_TIMEOUT_S)
-                probe.connect(endpoint.name if endpoint.path else "\0" + endpoint.name[1:])
+                probe.connect(endpoint.address)
     except PermissionError:
-        raise InputError("no_access", f"This user may not open {endpoint}. {_way_in(endpoint)}") from None
+        raise InputError("no_access", f"This user may not open {endpoint}. {_advice_on_access(endpoint)}") from None
     except OSError as error:
-        return error.errno == errno.EAGAIN  # a listener whose queue is full
+        return error.errno == errno.EAGAIN  # something listens, but its queue is full
     except UnicodeError:  # no host can have that name
         return False
     return True
 
 
-def _way_in(endpoint: Endpoint) -> str:
-    """Root's group opens far more than this socket, so nobody is told to join it."""
-    with suppress(OSError, KeyError):
-        if isinstance(endpoint, IpcEndpoint) and endpoint.path and (number := endpoint.path.stat().st_gid):
-            return f"Join the socket's group (`sudo adduser $USER {grp.getgrgid(number).gr_name}`) and log in again."
+def _advice_on_access(endpoint: Endpoint) -> str:
+    """Nobody is told to join root's group, whose id is 0, since that opens far more than this socket."""
+    if isinstance(endpoint, IpcEndpoint) and endpoint.path:
+        with suppress(OSError, KeyError):
+            if group_id := endpoint.path.stat().st_gid:
+                group = grp.getgrgid(group_id).gr_name
+                return f"Join the socket's group (`sudo adduser $USER {group}`) and log in again."
     return "Use sudo, or set zmq.group to a group of yours and keep the sockets in a folder that it can reach."
-
-
-SERVICE = "service"
-DEFAULT_CLIENT = "client"
-LARGEST_CERTIFICATE_BYTES = 1 << 16
-CLIENT_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
-Z85_KEY = r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"
 
 
 def make_keys(folder: Path, client: str) -> Path:
@@ -128,7 +138,7 @@ def make_keys(folder: Path, client: str) -> Path:
         raise InputError(
             "bad_key", f"{client!r} cannot name a client. Use letters, digits, - and _, and not {SERVICE!r}."
         )
-    mask = os.umask(0o077)
+    earlier_umask = os.umask(0o077)
     try:
         if (folder / f"{client}.key").exists() or secret_path(folder, client).exists():
             raise InputError("bad_key", f"{folder} already has keys for {client!r}. Give another name with --client.")
@@ -139,7 +149,7 @@ def make_keys(folder: Path, client: str) -> Path:
     except OSError as error:
         raise InputError("bad_key", f"Cannot write keys to {folder}: {error.strerror}.") from None
     finally:
-        os.umask(mask)
+        os.umask(earlier_umask)
     return secret_path(folder, client)
 
 
@@ -148,7 +158,7 @@ def secret_path(folder: Path, name: str) -> Path:
 
 
 def read_pair(path: Path) -> tuple[bytes, bytes]:
-    """The public key and the secret one."""
+    """The public key and the secret key from a `.key_secret` file."""
     return _read_key(path, "public"), _read_key(path, "secret")
 
 
@@ -157,6 +167,7 @@ def read_service_key(folder: Path) -> bytes:
 
 
 def admitted_keys(folder: Path) -> Iterator[bytes]:
+    """The public key of each client that has a file in the folder."""
     for path in folder.glob("*.key"):
         if path.stem != SERVICE:
             with suppress(InputError):  # one damaged file must not lock out the other clients
@@ -164,8 +175,8 @@ def admitted_keys(folder: Path) -> Iterator[bytes]:
 
 
 def _read_key(path: Path, kind: str) -> bytes:
-    """pyzmq's own reader returns whatever follows the `=`, which libzmq then refuses without naming the file."""
-    found = re.search(rf'^\s*{kind}-key\s*=\s*"({Z85_KEY})"', read_text(path, LARGEST_CERTIFICATE_BYTES), re.MULTILINE)
+    """pyzmq's reader is not used: it passes on a malformed key, which libzmq then refuses without naming the file."""
+    found = re.search(rf'^\s*{kind}-key\s*=\s*"({Z85_KEY})"', read_text(path, MAX_CERTIFICATE_BYTES), re.MULTILINE)
     if not found:
         raise InputError("bad_key", f"{path} holds no {kind} key. Make keys with `wallsense keygen`.")
     return found[1].encode()

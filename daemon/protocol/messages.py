@@ -1,92 +1,38 @@
-"""What goes over the sockets. docs/protocol.md describes it, and docs/schemas/ holds it as JSON Schemas.
+"""The messages on the service's sockets: their declarations, their encoding, and a line of text for each.
 
-Each topic's message as one plain line, for the log and for `wallsense watch`.
+A `walls` message is a report (`dsp/report.py`) with `SweepLevels` and `ResultInfo` added. A design's message is what
+its designer made, with `Switch` and `ResultInfo` added. The schemas in docs/schemas/ are generated from these
+declarations, and docs/protocol.md explains them. Once a message is built, it is handled as a plain dictionary.
 """
 
 import difflib
 import json
 import math
-from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NoReturn, TypeAlias
 
+import msgspec
+from msgspec import UNSET, Meta, Struct, UnsetType
+
+from wallsense.base.schema import between, convert
 from wallsense.base.text import printable
-from wallsense.drivers.files.toml import is_number
-from wallsense.dsp.errors import MeasurementError
+from wallsense.daemon.designs import DESIGNS, design_of
+from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.report import Cause
 from wallsense.dsp.settings import LEVEL_RANGE_DBFS
 
 MESSAGE_FORMAT = 1
-TOPICS = ("walls", "correction", "status")
-SWITCHES = {"correction_on": True, "correction_off": False}
-COMMANDS = ("measure", "latest", "status", "correction", *SWITCHES)
-SWEEP, PROGRAMME = "sweep", "programme"  # a report's `source`
-LEVEL_WORDS = ("level_dbfs", "level", "dbfs", "gain_db", "volume", "loudness")  # what a level might be called
-LARGEST_REQUEST_BYTES = 4096
+DESIGN_TOPICS = tuple(design.topic for design in DESIGNS)
+TOPICS = ("walls", *DESIGN_TOPICS, "status")
+SWITCHES = {"correction_on": True, "correction_off": False}  # each command, and whether it enables the correction
+COMMANDS = ("measure", "latest", "status", *DESIGN_TOPICS, *SWITCHES)
+SWEEP, PROGRAMME = "sweep", "programme"  # the values of a published report's `source`
 
-Message: TypeAlias = dict[str, Any]
+MAX_REQUEST_BYTES = 4096
+LEVEL_WORDS = ("level_dbfs", "level", "dbfs", "gain_db", "volume", "loudness")  # what someone might call the level
+NEARBY_M = 1.0  # half the default range. Where a take heard less far, it cannot say that no wall is nearby
 
-
-@dataclass(frozen=True, slots=True)
-class Request:
-    command: str
-    level_dbfs: float | None = None
-
-
-def encode(message: Message) -> bytes:
-    return json.dumps(message, allow_nan=False).encode()
-
-
-def decode(frame: bytes | str) -> Message:
-    """Raises ValueError unless `frame` is a JSON object whose numbers are all finite."""
-    try:
-        message = json.loads(frame, parse_constant=_refuse, parse_float=_finite)
-    except RecursionError:
-        raise ValueError("it is nested too deeply") from None
-    if not isinstance(message, dict):
-        raise ValueError("it is no object")
-    return message
-
-
-def parse_request(frames: list[bytes]) -> Request:
-    """Unknown fields are passed over, so that a newer client can talk to an older service.
-
-    One that looks like a slip for the level is refused, since the sweep could then be louder than was meant.
-    """
-    if len(frames) != 1 or len(frames[0]) > LARGEST_REQUEST_BYTES:
-        raise _bad_request(f"A request is one frame of at most {LARGEST_REQUEST_BYTES} bytes.")
-    try:
-        message = decode(frames[0])
-    except ValueError as error:
-        raise _bad_request(f"The request is not a JSON object ({error}).") from None
-    command, level_dbfs = message.get("command"), message.get("level_dbfs")
-    if command not in COMMANDS:
-        raise _bad_request(f"The command must be one of {', '.join(COMMANDS)}.")
-    for field in message.keys() - {"level_dbfs"} if command == "measure" else ():
-        if difflib.get_close_matches(field[:40].lower(), LEVEL_WORDS, 1):
-            raise _bad_request(f"A request has no field {field[:40]!r}. The sweep's level is level_dbfs.")
-    least, most = LEVEL_RANGE_DBFS
-    if level_dbfs is not None and not (is_number(level_dbfs) and least <= level_dbfs <= most):
-        raise _bad_request(f"level_dbfs must be from {least:g} to {most:g} decibels against full scale, such as -24.")
-    return Request(command, level_dbfs)
-
-
-def timestamp() -> str:
-    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-
-
-def _bad_request(reason: str) -> MeasurementError:
-    return MeasurementError("bad_request", f'{reason} Send, for example, {{"command": "status"}}.')
-
-
-def _finite(text: str) -> float:
-    return value if math.isfinite(value := float(text)) else _refuse(text)
-
-
-def _refuse(text: str) -> NoReturn:
-    raise ValueError(f"{text[:20]} is no finite number")
-
-
-WAITING_FOR = {
+WAITING_FOR = {  # each value of a status's `waiting_for`, in words
     "request": "a request",
     "interval": "the least interval to pass",
     "retry": "the next attempt",
@@ -103,41 +49,184 @@ WAITING_FOR = {
     "card": "the sound card",
 }
 
-NEARBY_M = 1.0  # half the usual range
+Message: TypeAlias = dict[str, Any]
+SequenceNumber = Annotated[int, Meta(ge=1, description="Counts results, and carries on after a restart")]
+Timestamp = Annotated[
+    str, Meta(pattern=r"^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z$", extra_json_schema={"format": "date-time"})
+]
+_Seconds = Annotated[float, Meta(ge=0)]
+_Level = Annotated[float, between(*LEVEL_RANGE_DBFS)]
+_Age = Annotated[_Seconds | None, Meta(description="The time since the result was measured. Null if it is not known")]
+_Confirmed = Annotated[
+    bool, Meta(description="The result was measured since the service started, and with the present profile")
+]
+if TYPE_CHECKING:
+    _Command = str
+else:
+    _Command = Literal[COMMANDS]
+
+
+class Request(Struct, frozen=True):
+    """A request on the control socket."""
+
+    command: _Command
+    level_dbfs: Annotated[_Level | None, Meta(description="For `measure`: the only level to play")] = None
+
+
+class SweepLevels(Struct, frozen=True):
+    """What a report from a sweep says of the level at which it was played."""
+
+    level_dbfs: Annotated[_Level, Meta(description="The level of the sweep that was analysed")] | UnsetType = UNSET
+    tried_dbfs: (
+        Annotated[list[_Level], Meta(description="Every level that was played, in order, if there was more than one")]
+        | UnsetType
+    ) = UNSET
+
+
+class Switch(Struct, frozen=True):
+    """What the service adds to each design's message."""
+
+    enabled: Annotated[bool, Meta(description="False while the correction is switched off")] = True
+
+
+class ResultInfo(Struct, frozen=True, kw_only=True, tag_field="format", tag=MESSAGE_FORMAT):
+    """What all the messages of one result have in common."""
+
+    sequence: SequenceNumber
+    measured_at: Timestamp
+    age_s: _Age
+    confirmed: _Confirmed
+    changed: Annotated[bool, Meta(description="This result changed the placement")]
+    changed_at: Annotated[Timestamp, Meta(description="`measured_at` of the last result that changed the placement")]
+
+
+class Status(Struct, frozen=True, kw_only=True, tag_field="format", tag=MESSAGE_FORMAT):
+    """What the service is doing. New values of `state`, `stage` and `waiting_for` may appear."""
+
+    last_error: Annotated[Cause | None, Meta(description="Why the last measurement failed, or listening cannot work")]
+    state: Annotated[str, Meta(examples=["idle", "listening", "measuring", "stopping"])]
+    stage: Annotated[str | None, Meta(examples=["starting", "recording", "compiling", "analysing"])]
+    waiting_for: Annotated[str | None, Meta(examples=list(WAITING_FOR))]
+    next_sweep_in_s: Annotated[_Seconds | None, Meta(description="Null if no time is fixed for the next sweep")]
+    dropouts: (
+        Annotated[int, Meta(ge=0, description="Only while listening: how often samples were lost since the start")]
+        | UnsetType
+    ) = UNSET
+    warnings: Annotated[list[str], Meta(description="Sentences for people")]
+    correction_enabled: bool
+    sequence: Annotated[SequenceNumber | None, Meta(description="Of the newest result. Null if there is none")]
+    age_s: _Age
+    confirmed: _Confirmed
+    version: Annotated[str, Meta(description="The release of wallsense that is running")]
+    started_at: Timestamp
+    heartbeat_s: Annotated[float, Meta(gt=0, description="The longest time between two status messages")]
+
+
+def to_message(record: Struct) -> Message:
+    """A declared record as a dictionary, without its unset fields."""
+    return dict(msgspec.to_builtins(record, enc_hook=float))  # the hook takes numpy's floats
+
+
+def encode(message: Message) -> bytes:
+    return json.dumps(message, allow_nan=False).encode()
+
+
+def decode(frame: bytes | str) -> Message:
+    """Raises ValueError unless `frame` is a JSON object whose numbers are all finite.
+
+    msgspec's decoder is not used, since it refuses the escapes that stand for a file name which is not valid UTF-8.
+    """
+    try:
+        message = json.loads(frame, parse_constant=_refuse_number, parse_float=_finite_float)
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
+    if not isinstance(message, dict):
+        raise ValueError("it is not an object")
+    return message
+
+
+def parse_request(frames: list[bytes]) -> Request:
+    """Unknown fields are ignored, so that a newer client can talk to an older service.
+
+    A field that looks like a misspelling of `level_dbfs` is refused, since the sweep could be louder than was meant.
+
+    Raises:
+        MeasurementError: `bad_request`, with the cause.
+    """
+    if len(frames) != 1 or len(frames[0]) > MAX_REQUEST_BYTES:
+        raise _bad_request(f"A request is one frame of at most {MAX_REQUEST_BYTES} bytes.")
+    try:
+        message = decode(frames[0])
+        request = convert(message, Request, source="The request", code="bad_request", strict=False)
+    except ValueError as error:
+        raise _bad_request(f"The request is not a JSON object ({error}).") from None
+    except InputError as error:
+        raise _bad_request(error.message) from None
+    if request.command == "measure":
+        for field in message.keys() - {"level_dbfs"}:
+            name = field[:40]  # the time that a comparison takes grows with the length
+            if difflib.get_close_matches(name.lower(), LEVEL_WORDS, 1):
+                raise _bad_request(f"A request has no field {name!r}. The sweep's level is level_dbfs.")
+    return request
+
+
+def timestamp() -> str:
+    """The present time, in the form of a `Timestamp`."""
+    return datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def describe(topic: str, message: Message) -> str:
-    headline = {"walls": _walls, "correction": _correction, "status": _status}[topic](message)
-    error = message.get("last_error")
-    failure = [f"Last error: {error['message']} [{error['code']}]"] if error else []
-    return printable(" ".join([f"{headline}.", *failure, *message.get("warnings", ())]))
-
-
-def _walls(message: Message) -> str:
-    walls = ", ".join(f"{wall['distance_m']:.2f} m at {wall['azimuth_deg']:.0f} deg" for wall in message["walls"])
-    novelty = "not yet confirmed" if not message["confirmed"] else "changed" if message["changed"] else "unchanged"
-    hearing_m = [hearing["distance_m"] for hearing in message.get("hearing", ())]
-    if message.get("cluttered"):
-        walls = ", ".join(filter(None, (walls, "too enclosed or cluttered to resolve")))
-    return f"#{message['sequence']} {message['placement']} ({novelty}): {walls or no_wall(hearing_m)}"
+    """A topic's message as one printable line, for the log and for `wallsense watch`."""
+    if topic == "walls":
+        summary = _describe_walls(message)
+    elif topic == "status":
+        summary = _describe_status(message)
+    else:
+        summary = design_of(topic).describe(message)
+    sentences = [f"{summary}."]
+    if error := message.get("last_error"):
+        sentences.append(f"Last error: {error['message']} [{error['code']}]")
+    sentences += message.get("warnings", ())
+    return printable(" ".join(sentences))
 
 
 def no_wall(hearing_m: list[float]) -> str:
-    """An empty list of walls, in words that claim no more than was heard."""
-    return "no wall heard" if hearing_m and sorted(hearing_m)[len(hearing_m) // 2] < NEARBY_M else "no wall nearby"
+    """Words for an empty list of walls, which claim no more than these detection ranges allow."""
+    if hearing_m and sorted(hearing_m)[len(hearing_m) // 2] < NEARBY_M:
+        return "no wall heard"
+    return "no wall nearby"
 
 
-def _correction(message: Message) -> str:
-    each = f" for each of {count} loudspeakers" if (count := len(message.get("loudspeakers", ()))) > 1 else ""
-    filters = f"{len(message['filters'])} filters{each}, preamp {message['preamp_db']:.1f} dB"
-    facing = "" if message["facing_azimuth_deg"] is None else f", face {message['facing_azimuth_deg']:.0f} deg"
-    flat = "flat" if message.get("enabled", True) else "switched off"
-    return f"{filters if message['filters'] else flat}{facing}"
+def _describe_walls(message: Message) -> str:
+    findings = [f"{wall['distance_m']:.2f} m at {wall['azimuth_deg']:.0f} deg" for wall in message["walls"]]
+    if message.get("cluttered"):
+        findings.append("too enclosed or cluttered to resolve")
+    if not findings:
+        findings.append(no_wall([hearing["distance_m"] for hearing in message.get("hearing", ())]))
+    change = "changed" if message["changed"] else "unchanged"
+    if not message["confirmed"]:
+        change = "not yet confirmed"
+    return f"#{message['sequence']} {message['placement']} ({change}): {', '.join(findings)}"
 
 
-def _status(message: Message) -> str:
+def _describe_status(message: Message) -> str:
     if stage := message.get("stage"):
         return f"{message['state']} ({stage})"
     if reason := message.get("waiting_for"):
         return f"{message['state']}, waiting for {WAITING_FOR.get(reason, reason)}"
     return str(message["state"])
+
+
+def _bad_request(reason: str) -> MeasurementError:
+    return MeasurementError("bad_request", f'{reason} Send, for example, {{"command": "status"}}.')
+
+
+def _finite_float(text: str) -> float:
+    value = float(text)
+    if not math.isfinite(value):  # such as 1e999
+        _refuse_number(text)
+    return value
+
+
+def _refuse_number(text: str) -> NoReturn:
+    raise ValueError(f"{text[:20]} is not a finite number")

@@ -1,8 +1,7 @@
-"""Running loops side by side, and ending them for certain.
+"""The two loops that keep a worker busy: one sweeps when the schedule says so, and the other listens in between.
 
-The service's side of listening: it keeps a worker at it, and stores what that hears.
-
-Measuring by sweep, whenever the schedule allows and someone or something wants it, and listening in between.
+Both hand their reports to the result store, and call back when the status has changed. `SweepLoop` runs the
+`ListeningLoop` while no sweep is due, and ends it before a sweep, so that two workers never take up memory at once.
 """
 
 import asyncio
@@ -11,153 +10,152 @@ import math
 import time
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack, aclosing, suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 from wallsense.daemon.config import Config
-from wallsense.daemon.jobs import Listen, Sweep
+from wallsense.daemon.designs import CORRECTION, design_settings
+from wallsense.daemon.jobs import Compiling, Found, Listen, Played, Stage, Sweep, Waiting
 from wallsense.daemon.level import KnownLevel
-from wallsense.daemon.protocol.messages import Message
 from wallsense.daemon.service.result_store import ResultStore
 from wallsense.daemon.service.schedule import (
     FIRST_RETRY_S,
-    LONGEST_RETRY_S,
+    MAX_RETRY_S,
     History,
     Schedule,
     WallClock,
+    load_history,
     refuse_in_quiet_hours,
-    take_up_history,
 )
 from wallsense.daemon.service.worker_process import run_job
 from wallsense.drivers.files.saving import Stamp, stamp
 from wallsense.drivers.players.pausing import Transport
 from wallsense.dsp.errors import MeasurementError, WallsenseError
+from wallsense.dsp.report import Cause
 
-CANCEL_AGAIN_S = 5.0  # outlasts a worker's fade and its reaping
-
-
-async def until_one_ends(loops: Sequence[Coroutine[Any, Any, object]]) -> None:
-    """Then cancel the rest, wait for them, and raise the first's error, if any.
-
-    A cancellation can be lost, as while asyncio starts a process. So unlike a TaskGroup, this one insists.
-    """
-    tasks = [asyncio.create_task(loop) for loop in loops]
-    try:
-        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        await _end(tasks)
-    for task in ended:
-        task.result()
-
-
-async def _end(tasks: list[asyncio.Task[object]]) -> None:
-    own_cancellation = None
-    while running := [task for task in tasks if task.cancel()]:
-        try:
-            await asyncio.wait(running, timeout=CANCEL_AGAIN_S)
-        except asyncio.CancelledError as cancellation:
-            own_cancellation = cancellation
-    if own_cancellation:
-        raise own_cancellation
-
+MAX_SLEEP_S = 30.0  # the schedule is consulted this often, since it follows the wall clock, which can be set any time
+CANCEL_AGAIN_S = 5.0  # longer than a worker may take to fade out and exit
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True, slots=True)
+class Activity:
+    """The part of the service's status that the loops know. The fields are those of `Status`."""
+
+    state: str
+    stage: str | None = None
+    waiting_for: str | None = None
+    next_sweep_in_s: float | None = None
+    dropouts: int | None = None  # None unless the state is "listening"
+    last_error: Cause | None = None  # what is in the listener's way
+
+
 class ListeningLoop:
-    def __init__(self, store: ResultStore, progressed: Callable[[], None], heard: Callable[[], None]) -> None:
+    """Keeps a worker listening, and starts another if it fails."""
+
+    def __init__(self, store: ResultStore, on_progress: Callable[[], None], on_result: Callable[[], None]) -> None:
         self._store = store
-        self._progressed = progressed
-        self._heard = heard
+        self._on_progress = on_progress
+        self._on_result = on_result
         self._stage: str | None = "starting"
         self._waiting_for: str | None = None
-        self._trouble: Message | None = None
+        self._error: Cause | None = None
         self._dropouts = 0
 
-    def status(self) -> Message:
-        """What stands in place of an idle sweep loop's."""
-        status = {"state": "listening", "stage": self._stage, "waiting_for": self._waiting_for}
-        return status | {"dropouts": self._dropouts} | ({"last_error": self._trouble} if self._trouble else {})
+    def activity(self) -> Activity:
+        return Activity("listening", self._stage, self._waiting_for, dropouts=self._dropouts, last_error=self._error)
 
     async def run(self, config: Config) -> None:
-        """Until it is cancelled."""
-        retry_s, first = FIRST_RETRY_S, True
+        """Runs until it is cancelled."""
+        retry_s, end_after_compiling = FIRST_RETRY_S, True
         try:
             while True:
                 try:
-                    await self._listen(config, first)
-                    first = False
+                    await self._listen(config, end_after_compiling)
+                    end_after_compiling = False  # where no folder can store the code, every worker has to compile
                 except WallsenseError as error:
-                    retry_s = FIRST_RETRY_S if self._waiting_for == "move" else retry_s
-                    self._enter(None, "retry", error.to_json())
+                    if self._waiting_for == "move":  # the worker had got as far as a result, so this fault is new
+                        retry_s = FIRST_RETRY_S
+                    self._show(None, "retry", Cause.of(error))
                 await asyncio.sleep(retry_s)
-                retry_s = min(2 * retry_s, LONGEST_RETRY_S)
+                retry_s = min(2 * retry_s, MAX_RETRY_S)
         finally:
-            self._stage, self._waiting_for, self._trouble = "starting", None, None
+            self._stage, self._waiting_for, self._error = "starting", None, None
 
-    async def _listen(self, config: Config, until_compiled: bool) -> None:
-        """The compiler never gives back its 110 MB, so a worker that has used it makes way for one that only loads.
+    async def _listen(self, config: Config, end_after_compiling: bool) -> None:
+        """Run one worker. With `end_after_compiling`, return as soon as the worker has finished compiling.
 
-        That is done once: where no folder takes the code, every worker has to compile.
+        The compiler never gives back its 110 MB, so that worker is best replaced by one that only loads the code.
         """
-        anchor, profile = self._store.newest.anchor if self._store.newest else None, stamp(config.profile)
-        job = Listen(config, anchor, self._store.confirmed, self._store.message("correction"), self._store.standing)
-        self._enter("starting", None, self._trouble)
+        store, profile_stamp = self._store, stamp(config.profile)
+        job = Listen(config, store.anchor, store.confirmed, store.message(CORRECTION), store.current_designs)
+        self._show("starting", None, self._error)
         async with aclosing(run_job(job)) as events:
             async for event in events:
-                if "report" in event:
-                    await asyncio.shield(self._accept(event, job, profile))
-                elif "compiles" in event:
-                    self._enter("compiling", None, self._trouble)
-                elif until_compiled and self._stage == "compiling":
+                if isinstance(event, Found):  # a result that is stored must also be published, so this is shielded
+                    await asyncio.shield(self._accept(event, config, profile_stamp))
+                elif isinstance(event, Compiling):
+                    self._show("compiling", None, self._error)
+                elif end_after_compiling and self._stage == "compiling":
                     return
-                elif "waiting_for" in event:
-                    self._dropouts += event.get("dropouts", 0)
-                    self._enter(None, event["waiting_for"], event["trouble"])
+                elif isinstance(event, Waiting):
+                    self._dropouts += event.dropouts
+                    self._show(None, event.reason, event.error)
 
-    async def _accept(self, event: Message, job: Listen, profile: Stamp) -> None:
-        await self._store.accept(event, job.config.correction, profile)
-        self._heard()
+    async def _accept(self, found: Found, config: Config, profile_stamp: Stamp) -> None:
+        await self._store.accept(found, design_settings(config), profile_stamp)
+        self._on_result()
 
-    def _enter(self, stage: str | None, waiting_for: str | None, trouble: Message | None) -> None:
-        if trouble and trouble["code"] != (self._trouble or {}).get("code"):
-            log.warning("Listening: %s [%s]", trouble["message"], trouble["code"])
-        if (stage, waiting_for, trouble) != (self._stage, self._waiting_for, self._trouble):
-            self._stage, self._waiting_for, self._trouble = stage, waiting_for, trouble
-            self._progressed()
-
-
-LONGEST_SLEEP_S = 30.0  # quiet hours follow the wall clock, which can be set at any time
+    def _show(self, stage: str | None, waiting_for: str | None, error: Cause | None) -> None:
+        """Update the status. An error is logged only if its code is new."""
+        if error and not (self._error and self._error.code == error.code):
+            log.warning("Listening: %s [%s]", error.message, error.code)
+        if (stage, waiting_for, error) != (self._stage, self._waiting_for, self._error):
+            self._stage, self._waiting_for, self._error = stage, waiting_for, error
+            self._on_progress()
 
 
 class SweepLoop:
+    """Measures with a sweep whenever the schedule says that one is due.
+
+    Attributes:
+        warnings: What went wrong with the player's commands, or with storing the level, at the last measurement.
+    """
+
     def __init__(
         self,
         config: Config,
         store: ResultStore,
         listening: ListeningLoop,
-        progressed: Callable[[], None],
-        finished: Callable[[WallsenseError | None], None],
+        on_progress: Callable[[], None],
+        on_finish: Callable[[WallsenseError | None], None],
     ) -> None:
-        history, is_first_start = take_up_history(config.state_dir, store.awaits_first, store.can_store)
-        self._schedule = Schedule(config, time.monotonic(), history, is_first_start, store.age_s)
-        self._saved: History | None = None
-        self._stage: str | None = None  # what the worker is doing; None between measurements
+        """`on_finish` is called after each measurement, with its error if it failed."""
+        history, is_first_start = load_history(config.state_dir, store.never_measured, store.can_store)
+        self.warnings: list[str | None] = []
         self._store = store
         self._listening = listening
-        self._progressed = progressed
-        self._finished = finished
-        self._level = KnownLevel()
-        self._level_dbfs: float | None = None  # as requested
-        self._asked = False  # whether anyone has asked for the measurement that is due or under way
-        self._wake = asyncio.Event()
+        self._on_progress = on_progress
+        self._on_finish = on_finish
+        self._schedule = Schedule(config, time.monotonic(), history, is_first_start, store.age_s)
+        self._saved_history: History | None = None
         self._clock = WallClock()
-        self.warnings: list[str | None] = []  # about the player's commands and the level, at the last measurement
+        self._level = KnownLevel()
+        self._wake = asyncio.Event()
+        self._stage: str | None = None  # what the worker is doing. None between measurements
+        self._asked = False  # whether anyone has asked for the measurement that is due or under way
+        self._asked_dbfs: float | None = None  # the level that the first of them gave
 
     def request(self, level_dbfs: float | None) -> None:
-        """Ask for a sweep, or join the one that is under way. The first to ask sets the level."""
+        """Ask for a sweep, or join the one that is due or under way. The first to ask sets the level.
+
+        Raises:
+            MeasurementError: if the schedule allows no sweep soon.
+        """
         if self._stage is None and not self._schedule.requested:
             self._schedule.request(time.monotonic(), self._clock.time_of_day())
-            self._level_dbfs = level_dbfs
+            self._asked_dbfs = level_dbfs
             self._wake.set()
         self._asked = True
 
@@ -166,102 +164,147 @@ class SweepLoop:
         self._wake.set()
 
     def place_found(self) -> None:
-        """Listening has done what a sweep was wanted for."""
+        """The listener has a result, so no sweep is needed just to learn where the speaker stands."""
         self._schedule.place_found()
         self._wake.set()
 
-    def status(self) -> Message:
+    def activity(self) -> Activity:
         if self._stage:
-            return {"state": "measuring", "stage": self._stage, "waiting_for": None, "next_sweep_in_s": None}
+            return Activity("measuring", self._stage)
         wait_s, reason = self._next_sweep()
-        next_sweep_in_s = round(wait_s, 1) if wait_s < math.inf else None
-        idle = {"state": "idle", "stage": None, "waiting_for": reason, "next_sweep_in_s": next_sweep_in_s}
-        return idle | (self._listening.status() if self._schedule.config.listen.enabled else {})
+        between_sweeps = Activity("idle", waiting_for=reason)
+        if self._schedule.config.listen.enabled:
+            between_sweeps = self._listening.activity()
+        return replace(between_sweeps, next_sweep_in_s=round(wait_s, 1) if wait_s < math.inf else None)
 
     async def run(self) -> None:
-        """The listening worker ends before a sweep's begins, so that two never take up memory at once."""
-        # Only at the start: when a profile changes later, the speaker is probably still on its calibration stand.
+        """Runs until it is cancelled. Call it once a worker has checked the profile."""
+        # A new profile causes a sweep only at the start. If it comes later, the speaker is probably still on its
+        # calibration stand.
         if self._store.has_other_profile:
             self._schedule.doubt_place(time.monotonic())
-        # The profile has loaded by now. A start that a bad one ends leaves no history, so the next is still the first.
+        # The history is not saved any earlier, so that a start which fails on a bad profile is not the first start.
         await self._save_history()
         while True:
             config = self._schedule.config
-            if self._next_sweep()[0]:
+            wait_s, _ = self._next_sweep()
+            if wait_s:
                 listening = [self._listening.run(config)] if config.listen.enabled else []
                 await until_one_ends([self._until_due_or_reloaded(config), *listening])
             else:
                 await self._measure()
 
     async def _until_due_or_reloaded(self, config: Config) -> None:
-        while self._schedule.config is config and (wait_s := self._next_sweep()[0]):
+        while self._schedule.config is config:
+            wait_s, _ = self._next_sweep()
+            if not wait_s:
+                return
             self._wake.clear()
-            self._drop_late_request()
+            self._refuse_held_request_in_quiet_hours()
             await self._save_history()
             with suppress(TimeoutError):
-                async with asyncio.timeout(min(wait_s, LONGEST_SLEEP_S)):
+                async with asyncio.timeout(min(wait_s, MAX_SLEEP_S)):
                     await self._wake.wait()
 
     def _next_sweep(self) -> tuple[float, str]:
         return self._schedule.next_sweep(time.monotonic(), self._clock.time_of_day(), self._clock.synchronised)
 
-    def _drop_late_request(self) -> None:
-        """Quiet hours can begin while a request is held."""
+    def _refuse_held_request_in_quiet_hours(self) -> None:
+        """The quiet hours can begin while a request waits for the minimum interval to pass."""
         if self._schedule.requested:
             try:
                 refuse_in_quiet_hours(self._schedule.config, self._clock.time_of_day())
             except MeasurementError as refusal:
                 self._schedule.requested = self._asked = False
-                self._finished(refusal)
+                self._on_finish(refusal)
 
     async def _measure(self) -> None:
-        config, asked_dbfs = self._schedule.config, self._level_dbfs if self._schedule.requested else None
-        profile, player = stamp(config.profile), Transport(config.player, config.state_dir)
-        told: Message = {"stage": "starting"}  # the worker's events so far
-        self._enter("starting")
+        config, store = self._schedule.config, self._store
+        asked_dbfs = self._asked_dbfs if self._schedule.requested else None
+        profile_stamp, player = stamp(config.profile), Transport(config.player, config.state_dir)
+        self._show("starting")
         async with AsyncExitStack() as worker:
             known_dbfs = await asyncio.to_thread(self._level.recall, config)
-            job = Sweep(config, known_dbfs, asked_dbfs, self._store.message("correction"), self._store.standing)
-            error = await self._follow(job, player, worker, told)
-            unstored = await asyncio.to_thread(self._level.remember, config, told.get("learnt_dbfs"))
-            self.warnings = [player.warning, unstored]
-            if error:
-                # A gap in the music is as noticeable as a sweep, so it is not repeated without end either.
-                self._schedule.failed(time.monotonic(), max(told.get("sweeps", 0), int(player.interrupted)))
-            else:
-                await self._store.accept(told, config.correction, profile, self._asked)
+            job = Sweep(config, known_dbfs, asked_dbfs, store.message(CORRECTION), store.current_designs)
+            outcome, played = await self._run_sweep(job, player, worker)
+            level_warning = await asyncio.to_thread(self._level.remember, config, played.learnt_dbfs)
+            self.warnings = [player.warning, level_warning]
+            if isinstance(outcome, Found):
+                await store.accept(outcome, design_settings(config), profile_stamp, self._asked)
                 self._schedule.succeeded(time.monotonic())
+            else:
+                # A gap in the music is as noticeable as a sweep, so it counts as one, and is not repeated without end.
+                self._schedule.failed(time.monotonic(), max(played.sweeps, int(player.interrupted)))
             await self._save_history()
             self._stage, self._asked = None, False
-            self._finished(error)  # before the worker is reaped: subscribers need not wait for that
+            # This comes before the worker is ended, so that subscribers need not wait for that.
+            self._on_finish(None if isinstance(outcome, Found) else outcome)
 
-    async def _follow(
-        self, job: Sweep, player: Transport, worker: AsyncExitStack, told: Message
-    ) -> WallsenseError | None:
-        """Run the job with the music paused, and gather its events in `told`. Closing `worker` ends the process."""
+    async def _run_sweep(
+        self, job: Sweep, player: Transport, worker: AsyncExitStack
+    ) -> tuple[Found | WallsenseError, Played]:
+        """Run the job with the music paused. Returns its result or its error, and what was played in either case.
+
+        Closing `worker` ends the process and resumes the music, also when the service is being stopped.
+        """
+        played, stage, is_compiling = Played(sweeps=0, learnt_dbfs=None), "starting", False
         try:
-            # The music comes back when the service is stopped, too.
             worker.push_async_callback(lambda: asyncio.shield(asyncio.wrap_future(player.resume())))
             await asyncio.wrap_future(player.pause())
             events = await worker.enter_async_context(aclosing(run_job(job)))
-            while "report" not in told:
-                told |= await anext(events)
-                if told["stage"] == "analysing":  # compiling shows only once the analysis waits for it
-                    self._enter("compiling" if told.get("compiles") else "analysing")
+            while True:
+                match await anext(events):
+                    case Found() as found:
+                        return found, played
+                    case Played() as event:
+                        played = event
+                    case Stage(name):
+                        stage = name
+                    case Compiling():
+                        is_compiling = True
+                if stage == "analysing":  # the compiler may start earlier, but only now does anything wait for it
+                    self._show("compiling" if is_compiling else "analysing")
                     await asyncio.wrap_future(player.resume())
                 else:
-                    self._enter(told["stage"])
+                    self._show(stage)
         except WallsenseError as error:
             await worker.aclose()
-            return error
-        return None
+            return error, played
 
     async def _save_history(self) -> None:
-        if (history := self._schedule.history) != self._saved:
-            self._saved = history
+        history = self._schedule.history
+        if history != self._saved_history:
+            self._saved_history = history
             await asyncio.to_thread(history.save, self._schedule.config.state_dir)
 
-    def _enter(self, stage: str) -> None:
+    def _show(self, stage: str) -> None:
         if stage != self._stage:
             self._stage = stage
-            self._progressed()
+            self._on_progress()
+
+
+async def until_one_ends(loops: Sequence[Coroutine[Any, Any, object]]) -> None:
+    """Run the loops side by side until one ends. Then cancel the rest, wait for them, and raise that one's error.
+
+    A task can lose its cancellation, for example while asyncio starts a process. A TaskGroup would then wait for
+    ever, whereas this function cancels again.
+    """
+    tasks = [asyncio.create_task(loop) for loop in loops]
+    try:
+        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        await _cancel_and_wait(tasks)
+    for task in ended:
+        task.result()
+
+
+async def _cancel_and_wait(tasks: list[asyncio.Task[object]]) -> None:
+    """If the caller is itself cancelled meanwhile, that takes effect only once all the tasks have ended."""
+    callers_cancellation = None
+    while running := [task for task in tasks if task.cancel()]:
+        try:
+            await asyncio.wait(running, timeout=CANCEL_AGAIN_S)
+        except asyncio.CancelledError as cancellation:
+            callers_cancellation = cancellation
+    if callers_cancellation:
+        raise callers_cancellation

@@ -1,6 +1,9 @@
-"""The newest good result. Every report, whatever it was heard from, comes through here on its way out.
+"""Holds the newest good result, decides whether a new report replaces the designs, and keeps it all in result.json.
 
-The last good result on disk.
+Every report passes through `ResultStore.accept` on its way out, whether it comes from a sweep or from listening. A
+result holds three reports, which are often the same one: the newest, the one that last changed the placement, and the
+one that the designs were made for. The last two are kept apart because the same corner of another room has the same
+walls, but needs another filter.
 """
 
 import asyncio
@@ -9,137 +12,111 @@ import os
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
+from msgspec import Struct
+from msgspec.structs import replace
+
+from wallsense.base.schema import convert, shown
 from wallsense.base.text import read_text
-from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, Message, decode, encode, timestamp
+from wallsense.daemon.designs import CORRECTION, ByTopic, DesignSet, design_of
+from wallsense.daemon.jobs import Checked, Found
+from wallsense.daemon.protocol.messages import (
+    DESIGN_TOPICS,
+    Message,
+    ResultInfo,
+    SequenceNumber,
+    Switch,
+    Timestamp,
+    decode,
+    encode,
+    timestamp,
+    to_message,
+)
 from wallsense.drivers.files.saving import DRAFT_NAME, Stamp, keep_copy, stamp, write_atomically
-from wallsense.drivers.files.toml import is_number
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.placement import Placement
+from wallsense.dsp.placement import PlacementTracker
 from wallsense.dsp.report import Report
 
 RESULT_FORMAT = 1
 RESULT_FILE = "result.json"
-USUAL_RESULT_BYTES, LARGEST_RESULT_BYTES = 1 << 15, 1 << 20
-MAY_BE_NULL = ("distance_sd_m", "azimuth_sd_deg", "if_below_m", "if_above_m")
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Result:
-    sequence: int
-    measured_at: str
-    changed_at: str  # when the placement last changed
-    report: Message
-    anchor: Message  # the report that did so, which later ones are compared with
-    basis: Message  # the report that the correction was designed for
-    correction: Message
-    correction_settings: Message  # with which it was designed
-    profile: str | None  # the identity of the profile that it was measured with; None if that was not stored
-
-    def correction_for(self, settings: CorrectionSettings) -> Message | None:
-        """The stored one, unless it was designed with other settings, or with a house curve that may since be edited.
-
-        A result that names no target is from version 0.1, which corrected to free field.
-        """
-        designed_with = CorrectionSettings(target="free_field").to_json() | self.correction_settings
-        return self.correction if designed_with == settings.to_json() and not settings.house_curve else None
-
-
-def save_result(folder: Path, result: Result) -> None:
-    """Raises OSError or InputError if the disk refuses. The earlier file is then left as it was."""
-    folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(folder / RESULT_FILE, encode({"format": RESULT_FORMAT, **asdict(result)}) + b"\n")
-
-
-def prepare_folder(folder: Path) -> None:
-    """Clear away what a power cut has left. Raises OSError if a result could not be stored."""
-    folder.mkdir(parents=True, exist_ok=True)
-    for draft in folder.glob(DRAFT_NAME.format("*")):
-        draft.unlink(missing_ok=True)
-    with tempfile.TemporaryFile(dir=folder) as probe:
-        probe.write(bytes(USUAL_RESULT_BYTES))
-
-
-def load_result(folder: Path) -> Result | None:
-    """None if nothing was stored. Raises InputError for a file that cannot be trusted."""
-    path = folder / RESULT_FILE
-    try:
-        if not path.exists():
-            return None
-        stored = decode(read_text(path, LARGEST_RESULT_BYTES))
-        if stored["format"] != RESULT_FORMAT:
-            found = f"{stored['format']!r:.20}"
-            raise InputError("bad_state", f"{path} is another release's: its format is {found}, not {RESULT_FORMAT}.")
-        stored = {"basis": stored["anchor"], "profile": None} | stored  # for a file that lacks these two keys
-        result = Result(**{name: stored[name] for name in Result.__slots__})
-        _check(result)
-    except (OSError, ValueError, TypeError, LookupError, AttributeError) as error:
-        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise InputError("bad_state", f"{path} is damaged: {reason}.") from None
-    return result
-
-
-def _check(result: Result) -> None:
-    if type(result.sequence) is not int or result.sequence < 1:
-        raise ValueError("its sequence is no count")
-    if not all(datetime.fromisoformat(text).tzinfo for text in (result.measured_at, result.changed_at)):
-        raise ValueError("a time has no zone")
-    for message in (result.report, result.anchor, result.basis, result.correction, result.correction_settings):
-        if not isinstance(message, dict):
-            raise ValueError("a part of it is no object")
-    for message in (result.report, result.anchor, result.basis):
-        Report.from_json(message)
-        for key in ("walls", "surfaces", "hearing", "bass"):
-            items = message.get(key, []) if key == "bass" else message[key]  # an earlier release measured none
-            if not isinstance(items, list) or not all(map(_holds_numbers, items)):
-                raise ValueError(f"its {key} are not all numbers")
-
-
-def _holds_numbers(item: Message) -> bool:
-    return all(is_number(value) or (value is None and name in MAY_BE_NULL) for name, value in item.items())
-
-
-OFF_FILE = "correction.off"  # it is empty: only whether it is there counts
-STORE_PATIENCE_S = 1.0  # a result is stored before it is published, unless the disk is slower than this
-ASK = "Run `wallsense measure` for a new one."
+OFF_FILE = "correction.off"  # an empty file, which exists while the correction is switched off
+MAX_RESULT_BYTES = 1 << 20
+PROBE_BYTES = 1 << 15  # about the size of a result. So much is written at the start, to see whether the disk takes it
+MAX_STORE_WAIT_S = 1.0  # a result is stored before it is published, unless the disk takes longer than this
+MEASURE_AGAIN = "Run `wallsense measure` for a new one."
 
 log = logging.getLogger(__name__)
 
 
+class Result(Struct, frozen=True, kw_only=True, tag_field="format", tag=RESULT_FORMAT):
+    """The contents of result.json. The reports stay as JSON, so that they are published exactly as they were made.
+
+    In the file, `messages` and `settings` are spread out: each design has the keys TOPIC and TOPIC_settings.
+    """
+
+    sequence: SequenceNumber
+    measured_at: Timestamp
+    changed_at: Timestamp  # when the placement last changed
+    report: Message  # the newest report
+    anchor: Message  # the report that last changed the placement. Later ones are compared with it
+    basis: Message  # the report that the designs were made for
+    messages: ByTopic  # of each design
+    settings: ByTopic  # with which each design was made
+    profile: str | None = None  # the identity of the profile that it was measured with. Releases before 0.3 stored none
+
+    def __post_init__(self) -> None:
+        datetime.fromisoformat(self.measured_at)  # raises for a date that has the right form but does not exist
+
+    def messages_made_with(self, settings: ByTopic) -> ByTopic:
+        """The messages of the designs whose settings are still these."""
+        unchanged = (topic for topic in settings if self.settings.get(topic) == settings[topic])
+        return {topic: self.messages[topic] for topic in unchanged}
+
+
 class ResultStore:
-    def __init__(self, folder: Path, profile: Path, settings: CorrectionSettings) -> None:
-        self._profile, self._settings = profile, settings  # the present config's
-        self.correction_enabled = is_switched_on(folder)
-        self._folder = folder
+    """The service's newest result. A disk that fails costs a warning, and the result is still served.
+
+    Attributes:
+        newest: None until something has been measured or loaded.
+        enabled: False while the correction is switched off.
+        can_store: Whether the state folder could be written when the service started.
+        warning: What is wrong with the stored copy, if anything.
+        design_warnings: What the designers have said of the designs that are in use.
+    """
+
+    def __init__(self, folder: Path, profile: Path, settings: ByTopic) -> None:
+        """`profile` and `settings` are those of the present config. `design_settings` gives the latter."""
+        self.newest: Result | None = None
+        self.enabled = is_switched_on(folder)
+        self.can_store = True
+        self.warning: str | None = None
+        self.design_warnings: list[str] = []
+        self._folder, self._profile, self._settings = folder, profile, settings
         self._disk = ThreadPoolExecutor(1)  # an SD card can take seconds over a write
         self._lock = asyncio.Lock()
-        self._measured_s: float | None = None  # on the monotonic clock
-        self._measured_with: Stamp = None  # of the profile
-        self._profile_identity: str | None = None  # of the present one, once a worker has read it
-        self._checked_with: CorrectionSettings | None = None  # whose caps a worker has held the correction to
-        self._file_is_unknown = False
-        self.can_store = True  # whether the folder could be written when the service started
-        self.newest: Result | None = None
-        self.warning: str | None = None  # what is wrong with the stored copy
-        self.cap_warnings: list[str] = []  # where a cap keeps the correction from the owner's taste
+        self._measured_s: float | None = None  # on the monotonic clock. None until this run has a result of its own
+        self._measured_with: Stamp = None  # the stamp that the profile's file had for that measurement
+        self._profile_identity: str | None = None  # of the present profile, once a worker has read it
+        self._checked_with: ByTopic | None = None  # the settings with which a worker made or checked the designs
+        self._file_is_unreadable = False
         try:
             self.newest = load_result(folder)
-            prepare_folder(folder)
+            _prepare_folder(folder)
         except InputError as error:
-            self._file_is_unknown = True
-            self._warn(f"The stored result was passed over, and will be set aside for the next. {error} {ASK}")
+            self._file_is_unreadable = True
+            self._warn(f"The stored result was passed over, and the next will set it aside. {error} {MEASURE_AGAIN}")
         except OSError as error:
             self.can_store = False
-            self._warn(f"No result can be stored in {folder}: {error.strerror}. {'' if self.newest else ASK}".strip())
-        self._placement = Placement(Report.from_json(self.newest.anchor) if self.newest else None)
+            advice = "" if self.newest else f" {MEASURE_AGAIN}"
+            self._warn(f"No result can be stored in {folder}: {error.strerror}.{advice}")
+        self._placement = PlacementTracker(self.anchor)
 
     @property
-    def awaits_first(self) -> bool:
-        """Whether nothing was ever measured. A result that is damaged, or could not be stored, is only lost."""
+    def never_measured(self) -> bool:
+        """False if a result may only have been lost, because it is damaged or could not be stored."""
         return self.newest is None and self.warning is None
 
     @property
@@ -149,7 +126,7 @@ class ResultStore:
 
     @property
     def age_s(self) -> float | None:
-        """None without a result, or while the clock stands before it, as on a board that has just booted."""
+        """None if there is no result, or the clock shows an earlier time than it, as on a board that just booted."""
         if self._measured_s is not None:
             return round(time.monotonic() - self._measured_s, 1)
         if self.newest is None:
@@ -158,99 +135,124 @@ class ResultStore:
         return round(age_s, 1) if age_s >= 0 else None
 
     @property
-    def correction_is_due(self) -> bool:
-        """Whether it came from the disk or was made for other settings, and so awaits a worker's check."""
+    def has_other_profile(self) -> bool:
+        """Whether the result is known to have been measured with another profile than the present one."""
+        if self.newest is None or self.newest.profile is None or self._profile_identity is None:
+            return False
+        return self.newest.profile != self._profile_identity
+
+    @property
+    def needs_check(self) -> bool:
+        """Whether the designs came from the disk or were made with other settings. A worker must then check them."""
         return self.newest is not None and self._checked_with != self._settings
 
     @property
-    def standing(self) -> Message | None:
-        """What a worker compares a new filter with: the correction as it is when switched on, and its report."""
-        if self.newest is None or self.correction_is_due:
-            return None
-        return {"correction": self.newest.correction, "report": self.newest.basis}
+    def anchor(self) -> Report | None:
+        """The report that last changed the placement."""
+        return Report.from_json(self.newest.anchor) if self.newest else None
 
     @property
-    def has_other_profile(self) -> bool:
-        """Whether the result is known to have been measured with another profile than the present one."""
-        identities = {self.newest.profile if self.newest else None, self._profile_identity}
-        return None not in identities and len(identities) > 1
+    def current_designs(self) -> DesignSet | None:
+        """The designs that are in use, as they are when switched on. None if they still need a check."""
+        if self.newest is None or self.needs_check:
+            return None
+        return DesignSet(Report.from_json(self.newest.basis), self.newest.messages)
 
-    async def accept(self, found: Message, settings: CorrectionSettings, profile: Stamp, asked: bool = False) -> None:
-        """Take a worker's result, which it made with these settings and with the profile that had this stamp.
+    def message(self, topic: str) -> Message | None:
+        """The message of `walls` or of a design, as of now. A design that still needs a check is held back."""
+        result = self.newest
+        if result is None:
+            return None
+        if topic == "walls":
+            content = result.report
+        elif topic in result.messages and not self.needs_check:
+            designed = result.messages[topic]
+            content = designed if self.enabled else design_of(topic).switched_off(designed)
+            content = content | to_message(Switch(self.enabled))
+        else:
+            return None
+        info = ResultInfo(
+            sequence=result.sequence,
+            measured_at=result.measured_at,
+            age_s=self.age_s,
+            confirmed=self.confirmed,
+            changed=result.changed_at == result.measured_at,
+            changed_at=result.changed_at,
+        )
+        return content | to_message(info)
 
-        Two questions are answered apart. The placement changes if the speaker has moved, which a listener knows and
-        says. The filter changes then too, and also if someone has `asked` for the measurement, or if the new one is
-        audibly and surely different. Otherwise it stays exactly as it is, so that it does not jitter.
+    async def accept(self, found: Found, settings: ByTopic, profile_stamp: Stamp, asked: bool = False) -> None:
+        """Make a worker's report the newest result.
+
+        The designs are replaced if the placement has changed, if someone asked for the measurement, or if one of the
+        new designs is surely different. Otherwise they stay exactly as they are, so that the sound does not jitter.
+
+        Args:
+            settings: With which the worker made its designs. The config may have been reloaded since.
+            profile_stamp: Of the profile's file, when the worker was started.
         """
         async with self._lock:
-            now, earlier, heard = timestamp(), self.newest, Report.from_json(report := found["report"])
-            if earlier and _is_other_device(earlier, found["profile"], heard):
-                self._placement = Placement()
+            now, earlier, report = timestamp(), self.newest, Report.from_json(found.report)
+            if earlier and _is_other_device(earlier, found.profile, report):
+                self._placement = PlacementTracker()
+            moved = self._placement.update(report, found.moved)
             result = Result(
                 sequence=earlier.sequence + 1 if earlier else 1,
                 measured_at=now,
                 changed_at=now,
-                report=report,
-                anchor=report,
-                basis=report,
-                correction=found["correction"],
-                correction_settings=settings.to_json(),
-                profile=found["profile"],
+                report=found.report,
+                anchor=found.report,
+                basis=found.report,
+                messages=found.messages,
+                settings=settings,
+                profile=found.profile,
             )
-            if not self._placement.update(heard, found.get("changed")) and earlier:
-                # A result from an earlier run may be of another place, so it does not get the benefit of the doubt.
-                is_suspect = not self.confirmed and (self._placement.in_doubt or earlier.profile is None)
-                if asked or found["differs"] or is_suspect:
+            uses_new_designs = True
+            if earlier and not moved:
+                # The speaker may have been carried elsewhere while the service was not running. So the designs of
+                # an earlier run stay only if there is no doubt about the placement or the profile.
+                may_be_stale = not self.confirmed and (self._placement.in_doubt or earlier.profile is None)
+                uses_new_designs = asked or found.differs or may_be_stale
+                if uses_new_designs:
                     result = replace(result, changed_at=earlier.changed_at, anchor=earlier.anchor)
                 else:
-                    result = replace(earlier, sequence=result.sequence, measured_at=now, report=report)
+                    result = replace(earlier, sequence=result.sequence, measured_at=now, report=found.report)
             await self._store(result)
-            if result.basis is report:
-                self._checked_with, self.cap_warnings = settings, found["cap_warnings"]
-            self._measured_s, self._measured_with = time.monotonic(), profile
+            if uses_new_designs:
+                self._checked_with, self.design_warnings = settings, found.warnings
+            self._measured_s, self._measured_with = time.monotonic(), profile_stamp
             if self.confirmed:
-                self._profile_identity = found["profile"]
+                self._profile_identity = found.profile
 
-    async def reconfigure(
-        self, profile: Path, settings: CorrectionSettings, basis: Message | None, checked: Message
-    ) -> None:
-        """With a worker's check of the config. Its correction for `basis` counts, unless another has come since."""
+    async def reconfigure(self, profile: Path, settings: ByTopic, basis: Message | None, checked: Checked) -> None:
+        """Take up a config that a worker has checked.
+
+        The worker's designs are for the report `basis`. They are dropped if a measurement has replaced it meanwhile.
+        """
         async with self._lock:
-            if (result := self.newest) and result.basis is basis:
-                if (correction := checked["correction"]) != result.correction_for(settings):
-                    await self._store(replace(result, correction=correction, correction_settings=settings.to_json()))
-                self._checked_with, self.cap_warnings = settings, checked["cap_warnings"]
-            self._profile, self._profile_identity, self._settings = profile, checked["profile"], settings
+            result = self.newest
+            if result and result.basis is basis:
+                if (checked.messages, settings) != (result.messages, result.settings):
+                    await self._store(replace(result, messages=checked.messages, settings=settings))
+                self._checked_with, self.design_warnings = settings, checked.warnings
+            self._profile, self._profile_identity, self._settings = profile, checked.profile, settings
 
-    def switch_correction(self, enabled: bool) -> None:
-        self.correction_enabled = enabled
+    def switch(self, enabled: bool) -> None:
+        """Switch the correction on or off. The choice outlasts a restart."""
+        self.enabled = enabled
         self._disk.submit(self._save_switch, enabled)
 
-    def message(self, topic: str) -> Message | None:
-        """For `walls` or `correction`. A correction that awaits its check against the caps is held back."""
-        if (result := self.newest) is None or (topic == "correction" and self.correction_is_due):
-            return None
-        switch: Message = {"enabled": True} if self.correction_enabled else _switched_off(result.correction)
-        return {
-            "format": MESSAGE_FORMAT,
-            **(result.report if topic == "walls" else result.correction | switch),
-            "sequence": result.sequence,
-            "measured_at": result.measured_at,
-            "age_s": self.age_s,
-            "confirmed": self.confirmed,
-            "changed": result.changed_at == result.measured_at,
-            "changed_at": result.changed_at,
-        }
-
     async def _store(self, result: Result) -> None:
-        await asyncio.wait([asyncio.wrap_future(self._disk.submit(self._save, result))], timeout=STORE_PATIENCE_S)
+        saving = asyncio.wrap_future(self._disk.submit(self._save, result))
+        await asyncio.wait([saving], timeout=MAX_STORE_WAIT_S)
         self.newest = result
 
     def _save(self, result: Result) -> None:
+        path = self._folder / RESULT_FILE
         try:
-            if self._file_is_unknown and (path := self._folder / RESULT_FILE).is_file():
+            if self._file_is_unreadable and path.is_file():
                 log.info("The earlier stored result is kept as %s.", keep_copy(path, "set-aside"))
-            self._file_is_unknown = False
+            self._file_is_unreadable = False
             save_result(self._folder, result)
             self.warning = None
         except (OSError, InputError) as error:
@@ -272,22 +274,78 @@ class ResultStore:
 
 
 def is_switched_on(folder: Path) -> bool:
-    """Whether the service that keeps its state in this folder publishes its filters, or flat ones."""
+    """Whether the service that keeps its state in this folder publishes its filters, rather than flat ones."""
     return not os.path.lexists(folder / OFF_FILE)
 
 
-def _is_other_device(earlier: Result, profile: str, heard: Report) -> bool:
+def save_result(folder: Path, result: Result) -> None:
+    """Raises OSError or InputError if the disk refuses. The earlier file is then left as it was."""
+    stored = to_message(result)
+    messages, settings = stored.pop("messages"), stored.pop("settings")
+    for topic in messages:
+        stored |= {topic: messages[topic], f"{topic}_settings": settings[topic]}
+    folder.mkdir(parents=True, exist_ok=True)
+    write_atomically(folder / RESULT_FILE, encode(stored) + b"\n")
+
+
+def load_result(folder: Path) -> Result | None:
+    """None if nothing is stored. The designs' messages are not checked here, since that takes a worker.
+
+    Raises:
+        InputError: if the file is damaged, or has another format.
+    """
+    path = folder / RESULT_FILE
+    damaged = f"{path} is damaged"
+    try:
+        if not path.exists():
+            return None
+        stored = decode(read_text(path, MAX_RESULT_BYTES))
+    except (OSError, ValueError) as error:
+        raise InputError("bad_state", f"{damaged}: {error}.") from None
+    if "format" not in stored:
+        raise InputError("bad_state", f"{damaged}: it lacks 'format'.")
+    if stored["format"] != RESULT_FORMAT:
+        found = shown(stored["format"])
+        raise InputError("bad_state", f"{path} is another release's: its format is {found}, not {RESULT_FORMAT}.")
+    _migrate(stored)
+    topics = [topic for topic in DESIGN_TOPICS if topic in stored]
+    stored["messages"] = {topic: stored[topic] for topic in topics}
+    stored["settings"] = {topic: stored.get(f"{topic}_settings") for topic in topics}
+    result = convert(stored, Result, source=damaged, code="bad_state", strict=False)
+    for key in ("report", "anchor", "basis"):
+        convert(stored[key], Report, source=f"{damaged}, in its {key}", code="bad_state", strict=False)
+    return result
+
+
+def _migrate(stored: Message) -> None:
+    """Fill in what earlier releases did not store.
+
+    Releases 0.1 and 0.2 had no `basis`, since their filter was always for the anchor. Release 0.1 named no target,
+    and corrected to free field. Any other setting that a file lacks had its default.
+    """
+    if "anchor" in stored:
+        stored.setdefault("basis", stored["anchor"])
+    key = f"{CORRECTION}_settings"
+    if isinstance(stored.get(key), dict):
+        stored[key] = CorrectionSettings(target="free_field").to_json() | stored[key]
+
+
+def _prepare_folder(folder: Path) -> None:
+    """Delete the half-written files that a power cut has left. Raises OSError if a result could not be stored."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for draft in folder.glob(DRAFT_NAME.format("*")):
+        draft.unlink(missing_ok=True)
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        probe.write(bytes(PROBE_BYTES))
+
+
+def _is_other_device(earlier: Result, profile_identity: str, report: Report) -> bool:
     """Whether the earlier result is from another profile. If it names none, the loudspeakers' wiring is compared."""
     if earlier.profile:
-        return earlier.profile != profile
-    before, now = (
-        ([(own.name, own.channels) for own in report.loudspeakers], report.partner_channels)
-        for report in (Report.from_json(earlier.anchor), heard)
-    )
-    return before != now
+        return earlier.profile != profile_identity
+    return _wiring(Report.from_json(earlier.anchor)) != _wiring(report)
 
 
-def _switched_off(correction: Message) -> Message:
-    """What replaces its filters. It keeps its preamp: the louder of two sounds always seems the better."""
-    flat = [own | {"filters": []} for own in correction.get("loudspeakers", ())]
-    return {"enabled": False, "filters": [], **({"loudspeakers": flat} if flat else {})}
+def _wiring(report: Report) -> tuple[list[tuple[str, tuple[int, ...]]], tuple[int, ...]]:
+    """Each loudspeaker's name and channels, and the partner's channels."""
+    return [(loudspeaker.name, loudspeaker.channels) for loudspeaker in report.loudspeakers], report.partner_channels

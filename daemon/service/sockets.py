@@ -1,8 +1,8 @@
-"""Opening the service's sockets: to the right people, and never over another instance's.
+"""The service's two ZeroMQ sockets: opening them, publishing on one, and answering requests on the other.
 
-The publishing socket, which repeats the newest message of a topic whenever someone subscribes to it.
-
-The control socket: requests in, replies out, and the callers who wait for a sweep.
+`open_sockets` opens them to the right people only, and never takes over another instance's. ZeroMQ does not listen on
+the public endpoints itself: the gate does, and leads each peer on to it (see `gate.py`). `Publisher` and `Control`
+never wait for a peer, so one that does not read can only lose its own messages.
 """
 
 import asyncio
@@ -41,12 +41,23 @@ from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
 
 SOCKET_MODE = 0o660
-FOLDER_MODE = 0o755  # so that the sockets' own group alone decides who gets in
-LARGEST_FRAME_BYTES = 1 << 16  # ZeroMQ drops a peer that announces more, before it allocates anything
-INBOUND_QUEUE = 8  # messages from each peer
-OUTBOUND_QUEUE = 100  # messages to each peer; past it, one that does not read loses them
-LINGER_MS = 200  # for the last status and replies
-ZAP_DOMAIN = "wallsense"
+FOLDER_MODE = 0o755  # open to all, so that the sockets' own group alone decides who gets in
+ZAP_DOMAIN = "wallsense"  # the name under which ZeroMQ authenticates the sockets' peers
+MAX_FRAME_BYTES = 1 << 16  # ZeroMQ drops a peer that announces a larger frame, before it allocates anything
+MAX_INBOUND_MESSAGES = 8  # queued from each peer
+MAX_OUTBOUND_MESSAGES = 100  # queued for each peer. One that does not read loses the rest
+LINGER_MS = 200  # at the end, for the last status and replies to be sent
+
+SUBSCRIBE = b"\x01"  # a subscription arrives as this byte, followed by the start of the topics that it wants
+REPEAT_DELAY_S = 0.02  # a repeat reaches every subscriber, so those who join within this time share one
+
+MAX_WAITING = 512  # requests for a sweep
+MAX_WAITING_PER_PEER = 16  # so that one flooding peer cannot crowd out the others
+MAX_ENVELOPE_FRAMES = 8  # the peer, a request id, and the proxies on the way
+MAX_ENVELOPE_FRAME_BYTES = 255  # ZeroMQ's limit for a routing id
+MAX_FRAMES = MAX_ENVELOPE_FRAMES + 2  # the request, and one more frame to show that there were too many
+
+_Envelope: TypeAlias = list[bytes]  # the frames that route a reply back. The first one names the peer
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +72,7 @@ def check_access(config: ZmqConfig) -> None:
 
 @contextmanager
 def open_sockets(config: ZmqConfig) -> Iterator[tuple[zmq.asyncio.Socket, zmq.asyncio.Socket]]:
-    """The publishing socket and the control socket. Call it from a task, which `open_gate` cancels if it fails."""
+    """Gives the publishing socket and the control socket. Call it from a task, which is cancelled if the gate fails."""
     with ExitStack() as stack:
         for endpoint in (config.publish, config.control):
             if isinstance(endpoint, IpcEndpoint):
@@ -75,19 +86,19 @@ def open_sockets(config: ZmqConfig) -> Iterator[tuple[zmq.asyncio.Socket, zmq.as
         stack.callback(context.destroy, LINGER_MS)
         if config.keys:
             authenticator = AsyncioAuthenticator(context)
-            authenticator.configure_curve_callback(ZAP_DOMAIN, _Doorkeeper(config.keys))
+            authenticator.configure_curve_callback(ZAP_DOMAIN, _KeyCheck(config.keys))
             authenticator.start()
             stack.callback(authenticator.stop)
         publish, control = context.socket(zmq.XPUB), context.socket(zmq.ROUTER)
-        publish.xpub_verbose = True  # tell of every subscriber, not only a topic's first
+        publish.xpub_verbose = True  # report every subscription, and not only a topic's first
         _bind_behind_gate(publish, publish_route, config.keys if isinstance(config.publish, TcpEndpoint) else None)
         _bind_behind_gate(control, control_route, config.keys if isinstance(config.control, TcpEndpoint) else None)
         start_admitting()
         yield publish, control
 
 
-class _Doorkeeper:
-    """Reads the folder at each connection, so that adding or deleting a key needs no restart."""
+class _KeyCheck:
+    """Admits the clients whose keys are in a folder. It is read at each connection, so a change needs no restart."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -98,9 +109,9 @@ class _Doorkeeper:
 
 @contextmanager
 def _claim(endpoint: IpcEndpoint) -> Iterator[None]:
-    """Hold an ipc path for this instance, and clear it of a stale socket, but of nothing else."""
+    """Lock an ipc path for this instance, and remove the socket at the end. Only a stale socket may be in the way."""
     path = endpoint.path
-    if path is None:  # the kernel guards an abstract name
+    if path is None:  # the kernel gives an abstract name to one process only
         yield
         return
     try:
@@ -126,18 +137,17 @@ def _claim(endpoint: IpcEndpoint) -> Iterator[None]:
 
 
 def _listen(endpoint: Endpoint, group: str | None) -> socket.socket:
-    """The public end of a socket, from which the gate takes its peers."""
+    """Listen on a public endpoint. The gate accepts its peers."""
     try:
         if isinstance(endpoint, TcpEndpoint):
             return _listen_on_tcp(endpoint)
         if endpoint.path:
             endpoint.path.unlink(missing_ok=True)  # `_claim` has found it stale
-        address = endpoint.name if endpoint.path else f"\0{endpoint.name[1:]}"
         with _umask(0o777 & ~SOCKET_MODE):  # the socket is never open to everyone, not even for a moment
-            listener = socket.create_server(address, family=socket.AF_UNIX, backlog=socket.SOMAXCONN)
+            listener = socket.create_server(endpoint.address, family=socket.AF_UNIX, backlog=socket.SOMAXCONN)
     except (OSError, zmq.ZMQError) as error:
         refusal = _cannot_bind(endpoint, os.strerror(error.errno or errno.EINVAL))
-        if error.errno in (errno.EADDRNOTAVAIL, errno.ENODEV):  # the network may yet come up: systemd tries again
+        if error.errno in (errno.EADDRNOTAVAIL, errno.ENODEV):  # the network may yet come up, so systemd should retry
             raise MeasurementError("bad_endpoint", str(refusal)) from None
         raise _in_use(endpoint) if error.errno == errno.EADDRINUSE else refusal from None
     if endpoint.path and group:
@@ -156,7 +166,7 @@ def _listen_on_tcp(endpoint: TcpEndpoint) -> socket.socket:
 
 
 def _ip_address(host: str) -> str:
-    """An endpoint may name a network interface, such as `eth0`. ZeroMQ tells its address by binding there."""
+    """A host may also be a network interface, such as `eth0`. Its address is found by letting ZeroMQ bind there."""
     with suppress(ValueError):
         return str(ipaddress.ip_address("0.0.0.0" if host == "*" else host))
     with zmq.Context() as context, context.socket(zmq.PUSH) as probe:
@@ -165,41 +175,43 @@ def _ip_address(host: str) -> str:
 
 
 def _bind_behind_gate(inner: zmq.asyncio.Socket, route: Route, keys: Path | None) -> None:
-    """With `keys`, peers must prove theirs. The gate only copies bytes, so CURVE runs from end to end."""
-    inner.maxmsgsize, inner.rcvhwm, inner.sndhwm = LARGEST_FRAME_BYTES, INBOUND_QUEUE, OUTBOUND_QUEUE
+    """With `keys`, peers must authenticate. The gate only copies bytes, so CURVE still runs from end to end."""
+    inner.maxmsgsize, inner.rcvhwm, inner.sndhwm = MAX_FRAME_BYTES, MAX_INBOUND_MESSAGES, MAX_OUTBOUND_MESSAGES
     if keys:
         inner.curve_publickey, inner.curve_secretkey = read_pair(secret_path(keys, SERVICE))
         inner.curve_server = True
         inner.zap_domain = ZAP_DOMAIN.encode()
-    # An abstract name needs no writable folder, but has no permissions either. ZeroMQ hangs up on other processes.
+    # An abstract name needs no writable folder, but has no permissions either. So ZeroMQ admits only this process.
     inner.setsockopt(zmq.IPC_FILTER_PID, os.getpid())
     inner.bind(f"ipc://@{route.inner_name}")
 
 
 def _give_to_group(path: Path, group: str) -> None:
-    number = _group_id(group)
+    """Give the socket to a group, and warn of any folder on the way that the group cannot enter."""
+    group_id = _group_id(group)
     try:
-        os.chown(path, -1, number)
+        os.chown(path, -1, group_id)
     except OSError as error:
         raise _cannot_bind(IpcEndpoint(str(path)), f"it cannot be given to {group!r} ({error.strerror})") from None
     for folder in path.parents:
         status = folder.stat()
-        if not status.st_mode & (stat.S_IXGRP if status.st_gid == number else stat.S_IXOTH):
+        if not status.st_mode & (stat.S_IXGRP if status.st_gid == group_id else stat.S_IXOTH):
             log.warning("The group %r cannot reach %s. Open the way with: chmod a+x %s", group, path, folder)
 
 
 def _group_id(name: str) -> int:
+    """Raises InputError unless the group exists, and this user may give a file to it."""
     try:
-        number = grp.getgrnam(name).gr_gid
+        group_id = grp.getgrnam(name).gr_gid
     except (KeyError, ValueError):
         raise InputError("bad_config", f"zmq.group is {name!r}, but there is no such group. Make it first.") from None
-    if os.geteuid() and number not in (os.getegid(), *os.getgroups()):
+    if os.geteuid() and group_id not in (os.getegid(), *os.getgroups()):
         raise InputError(
             "bad_endpoint",
             f"zmq.group is {name!r}, but this user is not in the group. For the installed service: "
             f"sudo adduser wallsense {name}",
         )
-    return number
+    return group_id
 
 
 @contextmanager
@@ -219,59 +231,53 @@ def _cannot_bind(endpoint: Endpoint, reason: str | None) -> InputError:
     return InputError("bad_endpoint", f"Cannot open {endpoint}: {reason}. Check [zmq] in the config.")
 
 
-SUBSCRIBE = b"\x01"
-REPEAT_GAP_S = 0.02  # a repeat reaches every subscriber, so a crowd that joins together shares one
-
-
 class Publisher:
+    """Publishes messages, and repeats the newest message of a topic whenever someone subscribes to it."""
+
     def __init__(self, socket: zmq.asyncio.Socket, newest: Callable[[str], Message | None]) -> None:
         """`newest` gives a topic's message as of now, so that a repeat carries its true age."""
         self._socket = socket
         self._newest = newest
-        self._owed: set[str] = set()
+        self._to_repeat: set[str] = set()  # topics
 
     def publish(self, *topics: str) -> None:
+        """Send the newest message of each topic that has one."""
         for topic in topics:
             if message := self._newest(topic):
                 # This never waits: ZeroMQ drops the message for a subscriber whose queue is full.
                 self._socket.send_multipart([topic.encode(), encode(message)])
 
     async def greet_subscribers(self) -> None:
+        """Runs until it is cancelled."""
         while True:
             frame = await self._socket.recv()
             asked = {topic for topic in TOPICS if frame and (SUBSCRIBE + topic.encode()).startswith(frame)}
-            if asked and not self._owed:
-                asyncio.get_running_loop().call_later(REPEAT_GAP_S, self._repeat)
-            self._owed |= asked
+            if asked and not self._to_repeat:
+                asyncio.get_running_loop().call_later(REPEAT_DELAY_S, self._repeat)
+            self._to_repeat |= asked
             await asyncio.sleep(0)  # `recv` does not yield while messages are queued
 
     def _repeat(self) -> None:
-        owed, self._owed = self._owed, set()
+        topics, self._to_repeat = self._to_repeat, set()
         if not self._socket.closed:
-            self.publish(*(topic for topic in TOPICS if topic in owed))
-
-
-MAX_WAITING = 512
-MAX_WAITING_A_PEER = 16  # so that one flooding peer cannot crowd out the others
-MAX_ENVELOPE_FRAMES = 8  # the peer, a request id, and the proxies on the way
-MAX_FRAMES = MAX_ENVELOPE_FRAMES + 2
-LARGEST_ENVELOPE_FRAME_BYTES = 255  # ZeroMQ's limit for a routing id
-
-Envelope: TypeAlias = list[bytes]  # what routes a reply back; its first frame names the peer
+            self.publish(*(topic for topic in TOPICS if topic in topics))
 
 
 class Control:
+    """Answers requests, and keeps the callers who wait for a sweep until it is done."""
+
     def __init__(self, socket: zmq.asyncio.Socket, answer: Callable[[Request], Message | None]) -> None:
-        """`answer` returns the reply, raises a refusal, or returns None to keep the caller for `release`."""
+        """`answer` returns the reply or raises an error. If it returns None, the caller waits for `release`."""
         self._socket = socket
         self._answer = answer
-        self._waiting: list[Envelope] = []
+        self._waiting: list[_Envelope] = []
 
     async def serve(self) -> None:
+        """Runs until it is cancelled."""
         while True:
-            envelope, body = _split(await self._receive())
+            envelope, body = _split_envelope(await self._receive())
             try:
-                reply = self._answer(parse_request(body)) or self._keep(envelope)
+                reply = self._answer(parse_request(body)) or self._let_wait(envelope)
             except WallsenseError as error:
                 reply = failure_json(SWEEP, error)
             if reply:
@@ -284,9 +290,10 @@ class Control:
         for envelope in waiting:
             self._send(envelope, frame)
 
-    def _keep(self, envelope: Envelope) -> Message | None:
+    def _let_wait(self, envelope: _Envelope) -> Message | None:
+        """Add a caller to those who wait. Returns a failure instead if its peer has too many waiting already."""
         busy = failure_json(SWEEP, MeasurementError("busy", "Too many requests are waiting. Send one at a time."))
-        if sum(other[0] == envelope[0] for other in self._waiting) >= MAX_WAITING_A_PEER:
+        if sum(other[0] == envelope[0] for other in self._waiting) >= MAX_WAITING_PER_PEER:
             return busy
         if len(self._waiting) >= MAX_WAITING:  # the oldest is the likeliest to have been abandoned
             self._send(self._waiting.pop(0), encode(busy))
@@ -294,6 +301,7 @@ class Control:
         return None
 
     async def _receive(self) -> list[bytes]:
+        """One message. Frames beyond MAX_FRAMES are dropped as they are read, so that they take no memory here."""
         frames = [await self._socket.recv()]
         while self._socket.rcvmore:
             frame = await self._socket.recv()
@@ -303,15 +311,15 @@ class Control:
                 await asyncio.sleep(0)
         return frames
 
-    def _send(self, envelope: Envelope, frame: bytes) -> None:
+    def _send(self, envelope: _Envelope, frame: bytes) -> None:
         # This never waits: ZeroMQ drops a reply to a peer that has gone or does not read.
         self._socket.send_multipart([*envelope, frame])
 
 
-def _split(frames: list[bytes]) -> tuple[Envelope, list[bytes]]:
-    """The envelope ends with an empty frame. A DEALER may leave that out."""
+def _split_envelope(frames: list[bytes]) -> tuple[_Envelope, list[bytes]]:
+    """Returns the envelope and the body. The envelope ends with an empty frame, which a DEALER may leave out."""
     for index, frame in enumerate(frames[:MAX_ENVELOPE_FRAMES]):
-        if len(frame) > LARGEST_ENVELOPE_FRAME_BYTES:
+        if len(frame) > MAX_ENVELOPE_FRAME_BYTES:
             break
         if not frame:
             return frames[: index + 1], frames[index + 1 :]

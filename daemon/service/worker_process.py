@@ -1,9 +1,7 @@
-"""Running a job in a worker process that can always be killed.
+"""Runs a job in a worker process, which can always be killed, and yields the worker's events.
 
-The job goes in pickled. Events come out as JSON lines, so that this side never imports numpy:
-`{"stage": NAME, "allow_s": SECONDS}` for progress, `{"error": ...}`, or what the job found.
-Each event restarts the deadline, and so does computing, for a while: a slow board is no hung one.
-A worker that outgrows its limit on memory is ended too.
+Each event restarts the worker's deadline. So does computing, for a limited time, since a slow board is not a hung one.
+A worker is also killed if it passes its limit on memory. `daemon/jobs.py` declares the jobs and the events.
 """
 
 import asyncio
@@ -11,118 +9,135 @@ import os
 import pickle
 import signal
 import sys
+from asyncio.subprocess import Process
 from collections.abc import AsyncGenerator
 from contextlib import suppress
 
-from wallsense.daemon.jobs import Job
-from wallsense.daemon.protocol.messages import Message, decode
+import msgspec
+
+from wallsense.daemon.jobs import Event, Failed, Job, Stage
+from wallsense.daemon.protocol.messages import decode
 from wallsense.drivers.processes import private_memory_mb, processor_time_s, worker_limit_mb
 from wallsense.dsp.errors import InputError, MeasurementError
 
 WORKER_COMMAND = (sys.executable, "-P", "-m", "wallsense.daemon.worker.main")
-LONGEST_EVENT_BYTES = 1 << 20
-FADE_GRACE_S = 2.0  # between SIGTERM and SIGKILL
-REAP_PATIENCE_S = 2.0  # a process that is stuck in a driver outlives even SIGKILL
-AT_WORK_SHARE = 0.01  # of a processor: one that only waits uses less
-MAX_DEADLINES = 30  # of computing without an event: it is then taken to be in an endless loop
-MEMORY_CHECK_S = 0.1
-SYSTEMD_VARIABLES = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
+SYSTEMD_VARIABLES = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")  # a worker must not speak for the service
+MAX_EVENT_BYTES = 1 << 20
+FADE_GRACE_S = 2.0  # between SIGTERM and SIGKILL, so that a sweep can fade out
+MAX_EXIT_WAIT_S = 2.0  # the wait needs a limit, since a process that is stuck in a driver survives even SIGKILL
+MIN_BUSY_FRACTION = 0.01  # of one processor's time. A worker that uses less is waiting, and not computing
+MAX_DEADLINES = 30  # a worker that computes for this many deadlines without an event is taken to be in an endless loop
+MEMORY_CHECK_INTERVAL_S = 0.1
 
 
-async def run_job(job: Job) -> AsyncGenerator[Message, None]:
-    """The job's events. Closing the generator ends the worker and all that it started.
+async def run_job(job: Job) -> AsyncGenerator[Event, None]:
+    """Yields the job's events. Closing the generator ends the worker and every process that it started.
 
     Raises:
-        WallsenseError: the worker's own refusal, or `worker_timeout`, `worker_crashed` or `out_of_memory`.
+        WallsenseError: the worker's own error, or `worker_timeout`, `worker_crashed` or `out_of_memory`.
     """
     limit_mb = worker_limit_mb(job.config.service.max_memory_mb)
+    worker = await _start_worker()
+    assert worker.stdin
+    memory_guard = asyncio.create_task(_kill_if_too_large(worker, limit_mb))
     try:
-        worker = await asyncio.create_subprocess_exec(
+        worker.stdin.write(pickle.dumps(job))
+        worker.stdin.close()
+        stage, allow_s = "starting", 0.0
+        while True:
+            try:
+                line = await _next_line(worker, stage, job.config.service.deadline_s + allow_s)
+                event: Event = msgspec.convert(decode(line), Event)
+            except (ValueError, msgspec.ValidationError):  # usually the line is empty, because the worker has died
+                await _wait_for_exit(worker, MAX_EXIT_WAIT_S)
+                raise (_too_large(limit_mb, stage) if memory_guard.done() else _crashed(worker, stage)) from None
+            if isinstance(event, Failed):
+                error_type = InputError if event.is_input_error else MeasurementError
+                raise error_type(event.error.code, event.error.message)
+            if isinstance(event, Stage):
+                stage = event.name
+            allow_s = event.allow_s
+            yield event
+    finally:
+        memory_guard.cancel()
+        await _end(worker)
+
+
+async def _start_worker() -> Process:
+    """The worker leads a process group of its own, so that one signal also reaches its audio child."""
+    try:
+        return await asyncio.create_subprocess_exec(
             *WORKER_COMMAND,
             str(os.getpid()),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             env={name: value for name, value in os.environ.items() if name not in SYSTEMD_VARIABLES},
             process_group=0,
-            limit=LONGEST_EVENT_BYTES,
+            limit=MAX_EVENT_BYTES,
         )
     except OSError as error:
         raise MeasurementError("worker_crashed", f"Cannot start the worker: {error.strerror}.") from None
-    assert worker.stdin
-    outgrown = asyncio.create_task(_hold_to_limit(worker, limit_mb))
-    try:
-        worker.stdin.write(pickle.dumps(job))
-        worker.stdin.close()
-        stage, deadline_s = "starting", job.config.service.deadline_s
-        while True:
-            try:
-                event = decode(await _next_line(worker, stage, deadline_s))
-            except ValueError:
-                await _wait(worker, REAP_PATIENCE_S)
-                if outgrown.done():
-                    raise MeasurementError(
-                        "out_of_memory",
-                        f"The worker passed its limit of {limit_mb:.0f} MB while {stage}, and was stopped. "
-                        "Lower sweep.count or sweep.duration_s, use fewer channels, or raise service.max_memory_mb.",
-                    ) from None
-                raise MeasurementError(
-                    "worker_crashed", f"The worker {_fate(worker.returncode)} while {stage}. See the service's log."
-                ) from None
-            if refusal := event.get("error"):
-                raise (InputError if event["input"] else MeasurementError)(refusal["code"], refusal["message"])
-            stage, deadline_s = event.get("stage", stage), job.config.service.deadline_s + event.get("allow_s", 0)
-            yield event
-    finally:
-        outgrown.cancel()
-        await _end(worker)
 
 
-async def _hold_to_limit(worker: asyncio.subprocess.Process, limit_mb: float) -> None:
+async def _kill_if_too_large(worker: Process, limit_mb: float) -> None:
     """Returns only once it has killed the worker for passing the limit.
 
-    The worker gets no time to unwind, since it would go on growing until its present array is finished.
+    The worker gets no time to clean up, since it would go on growing until its present array operation is finished.
     """
     while private_memory_mb(worker.pid) <= limit_mb:
-        await asyncio.sleep(MEMORY_CHECK_S)
+        await asyncio.sleep(MEMORY_CHECK_INTERVAL_S)
     _signal_group(worker, signal.SIGKILL)
 
 
-async def _next_line(worker: asyncio.subprocess.Process, stage: str, deadline_s: float) -> bytes:
+async def _next_line(worker: Process, stage: str, deadline_s: float) -> bytes:
+    """Raises MeasurementError if the worker is idle for a whole deadline, or computes for too many of them."""
     assert worker.stdout
-    fate = f"was still {stage} after {MAX_DEADLINES * deadline_s:.0f} s"
+    symptom = f"was still {stage} after {MAX_DEADLINES * deadline_s:.0f} s"
     for _ in range(MAX_DEADLINES):
         used_s = processor_time_s(worker.pid)
         with suppress(TimeoutError):
             async with asyncio.timeout(deadline_s):
                 return await worker.stdout.readline()
-        if processor_time_s(worker.pid) - used_s < AT_WORK_SHARE * deadline_s:
-            fate = f"stood still for {deadline_s:.0f} s while {stage}"
+        if processor_time_s(worker.pid) - used_s < MIN_BUSY_FRACTION * deadline_s:
+            symptom = f"stood still for {deadline_s:.0f} s while {stage}"
             break
-    raise MeasurementError("worker_timeout", f"The worker {fate}, and was killed. See service.deadline_s.")
+    raise MeasurementError("worker_timeout", f"The worker {symptom}, and was killed. See service.deadline_s.")
 
 
-async def _end(worker: asyncio.subprocess.Process) -> None:
+async def _end(worker: Process) -> None:
     try:
         if worker.returncode is None:
             _signal_group(worker, signal.SIGTERM)
-            await _wait(worker, FADE_GRACE_S)
+            await _wait_for_exit(worker, FADE_GRACE_S)
     finally:
         _signal_group(worker, signal.SIGKILL)
-    await _wait(worker, REAP_PATIENCE_S)
+    await _wait_for_exit(worker, MAX_EXIT_WAIT_S)
 
 
-def _signal_group(worker: asyncio.subprocess.Process, number: int) -> None:
+def _signal_group(worker: Process, signal_number: int) -> None:
     with suppress(ProcessLookupError):
-        os.killpg(worker.pid, number)
+        os.killpg(worker.pid, signal_number)
 
 
-async def _wait(worker: asyncio.subprocess.Process, patience_s: float) -> None:
+async def _wait_for_exit(worker: Process, timeout_s: float) -> None:
     with suppress(TimeoutError):
-        async with asyncio.timeout(patience_s):
+        async with asyncio.timeout(timeout_s):
             await worker.wait()
 
 
-def _fate(status: int | None) -> str:
-    if status is None:
-        return "sent nonsense"
-    return f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
+def _too_large(limit_mb: float, stage: str) -> MeasurementError:
+    return MeasurementError(
+        "out_of_memory",
+        f"The worker passed its limit of {limit_mb:.0f} MB while {stage}, and was stopped. "
+        "Lower sweep.count or sweep.duration_s, use fewer channels, or raise service.max_memory_mb.",
+    )
+
+
+def _crashed(worker: Process, stage: str) -> MeasurementError:
+    if worker.returncode is None:
+        symptom = "sent something unreadable"
+    elif worker.returncode < 0:
+        symptom = f"was killed by signal {-worker.returncode}"
+    else:
+        symptom = f"ended with status {worker.returncode}"
+    return MeasurementError("worker_crashed", f"The worker {symptom} while {stage}. See the service's log.")

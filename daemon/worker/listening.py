@@ -1,108 +1,131 @@
-"""Listening as a config describes it: a stream goes in, and reports of the walls come out.
+"""The worker's side of listening: it follows the placement through the programme, and says when there is news.
 
-The worker's side of listening: it keeps a stream open, for ever, and tells the service what it hears.
+`listen` keeps a stream from the card open. A `Listener` feeds the stream to the estimator, whose memory holds about
+the last half minute as spans of a second. From time to time, the `ChangeDetector` runs the wall finder on that memory,
+and decides whether the outcome confirms, completes or changes the service's result.
 """
 
 import ctypes
+import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import replace
-from typing import NoReturn
+from dataclasses import dataclass, replace
+from itertools import permutations
+from typing import Literal, NoReturn
 
 import numpy as np
 
-from wallsense.calibration.profile import Profile
+from wallsense.calibration.profile import Profile, profile_identity
 from wallsense.daemon.config import Config, load_config
-from wallsense.daemon.jobs import Listen
-from wallsense.daemon.protocol.messages import PROGRAMME, Message
-from wallsense.daemon.worker.change_detector import ChangeDetector, Detection
-from wallsense.daemon.worker.measurement import result_event, virtual_backend
+from wallsense.daemon.designs import CORRECTION, ByTopic, DesignSet
+from wallsense.daemon.jobs import Event, Found, Listen, Stage, Waiting
+from wallsense.daemon.protocol.messages import PROGRAMME
+from wallsense.daemon.worker.designers import Designers, Equaliser
+from wallsense.daemon.worker.measurement import virtual_backend
 from wallsense.drivers.cards.backend import Block, Stream
 from wallsense.drivers.cards.portaudio.backend import PortAudioStream
 from wallsense.drivers.cards.portaudio.link import OPEN_PATIENCE_S
 from wallsense.drivers.files.saving import stamp
-from wallsense.dsp.correction.design import Correction
-from wallsense.dsp.correction.retuning import Tuning
+from wallsense.dsp.correction.design import FLAT, Correction
+from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.dsp.cross_spectra import CrossSpectra
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
-from wallsense.dsp.listening.estimator import ResponseEstimator
-from wallsense.dsp.report import Report
+from wallsense.dsp.listening.estimator import Memory, ResponseEstimator
+from wallsense.dsp.pipeline import analyse
+from wallsense.dsp.placement import bass_differs, changed_height, hearing_m, is_sure, missing_walls
+from wallsense.dsp.report import Cause, Report, Wall
 from wallsense.dsp.separation.feeds import feeds_of
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
 from wallsense.dsp.take import fed_to
+from wallsense.dsp.walls.hearing import ORDINARY_REFLECTANCE
+from wallsense.dsp.walls.report import Analysis, LabelledEcho
+
+FIRST_RETRY_S, MAX_RETRY_S = 1.0, 15.0  # the wait for a lost card doubles, since each attempt starts a process
+KEEP_ALIVE_S = 3.0  # with nothing new to say, the worker still sends an event this often
+
+# When the wall finder runs.
+MIN_CLEAR_HZ = 4000.0  # of bandwidth above the noise. With less, it misses walls in directions that it claims to hear
+GAP_FRACTION = 0.3  # the memory must grow by this much of its age between two runs, or they would show the same
+MAX_GAP_SPANS = 20
+SETTLED_GAP_FACTOR = 3  # the gaps are this much longer once the result fits, since the memory itself notices a move
+TRANSIENT_ERRORS = ("too_noisy", "narrow_band", "no_direct_sound")  # more of the programme mends these
+
+# Which walls count.
+PATIENCE_SPANS = 6  # a doubtful wall gets this long to become sure, and a missing one to turn up
+MAX_AZIMUTH_SD_DEG = 3.0
+PROFILE_SD_M = 0.02  # along a wall: the error that comes from the profile. No music lessens it, so it is allowed on top
+NEAR_WALL_M = 1.0  # a wall that appears within this was put there. One beyond it may have risen out of the noise
+HEARING_MARGIN = 2.0  # a ratio of distances: a dull wall, or one beside another echo, is lost before an ordinary one
+MIN_REFLECTANCE = 0.1  # for judging how far off a wall could be heard
+SAME_DISTANCE_M = 0.05  # between a faint echo's surface and the wall that it may be from
+
+DEFAULT_DESIGNERS = Designers({CORRECTION: Equaliser(CorrectionSettings())})
+
+# How a new report compares with the held one. "fuller" is the same place with one more wall, which is far and faint.
+_Comparison = Literal["same", "fuller", "changed", "unsure"]
 
 
-class Listener:
-    """`held` is the result that stands, and `confirmed` says whether it is known to be up to date."""
-
-    def __init__(self, model: DeviceModel, settings: Settings, held: Report | None, confirmed: bool) -> None:
-        self._feeds, partner_feeds = feeds_of(model), len(model.partner_outputs)
-        own_feeds = len(self._feeds) - partner_feeds
-        self.estimator = ResponseEstimator(model.sample_rate, len(model.microphones_m), own_feeds, partner_feeds)
-        self.detector = ChangeDetector(model, settings, held, confirmed)
-
-    @property
-    def waiting_for(self) -> str:
-        return self.estimator.lack or ("move" if self.detector.settled else "confirmation")
-
-    def hear(self, block: Block) -> Iterator[Detection]:
-        fed = np.array([fed_to(feed.outputs, block.reference) for feed in self._feeds])
-        for _ in self.estimator.hear(block.microphones, fed):
-            if detection := self.detector.consider(self.estimator.memory):
-                yield detection
-            self.estimator.settled = self.detector.settled
-
-
-FIRST_RETRY_S = 1.0
-LONGEST_RETRY_S = 15.0  # each try for a missing card costs a process
-KEEP_ALIVE_S = 3.0  # between events that say nothing new
-
-
-def listen(job: Listen, profile: Profile, send: Callable[[Message], None]) -> NoReturn:
-    """Each event is a result like a sweep's, with `changed`; or `waiting_for`, with any `trouble` and `dropouts`."""
-
+def listen(job: Listen, profile: Profile, send: Callable[[Event], None]) -> NoReturn:
+    """Listen until the process is ended. If the card is lost, it is opened again, and the memory is kept."""
     # The paper's methods say neither how sure they are nor how far they could hear, and the detector needs both.
     settings = replace(job.config.analysis, method=DEFAULT_METHOD)
-    listener = Listener(profile.model, settings, Report.from_json(job.held) if job.held else None, job.confirmed)
+    designers = Designers.from_config(profile, job.config)
+    listener = Listener(profile.model, settings, job.anchor, job.confirmed, designers)
+    listener.detector.current = job.current
     if job.published:
         listener.detector.published = Correction.from_json(job.published)
-    if job.standing:
-        listener.detector.standing = Tuning.from_json(job.standing)
-    listener.detector.correction_settings = job.config.correction
+
+    def send_result(detection: Detection) -> None:
+        found = Found(
+            report=detection.report.to_json(PROGRAMME),
+            profile=profile_identity(profile),
+            messages=detection.messages,
+            warnings=designers.warnings(detection.report),
+            differs=detection.differs,
+            moved=detection.changed,
+        )
+        send(found)
+
     retry_s = FIRST_RETRY_S
     while True:
-        send({"stage": "listening", "allow_s": 2 * OPEN_PATIENCE_S})
-        lost, told, told_s = None, None, 0.0
+        send(Stage("listening", allow_s=2 * OPEN_PATIENCE_S))
+        card_error, last_state, last_sent_s = None, None, 0.0
         try:
             with closing(open_stream(job.config, profile, lambda: listener.estimator.at_ease)) as stream:
                 for block in stream:
                     retry_s = FIRST_RETRY_S
                     for detection in listener.hear(block):
-                        tuning = Tuning(detection.correction, detection.report)
-                        report = detection.report.to_json(PROGRAMME)
-                        found = result_event(job.config, profile, report, tuning, detection.differs)
-                        send(found | {"changed": detection.changed})
-                        told = None
-                    waiting = _waiting(listener.waiting_for, listener.detector.refusal)
-                    if block.dropouts or waiting != told or time.monotonic() - told_s > KEEP_ALIVE_S:
-                        told, told_s = waiting, time.monotonic()
-                        send(waiting | {"dropouts": block.dropouts, "allow_s": 2 * KEEP_ALIVE_S})
+                        send_result(detection)
+                        last_state = None
+                    refusal = listener.detector.refusal
+                    state = listener.waiting_for, Cause.of(refusal) if refusal else None
+                    if block.dropouts or state != last_state or time.monotonic() - last_sent_s > KEEP_ALIVE_S:
+                        last_state, last_sent_s = state, time.monotonic()
+                        send(Waiting(*state, block.dropouts, allow_s=2 * KEEP_ALIVE_S))
                         _release_freed_memory()
         except MeasurementError as error:
-            lost = error
-        send(_waiting("card", lost) | {"allow_s": retry_s})
+            card_error = Cause.of(error)
+        send(Waiting("card", card_error, allow_s=retry_s))
         time.sleep(retry_s)
-        if not lost or lost.code != "device_busy":
-            retry_s = min(2 * retry_s, LONGEST_RETRY_S)
+        if not card_error or card_error.code != "device_busy":  # a busy card may be free again at any moment
+            retry_s = min(2 * retry_s, MAX_RETRY_S)
 
 
-def open_stream(config: Config, profile: Profile, at_ease: Callable[[], bool] = lambda: False) -> Stream:
-    """Nothing is opened until the first block is asked for. Raises InputError if there is no reference."""
+def open_stream(config: Config, profile: Profile, is_steady: Callable[[], bool] = lambda: False) -> Stream:
+    """The microphones and the reference, block by block. The card is not opened until the first block is asked for.
+
+    Blocks are longer while `is_steady` says that nothing hints at a move, which saves processor time.
+
+    Raises:
+        InputError: if neither the config nor the profile gives a usable reference.
+    """
     if config.audio.backend == "virtual":
         return _virtual_stream(config, profile)
     channels, device = profile.channels, config.listen.reference_device
-    device = None if device == config.audio.input_device else device
+    if device == config.audio.input_device:
+        device = None  # which stands for the microphones' own card
     feeds = feeds_of(profile.model)
     outputs = tuple(sorted({n for feed in feeds for n in feed.outputs})) if len(feeds) > 1 else channels.outputs
     loopback = tuple(channels.loopback[n] for n in outputs if n < len(channels.loopback)) or channels.loopback
@@ -114,7 +137,8 @@ def open_stream(config: Config, profile: Profile, at_ease: Callable[[], bool] = 
             f"Listening needs a copy of what the loudspeaker is fed, but {found}. "
             f"Set listen.reference_channels or listen.reference_device in {config.path}.",
         )
-    if len(feeds) == 1 or len(config.listen.reference_channels) == 1:  # the user's word that all play the same
+    # By listing a single reference channel, the user says that all outputs play the same.
+    if len(feeds) == 1 or len(config.listen.reference_channels) == 1:
         outputs = ()
     elif len(reference) != len(outputs):
         raise InputError(
@@ -123,29 +147,229 @@ def open_stream(config: Config, profile: Profile, at_ease: Callable[[], bool] = 
             f"List one for each, in that order, in listen.reference_channels in {config.path}.",
         )
     rate = profile.model.sample_rate
-    return PortAudioStream(config.audio.input_device, device, reference, rate, channels, outputs, at_ease).blocks()
+    return PortAudioStream(config.audio.input_device, device, reference, rate, channels, outputs, is_steady).blocks()
 
 
 def _virtual_stream(config: Config, profile: Profile) -> Stream:
-    """It watches the config's walls, so that the speaker can be moved while the music plays."""
+    """Music in the virtual room, in real time. Editing the walls in the config moves the speaker while it plays."""
     from wallsense.drivers.cards.virtual.backend import BLOCK_S, virtual_stream
     from wallsense.drivers.cards.virtual.music import music
 
-    backend, seen, due_s = virtual_backend(config, profile), None, time.monotonic()
+    backend, config_stamp, due_s = virtual_backend(config, profile), None, time.monotonic()
     outputs = profile.model.output_count if len(backend.sources) > 1 else 0
     for block in virtual_stream(backend, music(profile.model.sample_rate, config.virtual.seed, outputs)):
-        time.sleep(max((due_s := due_s + BLOCK_S) - time.monotonic(), 0))
-        if seen != (seen := stamp(config.path)):
-            with suppress(InputError):  # it may be half written, and reloading says what is wrong with it
+        due_s += BLOCK_S
+        time.sleep(max(due_s - time.monotonic(), 0))
+        if (new_stamp := stamp(config.path)) != config_stamp:
+            config_stamp = new_stamp
+            with suppress(InputError):  # the file may be half written. If it is wrong, a reload will say so
                 backend.room = load_config(config.path).virtual.room
         yield block
 
 
 def _release_freed_memory() -> None:
-    """glibc would keep what an analysis has freed, though the next may be minutes away."""
-    with suppress(AttributeError):  # another C library
+    """glibc would keep the memory that an analysis has freed, though the next one may be minutes away."""
+    with suppress(AttributeError):  # other C libraries lack this function
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def _waiting(reason: str, trouble: MeasurementError | None) -> Message:
-    return {"waiting_for": reason, "trouble": trouble.to_json() if trouble else None}
+@dataclass(frozen=True, slots=True)
+class Detection:
+    """A report that is worth publishing, with each design's message for it."""
+
+    report: Report
+    messages: ByTopic
+    changed: bool  # whether the speaker has been moved. If not, the report confirms or completes the held one
+    differs: bool  # whether a message is surely different from the current one, though the speaker has not been moved
+
+
+class Listener:
+    """Turns blocks of a stream into detections. The arguments are those of `ChangeDetector`."""
+
+    def __init__(
+        self,
+        model: DeviceModel,
+        settings: Settings,
+        held: Report | None,
+        confirmed: bool,
+        designers: Designers = DEFAULT_DESIGNERS,
+    ) -> None:
+        self._feeds, partner_feeds = feeds_of(model), len(model.partner_outputs)
+        device_feeds = len(self._feeds) - partner_feeds
+        self.estimator = ResponseEstimator(model.sample_rate, len(model.microphones_m), device_feeds, partner_feeds)
+        self.detector = ChangeDetector(model, settings, held, confirmed, designers)
+
+    @property
+    def waiting_for(self) -> str:
+        """The status's field of that name."""
+        return self.estimator.lack or ("move" if self.detector.settled else "confirmation")
+
+    def hear(self, block: Block) -> Iterator[Detection]:
+        references = np.array([fed_to(feed.outputs, block.reference) for feed in self._feeds])
+        for _ in self.estimator.hear(block.microphones, references):
+            if detection := self.detector.consider(self.estimator.memory):
+                yield detection
+            self.estimator.settled = self.detector.settled
+
+
+class ChangeDetector:
+    """Runs the wall finder on the estimator's memory, and compares its report with the one that is held.
+
+    A wall counts only if the earlier and the later half of the memory each show it. The halves share no noise, and a
+    memory that spans a move has the old walls in one half alone.
+
+    Attributes:
+        published: The correction that the player has. The reference may have been taken ahead of that filter.
+        current: The designs that are in use, as they are when switched on, if there are any.
+        settled: Whether the held report is known to fit what is being heard.
+        refusal: The wall finder's last error, unless more of the programme will mend it.
+    """
+
+    def __init__(
+        self,
+        model: DeviceModel,
+        settings: Settings,
+        held: Report | None,
+        confirmed: bool,
+        designers: Designers = DEFAULT_DESIGNERS,
+    ) -> None:
+        """`held` is the report of the present placement. `confirmed` says whether it is known to be up to date."""
+        self.published = FLAT
+        self.current: DesignSet | None = None
+        self.settled = False
+        self.refusal: MeasurementError | None = None
+        self._model, self._settings, self._designers = model, settings, designers
+        self._held, self._confirmed = held, confirmed
+        # The memory numbers the placements that it hears. The current designs were made at `_designed_at`.
+        self._placement = 0
+        self._designed_at = 0 if confirmed else None
+        self._next_run_age = 0  # the memory's age, in spans, at which the wall finder runs again
+
+    def consider(self, memory: Memory) -> Detection | None:
+        """Call this whenever the memory has a new span. Returns None unless there is something to publish."""
+        if memory.placement != self._placement:
+            self._placement, self._next_run_age, self.settled = memory.placement, 0, False
+        if len(memory) < 2 or memory.in_doubt or memory.age < self._next_run_age:
+            return None
+        earlier, later = memory.halves
+        whole = earlier + later
+        if whole.clear_hz() < MIN_CLEAR_HZ:
+            return None
+        gap_spans = min(int(GAP_FRACTION * memory.age), MAX_GAP_SPANS)
+        self._next_run_age = memory.age + gap_spans * (SETTLED_GAP_FACTOR if self.settled else 1)
+        can_wait = len(memory) < PATIENCE_SPANS or min(earlier.clear_hz(), later.clear_hz()) < MIN_CLEAR_HZ
+        try:
+            detection = self._detect(whole, memory, can_wait)
+        except MeasurementError as refusal:
+            self.refusal = None if refusal.code in TRANSIENT_ERRORS else refusal
+            return None
+        self.refusal = None
+        return detection
+
+    def _detect(self, whole: CrossSpectra, memory: Memory, can_wait: bool) -> Detection | None:
+        """`can_wait` says that little has been heard so far, so any doubt is better settled by hearing more."""
+        analysis = self._analyse(whole)
+        report = analysis.report
+        comparison = self._compare(report, analysis.echoes, can_wait)
+        if comparison in ("fuller", "changed") or (comparison == "same" and not self._confirmed):
+            halves = [self._analyse(half).report for half in memory.halves]
+            if _are_of_two_placements(*halves):
+                memory.forget(keep=len(memory) // 4)
+                return None
+            agreed = _with_agreed_walls(report, halves, can_wait)
+            if agreed is None:
+                return None
+            report, comparison = agreed, self._compare(agreed, analysis.echoes, can_wait)
+        if comparison == "unsure":
+            return None
+        if comparison == "same" and self._held and self._confirmed:  # only the bass can be new
+            report = replace(report, walls=self._held.walls, surfaces=self._held.surfaces)
+        return self._accept(report, comparison, memory)
+
+    def _accept(self, report: Report, comparison: _Comparison, memory: Memory) -> Detection | None:
+        """Take a report that fits what is being heard. Returns None if the service already knows all that it says."""
+        designs = self._designers.design(report)
+        moved = comparison == "changed"
+        differs = not moved and self._designs_differ(designs, memory)
+        if moved or differs:
+            self.current, self._designed_at = designs, memory.placement
+            self.published = Correction.from_json(designs.messages[CORRECTION])
+        adds_to_held = differs or comparison != "same"
+        is_news = adds_to_held or not self._confirmed
+        if adds_to_held:
+            self._held = report
+        self._confirmed = self.settled = True
+        return Detection(report, designs.messages, moved, differs) if is_news else None
+
+    def _designs_differ(self, designs: DesignSet, memory: Memory) -> bool:
+        """Like a wall, a difference in a design counts only if each half of the memory shows it too.
+
+        The listener looks again and again, so the error of one estimate would sooner or later pass for a change.
+        """
+        if self.current is None:
+            return False
+        topics = self._designers.differing_topics(designs, self.current, at_rest=self._designed_at == memory.placement)
+        if not topics:
+            return False
+        for half in memory.halves:
+            report = replace(self._analyse(half).report, walls=designs.report.walls, surfaces=designs.report.surfaces)
+            topics &= self._designers.differing_topics(self._designers.design(report), self.current)
+            if not topics:
+                return False
+        return True
+
+    def _compare(self, report: Report, echoes: Sequence[LabelledEcho], can_wait: bool) -> _Comparison:
+        if self._held is None:
+            return "changed"
+        if not self.settled and bass_differs(self._held.bass, report.bass):
+            return "changed"
+        lost, gained = missing_walls(self._held, report), missing_walls(report, self._held)
+        if surely_gained := [wall for wall in gained if is_sure(wall)]:
+            rose_out_of_noise = self.settled and not lost and surely_gained[0].distance_m > NEAR_WALL_M
+            return "fuller" if rose_out_of_noise else "changed"
+        if self.settled:  # the echoes are as they were, so a wall that is missing has only sunk into the noise
+            return "same"
+        if (lost and gained) or changed_height(self._held, report):
+            return "changed"
+        gone = [wall for wall in lost if self._would_be_heard(wall, report) and not _has_faint_echo(wall, echoes)]
+        if lost and (can_wait or not gone):
+            return "unsure"
+        return "changed" if any(is_sure(wall) for wall in gone) or (gone and not report.walls) else "same"
+
+    def _would_be_heard(self, wall: Wall, report: Report) -> bool:
+        """Whether the report's detection range, which is for an ordinary wall, safely covers this one.
+
+        A duller wall is as hard to hear as an ordinary one that is further off by the ratio of their reflectances.
+        """
+        dullness = max(ORDINARY_REFLECTANCE / max(wall.reflectance, MIN_REFLECTANCE), 1)
+        needed_m = HEARING_MARGIN * wall.distance_m * dullness
+        return hearing_m(report, wall) >= min(needed_m, self._settings.max_distance_m)
+
+    def _analyse(self, sums: CrossSpectra) -> Analysis:
+        return analyse(sums, self._model, self._settings, self.published)
+
+
+def _are_of_two_placements(earlier: Report, later: Report) -> bool:
+    """Whether each report is sure of a wall that the other lacks."""
+    lost, gained = missing_walls(earlier, later), missing_walls(later, earlier)
+    return any(is_sure(wall) for wall in lost) and any(is_sure(wall) for wall in gained)
+
+
+def _with_agreed_walls(report: Report, halves: list[Report], can_wait: bool) -> Report | None:
+    """The report with only those walls that both halves show. None if it is better to hear more first."""
+    doubted = {wall for half in halves for wall in missing_walls(report, half)}
+    doubted |= {wall for wall in report.walls if _has_vague_azimuth(wall)}
+    disputed = {wall for first, second in permutations([report, *halves], 2) for wall in missing_walls(first, second)}
+    if any(can_wait or is_sure(wall) for wall in doubted | disputed):
+        return None
+    return replace(report, walls=tuple(wall for wall in report.walls if wall not in doubted))
+
+
+def _has_faint_echo(wall: Wall, echoes: Sequence[LabelledEcho]) -> bool:
+    """Whether an echo from the wall's distance is strong enough for a wall, though the finder was not sure of it."""
+    return any(echo.label == "faint" and abs(echo.range_m / 2 - wall.distance_m) < SAME_DISTANCE_M for echo in echoes)
+
+
+def _has_vague_azimuth(wall: Wall) -> bool:
+    allowed_deg = math.hypot(MAX_AZIMUTH_SD_DEG, math.degrees(PROFILE_SD_M / wall.distance_m))
+    return (wall.azimuth_sd_deg or 0) > allowed_deg

@@ -1,4 +1,8 @@
-"""The worker process: it does one job with numpy and numba, prints its events as JSON lines, and ends."""
+"""The worker process. It reads one job from the service, does it, and writes its events as lines of JSON.
+
+numpy and numba are imported inside the functions, and in a deliberate order. That lets PortAudio probe the devices
+while numpy and the profile load, and lets the compiled code load while the sweep plays.
+"""
 
 import os
 import pickle
@@ -9,122 +13,138 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from typing import NoReturn
 
-from wallsense.daemon.jobs import Check, Job, Listen, Sweep
-from wallsense.daemon.protocol.messages import Message, encode
-from wallsense.daemon.worker import numba_cache
+from wallsense.daemon.jobs import Check, Checked, Compiling, Event, Failed, Found, Job, Listen, Played, Stage, Sweep
+from wallsense.daemon.protocol.messages import encode, to_message
 from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
 from wallsense.drivers.cards.portaudio.link import AudioChild
 from wallsense.drivers.processes import die_with_parent, raising
 from wallsense.dsp.errors import InputError, WallsenseError
-from wallsense.dsp.report import Report
+from wallsense.dsp.report import Cause, Report
 
-Send = Callable[[Message], None]  # an event to the service, from any thread
+_Send = Callable[[Event], None]  # sends an event to the service. Any thread may call it
 
 
 def main() -> None:
+    """The last argument is the service's process id."""
     die_with_parent(int(sys.argv[-1]))
     pipe = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what a library prints belongs in the log
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what a library prints belongs in the log, not among the events
 
-    def send(event: Message) -> None:
-        pipe.write(encode(event) + b"\n")
+    def send(event: Event) -> None:
+        pipe.write(encode(to_message(event)) + b"\n")
         pipe.flush()
 
     job: Job = pickle.load(sys.stdin.buffer)
     with raising(SystemExit(), signal.SIGTERM):
         audio = job.config.audio
         with suppress(SystemExit), closing(AudioChild(audio.input_device, audio.output_device)) as card:
-            try:
-                if isinstance(job, Listen):
-                    _listen(job, send)
-                outcome = _check(job) if isinstance(job, Check) else _sweep(job, send, card)
-            except WallsenseError as error:
-                outcome = {"error": error.to_json(), "input": isinstance(error, InputError)}
-            signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the service's reply must not cut short the card's closing
+            outcome = _run(job, send, card)
+            # The service answers the last event with SIGTERM, which must not interrupt the closing of the card.
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)
             send(outcome)
         os._exit(0)  # an orderly exit would wait for the compiler, and numba is slow to unload
 
 
-def _check(job: Check) -> Message:
+def _run(job: Job, send: _Send, card: AudioChild) -> Event:
+    """Returns the job's last event."""
+    try:
+        if isinstance(job, Check):
+            return _check(job)
+        if isinstance(job, Sweep):
+            return _sweep(job, send, card)
+        _listen(job, send)
+    except WallsenseError as error:
+        return Failed(Cause.of(error), is_input_error=isinstance(error, InputError))
+
+
+def _check(job: Check) -> Checked:
     from wallsense.calibration.profile import profile_identity
+    from wallsense.daemon.worker.designers import Designers
     from wallsense.daemon.worker.measurement import checked_profile
-    from wallsense.drivers.players.caps import checked_design
-    from wallsense.dsp.correction.retuning import cap_warnings
 
     profile = checked_profile(job.config)
+    designers = Designers.from_config(profile, job.config)
     if job.config.listen.enabled:
         from wallsense.daemon.worker.listening import open_stream
 
-        open_stream(job.config, profile)
-    checked: Message = {"profile": profile_identity(profile), "correction": None, "cap_warnings": []}
-    if job.report:
-        report, settings = Report.from_json(job.report), job.config.correction
-        checked["correction"] = checked_design(report, settings, job.stored).to_json()
-        checked["cap_warnings"] = cap_warnings(report, settings)
-    return checked
+        open_stream(job.config, profile)  # this refuses a config with no reference, and does not open the card yet
+    if job.basis is None:
+        return Checked(profile_identity(profile), messages={}, warnings=[])
+    designs = designers.design(job.basis, job.stored)
+    return Checked(profile_identity(profile), designs.messages, designers.warnings(job.basis))
 
 
-def _sweep(job: Sweep, send: Send, card: AudioChild) -> Message:
-    """PortAudio probes the devices while numpy and the profile load, and the rest loads while the sweep plays."""
-
-    def start_analysing() -> None:
-        turn.close()
-        if job.config.player.resume_command:  # the service resumes the player now, which may need the card to itself
-            card.close()
-        send({"stage": "analysing"})
-        loading.result()
-        background.shutdown(cancel_futures=True)  # a rehearsal that has not begun would only cost time
-
-    turn, background = ExitStack(), ThreadPoolExecutor(1)
-    if job.config.audio.backend == "portaudio":
-        send({"allow_s": SHORT_WAIT_S})
-        turn.enter_context(card_lock(SHORT_WAIT_S))
+def _sweep(job: Sweep, send: _Send, card: AudioChild) -> Found:
+    config, lock, background = job.config, ExitStack(), ThreadPoolExecutor(1)
+    if config.audio.backend == "portaudio":
+        send(Stage("starting", allow_s=SHORT_WAIT_S))
+        lock.enter_context(card_lock(SHORT_WAIT_S))
         card.start()
+    from wallsense.calibration.profile import profile_identity
+    from wallsense.daemon.worker.designers import Designers
     from wallsense.daemon.worker.measurement import (
         Measurement,
         checked_profile,
         level_search,
+        load_compiled_code,
         open_backend,
-        result_event,
     )
     from wallsense.drivers.cards.waiting import MAX_WAIT_S
-    from wallsense.drivers.players.caps import checked_design
-    from wallsense.dsp.correction.retuning import Tuning, is_surely_different
 
-    level = level_search(job.config, job.known_dbfs, job.asked_dbfs)
-    measurement = Measurement(job.config, checked_profile(job.config), level, job.published)
-    backend = open_backend(job.config, measurement.profile, card)
-    loading = background.submit(numba_cache.load, job.config.state_dir, lambda: send({"compiles": True}))
+    profile = checked_profile(config)
+    designers = Designers.from_config(profile, config)
+    level = level_search(config, job.known_dbfs, job.asked_dbfs)
+    measurement = Measurement(config, profile, level, job.published)
+    backend = open_backend(config, profile, card)
+    loading = background.submit(load_compiled_code, config.state_dir, lambda: send(Compiling()))
     background.submit(measurement.rehearse)
+    sweeps = 0
 
-    def announce_sweep() -> None:
-        """The sweep is counted before it sounds, so that the service knows of it even if this process then dies."""
-        counted = {"sweeps": len(level.readings) + 1, "learnt_dbfs": level.learnt_dbfs}
-        send({"stage": "recording", "allow_s": measurement.duration_s + MAX_WAIT_S} | counted)
+    def announce_sweep(duration_s: float) -> None:
+        """A sweep is counted before it sounds, so that the service knows of it even if this process then dies."""
+        nonlocal sweeps
+        sweeps = len(level.readings) + 1
+        send(Played(sweeps, level.learnt_dbfs))
+        send(Stage("recording", allow_s=duration_s + MAX_WAIT_S))
+
+    def finish_recording() -> None:
+        """Let others have the card, and wait for the compiled code."""
+        lock.close()
+        if config.player.resume_command:  # the service now resumes the player, which may need the card to itself
+            card.close()
+        send(Stage("analysing"))
+        loading.result()
+        background.shutdown(cancel_futures=True)  # a rehearsal that has not begun would only cost time
 
     try:
         measurement.record(backend, announce_sweep)
     except WallsenseError:
-        if measurement.sounded:  # the compiler's load may have spoilt the take, and must not spoil each retry too
-            start_analysing()
+        if measurement.sounded:
+            # The compiler's load may be what spoilt the take. It is left to finish, or it would spoil each retry too.
+            finish_recording()
         else:
-            send({"sweeps": 0})
+            send(Played(0, level.learnt_dbfs))
         raise
-    send({"learnt_dbfs": level.learnt_dbfs})
-    start_analysing()
+    send(Played(sweeps, level.learnt_dbfs))
+    finish_recording()
     message = measurement.message(measurement.analyse())
-    report = Report.from_json(message)  # as it is published, so that `wallsense correct` gives the same filter for it
-    tuning = Tuning(checked_design(report, job.config.correction), report)
-    differs = not job.standing or is_surely_different(tuning, Tuning.from_json(job.standing))
-    return result_event(job.config, measurement.profile, message, tuning, differs)
+    # The designs are made from the rounded report that is published, so `wallsense correct` gives the same filter.
+    designs = designers.design(Report.from_json(message))
+    return Found(
+        report=message,
+        profile=profile_identity(profile),
+        messages=designs.messages,
+        warnings=designers.warnings(designs.report),
+        differs=job.current is None or bool(designers.differing_topics(designs, job.current)),
+    )
 
 
-def _listen(job: Listen, send: Send) -> NoReturn:
+def _listen(job: Listen, send: _Send) -> NoReturn:
     from wallsense.daemon.worker.listening import listen
-    from wallsense.daemon.worker.measurement import checked_profile
+    from wallsense.daemon.worker.measurement import checked_profile, load_compiled_code
 
     profile = checked_profile(job.config)
-    numba_cache.load(job.config.state_dir, lambda: send({"compiles": True}))
+    load_compiled_code(job.config.state_dir, lambda: send(Compiling()))
     listen(job, profile, send)
 
 

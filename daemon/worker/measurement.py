@@ -1,28 +1,30 @@
-"""One measurement as a config describes it: for the service's worker, and for `wallsense measure` without one.
+"""One measurement by sweep, as a config describes it: for the service's worker, and for commands that work without it.
 
-How much memory a measurement will need, so that one which cannot fit is refused before it makes any sound.
+The file follows a measurement's steps. `checked_profile` refuses, before any sound, what could not be measured or would
+not fit in memory. `open_backend` gives the card. A `Measurement` records and analyses, and `save_take` keeps what it
+heard in a folder, with all that `wallsense analyze` needs to repeat the analysis.
 
-The estimate counts the arrays that grow with the config and the profile. Its factors come from measured peaks, and
-err on the high side. `benchmarks/memory.py` compares it with real peaks: run that after changing what a worker keeps.
-
-A measurement kept in a folder, with all that `wallsense analyze` needs to repeat it.
+numba is not imported until `load_compiled_code` or the analysis needs it, so that a sweep does not wait for it.
 """
 
 import json
 import os
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from msgspec import UNSET, Struct
 
 from wallsense.base.arrays import Floats
 from wallsense.calibration.level_search import LevelSearch
-from wallsense.calibration.profile import Profile, load_profile, profile_identity, save_profile
+from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.calibration.profile_layout import check_sample_rate
 from wallsense.daemon.config import Config, SweepConfig
-from wallsense.daemon.protocol.messages import SWEEP, Message, timestamp
+from wallsense.daemon.level import SoundCard
+from wallsense.daemon.protocol.messages import SWEEP, Message, SweepLevels, Timestamp, encode, timestamp, to_message
 from wallsense.drivers.audio_files import PRIVATE_FILE, PRIVATE_FOLDER, write_audio
 from wallsense.drivers.cards.backend import AUDIBLE_FAILURES, AudioBackend
 from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
@@ -31,58 +33,62 @@ from wallsense.drivers.cards.portaudio.link import AudioChild
 from wallsense.drivers.files.saving import make_folder, write_atomically
 from wallsense.drivers.processes import MB, worker_limit_mb
 from wallsense.dsp.correction.design import Correction, design_correction
-from wallsense.dsp.correction.retuning import Tuning, cap_warnings
 from wallsense.dsp.correction.target import taste_db
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import Report, Wall
-from wallsense.dsp.separation.turns import sweeps_in_turn
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
 from wallsense.dsp.sweep import TAIL_S
 from wallsense.dsp.take import Take
 from wallsense.dsp.tilt import levelled
 from wallsense.dsp.walls.report import Analysis
 
+if TYPE_CHECKING:
+    from wallsense.drivers.cards.virtual.backend import VirtualBackend
+
+# The estimate of a worker's memory. Its factors come from measured peaks, and err on the high side.
+# `benchmarks/memory.py` compares it with real peaks: run that after changing what a worker keeps.
 SAMPLE_BYTES = 4
 LIBRARIES_MB = 125
 COMPILER_MB = 110  # always allowed for, since any measurement may find the compiled code missing
-
 # The temporary arrays of the one take that is being recorded or analysed, as multiples of what they are made from.
 COPIES_OF_RECORDING = 3.5  # the card's buffers, the impulse responses, and the level meter
 COPIES_OF_EXCITATION = 4.5  # to find each loudspeaker's turn
-COPIES_OF_TURN = 10  # of one channel of one turn: its spectra, some of them in double precision
-
-# What does not grow with the length of a sweep.
+COPIES_OF_TURN = 10  # of one channel during one loudspeaker's turn: its spectra, some of them in double precision
+# The arrays that do not grow with the length of a sweep.
 ALIGNMENT_MB = 0.07  # for each microphone, loudspeaker and take
 TEMPLATES_MB = 0.5  # for each microphone and loudspeaker
-LOW_BAND_S = 3.0  # of each microphone: the long transforms from which the bass is read
-PAPER_SOLVER_MB = 60
-PAPER_DICTIONARY_S_PER_M = 2.0  # of each microphone, for each metre of `analysis.max_distance_m`
+LOW_BAND_S = 3.0  # of samples for each microphone: the long transforms from which the bass is read
+PAPER_SOLVER_MB = 60  # this and the next apply only to the paper's methods
+PAPER_DICTIONARY_S_PER_M = 2.0  # of samples for each microphone, and for each metre of `analysis.max_distance_m`
+SUGGESTED_DURATIONS_S = (4.0, 3.0, 2.0, 1.5, 1.0, 0.5, 0.25)  # a refusal suggests the longest sweep that fits
 
-SUGGESTED_DURATIONS_S = (4.0, 3.0, 2.0, 1.5, 1.0, 0.5, 0.25)
+# A saved take.
+SAVED_FORMAT = 1
+MANIFEST_FILE = "measurement.json"
+PROFILE_FILE = "device.toml"
+EXCITATION_FILE = "excitation.wav"
+PUBLISHED_FILE = "published.json"
 
 
-def estimate_mb(sweep: SweepConfig, analysis: Settings, profile: Profile) -> float:
-    """The peak of the private memory of a worker, with its audio child."""
-    model, channels = profile.model, profile.channels
-    microphones, loudspeakers = len(model.microphones_m), len(model.loudspeakers)
-    second_mb = SAMPLE_BYTES * model.sample_rate / MB  # of one channel, as are the next two
-    turn_mb = (sweep.duration_s + TAIL_S) * second_mb
-    take_mb = loudspeakers * turn_mb
-    outputs = max(model.output_count, channels.outputs_needed)
+def checked_profile(config: Config) -> Profile:
+    """Load the config's profile. Raises InputError for anything in the config's files that would fail a measurement."""
+    profile = load_profile(config.profile)
+    check_calibration(config, profile)
+    check_memory(config, profile)
+    taste_db(config.correction)  # which refuses a house curve that cannot be read
+    return profile
 
-    # Each take keeps all of the card's channels and what was played. Microphones that lie out of order are copied.
-    in_order = channels.inputs == tuple(range(channels.inputs[0], channels.inputs[0] + microphones))
-    copied = 0 if in_order and not channels.rotates else microphones
-    kept_mb = (sweep.count * (channels.inputs_needed + copied + 1) + outputs) * take_mb
-    temporary_mb = (COPIES_OF_RECORDING * channels.inputs_needed + COPIES_OF_EXCITATION * outputs) * take_mb
-    temporary_mb += COPIES_OF_TURN * turn_mb
-    microphone_mb = loudspeakers * (TEMPLATES_MB + sweep.count * ALIGNMENT_MB) + LOW_BAND_S * second_mb
-    fixed_mb = LIBRARIES_MB + COMPILER_MB
-    if analysis.method != DEFAULT_METHOD:
-        fixed_mb += PAPER_SOLVER_MB
-        microphone_mb += PAPER_DICTIONARY_S_PER_M * analysis.max_distance_m * second_mb
-    return fixed_mb + microphones * microphone_mb + kept_mb + temporary_mb
+
+def check_calibration(config: Config, profile: Profile) -> None:
+    """Raises InputError if the profile's rate is too low, or a virtual calibration is used on a real sound card."""
+    check_sample_rate(profile.model, config.profile)
+    if profile.virtual and config.audio.backend != "virtual":
+        raise InputError(
+            "virtual_calibration",
+            f"{config.profile} was calibrated in the virtual room, but {config.path} names a real sound card. "
+            "Run wallsense calibrate on the real device.",
+        )
 
 
 def check_memory(config: Config, profile: Profile) -> None:
@@ -104,7 +110,7 @@ def check_memory(config: Config, profile: Profile) -> None:
         advice = f"Lower sweep.duration_s to {shorter.duration_s:g}{also_count} in {config.path}."
     else:
         advice = f"No sweep is short enough. Lower sample_rate, or list fewer channels, in {config.profile}."
-    if needed_mb <= worker_limit_mb(needed_mb):
+    if needed_mb <= worker_limit_mb(needed_mb):  # the machine's own limit is not in the way
         advice += " Or raise service.max_memory_mb, since this machine has enough."
     raise InputError(
         "too_much_memory",
@@ -114,48 +120,33 @@ def check_memory(config: Config, profile: Profile) -> None:
     )
 
 
-if TYPE_CHECKING:
-    from wallsense.drivers.cards.virtual.backend import VirtualBackend
+def estimate_mb(sweep: SweepConfig, analysis: Settings, profile: Profile) -> float:
+    """The peak private memory of a worker with its audio child, from the arrays that grow with config and profile."""
+    model, channels = profile.model, profile.channels
+    microphones, loudspeakers = len(model.microphones_m), len(model.loudspeakers)
+    outputs = max(model.output_count, channels.outputs_needed)
 
+    # The size of one channel for a second, for one loudspeaker's turn, and for a whole take.
+    second_mb = SAMPLE_BYTES * model.sample_rate / MB
+    turn_mb = (sweep.duration_s + TAIL_S) * second_mb
+    take_mb = loudspeakers * turn_mb
 
-def checked_profile(config: Config) -> Profile:
-    """Raises InputError for whatever in the config's files would fail a measurement, so that none is sounded."""
-    check_calibration(config, profile := load_profile(config.profile))
-    check_memory(config, profile)
-    taste_db(config.correction)
-    return profile
-
-
-def check_calibration(config: Config, profile: Profile) -> None:
-    """Raises InputError if the profile's rate is too low, or it was calibrated on another kind of device."""
-    check_sample_rate(profile.model, config.profile)
-    if profile.virtual and config.audio.backend != "virtual":
-        raise InputError(
-            "virtual_calibration",
-            f"{config.profile} was calibrated in the virtual room, but {config.path} names a real sound card. "
-            "Run wallsense calibrate on the real device.",
-        )
-
-
-def level_search(config: Config, known_dbfs: float | None, asked_dbfs: float | None = None) -> LevelSearch:
-    """A level that was asked for comes first, then the config's. With neither, the search is free."""
-    fixed_dbfs = config.sweep.level_dbfs if asked_dbfs is None else asked_dbfs
-    return LevelSearch(known_dbfs, fixed_dbfs, config.sweep.max_level_dbfs)
-
-
-def result_event(config: Config, profile: Profile, report: Message, tuning: Tuning, differs: bool) -> Message:
-    """What the service is told of a result. `differs` says whether its filter is surely not the standing one."""
-    return {
-        "report": report,
-        "correction": tuning.correction.to_json(),
-        "differs": differs,
-        "cap_warnings": cap_warnings(tuning.report, config.correction),
-        "profile": profile_identity(profile),
-    }
+    # Each take keeps all of the card's channels and what was played. Microphones that lie out of order are copied.
+    in_order = channels.inputs == tuple(range(channels.inputs[0], channels.inputs[0] + microphones))
+    copied = 0 if in_order and not channels.rotates else microphones
+    kept_mb = (sweep.count * (channels.inputs_needed + copied + 1) + outputs) * take_mb
+    temporary_mb = (COPIES_OF_RECORDING * channels.inputs_needed + COPIES_OF_EXCITATION * outputs) * take_mb
+    temporary_mb += COPIES_OF_TURN * turn_mb
+    microphone_mb = loudspeakers * (TEMPLATES_MB + sweep.count * ALIGNMENT_MB) + LOW_BAND_S * second_mb
+    fixed_mb = LIBRARIES_MB + COMPILER_MB
+    if analysis.method != DEFAULT_METHOD:
+        fixed_mb += PAPER_SOLVER_MB
+        microphone_mb += PAPER_DICTIONARY_S_PER_M * analysis.max_distance_m * second_mb
+    return fixed_mb + microphones * microphone_mb + kept_mb + temporary_mb
 
 
 def open_backend(config: Config, profile: Profile, child: AudioChild | None = None) -> AudioBackend:
-    """`child` is as for `PortAudioBackend`."""
+    """The config's sound card, or its virtual room. `child` is an audio process that has been started ahead."""
     check_calibration(config, profile)
     if config.audio.backend == "virtual":
         return _VirtualCard(config, profile)
@@ -168,12 +159,12 @@ def virtual_backend(config: Config, profile: Profile) -> "VirtualBackend":
     from wallsense.drivers.cards.virtual.backend import backend_from_profile
 
     virtual = config.virtual
-    leaning = levelled(profile.model)  # the virtual device stands as the profile says that the real one does
-    return backend_from_profile(leaning, room=virtual.room, noise_dbfs=virtual.noise_dbfs, seed=virtual.seed)
+    device = levelled(profile.model)  # the virtual device is tilted as the profile says that the real one is
+    return backend_from_profile(device, room=virtual.room, noise_dbfs=virtual.noise_dbfs, seed=virtual.seed)
 
 
 class _VirtualCard:
-    """Wired as the profile says."""
+    """The virtual room, with its microphones on the channels that the profile gives them."""
 
     def __init__(self, config: Config, profile: Profile) -> None:
         self._room, self._channels = virtual_backend(config, profile), profile.channels
@@ -182,15 +173,45 @@ class _VirtualCard:
         return self._channels.as_recorded(self._room.play_and_record(excitation, tail_s))
 
 
+def level_search(config: Config, known_dbfs: float | None, asked_dbfs: float | None = None) -> LevelSearch:
+    """A level that was asked for takes precedence over the config's. With neither, the search chooses one."""
+    fixed_dbfs = config.sweep.level_dbfs if asked_dbfs is None else asked_dbfs
+    return LevelSearch(known_dbfs, fixed_dbfs, config.sweep.max_level_dbfs)
+
+
+def load_compiled_code(state_dir: Path | None = None, on_compile: Callable[[], None] = lambda: None) -> None:
+    """Load numba's code ahead of the analysis, and compile whatever is missing or damaged.
+
+    Args:
+        state_dir: Gives numba one more folder in which to keep its code.
+        on_compile: From now on, it is called whenever numba starts to compile a function.
+    """
+    from numba.core import event
+
+    from wallsense.dsp.jit import spare_folders
+    from wallsense.dsp.pipeline import warm_up
+
+    class CompileListener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: Any) -> None:
+            on_compile()
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    spare_folders[:] = [state_dir / "cache"] if state_dir else []
+    event.register("numba:compile", CompileListener())
+    warm_up()
+
+
 @dataclass(eq=False)
 class Measurement:
-    """Call `record`, then `analyse`. What was recorded is kept, whether or not either of them fails.
+    """Call `record`, then `analyse`. What was recorded is kept even if either of them fails, so it can be saved.
 
     Attributes:
         level: Chooses the level, and afterwards holds what it has learnt.
         published: The correction that the player has. The sweep may pass through it.
-        recordings: One for each round of sweeps at the chosen level, with every channel of the card.
-        excitation: What was played for them.
+        recordings: [channels, samples] for each take at the chosen level, with every channel of the card.
+        excitation: What was last given to the card to play, and so what the recordings hold. None until then.
         sounded: Whether the loudspeaker may have made a sound.
     """
 
@@ -199,36 +220,41 @@ class Measurement:
     level: LevelSearch
     published: Message | None = None
     recordings: list[Floats] = field(default_factory=list, init=False)
-    excitation: Floats = field(init=False)
+    excitation: Floats | None = field(default=None, init=False)
     sounded: bool = field(default=False, init=False)
+    _warnings: list[str] = field(default_factory=list, init=False)
 
-    def __post_init__(self) -> None:
-        model = self.profile.model
-        self.excitation = sweeps_in_turn(model, self.config.sweep.duration_s, self.level.level_dbfs)
-        self.duration_s: float = self.excitation.shape[-1] / model.sample_rate  # of a take, less its tail
-        self._warnings: list[str] = []
+    def record(self, backend: AudioBackend, before_sweep: Callable[[float], None] = lambda duration_s: None) -> None:
+        """Make `sweep.count` takes. The first finds the level, and the others repeat its excitation.
 
-    def record(self, backend: AudioBackend, before_sweep: Callable[[], None] = lambda: None) -> None:
-        """The first round finds the level, and the others repeat it. Raises MeasurementError if all are lost."""
+        `before_sweep` is called with the excitation's duration in seconds, each time that one is about to be played.
+
+        Raises:
+            MeasurementError: if no take could be recorded. One that is lost beside good ones only costs a warning.
+        """
+        sweep = self.config.sweep
 
         def play(excitation: Floats) -> Floats:
-            before_sweep()
+            self.excitation = excitation
+            before_sweep(excitation.shape[-1] / self.profile.model.sample_rate)
             recording = backend.play_and_record(excitation, TAIL_S)
             self.sounded = True
             return recording
 
         with card_lock(SHORT_WAIT_S) if self.config.audio.backend == "portaudio" else nullcontext():
-            for number in range(1, self.config.sweep.count + 1):
+            for number in range(1, sweep.count + 1):
                 try:
                     if self.recordings:
+                        assert self.excitation is not None
                         recording = play(self.excitation)
                     else:
-                        self.excitation, recording = self.level.run(play, self.profile, self.config.sweep.duration_s)
+                        _, recording = self.level.run(play, self.profile, sweep.duration_s)
                     self.recordings.append(recording)
                 except MeasurementError as error:
-                    self.sounded |= error.code in AUDIBLE_FAILURES
+                    was_audible = error.code in AUDIBLE_FAILURES  # if not, the card did not even start
+                    self.sounded |= was_audible
                     self._warnings.append(f"Sweep {number} was lost: {error}")
-                    if error.code not in AUDIBLE_FAILURES or number == self.config.sweep.count:
+                    if not was_audible or number == sweep.count:
                         if self.recordings:
                             return
                         raise
@@ -247,8 +273,10 @@ class Measurement:
         design_correction(Report(walls=(Wall(0.3, 0.0),)), self.config.correction)
 
     def analyse(self) -> Analysis:
+        """Find the walls and the bass in the recordings. Anything unusual about the level is added to the outcome."""
         from wallsense.dsp.pipeline import analyse
 
+        assert self.excitation is not None
         model, channels = self.profile.model, self.profile.channels
         takes = [Take(channels.microphones(heard), self.excitation, model.sample_rate) for heard in self.recordings]
         published = Correction.from_json(self.published) if self.published else Correction()
@@ -256,53 +284,67 @@ class Measurement:
             analysis = analyse(takes, model, self.config.analysis, published)
         except MeasurementError as refusal:
             raise MeasurementError(refusal.code, f"{refusal} {self.level.remark()}".strip()) from None
-        warnings = (*analysis.report.warnings, *self._warnings, *filter(None, [self.level.remark()]))
-        return replace(analysis, report=replace(analysis.report, warnings=warnings))
+        warnings = [*analysis.report.warnings, *self._warnings]
+        if remark := self.level.remark():
+            warnings.append(remark)
+        return replace(analysis, report=replace(analysis.report, warnings=tuple(warnings)))
 
     def message(self, analysis: Analysis) -> Message:
+        """The report as JSON, with the levels that were played."""
         tried_dbfs = [reading.level_dbfs for reading in self.level.readings]
-        levels = {"level_dbfs": self.level.level_dbfs} | ({"tried_dbfs": tried_dbfs} if len(tried_dbfs) > 1 else {})
-        return analysis.report.to_json(SWEEP) | levels
+        levels = SweepLevels(self.level.level_dbfs, tried_dbfs if len(tried_dbfs) > 1 else UNSET)
+        return analysis.report.to_json(SWEEP) | to_message(levels)
 
 
-SAVED_FORMAT = 1
-MANIFEST, PROFILE, EXCITATION = "measurement.json", "device.toml", "excitation.wav"
-PUBLISHED = "published.json"
+class _Manifest(Struct, frozen=True, tag_field="format", tag=SAVED_FORMAT):
+    """The contents of a saved take's measurement.json."""
+
+    version: str
+    saved_at: Timestamp
+    audio: SoundCard
+    command: list[str]  # which repeats the analysis when it is run in the folder. Empty if nothing was recorded
+    outcome: Message  # the report or the failure
 
 
 def prepare_folder(folder: Path) -> None:
-    """Call before the sweep. The folder is closed to other users, since it will hold sound from the room."""
+    """Make the folder for `save_take`, before the sweep. Other users are kept out, since it will hold room sound."""
     make_folder(folder, PRIVATE_FOLDER)
     if not os.access(folder, os.R_OK | os.W_OK):
         raise InputError("cannot_write", f"This user may not write in {folder}. Give another folder.")
     if any(folder.iterdir()):
         raise InputError("cannot_write", f"{folder} is not empty. Give a new folder, so that nothing is lost.")
-    with suppress(OSError):  # it may be another user's. The recordings are closed to others all the same
+    with suppress(OSError):  # the folder may be another user's. Each recording is closed to others all the same
         folder.chmod(PRIVATE_FOLDER)
 
 
 def save_take(folder: Path, measurement: Measurement, outcome: Message) -> list[str]:
-    """Keep what was heard, with the report or the failure. Returns the command that repeats it in `folder`, if any."""
-    rate, settings = measurement.profile.model.sample_rate, measurement.config.analysis
-    takes = [f"take_{number}.wav" for number in range(1, len(measurement.recordings) + 1)]
-    save_profile(measurement.profile, folder / PROFILE)
-    write_audio(folder / EXCITATION, measurement.excitation, rate)
-    for name, recording in zip(takes, measurement.recordings, strict=True):
+    """Keep what was played and heard, with the report or the failure.
+
+    Returns the command that repeats the analysis in `folder`. It is empty if nothing was recorded.
+    """
+    rate = measurement.profile.model.sample_rate
+    save_profile(measurement.profile, folder / PROFILE_FILE)
+    if measurement.excitation is not None:
+        write_audio(folder / EXCITATION_FILE, measurement.excitation, rate)
+    names = [f"take_{number}.wav" for number in range(1, len(measurement.recordings) + 1)]
+    for name, recording in zip(names, measurement.recordings, strict=True):
         write_audio(folder / name, recording, rate, PRIVATE_FILE)
-    command = ["wallsense", "analyze", "--profile", PROFILE, "--excitation", EXCITATION]
-    command += ["--method", settings.method, "--max-distance", str(settings.max_distance_m)]
-    command += [] if settings.temperature_c is None else [f"--temperature={settings.temperature_c}"]
     if measurement.published:
-        write_atomically(folder / PUBLISHED, json.dumps(measurement.published).encode() + b"\n")
-        command += ["--published", PUBLISHED]
-    command += ["--combine"] * (len(takes) > 1) + takes
-    manifest = {
-        "format": SAVED_FORMAT,
-        "version": version("wallsense"),
-        "saved_at": timestamp(),
-        "audio": asdict(measurement.config.audio),
-        "command": command if takes else [],
-        "outcome": outcome,
-    }
-    write_atomically(folder / MANIFEST, json.dumps(manifest, indent=2).encode() + b"\n")
-    return command if takes else []
+        write_atomically(folder / PUBLISHED_FILE, encode(measurement.published) + b"\n")
+    command = _analyze_command(measurement, names) if names else []
+    manifest = _Manifest(version("wallsense"), timestamp(), SoundCard.of(measurement.config), command, outcome)
+    write_atomically(folder / MANIFEST_FILE, json.dumps(to_message(manifest), indent=2).encode() + b"\n")
+    return command
+
+
+def _analyze_command(measurement: Measurement, take_names: list[str]) -> list[str]:
+    settings = measurement.config.analysis
+    command = ["wallsense", "analyze", "--profile", PROFILE_FILE, "--excitation", EXCITATION_FILE]
+    command += ["--method", settings.method, "--max-distance", str(settings.max_distance_m)]
+    if settings.temperature_c is not None:
+        command.append(f"--temperature={settings.temperature_c}")
+    if measurement.published:
+        command += ["--published", PUBLISHED_FILE]
+    if len(take_names) > 1:
+        command.append("--combine")
+    return command + take_names

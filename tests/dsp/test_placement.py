@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from wallsense.dsp.placement import Placement
+from wallsense.dsp.placement import PlacementTracker
 from wallsense.dsp.report import Hearing, Report, Surface, Wall
 
 BEHIND, BESIDE = Wall(0.5, 359.0), Wall(0.9, 89.0)
@@ -16,7 +16,7 @@ def report(*walls, hearing=HEARS_2_M, surfaces=()):
 
 
 def changes(first, *later):
-    placement = Placement(first)
+    placement = PlacementTracker(first)
     return [placement.update(item) for item in later]
 
 

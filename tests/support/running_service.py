@@ -26,12 +26,13 @@ from wallsense.drivers.processes import die_with_parent
 from wallsense.dsp.report import turn_deg
 
 WALLSENSE = (sys.executable, "-m", "wallsense.cli")
-PATIENCE_S = 120  # only a failing test waits this long, or one that finds numba's cache cold
+PATIENCE_S = 120  # only a test that fails, or that has to wait for numba to compile, waits this long
 CORNER = ((0.5, 150.0), (0.9, 240.0))
 QUICK = {"sweep.min_interval_s": 0, "service.heartbeat_s": 0.2, "schedule.day": "00:00-24:00"}
 
 
 def virtual_walls(walls):
+    """The config's setting for walls at these (distance, azimuth) pairs."""
     return {"virtual.walls": [{"distance_m": distance, "azimuth_deg": azimuth} for distance, azimuth in walls]}
 
 
@@ -40,7 +41,7 @@ IDLE = {**VIRTUAL, "schedule.at_start": "never"}
 
 
 class Service:
-    """A folder with a profile and a config. `settings` are dotted config keys."""
+    """A folder with a profile and a config, and the service that runs in it. `settings` has dotted config keys."""
 
     def __init__(self, folder, settings, environment, stack):
         self.folder, self.environment, self._stack = folder, os.environ | environment, stack
@@ -53,11 +54,13 @@ class Service:
         self.configure(settings)
 
     def configure(self, settings):
+        """Change these keys in the config's file. A value of None removes the key."""
         self._settings |= settings
         lines = (f"{key} = {toml_value(value)}\n" for key, value in self._settings.items() if value is not None)
         self.config.write_text("".join(lines))
 
     def start(self, wrapper=(), wait=True, command=None):
+        """Run the service under `wrapper`, or run `command` instead. With `wait`, return once it has started up."""
         with (self.folder / "log").open("ab") as log:
             command = command or [*wrapper, *WALLSENSE, "serve", "--config", self.config]
             tie = partial(die_with_parent, os.getpid())
@@ -84,12 +87,13 @@ class Service:
         return psutil.Process(self.process.pid).children(recursive=True)
 
     def worker(self):
-        """That of the measurement which is under way, or about to be."""
+        """The worker process of the measurement that is under way, or about to be."""
         wait_until(lambda: self.status()["state"] == "measuring")
         return wait_until(lambda: psutil.Process(self.process.pid).children())[0]
 
     @contextmanager
     def frozen_worker(self):
+        """Suspend the worker during the block, so that its measurement stays under way."""
         worker = self.worker()
         wait_until(lambda: "wallsense.daemon.worker.main" in worker.cmdline())  # until then, the service waits in vfork
         worker.suspend()
@@ -120,6 +124,7 @@ class Service:
             return self.reply(socket)
 
     def reply(self, socket):
+        """Receive a reply, and check it against the schema that its fields point to."""
         reply = json.loads(self.receive(socket)[-1])
         kinds = {"error": "failure", "walls": "walls", "filters": "correction", "state": "status"}
         return checked(next(kind for field, kind in kinds.items() if field in reply), reply)
@@ -128,6 +133,7 @@ class Service:
         return self.ask("status")
 
     def next_on(self, subscriber, accept=lambda message: True):
+        """The subscriber's next message that `accept` takes."""
         deadline_s = time.monotonic() + PATIENCE_S
         while True:
             topic, body = self.receive(subscriber)
@@ -153,7 +159,7 @@ class Service:
 
 @contextmanager
 def service_folder(settings=VIRTUAL, environment=None):
-    """Not yet started. pytest's own temporary paths are too long for sockets."""
+    """A service that is not yet started. It gets its own folder, since pytest's paths are too long for sockets."""
     with tempfile.TemporaryDirectory(prefix="ws-") as folder, ExitStack() as stack:
         service = Service(Path(folder), settings, environment or {}, stack)
         try:
@@ -194,6 +200,7 @@ def wallsense(*words, **options):
 
 
 def wait_until(condition):
+    """Returns the first true value of `condition`."""
     deadline_s = time.monotonic() + PATIENCE_S
     while not (value := condition()):
         assert time.monotonic() < deadline_s
@@ -216,6 +223,7 @@ def assert_walls(report, truth):
 
 
 def checked(name, message):
+    """The message, once it has been validated against docs/schemas/NAME.json."""
     _validator(name).validate(message)
     return message
 

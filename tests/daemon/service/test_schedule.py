@@ -10,7 +10,7 @@ import pytest
 
 from wallsense.daemon.config import load_config
 from wallsense.daemon.service import schedule as schedule_module
-from wallsense.daemon.service.schedule import History, Schedule, take_up_history
+from wallsense.daemon.service.schedule import History, Schedule, load_history
 from wallsense.dsp.errors import MeasurementError
 
 NOON, NIGHT = time(12), time(3)
@@ -18,7 +18,7 @@ NOON, NIGHT = time(12), time(3)
 
 @pytest.fixture
 def schedule(tmp_path):
-    """Each call is a start of the service, with a result of that age or with none."""
+    """Makes the schedule of a service that starts with a result of the given age, or with none."""
 
     def make(text="", age_s=None, history=None):
         (tmp_path / "wallsense.toml").write_text(f'profile = "device.toml"\n{text}')
@@ -29,6 +29,7 @@ def schedule(tmp_path):
 
 
 def failing_attempts(schedule, sounded, now_s=0.0):
+    """The times of up to 30 attempts, if every one fails."""
     times = []
     while len(times) < 30 and (now_s := now_s + schedule.next_sweep(now_s, NOON)[0]) < math.inf:
         times.append(now_s)
@@ -136,12 +137,12 @@ def test_owner_may_set_the_day_and_a_whole_one_needs_no_clock(schedule):
 
 @pytest.fixture
 def start(tmp_path, monkeypatch, schedule):
-    """A start in the boot of that name, with the history on disk. Gives the times of the sweeps, which go as told."""
+    """Starts the schedule in a named boot, with the history on disk. Returns how many measurements it attempts."""
     monkeypatch.setattr(schedule_module, "BOOT_ID", boot_file := tmp_path / "boot_id")
 
     def run(boot, age_s, clock=NOON, works=False, sweeps=1):
         boot_file.write_text(f"{boot}\n")
-        planned = Schedule(schedule().config, 0.0, *take_up_history(tmp_path, age_s is None), age_s)
+        planned = Schedule(schedule().config, 0.0, *load_history(tmp_path, age_s is None), age_s)
         planned.history.save(tmp_path)
         times, now_s = [], 0.0
         while (now_s := now_s + planned.next_sweep(now_s, clock)[0]) < math.inf:
@@ -165,6 +166,13 @@ def test_search_for_a_level_uses_up_the_allowance_too(start):
 def test_place_is_confirmed_once_after_a_boot_and_never_after_a_restart(start):
     assert [start("a", None, works=True), start("a", 100, works=True)] == [1, 0]
     assert [start("b", 100, NIGHT), start("b", 100, works=True), start("b", 100, works=True)] == [0, 1, 0]
+
+
+def test_history_keeps_its_form_on_disk(start, tmp_path):
+    stored = b'{"format": 1, "boot_id": "a", "place_is_unknown": true, "failed_sweeps": 2}\n'
+    (tmp_path / "schedule.json").write_bytes(stored)
+    assert start("a", 100) == 1
+    assert (tmp_path / "schedule.json").read_bytes() == stored.replace(b"2", b"3")
 
 
 @pytest.mark.parametrize("stored", [None, b"", b"[]", b'{"boot_id": "a"}'])

@@ -15,6 +15,7 @@ from unittest import mock
 import pytest
 from running_service import IDLE, PATIENCE_S, service_folder, wait_until, wallsense
 
+from wallsense.daemon.jobs import Compiling
 from wallsense.daemon.protocol.endpoints import IpcEndpoint, is_listening
 from wallsense.daemon.service import loops, worker_process
 from wallsense.dsp.errors import InputError, MeasurementError
@@ -41,10 +42,13 @@ with raising(SystemExit(7), signal.SIGTERM):
 
 
 def with_worker(service, script):
+    """Start the service with a shell script in place of its worker."""
     return service.start(command=[sys.executable, "-c", SERVE_WITH, service.config, script], wait=False)
 
 
 def first_event(work):
+    """Run this Python code as a worker with a deadline of 0.4 s."""
+
     async def run():
         job = SimpleNamespace(config=SimpleNamespace(service=SimpleNamespace(deadline_s=0.4, max_memory_mb=600)))
         async with aclosing(worker_process.run_job(job)) as events:
@@ -55,7 +59,7 @@ def first_event(work):
 
 
 def test_deadline_spares_a_worker_that_computes_but_not_for_ever(monkeypatch):
-    assert first_event("while time.process_time() < 1: pass\nprint('{}')") == {}
+    assert first_event('while time.process_time() < 1: pass\nprint(\'{"event": "compiling"}\')') == Compiling()
     with pytest.raises(MeasurementError, match="stood still"):
         first_event("time.sleep(60)")
     monkeypatch.setattr(worker_process, "MAX_DEADLINES", 2)
@@ -139,11 +143,16 @@ def test_version_shows_in_the_option_and_the_status():
 
 
 def test_listener_that_compiled_is_replaced_but_only_once():
-    """This one compiles at every start, as where no folder takes the code."""
-    events = ['{"compiles": true}', '{"stage": "listening"}', '{"waiting_for": "programme", "trouble": null}']
+    """This worker compiles at every start, as one does if no folder can store the code."""
+    events = [
+        '{"event": "compiling"}',
+        '{"event": "stage", "name": "listening"}',
+        '{"event": "waiting", "reason": "programme"}',
+    ]
     with service_folder(IDLE | {"listen.enabled": True, "service.deadline_s": 600}) as service:
         starts, says = service.folder / "starts", "; ".join(f"echo '{event}'" for event in events)
-        check = """grep -aq Check && echo '{"correction": null, "profile": "p", "cap_warnings": []}' && exit"""
+        checked = '{"event": "checked", "profile": "p", "messages": {}, "warnings": []}'
+        check = f"""grep -aq Check && echo '{checked}' && exit"""
         with_worker(service, f"{check}; echo $$ >> {starts}; {says}; exec sleep 600")
         wait_until(lambda: service.status()["waiting_for"] == "programme")
         _, second = map(int, starts.read_text().split())

@@ -5,7 +5,7 @@ import os
 import resource
 import socket
 import sys
-from contextlib import ExitStack, aclosing, contextmanager, suppress
+from contextlib import ExitStack, aclosing, contextmanager
 
 import psutil
 import pytest
@@ -19,11 +19,11 @@ from wallsense.dsp.errors import MeasurementError
 
 STATED_PEERS = 512  # in docs/protocol.md
 CROWD = 1100
-# It ignores SIGTERM, as one inside a long array operation does, and would stop growing at 1 GB.
+# This worker ignores SIGTERM, as one inside a long array operation does, and would stop growing at 1 GB.
 GROWING_WORKER = """
-import os, signal, time
+import signal, time
 signal.signal(signal.SIGTERM, signal.SIG_IGN)
-print('{"stage": "listening", "pid": %d}' % os.getpid(), flush=True)
+print('{"event": "stage", "name": "listening"}', flush=True)
 held = [time.sleep(0.01) or b"x" * 10_000_000 for _ in range(100)]
 time.sleep(60)
 """
@@ -136,11 +136,10 @@ def test_service_that_a_subscriber_feeds_without_end_stops_and_says_why():
 def test_worker_that_outgrows_its_limit_is_stopped_and_the_cause_is_named(monkeypatch):
     async def run(job):
         async with aclosing(worker_process.run_job(job)) as events:
-            async for event in events:
-                with suppress(psutil.NoSuchProcess):
-                    workers.append(psutil.Process(event["pid"]))
+            async for _ in events:
+                workers.extend(set(psutil.Process().children()) - others)
 
-    workers = []
+    workers, others = [], set(psutil.Process().children())
     monkeypatch.setattr(worker_process, "WORKER_COMMAND", (sys.executable, "-c", GROWING_WORKER))
     with service_folder(IDLE) as folder, pytest.raises(MeasurementError, match="MB while listening") as raised:
         asyncio.run(run(Check(load_config(folder.config))))

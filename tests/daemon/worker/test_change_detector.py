@@ -7,8 +7,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from wallsense.daemon.worker import change_detector
-from wallsense.daemon.worker.change_detector import ChangeDetector
+from wallsense.daemon.worker import listening
+from wallsense.daemon.worker.designers import Designers
+from wallsense.daemon.worker.listening import DEFAULT_DESIGNERS, ChangeDetector
 from wallsense.dsp.cross_spectra import CrossSpectra, Framing
 from wallsense.dsp.listening.estimator import Memory
 from wallsense.dsp.report import BassBand, Hearing, Report, Wall
@@ -32,14 +33,22 @@ def report(*walls, hearing_m=2.0):
 
 
 @pytest.fixture
-def published(monkeypatch):
-    """What comes of some spans for which the finder gives these answers in turn: the whole, then each half."""
-    detector, memory = ChangeDetector(None, Settings(), report(NEAR, FAR), True), Memory()
+def designers():
+    return Designers(dict(DEFAULT_DESIGNERS.by_topic))
+
+
+@pytest.fixture
+def published(monkeypatch, designers):
+    """Hears some spans, and returns (changed, walls) for each detection.
+
+    The wall finder gives the answers in turn: first for the whole memory, and then for each half.
+    """
+    detector, memory = ChangeDetector(None, Settings(), report(NEAR, FAR), True, designers), Memory()
     random = np.random.default_rng(0)
 
     def hear(*answers, echoes=(), spans=12):
         answers, news = cycle(answers), []
-        monkeypatch.setattr(change_detector, "analyse", lambda *_: SimpleNamespace(report=next(answers), echoes=echoes))
+        monkeypatch.setattr(listening, "analyse", lambda *_: SimpleNamespace(report=next(answers), echoes=echoes))
         for _ in range(spans):
             memory.add(clear_span(random))
             news.append(detector.consider(memory))
@@ -85,8 +94,19 @@ def test_bass_that_needs_another_filter_is_published_once_with_no_move(published
     assert published(report(NEAR)) == [(True, (NEAR,))]
     boomy = replace(report(NEAR), bass=bands)
     assert published(boomy, boomy, report(NEAR)) == []  # one half does not show it
-    assert published(boomy, spans=130) == [(False, (NEAR,))]  # at rest, it looks once in 60 spans at the least
+    assert published(boomy, spans=130) == [(False, (NEAR,))]  # at rest, up to 60 spans pass between two looks
     assert published(report(NEAR), spans=70) == []
+
+
+def test_second_design_that_differs_in_both_halves_is_published_though_the_equaliser_stays(published, designers):
+    designers.by_topic["warnings"] = SimpleNamespace(
+        design=lambda report, stored: {"count": len(report.warnings)},
+        is_surely_different=lambda new, current, at_rest: new.message != current.message,
+    )
+    assert published(report(NEAR)) == [(True, (NEAR,))]
+    warned = replace(report(NEAR), warnings=("A warning.",))
+    assert published(warned, warned, report(NEAR)) == []
+    assert published(warned, spans=130) == [(False, (NEAR,))]
 
 
 def test_memory_keeps_about_thirty_spans_in_ten_sums_and_halves_them_evenly():

@@ -1,0 +1,106 @@
+"""The worker's side of the list in `daemon/designs.py`: what a designer must do, and the equaliser's designer.
+
+Every job runs its report through `Designers`, whether it checks, sweeps or listens.
+"""
+
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import NamedTuple, Protocol
+
+from wallsense.calibration.profile import Profile
+from wallsense.daemon.config import Config
+from wallsense.daemon.designs import ByTopic, DesignSet, design_of, design_settings
+from wallsense.daemon.protocol.messages import Message
+from wallsense.drivers.players.caps import checked_design
+from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.retuning import Tuning, cap_warnings, is_surely_different
+from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.dsp.report import Report
+
+
+class Designed(NamedTuple):
+    """One design's message, and the report that it was designed for."""
+
+    message: Message
+    report: Report
+
+
+class Designer(Protocol):
+    """Makes one design's messages, for one profile and one config.
+
+    It is built before any sweep sounds, so that is the time to raise InputError for a profile that it cannot use.
+    """
+
+    def design(self, report: Report, stored: Message | None) -> Message:
+        """The message for a report.
+
+        After a restart or a reload, `stored` is the message on disk, if that was made for the same report with the
+        same settings. Returning it keeps the sound as it was, but it must be checked first: the file may have been
+        edited, and the profile may have changed.
+        """
+        ...
+
+    def warnings(self, report: Report) -> list[str]:
+        """What the service's status should tell the owner about the design for this report."""
+        ...
+
+    def is_surely_different(self, new: Designed, current: Designed, at_rest: bool) -> bool:
+        """Whether the new message differs audibly, and by more than the error of the measurements.
+
+        `at_rest` says that a listener has heard no move since the current message was designed.
+        """
+        ...
+
+
+@dataclass(frozen=True, slots=True)
+class Designers:
+    """The designer of each design that a config asks for."""
+
+    by_topic: dict[str, Designer]
+
+    @classmethod
+    def from_config(cls, profile: Profile, config: Config) -> "Designers":
+        builders = {topic: resolve_name(design_of(topic).designer) for topic in design_settings(config)}
+        return cls({topic: build(profile, config) for topic, build in builders.items()})
+
+    def design(self, report: Report, stored: ByTopic | None = None) -> DesignSet:
+        stored = stored or {}
+        messages = {topic: designer.design(report, stored.get(topic)) for topic, designer in self.by_topic.items()}
+        return DesignSet(report, messages)
+
+    def warnings(self, report: Report) -> list[str]:
+        return [warning for designer in self.by_topic.values() for warning in designer.warnings(report)]
+
+    def differing_topics(self, new: DesignSet, current: DesignSet, at_rest: bool = False) -> set[str]:
+        """The topics whose new message is surely different from the current one, or that have no current one."""
+        differing = set(new.messages) - set(current.messages)
+        for topic in new.messages.keys() & current.messages.keys():
+            pair = Designed(new.messages[topic], new.report), Designed(current.messages[topic], current.report)
+            if self.by_topic[topic].is_surely_different(*pair, at_rest):
+                differing.add(topic)
+        return differing
+
+
+@dataclass(frozen=True, slots=True)
+class Equaliser:
+    """The designer of the `correction` topic. Every message that it gives has been checked against the caps."""
+
+    settings: CorrectionSettings
+
+    @classmethod
+    def from_config(cls, profile: Profile, config: Config) -> Designer:
+        """The profile is not needed, since a report holds all that the equaliser depends on."""
+        return cls(config.correction)
+
+    def design(self, report: Report, stored: Message | None) -> Message:
+        if self.settings.house_curve:  # the settings only name its file, which may have been edited since
+            stored = None
+        return checked_design(report, self.settings, stored).to_json()
+
+    def warnings(self, report: Report) -> list[str]:
+        return cap_warnings(report, self.settings)
+
+    def is_surely_different(self, new: Designed, current: Designed, at_rest: bool) -> bool:
+        new_tuning = Tuning(Correction.from_json(new.message), new.report)
+        current_tuning = Tuning(Correction.from_json(current.message), current.report)
+        return is_surely_different(new_tuning, current_tuning, at_rest=at_rest)
