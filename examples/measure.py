@@ -1,4 +1,4 @@
-"""Ask the service for a measurement, with the typed client.
+"""Ask the service for a measurement, with the Python client.
 
 python examples/measure.py [CONTROL_ENDPOINT]
 """

@@ -11,7 +11,7 @@ socket.subscribe("walls");
 let changedAt;
 for await (const [, body] of socket) {
   const report = JSON.parse(body);
-  if (report.changed_at !== changedAt) { // else it is a repeat, or the same placement measured again
+  if (report.changed_at !== changedAt) { // otherwise it is a repeat, or the same placement again
     changedAt = report.changed_at;
     const walls = report.walls.map((wall) => `${wall.distance_m.toFixed(2)} m at ${wall.azimuth_deg.toFixed(0)} deg`);
     console.log(`${report.placement}: ${walls.join(", ")}`);

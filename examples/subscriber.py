@@ -16,7 +16,7 @@ changed_at = None
 while True:
     topic, body = socket.recv_multipart()
     report = json.loads(body)
-    if report["changed_at"] != changed_at:  # else it is a repeat, or the same placement measured again
+    if report["changed_at"] != changed_at:  # otherwise it is a repeat, or the same placement again
         changed_at = report["changed_at"]
         walls = [f"{wall['distance_m']:.2f} m at {wall['azimuth_deg']:.0f} deg" for wall in report["walls"]]
         print(f"{report['placement']}: {', '.join(walls)}", flush=True)
