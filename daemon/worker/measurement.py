@@ -41,10 +41,10 @@ from wallsense.dsp.settings import DEFAULT_METHOD, Settings
 from wallsense.dsp.sweep import TAIL_S
 from wallsense.dsp.take import Take
 from wallsense.dsp.tilt import levelled
-from wallsense.dsp.walls.report import Analysis
 
 if TYPE_CHECKING:
     from wallsense.drivers.cards.virtual.backend import VirtualBackend
+    from wallsense.dsp.walls.report import Analysis
 
 # The estimate of a worker's memory. Its factors come from measured peaks, and err on the high side.
 # `benchmarks/memory.py` compares it with real peaks: run that after changing what a worker keeps.
@@ -272,7 +272,7 @@ class Measurement:
                 locate_walls(Responses(model.loudspeakers[0].calibration.direct_path, model.sample_rate), model)
         design_correction(Report(walls=(Wall(0.3, 0.0),)), self.config.correction)
 
-    def analyse(self) -> Analysis:
+    def analyse(self) -> "Analysis":
         """Find the walls and the bass in the recordings. Anything unusual about the level is added to the outcome."""
         from wallsense.dsp.pipeline import analyse
 
@@ -289,7 +289,7 @@ class Measurement:
             warnings.append(remark)
         return replace(analysis, report=replace(analysis.report, warnings=tuple(warnings)))
 
-    def message(self, analysis: Analysis) -> Message:
+    def message(self, analysis: "Analysis") -> Message:
         """The report as JSON, with the levels that were played."""
         tried_dbfs = [reading.level_dbfs for reading in self.level.readings]
         levels = SweepLevels(self.level.level_dbfs, tried_dbfs if len(tried_dbfs) > 1 else UNSET)
