@@ -16,8 +16,8 @@ from scoring.box_rooms import HEADER, Score
 from simulators.box_rooms import FAMILIES, Scene, make_room
 
 from wallsense.calibration.procedure.guide import HAND_DEG, HAND_M
-from wallsense.calibration.procedure.outcome import Heard, conclude
-from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept
+from wallsense.calibration.procedure.outcome import conclude
+from wallsense.calibration.procedure.steps import OPEN, AcceptedTakes, Setup, Step, accept
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import Room, living_room
 from wallsense.dsp.settings import Settings
@@ -43,7 +43,7 @@ def score_device(name: str, count: int, seed: int) -> dict[str, Score]:
         card.room, card.gain_db = room, random.uniform(-1, 1)
         return Take(card.play_and_record(sweep, TAIL_S), sweep, device.sample_rate)
 
-    setup, heard = Setup(device.model(1), DISTANCE_M, 20.0), Heard()
+    setup, heard = Setup(device.model(1), DISTANCE_M, 20.0), AcceptedTakes()
     accept(OPEN, take(living_room()), setup, heard)
     models = {"quick": conclude(heard, None).model}
     for azimuth_deg in range(0, 360, 30):

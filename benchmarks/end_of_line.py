@@ -19,9 +19,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from simulators.series import DESIGNS, LEVEL_DBFS, Unit, UnitCard, calibrate, draw_unit
 
-from wallsense.calibration.doctor.diagnosis import Probe
+from wallsense.calibration.doctor.diagnosis import Probe, diagnose_each
 from wallsense.calibration.doctor.findings import AT_HOME, Line
-from wallsense.calibration.doctor.loudspeakers import diagnose_each
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.virtual.room import Room, Table, living_room
 from wallsense.dsp.report import Wall

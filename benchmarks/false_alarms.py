@@ -21,8 +21,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from simulators.healthy_takes import WALL_M, Measurement, Series, drawn_series, solved_series
 from simulators.homes.cabinets import CABINETS
 
-from wallsense.calibration.procedure.outcome import Heard, Outcome, balanced, conclude, for_whole_device
-from wallsense.calibration.procedure.steps import OPEN, Setup, accept_turns
+from wallsense.calibration.procedure.outcome import Outcome, balanced, conclude, for_whole_device
+from wallsense.calibration.procedure.steps import OPEN, AcceptedTakes, Setup, accept_turns
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
@@ -107,7 +107,7 @@ class Tally:
 def calibrate(series: Series) -> Iterator[tuple[str, Outcome]]:
     """Yield the outcome of the quick calibration, then of the full one, as `wallsense calibrate --takes` would."""
     setup = Setup(series.geometry, WALL_M, 20.0)
-    heard = [Heard() for _ in setup.each()]
+    heard = [AcceptedTakes() for _ in setup.each()]
 
     def outcome() -> Outcome:
         whole = for_whole_device(series.geometry, [conclude(own, None) for own in heard])

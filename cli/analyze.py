@@ -11,8 +11,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from wallsense.calibration.profile import Profile, load_profile
-from wallsense.calibration.profile_layout import check_sample_rate
+from wallsense.calibration.profile import Profile, check_sample_rate, load_profile
 from wallsense.cli.plots.pictures import check_format, plot_analysis
 from wallsense.cli.service_options import read_published
 from wallsense.cli.terminal import clear_progress, print_report, progress

@@ -31,8 +31,7 @@ from wallsense.calibration.procedure.steps import (
     list_takes,
 )
 from wallsense.calibration.procedure.wall_take import check_distance
-from wallsense.calibration.profile import Profile, load_profile, save_profile
-from wallsense.calibration.profile_layout import check_sample_rate
+from wallsense.calibration.profile import Profile, check_sample_rate, load_profile, save_profile
 from wallsense.cli.calibrate_live import live_calibration
 from wallsense.cli.commands import flag
 from wallsense.cli.plots.pictures import check_plot, plot_calibration

@@ -30,8 +30,7 @@ from wallsense.cli.commands import flag
 from wallsense.cli.service_options import last_correction, remembering_level
 from wallsense.daemon.config import Config
 from wallsense.daemon.level import KnownLevel
-from wallsense.daemon.worker import numba_cache
-from wallsense.daemon.worker.measurement import open_backend
+from wallsense.daemon.worker.measurement import load_compiled_code, open_backend
 from wallsense.drivers.cards.lock import card_lock
 from wallsense.drivers.players.pausing import paused
 from wallsense.dsp.device import REMOTE_M, DeviceModel
@@ -108,7 +107,7 @@ def live_calibration(
         terminal.say(_remote_note(remote))
     elif not arguments.yes and not arguments.on_table:
         terminal.say("If the device will stand on furniture, --on-table adds a take that helps there.")
-    numba_cache.load(config.state_dir)  # any compiling is done before the card is locked and the music paused
+    load_compiled_code(config.state_dir)  # any compiling is done before the card is locked and the music paused
 
     succeeded = False
     try:

@@ -26,7 +26,6 @@ from wallsense.daemon.protocol.messages import Message, describe
 from wallsense.daemon.worker.measurement import Measurement, level_search, open_backend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.files.saving import write_atomically
-from wallsense.drivers.files.toml import toml_value
 from wallsense.drivers.processes import die_with_parent
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Report, Wall, turn_deg

@@ -37,8 +37,7 @@ from wallsense.cli.service_options import add_config_option, last_correction, re
 from wallsense.cli.terminal import format_table, print_lines, working
 from wallsense.daemon.config import Config, find_config, load_config
 from wallsense.daemon.level import KnownLevel
-from wallsense.daemon.worker import numba_cache
-from wallsense.daemon.worker.measurement import level_search, open_backend
+from wallsense.daemon.worker.measurement import level_search, load_compiled_code, open_backend
 from wallsense.drivers.cards.backend import AudioBackend
 from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
 from wallsense.drivers.cards.portaudio.backend import list_devices
@@ -140,7 +139,7 @@ def _examine(config_path: Path | None, silent: bool, examination: _Examination) 
     examination.level_dbfs = probe.level_dbfs
     findings += [_card_works(recordings[0], probe.sample_rate), _level_finding(level, examination.line)]
     with working("Analysing"):
-        numba_cache.load(config.state_dir)
+        load_compiled_code(config.state_dir)
         diagnosed, examination.checks = diagnose_each(
             recordings, probe, profile, config.analysis, examination.line, last_correction(config)
         )

@@ -23,7 +23,7 @@ from wallsense.calibration.profile_file import Point, check_loudspeaker_position
 from wallsense.cli.terminal import format_table, print_lines
 from wallsense.daemon.config import CONFIG_NAME, INSTALLED_CONFIG, Config, load_config
 from wallsense.daemon.level import KnownLevel
-from wallsense.daemon.protocol.endpoints import LARGEST_CERTIFICATE_BYTES, IpcEndpoint
+from wallsense.daemon.protocol.endpoints import MAX_CERTIFICATE_BYTES, IpcEndpoint
 from wallsense.daemon.worker.measurement import check_calibration
 from wallsense.drivers.cards.boards import BOARDS, Board
 from wallsense.drivers.files.saving import MAX_COPY_BYTES, make_folder, unused_name, write_atomically, write_keeping_old
@@ -304,7 +304,7 @@ def _read_keys(folder: Path) -> dict[str, bytes]:
     files = [*folder.glob("*.key"), *folder.glob("*.key_secret")]
     if not files:
         raise InputError("bad_key", f"{folder} holds no keys. Make them with `wallsense keygen`.")
-    return {file.name: read_text(file, LARGEST_CERTIFICATE_BYTES).encode() for file in files}
+    return {file.name: read_text(file, MAX_CERTIFICATE_BYTES).encode() for file in files}
 
 
 def _write_keys(keys: dict[str, bytes], folder: Path) -> Path | None:

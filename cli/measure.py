@@ -22,7 +22,6 @@ from wallsense.daemon.level import KnownLevel
 from wallsense.daemon.protocol.endpoints import is_listening
 from wallsense.daemon.protocol.messages import SWEEP, Message
 from wallsense.daemon.service.schedule import refuse_in_quiet_hours
-from wallsense.daemon.worker import numba_cache
 from wallsense.drivers.players.pausing import paused
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
@@ -97,6 +96,7 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Me
         Measurement,
         checked_profile,
         level_search,
+        load_compiled_code,
         open_backend,
         prepare_folder,
         save_take,
@@ -125,7 +125,7 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Me
             backend = open_backend(config, measurement.profile)
             with paused(config.player, config.state_dir):
                 measurement.record(backend)
-            numba_cache.load(config.state_dir)
+            load_compiled_code(config.state_dir)
             analysis = measurement.analyse()
             report = measurement.message(analysis)
     except WallsenseError as error:

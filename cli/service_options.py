@@ -95,7 +95,8 @@ def last_published(config: Config) -> Message | None:
 
     try:
         result = load_result(config.state_dir) if is_switched_on(config.state_dir) else None
-        return capped_correction(result.correction, WIDEST_CAPS).to_json() if result else None
+        correction = result.messages.get("correction") if result else None
+        return capped_correction(correction, WIDEST_CAPS).to_json() if correction else None
     except InputError:
         return None
 

@@ -15,7 +15,7 @@ from msgspec import Meta, Struct
 
 from wallsense.base.schema import between, convert, wanted
 from wallsense.dsp.errors import WallsenseError
-from wallsense.dsp.settings import MAX_LOUDSPEAKERS, OUTPUTS
+from wallsense.dsp.settings import CHANNEL_RANGE, MAX_LOUDSPEAKERS
 
 REPORT_FORMAT = 1
 FACING_DEG = 150.0  # two walls whose azimuths differ by this much face each other, and form no corner
@@ -58,7 +58,7 @@ _Position = Annotated[
     Meta(min_length=3, max_length=3, description="The loudspeaker's [x, y, z], from the profile"),
     wanted("[x, y, z] in metres"),
 ]
-_Channels = tuple[Annotated[int, between(*OUTPUTS)], ...]
+_Channels = tuple[Annotated[int, between(*CHANNEL_RANGE)], ...]
 _RollOff = Annotated[
     Annotated[float, between(*ROLL_OFF_RANGE_HZ)] | None,
     Meta(description="Below this the loudspeaker plays little, or a subwoofer takes over. Null if it is not known"),

@@ -45,7 +45,7 @@ install_program() {
     ln -sfn "$PREFIX/bin/wallsense" /usr/local/bin/wallsense
     # Beside the source, where every user and command can read it, and only root can change it.
     echo "Compiling the solver. On a small board this takes minutes."
-    env -u NUMBA_CACHE_DIR "$PREFIX/bin/python" -I -c 'from wallsense.daemon.worker.numba_cache import load; load()'
+    env -u NUMBA_CACHE_DIR "$PREFIX/bin/python" -I -c 'from wallsense.daemon.worker.measurement import load_compiled_code as load; load()'
     rm -rf /var/cache/wallsense/*
 }
 

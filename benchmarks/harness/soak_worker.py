@@ -91,10 +91,10 @@ def pool(folder):
     import threading
 
     from wallsense.daemon.worker import main as worker  # noqa: F401
-    from wallsense.daemon.worker import numba_cache
+    from wallsense.daemon.worker.measurement import load_compiled_code
 
     die_with_parent(os.getppid())
-    numba_cache.load()
+    load_compiled_code()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     with socket.create_server(str(folder / "pool"), family=socket.AF_UNIX) as listener:
         while True:

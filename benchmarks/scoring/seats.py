@@ -13,8 +13,8 @@ from simulators.imperfections import ImperfectBackend
 from simulators.modal_rooms import CELL_M, RATE, ModalRoom, through_driver
 
 from wallsense.base.arrays import Floats
-from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
-from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept
+from wallsense.calibration.procedure.outcome import Outcome, conclude
+from wallsense.calibration.procedure.steps import OPEN, AcceptedTakes, Setup, Step, accept
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
@@ -123,7 +123,7 @@ def calibrated_by(take_at: Callable[[ModalRoom, Floats, float], Take], turns: in
 
     `take_at` is given the room, the cone's position in metres, and the angle in degrees by which the device is turned.
     """
-    setup, heard = Setup(GEOMETRY, WALL_M, 20.0), Heard()
+    setup, heard = Setup(GEOMETRY, WALL_M, 20.0), AcceptedTakes()
     accept(OPEN, take_at(WORKSHOP, OPEN_M, 0.0), setup, heard)
     for azimuth_deg in np.arange(turns) * 360 // max(turns, 1):
         take = take_at(WORKSHOP, np.array([WALL_M, *OPEN_M[1:]]), 180 - azimuth_deg)

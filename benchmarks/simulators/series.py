@@ -13,8 +13,8 @@ from scipy.signal import lfilter
 from simulators.imperfections import LOUDSPEAKERS, ImperfectDevice
 
 from wallsense.base.arrays import Complexes, Floats
-from wallsense.calibration.procedure.outcome import Heard, balanced, conclude, for_whole_device
-from wallsense.calibration.procedure.steps import OPEN, Setup, Step, accept_turns
+from wallsense.calibration.procedure.outcome import balanced, conclude, for_whole_device
+from wallsense.calibration.procedure.steps import OPEN, AcceptedTakes, Setup, Step, accept_turns
 from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import BASS_HZ, BOX
@@ -153,7 +153,7 @@ class UnitCard:
 def calibrate(unit: Unit, seed: int, duration_s: float = 2.0) -> DeviceModel:
     """The model that `wallsense calibrate` would make of this unit."""
     setup, card = Setup(unit.design.geometry(), 0.5, 20.0), UnitCard(unit, living_room(), seed)
-    sweeps, heard = sweeps_in_turn(setup.device, duration_s, LEVEL_DBFS), [Heard() for _ in unit.drivers]
+    sweeps, heard = sweeps_in_turn(setup.device, duration_s, LEVEL_DBFS), [AcceptedTakes() for _ in unit.drivers]
 
     def take(step: Step) -> Take:
         card.room = living_room() if step == OPEN else living_room((0.5, step.azimuth_deg))

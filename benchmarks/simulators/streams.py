@@ -11,8 +11,7 @@ from simulators.imperfections import OVERSAMPLING, ImperfectBackend
 from simulators.noises import bark, disturbed, knock
 
 from wallsense.base.arrays import Floats
-from wallsense.daemon.worker.change_detector import Detection
-from wallsense.daemon.worker.listening import Listener
+from wallsense.daemon.worker.listening import Detection, Listener
 from wallsense.drivers.cards.backend import Stream
 from wallsense.drivers.cards.virtual.backend import BLOCK_S
 from wallsense.drivers.cards.virtual.device import VirtualDevice

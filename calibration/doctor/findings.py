@@ -9,8 +9,9 @@ The config holds a `Line`, and the resident service reads the config, so this fi
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, Self, get_args
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 
+from wallsense.base.schema import between, one_of
 from wallsense.dsp.errors import WallsenseError
 from wallsense.dsp.report import Wall
 
@@ -37,6 +38,9 @@ NORMAL_POLARITY = (1.0, 1.0)  # the limit of a polarity check, which only +1 pas
 Verdict = Literal["fail", "warning", "unchecked", "pass"]
 VERDICTS = get_args(Verdict)  # from the worst to the best
 
+# No check is finer than 0.5 of its unit. A smaller limit was probably given in metres, or as a fraction for per cent.
+Tolerance = Annotated[float, between(0.5, 100)]
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Limits:
@@ -46,18 +50,18 @@ class Limits:
     is one of that series, so another may differ from it by twice as much.
     """
 
-    microphone_level_db: float = 6.5
-    microphone_spread_db: float = 6.5
-    microphone_treble_db: float = 4.0
-    microphone_distortion_percent: float = 3.0
-    driver_level_db: float = 5.0
-    driver_resonance_percent: float = 25.0
-    driver_response_db: float = 6.0
-    driver_distortion_percent: float = 5.0
-    driver_balance_db: float = 5.0
-    bass_level_db: float = 5.0
-    wall_distance_mm: float = 50.0
-    wall_azimuth_deg: float = 10.0
+    microphone_level_db: Tolerance = 6.5
+    microphone_spread_db: Tolerance = 6.5
+    microphone_treble_db: Tolerance = 4.0
+    microphone_distortion_percent: Tolerance = 3.0
+    driver_level_db: Tolerance = 5.0
+    driver_resonance_percent: Tolerance = 25.0
+    driver_response_db: Tolerance = 6.0
+    driver_distortion_percent: Tolerance = 5.0
+    driver_balance_db: Tolerance = 5.0
+    bass_level_db: Tolerance = 5.0
+    wall_distance_mm: Tolerance = 50.0
+    wall_azimuth_deg: Tolerance = 10.0
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -73,7 +77,7 @@ class Line:
 
     enabled: bool = False
     wall: Wall | None = None
-    skip: tuple[str, ...] = ()
+    skip: tuple[Annotated[str, one_of(CHECK_NAMES)], ...] = ()
     limits: Limits = Limits()
 
 

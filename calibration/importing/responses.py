@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
-from wallsense.base.number_table import LARGEST
+from wallsense.base.number_table import MAX_VALUE
 from wallsense.dsp import fft
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.spectra import minimum_phase
@@ -63,10 +63,10 @@ def checked(response: ImpulseResponse, path: Path) -> ImpulseResponse:
     samples = response.samples
     if not RATE_RANGE_HZ[0] <= response.sample_rate <= RATE_RANGE_HZ[1]:
         raise unreadable(path, f"its sample rate is {response.sample_rate:g}. It must be in hertz, from 8000 up.")
-    is_usable = len(samples) >= MIN_SAMPLES and np.abs(samples).max() < LARGEST and np.ptp(samples) > 1 / LARGEST
+    is_usable = len(samples) >= MIN_SAMPLES and np.abs(samples).max() < MAX_VALUE and np.ptp(samples) > 1 / MAX_VALUE
     if not is_usable:
         raise unreadable(path, "a response is empty, silent or not a number. Export it again.")
-    if not abs(response.start_s) < LARGEST:
+    if not abs(response.start_s) < MAX_VALUE:
         raise unreadable(path, "a response's start time or delay is not a number. Export it again.")
     return response
 
@@ -78,7 +78,7 @@ def from_spectrum(frequencies_hz: Floats, values: Complexes, path: Path) -> Impu
     steps are too wide to unwrap, the response is the one of minimum phase.
     """
     steps_hz = np.diff(frequencies_hz)
-    frequencies_rise = len(steps_hz) and frequencies_hz[0] >= 0 and (steps_hz > 1 / LARGEST).all()
+    frequencies_rise = len(steps_hz) and frequencies_hz[0] >= 0 and (steps_hz > 1 / MAX_VALUE).all()
     if not (frequencies_rise and np.isfinite(values).all() and np.any(values)):
         raise unreadable(path, "its frequencies must be positive and rising, and its levels must be numbers.")
     if frequencies_hz[0] > NEEDED_BAND_HZ[0] or frequencies_hz[-1] < NEEDED_BAND_HZ[1]:

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from wallsense.base.arrays import Floats
-from wallsense.base.number_table import LARGEST
+from wallsense.base.number_table import MAX_VALUE
 from wallsense.base.text import shortened
 from wallsense.calibration.importing.responses import (
     NEEDED_BAND_HZ,
@@ -108,7 +108,7 @@ def _numbers(variable: Any, *index: int | slice) -> Floats:
     if not 0 < math.prod(variable.shape) <= (math.inf if index else MAX_VALUES):
         raise ValueError(f"{variable.name} is empty, or far too large")
     values: Floats = np.ma.filled(np.ma.asarray(variable[index or ...], np.float64), np.nan)
-    if not (np.abs(values) < LARGEST).all():
+    if not (np.abs(values) < MAX_VALUE).all():
         raise ValueError(f"{variable.name} has a value that is missing or far too large")
     return values
 

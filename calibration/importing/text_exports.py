@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from wallsense.base.arrays import Floats
-from wallsense.base.number_table import COMMENT, LARGEST, Dialect, Line, NumberTable, find_table, numbered_lines
+from wallsense.base.number_table import COMMENT, MAX_VALUE, Dialect, Line, NumberTable, find_table, numbered_lines
 from wallsense.base.text import read_text
 from wallsense.calibration.importing.responses import (
     CLEARLY_VERTICAL_WORDS,
@@ -149,7 +149,7 @@ def _holm_impulses(table: NumberTable) -> NamedResponses:
 
 def _number(text: str) -> float:
     """A match of NUMBER as a float, limited so that arithmetic on it cannot overflow."""
-    return min(max(float(text.replace(",", ".")), -LARGEST), LARGEST)
+    return min(max(float(text.replace(",", ".")), -MAX_VALUE), MAX_VALUE)
 
 
 def _angle_titles(table: NumberTable) -> list[str]:

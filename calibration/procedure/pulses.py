@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 
 from wallsense.base.arrays import Complexes, Floats, Integers
-from wallsense.drivers.audio_files import LIMIT_CHANNELS
+from wallsense.drivers.audio_files import MAX_FILE_CHANNELS
 from wallsense.dsp import fft
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.preprocessing.directivity import Polar
@@ -191,7 +191,7 @@ def even_circle(azimuths_deg: Floats, channels: int = 1) -> Floats:
     gaps_deg = _gaps_deg(azimuths_deg)
     step_deg = float(np.min(gaps_deg, initial=360, where=gaps_deg > SAME_ANGLE_DEG))
     fine_enough = (count for count in ANGLE_COUNTS if 360 / count <= step_deg / 2 + SAME_ANGLE_DEG)
-    count = min(next(fine_enough, ANGLE_COUNTS[-1]), LIMIT_CHANNELS // channels)
+    count = min(next(fine_enough, ANGLE_COUNTS[-1]), MAX_FILE_CHANNELS // channels)
     return np.arange(count) * (360 / count)
 
 

@@ -20,8 +20,7 @@ from msgspec import UNSET, Struct
 
 from wallsense.base.arrays import Floats
 from wallsense.calibration.level_search import LevelSearch
-from wallsense.calibration.profile import Profile, load_profile, save_profile
-from wallsense.calibration.profile_layout import check_sample_rate
+from wallsense.calibration.profile import Profile, check_sample_rate, load_profile, save_profile
 from wallsense.daemon.config import Config, SweepConfig
 from wallsense.daemon.level import SoundCard
 from wallsense.daemon.protocol.messages import SWEEP, Message, SweepLevels, Timestamp, encode, timestamp, to_message

@@ -15,7 +15,7 @@ from wallsense.base.errors import InputError
 from wallsense.dsp.correction.design import CORRECTION_FORMAT, Correction, design_correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.report import Report
-from wallsense.dsp.settings import MAX_LOUDSPEAKERS, OUTPUTS
+from wallsense.dsp.settings import CHANNEL_RANGE, MAX_LOUDSPEAKERS
 
 # The most permissive caps that any config could set. They apply where there is no config.
 WIDEST_CAPS = CorrectionSettings(
@@ -65,7 +65,7 @@ def _is_well_formed(correction: Correction) -> bool:
         (azimuth_deg is None or 0 <= azimuth_deg < 360)
         and len(loudspeakers) <= MAX_LOUDSPEAKERS
         and all(isinstance(loudspeaker.name, str) and loudspeaker.channels for loudspeaker in loudspeakers)
-        and all(type(channel) is int and OUTPUTS[0] <= channel <= OUTPUTS[1] for channel in channels)
+        and all(type(channel) is int and CHANNEL_RANGE[0] <= channel <= CHANNEL_RANGE[1] for channel in channels)
         and len(set(channels)) == len(channels)
     )
 

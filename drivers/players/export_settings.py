@@ -6,8 +6,10 @@ This module loads no numpy, so that the service and `--help` can import it.
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Annotated
 
 from wallsense.base.errors import InputError
+from wallsense.base.schema import Text, between, one_of
 from wallsense.base.text import shortened
 
 FORMATS = ("apo", "camilladsp", "pipewire", "wav", "json")
@@ -33,13 +35,13 @@ WEBSOCKET_FORM = re.compile(
 class ExportSettings:
     """The format of an export, and what it needs to know about the player."""
 
-    format: str = "json"
-    sample_rate: int = 48_000  # the rate at which the player runs the filter
+    format: Annotated[str, one_of(FORMATS)] = "json"
+    sample_rate: Annotated[int, between(*SAMPLE_RATE_RANGE)] = 48_000  # the rate at which the player runs the filter
     # The player's number of channels. An export gets more if the loudspeakers are on higher channels.
     # None means two, except for PipeWire, where it means as many as the sound card has.
-    channels: int | None = None
-    capture_device: str = "hw:Loopback,1"  # the ALSA device that a new CamillaDSP config records from
-    playback_device: str = "default"  # an ALSA device for CamillaDSP, or a node's name for PipeWire
+    channels: Annotated[int, between(*CHANNELS_RANGE)] | None = None
+    capture_device: Text = "hw:Loopback,1"  # the ALSA device that a new CamillaDSP config records from
+    playback_device: Text = "default"  # an ALSA device for CamillaDSP, or a node's name for PipeWire
 
     def __post_init__(self) -> None:
         if self.format not in FORMATS:
@@ -58,8 +60,8 @@ class FollowConfig:
     """What the follower keeps up to date. A single export takes its defaults from here too."""
 
     output: Path | None = None
-    reload_command: tuple[str, ...] = ()  # runs after each write of `output`
-    websocket: str | None = None  # the address of a running CamillaDSP
+    reload_command: tuple[Text, ...] = ()  # runs after each write of `output`
+    websocket: Text | None = None  # the address of a running CamillaDSP
     camilladsp_config: Path | None = None  # a CamillaDSP config that reads `output` as a FIR
     export: ExportSettings = field(default_factory=ExportSettings)
     names_format: bool = False  # whether the config sets `follow.format`, as opposed to leaving it at its default

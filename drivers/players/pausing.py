@@ -21,8 +21,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Annotated
 
+from wallsense.base.schema import Text, between
 from wallsense.drivers.processes import raising
 
 PLAYER = "{player}"  # a command that holds this runs once for each playing player, with that player's name in its place
@@ -46,10 +47,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class PlayerConfig:
-    pause_command: tuple[str, ...] = ()
-    resume_command: tuple[str, ...] = ()
-    status_command: tuple[str, ...] = ()  # if this is set, a player that is not playing is left alone
-    deadline_s: float = 5.0  # how long each command may run
+    pause_command: tuple[Text, ...] = ()
+    resume_command: tuple[Text, ...] = ()
+    status_command: tuple[Text, ...] = ()  # if this is set, a player that is not playing is left alone
+    deadline_s: Annotated[float, between(0.1, 60)] = 5.0  # how long each command may run
 
 
 @contextmanager

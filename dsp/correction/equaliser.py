@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
-from wallsense.dsp.settings import MAX_LOUDSPEAKERS, OUTPUTS
+from wallsense.dsp.settings import CHANNEL_RANGE, MAX_LOUDSPEAKERS
 
 CORRECTION_FORMAT = 1
 MAX_FILTERS = 10  # a low shelf and seven peaks, and two high shelves for a house curve
@@ -36,7 +36,7 @@ class Biquad:
 Filters = Annotated[
     tuple[Biquad, ...], Meta(max_length=MAX_FILTERS, description="Biquads in series. An empty list is flat")
 ]
-Channels = tuple[Annotated[int, Meta(ge=OUTPUTS[0], le=OUTPUTS[1])], ...]
+Channels = tuple[Annotated[int, Meta(ge=CHANNEL_RANGE[0], le=CHANNEL_RANGE[1])], ...]
 Azimuth = Annotated[float, Meta(ge=0, lt=360)]
 
 

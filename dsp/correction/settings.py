@@ -2,8 +2,9 @@
 
 import os
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Annotated, Any
 
+from wallsense.base.schema import between, one_of
 from wallsense.dsp.errors import InputError
 
 TARGETS = ("room", "free_field")
@@ -19,14 +20,19 @@ LIMITS = {
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CorrectionSettings:
-    target: str = "room"  # even bass at the seats. "free_field" is the power radiated with no boundary near
-    bass_db: float = 0.0  # the owner's taste: a low shelf on the target
+    # even bass at the seats. "free_field" is the power radiated with no boundary near
+    target: Annotated[str, one_of(TARGETS)] = "room"
+    bass_db: Annotated[float, between(*LIMITS["bass_db"])] = 0.0  # the owner's taste: a low shelf on the target
     house_curve: str | os.PathLike[str] | None = None  # a text file of levels to add to it, read at each design
-    strength: float = 1.0  # the share of the way to the target, in decibels, that the filter goes
-    max_boost_db: float = 3.0
-    max_cut_db: float = 24.0  # more than any placement gains, so by default cuts are free
-    lowest_hz: float = 60.0  # the bottom of the loudspeaker's range: nothing below it is boosted
-    highest_hz: float = 600.0  # the correction fades out over the octave above
+    # the share of the way to the target, in decibels, that the filter goes
+    strength: Annotated[float, between(*LIMITS["strength"])] = 1.0
+    max_boost_db: Annotated[float, between(*LIMITS["max_boost_db"])] = 3.0
+    # more than any placement gains, so by default cuts are free
+    max_cut_db: Annotated[float, between(*LIMITS["max_cut_db"])] = 24.0
+    # the bottom of the loudspeaker's range: nothing below it is boosted
+    lowest_hz: Annotated[float, between(*LIMITS["lowest_hz"])] = 60.0
+    # the correction fades out over the octave above
+    highest_hz: Annotated[float, between(*LIMITS["highest_hz"])] = 600.0
     walls_only: bool = False  # pass over the measured bass, and correct what the walls predict
 
     def __post_init__(self) -> None:

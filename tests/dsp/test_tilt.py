@@ -9,8 +9,7 @@ from scipy.spatial.transform import Rotation
 from simulators.imperfections import LOUDSPEAKERS
 from walls_helpers import assert_walls, take_in
 
-from wallsense.calibration.doctor.diagnosis import Probe
-from wallsense.calibration.doctor.loudspeakers import diagnose_each
+from wallsense.calibration.doctor.diagnosis import Probe, diagnose_each
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.cli.main import main
 from wallsense.daemon.config import load_config

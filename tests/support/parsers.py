@@ -13,9 +13,8 @@ import soundfile
 from paths import DATA
 
 from wallsense.base.text import read_text
-from wallsense.calibration.importing.imported import prepare
-from wallsense.calibration.importing.read_directivity import read_directivity
-from wallsense.calibration.importing.reading import angles_in, checked, horizontal
+from wallsense.calibration.importing.directivity import prepare, read_directivity
+from wallsense.calibration.importing.responses import angles_in, checked, horizontal_only
 from wallsense.calibration.importing.text_exports import read_text_export
 from wallsense.calibration.procedure.steps import Step
 from wallsense.calibration.profile import load_profile
@@ -93,7 +92,7 @@ def text(path):
 
 def names(path):
     lines = text(path).split("\n")
-    return angles_in([lines[index] for index in horizontal(lines)[0]], path)
+    return angles_in([lines[index] for index in horizontal_only(lines)[0]], path)
 
 
 def one_angle(path):
@@ -101,7 +100,7 @@ def one_angle(path):
 
 
 def all_angles(path):
-    imported = prepare(read_directivity(path).readings, clockwise=False, gate_ms=None)
+    imported = prepare(read_directivity(path).responses, clockwise=False, gate_ms=None)
     assert np.isfinite(imported.spectra).all()
     return imported
 

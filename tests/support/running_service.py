@@ -11,8 +11,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 
+import msgspec
 import psutil
 import pytest
+import tomlkit
 import zmq
 from jsonschema import Draft202012Validator
 from paths import ROOT
@@ -21,7 +23,6 @@ from system_tools import require_program
 
 from wallsense.calibration.profile import Profile, save_profile
 from wallsense.drivers.cards.virtual.device import VirtualDevice
-from wallsense.drivers.files.toml import toml_value
 from wallsense.drivers.processes import die_with_parent
 from wallsense.dsp.report import turn_deg
 
@@ -56,8 +57,13 @@ class Service:
     def configure(self, settings):
         """Change these keys in the config's file. A value of None removes the key."""
         self._settings |= settings
-        lines = (f"{key} = {toml_value(value)}\n" for key, value in self._settings.items() if value is not None)
-        self.config.write_text("".join(lines))
+        tables = {}
+        for dotted_key, value in self._settings.items():
+            name, _, key = dotted_key.rpartition(".")
+            if value is not None:
+                table = tables.setdefault(name, {}) if name else tables
+                table[key] = msgspec.to_builtins(value, enc_hook=str)  # paths become text
+        self.config.write_text(tomlkit.dumps(tables))
 
     def start(self, wrapper=(), wait=True, command=None):
         """Run the service under `wrapper`, or run `command` instead. With `wait`, return once it has started up."""

@@ -15,8 +15,8 @@ from simulators.homes.units import transducers
 from simulators.waves.solver import SPEED_M_S
 
 from wallsense.base.arrays import Complexes, Floats
-from wallsense.calibration.procedure.outcome import Heard, Outcome, conclude
-from wallsense.calibration.procedure.steps import ON_TABLE, Setup, Step, accept
+from wallsense.calibration.procedure.outcome import Outcome, conclude
+from wallsense.calibration.procedure.steps import ON_TABLE, AcceptedTakes, Setup, Step, accept
 from wallsense.dsp.sweep import exponential_sweep
 from wallsense.dsp.take import Take
 
@@ -77,7 +77,7 @@ def record_in_turn(drivers: Sequence[tuple[Store, Solved]], take: int = 0) -> Ta
 
 def calibrate(store: Store, on_table: bool = True) -> Outcome:
     """Calibrate the store's cabinet as `wallsense calibrate --takes` does, with or without the take on a table."""
-    setup, heard = Setup(store.cabinet.geometry(store.driver), CALIBRATION_DISTANCE_M, 20.0), Heard()
+    setup, heard = Setup(store.cabinet.geometry(store.driver), CALIBRATION_DISTANCE_M, 20.0), AcceptedTakes()
     for solved in store.calibration():
         step = Step.named(solved.name)
         if on_table or step != ON_TABLE:

@@ -58,9 +58,9 @@ for line in sys.stdin:
 IMPORTS = """
 import sys, wallsense.daemon.worker.main
 print([name for name in ("numpy",) if name in sys.modules])
-import wallsense.daemon.worker.measurement
+import wallsense.daemon.worker.designers, wallsense.daemon.worker.measurement
 print([name for name in ("numba", "pyfftw", "scipy") if name in sys.modules])
-wallsense.daemon.worker.numba_cache.load()
+wallsense.daemon.worker.measurement.load_compiled_code()
 print([name for name in ("numba.np.linalg", "scipy.linalg", "scipy.optimize") if name in sys.modules])
 """
 

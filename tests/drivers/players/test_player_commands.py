@@ -121,7 +121,7 @@ def test_status_switching_and_export_from_the_command_line(capsys, monkeypatch):
         monkeypatch.chdir(service.folder)
         subscriber = service.subscribe("correction")
         service.next_on(subscriber)
-        assert "for the least interval" in run("measure").err
+        assert "sweep.min_interval_s" in run("measure").err
         designed = service.ask("correction")
         assert all(words in run("status").out for words in ("idle", "corner", "8 filters"))
         assert json.loads(run("correct", "--current").out)["filters"] == designed["filters"]
