@@ -17,6 +17,8 @@ from contextlib import contextmanager
 from itertools import zip_longest
 from pathlib import Path
 
+import tomlkit
+
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.cli.plots.pictures import check_plot, plot_analysis
 from wallsense.cli.terminal import draw_plan, format_table, print_lines, working
@@ -70,9 +72,8 @@ def run(arguments: argparse.Namespace) -> int:
         for sequence, (caption, places) in enumerate(scenes, 1):
             truth = [Wall(*place) for place in places]
             if places != DEFAULT_VIRTUAL_WALLS:
-                write_atomically(
-                    config.path, f"{config_text}virtual.walls = {toml_value(_as_tables(truth))}\n".encode()
-                )
+                room_text = tomlkit.dumps({"virtual": {"walls": _as_tables(truth)}})
+                write_atomically(config.path, (config_text + room_text).encode())
             with working(caption):
                 waited_s = _await_result(messages, sequence, newest)
             if arguments.plot:
