@@ -26,9 +26,10 @@ from wallsense.base.arrays import Floats
 from wallsense.calibration.level_search import LevelSearch
 from wallsense.calibration.profile import Profile
 from wallsense.dsp import placement
-from wallsense.dsp.correction.biquad import SHELF_Q, Biquad
-from wallsense.dsp.correction.design import Correction, design_correction
-from wallsense.dsp.correction.retuning import BAND_FREQUENCIES_HZ, Tuning, is_surely_different
+from wallsense.dsp.correction.biquad import SHELF_Q, impulse_response
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.correction.equaliser import Biquad, Correction
+from wallsense.dsp.correction.retuning import Tuning, band_gains_db, is_surely_different
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
@@ -38,8 +39,8 @@ from wallsense.dsp.sweep import TAIL_S
 from wallsense.dsp.take import Take
 
 STALE_DB = 1.5
-NOISIER_DB = 12.0  # the most that a kept level puts up with before it is raised
-KNOB = Correction((Biquad("low_shelf", 120.0, 4.0, SHELF_Q),))
+NOISIER_DB = 12.0  # the most that the noise can rise before the service raises the sweep's level
+KNOB = Correction((Biquad("low_shelf", 120.0, 4.0, SHELF_Q),))  # a bass control that was left turned up
 
 
 def pairs(driver: str, model: DeviceModel, random: np.random.Generator) -> Iterator[tuple[str, Report, Report]]:
@@ -67,7 +68,7 @@ def pairs(driver: str, model: DeviceModel, random: np.random.Generator) -> Itera
     disturbed[:, (start := random.integers(RATE)) : start + len(sound)] += sound * np.abs(recording).max()
     swept, again, long_music = report(sweep, recording), report(sweep, record(here, sweep)), from_music(10)
     noisy = [report(sweep, record(here, sweep, NOISE_DBFS + NOISIER_DB)) for _ in range(2)]
-    knobbed = fftconvolve(here, KNOB.impulse_response(RATE)[None])[:, : here.shape[1]]
+    knobbed = fftconvolve(here, impulse_response(KNOB, RATE)[None])[:, : here.shape[1]]
     rows = {
         "The same corner of another room": (swept, report(sweep, record(elsewhere, sweep))),
         "A sweep after 3 s of music": (from_music(3), swept),
@@ -91,11 +92,10 @@ def main() -> None:
     rows: dict[str, Counter[str]] = {}
     for index in range(arguments.count):
         for name, first, second in pairs(*devices[index % len(devices)], random):
-            standing, new = design_correction(first), design_correction(second)
-            apart_db = np.subtract(*(one.response_db(BAND_FREQUENCIES_HZ.ravel()) for one in (standing, new)))
-            is_apart = np.abs(apart_db.reshape(BAND_FREQUENCIES_HZ.shape).mean(1)).max() > STALE_DB
+            current, new = design_correction(first), design_correction(second)
+            is_apart = np.abs(band_gains_db(current.filters) - band_gains_db(new.filters)).max() > STALE_DB
             moved = placement.Placement(first).update(second)
-            changed = moved or is_surely_different(Tuning(new, second), Tuning(standing, first))
+            changed = moved or is_surely_different(Tuning(new, second), Tuning(current, first))
             row = rows.setdefault(name, Counter())
             row.update(pairs=1, moved=int(moved), changed=int(changed), stale=int(is_apart and not changed))
     print("| Measurements | Pairs | Counted as a move | Filter changed | Stale |\n|" + " --- |" * 5)

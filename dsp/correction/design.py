@@ -1,140 +1,159 @@
-"""From a report to the equaliser that brings its place's bass to the target."""
+"""From a report to the equaliser that brings the bass of its place to the target.
+
+For each loudspeaker, `power_gain.py` estimates what the place does to the bass, `target.py` turns that into the wanted
+response, and `biquad.py` fits the filters. `cap_warnings` tells the owner what the caps kept from that response.
+
+`design_correction` is the only function in `dsp/` that has a user's file read. All others take a house curve as points.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 
-from wallsense.base.arrays import Complexes, Floats
-from wallsense.dsp.correction.biquad import DESIGN_RATE, Biquad, decibels, fit_sections, fixed_bank, in_series, placed
-from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.base.arrays import Booleans, Floats
+from wallsense.base.house_curve import read_house_curve
+from wallsense.dsp.correction.biquad import FREQUENCIES_HZ, fit_biquads
+from wallsense.dsp.correction.equaliser import Biquad, Correction, LoudspeakerFilter
+from wallsense.dsp.correction.power_gain import loudspeaker_reports, mean_gain_db, power_gain_db
+from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.correction.target import (
-    facing_azimuth_deg,
+    AUDIBLE_DB,
+    BOOST_RISE_OCTAVES,
+    NARROW_OCTAVES,
+    boost_fraction,
     goal_for,
-    mean_gain_db,
-    power_gain_db,
-    seen_by_each,
+    place_correction_db,
     taste_db,
+    windows,
 )
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.geometry import azimuth_of, heading
 from wallsense.dsp.report import Report
 
-CORRECTION_FORMAT = 1
 DEFAULTS = CorrectionSettings()
-RINGING_S = 0.5  # by then a narrow cut in the deep bass has died away
-FLAT_DB = 0.005  # less than a gain is rounded to
-
-
-@dataclass(frozen=True, slots=True)
-class LoudspeakerFilter:
-    name: str
-    channels: tuple[int, ...]
-    filters: tuple[Biquad, ...]
-
-
-@dataclass(frozen=True, slots=True)
-class Correction:
-    """Biquads in series. With none it is flat.
-
-    Where `loudspeakers` have filters of their own, `filters` is the one that suits them all, and the preamp is shared
-    so that they stay in balance.
-    """
-
-    filters: tuple[Biquad, ...] = ()
-    preamp_db: float = 0.0  # keeps a full-scale tone of any frequency from clipping
-    facing_azimuth_deg: float | None = None
-    loudspeakers: tuple[LoudspeakerFilter, ...] = ()
-    partner_channels: tuple[int, ...] = ()
-
-    def response_db(self, frequencies_hz: Floats, sample_rate: int = DESIGN_RATE) -> Floats:
-        """Of the filters, without the preamp."""
-        return decibels(in_series(self.filters, frequencies_hz, sample_rate))
-
-    def filter_for(self, channels: Sequence[int]) -> Callable[[Floats], Complexes] | None:
-        """The response, by frequency, that lies ahead of these outputs. None if it is flat."""
-        filters = next((own.filters for own in self.loudspeakers if set(channels) <= set(own.channels)), self.filters)
-        return partial(in_series, filters) if filters else None
-
-    def impulse_response(self, sample_rate: int) -> Floats:
-        """With the preamp. Each biquad is minimum phase, so this is too."""
-        size = 1 << math.ceil(math.log2(RINGING_S * sample_rate))
-        spectrum = in_series(self.filters, np.fft.rfftfreq(size, 1 / sample_rate), sample_rate)
-        return np.fft.irfft(spectrum * 10 ** (self.preamp_db / 20), size)
-
-    def to_json(self) -> dict[str, Any]:
-        message = {
-            "format": CORRECTION_FORMAT,
-            "preamp_db": self.preamp_db,
-            "filters": [asdict(section) for section in self.filters],
-            "facing_azimuth_deg": self.facing_azimuth_deg,
-        }
-        loudspeakers = [
-            {"name": own.name, "channels": list(own.channels), "filters": [asdict(section) for section in own.filters]}
-            for own in self.loudspeakers
-        ]
-        listed = {"loudspeakers": loudspeakers, "partner_channels": list(self.partner_channels)}
-        return {**message, **(listed if loudspeakers else {})}
-
-    @classmethod
-    def from_json(cls, message: Mapping[str, Any]) -> "Correction":
-        loudspeakers = (
-            LoudspeakerFilter(item["name"], tuple(item["channels"]), _biquads(item))
-            for item in message.get("loudspeakers", ())
-        )
-        common = (_biquads(message), float(message["preamp_db"]), message["facing_azimuth_deg"])
-        return cls(*common, tuple(loudspeakers), tuple(message.get("partner_channels", ())))
-
-
-FLAT = Correction()
-
-
-def _biquads(holder: Mapping[str, Any]) -> tuple[Biquad, ...]:
-    return tuple(
-        Biquad(item["type"], float(item["frequency_hz"]), float(item["gain_db"]), float(item["q"]))
-        for item in holder["filters"]
-    )
+FLAT_DB = 0.005  # a wanted response within this needs no filter, since gains are rounded to 0.01 dB
+MIN_IMBALANCE = 0.05  # walls balance each other if their vectors' sum is less than this fraction of their lengths' sum
+MIN_FULL_BOOST_HZ = LIMITS["lowest_hz"][0] * 2**BOOST_RISE_OCTAVES  # below this, no setting allows the full boost
 
 
 def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -> Correction:
-    """The filter for a placement, and for each loudspeaker in it. With no walls and no measured bass, it is the taste.
-
-    Channels that are miswired get the common filter, since another loudspeaker than their own plays them.
+    """The correction for a report. If the house curve is given as a path, its file is read now.
 
     Raises:
-        InputError: if the house curve cannot be read, or a number in the report is not finite.
+        InputError: if the house curve cannot be used, or a number in the report is not finite.
     """
-    taste, reports = taste_db(settings), seen_by_each(report)
+    return design_equaliser(report, settings.with_curve_read(read_house_curve))
+
+
+def design_equaliser(report: Report, settings: CorrectionSettings) -> Correction:
+    """The filters for a placement, and for each loudspeaker in it. Any house curve must be given as points.
+
+    With no walls and no measured bass, the filters hold only the owner's taste. A miswired loudspeaker gets the common
+    filters, since its channels are played by another loudspeaker.
+
+    Raises:
+        InputError: if a number in the report is not finite.
+    """
+    reports = loudspeaker_reports(report)
     gains_db = [power_gain_db(own, settings) for own in reports]
     roll_offs_hz = [own.roll_off_hz or 0 for own in reports]
-    each = [_equaliser(gain_db, taste, settings, hz) for gain_db, hz in zip(gains_db, roll_offs_hz, strict=True)]
-    common = each[0]
-    if len(each) > 1:
-        common = _equaliser(mean_gain_db(gains_db, reports), taste, settings, min(roll_offs_hz))
+    own_filters = [_filters(gain_db, hz, settings) for gain_db, hz in zip(gains_db, roll_offs_hz, strict=True)]
+    common = own_filters[0]
+    if len(reports) > 1:
+        common = _filters(mean_gain_db(gains_db, reports), min(roll_offs_hz), settings)
     facing_deg = facing_azimuth_deg(report)
     return Correction(
         filters=common,
         preamp_db=settings.preamp_db,
         facing_azimuth_deg=None if facing_deg is None else round(facing_deg, 1) % 360,
         loudspeakers=tuple(
-            LoudspeakerFilter(own.name, own.channels, common if own.miswired else filters)
-            for own, filters in zip(report.loudspeakers, each, strict=False)
+            LoudspeakerFilter(loudspeaker.name, loudspeaker.channels, common if loudspeaker.miswired else filters)
+            for loudspeaker, filters in zip(report.loudspeakers, own_filters, strict=False)
         ),
         partner_channels=report.partner_channels if report.loudspeakers else (),
     )
 
 
-def _equaliser(gain_db: Floats, taste: Floats, settings: CorrectionSettings, roll_off_hz: float) -> tuple[Biquad, ...]:
+def _filters(gain_db: Floats, roll_off_hz: float, settings: CorrectionSettings) -> tuple[Biquad, ...]:
     if not np.isfinite(gain_db).all():
         raise InputError("bad_report", "The report holds a number that is not finite.")
-    goal = goal_for(gain_db, taste, settings, roll_off_hz)
+    goal = goal_for(gain_db, settings, roll_off_hz)
     if np.abs(goal.wanted_db).max() < FLAT_DB:
         return ()
-    sections = placed if settings.target == "room" else fixed_bank
-    return tuple(sorted(fit_sections(sections(goal, settings.highest_hz), goal), key=_in_order))
+    return fit_biquads(goal, max_peak_hz=2 * settings.highest_hz)  # the correction has faded out an octave up
 
 
-def _in_order(section: Biquad) -> tuple[int, float]:
-    return ("low_shelf", "peaking", "high_shelf").index(section.type), section.frequency_hz
+def facing_azimuth_deg(report: Report) -> float | None:
+    """The direction away from the walls, each weighted by its reflectance over its distance.
+
+    It is None if there are no walls, or they balance each other.
+    """
+    towards_walls = [wall.reflectance / wall.distance_m * heading(wall.azimuth_deg) for wall in report.walls]
+    total = np.sum(towards_walls, 0)
+    if np.linalg.norm(total) <= MIN_IMBALANCE * sum(np.linalg.norm(vector) for vector in towards_walls):
+        return None
+    return azimuth_of(-total)
+
+
+def cap_warnings(report: Report, settings: CorrectionSettings) -> list[str]:
+    """A warning for each cap that audibly keeps the filter from giving the owner's house curve or `bass_db`.
+
+    That depends on the place: in a corner, more bass only takes a smaller cut, which no cap prevents. What the caps
+    withhold from the room's own correction is not counted, since the owner did not ask for it. Any house curve must be
+    given as points.
+    """
+    owners_db = taste_db(settings)
+    if not owners_db.any():
+        return []
+    gains_db = [power_gain_db(own, settings) for own in loudspeaker_reports(report)]
+    uncapped_db = np.array([place_correction_db(gain_db, settings) + owners_db for gain_db in gains_db])
+    boost_db, cut_db = uncapped_db.max(0), -uncapped_db.min(0)  # of the loudspeaker that needs most
+    allowed = boost_fraction(settings)
+    warnings = []
+
+    missing_db = np.where(allowed > 0, np.minimum(boost_db - settings.max_boost_db, owners_db), 0)
+    if (band := _audibly_missing(missing_db)).any():
+        advice = _advice_to_raise("max_boost_db", boost_db[band].max())
+        warnings.append(_cap_warning(settings, "max_boost_db", missing_db, band, advice))
+
+    missing_db = np.where(allowed < 1, np.minimum(boost_db * (1 - allowed), owners_db), 0)
+    if (band := _audibly_missing(missing_db)).any():
+        needed_hz = math.floor(FREQUENCIES_HZ[band][0] / 2**BOOST_RISE_OCTAVES)
+        advice = f"If the loudspeaker can take such deep bass, lower lowest_hz, as far as {needed_hz}."
+        warnings.append(_cap_warning(settings, "lowest_hz", missing_db, band, advice))
+
+    missing_db = np.minimum(cut_db - settings.max_cut_db, -owners_db)
+    if (band := _audibly_missing(missing_db)).any():
+        advice = _advice_to_raise("max_cut_db", cut_db[band].max())
+        warnings.append(_cap_warning(settings, "max_cut_db", missing_db, band, advice))
+    return warnings
+
+
+def _audibly_missing(missing_db: Floats) -> Booleans:
+    """At each frequency, whether enough is missing to be heard, and some setting could supply it."""
+    broad_db = windows(np.maximum(missing_db, 0), NARROW_OCTAVES).mean(1)
+    is_audible: Booleans = np.minimum(broad_db, missing_db) > AUDIBLE_DB
+    return is_audible & (FREQUENCIES_HZ >= MIN_FULL_BOOST_HZ)
+
+
+def _cap_warning(settings: CorrectionSettings, cap: str, missing_db: Floats, band: Booleans, advice: str) -> str:
+    wishes = []
+    if settings.house_curve:
+        wishes.append("the house curve")
+    if settings.bass_db:
+        wishes.append(f"bass_db = {settings.bass_db:g}")
+    change = "cut" if cap == "max_cut_db" else "boost"
+    low_hz, high_hz = FREQUENCIES_HZ[band][[0, -1]]
+    return (
+        f"{cap} = {getattr(settings, cap):g} keeps {' with '.join(wishes)} from being met: up to "
+        f"{missing_db[band].max():.1f} dB of the {change} is missing between {low_hz:.0f} and {high_hz:.0f} Hz. "
+        f"{advice}"
+    )
+
+
+def _advice_to_raise(cap: str, needed_db: float) -> str:
+    limit_db = LIMITS[cap][1]
+    if round(needed_db, 1) > limit_db:
+        return f"It would take {needed_db:.1f} dB, and {cap} can be at most {limit_db:g}, so ask for less."
+    drawback = ", which lowers the volume to make room for the boost" if cap == "max_boost_db" else ""
+    return f"To meet it, set {cap} to {math.ceil(round(needed_db, 1))}{drawback}."

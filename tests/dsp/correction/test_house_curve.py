@@ -1,15 +1,20 @@
-"""An owner's house curve, however it was saved."""
+"""An owner's house curve, however it was saved, and given as points."""
+
+import json
 
 import numpy as np
 import pytest
 
-from wallsense.base.house_curve import house_curve_db
-from wallsense.dsp.correction.design import design_correction
+from wallsense.base.house_curve import read_house_curve
+from wallsense.dsp.correction.biquad import FREQUENCIES_HZ, magnitude_db
+from wallsense.dsp.correction.design import design_correction, design_equaliser
 from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.dsp.correction.target import taste_db
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report
 
 CURVE = "100 2.5\n200 0.0\n1000 0.0\n16000 -4.0\n"
+POINTS = [[100, 2.5], [200, 0], [1000, 0], [16_000, -4]]
 
 
 @pytest.fixture
@@ -23,7 +28,9 @@ def designed(tmp_path):
 
 @pytest.mark.parametrize("target", ["room", "free_field"])
 def test_filter_follows_the_curve_in_the_bass_and_the_treble(designed, target):
-    levels_db = designed(CURVE, target=target, lowest_hz=20).response_db(np.array([60.0, 141.0, 500.0, 4000.0, 8000.0]))
+    levels_db = magnitude_db(
+        designed(CURVE, target=target, lowest_hz=20).filters, np.array([60.0, 141.0, 500.0, 4000.0, 8000.0])
+    )
     assert levels_db == pytest.approx([2.5, 1.25, 0, -2, -3], abs=0.4)
 
 
@@ -54,7 +61,7 @@ def test_curve_gives_the_same_filter_however_it_was_saved(designed, saved):
 
 def test_caps_hold_for_the_curve_too(designed):
     hertz = np.geomspace(5, 20_000, 1000)
-    levels_db = designed("20 15\n200 15\n400 0\n2000 0\n8000 -40\n", max_cut_db=10).response_db(hertz)
+    levels_db = magnitude_db(designed("20 15\n200 15\n400 0\n2000 0\n8000 -40\n", max_cut_db=10).filters, hertz)
     assert -10.001 < levels_db.min() < -9
     assert 2.5 < levels_db.max() < 3.001
     assert levels_db[hertz < 60].max() < 0.001
@@ -110,4 +117,45 @@ def test_target_for_one_driver_is_refused(designed, band_hz):
 )
 def test_curve_may_end_in_the_bass_or_roll_off_there(tmp_path, content, expected_db):
     (path := tmp_path / "house.txt").write_text(content)
-    assert house_curve_db(path, np.array([20.0, 40.0, 80.0, 5000.0])) == pytest.approx(expected_db, abs=0.1)
+    curve_db = taste_db(CorrectionSettings(house_curve=path).with_curve_read(read_house_curve))
+    assert np.interp([20, 40, 80, 5000], FREQUENCIES_HZ, curve_db) == pytest.approx(expected_db, abs=0.1)
+
+
+@pytest.mark.parametrize("points", [POINTS, np.array(POINTS)], ids=["lists", "array"])
+def test_points_give_the_same_filter_as_their_file(designed, points):
+    assert design_correction(Report(walls=()), CorrectionSettings(house_curve=points)) == designed(CURVE)
+
+
+def test_settings_store_points_as_points_and_a_path_as_text(tmp_path):
+    settings = CorrectionSettings(house_curve=POINTS, bass_db=np.float64(2))
+    assert settings.to_json()["house_curve"] == POINTS
+    assert CorrectionSettings.from_json(json.loads(json.dumps(settings.to_json()))) == settings
+    stored = CorrectionSettings(house_curve=tmp_path / "house.txt").to_json()
+    assert stored["house_curve"] == f"{tmp_path}/house.txt"
+    assert CorrectionSettings.from_json(stored).house_curve_path == tmp_path / "house.txt"
+
+
+def test_file_that_is_not_read_is_never_taken_for_a_flat_curve():
+    with pytest.raises(ValueError, match=r"house\.txt has not been read"):
+        design_equaliser(Report(walls=()), CorrectionSettings(house_curve="house.txt"))
+
+
+@pytest.mark.parametrize(
+    ("points", "cause"),
+    [
+        ([], "fewer than two points"),
+        ([20, 6, 80, 0], "list of pairs"),
+        ([(20, 6, 0), (80, 0, 0)], "list of pairs"),
+        ([(20, "loud"), (80, 0)], "list of pairs"),
+        (3, "list of pairs"),
+        ([(20, float("nan")), (80, 0)], "not finite"),
+        ([(80, 0), (20, 6)], "must rise"),
+        ([(-20, 6), (80, 0)], "must rise"),
+        ([(20, 0), (80, 0), (320, -48)], "at 20 Hz it lies 48 dB above.*one driver"),
+        ([(250, 0), (4000, -48)], "at 250 Hz it lies 24 dB above.*one driver"),
+    ],
+)
+def test_bad_points_are_refused_with_their_cause(points, cause):
+    with pytest.raises(InputError, match=cause) as refusal:
+        CorrectionSettings(house_curve=points)
+    assert refusal.value.code == "bad_house_curve"

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from simulators.modal_sum import radiated_power
 
-from wallsense.dsp.correction.target import boundary_gain_db, facing_azimuth_deg
+from wallsense.dsp.correction.design import facing_azimuth_deg
+from wallsense.dsp.correction.power_gain import boundary_gain_db
 from wallsense.dsp.report import Report, Surface, Wall
 
 DEEP_BASS_HZ = np.array([2.0])
