@@ -1,6 +1,6 @@
-"""Repeat the paper's two experiments, on and off its grid, with the default method beside its five.
+"""Repeat the paper's two experiments, on and off its grid, with its five methods and the default one.
 
-Prints Markdown tables, and draws the four plots of each into docs/images/.
+Prints Markdown tables, and draws one picture for on the grid and one for off it into docs/images/.
 """
 
 import argparse
@@ -44,9 +44,10 @@ Errors = dict[str, Floats]  # each method's squared errors [SNRs, trials, walls]
 
 
 def default_errors(placements: Placements, trial: Trial, model: DeviceModel) -> tuple[Floats, bool, bool]:
-    """The squared errors, whether it refused, and whether it reported too many walls.
+    """The default method's squared errors [walls], whether it refused, and whether it reported too many walls.
 
-    It gets the direct sound and not the count. Of too many walls, the most confident are scored.
+    Unlike the paper's methods, it hears the direct sound and is not told the number of walls. If it reports too many,
+    the most confident ones are scored.
     """
     try:
         walls = locate_walls(Responses(placements.with_direct_sound(trial), model.sample_rate), model, GRID_END).walls
@@ -62,8 +63,8 @@ def run(experiment: Experiment, device: VirtualDevice, arguments: argparse.Names
     print(f"\n### {experiment}\n", flush=True)
     model, errors = device.model(ANGLES), {}
     placements = Placements(device, experiment, arguments.draws, arguments.seed)
-    rehearsal = Placements(device, experiment, PRACTICE_DRAWS, arguments.seed + 1)
-    practice = {snr: list(rehearsal.trials(snr)) for snr in SNRS_DB}
+    practice_placements = Placements(device, experiment, PRACTICE_DRAWS, arguments.seed + 1)
+    practice = {snr: list(practice_placements.trials(snr)) for snr in SNRS_DB}
     notes = []
     for method in arguments.methods:
         if method == DEFAULT_METHOD:
@@ -82,9 +83,11 @@ def run(experiment: Experiment, device: VirtualDevice, arguments: argparse.Names
                     for snr in SNRS_DB
                 ]
             )
-            chosen = asdict(choices[SNRS_DB[0]]) | {"penalty_share": [each.penalty_share for each in choices.values()]}
+            chosen = asdict(choices[SNRS_DB[0]]) | {
+                "penalty_fraction": [each.penalty_fraction for each in choices.values()]
+            }
             if not method.startswith("l1"):
-                del chosen["penalty_share"]
+                del chosen["penalty_fraction"]
             notes.append(f"- {method}: " + ", ".join(f"{name} {value}" for name, value in chosen.items()))
     print("| Error rate (MSE, m²) | " + " | ".join(f"{snr} dB" for snr in SNRS_DB) + " |")
     print("| --- " * (len(SNRS_DB) + 1) + "|")
@@ -99,7 +102,8 @@ def draw(results: dict[Experiment, Errors], path: Path) -> None:
     figure = Figure(figsize=(9, 6.5), dpi=90, layout="constrained")
     for (mse, rate), (experiment, errors) in zip(figure.subplots(2, 2), results.items(), strict=True):
         for method, rows in errors.items():
-            style = {"label": method + " (default)" * (method == DEFAULT_METHOD), "markerfacecolor": "none"}
+            label = f"{method} (default)" if method == DEFAULT_METHOD else method
+            style = {"label": label, "markerfacecolor": "none"}
             mse.semilogy(SNRS_DB, np.maximum(rows.mean((1, 2)), MIN_MSE_M2), STYLES[method], **style)
             rate.plot(SNRS_DB, (rows > EPSILON_M2).mean((1, 2)), STYLES[method], **style)
         mse.set(ylabel=f"MSE (m²), drawn no lower than {MIN_MSE_M2:g}", ylim=(MIN_MSE_M2 / 2, 5))

@@ -1,9 +1,7 @@
-"""The ℓ1 solver beside celer, skglm and scikit-learn: same problems, one thread, warm, the same duality gap.
+"""Race the ℓ1 solver against celer, skglm and scikit-learn, on one thread, warm, and to the same duality gap.
 
-The rivals always get the dense matrix for nothing. In the one-off race we pay for building our operator, and they for
-a Gram matrix if they want one. In the prepared race neither side pays for anything that is independent of the data.
-Exits with status 1 if a target is missed. The prepared race on the paper's grid has none: a solve there takes a
-fraction of a millisecond.
+The rivals are given the dense matrix for nothing, and pay for a Gram matrix only if they use one. Our time includes
+building the operator. Exits with status 1 if a target is missed.
 """
 
 import sys
@@ -17,7 +15,7 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
-from harness.solver_rivals import WITH_GRAM, Solve, certify, dense_matrix, gram_matrix, rivals
+from harness.solver_rivals import Solve, certify, dense_matrix, rivals
 from threadpoolctl import threadpool_limits
 
 from wallsense.base.arrays import Floats
@@ -26,16 +24,15 @@ from wallsense.drivers.cards.virtual.device import CHAMBER_C, ORIGIN_SAMPLE, Vir
 from wallsense.drivers.cards.virtual.room import Room, living_room
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.paper import Dictionary, Grid
-from wallsense.dsp.solver.lasso import max_penalty, solve_lasso
-from wallsense.dsp.solver.operator import EchoOperator
+from wallsense.dsp.solver import EchoOperator, max_penalty, solve_lasso
 
 GAP = 1e-6
-PENALTY_SHARE = 0.05
-NOISE_SHARE = 0.1  # rms, of the echoes': 20 dB down
-TIMING_S, PASSES = 0.1, 5  # solvers take turns, each repeating for this long, and the least time counts
+PENALTY_FRACTION = 0.05  # of λmax
+NOISE_RATIO = 0.1  # the noise's rms over the echoes': 20 dB down
+TIMING_S, PASSES = 0.1, 5  # solvers take turns, each repeating for this long, and the shortest time counts
 GIVE_UP_S = 4.0  # a variant this slow is not tried at a tighter tolerance
-SLOW_S = 0.5  # a solve this long averages out the machine's moods by itself
-ONE_OFF, PREPARED = "wallsense", "wallsense, table given"
+SLOW_S = 0.5  # a solve this long is timed only once, since it averages out short disturbances by itself
+OURS = "wallsense"
 ROOMS = (
     living_room((0.5, 180)),
     living_room((0.48, 37), (0.55, 127)),
@@ -50,16 +47,9 @@ class Problem:
     data: Floats
     penalty: float
 
-    def solver(self, prepared: bool) -> Solve:
-        ready = EchoOperator(self.kernels, self.ranges)
-        if prepared:
-            ready.tabulate()
-
-        def solve(tolerance: float) -> Floats:
-            operator = ready if prepared else EchoOperator(self.kernels, self.ranges)
-            return solve_lasso(operator, self.data, self.penalty, tolerance=tolerance).coefficients.ravel()
-
-        return solve
+    def solve(self, tolerance: float) -> Floats:
+        operator = EchoOperator(self.kernels, self.ranges)
+        return solve_lasso(operator, self.data, self.penalty, tolerance=tolerance).coefficients.ravel()
 
 
 @dataclass(frozen=True)
@@ -80,13 +70,13 @@ def pose(directions: int, ranges: int, first_range_m: float) -> list[Problem]:
     problems = []
     for room in ROOMS:
         data = dictionary.window(impulse_responses(device, room)[:, : direct.shape[1]] - direct, ORIGIN_SAMPLE)
-        data = data / np.linalg.norm(data) + random.normal(0, NOISE_SHARE / np.sqrt(data.size), data.shape)
-        penalty = PENALTY_SHARE * max_penalty(dictionary.operator, data)
+        data = data / np.linalg.norm(data) + random.normal(0, NOISE_RATIO / np.sqrt(data.size), data.shape)
+        penalty = PENALTY_FRACTION * max_penalty(dictionary.operator, data)
         problems.append(Problem(dictionary.operator.kernels, ranges, data, penalty))
     return problems
 
 
-def least_time(work: Callable[[], object]) -> float:
+def best_time(work: Callable[[], object]) -> float:
     times: list[float] = []
     while sum(times) < TIMING_S:
         start = time.process_time()
@@ -95,16 +85,16 @@ def least_time(work: Callable[[], object]) -> float:
     return min(times)
 
 
-def least_times(works: list[Callable[[], object]]) -> Floats:
-    """Taking turns keeps a busy spell of the machine from falling on one solver alone."""
-    seconds = [least_time(work) for work in works]
+def best_times(works: list[Callable[[], object]]) -> Floats:
+    """The shortest time [works] of each, in seconds. They take turns, so that a busy spell does not hit just one."""
+    seconds = [best_time(work) for work in works]
     for _ in range(PASSES - 1):
-        seconds = [t if t > SLOW_S else min(t, least_time(work)) for t, work in zip(seconds, works, strict=True)]
+        seconds = [t if t > SLOW_S else min(t, best_time(work)) for t, work in zip(seconds, works, strict=True)]
     return np.array(seconds)
 
 
 def peak_memory(work: Callable[[], object]) -> int:
-    """In a new thread, with FFT buffers of just the size that is used, so that they are counted."""
+    """The peak in bytes. A new thread gets FFT buffers of its own, of just the size needed, so they are counted too."""
     tracemalloc.start()
     with mock.patch("wallsense.dsp.fft.BUFFER_BYTES", 0), ThreadPoolExecutor(1) as pool:
         pool.submit(work).result()
@@ -126,29 +116,27 @@ def best_of(variants: dict[str, Solve], check: Callable[[Floats], tuple[float, f
             seconds = time.process_time() - start
             entry = Entry(variant, *check(solution), partial(solve, tolerance))
             if entry.gap <= GAP:
-                closed.append((seconds if seconds > SLOW_S else least_time(entry.work), entry))
+                closed.append((seconds if seconds > SLOW_S else best_time(entry.work), entry))
             if entry.gap <= GAP or seconds > GIVE_UP_S:
                 break
     return min(closed, key=lambda pair: pair[0])[1] if closed else replace(entry, variant=f"{variant}, stopped early")
 
 
-def race(title: str, problems: list[Problem]) -> tuple[float, float, float]:
-    """Print every result. Return the one-off and prepared speed-ups, and the dense matrix's size over our memory.
+def race(title: str, problems: list[Problem]) -> tuple[float, float]:
+    """Print every result. Return the speed-up, and the dense matrix's size over our memory.
 
-    A speed-up is the total time of each room's fastest rival over our total time.
+    The speed-up is the total time of each room's fastest rival over our total time.
     """
     matrix = dense_matrix(problems[0].kernels, problems[0].ranges)
-    gram = gram_matrix(matrix)
     print(f"\n{title}: {matrix.shape[0]} × {matrix.shape[1]}, dense matrix {matrix.nbytes / 1e6:.1f} MB")
     print(f"{'room':<5}{'solver':<25}{'ms':>9}{'own MB':>9}{'objective':>13}{'gap':>8}  best variant")
     ours, theirs, our_bytes = [], [], 0
     for number, problem in enumerate(problems, 1):
         data = problem.data.ravel()
-        entrants = {ONE_OFF: {"": problem.solver(False)}, PREPARED: {"": problem.solver(True)}}
-        entrants |= rivals(matrix, gram, data, problem.penalty)
+        entrants = {OURS: {"": problem.solve}} | rivals(matrix, data, problem.penalty)
         check = partial(certify, matrix, data, problem.penalty)
         entries = {name: best_of(variants, check) for name, variants in entrants.items()}
-        seconds = dict(zip(entries, least_times([entry.work for entry in entries.values()]), strict=True))
+        seconds = dict(zip(entries, best_times([entry.work for entry in entries.values()]), strict=True))
         memory = {name: peak_memory(entry.work) for name, entry in entries.items()}
         for name, entry in entries.items():
             print(
@@ -156,18 +144,16 @@ def race(title: str, problems: list[Problem]) -> tuple[float, float, float]:
                 f"{entry.objective:13.9f}{entry.gap:8.0e}  {entry.variant}",
                 flush=True,
             )
-        our_bytes = max(our_bytes, memory[ONE_OFF])
-        ours.append((seconds.pop(ONE_OFF), seconds.pop(PREPARED)))
-        theirs.append((min(seconds[name] for name in seconds if name != WITH_GRAM), min(seconds.values())))
-    for name, ratios in zip(("one-off", "prepared"), np.divide(theirs, ours).T, strict=True):
-        print(f"Speed-up in each room, {name}:", ", ".join(f"{ratio:.1f}" for ratio in ratios))
-    one_off, prepared = np.sum(theirs, 0) / np.sum(ours, 0)
-    return one_off, prepared, matrix.nbytes / our_bytes
+        our_bytes = max(our_bytes, memory[OURS])
+        ours.append(seconds.pop(OURS))
+        theirs.append(min(seconds.values()))
+    print("Speed-up in each room:", ", ".join(f"{ratio:.1f}" for ratio in np.divide(theirs, ours)))
+    return sum(theirs) / sum(ours), matrix.nbytes / our_bytes
 
 
 def growth(small: list[Problem], large: list[Problem]) -> float:
-    """The ratio of the total one-off times."""
-    seconds = least_times([partial(problem.solver(False), GAP) for problem in small + large])
+    """Our total time for the large problems over that for the small ones."""
+    seconds = best_times([partial(problem.solve, GAP) for problem in small + large])
     return float(seconds[len(small) :].sum() / seconds[: len(small)].sum())
 
 
@@ -177,10 +163,9 @@ def main() -> int:
     with threadpool_limits(1):
         small, large = race("The paper's grid", paper), race("Walls to 2 m at 10°", two_metres)
         figures = [
-            ("Speed-up on the paper's grid, one-off", small[0], ">=", 8),
-            ("Speed-up on walls to 2 m, one-off", large[0], ">=", 100),
-            ("Speed-up on walls to 2 m, prepared", large[1], ">=", 100),
-            ("Dense matrix over our memory there", large[2], ">=", 50),
+            ("Speed-up on the paper's grid", small[0], ">=", 8),
+            ("Speed-up on walls to 2 m", large[0], ">=", 100),
+            ("Dense matrix over our memory there", large[1], ">=", 50),
             ("Time for 10× the ranges, 936 to 9,360", growth(paper, pose(12, 780, 0.72)), "<=", 15),
             ("Time for 10× the ranges, 2,016 to 20,160", growth(pose(36, 56, 0.8), two_metres), "<=", 15),
             ("Time for 10× the directions, 936 to 9,360", growth(paper, pose(120, 78, 0.72)), "<=", 15),
@@ -189,8 +174,6 @@ def main() -> int:
     met = [value >= target if sign == ">=" else value <= target for _, value, sign, target in figures]
     for (name, value, sign, target), good in zip(figures, met, strict=True):
         print(f"{name:<44}{value:8.1f}  {sign} {target:<4} {'met' if good else 'MISSED'}")
-    name = "Speed-up on the paper's grid, prepared"
-    print(f"{name:<44}{small[1]:8.1f}  no target")
     return 0 if all(met) else 1
 
 

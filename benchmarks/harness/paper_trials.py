@@ -16,9 +16,9 @@ from wallsense.dsp.paper import Grid
 # The paper's parameters. Its array and sample rate are the virtual device's defaults.
 ANGLES, RANGES, PULSE_SAMPLES, WALL_M, EPSILON_M2 = 12, 78, 50, 0.5, 0.01
 
-OFF_GRID_M = 0.05  # either way, beside up to half a step of azimuth
-ECHO_SAMPLES = 512  # hold the whole grid
-QUIET_SAMPLES = 3072  # before and after them, as in a measured response: the default method judges the noise there
+OFF_GRID_M = 0.05  # off the grid, a wall moves by up to this either way, and turns by up to half a step
+ECHO_SAMPLES = 512  # enough for the echoes of the whole grid
+QUIET_SAMPLES = 3072  # of noise alone before and after the echoes, in which the default method measures the noise
 WINDOW_SAMPLES = RANGES + PULSE_SAMPLES + 10 - 1  # Nh: the array is 10 samples across
 
 
@@ -38,18 +38,18 @@ class Trial:
 
     @property
     def reflections(self) -> Floats:
-        """With the emission at ORIGIN_SAMPLE."""
+        """The echoes and their noise [microphones, ECHO_SAMPLES], with the emission at ORIGIN_SAMPLE."""
         return self.noisy[:, QUIET_SAMPLES : QUIET_SAMPLES + ECHO_SAMPLES]
 
     def squared_errors(self, found_m: Sequence[Floats]) -> Floats:
-        """For each image, under the best pairing. One that was not found is put at the array, about 1 m out."""
+        """The error [walls] in m², under the best pairing. An image that was not found counts as found at the array."""
         estimates = [*found_m, *np.zeros_like(self.images_m)][: len(self.images_m)]
         errors = [np.sum((np.array(order) - self.images_m) ** 2, 1) for order in permutations(estimates)]
         return np.asarray(min(errors, key=np.sum))
 
 
 def paper_grid(device: VirtualDevice) -> Grid:
-    """The paper gives no first range. This one puts its wall's image on the middle point."""
+    """The paper gives no first range, so it is chosen to put the wall's image on the middle range."""
     speed_m_s = speed_of_sound(CHAMBER_C)
     image_m = float(np.linalg.norm(image_in_wall(device.loudspeaker_m, WALL_M, 0)))
     first_m = image_m - RANGES // 2 * speed_m_s / device.sample_rate
@@ -59,7 +59,7 @@ def paper_grid(device: VirtualDevice) -> Grid:
 
 
 class Placements:
-    """The rotations of an experiment, each `draws` times, with first-order images only as in the paper."""
+    """The 12 rotations of an experiment, each `draws` times. As in the paper, only first-order images are heard."""
 
     def __init__(self, device: VirtualDevice, experiment: Experiment, draws: int, seed: int) -> None:
         self.seed, random = seed, np.random.default_rng(seed)

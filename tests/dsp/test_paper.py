@@ -1,3 +1,5 @@
+"""The paper's five methods in virtual rooms, with the direct sound removed exactly."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +10,7 @@ from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE, VirtualDevice
 from wallsense.drivers.cards.virtual.room import Boundary, Room, bare_walls, living_room
 from wallsense.dsp.geometry import ring
-from wallsense.dsp.paper import find_walls
+from wallsense.dsp.paper import walls_by_method
 from wallsense.dsp.report import turn_deg
 from wallsense.dsp.settings import DEFAULT_METHOD, METHODS, Settings
 
@@ -21,7 +23,7 @@ def walls_in(room, method, device=None, noise=1e-5, **settings):
     direct = impulse_responses(device, Room(temperature_c=room.temperature_c))
     reflections = impulse_responses(device, room)[:, : direct.shape[1]] - direct
     reflections += np.random.default_rng(0).normal(0, noise, direct.shape)
-    return find_walls(method, reflections, ORIGIN_SAMPLE, device.model(12), Settings(**settings))
+    return walls_by_method(method, reflections, ORIGIN_SAMPLE, device.model(12), Settings(**settings))
 
 
 def assert_walls(found, *expected, within_m=0.01):

@@ -1,3 +1,5 @@
+"""The operator Φ, against the matrix that the paper's sums define."""
+
 import math
 
 import numpy as np
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 from wallsense.dsp.device import Calibration, DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.paper import Dictionary, Grid
-from wallsense.dsp.solver.operator import EchoOperator
+from wallsense.dsp.solver import EchoOperator
 
 RATE, SPEED, RADIUS = 48_000, 343.0, 0.035
 shapes = st.tuples(st.integers(1, 7), st.integers(1, 5), st.integers(1, 20), st.integers(1, 40))
@@ -57,15 +59,6 @@ def test_adjoint_satisfies_the_inner_product_identity(shape, precision):
     forward = operator.forward(s)
     scale = np.linalg.norm(forward) * np.linalg.norm(h)
     assert np.sum(forward * h) == pytest.approx(np.sum(s * operator.adjoint(h)), abs=tolerance * scale)
-
-
-@given(shapes)
-def test_gram_table_holds_the_kernels_cross_correlations(shape):
-    kernels = np.random.default_rng(shape).normal(size=shape[:3])
-    operator = EchoOperator(kernels, shape[3])
-    operator.tabulate()
-    expected = [[sum(np.correlate(x, y, "full") for x, y in zip(a, b, strict=True)) for b in kernels] for a in kernels]
-    np.testing.assert_allclose(operator.gram_table.transpose(0, 2, 1), expected, atol=1e-10)
 
 
 def test_arrays_of_the_wrong_shape_are_refused():

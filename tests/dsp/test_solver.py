@@ -1,15 +1,16 @@
+"""The ℓ1 solver, against scikit-learn's and against a duality gap worked out from the dense matrix."""
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.linear_model import Lasso
 
-from wallsense.dsp.solver.lasso import max_penalty, solve_lasso
-from wallsense.dsp.solver.operator import EchoOperator
+from wallsense.dsp.solver import EchoOperator, max_penalty, solve_lasso
 
 
 def dense(operator):
-    """Each column written out by itself, with no transform."""
+    """The operator's matrix, with each column written out by itself and no FFT."""
     delayed = [np.pad(operator.kernels, ((0, 0), (0, 0), (q, operator.ranges - 1 - q))) for q in range(operator.ranges)]
     return np.stack(delayed, 1).reshape(operator.directions * operator.ranges, -1).T.astype(float)
 
@@ -23,13 +24,8 @@ def objective_and_gap(operator, data, penalty, solution, nonnegative=False):
     return objective, 1 - (dual @ data.ravel() - dual @ dual / 2) / objective
 
 
-def forbid_table(operator):
-    """The solver would make one for so few directions, and leave its other path untested."""
-    operator.tabulate = lambda: None
-
-
 def echoes(directions=8, width=1.0, ranges=40, dtype=np.float64):
-    """Gaussian pulses on a small ring. The wider they are, the more alike the columns."""
+    """An operator of Gaussian pulses on a small ring, and five echoes in noise. Wider pulses are more alike."""
     random = np.random.default_rng(1)
     delays = 3 * np.cos(2 * np.pi * (np.arange(directions)[:, None] / directions - np.arange(4) / 4))
     operator = EchoOperator(np.exp(-(((np.arange(24) - 12 - delays[..., None]) / width) ** 2)).astype(dtype), ranges)
@@ -38,15 +34,10 @@ def echoes(directions=8, width=1.0, ranges=40, dtype=np.float64):
     return operator, (dense(operator) @ s).reshape(4, -1) + random.normal(0, 0.05, (4, operator.samples))
 
 
-@pytest.mark.parametrize("tabulated", [False, True])
 @pytest.mark.parametrize("nonnegative", [False, True])
 @pytest.mark.parametrize("share", [0.5, 0.02])
-def test_solution_matches_scikit_learn(share, nonnegative, tabulated):
+def test_solution_matches_scikit_learn(share, nonnegative):
     operator, data = echoes()
-    if tabulated:
-        operator.tabulate()
-    else:
-        forbid_table(operator)
     penalty = share * max_penalty(operator, data)
     solution = solve_lasso(operator, data, penalty, tolerance=1e-10, nonnegative=nonnegative)
     reference = Lasso(penalty / data.size, fit_intercept=False, positive=nonnegative, tol=1e-12, max_iter=100_000)
@@ -60,15 +51,10 @@ def test_solution_matches_scikit_learn(share, nonnegative, tabulated):
     st.floats(0.01, 0.99),
     st.sampled_from([1e-9, 1.0, 1e9]),
     st.booleans(),
-    st.booleans(),
 )
-def test_gap_closes_at_any_shape_and_level(shape, share, level, nonnegative, tabulated):
+def test_gap_closes_at_any_shape_and_level(shape, share, level, nonnegative):
     random = np.random.default_rng(shape)
     operator = EchoOperator(random.normal(size=shape[:3]), shape[3])
-    if tabulated:
-        operator.tabulate()
-    else:
-        forbid_table(operator)
     data = level * random.normal(size=(shape[1], operator.samples))
     penalty = share * max_penalty(operator, data)
     solution = solve_lasso(operator, data, penalty, tolerance=1e-7, nonnegative=nonnegative)

@@ -1,1 +1,0 @@
-"""The operator Φ on pyFFTW, and the ℓ1 solver in numba."""
