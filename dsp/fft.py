@@ -1,6 +1,6 @@
 """Real FFTs along the last axis, on pyFFTW, in the precision of their input.
 
-Plans are estimated, never measured: measuring can take minutes on an ARM board.
+FFTW's plans are estimated and never measured, because measuring them can take minutes on an ARM board.
 """
 
 import math
@@ -12,38 +12,32 @@ import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
 
-BUFFER_BYTES = 16 << 20  # only what is used of them takes memory
-KEPT_PLANS = 256
+BUFFER_BYTES = 16 << 20  # the size of each shared buffer. Only the part that is used takes memory
+MAX_KEPT_PLANS = 256  # for each thread
 
 
-class _Plans(threading.local):
-    """Each thread's plans. They share two buffers, as one runs at a time. One that does not fit is not kept."""
-
-    def __init__(self) -> None:
-        self._buffers: list[Any] = []
-        self._kept = lru_cache(KEPT_PLANS)(self._plan)
-
-    def get(self, rows: tuple[int, ...], size: int, single: bool, inverse: bool) -> Any:
-        needed = math.prod(rows) * (size + 2) * (4 if single else 8)
-        plan = self._kept if needed <= BUFFER_BYTES else self._plan
-        return plan(rows, size, single, inverse, needed)
-
-    def _plan(self, rows: tuple[int, ...], size: int, single: bool, inverse: bool, needed: int) -> Any:
-        import pyfftw  # only now: it brings much of scipy, which a sweep should not wait for
-
-        self._buffers = self._buffers or [pyfftw.empty_aligned(BUFFER_BYTES, np.uint8) for _ in range(2)]
-        first, second = (one if needed <= len(one) else pyfftw.empty_aligned(needed, np.uint8) for one in self._buffers)
-        samples = np.ndarray((*rows, size), np.float32 if single else np.float64, first)
-        bins = np.ndarray((*rows, size // 2 + 1), np.complex64 if single else np.complex128, second)
-        if inverse:
-            return pyfftw.FFTW(bins, samples, direction="FFTW_BACKWARD", flags=("FFTW_ESTIMATE",))
-        return pyfftw.FFTW(samples, bins, flags=("FFTW_ESTIMATE",))
+def rfft(samples: Floats, size: int) -> Complexes:
+    """The spectrum [..., size // 2 + 1] of `samples`, which are first cut or padded with zeros to `size`."""
+    plan = _plans.get(samples.shape[:-1], size, single=samples.dtype == np.float32, inverse=False)
+    spectrum: Complexes = _execute(plan, samples)
+    return spectrum.copy()
 
 
-_plans = _Plans()
+def irfft(spectrum: Complexes, size: int) -> Floats:
+    """The samples [..., size] of `spectrum`, which is first cut or padded with zeros to fit."""
+    plan = _plans.get(spectrum.shape[:-1], size, single=spectrum.dtype == np.complex64, inverse=True)
+    samples: Floats = _execute(plan, spectrum)
+    return samples * (1 / size)
 
 
-def _run(plan: Any, values: Floats | Complexes) -> Any:
+def fast_size(min_size: int) -> int:
+    """A size of at least `min_size` that transforms quickly. There are only four an octave, so plans get reused."""
+    step = 1 << max(min_size.bit_length() - 3, 1)
+    return math.ceil(min_size / step) * step
+
+
+def _execute(plan: Any, values: Floats | Complexes) -> Any:
+    """Transform `values`. The result lies in a shared buffer, which the next transform overwrites."""
     count = min(values.shape[-1], plan.input_array.shape[-1])
     plan.input_array[..., :count] = values[..., :count]
     plan.input_array[..., count:] = 0
@@ -51,19 +45,35 @@ def _run(plan: Any, values: Floats | Complexes) -> Any:
     return plan.output_array
 
 
-def rfft(samples: Floats, size: int) -> Complexes:
-    """The spectrum of `samples`, cut or padded with zeros to `size`."""
-    spectrum: Complexes = _run(_plans.get(samples.shape[:-1], size, samples.dtype == np.float32, False), samples)
-    return spectrum.copy()
+class _Plans(threading.local):
+    """The FFTW plans of one thread. Only one runs at a time, so they share an input buffer and an output buffer.
+
+    A transform that is too large for those gets buffers of its own, and its plan is not kept.
+    """
+
+    def __init__(self) -> None:
+        self._buffers: list[Any] = []
+        self._kept_plan = lru_cache(MAX_KEPT_PLANS)(self._new_plan)
+
+    def get(self, rows: tuple[int, ...], size: int, single: bool, inverse: bool) -> Any:
+        """A plan for real signals [*rows, size], in single or double precision."""
+        needed_bytes = math.prod(rows) * (size + 2) * (4 if single else 8)
+        make_plan = self._kept_plan if needed_bytes <= BUFFER_BYTES else self._new_plan
+        return make_plan(rows, size, single, inverse, needed_bytes)
+
+    def _new_plan(self, rows: tuple[int, ...], size: int, single: bool, inverse: bool, needed_bytes: int) -> Any:
+        import pyfftw  # imported late because it loads much of scipy, which a sweep should not have to wait for
+
+        if not self._buffers:
+            self._buffers = [pyfftw.empty_aligned(BUFFER_BYTES, np.uint8) for _ in range(2)]
+        buffers = self._buffers
+        if needed_bytes > len(buffers[0]):
+            buffers = [pyfftw.empty_aligned(needed_bytes, np.uint8) for _ in range(2)]
+        samples = np.ndarray((*rows, size), np.float32 if single else np.float64, buffers[0])
+        bins = np.ndarray((*rows, size // 2 + 1), np.complex64 if single else np.complex128, buffers[1])
+        if inverse:
+            return pyfftw.FFTW(bins, samples, direction="FFTW_BACKWARD", flags=("FFTW_ESTIMATE",))
+        return pyfftw.FFTW(samples, bins, flags=("FFTW_ESTIMATE",))
 
 
-def irfft(spectrum: Complexes, size: int) -> Floats:
-    """`size` samples from `spectrum`, which is cut or padded with zeros to fit."""
-    samples: Floats = _run(_plans.get(spectrum.shape[:-1], size, spectrum.dtype == np.complex64, True), spectrum)
-    return samples * (1 / size)
-
-
-def fast_size(least: int) -> int:
-    """A size of at least `least` that transforms quickly. There are four an octave, so plans get reused."""
-    step = 1 << max(least.bit_length() - 3, 1)
-    return -(-least // step) * step
+_plans = _Plans()

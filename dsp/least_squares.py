@@ -11,17 +11,17 @@ import numpy as np
 
 from wallsense.base.arrays import Floats
 
-TOLERANCE = 1e-4  # a good step that takes a smaller share off the misfit is the last
+TOLERANCE = 1e-4  # the search ends at a good step that lowers the misfit by less than this fraction
 MAX_TRIALS = 100
-FIRST_DAMPING = 1e-3  # of the largest curvature
-GOOD_STEP = 0.25  # of the gain that the linear model promised
-NUDGE = 1e-6
+FIRST_DAMPING = 1e-3  # as a fraction of the largest curvature
+GOOD_STEP_RATIO = 0.25  # a step is good if it gives this much of the reduction that the linear model predicted
+DIFFERENCE_STEP = 1e-6  # for finite differences, in units of each value's scale
 
 
-class Solution(NamedTuple):
+class Minimum(NamedTuple):
     values: Floats
     misfit: float  # the sum of the squared residuals
-    curvature: Floats  # JᵀJ: for residuals in standard deviations, the inverse of the values' covariance
+    curvature: Floats  # JᵀJ. If the residuals are in standard deviations, it is the inverse of the values' covariance
 
 
 def least_squares(
@@ -30,34 +30,45 @@ def least_squares(
     jacobian: Callable[[Floats], Floats] | None = None,
     bounds: tuple[Floats | float, Floats | float] = (-np.inf, np.inf),
     scales: Floats | float = 1.0,
-) -> Solution:
-    """The nearest minimum. `scales` are changes of the values that matter alike. Without `jacobian`, it nudges them."""
+) -> Minimum:
+    """The local minimum of the sum of squared residuals that lies downhill from `start`.
 
-    def slopes_here() -> Floats:
+    Args:
+        residuals: From values [values] to residuals [residuals].
+        start: The first guess [values].
+        jacobian: From values to the residuals' derivatives [residuals, values]. The default is finite differences.
+        bounds: The lowest and the highest of each value.
+        scales: For each value, a change that matters about as much as the others' do.
+    """
+    value_scales = np.ones(len(start)) * scales
+
+    def derivatives(values: Floats, errors: Floats) -> Floats:
         if jacobian:
             return jacobian(values)
-        return np.transpose([residuals(values + nudge) - errors for nudge in np.diag(NUDGE * units)]) / (NUDGE * units)
+        steps = DIFFERENCE_STEP * value_scales
+        return np.transpose([residuals(values + step) - errors for step in np.diag(steps)]) / steps
 
-    values, units = np.clip(start, *bounds), np.ones(len(start)) * scales
+    values = np.clip(start, *bounds)
     errors = residuals(values)
-    slopes = slopes_here()
-    damping = FIRST_DAMPING * np.sum((slopes * units) ** 2, 0).max() + np.finfo(float).tiny
+    slopes = derivatives(values, errors)
+    damping = FIRST_DAMPING * np.sum((slopes * value_scales) ** 2, 0).max() + np.finfo(float).tiny
     for _ in range(MAX_TRIALS):
         gradient, misfit = errors @ slopes, errors @ errors
-        free = np.where(gradient > 0, values > bounds[0], values < bounds[1])  # the rest press against a bound
-        damped = (slopes.T @ slopes + np.diag(damping / units**2))[np.ix_(free, free)]
+        is_free = np.where(gradient > 0, values > bounds[0], values < bounds[1])  # the others press against a bound
+        damped = slopes.T @ slopes + np.diag(damping / value_scales**2)
         trial = values.copy()
-        trial[free] -= np.linalg.solve(damped, gradient[free])
-        if np.array_equal(trial := np.clip(trial, *bounds), values):
+        trial[is_free] -= np.linalg.solve(damped[np.ix_(is_free, is_free)], gradient[is_free])
+        trial = np.clip(trial, *bounds)
+        if np.array_equal(trial, values):
             break
-        promised = misfit - np.sum((errors + slopes @ (trial - values)) ** 2)
+        predicted_reduction = misfit - np.sum((errors + slopes @ (trial - values)) ** 2)
         trial_errors = residuals(trial)
-        gained = misfit - trial_errors @ trial_errors
-        is_good = gained > GOOD_STEP * promised > 0
+        reduction = misfit - trial_errors @ trial_errors
+        is_good = reduction > GOOD_STEP_RATIO * predicted_reduction > 0
         damping *= 1 / 4 if is_good else 4
-        if gained > 0:
+        if reduction > 0:
             values, errors = trial, trial_errors
-            slopes = slopes_here()
-        if is_good and gained < TOLERANCE * misfit:
+            slopes = derivatives(values, errors)
+        if is_good and reduction < TOLERANCE * misfit:
             break
-    return Solution(values, float(errors @ errors), slopes.T @ slopes)
+    return Minimum(values, float(errors @ errors), slopes.T @ slopes)

@@ -1,1 +1,1 @@
-"""From a stream of the programme to impulse responses, block by block."""
+"""Listening mode: impulse responses from a stream of whatever the speaker plays, block by block."""

@@ -1,8 +1,9 @@
-"""Keeping the reference in step with the microphones, through drift, slips and changes of volume.
+"""Keeping the reference aligned with the microphones, through clock drift, lost samples and changes of volume.
 
-The direct sound is the same wherever the device stands, so each frame is timed and scaled by it.
-
-The last seconds of a stream, from which frames are read at any offset.
+The reference is a copy of what the loudspeakers are fed. A `Tape` holds its last seconds, and `find_in_reference`
+finds a frame of the microphones on it. From then on the direct sound does the aligning, since it is the same wherever
+the device stands. A `Template` of it gives each frame's delay and gain, and the `Clock` follows those delays to
+predict where on the tape the next frame lies.
 """
 
 from dataclasses import dataclass
@@ -11,184 +12,218 @@ import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp import fft
-from wallsense.dsp.cross_spectra import BAND_BINS, Frame, Framing, blend, inverse, least_ridge, outer, power_of
+from wallsense.dsp.cross_spectra import BAND_BINS, Frame, Framing, blend, inverse, min_ridge, outer, power_of
 from wallsense.dsp.resampling import interpolate
 
-FINE_RATE = 96_000  # at which a cubic can interpolate the band that is used
-NEGLIGIBLE_STRETCH = 0.02  # samples over a frame
-MARGIN = 64  # samples on either side of a frame, for stretching it
+# Reading the tape.
+MIN_PEAK_RATIO = 50.0  # of a correlation's peak power over its mean power. Unrelated sounds reach about 30
+NEGLIGIBLE_STRETCH = 0.02  # samples over a frame. With less drift than this, the reference is not resampled
+STRETCH_MARGIN = 64  # samples that are read on either side of a frame, for resampling it
+UPSAMPLED_RATE = 96_000  # Hz. At this rate, cubic interpolation is accurate in the band that is used
+
+# The clock. A drift is the relative difference between the rates of the reference and the microphones.
+DRIFT_SD = 200e-6  # the standard deviation between two crystals, before anything is measured
+MAX_DRIFT = 2e-3
+DRIFT_WANDER_PER_ROOT_S = 0.3e-6  # the random walk of the drift, as the crystals warm
+UNKNOWN_OFFSET_VARIANCE = 1e6  # samples²
+JITTER_SD = 0.02  # samples: the error that echoes add to a frame's delay
+CENTROID_SD_S = 0.05  # how far a frame's sound lies from its middle. That adds an error while the drift is uncertain
+SLIP_SDS = 6.0  # a delay this many standard deviations from the prediction is a slip: samples were lost or repeated
+MAX_SLIPS = 2  # in a row. More than this means that the drift itself has changed
+MAX_SMEAR = 0.15  # samples over a frame that the drift may be uncertain by, for frames to be added up
+
+# The template.
+TEMPLATE_FRAMES = 30  # its time constant. It includes the nearest echoes, so it must be able to follow a move
+ECHO_POWER = 0.02  # as a fraction of a band's power: the variance that echoes add to its gain, however low the noise
+MAX_MISFIT = 0.4  # as a fraction of the direct sound's power. A move from against a wall into the open gives up to 0.2
+NOISE_MISFIT = 2.0  # what noise alone adds in each band. It is not 1, as the Hann window correlates neighbouring bins
+GAIN_RANGE = (1e-4, 1e4)  # of a frame's amplitude against the template's
+LAGS_A_SAMPLE = 4  # in the coarse search for a frame's delay
 
 
 class Tape:
-    """The newest samples of a stream, addressed by their number since it began."""
+    """A ring buffer with the newest `length` samples of a stream, addressed by their number since the stream began."""
 
     def __init__(self, channels: int, length: int) -> None:
         self._ring = np.zeros((channels, length), np.float32)
         self.length = length
-        self.end = 0
+        self.end = 0  # the number of the next sample to come
 
     def append(self, samples: Floats) -> None:
         self.end += samples.shape[1]
         samples = samples[:, -self.length :]
         first = (self.end - samples.shape[1]) % self.length
-        fits = min(samples.shape[1], self.length - first)
-        self._ring[:, first : first + fits] = samples[:, :fits]
-        self._ring[:, : samples.shape[1] - fits] = samples[:, fits:]
+        before_wrap = min(samples.shape[1], self.length - first)
+        self._ring[:, first : first + before_wrap] = samples[:, :before_wrap]
+        self._ring[:, : samples.shape[1] - before_wrap] = samples[:, before_wrap:]
 
     def read(self, first: int, count: int) -> Floats | None:
-        """None unless all of them are on the tape."""
+        """The samples [channels, count] from number `first` on, or None unless all of them are on the tape."""
         if first < self.end - self.length or first + count > self.end:
             return None
         head = self._ring[:, first % self.length :][:, :count]
         return np.concatenate([head, self._ring[:, : count - head.shape[1]]], 1)
 
 
+def find_in_reference(heard: Floats, tape: Tape, framing: Framing, feeds: int) -> int | None:
+    """The sample of the tape at which the frame `heard` [microphones, samples] begins, or None if no place stands out.
+
+    The frame is compared with the first `feeds` channels, by cross-correlation with the phase transform.
+    """
+    first = tape.end - tape.length
+    played = tape.read(first, tape.length)
+    assert played is not None
+    size = fft.fast_size(tape.length)
+    bins = round(size * framing.band_hz[framing.direction_bands][-1] / framing.sample_rate)
+    cross = fft.rfft(heard * framing.window, size)[:, :bins].conj() * fft.rfft(blend(played[:feeds]), size)[:bins]
+    correlations = fft.irfft(cross / (np.abs(cross) + 1e-20), size)[:, : tape.length - framing.size]
+    power = np.sum(correlations**2, 0)
+    best = int(np.argmax(power))
+    return first + best if power[best] > MIN_PEAK_RATIO * power.mean() else None
+
+
 def reference_spectrum(tape: Tape, framing: Framing, centre: float, drift: float) -> Complexes | None:
-    """Each feed's frame around sample `centre`, as a clock that is slower by `drift` would have taken it."""
-    whole = round(centre)
-    samples = tape.read(whole - framing.hop - MARGIN, framing.size + 2 * MARGIN)
+    """The spectra [feeds, bands, BAND_BINS] of the frame around sample `centre`, or None if it is not on the tape.
+
+    The frame is resampled to the microphones' clock, which takes one sample for each 1 + `drift` of the tape's.
+    """
+    nearest = round(centre)
+    samples = tape.read(nearest - framing.hop - STRETCH_MARGIN, framing.size + 2 * STRETCH_MARGIN)
     if samples is None:
         return None
     if abs(drift) * framing.size < NEGLIGIBLE_STRETCH:
-        return framing.spectra(samples[:, MARGIN:-MARGIN]) * framing.turn(centre - whole)
-    size, steps = fft.fast_size(samples.shape[1]), max(round(FINE_RATE / framing.sample_rate), 1)
-    fine = fft.irfft(fft.rfft(samples, size) * steps, size * steps)
-    positions = np.arange(-framing.hop, framing.hop) * (1 + drift) + (centre - whole + framing.hop + MARGIN)
-    return framing.spectra(np.array([interpolate(feed, positions * steps) for feed in fine]))
-
-
-DRIFT_SD = 200e-6  # between two crystals, before anything is known
-MAX_DRIFT = 2e-3
-WANDER_PER_ROOT_S = 0.3e-6  # of the drift, as the crystals warm
-JITTER_SD = 0.02  # samples: what echoes add to the error of a frame's timing
-SLIP_DEVIATIONS = 6.0
-CENTROID_SD_S = 0.05  # a frame's sound is seldom at its middle, which matters until the drift is known
-MAX_SMEAR = 0.15  # samples over a frame, from the doubt about the drift
-TEMPLATE_FRAMES = 30  # it holds the nearest echoes too, so it has to follow a move
-ECHO_SHARE = 0.02  # of a band's power: a lone partial comes with its echoes, however clear it is
-MAX_MISFIT = 0.4  # of the direct sound's power; a move from against a wall into the open changes up to 0.2
-NOISE_MISFIT = 2.0  # in each band, for noise alone: a Hann window ties neighbouring bins together
-GAIN_RANGE = (1e-4, 1e4)
-LAG_STEPS = 4  # to a sample
-MIN_PROMINENCE = 50.0  # of the correlation's peak, in power: unrelated sounds reach about 30
+        return framing.spectra(samples[:, STRETCH_MARGIN:-STRETCH_MARGIN]) * framing.time_advance(centre - nearest)
+    size, factor = fft.fast_size(samples.shape[1]), max(round(UPSAMPLED_RATE / framing.sample_rate), 1)
+    upsampled = fft.irfft(fft.rfft(samples, size) * factor, size * factor)
+    positions = np.arange(-framing.hop, framing.hop) * (1 + drift) + (centre - nearest + framing.hop + STRETCH_MARGIN)
+    return framing.spectra(np.array([interpolate(feed, positions * factor) for feed in upsampled]))
 
 
 class Clock:
-    """A Kalman filter on the sample of the reference that the microphones are hearing, and on how that drifts."""
+    """A Kalman filter that follows which sample of the reference the microphones are hearing.
+
+    Attributes:
+        offset: The number of the reference's sample, minus that of the microphones' sample in which it is heard.
+        drift: How much the offset grows with each sample.
+    """
 
     def __init__(self, framing: Framing) -> None:
         self._framing = framing
-        self.offset = 0.0  # add it to a microphone's sample number
+        self.offset = 0.0
         self.drift = 0.0
-        self._covariance = np.diag([1e6, DRIFT_SD**2])
-        self._slips = 0  # in a row
+        self._covariance = np.diag([UNKNOWN_OFFSET_VARIANCE, DRIFT_SD**2])
+        self._slips_in_a_row = 0
 
     @property
-    def steady(self) -> bool:
+    def is_drift_known(self) -> bool:
+        """Whether the drift is known so well that its error does not smear a frame."""
         return bool(np.sqrt(self._covariance[1, 1]) * self._framing.size < MAX_SMEAR)
 
     def advance(self) -> None:
+        """The filter's prediction step, over one hop."""
         hop, rate = self._framing.hop, self._framing.sample_rate
-        step = np.array([[1.0, hop], [0.0, 1.0]])
+        transition = np.array([[1.0, hop], [0.0, 1.0]])
+        wander = np.diag([0, DRIFT_WANDER_PER_ROOT_S**2 * hop / rate])
         self.offset += self.drift * hop
-        self._covariance = step @ self._covariance @ step.T + np.diag([0, WANDER_PER_ROOT_S**2 * hop / rate])
+        self._covariance = transition @ self._covariance @ transition.T + wander
 
     def jump(self, offset: float) -> None:
+        """Start again from a rough offset, and keep what is known of the drift."""
         self.offset = offset
-        self._covariance = np.diag([1e6, self._covariance[1, 1]])
+        self._covariance = np.diag([UNKNOWN_OFFSET_VARIANCE, self._covariance[1, 1]])
 
-    def correct(self, late: float, variance: float) -> bool:
-        """Take in that a frame was heard so many samples late. False if that was a slip, and no drift."""
+    def correct(self, delay: float, variance: float) -> bool:
+        """The filter's update step, for a frame that was heard `delay` samples later than predicted.
+
+        Returns False if that was a slip. The offset then takes all of the delay, and the drift stays as it was.
+        """
         variance += JITTER_SD**2 + self._covariance[1, 1] * (CENTROID_SD_S * self._framing.sample_rate) ** 2
-        slipped = late**2 > SLIP_DEVIATIONS**2 * (self._covariance[0, 0] + variance)
-        self._slips = self._slips + 1 if slipped else 0
-        if slipped:
+        has_slipped = delay**2 > SLIP_SDS**2 * (self._covariance[0, 0] + variance)
+        self._slips_in_a_row = self._slips_in_a_row + 1 if has_slipped else 0
+        if has_slipped:
             self.jump(self.offset)
         gain = self._covariance[0] / (self._covariance[0, 0] + variance)
         self._covariance = self._covariance - np.outer(gain, self._covariance[0])
-        self.offset -= gain[0] * late
-        self.drift = float(np.clip(self.drift - gain[1] * late, -MAX_DRIFT, MAX_DRIFT))
-        if self._slips > 2:  # nothing slips so often: the drift itself has changed
-            self._covariance[1, 1], self._slips = DRIFT_SD**2, 0
-        return not slipped
+        self.offset -= gain[0] * delay
+        self.drift = float(np.clip(self.drift - gain[1] * delay, -MAX_DRIFT, MAX_DRIFT))
+        if self._slips_in_a_row > MAX_SLIPS:
+            self._covariance[1, 1], self._slips_in_a_row = DRIFT_SD**2, 0
+        return not has_slipped
 
 
 @dataclass(frozen=True, slots=True)
 class Match:
-    late: float  # samples
-    variance: float  # of `late`
-    gain: float
+    """A frame's direct sound against the template."""
+
+    delay: float  # samples
+    variance: float  # of the delay
+    gain: float  # of amplitude
 
 
 class Template:
-    """The direct sound as it has been heard so far: a gain for each feed, microphone and band.
+    """The direct sound as it has been heard so far: a complex gain for each feed, microphone and band.
 
-    It is kept as normal equations, since mono tells only of the sum, and a frame is judged on the mixes that it plays.
+    It is kept as normal equations, because mono music measures only the sum of the feeds. So the template knows how
+    well each mix has been measured, and judges a frame on the mixes that the frame plays.
     """
 
     def __init__(self, framing: Framing, frame: Frame) -> None:
-        self._radians = framing.radians.mean(1).astype(np.float64)
-        period = framing.size // BAND_BINS
-        self._lags = np.fft.fftfreq(period * LAG_STEPS) * period
-        self._half_band = np.exp(1j * self._radians[0] * self._lags)
+        self._radians = framing.radians.mean(1).astype(np.float64)  # [bands]: each centre, in radians a sample
+        period = framing.size // BAND_BINS  # samples. With one gain a band, delays this far apart look the same
+        self._lags = np.fft.fftfreq(period * LAGS_A_SAMPLE) * period
+        self._half_band_shift = np.exp(1j * self._radians[0] * self._lags)  # the first band's centre is not at 0 Hz
         self._precision: Complexes | float = 0.0  # [feeds, feeds, microphones, bands]
         self._cross: Complexes | float = 0.0  # [feeds, microphones, bands]
         self.learn(frame, Match(0.0, 0.0, 1.0))
 
     def match(self, frame: Frame) -> Match | None:
-        """None if the frame holds some other sound."""
-        known = np.einsum("fmb,fpb->mpb", self._gains, frame.mixes)
-        variances = np.einsum("fgmb,gfpb->mpb", self._covariance, outer(frame.mixes)).real.clip(1e-30)
-        level = _level(frame, known, variances)
-        sizes = np.maximum(power_of(frame.gains), level * power_of(known))
-        weights = 1 / (1 / frame.precision + level * variances + ECHO_SHARE * sizes)
-        cross = np.sum(weights * frame.gains * known.conj(), (0, 1))
-        late, curvature = self._best_lag(cross)
-        expected = np.sum(weights * power_of(known))
-        gain = float(np.sum(cross * np.exp(1j * self._radians * late)).real / (expected + 1e-30))
-        misfit = np.sum(weights * power_of(frame.gains)) - gain**2 * expected - NOISE_MISFIT * weights.size
-        if not GAIN_RANGE[0] < gain < GAIN_RANGE[1] or misfit > MAX_MISFIT * gain**2 * expected:
+        """The delay and gain with which the template fits the frame, or None if the frame holds some other sound."""
+        # These arrays are [microphones, components, bands], like the frame's gains.
+        predicted = np.einsum("fmb,fcb->mcb", self._gains, frame.mixes)
+        variances = np.einsum("fgmb,gfcb->mcb", self._covariance, outer(frame.mixes)).real.clip(1e-30)
+        power_ratio = _rough_power_ratio(frame, predicted, variances)
+        powers = np.maximum(power_of(frame.gains), power_ratio * power_of(predicted))
+        weights = 1 / (1 / frame.precision + power_ratio * variances + ECHO_POWER * powers)
+
+        cross = np.sum(weights * frame.gains * predicted.conj(), (0, 1))
+        delay, curvature = self._best_delay(cross)
+        predicted_power = np.sum(weights * power_of(predicted))
+        gain = float(np.sum(cross * np.exp(1j * self._radians * delay)).real / (predicted_power + 1e-30))
+        explained_power = gain**2 * predicted_power
+        misfit = np.sum(weights * power_of(frame.gains)) - explained_power - NOISE_MISFIT * weights.size
+        if not GAIN_RANGE[0] < gain < GAIN_RANGE[1] or misfit > MAX_MISFIT * explained_power:
             return None
-        # Room noise is much the same at every microphone, so together they count as one.
-        return Match(late, len(weights) / (gain * curvature), gain)
+        # Room noise is much the same at every microphone, so for the variance all of them count as one.
+        microphones = len(weights)
+        return Match(delay, microphones / (gain * curvature), gain)
 
     def learn(self, frame: Frame, match: Match) -> None:
-        precision, kept = _tempered(frame) * match.gain**2, 1 - 1 / TEMPLATE_FRAMES
-        gains = frame.gains * np.exp(1j * self._radians * match.late) / match.gain
-        self._precision = kept * self._precision + np.einsum("fgpb,mpb->fgmb", outer(frame.mixes), precision)
-        self._cross = kept * self._cross + np.einsum("fpb,mpb->fmb", frame.mixes.conj(), precision * gains)
-        self._covariance = inverse(self._precision, least_ridge(self._precision))
+        """Add a frame, with its delay and gain taken out. Earlier frames fade exponentially."""
+        decay = 1 - 1 / TEMPLATE_FRAMES
+        precision = _direct_sound_precision(frame) * match.gain**2
+        gains = frame.gains * np.exp(1j * self._radians * match.delay) / match.gain
+        self._precision = decay * self._precision + np.einsum("fgcb,mcb->fgmb", outer(frame.mixes), precision)
+        self._cross = decay * self._cross + np.einsum("fcb,mcb->fmb", frame.mixes.conj(), precision * gains)
+        self._covariance = inverse(self._precision, min_ridge(self._precision))
         self._gains = np.sum(self._covariance * self._cross, 1)
 
-    def _best_lag(self, cross: Complexes) -> tuple[float, float]:
-        likeness = np.fft.ifft(cross, len(self._lags)) * self._half_band
-        late = float(self._lags[np.argmax(likeness.real)])
+    def _best_delay(self, cross: Complexes) -> tuple[float, float]:
+        """The lag in samples at which the correlation with this cross-spectrum [bands] peaks, and its curvature."""
+        correlation = np.fft.ifft(cross, len(self._lags)) * self._half_band_shift
+        delay = float(self._lags[np.argmax(correlation.real)])
         curvature = float(np.sum(np.abs(cross) * self._radians**2)) + 1e-30
-        for _ in range(3):
-            late -= float(np.sum(self._radians * (cross * np.exp(1j * self._radians * late)).imag)) / curvature
-        return late, curvature
+        for _ in range(3):  # Newton steps
+            delay -= float(np.sum(self._radians * (cross * np.exp(1j * self._radians * delay)).imag)) / curvature
+        return delay, curvature
 
 
-def _level(frame: Frame, known: Complexes, variances: Floats) -> float:
-    """About the frame's gain in power, from the bands that are clear in both."""
-    heard, expected = power_of(frame.gains) + 1e-30, power_of(known) + 1e-30
-    clear = np.minimum(heard * _tempered(frame), expected / variances) + 1e-30
-    return float(np.exp(np.average(np.log(heard / expected), weights=clear)))
+def _rough_power_ratio(frame: Frame, predicted: Complexes, variances: Floats) -> float:
+    """The frame's power over the template's: a geometric mean, in which bands count that are above noise in both."""
+    heard_power, predicted_power = power_of(frame.gains) + 1e-30, power_of(predicted) + 1e-30
+    snrs = np.minimum(heard_power * _direct_sound_precision(frame), predicted_power / variances) + 1e-30
+    return float(np.exp(np.average(np.log(heard_power / predicted_power), weights=snrs)))
 
 
-def _tempered(frame: Frame) -> Floats:
-    """The precision of its gains, taken as those of the direct sound."""
-    return 1 / (1 / frame.precision + ECHO_SHARE * power_of(frame.gains))
-
-
-def find_in_reference(heard: Floats, tape: Tape, framing: Framing, feeds: int) -> int | None:
-    """Where this frame of the microphones begins in the first `feeds`, if a place stands out."""
-    first = tape.end - tape.length
-    played = tape.read(first, tape.length)
-    assert played is not None
-    size = fft.fast_size(tape.length)
-    bins = round(size * framing.band_hz[framing.telling][-1] / framing.sample_rate)
-    cross = fft.rfft(heard * framing.window, size)[:, :bins].conj() * fft.rfft(blend(played[:feeds]), size)[:bins]
-    likeness = np.sum(fft.irfft(cross / (np.abs(cross) + 1e-20), size)[:, : tape.length - framing.size] ** 2, 0)
-    best = int(np.argmax(likeness))
-    return first + best if likeness[best] > MIN_PROMINENCE * likeness.mean() else None
+def _direct_sound_precision(frame: Frame) -> Floats:
+    """The precision [microphones, components, bands] of the frame's gains, if echoes count as error too."""
+    return 1 / (1 / frame.precision + ECHO_POWER * power_of(frame.gains))

@@ -8,7 +8,7 @@ from wallsense.dsp.least_squares import least_squares
 
 
 def valley(point):
-    """Rosenbrock's, whose only minimum is at (1, 1)."""
+    """The residuals of Rosenbrock's function, whose only minimum is at (1, 1)."""
     return np.array([10 * (point[1] - point[0] ** 2), 1 - point[0]])
 
 

@@ -22,11 +22,12 @@ SILENCE = np.zeros(len(TIMES_S))
 TONE = 0.1 * np.sin(2 * np.pi * 1000 * TIMES_S)
 
 
-def below(rate):
+def tune_resampled_by_way_of(rate):
+    """The tune with nothing left above half of this rate."""
     return resample(resample(tune(5), RATE, rate), rate, RATE)
 
 
-def tampered(heard, change):
+def tamper_with(heard, change):
     """Pass each block through `change` on its way to the listener."""
     hear = heard.listener.hear
     heard.listener.hear = lambda block: hear(change(block))
@@ -56,8 +57,8 @@ def test_move_in_silence_is_found_when_the_music_returns():
     [
         (lambda: SILENCE, {"programme"}),
         (lambda: TONE, {"wider_band"}),
-        (lambda: below(400), {"wider_band"}),
-        (lambda: below(5000), {"wider_band", "confirmation"}),
+        (lambda: tune_resampled_by_way_of(400), {"wider_band"}),
+        (lambda: tune_resampled_by_way_of(5000), {"wider_band", "confirmation"}),
         (lambda: 0.03 * (TIMES_S * 220 % 1 - 0.5), {"wider_band", "direct_sound"}),
     ],
     ids=["silence", "tone", "bass", "no treble", "one held note"],
@@ -107,7 +108,7 @@ def test_hissing_loopback_a_dead_capsule_and_broken_samples_do_no_harm():
             microphones[:, 5], reference[9] = np.nan, np.inf
         return replace(block, microphones=microphones, reference=reference)
 
-    tampered(heard, spoil)
+    tamper_with(heard, spoil)
     assert_one_change(heard, 8)
 
 
@@ -115,7 +116,7 @@ def test_microphones_in_the_wrong_order_are_refused():
     offset = VirtualDevice(loudspeaker_m=np.array([0.06, 0.0, -0.05]))
     heard = session(tune(5), device=offset)
     heard.listener = Listener(offset.model(12), Settings(), None, False)
-    tampered(heard, lambda block: replace(block, microphones=np.roll(block.microphones, 2, 0)))
+    tamper_with(heard, lambda block: replace(block, microphones=np.roll(block.microphones, 2, 0)))
     assert not list(heard.run(5))
     assert heard.listener.detector.refusal.code == "profile_mismatch"
 

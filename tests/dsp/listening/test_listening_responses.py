@@ -1,4 +1,4 @@
-"""The responses that a stream gives, against those that made it."""
+"""The impulse responses that are estimated from a stream, against the true ones."""
 
 import numpy as np
 import pytest
