@@ -84,7 +84,8 @@ def power_gain_db(report: Report, settings: CorrectionSettings) -> Floats:
     """
     gain_db = _predicted_gain_db(report, settings)
     if report.bass and not settings.walls_only:
-        gain_db = _combined_with_measurement(gain_db, report.bass)
+        modes_sd_db = MODES_SD_DB if settings.target == "room" else 0.0  # only the room's target assumes a room's modes
+        gain_db = _combined_with_measurement(gain_db, report.bass, modes_sd_db)
     weights = 0 if report.directional_bass else _passband(report)
     return weights * gain_db + (1 - weights) * neutral_db(settings)
 
@@ -191,7 +192,7 @@ def _surfaces_on(report: Report, side: int) -> Iterator[tuple[float, float]]:
             yield distance_m, probability * _bass_reflectance(surface.reflectance)
 
 
-def _combined_with_measurement(predicted_db: Floats, bands: Sequence[BassBand]) -> Floats:
+def _combined_with_measurement(predicted_db: Floats, bands: Sequence[BassBand], modes_sd_db: float) -> Floats:
     """The posterior mean of the gain in decibels, with the prediction as the prior and the bands as the data."""
     rows = sorted((band.frequency_hz, band.gain_db, band.gain_sd_db) for band in bands)
     centres_hz, gains_db, sds_db = np.array(rows).T
@@ -201,7 +202,7 @@ def _combined_with_measurement(predicted_db: Floats, bands: Sequence[BassBand]) 
     # The prior's variance: how far the precise bands lie from the prediction, plus what room modes add.
     error_variance = np.average(residuals_db**2 - sds_db**2, weights=(PRECISE_SD_DB**2 + sds_db**2) ** -2)
     min_variance, max_variance = np.square(PREDICTION_SD_DB)
-    prior_variances = np.clip(error_variance, min_variance, max_variance) + MODES_SD_DB**2 * MODES_HZ / centres_hz
+    prior_variances = np.clip(error_variance, min_variance, max_variance) + modes_sd_db**2 * MODES_HZ / centres_hz
 
     # The prior's mean: a weighted mean of the residuals in the bands nearby, shrunk towards zero.
     correlations = np.exp(-0.5 * ((centre_octaves[:, None] - centre_octaves) / CORRELATION_OCTAVES) ** 2)
