@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
 
@@ -41,17 +41,28 @@ else:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CorrectionSettings:
-    """The target of the correction, the owner's taste, and the caps on the filter."""
+    """The target of the correction, the owner's taste, and the caps on the filter.
 
-    target: str = "room"  # even bass at the seats. "free_field" is the power radiated with no boundary near
-    bass_db: float = 0.0  # the gain of a low shelf that is added to the target
-    house_curve: CurvePath | CurvePoints | None = None  # levels to add to the target: a text file, or its points
-    strength: float = 1.0  # the fraction of the full correction, in decibels, that the filter applies
-    max_boost_db: float = 3.0
-    max_cut_db: float = 24.0  # more than any placement gains, so by default no cut is capped
-    lowest_hz: float = 60.0  # the bottom of the loudspeaker's range: nothing below it is boosted
-    highest_hz: float = 600.0  # the correction fades out over the octave above this
-    walls_only: bool = False  # ignore the measured bass, and correct what the walls predict
+    Attributes:
+        target: "room" is an even bass at the seats. "free_field" is the power radiated with no boundary near.
+        bass_db: The gain of a low shelf that is added to the target.
+        house_curve: Levels to add to the target: a text file, or its points.
+        strength: The fraction of the full correction, in decibels, that the filter applies.
+        max_cut_db: The default is more than any placement gains, so it caps no cut.
+        lowest_hz: The bottom of the loudspeaker's range. Nothing below it is boosted.
+        highest_hz: The correction fades out over the octave above this.
+        walls_only: Whether to ignore the measured bass, and correct what the walls predict.
+    """
+
+    target: Annotated[str, one_of(TARGETS)] = "room"
+    bass_db: Annotated[float, between(*LIMITS["bass_db"])] = 0.0
+    house_curve: CurvePath | CurvePoints | None = None
+    strength: Annotated[float, between(*LIMITS["strength"])] = 1.0
+    max_boost_db: Annotated[float, between(*LIMITS["max_boost_db"])] = 3.0
+    max_cut_db: Annotated[float, between(*LIMITS["max_cut_db"])] = 24.0
+    lowest_hz: Annotated[float, between(*LIMITS["lowest_hz"])] = 60.0
+    highest_hz: Annotated[float, between(*LIMITS["highest_hz"])] = 600.0
+    walls_only: bool = False
 
     def __post_init__(self) -> None:
         if self.target not in TARGETS:
