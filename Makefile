@@ -11,8 +11,8 @@ EDITABLE = $(PIP) install $(PINS) --config-settings editable_mode=strict --edita
 
 # A slice of every layer, with no service, sound server or calibration to wait for.
 QUICK := $(addprefix tests/, test_architecture.py test_parsers.py test_troubleshooting.py \
-	dsp/test_*.py dsp/solver dsp/walls/test_wall*.py \
-	dsp/correction/test_boundary_gain.py dsp/correction/test_house_curve.py \
+	dsp/test_*.py dsp/walls/test_wall*.py \
+	dsp/correction/test_power_gain.py dsp/correction/test_house_curve.py \
 	drivers/files drivers/cards/test_channels.py drivers/cards/test_virtual_*.py \
 	drivers/players/test_export.py \
 	calibration/test_*.py calibration/importing/test_text_exports.py \

@@ -22,7 +22,7 @@ from sound_session import PERIOD, is_unbroken, sound_session, step_ratio
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.pipewire import live
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.equaliser import Correction
 
 MAX_STEP_RATIO = 2.0
 

@@ -20,6 +20,7 @@ from simulators.builds import CASES
 from simulators.modal_rooms import DRIVERS
 
 from wallsense.base.arrays import Floats
+from wallsense.dsp.correction.biquad import magnitude_db
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import MeasurementError
@@ -52,7 +53,7 @@ def levels_db(count: int, seed: int) -> dict[str, Floats]:
         except MeasurementError:
             report = Report(walls=())
         filters_db = {
-            name: design_correction(report, one).response_db(FREQUENCIES_HZ) for name, one in SETTINGS.items()
+            name: magnitude_db(design_correction(report, one).filters, FREQUENCIES_HZ) for name, one in SETTINGS.items()
         }
         power, default_db = place.seat_power(), filters_db["Default"]
         cases = {"None": (power, 0.0)} | {name: (power, filter_db) for name, filter_db in filters_db.items()}
@@ -83,7 +84,7 @@ def print_builds(count: int, seed: int) -> None:
                 remarks[name]["measured"] += 1
             remarks[name].update(warning for warning in report.warnings if "channel" not in warning)
             power = builds.seat_power(place, at_home, turn_deg)
-            filter_db = design_correction(report).response_db(FREQUENCIES_HZ)
+            filter_db = magnitude_db(design_correction(report).filters, FREQUENCIES_HZ)
             errors_db[name].append(error_db(np.array([band_levels_db(power), band_levels_db(power, filter_db)])))
     print("| Build | Error before | After | Rooms made worse | Bass measured |\n|" + " --- |" * 5)
     for name, rooms_db in errors_db.items():

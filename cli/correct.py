@@ -23,7 +23,7 @@ from wallsense.drivers.players.export_settings import FORMATS, ExportSettings, F
 from wallsense.dsp.correction.settings import CorrectionSettings
 
 if TYPE_CHECKING:
-    from wallsense.dsp.correction.design import Correction
+    from wallsense.dsp.correction.equaliser import Correction
 
 MODE_HELP = {
     "current": "write the service's present correction once",
@@ -114,9 +114,10 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _write_for_report(arguments: argparse.Namespace) -> None:
+    from wallsense.base.house_curve import read_house_curve
     from wallsense.drivers.files.report import read_report
     from wallsense.drivers.players.caps import checked_design
-    from wallsense.dsp.correction.retuning import cap_warnings
+    from wallsense.dsp.correction.design import cap_warnings
 
     # No config is looked for, so that the same command gives the same filter in any folder.
     config = load_config(arguments.config) if arguments.config else None
@@ -124,6 +125,7 @@ def _write_for_report(arguments: argparse.Namespace) -> None:
     player = _follow_config(arguments, config)
     path = Path("/dev/stdin") if str(arguments.report) == "-" else arguments.report
     report = read_report(path)
+    design = design.with_curve_read(read_house_curve)
     correction = checked_design(report, design)
     if arguments.output and os.path.isfile(arguments.output) and arguments.output.samefile(path):  # noqa: PTH113
         raise InputError("bad_usage", f"--output is the report itself, {path}. Give another file.")

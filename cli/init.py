@@ -16,6 +16,7 @@ from typing import NamedTuple
 import tomlkit
 
 from wallsense.base.errors import InputError
+from wallsense.base.house_curve import read_house_curve
 from wallsense.base.schema import FieldError
 from wallsense.base.text import read_bytes, read_text
 from wallsense.calibration.profile import load_profile, save_profile
@@ -28,7 +29,6 @@ from wallsense.daemon.worker.measurement import check_calibration
 from wallsense.drivers.cards.boards import BOARDS, Board
 from wallsense.drivers.files.saving import MAX_COPY_BYTES, make_folder, unused_name, write_atomically, write_keeping_old
 from wallsense.drivers.files.toml import MAX_TOML_BYTES
-from wallsense.dsp.correction.target import taste_db
 from wallsense.dsp.device import REMOTE_M
 from wallsense.dsp.settings import MAX_LOUDSPEAKERS
 
@@ -208,7 +208,7 @@ def _carry_over(trial: Path, folder: Path) -> list[str]:
     config = load_config(trial / CONFIG_NAME if os.path.isdir(trial) else trial)  # noqa: PTH112 - never raises
     profile = load_profile(config.profile)
     check_calibration(config, profile)
-    taste_db(config.correction)  # refuses a house curve that cannot be used
+    config.correction.with_curve_read(read_house_curve)  # refuses a house curve that cannot be used
     if os.path.realpath(folder) == os.path.realpath(config.path.parent):
         raise InputError("bad_usage", f"{config.path} is in {folder} already. Name another folder to carry it to.")
     moves, curve_move = _player_file_moves(config, folder), _house_curve_move(config, folder)
@@ -251,7 +251,7 @@ def _player_file_moves(config: Config, folder: Path) -> dict[str, _Move]:
 
 def _house_curve_move(config: Config, folder: Path) -> _Move | None:
     """A house curve is copied from wherever it is, because the service cannot read anybody's home folder."""
-    curve = config.correction.house_curve
+    curve = config.correction.house_curve_path
     if not isinstance(curve, Path):
         return None
     return _Move(curve, folder / f"{HOUSE_CURVE_STEM}{curve.suffix}")

@@ -28,7 +28,7 @@ from wallsense.dsp.errors import InputError
 
 if TYPE_CHECKING:
     from wallsense.calibration.level_search import LevelSearch
-    from wallsense.dsp.correction.design import Correction
+    from wallsense.dsp.correction.equaliser import Correction
 
 
 def add_config_option(parser: "argparse._ActionsContainer") -> None:
@@ -103,7 +103,7 @@ def last_published(config: Config) -> Message | None:
 
 def last_correction(config: Config) -> "Correction":
     """`last_published` as a filter, which is flat if there is none."""
-    from wallsense.dsp.correction.design import FLAT, Correction
+    from wallsense.dsp.correction.equaliser import FLAT, Correction
 
     message = last_published(config)
     return Correction.from_json(message) if message else FLAT
@@ -113,7 +113,7 @@ def read_published(path: Path | None) -> "Correction":
     """The correction that the player had when a recording was made, from `--published`. It is flat without a file."""
     from wallsense.drivers.files.report import LIMIT_BYTES
     from wallsense.drivers.players.caps import WIDEST_CAPS, capped_correction
-    from wallsense.dsp.correction.design import FLAT
+    from wallsense.dsp.correction.equaliser import FLAT
 
     if path is None:
         return FLAT

@@ -31,7 +31,7 @@ from wallsense.drivers.players.export_settings import ExportSettings, FollowConf
 from wallsense.drivers.players.pausing import run_command
 from wallsense.drivers.players.pipewire.graph import declared_layout
 from wallsense.drivers.players.pipewire.live import check_running_layout, fade_to
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 
 # The wait before a failed update is tried again doubles from the first value up to the second. Failing is normal at

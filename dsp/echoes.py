@@ -18,8 +18,7 @@ from wallsense.base.arrays import Floats
 from wallsense.dsp import fft
 from wallsense.dsp.jit import compiled
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.solver.lasso import solve_lasso
-from wallsense.dsp.solver.operator import EchoOperator
+from wallsense.dsp.solver import EchoOperator, solve_lasso
 from wallsense.dsp.spectra import SIZE, delay, resized
 
 # The fields of a ray: samples, 1/m, the turns from the front at which it leaves, and sin² of its elevation.

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from wallsense.dsp.bass.measurement import measure_bass
-from wallsense.dsp.correction.design import FLAT, Correction
+from wallsense.dsp.correction.biquad import filter_for
+from wallsense.dsp.correction.equaliser import FLAT, Correction
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.echoes import find_echoes
@@ -39,7 +40,7 @@ def analyse(heard: Heard, device: DeviceModel, settings: Settings = DEFAULTS, pu
     echoes = [[find_echoes(one, aligned.reach_m) for one in cabinet] for cabinet in aligned.by_cabinet()]
     scene = explain_scene(echoes, aligned.reach_m)  # the table and the walls
     bass = {
-        one.device: measure_bass(one, published.filter_for(one.device.loudspeaker.outputs)) for one in aligned.for_bass
+        one.device: measure_bass(one, filter_for(published, one.device.loudspeaker.outputs)) for one in aligned.for_bass
     }
     report = with_loudspeakers(report_scene(scene, settings), separation, aligned, bass)
     if settings.method != DEFAULT_METHOD:

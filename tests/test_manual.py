@@ -16,7 +16,7 @@ from sound_session import CHORD_HZ, CHORD_LEVEL, PERIOD, RATE, TRACK_S, sound_se
 
 from wallsense.daemon.client import Client
 from wallsense.daemon.config import load_config
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.equaliser import Correction
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 INSTALLS = re.compile(r"make |sudo apt-get |python3 -m venv |\S*pip install |export PATH=|\. \.venv/")  # left to CI

@@ -24,7 +24,9 @@ from itertools import pairwise, product
 import numpy as np
 from simulators.homes.truth import THIRD_OCTAVES_HZ, Face, Truth
 
-from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.biquad import magnitude_db
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.report import Report, Wall, turn_deg
 
@@ -89,7 +91,7 @@ class Trial:
         correction = design_correction(self.report, FREE_FIELD) if self.report else Correction()
         if correction.loudspeakers:  # the truth is that of the first loudspeaker
             correction = Correction(filters=correction.loudspeakers[0].filters)
-        after = before + correction.response_db(THIRD_OCTAVES_HZ)
+        after = before + magnitude_db(correction.filters, THIRD_OCTAVES_HZ)
         return float(np.sqrt(np.mean(before[BASS] ** 2))), float(np.sqrt(np.mean(after[BASS] ** 2)))
 
 

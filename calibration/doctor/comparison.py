@@ -17,7 +17,8 @@ from wallsense.calibration.doctor.findings import NORMAL_POLARITY, Limits, Line,
 from wallsense.calibration.doctor.resonance import BassFit, fit_bass
 from wallsense.dsp import fft
 from wallsense.dsp.bass.measurement import Filter
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.biquad import filter_for
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.preprocessing.alignment import Alignment
@@ -84,7 +85,7 @@ def compare(loudspeakers: list[ProbedLoudspeaker], line: Line, published: Correc
     for measured in loudspeakers:
         loudspeaker, driver_checks = measured.device.loudspeaker, []
         if measured.is_calibrated:
-            driver_checks += _driver_checks(measured, line, published.filter_for(loudspeaker.outputs))
+            driver_checks += _driver_checks(measured, line, filter_for(published, loudspeaker.outputs))
         driver_checks.append(_driver_distortion_check(measured.distortion, limits))
         if measured.is_calibrated and len(calibrated) > 1:
             balance_db = _level_db(measured.alignment) - max(_level_db(other.alignment) for other in calibrated)

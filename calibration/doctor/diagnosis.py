@@ -34,7 +34,7 @@ from wallsense.calibration.doctor.findings import (
 )
 from wallsense.calibration.procedure.steps import check_wiring
 from wallsense.calibration.profile import Profile
-from wallsense.dsp.correction.design import FLAT, Correction
+from wallsense.dsp.correction.equaliser import FLAT, Correction
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import FULL_RANGE_HZ, DeviceModel
 from wallsense.dsp.errors import MeasurementError, WallsenseError

@@ -17,7 +17,8 @@ from wallsense.calibration.procedure import pulses
 from wallsense.calibration.procedure.pulses import FADE, LEAD, MILLISECOND
 from wallsense.dsp.bass.checks import EXPLANATIONS, find_obstacle, is_compressed
 from wallsense.dsp.bass.driver import Driver, fit_in_room, with_ringing
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.biquad import filter_for
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import REMOTE_M, Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
@@ -294,7 +295,7 @@ def bass_notes(model: DeviceModel) -> list[str]:
 
 def check_uncorrected(open_take: OpenTake, published: Correction) -> None:
     """Raise if the take passed through the player's correction, which the profile would keep as the loudspeaker's."""
-    correction = published.filter_for(open_take.device.loudspeaker.outputs)
+    correction = filter_for(published, open_take.device.loudspeaker.outputs)
     if correction is None or open_take.driver is None:
         return
     if open_take.fit_driver(through=correction(LOW_HZ)).misfit + MIN_CORRECTION_EVIDENCE < open_take.driver.misfit:

@@ -23,7 +23,7 @@ from wallsense.calibration.procedure.wall_take import WallTake, hear_wall
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.audio_files import PRIVATE_FILE, PRIVATE_FOLDER, write_audio
 from wallsense.drivers.files.saving import write_atomically
-from wallsense.dsp.correction.design import FLAT, Correction
+from wallsense.dsp.correction.equaliser import FLAT, Correction
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from wallsense.base.arrays import Floats
+from wallsense.base.house_curve import read_house_curve
 from wallsense.cli.plots.style import (
     BLUE,
     GREEN,
@@ -24,10 +25,11 @@ from wallsense.cli.plots.style import (
     legend_below,
 )
 from wallsense.cli.terminal import DEVIATIONS, describe_position
-from wallsense.dsp.correction.biquad import FREQUENCIES_HZ
-from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.biquad import FREQUENCIES_HZ, magnitude_db
+from wallsense.dsp.correction.design import design_correction, facing_azimuth_deg
+from wallsense.dsp.correction.power_gain import loudspeaker_reports, power_gain_db
 from wallsense.dsp.correction.settings import CorrectionSettings
-from wallsense.dsp.correction.target import facing_azimuth_deg, neutral_db, power_gain_db, seen_by_each, taste_db
+from wallsense.dsp.correction.target import neutral_db, taste_db
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.walls.report import Analysis, Label, LabelledEcho
@@ -199,11 +201,12 @@ def _envelope_db(responses: Floats) -> Floats:
 
 def draw_correction(axes: Axes, report: Report, settings: CorrectionSettings) -> None:
     """The target, the bass before and after the correction, and the filter. Each loudspeaker has its own colour."""
-    correction, own_reports = design_correction(report, settings), seen_by_each(report)
+    settings = settings.with_curve_read(read_house_curve)
+    correction, own_reports = design_correction(report, settings), loudspeaker_reports(report)
     before_db = [_uncorrected_db(own_report, settings) for own_report in own_reports]
     axes.plot(FREQUENCIES_HZ, taste_db(settings), color=INK, linewidth=1, linestyle="--", label="target")
     if len(own_reports) == 1:
-        filter_db = correction.response_db(FREQUENCIES_HZ)
+        filter_db = magnitude_db(correction.filters, FREQUENCIES_HZ)
         source = "from the walls" if settings.walls_only or not own_reports[0].bass else "measured"
         axes.plot(FREQUENCIES_HZ, before_db[0], color=ORANGE, linewidth=1.2, label=f"before, {source}")
         axes.plot(FREQUENCIES_HZ, before_db[0] + filter_db, color=GREEN, linewidth=1.2, label="after, expected")
@@ -212,7 +215,7 @@ def draw_correction(axes: Axes, report: Report, settings: CorrectionSettings) ->
         axes.plot([], [], color=GREY, linewidth=1, linestyle=":", label="before")  # these two are for the legend alone
         axes.plot([], [], color=GREY, linewidth=0.7, label="after")
         for own, own_db, colour in zip(correction.loudspeakers, before_db, LOUDSPEAKER_COLOURS, strict=False):
-            filter_db = Correction(own.filters).response_db(FREQUENCIES_HZ)
+            filter_db = magnitude_db(own.filters, FREQUENCIES_HZ)
             axes.plot(FREQUENCIES_HZ, own_db, color=colour, linewidth=1, linestyle=":")
             axes.plot(FREQUENCIES_HZ, own_db + filter_db, color=colour, linewidth=0.7)
             axes.plot(FREQUENCIES_HZ, filter_db, color=colour, linewidth=2, label=f"filter for {own.name}")

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import NamedTuple, Protocol
 
+from wallsense.base.house_curve import read_house_curve
 from wallsense.calibration.profile import Profile
 from wallsense.daemon.config import Config
 from wallsense.daemon.designs import ByTopic, DesignSet, design_of, design_settings
 from wallsense.daemon.protocol.messages import Message
 from wallsense.drivers.players.caps import checked_design
-from wallsense.dsp.correction.design import Correction
-from wallsense.dsp.correction.retuning import Tuning, cap_warnings, is_surely_different
+from wallsense.dsp.correction.design import cap_warnings
+from wallsense.dsp.correction.equaliser import Correction
+from wallsense.dsp.correction.retuning import Tuning, is_surely_different
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.report import Report
 
@@ -90,10 +92,10 @@ class Equaliser:
     @classmethod
     def from_config(cls, profile: Profile, config: Config) -> Designer:
         """The profile is not needed, since a report holds all that the equaliser depends on."""
-        return cls(config.correction)
+        return cls(config.correction.with_curve_read(read_house_curve))
 
     def design(self, report: Report, stored: Message | None) -> Message:
-        if self.settings.house_curve:  # the settings only name its file, which may have been edited since
+        if self.settings.house_curve:  # the stored settings only name its file, which may have been edited since
             stored = None
         return checked_design(report, self.settings, stored).to_json()
 

@@ -27,7 +27,7 @@ from wallsense.drivers.cards.backend import Block, Stream
 from wallsense.drivers.cards.portaudio.backend import PortAudioStream
 from wallsense.drivers.cards.portaudio.link import OPEN_PATIENCE_S
 from wallsense.drivers.files.saving import stamp
-from wallsense.dsp.correction.design import FLAT, Correction
+from wallsense.dsp.correction.equaliser import FLAT, Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.cross_spectra import CrossSpectra
 from wallsense.dsp.device import DeviceModel
@@ -93,7 +93,7 @@ def listen(job: Listen, profile: Profile, send: Callable[[Event], None]) -> NoRe
         send(Stage("listening", allow_s=2 * OPEN_PATIENCE_S))
         card_error, last_state, last_sent_s = None, None, 0.0
         try:
-            with closing(open_stream(job.config, profile, lambda: listener.estimator.at_ease)) as stream:
+            with closing(open_stream(job.config, profile, lambda: listener.estimator.is_idle)) as stream:
                 for block in stream:
                     retry_s = FIRST_RETRY_S
                     for detection in listener.hear(block):
@@ -249,7 +249,7 @@ class ChangeDetector:
         """Call this whenever the memory has a new span. Returns None unless there is something to publish."""
         if memory.placement != self._placement:
             self._placement, self._next_run_age, self.settled = memory.placement, 0, False
-        if len(memory) < 2 or memory.in_doubt or memory.age < self._next_run_age:
+        if len(memory) < 2 or memory.suspects_move or memory.age < self._next_run_age:
             return None
         earlier, later = memory.halves
         whole = earlier + later

@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 from msgspec import UNSET, Struct
 
 from wallsense.base.arrays import Floats
+from wallsense.base.house_curve import read_house_curve
 from wallsense.calibration.level_search import LevelSearch
 from wallsense.calibration.profile import Profile, check_sample_rate, load_profile, save_profile
 from wallsense.daemon.config import Config, SweepConfig
@@ -31,8 +32,8 @@ from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
 from wallsense.drivers.cards.portaudio.link import AudioChild
 from wallsense.drivers.files.saving import make_folder, write_atomically
 from wallsense.drivers.processes import MB, worker_limit_mb
-from wallsense.dsp.correction.design import Correction, design_correction
-from wallsense.dsp.correction.target import taste_db
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import Report, Wall
@@ -75,7 +76,7 @@ def checked_profile(config: Config) -> Profile:
     profile = load_profile(config.profile)
     check_calibration(config, profile)
     check_memory(config, profile)
-    taste_db(config.correction)  # which refuses a house curve that cannot be read
+    config.correction.with_curve_read(read_house_curve)  # this refuses a house curve that cannot be read
     return profile
 
 

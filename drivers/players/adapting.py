@@ -19,8 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wallsense.dsp.correction.biquad import Biquad, BiquadType, decibels, in_series
-from wallsense.dsp.correction.design import Correction, LoudspeakerFilter
+from wallsense.dsp.correction.biquad import decibels, in_series
+from wallsense.dsp.correction.equaliser import Biquad, BiquadType, Correction, LoudspeakerFilter
 
 # A player that computes the biquads' coefficients itself, and does not tell us its rate, is checked at all of these.
 MUSIC_RATES = (44_100, 48_000, 96_000, 384_000)

@@ -9,20 +9,21 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from wallsense.base.errors import InputError
-from wallsense.dsp.correction.design import CORRECTION_FORMAT, Correction, design_correction
+from wallsense.dsp.correction.biquad import magnitude_db
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.correction.equaliser import CORRECTION_FORMAT, Correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.report import Report
-from wallsense.dsp.settings import CHANNEL_RANGE, MAX_LOUDSPEAKERS
 
 # The most permissive caps that any config could set. They apply where there is no config.
 WIDEST_CAPS = CorrectionSettings(
     max_boost_db=LIMITS["max_boost_db"][1], max_cut_db=LIMITS["max_cut_db"][1], lowest_hz=LIMITS["lowest_hz"][0]
 )
 TOLERANCE_DB = 0.1  # a response may pass a cap by this much, because the gains in a message are rounded
-MAX_BANDS = 10
 # Two bands can cancel in the total response and still overload the player in between, so each band has limits too.
 BAND_LIMITS = {"frequency_hz": (10.0, 10_000.0), "gain_db": (-36.0, 20.0), "q": (0.1, 10.0)}
 # The response is checked at these frequencies. The narrowest peak that is allowed spans 20 of them.
@@ -45,10 +46,9 @@ def capped_correction(message: Mapping[str, Any], caps: CorrectionSettings) -> C
     """The correction in a message. Raises InputError, `bad_correction`, if it is malformed or outside the caps."""
     try:
         correction = Correction.from_json(message)
-        is_well_formed = message["format"] == CORRECTION_FORMAT and _is_well_formed(correction)
-    except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
-        is_well_formed = False
-    if not is_well_formed:
+    except msgspec.ValidationError as error:
+        raise _refusal(f"has an unknown form, or a value out of range: {error}") from None
+    if message.get("format") != CORRECTION_FORMAT or not _is_wired_once(correction):
         raise _refusal("has an unknown form. Update wallsense on this machine")
     _check_filter(correction, caps)
     for loudspeaker in correction.loudspeakers:
@@ -56,30 +56,22 @@ def capped_correction(message: Mapping[str, Any], caps: CorrectionSettings) -> C
     return correction
 
 
-def _is_well_formed(correction: Correction) -> bool:
-    """Whether the azimuth is in range, and each loudspeaker has a name and valid channels that no other one uses."""
-    loudspeakers, azimuth_deg = correction.loudspeakers, correction.facing_azimuth_deg
+def _is_wired_once(correction: Correction) -> bool:
+    """Whether each loudspeaker has channels, which neither another loudspeaker nor the partner uses."""
+    loudspeakers = correction.loudspeakers
     channels = [channel for loudspeaker in loudspeakers for channel in loudspeaker.channels]
     channels += correction.partner_channels
-    return (
-        (azimuth_deg is None or 0 <= azimuth_deg < 360)
-        and len(loudspeakers) <= MAX_LOUDSPEAKERS
-        and all(isinstance(loudspeaker.name, str) and loudspeaker.channels for loudspeaker in loudspeakers)
-        and all(type(channel) is int and CHANNEL_RANGE[0] <= channel <= CHANNEL_RANGE[1] for channel in channels)
-        and len(set(channels)) == len(channels)
-    )
+    return all(loudspeaker.channels for loudspeaker in loudspeakers) and len(set(channels)) == len(channels)
 
 
 def _check_filter(correction: Correction, caps: CorrectionSettings) -> None:
     """Check `correction.filters` and the preamp, but not the filters of the individual loudspeakers."""
-    if len(correction.filters) > MAX_BANDS:
-        raise _refusal(f"has more than {MAX_BANDS} filters")
     for band in correction.filters:
         for name, (low, high) in BAND_LIMITS.items():
             if not low <= getattr(band, name) <= high:
                 raise _refusal(f"has a filter whose {name} is {getattr(band, name):g}, outside {low:g} to {high:g}")
 
-    response_db = correction.response_db(FREQUENCIES_HZ)
+    response_db = magnitude_db(correction.filters, FREQUENCIES_HZ)
     boost_db, cut_db = max(response_db.max(), 0), -response_db.min()
     if boost_db > caps.max_boost_db + TOLERANCE_DB:
         raise _refusal(f"boosts by {boost_db:.1f} dB, but correction.max_boost_db is {caps.max_boost_db:g}")

@@ -42,7 +42,8 @@ from wallsense.drivers.players.pipewire.graph import (
     usual_layout,
 )
 from wallsense.drivers.players.pipewire.live import choose_layout
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.biquad import impulse_response
+from wallsense.dsp.correction.equaliser import Correction
 
 HEADING = "The boundary correction, written by wallsense"  # begins a signature, and is the comment in a FIR
 SIGNATURE_FILE_FORMATS = ("apo", "json")  # the formats whose signature goes into a hidden file
@@ -128,7 +129,7 @@ def _wav(correction: Correction, settings: ExportSettings) -> bytes:
     encoded = io.BytesIO()
     with soundfile.SoundFile(encoded, "w", rate, count, "FLOAT", format="WAV") as file:
         file.comment = HEADING
-        file.write(np.column_stack([channel.impulse_response(rate) for channel in channels]))
+        file.write(np.column_stack([impulse_response(channel, rate) for channel in channels]))
     # libsndfile puts the time of day into the PEAK chunk. With that set to zero, the same filter always gives the same
     # bytes, and an unchanged file need not be written again.
     return re.sub(rb"(?s)(PEAK.{8}).{4}", rb"\1\0\0\0\0", encoded.getvalue(), count=1)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.base.arrays import Floats
-from wallsense.dsp.cross_spectra import CrossSpectra, Frame, Framing, best_known, blend
+from wallsense.dsp.cross_spectra import CrossSpectra, Frame, Framing, best_measured_mix, blend
 from wallsense.dsp.deconvolution import Responses, deconvolve
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
@@ -130,7 +130,7 @@ def _summed(
     sums: CrossSpectra, feeds: Sequence[Feed], count: int, band_hz: tuple[float, float]
 ) -> tuple[Feed, CrossSpectra]:
     """The first feeds as one, in the balance in which they were played."""
-    gains = best_known([sums], count, band_hz)
+    gains = best_measured_mix([sums], count, band_hz)
     gains = np.round(gains / gains.max() * GAIN_STEPS) / GAIN_STEPS
     members = [feed for feed, gain in zip(feeds, gains, strict=True) if gain]
     summed = Feed(
@@ -151,7 +151,7 @@ def _are_apart(each: dict[Feed, CrossSpectra], summed: CrossSpectra, band_hz: tu
 
 def _is_enough(sums: CrossSpectra) -> bool:
     framing = sums.framing
-    return bool(np.sum(sums.noise()[framing.telling] < MAX_NOISE) * np.diff(framing.band_hz)[0] >= ENOUGH_HZ)
+    return bool(np.sum(sums.noise()[framing.direction_bands] < MAX_NOISE) * np.diff(framing.band_hz)[0] >= ENOUGH_HZ)
 
 
 Heard = Take | Sequence[Take] | Responses | CrossSpectra  # the last has a row for each of `feeds_of`

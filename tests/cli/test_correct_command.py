@@ -40,7 +40,7 @@ def correct(tmp_path, capsysbinary):
 def test_bare_report_through_a_pipe():
     done = wallsense("correct", "-", "--format", "apo", "--target", "free_field", input=BARE)
     assert done.returncode == 0
-    assert done.stdout.splitlines()[1].startswith("Filter 1: ON LSC Fc 60 Hz Gain -")
+    assert re.match(r"Filter 1: ON LSC Fc [\d.]+ Hz Gain -", done.stdout.splitlines()[1])
 
 
 def test_full_report_is_read_as_written(tmp_path):

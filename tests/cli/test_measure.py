@@ -14,7 +14,8 @@ from wallsense.cli.main import main
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.bass.measurement import THROUGH_CORRECTION
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.biquad import impulse_response
+from wallsense.dsp.correction.equaliser import Correction
 
 PNG = b"\x89PNG"
 
@@ -79,7 +80,7 @@ def test_folder_that_was_open_to_all_is_closed_before_it_gets_sound(run, tmp_pat
 
 def test_saved_take_that_passed_through_the_filter_replays_with_that_filter(run, tmp_path, monkeypatch):
     with running_service() as service:
-        fir = Correction.from_json(service.wait_for("correction")).impulse_response(48_000)
+        fir = impulse_response(Correction.from_json(service.wait_for("correction")), 48_000)
         card = VirtualBackend(room=living_room(*CORNER))
 
         def through_the_player(excitation, tail_s):

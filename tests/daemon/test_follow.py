@@ -27,8 +27,8 @@ from wallsense.daemon.client import Client
 from wallsense.daemon.service import systemd
 from wallsense.drivers.players.caps import capped_correction
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.dsp.correction.biquad import Biquad
-from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.correction.equaliser import Biquad, Correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.report import Report, Surface, Wall
 
@@ -139,9 +139,9 @@ def test_unknown_message_leaves_the_file_alone(tmp_path, caplog):
         ([("peaking", 200, -15, 1), ("peaking", 210, -15, 1)], 0, "max_cut_db is 24"),
         ([("low_shelf", 60, 2, 0.707)], -2, "below correction.lowest_hz"),
         ([("peaking", 400, 2, 2)], 0, "preamp of 0 dB for a boost of 2.0 dB"),
-        ([], 12, "preamp of 12 dB"),
-        ([("peaking", 200, -1, -1)], 0, "q is -1"),
-        ([("peaking", 200, -1, 1)] * 11, 0, "more than 10"),
+        ([], 12, "<= 0.0 - at `$.preamp_db`"),
+        ([("peaking", 200, -1, -1)], 0, "> 0.0 - at `$.filters[0].q`"),
+        ([("peaking", 200, -1, 1)] * 11, 0, "length <= 10 - at `$.filters`"),
     ],
 )
 def test_filter_outside_the_caps_never_reaches_the_player(tmp_path, caplog, bands, preamp_db, cause):

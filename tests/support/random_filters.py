@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from wallsense.dsp.correction.biquad import Biquad
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.biquad import magnitude_db
+from wallsense.dsp.correction.equaliser import Biquad, Correction
 
 
 def with_headroom(*bands):
     """A correction of these biquads, whose preamp is just low enough for their peak gain."""
     bands = tuple(Biquad(band.type, *map(float, (band.frequency_hz, band.gain_db, band.q))) for band in bands)
-    peak_db = Correction(bands).response_db(np.geomspace(5, 23_000, 4000)).max()
+    peak_db = magnitude_db(bands, np.geomspace(5, 23_000, 4000)).max()
     return Correction(bands, -float(np.ceil(100 * max(peak_db, 0))) / 100)
 
 

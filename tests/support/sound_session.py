@@ -16,6 +16,7 @@ from scipy.ndimage import maximum_filter1d
 from system_tools import require_program
 
 from wallsense.drivers.processes import die_with_parent
+from wallsense.dsp.correction.biquad import magnitude_db
 
 RATE = 48_000
 TONE_HZ, TONE_LEVEL = 100, 0.5  # on the left channel
@@ -106,7 +107,7 @@ class Session:
 
     def wait_to_hear(self, correction, within_db=0.05):
         """Wait until the chord has the levels that this correction gives it, and return that time, in samples."""
-        designed_db = correction.preamp_db + correction.response_db(CHORD_HZ)
+        designed_db = correction.preamp_db + magnitude_db(correction.filters, CHORD_HZ)
 
         def is_heard():
             start = self.now

@@ -15,7 +15,7 @@ from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.daemon.protocol.endpoints import SERVICE, secret_path
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.equaliser import Correction
 
 SYSTEM_PATH = re.compile(r"(?<![\w}/])/(?=(etc|opt|var|run|usr)/)")
 NOTED = ("systemctl", "chown", "userdel", "groupdel", "useradd", "groupadd", "usermod", "apt-get")

@@ -17,7 +17,7 @@ from contextlib import suppress
 from typing import Any, TypeAlias
 
 from wallsense.base.text import shortened
-from wallsense.dsp.correction.biquad import Biquad, BiquadType
+from wallsense.dsp.correction.equaliser import Biquad, BiquadType
 
 Config: TypeAlias = dict[str, Any]  # a whole config, or any mapping within one
 Routes: TypeAlias = list[set[int]]  # for each captured channel, the playback channels that it is heard on

@@ -42,8 +42,7 @@ from wallsense.drivers.players.camilladsp.config import (
     sample_rate,
 )
 from wallsense.drivers.players.export_settings import DEFAULT_CHANNELS, ExportSettings
-from wallsense.dsp.correction.biquad import Biquad
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.equaliser import Biquad, Correction
 
 MAX_CHANNELS = 256  # of a config's capture device
 CHUNK_SIZE = 1024  # samples a block, in a config that we generate

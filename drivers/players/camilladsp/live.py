@@ -30,7 +30,8 @@ from wallsense.drivers.players.camilladsp.config import (
     sample_rate,
 )
 from wallsense.drivers.players.camilladsp.join import with_values
-from wallsense.dsp.correction.biquad import DESIGN_RATE, Biquad
+from wallsense.dsp.correction.biquad import DESIGN_RATE, magnitude_db
+from wallsense.dsp.correction.equaliser import Biquad
 
 TIMEOUT_S = 5.0  # for connecting, and for each reply
 MAX_REPLY_BYTES = 16 << 20  # a config can hold all the taps of a FIR
@@ -223,7 +224,7 @@ def _filter_levels_db(config: Config) -> Floats:
     """The responses of our filters in dB, [pipeline steps, filters, frequencies]. A filter that a step lacks has 0."""
     rate = sample_rate(config) or DESIGN_RATE
     frequencies_hz = np.minimum(FREQUENCIES_HZ, rate / 2)
-    levels_db = {name: band.response_db(frequencies_hz, rate) for name, band in our_bands(config).items()}
+    levels_db = {name: magnitude_db([band], frequencies_hz, rate) for name, band in our_bands(config).items()}
     levels_db[PREAMP] = np.full(len(FREQUENCIES_HZ), our_preamp_db(config))
     flat_db = np.zeros(len(FREQUENCIES_HZ))
     return np.array(

@@ -26,8 +26,7 @@ from typing import NamedTuple, TypeAlias
 from wallsense.base.errors import InputError
 from wallsense.drivers.players.adapting import channel_corrections, channels_needed, empty_slots
 from wallsense.drivers.players.export_settings import DEFAULT_CHANNELS, ExportSettings
-from wallsense.dsp.correction.biquad import Biquad, BiquadType
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.equaliser import Biquad, BiquadType, Correction
 
 # The position of each channel, such as ("FL", "FR"), in the order of the card's outputs. It is empty if unknown.
 Layout: TypeAlias = tuple[str, ...]

@@ -38,8 +38,8 @@ from wallsense.drivers.players.pipewire.graph import (
     fade_db,
     usual_layout,
 )
-from wallsense.dsp.correction.biquad import DESIGN_RATE
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.biquad import DESIGN_RATE, impulse_response
+from wallsense.dsp.correction.equaliser import Correction
 
 TIMEOUT_S = 5.0  # for each call of a tool
 MAX_CONTROLS_PER_CALL = 12  # pw-cli builds its message in a buffer of 1 KiB, and drops one that is longer
@@ -143,7 +143,7 @@ def _fade(sink: _Sink, prefixes: Sequence[str], start: float, end: int) -> None:
 
 def _impulse_responses(prefix: str, sink: _Sink) -> Floats:
     """The impulse responses of one graph's banks at DESIGN_RATE: [2, samples]."""
-    return np.array([bank_correction(prefix + bank, sink.controls).impulse_response(DESIGN_RATE) for bank in BANKS])
+    return np.array([impulse_response(bank_correction(prefix + bank, sink.controls), DESIGN_RATE) for bank in BANKS])
 
 
 def _ringing_time_s(impulse_response: Floats) -> float:

@@ -12,8 +12,8 @@ from wallsense.calibration.doctor.diagnosis import Probe, diagnose_each
 from wallsense.calibration.doctor.findings import AT_HOME, CHECK_NAMES
 from wallsense.calibration.profile import Profile
 from wallsense.drivers.cards.virtual.room import Table, living_room
-from wallsense.dsp.correction.biquad import Biquad, in_series
-from wallsense.dsp.correction.design import FLAT
+from wallsense.dsp.correction.biquad import in_series
+from wallsense.dsp.correction.equaliser import FLAT, Biquad
 from wallsense.dsp.report import Wall
 from wallsense.dsp.separation.turns import alone
 from wallsense.dsp.settings import Settings

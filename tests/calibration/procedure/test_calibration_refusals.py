@@ -12,8 +12,8 @@ from wallsense.calibration.procedure.outcome import Trial, conclude, trial_figur
 from wallsense.calibration.procedure.steps import ON_TABLE, OPEN, OPEN_AGAIN, AcceptedTakes, Step, accept
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import living_room
-from wallsense.dsp.correction.biquad import Biquad, in_series
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.biquad import in_series
+from wallsense.dsp.correction.equaliser import Biquad, Correction
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Wall
 from wallsense.dsp.take import Take

@@ -18,14 +18,16 @@ from running_service import (
 )
 
 from wallsense.calibration.profile import Profile, save_profile
-from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.biquad import magnitude_db
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.report import Report
 
 PLAIN = {"state_dir": "state", "audio.backend": "virtual", "audio.device": "room"}
 
 
 def level_db(correction):
-    return Correction.from_json(correction).response_db(np.geomspace(70, 500, 30))
+    return magnitude_db(Correction.from_json(correction).filters, np.geomspace(70, 500, 30))
 
 
 @pytest.fixture

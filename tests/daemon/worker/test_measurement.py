@@ -10,7 +10,8 @@ from wallsense.calibration.level_search import LevelSearch
 from wallsense.daemon.config import load_config
 from wallsense.daemon.worker.measurement import Measurement, checked_profile, open_backend
 from wallsense.dsp.bass.measurement import THROUGH_CORRECTION
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.biquad import impulse_response
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.placement import bass_differs
 from wallsense.dsp.report import Report
 from wallsense.dsp.sweep import exponential_sweep
@@ -21,7 +22,7 @@ def test_message_that_the_service_published_is_divided_out_of_a_sweep_that_passe
         first, published = Report.from_json(service.wait_for("walls")), service.wait_for("correction")
         config = load_config(service.config)
         profile = checked_profile(config)
-    card, fir = open_backend(config, profile), Correction.from_json(published).impulse_response(48_000)
+    card, fir = open_backend(config, profile), impulse_response(Correction.from_json(published), 48_000)
 
     def through_the_player(excitation, tail_s):
         return card.play_and_record(fftconvolve(excitation, fir)[: len(excitation)].astype(np.float32), tail_s)

@@ -10,6 +10,7 @@ from scipy.signal import freqz
 from wallsense.base.errors import InputError
 from wallsense.daemon.follow import targets_for
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
+from wallsense.dsp.correction.biquad import magnitude_db
 
 
 @pytest.fixture
@@ -34,7 +35,7 @@ def test_fir_is_right_at_whatever_rate_the_stream_has(path):
             read(path)["filters"]["fir"]["parameters"]["filename"].replace("$samplerate$", str(rate))
         )
         level_db = 20 * np.log10(np.abs(freqz(taps, 1, tones_hz, fs=rate)[1]))
-        assert level_db == pytest.approx(TILTED.preamp_db + TILTED.response_db(tones_hz), abs=0.1)
+        assert level_db == pytest.approx(TILTED.preamp_db + magnitude_db(TILTED.filters, tones_hz), abs=0.1)
 
     path.write_text(path.read_text().replace("48000", "50000"))
     with pytest.raises(InputError, match="unusual rate of 50000"):

@@ -16,7 +16,7 @@ from wallsense.daemon.follow import OutputFile, follow
 from wallsense.drivers.files import saving
 from wallsense.drivers.players.export import write_correction
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 
 CAMILLADSP = ExportSettings(format="camilladsp")

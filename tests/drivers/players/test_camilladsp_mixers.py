@@ -14,8 +14,7 @@ from wallsense.drivers.players.camilladsp import live
 from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.drivers.players.export import write_correction
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.dsp.correction.biquad import Biquad
-from wallsense.dsp.correction.design import Correction, LoudspeakerFilter
+from wallsense.dsp.correction.equaliser import Biquad, Correction, LoudspeakerFilter
 
 FILTERS = {name: (Biquad("peaking", 100.0, gain_db, 1.0),) for name, gain_db in (("L", -1.0), ("R", -3.0), ("c", -2.0))}
 SWAP = [[1], [0]]

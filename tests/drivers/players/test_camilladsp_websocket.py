@@ -15,8 +15,8 @@ from wallsense.base.errors import InputError
 from wallsense.daemon.follow import RunningCamillaDsp
 from wallsense.drivers.players.camilladsp import live
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.dsp.correction.biquad import Biquad
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.biquad import magnitude_db
+from wallsense.dsp.correction.equaliser import Biquad, Correction
 
 SPLIT = {"type": "Mixer", "name": "split"}
 DEVICES = {"samplerate": 48_000, "chunksize": 1024, "capture": {"channels": 2}}
@@ -122,7 +122,9 @@ def test_fir_suits_the_running_rate_and_is_read_again(tmp_path, rate):
             RunningCamillaDsp(dsp.address, ExportSettings(format="wav"), tmp_path / "eq.wav").apply(correction)
             taps, _ = soundfile.read(dsp.config["filters"]["fir"]["parameters"]["filename"])
             level_db = 20 * np.log10(np.abs(freqz(taps, 1, TONES_HZ, fs=rate)[1]))
-            assert level_db == pytest.approx(correction.preamp_db + correction.response_db(np.array(TONES_HZ)), abs=0.1)
+            assert level_db == pytest.approx(
+                correction.preamp_db + magnitude_db(correction.filters, np.array(TONES_HZ)), abs=0.1
+            )
     first, second = (config["filters"] for config in dsp.uploads)
     assert (first != second, list(second)) == (True, ["fir"])
 

@@ -16,7 +16,9 @@ from wallsense.daemon.follow import OutputFile, follow
 from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.drivers.players.caps import capped_correction
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.dsp.correction.design import DEFAULTS, Correction, design_correction
+from wallsense.dsp.correction.biquad import magnitude_db
+from wallsense.dsp.correction.design import DEFAULTS, design_correction
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.report import BassBand, LoudspeakerReport, Report, Wall
 
@@ -50,7 +52,7 @@ def test_each_gets_the_filter_for_its_own_place_and_all_share_one_preamp():
 
 
 def test_common_filter_suits_both_better_than_either_suits_the_other():
-    front_db, rear_db, common_db = (own.response_db(HZ) for own in (*ALONE.values(), CORRECTION))
+    front_db, rear_db, common_db = (magnitude_db(own.filters, HZ) for own in (*ALONE.values(), CORRECTION))
     assert max(np.std(common_db - front_db), np.std(common_db - rear_db)) < 0.6 * np.std(front_db - rear_db)
 
 
@@ -59,7 +61,7 @@ def test_driver_that_was_not_heard_borrows_the_bass_of_its_own_cabinet(place_m, 
     bass = tuple(BassBand(100 * 2 ** (step / 6), 6.0, 0.1) for step in range(19))
     report = Report(walls=(), loudspeakers=(replace(FRONT, bass=bass), replace(REAR, position_m=place_m, heard=False)))
     correction = design_correction(report, CorrectionSettings(target="free_field"))
-    at_200_hz = [Correction(own.filters).response_db(np.array([200]))[0] for own in correction.loudspeakers]
+    at_200_hz = [magnitude_db(own.filters, np.array([200]))[0] for own in correction.loudspeakers]
     assert at_200_hz == pytest.approx([-6, -cut_db], abs=0.5)
 
 
@@ -102,7 +104,7 @@ def test_fir_has_a_channel_for_each_output(tmp_path):
     taps, rate = soundfile.read(correct(tmp_path, "fir.wav"))
     levels_db = 20 * np.log10(np.abs(np.exp(-2j * np.pi * np.outer(HZ, np.arange(len(taps))) / rate) @ taps))
     assert (
-        pytest.approx(CORRECTION.preamp_db + np.array([own.response_db(HZ) for own in BY_CHANNEL]), abs=0.02)
+        pytest.approx(CORRECTION.preamp_db + np.array([magnitude_db(own.filters, HZ) for own in BY_CHANNEL]), abs=0.02)
         == levels_db.T
     )
 

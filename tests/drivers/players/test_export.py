@@ -14,7 +14,9 @@ from random_filters import TILTED
 from wallsense.base.errors import InputError
 from wallsense.drivers.players.export import export, is_export
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.biquad import magnitude_db
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.report import Report, Surface, Wall
 
 CORNER = Report(walls=(Wall(0.45, 180, 0.9), Wall(0.5, 270, 0.9)), surfaces=(Surface(0.5, None, 0.9),))
@@ -32,7 +34,10 @@ def cookbook_db(kind, frequency_hz, gain_db, q, rate=48_000):
 
 
 def assert_as_designed(response_db, correction, within_db=0.001, rate=48_000):
-    assert np.abs(response_db - correction.preamp_db - correction.response_db(AUDIBLE_HZ, rate)).max() < within_db
+    assert (
+        np.abs(response_db - correction.preamp_db - magnitude_db(correction.filters, AUDIBLE_HZ, rate)).max()
+        < within_db
+    )
 
 
 def test_equalizer_apo(correction):

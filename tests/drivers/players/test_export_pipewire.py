@@ -19,7 +19,9 @@ from system_tools import require_program
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.drivers.players.pipewire.live import fade_to
-from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.biquad import magnitude_db
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.report import LoudspeakerReport, Report, Surface, Wall
 
 RATE = 48_000
@@ -138,7 +140,7 @@ def test_audio_through_pipewire_matches_the_design(correction, faded, tmp_path, 
     measured_db = 20 * np.log10(np.abs(np.fft.rfft(heard, axis=0) / np.fft.rfft(noise, axis=0)))[audible]
     left_and_right = [Correction(own.filters) for own in correction.loudspeakers] or [correction] * 2
     designed_db = correction.preamp_db + np.stack(
-        [own.response_db(frequencies_hz[audible]) for own in left_and_right], 1
+        [magnitude_db(own.filters, frequencies_hz[audible]) for own in left_and_right], 1
     )
     error_db = np.abs(measured_db - designed_db).max()
     print(f"largest error {error_db:.3f} dB")  # for the docs; shown with -rP

@@ -16,8 +16,7 @@ from wallsense.daemon.follow import RunningCamillaDsp
 from wallsense.drivers.players.camilladsp import live
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.dsp.correction.biquad import Biquad
-from wallsense.dsp.correction.design import Correction, LoudspeakerFilter
+from wallsense.dsp.correction.equaliser import Biquad, Correction, LoudspeakerFilter
 
 # A presence peak, made of two shelves. If a low rate drops or reshapes the second, the first boosts too much.
 PRESENCE = with_headroom(Biquad("high_shelf", 3000, 8, 0.707), Biquad("high_shelf", 5000, -10, 0.707))

@@ -13,8 +13,7 @@ from wallsense.daemon.follow import targets_for
 from wallsense.drivers.players.export import write_correction
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
 from wallsense.drivers.players.pipewire.live import fade_to
-from wallsense.dsp.correction.biquad import Biquad
-from wallsense.dsp.correction.design import Correction, LoudspeakerFilter
+from wallsense.dsp.correction.equaliser import Biquad, Correction, LoudspeakerFilter
 
 PIPEWIRE = ExportSettings(format="pipewire")
 HALF = Correction((), -20 * np.log10(2))

@@ -18,8 +18,8 @@ from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
 from wallsense.drivers.players.pipewire import live
 from wallsense.drivers.players.pipewire.live import fade_to
-from wallsense.dsp.correction.biquad import Biquad
-from wallsense.dsp.correction.design import Correction
+from wallsense.dsp.correction.biquad import magnitude_db
+from wallsense.dsp.correction.equaliser import Biquad, Correction
 
 MPD = {
     "player.status_command": ["mpc", "status", "%state%"],
@@ -50,7 +50,10 @@ def test_music_pauses_for_a_sweep_and_then_follows_the_move_with_no_gap_or_click
             service.reload(virtual_walls(next(places)))
             assert service.ask("measure")["changed"]
             after = published()
-            assert abs(after.response_db(np.array([100.0])) - before.response_db(np.array([100.0]))) > 1
+            assert (
+                abs(magnitude_db(after.filters, np.array([100.0])) - magnitude_db(before.filters, np.array([100.0])))
+                > 1
+            )
             heard = session.heard(start, session.wait_to_hear(after) + 10 * PERIOD)
             silent = np.flatnonzero(np.abs(heard[:, 0]) + np.abs(np.roll(heard[:, 0], 1)) < 1e-6)
             assert len(silent) > RATE / 4, "the music did not pause"

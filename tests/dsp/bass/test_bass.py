@@ -11,8 +11,9 @@ from scipy import signal
 from simulators.homes.truth import THIRD_OCTAVES_HZ
 
 from wallsense.dsp.bass.measurement import FILTERED, KNOB, SLIPPED, THROUGH_CORRECTION, measure_bass
-from wallsense.dsp.correction.biquad import Biquad
-from wallsense.dsp.correction.design import FLAT, Correction, design_correction
+from wallsense.dsp.correction.biquad import filter_for, impulse_response, magnitude_db
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.correction.equaliser import FLAT, Biquad, Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import MeasurementError
@@ -31,7 +32,7 @@ FEW_HOMES = [("round", "bookcase"), ("round", "table"), ("box", "sideboard")]
 def measured(cabinet, place, number=0, spoil=lambda recording: recording, model=None, published=FLAT):
     take, model = furnished.take(cabinet, place, number), model or furnished.model(cabinet)
     take = replace(take, recording=spoil(take.recording).astype(np.float32))
-    bass = measure_bass(preprocess(take, model, 343.2), published.filter_for([0]))
+    bass = measure_bass(preprocess(take, model, 343.2), filter_for(published, [0]))
     return replace(NO_WALLS, bass=bass.bands, warnings=bass.warnings)
 
 
@@ -41,7 +42,7 @@ def plain(cabinet, place):
 
 
 def error_db(cabinet, place, report=NO_WALLS):
-    filter_db = design_correction(report, FREE_FIELD).response_db(THIRD_OCTAVES_HZ)
+    filter_db = magnitude_db(design_correction(report, FREE_FIELD).filters, THIRD_OCTAVES_HZ)
     left_db = furnished.truth(cabinet, place).power_gain_db + filter_db
     return np.sqrt(np.mean(left_db[SCORED] ** 2))
 
@@ -56,7 +57,7 @@ def high_pass(order, corner_hz):
 
 
 def through(correction):
-    response = correction.impulse_response(RATE)
+    response = impulse_response(correction, RATE)
     return lambda recording: signal.fftconvolve(recording, response[None])[:, : recording.shape[1]]
 
 

@@ -13,6 +13,7 @@ from simulators.modal_rooms import DRIVERS, RATE, ModalRoom
 from simulators.modal_sum import radiated_power
 
 from wallsense.drivers.cards.virtual.music import music
+from wallsense.dsp.correction.biquad import magnitude_db
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.listening.estimator import ResponseEstimator
 from wallsense.dsp.pipeline import locate_walls
@@ -59,7 +60,7 @@ def test_music_gives_the_filter_that_a_sweep_does():
     list((estimator := ResponseEstimator(RATE, 6)).hear(card.record(responses, programme, 0), programme))
     swept = Take(card.record(responses, seats.SWEEP, TAIL_S), seats.SWEEP, RATE)
     sweeps_db, musics_db = (
-        design_correction(locate_walls(heard, model("sealed"))).response_db(CENTRES_HZ)
+        magnitude_db(design_correction(locate_walls(heard, model("sealed"))).filters, CENTRES_HZ)
         for heard in (swept, estimator.memory.halves[0] + estimator.memory.halves[1])
     )
     assert error_db(musics_db - sweeps_db) < error_db(sweeps_db) / 3
@@ -70,7 +71,7 @@ def test_bass_is_more_even_also_after_a_nudge_or_a_warm_day(driver, l_shaped):
     random = np.random.default_rng(0)
     place = replace(Placement.draw(random, l_shaped), source_m=CORNER_M)
     report = locate_walls(seats.record(place.room, place.source_m, driver, random), model(driver))
-    filter_db = design_correction(report).response_db(FREQUENCIES_HZ)
+    filter_db = magnitude_db(design_correction(report).filters, FREQUENCIES_HZ)
     for now in (place, place.nudged(random), place.warmed()):
         before_db, after_db = (band_levels_db(now.seat_power(), gain_db) for gain_db in (0, filter_db))
         assert error_db(after_db) < 0.85 * error_db(before_db)

@@ -11,6 +11,7 @@ from walls_helpers import DEVICE, MODEL, take_in
 
 from wallsense.drivers.cards.virtual.room import Boundary, Room
 from wallsense.dsp.bass.measurement import measure_bass
+from wallsense.dsp.correction.biquad import magnitude_db
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.listening.estimator import ResponseEstimator
@@ -70,13 +71,15 @@ def test_loudspeaker_in_another_cabinet_has_no_measured_bass_and_is_told_why():
 
 def test_sure_bands_overrule_the_walls_but_not_below_their_range():
     walls, both = (design_correction(r, FREE_FIELD) for r in (CORNER, replace(CORNER, bass=flat_bands(9, 0.3))))
-    assert both.response_db(np.geomspace(125, 500, 7)) == pytest.approx(-9, abs=0.7)
-    assert both.response_db(np.array([30.0, 45.0])) == pytest.approx(walls.response_db(np.array([30.0, 45.0])), abs=0.7)
+    assert magnitude_db(both.filters, np.geomspace(125, 500, 7)) == pytest.approx(-9, abs=0.7)
+    assert magnitude_db(both.filters, np.array([30.0, 45.0])) == pytest.approx(
+        magnitude_db(walls.filters, np.array([30.0, 45.0])), abs=0.7
+    )
 
 
 def test_vague_bands_leave_the_walls_filter():
     walls, both = (design_correction(r, FREE_FIELD) for r in (CORNER, replace(CORNER, bass=flat_bands(9, 15))))
-    assert both.response_db(BANDS_HZ) == pytest.approx(walls.response_db(BANDS_HZ), abs=0.1)
+    assert magnitude_db(both.filters, BANDS_HZ) == pytest.approx(magnitude_db(walls.filters, BANDS_HZ), abs=0.1)
 
 
 def test_walls_only_passes_over_the_bands():

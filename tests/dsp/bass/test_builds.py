@@ -15,8 +15,9 @@ from simulators.modal_sum import radiated_power
 from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.cli.main import main
 from wallsense.drivers.audio_files import write_audio
-from wallsense.dsp.correction.biquad import Biquad, in_series
-from wallsense.dsp.correction.design import Correction, design_correction
+from wallsense.dsp.correction.biquad import in_series, magnitude_db
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.correction.equaliser import Biquad, Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.pipeline import locate_walls
@@ -71,7 +72,9 @@ def test_bass_control_that_is_turned_far_is_named(gain_db, turned):
 @pytest.mark.parametrize("gain_db", [4, 6, -6])
 def test_bass_control_leaves_the_filter_to_the_room(gain_db):
     plain, report = measured(PLAIN), measured(PLAIN, PLAIN.through(bass_knob(gain_db)))
-    skew_db = design_correction(report).response_db(BASS_HZ) - design_correction(plain).response_db(BASS_HZ)
+    skew_db = magnitude_db(design_correction(report).filters, BASS_HZ) - magnitude_db(
+        design_correction(plain).filters, BASS_HZ
+    )
     assert np.sqrt(np.mean(skew_db**2)) < abs(gain_db) / 5
 
 
@@ -81,23 +84,29 @@ def test_subwoofer_is_heard_and_is_not_cut():
     assert about_bass(alone.warnings) == []
     assert ["subwoofer" in one for one in about_bass(together.warnings)] == [True]
     correction = design_correction(Report.from_json(together.to_json("")))
-    assert np.abs(correction.response_db(DEEP_HZ)).max() < 0.5
+    assert np.abs(magnitude_db(correction.filters, DEEP_HZ)).max() < 0.5
     above_hz = BASS_HZ[BASS_HZ > 140]
-    assert correction.response_db(above_hz) == pytest.approx(design_correction(alone).response_db(above_hz), abs=1.5)
+    assert magnitude_db(correction.filters, above_hz) == pytest.approx(
+        magnitude_db(design_correction(alone).filters, above_hz), abs=1.5
+    )
 
 
 def test_nothing_is_cut_below_the_profiles_range_but_the_owner_may_ask_for_it():
     model = seats.GEOMETRY.with_loudspeaker(range_hz=(100.0, 20_000.0))
     report = replace(CORNER, roll_off_hz=measured(PLAIN, model=model).roll_off_hz)
-    assert design_correction(CORNER).response_db(DEEP_HZ).max() < -1
-    assert design_correction(report).response_db(DEEP_HZ) == pytest.approx(0, abs=0.3)
-    assert design_correction(report, CorrectionSettings(bass_db=-3)).response_db(DEEP_HZ) == pytest.approx(-3, abs=0.4)
+    assert magnitude_db(design_correction(CORNER).filters, DEEP_HZ).max() < -1
+    assert magnitude_db(design_correction(report).filters, DEEP_HZ) == pytest.approx(0, abs=0.3)
+    assert magnitude_db(design_correction(report, CorrectionSettings(bass_db=-3)).filters, DEEP_HZ) == pytest.approx(
+        -3, abs=0.4
+    )
 
 
 def test_tweeter_has_no_say_in_the_common_filter():
     woofer, tweeter = LoudspeakerReport("low", (0,), (0, 0, 0)), LoudspeakerReport("high", (1,), (0, 0, 0))
     correction = design_correction(replace(CORNER, loudspeakers=(woofer, replace(tweeter, roll_off_hz=2000))))
-    assert correction.response_db(BASS_HZ) == pytest.approx(design_correction(CORNER).response_db(BASS_HZ), abs=0.1)
+    assert magnitude_db(correction.filters, BASS_HZ) == pytest.approx(
+        magnitude_db(design_correction(CORNER).filters, BASS_HZ), abs=0.1
+    )
     assert correction.loudspeakers[1].filters == ()
 
 
@@ -108,7 +117,7 @@ def test_calibration_names_a_compressor_and_so_does_each_take(tmp_path):
     report = measured(build, model=load_profile(tmp_path / "device.toml").model)
     assert [cause in one for one in about_bass([*outcome.notes, *report.warnings])] == [True, True]
     assert report.bass == ()
-    assert design_correction(report).response_db(np.array([100.0])) < -1  # the corner still counts
+    assert magnitude_db(design_correction(report).filters, np.array([100.0])) < -1  # the corner still counts
 
 
 def test_open_baffle_is_named_and_left_alone():
