@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from wallsense.base.errors import InputError
@@ -44,12 +43,14 @@ def checked_design(report: Report, settings: CorrectionSettings, stored: Mapping
 
 def capped_correction(message: Mapping[str, Any], caps: CorrectionSettings) -> Correction:
     """The correction in a message. Raises InputError, `bad_correction`, if it is malformed or outside the caps."""
+    if message.get("format") != CORRECTION_FORMAT:
+        raise _refusal("has an unknown form. Update wallsense on this machine")
     try:
         correction = Correction.from_json(message)
-    except msgspec.ValidationError as error:
+    except ValueError as error:
         raise _refusal(f"has an unknown form, or a value out of range: {error}") from None
-    if message.get("format") != CORRECTION_FORMAT or not _is_wired_once(correction):
-        raise _refusal("has an unknown form. Update wallsense on this machine")
+    if not _is_wired_once(correction):
+        raise _refusal("has an unknown form: a loudspeaker has no channel, or shares one with another")
     _check_filter(correction, caps)
     for loudspeaker in correction.loudspeakers:
         _check_filter(Correction(loudspeaker.filters, correction.preamp_db), caps)
