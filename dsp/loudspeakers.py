@@ -1,112 +1,153 @@
-"""Each of a device's loudspeakers: its aligned responses, and what a report says of it."""
+"""The steps of the pipeline that go through a device's loudspeakers one by one.
 
-from collections.abc import Mapping, Sequence
+`align_loudspeakers` preprocesses the part that each one played, and goes on without any that is at fault.
+`with_loudspeakers` adds each one's place, bass and warnings to the report.
+"""
+
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from wallsense.dsp.bass.checks import check_woofer_polarity
-from wallsense.dsp.bass.measurement import Bass, unmeasured_bass
+from wallsense.dsp.bass.measurement import Bass, PreparedBass, check_woofer_polarity, prepare_bass
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.geometry import speed_of_sound
+from wallsense.dsp.preparation import PreparedDevice
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.preprocessing.root_cause import root_cause
 from wallsense.dsp.report import LoudspeakerReport, Report
-from wallsense.dsp.separation.parts import Separation
-from wallsense.dsp.settings import Settings
+from wallsense.dsp.separation.parts import Part, Separation
 
-PARTNER_NEAREST_M = 0.8  # its sound is taken to come no sooner than from this far off
-PARTNER_MARGIN_M = 0.1  # of path: a wall's echo must have passed before the partner's sound begins
-BESIDE_PARTNER_M = (PARTNER_NEAREST_M - PARTNER_MARGIN_M) / 2
-LIKE_A_WALL = (
-    f"The partner played much the same, and cannot be told from a wall beyond {BESIDE_PARTNER_M:.2f} m. "
+# A partner that plays the same signal as the device sounds like an echo. Walls are then sought only so far out that
+# their echoes have passed before the partner's sound can arrive.
+MIN_PARTNER_DISTANCE_M = 0.8
+PARTNER_MARGIN_M = 0.1  # of path length, between the last echo that is used and the partner's sound
+REACH_WITH_PARTNER_M = (MIN_PARTNER_DISTANCE_M - PARTNER_MARGIN_M) / 2
+PARTNER_LIKE_A_WALL = (
+    f"The partner played much the same, and cannot be told from a wall beyond {REACH_WITH_PARTNER_M:.2f} m. "
     "Stereo music, or a sweep that leaves it silent, will reach further."
 )
 
 
+class AlignedPart(NamedTuple):
+    """The responses to one loudspeaker, or to the sum of several that played the same signal."""
+
+    alignment: Alignment
+    bass: PreparedBass  # for the microphones that the alignment uses
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Aligned:
-    """Each alignment's device has one loudspeaker: one of the profile's, or the sum of some that played alike."""
+    """The parts of what was heard that can be trusted."""
 
-    alignments: tuple[Alignment, ...]
-    for_bass: tuple[Alignment, ...]  # as a rule the same
-    warnings: tuple[str, ...]  # those of the alignments too
-    reach_m: float  # out to which walls are sought
+    for_walls: tuple[AlignedPart, ...]
+    for_bass: tuple[AlignedPart, ...]  # the same parts, or their sum if the bass was mono, or none beside a partner
+    warnings: tuple[str, ...]  # including those of the alignments
+    reach_m: float  # the distance out to which walls are sought
+
+    @property
+    def alignments(self) -> tuple[Alignment, ...]:
+        return tuple(part.alignment for part in self.for_walls)
 
     def by_cabinet(self) -> list[Sequence[Alignment]]:
-        """The alignments, and the same again for each other cabinet that a profile with no directivity leaves open."""
-        rivals = ([replace(one, templates=rival) for rival in one.rivals] for one in self.alignments)
+        """The alignments, and then the same again under each rival model of the cabinet.
+
+        There are rivals only if the profile has no directivity. The walls' echoes decide between them.
+        """
+        rivals = [[replace(one, templates=rival) for rival in one.rivals] for one in self.alignments]
         return [self.alignments, *zip(*rivals, strict=False)]
 
 
-def align_loudspeakers(separation: Separation, settings: Settings) -> Aligned:
-    """Screen, deconvolve and align what was heard of each. Raises MeasurementError if none can be trusted."""
-    temperature_c = settings.temperature_c
-    calibrated_c = separation.device.loudspeakers[0].calibration.temperature_c
-    speed = speed_of_sound(calibrated_c if temperature_c is None else temperature_c)
-    working, refusals, beside_partner = [], {}, False
+def align_loudspeakers(separation: Separation, device: PreparedDevice) -> Aligned:
+    """Screen, deconvolve and align each part. Raises MeasurementError if no part can be trusted."""
+    working, with_partner = [], False
+    refusals: dict[str, MeasurementError] = {}  # by the warning that each becomes, if other loudspeakers work
     for part in separation.parts:
         try:
-            alignment = preprocess(part.heard, part.device, speed)
-            check_woofer_polarity(alignment)
-            working.append(alignment)
-            beside_partner |= part.with_partner
+            aligned = _align_part(part, device)
+            check_woofer_polarity(aligned.alignment, aligned.bass)
         except MeasurementError as refusal:
-            refusals[f"Loudspeaker {part.device.loudspeaker.name} was left out. {refusal.message}"] = refusal
-    # A recording that was cut off is no fault of the loudspeaker whose turn it was.
-    if short := next((refusal for refusal in refusals.values() if refusal.code == "short"), None):
-        raise root_cause(separation.programme, short) if separation.programme else short
-    if not working:
-        first = next(iter(refusals.values()))
+            name = device.loudspeaker_for(part.mix).device.loudspeaker.name
+            refusals[f"Loudspeaker {name} was left out. {refusal.message}"] = refusal
+        else:
+            working.append(aligned)
+            with_partner |= part.with_partner
+
+    # A recording that was cut off is no fault of the loudspeaker whose turn it was, so it fails the whole take.
+    cut_off = [refusal for refusal in refusals.values() if refusal.code == "short"]
+    if cut_off or not working:
+        first = cut_off[0] if cut_off else next(iter(refusals.values()))
         raise root_cause(separation.programme, first) if separation.programme else first
+
     faults = [*separation.warnings, *refusals]
-    warnings = [*_named([(one.device, one.warnings) for one in working]), *faults]
-    if beside_partner:
-        return Aligned(tuple(working), (), (*warnings, LIKE_A_WALL), min(settings.max_distance_m, BESIDE_PARTNER_M))
+    warnings = (*_merged_warnings([(one.device, one.warnings) for one, _ in working]), *faults)
+    reach_m = device.settings.max_distance_m
+    if with_partner:
+        return Aligned(tuple(working), (), (*warnings, PARTNER_LIKE_A_WALL), min(reach_m, REACH_WITH_PARTNER_M))
     for_bass = working
-    if separation.for_bass and not faults:  # a sum needs all its members in order
+    if separation.for_bass and not faults:  # the model of a sum holds only if all its loudspeakers work
         with suppress(MeasurementError):
-            for_bass = [preprocess(part.heard, part.device, speed) for part in separation.for_bass]
-    return Aligned(tuple(working), tuple(for_bass), tuple(warnings), settings.max_distance_m)
+            for_bass = [_align_part(part, device) for part in separation.for_bass]
+    return Aligned(tuple(working), tuple(for_bass), warnings, reach_m)
 
 
 def with_loudspeakers(
-    report: Report, separation: Separation, aligned: Aligned, bass: Mapping[DeviceModel, Bass]
+    report: Report, separation: Separation, aligned: Aligned, measured: Sequence[tuple[DeviceModel, Bass]]
 ) -> Report:
-    """The report with each loudspeaker's place, bass and warnings. Those that played alike were measured as one."""
+    """The report with each loudspeaker's place, bass and warnings.
+
+    `measured` holds the bass of each part in `aligned.for_bass`. The loudspeakers of a sum all get the sum's bass.
+    """
     device = separation.device
-    known = {
-        output: unmeasured_bass(one.device) for one in aligned.alignments for output in one.device.loudspeaker.outputs
-    }
-    known |= {output: own for source, own in bass.items() for output in source.loudspeaker.outputs}
-    working = {output for one in aligned.alignments for output in one.device.loudspeaker.outputs}
-    loudspeakers = []
-    for one in device.each():
-        output = one.loudspeaker.outputs[0]
-        own = known.get(output) or unmeasured_bass(one.with_loudspeaker(calibration=Calibration()))  # it was not heard
-        place = (one.loudspeaker.name, one.loudspeaker.outputs, tuple(one.loudspeaker.position_m.tolist()))
-        wiring = (output in working, output in separation.miswired_outputs)
-        loudspeakers.append(LoudspeakerReport(*place, own.bands, *wiring, own.roll_off_hz, own.directional))
-    first = next(iter(bass), aligned.alignments[0].device)
-    firsts = known[first.loudspeaker.outputs[0]]
+    unmeasured = [(part.alignment.device, part.bass.unmeasured) for part in aligned.for_walls]
+    heard_outputs = {output for source, _ in unmeasured for output in source.loudspeaker.outputs}
+    by_output = {output: bass for source, bass in (*unmeasured, *measured) for output in source.loudspeaker.outputs}
+
+    def loudspeaker_report(single: DeviceModel) -> LoudspeakerReport:
+        loudspeaker, output = single.loudspeaker, single.loudspeaker.outputs[0]
+        if output in by_output:
+            bass = by_output[output]
+        else:  # it was not heard, so nothing shows that its calibration still holds
+            bass = prepare_bass(single.with_loudspeaker(calibration=Calibration())).unmeasured
+        return LoudspeakerReport(
+            name=loudspeaker.name,
+            channels=loudspeaker.outputs,
+            position_m=tuple(loudspeaker.position_m.tolist()),
+            bass=bass.bands,
+            heard=output in heard_outputs,
+            miswired=output in separation.miswired_outputs,
+            roll_off_hz=bass.roll_off_hz,
+            directional_bass=bass.directional,
+        )
+
+    # The report's top-level fields describe the first loudspeaker that was heard.
+    first_source, _ = (measured or unmeasured)[0]
+    first_bass = by_output[first_source.loudspeaker.outputs[0]]
+    bass_warnings = _merged_warnings([(source, bass.warnings) for source, bass in measured])
     return replace(
         report,
-        warnings=(*aligned.warnings, *report.warnings, *_named([(one, own.warnings) for one, own in bass.items()])),
-        loudspeaker_m=tuple(first.loudspeaker.position_m.tolist()),
-        bass=firsts.bands,
-        roll_off_hz=firsts.roll_off_hz,
-        directional_bass=firsts.directional,
-        loudspeakers=tuple(loudspeakers) if device.fed_separately else (),
+        warnings=(*aligned.warnings, *report.warnings, *bass_warnings),
+        loudspeaker_m=tuple(first_source.loudspeaker.position_m.tolist()),
+        bass=first_bass.bands,
+        roll_off_hz=first_bass.roll_off_hz,
+        directional_bass=first_bass.directional,
+        loudspeakers=tuple(map(loudspeaker_report, device.each())) if device.fed_separately else (),
         partner_channels=device.partner_outputs,
     )
 
 
-def _named(warnings: Sequence[tuple[DeviceModel, Sequence[str]]]) -> list[str]:
-    """Each warning once. One that does not hold for all names its loudspeaker."""
-    texts = (
-        text if all(text in others for _, others in warnings) else f"Loudspeaker {device.loudspeaker.name}: {text}"
-        for device, own in warnings
-        for text in own
-    )
-    return list(dict.fromkeys(texts))
+def _align_part(part: Part, device: PreparedDevice) -> AlignedPart:
+    loudspeaker = device.loudspeaker_for(part.mix)
+    alignment = preprocess(part.heard, loudspeaker.device, device.speed_of_sound, loudspeaker.templates)
+    return AlignedPart(alignment, device.loudspeaker_for(part.mix, alignment.left_out).bass)
+
+
+def _merged_warnings(by_loudspeaker: Sequence[tuple[DeviceModel, Sequence[str]]]) -> list[str]:
+    """Each warning once. A warning that does not hold for every loudspeaker names the one that it is about."""
+    merged = []
+    for device, warnings in by_loudspeaker:
+        for text in warnings:
+            holds_for_all = all(text in others for _, others in by_loudspeaker)
+            merged.append(text if holds_for_all else f"Loudspeaker {device.loudspeaker.name}: {text}")
+    return list(dict.fromkeys(merged))

@@ -1,4 +1,4 @@
-"""The signal that the speaker plays."""
+"""The exponential sweep that the speaker plays, and where its harmonics land in the impulse response."""
 
 import math
 
@@ -8,10 +8,10 @@ from wallsense.base.arrays import Floats
 from wallsense.dsp.device import FULL_RANGE_HZ
 from wallsense.dsp.settings import SWEEP_S
 
-NYQUIST_SHARE = 0.95  # a converter's own filter takes what lies above
-FADE_IN_CYCLES = 2.0
+NYQUIST_SHARE = 0.95  # a sweep stops at this fraction of half the sample rate. A converter's filter cuts the rest
+FADE_IN_CYCLES = 2.0  # of the frequency at which the sweep starts
 FADE_OUT_S = 0.005
-TAIL_S = 0.5  # to record after the sweep: the card's latency, and the echoes of its last moment
+TAIL_S = 0.5  # the recording goes on for this long after the sweep, for the card's latency and the last echoes
 
 
 def exponential_sweep(
@@ -28,8 +28,8 @@ def exponential_sweep(
     """
     times = np.arange(round(duration_s * sample_rate)) / sample_rate
     growth = _growth(sample_rate, duration_s, start_hz, stop_hz)
-    edge = np.minimum(times / (FADE_IN_CYCLES / start_hz), (times[-1] - times) / FADE_OUT_S)
-    fade = np.sin(np.pi / 2 * np.minimum(edge, 1)) ** 2
+    fade_position = np.minimum(times / (FADE_IN_CYCLES / start_hz), (times[-1] - times) / FADE_OUT_S)
+    fade = np.sin(np.pi / 2 * np.minimum(fade_position, 1)) ** 2
     phase = 2 * np.pi * start_hz * np.expm1(growth * times) / growth
     sweep: Floats = (10 ** (level_dbfs / 20) * fade * np.sin(phase)).astype(np.float32)
     return sweep

@@ -1,4 +1,4 @@
-"""One playing of a signal, and what the microphones heard of it."""
+"""A take: one recording of the microphones, together with the signal that was played for it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,11 +12,14 @@ from wallsense.base.arrays import Floats
 class Take:
     recording: Floats  # [microphones, samples], full scale ±1, with any latency
     excitation: Floats  # what was played: [samples], or [outputs, samples] with row n for output n
-    sample_rate: int  # of both
+    sample_rate: int  # in hertz, of both
 
 
 def fed_to(outputs: Sequence[int], excitation: Floats) -> Floats:
-    """[samples]: what a loudspeaker on these outputs played. An output that has no row was silent."""
+    """The signal [samples] of a loudspeaker on these outputs, which is the mean of their rows.
+
+    An output that has no row was silent. An excitation of one dimension went to every output.
+    """
     if excitation.ndim == 1:
         return excitation
     rows = [output for output in outputs if output < len(excitation)]

@@ -1,6 +1,13 @@
-"""From a take to impulse responses that are checked, and timed and scaled by their direct sound.
+"""From a take to impulse responses that have been checked, and timed and scaled by their direct sound.
 
-`inputs.preprocess` is the way in. A take is deconvolved and cut to a `Segment`. `device_model` gives the `Templates`
-that it should hold, and `direct_sound` fits those to its first arrival. Taking out what that shows (latency, gains,
-lags, drift, a filter) gives an `Alignment`. On the way, `faults` refuses a take that cannot be trusted.
+`inputs.preprocess` is the way in, and goes through these steps:
+
+1. `screening` refuses a recording whose samples are already at fault.
+2. The take is deconvolved, and `segment` cuts out the stretch around the strongest arrival.
+3. `device_model` says which direct sound and which echo pulses to expect, with the help of `directivity`.
+4. `direct_sound` fits that direct sound to what was heard, with `first_arrival` and `leading_edge`.
+5. `channel_checks` judges the microphones and the signal chain by that fit.
+6. `alignment` takes out the latency, gains, lags, drift and filter that the fit found.
+
+If a step refuses the take, `root_cause` looks for the fault that lies behind the symptom.
 """

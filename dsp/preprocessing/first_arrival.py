@@ -1,9 +1,8 @@
 """Where sound first arrives on each channel of a segment, to within a few samples.
 
-Whether the channels carry the microphones in the profile's order.
-
-Each microphone hears the loudspeaker at its own moment and with its own ringing. A channel that sounds like another
-microphone, at that microphone's moment, is no late channel.
+The strongest arrival need not be the first: a wall in front of the cone can be louder than the direct sound. So each
+channel is filtered to turn its expected direct path into one short pulse, and is searched for the first sample that
+stands out. The few samples around that onset are the `LeadingEdge`, to which `direct_sound` makes its exact fit.
 """
 
 from dataclasses import dataclass
@@ -13,54 +12,52 @@ import numpy as np
 from wallsense.base.arrays import Booleans, Complexes, Floats, Integers
 from wallsense.dsp import fft
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.preprocessing.leading_edge import (
-    FIRST_CYCLE,
-    OMEGA,
-    PERIOD,
-    STEPS,
-    EdgeFit,
-    LeadingEdge,
-    fit_edge,
-    in_time,
-)
+from wallsense.dsp.preprocessing.leading_edge import EDGE_PERIOD, EDGE_TIMES, LeadingEdge
 from wallsense.dsp.preprocessing.segment import STRONGEST
 from wallsense.dsp.spectra import SHORT, SIZE, delay, gate, minimum_phase, resized, smooth
 
-REACH = 640  # samples on either side of the strongest arrival: a wall in front can outshine the direct sound
-INVERSION_FLOOR = 0.15  # of a direct path's typical level: its notches are not filled
-ROLL_OFF = 1.8  # radians a sample, about 9 kHz: a band that ends gently gives a pulse that does not ring
-STOPBAND = 0.03  # a deeper one makes the pulse rise more slowly
-DISPERSION = (
-    -8.5,
-    7.5,
-    4,
-)  # a gate, in samples: a direct path's bands may be moved so far to arrive together
-MIN_PROMINENCE = 40.0  # power over the noise: noise alone reaches about 15
-FAINTEST = 1e-3  # power beside the channel's strongest arrival
-RISE, RISE_SAMPLES = 15.0, 12  # an arrival's power over what leads up to it, and how long it may take to get there
-SPREAD = 6  # samples: onsets that differ by more are not one arrival, seen through different echoes
-FORERUNNER_STEPS = np.arange(-20, 3)  # around a direct path's time zero: where a driver that is heard early can lie
-MIN_HEIGHT = 0.5  # of a channel's direct sound, beside the others'
-CALIBRATION_ERROR = 0.02  # of the first peak: warmth alone changes a driver by this much
+# The filter that turns a direct path into a short pulse.
+INVERSION_FLOOR = 0.15  # notches below this fraction of the direct path's typical level are not filled
+PULSE_CORNER = 1.8  # the pulse's band fades from here, in radians a sample (9 kHz). A gentle end does not ring
+STOPBAND_GAIN = 0.03  # a deeper stopband would make the pulse rise more slowly
+DISPERSION_GATE = (-8.5, 7.5, 4)  # start, stop and fade, in samples: bands are moved so far at most, to arrive together
+
+# An onset is the first sample whose power passes all of these tests.
+SEARCH_SAMPLES = 640  # it lies within this many samples of the strongest arrival
+MIN_ONSET_RATIO = 40.0  # over the noise, and over the samples that lead up to it. Noise alone reaches about 15
+MIN_ONSET_FRACTION = 1e-3  # of the power of the channel's strongest arrival
+MAX_RISE_RATIO = 15.0  # a sample is only the ripple ahead of an arrival if the power rises by more than this
+RISE_SAMPLES = 12  # within so many samples
+
+SAME_ONSET_SAMPLES = 6  # near echoes can move the onsets of one arrival this far apart
+FORERUNNER_TIMES = np.arange(-20, 3)  # the samples around a direct path's main pulse at which a nearer driver may sound
+MIN_HEIGHT_RATIO = 0.5  # a channel's direct sound is at least this high, relative to that of the others
+CALIBRATION_ERROR = 0.02  # as a fraction of the first peak. Warming up alone changes a driver by this much
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Arrivals:
     """The leading edge of each channel, and where and how it was cut from the segment."""
 
-    onsets: Integers  # [microphones]: the sample of the segment that is time zero of `edge`, flights aside
-    heights: Floats  # [microphones]: what `edge` was divided by
-    audible: Booleans  # [microphones]
+    onsets: Integers  # [microphones]: the sample of the segment that is time zero of `edge`, less the flight time
+    heights: Floats  # [microphones]: what each channel of `edge` was divided by
+    audible: Booleans  # [microphones]: whether an onset was found
     edge: LeadingEdge
     inverse: Complexes  # [microphones, BINS]: the filter that turns each direct path into a short pulse at time zero
 
-    def seen(self, template: Complexes) -> Complexes:
-        """A template [..., microphones, BINS] as `edge` would show it."""
-        return resized(template * self.inverse, PERIOD)
+    def as_edge(self, template: Complexes) -> Complexes:
+        """A template [..., microphones, BINS] as `edge` would show it: filtered, and with a period of EDGE_PERIOD."""
+        return resized(template * self.inverse, EDGE_PERIOD)
 
 
 def find_arrivals(spectra: Complexes, template: Complexes, band: Floats) -> Arrivals:
-    """From a segment, the direct path that it should hold, and the gains [SHORT_BINS] of the band to use."""
+    """Find the first arrival on each channel. Raises MeasurementError if no channel has one.
+
+    Args:
+        spectra: The segment, [microphones, BINS].
+        template: The direct path that it should hold, [microphones, BINS].
+        band: The gains [SHORT_BINS] of the band to use.
+    """
     inverse = _causal_inverse(template, band)
     samples = fft.irfft(spectra * inverse, SIZE)
     noise = noise_powers(samples)
@@ -73,127 +70,80 @@ def find_arrivals(spectra: Complexes, template: Complexes, band: Floats) -> Arri
         )
     onsets = _past_forerunners(samples, onsets, fft.irfft(template * inverse, SIZE))
     onsets = _in_step_if_possible(samples, onsets, audible)
-    cut = np.take_along_axis(samples, onsets[:, None] + STEPS, 1).astype(np.float64)
-    heights = np.abs(cut[:, STEPS <= SPREAD]).max(1, keepdims=True) + 1e-30
+    cut = np.take_along_axis(samples, onsets[:, None] + EDGE_TIMES, 1).astype(np.float64)
+    heights = np.abs(cut[:, EDGE_TIMES <= SAME_ONSET_SAMPLES]).max(1, keepdims=True) + 1e-30
     edge = LeadingEdge(cut / heights, noise / heights**2 + CALIBRATION_ERROR**2)
     return Arrivals(onsets, heights[:, 0], audible, edge, inverse)
 
 
-def _past_forerunners(samples: Floats, onsets: Integers, expected: Floats) -> Integers:
-    """The onsets, each moved on to the main pulse where its channel's direct path has a weaker one ahead of that.
-
-    Some microphones of a two-way cabinet hear the nearer driver well before the louder one. The first sound on such a
-    channel is then early in the calibration too. `expected` [microphones, SIZE] have their main pulse at time zero.
-    """
-    moved = onsets.copy()
-    for index, (heard, pulse) in enumerate(zip(samples, expected, strict=True)):
-        leading = pulse[FORERUNNER_STEPS]
-        audible = leading**2 > np.max(pulse**2) / (2 * RISE)  # with a margin, as units differ
-        lead = -int(FORERUNNER_STEPS[np.argmax(audible)]) if audible.any() else 0
-        if lead > SPREAD // 2:
-            windows = heard[onsets[index] + np.arange(lead + 1)[:, None] + FORERUNNER_STEPS]
-            moved[index] += np.argmax(np.abs(windows @ leading) / (np.linalg.norm(windows, axis=1) + 1e-30))
-    return moved
-
-
-def _in_step_if_possible(samples: Floats, onsets: Integers, audible: Booleans) -> Integers:
-    """The typical onset for all channels, but for those whose direct sound is at their own and not there.
-
-    Each channel has been divided by its direct path, so the direct sound is about as high on all of them.
-    """
-    common = np.full_like(onsets, np.sort(onsets[audible])[(audible.sum() - 1) // 2])
-    windows = np.stack([onsets, common])[..., None] + np.arange(SPREAD)
-    own_heights, common_heights = np.abs(np.take_along_axis(samples[None], windows, 2)).max(2)
-    least = MIN_HEIGHT * np.median(common_heights[np.abs(onsets - common) <= SPREAD])
-    early = (onsets < common - SPREAD) & (own_heights > least)
-    late = (onsets > common + SPREAD) & (common_heights < least)
-    return np.where(audible & (early | late), onsets, common)
-
-
-def _causal_inverse(template: Complexes, band: Floats) -> Complexes:
-    """An exact inverse would ring ahead of each echo, and so carry it into the direct sound."""
-    levels = np.sqrt(smooth(np.abs(resized(template, SHORT)) ** 2))
-    target = np.hypot(band / band.max() * np.exp(-((np.linspace(0, np.pi, len(band)) / ROLL_OFF) ** 2)), STOPBAND)
-    typical = np.average(levels, 1, band)[:, None]
-    flatten = resized(minimum_phase(target / (np.hypot(levels, INVERSION_FLOOR * typical) + 1e-30)), SIZE)
-    excess: Complexes = template * flatten * resized(minimum_phase(target), SIZE).conj()
-    to_zero = delay(-np.argmax(np.abs(fft.irfft(excess, SIZE)), 1).astype(np.float64))
-    excess = gate(resized(excess * to_zero, SHORT), *DISPERSION)
-    turn = excess.conj() / (np.hypot(np.abs(excess), STOPBAND * np.abs(excess).max(1, keepdims=True)) + 1e-30)
-    return flatten * to_zero * resized(gate(turn, *DISPERSION), SIZE)
-
-
 def noise_powers(samples: Floats) -> Floats:
-    """[microphones, 1], from ahead of the direct sound in a segment's samples."""
+    """The noise power [microphones, 1] in a segment's samples, from the median magnitude ahead of the direct sound."""
     ahead = np.abs(samples[:, STRONGEST - 3 * SHORT : STRONGEST - SHORT // 2])
     middle = ahead.shape[1] // 2
     powers: Floats = (np.partition(ahead, middle, 1)[:, middle, None] / 0.6745) ** 2  # for Gaussian noise
     return powers
 
 
-def _find_onsets(samples: Floats, noise: Floats) -> tuple[Integers, Booleans]:
-    """The first sample of each channel that stands out from the noise and from what led up to it, if any does."""
-    first, lead_up = STRONGEST - REACH, 4 * RISE_SAMPLES
-    power = samples[:, first - lead_up : STRONGEST + REACH].astype(np.float64) ** 2
-    sums = np.cumsum(power, 1)
-    before = (sums[:, lead_up - RISE_SAMPLES : -RISE_SAMPLES] - sums[:, :-lead_up]) / (lead_up - RISE_SAMPLES)
-    power = power[:, lead_up:]
-    coming = np.max([np.roll(power, -step, 1) for step in range(RISE_SAMPLES)], 0)
-    floor = np.maximum(MIN_PROMINENCE * noise, FAINTEST * power.max(1, keepdims=True))
-    arriving = power > np.maximum(np.maximum(floor, MIN_PROMINENCE * before), coming / RISE)
-    return first + np.argmax(arriving, 1), arriving.any(1)
+def _causal_inverse(template: Complexes, band: Floats) -> Complexes:
+    """The filters [microphones, BINS] that turn each direct path into a minimum-phase pulse at time zero.
 
-
-SIGNATURE = 14  # samples of the direct sound that are compared
-MAX_MISFIT = 0.01  # of the first cycle: where a near wall leaves more, some order always fits a little better
-CAPSULE_SPREAD = 0.015  # of a pulse: by as much, the capsules of another unit differ from the calibrated ones
-# What another order must take off the mean channel's cost. Among the capsules of another unit, the best of all orders
-# gains up to 17 by chance. The true order gains 40 or more, even where the microphones hear much alike.
-ORDER_PRICE = 25.0
-
-
-def likelier_order(arrivals: Arrivals, fit: EdgeFit, template: Complexes, rival_cost: float) -> tuple[int, ...] | None:
-    """The microphone that each channel carries, if that explains the direct sound at less than `rival_cost`.
-
-    Args:
-        arrivals: What was heard.
-        fit: Its best explanation in the profile's order.
-        template: The direct path [microphones, BINS] of that explanation.
-        rival_cost: What that explanation costs, with the price of any lags.
+    An exact inverse would ring ahead of each echo, and so carry the echo into the direct sound. Instead, the level is
+    flattened by a minimum-phase filter, and the phase that is left is undone only within a short gate.
     """
-    edge, count = arrivals.edge, len(template)
-    coarse = slice(None, None, SIZE // SHORT)
-    pairs = resized(arrivals.inverse[:, None, coarse] * template[:, coarse], PERIOD)  # [channels, microphones, bins]
-    delays = np.mean(arrivals.onsets + fit.delays) - arrivals.onsets  # no order changes the mean
-    if np.abs(delays).max() > SIGNATURE:
-        return None
-    spectra = pairs * (fit.family(fit.parameters, OMEGA)[0] * delay(delays, PERIOD)).astype(np.complex64)[:, None]
-    models, heard = in_time(spectra)[..., STEPS < SIGNATURE], edge.samples[:, None, STEPS < SIGNATURE]
-    order = _assign(_likeness(models, heard))
-    if 1 - _likeness(models[np.arange(count), order], models.diagonal().T).min() < CAPSULE_SPREAD:
-        return None
-    other, own = (
-        fit_edge(edge, pairs[np.arange(count), chosen], fit.family, fit.parameters, delays, np.ones((count, 1)))
-        for chosen in (order, np.arange(count))
-    )
-    better = other.costs.mean() + ORDER_PRICE < min(rival_cost, float(own.costs.mean()))
-    explained = np.median(other.unexplained(edge, FIRST_CYCLE)) < MAX_MISFIT
-    return tuple(order.tolist()) if better and explained else None
+    levels = np.sqrt(smooth(np.abs(resized(template, SHORT)) ** 2))
+    low_pass = np.exp(-((np.linspace(0, np.pi, len(band)) / PULSE_CORNER) ** 2))
+    target = np.hypot(band / band.max() * low_pass, STOPBAND_GAIN)
+    typical = np.average(levels, 1, band)[:, None]
+    flatten = resized(minimum_phase(target / (np.hypot(levels, INVERSION_FLOOR * typical) + 1e-30)), SIZE)
+
+    excess: Complexes = template * flatten * resized(minimum_phase(target), SIZE).conj()  # it has the excess phase
+    to_zero = delay(-np.argmax(np.abs(fft.irfft(excess, SIZE)), 1).astype(np.float64))
+    excess = gate(resized(excess * to_zero, SHORT), *DISPERSION_GATE)
+    floor = STOPBAND_GAIN * np.abs(excess).max(1, keepdims=True)
+    all_pass = excess.conj() / (np.hypot(np.abs(excess), floor) + 1e-30)
+    return flatten * to_zero * resized(gate(all_pass, *DISPERSION_GATE), SIZE)
 
 
-def _likeness(one: Floats, other: Floats) -> Floats:
-    """The share of one pulse that the other explains."""
-    shares: Floats = np.sum(one * other, -1) ** 2 / (np.sum(one**2, -1) * np.sum(other**2, -1) + 1e-30)
-    return shares
+def _find_onsets(samples: Floats, noise: Floats) -> tuple[Integers, Booleans]:
+    """The first sample [microphones] that stands out on each channel, and whether each channel has such a sample."""
+    first, lead_up = STRONGEST - SEARCH_SAMPLES, 4 * RISE_SAMPLES
+    power = samples[:, first - lead_up : STRONGEST + SEARCH_SAMPLES].astype(np.float64) ** 2
+    sums = np.cumsum(power, 1)
+    mean_before = (sums[:, lead_up - RISE_SAMPLES : -RISE_SAMPLES] - sums[:, :-lead_up]) / (lead_up - RISE_SAMPLES)
+    power = power[:, lead_up:]
+    peak_after = np.max([np.roll(power, -step, 1) for step in range(RISE_SAMPLES)], 0)
+    floor = np.maximum(MIN_ONSET_RATIO * noise, MIN_ONSET_FRACTION * power.max(1, keepdims=True))
+    stands_out = (power > floor) & (power > MIN_ONSET_RATIO * mean_before) & (power > peak_after / MAX_RISE_RATIO)
+    return first + np.argmax(stands_out, 1), stands_out.any(1)
 
 
-def _assign(likeness: Floats) -> Integers:
-    """A column for each row: from the diagonal, exchange pairs for as long as the sum grows."""
-    order = np.arange(len(likeness))
-    while True:
-        ordered = likeness[:, order]
-        gains = ordered + ordered.T - np.add.outer(ordered.diagonal(), ordered.diagonal())
-        first, second = np.unravel_index(np.argmax(gains), gains.shape)
-        if not gains[first, second] > 1e-9:
-            return order
-        order[[first, second]] = order[[second, first]]
+def _past_forerunners(samples: Floats, onsets: Integers, expected: Floats) -> Integers:
+    """The onsets [microphones], each moved on to the main pulse if its direct path has a weaker pulse ahead of that.
+
+    Some microphones of a two-way cabinet hear the nearer driver well before the louder one. The first sound on such a
+    channel is then early in the calibration too. `expected` [microphones, SIZE] has each main pulse at time zero.
+    """
+    moved = onsets.copy()
+    for index, (heard, pulse) in enumerate(zip(samples, expected, strict=True)):
+        leading = pulse[FORERUNNER_TIMES]
+        could_be_onset = leading**2 > np.max(pulse**2) / (2 * MAX_RISE_RATIO)  # with a margin, since units differ
+        lead = -int(FORERUNNER_TIMES[np.argmax(could_be_onset)]) if could_be_onset.any() else 0
+        if lead > SAME_ONSET_SAMPLES // 2:
+            windows = heard[onsets[index] + np.arange(lead + 1)[:, None] + FORERUNNER_TIMES]
+            moved[index] += np.argmax(np.abs(windows @ leading) / (np.linalg.norm(windows, axis=1) + 1e-30))
+    return moved
+
+
+def _in_step_if_possible(samples: Floats, onsets: Integers, audible: Booleans) -> Integers:
+    """Onsets [microphones] that are all the median one, except on channels whose direct sound clearly lies elsewhere.
+
+    Each channel has been divided by its direct path, so the direct sound is about equally high on all of them. A
+    channel is early if it has such a pulse before the median onset, and late if it has none at that onset.
+    """
+    common = np.full_like(onsets, np.sort(onsets[audible])[(audible.sum() - 1) // 2])
+    windows = np.stack([onsets, common])[..., None] + np.arange(SAME_ONSET_SAMPLES)
+    heights_at_own, heights_at_common = np.abs(np.take_along_axis(samples[None], windows, 2)).max(2)
+    min_height = MIN_HEIGHT_RATIO * np.median(heights_at_common[np.abs(onsets - common) <= SAME_ONSET_SAMPLES])
+    early = (onsets < common - SAME_ONSET_SAMPLES) & (heights_at_own > min_height)
+    late = (onsets > common + SAME_ONSET_SAMPLES) & (heights_at_common < min_height)
+    return np.where(audible & (early | late), onsets, common)

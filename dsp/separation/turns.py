@@ -1,4 +1,8 @@
-"""Loudspeakers that play in turn: the excitation, and its take cut into one for each."""
+"""Loudspeakers that play one after another: making the excitation, and cutting its take into one for each.
+
+The card's latency is unknown, but the same for all turns. So the take is cut at the latency at which all the turns
+together are heard best, which also works when one of the loudspeakers is silent.
+"""
 
 from dataclasses import replace
 
@@ -8,18 +12,18 @@ from wallsense.base.arrays import Floats, Integers
 from wallsense.dsp import fft
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.errors import InputError
-from wallsense.dsp.latency import SILENCE, TIMING_RATE, thinned, typical_channel
+from wallsense.dsp.latency import SILENCE, TIMING_RATE, decimated, typical_channel
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep, swept_band_hz
 from wallsense.dsp.take import Take, fed_to
 
-LEAD_S = 0.1  # ahead of each turn, from which its noise is read
-PEAK_S = 0.01  # within this the turns share a latency, whatever the clocks' drift and the loudspeakers' places
-TIED = 0.85  # of the best score
-UNLIKELY = 0.75  # the weight of a latency at which part of what was played would not have been recorded
+LEAD_S = 0.1  # each turn is cut out with this much of the recording ahead of it, from which its noise is read
+BLOCK_S = 0.01  # the turns share a latency to within this, whatever the clocks' drift and the loudspeakers' places
+TIED_SCORE = 0.85  # a latency with this fraction of the best score is as likely as the best
+CUT_OFF_WEIGHT = 0.75  # on the score of a latency at which part of what was played would not have been recorded
 
 
 def sweeps_in_turn(device: DeviceModel, duration_s: float, level_dbfs: float) -> Floats:
-    """What the device plays for one take: a sweep for each loudspeaker, within that loudspeaker's range."""
+    """The excitation of one take, shaped as for `in_turn`: a sweep for each loudspeaker, within its own range."""
     sweeps = [
         exponential_sweep(device.sample_rate, duration_s, level_dbfs, *swept_band_hz(one.range_hz))
         for one in device.loudspeakers
@@ -31,7 +35,7 @@ def in_turn(sweeps: Floats, device: DeviceModel) -> Floats:
     """The excitation that gives each loudspeaker its sweep, once the last has died away. A partner stays silent.
 
     `sweeps` is [loudspeakers, samples], or [samples] for all of them. The result is [outputs, samples], or the sweep
-    itself for a loudspeaker that the profile does not list by name.
+    itself if the device is not `fed_separately`.
     """
     pause = round(TAIL_S * device.sample_rate)
     each = np.broadcast_to(sweeps, (len(device.loudspeakers), sweeps.shape[-1]))
@@ -42,7 +46,7 @@ def in_turn(sweeps: Floats, device: DeviceModel) -> Floats:
 
 
 def alone(signal: Floats, loudspeaker: Loudspeaker, device: DeviceModel) -> Floats:
-    """The excitation that plays a signal on this one of the device's loudspeakers."""
+    """The excitation, shaped as for `in_turn`, that plays a signal on one loudspeaker and leaves the others silent."""
     if not device.fed_separately:
         return signal
     excitation = np.zeros((device.output_count, len(signal)), signal.dtype)
@@ -51,15 +55,18 @@ def alone(signal: Floats, loudspeaker: Loudspeaker, device: DeviceModel) -> Floa
 
 
 def split_turns(take: Take, device: DeviceModel) -> list[Take | None]:
-    """For each loudspeaker, the part of the take in which it alone played, or None. All parts have one latency.
+    """For each loudspeaker, the part of the take in which it alone played, or None if it was fed nothing.
+
+    All the parts have the same latency.
 
     Raises:
-        InputError: if they did not take turns.
+        InputError: if the loudspeakers did not take turns.
     """
     if take.excitation.ndim == 1 and not device.has_several_loudspeakers:
         return [take]
-    partner = [(output,) for output in device.partner_outputs if take.excitation.ndim > 1]
-    wired = [*(one.outputs for one in device.loudspeakers), *partner]
+    wired = [loudspeaker.outputs for loudspeaker in device.loudspeakers]
+    if take.excitation.ndim > 1:
+        wired += [(output,) for output in device.partner_outputs]
     feeds = np.array([fed_to(outputs, take.excitation) for outputs in wired])
     peaks = np.abs(feeds).max(1)
     played = np.flatnonzero(peaks >= SILENCE * peaks.max()).tolist()
@@ -68,48 +75,53 @@ def split_turns(take: Take, device: DeviceModel) -> list[Take | None]:
             "bad_excitation",
             "The loudspeakers must play one at a time. Give an excitation whose channel n is what output n was fed.",
         )
-    recording = np.pad(take.recording, ((0, 0), (round(2 * LEAD_S * take.sample_rate), 0)), "edge")  # for a full lead
+    # The padding gives the first turn a full lead too, however short the latency is.
+    recording = np.pad(take.recording, ((0, 0), (round(2 * LEAD_S * take.sample_rate), 0)), "edge")
     parts = dict(zip(played, cut_turns(Take(recording, feeds[played], take.sample_rate), spans), strict=True))
     return [parts.get(index) for index in range(len(device.loudspeakers))]
 
 
 def spans_in_turn(signals: Floats) -> Integers | None:
-    """The first and the end sample [signals, 2] of each, unless some of them overlap."""
-    sizes = np.abs(signals)
-    sounding = sizes > SILENCE * sizes.max(1, keepdims=True)
+    """[signals, 2]: each signal's first sounding sample, and the one after its last. None if some signals overlap."""
+    magnitudes = np.abs(signals)
+    sounding = magnitudes > SILENCE * magnitudes.max(1, keepdims=True)
     spans = np.column_stack([sounding.argmax(1), signals.shape[1] - sounding[:, ::-1].argmax(1)])
     ordered = spans[np.argsort(spans[:, 0])]
     return spans if (ordered[1:, 0] >= ordered[:-1, 1]).all() else None
 
 
 def cut_turns(take: Take, spans: Integers, latency: int | None = None) -> list[Take]:
-    """For each row of the excitation, the recording from just before its turn up to the next one."""
+    """For each row of the excitation, a take from just before its turn up to the next turn."""
     latency = likely_latencies(take, spans)[0] if latency is None else latency
     lead = round(LEAD_S * take.sample_rate)
     turns = []
     for signal, (first, end) in zip(take.excitation, spans, strict=True):
-        following = min((start for start in spans[:, 0] if start > first), default=len(signal) + 3 * lead)
-        heard = take.recording[:, max(latency + first - lead, 0) : max(latency + max(following, end + lead), 0)]
+        next_first = min((start for start in spans[:, 0] if start > first), default=len(signal) + 3 * lead)
+        heard = take.recording[:, max(latency + first - lead, 0) : max(latency + max(next_first, end + lead), 0)]
         turns.append(replace(take, recording=heard, excitation=signal[first:end]))
     return turns
 
 
 def likely_latencies(take: Take, spans: Integers) -> list[int]:
-    """At which the turns are heard best, least first. If one is silent, the others may also fit a turn away."""
+    """The latencies, in samples and smallest first, at which the turns are heard best.
+
+    There is usually one. But if a loudspeaker is silent, the other turns may fit just as well when shifted by a turn.
+    """
     recorded, played = take.recording.shape[1], take.excitation.shape[1]
     step = max(take.sample_rate // TIMING_RATE, 1)
-    peak = round(PEAK_S * take.sample_rate / step)
+    block = round(BLOCK_S * take.sample_rate / step)
     size = fft.fast_size((recorded + played) // step)
     typical = take.recording[typical_channel(take.recording)]
-    heard = fft.rfft(thinned(np.nan_to_num(typical, posinf=0, neginf=0), step), size)
+    heard = fft.rfft(decimated(np.nan_to_num(typical, posinf=0, neginf=0), step), size)
     heard /= np.abs(heard) + 1e-30
-    signals = fft.rfft(thinned(take.excitation, step), size)
-    likeness = fft.irfft(heard * signals.conj() / (np.abs(signals) + 1e-30), size)
-    starts = np.arange(-(played // step), recorded // step - peak, peak)
-    energies = np.sum(likeness[:, starts[:, None] + np.arange(peak)] ** 2, 2)
+    signals = fft.rfft(decimated(take.excitation, step), size)
+    correlations = fft.irfft(heard * signals.conj() / (np.abs(signals) + 1e-30), size)
+    starts = np.arange(-(played // step), recorded // step - block, block)
+    energies = np.sum(correlations[:, starts[:, None] + np.arange(block)] ** 2, 2)  # [turns, blocks]
     latencies = starts * step
-    whole = (latencies > -2 * peak * step) & (latencies <= recorded - spans.max())
-    scores = np.where(whole, 1, UNLIKELY) * np.sqrt(energies + np.roll(energies, -1, 1)).sum(0)
-    likely = latencies[scores >= TIED * scores.max()] + peak * step
-    apart: list[int] = likely[np.diff(likely, prepend=-np.inf) > LEAD_S * take.sample_rate].tolist()
-    return apart[: len(spans)]
+    holds_all = (latencies > -2 * block * step) & (latencies <= recorded - spans.max())
+    # A peak may lie on the border between two blocks, so each block is scored together with the next.
+    scores = np.where(holds_all, 1, CUT_OFF_WEIGHT) * np.sqrt(energies + np.roll(energies, -1, 1)).sum(0)
+    likely = latencies[scores >= TIED_SCORE * scores.max()] + block * step
+    distinct: list[int] = likely[np.diff(likely, prepend=-np.inf) > LEAD_S * take.sample_rate].tolist()
+    return distinct[: len(spans)]

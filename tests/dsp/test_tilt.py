@@ -17,9 +17,8 @@ from wallsense.daemon.worker.measurement import virtual_backend
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.room import Table, living_room
-from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.pipeline import MAY_BE_TILTED, ON_EDGE, locate_walls
 from wallsense.dsp.settings import Settings
-from wallsense.dsp.tilt import MAY_BE_TILTED, ON_EDGE
 
 UPRIGHT = VirtualDevice(loudspeaker=LOUDSPEAKERS["omni"])
 MODEL = UPRIGHT.model()

@@ -8,16 +8,19 @@ FORMANTS_HZ = np.array([450, 1400, 2500])
 
 
 def lagging(recording, samples):
+    """Each channel is late by its own number of samples, which may be fractional."""
     size = recording.shape[1] + 4096
     turns = np.exp(-2j * np.pi * np.outer(samples, np.fft.rfftfreq(size)))
     return np.fft.irfft(np.fft.rfft(recording, size) * turns, size)[:, : recording.shape[1]]
 
 
 def made_from(recording, rate):
+    """The stream has been resampled to this lower rate and back."""
     return signal.resample_poly(signal.resample_poly(recording, rate, RATE, 1), RATE, rate, 1)[:, : recording.shape[1]]
 
 
 def with_treble(recording, gain_db, corner_hz):
+    """A first-order treble control has been turned by this gain."""
     treble = signal.lfilter(*signal.butter(1, corner_hz, "high", fs=RATE), recording)
     return recording + (10 ** (gain_db / 20) - 1) * treble
 
@@ -29,6 +32,7 @@ def crossed_over(recording, corner_hz):
 
 
 def filtered(recording, order, corner_hz, kind):
+    """The sound has passed a Butterworth filter, whose `kind` is "low" or "high"."""
     return signal.sosfilt(signal.butter(order, corner_hz, kind, fs=RATE, output="sos"), recording)
 
 
@@ -51,7 +55,7 @@ def coded(recording, signal_to_noise_db, random):
 
 
 def with_noise(recording, level_db, random, talk=False):
-    """A fan, or syllables with three formants, from one side. The level is beside the recording's."""
+    """A fan sounds from one side, or with `talk` syllables with three formants. The level is over the recording's."""
     times, count = np.arange(recording.shape[1]) / RATE, len(recording)
     sound = _band(len(times), 300, random, order=1)
     if talk:
@@ -63,24 +67,26 @@ def with_noise(recording, level_db, random, talk=False):
 
 
 def _band(size, top_hz, random, order=4):
+    """Low-passed noise [size] with a standard deviation of 1."""
     noise = filtered(random.standard_normal(size), order, top_hz, "low")
     return noise / noise.std()
 
 
 def slipped(recording, at):
-    """The stream loses one slot, so that each channel carries its neighbour from there on."""
+    """The interleaved stream loses one value at sample `at`, so each channel carries its neighbour from there on."""
     return np.append(np.delete(recording.T.ravel(), at * len(recording)), 0).reshape(-1, len(recording)).T
 
 
 def settling(recording, size):
-    """The converters start from the rail."""
+    """The converters start with a DC offset of this size, which dies away over some 30 ms."""
     return np.clip(recording + size * np.exp(-np.arange(recording.shape[1]) / 1500), -1, 1)
 
 
 def without_sign(recording):
-    """24 bits in the low end of 32, read as 32."""
+    """Samples of 24 bits, stored in the low end of 32, have been read as 32 bits."""
     return ((recording * 2**23).astype(np.int32) & 0xFFFFFF) / 2**31
 
 
 def offset_binary(recording):
+    """Unsigned samples have been read as signed ones, which flips their top bit."""
     return np.where(recording < 0, recording + 1, recording - 1)

@@ -27,12 +27,16 @@ def model(cabinet, on_table=True):
 
 @cache
 def take(cabinet, place, number=0):
-    """Each number has its own latency, gain and noise. `place` may also be "open", "on_table" or like "wall_090"."""
+    """A take in one of PLACES, or in a place of the calibration: "open", "on_table", "wall_090" and so on.
+
+    Each `number` gives another latency, gain and noise.
+    """
     return record(*_stored(cabinet, place), number)
 
 
 @cache
 def responses(cabinet, place):
+    """The impulse responses of the same place, for tests that need no sweep."""
     return impulse_responses(*_stored(cabinet, place))
 
 

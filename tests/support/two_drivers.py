@@ -23,12 +23,13 @@ MODEL = DeviceModel(
     ),
     fed_separately=True,
 )
-GEOMETRY = MODEL.calibrated([Calibration(), Calibration()])
+GEOMETRY = MODEL.calibrated([Calibration(), Calibration()])  # the same cabinet with no calibration
+# The front driver alone, with the rear one standing in for a partner.
 PAIRED = DeviceModel(
     MODEL.sample_rate, MODEL.microphones_m, MODEL.loudspeakers[:1], partner_outputs=(1,), fed_separately=True
 )
 
 
 def card(room, front=(0,), rear=(1,), **options):
-    """With each driver really on these outputs."""
+    """A sound card on which each driver is wired to these outputs, whatever the profile says."""
     return ImperfectBackend(FRONT, room, outputs=front, others=(Source(REAR, rear),), **options)

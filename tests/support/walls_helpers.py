@@ -13,12 +13,14 @@ MODEL = DEVICE.model()
 
 
 def take_in(room, device=DEVICE, excitation=None, **card):
+    """A take of the device's sweep, or of this excitation. `card` gives the faults of an `ImperfectBackend`."""
     excitation = exponential_sweep(device.sample_rate) if excitation is None else excitation
     recording = ImperfectBackend(device, room, **card).play_and_record(excitation, TAIL_S)
     return Take(recording, excitation, device.sample_rate)
 
 
 def assert_walls(report, truth, within_m=0.01, within_deg=2.0):
+    """The report must hold the true walls and no others, nearest first."""
     assert len(report.walls) == len(truth), report.walls
     assert np.all(np.diff([wall.distance_m for wall in report.walls]) >= 0)
     for true in truth:

@@ -10,8 +10,7 @@ from simulators.imperfections import LOUDSPEAKERS, ImperfectDevice
 from walls_helpers import DEVICE, MODEL, take_in
 
 from wallsense.drivers.cards.virtual.room import Boundary, Room
-from wallsense.dsp.bass.measurement import measure_bass
-from wallsense.dsp.correction.biquad import magnitude_db
+from wallsense.dsp.bass.measurement import measure_bass, prepare_bass
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.listening.estimator import ResponseEstimator
@@ -27,7 +26,8 @@ CORNER = Report(walls=(Wall(0.3, 180), Wall(0.5, 270)))
 
 def errors_db(heard, model=MODEL):
     """Against Waterhouse's 1 + sin(2kd) / 2kd, with each band's deviation."""
-    bands = [band for band in measure_bass(preprocess(heard, model, 343.2)).bands if 99 <= band.frequency_hz <= 800]
+    bass = measure_bass(preprocess(heard, model, 343.2), prepare_bass(model))
+    bands = [band for band in bass.bands if 99 <= band.frequency_hz <= 800]
     frequencies_hz, gains_db, sds_db = np.transpose([(b.frequency_hz, b.gain_db, b.gain_sd_db) for b in bands])
     return gains_db - 10 * np.log10(1 + np.sinc(4 * frequencies_hz * WALL_M / 343.2)), sds_db
 
@@ -64,7 +64,7 @@ def test_listening_measures_the_bass_that_the_music_holds():
 
 def test_loudspeaker_in_another_cabinet_has_no_measured_bass_and_is_told_why():
     device = replace(DEVICE, loudspeaker_m=np.array([1.0, 0.0, 0.0]))
-    bass = measure_bass(preprocess(take_in(ONE_WALL, device), device.model(), 343.2))
+    bass = measure_bass(preprocess(take_in(ONE_WALL, device), device.model(), 343.2), prepare_bass(device.model()))
     assert bass.bands == ()
     assert ["more than 0.5 m from the array" in warning for warning in bass.warnings] == [True]
 

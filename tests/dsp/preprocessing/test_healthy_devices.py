@@ -12,7 +12,7 @@ from walls_helpers import MODEL, take_in
 
 from wallsense.drivers.cards.virtual.device import BOX, Loudspeaker
 from wallsense.drivers.cards.virtual.room import living_room
-from wallsense.dsp.bass.checks import has_slipped
+from wallsense.dsp.bass.measurement import has_slipped
 from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.geometry import ring

@@ -16,6 +16,7 @@ from wallsense.dsp.cross_spectra import inverse
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.loudspeakers import align_loudspeakers
 from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.preparation import prepare
 from wallsense.dsp.separation.feeds import playing
 from wallsense.dsp.separation.parts import separate
 from wallsense.dsp.separation.turns import in_turn
@@ -53,7 +54,7 @@ def swept():
 
 
 def each_aligned(heard, model):
-    return align_loudspeakers(separate(heard, model), Settings())
+    return align_loudspeakers(separate(heard, model), prepare(model, Settings()))
 
 
 def test_sweeps_in_turn_give_each_wall_once():
@@ -136,7 +137,7 @@ def test_bands_that_are_mono_are_read_from_the_sum(mono_hz, serving, for_bass):
     sides = np.fft.irfft(np.fft.rfft(stereo() - narrowed(0)) * ((hertz < mono_hz[0]) | (hertz > mono_hz[1])))
     aligned = each_aligned(take_of(card(ROOM), narrowed(0) + sides), MODEL)
     assert [alignment.device.loudspeaker.name for alignment in aligned.alignments] == serving
-    assert [alignment.device.loudspeaker.name for alignment in aligned.for_bass] == for_bass
+    assert [part.alignment.device.loudspeaker.name for part in aligned.for_bass] == for_bass
 
 
 def test_loop_that_repeats_exactly_still_shows_the_walls():
