@@ -85,7 +85,7 @@ def warm_up() -> None:
 
 @lru_cache(maxsize=REMEMBERED_DEVICES)
 def _remembered(device: DeviceModel, settings: Settings) -> PreparedDevice:
-    """`prepare`, for programs that call `locate_walls` in a loop: preparing costs about as much as a take's analysis.
+    """`prepare`, for programs that call `locate_walls` in a loop: preparing costs as much as a take's analysis.
 
     A device is recognised by its identity, since it holds arrays. Other settings start from the defaults' preparation,
     so that a loop with a new temperature for each take does not fit the loudspeaker's bass again.

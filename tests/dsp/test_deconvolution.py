@@ -50,7 +50,7 @@ def test_harmonics_land_ahead_of_the_direct_sound_and_not_among_the_echoes():
     fine = signal.resample_poly(sweep, 4, 1)
     distorted = signal.resample_poly(fine + 0.8 * fine**2, 1, 4)
     added = in_band(through(sweep, [1.0], distorted).samples[0] - through(sweep, [1.0]).samples[0])
-    assert LATENCY - np.argmax(np.abs(added)) == pytest.approx(RATE * np.log(2) / np.log(200), abs=5)
+    assert LATENCY - np.argmax(np.abs(added)) == pytest.approx(2 * RATE * np.log(2) / np.log(20_000 / 28), abs=5)
     assert np.abs(added[LATENCY + 20 : LATENCY + 2000]).max() < 1e-3 * np.abs(added).max()
 
 

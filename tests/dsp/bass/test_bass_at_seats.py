@@ -30,7 +30,7 @@ def model(driver):
 
 
 def power_errors_db(report):
-    """Against the exact modal sum, in each band from 45 to 200 Hz that is not a dip."""
+    """The report's error against the exact modal sum, in each band from 45 to 200 Hz that is not a dip."""
     hertz = np.arange(40, 220, 0.25)
     power = radiated_power(np.array(BOX.size_m), CORNER_M, BOX.reverberation_s, hertz)
     bands = [band for band in report.bass if 45 < band.frequency_hz < 200]

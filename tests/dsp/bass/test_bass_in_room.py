@@ -25,7 +25,7 @@ CORNER = Report(walls=(Wall(0.3, 180), Wall(0.5, 270)))
 
 
 def errors_db(heard, model=MODEL):
-    """Against Waterhouse's 1 + sin(2kd) / 2kd, with each band's deviation."""
+    """Each band's error against Waterhouse's 1 + sin(2kd) / 2kd, and its standard deviation."""
     bass = measure_bass(preprocess(heard, model, 343.2), prepare_bass(model))
     bands = [band for band in bass.bands if 99 <= band.frequency_hz <= 800]
     frequencies_hz, gains_db, sds_db = np.transpose([(b.frequency_hz, b.gain_db, b.gain_sd_db) for b in bands])

@@ -1,5 +1,6 @@
 """A damaged take gives the right walls or a named refusal, and never other walls."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from walls_helpers import DEVICE, MODEL, assert_walls, take_in
 
 from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.room import living_room
+from wallsense.dsp.bass.measurement import SLIPPED
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
@@ -18,6 +20,7 @@ from wallsense.dsp.preprocessing.inputs import measure_drift
 
 ROOM = living_room((0.45, 160), (1.1, 250))
 RATE = DEVICE.sample_rate
+LATENCY = 1200  # in samples: about that of the virtual card
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +44,13 @@ def with_rows(take, rows, values):
     return recording
 
 
+def sample_at(hz):
+    """The sample of a take at which it hears this frequency of the sweep, which lasts 2 s from 28 Hz to 20 kHz."""
+    return LATENCY + round(2 * RATE * np.log(hz / 28) / np.log(20_000 / 28))
+
+
 def without(recording, start, count):
+    """The recording with so many samples lost at `start`, and silence added at its end."""
     return np.pad(np.delete(recording, slice(start, start + count), 1), ((0, 0), (0, count)))
 
 
@@ -50,9 +59,9 @@ def test_drift_and_distortion_do_no_harm():
 
 
 @pytest.mark.parametrize("sound", [knock, bark])
-@pytest.mark.parametrize("at_s", [0.3, 0.55, 0.8])
-def test_a_noise_as_loud_as_the_sweep_does_no_harm(take, sound, at_s):
-    random = np.random.default_rng(5)
+@pytest.mark.parametrize("at_hz", [430, 1600, 6000])
+def test_a_noise_as_loud_as_the_sweep_does_no_harm(take, sound, at_hz):
+    random, at_s = np.random.default_rng(5), sample_at(at_hz) / RATE
     noisy = disturbed(take.recording, np.abs(take.recording).max() * sound(RATE, random), DEVICE, random, at_s)
     assert_walls(walls_after(take, noisy), ROOM.walls(2))
 
@@ -72,15 +81,16 @@ def test_one_bad_capsule_costs_a_warning(take, fault, words):
 
 @pytest.mark.parametrize("count", [3, 64, 1024])
 def test_samples_lost_at_any_moment_never_give_other_walls(take, count):
-    refused = 0
-    for start in range(4000, 48_000, 2750):
-        try:
-            report = walls_after(take, without(take.recording, start, count))
-        except MeasurementError:
-            refused += 1
-        else:
-            assert_walls(report, ROOM.walls(2), 0.02, 3)
-    assert 0 < refused < 16 if count == 3 else refused == 16  # in the bass, three samples do no harm
+    accepted = {}
+    for hz in np.geomspace(136, 13_000, 16):
+        with suppress(MeasurementError):
+            accepted[hz] = walls_after(take, without(take.recording, sample_at(hz), count))
+    for report in accepted.values():
+        assert_walls(report, ROOM.walls(2), 0.02, 3)
+    if count == 3:  # in the bass, three samples do no harm
+        assert 0 < len(accepted) < 16
+    else:  # a loss of whole cycles below the walls' band leaves no leap, and costs only the bass
+        assert all(hz < 200 and SLIPPED in report.warnings and not report.bass for hz, report in accepted.items())
 
 
 @pytest.mark.parametrize(
@@ -88,12 +98,12 @@ def test_samples_lost_at_any_moment_never_give_other_walls(take, count):
     [
         (lambda x: np.clip(30 * x, -1, 1), "clipped"),
         (lambda x: 0 * x, "silent"),
-        (lambda x: x[:, :30_000], "short"),
+        (lambda x: x[:, : sample_at(2400)], "short"),
         (lambda x: np.pad(x[:, 9000:], ((0, 0), (0, 9000))), "short"),
-        (lambda x: x * (np.arange(x.shape[1]) < 9000), "dropout"),
-        (lambda x: x * (np.arange(x.shape[1]) < 30_000), "dropout"),
-        (lambda x: without(x, 34_000, 256), "dropout"),
-        (lambda x: x * np.where(np.arange(x.shape[1]) < 36_000, 1, 0.25), "dropout"),
+        (lambda x: x * (np.arange(x.shape[1]) < sample_at(240)), "dropout"),
+        (lambda x: x * (np.arange(x.shape[1]) < sample_at(2400)), "dropout"),
+        (lambda x: without(x, sample_at(3700), 256), "dropout"),
+        (lambda x: x * np.where(np.arange(x.shape[1]) < sample_at(4700), 1, 0.25), "dropout"),
         (lambda x: np.where(np.arange(x.shape[1]) == 99, np.nan, x), "dropout"),
         (lambda x: np.roll(x, 2, 0), "profile_mismatch"),
         (lambda x: x * np.array([1, 0, 1, 0, 0, 1])[:, None], "too_few_microphones"),
@@ -136,7 +146,7 @@ def test_a_programme_without_treble_widens_the_deviations():
 @pytest.mark.parametrize("drift_ppm", [-90, 12])
 def test_a_programme_survives_a_drifting_clock(drift_ppm):
     take = take_in(ROOM, excitation=programme((50, 12_000), 5), drift_ppm=drift_ppm)
-    assert 1e6 * measure_drift(take, 1200) == pytest.approx(drift_ppm, abs=1)
+    assert 1e6 * measure_drift(take, LATENCY) == pytest.approx(drift_ppm, abs=1)
     assert_walls(locate_walls(take, MODEL), ROOM.walls(2))
 
 
@@ -155,7 +165,10 @@ def test_bass_alone_is_refused():
 
 def test_one_bad_sweep_among_three_does_no_harm(take):
     other = take_in(ROOM, seed=1)
-    for bad in (replace(take, recording=without(take.recording, 34_000, 256)), take_in(turned(ROOM, 40), seed=2)):
+    for bad in (
+        replace(take, recording=without(take.recording, sample_at(3700), 256)),
+        take_in(turned(ROOM, 40), seed=2),
+    ):
         report = locate_walls([bad, take, other], MODEL)
         assert_walls(report, ROOM.walls(2))
         assert report.warnings == ("1 of 3 sweeps were left out.",)

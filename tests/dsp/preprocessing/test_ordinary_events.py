@@ -1,5 +1,6 @@
 """What happens in any home, and faults of sizes drawn at random: each gives the right walls, or its true cause."""
 
+import re
 from dataclasses import replace
 
 import chain_faults as faults
@@ -92,7 +93,8 @@ def test_a_slot_that_slips_at_any_moment_is_refused(corner):
 def test_a_file_labelled_with_twice_its_rate_is_named(corner, model):
     take = corner[1]
     error = refusal(spoilt(take, signal.resample_poly(take.recording, 1, 2, 1)), model)
-    assert (error.code, "200" in error.message) == ("wrong_speed", True)
+    assert error.code == "wrong_speed"
+    assert float(re.search(r"([\d.]+)%", error.message)[1]) == pytest.approx(200, abs=0.15)
 
 
 def test_saturation_that_spoils_a_take_is_named_and_never_asks_for_more_level():

@@ -47,6 +47,7 @@ def clean(take):
 
 
 def spoilt(take, fault, *sizes):
+    """The take with one of `chain_faults` applied to its recording. `sizes` are that fault's arguments."""
     return replace(take, recording=fault(take.recording, *sizes).astype(np.float32))
 
 
@@ -61,7 +62,7 @@ def refusal(heard, model=MODEL):
 
 
 def error_db(alignment, clean):
-    """Of the first 12 ms, within the band that the alignment claims to hold."""
+    """The error against the clean responses, over their first 12 ms and within the alignment's passband."""
     weighting, band = resized(alignment.weighting, SIZE), resized(alignment.segment.passband + 0j, SIZE)
     got, wanted = (np.fft.irfft(one * weighting)[:, :400] for one in (alignment.responses, clean.responses * band))
     return 20 * np.log10(np.linalg.norm(got - wanted) / np.linalg.norm(wanted))
