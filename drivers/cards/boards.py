@@ -1,4 +1,8 @@
-"""Presets for microphone boards, with their sound inlets up. docs/boards.md gives the sources. None has been tried."""
+"""Presets for microphone boards: where their microphones are, and how their cards are wired.
+
+Positions are for a board that lies with its sound inlets up. docs/boards.md gives their sources. No preset has been
+tried on a real board.
+"""
 
 from dataclasses import dataclass
 
@@ -8,33 +12,45 @@ from wallsense.base.arrays import Floats
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.dsp.geometry import heading
 
+# The MATRIX driver divides the microphones' 3 MHz clock by a whole number, so what it calls 48,000 Hz is 48,387 Hz.
+# It does not offer 24,000 Hz, which would be exact. The Voice's output has another divider, whose true rate is unknown.
+MATRIX_CHANNELS = ChannelMap(inputs=tuple(range(8)), input_clock_hz=3_000_000)
+MATRIX_NOTE = "It records 0.8% faster than it says, which wallsense corrects. Play through another card."
+
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)
 class Board:
+    """One preset.
+
+    Attributes:
+        microphones_m: [microphones, 3]: their positions from the array's centre, in the order of `channels.inputs`.
+        device: A part of the card's name, or nothing if that is not known.
+        plays: Whether the loudspeaker can be on the board's own card.
+        first_outputs: The outputs that `wallsense init` gives the loudspeaker of a new profile.
+        note: What the owner must know or do before the board works.
+        was_mirrored: Whether release 0.1 had this layout mirrored. Its profiles are migrated as they are loaded.
+    """
+
     title: str
-    microphones_m: Floats  # [microphones, 3], in channel order
+    microphones_m: Floats
     channels: ChannelMap
     sample_rate: int = 48_000
-    device: str = ""  # part of the card's name, where it is known
-    plays: bool = True  # False if the loudspeaker needs another card
-    first_outputs: tuple[int, ...] = (0,)  # for a new profile
+    device: str = ""
+    plays: bool = True
+    first_outputs: tuple[int, ...] = (0,)
     note: str = ""
-    was_mirrored: bool = False  # in 0.1, whose profiles are therefore migrated as they are loaded
+    was_mirrored: bool = False
 
 
 def _ring(radius_m: float, *azimuths_deg: float | None) -> Floats:
-    """None stands for a microphone at the centre."""
+    """Positions [microphones, 3] in metres on a level ring. None stands for a microphone at its centre."""
     return np.array([np.zeros(3) if deg is None else radius_m * heading(deg) for deg in azimuths_deg])
 
 
-def _flat(*places_mm: tuple[float, float]) -> Floats:
-    return np.array([(x / 1000, y / 1000, 0) for x, y in places_mm])
+def _flat(*positions_mm: tuple[float, float]) -> Floats:
+    """Positions [microphones, 3] in metres, from x and y in millimetres on a level board."""
+    return np.array([(x / 1000, y / 1000, 0) for x, y in positions_mm])
 
-
-# Their driver divides the microphones' 3 MHz clock by a whole number, so its "48000" is 48,387 Hz. It does not offer
-# 24,000, which would be exact. The Voice's own output has another divider, whose true rate is not known.
-MATRIX_CHANNELS = ChannelMap(inputs=tuple(range(8)), input_clock_hz=3_000_000)
-MATRIX_NOTE = "It records 0.8% faster than it says, which wallsense corrects. Play through another card."
 
 BOARDS = {
     "paper": Board(
@@ -58,11 +74,12 @@ BOARDS = {
         channels=ChannelMap(inputs=tuple(range(16))),
         device="UMA16",
         plays=False,
-        note="The side that hears faces up. If the other does, the layout is mirrored.",
+        note="Its sound inlets must face up. If they face down, the layout is mirrored.",
     ),
     "respeaker-xvf3800": Board(
         title="ReSpeaker XVF3800",
-        microphones_m=_flat((33, 33), (33, -33), (-33, -33), (-33, 33)),  # the firmware's own are as seen from below
+        # The positions that the firmware reports are the mirror image of these, because they are seen from below.
+        microphones_m=_flat((33, 33), (33, -33), (-33, -33), (-33, 33)),
         channels=ChannelMap(inputs=(2, 3, 4, 5), input_count=6),
         sample_rate=16_000,
         device="XVF3800",
@@ -87,7 +104,7 @@ BOARDS = {
     ),
     "respeaker-6mic": Board(
         title="ReSpeaker 6-Mic Circular Array for Raspberry Pi",
-        microphones_m=_ring(0.0463, 240, 180, 120, 60, 0, 300),  # ODAS has them the other way round
+        microphones_m=_ring(0.0463, 240, 180, 120, 60, 0, 300),  # ODAS lists this ring in the other direction
         channels=ChannelMap(
             inputs=(0, 1, 2, 3, 4, 5), loopback=(6, 7), rotates=True, repeats_pair=True, input_count=8, output_count=8
         ),

@@ -1,6 +1,13 @@
-"""One wallsense process at a time uses the sound card. Free of numpy.
+"""The lock by which wallsense's processes take turns at the sound card.
 
-There is one lock for the machine: a card has many names, and two sweeps in one room spoil each other anyway.
+There is one lock for the whole machine, because a card has many names, and two sweeps in one room would spoil each
+other anyway. It is an `flock` on a file, so the kernel releases it when its holder dies.
+
+A process that listens would hold the card for ever, so it has to learn when someone else is waiting. A waiter announces
+itself with a shared record lock on the same file. Linux keeps record locks apart from `flock`, and removes them when
+their descriptor is closed.
+
+The worker takes the lock before it loads numpy, so this module does not import it.
 """
 
 import fcntl
@@ -16,82 +23,93 @@ from pathlib import Path
 
 from wallsense.dsp.errors import MeasurementError
 
-LOCK_VARIABLE = "WALLSENSE_LOCK"
 LOCK_PATH = Path("/run/lock/wallsense.lock")
-WAIT_S = 30.0  # longer than a measurement of several sweeps
-SHORT_WAIT_S = 5.0  # outlasts someone else's single sweep, but not a calibration
-POLL_S = 0.05
+LOCK_VARIABLE = "WALLSENSE_LOCK"  # the environment variable that names another file
+WAIT_S = 30.0  # The default wait for the lock. It outlasts a measurement of several sweeps.
+SHORT_WAIT_S = 5.0  # This wait outlasts another process's single sweep, but not a calibration.
+RETRY_INTERVAL_S = 0.05
 
-_thread = threading.local()
+_this_thread = threading.local()
 
 
 @contextmanager
 def card_lock(wait_s: float = WAIT_S) -> Iterator[None]:
-    """Hold the card. It may be nested, and the kernel releases it if the holder dies.
+    """Hold the sound card. A thread that already holds it may enter again.
 
     Raises:
-        MeasurementError: `device_busy`, if another process still holds it after `wait_s`.
+        MeasurementError: `device_busy`, if another process still holds the card after `wait_s`.
     """
-    descriptor = None if getattr(_thread, "holds", False) else _open()
+    is_nested = getattr(_this_thread, "holds_lock", False)
+    descriptor = None if is_nested else _open_lock_file()
     if descriptor is None:
         yield
         return
     try:
         _acquire(descriptor, time.monotonic() + wait_s)
-        _thread.holds = True
+        _this_thread.holds_lock = True
         yield
     finally:
-        _thread.holds = False
+        _this_thread.holds_lock = False
         os.close(descriptor)
 
 
 def card_wanted() -> bool:
-    """Whether someone is waiting in `card_lock`. A holder that would keep the card for ever has to ask."""
-    if (descriptor := _open()) is None:
+    """Whether anyone is waiting in `card_lock`. Only Linux can tell."""
+    descriptor = _open_lock_file()
+    if descriptor is None:
         return False
     try:
-        return _mark(descriptor, ask=True)
+        if sys.platform == "linux":
+            with suppress(OSError):  # Ask whether any record lock would stand in the way of an exclusive one.
+                return _record_lock(descriptor, fcntl.F_OFD_GETLK, fcntl.F_WRLCK) != fcntl.F_UNLCK
+        return False
     finally:
         os.close(descriptor)
-
-
-def _mark(descriptor: int, ask: bool) -> bool:
-    """A waiter's mark is a record lock, which is independent of flock, and goes when its descriptor does."""
-    if sys.platform == "linux":
-        command, kind = (fcntl.F_OFD_GETLK, fcntl.F_WRLCK) if ask else (fcntl.F_OFD_SETLK, fcntl.F_RDLCK)
-        with suppress(OSError):  # struct flock begins with the kind, and zeros after it mean the whole file
-            found: int = struct.unpack_from("h", fcntl.fcntl(descriptor, command, struct.pack("h62x", kind)))[0]
-            return found != fcntl.F_UNLCK
-    return False
-
-
-def _open() -> int | None:
-    """None where no file can be had: measuring matters more than taking turns, and a clash is refused anyway."""
-    flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # reading is enough for flock, whoever owns the file
-    for path in _paths():
-        with suppress(OSError):  # in a sticky folder, Linux can refuse O_CREAT on a file that another user owns
-            return os.open(path, flags)
-        with suppress(OSError):
-            descriptor = os.open(path, flags | os.O_CREAT)
-            with suppress(OSError):
-                os.fchmod(descriptor, 0o644)  # whatever the umask
-            return descriptor
-    return None
-
-
-def _paths() -> Iterator[Path]:
-    yield Path(os.environ.get(LOCK_VARIABLE) or LOCK_PATH)
-    with suppress(FileNotFoundError):
-        yield Path(tempfile.gettempdir(), LOCK_PATH.name)
 
 
 def _acquire(descriptor: int, deadline_s: float) -> None:
     while True:
         with suppress(BlockingIOError):
-            return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
         if time.monotonic() >= deadline_s:
             raise MeasurementError(
                 "device_busy", "The service or another wallsense command is using the sound card. Let it finish."
             )
-        _mark(descriptor, ask=False)
-        time.sleep(POLL_S)
+        if sys.platform == "linux":
+            with suppress(OSError):  # Announce that this process is waiting.
+                _record_lock(descriptor, fcntl.F_OFD_SETLK, fcntl.F_RDLCK)
+        time.sleep(RETRY_INTERVAL_S)
+
+
+def _record_lock(descriptor: int, command: int, lock_type: int) -> int:
+    """Set or test a record lock on the whole file. Returns the type of lock that the kernel answers with."""
+    request = struct.pack("h62x", lock_type)  # `struct flock` begins with the type. Zeros after it mean the whole file.
+    answer: int = struct.unpack_from("h", fcntl.fcntl(descriptor, command, request))[0]
+    return answer
+
+
+def _open_lock_file() -> int | None:
+    """A descriptor, or None if no lock file can be opened or made.
+
+    The card is then used without a lock. Measuring matters more than taking turns, and a take that clashes with
+    another is refused anyway.
+    """
+    flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # Reading is enough for flock, so any user's file will do.
+    for path in _lock_paths():
+        # Try without O_CREAT first: in a sticky folder, Linux can refuse that flag on a file that another user owns.
+        with suppress(OSError):
+            return os.open(path, flags)
+        with suppress(OSError):
+            descriptor = os.open(path, flags | os.O_CREAT)
+            with suppress(OSError):
+                os.fchmod(descriptor, 0o644)  # Other users must be able to open it, whatever the umask.
+            return descriptor
+    return None
+
+
+def _lock_paths() -> Iterator[Path]:
+    """The lock's file, and then one in the temporary folder for a machine on which the first cannot be made."""
+    yield Path(os.environ.get(LOCK_VARIABLE) or LOCK_PATH)
+    with suppress(FileNotFoundError):
+        yield Path(tempfile.gettempdir(), LOCK_PATH.name)

@@ -1,1 +1,1 @@
-"""Real sound cards. PortAudio runs in a child process, which can always be killed."""
+"""Real sound cards, through PortAudio. That runs in a child process, so that it can always be killed."""

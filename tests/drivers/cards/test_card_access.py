@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from wallsense.drivers.cards import alsa
 from wallsense.drivers.cards.lock import card_lock
-from wallsense.drivers.cards.portaudio.devices import Device, find_device, refusal
+from wallsense.drivers.cards.portaudio import alsa
+from wallsense.drivers.cards.portaudio.devices import Device, explain_refusal, find_device
 from wallsense.dsp.errors import MeasurementError
 
 DEVICES = [
@@ -34,6 +34,7 @@ with card_lock(20):
 
 @pytest.fixture(autouse=True)
 def machine(tmp_path, monkeypatch):
+    """An empty folder that stands in for the root under which ALSA's /proc and /dev files lie."""
     monkeypatch.setattr(alsa, "ROOT", tmp_path)
     return tmp_path
 
@@ -57,7 +58,7 @@ def test_device_is_found_by_name_even_after_replugging(name, direction, number):
     ("name", "code"),
     [("USB Array", "device_ambiguous"), ("Headphones", "device_missing"), ("hw:1,0", "device_missing")],
 )
-def test_doubtful_name_is_never_guessed(name, code):
+def test_unclear_name_is_never_guessed(name, code):
     with pytest.raises(MeasurementError, match=r"'USB Array: Audio \(hw:2,0\)'") as caught:
         find_device(DEVICES, name, "input", 2)
     assert caught.value.code == code
@@ -74,6 +75,7 @@ BOARD_DEVICES = [
 
 @pytest.fixture
 def board(machine):
+    """Give the machine the cards of `BOARD_DEVICES`, all free to open."""
     ids = {0: "Amp", 2: "Array", 3: "Loopback"}
     (machine / "proc/asound").mkdir(parents=True)
     (machine / "proc/asound/cards").write_text("".join(f" {n} [{name:15}]: a - b\n   c\n" for n, name in ids.items()))
@@ -144,7 +146,7 @@ def test_card_counts_as_unplugged_once_its_open_device_file_has_gone(machine):
 
 
 def test_loopback_named_as_the_microphones_is_explained():
-    error = refusal(Exception("Invalid number of channels", -9998), BOARD_DEVICES[3], 48_000)
+    error = explain_refusal(Exception("Invalid number of channels", -9998), BOARD_DEVICES[3], 48_000)
     assert (error.code, "as many channels at both ends" in error.message) == ("device_channels", True)
 
 

@@ -29,13 +29,14 @@ SCENES = {
 
 @cache
 def microphones(scene="corner"):
+    """What the ReSpeaker's six microphones record of the sweep, [6, samples]."""
     changes, room, noise_dbfs = SCENES[scene]
     device = ImperfectDevice(microphones_m=RESPEAKER.microphones_m, **changes)
     return VirtualBackend(device, room, noise_dbfs=noise_dbfs).play_and_record(SWEEP, 0.5)
 
 
 def spares(*gains, noise_dbfs=-85):
-    """Channels that carry the sweep at these gains."""
+    """Channels [gains, samples] that carry a wired copy of the sweep at these gains, over their own noise."""
     length = microphones().shape[1]
     hiss = 10 ** (noise_dbfs / 20) * np.random.default_rng(2).standard_normal((len(gains), length))
     return (np.outer(gains, np.pad(SWEEP, (1000, length - len(SWEEP) - 1000))) + hiss).astype(np.float32)
@@ -136,7 +137,7 @@ def test_microphones_on_neighbouring_channels_are_not_copied():
 @pytest.mark.parametrize("ceiling", [1.0, 0.7])
 @pytest.mark.parametrize("over_db", [3, 10])
 def test_overload_does_not_hide_the_rotation(over_db, ceiling):
-    """Only some microphones clip, or each in its own way, so they no longer hear alike."""
+    """Only some microphones clip, or each in its own way, so their spectrograms no longer match."""
     loud = (microphones() * ceiling * 10 ** (over_db / 20) / np.abs(microphones()).max()).clip(-ceiling, ceiling)
     assert RESPEAKER.channels.rotation(np.roll(np.vstack([loud, spares(1, 1)]), 2, 0)) == 2
 

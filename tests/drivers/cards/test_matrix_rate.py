@@ -29,7 +29,7 @@ class MatrixCard:
     def __init__(self, microphones_m, **card):
         self.room = VirtualBackend(VirtualDevice(microphones_m=microphones_m), ROOM, **card)
 
-    def request(self, _function, _source, _sink, _rate, _frames):
+    def request(self, _kind, _source, _sink, _rate, _frames):
         self.heard, self.sent, self.wanted = None, 0, 0
         return nullcontext()
 
@@ -37,13 +37,14 @@ class MatrixCard:
         return 1, RATE
 
     def send(self, message):
+        """The first message is the samples to play. Each later one is a number of frames to record."""
         if self.heard is None:
             heard = self.room.play_and_record(np.frombuffer(message, np.float32), 1 + self.room.latency_s)
             self.heard = resample_poly(heard, 125, 124, axis=1).clip(-1, 1)
         else:
             self.sent, self.wanted = self.wanted, message
 
-    def receive_samples(self, _due_s):
+    def receive_samples(self, _due_in_s):
         return self.heard[:, self.sent : self.wanted].T.astype(np.float32).tobytes(), []
 
 
@@ -63,7 +64,7 @@ class MatrixCardHearingTone:
         self.times_s = (self.frames + np.arange(round(block_s * TRUE_RATE))) / TRUE_RATE
         self.frames += len(self.times_s)
 
-    def receive_samples(self, _due_s):
+    def receive_samples(self, _due_in_s):
         return [(np.sin(2000 * np.pi * self.times_s).repeat(8).astype(np.float32).tobytes(), [])]
 
     def close(self):
@@ -72,7 +73,7 @@ class MatrixCardHearingTone:
 
 @pytest.fixture(params=["matrix-voice", "matrix-creator"])
 def profile(request, tmp_path):
-    """As `init` has always written it."""
+    """A profile that only names the board, as `init` writes it."""
     text = f'sample_rate = 48000\narray.board = "{request.param}"\nloudspeaker.position_m = [0, 0, -0.09]\n'
     (tmp_path / "device.toml").write_text(text)
     return load_profile(tmp_path / "device.toml")

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from contextlib import closing, suppress
 from dataclasses import replace
 from types import SimpleNamespace
@@ -17,7 +18,7 @@ from running_service import PATIENCE_S, is_gone, wait_until
 from wallsense.drivers.cards.backend import AUDIBLE_FAILURES
 from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
-from wallsense.drivers.cards.portaudio.link import CHILD, AudioChild
+from wallsense.drivers.cards.portaudio.child import CHILD_MODULE, AudioChild
 from wallsense.dsp.errors import MeasurementError
 
 RATE = 48_000
@@ -43,29 +44,52 @@ def shared_room():
 
 @pytest.fixture
 def room(shared_room):
+    """The shared room, with no memory of what earlier tests played."""
     shared_room.played()
     return shared_room
 
 
-def take(backend, excitation=BURST):
-    """The card cannot wait for a client of ALSA's plugin. Under load that loses samples, as the driver rightly says."""
-    for _ in range(3):
+@pytest.fixture
+def children(room, monkeypatch):
+    """The `Popen` of every process that the test starts."""
+    started, popen = [], subprocess.Popen
+
+    def start(*arguments, **options):
+        started.append(popen(*arguments, **options))
+        return started[-1]
+
+    monkeypatch.setattr(subprocess, "Popen", start)
+    return started
+
+
+def take(backend, excitation=BURST, before_each_try=lambda: None):
+    """A take without a dropout. On a busy machine a client of ALSA's plugin does lose samples, and rightly says so."""
+    deadline_s = time.monotonic() + PATIENCE_S
+    while True:
+        before_each_try()
         try:
             return backend.play_and_record(excitation, 0.5)
         except MeasurementError as error:
-            if error.code != "dropout":
+            if error.code != "dropout" or time.monotonic() > deadline_s:
                 raise
-    pytest.fail("every take lost samples")
 
 
 def refusal(backend, excitation=BURST):
+    """The error with which a take fails."""
     with pytest.raises(MeasurementError) as caught:
         backend.play_and_record(excitation, 0.5)
     return caught.value
 
 
 def audio_children(pid=None):
-    return [child for child in psutil.Process(pid).children() if child.name() != "jackd" and CHILD in child.cmdline()]
+    """The audio children of a process, by default this one. One that has exited counts until it has been waited for."""
+
+    def is_audio_child(process):
+        with suppress(psutil.ZombieProcess):
+            return CHILD_MODULE in process.cmdline()
+        return True
+
+    return [child for child in psutil.Process(pid).children() if child.name() != "jackd" and is_audio_child(child)]
 
 
 @pytest.mark.parametrize(
@@ -88,14 +112,28 @@ def test_child_that_was_started_ahead_is_silent_until_it_makes_the_first_take(ro
         process.close()
         assert (audio_children(), room.played().size) == ([], 0)
         process.start()
-        (ahead,), backend = audio_children(), replace(BACKEND, child=process)
-        with suppress(MeasurementError):  # a dropout, on a busy machine
-            backend.play_and_record(BURST, 0.1)
+        (ahead,) = wait_until(audio_children)
+        backend = replace(BACKEND, child=process)
+        backend.play_and_record(BURST, 0.1)
         assert room.played().any()
         assert audio_children() in ([ahead], [])
         assert np.abs(take(backend)).max() > 0.2
         assert not ahead.is_running()
     assert not audio_children()
+
+
+@pytest.mark.parametrize("use", ["unused", "take", "refused"])
+def test_slow_child_is_left_to_close_a_healthy_card(room, use, monkeypatch, children):
+    """JACK stalls over a client that was killed, and the next take would find no card. Here every child is too slow."""
+    monkeypatch.setattr("wallsense.drivers.cards.portaudio.child.HUNG_EXIT_TIMEOUT_S", 0)
+    if use == "take":
+        take(BACKEND)
+    elif use == "refused":
+        assert refusal(replace(BACKEND, sample_rate=16_000)).code == "device_rate"
+    else:
+        with closing(AudioChild(DEVICE, DEVICE)) as process:
+            process.start()
+    assert [child.returncode for child in children] == [0]
 
 
 @pytest.mark.parametrize(
@@ -123,9 +161,7 @@ def test_only_the_chosen_outputs_play(room, outputs):
         ({"channels": ChannelMap(inputs=(0, 1, 2), output_count=8)}, "device_channels", "has 3 output channels"),
     ],
 )
-def test_card_that_does_not_fit_is_refused_in_silence(room, changes, code, words, monkeypatch):
-    children, start = [], subprocess.Popen
-    monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: children.append(start(*a, **k)) or children[-1])
+def test_card_that_does_not_fit_is_refused_in_silence(room, changes, code, words, children):
     with pytest.raises(MeasurementError, match=words) as caught:
         replace(BACKEND, **changes).play_and_record(BURST, 0.5)
     assert caught.value.code == code
@@ -142,17 +178,17 @@ def test_board_that_needs_its_pair_repeated_gets_the_sweep_on_every_pair(room):
 def test_array_at_16_khz_by_its_alsa_name_with_a_loudspeaker_at_48(room):
     """ALSA's plug gives the room's microphones at any rate, and JACK plays at 48 kHz alone."""
     tone = 0.5 * np.hanning(4000) * np.sin(2 * np.pi * 1000 / 16_000 * np.arange(4000))
-    heard = take(replace(BACKEND, input_device=f"plug:{ALSA_DEVICE}", sample_rate=16_000), tone)
+    heard = take(replace(BACKEND, input_device=f"plug:{ALSA_DEVICE}", sample_rate=16_000), tone, room.played)
     played = room.played()[0]
     assert heard.shape == (3, 4000 + 8000)
     assert pitch_hz(played, RATE) == 1000
-    assert pitch_hz(heard[0], 16_000) == pytest.approx(
-        1000, abs=1
-    )  # plug rounds a third of JACK's period to whole samples
+    # The pitch is not exact, because plug rounds a third of JACK's period to whole samples.
+    assert pitch_hz(heard[0], 16_000) == pytest.approx(1000, abs=1)
     assert (np.abs(played).max(), np.abs(heard[0]).max()) == pytest.approx((0.5, 0.5 * GAINS[0]), rel=0.03)
 
 
 def pitch_hz(samples, rate):
+    """The strongest frequency, to a quarter of a hertz."""
     return np.argmax(np.abs(np.fft.rfft(samples[-4 * rate :], 4 * rate))) / 4
 
 
@@ -160,12 +196,12 @@ def test_sweep_waits_for_a_card_that_is_being_released(room, tmp_path, monkeypat
     """While a player holds a card, the kernel names it and PortAudio lists nothing that leads to that card."""
     (status := tmp_path / "proc/asound/card0/pcm0p/sub0/status").parent.mkdir(parents=True)
     status.write_text("state: DRAINING\nowner_pid   : 812\n")
-    monkeypatch.setattr("wallsense.drivers.cards.alsa.ROOT", tmp_path)
+    monkeypatch.setattr("wallsense.drivers.cards.portaudio.alsa.ROOT", tmp_path)
     monkeypatch.setenv("ALSA_CONFIG_PATH", f"{os.environ['ALSA_CONFIG_PATH']}:{tmp_path}/late.conf")
     (tmp_path / "late.conf").touch()
     backend, module = replace(BACKEND, output_device="late"), "wallsense.drivers.cards.portaudio.backend"
     with monkeypatch.context() as patch:
-        patch.setattr(f"{module}.RELEASE_PATIENCE_S", 0)
+        patch.setattr(f"{module}.RELEASE_TIMEOUT_S", 0)
         assert refusal(backend).code == "device_missing"
 
     def release(_):

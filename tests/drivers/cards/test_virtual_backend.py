@@ -11,6 +11,7 @@ TONE = (0.25 * np.sin(2 * np.pi * 1000 * np.arange(RATE) / RATE)).astype(np.floa
 
 
 def through_a_wire(excitation, **faults):
+    """What the card records, [samples], with its output wired to its input and with these faults alone."""
     backend = ImperfectBackend(**{"latency_s": 0, "jitter_s": 0, "noise_dbfs": -200, **faults})
     return backend.record(np.ones((1, 1)), excitation, 0.1)[0]
 

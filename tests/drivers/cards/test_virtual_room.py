@@ -9,8 +9,7 @@ from simulators.furnishing import Scatterer, moved, turned
 from simulators.imperfections import LOUDSPEAKERS, ImperfectDevice
 
 from wallsense.drivers.cards.virtual.acoustics import impulse_responses
-from wallsense.drivers.cards.virtual.backend import device_from_profile
-from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE, VirtualDevice
+from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE, VirtualDevice, device_from_profile
 from wallsense.drivers.cards.virtual.room import Boundary, Room, Table, bare_walls, living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError
@@ -30,10 +29,12 @@ class Cardioid:
 
 
 def echoes(device, room):
+    """The impulse responses [microphones, samples] without the direct sound."""
     return impulse_responses(device, room) - impulse_responses(device, Room())
 
 
 def peak_path_m(responses):
+    """The length of the path by which each response's strongest arrival came."""
     return (np.abs(responses).argmax(-1) - ORIGIN_SAMPLE) / RATE * SPEED
 
 
@@ -117,13 +118,13 @@ def test_housing_shades_the_capsule_that_faces_away():
     assert levels_db[0] - levels_db[3] > 6
 
 
-def test_twin_of_a_profile_hears_what_its_device_does():
+def test_device_made_from_a_profile_hears_what_the_original_does():
     device, room = VirtualDevice(loudspeaker=LOUDSPEAKERS["asymmetric"]), bare_walls((0.9, 65), (1.4, 155))
     true, twin = echoes(device, room), echoes(device_from_profile(device.model()), room)
     assert np.corrcoef(true.ravel(), twin.ravel())[0, 1] > 0.98
 
 
-def test_twin_needs_no_calibration():
+def test_device_can_be_made_from_a_profile_without_calibration():
     model = (
         VirtualDevice(sample_rate=16_000, microphones_m=ring(4, 0.032))
         .model()

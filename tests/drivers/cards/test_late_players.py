@@ -1,4 +1,4 @@
-"""Players that hold sound back: the take is what a quick card would have given, and a quick card pays nothing."""
+"""Takes through a player that holds sound back. They match a quick card's, and a quick card is not kept waiting."""
 
 from functools import cache
 
@@ -14,9 +14,9 @@ from walls_helpers import MODEL, assert_walls
 
 from wallsense.calibration.level_search import LevelSearch
 from wallsense.calibration.profile import Profile
+from wallsense.drivers.cards.backend import record_take
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
 from wallsense.drivers.cards.virtual.room import bare_walls
-from wallsense.drivers.cards.waiting import record_take
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.separation.turns import sweeps_in_turn
@@ -34,17 +34,17 @@ def loud_music():
 
 
 def through_a_wire(heard, latency_s, excitation, losses_at_s=None):
-    """The take, and the seconds that were recorded for it. Channel 0 carries the number of each sample."""
+    """The take and the seconds recorded for it. Channel 1 has `heard` after the latency, and 0 numbers the samples."""
     tape = 1e-4 * np.random.default_rng(0).standard_normal((2, 13 * RATE), np.float32)
     tape[0] = np.arange(tape.shape[1])
     tape[1, round(latency_s * RATE) :][: len(heard)] += heard
     asked = [0]
 
-    def recorded(frames):
+    def read(frames):
         first, asked[0] = asked[0], frames
         return tape[:, first:frames], ["input overflow"] if losses_at_s and first <= losses_at_s * RATE < frames else []
 
-    return record_take(recorded, excitation, len(excitation) + RATE // 2, RATE, (1,)), asked[0] / RATE
+    return record_take(read, excitation, len(excitation) + RATE // 2, RATE, (1,)), asked[0] / RATE
 
 
 @pytest.mark.parametrize("latency_s", [0, 0.02, 0.29])
