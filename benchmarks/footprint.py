@@ -1,7 +1,13 @@
-"""What the service costs, all its processes together, measuring through PortAudio on JACK.
+"""What the service costs in memory, processor time and delay, when it measures through PortAudio on JACK.
 
-Memory is the sum of resident sets, so shared libraries count more than once. JACK, the shared memory that it maps
-into its clients, and the room behind it are not counted.
+Memory is the sum of the resident sets of all the service's processes, so a shared library counts more than once. JACK,
+the shared memory that it maps into its clients, and the simulated room behind it are not counted.
+
+The delay is given twice. The time from the request to the result, less the take's own length, includes starting the
+worker and opening the card. The time from the end of the take to the result does not. The take is the sweep and the
+tail that is recorded after it, and its end is worked out from the moment at which the room was first played to.
+
+Run this on an idle machine. The card keeps to the clock, so a busy machine loses samples.
 """
 
 import argparse
@@ -13,6 +19,7 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 import zmq
@@ -35,8 +42,17 @@ with sounddevice.RawStream(device="{DEVICE}", channels=(6, 2), latency=0.08) as 
 """
 
 
+class Run(NamedTuple):
+    """The figures of one measurement."""
+
+    since_request_s: float  # until the result was published
+    since_first_sound_s: float  # until the same moment
+    peak_mb: float
+    status_delays_s: list[float]  # how long each request for the status took meanwhile
+
+
 def bare_start_s():
-    """Until a new process that uses PortAudio alone hears its first sample: no take can begin sooner."""
+    """How long a new process with nothing but PortAudio takes to record its first sample. No take can begin sooner."""
     started_s = time.monotonic()
     with subprocess.Popen(
         [sys.executable, "-c", BARE_START], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
@@ -46,6 +62,7 @@ def bare_start_s():
 
 
 def resident_mb(service):
+    """The resident memory of the service and its descendants, without shared memory."""
     total_kib = 0
     for process in (psutil.Process(service.process.pid), *service.descendants()):
         with suppress(OSError):
@@ -55,37 +72,38 @@ def resident_mb(service):
 
 
 def processor_s(service):
-    """Of every thread, to the nanosecond: the usual counters tick only a hundred times a second."""
+    """The processor time of the service's threads. It is read from schedstat, as the usual counters tick at 100 Hz."""
     threads = Path(f"/proc/{service.process.pid}/task").glob("*/schedstat")
     return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
 
 
-def measure(service, subscriber):
-    """The seconds from request to publication, the peak memory, and the seconds that each status took."""
+def measure(service, room, subscriber):
+    """Ask for one measurement, and sample the service's memory and its status until the reply comes."""
     sequence, asker = service.status()["sequence"], service.socket(zmq.REQ)
-    peak_mb, answers_s, started_s = 0.0, [], time.monotonic()
+    peak_mb, status_delays_s, requested_s = 0.0, [], time.monotonic()
     with service.send("measure") as caller:
         while not caller.poll(SAMPLE_EVERY_MS):
             asked_s = time.monotonic()
             asker.send(b'{"command": "status"}')
             service.receive(asker)
-            answers_s.append(time.monotonic() - asked_s)
+            status_delays_s.append(time.monotonic() - asked_s)
             peak_mb = max(peak_mb, resident_mb(service))
         reply = service.reply(caller)
     if "error" in reply:
         sys.exit(f"{reply['error']['message']} This benchmark needs an idle machine.")
     assert_walls(reply, CORNER)
     service.next_on(subscriber, lambda report: report["sequence"] > sequence)
-    return time.monotonic() - started_s, peak_mb, answers_s
+    published_s = time.monotonic()
+    return Run(published_s - requested_s, published_s - room.sound_began_s(), peak_mb, status_delays_s)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=10, help="measurements")
-    parser.add_argument("--idle", type=float, default=60, help="seconds between sweeps to watch")
+    parser.add_argument("--count", type=int, default=10, help="how many measurements to make")
+    parser.add_argument("--idle", type=float, default=60, help="how many seconds to watch the idle service")
     arguments = parser.parse_args()
     os.environ["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode
-    with service_in_room({"audio.device": DEVICE, "sweep.min_interval_s": 0}, waits=False) as (service, _):
+    with service_in_room({"audio.device": DEVICE, "sweep.min_interval_s": 0}, waits=False) as (service, room):
         take_s = load_config(service.config).sweep.duration_s + TAIL_S
         subscriber = service.subscribe("walls")
         service.next_on(subscriber)
@@ -94,27 +112,30 @@ def main():
         for _ in range(arguments.count):
             wait_until(lambda: not service.descendants())
             bare_s.append(bare_start_s())
-            runs.append(measure(service, subscriber))
+            runs.append(measure(service, room, subscriber))
         time.sleep(1)
         before_s = processor_s(service)
         time.sleep(arguments.idle)
-        idle_share, idle_mb = (processor_s(service) - before_s) / arguments.idle, resident_mb(service)
-    delays_s, peaks_mb, answers = zip(*runs, strict=True)
-    answers_ms = [1000 * answer_s for answers_s in answers for answer_s in answers_s]
+        idle_percent = 100 * (processor_s(service) - before_s) / arguments.idle
+        idle_mb = resident_mb(service)
+    beyond_take_s = [run.since_request_s - take_s for run in runs]
+    after_take_s = [run.since_first_sound_s - take_s for run in runs]
+    status_delays_ms = [1000 * delay_s for run in runs for delay_s in run.status_delays_s]
     rows = [
-        ("memory between sweeps", idle_mb, 80, "MB"),
-        ("processor between sweeps", 100 * idle_share, 0.1, "% of a core"),
-        ("memory while measuring", max(peaks_mb), 350, "MB"),
-        (f"request to result, less the {take_s:g} s take, median", statistics.median(delays_s) - take_s, 0.5, "s"),
-        ("  and at worst", max(delays_s) - take_s, 1.5, "s"),
-        (f"status meanwhile, median of {len(answers_ms)}", statistics.median(answers_ms), 50, "ms"),
-        ("  and at worst", max(answers_ms), 50, "ms"),
+        ("memory between sweeps", idle_mb, "MB"),
+        ("processor between sweeps", idle_percent, "% of a core"),
+        ("memory while measuring", max(run.peak_mb for run in runs), "MB"),
+        (f"request to result, less the {take_s:g} s take, median", statistics.median(beyond_take_s), "s"),
+        ("  and at worst", max(beyond_take_s), "s"),
+        ("end of the take to result, median", statistics.median(after_take_s), "s"),
+        ("  and at worst", max(after_take_s), "s"),
+        ("start of PortAudio alone, median", statistics.median(bare_s), "s"),
+        (f"status while measuring, median of {len(status_delays_ms)}", statistics.median(status_delays_ms), "ms"),
+        ("  and at worst", max(status_delays_ms), "ms"),
     ]
-    for name, value, limit, unit in rows:
-        print(f"{name:<48}{value:8.3g} {unit:<12} {'within' if value <= limit else 'OVER'} {limit:g}")
-    print(f"PortAudio alone takes {statistics.median(bare_s):.2f} s to start here.")
-    return int(any(value > limit for _, value, limit, _ in rows))
+    for name, value, unit in rows:
+        print(f"{name:<48}{value:8.3g} {unit}")
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

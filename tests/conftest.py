@@ -1,8 +1,12 @@
-"""What holds for every test: a fixed seed for property tests, a card lock of its own, and no skipping in CI."""
+"""Settings for every test.
+
+Property tests have a fixed seed. Tests are kept apart from this machine's own card lock and PipeWire. In CI, which
+installs every tool, a test that skips counts as failed.
+"""
 
 import os
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # It must be set before numpy loads.
 
 import pytest
 from hypothesis import settings
@@ -13,7 +17,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def own_card_lock(tmp_path_factory):
-    """So that tests wait neither for each other nor for a service on this machine."""
+    """Give each test process a lock file of its own, so that it waits for no other test and no installed service."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("WALLSENSE_LOCK", str(tmp_path_factory.mktemp("lock") / "card.lock"))
         yield
@@ -21,7 +25,7 @@ def own_card_lock(tmp_path_factory):
 
 @pytest.fixture(autouse=True, scope="session")
 def no_desktop_sound(tmp_path_factory):
-    """So that a PipeWire export does not take its channels from this machine's card."""
+    """Hide this machine's PipeWire, so that an export does not take its channels from a real card."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PIPEWIRE_RUNTIME_DIR", str(tmp_path_factory.mktemp("pipewire")))
         yield

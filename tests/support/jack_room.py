@@ -3,9 +3,9 @@
     with JackRoom(responses) as room:       # also sets os.environ, for this process's children
         PortAudioBackend("room", "room", 48_000, channels).play_and_record(sweep, 0.5)
 
-The room runs in a process of its own (jack_room_client.py), so a busy test cannot starve it. It is also the card's
-clock: JACK freewheels, and the room holds it back to real time. So on a busy machine the card waits for its clients,
-and loses nothing.
+The room runs in a process of its own (jack_room_client.py), so a busy test cannot starve it. By default JACK
+freewheels, and that process holds it back to real time. On a busy machine the card therefore waits for JACK's clients,
+and loses no samples. It cannot wait for a program that uses ALSA's plugin, so such a program may see a dropout.
 """
 
 import fcntl
@@ -29,18 +29,22 @@ from wallsense.drivers.processes import die_with_parent
 
 DEVICE = "room"
 ALSA_DEVICE = "alsa_card"
-PERIOD = 2048
-SERVER_NAMES = 6  # JACK has eight slots a machine, and a killed server keeps its slot until its name is used again
-TIMEOUT_MS = 300  # the server waits ten times this for a client that is slow, or was killed
-PATIENCE_S = 120
+PERIOD = 2048  # frames
+# The tests share this many names for their servers. JACK has eight slots on a machine, and a server that was killed
+# keeps its slot until its name is used again.
+SERVER_NAMES = 6
+CLIENT_TIMEOUT_MS = 300  # The server waits ten times this for a client that is slow, or was killed.
+PATIENCE_S = 120  # Only a failing test waits this long.
 
 
 class JackRoom:
-    """Responses are [inputs, samples] from output 0, or [outputs, inputs, samples].
+    """A sound card whose inputs hear its outputs through impulse responses.
 
-    With `alsa`, the same room is also the device `ALSA_DEVICE`, through PortAudio's ALSA host as on a real board.
-    With `running=False` there is no card until `start`.
-    With `waits=False` it keeps to the clock as a real card does, and flags each block that is late.
+    Args:
+        responses: [inputs, samples] from output 0 alone, or [outputs, inputs, samples].
+        alsa: Whether the same card is also the device `ALSA_DEVICE`, reached through ALSA as on a real board.
+        running: If false, there is no card until `start`.
+        waits: If false, the card keeps to the clock as a real one does, and flags each block that is late.
     """
 
     def __init__(
@@ -81,19 +85,20 @@ class JackRoom:
 
     def start(self):
         """Plug the card in, under the same name and with the same room as before."""
-        options = f"-n {self.name} --no-realtime --sync -t {TIMEOUT_MS} -d dummy -r {self.sample_rate} -p {PERIOD}"
+        options = f"-n {self.name} --no-realtime --sync -t {CLIENT_TIMEOUT_MS}"
+        options += f" -d dummy -r {self.sample_rate} -p {PERIOD}"
         self._server = _spawn(["jackd", *options.split()], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         ours, theirs = socket.socketpair()
         with theirs:
             self._client = _spawn([sys.executable, Path(__file__).with_name("jack_room_client.py")], stdin=theirs)
-        self._line = Connection(ours.detach())
+        self._requests = Connection(ours.detach())
         self._ask(self._shape | self._state | {"waits": self._waits})
 
     def stop(self):
-        """Unplug the card, with a word to JACK's clients."""
+        """Unplug the card by shutting JACK down in good order, so that its clients are told."""
         if self._client:
-            self._line.close()
-        for process, number in ((self._client, 0), (self._server, signal.SIGTERM)):
+            self._requests.close()
+        for process, number in ((self._client, 0), (self._server, signal.SIGTERM)):  # The room ends by itself.
             if process:
                 self.thaw()
                 process.send_signal(number)
@@ -114,45 +119,47 @@ class JackRoom:
         self.start()
 
     def freeze(self):
+        """Make the card hang, until `thaw`."""
         self._server.send_signal(signal.SIGSTOP)
 
     def thaw(self):
         self._server.send_signal(signal.SIGCONT)
 
     def fail_in_next_sound(self, number):
-        """The server gets this signal with the first block that sounds."""
-        self._ask({"fate": (self._server.pid, number)})
+        """Send the server this signal as soon as the next block that is not silent is played."""
+        self._ask({"signal_at_sound": (self._server.pid, number)})
 
     def set_responses(self, responses):
-        """Move the speaker, also while it plays."""
+        """Move the speaker. This works while it plays, too."""
         self._change(responses=responses)
 
     def set_noise(self, noise_dbfs):
         self._change(noise_dbfs=noise_dbfs)
 
     def set_damage(self, damage):
-        """Pass each recorded block through `damage(block, since_s)`, or through nothing for None.
-
-        `since_s` runs from the start of the latest sound. It is pickled: see jack_room_client.py for examples.
-        """
+        """Spoil each recorded block with one of the damages in jack_room_client.py, or with none for None."""
         self._change(damage=damage)
 
     def set_programme(self, samples):
-        """Play these in a loop, as another program would: on output 0, or row n on output n. None stops them."""
+        """Loop these samples as a music player would: on output 0, or with row n on output n. None stops them."""
         self._change(programme=samples)
 
     def played(self):
-        """What the card was given since the last call, [outputs, samples], less its wholly silent blocks."""
+        """What the card was given since the last call, [outputs, samples], without the blocks that were silent."""
         return self._ask("played")
 
     def sounds(self):
         """How many times sound has begun after silence, since the card was plugged in."""
         return self._ask("sounds")
 
+    def sound_began_s(self):
+        """The value of `time.monotonic()` when the card was given the first block of the latest sound."""
+        return self._ask("sound_began_s")
+
     def wait_for_sound(self, count=1, lasting_s=0.0):
-        """Return as soon as `sounds()` reaches `count`, and the latest has lasted so long by the card's clock."""
+        """Wait until `sounds()` reaches `count`, and the latest sound has lasted this long by the card's clock."""
         deadline_s = time.monotonic() + PATIENCE_S
-        while self.sounds() < count or self._ask("lasted") < lasting_s:
+        while self.sounds() < count or self._ask("sound_length_s") < lasting_s:
             assert time.monotonic() < deadline_s, "nothing was played"
             time.sleep(0.01)
 
@@ -162,13 +169,13 @@ class JackRoom:
             self._ask(changes)
 
     def _ask(self, request):
-        self._line.send(request)
-        assert self._line.poll(PATIENCE_S), "the room does not answer"
-        return self._line.recv()
+        self._requests.send(request)
+        assert self._requests.poll(PATIENCE_S), "the room does not answer"
+        return self._requests.recv()
 
     def _leave(self):
         self.stop()
-        if self._server and self._server.returncode:  # only a clean exit frees the slot and the shared memory
+        if self._server and self._server.returncode:  # Only a clean exit frees JACK's slot and shared memory.
             self.start()
             self.stop()
 
@@ -184,6 +191,7 @@ def _spawn(command, **streams):
 
 
 def _claim_name(stack):
+    """A server name that no other test is using. It is held until `stack` closes."""
     while True:
         for number in range(SERVER_NAMES):
             name = f"wallsense-test-{os.getuid()}-{number}"
@@ -199,6 +207,7 @@ def _claim_name(stack):
 
 
 def _alsa_config(inputs, outputs):
+    """The definition of a PCM that reaches the room through ALSA's JACK plugin."""
     playback = " ".join(f'{n} "{DEVICE}:playback_{n}"' for n in range(outputs))
     capture = " ".join(f'{n} "{DEVICE}:capture_{n}"' for n in range(inputs))
     return f"pcm.{ALSA_DEVICE} {{ type jack playback_ports {{ {playback} }} capture_ports {{ {capture} }} }}\n"

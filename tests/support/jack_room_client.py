@@ -1,4 +1,11 @@
-"""The process behind `JackRoom`: a JACK client that convolves what it is played with impulse responses."""
+"""The process behind `JackRoom`, and the kinds of damage that it can do to a recording.
+
+It is a JACK client that convolves what it is played with impulse responses, and offers the result for recording. It
+takes requests from `JackRoom` on standard input, which is a socket.
+
+A damage is a callable `damage(block, since_s)` that returns the spoilt block [inputs, samples]. `since_s` is the card's
+time since the latest sound began.
+"""
 
 import os
 import time
@@ -7,19 +14,21 @@ from multiprocessing.connection import Connection
 
 import numpy as np
 
-PAUSE_S = 0.1  # of silence, after which a sound counts as a new one
-KEPT_S = 60  # of what was played
+PAUSE_S = 0.1  # After this much silence, a sound counts as a new one.
+KEPT_S = 60  # how much of what was played is kept for the test to fetch
+CONNECT_TIMEOUT_S = 120
 
 
 @dataclass
 class LoseSamples:
-    """From `at_s` into each sound, the recording skips `count` samples, with no status flag."""
+    """From `at_s` into each sound, the recording skips `count` samples, and the card does not flag it."""
 
     at_s: float = 0.7
     count: int = 100
     _held: object = None
 
     def __call__(self, block, since_s):
+        """Until `at_s` the recording is delayed by `count` samples. Taking that delay away skips them."""
         held = np.zeros((len(block), self.count), np.float32) if self._held is None else self._held
         joined = np.hstack([held, block])
         self._held = joined[:, -self.count :]
@@ -28,7 +37,7 @@ class LoseSamples:
 
 @dataclass
 class Gain:
-    """Scales each channel, or all alike, from `at_s` into each sound."""
+    """From `at_s` into each sound, the channels are scaled by one gain, or by one gain each."""
 
     gains: object
     at_s: float = 0.0
@@ -38,8 +47,34 @@ class Gain:
 
 
 @dataclass
+class Hiss:
+    """One channel has white noise of this rms level."""
+
+    channel: int
+    level_dbfs: float
+
+    def __call__(self, block, since_s):
+        noise = np.random.default_rng(round(since_s * 1e3)).standard_normal(block.shape[1])
+        block[self.channel] += 10 ** (self.level_dbfs / 20) * noise
+        return block
+
+
+@dataclass
+class Compress:
+    """Automatic gain control: each channel's gain glides towards the one that would hold its level steady."""
+
+    gains: object = 1.0
+
+    def __call__(self, block, since_s):
+        wanted = np.minimum(0.1 / (block.std(1) + 1e-9), 3)
+        ramp = np.linspace(self.gains * np.ones(len(block)), (self.gains + wanted) / 2, block.shape[1], axis=1)
+        self.gains = ramp[:, -1]
+        return block * ramp
+
+
+@dataclass
 class Stall:
-    """Holds up the whole graph once, which JACK reports as an xrun unless the card waits."""
+    """At `at_s` into each sound, the room holds up JACK's graph. That is an xrun, unless the card is one that waits."""
 
     at_s: float = 0.5
     for_s: float = 0.4
@@ -53,77 +88,110 @@ class Stall:
 
 
 class Room:
+    """The card's ports, and the acoustics between them. Times are counted in frames since the card was plugged in."""
+
     def __init__(self, client, inputs, outputs):
         self.period, self.rate = client.blocksize, client.samplerate
         self.speakers = [client.inports.register(f"playback_{n}") for n in range(outputs)]
         self.microphones = [client.outports.register(f"capture_{n}") for n in range(inputs)]
         self.random = np.random.default_rng(0)
-        self.previous = np.zeros((outputs, self.period), np.float32)
-        self.history = []  # spectra of what was played, newest first
-        self.damage = self.programme = self.fate = None
-        self.due_s = 0.0
-        self.played, self.sounds = [], 0
-        self.now, self.began, self.ended = 0, 0, -self.rate
+        self.previous_block = np.zeros((outputs, self.period), np.float32)
+        self.spectra = []  # of the blocks that were played, with the newest first
+        self.damage = self.programme = None
+        self.signal_at_sound = None  # a process id and the signal to send it
+        self.played = []
+        self.sounds = 0
+        self.sound_began_s = None  # by the system's monotonic clock
+        self.now, self.sound_began, self.sound_ended = 0, 0, -self.rate
 
-    def change(self, responses=None, **values):
-        vars(self).update(values)
+    def answer(self, request):
+        """A request is the name of something to report, or a dict of settings to change."""
+        if request == "played":
+            played, self.played = self.played, []
+            return np.hstack([self.previous_block[:, :0], *played])
+        if request == "sound_length_s":
+            return (self.sound_ended - self.sound_began) / self.rate
+        if request in ("sounds", "sound_began_s"):
+            return getattr(self, request)
+        return self.change(**request)
+
+    def change(self, responses=None, **settings):
+        vars(self).update(settings)
         if responses is not None:
             responses = responses.reshape(-1, *responses.shape[-2:]).astype(np.float32)
             padded = np.pad(responses, ((0, 0), (0, 0), (0, -responses.shape[-1] % self.period)))
-            self.parts = np.fft.rfft(padded.reshape(*responses.shape[:2], -1, self.period), 2 * self.period)
+            # [outputs, inputs, partitions, bins]
+            self.partitions = np.fft.rfft(padded.reshape(*responses.shape[:2], -1, self.period), 2 * self.period)
 
     def process(self, _frames):
-        """Uniformly partitioned overlap-save."""
-        block, parts, programme = np.stack([port.get_array() for port in self.speakers]), self.parts, self.programme
-        self._note(block)
-        if programme is not None:
+        """JACK's callback. The main thread may change a setting at any moment, so each is read only once."""
+        block = np.stack([port.get_array() for port in self.speakers])
+        self._note_sound(block)
+        if (programme := self.programme) is not None:
             rows = np.atleast_2d(programme).take(np.arange(self.period) + self.now, 1, mode="wrap")
             block[: len(rows)] += rows
-        self.history = [np.fft.rfft(np.hstack([self.previous, block])), *self.history][: parts.shape[2]]
-        self.previous = block
-        history = np.array(self.history)[:, : len(parts)]
-        spectra = np.einsum("oipb,pob->ib", parts[:, :, : len(history)], history)
-        heard = np.fft.irfft(spectra)[:, self.period :]
+        heard = self._convolve(block)
         heard += 10 ** (self.noise_dbfs / 20) * self.random.standard_normal(heard.shape, np.float32)
         if damage := self.damage:
-            heard = damage(heard, (self.now - self.began) / self.rate)
+            heard = damage(heard, (self.now - self.sound_began) / self.rate)
         for port, samples in zip(self.microphones, np.clip(heard, -1, 1), strict=True):
             port.get_array()[:] = samples
         self.now += self.period
-        if self.waits:  # time that was lost is not made up for: ALSA's plugin could not follow
-            self.due_s = max(self.due_s + self.period / self.rate, now_s := time.monotonic())
-            time.sleep(self.due_s - now_s)
 
-    def _note(self, block):
+    def _convolve(self, block):
+        """What the microphones hear during this block, [inputs, samples], by uniformly partitioned overlap-save."""
+        partitions = self.partitions
+        newest = np.fft.rfft(np.hstack([self.previous_block, block]))
+        self.spectra = [newest, *self.spectra][: partitions.shape[2]]
+        self.previous_block = block
+        spectra = np.array(self.spectra)[:, : len(partitions)]
+        return np.fft.irfft(np.einsum("oipb,pob->ib", partitions[:, :, : len(spectra)], spectra))[:, self.period :]
+
+    def _note_sound(self, block):
         if not block.any():
             return
-        if self.now - self.ended > PAUSE_S * self.rate:
-            self.began, self.sounds = self.now, self.sounds + 1
-        self.ended = self.now + self.period
-        if self.fate:
-            os.kill(*self.fate)
-            self.fate = None
+        if self.now - self.sound_ended > PAUSE_S * self.rate:
+            self.sounds += 1
+            self.sound_began, self.sound_began_s = self.now, time.monotonic()
+        self.sound_ended = self.now + self.period
+        if self.signal_at_sound:
+            os.kill(*self.signal_at_sound)
+            self.signal_at_sound = None
         self.played.append(block.copy())
         del self.played[: -KEPT_S * self.rate // self.period]
 
-    def answer(self, request):
-        if request == "played":
-            played, self.played = self.played, []
-            return np.hstack([self.previous[:, :0], *played])
-        if request == "lasted":
-            return (self.ended - self.began) / self.rate
-        return self.sounds if request == "sounds" else self.change(**request)
+
+class Clock:
+    """A client without ports, which holds a freewheeling JACK back to real time by sleeping in every cycle.
+
+    The room must not do the sleeping itself, because it would then be the client that ends each cycle. If JACK 2
+    rewires such a client while it is preempted at that point, its new neighbour is woken once too often. For a while
+    the two then run out of order, and blocks are skipped and repeated without any xrun.
+    """
+
+    def __init__(self):
+        self.client = connect("clock")
+        self._due_s = 0.0
+        self.client.set_process_callback(self._sleep)
+        self.client.activate()
+
+    def _sleep(self, frames):
+        now_s = time.monotonic()
+        # Lost time is not made up for, since a client of ALSA's plugin could not follow a burst of cycles.
+        self._due_s = max(self._due_s + frames / self.client.samplerate, now_s)
+        time.sleep(self._due_s - now_s)
 
 
-def connect():
+def connect(name):
+    """A new JACK client, as soon as the server is up."""
     import jack
 
     jack.set_error_function(lambda _: None)
     jack.set_info_function(lambda _: None)
-    deadline_s = time.monotonic() + 120
+    deadline_s = time.monotonic() + CONNECT_TIMEOUT_S
     while True:
         try:
-            return jack.Client("room", use_exact_name=True, no_start_server=True)
+            return jack.Client(name, use_exact_name=True, no_start_server=True)
         except jack.JackOpenError:
             if time.monotonic() > deadline_s:
                 raise
@@ -131,21 +199,24 @@ def connect():
 
 
 def main():
-    line = Connection(os.dup(0))
-    request, client = line.recv(), connect()
-    room = Room(client, request.pop("inputs"), request.pop("outputs"))
-    room.change(**request)
+    requests = Connection(os.dup(0))
+    settings = requests.recv()
+    client = connect("room")
+    room = Room(client, settings.pop("inputs"), settings.pop("outputs"))
+    clock = Clock() if settings.pop("waits") else None
+    room.change(**settings)
     client.set_process_callback(room.process)
     client.activate()
-    if room.waits:
+    if clock:
         client.set_freewheel(True)
-    line.send(None)
+    requests.send(None)
     try:
         while True:
-            line.send(room.answer(line.recv()))
+            requests.send(room.answer(requests.recv()))
     except EOFError:
-        if room.waits:
+        if clock:
             client.set_freewheel(False)
+            clock.client.close()
         client.deactivate()
         client.close()
 

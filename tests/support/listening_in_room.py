@@ -1,4 +1,4 @@
-"""The real service listening to a room behind JACK, whose last input is a loopback."""
+"""The real service listening to music in a `JackRoom`, whose last input is a loopback."""
 
 from contextlib import contextmanager
 
@@ -15,12 +15,14 @@ LISTENING = {**CARD, "listen.enabled": True, "listen.reference_channels": [6]}
 
 
 def with_loopback(room):
+    """The responses [inputs, samples] of the six microphones in a virtual room, and then of a plain wire."""
     responses = impulse_responses(VirtualDevice(), room)
     return np.vstack([responses, np.eye(1, responses.shape[1])])
 
 
 @contextmanager
 def listening_in_room(room, programme, settings=None, **options):
+    """The running service and its card, on which `programme` plays in a loop."""
     with JackRoom(with_loopback(room), **options) as card:
         card.set_programme(programme)
         with running_service(LISTENING | (settings or {})) as service:

@@ -1,4 +1,4 @@
-"""The real service listening to two sources behind JACK, whose last two inputs are loopbacks."""
+"""The real service listening to two loudspeakers in a `JackRoom`, whose last two inputs are loopbacks."""
 
 from contextlib import contextmanager
 
@@ -11,14 +11,16 @@ from wallsense.calibration.profile import Profile, save_profile
 
 
 def with_loopbacks(backend):
-    """[outputs, inputs, samples]."""
+    """The responses [outputs, inputs, samples] of a virtual card, with a further input wired to each output."""
     length = max(responses.shape[1] for responses in backend.responses())
     heard = [np.pad(responses, ((0, 0), (0, length - responses.shape[1]))) for responses in backend.responses()]
-    return np.concatenate([heard, np.eye(2)[..., None] * np.eye(1, length)], 1)
+    wires = np.eye(2)[..., None] * np.eye(1, length)
+    return np.concatenate([heard, wires], axis=1)
 
 
 @contextmanager
 def listening_in_stereo(backend, model, programme, **options):
+    """The running service, with `model` as its profile, and its card, on which `programme` plays in a loop."""
     settings = LISTENING | {"listen.reference_channels": [6, 7], "service.heartbeat_s": None}
     with JackRoom(with_loopbacks(backend), **options) as card, service_folder(settings) as service:
         card.set_programme(programme)

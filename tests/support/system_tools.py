@@ -1,4 +1,4 @@
-"""Skips that name the Debian package to install."""
+"""Skip a test that lacks a program or a library, and name the Debian package that has it."""
 
 import ctypes.util
 import shutil

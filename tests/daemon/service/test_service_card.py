@@ -2,23 +2,26 @@
 
 import numpy as np
 import pytest
-from jack_room_client import Gain, LoseSamples
+from jack_room_client import Compress, Gain, Hiss, LoseSamples
 from running_service import CORNER, assert_walls
-from service_in_room import CARD, Compress, Hiss, measure, service_in_room
+from service_in_room import CARD, measure, service_in_room
 
 from wallsense.drivers.cards.lock import card_lock
 
 
 @pytest.fixture(scope="module")
 def shared():
+    """One service for all of these tests, its room, and the first report that it published."""
     with service_in_room(CARD | {"sweep.level_dbfs": -18, "sweep.max_level_dbfs": -15}) as (service, room):
         yield service, room, service.wait_for("walls")
 
 
 @pytest.fixture
 def setting(shared):
-    yield shared[:2]
-    shared[1].set_damage(None)
+    """The service and its room, whose damage is undone after the test."""
+    service, room, _ = shared
+    yield service, room
+    room.set_damage(None)
 
 
 def test_subscribers_get_the_rooms_walls_however_late_they_join(shared):
@@ -56,6 +59,7 @@ def test_bad_capsule_is_left_out_with_a_warning(setting, damage):
     ids=["muted", "clipped", "lost samples", "gain control", "cut"],
 )
 def test_damaged_take_gives_the_right_walls_or_a_named_error(setting, damage, code):
+    """Where `code` is None, any refusal will do, but a crash of the worker will not."""
     service, room = setting
     before = service.ask("latest")
     room.set_damage(damage)
@@ -63,7 +67,8 @@ def test_damaged_take_gives_the_right_walls_or_a_named_error(setting, damage, co
     if code is None and "walls" in reply:
         assert_walls(reply, CORNER)
     else:
-        assert reply["error"]["code"] == code or not (code or reply["error"]["code"].startswith("worker"))
+        found = reply["error"]["code"]
+        assert found == code if code else not found.startswith("worker")
         assert service.ask("latest")["sequence"] == before["sequence"]
 
 

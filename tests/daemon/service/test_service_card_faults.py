@@ -15,15 +15,15 @@ def test_card_that_is_missing_then_lost_then_frozen_is_named_and_comes_back():
         assert "no input device named 'room'" in service.ask("latest")["error"]["message"]
 
         room.start()
-        room.wait_for_sound()
-        room.kill()
+        room.fail_in_next_sound(signal.SIGKILL)
         last_error(service, "device_lost")
+        room.kill()
         room.start()
-        assert_walls(service.wait_for("walls"), CORNER)  # unasked
+        assert_walls(service.wait_for("walls"), CORNER)  # The service retries without being asked.
 
+        room.fail_in_next_sound(signal.SIGSTOP)
         sounds, caller = room.sounds(), service.send("measure")
         room.wait_for_sound(sounds + 1)
-        room.freeze()
         helpers = service.descendants()
         assert service.reply(caller)["error"]["code"] == "device_lost"
         assert all(map(is_gone, helpers))
@@ -48,9 +48,10 @@ def test_sigterm_fades_the_sweep_out_and_sigkill_leaves_no_process():
         assert service.stop() == 0
         played = np.trim_zeros(room.played()[0])
         assert len(played) < 4.5 * room.sample_rate
-        last_ms = [np.abs(played[-ms * room.sample_rate // 1000 :]).max() for ms in (3, 12, 100)]
-        assert last_ms[0] < 0.05 * last_ms[2]
-        assert last_ms[1] < 0.5 * last_ms[2]
+        # The peaks of the last 3, 12 and 100 ms.
+        peaks = [np.abs(played[-ms * room.sample_rate // 1000 :]).max() for ms in (3, 12, 100)]
+        assert peaks[0] < 0.05 * peaks[2]
+        assert peaks[1] < 0.5 * peaks[2]
 
         sounds = room.sounds()
         service.start()
