@@ -1,5 +1,8 @@
 #!/bin/sh
 # Install, upgrade or remove the wallsense service on a Debian device.
+#
+# The program goes into a virtual environment under /opt, and runs as a user of its own. An upgrade is the same as an
+# install, except that it keeps the config. docs/service.md lists every path that this script makes.
 set -eu
 umask 022
 
@@ -12,12 +15,13 @@ SOURCE=$(cd "$(dirname "$0")/.." && pwd)
 
 usage() {
     cat <<END
-usage: sudo $0 [OPTION...]   install or upgrade; a first install passes the options to \`wallsense init\`,
+usage: sudo $0 [OPTION...]   install or upgrade. A first install passes the options to \`wallsense init\`,
                              such as --board NAME and --device NAME
-       sudo $0 --from DIR    the same, with the config and the profile of a trial folder; what they replace is kept
-       sudo $0 --remove      remove it, but keep the config, the calibration, the keys and the last result
-       sudo $0 --purge       remove those too, and each user's PipeWire filter unless it was edited;
-                             a player's files and your own are kept, and listed
+       sudo $0 --from DIR    install with the config and the profile of a trial folder. Files that they replace are
+                             kept under other names
+       sudo $0 --remove      remove the program, but keep the config, the calibration, the keys and the last result
+       sudo $0 --purge       remove those too, and each user's PipeWire filter unless it was edited.
+                             A player's files and your own are kept, and listed
 END
 }
 
@@ -26,7 +30,7 @@ fail() {
     exit 2
 }
 
-# systemd is not running while an image is being built.
+# Run a command only if systemd is running. It is not while a disk image is being built.
 if_booted() {
     if [ -d /run/systemd/system ]; then "$@"; fi
 }
@@ -37,13 +41,13 @@ install_program() {
     /usr/bin/python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
         fail "wallsense needs Python 3.11, as in Debian 12 or later."
     /usr/bin/python3 -m venv "$PREFIX"
-    # From a copy, since pip would leave root's files in the checkout.
+    # Install from a copy, since pip would leave root's files in the checkout.
     copy=$(mktemp -d)
     trap 'rm -rf "$copy"' EXIT
     (cd "$SOURCE" && cp -R pyproject.toml README.md base calibration cli daemon drivers dsp "$copy")
     "$PREFIX/bin/pip" install --quiet --no-cache-dir "${copy}[plot]"
     ln -sfn "$PREFIX/bin/wallsense" /usr/local/bin/wallsense
-    # Beside the source, where every user and command can read it, and only root can change it.
+    # The compiled code goes beside the installed source, where every user can read it and only root can change it.
     echo "Compiling the solver. On a small board this takes minutes."
     env -u NUMBA_CACHE_DIR "$PREFIX/bin/python" -I -c 'from wallsense.daemon.worker.measurement import load_compiled_code as load; load()'
     rm -rf /var/cache/wallsense/*
@@ -74,6 +78,7 @@ install_service() {
     echo "Installed. To let a user talk to the service: sudo adduser NAME ${group:-wallsense}"
 }
 
+# Whether the options include --from.
 names_a_trial() {
     for option; do
         case "$option" in --from | --from=*) return 0 ;; esac
@@ -81,7 +86,7 @@ names_a_trial() {
     return 1
 }
 
-# `init --from` ran as root, and the service must be able to read or write what it has carried over.
+# `init --from` ran as root. Give the service the keys, the filter's folder and the sweep's level that it copied.
 hand_trial_to_service() {
     for folder in /etc/wallsense/keys "$PLAYER_DIR"; do
         if [ -d "$folder" ]; then chown -R wallsense: "$folder"; fi
@@ -89,7 +94,7 @@ hand_trial_to_service() {
     if [ -f /var/lib/wallsense/level.json ]; then chown -h wallsense: /var/lib/wallsense/level.json; fi
 }
 
-# A process can give its sockets only to a group that it is in.
+# Add the service's user to the config's zmq.group, since a process can give its sockets only to a group that it is in.
 join_socket_group() {
     group=$("$PREFIX/bin/python" -I -c 'import sys
 from wallsense.daemon.config import load_config
@@ -101,11 +106,12 @@ except InputError as error:
     if [ -n "$group" ] && getent group -- "$group" >/dev/null; then usermod --append --groups "$group" wallsense; fi
 }
 
+# Run a command as the service would: as its user, and with an empty environment.
 as_service() {
     (cd / && runuser -u wallsense -- env -i "$@")
 }
 
-# Give systemctl's arguments to each user's own systemd.
+# Run `systemctl --user` with these arguments for every user who has a session.
 in_sessions() {
     for folder in /run/user/*/systemd; do
         [ -d "$folder" ] || continue
@@ -113,7 +119,8 @@ in_sessions() {
     done
 }
 
-# Delete this path from every user's ~/.config, with that user's own rights, if this command succeeds for it.
+# Delete the path $1 from every user's ~/.config, with that user's own rights. The command $2 is given the user and the
+# file, and the file is kept unless it succeeds.
 remove_from_homes() {
     getent passwd | while IFS=: read -r user _ _ _ _ home _; do
         file=$home/.config/$1
@@ -150,7 +157,7 @@ remove() {
     if [ "$(readlink /usr/local/bin/wallsense)" = "$PREFIX/bin/wallsense" ]; then rm /usr/local/bin/wallsense; fi
 }
 
-# Only what wallsense itself puts beside its config. The owner may keep a house curve or a player's config there too.
+# Delete only what wallsense puts in /etc/wallsense. The owner may keep a house curve or a player's config there too.
 delete_config() (
     cd /etc/wallsense
     rm -rf wallsense.toml wallsense.old-*.toml device.toml device.old-*.toml device.failed*.toml device.takes \
@@ -160,7 +167,8 @@ delete_config() (
     done
 )
 
-# Delete this folder if it is empty. Otherwise list what stays, and take it from our user, whose number will be reused.
+# Delete the folder $1 if it is empty. Otherwise list its files, and give to root those that belong to the service's
+# user. That user is about to be deleted, and the next one to be made would inherit its number, and so its files.
 leave_to_owner() {
     [ -d "$1" ] || return 0
     if rmdir "$1" 2>/dev/null; then return; fi
@@ -185,7 +193,7 @@ case "${1:-}" in -h | --help) usage && exit ;; esac
 case "${1:-}" in
 --remove)
     remove
-    echo "Removed. /etc/wallsense and /var/lib/wallsense are kept; --purge deletes what is ours in them."
+    echo "Removed. /etc/wallsense and /var/lib/wallsense are kept; --purge deletes wallsense's own files in them."
     ;;
 --purge)
     remove

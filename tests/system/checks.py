@@ -44,7 +44,7 @@ def restart(machine, **tables):
 
 
 def settled(machine):
-    """It has no NTP, so after a reboot the sweep that would confirm its place waits for the clock."""
+    """Wait until the service is idle. The guest has no NTP, so after a reboot the next sweep waits for the clock."""
     return machine.wait_for_status(lambda status: status["waiting_for"] in ("request", "clock"))
 
 
@@ -53,7 +53,7 @@ def stored(machine):
 
 
 def in_mid_sweep(script):
-    """A script that asks for a measurement, and runs this one as soon as the loudspeaker sounds."""
+    """A shell script that asks for a measurement, and runs `script` as soon as the loudspeaker sounds."""
     return f"""rm -f /run/sounding; wallsense measure --json & asker=$!
         until [ -e /run/sounding ]; do kill -0 $asker; sleep 0.05; done
         {script}; wait $asker || true"""
@@ -136,7 +136,7 @@ class TestFreshInstall:
         assert (machine.unit("NRestarts"), machine.run("mpc status %state%")) == ("1", "playing")
 
     def test_it_measures_and_listens_in_512_mb_beside_a_player(self, machine):
-        """The room and this test's agent take their share of the memory too."""
+        """The simulated room and the test's agent use some of the memory too."""
         machine.run("systemd-run --unit=memory sh -c 'while :; do grep MemAvail /proc/meminfo; sleep 0.2; done'")
         assert_walls(machine.wallsense("measure"), CORNER)
         before = stored(machine)["sequence"]
@@ -181,7 +181,7 @@ class TestFreshInstall:
         assert_walls(stored(machine)["report"], CORNER)
 
     def test_zeroed_block_in_the_compiled_code_is_rebuilt(self, machine):
-        """In one file of those that a measurement reads, since compiling is slow here."""
+        """Only the smallest of the files that a measurement reads is damaged, since compiling is slow in the guest."""
         files = "find /opt/wallsense -name '*.nbc'"
         machine.run(f"{files} -exec touch -a -d 2000-01-01 {{}} +")
         machine.run(as_owner("wallsense measure --save ~/read"))  # the service's own mounts record no access

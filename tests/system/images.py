@@ -24,6 +24,7 @@ FOLDER = Path(os.environ.get("WALLSENSE_IMAGES", ROOT / "build/system"))
 BASE = FOLDER / "base"
 LAST_RELEASE = "ad627f1"
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
+# This script runs on the last release too, so it may import only names that exist in both.
 INSTALL = """
 /home/owner/wallsense/systemd/install.sh --board paper --device hw:Array,1 --output-device hw:Speaker,0
 adduser owner wallsense
@@ -39,7 +40,7 @@ def run(*command, **options):
 
 
 def present():
-    """With the checkout as it stands. Beside it lies `upgrade.tar`: that checkout, and the code that it compiled."""
+    """The image of the checkout as it stands. This also makes `upgrade.tar`, of the checkout and its compiled code."""
     listed = run("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT, capture_output=True)
     root = _prepared_root(run("tar", "c", "--null", "-T-", cwd=ROOT, input=listed.stdout, capture_output=True).stdout)
     _chroot(root, INSTALL)
@@ -49,7 +50,7 @@ def present():
 
 
 def last_release():
-    """It holds the wheels for the upgrade too, so a new dependency builds it anew."""
+    """The image of the last release. It has the wheels for the upgrade too, so it is rebuilt for a new dependency."""
     sources = (Path(__file__), ROOT / "pyproject.toml", *sorted(HERE.glob("guest/*.*")))
     recipe = b"".join(path.read_bytes() for path in sources)
     if not (image := FOLDER / f"release-{hashlib.sha256(recipe).hexdigest()[:8]}.img").exists():
@@ -62,6 +63,7 @@ def last_release():
 
 
 def _prepared_root(checkout):
+    """A Debian root with the guest's scripts, a room, some music, and this tar archive of a checkout unpacked."""
     FOLDER.mkdir(parents=True, exist_ok=True)
     if not BASE.exists():
         run(HERE / "build_base.sh", BASE)
@@ -82,7 +84,7 @@ def _prepared_root(checkout):
 
 
 def _wheels():
-    """For the guest's Python, since neither the chroot nor the guest has a network."""
+    """Download the wheels for the guest's Python, since neither the chroot nor the guest has a network."""
     project, (python,) = PROJECT["project"], BASE.glob("usr/lib/python3.*")
     wanted = [*project["dependencies"], *project["optional-dependencies"]["plot"], *PROJECT["build-system"]["requires"]]
     options = ["--quiet", "--only-binary=:all:", f"--python-version={python.name.removeprefix('python')}"]
@@ -91,6 +93,7 @@ def _wheels():
 
 
 def _chroot(root, script):
+    """Run a shell script inside this root, with no network."""
     mounts = 'mount -t proc none "$0/proc"; mount -t tmpfs none "$0/run"; exec chroot "$0" sh -ec "$1"'
     script = f"set -a; . /etc/environment; set +a; {script}"
     clean = {"PATH": "/usr/local/bin:/usr/sbin:/usr/bin", "HOME": "/root", "LANG": "C.UTF-8"}
@@ -98,6 +101,7 @@ def _chroot(root, script):
 
 
 def _pack(root, image):
+    """Make an ext4 image of this root, and delete the root."""
     (draft := image.with_suffix(".part")).unlink(missing_ok=True)
     run("mke2fs", "-q", "-t", "ext4", "-E", "lazy_itable_init=0", "-d", root, draft, "4G")
     shutil.rmtree(root)

@@ -1,6 +1,6 @@
 """A virtual speaker with a real kernel, systemd and ALSA, 512 MB, and no network.
 
-Its clock counts instructions, so it is one core at 10⁹ instructions a second however busy the host is.
+Its clock counts instructions. So however busy the host is, the guest sees one core that does 10⁹ of them a second.
 """
 
 import json
@@ -27,10 +27,12 @@ socket.linger = 0
 socket.connect("ipc:///run/wallsense/control.sock")
 socket.send_json({"command": "status"})
 print(socket.recv_string() if socket.poll(5000) else {})'
-"""  # in a fifth of the time that `wallsense status` takes
+"""  # This takes a fifth of the time that `wallsense status` does.
 
 
 class Machine:
+    """A guest that runs the host's shell scripts as root, through guest/agent.py."""
+
     def __init__(self, disk):
         self._disk = disk
 
@@ -55,22 +57,24 @@ class Machine:
         self.attempt("systemctl is-system-running --wait")
 
     def boot_again(self):
-        """Once it has gone down by itself."""
+        """Wait until the guest has gone down by itself, and boot it again."""
         self.process.wait(PATIENCE_S)
         self._line.close()
         self.boot()
 
     def attempt(self, script):
+        """Run a script that may fail."""
         print(json.dumps(script), file=self._line, flush=True)
         return subprocess.CompletedProcess(script, *json.loads(self._line.readline()))
 
     def run(self, script):
+        """Run a script that must succeed, and return what it printed."""
         done = self.attempt(script)
         assert done.returncode == 0, f"{script}\n{done.stdout}{done.stderr}\n{self.log()[-3000:]}"
         return done.stdout.strip()
 
     def wallsense(self, words):
-        """What the command prints with `--json`, for the owner."""
+        """Run a wallsense command as the owner, and return what it prints with `--json`."""
         return json.loads(self.attempt(as_owner(f"wallsense {words} --json")).stdout or "{}")
 
     def status(self):
@@ -84,13 +88,14 @@ class Machine:
         return status
 
     def unit(self, name):
+        """One of systemd's properties of the service."""
         return self.run(f"systemctl show --value -p {name} wallsense")
 
     def log(self):
         return self.attempt("journalctl -b -u wallsense -o short-monotonic").stdout
 
     def sounds(self):
-        """How many the loudspeaker has made since the boot."""
+        """How many sounds the loudspeaker has made since the boot."""
         return int(self.run("cat /run/sounding 2>/dev/null | wc -l"))
 
 
@@ -100,7 +105,7 @@ def as_owner(script):
 
 @contextmanager
 def booted(image):
-    """On a copy, which is thrown away."""
+    """A machine that runs on a copy of the image, which is thrown away afterwards."""
     subprocess.run(["cp", "--sparse=always", image, disk := image.with_suffix(".disk")], check=True)
     machine = Machine(disk)
     try:

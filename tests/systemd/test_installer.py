@@ -17,14 +17,19 @@ from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.dsp.correction.equaliser import Correction
 
+# The start of each absolute path in the script, which is moved under the stand-in root.
 SYSTEM_PATH = re.compile(r"(?<![\w}/])/(?=(etc|opt|var|run|usr)/)")
-NOTED = ("systemctl", "chown", "userdel", "groupdel", "useradd", "groupadd", "usermod", "apt-get")
+# These programs are stubs that only log their arguments.
+LOGGED = ("systemctl", "chown", "userdel", "groupdel", "useradd", "groupadd", "usermod", "apt-get")
+# These are the real programs.
 HARMLESS = ("dirname", "rm", "rmdir", "find", "readlink", "env", "mktemp", "cp", "ln", "cat")
 DROP_IN = "home/owner/.config/pipewire/pipewire.conf.d/wallsense.conf"
 EXPORTED = export(Correction(), ExportSettings(format="pipewire"))
 
 
 class System:
+    """A stand-in root with a copy of the installer, whose PATH holds nothing but stubs and harmless programs."""
+
     def __init__(self, folder):
         self.root, self._programs, self._log = folder / "root", folder / "bin", folder / "log"
         self._script = self.write("src/systemd/install.sh", b"")
@@ -32,7 +37,7 @@ class System:
         self._programs.mkdir()
         for name in HARMLESS:
             (self._programs / name).symlink_to(shutil.which(name))
-        for name in NOTED:
+        for name in LOGGED:
             self.stub(self._programs / name, f'echo {name} "$@" >>{self._log}')
         self.stub(self._programs / "id", "echo 0")
         self.stub(self._programs / "install", "")
@@ -53,7 +58,7 @@ class System:
         return {str(path.relative_to(self.root)): path.read_bytes() for path in paths if path.is_file()}
 
     def install(self, *options):
-        """Returns what it printed, and the commands that the stubs noted."""
+        """Run the installer. Returns what it printed, and the commands that the stubs logged."""
         command = ["/bin/sh", self._script, *options]
         done = subprocess.run(command, env={"PATH": os.fspath(self._programs)}, capture_output=True, text=True)
         assert (done.returncode, done.stderr) == (0, "")
@@ -62,7 +67,7 @@ class System:
 
 @pytest.fixture
 def system(tmp_path):
-    """With the files of a service that has been set up, calibrated and used."""
+    """A system with the files of a service that has been set up, calibrated and used."""
     system = System(tmp_path)
     etc = system.write("etc/wallsense/wallsense.toml", b'profile = "device.toml"').parent
     for profile in (Profile.of(device_model()), load_profile(DATA / "profile_format_1/device.toml")):
@@ -95,7 +100,7 @@ def test_purge_keeps_and_names_all_that_a_player_reads_or_the_owner_made(system)
     printed, commands = system.install("--purge")
     assert system.files() == theirs
     assert [name for name in theirs if f"{system.root}/{name}" not in printed] == []
-    # The next user to be made gets the number of ours, and must not inherit the player's config with it.
+    # The next user to be made gets the deleted user's number, and must not inherit the player's config with it.
     handing_over = f"chown -Rh --from=wallsense root {system.root}/var/lib/wallsense-correct"
     assert commands.index(handing_over) < commands.index("userdel wallsense")
 

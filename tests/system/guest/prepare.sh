@@ -1,5 +1,5 @@
 #!/bin/sh
-# In a chroot: make a bare Debian into a speaker with two sound cards, a player and an owner. It has no network.
+# Make a bare Debian into a speaker with two sound cards, a player and an owner. This runs in a chroot with no network.
 set -eu
 : >/etc/apt/sources.list
 printf '[global]\nno-index = true\nfind-links = /srv/wheels\n' >/etc/pip.conf
@@ -8,7 +8,7 @@ echo '127.0.0.1 localhost speaker' >/etc/hosts
 echo '/dev/vda / ext4 defaults 0 1' >/etc/fstab
 useradd --create-home --groups audio owner
 
-# Compiling under emulation is very slow, so the chroot compiles for the processor that the guest is said to have.
+# Compiling under emulation is very slow, so the chroot compiles for the processor that QEMU will emulate.
 printf 'NUMBA_CPU_NAME=nehalem\nNUMBA_CPU_FEATURES=+sse4.2\n' >/etc/environment
 echo "DefaultEnvironment=$(xargs </etc/environment)" >>/etc/systemd/system.conf
 

@@ -1,4 +1,8 @@
-"""The room between two snd-aloop cards. What is played on `Speaker` comes out of `Array`, then a plain copy of it."""
+"""The room between two snd-aloop cards.
+
+What is played on the card `Speaker` is convolved with the room's responses, and can be recorded from the card `Array`.
+The last channel of `Array` is a plain copy of what was played, which serves as a loopback.
+"""
 
 import subprocess
 from pathlib import Path
@@ -7,7 +11,7 @@ import numpy as np
 
 BLOCK, SIZE = 2048, 4096
 ALSA = ["-q", "-t", "raw", "-r", "48000", "--fatal-errors", "--period-size=1024"]
-SOUNDING = Path("/run/sounding")  # it gains a line whenever a sound starts
+SOUNDING = Path("/run/sounding")  # This file gains a line whenever a sound starts
 
 responses = np.load("/srv/room.npy")
 responses = np.pad(responses, ((0, 0), (0, -responses.shape[1] % BLOCK))).reshape(len(responses), -1, BLOCK)
