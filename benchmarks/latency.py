@@ -26,7 +26,7 @@ from simulators.stereo_rooms import MODELS, RATE, make_card
 from simulators.streams import Household, audio_files, track
 
 from wallsense.calibration.level_search import read_level
-from wallsense.drivers.cards.waiting import KEPT_LATENCY_S, MAX_LATENCY_S, MAX_WAIT_S, ORDINARY_LATENCY_S
+from wallsense.drivers.cards.backend import KEPT_LATENCY_S, MAX_LATENCY_S, MAX_WAIT_S, ORDINARY_LATENCY_S
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls

@@ -7,7 +7,7 @@ exit status is that of the worst.
 import argparse
 import json
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -86,9 +86,11 @@ def run(arguments: argparse.Namespace) -> int:
         check_sample_rate(profile.model, arguments.profile)  # without a calibration, the profile's rate does not matter
     excitation = Excitation(arguments.excitation, profile.model) if arguments.excitation else None
     published = read_published(arguments.published)
-    # Resampling would hide a recording's clipping. So the profile and the excitation are resampled to its rate.
-    model_at = cache(partial(resample_model, profile.model))
     from wallsense.dsp.pipeline import analyse  # it takes a second to load, which a wrong option need not wait for
+    from wallsense.dsp.preparation import prepare
+
+    # Resampling would hide a recording's clipping. So the profile and the excitation are resampled to its rate.
+    device_at = cache(lambda rate: prepare(resample_model(profile.model, rate), settings))
 
     status = 0
     for names in progress(groups, "Analysing"):
@@ -96,7 +98,7 @@ def run(arguments: argparse.Namespace) -> int:
         try:
             heard, rate, warnings = _read(names, profile, excitation)
             try:
-                analysis = analyse(heard, model_at(rate), settings, published)
+                analysis = analyse(heard, device_at(rate), published)
             except MeasurementError as refusal:
                 if excitation and profile.model.has_several_loudspeakers and isinstance(heard, list):
                     raise excitation.true_cause(refusal, heard[0].recording, rate) from None

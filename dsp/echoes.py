@@ -193,7 +193,9 @@ def find_echoes(alignment: Alignment, max_distance_m: float) -> Echoes:
     reflections, direct = fft.irfft(spectra, SIZE)[..., steps]
     negligible = NEGLIGIBLE_REFLECTANCE * norms.min() / np.maximum(steps / per_m, 0.3) / PENALTY
     strengths, level, clutter = _solve(operator, reflections, alignment.noise, negligible, lead)
-    clutter = np.sqrt(clutter**2 + alignment.templates.ringing * _local_power(direct))  # what its model may have left
+    clutter = np.sqrt(
+        clutter**2 + alignment.templates.direct_error_power * _local_power(direct)
+    )  # what its model may have left
 
     rows, columns = np.nonzero(strengths)
     points = np.column_stack([steps[columns + lead] / per_m, directions[rows], 1 / norms[rows]])

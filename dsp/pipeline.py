@@ -66,7 +66,7 @@ def analyse(heard: Heard, device: PreparedDevice, published: Correction = FLAT) 
     echoes = [[find_echoes(one, aligned.reach_m) for one in cabinet] for cabinet in aligned.by_cabinet()]
     scene = explain_scene(echoes, aligned.reach_m)  # the table and the walls
     bass = [
-        (one.device, measure_bass(one, prepared_bass, published.filter_for(one.device.loudspeaker.outputs)))
+        (one.device, measure_bass(one, prepared_bass, filter_for(published, one.device.loudspeaker.outputs)))
         for one, prepared_bass in aligned.for_bass
     ]
     report = with_loudspeakers(report_scene(scene, settings), separation, aligned, bass)

@@ -100,6 +100,12 @@ def test_help_loads_nothing_heavy(words):
     assert not loaded & HEAVY
 
 
+def test_sweep_does_not_wait_for_numba_to_load():
+    """The worker imports this module before the sweep, and numba while the sweep plays."""
+    script = "import sys, wallsense.daemon.worker.measurement; sys.exit('numba' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
 def test_every_listed_name_exists():
     rows = re.findall(r"(?m)^\| `(wallsense[\w.]+)` \| ([^|]+) \|", API)
     names = [(module, name) for module, cell in rows for name in re.findall(r"\w+", cell)]

@@ -10,7 +10,7 @@ from scipy import signal
 from simulators.imperfections import ImperfectDevice
 
 from wallsense.base.arrays import Complexes, Floats
-from wallsense.drivers.cards.virtual.device import BASS_HZ, Loudspeaker, flight
+from wallsense.drivers.cards.virtual.device import BASS_HZ, AnalyticRadiator, delay_spectrum
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.device import Loudspeaker as ProfileLoudspeaker
 from wallsense.dsp.geometry import heading, ring
@@ -35,7 +35,7 @@ TWEETER_TOLERANCE_DB = 0.5  # largest deviation of the tweeter's level from the 
 class Tweeter:
     """A tweeter, and the crossover between it and the woofer."""
 
-    radiator: Loudspeaker
+    radiator: AnalyticRadiator
     offset_m: tuple[float, float, float]  # from the woofer
     crossover: str
     crossover_hz: float
@@ -59,7 +59,7 @@ class Drivers:
         break_ups: The cone's peaks and dips, each as a frequency in hertz, a gain in decibels and a Q.
     """
 
-    woofer: Loudspeaker
+    woofer: AnalyticRadiator
     resonance_hz: float
     quality: float
     port_m: tuple[float, float, float] | None
@@ -76,7 +76,7 @@ class Drivers:
             without_own_bass *= _resonator(s / centre_hz, quality / root) / _resonator(s / centre_hz, quality * root)
 
         def from_place(offset_m: tuple[float, float, float]) -> Complexes:
-            return flight(-(directions @ np.array(offset_m))[..., None], frequencies_hz)
+            return delay_spectrum(-(directions @ np.array(offset_m))[..., None], frequencies_hz)
 
         box = s / self.resonance_hz
         if self.port_m is None:
@@ -175,11 +175,11 @@ def _draw_drivers(random: np.random.Generator, axis_deg: float) -> Drivers:
     radius_m = random.uniform(0.05, 0.11)
     ahead, left, up = heading(axis_deg), heading(axis_deg + 90), np.array([0.0, 0.0, 1.0])
 
-    def radiator(cone_m: float, aim_deg: float) -> Loudspeaker:
+    def radiator(cone_m: float, aim_deg: float) -> AnalyticRadiator:
         """The cabinet shades, and the cone beams, wavelengths shorter than about its own circumference."""
         shadows = ((65 / radius_m, random.uniform(0.3, 0.6)), (110 / cone_m, random.uniform(0.2, 0.4)))
         edges = ((radius_m * random.uniform(0.6, 1), 0.0), (-radius_m, 0.0), (0.0, random.uniform(0.04, 0.1)))
-        return Loudspeaker(shadows, random.uniform(1, 1.6), radius_m, edges, axis_deg + aim_deg)
+        return AnalyticRadiator(shadows, random.uniform(1, 1.6), radius_m, edges, axis_deg + aim_deg)
 
     tweeter = None
     if random.random() < 0.7:

@@ -6,7 +6,7 @@ import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
 from wallsense.drivers.cards.virtual.acoustics import room_axes
-from wallsense.drivers.cards.virtual.device import VirtualDevice, flight, shelf, unit
+from wallsense.drivers.cards.virtual.device import VirtualDevice, delay_spectrum, shelf_filter, unit_vectors
 from wallsense.drivers.cards.virtual.room import SIDES, Room
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import speed_of_sound
@@ -29,8 +29,10 @@ class Scatterer:
         position_m = room_axes(room) @ np.array(self.position_m)
         ray_m = position_m - device.loudspeaker_m
         path_m = float(np.linalg.norm(ray_m))
-        treble = (1 - shelf(0.0, speed_m_s / (4 * np.pi * self.radius_m), frequencies_hz)) ** 2
-        lit = device.loudspeaker.response(unit(ray_m), frequencies_hz) * flight(path_m, frequencies_hz, speed_m_s)
+        treble = (1 - shelf_filter(0.0, speed_m_s / (4 * np.pi * self.radius_m), frequencies_hz)) ** 2
+        lit = device.loudspeaker.response(unit_vectors(ray_m), frequencies_hz) * delay_spectrum(
+            path_m, frequencies_hz, speed_m_s
+        )
         heard = device.receive(position_m, frequencies_hz, room.temperature_c)
         return self.radius_m / (2 * path_m) * treble * lit * heard
 

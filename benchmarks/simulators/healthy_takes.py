@@ -17,7 +17,7 @@ from simulators.streams import track
 from wallsense.base.arrays import Floats
 from wallsense.calibration.procedure.guide import HAND_DEG, HAND_M
 from wallsense.calibration.procedure.steps import OPEN, Step
-from wallsense.drivers.cards.virtual.acoustics import Source
+from wallsense.drivers.cards.virtual.backend import VirtualLoudspeaker
 from wallsense.drivers.cards.virtual.room import Boundary, Room, bare_walls
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.separation.turns import sweeps_in_turn
@@ -127,5 +127,5 @@ def _card(unit: list[ImperfectDevice], room: Room, random: np.random.Generator) 
         noise_dbfs=gain_db - 70,
         distortion=0.003,
         seed=int(random.integers(2**32)),
-        others=tuple(Source(device, (output,)) for output, device in enumerate(unit[1:], 1)),
+        others=tuple(VirtualLoudspeaker(device, (output,)) for output, device in enumerate(unit[1:], 1)),
     )

@@ -12,7 +12,15 @@ import numpy as np
 from wallsense.base.arrays import Complexes, Floats
 from wallsense.drivers.cards.backend import Stream
 from wallsense.drivers.cards.virtual.backend import BLOCK_S, VirtualBackend, in_blocks, virtual_stream
-from wallsense.drivers.cards.virtual.device import BOX, Loudspeaker, VirtualDevice, bend_m, flight, shelf, unit
+from wallsense.drivers.cards.virtual.device import (
+    BOX,
+    AnalyticRadiator,
+    VirtualDevice,
+    delay_spectrum,
+    shadow_detour_m,
+    shelf_filter,
+    unit_vectors,
+)
 from wallsense.dsp import fft
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.geometry import heading
@@ -25,23 +33,23 @@ GUARD = 1024  # samples of padding after a signal, so that its end does not wrap
 
 
 @dataclass(frozen=True)
-class TwoWay(Loudspeaker):
+class TwoWay(AnalyticRadiator):
     """A loudspeaker whose tweeter is beside its woofer, which makes its pattern asymmetric."""
 
     tweeter_left_m: float = 0.0  # how far the tweeter is to the left of the woofer
 
     def response(self, directions: Floats, frequencies_hz: Floats) -> Complexes:
         left = (directions @ heading(self.axis_deg + 90))[..., None].astype(np.float32)
-        woofer = shelf(0.0, CROSSOVER_HZ, frequencies_hz)
-        tweeter = (1 - woofer) * flight(self.tweeter_left_m * (1 - left), frequencies_hz)
+        woofer = shelf_filter(0.0, CROSSOVER_HZ, frequencies_hz)
+        tweeter = (1 - woofer) * delay_spectrum(self.tweeter_left_m * (1 - left), frequencies_hz)
         return super().response(directions, frequencies_hz) * (woofer + tweeter)
 
 
 LOUDSPEAKERS = {
     "box": BOX,
-    "directional": Loudspeaker(((500, 0.25), (1500, 0.25), (4000, 0.25)), 1.6, 0.1, ((0.1, 0), (-0.1, 0))),
+    "directional": AnalyticRadiator(((500, 0.25), (1500, 0.25), (4000, 0.25)), 1.6, 0.1, ((0.1, 0), (-0.1, 0))),
     "asymmetric": TwoWay(((900, 0.5), (3500, 0.3)), 1.3, 0.07, ((0.04, 0), (-0.11, 0.02)), 25.0, 0.03),
-    "omni": Loudspeaker(),
+    "omni": AnalyticRadiator(),
 }
 
 
@@ -67,11 +75,11 @@ class ImperfectDevice(VirtualDevice):
         size, directions = model.loudspeaker.calibration.directivity.shape[1], heading(np.arange(angles) * 360 / angles)
         frequencies_hz = self.frequencies_hz(size)
         emitted = self.loudspeaker.response(directions, frequencies_hz)[:, None]
-        pickup = self.converted(emitted * self._pickup(directions[:, None], frequencies_hz), size)
+        pickup = self.to_samples(emitted * self._pickup(directions[:, None], frequencies_hz), size)
         return model.calibrated([replace(model.loudspeaker.calibration, pickup=pickup)])
 
     def receive(self, source_m: Floats, frequencies_hz: Floats, temperature_c: float) -> Complexes:
-        pickup = self._pickup(unit(source_m - self.microphones_m), frequencies_hz)
+        pickup = self._pickup(unit_vectors(source_m - self.microphones_m), frequencies_hz)
         return super().receive(source_m, frequencies_hz, temperature_c) * pickup
 
     def receive_from_afar(self, towards: Floats, frequencies_hz: Floats) -> Complexes:
@@ -84,15 +92,15 @@ class ImperfectDevice(VirtualDevice):
         """
         errors_db = np.random.default_rng(self.seed).normal(0, self.tolerance_db, (2, len(self.microphones_m), 1))
         level, treble = 10 ** (errors_db.astype(np.float32) / 20)
-        capsules = level * shelf(treble, 8000.0, frequencies_hz)
+        capsules = level * shelf_filter(treble, 8000.0, frequencies_hz)
         if not self.housing:
             return capsules
-        facing = np.sum(towards * unit(self.microphones_m), -1, keepdims=True)
+        facing = np.sum(towards * unit_vectors(self.microphones_m), -1, keepdims=True)
         radius_m = float(np.linalg.norm(self.microphones_m, axis=1).max())
         return (
             capsules
-            * shelf(1.1 + 0.6 * facing, HOUSING_HZ, frequencies_hz)
-            * flight(bend_m(facing, radius_m), frequencies_hz)
+            * shelf_filter(1.1 + 0.6 * facing, HOUSING_HZ, frequencies_hz)
+            * delay_spectrum(shadow_detour_m(facing, radius_m), frequencies_hz)
         )
 
 

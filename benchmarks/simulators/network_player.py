@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from wallsense.base.arrays import Floats
+from wallsense.drivers.cards.backend import MAX_WAIT_S, SEARCH_INTERVAL_S, record_take
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
-from wallsense.drivers.cards.waiting import MAX_WAIT_S, STEP_S, record_take
 
 OPENING_S = 0.35  # time from pausing the music to the excitation's first sample, while the card opens and settles
 
@@ -34,7 +34,7 @@ class NetworkPlayer:
         buffered = np.zeros((*excitation.shape[:-1], round(self.buffer_s * rate)), np.float32)
         if self.music is not None and (left := buffered.shape[-1] - round(OPENING_S * rate)) > 0:
             buffered[..., :left], self.music = self.music[-left:], None
-        after_s = max(MAX_WAIT_S + STEP_S - self.buffer_s, tail_s + STEP_S)
+        after_s = max(MAX_WAIT_S + SEARCH_INTERVAL_S - self.buffer_s, tail_s + SEARCH_INTERVAL_S)
         heard = self.disturb(self.card.play_and_record(np.concatenate([buffered, excitation], -1), after_s))
         self.recorded_s = 0.0
 

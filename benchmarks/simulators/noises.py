@@ -3,7 +3,7 @@
 import numpy as np
 
 from wallsense.base.arrays import Floats
-from wallsense.drivers.cards.virtual.device import VirtualDevice, unit
+from wallsense.drivers.cards.virtual.device import VirtualDevice, unit_vectors
 from wallsense.dsp import fft
 
 
@@ -32,7 +32,7 @@ def disturbed(
 ) -> Floats:
     """The recording [microphones, samples] with `sound` added at `at_s`, from 1 m away in a random direction."""
     size = fft.fast_size(len(sound) + device.sample_rate // 100)
-    heard = device.receive(unit(random.normal(size=3)), device.frequencies_hz(size), 20.0)
+    heard = device.receive(unit_vectors(random.normal(size=3)), device.frequencies_hz(size), 20.0)
     mixed = recording.copy()
     stretch = mixed[:, round(at_s * device.sample_rate) :][:, :size]
     stretch += fft.irfft(heard * fft.rfft(sound, size), size)[:, : stretch.shape[1]]

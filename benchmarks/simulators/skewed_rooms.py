@@ -33,7 +33,7 @@ class _Pattern(pyroomacoustics.directivities.Directivity):  # type: ignore[misc]
 
     def get_response_cartesian(self, directions: Floats, **_: Any) -> Floats:
         spectra = self.device.loudspeaker.response(directions, self.device.frequencies_hz(PULSE_SAMPLES))
-        return self.device.converted(spectra, PULSE_SAMPLES)
+        return self.device.to_samples(spectra, PULSE_SAMPLES)
 
     def sample_rays(self, *_: Any, **__: Any) -> None:
         raise NotImplementedError("Only image sources are used.")

@@ -14,7 +14,7 @@ from simulators.imperfections import LOUDSPEAKERS, ImperfectBackend, ImperfectDe
 from simulators.streams import track
 
 from wallsense.base.arrays import Floats
-from wallsense.drivers.cards.virtual.acoustics import Source
+from wallsense.drivers.cards.virtual.backend import VirtualLoudspeaker
 from wallsense.dsp.device import DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.separation.turns import in_turn
@@ -71,9 +71,11 @@ def make_card(layout: str, random: np.random.Generator) -> ImperfectBackend:
     """
     seed, room = int(random.integers(2**32)), make_room(FAMILIES["room"], random)
     first, *rest = (replace(driver, tolerance_db=TOLERANCE_DB, seed=seed) for driver in DRIVERS[layout].values())
-    others = [Source(driver, (output,)) for output, driver in enumerate(rest, 1)]
+    others = [VirtualLoudspeaker(driver, (output,)) for output, driver in enumerate(rest, 1)]
     if layout == "pair":
-        others.append(Source(first, (1,), random.uniform(*PARTNER_APART_M), random.uniform(*PARTNER_DELAY_S)))
+        others.append(
+            VirtualLoudspeaker(first, (1,), random.uniform(*PARTNER_APART_M), random.uniform(*PARTNER_DELAY_S))
+        )
     latency_s = random.uniform(0.005, 0.15)
     return ImperfectBackend(first, room, latency_s, gain_db=-6, distortion=0.003, seed=seed, others=tuple(others))
 

@@ -17,7 +17,7 @@ from wallsense.calibration.doctor.findings import Finding, fault, ok, warning
 from wallsense.dsp import fft
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.preprocessing.segment import cut_segment
-from wallsense.dsp.spectra import taper
+from wallsense.dsp.spectra import correlation_peak, taper
 from wallsense.dsp.sweep import NYQUIST_SHARE, harmonic_lead_s, swept_band_hz
 from wallsense.dsp.take import Take
 
@@ -128,7 +128,7 @@ def _change(first: Floats, later: Floats, rate: int) -> _Change:
     first_spectra, later_spectra = (fft.rfft(responses, size) * weights for responses in (first, later))
 
     cross = np.sum(later_spectra * first_spectra.conj(), 0)
-    lag = float((np.argmax(fft.irfft(cross, size)) + size // 2) % size - size // 2)
+    lag = float(correlation_peak(cross).lag)
     radians = 2 * np.pi * frequencies_hz / rate
     for _ in range(3):  # Newton's method finds the peak of the cross-correlation between the samples
         lag -= float(radians @ (cross * np.exp(1j * radians * lag)).imag / (radians**2 @ np.abs(cross) + 1e-30))

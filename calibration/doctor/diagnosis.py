@@ -39,6 +39,7 @@ from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.device import FULL_RANGE_HZ, DeviceModel
 from wallsense.dsp.errors import MeasurementError, WallsenseError
 from wallsense.dsp.loudspeakers import align_loudspeakers
+from wallsense.dsp.preparation import prepare
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.channel_checks import is_filtered, listed_lags
 from wallsense.dsp.preprocessing.screening import SILENT_PEAK, check_distinct, check_sign, screen
@@ -49,7 +50,6 @@ from wallsense.dsp.separation.parts import separate
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep, swept_band_hz
 from wallsense.dsp.take import Take
-from wallsense.dsp.tilt import levelled
 
 SILENCE_S = 0.4  # Before the first sweep. The noise is read there.
 SOFTER_DB = 12.0  # How much softer the second sweep is than the other two.
@@ -163,15 +163,16 @@ def diagnose(recording: Floats, probe: Probe, profile: Profile, settings: Settin
 
     from wallsense.dsp.pipeline import locate_walls  # numba is slow to load, and nothing above needs it
 
-    device = levelled(profile.model)
+    prepared = prepare(profile.model, settings)
+    device = prepared.levelled
 
     def aligned(take: Take) -> Alignment:
         """The first steps of `locate_walls`, whose results its report does not show."""
-        return align_loudspeakers(separate(take, device), settings).alignments[0]
+        return align_loudspeakers(separate(take, device), prepared).alignments[0]
 
     try:
         alignment = aligned(takes[0])
-        report = locate_walls(takes[0], profile.model, settings)
+        report = locate_walls(takes[0], prepared)
     except MeasurementError as error:
         dead = snrs_db < MIN_AUDIBLE_DB
         if is_clear and error.code in DEAD_ARRAY_CODES and dead.any():
@@ -324,8 +325,7 @@ def _explain_refusal(error: MeasurementError, device: DeviceModel, is_steady: bo
 
 
 def _microphones_in_use(alignment: Alignment, device: DeviceModel) -> list[int]:
-    kept_m = alignment.device.microphones_m
-    return [index for index, position in enumerate(device.microphones_m) if (kept_m == position).all(1).any()]
+    return [index for index in range(len(device.microphones_m)) if index not in alignment.left_out]
 
 
 def _check_alignment(alignment: Alignment, in_use: list[int], channels: list[int]) -> list[Finding]:
@@ -364,9 +364,7 @@ def _check_alignment(alignment: Alignment, in_use: list[int], channels: list[int
 
 def _left_out(alignment: Alignment, microphone: int, channel: int) -> Finding:
     """The fault for a microphone that the measurement left out, with the reason that the measurement gave."""
-    subject = f"Microphone {microphone} is "
-    said = next(text for text in alignment.warnings if text.startswith(subject))
-    reason = said.removeprefix(subject).partition(",")[0]
+    reason = alignment.left_out[microphone]
     seen = f"Measurements leave out channel {channel}. Its microphone is {reason}."
     if "noisy" in reason:
         return fault("channel_noisy", f"{seen} Check its gain and its wiring, or replace it.")

@@ -51,7 +51,16 @@ from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.report import Wall
-from wallsense.dsp.spectra import NOMINAL_RATE, SHORT, SHORT_BINS, SIZE, delay, resized, to_working_rate
+from wallsense.dsp.spectra import (
+    NOMINAL_RATE,
+    SHORT,
+    SHORT_BINS,
+    SIZE,
+    correlation_peak,
+    delay,
+    resized,
+    to_working_rate,
+)
 
 # Reading a folder.
 TEXT_SUFFIXES = (".txt", ".frd", ".csv")  # A file with another suffix is an export only if it looks like one.
@@ -301,7 +310,8 @@ def anchor_to_wall(imported: ImportedDirectivity, open_take: OpenTake, takes: Se
     expected = imported.at(np.array([take.taped.azimuth_deg for take in takes]))
     delay_and_gain = _delay_and_gain(echoes, expected)
     echoes, expected = pulses.in_band(echoes), pulses.in_band(expected) * delay_and_gain
-    hand_lags, _ = pulses.correlation_peaks(echoes * expected.conj())  # each take was at a slightly different distance
+    # Each take was made at a slightly different distance.
+    hand_lags = correlation_peak(echoes * expected.conj(), pulses.OVERSAMPLING, either_sign=True).lag
     expected *= delay(hand_lags, SHORT)
 
     bands = pulses.smooth_bands(SHORT)
@@ -347,7 +357,8 @@ def anchor_to_direct_path(imported: ImportedDirectivity, model: DeviceModel) -> 
 def _delay_and_gain(heard: Complexes, expected: Complexes) -> Complexes:
     """The one delay and signed gain, as a filter [SHORT_BINS], that best turn expected pulses into heard ones."""
     heard, expected = pulses.in_band(heard), pulses.in_band(expected)
-    (lag,), (sign,) = pulses.correlation_peaks(np.sum(heard * expected.conj(), 0, keepdims=True))
+    peak = correlation_peak(np.sum(heard * expected.conj(), 0), pulses.OVERSAMPLING, either_sign=True)
+    lag, sign = peak.lag, np.sign(peak.height)
     response: Complexes = float(sign) * np.linalg.norm(heard) / np.linalg.norm(expected) * delay(lag, SHORT)
     return response
 

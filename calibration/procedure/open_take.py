@@ -15,8 +15,8 @@ import numpy as np
 from wallsense.base.arrays import Complexes, Floats
 from wallsense.calibration.procedure import pulses
 from wallsense.calibration.procedure.pulses import FADE, LEAD, MILLISECOND
-from wallsense.dsp.bass.checks import EXPLANATIONS, find_obstacle, is_compressed
 from wallsense.dsp.bass.driver import Driver, fit_in_room, with_ringing
+from wallsense.dsp.bass.measurement import EXPLANATIONS, find_obstacle, is_compressed
 from wallsense.dsp.correction.biquad import filter_for
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.deconvolution import deconvolve
@@ -30,7 +30,7 @@ from wallsense.dsp.preprocessing.inputs import preprocess_take
 from wallsense.dsp.preprocessing.root_cause import check_speed, root_cause
 from wallsense.dsp.preprocessing.screening import screen
 from wallsense.dsp.preprocessing.segment import LOW_HZ, STRONGEST, LowBand, cut_segment
-from wallsense.dsp.spectra import SIZE, delay, to_working_rate, working_rate
+from wallsense.dsp.spectra import SIZE, correlation_peak, delay, to_working_rate, working_rate
 from wallsense.dsp.sweep import swept_band_hz
 from wallsense.dsp.take import Take
 
@@ -261,7 +261,8 @@ def with_table(model: DeviceModel, on_table: Complexes, open_take: OpenTake) -> 
     calibration = model.loudspeaker.calibration
     assert calibration.direct_path is not None, "the open take gives one"
     fitted = to_working_rate(calibration.direct_path, calibration.origin_sample, model.sample_rate)
-    lags, signs = pulses.correlation_peaks(fitted * open_take.direct_path.conj())
+    peak = correlation_peak(fitted * open_take.direct_path.conj(), pulses.OVERSAMPLING, either_sign=True)
+    lags, signs = peak.lag, np.sign(peak.height)
     stored = pulses.for_profile(on_table * (signs[:, None] * delay(lags)), open_take.gate, model.sample_rate)
     return model.with_loudspeaker(calibration=replace(calibration, on_table=stored))
 

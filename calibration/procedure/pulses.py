@@ -15,7 +15,7 @@ from wallsense.drivers.audio_files import MAX_FILE_CHANNELS
 from wallsense.dsp import fft
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.preprocessing.directivity import Polar
-from wallsense.dsp.spectra import NOMINAL_RATE, SHORT, SHORT_BINS, delay, gate, ramp, to_device_rate
+from wallsense.dsp.spectra import NOMINAL_RATE, SHORT, SHORT_BINS, correlation_peak, delay, gate, ramp, to_device_rate
 
 MILLISECOND = NOMINAL_RATE // 1000  # In samples, as are the next three.
 LEAD = 3 * MILLISECOND  # This much is stored ahead of the emission, since a driver may sit well ahead of `position_m`.
@@ -82,19 +82,6 @@ def first_echo(power: Floats, arrival: int, latest: int) -> int:
     return int(risen[0]) - ECHO_ONSET if len(risen) else latest
 
 
-def correlation_peaks(cross_spectra: Complexes, signs: Floats | None = None) -> tuple[Floats, Floats]:
-    """The lag in samples [channels] and the sign [channels] of the peak of each cross-correlation.
-
-    Args:
-        cross_spectra: [channels, bins]: each pulse's spectrum times the conjugate of its reference's.
-        signs: [channels]: the sign that each peak must have. By default the largest peak of either sign is taken.
-    """
-    size = _period(cross_spectra) * OVERSAMPLING
-    correlations = fft.irfft(cross_spectra, size)
-    peaks = np.argmax(np.abs(correlations) if signs is None else correlations * signs[:, None], 1)
-    return _times(size)[peaks] / OVERSAMPLING, np.sign(correlations[np.arange(len(peaks)), peaks])
-
-
 def signs_and_delays(spectra: Complexes) -> tuple[Floats, Floats]:
     """How one pulse differs from channel to channel, without any assumption about where it comes from.
 
@@ -109,10 +96,10 @@ def signs_and_delays(spectra: Complexes) -> tuple[Floats, Floats]:
 
     # The largest peak may be off by half a cycle of the treble, and so have the wrong sign. The bass hardly notices
     # such a shift, so the signs are read there, and the delays are then found again.
-    rough_delays, _ = correlation_peaks(cross_spectra)
+    rough_delays = correlation_peak(cross_spectra, OVERSAMPLING, either_sign=True).lag
     bass = (spectra * delay(-rough_delays, size))[:, frequencies_hz(size) < POLARITY_BELOW_HZ]
     signs = np.where((bass @ bass[loudest].conj()).real < 0, -1.0, 1.0)
-    delays, _ = correlation_peaks(cross_spectra, signs)
+    delays = correlation_peak(cross_spectra * signs[:, None], OVERSAMPLING).lag
     return signs * np.sign(signs.sum() or signs[0]), delays - delays.mean()
 
 

@@ -25,7 +25,7 @@ from wallsense.daemon.worker.designers import Designers, Equaliser
 from wallsense.daemon.worker.measurement import virtual_backend
 from wallsense.drivers.cards.backend import Block, Stream
 from wallsense.drivers.cards.portaudio.backend import PortAudioStream
-from wallsense.drivers.cards.portaudio.link import OPEN_PATIENCE_S
+from wallsense.drivers.cards.portaudio.child import OPEN_TIMEOUT_S
 from wallsense.drivers.files.saving import stamp
 from wallsense.dsp.correction.equaliser import FLAT, Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
@@ -35,6 +35,7 @@ from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.listening.estimator import Memory, ResponseEstimator
 from wallsense.dsp.pipeline import analyse
 from wallsense.dsp.placement import bass_differs, changed_height, hearing_m, is_sure, missing_walls
+from wallsense.dsp.preparation import PreparedDevice, prepare
 from wallsense.dsp.report import Cause, Report, Wall
 from wallsense.dsp.separation.feeds import feeds_of
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
@@ -90,7 +91,7 @@ def listen(job: Listen, profile: Profile, send: Callable[[Event], None]) -> NoRe
 
     retry_s = FIRST_RETRY_S
     while True:
-        send(Stage("listening", allow_s=2 * OPEN_PATIENCE_S))
+        send(Stage("listening", allow_s=2 * OPEN_TIMEOUT_S))
         card_error, last_state, last_sent_s = None, None, 0.0
         try:
             with closing(open_stream(job.config, profile, lambda: listener.estimator.is_idle)) as stream:
@@ -156,7 +157,7 @@ def _virtual_stream(config: Config, profile: Profile) -> Stream:
     from wallsense.drivers.cards.virtual.music import music
 
     backend, config_stamp, due_s = virtual_backend(config, profile), None, time.monotonic()
-    outputs = profile.model.output_count if len(backend.sources) > 1 else 0
+    outputs = profile.model.output_count if len(backend.loudspeakers) > 1 else 0
     for block in virtual_stream(backend, music(profile.model.sample_rate, config.virtual.seed, outputs)):
         due_s += BLOCK_S
         time.sleep(max(due_s - time.monotonic(), 0))
@@ -184,7 +185,7 @@ class Detection:
 
 
 class Listener:
-    """Turns blocks of a stream into detections. The arguments are those of `ChangeDetector`."""
+    """Turns blocks of a stream into detections. `ChangeDetector` explains the last three arguments."""
 
     def __init__(
         self,
@@ -197,7 +198,7 @@ class Listener:
         self._feeds, partner_feeds = feeds_of(model), len(model.partner_outputs)
         device_feeds = len(self._feeds) - partner_feeds
         self.estimator = ResponseEstimator(model.sample_rate, len(model.microphones_m), device_feeds, partner_feeds)
-        self.detector = ChangeDetector(model, settings, held, confirmed, designers)
+        self.detector = ChangeDetector(prepare(model, settings), held, confirmed, designers)
 
     @property
     def waiting_for(self) -> str:
@@ -227,8 +228,7 @@ class ChangeDetector:
 
     def __init__(
         self,
-        model: DeviceModel,
-        settings: Settings,
+        device: PreparedDevice,
         held: Report | None,
         confirmed: bool,
         designers: Designers = DEFAULT_DESIGNERS,
@@ -238,7 +238,7 @@ class ChangeDetector:
         self.current: DesignSet | None = None
         self.settled = False
         self.refusal: MeasurementError | None = None
-        self._model, self._settings, self._designers = model, settings, designers
+        self._device, self._designers = device, designers
         self._held, self._confirmed = held, confirmed
         # The memory numbers the placements that it hears. The current designs were made at `_designed_at`.
         self._placement = 0
@@ -343,10 +343,10 @@ class ChangeDetector:
         """
         dullness = max(ORDINARY_REFLECTANCE / max(wall.reflectance, MIN_REFLECTANCE), 1)
         needed_m = HEARING_MARGIN * wall.distance_m * dullness
-        return hearing_m(report, wall) >= min(needed_m, self._settings.max_distance_m)
+        return hearing_m(report, wall) >= min(needed_m, self._device.settings.max_distance_m)
 
     def _analyse(self, sums: CrossSpectra) -> Analysis:
-        return analyse(sums, self._model, self._settings, self.published)
+        return analyse(sums, self._device, self.published)
 
 
 def _are_of_two_placements(earlier: Report, later: Report) -> bool:

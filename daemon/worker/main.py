@@ -16,7 +16,7 @@ from typing import NoReturn
 from wallsense.daemon.jobs import Check, Checked, Compiling, Event, Failed, Found, Job, Listen, Played, Stage, Sweep
 from wallsense.daemon.protocol.messages import encode, to_message
 from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
-from wallsense.drivers.cards.portaudio.link import AudioChild
+from wallsense.drivers.cards.portaudio.child import AudioChild
 from wallsense.drivers.processes import die_with_parent, raising
 from wallsense.dsp.errors import InputError, WallsenseError
 from wallsense.dsp.report import Cause, Report
@@ -89,7 +89,7 @@ def _sweep(job: Sweep, send: _Send, card: AudioChild) -> Found:
         load_compiled_code,
         open_backend,
     )
-    from wallsense.drivers.cards.waiting import MAX_WAIT_S
+    from wallsense.drivers.cards.backend import MAX_WAIT_S
 
     profile = checked_profile(config)
     designers = Designers.from_config(profile, config)
@@ -97,7 +97,7 @@ def _sweep(job: Sweep, send: _Send, card: AudioChild) -> Found:
     measurement = Measurement(config, profile, level, job.published)
     backend = open_backend(config, profile, card)
     loading = background.submit(load_compiled_code, config.state_dir, lambda: send(Compiling()))
-    background.submit(measurement.rehearse)
+    background.submit(measurement.prepare)
     sweeps = 0
 
     def announce_sweep(duration_s: float) -> None:
@@ -114,7 +114,7 @@ def _sweep(job: Sweep, send: _Send, card: AudioChild) -> Found:
             card.close()
         send(Stage("analysing"))
         loading.result()
-        background.shutdown(cancel_futures=True)  # a rehearsal that has not begun would only cost time
+        background.shutdown(cancel_futures=True)  # if preparing has not begun, the analysis does it
 
     try:
         measurement.record(backend, announce_sweep)

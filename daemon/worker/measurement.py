@@ -12,6 +12,7 @@ import os
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,21 +30,21 @@ from wallsense.drivers.audio_files import PRIVATE_FILE, PRIVATE_FOLDER, write_au
 from wallsense.drivers.cards.backend import AUDIBLE_FAILURES, AudioBackend
 from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
 from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
-from wallsense.drivers.cards.portaudio.link import AudioChild
+from wallsense.drivers.cards.portaudio.child import AudioChild
 from wallsense.drivers.files.saving import make_folder, write_atomically
 from wallsense.drivers.processes import MB, worker_limit_mb
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.equaliser import Correction
-from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
+from wallsense.dsp.device import levelled
+from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
 from wallsense.dsp.sweep import TAIL_S
 from wallsense.dsp.take import Take
-from wallsense.dsp.tilt import levelled
 
 if TYPE_CHECKING:
     from wallsense.drivers.cards.virtual.backend import VirtualBackend
+    from wallsense.dsp.preparation import PreparedDevice
     from wallsense.dsp.walls.report import Analysis
 
 # The estimate of a worker's memory. Its factors come from measured peaks, and err on the high side.
@@ -259,17 +260,15 @@ class Measurement:
                             return
                         raise
 
-    def rehearse(self) -> None:
-        """Work out what depends on the profile alone, which is kept, by analysing the profile's own direct path.
+    @cached_property
+    def device(self) -> "PreparedDevice":
+        from wallsense.dsp.preparation import prepare
 
-        Designing a filter does the same for the config.
-        """
-        from wallsense.dsp.pipeline import locate_walls
+        return prepare(self.profile.model, self.config.analysis)
 
-        model = self.profile.model
-        if model.loudspeakers[0].calibration.direct_path is not None:
-            with suppress(WallsenseError):
-                locate_walls(Responses(model.loudspeakers[0].calibration.direct_path, model.sample_rate), model)
+    def prepare(self) -> None:
+        """Work out what depends only on the profile and the config. It is kept, so this can run during the sweep."""
+        _ = self.device
         design_correction(Report(walls=(Wall(0.3, 0.0),)), self.config.correction)
 
     def analyse(self) -> "Analysis":
@@ -281,7 +280,7 @@ class Measurement:
         takes = [Take(channels.microphones(heard), self.excitation, model.sample_rate) for heard in self.recordings]
         published = Correction.from_json(self.published) if self.published else Correction()
         try:
-            analysis = analyse(takes, model, self.config.analysis, published)
+            analysis = analyse(takes, self.device, published)
         except MeasurementError as refusal:
             raise MeasurementError(refusal.code, f"{refusal} {self.level.remark()}".strip()) from None
         warnings = [*analysis.report.warnings, *self._warnings]

@@ -11,7 +11,7 @@ from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.latency import sounding_spans
 from wallsense.dsp.preprocessing.root_cause import SEARCHED_S, root_cause
-from wallsense.dsp.preprocessing.screening import SHORTEST_EXCITATION_S
+from wallsense.dsp.preprocessing.screening import MIN_EXCITATION_S
 from wallsense.dsp.resampling import resample
 from wallsense.dsp.take import Take
 
@@ -73,7 +73,7 @@ class Excitation:
         loudest_output = outputs[np.argmax(np.abs(outputs).max(1))]
         start, end = sounding_spans(loudest_output, self._file_rate)[0]
         first_sweep = resample(loudest_output[start:end], self._file_rate, sample_rate)
-        if len(first_sweep) < SHORTEST_EXCITATION_S * sample_rate:
+        if len(first_sweep) < MIN_EXCITATION_S * sample_rate:
             return refusal
         cause = root_cause(Take(recording, first_sweep, sample_rate), refusal)
         return cause if cause.code == "wrong_speed" else refusal

@@ -15,9 +15,8 @@ from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp import fft
 from wallsense.dsp.cross_spectra import BAND_BINS, CrossSpectra, Frame, Framing, best_measured_mix, power_of, total
 from wallsense.dsp.listening.tracking import Clock, Match, Tape, Template, find_in_reference, reference_spectrum
-from wallsense.dsp.preprocessing.directivity import RISE_HZ
 from wallsense.dsp.preprocessing.screening import FULL_SCALE
-from wallsense.dsp.spectra import ramp, smooth
+from wallsense.dsp.spectra import RISE_HZ, ramp, smooth
 
 # What is missing when the stream tells nothing about the room. These are values of `waiting_for` in docs/listening.md.
 Lack = Literal["programme", "wider_band", "direct_sound", "lower_level"]

@@ -251,7 +251,7 @@ def _sum_of_feeds(
     sums: CrossSpectra, feeds: Sequence[Feed], count: int, band_hz: tuple[float, float]
 ) -> tuple[Feed, CrossSpectra]:
     """The first `count` feeds as one, in the balance in which they were played in this band, and its cross-spectra."""
-    gains = best_known([sums], count, band_hz)
+    gains = best_measured_mix([sums], count, band_hz)
     gains = np.round(gains / gains.max() * GAIN_STEPS) / GAIN_STEPS
     members = [feed for feed, gain in zip(feeds, gains, strict=True) if gain]
     summed = Feed(
@@ -274,4 +274,4 @@ def _are_apart(by_feed: dict[Feed, CrossSpectra], summed: CrossSpectra, band_hz:
 def _is_enough(sums: CrossSpectra) -> bool:
     """Whether a wide enough band of these responses is known to find walls in."""
     framing = sums.framing
-    return bool(np.sum(sums.noise()[framing.telling] < MAX_NOISE) * np.diff(framing.band_hz)[0] >= MIN_KNOWN_HZ)
+    return bool(np.sum(sums.noise()[framing.direction_bands] < MAX_NOISE) * np.diff(framing.band_hz)[0] >= MIN_KNOWN_HZ)

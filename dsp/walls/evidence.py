@@ -36,7 +36,9 @@ class Source:
         bank, polar = FilterBank.design(alignment, furthest_m), alignment.templates.polar
         cells, layout = bank.analyse(alignment.responses), Layout.of(alignment)
         weights, gains = cell_weights(bank.bands, cells, alignment.samples_per_m), np.ones((1, len(bank.filters)))
-        return cls(bank, cells.floor, bank.tabulate(polar.shapes), cells, layout, polar.doubt, weights, gains)
+        return cls(
+            bank, cells.floor, bank.tabulate(polar.shapes), cells, layout, polar.error_probability, weights, gains
+        )
 
     @property
     def priors(self) -> Priors:

@@ -17,11 +17,11 @@ from numpy.typing import ArrayLike
 
 from wallsense.base.arrays import Floats
 from wallsense.dsp import fft
-from wallsense.dsp.device import REMOTE_M
+from wallsense.dsp.device import Loudspeaker
 from wallsense.dsp.echoes import BEYOND_M, STEEP_LEVEL, Echoes, Layout
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.preprocessing.alignment import Alignment
-from wallsense.dsp.preprocessing.device_model import ON_AXIS_M
+from wallsense.dsp.preprocessing.directivity import ON_AXIS_M
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.spectra import SIZE
@@ -135,15 +135,16 @@ def _unseen_distance_sd_m(plane: Floats, alignment: Alignment, settings: Setting
     if known.has_directivity:
         return math.hypot(TIMING_SD_M, speed_sd_m, TAPE_SD_M * (known.pickup is not None))
     detour_sd_m = (
-        DETOUR_SD_M * alignment.templates.polar.doubt * _behind(plane, alignment.device.loudspeaker.position_m)
+        DETOUR_SD_M * alignment.templates.polar.error_probability * _behind(plane, alignment.device.loudspeaker)
     )
     return math.hypot(TIMING_SD_M, speed_sd_m, MODELLED_SD_M, detour_sd_m)
 
 
-def _behind(plane: Floats, loudspeaker_m: Floats) -> float:
+def _behind(plane: Floats, loudspeaker: Loudspeaker) -> float:
     """0 for a wall in front of the cone, 1 for one behind it, and a half if its place does not show where it faces."""
+    loudspeaker_m = loudspeaker.position_m
     aside_m = math.hypot(*loudspeaker_m[:2])
-    if aside_m <= ON_AXIS_M or np.linalg.norm(loudspeaker_m) > REMOTE_M:
+    if aside_m <= ON_AXIS_M or loudspeaker.is_remote:
         return 0.5
     return float(1 - heading(math.degrees(plane[1])) @ loudspeaker_m / aside_m) / 2
 

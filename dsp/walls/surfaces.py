@@ -47,12 +47,15 @@ def standings(alignment: Alignment, heard: Source) -> tuple[Standing, Standing]:
     """Two accounts of the direct sound: on a narrow stand, and on the likeliest table, calibrated or not."""
     templates, bank = alignment.templates, heard.bank
     direct = bank.analyse_model(templates.direct_path)
-    free = _ringing(_less(heard, direct), np.sqrt(templates.ringing) * direct)
+    free = _ringing(_less(heard, direct), np.sqrt(templates.direct_error_power) * direct)
     if alignment.device.loudspeaker.is_remote:
         return Standing(free), Standing(free, log_odds=-np.inf)
     if templates.on_table is not None:
         on_table = bank.analyse_model(templates.on_table)
-        left, echo = _ringing(_less(heard, on_table), np.sqrt(templates.ringing) * on_table).cells, on_table - direct
+        left, echo = (
+            _ringing(_less(heard, on_table), np.sqrt(templates.direct_error_power) * on_table).cells,
+            on_table - direct,
+        )
         floor = free.cells.floor + MODEL_ERROR * power(echo)
         falls = np.log((power(free.cells.residual) + floor) / (power(left.residual) + floor))
         if (log_odds := float(falls[bank.times < EARLY].sum())) > 0:
@@ -60,7 +63,7 @@ def standings(alignment: Alignment, heard: Source) -> tuple[Standing, Standing]:
             return Standing(free), Standing(on_it, BARE_REFLECTANCE, log_odds)
     table = _mirror(free, templates.direct_path)
     echo = free.cells.residual - table.source.cells.residual  # no model knows just how that gets round the cabinet
-    unknown = echo + np.sqrt(max(templates.ringing, LEVEL_DOUBT)) * direct
+    unknown = echo + np.sqrt(max(templates.direct_error_power, LEVEL_DOUBT)) * direct
     return Standing(free), replace(table, source=_ringing(table.source, unknown))
 
 

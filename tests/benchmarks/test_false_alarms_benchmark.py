@@ -10,13 +10,13 @@ from simulators.designs import CROSSOVERS, Tweeter
 from simulators.healthy_takes import Measurement
 from walls_helpers import MODEL, take_in
 
-from wallsense.drivers.cards.virtual.device import Loudspeaker
+from wallsense.drivers.cards.virtual.device import AnalyticRadiator
 from wallsense.drivers.cards.virtual.room import living_room
 
 
 @pytest.mark.parametrize("crossover", CROSSOVERS)
 def test_the_two_ways_of_each_crossover_sum_to_a_flat_level(crossover):
-    low, high = Tweeter(Loudspeaker(), (0, 0, 0), crossover, 2000.0).ways(1j * np.geomspace(50, 20_000, 40))
+    low, high = Tweeter(AnalyticRadiator(), (0, 0, 0), crossover, 2000.0).ways(1j * np.geomspace(50, 20_000, 40))
     assert np.abs(low + high) == pytest.approx(1, abs=1e-3)
     assert abs(high[0]) < 0.03
     assert abs(low[-1]) < 0.11

@@ -11,13 +11,12 @@ from wallsense.calibration.profile import load_profile, save_profile
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.drivers.files.excitation import Excitation
-from wallsense.dsp.device import Calibration
+from wallsense.dsp.device import Calibration, levelled
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.resampling import resample_model
 from wallsense.dsp.separation.turns import in_turn
 from wallsense.dsp.sweep import exponential_sweep
-from wallsense.dsp.tilt import levelled
 
 ARRAY = '[array]\nboard = "paper"\n'
 LEFT = '[[loudspeakers]]\nname = "left"\nposition_m = [0.03, 0.05, -0.09]\nchannels = [0]\n'

@@ -20,7 +20,9 @@ from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.pipeline import analyse
+from wallsense.dsp.preparation import prepare
 from wallsense.dsp.report import Report, Wall
+from wallsense.dsp.settings import Settings
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
@@ -28,7 +30,9 @@ from wallsense.dsp.take import Take
 @pytest.fixture(scope="module")
 def analysis():
     backend, sweep = VirtualBackend(room=living_room((0.5, 150), (0.9, 240))), exponential_sweep(48_000)
-    return analyse(Take(backend.play_and_record(sweep, TAIL_S), sweep, 48_000), backend.device.model())
+    return analyse(
+        Take(backend.play_and_record(sweep, TAIL_S), sweep, 48_000), prepare(backend.device.model(), Settings())
+    )
 
 
 @pytest.fixture

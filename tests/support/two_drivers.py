@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from simulators.imperfections import LOUDSPEAKERS, ImperfectBackend
 
-from wallsense.drivers.cards.virtual.acoustics import Source
+from wallsense.drivers.cards.virtual.backend import VirtualLoudspeaker
 from wallsense.drivers.cards.virtual.device import VirtualDevice
 from wallsense.dsp.device import Calibration, DeviceModel, Loudspeaker
 
@@ -32,4 +32,4 @@ PAIRED = DeviceModel(
 
 def card(room, front=(0,), rear=(1,), **options):
     """A sound card on which each driver is wired to these outputs, whatever the profile says."""
-    return ImperfectBackend(FRONT, room, outputs=front, others=(Source(REAR, rear),), **options)
+    return ImperfectBackend(FRONT, room, outputs=front, others=(VirtualLoudspeaker(REAR, rear),), **options)

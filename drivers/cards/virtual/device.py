@@ -22,6 +22,7 @@ from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp import fft
 from wallsense.dsp.device import Calibration, DeviceModel, Loudspeaker
 from wallsense.dsp.geometry import azimuth_of, heading, ring, speed_of_sound
+from wallsense.dsp.spectra import correlation_peak
 
 CHAMBER_C = 20.0  # the air's temperature when a virtual device's profile is made
 SPEED_M_S = speed_of_sound(CHAMBER_C)
@@ -106,9 +107,8 @@ class MeasuredRadiator:
         """The radiator with this directivity, [angles, samples], scaled by `gain`."""
         size = fft.fast_size(2 * directivity.shape[1])
         spectra = fft.rfft(directivity, size)
-        correlations = fft.irfft(np.roll(spectra, -1, axis=0) * spectra.conj() * gain**2, size * LAG_OVERSAMPLING)
-        circular_lags = correlations.argmax(axis=1) / LAG_OVERSAMPLING
-        return cls(directivity * gain, (circular_lags + size / 2) % size - size / 2)
+        neighbours = np.roll(spectra, -1, axis=0) * spectra.conj() * gain**2
+        return cls(directivity * gain, correlation_peak(neighbours, LAG_OVERSAMPLING).lag)
 
     def response(self, directions: Floats, frequencies_hz: Floats) -> Complexes:
         angles, bins = len(self.responses), len(frequencies_hz)

@@ -43,7 +43,10 @@ def published(monkeypatch, designers):
 
     The wall finder gives the answers in turn: first for the whole memory, and then for each half.
     """
-    detector, memory = ChangeDetector(None, Settings(), report(NEAR, FAR), True, designers), Memory()
+    detector, memory = (
+        ChangeDetector(SimpleNamespace(settings=Settings()), report(NEAR, FAR), True, designers),
+        Memory(),
+    )
     random = np.random.default_rng(0)
 
     def hear(*answers, echoes=(), spans=12):

@@ -11,8 +11,9 @@ from scipy import signal
 from simulators.homes.truth import THIRD_OCTAVES_HZ
 
 from wallsense.dsp.bass.measurement import FILTERED, KNOB, SLIPPED, THROUGH_CORRECTION, measure_bass, prepare_bass
-from wallsense.dsp.correction.biquad import Biquad
-from wallsense.dsp.correction.design import FLAT, Correction, design_correction
+from wallsense.dsp.correction.biquad import filter_for, impulse_response, magnitude_db
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.correction.equaliser import FLAT, Biquad, Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import MeasurementError
@@ -31,7 +32,7 @@ FEW_HOMES = [("round", "bookcase"), ("round", "table"), ("box", "sideboard")]
 def measured(cabinet, place, number=0, spoil=lambda recording: recording, model=None, published=FLAT):
     take, model = furnished.take(cabinet, place, number), model or furnished.model(cabinet)
     take = replace(take, recording=spoil(take.recording).astype(np.float32))
-    bass = measure_bass(preprocess(take, model, 343.2), prepare_bass(model), published.filter_for([0]))
+    bass = measure_bass(preprocess(take, model, 343.2), prepare_bass(model), filter_for(published, [0]))
     return replace(NO_WALLS, bass=bass.bands, warnings=bass.warnings)
 
 

@@ -11,6 +11,7 @@ from walls_helpers import DEVICE, MODEL, take_in
 
 from wallsense.drivers.cards.virtual.room import Boundary, Room
 from wallsense.dsp.bass.measurement import measure_bass, prepare_bass
+from wallsense.dsp.correction.biquad import magnitude_db
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.listening.estimator import ResponseEstimator

@@ -18,6 +18,7 @@ from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.correction.settings import LIMITS, TARGETS, CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.pipeline import analyse
+from wallsense.dsp.preparation import prepare
 from wallsense.dsp.report import (
     FREQUENCY_RANGE_HZ,
     GAIN_RANGE_DB,
@@ -28,6 +29,7 @@ from wallsense.dsp.report import (
     Surface,
     Wall,
 )
+from wallsense.dsp.settings import Settings
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
@@ -193,7 +195,7 @@ def test_sweep_through_the_filter_gives_the_same_walls_and_the_same_filter(walls
             np.fft.rfft(sweep, size) * np.fft.rfft(impulse_response(corrections[index], 48_000), size)
         )
         take = Take(backend.play_and_record(played, TAIL_S), sweep, 48_000)
-        report = analyse(take, model, published=corrections[index]).report
+        report = analyse(take, prepare(model, Settings()), published=corrections[index]).report
         assert_walls(report.to_json("sweep"), walls)
         found.append([(wall.distance_m, wall.azimuth_deg) for wall in report.walls])
         corrections.append(design_correction(report))

@@ -13,7 +13,7 @@ from stereo_in_room import listening_in_stereo
 from two_drivers import FRONT, MODEL, PAIRED, card
 
 from wallsense.calibration.profile import Profile, save_profile
-from wallsense.drivers.cards.virtual.acoustics import Source
+from wallsense.drivers.cards.virtual.backend import VirtualLoudspeaker
 
 
 @cache
@@ -35,7 +35,9 @@ def test_cabinet_follows_a_turn_and_takes_no_change_from_stereo_to_mono_for_one(
 
 
 def test_partner_makes_no_wall_in_mono_and_stereo_then_reaches_past_it():
-    pair = ImperfectBackend(FRONT, ROOM, gain_db=-6, others=(Source(FRONT, (1,), apart_m=1.3, delay_s=0.001),))
+    pair = ImperfectBackend(
+        FRONT, ROOM, gain_db=-6, others=(VirtualLoudspeaker(FRONT, (1,), apart_m=1.3, delay_s=0.001),)
+    )
     heard = Session(pair, PAIRED, iter([mono(), stereo(), stereo()]))
     (first,) = heard.run(11)
     assert not first.report.walls

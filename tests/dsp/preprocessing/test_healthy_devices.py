@@ -10,7 +10,7 @@ from simulators.designs import Drivers, Tweeter
 from simulators.imperfections import ImperfectDevice
 from walls_helpers import MODEL, take_in
 
-from wallsense.drivers.cards.virtual.device import BOX, Loudspeaker
+from wallsense.drivers.cards.virtual.device import BOX, AnalyticRadiator
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.bass.measurement import has_slipped
 from wallsense.dsp.deconvolution import deconvolve
@@ -44,7 +44,7 @@ def test_a_resonance_that_lies_elsewhere_in_another_unit_is_no_filter_in_the_cha
 
 @pytest.mark.parametrize("rate", [16_000, 48_000])
 def test_microphones_that_hear_the_tweeter_first_match_their_calibration(rate):
-    drivers = Drivers(BOX, 80.0, 0.7, None, (), Tweeter(Loudspeaker(), (0, -0.03, 0.025), "first-order", 4300.0))
+    drivers = Drivers(BOX, 80.0, 0.7, None, (), Tweeter(AnalyticRadiator(), (0, -0.03, 0.025), "first-order", 4300.0))
     device = ImperfectDevice(sample_rate=rate, microphones_m=ring(4, 0.032), loudspeaker=drivers)
     alignment = preprocess(take_in(living_room(), device), device.model(), 343.2)
     assert not any("corrected" in warning or "left out" in warning for warning in alignment.warnings)

@@ -9,8 +9,7 @@ from simulators.streams import track
 from two_drivers import FRONT, GEOMETRY, MODEL, PAIRED, card
 from walls_helpers import assert_walls
 
-from wallsense.drivers.cards.virtual.acoustics import Source
-from wallsense.drivers.cards.virtual.backend import VirtualBackend
+from wallsense.drivers.cards.virtual.backend import VirtualBackend, VirtualLoudspeaker
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.cross_spectra import inverse
 from wallsense.dsp.errors import InputError, MeasurementError
@@ -41,7 +40,7 @@ def narrowed(width):
 
 
 def pair():
-    return VirtualBackend(FRONT, ROOM, others=(Source(FRONT, (1,), apart_m=1.3, delay_s=0.001),))
+    return VirtualBackend(FRONT, ROOM, others=(VirtualLoudspeaker(FRONT, (1,), apart_m=1.3, delay_s=0.001),))
 
 
 def take_of(backend, excitation, tail_s=TAIL_S):
@@ -158,7 +157,7 @@ def test_sum_radiates_as_its_drivers_do_between_the_calibrated_angles():
     summed = calibration.directivity @ np.exp(-2j * np.pi * np.outer(steps, hertz) / RATE)
     angles = np.radians(np.arange(len(summed)) * 360 / len(summed))
     expected = 0
-    for source in card(ROOM).sources:
+    for source in card(ROOM).loudspeakers:
         exact = source.device.model(len(summed)).loudspeaker.calibration
         steps = np.arange(exact.directivity.shape[1]) - exact.origin_sample
         ahead_s = source.device.loudspeaker_m[0] * np.cos(angles) / 343.2

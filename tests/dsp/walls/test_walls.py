@@ -15,6 +15,7 @@ from wallsense.dsp.device import Calibration
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.pipeline import analyse, locate_walls
+from wallsense.dsp.preparation import prepare
 from wallsense.dsp.report import Report
 from wallsense.dsp.settings import METHODS, Settings
 from wallsense.dsp.sweep import exponential_sweep
@@ -61,7 +62,7 @@ def test_the_edge_of_a_cabinet_that_was_never_calibrated_is_no_table(late_sample
 def test_a_table_and_what_stands_on_it_are_not_walls():
     vases = (Scatterer((-0.3, 0.3, 0.0), 0.04), Scatterer((-0.2, -0.5, 0.05), 0.05))
     room = replace(living_room((0.9, 200)), table=Table(0.17), scatterers=vases)
-    analysis = analyse(take_in(room), MODEL)
+    analysis = analyse(take_in(room), prepare(MODEL, Settings()))
     assert_walls(analysis.report, room.walls(2))
     assert analysis.report.surfaces[0].if_below_m == pytest.approx(0.17, abs=0.015)
     assert "weak" in [echo.label for echo in analysis.echoes]
