@@ -12,7 +12,6 @@ import os
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -33,11 +32,9 @@ from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
 from wallsense.drivers.cards.portaudio.child import AudioChild
 from wallsense.drivers.files.saving import make_folder, write_atomically
 from wallsense.drivers.processes import MB, worker_limit_mb
-from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.device import levelled
 from wallsense.dsp.errors import InputError, MeasurementError
-from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
 from wallsense.dsp.sweep import TAIL_S
 from wallsense.dsp.take import Take
@@ -224,6 +221,7 @@ class Measurement:
     excitation: Floats | None = field(default=None, init=False)
     sounded: bool = field(default=False, init=False)
     _warnings: list[str] = field(default_factory=list, init=False)
+    _prepared: "PreparedDevice | None" = field(default=None, init=False)
 
     def record(self, backend: AudioBackend, before_sweep: Callable[[float], None] = lambda duration_s: None) -> None:
         """Make `sweep.count` takes. The first finds the level, and the others repeat its excitation.
@@ -260,16 +258,13 @@ class Measurement:
                             return
                         raise
 
-    @cached_property
-    def device(self) -> "PreparedDevice":
+    def prepare(self) -> "PreparedDevice":
+        """Work out what depends only on the profile and the config. It is kept, so this can run during the sweep."""
         from wallsense.dsp.preparation import prepare
 
-        return prepare(self.profile.model, self.config.analysis)
-
-    def prepare(self) -> None:
-        """Work out what depends only on the profile and the config. It is kept, so this can run during the sweep."""
-        _ = self.device
-        design_correction(Report(walls=(Wall(0.3, 0.0),)), self.config.correction)
+        if self._prepared is None:
+            self._prepared = prepare(self.profile.model, self.config.analysis)
+        return self._prepared
 
     def analyse(self) -> "Analysis":
         """Find the walls and the bass in the recordings. Anything unusual about the level is added to the outcome."""
@@ -280,7 +275,7 @@ class Measurement:
         takes = [Take(channels.microphones(heard), self.excitation, model.sample_rate) for heard in self.recordings]
         published = Correction.from_json(self.published) if self.published else Correction()
         try:
-            analysis = analyse(takes, self.device, published)
+            analysis = analyse(takes, self.prepare(), published)
         except MeasurementError as refusal:
             raise MeasurementError(refusal.code, f"{refusal} {self.level.remark()}".strip()) from None
         warnings = [*analysis.report.warnings, *self._warnings]
