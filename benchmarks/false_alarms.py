@@ -75,10 +75,11 @@ class Tally:
         """Calibrate the series' design, and analyse each of its measurements with each profile."""
         self.calibrations += 1
         models = {"geometry": series.geometry}
+        blames = []
         try:
             for profile, outcome in calibrate(series):
                 models[profile] = outcome.model
-                blames = [note for note in outcome.notes if re.search(WARNINGS["A late channel"], note)]
+                blames += [note for note in outcome.notes if re.search(WARNINGS["A late channel"], note)]
                 blames += [f"{figure.label}: {figure.value:g}" for figure in outcome.figures if not figure.passed]
             if blames:
                 self.complaints.append(f"{series.description}: {'; '.join(blames)}")

@@ -16,15 +16,14 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from simulators.furnishing import moved, turned
-from simulators.imperfections import ImperfectBackend
-
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import psutil
 from scoring.box_rooms import Score
 from simulators.box_rooms import FAMILIES, TOLERANCE_DB, make_room
+from simulators.furnishing import moved, turned
+from simulators.imperfections import ImperfectBackend
 from simulators.streams import Household, Session, audio_files, playlist, track
 
 from wallsense.drivers.cards.virtual.room import Room

@@ -18,14 +18,13 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from simulators.furnishing import turned
-
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import psutil
 from listening import DEBIAN_MUSIC, MAX_DISTANCE_M, SETTLING_S, TURN_DEG, WATCHED_S, WITHIN_S
 from scoring.box_rooms import HEADER, Score
+from simulators.furnishing import turned
 from simulators.stereo_rooms import MODELS, RATE, make_card, make_scene, played
 from simulators.streams import Session, audio_files, track
 

@@ -75,7 +75,8 @@ def status(arguments: argparse.Namespace) -> int:
         rows["Measured"] = f"{_duration(message['age_s'])} ago."
     if message["next_sweep_in_s"] is not None:
         rows["Next sweep"] = f"in {_duration(message['next_sweep_in_s'])}."
-    rows["Version"] = printable(message["version"])  # after an upgrade, the running service's may not be this command's
+    # After an upgrade, the service that is running may be older than this command.
+    rows["Version"] = printable(message.get("version", "unknown"))
     for label, text in rows.items():
         print(f"{label + ':':12}{text}")
     return 0

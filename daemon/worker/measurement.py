@@ -32,6 +32,7 @@ from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
 from wallsense.drivers.cards.portaudio.child import AudioChild
 from wallsense.drivers.files.saving import make_folder, write_atomically
 from wallsense.drivers.processes import MB, worker_limit_mb
+from wallsense.dsp.correction.design import prepare_equaliser
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.device import levelled
 from wallsense.dsp.errors import InputError, MeasurementError
@@ -264,6 +265,7 @@ class Measurement:
 
         if self._prepared is None:
             self._prepared = prepare(self.profile.model, self.config.analysis)
+            prepare_equaliser(self.config.correction)
         return self._prepared
 
     def analyse(self) -> "Analysis":

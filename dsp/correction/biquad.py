@@ -147,7 +147,7 @@ def _place(goal: Goal, max_peak_hz: float) -> list[_Tunable]:
     """
     weights = np.sqrt(goal.weights / goal.weights.sum())
     wanted = goal.wanted_db * weights
-    parameters, cuts_db = _candidate_peaks(max_peak_hz)
+    parameters, cuts_db = candidate_peaks(max_peak_hz)
     candidates = -cuts_db * weights
     chosen = _shelves(goal, max_peak_hz)
     shapes = [magnitude_db([shelf.start], FREQUENCIES_HZ) / shelf.start.gain_db * weights for shelf in chosen]
@@ -178,7 +178,7 @@ def _place(goal: Goal, max_peak_hz: float) -> list[_Tunable]:
 
 
 @lru_cache(1)
-def _candidate_peaks(max_peak_hz: float) -> tuple[Floats, Floats]:
+def candidate_peaks(max_peak_hz: float) -> tuple[Floats, Floats]:
     """Peaks that cut by 1 dB, at 24 frequencies an octave and five Qs.
 
     Returns their frequency, gain and Q [peaks, 3], and their responses [peaks, frequencies] in decibels.

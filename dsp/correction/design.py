@@ -12,7 +12,7 @@ import numpy as np
 
 from wallsense.base.arrays import Booleans, Floats
 from wallsense.base.house_curve import read_house_curve
-from wallsense.dsp.correction.biquad import FREQUENCIES_HZ, fit_biquads
+from wallsense.dsp.correction.biquad import FREQUENCIES_HZ, candidate_peaks, fit_biquads
 from wallsense.dsp.correction.equaliser import Biquad, Correction, LoudspeakerFilter
 from wallsense.dsp.correction.power_gain import loudspeaker_reports, mean_gain_db, power_gain_db
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
@@ -80,7 +80,17 @@ def _filters(gain_db: Floats, roll_off_hz: float, settings: CorrectionSettings) 
     goal = goal_for(gain_db, settings, roll_off_hz)
     if np.abs(goal.wanted_db).max() < FLAT_DB:
         return ()
-    return fit_biquads(goal, max_peak_hz=2 * settings.highest_hz)  # the correction has faded out an octave up
+    return fit_biquads(goal, _max_peak_hz(settings))
+
+
+def prepare_equaliser(settings: CorrectionSettings) -> None:
+    """Tabulate the fitter's candidate peaks ahead of time. The first design would otherwise take twice as long."""
+    candidate_peaks(_max_peak_hz(settings))
+
+
+def _max_peak_hz(settings: CorrectionSettings) -> float:
+    """The highest frequency at which a peak may lie. The correction has faded out an octave above `highest_hz`."""
+    return 2 * settings.highest_hz
 
 
 def facing_azimuth_deg(report: Report) -> float | None:
