@@ -67,18 +67,19 @@ class FilterBank:
             cells.append(frames[steps] * np.exp(-1j * self.bands.centres[band] * hop * steps)[:, None])
             noise.append(np.full(len(steps), power(frames[NOISE_SAMPLES[0] // hop : NOISE_SAMPLES[1] // hop]).mean()))
         residual = np.concatenate(cells, dtype=np.complex64)
-        return Cells(residual, np.concatenate(noise, dtype=np.float32), np.zeros_like(residual))
+        floor, no_ringing = np.concatenate(noise, dtype=np.float32), np.zeros((len(HOPS), len(spectra)), np.complex64)
+        return Cells(residual, floor, no_ringing, np.zeros_like(floor))
 
     def analyse_model(self, spectra: Complexes) -> Complexes:
         return self.analyse(spectra * resized(self.passband.astype(np.complex64), SIZE)).residual
 
     def tabulate(self, pulses: Complexes) -> Complexes:
-        """[angles, microphones or 1, bands, PHASES + 1, FRAMES], of pulses [angles, microphones or 1, SHORT_BINS]."""
-        table = np.empty((*pulses.shape[:2], len(HOPS), PHASES + 1, FRAMES), np.complex64)
+        """[bands, angles, microphones or 1, PHASES + 1, FRAMES], of pulses [angles, microphones or 1, SHORT_BINS]."""
+        table = np.empty((len(HOPS), *pulses.shape[:2], PHASES + 1, FRAMES), np.complex64)
         for band, (centre, hop) in enumerate(zip(self.bands.centres, HOPS, strict=True)):
             bins, kernel = _frame_kernel(float(centre), int(hop))
             filtered = (pulses[..., bins] * (self.filters[band] * self.passband)[bins]).astype(np.complex64)
-            table[:, :, band] = (filtered.reshape(-1, len(kernel)) @ kernel).reshape(table[:, :, band].shape)
+            table[band] = (filtered.reshape(-1, len(kernel)) @ kernel).reshape(table[band].shape)
         return table
 
 

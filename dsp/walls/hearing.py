@@ -92,5 +92,6 @@ def measure_hearing(left: Evidence, limits_m: tuple[float, float], recorded_m: f
 
 def _in_noise_alone(source: Source) -> Source:
     """As it would be with no echo at all."""
-    cells = Cells(np.zeros_like(source.cells.residual), (1 + NOISE_FLOOR) * source.noise, 0 * source.cells.ringing)
+    residual, _, patterns, fractions = source.cells
+    cells = Cells(0 * residual, (1 + NOISE_FLOOR) * source.noise, 0 * patterns, 0 * fractions)
     return replace(source, cells=cells)

@@ -82,8 +82,9 @@ def _ringing(left: Source, unknown: Complexes) -> Source:
     expected = powers + (late > 0) * TAIL * powers[peaks] * np.exp(-np.abs(late) / TAIL_SAMPLES)
     across = power(left.cells.residual) - np.abs(np.sum(left.cells.residual * patterns.conj(), 1)) ** 2
     clutter = (np.maximum(across, 0) + left.cells.floor) / (patterns.shape[1] - 1)
-    ringing = np.sqrt(expected / (expected + clutter + 1e-30))[:, None] * patterns
-    return replace(left, cells=left.cells._replace(ringing=ringing.astype(np.complex64)))
+    fractions = (expected / (expected + clutter + 1e-30)).astype(np.float32)
+    by_band = patterns[left.bank.bands.starts[:-1]].astype(np.complex64)
+    return replace(left, cells=left.cells._replace(ringing_patterns=by_band, ringing_fractions=fractions))
 
 
 def _mirror(heard: Source, direct_path: Complexes) -> Standing:

@@ -74,7 +74,8 @@ def test_likelihood_is_the_fall_in_each_cells_power_beside_the_ringing(scene):
     heard = source.cells._replace(residual=source.cells.residual + 0.7 * echo)
 
     def counted(cells):
-        return power(cells) - np.abs(np.sum(heard.ringing.conj() * cells, 1)) ** 2
+        patterns = heard.ringing_patterns[source.bank.cell_bands]
+        return power(cells) - heard.ringing_fractions * np.abs(np.sum(patterns.conj() * cells, 1)) ** 2
 
     floor = heard.floor + MODEL_ERROR * counted(echo)
     falls = np.log((counted(heard.residual) + floor) / (counted(heard.residual - echo) + floor))
