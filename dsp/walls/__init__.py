@@ -1,1 +1,6 @@
-"""From echoes to walls: whole explanations of a take are weighed against one another, band by band."""
+"""From aligned responses to walls.
+
+`scene` is the entry point. It has `search` find the planes that explain the responses best, and `report` turns those
+into walls with confidences. The search judges a plane by its `evidence`: the `likelihood` of the rays that `planes`
+traces, in the time-frequency `cells` of the responses, averaged under the `priors`.
+"""

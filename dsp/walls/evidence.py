@@ -1,145 +1,187 @@
-"""What a take says for a wall in a given place, once the direct sound and the walls found so far are taken out."""
+"""The evidence for one more wall, in what the direct sound and the walls found so far leave unexplained.
+
+A `Residual` is that remainder for one loudspeaker. `Evidence` joins those of all loudspeakers. Neither is ever changed:
+subtracting a wall gives a new one, so the search can try several explanations from one start.
+"""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
-from wallsense.dsp.echoes import Layout, turned, wall_rays
 from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.walls import priors
 from wallsense.dsp.walls.cells import WEIGHT_STEP_M, FilterBank, cell_weights
 from wallsense.dsp.walls.likelihood import Cells, likelihoods, power, subtract
-from wallsense.dsp.walls.priors import Priors, priors_for, wall_materials
+from wallsense.dsp.walls.planes import Layout, Rays, distances_when_turned, wall_rays
 
-LATE_M = 0.8  # of path after the furthest wall's echo, for its corners and a loudspeaker's lag
-NO_CORNER_COST = 2.0  # log odds against a wall's corner that returns nothing, as where a door takes its place
-MIDRANGE = (2, 4)  # the bands of 1.2 and 2.5 kHz, where a curtain still reflects and a small object does not
+EXTRA_PATH_M = 0.8  # the cells go on this far after the furthest wall's echo, for its corners and a loudspeaker's lag
+# The bands of 1.2 and 2.5 kHz, in which a curtain still reflects and a small object does not.
+MIDRANGE_BANDS = slice(2, 4)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Source:
-    """One loudspeaker: what is left of its responses, and the model of its echoes."""
+class Residual:
+    """What is not yet explained of one loudspeaker's responses, and the model of that loudspeaker's echoes."""
 
     bank: FilterBank
-    noise: Floats  # [cells]: their power with nothing played
-    pulses: Complexes  # see `FilterBank.tabulate`
     cells: Cells
+    noise: Floats  # [cells]: their power when nothing plays
+    cell_weights: Floats  # see `cells.cell_weights`
     layout: Layout
-    doubt: float  # of the directivity, as in `Polar`
-    cell_weights: Floats  # see `cell_weights`
-    gains: Floats  # [paths, bands]: 1 for a wall's own path, then what a shelf and each wall leave of those by them
-    shielding: float = 1.0  # how much louder every echo is than `pulses` make it
+    pulses: Complexes  # see `FilterBank.tabulate`
+    directivity_uncertainty: float  # the probability that the directivity is wrong
+    # [paths, bands]: the gain of each path. It is 1 for a wall's own echo, and the reflectance of the other surface
+    # for a double bounce.
+    path_gains: Floats
+    shielding: float = 1.0  # the factor by which every echo is louder than `pulses` make it
 
     @classmethod
-    def of(cls, alignment: Alignment, max_distance_m: float) -> "Source":
-        furthest_m = float(np.linalg.norm(alignment.device.loudspeaker.position_m)) + 2 * max_distance_m + LATE_M
-        bank, polar = FilterBank.design(alignment, furthest_m), alignment.templates.polar
-        cells, layout = bank.analyse(alignment.responses), Layout.of(alignment)
-        weights, gains = cell_weights(bank.bands, cells, alignment.samples_per_m), np.ones((1, len(bank.filters)))
+    def of(cls, alignment: Alignment, max_distance_m: float) -> "Residual":
+        """The whole responses, with nothing subtracted yet."""
+        layout, polar = Layout.of(alignment), alignment.templates.polar
+        max_path_m = float(np.linalg.norm(layout.loudspeaker_m)) + 2 * max_distance_m + EXTRA_PATH_M
+        bank = FilterBank.design(alignment, max_path_m)
+        cells = bank.analyse(alignment.responses)
         return cls(
-            bank, cells.floor, bank.tabulate(polar.shapes), cells, layout, polar.error_probability, weights, gains
+            bank=bank,
+            cells=cells,
+            noise=cells.floor,
+            cell_weights=cell_weights(bank.bands, cells, alignment.samples_per_m),
+            layout=layout,
+            pulses=bank.tabulate(polar.shapes),
+            directivity_uncertainty=polar.doubt,
+            path_gains=np.ones((1, len(bank.filters))),
         )
 
     @property
-    def priors(self) -> Priors:
-        return priors_for(wall_materials(self.doubt), bool(self.layout.table_m))
+    def prior(self) -> priors.ReflectancePrior:
+        return priors.reflectance_prior(priors.wall_materials(self.directivity_uncertainty), bool(self.layout.table_m))
 
-    def ratios(self, rays: Floats, options: Floats, bands: int | None = None, planted: bool = False) -> Floats:
-        gains = self.gains[:, :bands] * self.shielding
+    def ratios(self, rays: Rays, options: Floats, bands: int | None = None, planted: bool = False) -> Floats:
+        """The likelihood ratios [reflectors, bands, options]: see `likelihoods`. Only the lowest `bands` count."""
+        gains = self.path_gains[:, :bands] * self.shielding
         return likelihoods(self.bank.bands, self.pulses, self.cells, rays, gains, options, planted)
 
-    def without(self, rays: Floats, reflectances: Floats) -> "Source":
-        """Less one reflector, with these reflectances [air or table, bands]."""
-        cells = self.cells._replace(residual=self.cells.residual.copy(), floor=self.cells.floor.copy())
-        subtract(self.bank.bands, self.pulses, cells, rays, self.gains * self.shielding, reflectances)
-        return replace(self, cells=cells)
-
     def weights(self, distances_m: Floats) -> Floats:
-        """[count, bands]: how many observations a cell is worth, at the echo of a wall so far off."""
+        """[reflectors, bands]: how many observations a cell is worth, at the echo of a wall at each distance."""
         return self.cell_weights.take((distances_m / WEIGHT_STEP_M).astype(int), 0, mode="clip")
 
     def weighted(self, ratios: Floats, distances_m: Floats) -> Floats:
-        """Likelihood ratios [count, bands, options], with each cell counted as often as `weights` says.
-
-        Many microphones can give more evidence than single precision holds, so it is capped there.
-        """
+        """Likelihood ratios [reflectors, bands, options], with each cell counted as often as `weights` says."""
+        # Many microphones can give more evidence than single precision holds, so it is capped there.
         with np.errstate(over="ignore"):
             capped: Floats = np.minimum(ratios ** self.weights(distances_m)[..., None], np.finfo(np.float32).max)
         return capped
 
-    def log_ratios(self, rays: Floats, distances_m: Floats, bands: int | None = None) -> Floats:
-        """[wall or object, count], for reflectors with these rays."""
-        ratios = self.ratios(rays, self.priors.options, bands)
-        return self.priors.log_ratios(self.weighted(ratios, distances_m), distances_m)
+    def log_ratios(self, rays: Rays, distances_m: Floats, bands: int | None = None) -> Floats:
+        """The log likelihood ratios [wall or object, reflectors], averaged over the unknown reflectances."""
+        ratios = self.ratios(rays, self.prior.options, bands)
+        return self.prior.log_ratios(self.weighted(ratios, distances_m), distances_m)
 
-    def reflectances(self, rays: Floats) -> Floats:
-        """The likeliest [air or table, bands], for one wall with these rays."""
-        return self.priors.estimate(self.ratios(rays, self.priors.options)[0])
+    def reflectances(self, rays: Rays) -> Floats:
+        """The posterior mean reflectances [air or table, bands] of the one wall with these rays."""
+        return self.prior.mean_reflectances(self.ratios(rays, self.prior.options)[0])
+
+    def subtract(self, rays: Rays, reflectances: Floats) -> "Residual":
+        """The residual less one reflector, which has these reflectances [air or table, bands]."""
+        cells = self.cells._replace(residual=self.cells.residual.copy(), floor=self.cells.floor.copy())
+        subtract(self.bank.bands, self.pulses, cells, rays, self.path_gains * self.shielding, reflectances)
+        return replace(self, cells=cells)
+
+
+class Candidates(NamedTuple):
+    """Planes, each with the posterior log odds that one more wall lies on it."""
+
+    planes: Floats  # [count, 2]
+    over_nothing: Floats  # [count]: against no reflector there
+    over_all: Floats  # [count]: against either no reflector or an object
+
+    @property
+    def scores(self) -> Floats:
+        """[count]: what each would add to an explanation. That is negative if an object is likelier than a wall."""
+        return np.where(self.over_all > 0, self.over_nothing, self.over_all)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Evidence:
-    """Of all loudspeakers together. Each has its own clutter, so their log likelihoods add."""
+    """The residuals of all loudspeakers. Each has its own clutter, so their log likelihood ratios add."""
 
-    sources: tuple[Source, ...]
-    planes: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # of the walls taken out so far
+    residuals: tuple[Residual, ...]
+    planes: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # of the walls that were subtracted
 
-    def weigh(self, planes: Floats, bands: int | None = None) -> Floats:
-        """The log likelihood ratios [wall or object, count] for one more reflector, on each of `planes`.
+    def weigh(self, planes: Floats, bands: int | None = None) -> Candidates:
+        """Judge each plane as one more wall.
 
-        With a number of `bands`, only the lowest count. That is quicker, and forgives a coarser grid.
+        If `bands` is given, only so many of the lowest count. That is quicker, and forgives a coarser grid.
         """
-        logs = self._log_ratios(planes, bands)
+        as_wall, as_object = self.log_ratios(planes, bands)
         if len(self.planes) and bands is None:
-            logs = np.logaddexp(logs, self._cornerless()._log_ratios(planes) - [[NO_CORNER_COST], [0]])
-        return logs + Priors.object_odds(planes[:, 0]) * [[0], [1]]
+            wall_alone, object_alone = self._without_corners().log_ratios(planes)
+            as_wall = np.logaddexp(as_wall, wall_alone + priors.NO_CORNER_LOG_ODDS)
+            as_object = np.logaddexp(as_object, object_alone)
+        over_nothing = as_wall + priors.wall_log_odds(planes, self.planes)
+        object_over_nothing = as_object + priors.object_log_odds(planes[:, 0])
+        return Candidates(planes, over_nothing, over_nothing - np.logaddexp(0, object_over_nothing))
 
-    def foresee(self, planes: Floats, reflectances: Floats, table_share: float) -> Floats:
-        """The log likelihood ratio that a wall on each of `planes` would reach, were its echo added to the take."""
-        logs = np.zeros(len(planes))
-        for source in self.sources:
-            ordinary = replace(source, gains=source.gains * reflectances)
-            rays = wall_rays(source.layout, planes, self.planes)
-            ratios = ordinary.ratios(rays, np.array([[1.0], [table_share]]), planted=True)
-            logs += np.sum(np.log(ratios[..., 0]) * source.weights(planes[:, 0]), 1)
+    def log_ratios(self, planes: Floats, bands: int | None = None) -> Floats:
+        """The log likelihood ratios [wall or object, planes], with each plane's corners."""
+        logs = np.zeros((2, len(planes)))
+        for residual in self.residuals:
+            logs += residual.log_ratios(wall_rays(residual.layout, planes, self.planes), planes[:, 0], bands)
         return logs
 
-    def without(self, plane: Floats) -> "Evidence":
-        """With one more wall taken out, and its corners with the others if those are heard."""
-        sources, tracer, bare = [], self, self._cornerless()
-        if len(self.planes):
-            with_corners, alone = (one._log_ratios(plane[None])[0, 0] for one in (self, bare))
-            tracer = self if with_corners > alone - NO_CORNER_COST else bare
-        for source in self.sources:
-            rays = wall_rays(source.layout, plane[None], tracer.planes)
-            chosen = source.reflectances(rays)
-            sources.append(replace(source.without(rays, chosen), gains=np.vstack([source.gains, chosen[[0, 0]]])))
-        return replace(self, sources=tuple(sources), planes=np.vstack([self.planes, plane]))
+    def expected_log_ratio(self, planes: Floats, reflectances: Floats, table_fraction: float) -> Floats:
+        """[planes]: the log likelihood ratio that a wall with these reflectances [bands] would have, were it there."""
+        logs = np.zeros(len(planes))
+        for residual in self.residuals:
+            planted = replace(residual, path_gains=residual.path_gains * reflectances)
+            rays = wall_rays(residual.layout, planes, self.planes)
+            ratios = planted.ratios(rays, np.array([[1.0], [table_fraction]]), planted=True)
+            logs += np.sum(np.log(ratios[..., 0]) * residual.weights(planes[:, 0]), 1)
+        return logs
+
+    def subtract_wall(self, plane: Floats) -> "Evidence":
+        """Subtract one more wall, with its corners if those are heard."""
+        corners = self.planes
+        if len(corners):
+            with_corners = self.log_ratios(plane[None])[0, 0]
+            alone = self._without_corners().log_ratios(plane[None])[0, 0]
+            if with_corners <= alone + priors.NO_CORNER_LOG_ODDS:
+                corners = corners[:0]
+        residuals = []
+        for residual in self.residuals:
+            rays = wall_rays(residual.layout, plane[None], corners)
+            reflectances = residual.reflectances(rays)
+            path_gains = np.vstack([residual.path_gains, reflectances[0], reflectances[0]])
+            residuals.append(replace(residual.subtract(rays, reflectances), path_gains=path_gains))
+        return Evidence(tuple(residuals), np.vstack([self.planes, plane]))
 
     def moved(self, planes: Floats, steps: Floats) -> Floats:
-        """A turn keeps the echo's time of arrival, so that it follows the ridge of the likelihood."""
-        moved, before = planes + steps, (planes + steps * [1, 0]).reshape(-1, 2)
-        each_m = [turned(source.layout, before, moved[..., 1].flatten()) for source in self.sources]
-        moved[..., 0] = np.reshape(sum(each_m), moved.shape[:-1]) / len(each_m)
+        """Planes [..., 2], moved by steps in distance and azimuth that broadcast against them.
+
+        A turn also changes the distance, so as to keep the echo's time of arrival. It thereby follows the ridge of
+        the likelihood.
+        """
+        moved, unturned = planes + steps, (planes + steps * [1, 0]).reshape(-1, 2)
+        azimuths_rad = moved[..., 1].flatten()
+        distances_m = [distances_when_turned(residual.layout, unturned, azimuths_rad) for residual in self.residuals]
+        moved[..., 0] = np.reshape(sum(distances_m), moved.shape[:-1]) / len(distances_m)
         return moved
 
-    def _cornerless(self) -> "Evidence":
-        return Evidence(self.sources)
+    def midrange_reflectance(self, plane: Floats) -> float:
+        """A wall's reflectance by weighted least squares, since the posterior mean would lean towards the prior."""
+        correlation, energy = 0.0, 1e-30
+        for before, after in zip(self.residuals, self.subtract_wall(plane).residuals, strict=True):
+            starts = before.bank.bands.starts
+            cells = slice(starts[MIDRANGE_BANDS.start], starts[MIDRANGE_BANDS.stop])
+            heard, rest = before.cells.residual[cells], after.cells.residual[cells]
+            echo = heard - rest  # as it was subtracted, with the posterior mean
+            weighted = echo.conj() / (power(rest) + after.cells.floor[cells])[:, None]
+            correlation += after.path_gains[-1, MIDRANGE_BANDS].mean() * np.sum(weighted * heard).real
+            energy += np.sum(weighted * echo).real
+        return float(correlation / energy)
 
-    def _log_ratios(self, planes: Floats, bands: int | None = None) -> Floats:
-        logs = np.zeros((2, len(planes)))
-        for source in self.sources:
-            logs += source.log_ratios(wall_rays(source.layout, planes, self.planes), planes[:, 0], bands)
-        return logs
-
-    def reflectance(self, plane: Floats) -> float:
-        """Of a wall in the midrange, by least squares: the mean under the priors would lean towards them."""
-        gains, shared, energies = [], [], []
-        for source, left in zip(self.sources, self.without(plane).sources, strict=True):
-            cells = slice(*source.bank.bands.starts[list(MIDRANGE)])
-            heard, rest = source.cells.residual[cells], left.cells.residual[cells]
-            weighted = (heard - rest).conj() / (power(rest) + left.cells.floor[cells])[:, None]
-            gains.append(left.gains[-1, slice(*MIDRANGE)].mean())
-            shared.append(np.sum(weighted * heard).real)
-            energies.append(np.sum(weighted * (heard - rest)).real)
-        return float(np.dot(gains, shared) / (np.sum(energies) + 1e-30))
+    def _without_corners(self) -> "Evidence":
+        return Evidence(self.residuals)

@@ -1,7 +1,8 @@
-"""How far a take could hear, so that "no wall" can be told from "no way to know".
+"""How far a take could hear in each direction, so that "no wall" can be told from "no way to know".
 
-The hearing is a promise: an ordinary wall that is nearer would have been found. So one is planted at each distance in
-turn, among all that the explanation left, and the hearing ends where the first would have been lost.
+The hearing is a promise that an ordinary wall within that distance would have been found. To keep it, such a wall is
+planted at each distance in turn, in what the explanation leaves of the responses. The hearing ends just before the
+first distance at which the planted wall would be missed.
 """
 
 from dataclasses import replace
@@ -9,89 +10,109 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wallsense.base.arrays import Floats
+from wallsense.base.arrays import Booleans, Floats
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.report import Hearing
 from wallsense.dsp.settings import Settings
-from wallsense.dsp.walls.evidence import Evidence, Source
+from wallsense.dsp.walls import priors
+from wallsense.dsp.walls.evidence import Evidence, Residual
 from wallsense.dsp.walls.likelihood import Cells
-from wallsense.dsp.walls.search import MIMIC_COST, WALL_COST, grid, hidden
+from wallsense.dsp.walls.planes import grid, lie_behind
 from wallsense.dsp.walls.surfaces import NOISE_FLOOR
 
 AZIMUTHS_DEG = np.arange(0.0, 360.0, 30.0)
+STEP_M = 0.08  # between the distances that are tried. A wall's echo lasts longer than this
+STEPS_AT_ONCE = 7  # so many distances are tried together, before the directions that have gone deaf are dropped
 ORDINARY_REFLECTANCE = 0.7
-UNKNOWN_DIRECTIVITY = np.array([0.8, 0.6, 0.35, 0.2, 0.1, 0.05])  # of the modelled pulse, at the least
-BOUNCE_SHARE = 0.6  # with no directivity, a wall that was heard may be the further bounce of one this much nearer
-TABLE_SHARE = 0.5  # of its echo, that comes again by way of any table
-STEPS_AT_ONCE = 7
-NEEDED = WALL_COST + MIMIC_COST  # the log likelihood ratio at which a wall is found
-STEP_M = 0.08  # shorter than the echo of a wall lasts
-FULL_SHARE = 0.9  # of the distance asked for: with less, there is a warning
-MIN_SHARE = 0.5  # of the distance asked for, in the median direction: with less, an empty list would mislead
+TABLE_FRACTION = 0.5  # of the planted echo, that comes a second time by way of any table
+# With no directivity: the least fraction of the modelled pulse that the loudspeaker sends any way, in each band.
+MIN_RADIATION = np.array([0.8, 0.6, 0.35, 0.2, 0.1, 0.05])
+# With no directivity, a wall that was found may be a further bounce of one at this fraction of its distance.
+BOUNCE_FRACTION = 0.6
+MIN_LOG_RATIO = -(priors.WALL_LOG_ODDS + priors.SELECTION_LOG_ODDS)  # the evidence with which a wall is found
+WARNING_FRACTION = 0.9  # of the distance that was asked for. A shorter hearing gets a warning
+MIN_FRACTION = 0.5  # of that distance. With a shorter median hearing, an empty list of walls would mislead
 
 
-class Reach(NamedTuple):
+class Audibility(NamedTuple):
     hearing: tuple[Hearing, ...]
     cluttered: bool
     warnings: tuple[str, ...]
 
 
-def measure_hearing(left: Evidence, limits_m: tuple[float, float], recorded_m: float) -> Reach:
-    """Raises if the take was so deaf that it says nothing.
+def measure_hearing(remainder: Evidence, limits_m: tuple[float, float], recorded_m: float) -> Audibility:
+    """The hearing in each direction, and warnings of whatever shortens it.
 
     Args:
-        left: What the walls that were found leave.
+        remainder: The responses less the walls that were found.
         limits_m: The distances between which walls were sought.
-        recorded_m: The distance of a wall whose echo comes as the responses end.
+        recorded_m: The distance of a wall whose echo arrives just as the responses end.
+
+    Raises:
+        MeasurementError: if no wall was found, and the responses are too short or too noisy for that to mean anything.
     """
-    distances_m = np.linspace(*limits_m, round((limits_m[1] - limits_m[0]) / STEP_M) + 1)
-    doubt = max(source.doubt for source in left.sources)
+    nearest_m, furthest_m = limits_m
+    distances_m = np.linspace(nearest_m, furthest_m, round((furthest_m - nearest_m) / STEP_M) + 1)
     planes = grid(distances_m, np.radians(AZIMUTHS_DEG))
-    # No wall can lie between the array and the loudspeaker, or in front of a wall that was heard.
-    places_m = np.array([source.layout.loudspeaker_m for source in left.sources])
-    ruled_out = (heading(np.degrees(planes[:, 1])) @ places_m.T > planes[:, :1]).any(1)
-    ruled_out |= hidden(left.planes * [BOUNCE_SHARE**doubt, 1], planes).any(0)
+    uncertainty = max(residual.directivity_uncertainty for residual in remainder.residuals)
+    # No wall can lie between the array and a loudspeaker, or in front of a wall that was found.
+    loudspeakers_m = np.array([residual.layout.loudspeaker_m for residual in remainder.residuals])
+    ruled_out = np.any(heading(np.degrees(planes[:, 1])) @ loudspeakers_m.T > planes[:, :1], axis=1)
+    ruled_out |= lie_behind(remainder.planes * [BOUNCE_FRACTION**uncertainty, 1], planes).any(0)
 
-    def reach(evidence: Evidence, reflectances: Floats) -> Floats:
-        heard = ruled_out.reshape(len(distances_m), -1).copy()
-        for first in range(0, len(heard), STEPS_AT_ONCE):  # a direction is followed no further than it is heard
-            asked = np.zeros_like(heard)
-            asked[first : first + STEPS_AT_ONCE] = ~heard[first : first + STEPS_AT_ONCE] & heard[:first].all(0)
-            heard[asked] = evidence.foresee(planes[asked.ravel()], reflectances, TABLE_SHARE) >= NEEDED
-        steps = np.logical_and.accumulate(heard).sum(0)
-        reach_m: Floats = distances_m[np.maximum(steps - 1, 0)]
-        return reach_m
+    ordinary = np.full(len(MIN_RADIATION), ORDINARY_REFLECTANCE)
+    noise_alone = Evidence(tuple(map(_noise_alone, remainder.residuals)))
+    if _would_be_found(noise_alone, planes[-len(AZIMUTHS_DEG) :], ordinary).all():
+        in_noise_m = np.full(len(AZIMUTHS_DEG), furthest_m)
+    else:
+        in_noise_m = _reach_m(noise_alone, planes, ruled_out, ordinary)
+    in_clutter_m = promised_m = np.minimum(_reach_m(remainder, planes, ruled_out, ordinary), in_noise_m)
+    if uncertainty:
+        promised_m = _reach_m(remainder, planes, ruled_out, ordinary * MIN_RADIATION**uncertainty)
 
-    ordinary = np.full(len(UNKNOWN_DIRECTIVITY), ORDINARY_REFLECTANCE)
-    silent = Evidence(tuple(map(_in_noise_alone, left.sources)))
-    is_quiet = silent.foresee(planes[-len(AZIMUTHS_DEG) :], ordinary, TABLE_SHARE).min() >= NEEDED
-    in_noise = np.full(len(AZIMUTHS_DEG), limits_m[1]) if is_quiet else reach(silent, ordinary)
-    in_clutter = np.minimum(reach(left, ordinary), in_noise)
-    promised = reach(left, ordinary * UNKNOWN_DIRECTIVITY**doubt) if doubt else in_clutter
-
-    furthest_m = limits_m[1]
-    least_m = MIN_SHARE * min(furthest_m, Settings().max_distance_m)
+    expected_m = min(furthest_m, Settings().max_distance_m)  # asking for more than the default is no fault of the take
     cut_off = f"The responses end too soon to hold walls beyond {recorded_m:.1f} m."
-    if not len(left.planes) and recorded_m < least_m:
+    if not len(remainder.planes) and recorded_m < MIN_FRACTION * expected_m:
         raise MeasurementError("short", f"{cut_off} Give longer ones.")
-    if not len(left.planes) and np.median(in_noise) < least_m:
+    if not len(remainder.planes) and np.median(in_noise_m) < MIN_FRACTION * expected_m:
         raise MeasurementError(
             "too_noisy",
-            f"The noise hides walls beyond about {np.median(in_noise):.1f} m. "
+            f"The noise hides walls beyond about {np.median(in_noise_m):.1f} m. "
             "Measure again when it is quieter, or play louder.",
         )
-    deaf = ", ".join(f"{azimuth:.0f}°" for azimuth in AZIMUTHS_DEG[in_noise < FULL_SHARE * furthest_m])
-    cluttered = bool(np.median(in_clutter) < MIN_SHARE * min(np.median(in_noise), 2 * least_m, recorded_m))
-    warnings = [f"Noise may hide walls within {furthest_m:g} m towards {deaf}."] if deaf else []
-    warnings += [cut_off] if recorded_m < FULL_SHARE * furthest_m else []
-    warnings += ["The place is too enclosed or cluttered to resolve: there may be more walls nearby."] * cluttered
-    hearing = map(Hearing, AZIMUTHS_DEG.tolist(), np.minimum(promised, recorded_m).tolist())
-    return Reach(tuple(hearing), cluttered, tuple(warnings))
+    cluttered = bool(np.median(in_clutter_m) < MIN_FRACTION * min(np.median(in_noise_m), expected_m, recorded_m))
+    warnings = []
+    if noisy := [f"{azimuth:.0f}°" for azimuth in AZIMUTHS_DEG[in_noise_m < WARNING_FRACTION * furthest_m]]:
+        warnings.append(f"Noise may hide walls within {furthest_m:g} m towards {', '.join(noisy)}.")
+    if recorded_m < WARNING_FRACTION * furthest_m:
+        warnings.append(cut_off)
+    if cluttered:
+        warnings.append("The place is too enclosed or cluttered to resolve: there may be more walls nearby.")
+    hearing = map(Hearing, AZIMUTHS_DEG.tolist(), np.minimum(promised_m, recorded_m).tolist())
+    return Audibility(tuple(hearing), cluttered, tuple(warnings))
 
 
-def _in_noise_alone(source: Source) -> Source:
-    """As it would be with no echo at all."""
-    residual, _, patterns, fractions = source.cells
-    cells = Cells(0 * residual, (1 + NOISE_FLOOR) * source.noise, 0 * patterns, 0 * fractions)
-    return replace(source, cells=cells)
+def _reach_m(evidence: Evidence, planes: Floats, ruled_out: Booleans, reflectances: Floats) -> Floats:
+    """[azimuths]: the distance up to which a wall with these reflectances [bands] is always found or ruled out.
+
+    `planes` is the grid of all distances and azimuths, and `ruled_out` has a flag for each.
+    """
+    covered = ruled_out.reshape(-1, len(AZIMUTHS_DEG)).copy()
+    for first in range(0, len(covered), STEPS_AT_ONCE):
+        steps, to_try = slice(first, first + STEPS_AT_ONCE), np.zeros_like(covered)
+        to_try[steps] = ~covered[steps] & covered[:first].all(0)
+        covered[to_try] = _would_be_found(evidence, planes[to_try.ravel()], reflectances)
+    unbroken_steps = np.logical_and.accumulate(covered).sum(0)
+    reach_m: Floats = planes[:: len(AZIMUTHS_DEG), 0][np.maximum(unbroken_steps - 1, 0)]
+    return reach_m
+
+
+def _would_be_found(evidence: Evidence, planes: Floats, reflectances: Floats) -> Booleans:
+    return evidence.expected_log_ratio(planes, reflectances, TABLE_FRACTION) >= MIN_LOG_RATIO
+
+
+def _noise_alone(residual: Residual) -> Residual:
+    """The residual as it would be with no echo and no ringing."""
+    values, _, patterns, fractions = residual.cells
+    return replace(residual, cells=Cells(0 * values, (1 + NOISE_FLOOR) * residual.noise, 0 * patterns, 0 * fractions))

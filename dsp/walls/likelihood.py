@@ -16,8 +16,8 @@ from numpy import float32, uint64
 from numpy.typing import NDArray
 
 from wallsense.base.arrays import Complexes, Floats, Integers
-from wallsense.dsp.echoes import AMPLITUDE, EMISSION, FLIGHT, STEEPNESS
 from wallsense.dsp.jit import compiled
+from wallsense.dsp.walls.planes import Rays
 
 FRAMES = 8  # the length of a pulse in each band
 LEAD_FRAMES = 2  # how many of those frames come before the pulse's arrival
@@ -33,10 +33,15 @@ BATCH = 16  # reflectors at a time: enough for long loops, and few enough for th
 # A ray that carries sound, with all that is the same in every band.
 _AUDIBLE_RAY = np.dtype(
     [
-        *((name, np.float64) for name in ("flight", "amplitude", "steepness")),
+        ("flight", np.float64),
+        ("amplitude", np.float64),
+        ("steepness", np.float64),
         ("blend", np.float64),  # how far the ray lies from the calibrated angle below it towards the one above
-        *((name, np.uint32) for name in ("row_below", "row_above")),  # of those angles' pulses, in a band's table
-        *((name, np.uint32) for name in ("path", "way", "microphone")),
+        ("row_below", np.uint32),  # where the pulses of those two angles begin in a band's table
+        ("row_above", np.uint32),
+        ("path", np.uint32),
+        ("way", np.uint32),
+        ("microphone", np.uint32),
     ],
     align=True,
 )
@@ -78,7 +83,7 @@ def power(values: Complexes) -> Floats:
 
 @compiled
 def likelihoods(
-    bands: Bands, pulses: Complexes, cells: Cells, rays: Floats, gains: Floats, options: Floats, planted: bool
+    bands: Bands, pulses: Complexes, cells: Cells, rays: Rays, gains: Floats, options: Floats, planted: bool
 ) -> Floats:
     """The likelihood ratios [reflectors, bands, options] of reflectors, each taken by itself.
 
@@ -101,7 +106,7 @@ def likelihoods(
 
 
 @compiled
-def subtract(bands: Bands, pulses: Complexes, cells: Cells, rays: Floats, gains: Floats, reflectances: Floats) -> None:
+def subtract(bands: Bands, pulses: Complexes, cells: Cells, rays: Rays, gains: Floats, reflectances: Floats) -> None:
     """Subtract one reflector from `cells`, in place, and add the error of its model to their floor.
 
     `reflectances` is [air or table, bands]. The other arguments are those of `likelihoods`.
@@ -119,23 +124,23 @@ def subtract(bands: Bands, pulses: Complexes, cells: Cells, rays: Floats, gains:
 
 
 @compiled
-def _audible_rays(rays: Floats, pulses: Complexes) -> tuple[NDArray[Any], NDArray[uint64]]:
+def _audible_rays(rays: Rays, pulses: Complexes) -> tuple[NDArray[Any], NDArray[uint64]]:
     """The rays that carry sound, in one list, and the index [reflectors + 1] of each reflector's first."""
-    reflectors, paths, ways, microphones = rays.shape[:4]
+    reflectors, paths, ways, microphones = rays.shape
     angles, capsules = pulses.shape[1:3]
     audible = np.empty(reflectors * paths * ways * microphones, _AUDIBLE_RAY)
     first_rays, count = np.zeros(reflectors + 1, uint64), 0
     for reflector in range(reflectors):
         for path, way, microphone in np.ndindex(paths, ways, microphones):
             ray = rays[reflector, path, way, microphone]
-            if ray[AMPLITUDE] == 0:
+            if ray["amplitude"] == 0:
                 continue
-            place = (ray[EMISSION] - np.floor(ray[EMISSION])) * angles
+            place = (ray["emission"] - np.floor(ray["emission"])) * angles
             below = min(int(place), angles - 1)
             above = below + 1 if below + 1 < angles else 0
             capsule = microphone if capsules > 1 else 0
             entry = audible[count]
-            entry.flight, entry.amplitude, entry.steepness = ray[FLIGHT], ray[AMPLITUDE], ray[STEEPNESS]
+            entry.flight, entry.amplitude, entry.steepness = ray["flight"], ray["amplitude"], ray["steepness"]
             entry.blend = place - below
             entry.row_below = (below * capsules + capsule) * (PHASES + 1)
             entry.row_above = (above * capsules + capsule) * (PHASES + 1)

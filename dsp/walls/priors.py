@@ -1,4 +1,10 @@
-"""What walls and objects are expected to reflect in each band: the priors under which their evidence is averaged."""
+"""What is believed before a take is heard: where reflectors are likely to be, and how much they reflect.
+
+The chance of a reflector in a given place is stated in log odds, which are added to its log likelihood ratio.
+
+A reflector's reflectance is unknown, and differs from band to band. So its likelihood is worked out for a list of
+reflectances, and then averaged over the materials that it may be made of.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -9,11 +15,29 @@ import numpy as np
 from wallsense.base.arrays import Floats
 from wallsense.dsp.jit import compiled
 
+# The log odds of each kind of reflector, in any one place.
+WALL_LOG_ODDS = -8.0
+SQUARE_WALL_LOG_ODDS = -3.5  # for a wall that is square to one already found, as most walls are
+PARALLEL_LOG_ODDS = -2.0  # added if the two are parallel: speakers stand in corners more often than between walls
+SQUARE_SD_RAD = 0.04  # the standard deviation of a square corner's angle
+OBJECT_LOG_ODDS = -7.0  # for an object next to the speaker
+OBJECT_REACH_M = 0.4  # within this distance, a kettle can return as much as a wall
+TABLE_LOG_ODDS = -3.0
+SHELF_LOG_ODDS = -6.0
+STEEP_ECHO_LOG_ODDS = -12.0  # low, because in clutter the ℓ1 fit finds steep echoes that are parts of a wall's
+
+NO_CORNER_LOG_ODDS = -2.0  # that a wall's corners return nothing, as where a door takes the corner's place
+RIVAL_CABINET_LOG_ODDS = -3.0  # for a modelled cabinet or length of pulse other than the likeliest
+# Offsets the bias of taking the best of many candidates. In furnished homes, half the walls that just overcome it
+# are true.
+SELECTION_LOG_ODDS = -3.0
+TEMPERING = 1.7  # neighbouring cells share their clutter, so log odds overstate the evidence by about this factor
+
 
 class Material(NamedTuple):
-    share: float  # of all walls, or of all objects
+    probability: float  # among the materials of its list
     reflectances: tuple[float, ...]  # of pressure, in the bands from 300 Hz to 7.5 kHz
-    spread: float  # the standard deviation of their logarithm
+    log_sd: float  # the standard deviation of their logarithms
 
 
 WALLS = (
@@ -21,7 +45,7 @@ WALLS = (
     Material(0.09, (0.7, 0.7, 0.6, 0.45, 0.3, 0.2), 0.3),  # behind a curtain or books
     Material(0.08, (0.5, 0.5, 0.5, 0.5, 0.5, 0.5), 0.25),  # absorbent, or partly hidden
 )
-# Under a wrong directivity, a wall may get far less treble than was expected, or far more.
+# If the directivity is wrong, a wall may get far less treble than was expected, or far more.
 WALLS_OF_UNKNOWN_DIRECTIVITY = (
     Material(0.6, (0.8, 0.8, 0.7, 0.7, 0.7, 0.7), 0.5),
     Material(0.4, (0.7, 0.6, 0.45, 0.3, 0.2, 0.15), 0.6),
@@ -29,79 +53,107 @@ WALLS_OF_UNKNOWN_DIRECTIVITY = (
 TABLES = (Material(1.0, (0.9, 0.9, 0.9, 0.9, 0.8, 0.8), 0.35),)
 OVERHEAD = (Material(0.7, (0.85, 0.85, 0.8, 0.75, 0.7, 0.6), 0.4), Material(0.3, (0.3, 0.3, 0.3, 0.3, 0.3, 0.3), 0.8))
 OBJECTS = (
-    Material(0.6, (0.02, 0.05, 0.1, 0.15, 0.15, 0.15), 0.8),  # a mug or a vase: too small for the bass
+    Material(0.6, (0.02, 0.05, 0.1, 0.15, 0.15, 0.15), 0.8),  # a mug or a vase, which is too small for the bass
     Material(0.4, (0.1, 0.2, 0.35, 0.45, 0.5, 0.5), 0.5),  # a kettle, a frame or the edge of a screen
 )
-REFLECTANCES = np.array([0.0, 0.1, 0.2, 0.33, 0.48, 0.66, 0.85, 1.1])  # that are tried
-TABLE_SHARES = (0.0, 0.5, 1.0)  # of an echo that comes again by way of the table
-ON_THE_TABLE, PAST_ITS_EDGE = (0.1, 0.4, 0.5), (0.75, 0.2, 0.05)  # how likely each share is, by where the ray lands
-MISMATCH = 0.03  # the odds that the model is wrong in a band, and the echo unlike it there
-OBJECT_REACH_M = 0.4  # within which a kettle can return as much as a wall
-TABLE_REACH_M = 0.8  # the table is as likely as not to carry the echo of a wall this far off
+REFLECTANCES = np.array([0.0, 0.1, 0.2, 0.33, 0.48, 0.66, 0.85, 1.1])  # the values that are tried in each band
+MISMATCH_PROBABILITY = 0.03  # that the model is wrong in a band, so that the echo there is nothing like it
+
+# The fractions of an echo that may come a second time, by way of the table. Their probabilities depend on whether
+# the ray lands on the table or past its edge, and those two are equally likely for a wall at TABLE_REACH_M.
+TABLE_FRACTIONS = (0.0, 0.5, 1.0)
+ON_THE_TABLE, PAST_ITS_EDGE = (0.1, 0.4, 0.5), (0.75, 0.2, 0.05)
+TABLE_REACH_M = 0.8
+
+
+def probability(log_odds: float) -> float:
+    """The probability that log odds stand for, once they are tempered."""
+    return 0.5 + 0.5 * float(np.tanh(log_odds / TEMPERING / 2))
+
+
+def wall_log_odds(planes: Floats, walls: Floats) -> Floats:
+    """[planes]: the log odds of a wall on each of the planes, given the walls that were found already."""
+    turns = planes[:, 1:] - walls[:, 1]
+    off_square = np.sin(2 * turns) / 2 / SQUARE_SD_RAD
+    square = SQUARE_WALL_LOG_ODDS - 0.5 * off_square**2 + PARALLEL_LOG_ODDS * np.cos(turns) ** 2
+    log_odds: Floats = np.logaddexp(WALL_LOG_ODDS, square.max(1, initial=-np.inf))
+    return log_odds
+
+
+def object_log_odds(distances_m: Floats) -> Floats:
+    """The log odds of an object at each distance. The further off it is, the larger it must be to return as much."""
+    log_odds: Floats = OBJECT_LOG_ODDS - 2.5 * np.log1p((distances_m / OBJECT_REACH_M) ** 2)
+    return log_odds
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Priors:
-    options: Floats  # [2, options]: the reflectances that are tried, in the air and by way of the table
-    weights: Floats  # [materials, on the table or past its edge, bands, options], each summing to 1 over the options
-    shares: Floats  # [wall or object, materials]
+class ReflectancePrior:
+    """The reflectances to try, and how probable each is for each material."""
+
+    options: Floats  # [air or table, options]
+    option_probabilities: Floats  # [materials, on the table or past its edge, bands, options]
+    material_probabilities: Floats  # [plane or object, materials]
 
     def log_ratios(self, ratios: Floats, distances_m: Floats) -> Floats:
-        """[wall or object, count]: likelihood ratios [count, bands, options], averaged over all that each may be."""
-        return _average(ratios, self.weights, self.shares, np.ascontiguousarray(distances_m))
+        """Average likelihood ratios [reflectors, bands, options]. Returns their logs [plane or object, reflectors]."""
+        distances_m = np.ascontiguousarray(distances_m)
+        return _average(ratios, self.option_probabilities, self.material_probabilities, distances_m)
 
-    @staticmethod
-    def object_odds(distances_m: Floats) -> Floats:
-        """Log odds, beside those of an object at hand: further off, it has to be ever larger to return as much."""
-        odds: Floats = -2.5 * np.log1p((distances_m / OBJECT_REACH_M) ** 2)
-        return odds
-
-    def estimate(self, ratios: Floats) -> Floats:
-        """The mean reflectances [2, bands] of a wall with these likelihood ratios [bands, options]."""
-        joint = self.weights * ratios.astype(np.float64)
-        totals = joint.sum(-1, keepdims=True) + 1e-300
-        chances = self.shares[0, :, None] * totals.prod(2)[..., 0] + 1e-300
-        means: Floats = self.options @ np.einsum("me,mebo->ob", chances / chances.sum(), joint / totals)
+    def mean_reflectances(self, ratios: Floats) -> Floats:
+        """The posterior mean reflectances [air or table, bands] of a plane with likelihood ratios [bands, options]."""
+        joint = self.option_probabilities * ratios.astype(np.float64)
+        by_band = joint.sum(-1, keepdims=True) + 1e-300
+        by_material = self.material_probabilities[0, :, None] * by_band.prod(2)[..., 0] + 1e-300
+        means: Floats = self.options @ np.einsum("me,mebo->ob", by_material / by_material.sum(), joint / by_band)
         return means
 
 
+@cache
+def wall_materials(directivity_uncertainty: float) -> tuple[Material, ...]:
+    """The materials that walls seem to have, under a directivity that is wrong with this probability."""
+    mixture = ((1 - directivity_uncertainty, WALLS), (directivity_uncertainty, WALLS_OF_UNKNOWN_DIRECTIVITY))
+    return tuple(
+        material._replace(probability=weight * material.probability)
+        for weight, materials in mixture
+        if weight
+        for material in materials
+    )
+
+
+@cache
+def reflectance_prior(plane_materials: tuple[Material, ...], has_table: bool) -> ReflectancePrior:
+    """The prior for a plane of these materials, and for an object in its place."""
+    materials = (*plane_materials, *OBJECTS)
+    means = np.log([material.reflectances for material in materials])[..., None]
+    deviations = np.array([material.log_sd for material in materials])[:, None, None]
+    logs = np.log(np.maximum(REFLECTANCES, REFLECTANCES[1] / 2))
+    widths = np.append(1, np.gradient(logs[1:]))  # the range of logarithms that each value stands for
+    in_air = np.exp(-0.5 * ((logs - means) / deviations) ** 2) * widths
+    in_air *= (1 - MISMATCH_PROBABILITY) / in_air.sum(-1, keepdims=True)
+    in_air[..., 0] += MISMATCH_PROBABILITY
+
+    fractions = TABLE_FRACTIONS if has_table else (0.0,)
+    by_table = (ON_THE_TABLE, PAST_ITS_EDGE) if has_table else ((1.0,), (1.0,))
+    is_plane = np.arange(len(materials)) < len(plane_materials)
+    return ReflectancePrior(
+        options=np.stack([np.tile(REFLECTANCES, len(fractions)), np.outer(fractions, REFLECTANCES).ravel()]),
+        option_probabilities=np.einsum("mbr,ef->mebfr", in_air, by_table).reshape(len(materials), 2, len(means[0]), -1),
+        material_probabilities=np.array([is_plane, ~is_plane]) * [material.probability for material in materials],
+    )
+
+
 @compiled
-def _average(ratios: Floats, weights: Floats, shares: Floats, distances_m: Floats) -> Floats:
-    """A material has any of its reflectances in each band, whatever it has in the others."""
+def _average(ratios: Floats, of_options: Floats, of_materials: Floats, distances_m: Floats) -> Floats:
+    """`ReflectancePrior.log_ratios`. Given the material, the bands' reflectances are independent of one another."""
     totals: Floats = np.full((2, len(ratios)), 1e-300)
-    for index, material, past_edge in np.ndindex(len(ratios), len(weights), 2):
-        on_table = 1 / (1 + (distances_m[index] / TABLE_REACH_M) ** 2)
+    for reflector, material, past_edge in np.ndindex(len(ratios), len(of_options), 2):
+        on_table = 1 / (1 + (distances_m[reflector] / TABLE_REACH_M) ** 2)
         joint = 1 - on_table if past_edge else on_table
         for band in range(ratios.shape[1]):
             mean = 0.0
             for option in range(np.uint64(ratios.shape[2])):
-                mean += weights[material, past_edge, band, option] * ratios[index, band, option]
+                mean += of_options[material, past_edge, band, option] * ratios[reflector, band, option]
             joint *= mean
-        totals[0, index] += shares[0, material] * joint
-        totals[1, index] += shares[1, material] * joint
+        totals[0, reflector] += of_materials[0, material] * joint
+        totals[1, reflector] += of_materials[1, material] * joint
     return np.log(totals)
-
-
-@cache
-def wall_materials(doubt: float) -> tuple[Material, ...]:
-    """For a directivity that is wrong with this chance."""
-    kinds = ((1 - doubt, WALLS), (doubt, WALLS_OF_UNKNOWN_DIRECTIVITY))
-    return tuple(one._replace(share=share * one.share) for share, materials in kinds for one in materials if share)
-
-
-@cache
-def priors_for(walls: tuple[Material, ...], has_table: bool) -> Priors:
-    gains, every = REFLECTANCES, (*walls, *OBJECTS)
-    means = np.log([material.reflectances for material in every])[..., None]
-    spreads = np.array([material.spread for material in every])[:, None, None]
-    in_air = np.exp(-0.5 * ((np.log(np.maximum(gains, gains[1] / 2)) - means) / spreads) ** 2)
-    in_air *= np.append(1, np.gradient(np.log(gains[1:])))  # the stretch that each stands for
-    in_air *= (1 - MISMATCH) / in_air.sum(-1, keepdims=True)
-    in_air[..., 0] += MISMATCH
-    tried, by_table = (TABLE_SHARES, (ON_THE_TABLE, PAST_ITS_EDGE)) if has_table else ((0.0,), ((1.0,), (1.0,)))
-    is_wall = np.arange(len(every)) < len(walls)
-    return Priors(
-        options=np.stack([np.tile(gains, len(tried)), np.outer(tried, gains).ravel()]),
-        weights=np.einsum("mbr,es->mebsr", in_air, by_table).reshape(len(every), 2, means.shape[1], -1),
-        shares=np.array([is_wall, ~is_wall]) * [material.share for material in every],
-    )

@@ -1,262 +1,209 @@
-"""Upright planes as rows of (distance in metres, azimuth in radians), and the geometry among them.
+"""Search for the set of walls that explains the responses best.
 
-The odds of one more wall: its evidence, less what speaks against a wall in any one place.
-
-Take each wall of an explanation to the peak of its likelihood, and say how sure and how exact it is.
-
-Search for the set of walls that explains a take best.
-
-An explanation grows from one wall by whichever other adds most. Each brings its paths by the table and round its
-corners with those before it, and has to beat both an object in its place and nothing at all.
+An explanation grows from one wall, by adding whichever other wall raises its log odds most. Each new wall brings its
+paths by the table and round its corners with the earlier ones. It must beat both an object in its place and no
+reflector at all. Explanations are grown from a few first walls. The best is then refined: each of its walls is moved
+to the peak of its likelihood, whose curvature gives the wall's standard deviations.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
-from itertools import accumulate
-from typing import NamedTuple
 
 import numpy as np
 
-from wallsense.base.arrays import Booleans, Floats
-from wallsense.dsp.echoes import Layout
-from wallsense.dsp.report import Wall
-from wallsense.dsp.walls.evidence import Evidence
+from wallsense.base.arrays import Floats
+from wallsense.dsp.walls import priors
+from wallsense.dsp.walls.evidence import Candidates, Evidence
+from wallsense.dsp.walls.planes import GRID_STEP, coincide, grid, lie_behind
 
-COARSE_BANDS = 4  # up to 2.5 kHz, in which a grid is scanned
-STEP = np.array([0.016, np.radians(20)])  # of that grid: a wall between two steps still shows at both
-HIDING_M, HIDING_RAD = 0.03, 0.05  # the errors allowed for, in asking whether a point lies on a wall
-HIDING_SHARE = 0.2  # of that wall's distance, at most: a second wall beside a very near one must stay in view
-FACE_M = 0.06  # beside a plane's foot, up to an obtuse corner: two planes with less are one wall, badly fitted
+COARSE_BANDS = 4  # a grid is scanned in the bands up to 2.5 kHz
+SHORTLIST = 6  # how many of the proposed planes are looked at closely
+FIRST_WALLS = 2  # from how many of those an explanation is grown
+NEXT_WALLS = 2  # how many candidates are looked at closely for each further wall
+MAX_WALLS = 5
+BOUNCE_HEIGHTS_M = (0.3, 1.8)  # the range of distances to a floor or ceiling by way of which a wall may be heard
 
-
-def planes_from(walls: Sequence[Wall]) -> Floats:
-    return np.reshape([(wall.distance_m, np.radians(wall.azimuth_deg)) for wall in walls], (-1, 2))
-
-
-def planes_of(images_m: Floats, layout: Layout) -> Floats:
-    """[images, ways, 2]: the wall that would send an echo from as far off: through the air, and by way of any table."""
-    source, height = complex(*layout.loudspeaker_m[:2]), layout.loudspeaker_m[2]
-    heights = np.array([height, -2 * layout.table_m - height] if layout.table_m else [height])
-    across = np.sqrt(np.maximum(np.sum(images_m**2, 1, keepdims=True) - heights**2, 0))
-    images = across * np.exp(1j * np.arctan2(images_m[:, 1:2], images_m[:, :1]))
-    azimuths = np.angle(images - source)
-    return np.stack([((images + source) / 2 * np.exp(-1j * azimuths)).real, azimuths], -1)
-
-
-def grid(distances_m: Floats, azimuths_rad: Floats) -> Floats:
-    return np.stack(np.meshgrid(distances_m, azimuths_rad, indexing="ij"), -1).reshape(-1, 2)
-
-
-def hidden(planes: Floats, walls: Floats) -> Booleans:
-    """[planes, walls]: whether the foot of a plane lies on or behind a wall, as that of every further bounce does."""
-    turns = planes[:, 1:] - walls[:, 1]
-    slack = np.minimum(HIDING_M + HIDING_RAD * planes[:, :1] * np.abs(np.sin(turns)), HIDING_SHARE * walls[:, 0])
-    slack += FACE_M * np.abs(np.sin(turns)) * np.cos(turns)
-    behind: Booleans = planes[:, :1] * np.cos(turns) > walls[:, 0] - slack
-    return behind
-
-
-def alike(planes: Floats, others: Floats) -> Booleans:
-    """[planes, others]: whether two are so close that they are one wall."""
-    near = np.abs(planes[:, :1] - others[:, 0]) < 1.1 * STEP[0]
-    same: Booleans = near & (np.cos(planes[:, 1:] - others[:, 1]) > np.cos(1.1 * STEP[1]))
-    return same
-
-
-def peaks(planes: Floats, values: Floats, count: int) -> Floats:
-    """The best few that are distinct, best first."""
-    kept: list[int] = []
-    order = np.argsort(-values)[: 16 * count]
-    while len(order) and len(kept) < count:
-        kept.append(order[0])
-        order = order[~alike(planes[order], planes[order[:1]])[:, 0]]
-    return planes[kept]
-
-
-# Log odds against a reflector in any one place, before the take is heard. Most walls are square to one another.
-WALL_COST, SQUARE_COST, OBJECT_COST = 8.0, 3.5, 7.0
-MIMIC_COST = 3.0  # the best of a search is flattered: in furnished homes, half the walls with these log odds are true
-TEMPERING = 1.7  # neighbouring cells share their clutter, so log odds overstate the evidence by about this factor
-FACING_COST = 2.0  # on top, for a parallel one: speakers stand in corners more often than between two walls
-SQUARE_SD_RAD = 0.04
+# A point and its eight neighbours, in steps of distance and azimuth, and the same without the diagonal ones.
 STENCIL = grid(np.array([0.0, -1.0, 1.0]), np.array([0.0, -1.0, 1.0]))
 CROSS = STENCIL[(STENCIL == 0).any(1)]
-
-
-class Weighed(NamedTuple):
-    """Log odds for one more wall on each of some planes."""
-
-    planes: Floats
-    over_nothing: Floats
-    over_all: Floats  # over nothing or an object
-
-    @property
-    def gains(self) -> Floats:
-        """What each adds to an explanation. One that is likelier an object adds nothing, however well it fits."""
-        return np.where(self.over_all > 0, self.over_nothing, self.over_all)
-
-
-def confidence(log_odds: float) -> float:
-    return 0.5 + 0.5 * float(np.tanh(log_odds / TEMPERING / 2))
-
-
-def weigh(left: Evidence, planes: Floats, bands: int | None = None) -> Weighed:
-    wall, thing = left.weigh(planes, bands)
-    turns = planes[:, 1:] - left.planes[:, 1]
-    square = -SQUARE_COST - 0.5 * (np.sin(2 * turns) / 2 / SQUARE_SD_RAD) ** 2 - FACING_COST * np.cos(turns) ** 2
-    over_nothing = wall + np.logaddexp(-WALL_COST, square.max(1, initial=-np.inf))
-    return Weighed(planes, over_nothing, over_nothing - np.logaddexp(0, thing - OBJECT_COST))
-
-
-def climb(left: Evidence, planes: Floats, scales: Sequence[float]) -> Weighed:
-    """Move each plane to the likeliest of its neighbours, at each of these shares of a step in turn."""
-    for scale in scales:
-        tried = weigh(left, left.moved(planes[:, None], scale * CROSS * STEP).reshape(-1, 2))
-        best = len(CROSS) * np.arange(len(planes)) + tried.over_nothing.reshape(-1, len(CROSS)).argmax(1)
-        planes = tried.planes[best]
-    return Weighed(planes, tried.over_nothing[best], tried.over_all[best])
-
-
-FINE_STEP = STEP / 8
-FLATTEST = 0.25  # the least curvature of a peak, in fine steps: it bounds a step, and a deviation
+# Turns values on the stencil into the gradient (two terms), the Hessian (three) and the height of a paraboloid.
 TO_PARABOLOID = np.linalg.pinv([(x, y, x * x / 2, x * y, y * y / 2, 1) for x, y in STENCIL])
+FINE_STEP = GRID_STEP / 8
+MIN_CURVATURE = 0.25  # of a peak, in log odds per fine step squared. It limits both a move and a standard deviation
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Finding:
-    """One wall of an explanation."""
-
+class FoundWall:
     plane: Floats  # [2]
-    deviations: Floats  # [2], from the curvature of its likelihood
+    deviations: Floats  # [2]: the standard deviations of its distance and azimuth, in metres and radians
     reflectance: float
-    log_odds: float  # given the others
+    log_odds: float  # that it is a wall, given the other walls
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Explanation:
-    findings: tuple[Finding, ...]  # nearest first
-    left: Evidence  # what they leave of the take
+    walls: tuple[FoundWall, ...]  # nearest first
+    remainder: Evidence  # with all of them subtracted
     log_odds: float  # against no wall at all
 
 
-def refine(take: Evidence, planes: Floats) -> Explanation:
-    """Refine each wall with the others in place, and keep those that still hold."""
-    (planes, turn_sd), findings = _turn(take, planes), []
+def search_walls(evidence: Evidence, proposed: Floats, near_grid: Floats, distances_m: Floats) -> Explanation:
+    """The best explanation that begins with a proposed wall or a near one.
+
+    Args:
+        proposed: The planes that the single echoes suggest.
+        near_grid: Planes close to the cabinet, where paths overlap and no single echo need fit a wall.
+        distances_m: The distances at which a wall is sought square to the first.
+    """
+    near = _climb(evidence, _scan(evidence, near_grid, SHORTLIST), (0.5,)).planes
+    starts = np.vstack([proposed, near])
+    shortlist = _climb(evidence, _best_distinct(starts, evidence.weigh(starts).scores, SHORTLIST), (0.25,))
+    candidates = np.vstack([shortlist.planes, proposed])
+    explanations = [(0.0, evidence.planes)]
+    for first in _first_walls(shortlist):
+        if not any(coincide(first[None], planes).any() for _, planes in explanations):
+            explanations += _grow(evidence, first, candidates, distances_m)
+    _, best = max(explanations, key=lambda explanation: explanation[0])
+    return _refine(evidence, _prefer_nearer(evidence, best, candidates))
+
+
+def _first_walls(shortlist: Candidates) -> Floats:
+    """The best planes, and also the best that lie behind no other: a corner's echo may be clearer than its walls'."""
+    planes, scores = shortlist.planes, shortlist.scores
+    behind = lie_behind(planes, planes) & ~coincide(planes, planes)
+    in_view = ~behind[:, shortlist.over_nothing > 0].any(1)
+    return np.vstack(
+        [_best_distinct(planes, scores, FIRST_WALLS), _best_distinct(planes[in_view], scores[in_view], FIRST_WALLS)]
+    )
+
+
+def _grow(evidence: Evidence, plane: Floats, candidates: Floats, distances_m: Floats) -> Iterator[tuple[float, Floats]]:
+    """Yield the log odds and the planes of ever larger explanations that begin with `plane`.
+
+    The first wall may be unlikely by itself: in a corner, it is the two walls together that explain the responses.
+    """
+    first = _climb(evidence, plane[None], (0.125,))
+    if first.over_nothing[0] < priors.SQUARE_WALL_LOG_ODDS:
+        return
+    log_odds, evidence = float(first.scores[0]), evidence.subtract_wall(first.planes[0])
+    square = grid(distances_m, first.planes[0, 1] + np.array([-np.pi / 2, np.pi / 2]))
+    candidates = np.vstack([candidates, _climb(evidence, _scan(evidence, square, NEXT_WALLS), (0.5,)).planes])
+    while True:
+        yield log_odds, evidence.planes
+        in_conflict = lie_behind(candidates, evidence.planes).any(1) | lie_behind(evidence.planes, candidates).any(0)
+        weighed = evidence.weigh(candidates[~in_conflict])
+        plausible = weighed.over_nothing > priors.WALL_LOG_ODDS
+        candidates = weighed.planes[plausible]
+        if not len(candidates) or len(evidence.planes) == MAX_WALLS:
+            return
+        tried = _climb(evidence, _best_distinct(candidates, weighed.scores[plausible], NEXT_WALLS), (0.25, 0.125))
+        best = int(np.argmax(tried.scores))
+        if tried.scores[best] < 0:
+            return
+        log_odds, evidence = log_odds + float(tried.scores[best]), evidence.subtract_wall(tried.planes[best])
+
+
+def _prefer_nearer(evidence: Evidence, planes: Floats, candidates: Floats) -> Floats:
+    """Replace each wall by one in front of it, if that is heard too. A wall's floor bounce mimics a wall behind it."""
+    planes = planes.copy()
+    for index, (distance_m, azimuth_rad) in enumerate(planes):
+        parallel = np.cos(candidates[:, 1] - azimuth_rad) > np.cos(GRID_STEP[1])
+        heights_m = np.sqrt(np.maximum(distance_m**2 - candidates[:, 0] ** 2, 0))
+        may_bounce = (heights_m > BOUNCE_HEIGHTS_M[0]) & (heights_m < BOUNCE_HEIGHTS_M[1])
+        nearer = candidates[parallel & may_bounce & ~lie_behind(candidates, np.delete(planes, index, 0)).any(1)]
+        if len(nearer):
+            remainder = _subtract_all(evidence, planes)
+            best = _best_distinct(nearer, remainder.weigh(nearer).scores, NEXT_WALLS)
+            tried = _climb(remainder, best, (0.25, 0.125))
+            # The prior favours it for being parallel to the wall behind it. That proves nothing, so more is asked.
+            if tried.over_all.max() + priors.SQUARE_WALL_LOG_ODDS > 0:
+                planes[index] = tried.planes[np.argmax(tried.scores)]
+    return planes
+
+
+def _refine(evidence: Evidence, planes: Floats) -> Explanation:
+    """Refine each wall with the others subtracted, and keep those that are still likelier than not."""
+    planes, turn_sd_rad = _turn_together(evidence, planes)
+    walls = []
     for index in range(len(planes)):
-        findings.append(_refine_one(reduce(Evidence.without, np.delete(planes, index, 0), take), planes[index]))
-        planes[index] = findings[-1].plane
-        findings[-1].deviations[1] = max(findings[-1].deviations[1], turn_sd)
-    kept = sorted((found for found in findings if found.log_odds > 0), key=lambda found: float(found.plane[0]))
-    planes = np.reshape([found.plane for found in kept], (-1, 2))
-    return Explanation(tuple(kept), reduce(Evidence.without, planes, take), _total(take, planes))
+        wall = _refine_wall(_subtract_all(evidence, np.delete(planes, index, 0)), planes[index])
+        wall.deviations[1] = max(wall.deviations[1], turn_sd_rad)
+        planes[index] = wall.plane
+        walls.append(wall)
+    kept = sorted((wall for wall in walls if wall.log_odds > 0), key=lambda wall: float(wall.plane[0]))
+    planes = np.reshape([wall.plane for wall in kept], (-1, 2))
+    return Explanation(tuple(kept), _subtract_all(evidence, planes), _joint_log_odds(evidence, planes))
 
 
-def _turn(take: Evidence, planes: Floats) -> tuple[Floats, float]:
-    """Turn all walls together, as their corners let none turn alone. Also gives the deviation of that turn."""
+def _turn_together(evidence: Evidence, planes: Floats) -> tuple[Floats, float]:
+    """Turn all walls by one angle, since their corners let none turn alone.
+
+    Returns the new planes, and the standard deviation of that angle in radians.
+    """
     if len(planes) < 2:
         return planes.copy(), 0.0
 
     @cache
-    def totals(steps: int) -> float:
-        return _total(take, take.moved(planes, steps * FINE_STEP * [0, 1]))
+    def log_odds(steps: int) -> float:
+        return _joint_log_odds(evidence, evidence.moved(planes, steps * FINE_STEP * [0, 1]))
 
     best = 0
-    while (better := max(best, best - 1, best + 1, key=totals)) != best:
-        best = better
-    curvature = max(2 * totals(best) - totals(best - 1) - totals(best + 1), FLATTEST)
-    top = best + (totals(best + 1) - totals(best - 1)) / 2 / curvature
-    return take.moved(planes, top * FINE_STEP * [0, 1]), float(FINE_STEP[1] / np.sqrt(curvature))
+    while max(log_odds(best - 1), log_odds(best + 1)) > log_odds(best):
+        best = max(best - 1, best + 1, key=log_odds)
+    curvature = max(2 * log_odds(best) - log_odds(best - 1) - log_odds(best + 1), MIN_CURVATURE)
+    peak = best + (log_odds(best + 1) - log_odds(best - 1)) / 2 / curvature
+    return evidence.moved(planes, peak * FINE_STEP * [0, 1]), float(FINE_STEP[1] / np.sqrt(curvature))
 
 
-def _total(take: Evidence, planes: Floats) -> float:
-    lefts = accumulate(planes[:-1], Evidence.without, initial=take)
-    return sum(float(weigh(left, plane[None]).over_nothing[0]) for left, plane in zip(lefts, planes, strict=False))
-
-
-def _refine_one(left: Evidence, plane: Floats) -> Finding:
-    """Take a wall to the top of its peak, which a paraboloid through nine points describes."""
-    plane = climb(left, plane[None], (0.25, 0.25)).planes[0]
-    fitted = TO_PARABOLOID @ weigh(left, left.moved(plane, STENCIL * FINE_STEP)).over_nothing
-    curvatures, axes = np.linalg.eigh(-fitted[[[2, 3], [3, 4]]])
-    covariance = axes / np.maximum(curvatures, FLATTEST) @ axes.T
-    plane = left.moved(plane, np.clip(covariance @ fitted[:2], -1, 1) * FINE_STEP)
+def _refine_wall(evidence: Evidence, plane: Floats) -> FoundWall:
+    """Move a wall to the top of its peak, which a paraboloid through nine points describes."""
+    plane = _climb(evidence, plane[None], (0.25, 0.25)).planes[0]
+    paraboloid = TO_PARABOLOID @ evidence.weigh(evidence.moved(plane, STENCIL * FINE_STEP)).over_nothing
+    gradient, hessian = paraboloid[:2], paraboloid[[[2, 3], [3, 4]]]
+    curvatures, axes = np.linalg.eigh(-hessian)
+    covariance = axes / np.maximum(curvatures, MIN_CURVATURE) @ axes.T
+    plane = evidence.moved(plane, np.clip(covariance @ gradient, -1, 1) * FINE_STEP)
     deviations = np.sqrt(covariance.diagonal()) * FINE_STEP
-    deviations[0] = np.hypot(deviations[0], left.moved(plane, deviations * [0, 1])[0] - plane[0])
-    return Finding(plane, deviations, left.reflectance(plane), float(weigh(left, plane[None]).over_all[0]) - MIMIC_COST)
+    # An error of azimuth moves the distance too.
+    deviations[0] = np.hypot(deviations[0], evidence.moved(plane, deviations * [0, 1])[0] - plane[0])
+    log_odds = float(evidence.weigh(plane[None]).over_all[0]) + priors.SELECTION_LOG_ODDS
+    return FoundWall(plane, deviations, evidence.midrange_reflectance(plane), log_odds)
 
 
-SHORTLIST = 6  # of the proposals, that are followed up
-FIRST_WALLS = 2  # from which an explanation is grown
-NEXT_WALLS = 2  # that are followed up at each step
-MAX_WALLS = 5
-HEIGHTS_M = (0.3, 1.8)  # of the floor or the ceiling, by way of which a wall may be heard
-
-
-def find_walls(take: Evidence, heard: Floats, near: Floats, distances_m: Floats) -> Explanation:
-    """The best explanation that begins with a proposed wall.
-
-    Args:
-        heard: The planes of the echoes that the search found.
-        near: A grid of planes, close to the cabinet.
-        distances_m: At which a wall is sought square to the first.
-    """
-    proposed = np.vstack([heard, climb(take, _scan(take, near, SHORTLIST), (0.5,)).planes])
-    shortlist = climb(take, peaks(proposed, weigh(take, proposed).gains, SHORTLIST), (0.25,))
-    candidates = np.vstack([shortlist.planes, heard])
-    explanations = [(0.0, take.planes)]
-    # A corner's echo may be plainer than either wall's, so the best that lie behind no other are tried as well.
-    behind = hidden(shortlist.planes, shortlist.planes) & ~alike(shortlist.planes, shortlist.planes)
-    in_view = ~behind[:, shortlist.over_nothing > 0].any(1)
-    firsts = [peaks(shortlist.planes[some], shortlist.gains[some], FIRST_WALLS) for some in (slice(None), in_view)]
-    for first in np.vstack(firsts):
-        if not any(alike(first[None], planes).any() for _, planes in explanations):
-            explanations += _grow(take, first, candidates, distances_m)
-    best = max(explanations, key=lambda explanation: explanation[0])[1]
-    return refine(take, _in_front(take, best, candidates))
-
-
-def _grow(left: Evidence, plane: Floats, candidates: Floats, distances_m: Floats) -> Iterator[tuple[float, Floats]]:
-    """Ever larger explanations that begin with `plane`, each with its log odds.
-
-    The first wall may be unlikely by itself: in a corner, it is the two together that explain the take.
-    """
-    first = climb(left, plane[None], (0.125,))
-    if first.over_nothing[0] < -SQUARE_COST:
-        return
-    total, left = float(first.gains[0]), left.without(first.planes[0])
-    square = grid(distances_m, left.planes[0, 1] + np.array([-np.pi / 2, np.pi / 2]))
-    candidates = np.vstack([candidates, climb(left, _scan(left, square, NEXT_WALLS), (0.5,)).planes])
-    while True:
-        yield total, left.planes
-        candidates = candidates[~hidden(candidates, left.planes).any(1) & ~hidden(left.planes, candidates).any(0)]
-        weighed = weigh(left, candidates)
-        candidates, gains = (values[weighed.over_nothing > -WALL_COST] for values in (candidates, weighed.gains))
-        if not len(candidates) or len(left.planes) == MAX_WALLS:
-            return
-        tried = climb(left, peaks(candidates, gains, NEXT_WALLS), (0.25, 0.125))
-        best = int(np.argmax(tried.gains))
-        if tried.gains[best] < 0:
-            return
-        total, left = total + float(tried.gains[best]), left.without(tried.planes[best])
-
-
-def _in_front(take: Evidence, planes: Floats, candidates: Floats) -> Floats:
-    """A wall's echo by way of the floor looks like a wall behind it. So one gives way to any that holds in front."""
-    planes = planes.copy()
+def _joint_log_odds(evidence: Evidence, planes: Floats) -> float:
+    """The log odds of all these walls against none: the sum of each one's, given those before it."""
+    total = 0.0
     for index, plane in enumerate(planes):
-        others = np.delete(planes, index, 0)
-        facing = np.cos(candidates[:, 1] - plane[1]) > np.cos(STEP[1])
-        heights_m = np.sqrt(np.maximum(plane[0] ** 2 - candidates[:, 0] ** 2, 0))
-        facing &= (heights_m > HEIGHTS_M[0]) & (heights_m < HEIGHTS_M[1])
-        nearer = candidates[facing & ~hidden(candidates, others).any(1)]
-        if len(nearer):
-            left = reduce(Evidence.without, planes, take)
-            tried = climb(left, peaks(nearer, weigh(left, nearer).gains, NEXT_WALLS), (0.25, 0.125))
-            if tried.over_all.max() > SQUARE_COST:  # it is parallel to the wall behind it, which proves nothing
-                plane[:] = tried.planes[np.argmax(tried.gains)]
-    return planes
+        if index:
+            evidence = evidence.subtract_wall(planes[index - 1])
+        total += float(evidence.weigh(plane[None]).over_nothing[0])
+    return total
 
 
-def _scan(left: Evidence, planes: Floats, count: int) -> Floats:
-    return peaks(planes, weigh(left, planes, COARSE_BANDS).over_nothing, count)
+def _subtract_all(evidence: Evidence, planes: Floats) -> Evidence:
+    return reduce(Evidence.subtract_wall, planes, evidence)
+
+
+def _scan(evidence: Evidence, planes: Floats, count: int) -> Floats:
+    """The best few planes of a grid."""
+    return _best_distinct(planes, evidence.weigh(planes, COARSE_BANDS).over_nothing, count)
+
+
+def _climb(evidence: Evidence, planes: Floats, scales: Sequence[float]) -> Candidates:
+    """Move each plane to the likeliest of its neighbours, once for each of these fractions of a grid step."""
+    for scale in scales:
+        tried = evidence.weigh(evidence.moved(planes[:, None], scale * CROSS * GRID_STEP).reshape(-1, 2))
+        best = len(CROSS) * np.arange(len(planes)) + tried.over_nothing.reshape(-1, len(CROSS)).argmax(1)
+        planes = tried.planes[best]
+    return Candidates(planes, tried.over_nothing[best], tried.over_all[best])
+
+
+def _best_distinct(planes: Floats, scores: Floats, count: int) -> Floats:
+    """Up to `count` planes with the highest scores, best first, of which no two are the same wall."""
+    kept: list[int] = []
+    order = np.argsort(-scores)[: 16 * count]
+    while len(order) and len(kept) < count:
+        kept.append(order[0])
+        order = order[~coincide(planes[order], planes[order[:1]])[:, 0]]
+    return planes[kept]

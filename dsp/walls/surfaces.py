@@ -1,12 +1,12 @@
-"""Tables, floors and ceilings: what the speaker stands on, and echoes from straight below or above it.
+"""The reflectors that are not walls: the table, a shelf, the floor and the ceiling.
 
-What the speaker stands on. A table is part of the direct sound, and repeats the echo of every near wall.
+Each would pass for a wall, or hide one, if it were left in the responses.
 
-A shelf or a cupboard above the speaker. Its corner with the wall behind would pass for a wall on either side.
-
-Echoes from above and below: floor, ceiling, cupboards, and their corners with the walls.
-
-They are no wall's own, but they cover some that are, and in the bass they look like any. So they go first.
+- The table's echo merges with the direct sound, so the two are subtracted together. The table also repeats the echo
+  of every near wall.
+- Steep echoes come from the floor, the ceiling, cupboards, and their corners with the walls. In the bass they look like
+  any wall's echo, so they are subtracted before walls are sought.
+- The corner between a shelf and the wall behind the speaker would pass for a wall to either side.
 """
 
 from dataclasses import dataclass, replace
@@ -16,194 +16,218 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.base.arrays import Booleans, Complexes, Floats
-from wallsense.dsp.echoes import STEEP_LEVEL, Echoes, image_rays, mirror_rays
+from wallsense.dsp.echoes import Echoes
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.report import Surface
 from wallsense.dsp.spectra import SHORT, delay, resized
-from wallsense.dsp.walls.evidence import Evidence, Source
+from wallsense.dsp.walls import priors
+from wallsense.dsp.walls.evidence import Evidence, Residual
 from wallsense.dsp.walls.likelihood import MODEL_ERROR, power
-from wallsense.dsp.walls.priors import OVERHEAD, TABLES, priors_for
-from wallsense.dsp.walls.search import Explanation, confidence, planes_of
+from wallsense.dsp.walls.planes import image_rays, mirror_rays, walls_at_range
+from wallsense.dsp.walls.search import Explanation
 
-DIRECT_ERROR = 0.002  # in power: what temperature and a warm driver change of the direct sound
-NOISE_FLOOR = 0.25  # of the noise, which the cells hold anyway: one that is quieter is so by chance
-CLEARANCES_M = np.arange(0.008, 0.26, 0.004)  # of a table, under the lower of the loudspeaker and the array
-UNSHADED = 1.4  # a table's echo beside the direct sound, distance aside: it leaves the cone at less of a graze
-BARE_REFLECTANCE = 0.95  # of a table that sounds as the calibration's hard one did
-LEVEL_DOUBT = 0.02  # in power: what an uncalibrated table's echo may have added to the direct sound as it was fitted
-EARLY = 96  # samples after the emission, within which a table is heard
-TAIL, TAIL_SAMPLES = 0.3, 32  # a cone rings on from this share of its peak power, which falls by e in so many samples
-TABLE_COST = 3.0  # log odds against a table at any one depth
+# The direct sound.
+DIRECT_ERROR = 0.002  # the fraction of its power that temperature and a warm driver change
+NOISE_FLOOR = 0.25  # of the noise's power. Every cell holds the noise, so one that is quieter than this is so by chance
+LEVEL_ERROR = 0.02  # the fraction of its power that an uncalibrated table's echo may have added when it was fitted
+# A cone rings on after its pulse. The ringing starts at this fraction of the peak's power, and falls by a factor of e
+# in so many samples.
+RINGING_START, RINGING_SAMPLES = 0.3, 32
+
+# The table.
+CLEARANCES_M = np.arange(0.008, 0.26, 0.004)  # the depths to try, below the lower of the loudspeaker and the array
+# How much stronger its echo is than the direct sound would be at that range, as it grazes the cabinet less.
+TABLE_ECHO_GAIN = 1.4
+CALIBRATED_REFLECTANCE = 0.95  # of a table that sounds as the hard one of the calibration did
+TABLE_SAMPLES = 96  # a table is heard within so many samples of the emission
+
+SHELF_HEIGHTS_M = np.arange(0.04, 0.8, 0.008)  # the heights to try, above the array
+# A steep echo with a shorter path may be a wall's own, since the loudspeaker lies below the array.
+MIN_STEEP_RANGE_M = 0.9
+
+# The surfaces that are reported. An image source is straight above or below if it is no further aside than a few
+# degrees of tilt, and a driver that is not quite where the profile says, can explain.
+PLUMB_RAD, PLUMB_M = 0.08, 0.05
+SAME_SURFACE_M = 0.2  # by way of a near wall, a surface's echo has up to this much more path, and is nearly as steep
+MIN_CLEARANCE_M = 0.02  # between a surface and the loudspeaker or the array
+MAX_SURFACES = 3  # table, floor and ceiling
+MIN_REFLECTANCE = 0.25  # a hand-sized object half a metre off returns about 0.15
+MIN_MARGIN = 5.0  # the standard deviations by which an echo must exceed that reflectance
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Standing:
-    source: Source  # less its direct sound, the table's share included. Its layout has the table
+class Support:
+    """What the speaker stands on: a table, or a stand too narrow to echo."""
+
+    residual: Residual  # less the direct sound and the table's echo. Its layout has the table's depth
     reflectance: float = 0.0
-    log_odds: float = 0.0  # against no table
-
-
-def standings(alignment: Alignment, heard: Source) -> tuple[Standing, Standing]:
-    """Two accounts of the direct sound: on a narrow stand, and on the likeliest table, calibrated or not."""
-    templates, bank = alignment.templates, heard.bank
-    direct = bank.analyse_model(templates.direct_path)
-    free = _ringing(_less(heard, direct), np.sqrt(templates.direct_error_power) * direct)
-    if alignment.device.loudspeaker.is_remote:
-        return Standing(free), Standing(free, log_odds=-np.inf)
-    if templates.on_table is not None:
-        on_table = bank.analyse_model(templates.on_table)
-        left, echo = (
-            _ringing(_less(heard, on_table), np.sqrt(templates.direct_error_power) * on_table).cells,
-            on_table - direct,
-        )
-        floor = free.cells.floor + MODEL_ERROR * power(echo)
-        falls = np.log((power(free.cells.residual) + floor) / (power(left.residual) + floor))
-        if (log_odds := float(falls[bank.times < EARLY].sum())) > 0:
-            on_it = replace(free, cells=left, layout=free.layout._replace(table_m=templates.table_m))
-            return Standing(free), Standing(on_it, BARE_REFLECTANCE, log_odds)
-    table = _mirror(free, templates.direct_path)
-    echo = free.cells.residual - table.source.cells.residual  # no model knows just how that gets round the cabinet
-    unknown = echo + np.sqrt(max(templates.direct_error_power, LEVEL_DOUBT)) * direct
-    return Standing(free), replace(table, source=_ringing(table.source, unknown))
-
-
-def _less(heard: Source, direct: Complexes) -> Source:
-    floor = NOISE_FLOOR * heard.noise + DIRECT_ERROR * power(direct)
-    return replace(heard, cells=heard.cells._replace(residual=heard.cells.residual - direct, floor=floor))
-
-
-def _ringing(left: Source, unknown: Complexes) -> Source:
-    """With the `ringing` of its cells: a sound of about this size may remain, and arrives as the direct sound does."""
-    if not unknown.any():
-        return left
-    bands, times, powers = left.bank.cell_bands, left.bank.times, power(unknown)
-    peaks = np.array([first + np.argmax(powers[first:end]) for first, end in pairwise(left.bank.bands.starts)])[bands]
-    patterns, late = unknown[peaks] / np.sqrt(powers[peaks, None] + 1e-30), times - times[peaks]
-    expected = powers + (late > 0) * TAIL * powers[peaks] * np.exp(-np.abs(late) / TAIL_SAMPLES)
-    across = power(left.cells.residual) - np.abs(np.sum(left.cells.residual * patterns.conj(), 1)) ** 2
-    clutter = (np.maximum(across, 0) + left.cells.floor) / (patterns.shape[1] - 1)
-    fractions = (expected / (expected + clutter + 1e-30)).astype(np.float32)
-    by_band = patterns[left.bank.bands.starts[:-1]].astype(np.complex64)
-    return replace(left, cells=left.cells._replace(ringing_patterns=by_band, ringing_fractions=fractions))
-
-
-def _mirror(heard: Source, direct_path: Complexes) -> Standing:
-    """The table under which the loudspeaker's image explains most.
-
-    Its echo creeps up the cabinet and across the array as the direct sound does, so only heights tell them apart.
-    """
-    layout = heard.layout._replace(microphones_m=heard.layout.microphones_m * [0, 0, 1], lags=np.zeros(1))
-    microphones, (x, y, z) = layout.microphones_m, layout.loudspeaker_m
-    radii_m = np.hypot(*heard.layout.microphones_m.T[:2])
-    lengths_m = np.hypot(np.linalg.norm(microphones - layout.loudspeaker_m, axis=1), radii_m.mean())
-    pulses = resized(direct_path * delay(-lengths_m * layout.samples_per_m), SHORT) * (UNSHADED * lengths_m[:, None])
-    depths_m = CLEARANCES_M - min(z, microphones[:, 2].min())
-    images = np.array([x, y, -z]) - np.outer(2 * depths_m, [0, 0, 1])
-    rays = image_rays(layout, images)
-    source = replace(heard, pulses=heard.bank.tabulate(pulses[None]))
-    priors = priors_for(TABLES, False)
-    ratios = source.ratios(rays, priors.options)
-    log_ratios = priors.log_ratios(ratios, depths_m)[0]
-    best = int(np.argmax(log_ratios))
-    chosen = priors.estimate(ratios[best])
-    cells, reflectance = source.without(rays[best][None], chosen).cells, UNSHADED * float(chosen[0, :3].mean())
-    left = replace(heard, cells=cells, layout=heard.layout._replace(table_m=float(depths_m[best])))
-    return Standing(left, min(reflectance, 1.0), float(log_ratios[best]) - TABLE_COST)
-
-
-HEIGHTS_M = np.arange(0.04, 0.8, 0.008)  # above the array
-MIRRORS = np.column_stack([HEIGHTS_M, np.tile([0, 0, 1], (len(HEIGHTS_M), 1))])
-MIN_LOG_RATIO = 6.0  # the best of so many heights reaches less by chance
+    log_odds: float = 0.0  # against a stand
 
 
 class Shelf(NamedTuple):
-    take: Evidence  # less the shelf's echo, and with a path by it for every wall
-    log_ratio: float  # of the likelihoods with it and without
+    evidence: Evidence  # less the shelf's echo. Every wall that is weighed in it has a path by the shelf
+    log_ratio: float  # of the likelihoods with the shelf and without
 
 
-def find_shelf(take: Evidence, walls: Explanation) -> Shelf | None:
-    """The cabinet shades a shelf's own echo, so that is heard together with its corner with the surest wall."""
-    if not walls.findings:
-        return None
-    left = take.without(max(walls.findings, key=lambda found: found.log_odds).plane)
-    logs = sum(one.log_ratios(mirror_rays(one.layout, MIRRORS, left.planes), HEIGHTS_M)[0] for one in left.sources)
-    if np.max(logs) < MIN_LOG_RATIO:
-        return None
-    shelf, sources = MIRRORS[[np.argmax(logs)]], []
-    for source, beside_wall in zip(take.sources, left.sources, strict=True):
-        chosen = beside_wall.reflectances(mirror_rays(source.layout, shelf, left.planes))
-        less = source.without(mirror_rays(source.layout, shelf, take.planes), chosen)
-        layout = source.layout._replace(shelf_m=float(shelf[0, 0]))
-        sources.append(replace(less, layout=layout, gains=np.vstack([source.gains, chosen[0]])))
-    return Shelf(Evidence(tuple(sources)), float(np.max(logs)))
+def stand_and_table(alignment: Alignment, whole: Residual) -> tuple[Support, Support]:
+    """Subtract the direct sound in two ways: as on a stand, and as on the likeliest table."""
+    templates, bank = alignment.templates, whole.bank
+    direct = bank.analyse_model(templates.direct_path)
+    on_stand = _allow_for_ringing(_subtract_direct(whole, direct), np.sqrt(templates.ringing) * direct)
+    if alignment.device.loudspeaker.is_remote:
+        return Support(on_stand), Support(on_stand, log_odds=-np.inf)
+    if templates.on_table is not None:
+        with_table = bank.analyse_model(templates.on_table)
+        cells = _allow_for_ringing(_subtract_direct(whole, with_table), np.sqrt(templates.ringing) * with_table).cells
+        floor = on_stand.cells.floor + MODEL_ERROR * power(with_table - direct)
+        log_ratios = np.log((power(on_stand.cells.residual) + floor) / (power(cells.residual) + floor))
+        log_odds = float(log_ratios[bank.times < TABLE_SAMPLES].sum())
+        if log_odds > 0:
+            on_table = replace(on_stand, cells=cells, layout=on_stand.layout._replace(table_m=templates.table_m))
+            return Support(on_stand), Support(on_table, CALIBRATED_REFLECTANCE, log_odds)
+    table = _uncalibrated_table(on_stand, templates.direct_path)
+    # No model knows just how the table's echo gets round the cabinet, so as much again may be left of it.
+    echo = on_stand.cells.residual - table.residual.cells.residual
+    unmodelled = echo + np.sqrt(max(templates.ringing, LEVEL_ERROR)) * direct
+    return Support(on_stand), replace(table, residual=_allow_for_ringing(table.residual, unmodelled))
 
 
-NEAREST_M = 0.9  # of path: a nearer wall's own echoes are steep, as the loudspeaker lies below the array
-ECHO_COST = 12.0  # log odds: among clutter, the search finds steep echoes that are parts of a wall's
+def _subtract_direct(whole: Residual, direct: Complexes) -> Residual:
+    floor = NOISE_FLOOR * whole.noise + DIRECT_ERROR * power(direct)
+    return replace(whole, cells=whole.cells._replace(residual=whole.cells.residual - direct, floor=floor))
 
 
-def remove_background(source: Source, echoes: Echoes) -> Source:
-    """Take out each steep echo that is plain, unless a wall at its range explains it as well."""
-    images_m = echoes.images_m[(echoes.levels < STEEP_LEVEL) & (echoes.ranges_m > NEAREST_M)]
+def _allow_for_ringing(residual: Residual, unmodelled: Complexes) -> Residual:
+    """Note in the cells that a sound about as large as `unmodelled` [cells, microphones] may be left in them.
+
+    That sound and its tail cross the array as its peak does, so only the power in that one pattern is discounted.
+    """
+    if not unmodelled.any():
+        return residual
+    bank, cells, powers = residual.bank, residual.cells, power(unmodelled)
+    peaks = np.array([first + np.argmax(powers[first:end]) for first, end in pairwise(bank.bands.starts)])
+    patterns = (unmodelled[peaks] / np.sqrt(powers[peaks, None] + 1e-30)).astype(np.complex64)
+    after_peak = bank.times - bank.times[peaks][bank.cell_bands]
+    tail = RINGING_START * powers[peaks][bank.cell_bands] * np.exp(-np.abs(after_peak) / RINGING_SAMPLES)
+    ringing = powers + np.where(after_peak > 0, tail, 0)
+    # The other patterns hold only clutter, and so show how much clutter there is in this one.
+    in_pattern = np.abs(np.sum(cells.residual * patterns[bank.cell_bands].conj(), 1)) ** 2
+    clutter = (np.maximum(power(cells.residual) - in_pattern, 0) + cells.floor) / (patterns.shape[1] - 1)
+    fractions = (ringing / (ringing + clutter + 1e-30)).astype(np.float32)
+    return replace(residual, cells=cells._replace(ringing_patterns=patterns, ringing_fractions=fractions))
+
+
+def _uncalibrated_table(residual: Residual, direct_path: Complexes) -> Support:
+    """The table whose echo explains most, if that echo is a delayed copy of the direct sound.
+
+    The echo creeps up the cabinet and across the array as the direct sound does. So each microphone's direct sound
+    serves as its pulse, and the rays are traced as if all microphones lay on the array's axis.
+    """
+    layout = residual.layout
+    on_axis = layout._replace(microphones_m=layout.microphones_m * [0, 0, 1], lags=np.zeros(1))
+    x, y, z = layout.loudspeaker_m
+    radius_m = np.hypot(layout.microphones_m[:, 0], layout.microphones_m[:, 1]).mean()
+    lengths_m = np.hypot(np.linalg.norm(on_axis.microphones_m - layout.loudspeaker_m, axis=1), radius_m)
+    pulses = resized(direct_path * delay(-lengths_m * layout.samples_per_m), SHORT)
+    copying = replace(residual, pulses=residual.bank.tabulate((pulses * (TABLE_ECHO_GAIN * lengths_m[:, None]))[None]))
+
+    depths_m = CLEARANCES_M - min(z, layout.microphones_m[:, 2].min())
+    rays = image_rays(on_axis, np.array([x, y, -z]) - np.outer(2 * depths_m, [0, 0, 1]))
+    prior = priors.reflectance_prior(priors.TABLES, False)
+    ratios = copying.ratios(rays, prior.options)
+    log_ratios = prior.log_ratios(ratios, depths_m)[0]
+    best = int(np.argmax(log_ratios))
+    reflectances = prior.mean_reflectances(ratios[best])
+    cells = copying.subtract(rays[best][None], reflectances).cells
+    return Support(
+        residual=replace(residual, cells=cells, layout=layout._replace(table_m=float(depths_m[best]))),
+        reflectance=min(TABLE_ECHO_GAIN * float(reflectances[0, :3].mean()), 1.0),
+        log_odds=float(log_ratios[best]) + priors.TABLE_LOG_ODDS,
+    )
+
+
+def subtract_steep_echoes(residual: Residual, echoes: Echoes) -> Residual:
+    """Subtract each steep echo that is clearly there, unless a wall at its range explains it as well."""
+    images_m = echoes.images_m[echoes.are_steep & (echoes.ranges_m > MIN_STEEP_RANGE_M)]
     if not len(images_m):
-        return source
-    rays, priors = image_rays(source.layout, images_m), priors_for(OVERHEAD, False)
-    planes = planes_of(images_m, source.layout)
-    as_wall = Evidence((source,)).weigh(planes.reshape(-1, 2))[0].reshape(len(planes), -1).max(1)
-    distances_m = planes[:, 0, 0]
-    ratios = source.weighted(source.ratios(rays, priors.options), distances_m)
-    as_echo = priors.log_ratios(ratios, distances_m)[0]
+        return residual
+    rays, prior = image_rays(residual.layout, images_m), priors.reflectance_prior(priors.OVERHEAD, False)
+    walls = walls_at_range(images_m, residual.layout)
+    as_wall = Evidence((residual,)).log_ratios(walls.reshape(-1, 2))[0].reshape(len(walls), -1).max(1)
+    distances_m = walls[:, 0, 0]
+    as_echo = prior.log_ratios(residual.weighted(residual.ratios(rays, prior.options), distances_m), distances_m)[0]
     for index in np.argsort(-as_echo):
-        if as_echo[index] > max(as_wall[index], ECHO_COST):
-            own = rays[index][None]
-            source = source.without(own, priors.estimate(source.ratios(own, priors.options)[0]))
-    return source
+        if as_echo[index] > as_wall[index] and as_echo[index] + priors.STEEP_ECHO_LOG_ODDS > 0:
+            echo = rays[index][None]
+            residual = residual.subtract(echo, prior.mean_reflectances(residual.ratios(echo, prior.options)[0]))
+    return residual
 
 
-PLUMB = 0.08  # of a unit direction: a few degrees of tilt
-PLUMB_M = 0.05  # and a driver that is not quite where the profile says
-SAME_SURFACE_M = 0.2  # of path: by way of a near wall, a surface's echo comes this little later, and nearly as plumb
-CLEARANCE_M = 0.02
-MAX_SURFACES = 3  # table, floor, ceiling
-MIN_REFLECTANCE = 0.25  # a hand-sized object half a metre off returns about 0.15
-MIN_MARGIN = 5.0  # standard deviations, by which an echo exceeds that
+def find_shelf(evidence: Evidence, explanation: Explanation) -> Shelf | None:
+    """The likeliest shelf above the speaker, if there is one.
+
+    The cabinet shades a shelf's own echo, so that is sought together with the shelf's corner with the surest wall.
+    """
+    if not explanation.walls:
+        return None
+    beside_wall = evidence.subtract_wall(max(explanation.walls, key=lambda wall: wall.log_odds).plane)
+    mirrors = np.column_stack([SHELF_HEIGHTS_M, np.tile([0, 0, 1], (len(SHELF_HEIGHTS_M), 1))])
+    log_ratios = np.zeros(len(mirrors))
+    for residual in beside_wall.residuals:
+        log_ratios += residual.log_ratios(mirror_rays(residual.layout, mirrors, beside_wall.planes), SHELF_HEIGHTS_M)[0]
+    if log_ratios.max() + priors.SHELF_LOG_ODDS < 0:
+        return None
+    shelf, residuals = mirrors[[np.argmax(log_ratios)]], []
+    for residual, less_wall in zip(evidence.residuals, beside_wall.residuals, strict=True):
+        reflectances = less_wall.reflectances(mirror_rays(residual.layout, shelf, beside_wall.planes))
+        less_shelf = residual.subtract(mirror_rays(residual.layout, shelf, evidence.planes), reflectances)
+        layout = residual.layout._replace(shelf_m=float(shelf[0, 0]))
+        residuals.append(
+            replace(less_shelf, layout=layout, path_gains=np.vstack([residual.path_gains, reflectances[0]]))
+        )
+    return Shelf(Evidence(tuple(residuals)), float(log_ratios.max()))
 
 
-def are_plumb(images_m: Floats, loudspeaker_m: Floats) -> Booleans:
-    aside_m = np.linalg.norm(images_m[:, :2] - loudspeaker_m[:2], axis=1)
-    plumb: Booleans = aside_m < PLUMB * np.linalg.norm(images_m, axis=1) + PLUMB_M
-    return plumb
-
-
-def select_surfaces(standing: Standing, echoes: Echoes) -> list[Surface]:
-    """Nearest first. A height is that of the loudspeaker's image in a surface, from the array's centre."""
+def reported_surfaces(support: Support, echoes: Echoes) -> list[Surface]:
+    """The table, and then the strong echoes from straight above or below, nearest first."""
     loudspeaker_m, images_m = echoes.alignment.device.loudspeaker.position_m, echoes.images_m
-    surfaces, heights = [], []
-    if depth_m := standing.source.layout.table_m:
-        surfaces.append(Surface(depth_m, None, standing.reflectance, confidence(max(standing.log_odds, 0))))
-        heights.append(2 * depth_m + float(loudspeaker_m[2]))
+    surfaces = []
+    heights_m = []  # of the loudspeaker's image in each surface, above or below the array's centre
+    if depth_m := support.residual.layout.table_m:
+        surfaces.append(Surface(depth_m, None, support.reflectance, priors.probability(max(support.log_odds, 0))))
+        heights_m.append(2 * depth_m + float(loudspeaker_m[2]))
     margins = (1 - MIN_REFLECTANCE / echoes.reflectances) * echoes.significances
     for index in np.flatnonzero(are_plumb(images_m, loudspeaker_m) & (margins > MIN_MARGIN)):
-        height = float(np.sqrt(max(images_m[index] @ images_m[index] - loudspeaker_m[:2] @ loudspeaker_m[:2], 0)))
-        if not _is_further_bounce(height, heights, loudspeaker_m):
-            below, above = _readings(height, float(loudspeaker_m[2]))
-            if below is not None or above is not None:
-                reflectance = min(float(echoes.reflectances[index]), 1.0)
-                surfaces.append(Surface(below, above, reflectance, confidence(margins[index])))
-                heights.append(height)
+        height_m = float(np.sqrt(max(images_m[index] @ images_m[index] - loudspeaker_m[:2] @ loudspeaker_m[:2], 0)))
+        below_m, above_m = _if_below_and_if_above(height_m, float(loudspeaker_m[2]))
+        if (below_m or above_m) and not _is_further_bounce(height_m, heights_m, float(loudspeaker_m[2])):
+            reflectance = min(float(echoes.reflectances[index]), 1.0)
+            surfaces.append(Surface(below_m, above_m, reflectance, priors.probability(margins[index])))
+            heights_m.append(height_m)
     return surfaces[:MAX_SURFACES]
 
 
-def _is_further_bounce(height: float, heights: list[float], loudspeaker_m: Floats) -> bool:
-    slack = 2 * abs(loudspeaker_m[2]) + SAME_SURFACE_M / 2
-    twice = any(abs(height - first - second) < slack for first, second in combinations(heights, 2))
-    return twice or any(height - other < SAME_SURFACE_M for other in heights)
+def are_plumb(images_m: Floats, loudspeaker_m: Floats) -> Booleans:
+    """[images]: whether each image source lies straight above or below the loudspeaker."""
+    aside_m = np.linalg.norm(images_m[:, :2] - loudspeaker_m[:2], axis=1)
+    plumb: Booleans = aside_m < PLUMB_RAD * np.linalg.norm(images_m, axis=1) + PLUMB_M
+    return plumb
 
 
-def _readings(height: float, source: float) -> tuple[float | None, float | None]:
-    """A surface lies midway between the loudspeaker and its image, and not between the loudspeaker and the array."""
-    below, above = (height - source) / 2, (height + source) / 2
+def _is_further_bounce(height_m: float, nearer_m: list[float], loudspeaker_z_m: float) -> bool:
+    """Whether an image at this height comes of two nearer surfaces in turn, or of one of them and a near wall."""
+    slack_m = 2 * abs(loudspeaker_z_m) + SAME_SURFACE_M / 2
+    by_two = any(abs(height_m - first - second) < slack_m for first, second in combinations(nearer_m, 2))
+    return by_two or any(height_m - other < SAME_SURFACE_M for other in nearer_m)
+
+
+def _if_below_and_if_above(height_m: float, loudspeaker_z_m: float) -> tuple[float | None, float | None]:
+    """The distances of a surface that lies midway to an image at this height, if that is below and if it is above.
+
+    A distance is None if the surface would then pass between the loudspeaker and the array.
+    """
+    below_m, above_m = (height_m - loudspeaker_z_m) / 2, (height_m + loudspeaker_z_m) / 2
     return (
-        below if below > max(-source, 0) + CLEARANCE_M else None,
-        above if above > max(source, 0) + CLEARANCE_M else None,
+        below_m if below_m > max(-loudspeaker_z_m, 0) + MIN_CLEARANCE_M else None,
+        above_m if above_m > max(loudspeaker_z_m, 0) + MIN_CLEARANCE_M else None,
     )

@@ -7,11 +7,12 @@ from walls_helpers import DEVICE, MODEL
 from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.room import Boundary, Room, bare_walls
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.echoes import AMPLITUDE, EMISSION, FLIGHT, Layout, find_echoes, image_rays, wall_rays
+from wallsense.dsp.echoes import find_echoes
 from wallsense.dsp.geometry import heading, image_in_wall, speed_of_sound
 from wallsense.dsp.preprocessing.directivity import Polar
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.spectra import SHORT, delay, resized
+from wallsense.dsp.walls.planes import Layout, image_rays, wall_rays
 
 
 def aligned(room, model=MODEL):
@@ -20,7 +21,7 @@ def aligned(room, model=MODEL):
 
 def test_microphone_facing_the_wall_hears_it_first():
     layout = Layout.of(aligned(bare_walls()))
-    flights = image_rays(layout, 2 * heading([120]))[0, 0, 0, :, FLIGHT]
+    flights = image_rays(layout, 2 * heading([120]))[0, 0, 0]["flight"]
     assert (flights.argmin(), flights.argmax()) == (2, 5)
     assert np.ptp(flights) == pytest.approx(0.07 * layout.samples_per_m, abs=0.2)
 
@@ -29,8 +30,9 @@ def test_microphone_facing_the_wall_hears_it_first():
 def test_twelve_angles_predict_the_echo_midway_between_them_within_5_mm_of_path(azimuth):
     alignment = aligned(bare_walls((0.6, azimuth, 1.0)), DEVICE.model(12))
     rays = wall_rays(Layout.of(alignment), np.array([[0.6, np.radians(azimuth)]]), np.zeros((0, 2)))[0, 0, 0]
-    true = resized(alignment.reflections * delay(-rays[:, FLIGHT]), SHORT) * alignment.weighting
-    echo = alignment.templates.polar.shapes_at(rays[:, EMISSION]) * rays[:, AMPLITUDE, None] * alignment.model_weighting
+    true = resized(alignment.reflections * delay(-rays["flight"]), SHORT) * alignment.weighting
+    pulses = alignment.templates.polar.shapes_at(rays["emission"])
+    echo = pulses * rays["amplitude"][:, None] * alignment.model_weighting
     slips = delay(np.linspace(-0.005, 0.005, 21) * alignment.samples_per_m, SHORT)
     assert min(np.linalg.norm(echo * slip - true) for slip in slips) < 0.15 * np.linalg.norm(true)
 

@@ -33,7 +33,7 @@ def aligned():
 
 
 def scene_of(responses, direct_late=0):
-    """Of the take with these responses, in which the direct sound is so many samples late on each channel."""
+    """The scene that explains these responses, whose direct sound is `direct_late` samples late on each channel."""
     direct = replace(aligned().direct, arrivals=aligned().direct.arrivals + direct_late)
     cabinets = (aligned().templates, *aligned().rivals)
     alignments = (replace(aligned(), responses=responses, direct=direct, templates=one) for one in cabinets)
@@ -73,7 +73,7 @@ def test_a_cabinet_that_bends_only_the_direct_sound_leaves_a_wall_sure():
 
 def test_a_wall_is_not_sure_if_an_equally_likely_cabinet_explains_the_take_without_it():
     scene = scene_of(aligned().responses)
-    no_wall = replace(scene, walls=replace(scene.walls, findings=()))
+    no_wall = replace(scene, explanation=replace(scene.explanation, walls=()))
     unlikely = replace(no_wall, log_odds=scene.log_odds - 20)
     contested, confirmed, unopposed = (
         walls_of(replace(scene, rivals=(rival,)), Settings())[0].confidence for rival in (no_wall, scene, unlikely)

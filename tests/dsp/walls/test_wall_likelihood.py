@@ -9,11 +9,12 @@ from walls_helpers import DEVICE, MODEL
 from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.room import Table, bare_walls
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.echoes import AMPLITUDE, FLIGHT, Echoes, Layout, wall_rays
+from wallsense.dsp.echoes import Echoes
 from wallsense.dsp.geometry import heading, ring, speed_of_sound
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.walls.cells import FilterBank
 from wallsense.dsp.walls.likelihood import MODEL_ERROR, power
+from wallsense.dsp.walls.planes import Layout, wall_rays
 from wallsense.dsp.walls.scene import explain_scene
 
 SOURCE_M = np.array([0.05, 0.0, -0.09])
@@ -25,6 +26,7 @@ def aligned(room):
 
 
 def planes(*walls):
+    """From pairs of a distance in metres and an azimuth in degrees."""
     return np.reshape(walls, (-1, 2)) * [1, np.pi / 180]
 
 
@@ -33,14 +35,14 @@ def test_rays_are_as_long_as_the_way_from_each_image_source():
     for path, image in enumerate(([0.75, 0.0], [0.75, 0.4])):
         for way, height in enumerate((-0.09, -0.23)):
             lengths = np.linalg.norm(LAYOUT.microphones_m - [*image, height], axis=1)
-            assert rays[path, way, :, FLIGHT] == pytest.approx(lengths, abs=1e-5)
-            assert rays[path, way, :, AMPLITUDE] == pytest.approx(1 / lengths, rel=1e-4)
+            assert rays[path, way]["flight"] == pytest.approx(lengths, abs=1e-5)
+            assert rays[path, way]["amplitude"] == pytest.approx(1 / lengths, rel=1e-4)
 
 
 @pytest.mark.parametrize(("between_deg", "echoes"), [(60, 0), (90, 1), (120, 2), (180, 2)])
 def test_an_obtuse_corner_returns_no_echo_a_square_one_one_and_an_acute_one_two(between_deg, echoes):
     rays = wall_rays(LAYOUT, planes((0.4, 0)), planes((0.3, between_deg)))[0]
-    assert np.count_nonzero(rays[1:, 0, 0, AMPLITUDE]) == echoes
+    assert np.count_nonzero(rays[1:, 0, 0]["amplitude"]) == echoes
 
 
 def test_cells_are_samples_of_each_band_of_the_whitened_responses():
@@ -60,24 +62,26 @@ def scene():
 
 
 def test_a_tight_corner_on_a_table_is_found_with_no_echo_proposed(scene):
-    assert scene.standing.source.layout.table_m == pytest.approx(0.16, abs=0.01)
-    found = np.array([finding.plane for finding in scene.walls.findings])
+    assert scene.support.residual.layout.table_m == pytest.approx(0.16, abs=0.01)
+    found = np.array([wall.plane for wall in scene.explanation.walls])
     assert found[:, 0] == pytest.approx([0.2, 0.3], abs=0.01)
     assert heading(np.degrees(found[:, 1])) == pytest.approx(heading([170, 80]), abs=0.04)
 
 
 def test_likelihood_is_the_fall_in_each_cells_power_beside_the_ringing(scene):
-    (source,) = scene.walls.left.sources
-    rays, option = wall_rays(source.layout, planes((0.5, 200)), scene.walls.left.planes), np.array([[0.8], [0.4]])
-    silence = replace(source, cells=source.cells._replace(residual=0 * source.cells.residual))
-    echo = -silence.without(rays, np.tile(option, len(source.bank.bands.hops))).cells.residual
-    heard = source.cells._replace(residual=source.cells.residual + 0.7 * echo)
+    (residual,) = scene.explanation.remainder.residuals
+    rays = wall_rays(residual.layout, planes((0.5, 200)), scene.explanation.remainder.planes)
+    option = np.array([[0.8], [0.4]])
+    silence = replace(residual, cells=residual.cells._replace(residual=0 * residual.cells.residual))
+    echo = -silence.subtract(rays, np.tile(option, len(residual.bank.bands.hops))).cells.residual
+    heard = residual.cells._replace(residual=residual.cells.residual + 0.7 * echo)
 
     def counted(cells):
-        patterns = heard.ringing_patterns[source.bank.cell_bands]
+        """The power that is not put down to ringing."""
+        patterns = heard.ringing_patterns[residual.bank.cell_bands]
         return power(cells) - heard.ringing_fractions * np.abs(np.sum(patterns.conj() * cells, 1)) ** 2
 
     floor = heard.floor + MODEL_ERROR * counted(echo)
     falls = np.log((counted(heard.residual) + floor) / (counted(heard.residual - echo) + floor))
-    ratios = replace(source, cells=heard).ratios(rays, option)[0, :, 0]
-    assert np.log(ratios) == pytest.approx(np.add.reduceat(falls, source.bank.bands.starts[:-1]), abs=0.01)
+    ratios = replace(residual, cells=heard).ratios(rays, option)[0, :, 0]
+    assert np.log(ratios) == pytest.approx(np.add.reduceat(falls, residual.bank.bands.starts[:-1]), abs=0.01)
