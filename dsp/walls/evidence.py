@@ -27,6 +27,7 @@ class Residual:
 
     bank: FilterBank
     cells: Cells
+    direct: Complexes  # [cells, microphones]: the direct sound in free field
     noise: Floats  # [cells]: their power when nothing plays
     cell_weights: Floats  # see `cells.cell_weights`
     layout: Layout
@@ -47,6 +48,7 @@ class Residual:
         return cls(
             bank=bank,
             cells=cells,
+            direct=bank.analyse_model(alignment.templates.direct_path),
             noise=cells.floor,
             cell_weights=cell_weights(bank.bands, cells, alignment.samples_per_m),
             layout=layout,
@@ -70,10 +72,12 @@ class Residual:
 
     def weighted(self, ratios: Floats, distances_m: Floats) -> Floats:
         """Likelihood ratios [reflectors, bands, options], with each cell counted as often as `weights` says."""
-        # Many microphones can give more evidence than single precision holds, so it is capped there.
-        with np.errstate(over="ignore"):
-            capped: Floats = np.minimum(ratios ** self.weights(distances_m)[..., None], np.finfo(np.float32).max)
-        return capped
+        # numpy vectorises exp and log, but not a power. Many microphones can give more evidence than single precision
+        # holds, so it is capped.
+        with np.errstate(divide="ignore"):
+            logs = np.log(ratios) * self.weights(distances_m)[..., None]
+        weighted: Floats = np.exp(np.minimum(logs, int(np.log(np.finfo(np.float32).max))))
+        return weighted
 
     def log_ratios(self, rays: Rays, distances_m: Floats, bands: int | None = None) -> Floats:
         """The log likelihood ratios [wall or object, reflectors], averaged over the unknown reflectances."""
@@ -144,16 +148,20 @@ class Evidence:
 
     def subtract_wall(self, plane: Floats) -> "Evidence":
         """Subtract one more wall, with its corners if those are heard."""
-        corners = self.planes
-        if len(corners):
-            with_corners = self.log_ratios(plane[None])[0, 0]
-            alone = self._without_corners().log_ratios(plane[None])[0, 0]
-            if with_corners <= alone + priors.NO_CORNER_LOG_ODDS:
-                corners = corners[:0]
+        best_log_odds = -np.inf
+        variants = [(self.planes, 0.0), (self.planes[:0], priors.NO_CORNER_LOG_ODDS)]
+        for corners, log_odds in variants if len(self.planes) else variants[:1]:
+            fits = []
+            for residual in self.residuals:
+                rays = wall_rays(residual.layout, plane[None], corners)
+                ratios = residual.ratios(rays, residual.prior.options)
+                log_odds += residual.prior.log_ratios(residual.weighted(ratios, plane[:1]), plane[:1])[0, 0]
+                fits.append((residual, rays, ratios[0]))
+            if log_odds > best_log_odds:
+                best_log_odds, best_fits = log_odds, fits
         residuals = []
-        for residual in self.residuals:
-            rays = wall_rays(residual.layout, plane[None], corners)
-            reflectances = residual.reflectances(rays)
+        for residual, rays, ratios in best_fits:
+            reflectances = residual.prior.mean_reflectances(ratios)
             path_gains = np.vstack([residual.path_gains, reflectances[0], reflectances[0]])
             residuals.append(replace(residual.subtract(rays, reflectances), path_gains=path_gains))
         return Evidence(tuple(residuals), np.vstack([self.planes, plane]))

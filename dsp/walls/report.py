@@ -27,7 +27,6 @@ from wallsense.dsp.walls.azimuth import turn_deviations_rad, turn_to_echo
 from wallsense.dsp.walls.hearing import measure_hearing
 from wallsense.dsp.walls.planes import Layout, coincide, lie_behind, planes_of_walls, walls_at_range
 from wallsense.dsp.walls.scene import Scene
-from wallsense.dsp.walls.search import FoundWall
 from wallsense.dsp.walls.surfaces import MIN_REFLECTANCE, are_plumb, reported_surfaces
 
 RANGE_SLACK = 1.02  # a wall just inside the maximum distance may be measured just outside it
@@ -86,18 +85,18 @@ def report_scene(scene: Scene, settings: Settings) -> Report:
     """The walls, surfaces and hearing. Raises MeasurementError if the take could hear too little to say anything."""
     alignment = scene.echoes[0].alignment
     recorded_m = alignment.segment.lasts_s * alignment.segment.rate / alignment.samples_per_m / 2
-    hearing, cluttered, warnings = measure_hearing(scene.explanation.remainder, scene.limits_m, recorded_m)
+    hearing, cluttered, warnings = measure_hearing(scene.remainder, scene.limits_m, recorded_m)
     walls, surfaces = walls_of(scene, settings), reported_surfaces(scene.support, scene.echoes[0])
     return Report(walls=walls, surfaces=tuple(surfaces), hearing=hearing, cluttered=cluttered, warnings=warnings)
 
 
 def walls_of(scene: Scene, settings: Settings) -> tuple[Wall, ...]:
     """The scene's walls that are within range, nearest first, with their confidences and standard deviations."""
-    alignments, found_walls = [echoes.alignment for echoes in scene.echoes], scene.explanation.walls
+    alignments, found_walls = [echoes.alignment for echoes in scene.echoes], scene.walls
     lag_sds_rad = turn_deviations_rad(alignments[0], [found.plane for found in found_walls])
     walls = []
     for found, lag_sd_rad in zip(found_walls, lag_sds_rad, strict=True):
-        plane = scene.explanation.remainder.moved(found.plane, np.array([0, turn_to_echo(found, alignments)]))
+        plane = scene.remainder.moved(found.plane, np.array([0, turn_to_echo(found, alignments)]))
         distance_sd_m = math.hypot(found.deviations[0], _unseen_distance_sd_m(plane, alignments[0], settings))
         azimuth_sd_rad = math.hypot(found.deviations[1], _unseen_azimuth_sd_rad(plane, alignments[0]), lag_sd_rad)
         is_there = _probability_of_wall(scene, found.plane)
@@ -117,7 +116,7 @@ def walls_of(scene: Scene, settings: Settings) -> tuple[Wall, ...]:
 
 def with_echoes(report: Report, scene: Scene) -> Analysis:
     """Add the responses and the labelled echoes. Of several loudspeakers, those of the first are shown."""
-    echoes, layout, furthest_m = scene.echoes[0], scene.explanation.remainder.residuals[0].layout, scene.limits_m[1]
+    echoes, layout, furthest_m = scene.echoes[0], scene.remainder.residuals[0].layout, scene.limits_m[1]
     alignment, samples_per_m = echoes.alignment, layout.samples_per_m
     first_m = np.linalg.norm(layout.loudspeaker_m) - MARGIN_M
     last_m = first_m + 2 * furthest_m + 3 * MARGIN_M
@@ -129,19 +128,16 @@ def with_echoes(report: Report, scene: Scene) -> Analysis:
 
 
 def _probability_of_wall(scene: Scene, plane: Floats) -> float:
-    """The probability that a wall is near this plane, averaged over the scene and its rivals by their odds."""
+    """The probability that a wall is near this plane, averaged over the variants of the scene."""
     within_m, within_rad = _tolerances(plane)
 
-    def is_near(wall: FoundWall) -> bool:
-        further_m, turn_rad = wall.plane - plane
-        return bool(abs(further_m) < within_m and math.cos(turn_rad) > math.cos(within_rad))
-
-    def probability_in(one: Scene) -> float:
-        return max((priors.probability(wall.log_odds) for wall in one.explanation.walls if is_near(wall)), default=0.0)
-
-    scenes = (scene, *scene.rivals)
-    odds = [math.exp((one.log_odds - scene.log_odds) / priors.TEMPERING) for one in scenes]
-    return float(np.average([probability_in(one) for one in scenes], weights=odds))
+    probabilities = []
+    for variant in scene.variants:
+        further_m, turns_rad = (variant.planes - plane).T
+        is_near = (np.abs(further_m) < within_m) & (np.cos(turns_rad) > math.cos(within_rad))
+        log_odds = variant.wall_log_odds[is_near].max(initial=-np.inf)
+        probabilities.append(priors.probability(log_odds) if log_odds > 0 else 0.0)
+    return float(np.average(probabilities, weights=[variant.weight for variant in scene.variants]))
 
 
 def _tolerances(plane: Floats) -> tuple[float, float]:

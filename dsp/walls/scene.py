@@ -1,100 +1,167 @@
 """The whole explanation of a take: what the speaker stands on, and the walls around it.
 
-Some things must be assumed before walls can be sought: whether there is a table or a shelf and, if the profile has no
-directivity, the cabinet's shape and how much it shields the microphones. The walls are sought under each assumption,
-and the scene with the highest log odds wins.
+Some things must be assumed before walls can be sought: whether there is a table and, if the profile has no
+directivity, the cabinet's shape and how much it shields the microphones. Each combination is a hypothesis.
+
+The cabinet decides when an echo is expected, so each cabinet needs a search of its own. The table and the shielding do
+not, and searching under all of them would mostly find the same walls. So only a cabinet's leading hypothesis is
+searched, and the others are scored by refitting its walls. If another then takes the lead, it is searched in turn.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from wallsense.base.arrays import Floats
-from wallsense.dsp.echoes import Echoes
-from wallsense.dsp.walls import priors
+from wallsense.dsp.echoes import Echoes, find_echoes
+from wallsense.dsp.preprocessing.alignment import Alignment
+from wallsense.dsp.walls import priors, search
 from wallsense.dsp.walls.evidence import Evidence, Residual
-from wallsense.dsp.walls.planes import GRID_STEP, grid, walls_at_range
-from wallsense.dsp.walls.search import COARSE_BANDS, Explanation, search_walls
-from wallsense.dsp.walls.surfaces import Support, find_shelf, stand_and_table, subtract_steep_echoes
+from wallsense.dsp.walls.planes import GRID_STEP, walls_at_range
+from wallsense.dsp.walls.search import Explanation, FoundWall
+from wallsense.dsp.walls.surfaces import Support, find_shelf, on_stand, on_table, subtract_steep_echoes
 
 MIN_GAP_M = 0.025  # from the outermost microphone to the nearest wall that is sought: a cabinet's rim, and some air
-NEAR_GRID_M = 0.26  # the grid of near walls reaches this much further. Within it, a wall's paths overlap
 OVERREACH_M = 0.1  # walls are sought this far out of range, since such a wall still hides what lies behind it
 UNDECIDED_LOG_ODDS = 4.0  # the walls may still overturn log odds this large, for or against a table
+MIN_WEIGHT = 0.01  # a hypothesis with lower odds against the best is left out of the walls' confidences
+
+
+class Variant(NamedTuple):
+    """The walls as one hypothesis has them."""
+
+    weight: float  # the hypothesis's tempered odds against the best one
+    planes: Floats  # [walls, 2]
+    wall_log_odds: Floats  # [walls]: that each is a wall, given the others
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Scene:
     echoes: Sequence[Echoes]  # of each loudspeaker
     support: Support  # as the loudspeaker that is surest of it hears it
-    explanation: Explanation
-    log_odds: float  # against neither table nor wall
+    walls: tuple[FoundWall, ...]  # nearest first
+    remainder: Evidence  # what is left unexplained
     limits_m: tuple[float, float]  # the distances between which walls were sought
-    rivals: tuple["Scene", ...] = ()  # less likely scenes, under the other cabinets and shieldings
+    variants: tuple[Variant, ...]  # that of the best hypothesis, and then those of any that come close to it
 
 
-def explain_scene(cabinets: Sequence[Sequence[Echoes]], max_distance_m: float) -> Scene:
-    """One set of walls for all loudspeakers, under the cabinet and the shielding with which they explain most.
+@dataclass(slots=True, eq=False)
+class _Hypothesis:
+    """A cabinet, a shielding and a support, with the best explanation that was found under them so far."""
+
+    echoes: Sequence[Echoes]  # of each loudspeaker, as this cabinet has them
+    supports: Sequence[Support]  # of each loudspeaker
+    prior_log_odds: float  # of the cabinet and the shielding
+    evidence: Evidence  # for the first wall
+    explanation: Explanation
+    proposed: Floats | None = None  # the planes from which it was searched, or None if it was not
+
+    @property
+    def log_odds(self) -> float:
+        return self.prior_log_odds + _support_log_odds(self.supports) + self.explanation.log_odds
+
+    @property
+    def has_table(self) -> bool:
+        return bool(self.supports[0].residual.layout.table_m)
+
+    def keep_if_better(self, explanation: Explanation) -> None:
+        if explanation.log_odds > self.explanation.log_odds:
+            self.explanation = explanation
+
+
+def explain_scene(cabinets: Sequence[Sequence[Alignment]], max_distance_m: float) -> Scene:
+    """One set of walls for all loudspeakers, under the hypothesis with which they explain most.
 
     Args:
-        cabinets: For each cabinet that the profile leaves open, the echoes of each loudspeaker. The likeliest is first.
+        cabinets: Each loudspeaker's alignment, for each cabinet that the profile leaves open. The likeliest is first.
     """
-    scenes = []
-    for rank, echoes in enumerate(cabinets):
-        residuals = [Residual.of(one.alignment, max_distance_m) for one in echoes]
-        cabinet_log_odds = priors.RIVAL_CABINET_LOG_ODDS if rank else 0.0
-        for shielding, shielding_log_odds in echoes[0].alignment.templates.shieldings:
-            scene = _explain(echoes, [replace(one, shielding=shielding) for one in residuals], max_distance_m)
-            scenes.append(replace(scene, log_odds=scene.log_odds + shielding_log_odds + cabinet_log_odds))
-    best, *rivals = sorted(scenes, key=lambda scene: -scene.log_odds)
-    return replace(best, rivals=tuple(rivals))
-
-
-def _explain(echoes: Sequence[Echoes], residuals: Sequence[Residual], max_distance_m: float) -> Scene:
-    """The best scene under one cabinet and one shielding."""
-    microphones_m = residuals[0].layout.microphones_m
-    nearest_m = min(np.hypot(microphones_m[:, 0], microphones_m[:, 1]).max() + MIN_GAP_M, max_distance_m / 2)
+    microphones_m = cabinets[0][0].device.microphones_m
+    nearest_m = float(min(np.hypot(microphones_m[:, 0], microphones_m[:, 1]).max() + MIN_GAP_M, max_distance_m / 2))
     distances_m = np.arange(nearest_m, max_distance_m + OVERREACH_M, GRID_STEP[0])
-    azimuths_rad = np.arange(0, 2 * np.pi - GRID_STEP[1] / 2, GRID_STEP[1])
-    near_grid = grid(distances_m[distances_m < nearest_m + NEAR_GRID_M], azimuths_rad)
+    hypotheses = []
+    for rank, alignments in enumerate(cabinets):
+        log_odds = priors.RIVAL_CABINET_LOG_ODDS if rank else 0.0
+        hypotheses += _explain_under_cabinet(alignments, log_odds, max_distance_m, distances_m)
+    best = max(hypotheses, key=lambda hypothesis: hypothesis.log_odds)
+    assert best.proposed is not None  # each cabinet's leader has been searched
 
-    def search(evidence: Evidence) -> Explanation:
-        pairs = zip(echoes, evidence.residuals, strict=True)
-        proposed = np.vstack([walls_at_range(one.images_m, residual.layout).reshape(-1, 2) for one, residual in pairs])
-        return search_walls(evidence, proposed[proposed[:, 0] > nearest_m], near_grid, distances_m)
-
-    outcomes = []
-    for supports in _likely_supports(echoes, residuals, near_grid):
-        evidence = Evidence(tuple(map(subtract_steep_echoes, (one.residual for one in supports), echoes)))
-        outcomes.append((supports, evidence, search(evidence)))
-    supports, evidence, explanation = max(outcomes, key=lambda outcome: _log_odds(outcome[0]) + outcome[2].log_odds)
     # A shelf is sought last, since a flat array hears a table much as it does a shelf, and a wall may mimic one too.
-    if shelf := find_shelf(evidence, explanation):
-        under_shelf = search(shelf.evidence)
-        if under_shelf.log_odds + shelf.log_ratio > explanation.log_odds:
-            explanation = under_shelf
-    surest = max(supports, key=lambda support: support.log_odds)
-    log_odds = _log_odds(supports) + explanation.log_odds
-    return Scene(echoes, surest, explanation, log_odds, (float(nearest_m), max_distance_m))
+    evidence, explanation = best.evidence, best.explanation
+    if shelf := find_shelf(evidence, explanation.remainder.planes):
+        under_shelf = search.search_walls(shelf.evidence, best.proposed, distances_m)
+        if under_shelf.log_odds > max(explanation.log_odds - shelf.log_ratio, 0):
+            evidence, explanation = shelf.evidence, under_shelf
+    walls = search.refine_walls(evidence, search.prefer_nearer(explanation.remainder, best.proposed))
+    planes = np.reshape([wall.plane for wall in walls], (-1, 2))
+
+    variants = [Variant(1.0, planes, np.array([wall.log_odds for wall in walls]))]
+    for rival in hypotheses:
+        weight = math.exp((rival.log_odds - best.log_odds) / priors.TEMPERING)
+        if rival is not best and weight > MIN_WEIGHT:
+            rival_planes = rival.explanation.remainder.planes
+            variants.append(Variant(weight, rival_planes, search.log_odds_of_each(rival.evidence, rival_planes)))
+    return Scene(
+        echoes=best.echoes,
+        support=max(best.supports, key=lambda support: support.log_odds),
+        walls=walls,
+        remainder=search.subtract_walls(evidence, planes),
+        limits_m=(nearest_m, max_distance_m),
+        variants=tuple(variants),
+    )
 
 
-def _likely_supports(
-    echoes: Sequence[Echoes], residuals: Sequence[Residual], near_grid: Floats
-) -> list[Sequence[Support]]:
-    """Every loudspeaker's support: on a stand, on a table, or both in turn if the walls must decide.
+def _explain_under_cabinet(
+    alignments: Sequence[Alignment], cabinet_log_odds: float, max_distance_m: float, distances_m: Floats
+) -> list[_Hypothesis]:
+    """The hypotheses with this cabinet, each with its walls. The one that ends in the lead has been searched."""
+    echoes = [find_echoes(alignment, max_distance_m) for alignment in alignments]
+    residuals = [Residual.of(alignment, max_distance_m) for alignment in alignments]
+    hypotheses, near = [], None
+    for shielding, shielding_log_odds in alignments[0].templates.shieldings:
+        shielded = [replace(residual, shielding=shielding) for residual in residuals]
+        stands, tables = list(map(on_stand, alignments, shielded)), list(map(on_table, alignments, shielded))
+        if near is None:
+            near = search.near_candidates(Evidence(tuple(stand.residual for stand in stands)), distances_m)
+        for supports in _likely_supports(stands, tables, float(near.over_nothing.max())):
+            evidence = Evidence(tuple(map(subtract_steep_echoes, (support.residual for support in supports), echoes)))
+            log_odds = cabinet_log_odds + shielding_log_odds
+            hypotheses.append(_Hypothesis(echoes, supports, log_odds, evidence, Explanation(0.0, evidence)))
+    assert near is not None
 
-    A table must also beat the best near wall, whose echo can pass for a table's.
-    """
-    pairs = [stand_and_table(one.alignment, residual) for one, residual in zip(echoes, residuals, strict=True)]
-    stands, tables = zip(*pairs, strict=True)
-    if _log_odds(tables) < -UNDECIDED_LOG_ODDS:
+    while (leader := _leader(hypotheses)).proposed is None:
+        pairs = zip(echoes, leader.evidence.residuals, strict=True)
+        by_echoes = np.vstack([walls_at_range(one.images_m, residual.layout).reshape(-1, 2) for one, residual in pairs])
+        own_near = near
+        if leader.has_table:
+            own_near = search.near_candidates(leader.evidence, distances_m)
+        refitted = leader.explanation.remainder.planes
+        leader.proposed = np.vstack([by_echoes[by_echoes[:, 0] > distances_m[0]], own_near.planes, refitted])
+        leader.keep_if_better(search.search_walls(leader.evidence, leader.proposed, distances_m))
+        # Under a false table, the near wall that it mimics goes unheard. So that wall is offered to the others too.
+        seeds = np.vstack([leader.explanation.remainder.planes, near.planes[:1][near.scores[:1] > 0]])
+        for other in hypotheses:
+            if other.proposed is None:
+                other.keep_if_better(search.refit_walls(other.evidence, seeds))
+    return hypotheses
+
+
+def _leader(hypotheses: list[_Hypothesis]) -> _Hypothesis:
+    """The likeliest hypothesis. A support that was never searched gets a head start, as it may reveal other walls."""
+    searched = {hypothesis.has_table for hypothesis in hypotheses if hypothesis.proposed is not None}
+    return max(hypotheses, key=lambda one: one.log_odds + (0 if one.has_table in searched else UNDECIDED_LOG_ODDS))
+
+
+def _likely_supports(stands: list[Support], tables: list[Support], near_wall_log_odds: float) -> list[list[Support]]:
+    """The stands, the tables, or both if the walls must decide. A near wall's echo can pass for a table's."""
+    if _support_log_odds(tables) < -UNDECIDED_LOG_ODDS:
         return [stands]
-    near_walls = Evidence(tuple(stand.residual for stand in stands)).weigh(near_grid, COARSE_BANDS)
-    if _log_odds(tables) > max(near_walls.over_nothing.max(), 0) + UNDECIDED_LOG_ODDS:
+    if _support_log_odds(tables) > max(near_wall_log_odds, 0) + UNDECIDED_LOG_ODDS:
         return [tables]
     return [stands, tables]
 
 
-def _log_odds(supports: Sequence[Support]) -> float:
+def _support_log_odds(supports: Sequence[Support]) -> float:
     return sum(support.log_odds for support in supports)

@@ -2,13 +2,16 @@
 
 An explanation grows from one wall, by adding whichever other wall raises its log odds most. Each new wall brings its
 paths by the table and round its corners with the earlier ones. It must beat both an object in its place and no
-reflector at all. Explanations are grown from a few first walls. The best is then refined: each of its walls is moved
-to the peak of its likelihood, whose curvature gives the wall's standard deviations.
+reflector at all. Explanations are grown from a few first walls, and the best is kept.
+
+Only the final explanation is refined: each of its walls is moved to the peak of its likelihood, whose curvature gives
+the wall's standard deviations.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +21,7 @@ from wallsense.dsp.walls.evidence import Candidates, Evidence
 from wallsense.dsp.walls.planes import GRID_STEP, coincide, grid, lie_behind
 
 COARSE_BANDS = 4  # a grid is scanned in the bands up to 2.5 kHz
+NEAR_GRID_M = 0.26  # the grid of near walls reaches this far beyond the nearest. Within it, a wall's paths overlap
 SHORTLIST = 6  # how many of the proposed planes are looked at closely
 FIRST_WALLS = 2  # from how many of those an explanation is grown
 NEXT_WALLS = 2  # how many candidates are looked at closely for each further wall
@@ -41,31 +45,51 @@ class FoundWall:
     log_odds: float  # that it is a wall, given the other walls
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Explanation:
-    walls: tuple[FoundWall, ...]  # nearest first
-    remainder: Evidence  # with all of them subtracted
+class Explanation(NamedTuple):
+    """Walls that explain the responses together."""
+
     log_odds: float  # against no wall at all
+    remainder: Evidence  # with those walls subtracted. Its planes are in the order in which they were found
 
 
-def search_walls(evidence: Evidence, proposed: Floats, near_grid: Floats, distances_m: Floats) -> Explanation:
-    """The best explanation that begins with a proposed wall or a near one.
+def near_candidates(evidence: Evidence, distances_m: Floats) -> Candidates:
+    """The best planes of a grid close to the cabinet, where paths overlap and no single echo need fit a wall."""
+    azimuths_rad = np.arange(0, 2 * np.pi - GRID_STEP[1] / 2, GRID_STEP[1])
+    planes = grid(distances_m[distances_m < distances_m[0] + NEAR_GRID_M], azimuths_rad)
+    return _climb(evidence, _scan(evidence, planes, SHORTLIST), (0.5,))
 
-    Args:
-        proposed: The planes that the single echoes suggest.
-        near_grid: Planes close to the cabinet, where paths overlap and no single echo need fit a wall.
-        distances_m: The distances at which a wall is sought square to the first.
+
+def search_walls(evidence: Evidence, proposed: Floats, distances_m: Floats) -> Explanation:
+    """The best explanation that begins with one of the proposed planes.
+
+    `distances_m` are those at which a second wall is sought, square to the first.
     """
-    near = _climb(evidence, _scan(evidence, near_grid, SHORTLIST), (0.5,)).planes
-    starts = np.vstack([proposed, near])
-    shortlist = _climb(evidence, _best_distinct(starts, evidence.weigh(starts).scores, SHORTLIST), (0.25,))
+    shortlist = _climb(evidence, _best_distinct(proposed, evidence.weigh(proposed).scores, SHORTLIST), (0.25,))
     candidates = np.vstack([shortlist.planes, proposed])
-    explanations = [(0.0, evidence.planes)]
+    explanations = [Explanation(0.0, evidence)]
     for first in _first_walls(shortlist):
-        if not any(coincide(first[None], planes).any() for _, planes in explanations):
+        if not any(coincide(first[None], explanation.remainder.planes).any() for explanation in explanations):
             explanations += _grow(evidence, first, candidates, distances_m)
-    _, best = max(explanations, key=lambda explanation: explanation[0])
-    return _refine(evidence, _prefer_nearer(evidence, best, candidates))
+    return max(explanations, key=lambda explanation: explanation.log_odds)
+
+
+def refit_walls(evidence: Evidence, planes: Floats) -> Explanation:
+    """The best explanation by walls near these few planes. It takes a small part of the time of a search."""
+    explanations = [Explanation(0.0, evidence)]
+    if len(planes):
+        near = _climb(evidence, planes, (0.5, 0.25))
+        explanations += _grow(evidence, near.planes[np.argmax(near.scores)], near.planes, planes[:0, 0])
+    return max(explanations, key=lambda explanation: explanation.log_odds)
+
+
+def log_odds_of_each(evidence: Evidence, planes: Floats) -> Floats:
+    """[planes]: for each plane, the log odds that it is a wall, given the others."""
+    rests = (subtract_walls(evidence, np.delete(planes, index, 0)) for index in range(len(planes)))
+    return np.array([_wall_log_odds(rest, plane) for rest, plane in zip(rests, planes, strict=True)])
+
+
+def _wall_log_odds(evidence: Evidence, plane: Floats) -> float:
+    return float(evidence.weigh(plane[None]).over_all[0]) + priors.SELECTION_LOG_ODDS
 
 
 def _first_walls(shortlist: Candidates) -> Floats:
@@ -78,8 +102,8 @@ def _first_walls(shortlist: Candidates) -> Floats:
     )
 
 
-def _grow(evidence: Evidence, plane: Floats, candidates: Floats, distances_m: Floats) -> Iterator[tuple[float, Floats]]:
-    """Yield the log odds and the planes of ever larger explanations that begin with `plane`.
+def _grow(evidence: Evidence, plane: Floats, candidates: Floats, distances_m: Floats) -> Iterator[Explanation]:
+    """Yield ever larger explanations that begin with `plane`.
 
     The first wall may be unlikely by itself: in a corner, it is the two walls together that explain the responses.
     """
@@ -87,11 +111,14 @@ def _grow(evidence: Evidence, plane: Floats, candidates: Floats, distances_m: Fl
     if first.over_nothing[0] < priors.SQUARE_WALL_LOG_ODDS:
         return
     log_odds, evidence = float(first.scores[0]), evidence.subtract_wall(first.planes[0])
-    square = grid(distances_m, first.planes[0, 1] + np.array([-np.pi / 2, np.pi / 2]))
-    candidates = np.vstack([candidates, _climb(evidence, _scan(evidence, square, NEXT_WALLS), (0.5,)).planes])
+    if len(distances_m):
+        square = grid(distances_m, first.planes[0, 1] + np.array([-np.pi / 2, np.pi / 2]))
+        candidates = np.vstack([candidates, _climb(evidence, _scan(evidence, square, NEXT_WALLS), (0.5,)).planes])
     while True:
-        yield log_odds, evidence.planes
+        yield Explanation(log_odds, evidence)
         in_conflict = lie_behind(candidates, evidence.planes).any(1) | lie_behind(evidence.planes, candidates).any(0)
+        if in_conflict.all():
+            return
         weighed = evidence.weigh(candidates[~in_conflict])
         plausible = weighed.over_nothing > priors.WALL_LOG_ODDS
         candidates = weighed.planes[plausible]
@@ -104,16 +131,15 @@ def _grow(evidence: Evidence, plane: Floats, candidates: Floats, distances_m: Fl
         log_odds, evidence = log_odds + float(tried.scores[best]), evidence.subtract_wall(tried.planes[best])
 
 
-def _prefer_nearer(evidence: Evidence, planes: Floats, candidates: Floats) -> Floats:
+def prefer_nearer(remainder: Evidence, candidates: Floats) -> Floats:
     """Replace each wall by one in front of it, if that is heard too. A wall's floor bounce mimics a wall behind it."""
-    planes = planes.copy()
+    planes = remainder.planes.copy()
     for index, (distance_m, azimuth_rad) in enumerate(planes):
         parallel = np.cos(candidates[:, 1] - azimuth_rad) > np.cos(GRID_STEP[1])
         heights_m = np.sqrt(np.maximum(distance_m**2 - candidates[:, 0] ** 2, 0))
         may_bounce = (heights_m > BOUNCE_HEIGHTS_M[0]) & (heights_m < BOUNCE_HEIGHTS_M[1])
         nearer = candidates[parallel & may_bounce & ~lie_behind(candidates, np.delete(planes, index, 0)).any(1)]
         if len(nearer):
-            remainder = _subtract_all(evidence, planes)
             best = _best_distinct(nearer, remainder.weigh(nearer).scores, NEXT_WALLS)
             tried = _climb(remainder, best, (0.25, 0.125))
             # The prior favours it for being parallel to the wall behind it. That proves nothing, so more is asked.
@@ -122,18 +148,16 @@ def _prefer_nearer(evidence: Evidence, planes: Floats, candidates: Floats) -> Fl
     return planes
 
 
-def _refine(evidence: Evidence, planes: Floats) -> Explanation:
-    """Refine each wall with the others subtracted, and keep those that are still likelier than not."""
+def refine_walls(evidence: Evidence, planes: Floats) -> tuple[FoundWall, ...]:
+    """Refine each wall with the others subtracted, and keep those that are still likelier than not, nearest first."""
     planes, turn_sd_rad = _turn_together(evidence, planes)
     walls = []
     for index in range(len(planes)):
-        wall = _refine_wall(_subtract_all(evidence, np.delete(planes, index, 0)), planes[index])
+        wall = _refine_wall(subtract_walls(evidence, np.delete(planes, index, 0)), planes[index])
         wall.deviations[1] = max(wall.deviations[1], turn_sd_rad)
         planes[index] = wall.plane
         walls.append(wall)
-    kept = sorted((wall for wall in walls if wall.log_odds > 0), key=lambda wall: float(wall.plane[0]))
-    planes = np.reshape([wall.plane for wall in kept], (-1, 2))
-    return Explanation(tuple(kept), _subtract_all(evidence, planes), _joint_log_odds(evidence, planes))
+    return tuple(sorted((wall for wall in walls if wall.log_odds > 0), key=lambda wall: float(wall.plane[0])))
 
 
 def _turn_together(evidence: Evidence, planes: Floats) -> tuple[Floats, float]:
@@ -167,8 +191,7 @@ def _refine_wall(evidence: Evidence, plane: Floats) -> FoundWall:
     deviations = np.sqrt(covariance.diagonal()) * FINE_STEP
     # An error of azimuth moves the distance too.
     deviations[0] = np.hypot(deviations[0], evidence.moved(plane, deviations * [0, 1])[0] - plane[0])
-    log_odds = float(evidence.weigh(plane[None]).over_all[0]) + priors.SELECTION_LOG_ODDS
-    return FoundWall(plane, deviations, evidence.midrange_reflectance(plane), log_odds)
+    return FoundWall(plane, deviations, evidence.midrange_reflectance(plane), _wall_log_odds(evidence, plane))
 
 
 def _joint_log_odds(evidence: Evidence, planes: Floats) -> float:
@@ -181,7 +204,7 @@ def _joint_log_odds(evidence: Evidence, planes: Floats) -> float:
     return total
 
 
-def _subtract_all(evidence: Evidence, planes: Floats) -> Evidence:
+def subtract_walls(evidence: Evidence, planes: Floats) -> Evidence:
     return reduce(Evidence.subtract_wall, planes, evidence)
 
 

@@ -24,7 +24,6 @@ from wallsense.dsp.walls import priors
 from wallsense.dsp.walls.evidence import Evidence, Residual
 from wallsense.dsp.walls.likelihood import MODEL_ERROR, power
 from wallsense.dsp.walls.planes import image_rays, mirror_rays, walls_at_range
-from wallsense.dsp.walls.search import Explanation
 
 # The direct sound.
 DIRECT_ERROR = 0.002  # the fraction of its power that temperature and a warm driver change
@@ -69,32 +68,37 @@ class Shelf(NamedTuple):
     log_ratio: float  # of the likelihoods with the shelf and without
 
 
-def stand_and_table(alignment: Alignment, whole: Residual) -> tuple[Support, Support]:
-    """Subtract the direct sound in two ways: as on a stand, and as on the likeliest table."""
-    templates, bank = alignment.templates, whole.bank
-    direct = bank.analyse_model(templates.direct_path)
-    on_stand = _allow_for_ringing(_subtract_direct(whole, direct), np.sqrt(templates.ringing) * direct)
+def on_stand(alignment: Alignment, whole: Residual) -> Support:
+    """Subtract the direct sound as it is in free field."""
+    return Support(_subtract_direct(whole, whole.direct, alignment.templates.ringing))
+
+
+def on_table(alignment: Alignment, whole: Residual) -> Support:
+    """Subtract the direct sound as it is on the likeliest table: the calibrated one if that fits, and else any."""
+    templates, bank, free = alignment.templates, whole.bank, on_stand(alignment, whole).residual
     if alignment.device.loudspeaker.is_remote:
-        return Support(on_stand), Support(on_stand, log_odds=-np.inf)
+        return Support(free, log_odds=-np.inf)
     if templates.on_table is not None:
         with_table = bank.analyse_model(templates.on_table)
-        cells = _allow_for_ringing(_subtract_direct(whole, with_table), np.sqrt(templates.ringing) * with_table).cells
-        floor = on_stand.cells.floor + MODEL_ERROR * power(with_table - direct)
-        log_ratios = np.log((power(on_stand.cells.residual) + floor) / (power(cells.residual) + floor))
+        residual = _subtract_direct(whole, with_table, templates.ringing)
+        floor = free.cells.floor + MODEL_ERROR * power(with_table - whole.direct)
+        log_ratios = np.log((power(free.cells.residual) + floor) / (power(residual.cells.residual) + floor))
         log_odds = float(log_ratios[bank.times < TABLE_SAMPLES].sum())
         if log_odds > 0:
-            on_table = replace(on_stand, cells=cells, layout=on_stand.layout._replace(table_m=templates.table_m))
-            return Support(on_stand), Support(on_table, CALIBRATED_REFLECTANCE, log_odds)
-    table = _uncalibrated_table(on_stand, templates.direct_path)
+            layout = whole.layout._replace(table_m=templates.table_m)
+            return Support(replace(residual, layout=layout), CALIBRATED_REFLECTANCE, log_odds)
+    table = _uncalibrated_table(free, templates.direct_path)
     # No model knows just how the table's echo gets round the cabinet, so as much again may be left of it.
-    echo = on_stand.cells.residual - table.residual.cells.residual
-    unmodelled = echo + np.sqrt(max(templates.ringing, LEVEL_ERROR)) * direct
-    return Support(on_stand), replace(table, residual=_allow_for_ringing(table.residual, unmodelled))
+    echo = free.cells.residual - table.residual.cells.residual
+    unmodelled = echo + np.sqrt(max(templates.ringing, LEVEL_ERROR)) * whole.direct
+    return replace(table, residual=_allow_for_ringing(table.residual, unmodelled))
 
 
-def _subtract_direct(whole: Residual, direct: Complexes) -> Residual:
+def _subtract_direct(whole: Residual, direct: Complexes, ringing: float) -> Residual:
+    """`ringing` is the fraction of the direct sound's power that its model misses."""
     floor = NOISE_FLOOR * whole.noise + DIRECT_ERROR * power(direct)
-    return replace(whole, cells=whole.cells._replace(residual=whole.cells.residual - direct, floor=floor))
+    residual = replace(whole, cells=whole.cells._replace(residual=whole.cells.residual - direct, floor=floor))
+    return _allow_for_ringing(residual, np.sqrt(ringing) * direct)
 
 
 def _allow_for_ringing(residual: Residual, unmodelled: Complexes) -> Residual:
@@ -163,14 +167,14 @@ def subtract_steep_echoes(residual: Residual, echoes: Echoes) -> Residual:
     return residual
 
 
-def find_shelf(evidence: Evidence, explanation: Explanation) -> Shelf | None:
+def find_shelf(evidence: Evidence, planes: Floats) -> Shelf | None:
     """The likeliest shelf above the speaker, if there is one.
 
-    The cabinet shades a shelf's own echo, so that is sought together with the shelf's corner with the surest wall.
+    The cabinet shades a shelf's own echo, so that is sought together with the shelf's corner with the first wall.
     """
-    if not explanation.walls:
+    if not len(planes):
         return None
-    beside_wall = evidence.subtract_wall(max(explanation.walls, key=lambda wall: wall.log_odds).plane)
+    beside_wall = evidence.subtract_wall(planes[0])
     mirrors = np.column_stack([SHELF_HEIGHTS_M, np.tile([0, 0, 1], (len(SHELF_HEIGHTS_M), 1))])
     log_ratios = np.zeros(len(mirrors))
     for residual in beside_wall.residuals:

@@ -10,7 +10,6 @@ from walls_helpers import MODEL, assert_walls, take_in
 
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.device import Calibration
-from wallsense.dsp.echoes import find_echoes
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.placement import SURE_CONFIDENCE
@@ -37,7 +36,7 @@ def scene_of(responses, direct_late=0):
     direct = replace(aligned().direct, arrivals=aligned().direct.arrivals + direct_late)
     cabinets = (aligned().templates, *aligned().rivals)
     alignments = (replace(aligned(), responses=responses, direct=direct, templates=one) for one in cabinets)
-    return explain_scene([[find_echoes(alignment, 2.0)] for alignment in alignments], 2.0)
+    return explain_scene([[alignment] for alignment in alignments], 2.0)
 
 
 @pytest.mark.parametrize("model", [GEOMETRY, QUICK, MODEL], ids=["geometry", "quick", "full"])
@@ -73,10 +72,11 @@ def test_a_cabinet_that_bends_only_the_direct_sound_leaves_a_wall_sure():
 
 def test_a_wall_is_not_sure_if_an_equally_likely_cabinet_explains_the_take_without_it():
     scene = scene_of(aligned().responses)
-    no_wall = replace(scene, explanation=replace(scene.explanation, walls=()))
-    unlikely = replace(no_wall, log_odds=scene.log_odds - 20)
+    best = scene.variants[0]
+    no_wall = best._replace(planes=best.planes[:0], wall_log_odds=best.wall_log_odds[:0])
     contested, confirmed, unopposed = (
-        walls_of(replace(scene, rivals=(rival,)), Settings())[0].confidence for rival in (no_wall, scene, unlikely)
+        walls_of(replace(scene, variants=(best, rival)), Settings())[0].confidence
+        for rival in (no_wall, best, no_wall._replace(weight=1e-5))
     )
     assert contested == pytest.approx(0.5, abs=0.01)
     assert confirmed == pytest.approx(unopposed, abs=0.001)

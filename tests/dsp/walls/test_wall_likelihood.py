@@ -58,19 +58,22 @@ def test_cells_are_samples_of_each_band_of_the_whitened_responses():
 @pytest.fixture(scope="module")
 def scene():
     room = replace(bare_walls((0.2, 170), (0.3, 80)), table=Table(0.16, 1.5))
-    return explain_scene([[Echoes(aligned(room), np.zeros((0, 3)), np.zeros(0), np.zeros(0))]], 2.0)
+    with pytest.MonkeyPatch.context() as patch:
+        no_echoes = np.zeros((0, 3)), np.zeros(0), np.zeros(0)
+        patch.setattr("wallsense.dsp.walls.scene.find_echoes", lambda alignment, _: Echoes(alignment, *no_echoes))
+        return explain_scene([[aligned(room)]], 2.0)
 
 
 def test_a_tight_corner_on_a_table_is_found_with_no_echo_proposed(scene):
     assert scene.support.residual.layout.table_m == pytest.approx(0.16, abs=0.01)
-    found = np.array([wall.plane for wall in scene.explanation.walls])
+    found = np.array([wall.plane for wall in scene.walls])
     assert found[:, 0] == pytest.approx([0.2, 0.3], abs=0.01)
     assert heading(np.degrees(found[:, 1])) == pytest.approx(heading([170, 80]), abs=0.04)
 
 
 def test_likelihood_is_the_fall_in_each_cells_power_beside_the_ringing(scene):
-    (residual,) = scene.explanation.remainder.residuals
-    rays = wall_rays(residual.layout, planes((0.5, 200)), scene.explanation.remainder.planes)
+    (residual,) = scene.remainder.residuals
+    rays = wall_rays(residual.layout, planes((0.5, 200)), scene.remainder.planes)
     option = np.array([[0.8], [0.4]])
     silence = replace(residual, cells=residual.cells._replace(residual=0 * residual.cells.residual))
     echo = -silence.subtract(rays, np.tile(option, len(residual.bank.bands.hops))).cells.residual
