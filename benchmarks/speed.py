@@ -2,9 +2,10 @@
 
 python benchmarks/speed.py --families room table rough homes --count 30
 
-Warm, it is held against a bare FFT and inverse FFT of six channels. Cold, one `wallsense analyze` of the first scene
-is held against a script that only imports the same libraries and calls one cached numba function. The family `homes`
-is the tests' furnished homes. Exits with status 1 if a cold target is missed.
+A warm take is compared with a bare FFT and inverse FFT of six channels, so that the ratio depends little on the
+machine. A cold start is one `wallsense analyze` of the family's first scene. It is compared with a baseline script
+that only imports the same libraries and calls one cached numba function. The family `homes` is the tests' furnished
+homes. The exit status is 1 if a cold start exceeds its limit of time or memory.
 """
 
 import argparse
@@ -32,13 +33,13 @@ from wallsense.dsp.take import Take
 SHAPE = (6, 1 << 17)
 REPEATS = 3
 HOMES = "homes"
-MAX_COLD_TIME, MAX_COLD_MEMORY = 1.25, 1.2  # over the floor's
+MAX_COLD_TIME, MAX_COLD_MEMORY = 1.25, 1.2  # relative to the baseline script
 
 Case = tuple[Take, DeviceModel]
 
 
 def bare_transforms(dtype: type) -> Callable[[], None]:
-    """FFTW alone: planned beforehand, with no copy and no scaling."""
+    """A forward and an inverse transform by FFTW alone: planned beforehand, with no copy and no scaling."""
     samples = pyfftw.empty_aligned(SHAPE, dtype)
     spectra = pyfftw.empty_aligned((SHAPE[0], SHAPE[1] // 2 + 1), np.result_type(dtype, np.complex64))
     forward = pyfftw.FFTW(samples, spectra, flags=("FFTW_ESTIMATE",))
@@ -53,6 +54,7 @@ def bare_transforms(dtype: type) -> Callable[[], None]:
 
 
 def cpu_ms(work: Callable[[], object]) -> float:
+    """The least processor time of a few runs, in milliseconds."""
     times = []
     for _ in range(REPEATS):
         started = time.process_time()
@@ -62,7 +64,7 @@ def cpu_ms(work: Callable[[], object]) -> float:
 
 
 def cases_of(family: str, count: int) -> list[Case]:
-    """Without those that are refused: a refusal stops early, and would flatter the figures."""
+    """A family's scenes, less those that are refused. A refusal stops early, and would flatter the figures."""
     if family == HOMES:
         cases = [(furnished.take(*home), furnished.model(home[0])) for home in furnished.HOMES[:count]]
     else:
@@ -91,20 +93,20 @@ def print_warm(families: dict[str, list[Case]]) -> None:
 
 
 def print_cold(families: dict[str, list[Case]]) -> bool:
-    """Returns whether every target was met."""
-    print(f"| Cold | Time | Floor | Ratio, ≤ {MAX_COLD_TIME} | Memory | Floor | Ratio, ≤ {MAX_COLD_MEMORY} | |")
+    """Returns whether every cold start kept within its limits."""
+    print(f"| Cold | Time | Baseline | Ratio, ≤ {MAX_COLD_TIME} | Memory | Baseline | Ratio, ≤ {MAX_COLD_MEMORY} | |")
     print("| --- " * 8 + "|")
-    met = []
+    within = []
     for name, cases in families.items():
-        ours, floor = cold_costs(*cases[0])
-        time_ratio, memory_ratio = np.divide(ours, floor)
-        met.append(time_ratio <= MAX_COLD_TIME and memory_ratio <= MAX_COLD_MEMORY)
+        ours, baseline = cold_costs(*cases[0])
+        time_ratio, memory_ratio = np.divide(ours, baseline)
+        within.append(time_ratio <= MAX_COLD_TIME and memory_ratio <= MAX_COLD_MEMORY)
         print(
-            f"| {name} | {ours.seconds:.2f} s | {floor.seconds:.2f} s | {time_ratio:.2f} | {ours.peak_mb:.0f} MB "
-            f"| {floor.peak_mb:.0f} MB | {memory_ratio:.2f} | {'met' if met[-1] else 'MISSED'} |",
+            f"| {name} | {ours.seconds:.2f} s | {baseline.seconds:.2f} s | {time_ratio:.2f} | {ours.peak_mb:.0f} MB "
+            f"| {baseline.peak_mb:.0f} MB | {memory_ratio:.2f} | {'within' if within[-1] else 'OVER'} |",
             flush=True,
         )
-    return all(met)
+    return all(within)
 
 
 def main() -> int:
