@@ -78,7 +78,7 @@ def find_echoes(alignment: Alignment, max_distance_m: float) -> Echoes:
     negligible = NEGLIGIBLE_REFLECTANCE * norms.min() / np.maximum(flown_m, 0.3) / PENALTY
     strengths, level, residual_rms = _solve(operator, reflections, alignment.noise, negligible, lead)
     # The clutter includes whatever the model of the direct sound may have missed.
-    clutter = np.sqrt(residual_rms**2 + alignment.templates.ringing * _local_power(direct))
+    clutter = np.sqrt(residual_rms**2 + alignment.templates.direct_error_power * _local_power(direct))
 
     # An echo between grid points lights several of them, and lies at their weighted mean.
     rows, columns = np.nonzero(strengths)

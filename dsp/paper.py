@@ -23,7 +23,7 @@ from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.settings import MIN_DISTANCE_M, Settings
 from wallsense.dsp.solver import EchoOperator, solve_lasso
 from wallsense.dsp.spectra import delay, ramp, to_device_rate
-from wallsense.dsp.walls.search import hidden, planes_from
+from wallsense.dsp.walls.planes import lie_behind, planes_of_walls
 
 # The loudspeaker's pulse: each direction's own, or for all directions that of the loudest direction, or their mean.
 Pattern = Literal["directive", "axis", "mean"]
@@ -206,7 +206,7 @@ def walls_by_method(
     walls: list[Wall] = []
     for wall in sorted(_confirmed(candidates, dictionary, data), key=lambda wall: wall.distance_m):
         is_in_range = MIN_DISTANCE_M - GRID_MARGIN_M <= wall.distance_m <= settings.max_distance_m + GRID_MARGIN_M
-        if is_in_range and not hidden(planes_from([wall]), planes_from(walls)).any():
+        if is_in_range and not lie_behind(planes_of_walls([wall]), planes_of_walls(walls)).any():
             walls.append(wall)
     return walls
 

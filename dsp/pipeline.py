@@ -14,7 +14,6 @@ from wallsense.dsp.correction.biquad import filter_for
 from wallsense.dsp.correction.equaliser import FLAT, Correction
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.device import DeviceModel, Loudspeaker
-from wallsense.dsp.echoes import find_echoes
 from wallsense.dsp.geometry import ring
 from wallsense.dsp.loudspeakers import align_loudspeakers, with_loudspeakers
 from wallsense.dsp.paper import by_the_paper
@@ -63,8 +62,7 @@ def analyse(heard: Heard, device: PreparedDevice, published: Correction = FLAT) 
     settings = device.settings
     separation = separate(heard, device.levelled)  # what each loudspeaker played
     aligned = align_loudspeakers(separation, device)  # impulse responses, checked, and timed by their direct sound
-    echoes = [[find_echoes(one, aligned.reach_m) for one in cabinet] for cabinet in aligned.by_cabinet()]
-    scene = explain_scene(echoes, aligned.reach_m)  # the table and the walls
+    scene = explain_scene(aligned.by_cabinet(), aligned.reach_m)  # the echoes, the table and the walls
     bass = [
         (one.device, measure_bass(one, prepared_bass, filter_for(published, one.device.loudspeaker.outputs)))
         for one, prepared_bass in aligned.for_bass

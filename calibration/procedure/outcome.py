@@ -21,7 +21,6 @@ from wallsense.calibration.procedure.steps import AcceptedTakes
 from wallsense.calibration.procedure.wall_take import WallTake, match_to_open_take
 from wallsense.dsp import fft
 from wallsense.dsp.device import Calibration, DeviceModel
-from wallsense.dsp.echoes import find_echoes
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.geometry import speed_of_sound
 from wallsense.dsp.preprocessing.inputs import preprocess
@@ -171,7 +170,7 @@ def _leave_one_out(fit_to: Callable[[Sequence[WallTake]], Fit], takes: Sequence[
         try:
             heard = preprocess(take.take, rest.model, speed_of_sound(rest.model.loudspeaker.calibration.temperature_c))
             reach_m = take.taped.distance_m + BEYOND_M
-            walls = walls_of(explain_scene([[find_echoes(heard, reach_m)]], reach_m), Settings())
+            walls = walls_of(explain_scene([[heard]], reach_m), Settings())
         except MeasurementError:
             walls = ()
         found = next((wall for wall in walls if _matches(wall, take.taped)), None)

@@ -5,7 +5,7 @@ spoilt too: by lost samples, a compressor, a subwoofer that plays along, or a re
 
 For any other take, it is still open what lay in the sound's path that did not at calibration. That may be nothing, a
 filter that was found in the treble, or the published correction. `measure_bass` works out the power for each such
-route, and for each `Cause` of the step at the onset. It keeps the likeliest route, and averages over its causes.
+route, and for each `StepCause` of the step at the onset. It keeps the likeliest route, and averages over its causes.
 
 These hypotheses compete by their deviance, which is -2 times the log-likelihood.
 """
@@ -19,7 +19,7 @@ import numpy as np
 from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp.bass.driver import MIDRANGE
 from wallsense.dsp.bass.load import CENTRES_HZ
-from wallsense.dsp.bass.power import Cause, Power, Reference, echoes_at_array, measure_power, reference_for
+from wallsense.dsp.bass.power import Power, Reference, StepCause, echoes_at_array, measure_power, reference_for
 from wallsense.dsp.device import FULL_RANGE_HZ, REMOTE_M, DeviceModel
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.channel_checks import MAX_STEP, MIN_OVER_NOISE, reversed_driver
@@ -42,7 +42,7 @@ MAX_NULL_POWER = 10 ** (-12 / 10)  # the weakest direction over the strongest. A
 # The competition of the hypotheses. The penalties are deviances.
 MAX_DEVIANCE = 12.0  # none is believed above this. It is below 7 with no filter, and below 12 with an aged driver
 CORRECTION_PENALTY = 3.5  # most sweeps are routed round the correction, and a bass control looks much like it
-CAUSE_PENALTIES = {Cause.DRIFT_ALONE: 0.0, Cause.EARLY_ECHO: 1.0, Cause.BASS_CONTROL: 1.0}
+CAUSE_PENALTIES = {StepCause.DRIFT_ALONE: 0.0, StepCause.EARLY_ECHO: 1.0, StepCause.BASS_CONTROL: 1.0}
 FLAT_BAND_HZ = (100.0, 1000.0)  # a filter that was found in the treble should be flat within this band,
 FLAT_SD_DB = 1.5  # to this standard deviation
 # A bass control is always allowed for, but is named only if it is this probable and this far turned. Another unit's
@@ -89,7 +89,7 @@ KNOB = "The sweep passed a bass control that has been turned {} since calibratio
 SUBWOOFER = "A subwoofer plays along, whose place is not known. The bass below about {:.0f} Hz is left as it is."
 
 
-class Explanation(NamedTuple):
+class ObstacleExplanation(NamedTuple):
     """What the user is told of an obstacle. Each report repeats the warning, so that no take gets the blame."""
 
     warning: str
@@ -97,16 +97,16 @@ class Explanation(NamedTuple):
 
 
 EXPLANATIONS = {
-    "remote": Explanation(
+    "remote": ObstacleExplanation(
         f"The bass is not measured: the loudspeaker is more than {REMOTE_M:g} m from the array, which cannot hear the "
         f"load on its cone from there. {WALLS_INSTEAD}",
         "No calibration changes that.",
     ),
-    "directional": Explanation(
+    "directional": ObstacleExplanation(
         "The bass is neither measured nor corrected: it is directional, as an open baffle's or a cardioid's is.",
         "Walls do not raise such bass as they do a box's, so a correction would do more harm than good.",
     ),
-    "compressor": Explanation(
+    "compressor": ObstacleExplanation(
         "The bass is not measured: at calibration, a compressor or limiter changed its level during the sweep. "
         + WALLS_INSTEAD,
         "To have it measured, calibrate again with dynamic bass off, or with a --level at which it does not act.",
@@ -142,7 +142,7 @@ class _Route(NamedTuple):
 
 
 class _Hypothesis(NamedTuple):
-    """The power that a take implies for one route and one `Cause`."""
+    """The power that a take implies for one route and one `StepCause`."""
 
     power: Power
     deviance: float  # of the route and the power, under their priors
@@ -233,8 +233,8 @@ def _hypotheses(
     load = reference.load_model.under(noise)
 
     hypotheses = []
-    for cause in Cause:
-        if cause is Cause.EARLY_ECHO and onset.is_clear:
+    for cause in StepCause:
+        if cause is StepCause.EARLY_ECHO and onset.is_clear:
             continue
         power = measure_power(echoes, noise, load, onset, reference, cause)
         deviance = route.deviance + power.deviance

@@ -67,7 +67,7 @@ MIN_ECHO_POWER_RATIO = 0.25  # for its error, a place counts as having at least 
 NUDGE = 1e-3  # the step of the numerical derivatives, in standard deviations
 
 
-class Cause(Enum):
+class StepCause(Enum):
     """What may have made the step at the onset, besides the driver's drift."""
 
     DRIFT_ALONE = auto()
@@ -202,7 +202,7 @@ def echoes_at_array(heard: LowBand, reference: Reference) -> tuple[Complexes, Fl
 
 
 def measure_power(
-    echoes: Complexes, noise: Floats, load: Load, onset: Onset, reference: Reference, cause: Cause
+    echoes: Complexes, noise: Floats, load: Load, onset: Onset, reference: Reference, cause: StepCause
 ) -> Power:
     """The power under one cause, with the driver's drift and any bass control fitted and divided out.
 
@@ -214,10 +214,10 @@ def measure_power(
         cause: What else is allowed to explain the step at the onset.
     """
     model, driver, directions = reference.load_model, reference.driver, reference.drift_directions
-    has_control, drifts = cause is Cause.BASS_CONTROL, len(directions)
+    has_control, drifts = cause is StepCause.BASS_CONTROL, len(directions)
     count = drifts + len(CONTROL_SDS) if has_control else drifts  # of the unknowns, which are in standard deviations
     usual_step_sd_hz = np.hypot(STEP_SD_FRACTION * onset.cut_sd_hz, MIN_STEP_SD_HZ)
-    step_sd_hz = np.hypot(onset.cut_sd_hz, MIN_STEP_SD_HZ) if cause is Cause.EARLY_ECHO else usual_step_sd_hz
+    step_sd_hz = np.hypot(onset.cut_sd_hz, MIN_STEP_SD_HZ) if cause is StepCause.EARLY_ECHO else usual_step_sd_hz
     modal = CENTRES_HZ < MODAL_HZ
     gain_errors = np.sqrt(load.noise_variance + load.unheard_variance + MIN_POWER_SD**2)[modal]
     usual_gains = np.hypot(1 + USUAL_GAIN_HZ / CENTRES_HZ[modal], gain_errors)  # so an unplayed band is not unusual

@@ -53,7 +53,7 @@ class Residual:
             cell_weights=cell_weights(bank.bands, cells, alignment.samples_per_m),
             layout=layout,
             pulses=bank.tabulate(polar.shapes),
-            directivity_uncertainty=polar.doubt,
+            directivity_uncertainty=polar.error_probability,
             path_gains=np.ones((1, len(bank.filters))),
         )
 

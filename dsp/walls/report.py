@@ -14,7 +14,7 @@ import numpy as np
 
 from wallsense.base.arrays import Booleans, Floats
 from wallsense.dsp import fft
-from wallsense.dsp.device import REMOTE_M
+from wallsense.dsp.device import Loudspeaker
 from wallsense.dsp.echoes import MARGIN_M, Echoes
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.preprocessing.alignment import Alignment
@@ -157,16 +157,16 @@ def _unseen_distance_sd_m(plane: Floats, alignment: Alignment, settings: Setting
     if loudspeaker.calibration.has_directivity:
         tape_sd_m = 0.0 if loudspeaker.calibration.pickup is None else TAPE_SD_M
         return math.hypot(TIMING_SD_M, speed_sd_m, tape_sd_m)
-    detour_sd_m = DETOUR_SD_M * alignment.templates.polar.doubt * _rearwardness(plane, loudspeaker.position_m)
+    detour_sd_m = DETOUR_SD_M * alignment.templates.polar.error_probability * _rearwardness(plane, loudspeaker)
     return math.hypot(TIMING_SD_M, speed_sd_m, MODELLED_SD_M, detour_sd_m)
 
 
-def _rearwardness(plane: Floats, loudspeaker_m: Floats) -> float:
+def _rearwardness(plane: Floats, loudspeaker: Loudspeaker) -> float:
     """0 for a wall in front of the cone and 1 for one behind it. 0.5 if the cone's place does not show how it faces."""
-    aside_m = math.hypot(*loudspeaker_m[:2])
+    aside_m = math.hypot(*loudspeaker.position_m[:2])
     if aside_m <= ON_AXIS_M or loudspeaker.is_remote:
         return 0.5
-    return float(1 - heading(math.degrees(plane[1])) @ loudspeaker_m / aside_m) / 2
+    return float(1 - heading(math.degrees(plane[1])) @ loudspeaker.position_m / aside_m) / 2
 
 
 def _unseen_azimuth_sd_rad(plane: Floats, alignment: Alignment) -> float:

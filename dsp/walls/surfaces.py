@@ -70,7 +70,7 @@ class Shelf(NamedTuple):
 
 def on_stand(alignment: Alignment, whole: Residual) -> Support:
     """Subtract the direct sound as it is in free field."""
-    return Support(_subtract_direct(whole, whole.direct, alignment.templates.ringing))
+    return Support(_subtract_direct(whole, whole.direct, alignment.templates.direct_error_power))
 
 
 def on_table(alignment: Alignment, whole: Residual) -> Support:
@@ -80,7 +80,7 @@ def on_table(alignment: Alignment, whole: Residual) -> Support:
         return Support(free, log_odds=-np.inf)
     if templates.on_table is not None:
         with_table = bank.analyse_model(templates.on_table)
-        residual = _subtract_direct(whole, with_table, templates.ringing)
+        residual = _subtract_direct(whole, with_table, templates.direct_error_power)
         floor = free.cells.floor + MODEL_ERROR * power(with_table - whole.direct)
         log_ratios = np.log((power(free.cells.residual) + floor) / (power(residual.cells.residual) + floor))
         log_odds = float(log_ratios[bank.times < TABLE_SAMPLES].sum())
@@ -90,7 +90,7 @@ def on_table(alignment: Alignment, whole: Residual) -> Support:
     table = _uncalibrated_table(free, templates.direct_path)
     # No model knows just how the table's echo gets round the cabinet, so as much again may be left of it.
     echo = free.cells.residual - table.residual.cells.residual
-    unmodelled = echo + np.sqrt(max(templates.ringing, LEVEL_ERROR)) * whole.direct
+    unmodelled = echo + np.sqrt(max(templates.direct_error_power, LEVEL_ERROR)) * whole.direct
     return replace(table, residual=_allow_for_ringing(table.residual, unmodelled))
 
 
