@@ -15,7 +15,7 @@ from wallsense.dsp import fft
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.solver import EchoOperator, solve_lasso
 from wallsense.dsp.spectra import SIZE, delay, resized
-from wallsense.dsp.walls.planes import Layout, image_rays
+from wallsense.dsp.walls.planes import Layout, own_rays, planes_of_images
 
 ROUNDS = 2
 PENALTY = 5.2  # in units of the local level. Over a whole grid, noise alone reaches about 5
@@ -32,8 +32,6 @@ KERNEL_LEAD, KERNEL_TAPS = 16, 40
 KERNEL_RANGE_M = 1.5  # every kernel's wavefront is curved as it would be at this range
 DIRECT_SAMPLES = 4  # so soon after the direct sound's arrival, nothing is an echo
 MARGIN_M = 0.5  # the path that is searched beyond the furthest wall's echo, whose neighbours must be known too
-# Grid points belong to one echo if their arrivals differ by fewer samples than this, in rms over the microphones.
-SAME_ECHO_SAMPLES = 1.6
 STEEP_COSINE = 0.93  # the cosine of the lowest elevation that a small array can tell from the horizon
 
 
@@ -146,7 +144,8 @@ def _kernels(alignment: Alignment, layout: Layout, images_m: Floats) -> tuple[Fl
     """
     spread = int(np.ceil(np.linalg.norm(layout.microphones_m, axis=1).max() * layout.samples_per_m))
     lead, taps = KERNEL_LEAD + spread, KERNEL_TAPS + 2 * spread
-    rays, range_m, period = image_rays(layout, images_m)[:, 0, 0], np.linalg.norm(images_m[0]), fft.fast_size(2 * taps)
+    rays = own_rays(layout, planes_of_images(images_m, layout))
+    range_m, period = np.linalg.norm(images_m[0]), fft.fast_size(2 * taps)
     polar = alignment.templates.polar
     polar = replace(polar, shapes=resized(polar.shapes * alignment.model_weighting, period))
     pulses = polar.shapes_at(rays["emission"])
@@ -157,7 +156,7 @@ def _kernels(alignment: Alignment, layout: Layout, images_m: Floats) -> tuple[Fl
 
 def _lags(layout: Layout, images_m: Floats) -> Floats:
     """[images]: the samples by which sound leaves the cabinet late towards each image's mirror."""
-    rays = image_rays(layout._replace(microphones_m=np.zeros((1, 3))), images_m)[:, 0, 0, 0]
+    rays = own_rays(layout._replace(microphones_m=np.zeros((1, 3))), planes_of_images(images_m, layout))[:, 0]
     lags: Floats = rays["flight"] - layout.samples_per_m / rays["amplitude"]
     return lags
 
@@ -168,9 +167,10 @@ def _clusters(layout: Layout, points: Floats, strengths: Floats) -> Floats:
     Returns:
         [echoes, points]: a point's strength if it belongs to the echo, and else 0.
     """
-    arrivals = (points[:, :1] - points[:, 1:] @ layout.microphones_m.T) * layout.samples_per_m
-    squares = np.sum(arrivals**2, 1)
-    near = squares[:, None] + squares - 2 * arrivals @ arrivals.T < SAME_ECHO_SAMPLES**2 * arrivals.shape[1]
+    # Two points are neighbours if their paths differ by under two steps of the grid, in rms over the microphones.
+    paths_m = points[:, :1] - points[:, 1:] @ layout.microphones_m.T
+    squares = np.sum(paths_m**2, 1)
+    near = squares[:, None] + squares - 2 * paths_m @ paths_m.T < (2 * PATH_STEP_M) ** 2 * paths_m.shape[1]
     strongest = np.argmax(near * strengths, 1) if len(points) else np.zeros(0, int)
     peaks = np.flatnonzero(strongest == np.arange(len(points)))
     members: Floats = strengths * (strongest == peaks[:, None])

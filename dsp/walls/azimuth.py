@@ -18,19 +18,14 @@ from wallsense.dsp import fft
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.directivity import lags_behind
 from wallsense.dsp.spectra import SHORT, SHORT_BINS, delay, resized
-from wallsense.dsp.walls.planes import Layout, wall_rays
-from wallsense.dsp.walls.search import FoundWall
+from wallsense.dsp.walls.planes import Layout, own_rays
+from wallsense.dsp.walls.search import FINE_STEP, FoundWall
 
-ECHO_SAMPLES = np.arange(-8, 9)  # around an echo's arrival, for finding its azimuth
-ECHO_WINDOW = np.cos(np.pi / 2 * ECHO_SAMPLES / (ECHO_SAMPLES[-1] + 1))
-SMALL_TURN_RAD = 0.01  # for differentiating the delays by the azimuth
+WINDOW_SAMPLES = np.arange(-9, 10)  # the samples around an arrival that are looked at
+WINDOW = np.cos(np.pi / 2 * WINDOW_SAMPLES / (WINDOW_SAMPLES[-1] + 1))
 FAINT_LEVEL = 0.3  # relative to a pulse's mean level. Frequencies at which the pulse is fainter count for less
 # A misfit with more than this fraction of the echo's power is another echo, which does not average out as noise does.
 MAX_CLEAN_MISFIT = 0.01
-
-LAG_SAMPLES = np.arange(-10, 11)  # around an arrival, for finding the channels' lags
-LAG_WINDOW = np.cos(np.pi / 2 * LAG_SAMPLES / (LAG_SAMPLES[-1] + 1))
-LAG_PERIOD = 64  # in samples: long enough to correlate two such windows without wrapping round
 # The lag of each channel that is too small to show, in samples. It comes of a capsule's own phase, and of an error of
 # a millimetre or two in its place.
 UNSEEN_LAG_SD = 0.15
@@ -68,12 +63,11 @@ def _steer_at_echo(alignment: Alignment, plane: Floats) -> tuple[Complexes, Floa
         Their spectra [microphones, SHORT_BINS], in which that echo is a short pulse at time zero.
         How much later the echo would reach each [microphones] than their mean, in samples for each radian of turn.
     """
-    planes = np.stack([plane, plane])
-    planes[1, 1] += SMALL_TURN_RAD
-    rays, turned = wall_rays(Layout.of(alignment), planes, planes[:0])[:, 0, 0]
+    half_turn = FINE_STEP * [0, 0.5, 0]
+    rays, left, right = own_rays(Layout.of(alignment), np.stack([plane, plane + half_turn, plane - half_turn]))
     pulses = alignment.templates.polar.shapes_at(rays["emission"]) * alignment.model_weighting
     matched_filters = alignment.weighting * pulses.conj() / (np.abs(pulses) + FAINT_LEVEL * np.abs(pulses).mean())
-    delays = (turned["flight"] - rays["flight"]) / SMALL_TURN_RAD
+    delays = (left["flight"] - right["flight"]) / FINE_STEP[1]
     return resized(alignment.reflections * delay(-rays["flight"]), SHORT) * matched_filters, delays - delays.mean()
 
 
@@ -84,10 +78,10 @@ def _fit_turn(alignment: Alignment, plane: Floats) -> tuple[float, float]:
     """
     steered, delays = _steer_at_echo(alignment, plane)
     differentiated = steered * np.linspace(0, 1j * np.pi, SHORT_BINS)
-    pulses, derivatives = fft.irfft(np.stack([steered, differentiated]), SHORT)[..., ECHO_SAMPLES]
-    beam = pulses.mean(0) * ECHO_WINDOW
+    pulses, derivatives = fft.irfft(np.stack([steered, differentiated]), SHORT)[..., WINDOW_SAMPLES]
+    beam = pulses.mean(0) * WINDOW
     # A capsule's gain only scales the beam, so whatever is proportional to the beam is projected out.
-    projection = ECHO_WINDOW[:, None] * (np.eye(len(beam)) - np.outer(beam, beam) / (beam @ beam + 1e-30))
+    projection = WINDOW[:, None] * (np.eye(len(beam)) - np.outer(beam, beam) / (beam @ beam + 1e-30))
     residuals, derivative = pulses @ projection, derivatives.mean(0) @ projection
     curvature = (delays @ delays) * (derivative @ derivative) + 1e-30
     misfit = np.mean(residuals**2) + 1e-30
@@ -131,7 +125,8 @@ def _direct_delays(alignment: Alignment) -> Floats:
 
 def _pulse_delays(spectra: Complexes) -> Floats:
     """[microphones]: the samples by which a pulse near time zero is later in each spectrum than in their mean."""
-    pulses, count = fft.rfft(fft.irfft(spectra, SHORT)[:, LAG_SAMPLES] * LAG_WINDOW, LAG_PERIOD), len(spectra)
+    period = 1 << (2 * len(WINDOW)).bit_length()  # long enough to correlate two windows without wrapping round
+    pulses, count = fft.rfft(fft.irfft(spectra, SHORT)[:, WINDOW_SAMPLES] * WINDOW, period), len(spectra)
     between_pairs = lags_behind(np.repeat(pulses, count, 0), np.tile(pulses, (count, 1)))
     delays: Floats = between_pairs.reshape(count, count).mean(1)
     return delays

@@ -30,7 +30,6 @@ NOISE_SAMPLES = (-800, -300)  # the stretch before the emission in which the noi
 NEAR_WEIGHTS = np.array([1.5, 1.5, 1.3, 1.0, 0.8, 0.8])
 DIFFUSE_M = 2.0  # when the echo of a wall this far off arrives, the clutter has become reverberation
 WEIGHT_STEP_M = 0.1  # the step in a wall's distance, in the table of weights
-NEARBY_FRAMES = np.arange(-8, 9)  # around an echo, for the level of its clutter. No one echo covers half of them
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -110,7 +109,9 @@ def cell_weights(bands: Bands, cells: Cells, samples_per_m: float) -> Floats:
     diffuseness = np.minimum(distances_m / DIFFUSE_M, 1)[:, None] ** 2
     in_clutter = NEAR_WEIGHTS + diffuseness * (np.sqrt(bands.freedoms) - NEAR_WEIGHTS)
     arrivals = (2 * samples_per_m * distances_m[:, None] / bands.hops).astype(int) + EARLY_FRAMES
-    nearby = bands.starts[:-1, None] + np.clip(arrivals[..., None] + NEARBY_FRAMES, 0, frame_counts[:, None] - 1)
+    # No one echo covers half of these frames, so their median is the level of the clutter.
+    frames = arrivals[..., None] + np.arange(-FRAMES, FRAMES + 1)
+    nearby = bands.starts[:-1, None] + np.clip(frames, 0, frame_counts[:, None] - 1)
     nearby_power = np.median(power(cells.residual)[nearby], -1)
     noise_fraction = np.minimum(cells.floor[bands.starts[:-1]] / (nearby_power + 1e-30), 1)
     weights: Floats = in_clutter + noise_fraction * (microphones / 2 - in_clutter)

@@ -1,7 +1,7 @@
-"""The evidence for one more wall, in what the direct sound and the walls found so far leave unexplained.
+"""The evidence for one more plane, in what the direct sound and the planes found so far leave unexplained.
 
 A `Residual` is that remainder for one loudspeaker. `Evidence` joins those of all loudspeakers. Neither is ever changed:
-subtracting a wall gives a new one, so the search can try several explanations from one start.
+subtracting a plane gives a new one, so the search can try several explanations from one start.
 """
 
 from dataclasses import dataclass, field, replace
@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
+from wallsense.dsp.echoes import MARGIN_M
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.walls import priors
 from wallsense.dsp.walls.cells import WEIGHT_STEP_M, FilterBank, cell_weights
 from wallsense.dsp.walls.likelihood import Cells, likelihoods, power, subtract
-from wallsense.dsp.walls.planes import Layout, Rays, distances_when_turned, wall_rays
+from wallsense.dsp.walls.planes import UP, Layout, Rays, distances_when_turned, trace_rays
 
-EXTRA_PATH_M = 0.8  # the cells go on this far after the furthest wall's echo, for its corners and a loudspeaker's lag
 # The bands of 1.2 and 2.5 kHz, in which a curtain still reflects and a small object does not.
 MIDRANGE_BANDS = slice(2, 4)
 
@@ -33,7 +33,7 @@ class Residual:
     layout: Layout
     pulses: Complexes  # see `FilterBank.tabulate`
     directivity_uncertainty: float  # the probability that the directivity is wrong
-    # [paths, bands]: the gain of each path. It is 1 for a wall's own echo, and the reflectance of the other surface
+    # [paths, bands]: the gain of each path. It is 1 for a plane's own echo, and the reflectance of the other surface
     # for a double bounce.
     path_gains: Floats
     shielding: float = 1.0  # the factor by which every echo is louder than `pulses` make it
@@ -42,7 +42,7 @@ class Residual:
     def of(cls, alignment: Alignment, max_distance_m: float) -> "Residual":
         """The whole responses, with nothing subtracted yet."""
         layout, polar = Layout.of(alignment), alignment.templates.polar
-        max_path_m = float(np.linalg.norm(layout.loudspeaker_m)) + 2 * max_distance_m + EXTRA_PATH_M
+        max_path_m = float(np.linalg.norm(layout.loudspeaker_m)) + 2 * max_distance_m + MARGIN_M
         bank = FilterBank.design(alignment, max_path_m)
         cells = bank.analyse(alignment.responses)
         return cls(
@@ -59,7 +59,7 @@ class Residual:
 
     @property
     def prior(self) -> priors.ReflectancePrior:
-        return priors.reflectance_prior(priors.wall_materials(self.directivity_uncertainty), bool(self.layout.table_m))
+        return priors.reflectance_prior(self.directivity_uncertainty, bool(self.layout.table_m))
 
     def ratios(self, rays: Rays, options: Floats, bands: int | None = None, planted: bool = False) -> Floats:
         """The likelihood ratios [reflectors, bands, options]: see `likelihoods`. Only the lowest `bands` count."""
@@ -80,13 +80,9 @@ class Residual:
         return weighted
 
     def log_ratios(self, rays: Rays, distances_m: Floats, bands: int | None = None) -> Floats:
-        """The log likelihood ratios [wall or object, reflectors], averaged over the unknown reflectances."""
+        """The log likelihood ratios [plane or object, reflectors], averaged over the unknown reflectances."""
         ratios = self.ratios(rays, self.prior.options, bands)
         return self.prior.log_ratios(self.weighted(ratios, distances_m), distances_m)
-
-    def reflectances(self, rays: Rays) -> Floats:
-        """The posterior mean reflectances [air or table, bands] of the one wall with these rays."""
-        return self.prior.mean_reflectances(self.ratios(rays, self.prior.options)[0])
 
     def subtract(self, rays: Rays, reflectances: Floats) -> "Residual":
         """The residual less one reflector, which has these reflectances [air or table, bands]."""
@@ -95,16 +91,23 @@ class Residual:
         return replace(self, cells=cells)
 
 
-class Candidates(NamedTuple):
-    """Planes, each with the posterior log odds that one more wall lies on it."""
+class Fit(NamedTuple):
+    """How one plane is heard."""
 
-    planes: Floats  # [count, 2]
+    corners: Floats  # [count, 3]: the planes with which its double bounces are heard
+    reflectances: list[Floats]  # [air or table, bands], for each loudspeaker
+
+
+class Candidates(NamedTuple):
+    """Planes, each with the posterior log odds that one more reflector lies on it."""
+
+    planes: Floats  # [count, 3]
     over_nothing: Floats  # [count]: against no reflector there
     over_all: Floats  # [count]: against either no reflector or an object
 
     @property
     def scores(self) -> Floats:
-        """[count]: what each would add to an explanation. That is negative if an object is likelier than a wall."""
+        """[count]: what each would add to an explanation. That is negative if an object is likelier than a plane."""
         return np.where(self.over_all > 0, self.over_nothing, self.over_all)
 
 
@@ -113,27 +116,33 @@ class Evidence:
     """The residuals of all loudspeakers. Each has its own clutter, so their log likelihood ratios add."""
 
     residuals: tuple[Residual, ...]
-    planes: Floats = field(default_factory=lambda: np.zeros((0, 2)))  # of the walls that were subtracted
+    planes: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # the walls and any shelf that were subtracted
+
+    @property
+    def walls(self) -> Floats:
+        """[walls, 3]: the upright ones among `planes`."""
+        walls: Floats = self.planes[self.planes[:, 2] == 0]
+        return walls
 
     def weigh(self, planes: Floats, bands: int | None = None) -> Candidates:
-        """Judge each plane as one more wall.
+        """Judge each plane as one more reflector.
 
         If `bands` is given, only so many of the lowest count. That is quicker, and forgives a coarser grid.
         """
-        as_wall, as_object = self.log_ratios(planes, bands)
+        as_plane, as_object = self.log_ratios(planes, bands)
         if len(self.planes) and bands is None:
-            wall_alone, object_alone = self._without_corners().log_ratios(planes)
-            as_wall = np.logaddexp(as_wall, wall_alone + priors.NO_CORNER_LOG_ODDS)
+            plane_alone, object_alone = self._without_corners().log_ratios(planes)
+            as_plane = np.logaddexp(as_plane, plane_alone + priors.NO_CORNER_LOG_ODDS)
             as_object = np.logaddexp(as_object, object_alone)
-        over_nothing = as_wall + priors.wall_log_odds(planes, self.planes)
+        over_nothing = as_plane + priors.plane_log_odds(planes, self.walls)
         object_over_nothing = as_object + priors.object_log_odds(planes[:, 0])
         return Candidates(planes, over_nothing, over_nothing - np.logaddexp(0, object_over_nothing))
 
     def log_ratios(self, planes: Floats, bands: int | None = None) -> Floats:
-        """The log likelihood ratios [wall or object, planes], with each plane's corners."""
+        """The log likelihood ratios [plane or object, planes], with each plane's corners."""
         logs = np.zeros((2, len(planes)))
         for residual in self.residuals:
-            logs += residual.log_ratios(wall_rays(residual.layout, planes, self.planes), planes[:, 0], bands)
+            logs += residual.log_ratios(trace_rays(residual.layout, planes, self.planes), planes[:, 0], bands)
         return logs
 
     def expected_log_ratio(self, planes: Floats, reflectances: Floats, table_fraction: float) -> Floats:
@@ -141,38 +150,44 @@ class Evidence:
         logs = np.zeros(len(planes))
         for residual in self.residuals:
             planted = replace(residual, path_gains=residual.path_gains * reflectances)
-            rays = wall_rays(residual.layout, planes, self.planes)
+            rays = trace_rays(residual.layout, planes, self.planes)
             ratios = planted.ratios(rays, np.array([[1.0], [table_fraction]]), planted=True)
             logs += np.sum(np.log(ratios[..., 0]) * residual.weights(planes[:, 0]), 1)
         return logs
 
-    def subtract_wall(self, plane: Floats) -> "Evidence":
-        """Subtract one more wall, with its corners if those are heard."""
-        best_log_odds = -np.inf
-        variants = [(self.planes, 0.0), (self.planes[:0], priors.NO_CORNER_LOG_ODDS)]
-        for corners, log_odds in variants if len(self.planes) else variants[:1]:
-            fits = []
-            for residual in self.residuals:
-                rays = wall_rays(residual.layout, plane[None], corners)
-                ratios = residual.ratios(rays, residual.prior.options)
-                log_odds += residual.prior.log_ratios(residual.weighted(ratios, plane[:1]), plane[:1])[0, 0]
-                fits.append((residual, rays, ratios[0]))
-            if log_odds > best_log_odds:
-                best_log_odds, best_fits = log_odds, fits
-        residuals = []
-        for residual, rays, ratios in best_fits:
-            reflectances = residual.prior.mean_reflectances(ratios)
-            path_gains = np.vstack([residual.path_gains, reflectances[0], reflectances[0]])
-            residuals.append(replace(residual.subtract(rays, reflectances), path_gains=path_gains))
-        return Evidence(tuple(residuals), np.vstack([self.planes, plane]))
+    def fit(self, plane: Floats) -> Fit:
+        """Decide whether a plane's corners are heard, and estimate its reflectances by their posterior mean."""
+        log_odds, ratios = self._fit_with(plane, self.planes)
+        corners = self.planes
+        if len(corners):
+            log_odds_alone, ratios_alone = self._fit_with(plane, corners[:0])
+            if log_odds_alone + priors.NO_CORNER_LOG_ODDS >= log_odds:
+                corners, ratios = corners[:0], ratios_alone
+        pairs = zip(self.residuals, ratios, strict=True)
+        return Fit(corners, [residual.prior.mean_reflectances(own) for residual, own in pairs])
+
+    def subtract(self, plane: Floats, fit: Fit | None = None) -> "Evidence":
+        """Subtract one more plane, as it is fitted here unless `fit` is given.
+
+        Later planes have double bounces with it if it is a wall or a shelf. Any other plane only stands in for a
+        single echo, which may itself be a double bounce.
+        """
+        corners, reflectances = fit or self.fit(plane)
+        forms_corners, residuals = plane[2] in (0, UP), []
+        for residual, own in zip(self.residuals, reflectances, strict=True):
+            rest = residual.subtract(trace_rays(residual.layout, plane[None], corners), own)
+            if forms_corners:
+                rest = replace(rest, path_gains=np.vstack([rest.path_gains, own[0], own[0]]))
+            residuals.append(rest)
+        return Evidence(tuple(residuals), np.vstack([self.planes, plane]) if forms_corners else self.planes)
 
     def moved(self, planes: Floats, steps: Floats) -> Floats:
-        """Planes [..., 2], moved by steps in distance and azimuth that broadcast against them.
+        """Walls [..., 3], moved by steps in distance and azimuth that broadcast against them.
 
         A turn also changes the distance, so as to keep the echo's time of arrival. It thereby follows the ridge of
         the likelihood.
         """
-        moved, unturned = planes + steps, (planes + steps * [1, 0]).reshape(-1, 2)
+        moved, unturned = planes + steps, (planes + steps * [1, 0, 0]).reshape(-1, 3)
         azimuths_rad = moved[..., 1].flatten()
         distances_m = [distances_when_turned(residual.layout, unturned, azimuths_rad) for residual in self.residuals]
         moved[..., 0] = np.reshape(sum(distances_m), moved.shape[:-1]) / len(distances_m)
@@ -181,7 +196,7 @@ class Evidence:
     def midrange_reflectance(self, plane: Floats) -> float:
         """A wall's reflectance by weighted least squares, since the posterior mean would lean towards the prior."""
         correlation, energy = 0.0, 1e-30
-        for before, after in zip(self.residuals, self.subtract_wall(plane).residuals, strict=True):
+        for before, after in zip(self.residuals, self.subtract(plane).residuals, strict=True):
             starts = before.bank.bands.starts
             cells = slice(starts[MIDRANGE_BANDS.start], starts[MIDRANGE_BANDS.stop])
             heard, rest = before.cells.residual[cells], after.cells.residual[cells]
@@ -190,6 +205,15 @@ class Evidence:
             correlation += after.path_gains[-1, MIDRANGE_BANDS].mean() * np.sum(weighted * heard).real
             energy += np.sum(weighted * echo).real
         return float(correlation / energy)
+
+    def _fit_with(self, plane: Floats, corners: Floats) -> tuple[float, list[Floats]]:
+        """A plane's log likelihood ratio, and each loudspeaker's likelihood ratios [bands, options]."""
+        log_ratio, ratios = 0.0, []
+        for residual in self.residuals:
+            own = residual.ratios(trace_rays(residual.layout, plane[None], corners), residual.prior.options)
+            log_ratio += residual.prior.log_ratios(residual.weighted(own, plane[:1]), plane[:1])[0, 0]
+            ratios.append(own[0])
+        return log_ratio, ratios
 
     def _without_corners(self) -> "Evidence":
         return Evidence(self.residuals)

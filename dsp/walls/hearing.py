@@ -25,12 +25,10 @@ AZIMUTHS_DEG = np.arange(0.0, 360.0, 30.0)
 STEP_M = 0.08  # between the distances that are tried. A wall's echo lasts longer than this
 STEPS_AT_ONCE = 7  # so many distances are tried together, before the directions that have gone deaf are dropped
 ORDINARY_REFLECTANCE = 0.7
-TABLE_FRACTION = 0.5  # of the planted echo, that comes a second time by way of any table
 # With no directivity: the least fraction of the modelled pulse that the loudspeaker sends any way, in each band.
 MIN_RADIATION = np.array([0.8, 0.6, 0.35, 0.2, 0.1, 0.05])
 # With no directivity, a wall that was found may be a further bounce of one at this fraction of its distance.
 BOUNCE_FRACTION = 0.6
-MIN_LOG_RATIO = -(priors.WALL_LOG_ODDS + priors.SELECTION_LOG_ODDS)  # the evidence with which a wall is found
 WARNING_FRACTION = 0.9  # of the distance that was asked for. A shorter hearing gets a warning
 MIN_FRACTION = 0.5  # of that distance. With a shorter median hearing, an empty list of walls would mislead
 
@@ -59,7 +57,7 @@ def measure_hearing(remainder: Evidence, limits_m: tuple[float, float], recorded
     # No wall can lie between the array and a loudspeaker, or in front of a wall that was found.
     loudspeakers_m = np.array([residual.layout.loudspeaker_m for residual in remainder.residuals])
     ruled_out = np.any(heading(np.degrees(planes[:, 1])) @ loudspeakers_m.T > planes[:, :1], axis=1)
-    ruled_out |= lie_behind(remainder.planes * [BOUNCE_FRACTION**uncertainty, 1], planes).any(0)
+    ruled_out |= lie_behind(remainder.walls * [BOUNCE_FRACTION**uncertainty, 1, 1], planes).any(0)
 
     ordinary = np.full(len(MIN_RADIATION), ORDINARY_REFLECTANCE)
     noise_alone = Evidence(tuple(map(_noise_alone, remainder.residuals)))
@@ -73,9 +71,9 @@ def measure_hearing(remainder: Evidence, limits_m: tuple[float, float], recorded
 
     expected_m = min(furthest_m, Settings().max_distance_m)  # asking for more than the default is no fault of the take
     cut_off = f"The responses end too soon to hold walls beyond {recorded_m:.1f} m."
-    if not len(remainder.planes) and recorded_m < MIN_FRACTION * expected_m:
+    if not len(remainder.walls) and recorded_m < MIN_FRACTION * expected_m:
         raise MeasurementError("short", f"{cut_off} Give longer ones.")
-    if not len(remainder.planes) and np.median(in_noise_m) < MIN_FRACTION * expected_m:
+    if not len(remainder.walls) and np.median(in_noise_m) < MIN_FRACTION * expected_m:
         raise MeasurementError(
             "too_noisy",
             f"The noise hides walls beyond about {np.median(in_noise_m):.1f} m. "
@@ -109,7 +107,8 @@ def _reach_m(evidence: Evidence, planes: Floats, ruled_out: Booleans, reflectanc
 
 
 def _would_be_found(evidence: Evidence, planes: Floats, reflectances: Floats) -> Booleans:
-    return evidence.expected_log_ratio(planes, reflectances, TABLE_FRACTION) >= MIN_LOG_RATIO
+    log_ratios = evidence.expected_log_ratio(planes, reflectances, float(np.mean(priors.TABLE_FRACTIONS)))
+    return log_ratios + priors.WALL_LOG_ODDS + priors.SELECTION_LOG_ODDS >= 0
 
 
 def _noise_alone(residual: Residual) -> Residual:

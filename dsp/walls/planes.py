@@ -1,7 +1,8 @@
 """Reflecting planes: their geometry, and the rays by which their echoes reach the microphones.
 
-An upright plane is a row of (distance in metres, azimuth in radians), which gives the foot of its perpendicular from
-the array's centre. A mirror is a plane in any direction: a row of its distance and the three parts of its normal.
+Every reflector is a plane: a wall, the table, a shelf, the floor or the ceiling. A plane is a row of three numbers,
+which give the foot of its perpendicular from the array's centre: the distance in metres, and the azimuth and the
+elevation in radians. A wall's elevation is 0, a shelf's is UP, and a table's is -UP.
 
 An echo is a ray from the loudspeaker to each microphone. The ray carries the pulse that the loudspeaker sends in the
 direction in which the ray leaves. A plane has several paths: its own echo, and its double bounces with other planes.
@@ -12,15 +13,16 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from wallsense.base.arrays import Booleans, Floats
 from wallsense.dsp.jit import compiled
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.report import Wall
 
+UP = np.pi / 2
 # The step in distance and azimuth of a grid of planes. A wall that lies between two steps still shows at both.
-GRID_STEP = np.array([0.016, np.radians(20)])
+GRID_STEP = np.array([0.016, np.radians(20), 0])
 # The fraction of a ray's rise that counts as off axis behind the cabinet, where the ray must go round an upright body
 # however steep it is.
 REAR_RISE = 0.3
@@ -44,7 +46,7 @@ RAY = np.dtype(
     ]
 )
 Rays: TypeAlias = NDArray[np.void]  # of RAY, as a rule [planes, paths, air or table, microphones]
-_Mirror = tuple[float, float, float, float]
+_Mirror = tuple[float, float, float, float]  # a plane as its distance and its unit normal
 
 
 class Layout(NamedTuple):
@@ -57,7 +59,6 @@ class Layout(NamedTuple):
     axis_rad: float  # the azimuth in which the loudspeaker is loudest
     lags: Floats  # [angles]: the samples by which sound leaves the cabinet late, at even steps from the front
     table_m: float = 0.0  # the table's depth below the array's centre, or 0 for no table
-    shelf_m: float = 0.0  # a shelf's height above it, or 0 for no shelf
 
     @classmethod
     def of(cls, alignment: Alignment) -> "Layout":
@@ -74,12 +75,20 @@ class Layout(NamedTuple):
 
 
 def planes_of_walls(walls: Sequence[Wall]) -> Floats:
-    """The planes [walls, 2] of reported walls."""
-    return np.reshape([(wall.distance_m, np.radians(wall.azimuth_deg)) for wall in walls], (-1, 2))
+    """The planes [walls, 3] of reported walls."""
+    return np.reshape([(wall.distance_m, np.radians(wall.azimuth_deg), 0) for wall in walls], (-1, 3))
+
+
+def planes_of_images(images_m: Floats, layout: Layout) -> Floats:
+    """The planes [images, 3] that lie midway between the loudspeaker and image sources [images, 3]."""
+    normals = images_m - layout.loudspeaker_m
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-9
+    distances_m = np.sum((images_m + layout.loudspeaker_m) / 2 * normals, 1)
+    return np.column_stack([distances_m, np.arctan2(normals[:, 1], normals[:, 0]), np.arcsin(normals[:, 2])])
 
 
 def walls_at_range(images_m: Floats, layout: Layout) -> Floats:
-    """The upright planes [images, ways, 2] whose echoes have the range and azimuth of image sources [images, 3].
+    """The upright planes [images, ways, 3] whose echoes have the range and azimuth of image sources [images, 3].
 
     The first way is through the air. If there is a table, the second is by way of it.
     """
@@ -89,17 +98,19 @@ def walls_at_range(images_m: Floats, layout: Layout) -> Floats:
     images = across_m * np.exp(1j * np.arctan2(images_m[:, 1:2], images_m[:, :1]))
     azimuths_rad = np.angle(images - source)
     distances_m = ((images + source) / 2 * np.exp(-1j * azimuths_rad)).real
-    return np.stack([distances_m, azimuths_rad], -1)
+    return np.stack([distances_m, azimuths_rad, np.zeros_like(distances_m)], -1)
 
 
-def grid(distances_m: Floats, azimuths_rad: Floats) -> Floats:
-    """The planes [distances · azimuths, 2] at every pair, with the azimuth varying fastest."""
-    return np.stack(np.meshgrid(distances_m, azimuths_rad, indexing="ij"), -1).reshape(-1, 2)
+def grid(distances_m: ArrayLike, azimuths_rad: ArrayLike, elevation_rad: float = 0.0) -> Floats:
+    """The planes [distances · azimuths, 3] at every pair of distance and azimuth, with the azimuth varying fastest."""
+    planes = np.empty((np.size(distances_m), np.size(azimuths_rad), 3))
+    planes[..., 0], planes[..., 1], planes[..., 2] = np.reshape(distances_m, (-1, 1)), azimuths_rad, elevation_rad
+    return planes.reshape(-1, 3)
 
 
 def lie_behind(planes: Floats, walls: Floats) -> Booleans:
-    """[planes, walls]: whether a plane's foot lies on or behind a wall, as that of every further bounce does."""
-    turns = planes[:, 1:] - walls[:, 1]
+    """[planes, walls]: whether an upright plane's foot lies on or behind a wall, as every further bounce's does."""
+    turns = planes[:, 1:2] - walls[:, 1]
     sines, cosines = np.abs(np.sin(turns)), np.cos(turns)
     slack_m = np.minimum(HIDING_M + HIDING_RAD * planes[:, :1] * sines, MAX_HIDING_FRACTION * walls[:, 0])
     slack_m += MIN_FACE_M * sines * cosines
@@ -108,10 +119,10 @@ def lie_behind(planes: Floats, walls: Floats) -> Booleans:
 
 
 def coincide(planes: Floats, others: Floats) -> Booleans:
-    """[planes, others]: whether two planes are neighbours on the grid or closer, and so are one wall."""
-    within_m, within_rad = 1.1 * GRID_STEP
+    """[planes, others]: whether two upright planes are neighbours on the grid or closer, and so are one wall."""
+    within_m, within_rad, _ = 1.1 * GRID_STEP
     as_far = np.abs(planes[:, :1] - others[:, 0]) < within_m
-    same: Booleans = as_far & (np.cos(planes[:, 1:] - others[:, 1]) > np.cos(within_rad))
+    same: Booleans = as_far & (np.cos(planes[:, 1:2] - others[:, 1]) > np.cos(within_rad))
     return same
 
 
@@ -129,49 +140,36 @@ def distances_when_turned(layout: Layout, planes: Floats, azimuths_rad: Floats) 
     return distances_m
 
 
-def image_rays(layout: Layout, images_m: Floats) -> Rays:
-    """The rays of image sources [images, 3] in any direction. Each has one path, by the mirror that lies midway."""
-    normals = images_m - layout.loudspeaker_m
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-9
-    distances_m = np.sum((images_m + layout.loudspeaker_m) / 2 * normals, 1)
-    bare = layout._replace(table_m=0.0, shelf_m=0.0)
-    return mirror_rays(bare, np.column_stack([distances_m, normals]), np.zeros((0, 2)))
-
-
 @compiled
-def wall_rays(layout: Layout, planes: Floats, walls: Floats) -> Rays:
-    """`mirror_rays` for upright planes [count, 2]."""
-    mirrors = np.zeros((len(planes), 4))
-    for index in range(len(planes)):
-        mirrors[index, 0] = planes[index, 0]
-        mirrors[index, 1], mirrors[index, 2] = np.cos(planes[index, 1]), np.sin(planes[index, 1])
-    return mirror_rays(layout, mirrors, walls)
+def trace_rays(layout: Layout, planes: Floats, others: Floats) -> Rays:
+    """The rays [planes, paths, air or table, microphones] of planes [count, 3].
 
-
-@compiled
-def mirror_rays(layout: Layout, mirrors: Floats, walls: Floats) -> Rays:
-    """The rays [mirrors, paths, air or table, microphones] of mirrors [count, 4].
-
-    The first path is the mirror's own echo. Its corner with any shelf follows, and then two paths for each of the
-    upright `walls`, one for each order of the bounces. A square corner returns one of those two, an acute corner both,
-    and an obtuse corner neither.
+    The first path is the plane's own echo. Two paths follow for each of the `others`, one for each order of the
+    bounces. A square corner returns one of those two, an acute corner both, and an obtuse corner neither.
     """
-    shelf, first_corner = (layout.shelf_m, 0.0, 0.0, 1.0), 2 if layout.shelf_m else 1
-    rays = np.zeros((len(mirrors), first_corner + 2 * len(walls), 2, len(layout.microphones_m)), RAY)
-    for index in range(len(mirrors)):
-        mirror = (mirrors[index, 0], mirrors[index, 1], mirrors[index, 2], mirrors[index, 3])
+    rays = np.zeros((len(planes), 1 + 2 * len(others), 2, len(layout.microphones_m)), RAY)
+    for index in range(len(planes)):
+        mirror = _mirror(planes[index, 0], planes[index, 1], planes[index, 2])
         _trace(layout, mirror, mirror, False, 1.0, rays[index, 0])
-        if layout.shelf_m:
-            _trace(layout, mirror, shelf, True, 1.0, rays[index, 1])
-        for number in range(len(walls)):
-            wall = (walls[number, 0], np.cos(walls[number, 1]), np.sin(walls[number, 1]), 0.0)
-            cosine = mirror[1] * wall[1] + mirror[2] * wall[2]
+        for number in range(len(others)):
+            other = _mirror(others[number, 0], others[number, 1], others[number, 2])
+            cosine = mirror[1] * other[1] + mirror[2] * other[2] + mirror[3] * other[3]
             obtuseness = cosine / OBTUSE_COSINE
             acuteness = (-cosine - ACUTE_COSINES[0]) / (ACUTE_COSINES[1] - ACUTE_COSINES[0])
-            path = first_corner + 2 * number
-            _trace(layout, mirror, wall, True, min(max(1 - obtuseness, 0.0), 1.0), rays[index, path])
-            _trace(layout, wall, mirror, True, min(max(acuteness, 0.0), 1.0), rays[index, path + 1])
+            _trace(layout, mirror, other, True, min(max(1 - obtuseness, 0.0), 1.0), rays[index, 1 + 2 * number])
+            _trace(layout, other, mirror, True, min(max(acuteness, 0.0), 1.0), rays[index, 2 + 2 * number])
     return rays
+
+
+def own_rays(layout: Layout, planes: Floats) -> Rays:
+    """The rays [planes, microphones] of the planes' own echoes through the air."""
+    return trace_rays(layout, planes, planes[:0])[:, 0, 0]
+
+
+@compiled
+def _mirror(distance_m: float, azimuth_rad: float, elevation_rad: float) -> _Mirror:
+    level = np.cos(elevation_rad)
+    return distance_m, level * np.cos(azimuth_rad), level * np.sin(azimuth_rad), np.sin(elevation_rad)
 
 
 @compiled
@@ -182,12 +180,13 @@ def _trace(layout: Layout, first: _Mirror, second: _Mirror, twice: bool, gain: f
     source, places, lags = layout.loudspeaker_m, layout.microphones_m, layout.lags
     front_x, front_y = np.cos(layout.axis_rad), np.sin(layout.axis_rad)
     upright = first[3] == second[3] == 0
+    ways = 2 if layout.table_m and first[3] >= 0 else 1  # the table cannot send a ray down to a plane below
     for microphone in range(len(places)):
         x, y, z = _unfold(places[microphone, 0], places[microphone, 1], places[microphone, 2], first, second, twice)
         aim_x, aim_y, _ = (x, y, z) if layout.parallax else _unfold(0.0, 0.0, 0.0, first, second, twice)
         x, y, aim_x, aim_y = x - source[0], y - source[1], aim_x - source[0], aim_y - source[1]
         ahead, aside = aim_x * front_x + aim_y * front_y, aim_y * front_x - aim_x * front_y
-        for way in range(2 if layout.table_m else 1):
+        for way in range(ways):
             rise = z - (-2 * layout.table_m - source[2] if way else source[2])
             length_m = np.sqrt(x * x + y * y + rise * rise) + 1e-6
             # Only the horizontal plane is calibrated, so a ray borrows the pulse that lies as far off axis.

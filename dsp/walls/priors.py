@@ -14,8 +14,9 @@ import numpy as np
 
 from wallsense.base.arrays import Floats
 from wallsense.dsp.jit import compiled
+from wallsense.dsp.walls.planes import UP
 
-# The log odds of each kind of reflector, in any one place.
+# The log odds of each kind of reflector, in any one place. A plane's kind follows from its elevation.
 WALL_LOG_ODDS = -8.0
 SQUARE_WALL_LOG_ODDS = -3.5  # for a wall that is square to one already found, as most walls are
 PARALLEL_LOG_ODDS = -2.0  # added if the two are parallel: speakers stand in corners more often than between walls
@@ -24,7 +25,8 @@ OBJECT_LOG_ODDS = -7.0  # for an object next to the speaker
 OBJECT_REACH_M = 0.4  # within this distance, a kettle can return as much as a wall
 TABLE_LOG_ODDS = -3.0
 SHELF_LOG_ODDS = -6.0
-STEEP_ECHO_LOG_ODDS = -12.0  # low, because in clutter the ℓ1 fit finds steep echoes that are parts of a wall's
+# For any other plane. These odds are low, because in clutter the ℓ1 fit finds steep echoes that are parts of a wall's.
+STEEP_LOG_ODDS = -12.0
 
 NO_CORNER_LOG_ODDS = -2.0  # that a wall's corners return nothing, as where a door takes the corner's place
 RIVAL_CABINET_LOG_ODDS = -3.0  # for a modelled cabinet or length of pulse other than the likeliest
@@ -40,18 +42,16 @@ class Material(NamedTuple):
     log_sd: float  # the standard deviation of their logarithms
 
 
-WALLS = (
+PLANES = (
     Material(0.83, (0.9, 0.9, 0.85, 0.8, 0.8, 0.75), 0.25),  # plaster, brick, glass or wood
     Material(0.09, (0.7, 0.7, 0.6, 0.45, 0.3, 0.2), 0.3),  # behind a curtain or books
     Material(0.08, (0.5, 0.5, 0.5, 0.5, 0.5, 0.5), 0.25),  # absorbent, or partly hidden
 )
-# If the directivity is wrong, a wall may get far less treble than was expected, or far more.
-WALLS_OF_UNKNOWN_DIRECTIVITY = (
+# If the directivity is wrong, a plane may get far less treble than was expected, or far more.
+PLANES_OF_UNKNOWN_DIRECTIVITY = (
     Material(0.6, (0.8, 0.8, 0.7, 0.7, 0.7, 0.7), 0.5),
     Material(0.4, (0.7, 0.6, 0.45, 0.3, 0.2, 0.15), 0.6),
 )
-TABLES = (Material(1.0, (0.9, 0.9, 0.9, 0.9, 0.8, 0.8), 0.35),)
-OVERHEAD = (Material(0.7, (0.85, 0.85, 0.8, 0.75, 0.7, 0.6), 0.4), Material(0.3, (0.3, 0.3, 0.3, 0.3, 0.3, 0.3), 0.8))
 OBJECTS = (
     Material(0.6, (0.02, 0.05, 0.1, 0.15, 0.15, 0.15), 0.8),  # a mug or a vase, which is too small for the bass
     Material(0.4, (0.1, 0.2, 0.35, 0.45, 0.5, 0.5), 0.5),  # a kettle, a frame or the edge of a screen
@@ -71,12 +71,16 @@ def probability(log_odds: float) -> float:
     return 0.5 + 0.5 * float(np.tanh(log_odds / TEMPERING / 2))
 
 
-def wall_log_odds(planes: Floats, walls: Floats) -> Floats:
-    """[planes]: the log odds of a wall on each of the planes, given the walls that were found already."""
-    turns = planes[:, 1:] - walls[:, 1]
+def plane_log_odds(planes: Floats, walls: Floats) -> Floats:
+    """[planes]: the log odds of a reflector on each of the planes, given the walls that were found already."""
+    turns, elevations = planes[:, 1:2] - walls[:, 1], planes[:, 2]
     off_square = np.sin(2 * turns) / 2 / SQUARE_SD_RAD
     square = SQUARE_WALL_LOG_ODDS - 0.5 * off_square**2 + PARALLEL_LOG_ODDS * np.cos(turns) ** 2
     log_odds: Floats = np.logaddexp(WALL_LOG_ODDS, square.max(1, initial=-np.inf))
+    if elevations.any():
+        log_odds[elevations != 0] = STEEP_LOG_ODDS
+        log_odds[elevations == UP] = SHELF_LOG_ODDS
+        log_odds[elevations == -UP] = TABLE_LOG_ODDS
     return log_odds
 
 
@@ -109,20 +113,15 @@ class ReflectancePrior:
 
 
 @cache
-def wall_materials(directivity_uncertainty: float) -> tuple[Material, ...]:
-    """The materials that walls seem to have, under a directivity that is wrong with this probability."""
-    mixture = ((1 - directivity_uncertainty, WALLS), (directivity_uncertainty, WALLS_OF_UNKNOWN_DIRECTIVITY))
-    return tuple(
+def reflectance_prior(directivity_uncertainty: float, has_table: bool) -> ReflectancePrior:
+    """The prior for a plane and for an object in its place, under a directivity that is wrong with this probability."""
+    mixture = ((1 - directivity_uncertainty, PLANES), (directivity_uncertainty, PLANES_OF_UNKNOWN_DIRECTIVITY))
+    plane_materials = [
         material._replace(probability=weight * material.probability)
         for weight, materials in mixture
         if weight
         for material in materials
-    )
-
-
-@cache
-def reflectance_prior(plane_materials: tuple[Material, ...], has_table: bool) -> ReflectancePrior:
-    """The prior for a plane of these materials, and for an object in its place."""
+    ]
     materials = (*plane_materials, *OBJECTS)
     means = np.log([material.reflectances for material in materials])[..., None]
     deviations = np.array([material.log_sd for material in materials])[:, None, None]

@@ -96,7 +96,7 @@ def walls_of(scene: Scene, settings: Settings) -> tuple[Wall, ...]:
     lag_sds_rad = turn_deviations_rad(alignments[0], [found.plane for found in found_walls])
     walls = []
     for found, lag_sd_rad in zip(found_walls, lag_sds_rad, strict=True):
-        plane = scene.remainder.moved(found.plane, np.array([0, turn_to_echo(found, alignments)]))
+        plane = scene.remainder.moved(found.plane, np.array([0, turn_to_echo(found, alignments), 0]))
         distance_sd_m = math.hypot(found.deviations[0], _unseen_distance_sd_m(plane, alignments[0], settings))
         azimuth_sd_rad = math.hypot(found.deviations[1], _unseen_azimuth_sd_rad(plane, alignments[0]), lag_sd_rad)
         is_there = _probability_of_wall(scene, found.plane)
@@ -133,7 +133,7 @@ def _probability_of_wall(scene: Scene, plane: Floats) -> float:
 
     probabilities = []
     for variant in scene.variants:
-        further_m, turns_rad = (variant.planes - plane).T
+        further_m, turns_rad, _ = (variant.planes - plane).T
         is_near = (np.abs(further_m) < within_m) & (np.cos(turns_rad) > math.cos(within_rad))
         log_odds = variant.wall_log_odds[is_near].max(initial=-np.inf)
         probabilities.append(priors.probability(log_odds) if log_odds > 0 else 0.0)

@@ -22,7 +22,7 @@ from wallsense.dsp.walls import priors, search
 from wallsense.dsp.walls.evidence import Evidence, Residual
 from wallsense.dsp.walls.planes import GRID_STEP, walls_at_range
 from wallsense.dsp.walls.search import Explanation, FoundWall
-from wallsense.dsp.walls.surfaces import Support, find_shelf, on_stand, on_table, subtract_steep_echoes
+from wallsense.dsp.walls.surfaces import Support, on_stand, on_table
 
 MIN_GAP_M = 0.025  # from the outermost microphone to the nearest wall that is sought: a cabinet's rim, and some air
 OVERREACH_M = 0.1  # walls are sought this far out of range, since such a wall still hides what lies behind it
@@ -34,7 +34,7 @@ class Variant(NamedTuple):
     """The walls as one hypothesis has them."""
 
     weight: float  # the hypothesis's tempered odds against the best one
-    planes: Floats  # [walls, 2]
+    planes: Floats  # [walls, 3]
     wall_log_odds: Floats  # [walls]: that each is a wall, given the others
 
 
@@ -88,26 +88,21 @@ def explain_scene(cabinets: Sequence[Sequence[Alignment]], max_distance_m: float
     best = max(hypotheses, key=lambda hypothesis: hypothesis.log_odds)
     assert best.proposed is not None  # each cabinet's leader has been searched
 
-    # A shelf is sought last, since a flat array hears a table much as it does a shelf, and a wall may mimic one too.
-    evidence, explanation = best.evidence, best.explanation
-    if shelf := find_shelf(evidence, explanation.remainder.planes):
-        under_shelf = search.search_walls(shelf.evidence, best.proposed, distances_m)
-        if under_shelf.log_odds > max(explanation.log_odds - shelf.log_ratio, 0):
-            evidence, explanation = shelf.evidence, under_shelf
+    evidence, explanation = search.search_under_shelf(best.evidence, best.explanation, best.proposed, distances_m)
     walls = search.refine_walls(evidence, search.prefer_nearer(explanation.remainder, best.proposed))
-    planes = np.reshape([wall.plane for wall in walls], (-1, 2))
+    planes = np.reshape([wall.plane for wall in walls], (-1, 3))
 
     variants = [Variant(1.0, planes, np.array([wall.log_odds for wall in walls]))]
     for rival in hypotheses:
         weight = math.exp((rival.log_odds - best.log_odds) / priors.TEMPERING)
         if rival is not best and weight > MIN_WEIGHT:
-            rival_planes = rival.explanation.remainder.planes
+            rival_planes = rival.explanation.remainder.walls
             variants.append(Variant(weight, rival_planes, search.log_odds_of_each(rival.evidence, rival_planes)))
     return Scene(
         echoes=best.echoes,
         support=max(best.supports, key=lambda support: support.log_odds),
         walls=walls,
-        remainder=search.subtract_walls(evidence, planes),
+        remainder=search.subtract_all(evidence, planes),
         limits_m=(nearest_m, max_distance_m),
         variants=tuple(variants),
     )
@@ -126,22 +121,24 @@ def _explain_under_cabinet(
         if near is None:
             near = search.near_candidates(Evidence(tuple(stand.residual for stand in stands)), distances_m)
         for supports in _likely_supports(stands, tables, float(near.over_nothing.max())):
-            evidence = Evidence(tuple(map(subtract_steep_echoes, (support.residual for support in supports), echoes)))
+            evidence = Evidence(
+                tuple(map(search.subtract_steep_echoes, (support.residual for support in supports), echoes))
+            )
             log_odds = cabinet_log_odds + shielding_log_odds
             hypotheses.append(_Hypothesis(echoes, supports, log_odds, evidence, Explanation(0.0, evidence)))
     assert near is not None
 
     while (leader := _leader(hypotheses)).proposed is None:
         pairs = zip(echoes, leader.evidence.residuals, strict=True)
-        by_echoes = np.vstack([walls_at_range(one.images_m, residual.layout).reshape(-1, 2) for one, residual in pairs])
+        by_echoes = np.vstack([walls_at_range(one.images_m, residual.layout).reshape(-1, 3) for one, residual in pairs])
         own_near = near
         if leader.has_table:
             own_near = search.near_candidates(leader.evidence, distances_m)
-        refitted = leader.explanation.remainder.planes
+        refitted = leader.explanation.remainder.walls
         leader.proposed = np.vstack([by_echoes[by_echoes[:, 0] > distances_m[0]], own_near.planes, refitted])
         leader.keep_if_better(search.search_walls(leader.evidence, leader.proposed, distances_m))
         # Under a false table, the near wall that it mimics goes unheard. So that wall is offered to the others too.
-        seeds = np.vstack([leader.explanation.remainder.planes, near.planes[:1][near.scores[:1] > 0]])
+        seeds = np.vstack([leader.explanation.remainder.walls, near.planes[:1][near.scores[:1] > 0]])
         for other in hypotheses:
             if other.proposed is None:
                 other.keep_if_better(search.refit_walls(other.evidence, seeds))

@@ -1,4 +1,8 @@
-"""Search for the set of walls that explains the responses best.
+"""Search for the planes that explain the responses best.
+
+Every kind of plane is weighed and subtracted in the same way, and differs only in its prior. The order matters, though,
+since a small flat array can mistake one kind for another. Steep echoes go first, because in the bass they look like any
+wall's. The walls come next. A shelf comes last, because it is heard mainly by its corner with a wall.
 
 An explanation grows from one wall, by adding whichever other wall raises its log odds most. Each new wall brings its
 paths by the table and round its corners with the earlier ones. It must beat both an object in its place and no
@@ -9,37 +13,36 @@ the wall's standard deviations.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from wallsense.base.arrays import Floats
+from wallsense.dsp.echoes import Echoes
 from wallsense.dsp.walls import priors
-from wallsense.dsp.walls.evidence import Candidates, Evidence
-from wallsense.dsp.walls.planes import GRID_STEP, coincide, grid, lie_behind
+from wallsense.dsp.walls.evidence import Candidates, Evidence, Residual
+from wallsense.dsp.walls.planes import GRID_STEP, UP, coincide, grid, lie_behind, planes_of_images, walls_at_range
 
-COARSE_BANDS = 4  # a grid is scanned in the bands up to 2.5 kHz
+# A grid is scanned in the lowest bands alone, up to 2.5 kHz. That is quicker, and forgives a coarser grid.
+COARSE_BANDS = 4
 NEAR_GRID_M = 0.26  # the grid of near walls reaches this far beyond the nearest. Within it, a wall's paths overlap
 SHORTLIST = 6  # how many of the proposed planes are looked at closely
-FIRST_WALLS = 2  # from how many of those an explanation is grown
-NEXT_WALLS = 2  # how many candidates are looked at closely for each further wall
-MAX_WALLS = 5
+BEAM = 2  # how many alternatives are followed up, for the first wall and for each further one
+SHELF_HEIGHTS_M = np.arange(0.04, 0.8, 0.008)  # the heights to try, above the array
+# A steep echo with a shorter path may be a wall's own, since the loudspeaker lies below the array.
+MIN_STEEP_RANGE_M = 0.9
 BOUNCE_HEIGHTS_M = (0.3, 1.8)  # the range of distances to a floor or ceiling by way of which a wall may be heard
 
-# A point and its eight neighbours, in steps of distance and azimuth, and the same without the diagonal ones.
-STENCIL = grid(np.array([0.0, -1.0, 1.0]), np.array([0.0, -1.0, 1.0]))
-CROSS = STENCIL[(STENCIL == 0).any(1)]
-# Turns values on the stencil into the gradient (two terms), the Hessian (three) and the height of a paraboloid.
-TO_PARABOLOID = np.linalg.pinv([(x, y, x * x / 2, x * y, y * y / 2, 1) for x, y in STENCIL])
+STENCIL = grid([0, -1, 1], [0, -1, 1])  # a point and its eight neighbours, in steps of distance and azimuth
 FINE_STEP = GRID_STEP / 8
 MIN_CURVATURE = 0.25  # of a peak, in log odds per fine step squared. It limits both a move and a standard deviation
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class FoundWall:
-    plane: Floats  # [2]
+    plane: Floats  # [3]
     deviations: Floats  # [2]: the standard deviations of its distance and azimuth, in metres and radians
     reflectance: float
     log_odds: float  # that it is a wall, given the other walls
@@ -49,7 +52,25 @@ class Explanation(NamedTuple):
     """Walls that explain the responses together."""
 
     log_odds: float  # against no wall at all
-    remainder: Evidence  # with those walls subtracted. Its planes are in the order in which they were found
+    remainder: Evidence  # with those walls subtracted. They are listed in the order in which they were found
+
+
+def subtract_steep_echoes(residual: Residual, echoes: Echoes) -> Residual:
+    """Subtract the plane of each steep echo that is clearly there, unless a wall at its range explains it as well.
+
+    These are the floor, the ceiling, cupboards, and their corners with the walls.
+    """
+    images_m = echoes.images_m[echoes.are_steep & (echoes.ranges_m > MIN_STEEP_RANGE_M)]
+    if not len(images_m):
+        return residual
+    planes, walls = planes_of_images(images_m, residual.layout), walls_at_range(images_m, residual.layout)
+    as_wall = Evidence((residual,)).log_ratios(walls.reshape(-1, 3))[0].reshape(len(walls), -1).max(1)
+    # Only the horizontal plane is calibrated, so the directivity towards a steep plane counts as unknown.
+    evidence = Evidence((replace(residual, directivity_uncertainty=1.0),))
+    as_steep = evidence.log_ratios(planes)[0]
+    accepted = (as_steep > as_wall) & (as_steep + priors.plane_log_odds(planes, evidence.walls) > 0)
+    clearest_first = planes[accepted][np.argsort(-as_steep[accepted])]
+    return replace(residual, cells=subtract_all(evidence, clearest_first).residuals[0].cells)
 
 
 def near_candidates(evidence: Evidence, distances_m: Floats) -> Candidates:
@@ -68,7 +89,7 @@ def search_walls(evidence: Evidence, proposed: Floats, distances_m: Floats) -> E
     candidates = np.vstack([shortlist.planes, proposed])
     explanations = [Explanation(0.0, evidence)]
     for first in _first_walls(shortlist):
-        if not any(coincide(first[None], explanation.remainder.planes).any() for explanation in explanations):
+        if not any(coincide(first[None], explanation.remainder.walls).any() for explanation in explanations):
             explanations += _grow(evidence, first, candidates, distances_m)
     return max(explanations, key=lambda explanation: explanation.log_odds)
 
@@ -78,73 +99,48 @@ def refit_walls(evidence: Evidence, planes: Floats) -> Explanation:
     explanations = [Explanation(0.0, evidence)]
     if len(planes):
         near = _climb(evidence, planes, (0.5, 0.25))
-        explanations += _grow(evidence, near.planes[np.argmax(near.scores)], near.planes, planes[:0, 0])
+        explanations += _grow(evidence, near.planes[np.argmax(near.scores)], near.planes, distances_m=np.zeros(0))
     return max(explanations, key=lambda explanation: explanation.log_odds)
 
 
-def log_odds_of_each(evidence: Evidence, planes: Floats) -> Floats:
-    """[planes]: for each plane, the log odds that it is a wall, given the others."""
-    rests = (subtract_walls(evidence, np.delete(planes, index, 0)) for index in range(len(planes)))
-    return np.array([_wall_log_odds(rest, plane) for rest, plane in zip(rests, planes, strict=True)])
+def search_under_shelf(
+    evidence: Evidence, explanation: Explanation, proposed: Floats, distances_m: Floats
+) -> tuple[Evidence, Explanation]:
+    """Seek a shelf, and then the walls again. Returns `evidence` and `explanation` as they are if that is no better.
 
-
-def _wall_log_odds(evidence: Evidence, plane: Floats) -> float:
-    return float(evidence.weigh(plane[None]).over_all[0]) + priors.SELECTION_LOG_ODDS
-
-
-def _first_walls(shortlist: Candidates) -> Floats:
-    """The best planes, and also the best that lie behind no other: a corner's echo may be clearer than its walls'."""
-    planes, scores = shortlist.planes, shortlist.scores
-    behind = lie_behind(planes, planes) & ~coincide(planes, planes)
-    in_view = ~behind[:, shortlist.over_nothing > 0].any(1)
-    return np.vstack(
-        [_best_distinct(planes, scores, FIRST_WALLS), _best_distinct(planes[in_view], scores[in_view], FIRST_WALLS)]
-    )
-
-
-def _grow(evidence: Evidence, plane: Floats, candidates: Floats, distances_m: Floats) -> Iterator[Explanation]:
-    """Yield ever larger explanations that begin with `plane`.
-
-    The first wall may be unlikely by itself: in a corner, it is the two walls together that explain the responses.
+    The corner between a shelf and the wall behind the speaker would pass for a wall to either side. The cabinet shades
+    the shelf's own echo, so the shelf is fitted together with that corner.
     """
-    first = _climb(evidence, plane[None], (0.125,))
-    if first.over_nothing[0] < priors.SQUARE_WALL_LOG_ODDS:
-        return
-    log_odds, evidence = float(first.scores[0]), evidence.subtract_wall(first.planes[0])
-    if len(distances_m):
-        square = grid(distances_m, first.planes[0, 1] + np.array([-np.pi / 2, np.pi / 2]))
-        candidates = np.vstack([candidates, _climb(evidence, _scan(evidence, square, NEXT_WALLS), (0.5,)).planes])
-    while True:
-        yield Explanation(log_odds, evidence)
-        in_conflict = lie_behind(candidates, evidence.planes).any(1) | lie_behind(evidence.planes, candidates).any(0)
-        if in_conflict.all():
-            return
-        weighed = evidence.weigh(candidates[~in_conflict])
-        plausible = weighed.over_nothing > priors.WALL_LOG_ODDS
-        candidates = weighed.planes[plausible]
-        if not len(candidates) or len(evidence.planes) == MAX_WALLS:
-            return
-        tried = _climb(evidence, _best_distinct(candidates, weighed.scores[plausible], NEXT_WALLS), (0.25, 0.125))
-        best = int(np.argmax(tried.scores))
-        if tried.scores[best] < 0:
-            return
-        log_odds, evidence = log_odds + float(tried.scores[best]), evidence.subtract_wall(tried.planes[best])
+    if not len(explanation.remainder.walls):
+        return evidence, explanation
+    beside_wall, shelves = evidence.subtract(explanation.remainder.walls[0]), grid(SHELF_HEIGHTS_M, 0, UP)
+    log_ratios = beside_wall.log_ratios(shelves)[0]
+    shelf = shelves[np.argmax(log_ratios)]
+    if log_ratios.max() + priors.plane_log_odds(shelf[None], beside_wall.walls)[0] < 0:
+        return evidence, explanation
+    less_shelf = evidence.subtract(shelf, beside_wall.fit(shelf)._replace(corners=evidence.planes))
+    under_shelf = search_walls(less_shelf, proposed, distances_m)
+    if under_shelf.log_odds > max(explanation.log_odds - log_ratios.max(), 0):
+        return less_shelf, under_shelf
+    return evidence, explanation
 
 
 def prefer_nearer(remainder: Evidence, candidates: Floats) -> Floats:
-    """Replace each wall by one in front of it, if that is heard too. A wall's floor bounce mimics a wall behind it."""
-    planes = remainder.planes.copy()
-    for index, (distance_m, azimuth_rad) in enumerate(planes):
+    """The walls [count, 3] of an explanation, each replaced by a parallel one in front of it if that is heard too.
+
+    A wall's echo by way of the floor or the ceiling mimics a wall behind it.
+    """
+    planes = remainder.walls
+    for index, (distance_m, azimuth_rad, _) in enumerate(planes):
         parallel = np.cos(candidates[:, 1] - azimuth_rad) > np.cos(GRID_STEP[1])
         heights_m = np.sqrt(np.maximum(distance_m**2 - candidates[:, 0] ** 2, 0))
         may_bounce = (heights_m > BOUNCE_HEIGHTS_M[0]) & (heights_m < BOUNCE_HEIGHTS_M[1])
         nearer = candidates[parallel & may_bounce & ~lie_behind(candidates, np.delete(planes, index, 0)).any(1)]
         if len(nearer):
-            best = _best_distinct(nearer, remainder.weigh(nearer).scores, NEXT_WALLS)
-            tried = _climb(remainder, best, (0.25, 0.125))
+            tried = _climb(remainder, nearer[[np.argmax(remainder.weigh(nearer).scores)]], (0.25, 0.125))
             # The prior favours it for being parallel to the wall behind it. That proves nothing, so more is asked.
-            if tried.over_all.max() + priors.SQUARE_WALL_LOG_ODDS > 0:
-                planes[index] = tried.planes[np.argmax(tried.scores)]
+            if tried.over_all[0] + priors.SQUARE_WALL_LOG_ODDS > 0:
+                planes[index] = tried.planes[0]
     return planes
 
 
@@ -153,11 +149,59 @@ def refine_walls(evidence: Evidence, planes: Floats) -> tuple[FoundWall, ...]:
     planes, turn_sd_rad = _turn_together(evidence, planes)
     walls = []
     for index in range(len(planes)):
-        wall = _refine_wall(subtract_walls(evidence, np.delete(planes, index, 0)), planes[index])
+        wall = _refine_wall(subtract_all(evidence, np.delete(planes, index, 0)), planes[index])
         wall.deviations[1] = max(wall.deviations[1], turn_sd_rad)
         planes[index] = wall.plane
         walls.append(wall)
     return tuple(sorted((wall for wall in walls if wall.log_odds > 0), key=lambda wall: float(wall.plane[0])))
+
+
+def log_odds_of_each(evidence: Evidence, planes: Floats) -> Floats:
+    """[planes]: for each plane, the log odds that it is a wall, given the others."""
+    rests = (subtract_all(evidence, np.delete(planes, index, 0)) for index in range(len(planes)))
+    return np.array([_wall_log_odds(rest, plane) for rest, plane in zip(rests, planes, strict=True)])
+
+
+def subtract_all(evidence: Evidence, planes: Floats) -> Evidence:
+    return reduce(Evidence.subtract, planes, evidence)
+
+
+def _first_walls(shortlist: Candidates) -> Floats:
+    """The best planes, and also the best that lie behind no other: a corner's echo may be clearer than its walls'."""
+    planes, scores = shortlist.planes, shortlist.scores
+    behind = lie_behind(planes, planes) & ~coincide(planes, planes)
+    in_view = ~behind[:, shortlist.over_nothing > 0].any(1)
+    return np.vstack([_best_distinct(planes, scores, BEAM), _best_distinct(planes[in_view], scores[in_view], BEAM)])
+
+
+def _grow(evidence: Evidence, plane: Floats, candidates: Floats, distances_m: Floats) -> Iterator[Explanation]:
+    """Yield ever larger explanations that begin with `plane`.
+
+    Further walls come from the `candidates`, and from a scan of `distances_m` square to the first wall.
+    The first wall may be unlikely by itself: in a corner, it is the two walls together that explain the responses.
+    """
+    first = _climb(evidence, plane[None], (0.125,))
+    if first.over_nothing[0] < priors.SQUARE_WALL_LOG_ODDS:
+        return
+    log_odds, evidence = float(first.scores[0]), evidence.subtract(first.planes[0])
+    if len(distances_m):
+        square = grid(distances_m, first.planes[0, 1] + np.array([-np.pi / 2, np.pi / 2]))
+        candidates = np.vstack([candidates, _climb(evidence, _scan(evidence, square, BEAM), (0.5,)).planes])
+    while True:
+        yield Explanation(log_odds, evidence)
+        in_conflict = lie_behind(candidates, evidence.walls).any(1) | lie_behind(evidence.walls, candidates).any(0)
+        if in_conflict.all():
+            return
+        weighed = evidence.weigh(candidates[~in_conflict])
+        plausible = weighed.over_nothing > priors.WALL_LOG_ODDS
+        candidates = weighed.planes[plausible]
+        if not len(candidates):
+            return
+        tried = _climb(evidence, _best_distinct(candidates, weighed.scores[plausible], BEAM), (0.25, 0.125))
+        best = int(np.argmax(tried.scores))
+        if tried.scores[best] < 0:
+            return
+        log_odds, evidence = log_odds + float(tried.scores[best]), evidence.subtract(tried.planes[best])
 
 
 def _turn_together(evidence: Evidence, planes: Floats) -> tuple[Floats, float]:
@@ -170,28 +214,34 @@ def _turn_together(evidence: Evidence, planes: Floats) -> tuple[Floats, float]:
 
     @cache
     def log_odds(steps: int) -> float:
-        return _joint_log_odds(evidence, evidence.moved(planes, steps * FINE_STEP * [0, 1]))
+        return _joint_log_odds(evidence, evidence.moved(planes, steps * FINE_STEP * [0, 1, 0]))
 
     best = 0
     while max(log_odds(best - 1), log_odds(best + 1)) > log_odds(best):
         best = max(best - 1, best + 1, key=log_odds)
     curvature = max(2 * log_odds(best) - log_odds(best - 1) - log_odds(best + 1), MIN_CURVATURE)
     peak = best + (log_odds(best + 1) - log_odds(best - 1)) / 2 / curvature
-    return evidence.moved(planes, peak * FINE_STEP * [0, 1]), float(FINE_STEP[1] / np.sqrt(curvature))
+    return evidence.moved(planes, peak * FINE_STEP * [0, 1, 0]), float(FINE_STEP[1] / np.sqrt(curvature))
 
 
 def _refine_wall(evidence: Evidence, plane: Floats) -> FoundWall:
     """Move a wall to the top of its peak, which a paraboloid through nine points describes."""
-    plane = _climb(evidence, plane[None], (0.25, 0.25)).planes[0]
-    paraboloid = TO_PARABOLOID @ evidence.weigh(evidence.moved(plane, STENCIL * FINE_STEP)).over_nothing
+    plane = _climb(evidence, plane[None], (0.25,)).planes[0]
+    log_odds = evidence.weigh(evidence.moved(plane, STENCIL * FINE_STEP)).over_nothing
+    terms = [(x, y, x * x / 2, x * y, y * y / 2, 1) for x, y, _ in STENCIL]
+    paraboloid = np.linalg.lstsq(terms, log_odds)[0]
     gradient, hessian = paraboloid[:2], paraboloid[[[2, 3], [3, 4]]]
     curvatures, axes = np.linalg.eigh(-hessian)
     covariance = axes / np.maximum(curvatures, MIN_CURVATURE) @ axes.T
-    plane = evidence.moved(plane, np.clip(covariance @ gradient, -1, 1) * FINE_STEP)
-    deviations = np.sqrt(covariance.diagonal()) * FINE_STEP
+    plane = evidence.moved(plane, np.append(np.clip(covariance @ gradient, -1, 1), 0) * FINE_STEP)
+    deviations = np.sqrt(covariance.diagonal()) * FINE_STEP[:2]
     # An error of azimuth moves the distance too.
-    deviations[0] = np.hypot(deviations[0], evidence.moved(plane, deviations * [0, 1])[0] - plane[0])
+    deviations[0] = np.hypot(deviations[0], evidence.moved(plane, np.array([0, deviations[1], 0]))[0] - plane[0])
     return FoundWall(plane, deviations, evidence.midrange_reflectance(plane), _wall_log_odds(evidence, plane))
+
+
+def _wall_log_odds(evidence: Evidence, plane: Floats) -> float:
+    return float(evidence.weigh(plane[None]).over_all[0]) + priors.SELECTION_LOG_ODDS
 
 
 def _joint_log_odds(evidence: Evidence, planes: Floats) -> float:
@@ -199,13 +249,9 @@ def _joint_log_odds(evidence: Evidence, planes: Floats) -> float:
     total = 0.0
     for index, plane in enumerate(planes):
         if index:
-            evidence = evidence.subtract_wall(planes[index - 1])
+            evidence = evidence.subtract(planes[index - 1])
         total += float(evidence.weigh(plane[None]).over_nothing[0])
     return total
-
-
-def subtract_walls(evidence: Evidence, planes: Floats) -> Evidence:
-    return reduce(Evidence.subtract_wall, planes, evidence)
 
 
 def _scan(evidence: Evidence, planes: Floats, count: int) -> Floats:
@@ -215,9 +261,10 @@ def _scan(evidence: Evidence, planes: Floats, count: int) -> Floats:
 
 def _climb(evidence: Evidence, planes: Floats, scales: Sequence[float]) -> Candidates:
     """Move each plane to the likeliest of its neighbours, once for each of these fractions of a grid step."""
+    cross = STENCIL[np.count_nonzero(STENCIL, 1) < 2]
     for scale in scales:
-        tried = evidence.weigh(evidence.moved(planes[:, None], scale * CROSS * GRID_STEP).reshape(-1, 2))
-        best = len(CROSS) * np.arange(len(planes)) + tried.over_nothing.reshape(-1, len(CROSS)).argmax(1)
+        tried = evidence.weigh(evidence.moved(planes[:, None], scale * cross * GRID_STEP).reshape(-1, 3))
+        best = len(cross) * np.arange(len(planes)) + tried.over_nothing.reshape(-1, len(cross)).argmax(1)
         planes = tried.planes[best]
     return Candidates(planes, tried.over_nothing[best], tried.over_all[best])
 

@@ -1,17 +1,13 @@
-"""The reflectors that are not walls: the table, a shelf, the floor and the ceiling.
+"""The level surfaces: what the speaker stands on, and the floor and ceiling as a report lists them.
 
-Each would pass for a wall, or hide one, if it were left in the responses.
+A table is a plane like any other, but its echo merges with the direct sound, so the two are subtracted together. Under
+a table, every later plane is heard a second time by way of it.
 
-- The table's echo merges with the direct sound, so the two are subtracted together. The table also repeats the echo
-  of every near wall.
-- Steep echoes come from the floor, the ceiling, cupboards, and their corners with the walls. In the bass they look like
-  any wall's echo, so they are subtracted before walls are sought.
-- The corner between a shelf and the wall behind the speaker would pass for a wall to either side.
+The floor and the ceiling are reported from the single echoes that come from straight below or above.
 """
 
 from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,12 +19,11 @@ from wallsense.dsp.spectra import SHORT, delay, resized
 from wallsense.dsp.walls import priors
 from wallsense.dsp.walls.evidence import Evidence, Residual
 from wallsense.dsp.walls.likelihood import MODEL_ERROR, power
-from wallsense.dsp.walls.planes import image_rays, mirror_rays, walls_at_range
+from wallsense.dsp.walls.planes import UP, grid
 
 # The direct sound.
 DIRECT_ERROR = 0.002  # the fraction of its power that temperature and a warm driver change
 NOISE_FLOOR = 0.25  # of the noise's power. Every cell holds the noise, so one that is quieter than this is so by chance
-LEVEL_ERROR = 0.02  # the fraction of its power that an uncalibrated table's echo may have added when it was fitted
 # A cone rings on after its pulse. The ringing starts at this fraction of the peak's power, and falls by a factor of e
 # in so many samples.
 RINGING_START, RINGING_SAMPLES = 0.3, 32
@@ -38,11 +33,6 @@ CLEARANCES_M = np.arange(0.008, 0.26, 0.004)  # the depths to try, below the low
 # How much stronger its echo is than the direct sound would be at that range, as it grazes the cabinet less.
 TABLE_ECHO_GAIN = 1.4
 CALIBRATED_REFLECTANCE = 0.95  # of a table that sounds as the hard one of the calibration did
-TABLE_SAMPLES = 96  # a table is heard within so many samples of the emission
-
-SHELF_HEIGHTS_M = np.arange(0.04, 0.8, 0.008)  # the heights to try, above the array
-# A steep echo with a shorter path may be a wall's own, since the loudspeaker lies below the array.
-MIN_STEEP_RANGE_M = 0.9
 
 # The surfaces that are reported. An image source is straight above or below if it is no further aside than a few
 # degrees of tilt, and a driver that is not quite where the profile says, can explain.
@@ -63,11 +53,6 @@ class Support:
     log_odds: float = 0.0  # against a stand
 
 
-class Shelf(NamedTuple):
-    evidence: Evidence  # less the shelf's echo. Every wall that is weighed in it has a path by the shelf
-    log_ratio: float  # of the likelihoods with the shelf and without
-
-
 def on_stand(alignment: Alignment, whole: Residual) -> Support:
     """Subtract the direct sound as it is in free field."""
     return Support(_subtract_direct(whole, whole.direct, alignment.templates.direct_error_power))
@@ -83,14 +68,15 @@ def on_table(alignment: Alignment, whole: Residual) -> Support:
         residual = _subtract_direct(whole, with_table, templates.direct_error_power)
         floor = free.cells.floor + MODEL_ERROR * power(with_table - whole.direct)
         log_ratios = np.log((power(free.cells.residual) + floor) / (power(residual.cells.residual) + floor))
-        log_odds = float(log_ratios[bank.times < TABLE_SAMPLES].sum())
+        log_odds = float(log_ratios.sum())
         if log_odds > 0:
             layout = whole.layout._replace(table_m=templates.table_m)
             return Support(replace(residual, layout=layout), CALIBRATED_REFLECTANCE, log_odds)
     table = _uncalibrated_table(free, templates.direct_path)
-    # No model knows just how the table's echo gets round the cabinet, so as much again may be left of it.
+    # No model knows just how the table's echo gets round the cabinet, so as much again may be left of it. That
+    # echo was also in the direct sound when its level was fitted, so some of the direct sound may be left too.
     echo = free.cells.residual - table.residual.cells.residual
-    unmodelled = echo + np.sqrt(max(templates.direct_error_power, LEVEL_ERROR)) * whole.direct
+    unmodelled = echo + np.sqrt(max(templates.ringing, MODEL_ERROR)) * whole.direct
     return replace(table, residual=_allow_for_ringing(table.residual, unmodelled))
 
 
@@ -129,67 +115,23 @@ def _uncalibrated_table(residual: Residual, direct_path: Complexes) -> Support:
     """
     layout = residual.layout
     on_axis = layout._replace(microphones_m=layout.microphones_m * [0, 0, 1], lags=np.zeros(1))
-    x, y, z = layout.loudspeaker_m
     radius_m = np.hypot(layout.microphones_m[:, 0], layout.microphones_m[:, 1]).mean()
     lengths_m = np.hypot(np.linalg.norm(on_axis.microphones_m - layout.loudspeaker_m, axis=1), radius_m)
     pulses = resized(direct_path * delay(-lengths_m * layout.samples_per_m), SHORT)
-    copying = replace(residual, pulses=residual.bank.tabulate((pulses * (TABLE_ECHO_GAIN * lengths_m[:, None]))[None]))
+    copies = residual.bank.tabulate((pulses * (TABLE_ECHO_GAIN * lengths_m[:, None]))[None])
+    evidence = Evidence((replace(residual, layout=on_axis, pulses=copies),))
 
-    depths_m = CLEARANCES_M - min(z, layout.microphones_m[:, 2].min())
-    rays = image_rays(on_axis, np.array([x, y, -z]) - np.outer(2 * depths_m, [0, 0, 1]))
-    prior = priors.reflectance_prior(priors.TABLES, False)
-    ratios = copying.ratios(rays, prior.options)
-    log_ratios = prior.log_ratios(ratios, depths_m)[0]
-    best = int(np.argmax(log_ratios))
-    reflectances = prior.mean_reflectances(ratios[best])
-    cells = copying.subtract(rays[best][None], reflectances).cells
+    lowest_m = min(layout.loudspeaker_m[2], layout.microphones_m[:, 2].min())
+    tables = evidence.weigh(grid(CLEARANCES_M - lowest_m, 0, -UP))
+    best = int(np.argmax(tables.over_nothing))
+    plane = tables.planes[best]
+    fit = evidence.fit(plane)
+    cells = evidence.subtract(plane, fit).residuals[0].cells
     return Support(
-        residual=replace(residual, cells=cells, layout=layout._replace(table_m=float(depths_m[best]))),
-        reflectance=min(TABLE_ECHO_GAIN * float(reflectances[0, :3].mean()), 1.0),
-        log_odds=float(log_ratios[best]) + priors.TABLE_LOG_ODDS,
+        residual=replace(residual, cells=cells, layout=layout._replace(table_m=float(plane[0]))),
+        reflectance=min(TABLE_ECHO_GAIN * float(fit.reflectances[0][0, :3].mean()), 1.0),
+        log_odds=float(tables.over_nothing[best]),
     )
-
-
-def subtract_steep_echoes(residual: Residual, echoes: Echoes) -> Residual:
-    """Subtract each steep echo that is clearly there, unless a wall at its range explains it as well."""
-    images_m = echoes.images_m[echoes.are_steep & (echoes.ranges_m > MIN_STEEP_RANGE_M)]
-    if not len(images_m):
-        return residual
-    rays, prior = image_rays(residual.layout, images_m), priors.reflectance_prior(priors.OVERHEAD, False)
-    walls = walls_at_range(images_m, residual.layout)
-    as_wall = Evidence((residual,)).log_ratios(walls.reshape(-1, 2))[0].reshape(len(walls), -1).max(1)
-    distances_m = walls[:, 0, 0]
-    as_echo = prior.log_ratios(residual.weighted(residual.ratios(rays, prior.options), distances_m), distances_m)[0]
-    for index in np.argsort(-as_echo):
-        if as_echo[index] > as_wall[index] and as_echo[index] + priors.STEEP_ECHO_LOG_ODDS > 0:
-            echo = rays[index][None]
-            residual = residual.subtract(echo, prior.mean_reflectances(residual.ratios(echo, prior.options)[0]))
-    return residual
-
-
-def find_shelf(evidence: Evidence, planes: Floats) -> Shelf | None:
-    """The likeliest shelf above the speaker, if there is one.
-
-    The cabinet shades a shelf's own echo, so that is sought together with the shelf's corner with the first wall.
-    """
-    if not len(planes):
-        return None
-    beside_wall = evidence.subtract_wall(planes[0])
-    mirrors = np.column_stack([SHELF_HEIGHTS_M, np.tile([0, 0, 1], (len(SHELF_HEIGHTS_M), 1))])
-    log_ratios = np.zeros(len(mirrors))
-    for residual in beside_wall.residuals:
-        log_ratios += residual.log_ratios(mirror_rays(residual.layout, mirrors, beside_wall.planes), SHELF_HEIGHTS_M)[0]
-    if log_ratios.max() + priors.SHELF_LOG_ODDS < 0:
-        return None
-    shelf, residuals = mirrors[[np.argmax(log_ratios)]], []
-    for residual, less_wall in zip(evidence.residuals, beside_wall.residuals, strict=True):
-        reflectances = less_wall.reflectances(mirror_rays(residual.layout, shelf, beside_wall.planes))
-        less_shelf = residual.subtract(mirror_rays(residual.layout, shelf, evidence.planes), reflectances)
-        layout = residual.layout._replace(shelf_m=float(shelf[0, 0]))
-        residuals.append(
-            replace(less_shelf, layout=layout, path_gains=np.vstack([residual.path_gains, reflectances[0]]))
-        )
-    return Shelf(Evidence(tuple(residuals)), float(log_ratios.max()))
 
 
 def reported_surfaces(support: Support, echoes: Echoes) -> list[Surface]:

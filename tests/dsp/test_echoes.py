@@ -12,7 +12,7 @@ from wallsense.dsp.geometry import heading, image_in_wall, speed_of_sound
 from wallsense.dsp.preprocessing.directivity import Polar
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.spectra import SHORT, delay, resized
-from wallsense.dsp.walls.planes import Layout, image_rays, wall_rays
+from wallsense.dsp.walls.planes import Layout, own_rays, planes_of_images
 
 
 def aligned(room, model=MODEL):
@@ -21,7 +21,7 @@ def aligned(room, model=MODEL):
 
 def test_microphone_facing_the_wall_hears_it_first():
     layout = Layout.of(aligned(bare_walls()))
-    flights = image_rays(layout, 2 * heading([120]))[0, 0, 0]["flight"]
+    flights = own_rays(layout, planes_of_images(2 * heading([120]), layout))[0]["flight"]
     assert (flights.argmin(), flights.argmax()) == (2, 5)
     assert np.ptp(flights) == pytest.approx(0.07 * layout.samples_per_m, abs=0.2)
 
@@ -29,7 +29,7 @@ def test_microphone_facing_the_wall_hears_it_first():
 @pytest.mark.parametrize("azimuth", [15, 105, 165, 285])
 def test_twelve_angles_predict_the_echo_midway_between_them_within_5_mm_of_path(azimuth):
     alignment = aligned(bare_walls((0.6, azimuth, 1.0)), DEVICE.model(12))
-    rays = wall_rays(Layout.of(alignment), np.array([[0.6, np.radians(azimuth)]]), np.zeros((0, 2)))[0, 0, 0]
+    rays = own_rays(Layout.of(alignment), np.array([[0.6, np.radians(azimuth), 0]]))[0]
     true = resized(alignment.reflections * delay(-rays["flight"]), SHORT) * alignment.weighting
     pulses = alignment.templates.polar.shapes_at(rays["emission"])
     echo = pulses * rays["amplitude"][:, None] * alignment.model_weighting

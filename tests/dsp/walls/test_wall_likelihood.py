@@ -14,7 +14,7 @@ from wallsense.dsp.geometry import heading, ring, speed_of_sound
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.walls.cells import FilterBank
 from wallsense.dsp.walls.likelihood import MODEL_ERROR, power
-from wallsense.dsp.walls.planes import Layout, wall_rays
+from wallsense.dsp.walls.planes import UP, Layout, trace_rays
 from wallsense.dsp.walls.scene import explain_scene
 
 SOURCE_M = np.array([0.05, 0.0, -0.09])
@@ -27,11 +27,11 @@ def aligned(room):
 
 def planes(*walls):
     """From pairs of a distance in metres and an azimuth in degrees."""
-    return np.reshape(walls, (-1, 2)) * [1, np.pi / 180]
+    return np.array([(distance_m, np.radians(azimuth_deg), 0) for distance_m, azimuth_deg in walls])
 
 
 def test_rays_are_as_long_as_the_way_from_each_image_source():
-    rays = wall_rays(LAYOUT, planes((0.4, 0)), planes((0.2, 90)))[0]
+    rays = trace_rays(LAYOUT, planes((0.4, 0)), planes((0.2, 90)))[0]
     for path, image in enumerate(([0.75, 0.0], [0.75, 0.4])):
         for way, height in enumerate((-0.09, -0.23)):
             lengths = np.linalg.norm(LAYOUT.microphones_m - [*image, height], axis=1)
@@ -39,9 +39,21 @@ def test_rays_are_as_long_as_the_way_from_each_image_source():
             assert rays[path, way]["amplitude"] == pytest.approx(1 / lengths, rel=1e-4)
 
 
+def test_a_shelf_and_a_wall_return_one_corner_echo_from_the_image_in_both():
+    rays = trace_rays(LAYOUT, planes((0.4, 0)), np.array([[0.3, 0, UP]]))[0, :, 0]
+    assert rays[1]["flight"] == pytest.approx(np.linalg.norm(LAYOUT.microphones_m - [0.75, 0, 0.69], axis=1), abs=1e-5)
+    assert not rays[2]["amplitude"].any()
+
+
+def test_the_floor_is_not_heard_by_way_of_the_table():
+    in_air, by_table = trace_rays(LAYOUT, np.array([[0.9, 0, -UP]]), np.zeros((0, 3)))[0, 0]
+    assert in_air["flight"] == pytest.approx(np.linalg.norm(LAYOUT.microphones_m - [0.05, 0, -1.71], axis=1), abs=1e-5)
+    assert not by_table["amplitude"].any()
+
+
 @pytest.mark.parametrize(("between_deg", "echoes"), [(60, 0), (90, 1), (120, 2), (180, 2)])
 def test_an_obtuse_corner_returns_no_echo_a_square_one_one_and_an_acute_one_two(between_deg, echoes):
-    rays = wall_rays(LAYOUT, planes((0.4, 0)), planes((0.3, between_deg)))[0]
+    rays = trace_rays(LAYOUT, planes((0.4, 0)), planes((0.3, between_deg)))[0]
     assert np.count_nonzero(rays[1:, 0, 0]["amplitude"]) == echoes
 
 
@@ -73,7 +85,7 @@ def test_a_tight_corner_on_a_table_is_found_with_no_echo_proposed(scene):
 
 def test_likelihood_is_the_fall_in_each_cells_power_beside_the_ringing(scene):
     (residual,) = scene.remainder.residuals
-    rays = wall_rays(residual.layout, planes((0.5, 200)), scene.remainder.planes)
+    rays = trace_rays(residual.layout, planes((0.5, 200)), scene.remainder.planes)
     option = np.array([[0.8], [0.4]])
     silence = replace(residual, cells=residual.cells._replace(residual=0 * residual.cells.residual))
     echo = -silence.subtract(rays, np.tile(option, len(residual.bank.bands.hops))).cells.residual
