@@ -17,6 +17,7 @@ from wallsense.dsp.walls.cells import WEIGHT_STEP_M, FilterBank, cell_weights
 from wallsense.dsp.walls.likelihood import Cells, likelihoods, power, subtract
 from wallsense.dsp.walls.planes import UP, Layout, Rays, distances_when_turned, trace_rays
 
+MAX_LOG_RATIO = 88  # in one band: single precision holds no more, and many microphones can give more
 # The bands of 1.2 and 2.5 kHz, in which a curtain still reflects and a small object does not.
 MIDRANGE_BANDS = slice(2, 4)
 
@@ -72,12 +73,12 @@ class Residual:
 
     def weighted(self, ratios: Floats, distances_m: Floats) -> Floats:
         """Likelihood ratios [reflectors, bands, options], with each cell counted as often as `weights` says."""
-        # numpy vectorises exp and log, but not a power. Many microphones can give more evidence than single precision
-        # holds, so it is capped.
+        # numpy vectorises exp and log, but not a power.
         with np.errstate(divide="ignore"):
-            logs = np.log(ratios) * self.weights(distances_m)[..., None]
-        weighted: Floats = np.exp(np.minimum(logs, int(np.log(np.finfo(np.float32).max))))
-        return weighted
+            logs: Floats = np.log(ratios)
+        logs *= self.weights(distances_m)[..., None]
+        logs[logs > MAX_LOG_RATIO] = MAX_LOG_RATIO
+        return np.exp(logs, out=logs)
 
     def log_ratios(self, rays: Rays, distances_m: Floats, bands: int | None = None) -> Floats:
         """The log likelihood ratios [plane or object, reflectors], averaged over the unknown reflectances."""

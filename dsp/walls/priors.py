@@ -73,10 +73,12 @@ def probability(log_odds: float) -> float:
 
 def plane_log_odds(planes: Floats, walls: Floats) -> Floats:
     """[planes]: the log odds of a reflector on each of the planes, given the walls that were found already."""
-    turns, elevations = planes[:, 1:2] - walls[:, 1], planes[:, 2]
-    off_square = np.sin(2 * turns) / 2 / SQUARE_SD_RAD
-    square = SQUARE_WALL_LOG_ODDS - 0.5 * off_square**2 + PARALLEL_LOG_ODDS * np.cos(turns) ** 2
-    log_odds: Floats = np.logaddexp(WALL_LOG_ODDS, square.max(1, initial=-np.inf))
+    log_odds, elevations = np.full(len(planes), WALL_LOG_ODDS), planes[:, 2]
+    if len(walls):
+        turns = planes[:, 1:2] - walls[:, 1]
+        off_square = np.sin(2 * turns) / 2 / SQUARE_SD_RAD
+        square = SQUARE_WALL_LOG_ODDS - 0.5 * off_square**2 + PARALLEL_LOG_ODDS * np.cos(turns) ** 2
+        log_odds = np.logaddexp(log_odds, square.max(1))
     if elevations.any():
         log_odds[elevations != 0] = STEEP_LOG_ODDS
         log_odds[elevations == UP] = SHELF_LOG_ODDS

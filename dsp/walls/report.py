@@ -27,6 +27,7 @@ from wallsense.dsp.walls.azimuth import turn_deviations_rad, turn_to_echo
 from wallsense.dsp.walls.hearing import measure_hearing
 from wallsense.dsp.walls.planes import Layout, coincide, lie_behind, planes_of_walls, walls_at_range
 from wallsense.dsp.walls.scene import Scene
+from wallsense.dsp.walls.search import FoundWall
 from wallsense.dsp.walls.surfaces import MIN_REFLECTANCE, are_plumb, reported_surfaces
 
 RANGE_SLACK = 1.02  # a wall just inside the maximum distance may be measured just outside it
@@ -128,16 +129,19 @@ def with_echoes(report: Report, scene: Scene) -> Analysis:
 
 
 def _probability_of_wall(scene: Scene, plane: Floats) -> float:
-    """The probability that a wall is near this plane, averaged over the variants of the scene."""
+    """The probability that a wall is near this plane, averaged over the scene and its rivals by their odds."""
     within_m, within_rad = _tolerances(plane)
 
-    probabilities = []
-    for variant in scene.variants:
-        further_m, turns_rad, _ = (variant.planes - plane).T
-        is_near = (np.abs(further_m) < within_m) & (np.cos(turns_rad) > math.cos(within_rad))
-        log_odds = variant.wall_log_odds[is_near].max(initial=-np.inf)
-        probabilities.append(priors.probability(log_odds) if log_odds > 0 else 0.0)
-    return float(np.average(probabilities, weights=[variant.weight for variant in scene.variants]))
+    def is_near(wall: FoundWall) -> bool:
+        further_m, turn_rad, _ = wall.plane - plane
+        return bool(abs(further_m) < within_m and math.cos(turn_rad) > math.cos(within_rad))
+
+    def probability_in(one: Scene) -> float:
+        return max((priors.probability(wall.log_odds) for wall in one.walls if is_near(wall)), default=0.0)
+
+    scenes = (scene, *scene.rivals)
+    odds = [math.exp((one.log_odds - scene.log_odds) / priors.TEMPERING) for one in scenes]
+    return float(np.average([probability_in(one) for one in scenes], weights=odds))
 
 
 def _tolerances(plane: Floats) -> tuple[float, float]:

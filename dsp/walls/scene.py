@@ -6,12 +6,11 @@ directivity, the cabinet's shape and how much it shields the microphones. Each c
 The cabinet decides when an echo is expected, so each cabinet needs a search of its own. The table and the shielding do
 not, and searching under all of them would mostly find the same walls. So only a cabinet's leading hypothesis is
 searched, and the others are scored by refitting its walls. If another then takes the lead, it is searched in turn.
+The best few of those that were searched are then refined into scenes.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,15 +26,7 @@ from wallsense.dsp.walls.surfaces import Support, on_stand, on_table
 MIN_GAP_M = 0.025  # from the outermost microphone to the nearest wall that is sought: a cabinet's rim, and some air
 OVERREACH_M = 0.1  # walls are sought this far out of range, since such a wall still hides what lies behind it
 UNDECIDED_LOG_ODDS = 4.0  # the walls may still overturn log odds this large, for or against a table
-MIN_WEIGHT = 0.01  # a hypothesis with lower odds against the best is left out of the walls' confidences
-
-
-class Variant(NamedTuple):
-    """The walls as one hypothesis has them."""
-
-    weight: float  # the hypothesis's tempered odds against the best one
-    planes: Floats  # [walls, 3]
-    wall_log_odds: Floats  # [walls]: that each is a wall, given the others
+FINALIST_LOG_ODDS = 8.0  # a hypothesis that lies further behind the best is not refined, and gives no rival scene
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -44,8 +35,9 @@ class Scene:
     support: Support  # as the loudspeaker that is surest of it hears it
     walls: tuple[FoundWall, ...]  # nearest first
     remainder: Evidence  # what is left unexplained
+    log_odds: float  # against neither table nor wall
     limits_m: tuple[float, float]  # the distances between which walls were sought
-    variants: tuple[Variant, ...]  # that of the best hypothesis, and then those of any that come close to it
+    rivals: tuple["Scene", ...] = ()  # scenes under other hypotheses, which are nearly as likely
 
 
 @dataclass(slots=True, eq=False)
@@ -85,26 +77,30 @@ def explain_scene(cabinets: Sequence[Sequence[Alignment]], max_distance_m: float
     for rank, alignments in enumerate(cabinets):
         log_odds = priors.RIVAL_CABINET_LOG_ODDS if rank else 0.0
         hypotheses += _explain_under_cabinet(alignments, log_odds, max_distance_m, distances_m)
-    best = max(hypotheses, key=lambda hypothesis: hypothesis.log_odds)
-    assert best.proposed is not None  # each cabinet's leader has been searched
+    threshold = max(hypothesis.log_odds for hypothesis in hypotheses) - FINALIST_LOG_ODDS
+    scenes = [
+        _finish(hypothesis, hypothesis.proposed, distances_m, (nearest_m, max_distance_m))
+        for hypothesis in hypotheses
+        if hypothesis.proposed is not None and hypothesis.log_odds > threshold
+    ]
+    best, *rivals = sorted(scenes, key=lambda scene: -scene.log_odds)
+    return replace(best, rivals=tuple(rivals))
 
-    evidence, explanation = search.search_under_shelf(best.evidence, best.explanation, best.proposed, distances_m)
-    walls = search.refine_walls(evidence, search.prefer_nearer(explanation.remainder, best.proposed))
-    planes = np.reshape([wall.plane for wall in walls], (-1, 3))
 
-    variants = [Variant(1.0, planes, np.array([wall.log_odds for wall in walls]))]
-    for rival in hypotheses:
-        weight = math.exp((rival.log_odds - best.log_odds) / priors.TEMPERING)
-        if rival is not best and weight > MIN_WEIGHT:
-            rival_planes = rival.explanation.remainder.walls
-            variants.append(Variant(weight, rival_planes, search.log_odds_of_each(rival.evidence, rival_planes)))
+def _finish(hypothesis: _Hypothesis, proposed: Floats, distances_m: Floats, limits_m: tuple[float, float]) -> Scene:
+    """Look for a shelf and for walls in front of those found, and refine the walls."""
+    evidence, explanation = search.search_under_shelf(
+        hypothesis.evidence, hypothesis.explanation, proposed, distances_m
+    )
+    walls = search.refine_walls(evidence, search.prefer_nearer(explanation.remainder, proposed))
+    refined = search.explain_by(evidence, np.reshape([wall.plane for wall in walls], (-1, 3)))
     return Scene(
-        echoes=best.echoes,
-        support=max(best.supports, key=lambda support: support.log_odds),
+        echoes=hypothesis.echoes,
+        support=max(hypothesis.supports, key=lambda support: support.log_odds),
         walls=walls,
-        remainder=search.subtract_all(evidence, planes),
-        limits_m=(nearest_m, max_distance_m),
-        variants=tuple(variants),
+        remainder=refined.remainder,
+        log_odds=replace(hypothesis, explanation=refined).log_odds,
+        limits_m=limits_m,
     )
 
 

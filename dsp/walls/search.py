@@ -8,7 +8,7 @@ An explanation grows from one wall, by adding whichever other wall raises its lo
 paths by the table and round its corners with the earlier ones. It must beat both an object in its place and no
 reflector at all. Explanations are grown from a few first walls, and the best is kept.
 
-Only the final explanation is refined: each of its walls is moved to the peak of its likelihood, whose curvature gives
+At the end, an explanation is refined: each of its walls is moved to the peak of its likelihood, whose curvature gives
 the wall's standard deviations.
 """
 
@@ -70,7 +70,7 @@ def subtract_steep_echoes(residual: Residual, echoes: Echoes) -> Residual:
     as_steep = evidence.log_ratios(planes)[0]
     accepted = (as_steep > as_wall) & (as_steep + priors.plane_log_odds(planes, evidence.walls) > 0)
     clearest_first = planes[accepted][np.argsort(-as_steep[accepted])]
-    return replace(residual, cells=subtract_all(evidence, clearest_first).residuals[0].cells)
+    return replace(residual, cells=_subtract_all(evidence, clearest_first).residuals[0].cells)
 
 
 def near_candidates(evidence: Evidence, distances_m: Floats) -> Candidates:
@@ -149,21 +149,20 @@ def refine_walls(evidence: Evidence, planes: Floats) -> tuple[FoundWall, ...]:
     planes, turn_sd_rad = _turn_together(evidence, planes)
     walls = []
     for index in range(len(planes)):
-        wall = _refine_wall(subtract_all(evidence, np.delete(planes, index, 0)), planes[index])
+        wall = _refine_wall(_subtract_all(evidence, np.delete(planes, index, 0)), planes[index])
         wall.deviations[1] = max(wall.deviations[1], turn_sd_rad)
         planes[index] = wall.plane
         walls.append(wall)
     return tuple(sorted((wall for wall in walls if wall.log_odds > 0), key=lambda wall: float(wall.plane[0])))
 
 
-def log_odds_of_each(evidence: Evidence, planes: Floats) -> Floats:
-    """[planes]: for each plane, the log odds that it is a wall, given the others."""
-    rests = (subtract_all(evidence, np.delete(planes, index, 0)) for index in range(len(planes)))
-    return np.array([_wall_log_odds(rest, plane) for rest, plane in zip(rests, planes, strict=True)])
-
-
-def subtract_all(evidence: Evidence, planes: Floats) -> Evidence:
-    return reduce(Evidence.subtract, planes, evidence)
+def explain_by(evidence: Evidence, planes: Floats) -> Explanation:
+    """The explanation by just these walls. Its log odds are the sum of each wall's, given those before it."""
+    log_odds = 0.0
+    for plane in planes:
+        log_odds += float(evidence.weigh(plane[None]).over_nothing[0])
+        evidence = evidence.subtract(plane)
+    return Explanation(log_odds, evidence)
 
 
 def _first_walls(shortlist: Candidates) -> Floats:
@@ -214,7 +213,9 @@ def _turn_together(evidence: Evidence, planes: Floats) -> tuple[Floats, float]:
 
     @cache
     def log_odds(steps: int) -> float:
-        return _joint_log_odds(evidence, evidence.moved(planes, steps * FINE_STEP * [0, 1, 0]))
+        turned = evidence.moved(planes, steps * FINE_STEP * [0, 1, 0])
+        earlier = explain_by(evidence, turned[:-1])  # the last wall need not be subtracted
+        return earlier.log_odds + float(earlier.remainder.weigh(turned[-1:]).over_nothing[0])
 
     best = 0
     while max(log_odds(best - 1), log_odds(best + 1)) > log_odds(best):
@@ -227,9 +228,9 @@ def _turn_together(evidence: Evidence, planes: Floats) -> tuple[Floats, float]:
 def _refine_wall(evidence: Evidence, plane: Floats) -> FoundWall:
     """Move a wall to the top of its peak, which a paraboloid through nine points describes."""
     plane = _climb(evidence, plane[None], (0.25,)).planes[0]
-    log_odds = evidence.weigh(evidence.moved(plane, STENCIL * FINE_STEP)).over_nothing
+    heights = evidence.weigh(evidence.moved(plane, STENCIL * FINE_STEP)).over_nothing
     terms = [(x, y, x * x / 2, x * y, y * y / 2, 1) for x, y, _ in STENCIL]
-    paraboloid = np.linalg.lstsq(terms, log_odds)[0]
+    paraboloid = np.linalg.lstsq(terms, heights)[0]
     gradient, hessian = paraboloid[:2], paraboloid[[[2, 3], [3, 4]]]
     curvatures, axes = np.linalg.eigh(-hessian)
     covariance = axes / np.maximum(curvatures, MIN_CURVATURE) @ axes.T
@@ -237,21 +238,12 @@ def _refine_wall(evidence: Evidence, plane: Floats) -> FoundWall:
     deviations = np.sqrt(covariance.diagonal()) * FINE_STEP[:2]
     # An error of azimuth moves the distance too.
     deviations[0] = np.hypot(deviations[0], evidence.moved(plane, np.array([0, deviations[1], 0]))[0] - plane[0])
-    return FoundWall(plane, deviations, evidence.midrange_reflectance(plane), _wall_log_odds(evidence, plane))
+    log_odds = float(evidence.weigh(plane[None]).over_all[0]) + priors.SELECTION_LOG_ODDS
+    return FoundWall(plane, deviations, evidence.midrange_reflectance(plane), log_odds)
 
 
-def _wall_log_odds(evidence: Evidence, plane: Floats) -> float:
-    return float(evidence.weigh(plane[None]).over_all[0]) + priors.SELECTION_LOG_ODDS
-
-
-def _joint_log_odds(evidence: Evidence, planes: Floats) -> float:
-    """The log odds of all these walls against none: the sum of each one's, given those before it."""
-    total = 0.0
-    for index, plane in enumerate(planes):
-        if index:
-            evidence = evidence.subtract(planes[index - 1])
-        total += float(evidence.weigh(plane[None]).over_nothing[0])
-    return total
+def _subtract_all(evidence: Evidence, planes: Floats) -> Evidence:
+    return reduce(Evidence.subtract, planes, evidence)
 
 
 def _scan(evidence: Evidence, planes: Floats, count: int) -> Floats:

@@ -72,11 +72,10 @@ def test_a_cabinet_that_bends_only_the_direct_sound_leaves_a_wall_sure():
 
 def test_a_wall_is_not_sure_if_an_equally_likely_cabinet_explains_the_take_without_it():
     scene = scene_of(aligned().responses)
-    best = scene.variants[0]
-    no_wall = best._replace(planes=best.planes[:0], wall_log_odds=best.wall_log_odds[:0])
+    no_wall = replace(scene, walls=())
+    unlikely = replace(no_wall, log_odds=scene.log_odds - 20)
     contested, confirmed, unopposed = (
-        walls_of(replace(scene, variants=(best, rival)), Settings())[0].confidence
-        for rival in (no_wall, best, no_wall._replace(weight=1e-5))
+        walls_of(replace(scene, rivals=(rival,)), Settings())[0].confidence for rival in (no_wall, scene, unlikely)
     )
     assert contested == pytest.approx(0.5, abs=0.01)
     assert confirmed == pytest.approx(unopposed, abs=0.001)
