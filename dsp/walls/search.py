@@ -220,8 +220,11 @@ def _turn_together(evidence: Evidence, planes: Floats) -> tuple[Floats, float]:
     best = 0
     while max(log_odds(best - 1), log_odds(best + 1)) > log_odds(best):
         best = max(best - 1, best + 1, key=log_odds)
-    curvature = max(2 * log_odds(best) - log_odds(best - 1) - log_odds(best + 1), MIN_CURVATURE)
-    peak = best + (log_odds(best + 1) - log_odds(best - 1)) / 2 / curvature
+    # Where two walls' echoes arrive together, the peak has a dip in its middle. A fit to five points spans that.
+    offsets = range(-2, 3)
+    quadratic, slope, _ = np.polyfit(offsets, [log_odds(best + offset) for offset in offsets], 2)
+    curvature = max(-2 * quadratic, MIN_CURVATURE)
+    peak = best + np.clip(slope / curvature, -1, 1)
     return evidence.moved(planes, peak * FINE_STEP * [0, 1, 0]), float(FINE_STEP[1] / np.sqrt(curvature))
 
 
