@@ -27,6 +27,8 @@ NOISE_FLOOR = 0.25  # of the noise's power. Every cell holds the noise, so one t
 # A cone rings on after its pulse. The ringing starts at this fraction of the peak's power, and falls by a factor of e
 # in so many samples.
 RINGING_START, RINGING_SAMPLES = 0.3, 32
+# The fraction of the ringing's power that may arrive outside its modelled pattern, where it could pass for a table.
+RINGING_LEAK = 0.2
 
 # The table.
 CLEARANCES_M = np.arange(0.008, 0.26, 0.004)  # the depths to try, below the lower of the loudspeaker and the array
@@ -119,16 +121,18 @@ def _uncalibrated_table(residual: Residual, direct_path: Complexes) -> Support:
     lengths_m = np.hypot(np.linalg.norm(on_axis.microphones_m - layout.loudspeaker_m, axis=1), radius_m)
     pulses = resized(direct_path * delay(-lengths_m * layout.samples_per_m), SHORT)
     copies = residual.bank.tabulate((pulses * (TABLE_ECHO_GAIN * lengths_m[:, None]))[None])
-    evidence = Evidence((replace(residual, layout=on_axis, pulses=copies),))
+    model, cells = replace(residual, layout=on_axis, pulses=copies), residual.cells
+    leaked = RINGING_LEAK * cells.ringing_fractions * power(cells.residual)
+    evidence = Evidence((replace(model, cells=cells._replace(floor=cells.floor + leaked)),))
 
     lowest_m = min(layout.loudspeaker_m[2], layout.microphones_m[:, 2].min())
     tables = evidence.weigh(grid(CLEARANCES_M - lowest_m, 0, -UP))
     best = int(np.argmax(tables.over_nothing))
     plane = tables.planes[best]
     fit = evidence.fit(plane)
-    cells = evidence.subtract(plane, fit).residuals[0].cells
+    (rest,) = Evidence((model,)).subtract(plane, fit).residuals
     return Support(
-        residual=replace(residual, cells=cells, layout=layout._replace(table_m=float(plane[0]))),
+        residual=replace(residual, cells=rest.cells, layout=layout._replace(table_m=float(plane[0]))),
         reflectance=min(TABLE_ECHO_GAIN * float(fit.reflectances[0][0, :3].mean()), 1.0),
         log_odds=float(tables.over_nothing[best]),
     )
