@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
-from wallsense.dsp.echoes import MARGIN_M
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.walls import priors
 from wallsense.dsp.walls.cells import WEIGHT_STEP_M, FilterBank, cell_weights
+from wallsense.dsp.walls.echoes import MARGIN_M
 from wallsense.dsp.walls.likelihood import Cells, likelihoods, power, subtract
 from wallsense.dsp.walls.planes import UP, Layout, Rays, distances_when_turned, trace_rays
 

@@ -15,7 +15,6 @@ import numpy as np
 from wallsense.base.arrays import Booleans, Floats
 from wallsense.dsp import fft
 from wallsense.dsp.device import Loudspeaker
-from wallsense.dsp.echoes import MARGIN_M, Echoes
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.directivity import ON_AXIS_M
@@ -24,6 +23,7 @@ from wallsense.dsp.settings import Settings
 from wallsense.dsp.spectra import SIZE
 from wallsense.dsp.walls import priors
 from wallsense.dsp.walls.azimuth import turn_deviations_rad, turn_to_echo
+from wallsense.dsp.walls.echoes import MARGIN_M, Echoes
 from wallsense.dsp.walls.hearing import measure_hearing
 from wallsense.dsp.walls.planes import Layout, coincide, lie_behind, planes_of_walls, walls_at_range
 from wallsense.dsp.walls.scene import Scene

@@ -15,9 +15,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wallsense.base.arrays import Floats
-from wallsense.dsp.echoes import Echoes, find_echoes
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.walls import priors, search
+from wallsense.dsp.walls.echoes import Echoes, find_echoes
 from wallsense.dsp.walls.evidence import Evidence, Residual
 from wallsense.dsp.walls.planes import GRID_STEP, walls_at_range
 from wallsense.dsp.walls.search import Explanation, FoundWall

@@ -20,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.base.arrays import Floats
-from wallsense.dsp.echoes import Echoes
 from wallsense.dsp.walls import priors
+from wallsense.dsp.walls.echoes import Echoes
 from wallsense.dsp.walls.evidence import Candidates, Evidence, Residual
 from wallsense.dsp.walls.planes import GRID_STEP, UP, coincide, grid, lie_behind, planes_of_images, walls_at_range
 

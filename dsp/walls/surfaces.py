@@ -12,11 +12,11 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from wallsense.base.arrays import Booleans, Complexes, Floats
-from wallsense.dsp.echoes import Echoes
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.report import Surface
 from wallsense.dsp.spectra import SHORT, delay, resized
 from wallsense.dsp.walls import priors
+from wallsense.dsp.walls.echoes import Echoes
 from wallsense.dsp.walls.evidence import Evidence, Residual
 from wallsense.dsp.walls.likelihood import MODEL_ERROR, power
 from wallsense.dsp.walls.planes import UP, grid
@@ -78,7 +78,7 @@ def on_table(alignment: Alignment, whole: Residual) -> Support:
     # No model knows just how the table's echo gets round the cabinet, so as much again may be left of it. That
     # echo was also in the direct sound when its level was fitted, so some of the direct sound may be left too.
     echo = free.cells.residual - table.residual.cells.residual
-    unmodelled = echo + np.sqrt(max(templates.ringing, MODEL_ERROR)) * whole.direct
+    unmodelled = echo + np.sqrt(max(templates.direct_error_power, MODEL_ERROR)) * whole.direct
     return replace(table, residual=_allow_for_ringing(table.residual, unmodelled))
 
 

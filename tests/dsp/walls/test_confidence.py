@@ -87,7 +87,7 @@ def test_a_cabinet_that_the_model_does_not_fit_blurs_the_distance_behind_it_and_
     (echoes,) = scene.echoes
 
     def deviation_m(cone_x_m, doubt):
-        templates = replace(echoes.alignment.templates, polar=replace(echoes.alignment.templates.polar, doubt=doubt))
+        templates = replace(echoes.alignment.templates, polar=replace(echoes.alignment.templates.polar, error_probability=doubt))
         device = GEOMETRY.with_loudspeaker(position_m=np.array([cone_x_m, 0, -0.09]))
         alignment = replace(echoes.alignment, templates=templates, device=device)
         return walls_of(replace(scene, echoes=[replace(echoes, alignment=alignment)]), Settings())[0].distance_sd_m

@@ -9,10 +9,10 @@ from walls_helpers import DEVICE, MODEL
 from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.room import Table, bare_walls
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.echoes import Echoes
 from wallsense.dsp.geometry import heading, ring, speed_of_sound
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.walls.cells import FilterBank
+from wallsense.dsp.walls.echoes import Echoes
 from wallsense.dsp.walls.likelihood import MODEL_ERROR, power
 from wallsense.dsp.walls.planes import UP, Layout, trace_rays
 from wallsense.dsp.walls.scene import explain_scene

@@ -7,11 +7,11 @@ from walls_helpers import DEVICE, MODEL
 from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.room import Boundary, Room, bare_walls
 from wallsense.dsp.deconvolution import Responses
-from wallsense.dsp.echoes import find_echoes
 from wallsense.dsp.geometry import heading, image_in_wall, speed_of_sound
 from wallsense.dsp.preprocessing.directivity import Polar
 from wallsense.dsp.preprocessing.inputs import preprocess
 from wallsense.dsp.spectra import SHORT, delay, resized
+from wallsense.dsp.walls.echoes import find_echoes
 from wallsense.dsp.walls.planes import Layout, own_rays, planes_of_images
 
 

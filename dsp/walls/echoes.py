@@ -3,7 +3,7 @@
 One penalty cannot serve echoes that lie 50 dB apart, so the residual is divided by its own local level before each
 fit. The penalty is then a fixed number of standard deviations, and each round uncovers what the last one hid.
 
-The echoes only propose planes. `walls` decides which of those are there.
+The echoes only propose planes. The search decides which of those are there.
 """
 
 from dataclasses import dataclass, replace
