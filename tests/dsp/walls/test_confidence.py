@@ -86,8 +86,11 @@ def test_a_cabinet_that_the_model_does_not_fit_blurs_the_distance_behind_it_and_
     scene = scene_of(aligned().responses)
     (echoes,) = scene.echoes
 
-    def deviation_m(cone_x_m, doubt):
-        templates = replace(echoes.alignment.templates, polar=replace(echoes.alignment.templates.polar, error_probability=doubt))
+    def deviation_m(cone_x_m, error_probability):
+        templates = replace(
+            echoes.alignment.templates,
+            polar=replace(echoes.alignment.templates.polar, error_probability=error_probability),
+        )
         device = GEOMETRY.with_loudspeaker(position_m=np.array([cone_x_m, 0, -0.09]))
         alignment = replace(echoes.alignment, templates=templates, device=device)
         return walls_of(replace(scene, echoes=[replace(echoes, alignment=alignment)]), Settings())[0].distance_sd_m
