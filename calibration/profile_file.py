@@ -12,7 +12,6 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
-import tomlkit
 from msgspec import Meta, Struct
 
 from wallsense.base.arrays import Floats
@@ -218,11 +217,15 @@ def _without_unused_keys(table: Any, with_calibrations: bool) -> Any:
 
 def as_toml(file: ProfileFile) -> str:
     """The text of a profile. A number in it may be one of numpy's."""
+    import tomlkit  # only writing needs it, and most commands only read a profile
+
     return tomlkit.dumps(_for_tomlkit(msgspec.to_builtins(file, enc_hook=lambda number: number.item())))
 
 
 def _for_tomlkit(value: Any) -> Any:
     """Leave out the keys that are None, which TOML cannot hold, and put each point of a list on its own line."""
+    import tomlkit
+
     if isinstance(value, dict):
         return {key: _for_tomlkit(item) for key, item in value.items() if item is not None}
     if not isinstance(value, list | tuple):

@@ -13,10 +13,10 @@ from typing import Any
 
 from wallsense.calibration.profile import Profile, check_sample_rate, load_profile
 from wallsense.cli.plots.pictures import check_format, plot_analysis
-from wallsense.cli.service_options import read_published
 from wallsense.cli.terminal import clear_progress, print_report, progress
 from wallsense.drivers.audio_files import read_recording
 from wallsense.drivers.files.excitation import Excitation
+from wallsense.drivers.players.caps import read_published
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json

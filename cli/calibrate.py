@@ -35,12 +35,13 @@ from wallsense.calibration.profile import Profile, check_sample_rate, load_profi
 from wallsense.cli.calibrate_live import live_calibration
 from wallsense.cli.commands import flag
 from wallsense.cli.plots.pictures import check_plot, plot_calibration
-from wallsense.cli.service_options import add_config_option, read_published
+from wallsense.cli.service_options import add_config_option
 from wallsense.cli.terminal import format_table, print_lines, progress, working
 from wallsense.daemon.config import Config, find_config, load_config
 from wallsense.drivers.audio_files import read_audio
 from wallsense.drivers.files.excitation import Excitation
 from wallsense.drivers.files.saving import check_writable
+from wallsense.drivers.players.caps import read_published
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.preprocessing.screening import screen

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from wallsense.base.text import printable, read_text
+from wallsense.base.text import printable
 from wallsense.daemon.client import Client, ServiceUnavailable
 from wallsense.daemon.config import (
     CONFIG_NAME,
@@ -23,7 +23,7 @@ from wallsense.daemon.config import (
 )
 from wallsense.daemon.level import KnownLevel
 from wallsense.daemon.protocol.endpoints import is_listening
-from wallsense.daemon.protocol.messages import Message, decode
+from wallsense.daemon.protocol.messages import Message
 from wallsense.dsp.errors import InputError
 
 if TYPE_CHECKING:
@@ -107,19 +107,3 @@ def last_correction(config: Config) -> "Correction":
 
     message = last_published(config)
     return Correction.from_json(message) if message else FLAT
-
-
-def read_published(path: Path | None) -> "Correction":
-    """The correction that the player had when a recording was made, from `--published`. It is flat without a file."""
-    from wallsense.drivers.files.report import LIMIT_BYTES
-    from wallsense.drivers.players.caps import WIDEST_CAPS, capped_correction
-    from wallsense.dsp.correction.equaliser import FLAT
-
-    if path is None:
-        return FLAT
-    text = read_text(path, LIMIT_BYTES)
-    try:
-        return capped_correction(decode(text), WIDEST_CAPS)
-    except (ValueError, InputError):
-        advice = "Give a saved take's published.json, or what `wallsense correct --current --format json` writes."
-        raise InputError("bad_correction", f"{path} is not a correction that can be used. {advice}") from None

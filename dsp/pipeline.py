@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.bass.measurement import measure_bass
 from wallsense.dsp.correction.biquad import filter_for
 from wallsense.dsp.correction.equaliser import FLAT, Correction
@@ -21,7 +22,7 @@ from wallsense.dsp.preparation import PreparedDevice, prepare
 from wallsense.dsp.report import Report
 from wallsense.dsp.separation.parts import Heard, separate
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
-from wallsense.dsp.walls.report import Analysis, report_scene, with_echoes
+from wallsense.dsp.walls.report import report_scene, with_echoes
 from wallsense.dsp.walls.scene import explain_scene
 
 DEFAULTS = Settings()

@@ -10,12 +10,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from wallsense.drivers.files.saving import check_writable
+from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.correction.design import DEFAULTS
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Wall
-from wallsense.dsp.walls.report import Analysis
 
 SUFFIXES = (".png", ".svg", ".pdf")
 

@@ -25,6 +25,7 @@ from wallsense.cli.plots.style import (
     legend_below,
 )
 from wallsense.cli.terminal import DEVIATIONS, describe_position
+from wallsense.dsp.analysis import Analysis, Label, LabelledEcho
 from wallsense.dsp.correction.biquad import FREQUENCIES_HZ, magnitude_db
 from wallsense.dsp.correction.design import design_correction, facing_azimuth_deg
 from wallsense.dsp.correction.power_gain import loudspeaker_reports, power_gain_db
@@ -32,7 +33,6 @@ from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.correction.target import neutral_db, taste_db
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.report import Report, Wall
-from wallsense.dsp.walls.report import Analysis, Label, LabelledEcho
 
 # The plan. Its reach is the distance from the speaker to its top edge.
 PLAN_ASPECT = 1.2  # The plan's width over its height.

@@ -27,6 +27,7 @@ from wallsense.drivers.cards.backend import Block, Stream
 from wallsense.drivers.cards.portaudio.backend import PortAudioStream
 from wallsense.drivers.cards.portaudio.child import OPEN_TIMEOUT_S
 from wallsense.drivers.files.saving import stamp
+from wallsense.dsp.analysis import Analysis, LabelledEcho
 from wallsense.dsp.correction.equaliser import FLAT, Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.cross_spectra import CrossSpectra
@@ -41,7 +42,6 @@ from wallsense.dsp.separation.feeds import feeds_of
 from wallsense.dsp.settings import DEFAULT_METHOD, Settings
 from wallsense.dsp.take import fed_to
 from wallsense.dsp.walls.hearing import ORDINARY_REFLECTANCE
-from wallsense.dsp.walls.report import Analysis, LabelledEcho
 
 FIRST_RETRY_S, MAX_RETRY_S = 1.0, 15.0  # the wait for a lost card doubles, since each attempt starts a process
 KEEP_ALIVE_S = 3.0  # with nothing new to say, the worker still sends an event this often

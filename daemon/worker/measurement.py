@@ -32,6 +32,7 @@ from wallsense.drivers.cards.portaudio.backend import PortAudioBackend
 from wallsense.drivers.cards.portaudio.child import AudioChild
 from wallsense.drivers.files.saving import make_folder, write_atomically
 from wallsense.drivers.processes import MB, worker_limit_mb
+from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.correction.design import prepare_equaliser
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.device import levelled
@@ -43,7 +44,6 @@ from wallsense.dsp.take import Take
 if TYPE_CHECKING:
     from wallsense.drivers.cards.virtual.backend import VirtualBackend
     from wallsense.dsp.preparation import PreparedDevice
-    from wallsense.dsp.walls.report import Analysis
 
 # The estimate of a worker's memory. Its factors come from measured peaks, and err on the high side.
 # `benchmarks/memory.py` compares it with real peaks: run that after changing what a worker keeps.
@@ -268,7 +268,7 @@ class Measurement:
             prepare_equaliser(self.config.correction)
         return self._prepared
 
-    def analyse(self) -> "Analysis":
+    def analyse(self) -> Analysis:
         """Find the walls and the bass in the recordings. Anything unusual about the level is added to the outcome."""
         from wallsense.dsp.pipeline import analyse
 
@@ -285,7 +285,7 @@ class Measurement:
             warnings.append(remark)
         return replace(analysis, report=replace(analysis.report, warnings=tuple(warnings)))
 
-    def message(self, analysis: "Analysis") -> Message:
+    def message(self, analysis: Analysis) -> Message:
         """The report as JSON, with the levels that were played."""
         tried_dbfs = [reading.level_dbfs for reading in self.level.readings]
         levels = SweepLevels(self.level.level_dbfs, tried_dbfs if len(tried_dbfs) > 1 else UNSET)

@@ -7,14 +7,18 @@ nothing is boosted. Its preamp must leave room for its boost.
 
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from wallsense.base.errors import InputError
+from wallsense.base.text import read_text
+from wallsense.drivers.files.report import LIMIT_BYTES
 from wallsense.dsp.correction.biquad import magnitude_db
 from wallsense.dsp.correction.design import design_correction
-from wallsense.dsp.correction.equaliser import CORRECTION_FORMAT, Correction
+from wallsense.dsp.correction.equaliser import CORRECTION_FORMAT, FLAT, Correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.report import Report
 
@@ -55,6 +59,18 @@ def capped_correction(message: Mapping[str, Any], caps: CorrectionSettings) -> C
     for loudspeaker in correction.loudspeakers:
         _check_filter(Correction(loudspeaker.filters, correction.preamp_db), caps)
     return correction
+
+
+def read_published(path: Path | None) -> Correction:
+    """The correction that the player had when a recording was made, from `--published`. It is flat without a file."""
+    if path is None:
+        return FLAT
+    text = read_text(path, LIMIT_BYTES)
+    try:
+        return capped_correction(msgspec.json.decode(text, type=dict[str, Any]), WIDEST_CAPS)
+    except (ValueError, RecursionError, InputError):
+        advice = "Give a saved take's published.json, or what `wallsense correct --current --format json` writes."
+        raise InputError("bad_correction", f"{path} is not a correction that can be used. {advice}") from None
 
 
 def _is_wired_once(correction: Correction) -> bool:

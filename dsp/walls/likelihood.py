@@ -255,6 +255,7 @@ def _inner_products(cells: Cells, band: int, slots: _Slots, count: uint64) -> Fl
     size, echoes = np.int64(count), slots.echoes
     products, x = np.zeros((6, size), float32), np.empty((2, size), float32)
     in_pattern = np.zeros((3, 2, size), float32)  # the components of x, a and t along the pattern of the ringing
+    rings = False
     for microphone in range(uint64(echoes.shape[1])):
         for slot in range(count):
             value = cells.residual[slots.cells[slot], microphone]
@@ -262,10 +263,11 @@ def _inner_products(cells: Cells, band: int, slots: _Slots, count: uint64) -> Fl
         a, t, pattern = echoes[0, microphone], echoes[1, microphone], cells.ringing_patterns[band, microphone]
         _add_products(products, float32(1), x, a, t)
         if pattern:
+            rings = True
             _add_component(in_pattern[0], pattern, x)
             _add_component(in_pattern[1], pattern, a)
             _add_component(in_pattern[2], pattern, t)
-    if cells.ringing_patterns[band].any():
+    if rings:
         for slot in range(count):
             scale = np.sqrt(cells.ringing_fractions[slots.cells[slot]])
             for signal in range(3):

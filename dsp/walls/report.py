@@ -7,13 +7,12 @@ it could have made up or moved.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from wallsense.base.arrays import Booleans, Floats
 from wallsense.dsp import fft
+from wallsense.dsp.analysis import Analysis, Label, LabelledEcho
 from wallsense.dsp.device import Loudspeaker
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.preprocessing.alignment import Alignment
@@ -50,36 +49,6 @@ MODELLED_SD_M, DETOUR_SD_M = 0.015, 0.035
 # How far to the side of its stated place the loudspeaker may seem to be: with calibrated parallax, with a directivity
 # that lacks parallax, and with a modelled cabinet, whose lag may grow towards the rear at quite another rate.
 ASIDE_SD_M, ASIDE_SD_NO_PARALLAX_M, ASIDE_SD_MODELLED_M = 0.006, 0.02, 0.03
-
-# What became of an echo. Labels only describe a report, and decide nothing.
-Label = Literal[
-    "wall",  # it is a reported wall's
-    "surface",  # it is strong, and comes from straight above or below
-    "hidden",  # it lies on or behind a reported wall, so it is a further bounce
-    "elevated",  # it comes from above or below the horizon
-    "weak",  # it is too weak for a wall, so it is an object's
-    "faint",  # it is too close to the noise, or unlike a wall's
-    "beyond",  # it is out of range
-]
-
-
-@dataclass(frozen=True, slots=True)
-class LabelledEcho:
-    range_m: float  # of the image source
-    azimuth_deg: float
-    reflectance: float
-    label: Label
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Analysis:
-    """A report, with the responses and the echoes that show why it says what it does."""
-
-    report: Report
-    path_m: Floats  # [samples]: how far sound has flown by each sample
-    responses: Floats  # [microphones, samples], within the band that is used
-    reflections: Floats  # the same without the direct path
-    echoes: tuple[LabelledEcho, ...]
 
 
 def report_scene(scene: Scene, settings: Settings) -> Report:

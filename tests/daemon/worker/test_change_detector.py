@@ -10,11 +10,11 @@ import pytest
 from wallsense.daemon.worker import listening
 from wallsense.daemon.worker.designers import Designers
 from wallsense.daemon.worker.listening import DEFAULT_DESIGNERS, ChangeDetector
+from wallsense.dsp.analysis import LabelledEcho
 from wallsense.dsp.cross_spectra import CrossSpectra, Framing
 from wallsense.dsp.listening.estimator import Memory
 from wallsense.dsp.report import BassBand, Hearing, Report, Wall
 from wallsense.dsp.settings import Settings
-from wallsense.dsp.walls.report import LabelledEcho
 
 NEAR, FAR, TURNED, CUPBOARD = Wall(0.4, 90), Wall(1.6, 180), Wall(0.4, 60), Wall(0.6, 0)
 FRAMING = Framing(16_000)
