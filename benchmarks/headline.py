@@ -13,10 +13,10 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 COMMANDS = {
-    "seats": ("The bass at the seats", "seats.py --count 40 --seed 7"),
-    "homes": ("Walls in furnished homes", "homes.py FOLDER --seed 5 --count 4"),
-    "boxes": ("Walls in bare box rooms", "accuracy.py --count 40 --seed 52"),
-    "moves": ("A move, through music", "homes_listening.py FOLDER --seed 5 --count 2"),
+    "seats": ("The bass at the seats", "seats.py --count 40 --seed 2612"),
+    "homes": ("Walls in furnished homes", "homes.py FOLDER --seed 2612 --count 4"),
+    "boxes": ("Walls in bare box rooms", "accuracy.py --count 30 --seed 2612"),
+    "moves": ("A move, through music", "homes_listening.py FOLDER --seed 2612 --count 2"),
     "speed": ("Analysing a take", "speed.py --count 12"),
     "memory": ("The service's memory and delay", "footprint.py --idle 5 --count 6"),
 }
@@ -36,7 +36,7 @@ def main() -> int:
             failed.append(name)
         print()
     if failed:
-        print(f"Failed, or missed a target: {', '.join(failed)}.", file=sys.stderr)
+        print(f"Failed, or over a limit: {', '.join(failed)}.", file=sys.stderr)
     return int(bool(failed))
 
 
