@@ -25,7 +25,6 @@ from simulators.streams import track
 from wallsense.base.arrays import Floats
 from wallsense.calibration.level_search import LevelSearch
 from wallsense.calibration.profile import Profile
-from wallsense.dsp import placement
 from wallsense.dsp.correction.biquad import SHELF_Q, impulse_response
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.equaliser import Biquad, Correction
@@ -33,6 +32,7 @@ from wallsense.dsp.correction.retuning import Tuning, band_gains_db, is_surely_d
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.pipeline import locate_walls
+from wallsense.dsp.placement import PlacementTracker
 from wallsense.dsp.report import Report
 from wallsense.dsp.settings import SWEEP_S
 from wallsense.dsp.sweep import TAIL_S
@@ -94,7 +94,7 @@ def main() -> None:
         for name, first, second in pairs(*devices[index % len(devices)], random):
             current, new = design_correction(first), design_correction(second)
             is_apart = np.abs(band_gains_db(current.filters) - band_gains_db(new.filters)).max() > STALE_DB
-            moved = placement.Placement(first).update(second)
+            moved = PlacementTracker(first).update(second)
             changed = moved or is_surely_different(Tuning(new, second), Tuning(current, first))
             row = rows.setdefault(name, Counter())
             row.update(pairs=1, moved=int(moved), changed=int(changed), stale=int(is_apart and not changed))
