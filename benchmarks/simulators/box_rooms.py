@@ -20,6 +20,8 @@ from wallsense.dsp.sweep import TAIL_S, exponential_sweep
 from wallsense.dsp.take import Take
 
 NEAR_M = (0.15, 2.0)  # range of distances to a near wall
+TIGHT_CORNER_M = (0.15, 0.45)  # the range of distances to both walls of a tight corner
+EVEN_WITHIN_M = 0.04  # those two distances differ by less than this
 CLEAR_M = 2.3  # every other wall is at least this far away
 TOLERANCE_DB = 0.5  # standard deviation of the capsules' sensitivity
 
@@ -32,6 +34,7 @@ class Family:
     device: ImperfectDevice = field(default_factory=ImperfectDevice)
     angles: int = 36  # number of azimuths at which the profile gives the directivity
     near_walls: bool = True
+    even_corner: bool = False  # whether it stands in a tight corner, about as far from one wall as from the other
     table: bool = False  # whether the device stands on a table, among small objects
     rough: bool = False  # whether the take has extra noise, clock drift, distortion, a knock and a bark
     skewed: bool = False  # whether the walls meet at angles other than 90°
@@ -55,6 +58,7 @@ FAMILIES = {
     "room": Family("a box room with floor, ceiling, dull walls and reverberation"),
     "table": Family("on a table, with objects nearby", table=True),
     "rough": Family("table, with 20 dB more noise, drift, distortion, a knock and a bark", table=True, rough=True),
+    "even-corner": Family("in a tight corner, whose two echoes arrive together", even_corner=True),
     "open": Family("no wall within 2.3 m; on a table half of the time", near_walls=False),
     "directional": Family("room, with a loudspeaker whose rear is 20 to 35 dB down", _device("directional")),
     "asymmetric": Family("room, with a loudspeaker aimed 25° aside and its tweeter offset", _device("asymmetric")),
@@ -105,6 +109,8 @@ def make_room(family: Family, random: np.random.Generator) -> Room:
     distances_m = [*np.exp(random.uniform(*np.log(NEAR_M), near_count)), *random.uniform(CLEAR_M, 4.5, 4 - near_count)]
     if near_count == 3:
         distances_m[2] = random.uniform(0.8, NEAR_M[1])
+    if family.even_corner:
+        distances_m[:2] = random.uniform(*TIGHT_CORNER_M) + random.uniform(0, EVEN_WITHIN_M, 2)
     sides: dict[str, Any] = {name: wall(float(distance_m)) for name, distance_m in zip(SIDES, distances_m, strict=True)}
     floor_m = random.uniform(0.5, 1.3)
     room = Room(

@@ -4,9 +4,9 @@ Some things must be assumed before walls can be sought: whether there is a table
 directivity, the cabinet's shape and how much it shields the microphones. Each combination is a hypothesis.
 
 The cabinet decides when an echo is expected, so each cabinet needs a search of its own. The table and the shielding do
-not, and searching under all of them would mostly find the same walls. So only a cabinet's leading hypothesis is
-searched, and the others are scored by refitting its walls. If another then takes the lead, it is searched in turn.
-The best few of those that were searched are then refined into scenes.
+not, and searching under all of them would mostly find the same walls. So one hypothesis is searched for each cabinet,
+and the others are scored by refitting its walls. If another then takes the lead, it is searched in turn. The best few
+of those that were searched are then refined into scenes.
 """
 
 from collections.abc import Sequence
@@ -133,17 +133,22 @@ def _explain_under_cabinet(
         refitted = leader.explanation.remainder.walls
         leader.proposed = np.vstack([by_echoes[by_echoes[:, 0] > distances_m[0]], own_near.planes, refitted])
         leader.keep_if_better(search.search_walls(leader.evidence, leader.proposed, distances_m))
-        # Under a false table, the near wall that it mimics goes unheard. So that wall is offered to the others too.
-        seeds = np.vstack([leader.explanation.remainder.walls, near.planes[:1][near.scores[:1] > 0]])
         for other in hypotheses:
             if other.proposed is None:
-                other.keep_if_better(search.refit_walls(other.evidence, seeds))
+                other.keep_if_better(search.refit_walls(other.evidence, leader.explanation.remainder.walls))
     return hypotheses
 
 
 def _leader(hypotheses: list[_Hypothesis]) -> _Hypothesis:
-    """The likeliest hypothesis. A support that was never searched gets a head start, as it may reveal other walls."""
+    """The hypothesis to search next. If it has been searched already, no other needs to be.
+
+    A stand goes first. A false table would take away the echo of the near wall that it mimics, and the walls that are
+    found under it could then not show that the stand is right. After that, the likeliest leads. Until a table has
+    been searched it has a head start, since it may reveal other walls.
+    """
     searched = {hypothesis.has_table for hypothesis in hypotheses if hypothesis.proposed is not None}
+    if not searched:
+        return max(hypotheses, key=lambda one: (not one.has_table, one.log_odds))
     return max(hypotheses, key=lambda one: one.log_odds + (0 if one.has_table in searched else UNDECIDED_LOG_ODDS))
 
 

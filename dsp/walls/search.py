@@ -88,9 +88,10 @@ def search_walls(evidence: Evidence, proposed: Floats, distances_m: Floats) -> E
     shortlist = _climb(evidence, _best_distinct(proposed, evidence.weigh(proposed).scores, SHORTLIST), (0.25,))
     candidates = np.vstack([shortlist.planes, proposed])
     explanations = [Explanation(0.0, evidence)]
-    for first in _first_walls(shortlist):
-        if not any(coincide(first[None], explanation.remainder.walls).any() for explanation in explanations):
-            explanations += _grow(evidence, first, candidates, distances_m)
+    firsts = np.vstack([_first_walls(shortlist), _side_of_corner(evidence, shortlist, distances_m[0])])
+    is_repeated = np.tril(coincide(firsts, firsts), -1).any(1)
+    for first in firsts[~is_repeated]:
+        explanations += _grow(evidence, first, candidates, distances_m)
     return max(explanations, key=lambda explanation: explanation.log_odds)
 
 
@@ -171,6 +172,23 @@ def _first_walls(shortlist: Candidates) -> Floats:
     behind = lie_behind(planes, planes) & ~coincide(planes, planes)
     in_view = ~behind[:, shortlist.over_nothing > 0].any(1)
     return np.vstack([_best_distinct(planes, scores, BEAM), _best_distinct(planes[in_view], scores[in_view], BEAM)])
+
+
+def _side_of_corner(evidence: Evidence, shortlist: Candidates, nearest_m: float) -> Floats:
+    """One wall [0 or 1, 3] of the square corner that one of the best planes may be the echo of.
+
+    If a corner's walls are equally far off, their echoes arrive together, and neither proposes its wall. The echo of
+    the corner itself comes alone, from midway between them and from √2 times as far.
+    """
+    corners = _best_distinct(shortlist.planes, shortlist.scores, BEAM)
+    sides = corners[:, None] * [np.sqrt(0.5), 1, 1] + grid(0, [-np.pi / 4, np.pi / 4])  # [corners, left or right, 3]
+    sides = sides[sides[:, 0, 0] > nearest_m]
+    if not len(sides):
+        return np.zeros((0, 3))
+    log_odds = evidence.weigh(sides.reshape(-1, 3)).over_nothing.reshape(-1, 2)
+    corner = np.argmax(log_odds.sum(1))
+    likelier_side: Floats = sides[corner, [np.argmax(log_odds[corner])]]
+    return likelier_side
 
 
 def _grow(evidence: Evidence, plane: Floats, candidates: Floats, distances_m: Floats) -> Iterator[Explanation]:

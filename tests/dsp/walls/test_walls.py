@@ -43,6 +43,20 @@ def test_each_wall_is_found_once_and_none_of_its_further_bounces(walls, placemen
     assert Report.from_json(json.loads(json.dumps(report.to_json("take"), allow_nan=False))).placement == placement
 
 
+@pytest.mark.parametrize(
+    "walls",
+    [
+        [(0.26, 135), (0.28, 45)],  # the two echoes merge into one from between the walls
+        [(0.26, 245), (0.27, 155)],  # the corner's own echo is clearer than either wall's
+        [(0.18, 130), (0.2, 40)],  # they come when a table's echo would
+        [(0.17, 200), (0.18, 110)],  # neither wall is proposed by an echo of its own
+    ],
+)
+def test_a_corner_whose_walls_are_equally_near_is_two_walls_and_not_one_between_them(walls):
+    room = living_room(*walls)
+    assert_walls(locate_walls(take_in(room), MODEL), room.walls(2), within_deg=10)
+
+
 def test_floor_and_ceiling_are_surfaces_whose_side_is_not_claimed():
     report = locate_walls(take_in(Room(floor=Boundary(0.7), ceiling=Boundary(1.6))), MODEL)
     assert report.walls == ()
