@@ -63,7 +63,7 @@ class JackRoom:
 
     def __enter__(self):
         with ExitStack() as stack:
-            self.name = _claim_name(stack)
+            self._number, self.name = _claim_name(stack)
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             (folder / "alsa.conf").write_text(_alsa_config(**self._shape) if self._alsa else "")
             self.environment = {
@@ -92,7 +92,7 @@ class JackRoom:
         with theirs:
             self._client = _spawn([sys.executable, Path(__file__).with_name("jack_room_client.py")], stdin=theirs)
         self._requests = Connection(ours.detach())
-        self._ask(self._shape | self._state | {"waits": self._waits})
+        self._ask(self._shape | self._state | {"waits": self._waits, "server_number": self._number})
 
     def stop(self):
         """Unplug the card by shutting JACK down in good order, so that its clients are told."""
@@ -191,7 +191,7 @@ def _spawn(command, **streams):
 
 
 def _claim_name(stack):
-    """A server name that no other test is using. It is held until `stack` closes."""
+    """The number and name of a server that no other test is using. They are held until `stack` closes."""
     while True:
         for number in range(SERVER_NAMES):
             name = f"wallsense-test-{os.getuid()}-{number}"
@@ -202,7 +202,7 @@ def _claim_name(stack):
                 claim.close()
             else:
                 stack.enter_context(claim)
-                return name
+                return number, name
         time.sleep(0.2)
 
 

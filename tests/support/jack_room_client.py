@@ -7,16 +7,27 @@ A damage is a callable `damage(block, since_s)` that returns the spoilt block [i
 time since the latest sound began.
 """
 
+import ctypes.util
+import fcntl
 import os
+import tempfile
 import time
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
+from pathlib import Path
 
 import numpy as np
 
 PAUSE_S = 0.1  # After this much silence, a sound counts as a new one.
 KEPT_S = 60  # how much of what was played is kept for the test to fetch
 CONNECT_TIMEOUT_S = 120
+
+# While a client of JACK 2 opens, it listens on a socket that is named after the client alone, whatever its server. So
+# two clients of the same name must not open at the same moment, even on two servers: one of them would find no card.
+# The rooms' own clients take turns by this lock, and `keep_portaudio_apart` sees to the product's.
+OPENING_LOCK = Path(tempfile.gettempdir(), f"wallsense-test-{os.getuid()}-opening.lock")
+PORTAUDIO_NAMES = 10  # how many names each server has for its PortAudio clients
+UNUSED_UUID = (2 << 32) + 10**9  # JACK marks a client's id with the 2, and counts the rest up from 0.
 
 
 @dataclass
@@ -191,17 +202,36 @@ def connect(name):
     deadline_s = time.monotonic() + CONNECT_TIMEOUT_S
     while True:
         try:
-            return jack.Client(name, use_exact_name=True, no_start_server=True)
+            with OPENING_LOCK.open("w") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                return jack.Client(name, use_exact_name=True, no_start_server=True)
         except jack.JackOpenError:
             if time.monotonic() > deadline_s:
                 raise
             time.sleep(0.05)
 
 
+def keep_portaudio_apart(client, server_number):
+    """Make this server give PortAudio's clients names that no other server gives.
+
+    They all ask for "PortAudio", and JACK hands out the first that is free of that, "PortAudio-01", "PortAudio-02" and
+    so on. So each server reserves the names of the servers before it. The `jack` module does not offer that call.
+    """
+    import jack
+
+    library = ctypes.CDLL(ctypes.util.find_library("jack"))
+    handle = ctypes.c_void_p(int(jack._ffi.cast("uintptr_t", client._ptr)))
+    for number in range(server_number * PORTAUDIO_NAMES):
+        name = f"PortAudio-{number:02}" if number else "PortAudio"
+        # A name that a waiting client has taken already is refused, and that does no harm.
+        library.jack_reserve_client_name(handle, name.encode(), str(UNUSED_UUID + number).encode())
+
+
 def main():
     requests = Connection(os.dup(0))
     settings = requests.recv()
     client = connect("room")
+    keep_portaudio_apart(client, settings.pop("server_number"))
     room = Room(client, settings.pop("inputs"), settings.pop("outputs"))
     clock = Clock() if settings.pop("waits") else None
     room.change(**settings)

@@ -215,7 +215,7 @@ def test_sweep_waits_for_a_card_that_is_being_released(room, tmp_path, monkeypat
 def playing(room):
     """A process in the middle of a take, and its audio child."""
     before = room.sounds()
-    with subprocess.Popen([sys.executable, "-c", PLAY_A_LONG_TONE], stderr=subprocess.PIPE) as parent:
+    with subprocess.Popen([sys.executable, "-c", PLAY_A_LONG_TONE]) as parent:
         try:
             room.wait_for_sound(before + 1)
             yield parent, audio_children(parent.pid)[0]
