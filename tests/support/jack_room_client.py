@@ -27,7 +27,7 @@ CONNECT_TIMEOUT_S = 120
 # The rooms' own clients take turns by this lock, and `keep_portaudio_apart` sees to the product's.
 OPENING_LOCK = Path(tempfile.gettempdir(), f"wallsense-test-{os.getuid()}-opening.lock")
 PORTAUDIO_NAMES = 10  # how many names each server has for its PortAudio clients
-UNUSED_UUID = (2 << 32) + 10**9  # JACK marks a client's id with the 2, and counts the rest up from 0.
+UNUSED_UUID = (2 << 32) + 10**9  # Each reservation needs a client id. JACK's own count up from 2 << 32.
 
 
 @dataclass
@@ -214,8 +214,8 @@ def connect(name):
 def keep_portaudio_apart(client, server_number):
     """Make this server give PortAudio's clients names that no other server gives.
 
-    They all ask for "PortAudio", and JACK hands out the first that is free of that, "PortAudio-01", "PortAudio-02" and
-    so on. So each server reserves the names of the servers before it. The `jack` module does not offer that call.
+    They all ask for the name "PortAudio". If that is taken, JACK tries "PortAudio-01", then "PortAudio-02", and so on.
+    So each server reserves the names that belong to the servers before it. The `jack` module has no call for that.
     """
     import jack
 
