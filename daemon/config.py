@@ -78,6 +78,18 @@ class ListenConfig:
 
 
 @dataclass(frozen=True, slots=True)
+class SeatConfig:
+    """What `wallsense seat` measures with."""
+
+    microphone: Text | None = None  # the input device of a measurement microphone
+    microphone_channel: Annotated[int, between(*CHANNEL_RANGE)] = 0
+    microphone_calibration: Path | None = None
+    subwoofer_channels: tuple[Annotated[int, between(*CHANNEL_RANGE)], ...] = ()  # outputs that feed only a subwoofer
+    player_device: Text | None = None  # where the music is played to, ahead of our filter. None means the sweep's route
+    settle_s: Annotated[float, between(0, 120)] = 10.0  # how long the player may take to fade to another filter
+
+
+@dataclass(frozen=True, slots=True)
 class Hours:
     """A part of each day in local time, which may span midnight. If it ends when it starts, it is the whole day."""
 
@@ -171,6 +183,7 @@ class Config:
     analysis: Settings = field(default_factory=Settings)
     correction: CorrectionSettings
     steering: SteeringSettings = field(default_factory=SteeringSettings)
+    seat: SeatConfig = SeatConfig()
     follow: FollowConfig
     player: PlayerConfig
     zmq: ZmqConfig

@@ -21,6 +21,7 @@ from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.equaliser import CORRECTION_FORMAT, FLAT, Biquad, Correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.report import Report
+from wallsense.dsp.seat.measurement import SeatMeasurement
 from wallsense.dsp.steering import settings as steering_settings
 from wallsense.dsp.steering.filters import STEERING_FORMAT, Steering
 from wallsense.dsp.steering.settings import SteeringSettings
@@ -40,7 +41,12 @@ BAND_LIMITS = {"frequency_hz": (10.0, 10_000.0), "gain_db": (-36.0, 20.0), "q": 
 FREQUENCIES_HZ = np.geomspace(1, 20_000, 2000)
 
 
-def checked_design(report: Report, settings: CorrectionSettings, stored: Mapping[str, Any] | None = None) -> Correction:
+def checked_design(
+    report: Report,
+    settings: CorrectionSettings,
+    stored: Mapping[str, Any] | None = None,
+    seat: SeatMeasurement | None = None,
+) -> Correction:
     """The correction for a report, checked against the caps.
 
     `stored` is a correction message that was designed for this report before. If it is within the caps, its filters
@@ -49,7 +55,7 @@ def checked_design(report: Report, settings: CorrectionSettings, stored: Mapping
     if stored:
         with suppress(InputError):
             return capped_correction({**stored, "preamp_db": settings.preamp_db}, settings)
-    return capped_correction(design_correction(report, settings).to_json(), settings)
+    return capped_correction(design_correction(report, settings, seat).to_json(), settings)
 
 
 def capped_correction(message: Mapping[str, Any], caps: CorrectionSettings) -> Correction:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
-from wallsense.dsp.correction.equaliser import Biquad, BiquadType, Correction
+from wallsense.dsp.correction.equaliser import MAX_PEAKS, Biquad, BiquadType, Correction
 from wallsense.dsp.least_squares import least_squares
 
 DESIGN_RATE = 48_000  # Hz. The biquads that correct the bass lie so low that another rate hardly changes them
@@ -29,7 +29,6 @@ FREQUENCIES_HZ = np.geomspace(5, 20_000, 576)
 STEPS_AN_OCTAVE = 48
 
 # Placing the biquads. A pair of numbers is the range within which the fit may tune a parameter.
-MAX_PEAKS = 7
 MIN_PEAK_HZ = 25.0
 LOW_SHELF_HZ, HIGH_SHELF_HZ = (30.0, 300.0), (1000.0, 10_000.0)
 CUT_DB, BOOST_DB, HIGH_SHELF_DB = (-30.0, 0.0), (0.0, 15.0), (-30.0, 15.0)
@@ -129,17 +128,17 @@ class _Tunable(NamedTuple):
     q: _Range
 
 
-def fit_biquads(goal: Goal, max_peak_hz: float) -> tuple[Biquad, ...]:
+def fit_biquads(goal: Goal, max_peak_hz: float, max_peaks: int = MAX_PEAKS) -> tuple[Biquad, ...]:
     """Biquads that follow the goal: the low shelf, the peaks by frequency, then any high shelves.
 
     The result is always within the goal's limits, however the fit goes. At worst it is empty, which is flat.
     """
     order = ("low_shelf", "peaking", "high_shelf")
-    fitted = _tune(_place(goal, max_peak_hz), goal)
+    fitted = _tune(_place(goal, max_peak_hz, max_peaks), goal)
     return tuple(sorted(fitted, key=lambda biquad: (order.index(biquad.type), biquad.frequency_hz)))
 
 
-def _place(goal: Goal, max_peak_hz: float) -> list[_Tunable]:
+def _place(goal: Goal, max_peak_hz: float, max_peaks: int) -> list[_Tunable]:
     """Choose the peaks from a grid of candidates, by orthogonal least squares.
 
     A biquad's response in decibels is nearly proportional to its gain. So here each one is a fixed shape, its weighted
@@ -155,7 +154,7 @@ def _place(goal: Goal, max_peak_hz: float) -> list[_Tunable]:
     def gram() -> Floats:
         return np.asarray(np.inner(shapes, shapes) + RIDGE * np.eye(len(shapes)))
 
-    for _ in range(MAX_PEAKS):
+    for _ in range(max_peaks):
         # Take out of the goal, and out of each candidate, what the biquads chosen so far can supply.
         pseudoinverse = np.linalg.solve(gram(), shapes)
         residual = wanted - wanted @ pseudoinverse.T @ shapes

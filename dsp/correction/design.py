@@ -29,6 +29,7 @@ from wallsense.dsp.correction.target import (
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.geometry import azimuth_of, heading
 from wallsense.dsp.report import Report
+from wallsense.dsp.seat.measurement import SeatMeasurement
 
 DEFAULTS = CorrectionSettings()
 FLAT_DB = 0.005  # a wanted response within this needs no filter, since gains are rounded to 0.01 dB
@@ -36,16 +37,18 @@ MIN_IMBALANCE = 0.05  # walls balance each other if their vectors' sum is less t
 MIN_FULL_BOOST_HZ = LIMITS["lowest_hz"][0] * 2**BOOST_RISE_OCTAVES  # below this, no setting allows the full boost
 
 
-def design_correction(report: Report, settings: CorrectionSettings = DEFAULTS) -> Correction:
+def design_correction(
+    report: Report, settings: CorrectionSettings = DEFAULTS, seat: SeatMeasurement | None = None
+) -> Correction:
     """The correction for a report. If the house curve is given as a path, its file is read now.
 
     Raises:
         InputError: if the house curve cannot be used, or a number in the report is not finite.
     """
-    return design_equaliser(report, settings.with_curve_read(read_house_curve))
+    return design_equaliser(report, settings.with_curve_read(read_house_curve), seat)
 
 
-def design_equaliser(report: Report, settings: CorrectionSettings) -> Correction:
+def design_equaliser(report: Report, settings: CorrectionSettings, seat: SeatMeasurement | None = None) -> Correction:
     """The filters for a placement, and for each loudspeaker in it. Any house curve must be given as points.
 
     With no walls and no measured bass, the filters hold only the owner's taste. A miswired loudspeaker gets the common

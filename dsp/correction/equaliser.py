@@ -14,7 +14,8 @@ from msgspec import Meta
 from wallsense.dsp.settings import CHANNEL_RANGE, MAX_LOUDSPEAKERS
 
 CORRECTION_FORMAT = 1
-MAX_FILTERS = 10  # a low shelf and seven peaks, and two high shelves for a house curve
+MAX_PEAKS = 15
+MAX_FILTERS = MAX_PEAKS + 3  # with a low shelf, and two high shelves for a house curve
 # A message must hold these fields, although Python code may leave them out. Else any object would read as flat.
 REQUIRED_FIELDS = ("preamp_db", "filters", "facing_azimuth_deg")
 

@@ -18,6 +18,7 @@ from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.correction.target import taste_db
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report
+from wallsense.dsp.seat.measurement import SeatMeasurement
 from wallsense.dsp.spectra import ramp
 from wallsense.dsp.steering.bass import beam_gain_db, plain_gain_db
 from wallsense.dsp.steering.beams import CORNERS_HZ, BeamDesigner, Limits, beam_power
@@ -47,6 +48,7 @@ def design_steering(
     drivers: Drivers,
     settings: SteeringSettings = DEFAULTS,
     correction: CorrectionSettings = CORRECTION_DEFAULTS,
+    seat: SeatMeasurement | None = None,
 ) -> Steering:
     """The steering for a placement. Any house curve must be given as points.
 

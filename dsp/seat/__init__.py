@@ -1,0 +1,1 @@
+"""Responses that were measured at the seat. Start reading at `measurement.py`."""

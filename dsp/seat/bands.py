@@ -1,0 +1,77 @@
+"""The bands in which a response at the seat is kept, and how a spectrum or an impulse response is reduced to them.
+
+A band's value is the mean power within it. In arrays [..., bands], a band that was not measured is NaN.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from wallsense.base.arrays import Floats
+from wallsense.dsp.seat.measurement import (
+    BAND_COUNT,
+    BANDS_AN_OCTAVE,
+    FIRST_BAND_HZ,
+    LEVEL_RANGE_DB,
+    Levels,
+    SeatOutput,
+)
+from wallsense.dsp.spectra import ramp
+
+CENTRES_HZ = FIRST_BAND_HZ * 2 ** (np.arange(BAND_COUNT) / BANDS_AN_OCTAVE)
+EDGES_HZ = FIRST_BAND_HZ * 2 ** ((np.arange(BAND_COUNT + 1) - 0.5) / BANDS_AN_OCTAVE)
+
+# The window on an impulse response. It opens early enough for a subwoofer's slow rise or a linear-phase crossover, and
+# stays open while the modes of a living room ring.
+BEFORE_PEAK_S, AFTER_PEAK_S = 0.1, 0.8
+FADE_IN_S, FADE_OUT_S = 0.05, 0.3
+TRANSFORM_S = 4.0  # the window is padded to this length, so that even the lowest band holds a bin
+
+
+def band_powers(frequencies_hz: Floats, power: Floats) -> Floats:
+    """The power [bands] of a spectrum that is given at any rising frequencies, dense or sparse.
+
+    The points are joined by straight lines, and each band gets the mean of those lines. A band whose centre lies
+    beyond the points is NaN.
+    """
+    knots_hz = np.union1d(frequencies_hz, EDGES_HZ)
+    at_knots = np.interp(knots_hz, frequencies_hz, power)
+    areas = np.diff(knots_hz) * (at_knots[1:] + at_knots[:-1]) / 2
+    in_bands = np.add.reduceat(np.append(areas, 0), np.searchsorted(knots_hz, EDGES_HZ))[:-1]
+    is_covered = (frequencies_hz[0] <= CENTRES_HZ) & (frequencies_hz[-1] >= CENTRES_HZ)
+    return np.where(is_covered, in_bands / np.diff(EDGES_HZ), np.nan)
+
+
+def impulse_powers(samples: Floats, sample_rate: float, peak: int) -> Floats:
+    """The power [bands] of an impulse response [samples], within the window around the sample `peak`."""
+    offsets = np.arange(-round(BEFORE_PEAK_S * sample_rate), round(AFTER_PEAK_S * sample_rate))
+    offsets = offsets[(peak + offsets >= 0) & (peak + offsets < len(samples))]
+    times_s = offsets / sample_rate
+    window = ramp((times_s + BEFORE_PEAK_S) / FADE_IN_S) * ramp((AFTER_PEAK_S - times_s) / FADE_OUT_S)
+    size = round(TRANSFORM_S * sample_rate)
+    spectrum = np.fft.rfft(samples[peak + offsets] * window, size)
+    return band_powers(np.fft.rfftfreq(size, 1 / sample_rate), np.abs(spectrum) ** 2)
+
+
+def as_levels(powers: Floats) -> Levels:
+    """Powers [bands] in the form in which they are stored: in decibels, rounded to a tenth."""
+    levels_db = np.clip(10 * np.log10(np.maximum(powers, np.finfo(float).tiny)), *LEVEL_RANGE_DB)
+    return tuple(None if np.isnan(level_db) else round(level_db, 1) for level_db in levels_db.tolist())
+
+
+def powers_of(output: SeatOutput) -> Floats:
+    """The output's powers [positions, bands]."""
+    powers: Floats = 10 ** (np.array(output.positions, float) / 10)
+    return powers
+
+
+def without_microphone(output: SeatOutput, calibration: Sequence[tuple[float, float]]) -> SeatOutput:
+    """The output with the microphone's own response subtracted. That is given as pairs of hertz and decibels.
+
+    Beyond the calibration's first and last points, their levels hold.
+    """
+    points_hz, gains_db = np.array(calibration).T
+    gain_db = np.interp(np.log(CENTRES_HZ), np.log(np.maximum(points_hz, 1)), gains_db)
+    corrected = powers_of(output) / 10 ** (gain_db / 10)
+    return replace(output, positions=tuple(map(as_levels, corrected)), calibrated=True)
