@@ -11,7 +11,8 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
-from wallsense.dsp.settings import CHANNEL_RANGE, MAX_LOUDSPEAKERS
+from wallsense.dsp.seat.measurement import MAX_OUTPUTS, OutputKind
+from wallsense.dsp.settings import CHANNEL_RANGE
 
 CORRECTION_FORMAT = 1
 MAX_PEAKS = 15
@@ -48,6 +49,9 @@ class LoudspeakerFilter:
     name: str
     channels: Annotated[Channels, Meta(description="The output channels that drive this loudspeaker")]
     filters: Filters
+    kind: Annotated[
+        OutputKind, Meta(description="A partner or a subwoofer stands elsewhere, and was measured at the seat")
+    ] = "loudspeaker"
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +59,8 @@ class Correction:
     """The equaliser for one placement.
 
     With several loudspeakers, each has filters of its own, and `filters` is the compromise for a player that has one
-    equaliser for all. They share the preamp, so that they stay in balance.
+    equaliser for all. They share the preamp, so that they stay in balance. A partner or a subwoofer is listed after
+    them once it has been measured at the seat. A subwoofer may be the only one that is listed.
     """
 
     filters: Filters = ()
@@ -66,7 +71,8 @@ class Correction:
         Azimuth | None, Meta(description="The direction away from the walls. Null with no walls, or if they balance")
     ] = None
     loudspeakers: Annotated[
-        tuple[LoudspeakerFilter, ...], Meta(max_length=MAX_LOUDSPEAKERS, description="Only with several loudspeakers")
+        tuple[LoudspeakerFilter, ...],
+        Meta(max_length=MAX_OUTPUTS, description="Those with filters of their own. Any other output gets `filters`"),
     ] = ()
     partner_channels: Annotated[
         Channels, Meta(description="The outputs of a loudspeaker too far off to be measured. It gets `filters`")
@@ -75,6 +81,9 @@ class Correction:
     def to_json(self) -> dict[str, Any]:
         """The message, of plain lists and floats. The keys keep their order, by which an export is recognised."""
         fields = msgspec.json.decode(msgspec.json.encode(self, enc_hook=float))  # the hook takes numpy's floats
+        for loudspeaker in fields["loudspeakers"]:
+            if loudspeaker["kind"] == "loudspeaker":
+                del loudspeaker["kind"]
         if not self.loudspeakers:
             del fields["loudspeakers"], fields["partner_channels"]
         return {"format": CORRECTION_FORMAT, "preamp_db": fields.pop("preamp_db"), **fields}

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from paths import ROOT
 
-from wallsense.dsp.correction.equaliser import Biquad, Correction, LoudspeakerFilter
+from wallsense.dsp.correction.equaliser import MAX_FILTERS, Biquad, Correction, LoudspeakerFilter
 
 CUT = {"type": "peaking", "frequency_hz": 54.1, "gain_db": -5.35, "q": 6.482}
 MESSAGE = {"format": 1, "preamp_db": -3.0, "filters": [CUT], "facing_azimuth_deg": None}
@@ -21,6 +21,13 @@ def test_message_has_the_manuals_keys_in_their_order_and_lists_loudspeakers_only
     listed = {"loudspeakers": [{"name": "left", "channels": [0], "filters": [CUT]}], "partner_channels": []}
     assert list(several.to_json().items()) == list((MESSAGE | listed).items())
     assert Correction.from_json(MESSAGE | listed | {"sequence": 7}) == several
+
+
+def test_only_a_partner_or_a_subwoofer_says_its_kind():
+    listed = (LoudspeakerFilter("left", (0,), ()), LoudspeakerFilter("bass", (2,), (), "subwoofer"))
+    message = Correction(loudspeakers=listed).to_json()
+    assert [entry.get("kind") for entry in message["loudspeakers"]] == [None, "subwoofer"]
+    assert Correction.from_json(message).loudspeakers == listed
 
 
 def test_stored_filters_with_fixed_frequencies_open_whole():
@@ -42,7 +49,7 @@ def test_message_that_lacks_a_field_is_not_read_as_flat(name):
         ({"facing_azimuth_deg": 360}, "facing_azimuth_deg"),
         ({"filters": [CUT | {"type": "notch"}]}, "type"),
         ({"filters": [CUT | {"q": 0}]}, "q"),
-        ({"filters": [CUT] * 11}, "filters"),
+        ({"filters": [CUT] * (MAX_FILTERS + 1)}, "filters"),
         ({"partner_channels": [128]}, "partner_channels"),
     ],
 )
