@@ -25,6 +25,7 @@ Refusal = Callable[[Path, str], InputError]  # makes the caller's own error from
 
 DELIMITERS = ("\t", ";", " ", ",")  # if two of them read a file equally well, the earlier one is chosen
 DECIMAL_MARKS = (".", ",")
+COMMAS_FOR_BOTH = re.compile(r"\d+,\d+, +[-+]?\d+,\d")  # as in `20,5, 75,3`: only the delimiter has a space after it
 WITH_THOUSANDS = {  # for each decimal mark, a number with thousands separators, such as 12,345.6 or 12'345,6
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,'\N{RIGHT SINGLE QUOTATION MARK}\s]\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.'\N{RIGHT SINGLE QUOTATION MARK}\s]\d{3})+(?:,\d*)?"),
@@ -51,7 +52,7 @@ class Dialect:
         cells = line.split(self.delimiter)
         if '"' in line:
             with suppress(csv.Error):
-                cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
+                cells = next(csv.reader([line], delimiter=self.delimiter[0], skipinitialspace=True))
         return [cell.strip() for cell in cells]
 
     def number(self, cell: str) -> float | None:
@@ -97,6 +98,48 @@ class NumberTable:
         Raises:
             InputError: naming the first line that lacks one of those numbers, or has more numbers than most rows.
         """
+        plain = self._plain_rows()
+        values = self._checked_rows(count) if plain is None or count > self.width else plain[:, :count]
+        is_usable = (np.abs(values) < MAX_VALUE).all(1)  # NaN fails the comparison too
+        if not is_usable.all():
+            line_number, _ = self.rows[is_usable.argmin()]
+            raise self.refusal(self.path, f"line {line_number} holds a value that is not a number, or far too large.")
+        return values.T
+
+    def full_rows(self) -> Floats:
+        """The rows that begin with `width` numbers, as [rows, width]. Any other row is left out."""
+        if (plain := self._plain_rows()) is not None:
+            return plain
+        return np.array([row for _, text in self.rows if len(row := self.dialect.numbers(text)) == self.width])
+
+    def check_commas(self) -> None:
+        """Refuse rows such as `20,5,75,3`, which may hold two numbers or four."""
+        if self.dialect.delimiter != "," or self.width < 4 or any("." in text or '"' in text for _, text in self.rows):
+            return
+        raise self.refusal(
+            self.path,
+            "its commas may separate the columns or the decimals. With decimal commas, export with semicolons or tabs "
+            "between the columns.",
+        )
+
+    def _plain_rows(self) -> Floats | None:
+        """All rows as [rows, width], if each holds just that many plain numbers. numpy reads those ten times faster."""
+        texts = [text for _, text in self.rows]
+        delimiter = self.dialect.delimiter
+        if not any(map(str.strip, texts)):  # numpy would warn
+            return None
+        if self.dialect.decimal_mark == ",":
+            if "," in delimiter or any("." in text for text in texts):
+                return None
+            texts = [text.replace(",", ".") for text in texts]
+        try:
+            values = np.loadtxt(texts, delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
+        except ValueError:
+            return None
+        return values if values.shape == (len(texts), self.width) else None
+
+    def _checked_rows(self, count: int) -> Floats:
+        """The first `count` numbers of each row, as [rows, count], read one line at a time."""
         values = np.empty((len(self.rows), count))
         for index, (line_number, text) in enumerate(self.rows):
             numbers = self.dialect.numbers(text)
@@ -107,11 +150,7 @@ class NumberTable:
                 problem = f"line {line_number} has {len(numbers)} columns, and most rows {self.width}."
                 raise self.refusal(self.path, problem)
             values[index] = numbers[:count]
-        is_usable = (np.abs(values) < MAX_VALUE).all(1)  # NaN fails the comparison too
-        if not is_usable.all():
-            line_number, _ = self.rows[is_usable.argmin()]
-            raise self.refusal(self.path, f"line {line_number} holds a value that is not a number, or far too large.")
-        return values.T
+        return values
 
 
 def numbered_lines(text: str) -> list[Line]:
@@ -126,6 +165,8 @@ def find_table(lines: list[Line], path: Path, refusal: Refusal) -> NumberTable |
     sample = [text for _, text in body[:: len(body) // MAX_SAMPLED_LINES + 1]]
     dialects = [Dialect(delimiter, mark) for delimiter, mark in product(DELIMITERS, DECIMAL_MARKS)]
     dialect = max(dialects, key=lambda candidate: _score(candidate, sample))
+    if sum(map(bool, map(COMMAS_FOR_BOTH.match, sample))) > len(sample) / 2:
+        dialect = Dialect(", ", ",")
     widths = Counter(len(row) for row in _rows_of_numbers(dialect, sample))
     if not widths:
         return None

@@ -52,15 +52,20 @@ def read_audio(path: str | Path, sample_rate: int | None = None) -> Audio:
     path = Path(path)
     with open_file(path, MAX_FILE_BYTES) as file:
         source = file if file.seekable() else io.BytesIO(read_to_end(file, path, MAX_FILE_BYTES))
-        try:
-            with soundfile.SoundFile(_NamelessFile(_with_true_length(source))) as sound:
-                _check_header(path, sound)
-                frames = sound.read(dtype="float32", always_2d=True)
-                file_rate = sound.samplerate
-        except soundfile.LibsndfileError as error:
-            raise InputError(
-                "bad_audio", f"{path} is not audio, or is damaged: {error.error_string} Save it as WAV or FLAC."
-            ) from None
+        return decode_audio(source, path, sample_rate)
+
+
+def decode_audio(source: BinaryIO, path: Path, sample_rate: int | None = None) -> Audio:
+    """Like `read_audio`, for a file that is already open and can seek. `path` is for messages."""
+    try:
+        with soundfile.SoundFile(_NamelessFile(_with_true_length(source))) as sound:
+            _check_header(path, sound)
+            frames = sound.read(dtype="float32", always_2d=True)
+            file_rate = sound.samplerate
+    except soundfile.LibsndfileError as error:
+        raise InputError(
+            "bad_audio", f"{path} is not audio, or is damaged: {error.error_string} Save it as WAV or FLAC."
+        ) from None
     if not len(frames):
         raise InputError("bad_audio", f"The header of {path} lists no samples. Let the recorder finish the file.")
     rate = sample_rate or file_rate

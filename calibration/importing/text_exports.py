@@ -12,7 +12,16 @@ from pathlib import Path
 import numpy as np
 
 from wallsense.base.arrays import Floats
-from wallsense.base.number_table import COMMENT, MAX_VALUE, Dialect, Line, NumberTable, find_table, numbered_lines
+from wallsense.base.number_table import (
+    COMMENT,
+    MAX_VALUE,
+    Dialect,
+    Line,
+    NumberTable,
+    Refusal,
+    find_table,
+    numbered_lines,
+)
 from wallsense.base.text import read_text
 from wallsense.calibration.importing.responses import (
     CLEARLY_VERTICAL_WORDS,
@@ -47,8 +56,8 @@ NamedResponses = list[tuple[str, ImpulseResponse]]
 def read_text_export(path: Path) -> NamedResponses:
     """Each response in a file, after the name of its column. The name is empty if the file holds only one."""
     lines = _lines(path)
-    if _is_rew_impulse(lines):
-        return [("", _rew_impulse(lines, path))]
+    if is_rew_impulse(lines):
+        return [("", rew_impulse(lines, path, unreadable))]
     table = find_table(lines, path, unreadable)
     if table is None:
         raise unreadable(path, "it holds no rows of numbers. Give a text export of HOLMImpulse, REW or Klippel.")
@@ -70,16 +79,20 @@ def is_export(path: Path) -> bool:
         return False
     table = find_table(lines, path, unreadable)
     has_columns = table is not None and len(table.dialect.numbers(table.rows[-1][1])) > 1
-    return has_columns or _is_rew_impulse(lines)
+    return has_columns or is_rew_impulse(lines)
 
 
 def _lines(path: Path) -> list[Line]:
-    text = read_text(path, MAX_FILE_BYTES)
+    return export_lines(read_text(path, MAX_FILE_BYTES), path, unreadable)
+
+
+def export_lines(text: str, path: Path, refusal: Refusal) -> list[Line]:
+    """The numbered lines of an export's text. `path` is for messages."""
     # A no-break space between two digits separates thousands. Any other is an ordinary space.
     lines = numbered_lines(re.sub(r"(?<!\d)\xa0|\xa0(?!\d)", " ", text))
     for number, line in lines:
         if len(line) > MAX_LINE_CHARACTERS:
-            raise unreadable(path, f"line {number} has over {MAX_LINE_CHARACTERS:,} characters. Give a text export.")
+            raise refusal(path, f"line {number} has over {MAX_LINE_CHARACTERS:,} characters. Give a text export.")
     return lines
 
 
@@ -89,23 +102,25 @@ def _first_column_is_titled_frequency(table: NumberTable) -> bool:
     return any(FREQUENCY_TITLE.search(row[0]) for row in titles)
 
 
-def _is_rew_impulse(lines: list[Line]) -> bool:
-    return any(REW_MARK in line.lower() for _, line in lines)
+def is_rew_impulse(lines: list[Line]) -> bool:
+    return any(REW_MARK in line.lower() and not COMMENT.match(line) for _, line in lines)
 
 
-def _rew_impulse(lines: list[Line], path: Path) -> ImpulseResponse:
+def rew_impulse(lines: list[Line], path: Path, refusal: Refusal) -> ImpulseResponse:
     """The samples follow header lines such as `2.08E-5 // Sample interval (seconds)`."""
     last_field = max(
-        index for index, (_, line) in enumerate(lines) if REW_MARK in line.lower() or REW_FIELD.match(line)
+        index
+        for index, (_, line) in enumerate(lines)
+        if "//" in line and (REW_MARK in line.lower() or REW_FIELD.match(line))
     )
     header, body = [line for _, line in lines[: last_field + 1]], lines[last_field + 1 :]
     fields = {match[2].lower(): _number(match[1]) for match in map(REW_FIELD.match, header) if match}
     rows = [(number, line.strip('";,').replace(",", ".")) for number, line in body if not COMMENT.match(line)]
-    samples = NumberTable(path, unreadable, header, rows, Dialect(" ", "."), width=1).columns(1)[0]
+    samples = NumberTable(path, refusal, header, rows, Dialect(" ", "."), width=1).columns(1)[0]
     if not fields.get("sample interval", 0) > 0:
-        raise unreadable(path, "REW writes a positive sample interval, then one sample a line. Export it again.")
+        raise refusal(path, "REW writes a positive sample interval, then one sample a line. Export it again.")
     if len(samples) < fields.get("response length", 0):
-        raise unreadable(
+        raise refusal(
             path, f"it has {len(samples)} samples of {fields['response length']:g}. It was cut short: export it again."
         )
     # The header says how REW has scaled the response. That is undone, so that the angles keep their relative levels.
@@ -183,13 +198,7 @@ def _spectra_side_by_side(table: NumberTable, angles: list[str]) -> NamedRespons
 
 def _single_spectrum(table: NumberTable) -> ImpulseResponse:
     """The columns are hertz, decibels and degrees, in that order, unless their titles say otherwise."""
-    has_points_or_quotes = any("." in line or '"' in line for _, line in table.rows)
-    if table.dialect.delimiter == "," and table.width > 3 and not has_points_or_quotes:
-        raise unreadable(
-            table.path,
-            "its commas may separate the columns or the decimals. With decimal commas, export with semicolons or tabs "
-            "between the columns.",
-        )
+    table.check_commas()
     titles = _column_titles(table)
     frequency = _find_column(titles, FREQUENCY_TITLE) or 0
     level = _find_column(titles, LEVEL_TITLE, frequency)
