@@ -21,6 +21,8 @@ from wallsense.dsp.spectra import ramp
 
 CENTRES_HZ = FIRST_BAND_HZ * 2 ** (np.arange(BAND_COUNT) / BANDS_AN_OCTAVE)
 EDGES_HZ = FIRST_BAND_HZ * 2 ** ((np.arange(BAND_COUNT + 1) - 0.5) / BANDS_AN_OCTAVE)
+NEAR_ZERO_HZ = 0.1  # stands for 0 Hz, which has no logarithm
+ROUNDING = 1e-3  # a frequency that is this close to a band's centre, as a fraction, is that centre in fewer digits
 
 # The window on an impulse response. It opens early enough for a subwoofer's slow rise or a linear-phase crossover, and
 # stays open while the modes of a living room ring.
@@ -32,15 +34,24 @@ TRANSFORM_S = 4.0  # the window is padded to this length, so that even the lowes
 def band_powers(frequencies_hz: Floats, power: Floats) -> Floats:
     """The power [bands] of a spectrum that is given at any rising frequencies, dense or sparse.
 
-    The points are joined by straight lines, and each band gets the mean of those lines. A band whose centre lies
-    beyond the points is NaN.
+    The points are joined by lines that are straight in decibels against octaves, as a roll-off is. A band that holds
+    several points gets the mean power along those lines. Any other band gets their value at its centre, since
+    averaging would smooth a spectrum that is already in bands. A band whose centre lies beyond the points is NaN.
     """
-    knots_hz = np.union1d(frequencies_hz, EDGES_HZ)
-    at_knots = np.interp(knots_hz, frequencies_hz, power)
+    octaves = np.log2(np.maximum(frequencies_hz, NEAR_ZERO_HZ))
+    log_power = np.log(np.maximum(power, np.finfo(float).tiny))
+
+    def power_at(hertz: Floats) -> Floats:
+        on_lines: Floats = np.exp(np.interp(np.log2(hertz), octaves, log_power))
+        return on_lines
+
+    knots_hz = np.union1d(np.clip(frequencies_hz, EDGES_HZ[0], EDGES_HZ[-1]), EDGES_HZ)
+    at_knots = power_at(knots_hz)
     areas = np.diff(knots_hz) * (at_knots[1:] + at_knots[:-1]) / 2
-    in_bands = np.add.reduceat(np.append(areas, 0), np.searchsorted(knots_hz, EDGES_HZ))[:-1]
-    is_covered = (frequencies_hz[0] <= CENTRES_HZ) & (frequencies_hz[-1] >= CENTRES_HZ)
-    return np.where(is_covered, in_bands / np.diff(EDGES_HZ), np.nan)
+    means = np.add.reduceat(areas, np.searchsorted(knots_hz, EDGES_HZ[:-1])) / np.diff(EDGES_HZ)
+    holds_several = np.diff(np.searchsorted(frequencies_hz, EDGES_HZ)) > 1
+    is_covered = np.isclose(np.clip(CENTRES_HZ, frequencies_hz[0], frequencies_hz[-1]), CENTRES_HZ, rtol=ROUNDING)
+    return np.where(is_covered, np.where(holds_several, means, power_at(CENTRES_HZ)), np.nan)
 
 
 def impulse_powers(samples: Floats, sample_rate: float, peak: int) -> Floats:
@@ -72,6 +83,6 @@ def without_microphone(output: SeatOutput, calibration: Sequence[tuple[float, fl
     Beyond the calibration's first and last points, their levels hold.
     """
     points_hz, gains_db = np.array(calibration).T
-    gain_db = np.interp(np.log(CENTRES_HZ), np.log(np.maximum(points_hz, 1)), gains_db)
+    gain_db = np.interp(np.log(CENTRES_HZ), np.log(np.maximum(points_hz, NEAR_ZERO_HZ)), gains_db)
     corrected = powers_of(output) / 10 ** (gain_db / 10)
     return replace(output, positions=tuple(map(as_levels, corrected)), calibrated=True)
