@@ -1,1 +1,1 @@
-"""Import a directivity that another program has measured. Start reading at `directivity.py`."""
+"""Files that other measuring programs share. Start reading at `directivity.py`, or at `seat_files.py`."""
