@@ -19,7 +19,7 @@ from wallsense.cli.service_options import add_config_option, add_options, connec
 from wallsense.cli.terminal import draw_plan, print_lines
 from wallsense.daemon.config import CONFIG_NAME, INSTALLED_CONFIG, find_config, load_config
 from wallsense.daemon.protocol.endpoints import DEFAULT_CLIENT, SERVICE, is_listening, make_keys
-from wallsense.daemon.protocol.messages import TOPICS, Message, describe
+from wallsense.daemon.protocol.messages import TOPICS, Message, describe, describe_seat
 from wallsense.daemon.service import main as service
 from wallsense.daemon.service.systemd import notify, start_logging
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
@@ -72,6 +72,8 @@ def status(arguments: argparse.Namespace) -> int:
         rows["Walls"] = describe("walls", client.latest())
         rows["Correction"] = describe("correction", client.correction())
         rows["Steering"] = describe("steering", client.steering())
+    if "seat" in message:
+        rows["Seat"] = describe_seat(message["seat"])
     if message["age_s"] is not None:
         rows["Measured"] = f"{_duration(message['age_s'])} ago."
     if message["next_sweep_in_s"] is not None:
@@ -108,13 +110,17 @@ def watch(arguments: argparse.Namespace) -> int:
 
 def _print_events(messages: Iterator[tuple[str, Message]]) -> None:
     """Print a line for each message. The status is repeated as a heartbeat, so it is printed only when it changes."""
-    last_status = None
+    last_status, last_seat = None, None
     for topic, message in messages:
         line = f"{topic}: {describe(topic, message)}"
         if line != last_status:
             print(line, flush=True)
         if topic == "status":
             last_status = line
+        if (seat := message.get("seat")) and seat != last_seat:
+            if last_seat or seat["measured_at"]:
+                print(f"seat: {describe_seat(seat)}", flush=True)
+            last_seat = seat
 
 
 def _show_live(messages: Iterator[tuple[str, Message]], waiting: str) -> None:
@@ -135,6 +141,8 @@ def _show_live(messages: Iterator[tuple[str, Message]], waiting: str) -> None:
 def _screen_lines(newest: dict[str, Message], columns: int, rows: int) -> list[str]:
     """The newest message of each topic in words, below a plan of the walls if there is room for one."""
     paragraphs = [f"{topic}: {describe(topic, newest[topic])}" for topic in TOPICS if topic in newest]
+    if (seat := newest.get("status", {}).get("seat")) and seat["measured_at"]:
+        paragraphs.append(f"seat: {describe_seat(seat)}")
     age_s = newest.get("status", {}).get("age_s")
     if age_s is not None:
         paragraphs.append(f"Measured {_duration(age_s)} ago. Ctrl-C quits.")

@@ -24,7 +24,15 @@ from wallsense.daemon.protocol.endpoints import (
     read_service_key,
     to_connect,
 )
-from wallsense.daemon.protocol.messages import MESSAGE_FORMAT, TOPICS, Message, decode, encode
+from wallsense.daemon.protocol.messages import (
+    CHANGES,
+    MAX_SEAT_REQUEST_BYTES,
+    MESSAGE_FORMAT,
+    TOPICS,
+    Message,
+    decode,
+    encode,
+)
 from wallsense.dsp.errors import InputError, MeasurementError
 
 MAX_MISSED_HEARTBEATS = 3
@@ -74,6 +82,10 @@ class Client:
         """The newest report. Raises MeasurementError if there is none."""
         return self._ask("latest")
 
+    def basis(self) -> Message:
+        """The report that the present designs were made for. Raises MeasurementError if there is none."""
+        return self._ask("basis")
+
     def correction(self) -> Message:
         """The present correction. Raises MeasurementError if there is none."""
         return self._ask("correction")
@@ -94,21 +106,32 @@ class Client:
         Raises:
             MeasurementError: with the service's code, if the measurement failed or was refused.
         """
-        started_at = self.status()["started_at"]
-        with self._socket(zmq.REQ, self.control) as socket:
-            socket.send(encode({"command": "measure", "level_dbfs": level_dbfs}))
-            while not socket.poll(TICK_MS):
-                try:
-                    status = self.status()
-                    if status["started_at"] != started_at:
-                        raise ServiceUnavailable("no_service", "The service restarted while it measured. Ask again.")
-                except ServiceUnavailable:
-                    if not socket.poll(0):  # a service that is stopping replies before it goes
-                        raise
-                else:
-                    if progress:
-                        progress(status)
-            return _reply(socket)
+        return self._ask_and_wait({"command": "measure", "level_dbfs": level_dbfs}, progress)
+
+    def seat(self) -> Message:
+        """The measurement at the seat that is in use, for `SeatMeasurement.from_json`, with its `measured_at`.
+
+        Raises:
+            MeasurementError: `no_result`, with the reason why none is in use.
+        """
+        return self._ask("seat")
+
+    def store_seat(self, measurement: Message, changed_at: str | None = None) -> Message:
+        """Store a measurement at the seat for the present placement. Returns the status once the designs are published.
+
+        Args:
+            measurement: What `SeatMeasurement.to_json` gives.
+            changed_at: That of the result from before the measurement. If the placement has changed since, the
+                request is refused with `speaker_moved`.
+
+        Raises:
+            MeasurementError: with the service's code. What was stored before is then kept.
+        """
+        return self._ask_and_wait({"command": "store_seat", "measurement": measurement, "changed_at": changed_at})
+
+    def forget_seat(self, everywhere: bool = False) -> Message:
+        """Forget this place's measurement at the seat, or all. Returns the status once the designs are published."""
+        return self._ask_and_wait({"command": "forget_seat", "everywhere": everywhere})
 
     def subscribe(self, *topics: str) -> Iterator[tuple[str, Message]]:
         """Yields (topic, message) without end: the newest message of each topic, and then each new one.
@@ -205,6 +228,31 @@ class Client:
             raise ServiceUnavailable("no_service", f"No service is at {self.control}. Start it, or give its config.")
         advice = "Check the key." if isinstance(self.control, TcpEndpoint) else "See its log."
         raise ServiceUnavailable("no_service", f"{self.control} gave no answer in {self._timeout_s:g} s. {advice}")
+
+    def _ask_and_wait(self, request: Message, progress: Callable[[Message], None] | None = None) -> Message:
+        """Wait for the reply for as long as the service is alive."""
+        frame = encode(request)
+        if len(frame) > MAX_SEAT_REQUEST_BYTES:  # the service may drop a larger frame with no reply
+            limit = f"The request has {len(frame)} bytes, but the service takes {MAX_SEAT_REQUEST_BYTES}."
+            raise MeasurementError("bad_request", f"{limit} Round the levels to a tenth of a decibel.")
+        status = self.status()
+        if request["command"] in CHANGES and "seat" not in status:  # such a service would drop a large frame too
+            raise MeasurementError("bad_request", "The running service is too old for this request. Restart it.")
+        started_at = status["started_at"]
+        with self._socket(zmq.REQ, self.control) as socket:
+            socket.send(frame)
+            while not socket.poll(TICK_MS):
+                try:
+                    status = self.status()
+                    if status["started_at"] != started_at:
+                        raise ServiceUnavailable("no_service", "The service restarted before it replied. Ask again.")
+                except ServiceUnavailable:
+                    if not socket.poll(0):  # a service that is stopping replies before it goes
+                        raise
+                else:
+                    if progress:
+                        progress(status)
+            return _reply(socket)
 
     @contextmanager
     def _socket(self, kind: int, endpoint: Endpoint) -> Iterator[zmq.Socket[bytes]]:

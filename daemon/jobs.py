@@ -12,6 +12,8 @@ from msgspec import Struct
 from wallsense.daemon.config import Config
 from wallsense.daemon.designs import ByTopic, DesignSet
 from wallsense.daemon.protocol.messages import Message
+from wallsense.daemon.seats import NO_SEATS, Seats, Wiring
+from wallsense.dsp.placement import PlacementTracker
 from wallsense.dsp.report import Cause, Report
 
 
@@ -21,12 +23,14 @@ class Check:
 
     Attributes:
         basis: The stored report to design for, if there is one.
-        stored: The stored messages that were designed for it with the config's present settings.
+        stored: The stored messages that were designed for it with the config's present settings and `seats.here`.
+        seats: The measurements at the seat.
     """
 
     config: Config
     basis: Report | None = None
     stored: ByTopic = field(default_factory=dict)
+    seats: Seats = NO_SEATS
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +42,8 @@ class Sweep:
         asked_dbfs: The only level to play, if a request gave one.
         published: The correction that the player has. The sweep may pass through it.
         current: The designs that are in use, as they are when switched on. New ones are compared with them.
+        seats: The measurements at the seat.
+        placement: The service's tracker, of which the worker gets a copy, so that it knows what counts as a move.
     """
 
     config: Config
@@ -45,6 +51,8 @@ class Sweep:
     asked_dbfs: float | None = None
     published: Message | None = None
     current: DesignSet | None = None
+    seats: Seats = NO_SEATS
+    placement: PlacementTracker = field(default_factory=PlacementTracker)
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,6 +64,7 @@ class Listen:
         confirmed: Whether the service's result is known to be up to date.
         published: As for `Sweep`.
         current: As for `Sweep`.
+        seats: As for `Sweep`.
     """
 
     config: Config
@@ -63,6 +72,7 @@ class Listen:
     confirmed: bool
     published: Message | None = None
     current: DesignSet | None = None
+    seats: Seats = NO_SEATS
 
 
 Job: TypeAlias = Check | Sweep | Listen
@@ -103,6 +113,8 @@ class Checked(_Event, frozen=True):
     profile: str  # the profile's identity
     messages: ByTopic
     warnings: list[str]
+    wiring: Wiring = ()  # the profile's
+    seat_measured_at: str | None = None  # of the measurement at the seat that the designers were given
 
 
 class Found(_Event, frozen=True):
@@ -114,6 +126,7 @@ class Found(_Event, frozen=True):
     warnings: list[str]  # of the designs
     differs: bool  # whether any of the messages is surely different from the current one
     moved: bool | None = None  # whether the speaker has been moved. Only a listener can know that
+    seat_measured_at: str | None = None  # of the measurement at the seat that the designers were given
 
 
 class Failed(_Event, frozen=True):

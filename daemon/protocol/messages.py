@@ -1,7 +1,7 @@
 """The messages on the service's sockets: their declarations, their encoding, and a line of text for each.
 
 A `walls` message is a report (`dsp/report.py`) with `SweepLevels` and `ResultInfo` added. A design's message is what
-its designer made, with `Switch` and `ResultInfo` added. The schemas in docs/schemas/ are generated from these
+its designer made, with `DesignInfo` and `ResultInfo` added. The schemas in docs/schemas/ are generated from these
 declarations, and docs/protocol.md explains them. Once a message is built, it is handled as a plain dictionary.
 """
 
@@ -14,21 +14,26 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NoReturn, TypeAlias
 import msgspec
 from msgspec import UNSET, Meta, Struct, UnsetType
 
-from wallsense.base.schema import between, convert
+from wallsense.base.schema import FieldError, between, convert
 from wallsense.base.text import printable
 from wallsense.daemon.designs import DESIGNS, design_of
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Cause
+from wallsense.dsp.seat.measurement import SeatMeasurement
 from wallsense.dsp.settings import LEVEL_RANGE_DBFS
 
 MESSAGE_FORMAT = 1
 DESIGN_TOPICS = tuple(design.topic for design in DESIGNS)
 TOPICS = ("walls", *DESIGN_TOPICS, "status")
 SWITCHES = {"correction_on": True, "correction_off": False}  # each command, and whether it enables the correction
-COMMANDS = ("measure", "latest", "status", *DESIGN_TOPICS, *SWITCHES)
+CHANGES = ("store_seat", "forget_seat")  # the commands that change a stored input of the designs
+COMMANDS = ("measure", "latest", "basis", "status", "seat", *DESIGN_TOPICS, *SWITCHES, *CHANGES)
 SWEEP, PROGRAMME = "sweep", "programme"  # the values of a published report's `source`
 
 MAX_REQUEST_BYTES = 4096
+MAX_SEAT_REQUEST_BYTES = (
+    224 << 10
+)  # for `store_seat`. The largest measurement fits, with levels to a tenth of a decibel
 LEVEL_WORDS = ("level_dbfs", "level", "dbfs", "gain_db", "volume", "loudness")  # what someone might call the level
 NEARBY_M = 1.0  # half the default range. Where a take heard less far, it cannot say that no wall is nearby
 
@@ -47,6 +52,13 @@ WAITING_FOR = {  # each value of a status's `waiting_for`, in words
     "confirmation": "enough music to confirm the walls",
     "move": "a move",
     "card": "the sound card",
+}
+SEAT_STATES = {  # each value of the `state` in a status's `seat`, in words
+    "in_use": "the filter uses it",
+    "elsewhere": "one is stored for another place",
+    "other_outputs": "one is stored for a profile with other outputs",
+    "ignored": "correction.walls_only ignores what is stored",
+    "none": "none is stored",
 }
 
 Message: TypeAlias = dict[str, Any]
@@ -71,6 +83,17 @@ class Request(Struct, frozen=True):
 
     command: _Command
     level_dbfs: Annotated[_Level | None, Meta(description="For `measure`: the only level to play")] = None
+    measurement: Annotated[SeatMeasurement | None, Meta(description="For `store_seat`, which needs it")] = None
+    changed_at: Annotated[
+        Timestamp | None, Meta(description="For `store_seat` and `forget_seat`: refuse unless the result still has it")
+    ] = None
+    everywhere: Annotated[bool, Meta(description="For `forget_seat`: forget the measurements of all places")] = False
+
+    def __post_init__(self) -> None:
+        if self.measurement:
+            check_outputs(self.measurement)
+        elif self.command == "store_seat":
+            raise FieldError("measurement", "is missing. Add it.")
 
 
 class SweepLevels(Struct, frozen=True):
@@ -83,10 +106,28 @@ class SweepLevels(Struct, frozen=True):
     ) = UNSET
 
 
-class Switch(Struct, frozen=True):
+class DesignInfo(Struct, frozen=True):
     """What the service adds to each design's message."""
 
     enabled: Annotated[bool, Meta(description="False while the correction is switched off")] = True
+    seat_measured_at: Annotated[
+        Timestamp | None, Meta(description="Of the measurement at the seat that it was designed with. Null if none")
+    ] = None
+
+
+class SeatInfo(Struct, frozen=True, tag_field="format", tag=MESSAGE_FORMAT):
+    """What the reply to `seat` adds to the measurement."""
+
+    measured_at: Annotated[Timestamp, Meta(description="When the service stored it")]
+
+
+class SeatStatus(Struct, frozen=True):
+    """What has become of the measurements at the seat. It describes this place's, or else the last one used."""
+
+    state: Annotated[str, Meta(examples=list(SEAT_STATES))]
+    measured_at: Annotated[Timestamp | None, Meta(description="When it was stored. Null if there is none")]
+    positions: Annotated[Annotated[int, Meta(ge=1)] | None, Meta(description="Of the microphone")]
+    places: Annotated[int, Meta(ge=0, description="For how many places a measurement is stored")]
 
 
 class ResultInfo(Struct, frozen=True, kw_only=True, tag_field="format", tag=MESSAGE_FORMAT):
@@ -114,6 +155,7 @@ class Status(Struct, frozen=True, kw_only=True, tag_field="format", tag=MESSAGE_
     ) = UNSET
     warnings: Annotated[list[str], Meta(description="Sentences for people")]
     correction_enabled: bool
+    seat: SeatStatus | UnsetType = UNSET
     sequence: Annotated[SequenceNumber | None, Meta(description="Of the newest result. Null if there is none")]
     age_s: _Age
     confirmed: _Confirmed
@@ -153,10 +195,13 @@ def parse_request(frames: list[bytes]) -> Request:
     Raises:
         MeasurementError: `bad_request`, with the cause.
     """
-    if len(frames) != 1 or len(frames[0]) > MAX_REQUEST_BYTES:
-        raise _bad_request(f"A request is one frame of at most {MAX_REQUEST_BYTES} bytes.")
+    limits = f"A request is one frame of at most {MAX_REQUEST_BYTES} bytes, or {MAX_SEAT_REQUEST_BYTES} for store_seat."
+    if len(frames) != 1 or len(frames[0]) > MAX_SEAT_REQUEST_BYTES:
+        raise _bad_request(limits)
     try:
         message = decode(frames[0])
+        if len(frames[0]) > MAX_REQUEST_BYTES and message.get("command") != "store_seat":
+            raise _bad_request(limits)
         request = convert(message, Request, source="The request", code="bad_request", strict=False)
     except ValueError as error:
         raise _bad_request(f"The request is not a JSON object ({error}).") from None
@@ -168,6 +213,22 @@ def parse_request(frames: list[bytes]) -> Request:
             if difflib.get_close_matches(name.lower(), LEVEL_WORDS, 1):
                 raise _bad_request(f"A request has no field {name!r}. The sweep's level is level_dbfs.")
     return request
+
+
+def check_outputs(measurement: SeatMeasurement) -> None:
+    """Raise FieldError for what no field's own limits catch: a channel given twice, or a position with no level."""
+    played: set[int] = set()
+    loudspeaker_count = sum(output.kind == "loudspeaker" for output in measurement.outputs)
+    for index, output in enumerate(measurement.outputs):
+        key = f"measurement.outputs[{index}]"
+        if not output.channels and (output.kind != "loudspeaker" or loudspeaker_count > 1):
+            raise FieldError(f"{key}.channels", "is empty, which suits only a sole loudspeaker. List its channels.")
+        for channel in output.channels:
+            if channel in played:
+                raise FieldError(f"{key}.channels", f"repeats channel {channel}. Give each channel to one output.")
+            played.add(channel)
+        if any(all(level is None for level in levels) for levels in output.positions):
+            raise FieldError(f"{key}.positions", "holds a position with no level at all. Leave it out.")
 
 
 def timestamp() -> str:
@@ -183,11 +244,23 @@ def describe(topic: str, message: Message) -> str:
         summary = _describe_status(message)
     else:
         summary = design_of(topic).describe(message)
+        if message["enabled"] and message.get("seat_measured_at"):
+            summary += ", made for the seat"
     sentences = [f"{summary}."]
     if error := message.get("last_error"):
         sentences.append(f"Last error: {error['message']} [{error['code']}]")
     sentences += message.get("warnings", ())
     return printable(" ".join(sentences))
+
+
+def describe_seat(seat: Message) -> str:
+    """A status's `seat` as one printable line."""
+    if not seat["measured_at"]:
+        return "not measured."
+    state = "in use" if seat["state"] == "in_use" else f"not in use: {SEAT_STATES.get(seat['state'], seat['state'])}"
+    positions = "1 position" if seat["positions"] == 1 else f"{seat['positions']} positions"
+    day, _, clock = seat["measured_at"].partition("T")
+    return printable(f"{state}. Measured at {positions}, on {day} at {clock[:5]} UTC.")
 
 
 def no_wall(hearing_m: list[float]) -> str:

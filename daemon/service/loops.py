@@ -8,8 +8,8 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Coroutine, Sequence
-from contextlib import AsyncExitStack, aclosing, suppress
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +27,7 @@ from wallsense.daemon.service.schedule import (
     load_history,
     refuse_in_quiet_hours,
 )
+from wallsense.daemon.service.seat_store import SeatStore
 from wallsense.daemon.service.worker_process import run_job
 from wallsense.drivers.files.saving import Stamp, stamp
 from wallsense.drivers.players.pausing import Transport
@@ -54,8 +55,10 @@ class Activity:
 class ListeningLoop:
     """Keeps a worker listening, and starts another if it fails."""
 
-    def __init__(self, store: ResultStore, on_progress: Callable[[], None], on_result: Callable[[], None]) -> None:
-        self._store = store
+    def __init__(
+        self, store: ResultStore, seat_store: SeatStore, on_progress: Callable[[], None], on_result: Callable[[], None]
+    ) -> None:
+        self._store, self._seat_store = store, seat_store
         self._on_progress = on_progress
         self._on_result = on_result
         self._stage: str | None = "starting"
@@ -89,7 +92,8 @@ class ListeningLoop:
         The compiler never gives back its 110 MB, so that worker is best replaced by one that only loads the code.
         """
         store, profile_stamp = self._store, stamp(config.profile)
-        job = Listen(config, store.anchor, store.confirmed, store.message(CORRECTION), store.current_designs)
+        published, seats = store.message(CORRECTION), self._seat_store.seats
+        job = Listen(config, store.anchor, store.confirmed, published, store.current_designs, seats)
         self._show("starting", None, self._error)
         async with aclosing(run_job(job)) as events:
             async for event in events:
@@ -127,6 +131,7 @@ class SweepLoop:
         self,
         config: Config,
         store: ResultStore,
+        seat_store: SeatStore,
         listening: ListeningLoop,
         on_progress: Callable[[], None],
         on_finish: Callable[[WallsenseError | None], None],
@@ -134,7 +139,7 @@ class SweepLoop:
         """`on_finish` is called after each measurement, with its error if it failed."""
         history, is_first_start = load_history(config.state_dir, store.never_measured, store.can_store)
         self.warnings: list[str | None] = []
-        self._store = store
+        self._store, self._seat_store = store, seat_store
         self._listening = listening
         self._on_progress = on_progress
         self._on_finish = on_finish
@@ -143,6 +148,8 @@ class SweepLoop:
         self._clock = WallClock()
         self._level = KnownLevel()
         self._wake = asyncio.Event()
+        self._turn = asyncio.Lock()  # held while a worker may sweep or listen, and during a pause
+        self._pause_is_wanted = False
         self._stage: str | None = None  # what the worker is doing. None between measurements
         self._asked = False  # whether anyone has asked for the measurement that is due or under way
         self._asked_dbfs: float | None = None  # the level that the first of them gave
@@ -168,6 +175,16 @@ class SweepLoop:
         self._schedule.place_found()
         self._wake.set()
 
+    @asynccontextmanager
+    async def paused(self) -> AsyncIterator[None]:
+        """Let a sweep finish, or end the listener. No result comes during the block, and then a new worker starts."""
+        self._pause_is_wanted = True
+        self._wake.set()
+        async with self._turn:
+            self._pause_is_wanted = False
+            await self._store.settle()
+            yield
+
     def activity(self) -> Activity:
         if self._stage:
             return Activity("measuring", self._stage)
@@ -186,16 +203,17 @@ class SweepLoop:
         # The history is not saved any earlier, so that a start which fails on a bad profile is not the first start.
         await self._save_history()
         while True:
-            config = self._schedule.config
-            wait_s, _ = self._next_sweep()
-            if wait_s:
-                listening = [self._listening.run(config)] if config.listen.enabled else []
-                await until_one_ends([self._until_due_or_reloaded(config), *listening])
-            else:
-                await self._measure()
+            async with self._turn:
+                config = self._schedule.config
+                wait_s, _ = self._next_sweep()
+                if wait_s:
+                    listening = [self._listening.run(config)] if config.listen.enabled else []
+                    await until_one_ends([self._until_due_or_interrupted(config), *listening])
+                else:
+                    await self._measure()
 
-    async def _until_due_or_reloaded(self, config: Config) -> None:
-        while self._schedule.config is config:
+    async def _until_due_or_interrupted(self, config: Config) -> None:
+        while self._schedule.config is config and not self._pause_is_wanted:
             wait_s, _ = self._next_sweep()
             if not wait_s:
                 return
@@ -225,7 +243,8 @@ class SweepLoop:
         self._show("starting")
         async with AsyncExitStack() as worker:
             known_dbfs = await asyncio.to_thread(self._level.recall, config)
-            job = Sweep(config, known_dbfs, asked_dbfs, store.message(CORRECTION), store.current_designs)
+            published, seats = store.message(CORRECTION), self._seat_store.seats
+            job = Sweep(config, known_dbfs, asked_dbfs, published, store.current_designs, seats, store.placement)
             outcome, played = await self._run_sweep(job, player, worker)
             level_warning = await asyncio.to_thread(self._level.remember, config, played.learnt_dbfs)
             self.warnings = [player.warning, level_warning]

@@ -1,6 +1,6 @@
 """The resident process. It only waits and passes messages on, so it never imports numpy and never blocks.
 
-It joins the parts: the sockets, the result store, and the loops that run workers. It builds the status, answers
+It joins the parts: the sockets, the stores, and the loops that run workers. It builds the status, answers
 requests, feeds systemd's watchdog, and takes up a changed config or profile.
 """
 
@@ -30,9 +30,12 @@ from wallsense.daemon.protocol.messages import (
     timestamp,
     to_message,
 )
+from wallsense.daemon.seats import Seats
+from wallsense.daemon.service.changes import Changes
 from wallsense.daemon.service.loops import ListeningLoop, SweepLoop, until_one_ends
 from wallsense.daemon.service.result_store import ResultStore
 from wallsense.daemon.service.schedule import MAX_RETRY_S
+from wallsense.daemon.service.seat_store import SeatStore
 from wallsense.daemon.service.sockets import Control, Publisher, check_access, open_sockets
 from wallsense.daemon.service.systemd import notify, watchdog_interval_s
 from wallsense.daemon.service.worker_process import run_job
@@ -74,8 +77,14 @@ class _Service:
         self._config = config
         self._started_at, self._version = timestamp(), version("wallsense")
         self._store = ResultStore(config.state_dir, config.profile, design_settings(config))
-        listening = ListeningLoop(self._store, self._publish_status, self._listener_found)
-        self._sweeping = SweepLoop(config, self._store, listening, self._publish_status, self._finish_measurement)
+        self._seat_store = SeatStore(config.state_dir, self._store)
+        stores = self._store, self._seat_store
+        listening = ListeningLoop(*stores, self._publish_status, self._listener_found)
+        self._sweeping = SweepLoop(config, *stores, listening, self._publish_status, self._finish_measurement)
+        self._changes = Changes(self._change_seats)
+        self._redesigning = (
+            asyncio.Lock()
+        )  # keeps a reload and a change apart, since each would undo the other's designs
         self._profile_stamp = stamp(config.profile)
         self._last_error: WallsenseError | None = None
         self._reload_warning: str | None = None
@@ -92,7 +101,7 @@ class _Service:
         loop.add_signal_handler(signal.SIGHUP, self._on_sighup)
         with open_sockets(self._config.zmq) as (publish, control):
             self._publisher = Publisher(publish, self._newest)
-            self._control = Control(control, self._answer)
+            self._control = Control(control, self._answer, self._changes.submit)
             log.info("Publishing on %s, and taking requests on %s.", self._config.zmq.publish, self._config.zmq.control)
             notify("READY=1")
             gc.freeze()  # what exists now is left out of later collections, which then take microseconds
@@ -101,7 +110,9 @@ class _Service:
                 await until_one_ends([run() for run in loops])
             finally:
                 notify("STOPPING=1")
-            self._control.release(failure_json(SWEEP, MeasurementError("stopping", "The service was stopped.")))
+            stopped = failure_json(SWEEP, MeasurementError("stopping", "The service was stopped."))
+            self._control.release(stopped)
+            self._changes.release(stopped)
             self._publish_status()
             log.info("Stopped.")
 
@@ -110,12 +121,12 @@ class _Service:
         # The last run may have been killed while it had the player paused.
         await asyncio.wrap_future(Transport(self._config.player, self._config.state_dir).resume())
         try:
-            await self._check(self._config)
+            await self._redesign(self._config, self._seat_store.seats)
         except MeasurementError as error:
             self._set_last_error(error)
         self._started.set()
         self._publisher.publish(*TOPICS)  # for subscribers that have stayed since the last run
-        await until_one_ends([self._sweeping.run(), self._follow_changes()])
+        await until_one_ends([self._sweeping.run(), self._follow_changes(), self._changes.run()])
 
     async def _beat(self) -> None:
         """Feed the watchdog, publish the status, and notice changes that come with no signal."""
@@ -141,6 +152,8 @@ class _Service:
         if request.command in SWITCHES:
             self._switch_correction(SWITCHES[request.command])
             return self._status()
+        if request.command == "seat":
+            return self._seat_store.message()
         topic = "walls" if request.command == "latest" else request.command
         if message := self._newest(topic):
             return message
@@ -161,6 +174,15 @@ class _Service:
             self._publisher.publish(*DESIGN_TOPICS, "status")
             log.info("The correction is switched %s.", "on" if enabled else "off")
 
+    async def _change_seats(self, request: Request) -> Message:
+        """Store or forget a measurement at the seat, and return the status. If designing fails, nothing is changed."""
+        self._seat_store.changed_by(request)  # what can be refused at once does not interrupt the listener
+        async with self._sweeping.paused(), self._redesigning:
+            await self._redesign(self._config, self._seat_store.changed_by(request), is_change=True)
+            self._publisher.publish(*DESIGN_TOPICS, "status")
+        gc.collect()
+        return self._status()
+
     def _newest(self, topic: str) -> Message | None:
         return self._status() if topic == "status" else self._store.message(topic)
 
@@ -174,6 +196,7 @@ class _Service:
             store.warning,
             self._reload_warning,
             OTHER_PROFILE_WARNING if store.has_other_profile else None,
+            *self._seat_store.warnings,
             *self._sweeping.warnings,
             *store.design_warnings,
         )
@@ -186,6 +209,7 @@ class _Service:
             dropouts=UNSET if activity.dropouts is None else activity.dropouts,
             warnings=[warning for warning in warnings if warning],
             correction_enabled=store.enabled,
+            seat=self._seat_store.status(),
             sequence=store.newest.sequence if store.newest else None,
             age_s=store.age_s,
             confirmed=store.confirmed,
@@ -215,6 +239,7 @@ class _Service:
                 log.info("%s Swept at %s dBFS.", summary, ", then ".join(f"{dbfs:g}" for dbfs in levels_dbfs))
             else:
                 log.info("%s", summary)
+            self._seat_store.note_use()
             self._look_for_changes.set()  # the designs' settings may have changed while the worker ran
         self._set_last_error(error)
         if by_sweep:  # a result from listening does not answer a request for a sweep
@@ -244,7 +269,8 @@ class _Service:
                 continue
             notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             try:
-                await self._reload(load_config(self._config.path) if got_sighup else self._config)
+                async with self._redesigning:
+                    await self._reload(load_config(self._config.path) if got_sighup else self._config)
             except WallsenseError as error:
                 self._profile_stamp = stamp(self._config.profile)  # a bad profile is not tried again until it changes
                 self._reload_warning = f"Reloading failed, and the config stays as it was. {error} [{error.code}]"
@@ -257,7 +283,7 @@ class _Service:
         """Take up a config once a worker has checked it. The sockets and the state folder stay as they are."""
         config = replace(wanted, zmq=self._config.zmq, state_dir=self._config.state_dir)
         profile_stamp = stamp(config.profile)
-        await self._check(config)
+        await self._redesign(config, self._seat_store.seats)
         self._config = config
         if profile_stamp != self._profile_stamp:
             self._profile_stamp = profile_stamp
@@ -268,13 +294,23 @@ class _Service:
         self._reload_warning = None if config == wanted else "Changes to [zmq] and state_dir await a restart."
         log.info("Reloaded.")
 
-    async def _check(self, config: Config) -> None:
-        """Have a worker check the config's profile, and bring the stored designs into line with the config."""
+    async def _redesign(self, config: Config, seats: Seats, is_change: bool = False) -> None:
+        """Have a worker check the config's profile, and bring the stored designs into line with the config and seats.
+
+        With `is_change`, the seats are new, and are stored once the worker has succeeded.
+        """
         self._check_again_s = time.monotonic() + MAX_RETRY_S
         result, settings = self._store.newest, design_settings(config)
         if result:
-            job = Check(config, Report.from_json(result.basis), result.messages_made_with(settings))
+            stored = result.messages_made_with(settings) if result.seat_measured_at == seats.measured_at else {}
+            job = Check(config, Report.from_json(result.basis), stored, seats)
         else:
             job = Check(config)
         checked = await _run_check(job)
+        if is_change:
+            await self._seat_store.save(seats.places)
         await self._store.reconfigure(config.profile, settings, result.basis if result else None, checked)
+        if is_change:
+            self._seat_store.places = seats.places
+        self._seat_store.wiring = checked.wiring
+        self._seat_store.note_use()

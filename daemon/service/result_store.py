@@ -24,10 +24,10 @@ from wallsense.daemon.designs import CORRECTION, ByTopic, DesignSet, design_of
 from wallsense.daemon.jobs import Checked, Found
 from wallsense.daemon.protocol.messages import (
     DESIGN_TOPICS,
+    DesignInfo,
     Message,
     ResultInfo,
     SequenceNumber,
-    Switch,
     Timestamp,
     decode,
     encode,
@@ -66,6 +66,7 @@ class Result(Struct, frozen=True, kw_only=True, tag_field="format", tag=RESULT_F
     messages: ByTopic  # of each design
     settings: ByTopic  # with which each design was made
     profile: str | None = None  # the identity of the profile that it was measured with. Releases before 0.3 stored none
+    seat_measured_at: Timestamp | None = None  # of the measurement at the seat that the designers were given
 
     def __post_init__(self) -> None:
         datetime.fromisoformat(self.measured_at)  # raises for a date that has the right form but does not exist
@@ -84,6 +85,7 @@ class ResultStore:
         enabled: False while the correction is switched off.
         can_store: Whether the state folder could be written when the service started.
         warning: What is wrong with the stored copy, if anything.
+        placement: Decides which reports change the placement.
         design_warnings: What the designers have said of the designs that are in use.
     """
 
@@ -112,7 +114,7 @@ class ResultStore:
             self.can_store = False
             advice = "" if self.newest else f" {MEASURE_AGAIN}"
             self._warn(f"No result can be stored in {folder}: {error.strerror}.{advice}")
-        self._placement = PlacementTracker(self.anchor)
+        self.placement = PlacementTracker(self.anchor)
 
     @property
     def never_measured(self) -> bool:
@@ -147,6 +149,11 @@ class ResultStore:
         return self.newest is not None and self._checked_with != self._settings
 
     @property
+    def ignores_seat(self) -> bool:
+        """Whether the designers pass over the measurement at the seat that they are given."""
+        return bool(self._settings[CORRECTION]["walls_only"])
+
+    @property
     def anchor(self) -> Report | None:
         """The report that last changed the placement."""
         return Report.from_json(self.newest.anchor) if self.newest else None
@@ -159,16 +166,19 @@ class ResultStore:
         return DesignSet(Report.from_json(self.newest.basis), self.newest.messages)
 
     def message(self, topic: str) -> Message | None:
-        """The message of `walls` or of a design, as of now. A design that still needs a check is held back."""
+        """The message of `walls`, `basis` or a design, as of now. A design that still needs a check is held back."""
         result = self.newest
         if result is None:
             return None
         if topic == "walls":
             content = result.report
+        elif topic == "basis":
+            content = result.basis
         elif topic in result.messages and not self.needs_check:
             designed = result.messages[topic]
             content = designed if self.enabled else design_of(topic).switched_off(designed)
-            content = content | to_message(Switch(self.enabled))
+            seat_measured_at = None if self.ignores_seat else result.seat_measured_at
+            content = content | to_message(DesignInfo(self.enabled, seat_measured_at))
         else:
             return None
         info = ResultInfo(
@@ -184,8 +194,9 @@ class ResultStore:
     async def accept(self, found: Found, settings: ByTopic, profile_stamp: Stamp, asked: bool = False) -> None:
         """Make a worker's report the newest result.
 
-        The designs are replaced if the placement has changed, if someone asked for the measurement, or if one of the
-        new designs is surely different. Otherwise they stay exactly as they are, so that the sound does not jitter.
+        The designs are replaced if the placement or the measurement at the seat has changed, if someone asked for the
+        measurement, or if one of the new designs is surely different. Otherwise they stay exactly as they are, so that
+        the sound does not jitter.
 
         Args:
             settings: With which the worker made its designs. The config may have been reloaded since.
@@ -194,8 +205,8 @@ class ResultStore:
         async with self._lock:
             now, earlier, report = timestamp(), self.newest, Report.from_json(found.report)
             if earlier and _is_other_device(earlier, found.profile, report):
-                self._placement = PlacementTracker()
-            moved = self._placement.update(report, found.moved)
+                self.placement = PlacementTracker()
+            moved = self.placement.update(report, found.moved)
             result = Result(
                 sequence=earlier.sequence + 1 if earlier else 1,
                 measured_at=now,
@@ -206,13 +217,15 @@ class ResultStore:
                 messages=found.messages,
                 settings=settings,
                 profile=found.profile,
+                seat_measured_at=found.seat_measured_at,
             )
             uses_new_designs = True
             if earlier and not moved:
                 # The speaker may have been carried elsewhere while the service was not running. So the designs of
                 # an earlier run stay only if there is no doubt about the placement or the profile.
-                may_be_stale = not self.confirmed and (self._placement.in_doubt or earlier.profile is None)
-                uses_new_designs = asked or found.differs or may_be_stale
+                may_be_stale = not self.confirmed and (self.placement.in_doubt or earlier.profile is None)
+                has_other_seat = found.seat_measured_at != earlier.seat_measured_at
+                uses_new_designs = asked or found.differs or has_other_seat or may_be_stale
                 if uses_new_designs:
                     result = replace(result, changed_at=earlier.changed_at, anchor=earlier.anchor)
                 else:
@@ -232,10 +245,17 @@ class ResultStore:
         async with self._lock:
             result = self.newest
             if result and result.basis is basis:
-                if (checked.messages, settings) != (result.messages, result.settings):
-                    await self._store(replace(result, messages=checked.messages, settings=settings))
+                seat = checked.seat_measured_at
+                redesigned = replace(result, messages=checked.messages, settings=settings, seat_measured_at=seat)
+                if redesigned != result:
+                    await self._store(redesigned)
                 self._checked_with, self.design_warnings = settings, checked.warnings
             self._profile, self._profile_identity, self._settings = profile, checked.profile, settings
+
+    async def settle(self) -> None:
+        """Wait for a result that is on its way to the disk."""
+        async with self._lock:
+            return
 
     def switch(self, enabled: bool) -> None:
         """Switch the correction on or off. The choice outlasts a restart."""
@@ -296,17 +316,9 @@ def load_result(folder: Path) -> Result | None:
     """
     path = folder / RESULT_FILE
     damaged = f"{path} is damaged"
-    try:
-        if not path.exists():
-            return None
-        stored = decode(read_text(path, MAX_RESULT_BYTES))
-    except (OSError, ValueError) as error:
-        raise InputError("bad_state", f"{damaged}: {error}.") from None
-    if "format" not in stored:
-        raise InputError("bad_state", f"{damaged}: it lacks 'format'.")
-    if stored["format"] != RESULT_FORMAT:
-        found = shown(stored["format"])
-        raise InputError("bad_state", f"{path} is another release's: its format is {found}, not {RESULT_FORMAT}.")
+    stored = read_state(path, RESULT_FORMAT, MAX_RESULT_BYTES)
+    if stored is None:
+        return None
     _migrate(stored)
     topics = [topic for topic in DESIGN_TOPICS if topic in stored]
     stored["messages"] = {topic: stored[topic] for topic in topics}
@@ -315,6 +327,22 @@ def load_result(folder: Path) -> Result | None:
     for key in ("report", "anchor", "basis"):
         convert(stored[key], Report, source=f"{damaged}, in its {key}", code="bad_state", strict=False)
     return result
+
+
+def read_state(path: Path, known_format: int, limit_bytes: int) -> Message | None:
+    """The object in a file of the state folder, or None if there is no file. It raises as `load_result` does."""
+    try:
+        if not path.exists():
+            return None
+        stored = decode(read_text(path, limit_bytes))
+    except (OSError, ValueError) as error:
+        raise InputError("bad_state", f"{path} is damaged: {error}.") from None
+    if "format" not in stored:
+        raise InputError("bad_state", f"{path} is damaged: it lacks 'format'.")
+    if stored["format"] != known_format:
+        found = shown(stored["format"])
+        raise InputError("bad_state", f"{path} is another release's: its format is {found}, not {known_format}.")
+    return stored
 
 
 def _migrate(stored: Message) -> None:

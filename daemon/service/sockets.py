@@ -17,6 +17,7 @@ import socket
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
@@ -35,7 +36,7 @@ from wallsense.daemon.protocol.endpoints import (
     read_pair,
     secret_path,
 )
-from wallsense.daemon.protocol.messages import SWEEP, TOPICS, Message, Request, encode, parse_request
+from wallsense.daemon.protocol.messages import CHANGES, SWEEP, TOPICS, Message, Request, encode, parse_request
 from wallsense.daemon.service.gate import Route, open_gate
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
@@ -43,7 +44,9 @@ from wallsense.dsp.report import failure_json
 SOCKET_MODE = 0o660
 FOLDER_MODE = 0o755  # open to all, so that the sockets' own group alone decides who gets in
 ZAP_DOMAIN = "wallsense"  # the name under which ZeroMQ authenticates the sockets' peers
-MAX_FRAME_BYTES = 1 << 16  # ZeroMQ drops a peer that announces a larger frame, before it allocates anything
+# ZeroMQ drops a peer that announces a larger frame, before it allocates anything. Only the control socket needs room
+# for a measurement at the seat.
+MAX_PUBLISH_FRAME_BYTES, MAX_CONTROL_FRAME_BYTES = 1 << 16, 1 << 18
 MAX_INBOUND_MESSAGES = 8  # queued from each peer
 MAX_OUTBOUND_MESSAGES = 100  # queued for each peer. One that does not read loses the rest
 LINGER_MS = 200  # at the end, for the last status and replies to be sent
@@ -51,6 +54,7 @@ LINGER_MS = 200  # at the end, for the last status and replies to be sent
 SUBSCRIBE = b"\x01"  # a subscription arrives as this byte, followed by the start of the topics that it wants
 REPEAT_DELAY_S = 0.02  # a repeat reaches every subscriber, so those who join within this time share one
 
+MIN_SHARED_BYTES = 1 << 14  # of a reply. A measurement at the seat can be ten times as large
 MAX_WAITING = 512  # requests for a sweep
 MAX_WAITING_PER_PEER = 16  # so that one flooding peer cannot crowd out the others
 MAX_ENVELOPE_FRAMES = 8  # the peer, a request id, and the proxies on the way
@@ -91,6 +95,7 @@ def open_sockets(config: ZmqConfig) -> Iterator[tuple[zmq.asyncio.Socket, zmq.as
             stack.callback(authenticator.stop)
         publish, control = context.socket(zmq.XPUB), context.socket(zmq.ROUTER)
         publish.xpub_verbose = True  # report every subscription, and not only a topic's first
+        publish.maxmsgsize, control.maxmsgsize = MAX_PUBLISH_FRAME_BYTES, MAX_CONTROL_FRAME_BYTES
         _bind_behind_gate(publish, publish_route, config.keys if isinstance(config.publish, TcpEndpoint) else None)
         _bind_behind_gate(control, control_route, config.keys if isinstance(config.control, TcpEndpoint) else None)
         start_admitting()
@@ -176,7 +181,7 @@ def _ip_address(host: str) -> str:
 
 def _bind_behind_gate(inner: zmq.asyncio.Socket, route: Route, keys: Path | None) -> None:
     """With `keys`, peers must authenticate. The gate only copies bytes, so CURVE still runs from end to end."""
-    inner.maxmsgsize, inner.rcvhwm, inner.sndhwm = MAX_FRAME_BYTES, MAX_INBOUND_MESSAGES, MAX_OUTBOUND_MESSAGES
+    inner.rcvhwm, inner.sndhwm = MAX_INBOUND_MESSAGES, MAX_OUTBOUND_MESSAGES
     if keys:
         inner.curve_publickey, inner.curve_secretkey = read_pair(secret_path(keys, SERVICE))
         inner.curve_server = True
@@ -266,10 +271,20 @@ class Publisher:
 class Control:
     """Answers requests, and keeps the callers who wait for a sweep until it is done."""
 
-    def __init__(self, socket: zmq.asyncio.Socket, answer: Callable[[Request], Message | None]) -> None:
-        """`answer` returns the reply or raises an error. If it returns None, the caller waits for `release`."""
+    def __init__(
+        self,
+        socket: zmq.asyncio.Socket,
+        answer: Callable[[Request], Message | None],
+        change: Callable[[Request, Callable[[Message], None]], None],
+    ) -> None:
+        """`answer` returns the reply or raises an error. If it returns None, the caller waits for `release`.
+
+        The commands in CHANGES go to `change` instead. It raises an error, or later calls its second argument with the
+        reply.
+        """
         self._socket = socket
-        self._answer = answer
+        self._answer, self._change = answer, change
+        self._large_reply = zmq.Frame(b"", copy=True)  # the last one
         self._waiting: list[_Envelope] = []
 
     async def serve(self) -> None:
@@ -277,11 +292,13 @@ class Control:
         while True:
             envelope, body = _split_envelope(await self._receive())
             try:
-                reply = self._answer(parse_request(body)) or self._let_wait(envelope)
+                request = parse_request(body)
+                if request.command in CHANGES:
+                    self._change(request, partial(self._reply, envelope))
+                elif reply := self._answer(request) or self._let_wait(envelope):
+                    self._reply(envelope, reply)
             except WallsenseError as error:
-                reply = failure_json(SWEEP, error)
-            if reply:
-                self._send(envelope, encode(reply))
+                self._reply(envelope, failure_json(SWEEP, error))
             await asyncio.sleep(0)  # `recv` does not yield while messages are queued
 
     def release(self, reply: Message) -> None:
@@ -296,7 +313,7 @@ class Control:
         if sum(other[0] == envelope[0] for other in self._waiting) >= MAX_WAITING_PER_PEER:
             return busy
         if len(self._waiting) >= MAX_WAITING:  # the oldest is the likeliest to have been abandoned
-            self._send(self._waiting.pop(0), encode(busy))
+            self._reply(self._waiting.pop(0), busy)
         self._waiting.append(envelope)
         return None
 
@@ -311,7 +328,17 @@ class Control:
                 await asyncio.sleep(0)
         return frames
 
-    def _send(self, envelope: _Envelope, frame: bytes) -> None:
+    def _reply(self, envelope: _Envelope, reply: Message) -> None:
+        """A large reply that is repeated shares one buffer, so that peers who do not read cannot pile up its copies."""
+        frame = encode(reply)
+        if len(frame) < MIN_SHARED_BYTES:
+            self._send(envelope, frame)
+            return
+        if frame != self._large_reply.bytes:
+            self._large_reply = zmq.Frame(frame, copy=True)
+        self._send(envelope, self._large_reply)
+
+    def _send(self, envelope: _Envelope, frame: bytes | zmq.Frame) -> None:
         # This never waits: ZeroMQ drops a reply to a peer that has gone or does not read.
         self._socket.send_multipart([*envelope, frame])
 

@@ -5,12 +5,13 @@ is held. A difference counts only when the earlier and the later half of the mem
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Literal
 
 from wallsense.daemon.designs import CORRECTION, STEERING, ByTopic, DesignSet
+from wallsense.daemon.seats import NO_SEATS, Seats
 from wallsense.daemon.worker.designers import Designers, Equaliser
 from wallsense.dsp.analysis import Analysis, LabelledEcho
 from wallsense.dsp.correction.equaliser import FLAT, Correction
@@ -55,6 +56,7 @@ class Detection:
     messages: ByTopic
     changed: bool  # whether the speaker has been moved. If not, the report confirms or completes the held one
     differs: bool  # whether a message is surely different from the current one, though the speaker has not been moved
+    seat_measured_at: str | None  # of the measurement at the seat that the messages were designed with
 
 
 class ChangeDetector:
@@ -66,6 +68,7 @@ class ChangeDetector:
     Attributes:
         published: The correction that the player has. The reference may have been taken ahead of that filter.
         current: The designs that are in use, as they are when switched on, if there are any.
+        seats: The measurements at the seat, and the one that the current designs were made with.
         settled: Whether the held report is known to fit what is being heard.
         refusal: The wall finder's last error, unless more of the programme will mend it.
     """
@@ -80,6 +83,7 @@ class ChangeDetector:
         """`held` is the report of the present placement. `confirmed` says whether it is known to be up to date."""
         self.published = FLAT
         self.current: DesignSet | None = None
+        self.seats = NO_SEATS
         self.settled = False
         self.refusal: MeasurementError | None = None
         self._device, self._designers = device, designers
@@ -134,9 +138,10 @@ class ChangeDetector:
 
     def _accept(self, report: Report, comparison: _Comparison, memory: Memory) -> Detection | None:
         """Take a report that fits what is being heard. Returns None if the service already knows all that it says."""
-        designs = self._designers.design(report)
         moved = comparison == "changed"
-        differs = not moved and self._designs_differ(designs, memory)
+        seats = self._seats_after(report, moved, memory)
+        designs = self._designers.design(report, seat=seats.measurement)
+        differs = not moved and (seats.here is not self.seats.here or self._designs_differ(designs, memory))
         if moved and self._held:
             self._min_settled_age = 0
             if self._is_steered and len(report.walls) < len(self._held.walls):
@@ -144,14 +149,22 @@ class ChangeDetector:
                 self._given_up, self._min_settled_age = self._held, SEARCH_SPANS
                 memory.forget()
         if moved or differs:
-            self.current, self._designed_at = designs, memory.placement
+            self.current, self.seats, self._designed_at = designs, seats, memory.placement
             self.published = Correction.from_json(designs.messages[CORRECTION])
         adds_to_held = differs or comparison != "same"
         is_news = adds_to_held or not self._confirmed
         if adds_to_held:
             self._held = report
         self._confirmed, self.settled = True, memory.age >= self._min_settled_age
-        return Detection(report, designs.messages, moved, differs) if is_news else None
+        return Detection(report, designs.messages, moved, differs, seats.measured_at) if is_news else None
+
+    def _seats_after(self, report: Report, moved: bool, memory: Memory) -> Seats:
+        """Unless the speaker was moved, another measurement at the seat counts only if each half agrees on it."""
+        seats = self.seats.after(report, moved)
+        if moved or seats.here is self.seats.here:
+            return seats
+        halves = self._halves_with_walls_of(report, memory)
+        return seats if all(self.seats.after(half, moved).here is seats.here for half in halves) else self.seats
 
     def _designs_differ(self, designs: DesignSet, memory: Memory) -> bool:
         """Like a wall, a difference in a design counts only if each half of the memory shows it too.
@@ -163,12 +176,17 @@ class ChangeDetector:
         topics = self._designers.differing_topics(designs, self.current, at_rest=self._designed_at == memory.placement)
         if not topics:
             return False
-        for half in memory.halves:
-            report = replace(self._analyse(half).report, walls=designs.report.walls, surfaces=designs.report.surfaces)
-            topics &= self._designers.differing_topics(self._designers.design(report), self.current)
+        for half in self._halves_with_walls_of(designs.report, memory):
+            half_designs = self._designers.design(half, seat=self.seats.measurement)
+            topics &= self._designers.differing_topics(half_designs, self.current)
             if not topics:
                 return False
         return True
+
+    def _halves_with_walls_of(self, report: Report, memory: Memory) -> Iterator[Report]:
+        """The report of each half of the memory, with the walls and surfaces that are already agreed."""
+        for half in memory.halves:
+            yield replace(self._analyse(half).report, walls=report.walls, surfaces=report.surfaces)
 
     def _compare(self, report: Report, echoes: Sequence[LabelledEcho], can_wait: bool) -> _Comparison:
         if self._held is None:

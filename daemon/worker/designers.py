@@ -12,12 +12,14 @@ from wallsense.calibration.profile import Profile
 from wallsense.daemon.config import Config
 from wallsense.daemon.designs import ByTopic, DesignSet, design_of, design_settings
 from wallsense.daemon.protocol.messages import Message
+from wallsense.daemon.seats import Wiring
 from wallsense.drivers.players.caps import capped_steering, checked_design
 from wallsense.dsp.correction.design import cap_warnings
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.correction.retuning import Tuning, is_surely_different
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.report import Report
+from wallsense.dsp.seat.measurement import SeatMeasurement
 from wallsense.dsp.steering.cabinet import Drivers, prepare_drivers
 from wallsense.dsp.steering.design import design_steering, is_for, steering_warnings
 from wallsense.dsp.steering.filters import Steering
@@ -37,12 +39,12 @@ class Designer(Protocol):
     It is built before any sweep sounds, so that is the time to raise InputError for a profile that it cannot use.
     """
 
-    def design(self, report: Report, stored: Message | None) -> Message:
-        """The message for a report.
+    def design(self, report: Report, stored: Message | None, seat: SeatMeasurement | None) -> Message:
+        """The message for a report, and for what was measured at the seat while the speaker stood there.
 
-        After a restart or a reload, `stored` is the message on disk, if that was made for the same report with the
-        same settings. Returning it keeps the sound as it was, but it must be checked first: the file may have been
-        edited, and the profile may have changed.
+        After a restart or a reload, `stored` is the message on disk, if that was made for the same report and seat
+        with the same settings. Returning it keeps the sound as it was, but it must be checked first: the file may have
+        been edited, and the profile may have changed.
         """
         ...
 
@@ -69,9 +71,9 @@ class Designers:
         builders = {topic: resolve_name(design_of(topic).designer) for topic in design_settings(config)}
         return cls({topic: build(profile, config) for topic, build in builders.items()})
 
-    def design(self, report: Report, stored: ByTopic | None = None) -> DesignSet:
+    def design(self, report: Report, stored: ByTopic | None = None, seat: SeatMeasurement | None = None) -> DesignSet:
         stored = stored or {}
-        messages = {topic: designer.design(report, stored.get(topic)) for topic, designer in self.by_topic.items()}
+        messages = {topic: each.design(report, stored.get(topic), seat) for topic, each in self.by_topic.items()}
         return DesignSet(report, messages)
 
     def warnings(self, report: Report) -> list[str]:
@@ -87,6 +89,13 @@ class Designers:
         return differing
 
 
+def wiring_of(profile: Profile) -> Wiring:
+    """Which outputs drive what. It is the same after a new calibration, and whatever the loudspeakers are named."""
+    model = profile.model
+    fed = [each.outputs for each in model.loudspeakers]
+    return (*sorted(tuple(sorted(outputs)) for outputs in fed), tuple(sorted(model.partner_outputs)))
+
+
 @dataclass(frozen=True, slots=True)
 class Equaliser:
     """The designer of the `correction` topic. Every message that it gives has been checked against the caps."""
@@ -98,10 +107,10 @@ class Equaliser:
         """The profile is not needed, since a report holds all that the equaliser depends on."""
         return cls(config.correction.with_curve_read(read_house_curve))
 
-    def design(self, report: Report, stored: Message | None) -> Message:
+    def design(self, report: Report, stored: Message | None, seat: SeatMeasurement | None) -> Message:
         if self.settings.house_curve:  # the stored settings only name its file, which may have been edited since
             stored = None
-        return checked_design(report, self.settings, stored).to_json()
+        return checked_design(report, self.settings, stored, seat).to_json()
 
     def warnings(self, report: Report) -> list[str]:
         return cap_warnings(report, self.settings)
@@ -125,9 +134,9 @@ class Steerer:
         drivers = prepare_drivers(profile.model, config.follow.export.sample_rate)
         return cls(drivers, config.steering, config.correction.with_curve_read(read_house_curve))
 
-    def design(self, report: Report, stored: Message | None) -> Message:
+    def design(self, report: Report, stored: Message | None, seat: SeatMeasurement | None) -> Message:
         """A stored message is never kept, since a new calibration would outdate it. A design repeats exactly."""
-        steering = design_steering(self._usable(report), self.drivers, self.settings, self.correction)
+        steering = design_steering(self._usable(report), self.drivers, self.settings, self.correction, seat)
         return capped_steering(steering.to_json(), self.correction, self.settings).to_json()
 
     def warnings(self, report: Report) -> list[str]:

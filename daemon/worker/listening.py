@@ -18,7 +18,7 @@ from wallsense.daemon.designs import STEERING
 from wallsense.daemon.jobs import Event, Found, Listen, Stage, Waiting
 from wallsense.daemon.protocol.messages import PROGRAMME
 from wallsense.daemon.worker.change_detector import DEFAULT_DESIGNERS, ChangeDetector, Detection
-from wallsense.daemon.worker.designers import Designers
+from wallsense.daemon.worker.designers import Designers, wiring_of
 from wallsense.daemon.worker.measurement import virtual_backend
 from wallsense.drivers.cards.backend import Block, Stream
 from wallsense.drivers.cards.portaudio.backend import PortAudioStream
@@ -47,6 +47,7 @@ def listen(job: Listen, profile: Profile, send: Callable[[Event], None]) -> NoRe
     designers = Designers.from_config(profile, job.config)
     listener = Listener(profile.model, settings, job.anchor, job.confirmed, designers)
     listener.detector.current = job.current
+    listener.detector.seats = job.seats.wired_as(wiring_of(profile))
     if job.published:
         listener.detector.published = Correction.from_json(job.published)
 
@@ -58,6 +59,7 @@ def listen(job: Listen, profile: Profile, send: Callable[[Event], None]) -> NoRe
             warnings=designers.warnings(detection.report),
             differs=detection.differs,
             moved=detection.changed,
+            seat_measured_at=detection.seat_measured_at,
         )
         send(found)
 

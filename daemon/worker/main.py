@@ -60,7 +60,7 @@ def _run(job: Job, send: _Send, card: AudioChild) -> Event:
 
 def _check(job: Check) -> Checked:
     from wallsense.calibration.profile import profile_identity
-    from wallsense.daemon.worker.designers import Designers
+    from wallsense.daemon.worker.designers import Designers, wiring_of
     from wallsense.daemon.worker.measurement import checked_profile
 
     profile = checked_profile(job.config)
@@ -69,10 +69,12 @@ def _check(job: Check) -> Checked:
         from wallsense.daemon.worker.listening import open_stream
 
         open_stream(job.config, profile)  # this refuses a config with no reference, and does not open the card yet
+    identity, wiring = profile_identity(profile), wiring_of(profile)
     if job.basis is None:
-        return Checked(profile_identity(profile), messages={}, warnings=[])
-    designs = designers.design(job.basis, job.stored)
-    return Checked(profile_identity(profile), designs.messages, designers.warnings(job.basis))
+        return Checked(identity, messages={}, warnings=[], wiring=wiring)
+    seats = job.seats.wired_as(wiring).after(job.basis, moved=False)
+    designs = designers.design(job.basis, job.stored if seats.here is job.seats.here else None, seats.measurement)
+    return Checked(identity, designs.messages, designers.warnings(job.basis), wiring, seats.measured_at)
 
 
 def _sweep(job: Sweep, send: _Send, card: AudioChild) -> Found:
@@ -82,7 +84,7 @@ def _sweep(job: Sweep, send: _Send, card: AudioChild) -> Found:
         lock.enter_context(card_lock(SHORT_WAIT_S))
         card.start()
     from wallsense.calibration.profile import profile_identity
-    from wallsense.daemon.worker.designers import Designers
+    from wallsense.daemon.worker.designers import Designers, wiring_of
     from wallsense.daemon.worker.measurement import (
         Measurement,
         checked_profile,
@@ -132,13 +134,16 @@ def _sweep(job: Sweep, send: _Send, card: AudioChild) -> Found:
     finish_recording()
     message = measurement.message(measurement.analyse())
     # The designs are made from the rounded report that is published, so `wallsense correct` gives the same filter.
-    designs = designers.design(Report.from_json(message))
+    report = Report.from_json(message)
+    seats = job.seats.wired_as(wiring_of(profile)).after(report, moved=job.placement.update(report))
+    designs = designers.design(report, seat=seats.measurement)
     return Found(
         report=message,
         profile=profile_identity(profile),
         messages=designs.messages,
         warnings=designers.warnings(designs.report),
         differs=job.current is None or bool(designers.differing_topics(designs, job.current)),
+        seat_measured_at=seats.measured_at,
     )
 
 

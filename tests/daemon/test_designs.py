@@ -19,7 +19,7 @@ class EchoDesigner:
     def __init__(self, profile, config):
         self.rate, self.speed_m_s = profile.model.sample_rate, 331.3 + 0.6 * config.analysis.temperature_c
 
-    def design(self, report, stored):
+    def design(self, report, stored, seat):
         return {"delay_samples": 2 * report.walls[0].distance_m / self.speed_m_s * self.rate}
 
     def warnings(self, report):

@@ -138,6 +138,7 @@ class Service:
             "drivers": "steering",
             "filters": "correction",
             "state": "status",
+            "outputs": "seat",
         }
         return checked(next(kind for field, kind in kinds.items() if field in reply), reply)
 

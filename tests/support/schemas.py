@@ -5,9 +5,10 @@ import json
 import msgspec
 from paths import ROOT
 
-from wallsense.daemon.protocol.messages import Request, ResultInfo, Status, SweepLevels, Switch
+from wallsense.daemon.protocol.messages import DesignInfo, Request, ResultInfo, SeatInfo, Status, SweepLevels
 from wallsense.dsp.correction.equaliser import REQUIRED_FIELDS, Correction
 from wallsense.dsp.report import Failure, LoudspeakerReport, Report, ReportHeader, Surface, Wall
+from wallsense.dsp.seat.measurement import SeatMeasurement
 from wallsense.dsp.steering.filters import Steering
 
 FOLDER = ROOT / "docs" / "schemas"
@@ -15,11 +16,16 @@ RESULT = {"$ref": "result.json"}
 
 # For each file: its title, the records whose fields the message holds, and any further keywords.
 MESSAGES = {
-    "walls": ("The walls topic, and the reply to measure and latest", (ReportHeader, Report, SweepLevels), RESULT),
-    "correction": ("The correction topic, and the reply to correction", (Correction, Switch), RESULT),
-    "steering": ("The steering topic, and the reply to steering", (Steering, Switch), RESULT),
+    "walls": (
+        "The walls topic, and the reply to measure, latest and basis",
+        (ReportHeader, Report, SweepLevels),
+        RESULT,
+    ),
+    "correction": ("The correction topic, and the reply to correction", (Correction, DesignInfo), RESULT),
+    "steering": ("The steering topic, and the reply to steering", (Steering, DesignInfo), RESULT),
     "result": ("What the walls, correction and steering topics have in common", (ResultInfo,), {}),
     "status": ("The status topic, and the reply to status", (Status,), {}),
+    "seat": ("The reply to seat", (SeatInfo, SeatMeasurement), {}),
     "request": ("A request on the control socket", (Request,), {}),
     "failure": ("The reply to a request that failed or was refused", (Failure,), {"not": {"required": ["walls"]}}),
 }

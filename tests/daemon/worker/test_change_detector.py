@@ -68,7 +68,7 @@ def published(monkeypatch, designers):
 
 
 class FakeSteerer:
-    def design(self, report, stored):
+    def design(self, report, stored, seat):
         return {"fallback": None if report.walls else "no_wall"}
 
     def is_surely_different(self, new, current, at_rest):
@@ -128,7 +128,7 @@ def test_bass_that_needs_another_filter_is_published_once_with_no_move(published
 
 def test_second_design_that_differs_in_both_halves_is_published_though_the_equaliser_stays(published, designers):
     designers.by_topic["warnings"] = SimpleNamespace(
-        design=lambda report, stored: {"count": len(report.warnings)},
+        design=lambda report, stored, seat: {"count": len(report.warnings)},
         is_surely_different=lambda new, current, at_rest: new.message != current.message,
     )
     assert published(report(NEAR)) == [(True, (NEAR,))]
