@@ -3,12 +3,13 @@
 The sweep bypasses the player's volume control, so nothing but this search keeps it from being too loud. A search starts
 quietly, or at the level that earlier searches have learnt. It rises only by as much as a take shows to be lacking, and
 never because nothing was heard. `LevelSearch` chooses the levels, from what `read_level` finds in each take.
+A measurement at the seat reads its takes in its own way, and gives the readings to `LevelSearch.find`.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -44,6 +45,8 @@ MIN_MEASUREMENT_SNR_DB = 58.0  # About 10 dB above where noise begins to hide a 
 MIN_HARMONIC_DB = 20.0  # A harmonic's peak must stand this far above the median around it. Noise stays under 16 dB.
 NOISE_BLOCK_S = 0.02  # An impulse response's noise is read in blocks of this length.
 STRETCHES = 64  # A take is cut into this many stretches. Within each, the sweep is a tone of fairly steady level.
+
+Outcome = TypeVar("Outcome")
 
 
 class LevelReading(NamedTuple):
@@ -95,16 +98,30 @@ class LevelSearch:
         Args:
             play: Plays an excitation, and returns every channel that the card has recorded.
         """
-        device, level_dbfs, sweeps = profile.model, self.level_dbfs, 0
-        while True:
+        device = profile.model
+
+        def try_level(level_dbfs: float) -> tuple[LevelReading, tuple[Floats, Floats]]:
             excitation = sweeps_in_turn(device, duration_s, level_dbfs)
             recording = play(excitation)
             take = Take(_microphones(recording, profile.channels), excitation, device.sample_rate)
-            self.readings.append(read_level(take, device, duration_s, level_dbfs))
+            return read_level(take, device, duration_s, level_dbfs), (excitation, recording)
+
+        return self.find(try_level)
+
+    def find(self, try_level: Callable[[float], tuple[LevelReading, Outcome]]) -> Outcome:
+        """Try levels until one is good, with any sweep and any microphone. Returns the outcome of the last try.
+
+        Args:
+            try_level: Plays a sweep at this level. It returns the take's reading, and whatever the caller wants of it.
+        """
+        level_dbfs, sweeps = self.level_dbfs, 0
+        while True:
+            reading, outcome = try_level(level_dbfs)
+            self.readings.append(reading)
             sweeps += 1
             next_dbfs = self._next_dbfs()
             if self.fixed_dbfs is not None or sweeps == MAX_SWEEPS or next_dbfs is None:
-                return excitation, recording
+                return outcome
             level_dbfs = next_dbfs
 
     @property
@@ -187,13 +204,9 @@ def _microphones(recording: Floats, channels: ChannelMap) -> Floats:
 
 def read_level(take: Take, device: DeviceModel, duration_s: float, level_dbfs: float) -> LevelReading:
     """Read a take of `sweeps_in_turn`. However spoilt it is, this does not raise: the analysis names its faults."""
-    recording = np.nan_to_num(take.recording, posinf=0, neginf=0)
-    clipped = bool(len(clipped_channels(recording)))
-    recording -= np.median(recording[:, ::16], 1, keepdims=True)  # the DC offset
-
     # All microphones hear much the same, and three are enough to outvote a faulty one.
-    few_microphones = recording[:: max(len(recording) // 3, 1)]
-    turns = split_turns(Take(few_microphones, take.excitation, take.sample_rate), device) if recording.any() else []
+    few = _without_offset(np.nan_to_num(take.recording[:: max(len(take.recording) // 3, 1)], posinf=0, neginf=0))
+    turns = split_turns(Take(few, take.excitation, take.sample_rate), device) if few.any() else []
     pulses = [
         _read_pulse(turn, harmonic_lead_s(3, take.sample_rate, duration_s, loudspeaker.range_hz))
         for turn, loudspeaker in zip(turns, device.loudspeakers, strict=False)
@@ -203,18 +216,32 @@ def read_level(take: Take, device: DeviceModel, duration_s: float, level_dbfs: f
     distorted = any(pulse.third_harmonic > SATURATED for pulse in audible)
     # The turn of a dead loudspeaker may still hold another's crosstalk, which is no reason to play louder.
     crosstalk_snr_db = max((pulse.snr_db for pulse in audible), default=0) + _decibels(DEAD_GAIN)
+    snr_db = min((pulse.snr_db for pulse in audible if pulse.snr_db > crosstalk_snr_db), default=None)
+    return level_reading(take.recording, level_dbfs, snr_db, distorted)
 
+
+def level_reading(recording: Floats, level_dbfs: float, snr_db: float | None, distorted: bool) -> LevelReading:
+    """The reading of a recording [microphones, samples] of sweeps, whose noise and distortion have been judged."""
+    recording = np.nan_to_num(recording, posinf=0, neginf=0)
+    clipped = bool(len(clipped_channels(recording)))
+    recording = _without_offset(recording)
     stretch_samples = recording.shape[1] // STRETCHES
     stretches = recording[:, : stretch_samples * STRETCHES].reshape(len(recording), STRETCHES, -1)
     over_ceiling_db = _overload_db(stretches) if clipped or distorted else _sweep_peak_dbfs(stretches)
     return LevelReading(
         level_dbfs=level_dbfs,
         peak_dbfs=_decibels(max(recording.max(), -recording.min())),
-        snr_db=min((pulse.snr_db for pulse in audible if pulse.snr_db > crosstalk_snr_db), default=None),
+        snr_db=snr_db,
         max_level_dbfs=level_dbfs - min(over_ceiling_db + HEADROOM_DB, MAX_DROP_DB),
         clipped=clipped,
         distorted=distorted,
     )
+
+
+def _without_offset(recording: Floats) -> Floats:
+    """The recording [microphones, samples], whose DC offset is subtracted in place."""
+    recording -= np.median(recording[:, ::16], 1, keepdims=True)
+    return recording
 
 
 class _Pulse(NamedTuple):

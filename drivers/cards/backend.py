@@ -86,16 +86,27 @@ def record_take(
     """
     recording = _Recording(read, microphones, capacity=frames + round(MAX_LATENCY_S * sample_rate))
     latency = _wait_for_excitation(recording, LatencyFinder(excitation, sample_rate), frames, sample_rate)
-    if latency > MAX_LATENCY_S * sample_rate:
-        raise MeasurementError(
-            "long_latency",
-            f"The sweep was heard {latency / sample_rate:.1f} s after it was played, and the limit is "
-            f"{MAX_LATENCY_S:g} s. Shorten the player's buffer, or name an audio.output_device that comes after it.",
-        )
+    check_latency(latency / sample_rate)
     is_late = latency > round(ORDINARY_LATENCY_S * sample_rate)
     start = latency - round(KEPT_LATENCY_S * sample_rate) if is_late else 0
     recording.extend_to(start + frames)
     return recording.cut(start, start + frames)
+
+
+def record_frames(read: ReadFrames, frames: int, microphones: tuple[int, ...]) -> Floats:
+    """The first frames, [channels, frames], whenever the excitation is heard. A dropout is refused as in a take."""
+    recording = _Recording(read, microphones, capacity=frames)
+    recording.extend_to(frames)
+    return recording.cut(0, frames)
+
+
+def check_latency(latency_s: float) -> None:
+    if latency_s > MAX_LATENCY_S:
+        raise MeasurementError(
+            "long_latency",
+            f"The sweep was heard {latency_s:.1f} s after it was played, and the limit is "
+            f"{MAX_LATENCY_S:g} s. Shorten the player's buffer, or name an audio.output_device that comes after it.",
+        )
 
 
 def _wait_for_excitation(recording: "_Recording", finder: LatencyFinder, frames: int, sample_rate: int) -> int:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wallsense.base.arrays import Floats
-from wallsense.drivers.cards.backend import Block, Stream, record_take
+from wallsense.drivers.cards.backend import Block, Stream, record_frames, record_take
 from wallsense.drivers.cards.channels import ChannelMap, rotation_by_bass
 from wallsense.drivers.cards.lock import card_lock, card_wanted
 from wallsense.drivers.cards.portaudio.alsa import may_be_released
@@ -45,6 +45,7 @@ class PortAudioBackend:
         input_device, output_device: Their names, or None for the system's default.
         sample_rate: The microphones' rate. An output that does not offer it is fed at a rate of its own.
         child: An audio child that the caller owns and closes. A take then returns while the card is still closing.
+        finds_latency: If false, a take is neither prolonged nor cut for a late player. Its tail must allow for that.
     """
 
     input_device: str | None
@@ -52,6 +53,7 @@ class PortAudioBackend:
     sample_rate: int
     channels: ChannelMap
     child: AudioChild | None = None
+    finds_latency: bool = True
 
     def play_and_record(self, excitation: Floats, tail_s: float) -> Floats:
         names = (self.input_device, self.output_device)
@@ -91,8 +93,11 @@ class PortAudioBackend:
             child.send(played.T.tobytes())
             del played  # with several loudspeakers it is large, and the recording is about to need the memory
             child.receive()  # "playing"
-            expected = resample(excitation, nominal_rate, true_rate)
-            recording = record_take(read, expected, card_frames, self.sample_rate, self.channels.inputs)
+            if self.finds_latency:
+                expected = resample(excitation, nominal_rate, true_rate)
+                recording = record_take(read, expected, card_frames, self.sample_rate, self.channels.inputs)
+            else:
+                recording = record_frames(read, card_frames, self.channels.inputs)
             child.send(None)
         if true_rate != nominal_rate:
             # Resampling makes a clipped peak ripple, but the analysis recognises clipping by its flat top.

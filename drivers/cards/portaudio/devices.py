@@ -84,7 +84,7 @@ def find_device(devices: Sequence[Device], name: str | None, direction: Directio
     matches = _choose_loopback_end(matches, direction)
     if len(matches) > 1:
         raise MeasurementError(
-            "device_ambiguous", f"{name!r} fits several {direction} devices. Type one of: {_names_to_type(matches)}."
+            "device_ambiguous", f"{name!r} fits several {direction} devices. Type one of: {names_to_type(matches)}."
         )
     if not matches:
         if name and (reason := alsa.explain_absence(name, direction)):
@@ -92,7 +92,7 @@ def find_device(devices: Sequence[Device], name: str | None, direction: Directio
         wanted = f"default {direction} device" if name is None else f"{direction} device named {name!r}"
         raise MeasurementError(
             "device_missing",
-            f"There is no {wanted}. Found: {_names_to_type(candidates) or 'none'}. Type one of those in the config, "
+            f"There is no {wanted}. Found: {names_to_type(candidates) or 'none'}. Type one of those in the config, "
             "or a PCM that wallsense doctor lists, or check that the card is plugged in and not in use.",
         )
     (device,) = matches
@@ -209,7 +209,7 @@ def _address(device: Device) -> tuple[int, int] | None:
     return (int(match[1]), int(match[2])) if match else None
 
 
-def _names_to_type(devices: Sequence[Device]) -> str:
+def names_to_type(devices: Sequence[Device]) -> str:
     """The devices' names for an error message. A card also gets its ALSA name, which outlasts a change of number."""
     card_ids = {card.number: card.id for card in alsa.cards()}
     names = []

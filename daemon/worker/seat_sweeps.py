@@ -1,0 +1,279 @@
+"""Getting the responses at the seat from sound: from a measurement microphone, or from a recorder's file.
+
+Nothing here prints or asks. The caller holds the card's lock, pauses the player and switches its filter.
+
+With a microphone, each output has takes and a level of its own, since a partner or a subwoofer may be far louder than
+the device. With a recorder, the array judges the level. All outputs then play at the same one, because the recording
+cannot show at which level each was played.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from wallsense.base.arrays import Floats
+from wallsense.calibration.level_search import LevelReading, LevelSearch, level_reading
+from wallsense.calibration.profile import Profile
+from wallsense.daemon.config import Config
+from wallsense.daemon.level import KnownLevel
+from wallsense.daemon.worker.measurement import level_search
+from wallsense.daemon.worker.seat_cards import SeatCard, open_seat_card
+from wallsense.drivers.audio_files import Audio, read_audio
+from wallsense.drivers.cards.backend import MAX_LATENCY_S, check_latency
+from wallsense.drivers.players.adapting import Playable
+from wallsense.dsp.correction.equaliser import FLAT
+from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.latency import sounding_spans
+from wallsense.dsp.preprocessing.root_cause import SATURATED
+from wallsense.dsp.resampling import resample
+from wallsense.dsp.seat.bands import as_levels
+from wallsense.dsp.seat.measurement import MAX_OUTPUTS, SeatOutput
+from wallsense.dsp.seat.programme import PAUSE_S, SUBWOOFER_HZ, SWEEP_S, SweptOutput, cut_turns, programme
+from wallsense.dsp.seat.recording import BASS_TOP_HZ, NOT_HEARD, HeardSweep, checked_powers, hear
+from wallsense.dsp.seat.search import played_band_hz
+from wallsense.dsp.sweep import NYQUIST_SHARE, swept_band_hz
+
+# Signal-to-noise ratios in the bass at the seat.
+WANTED_SNR_DB = 35.0  # A rise aims for this, which leaves 20 dB for the driver's roll-off and the room's nulls.
+GOOD_SNR_DB = 27.0  # Once a level is known, a take with this is not repeated.
+CABINET_GAIN_DB = 22.0  # The array hears the bass of its own cabinet about this much louder than a seat 3 m away does.
+TRIAL_S = 2.0  # the length of the sweeps by which the array judges the level
+
+MIN_FOREIGN_SWEEP_S = 0.5
+
+
+class SeatSweep(NamedTuple):
+    outputs: tuple[SeatOutput, ...]  # each with one position. An output that was not heard is left out
+    warnings: tuple[str, ...]
+
+
+def swept_outputs(config: Config, profile: Profile, through_player: bool = False) -> tuple[SweptOutput, ...]:
+    """The outputs in the order in which they are swept. Raises InputError if a subwoofer's channel cannot be one."""
+    model, subwoofer_channels = profile.model, tuple(dict.fromkeys(config.seat.subwoofer_channels))
+    _check_subwoofers(subwoofer_channels, config, profile)
+    outputs = []
+    for loudspeaker in model.loudspeakers:
+        low_hz, high_hz = swept_band_hz(loudspeaker.range_hz)
+        band_hz = (low_hz, min(high_hz, NYQUIST_SHARE * model.sample_rate / 2))
+        outputs.append(SweptOutput(loudspeaker.name, loudspeaker.outputs, "loudspeaker", band_hz))
+    safest_hz = max(output.band_hz for output in outputs)  # the band that starts highest
+    if through_player and config.steering.enabled:
+        return tuple(SweptOutput(name, (n,), "loudspeaker", safest_hz) for n, name in enumerate(("left", "right")))
+    if partner_channels := tuple(channel for channel in model.partner_outputs if channel not in subwoofer_channels):
+        outputs.append(SweptOutput("partner", partner_channels, "partner", safest_hz))
+    for number, channel in enumerate(subwoofer_channels, 1):
+        name = f"subwoofer {number}" if len(subwoofer_channels) > 1 else "subwoofer"
+        outputs.append(SweptOutput(name, (channel,), "subwoofer", SUBWOOFER_HZ))
+    if len(outputs) > MAX_OUTPUTS:
+        raise _bad_subwoofers(
+            config, f"makes {len(outputs)} outputs in all, and the limit is {MAX_OUTPUTS}. List fewer."
+        )
+    return tuple(outputs)
+
+
+def _check_subwoofers(channels: Sequence[int], config: Config, profile: Profile) -> None:
+    for channel in channels:
+        if channel in profile.channels.outputs:
+            advice = "List only outputs that feed nothing but a subwoofer."
+            raise _bad_subwoofers(config, f"names output {channel}, which feeds a loudspeaker of the profile. {advice}")
+        if profile.channels.repeats_pair and channel > 1:
+            raise _bad_subwoofers(
+                config, f"names output {channel}, but this board has only 0 and 1 as separate outputs."
+            )
+
+
+def _bad_subwoofers(config: Config, complaint: str) -> InputError:
+    return InputError("bad_config", f"{config.path}: seat.subwoofer_channels {complaint}")
+
+
+class _Take(NamedTuple):
+    recording: Floats  # [samples]
+    heard: HeardSweep | None
+
+
+class SeatSweeper:
+    """Plays the sweeps of one run. It remembers the levels and the latencies that it has found, but stores nothing.
+
+    Args:
+        level_dbfs: A level that the user has chosen. It takes precedence over the config's.
+        playing: The filter that the virtual room's player has. A real player is not asked.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        profile: Profile,
+        level_dbfs: float | None = None,
+        playing: Callable[[], Playable] = lambda: FLAT,
+    ) -> None:
+        self.card: SeatCard = open_seat_card(config, profile, playing)
+        self._config, self._profile, self._asked_dbfs = config, profile, level_dbfs
+        # In each of these, the flag is whether the sound goes through the player.
+        self._outputs = {flag: swept_outputs(config, profile, flag) for flag in (False, True)}
+        self._searches: dict[tuple[bool, SweptOutput], LevelSearch] = {}
+        self._latencies_s: dict[bool, float] = {}
+        self._for_recorder: dict[bool, tuple[list[SweptOutput], float]] = {}
+
+    def sweep(self, position: int, through_player: bool = False) -> SeatSweep:
+        """Measure every output in turn, at one position of the microphone.
+
+        Raises:
+            MeasurementError: with the cause, if a take cannot be trusted or no output is heard.
+            InputError: if no microphone is named.
+        """
+        return _collect(self._outputs[through_player], partial(self._measure, position, through_player))
+
+    def play(self, through_player: bool = False) -> None:
+        """Play the sweeps for a recorder. Every call plays at the same level, and returns once all has been heard."""
+        sounding, level_dbfs = self.find_recorder_level(through_player)
+        played = programme(self._outputs[through_player], sounding, self.card.sample_rate, level_dbfs)
+        self.card.record(played, self._tail_s(through_player), None, through_player)
+
+    def find_recorder_level(self, through_player: bool = False) -> tuple[list[SweptOutput], float]:
+        """The outputs that `play` sounds, and their level. The first call plays short sweeps, which the array judges.
+
+        The level is the lowest that any output needs. An output that the array does not hear stays silent.
+        """
+        if through_player not in self._for_recorder:
+            levels_dbfs = {}
+            for output in self._outputs[through_player]:
+                search = self._new_search(output, through_player)
+                if search.fixed_dbfs is None:
+                    search = search.insisting_on(WANTED_SNR_DB + self._gain_at_array_db(output))
+                    try:
+                        self._search(search, output, None, through_player, TRIAL_S)
+                    except _MissingOutputError:
+                        continue
+                if search.fixed_dbfs is not None or search.readings[-1].snr_db is not None:
+                    levels_dbfs[output] = search.level_dbfs
+            if not levels_dbfs:
+                raise MeasurementError(
+                    NOT_HEARD, f"The array did not hear the sweeps, so it cannot judge their level. {search.remark()}"
+                )
+            self._for_recorder[through_player] = list(levels_dbfs), min(levels_dbfs.values())
+        return self._for_recorder[through_player]
+
+    def _measure(self, position: int, through_player: bool, output: SweptOutput) -> Floats:
+        """The output's powers [bands]."""
+        search = self._searches.setdefault((through_player, output), self._new_search(output, through_player))
+        take = self._search(search, output, position, through_player, SWEEP_S)
+        if take.heard:
+            search.known_dbfs = search.level_dbfs
+            check_latency(take.heard.start_s)
+        try:
+            return checked_powers(*take)
+        except MeasurementError as error:
+            if error.code != NOT_HEARD:
+                raise
+            raise MeasurementError(error.code, f"{error.message} {search.remark()}".strip()) from None
+
+    def _new_search(self, output: SweptOutput, through_player: bool) -> LevelSearch:
+        """The stored level holds only for what it was found with: the device's own loudspeakers, on the usual route."""
+        is_usual = output.kind == "loudspeaker" and not through_player
+        search = level_search(self._config, KnownLevel().recall(self._config) if is_usual else None, self._asked_dbfs)
+        return replace(search, wanted_snr_db=WANTED_SNR_DB, min_snr_db=GOOD_SNR_DB)
+
+    def _gain_at_array_db(self, output: SweptOutput) -> float:
+        is_remote = any(loudspeaker.is_remote for loudspeaker in self._profile.model.loudspeakers)
+        return CABINET_GAIN_DB if output.kind == "loudspeaker" and not is_remote else 0.0
+
+    def _search(
+        self, search: LevelSearch, output: SweptOutput, position: int | None, through_player: bool, duration_s: float
+    ) -> _Take:
+        """Sweep one output until the level is good. Returns the last take."""
+        rate = self.card.sample_rate
+
+        def try_level(level_dbfs: float) -> tuple[LevelReading, _Take]:
+            sweep = output.sweep(rate, level_dbfs, duration_s)
+            played = np.zeros((max(output.channels) + 1, len(sweep)), np.float32)
+            played[list(output.channels)] = sweep
+            try:
+                recording = self.card.record(played, self._tail_s(through_player), position, through_player)
+            except MeasurementError as error:
+                # A stereo player makes the subwoofer's signal itself. The loudspeakers come first, so the input works.
+                if error.code == "device_channels" and through_player and output.kind != "loudspeaker":
+                    raise _MissingOutputError(NOT_HEARD, "The player has no channel for it.") from None
+                raise
+            heard = hear(recording, sweep, rate)
+            if heard is None or heard.missing_s:
+                self._latencies_s.pop(through_player, None)
+            else:
+                self._latencies_s[through_player] = max(heard.start_s, 0)
+            if heard is None:
+                return level_reading(recording[None], level_dbfs, None, distorted=False), _Take(recording, None)
+            distorted = heard.third_harmonic > SATURATED
+            return level_reading(heard.stretch[None], level_dbfs, heard.snr_db, distorted), _Take(recording, heard)
+
+        return search.find(try_level)
+
+    def _tail_s(self, through_player: bool) -> float:
+        """How long to record after a sweep. Until a take has shown the route's latency, the longest is allowed for."""
+        return PAUSE_S + self._latencies_s.get(through_player, MAX_LATENCY_S)
+
+
+class _MissingOutputError(MeasurementError):
+    """The player has no such channel."""
+
+
+def read_seat_recording(path: Path, config: Config, profile: Profile, through_player: bool = False) -> SeatSweep:
+    """The responses in a recording of `SeatSweeper.play`. If it holds several runs of that, the last one counts.
+
+    The level that was played is not known, but it is the same for all outputs, and for every `play` on one route.
+    """
+    outputs = swept_outputs(config, profile, through_player)
+    recording, rate = _loudest_channel(path)
+    turns = dict(zip(outputs, cut_turns(recording, rate, outputs), strict=True))
+
+    def measure(output: SweptOutput) -> Floats:
+        heard = hear(turns[output], output.sweep(rate, 0.0), rate)
+        return checked_powers(recording, heard)
+
+    return _collect(outputs, measure)
+
+
+def read_foreign_recording(path: Path, excitation: Path) -> SeatSweep:
+    """The response in a recording of any rising sweep. If the sweep's file holds several, the first is sought."""
+    played, played_rate = _loudest_channel(excitation)
+    spans = sounding_spans(played, played_rate) if np.isfinite(played).all() else []
+    first, end = max(spans, key=lambda span: round((span[1] - span[0]) / played_rate), default=(0, 0))
+    recording, rate = _loudest_channel(path)
+    sweep = resample(played[first:end], played_rate, rate) if end - first >= MIN_FOREIGN_SWEEP_S * played_rate else None
+    low_hz, high_hz = (np.inf, 0.0) if sweep is None else played_band_hz(sweep, rate)
+    if sweep is None or low_hz > BASS_TOP_HZ / 2 or high_hz < max(2 * low_hz, BASS_TOP_HZ / 4):
+        raise InputError(
+            "bad_excitation",
+            f"{excitation} holds no sweep through the bass that lasts {MIN_FOREIGN_SWEEP_S:g} s or more. "
+            "Give the signal that was played.",
+        )
+    powers = checked_powers(recording, hear(recording, sweep, rate))
+    return SeatSweep((SeatOutput(positions=(as_levels(powers),)),), ())
+
+
+def _loudest_channel(path: Path) -> Audio:
+    """A file's loudest channel, as [samples]. Two microphones are not mixed, since their treble would cancel."""
+    samples, rate = read_audio(path)
+    return Audio(samples[np.argmax(np.nan_to_num(samples, posinf=0, neginf=0).std(axis=1))], rate)
+
+
+def _collect(outputs: Sequence[SweptOutput], measure: Callable[[SweptOutput], Floats]) -> SeatSweep:
+    """Each output's powers [bands] from `measure`. One that is not heard is only a warning, if another is."""
+    measured, unheard = [], {}
+    for output in outputs:
+        try:
+            levels = as_levels(measure(output))
+        except MeasurementError as error:
+            if error.code == NOT_HEARD:
+                unheard[output] = error
+                continue
+            if len(outputs) == 1 or error.code == "silent":
+                raise
+            raise MeasurementError(error.code, f"{output.title}: {error.message}") from None
+        measured.append(SeatOutput(name=output.name, channels=output.channels, kind=output.kind, positions=(levels,)))
+    if not measured:
+        raise unheard[outputs[0]]
+    warnings = (f"{output.title} was left out. {error.message}" for output, error in unheard.items())
+    return SeatSweep(tuple(measured), tuple(warnings))
