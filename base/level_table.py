@@ -25,7 +25,7 @@ FREQUENCY_TITLE = re.compile(r"fr[eé][qck]|hz|hertz|^f$", re.IGNORECASE)
 LEVEL_TITLE = re.compile(r"db|level|gain|spl|mag|amp|offset|raw|target", re.IGNORECASE)
 PHASE_TITLE = re.compile(r"phase|deg", re.IGNORECASE)
 SPACE_BEFORE_UNIT = re.compile(r" +(?=[(\[/])|(?<=/) +")
-AFTER_UNIT = re.compile(r"(?<=[)\]]) (?=.*[)\]]$)")  # the space between two titles that both end in a unit
+SPACE_AFTER_UNIT = re.compile(r"(?<=[)\]]) ")
 
 KILOHERTZ_ADVICE = (
     "If they are kilohertz, or are in another column, put titles such as `Frequency (kHz), Level (dB)` above them."
@@ -82,8 +82,9 @@ def _column_titles(table: NumberTable, header: list[Line]) -> tuple[int, list[st
     """
     for number, text in reversed(header):
         cells = table.dialect.cells(SPACE_BEFORE_UNIT.sub("", text.lstrip("#*%!/ ")))
-        if table.dialect.delimiter == " " and len(with_units := AFTER_UNIT.split(" ".join(cells))) == table.width:
-            cells = with_units  # a title may then hold spaces, as in `Freq (Hz) Group delay (ms)`
+        up_to_units = SPACE_AFTER_UNIT.split(" ".join(cells))
+        if table.dialect.delimiter == " " and len(up_to_units) == table.width and text.endswith((")", "]")):
+            cells = up_to_units  # each title ends in a unit, so it may hold spaces: `Freq (Hz) Group delay (ms)`
         titles, extra = cells[: table.width], cells[table.width :]
         if len(titles) == table.width and not any(extra) and any(map(FREQUENCY_TITLE.search, titles)):
             return number, titles

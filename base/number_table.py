@@ -25,7 +25,7 @@ Refusal = Callable[[Path, str], InputError]  # makes the caller's own error from
 
 DELIMITERS = ("\t", ";", " ", ",")  # if two of them read a file equally well, the earlier one is chosen
 DECIMAL_MARKS = (".", ",")
-COMMAS_FOR_BOTH = re.compile(r"\d+,\d+, +[-+]?\d+,\d")  # as in `20,5, 75,3`: only the delimiter has a space after it
+COMMAS_FOR_BOTH = re.compile(r"[\d.]+,\d+, +[-+]?\d+,\d")  # as in `20,5, 75,3`, where a space follows the delimiter
 WITH_THOUSANDS = {  # for each decimal mark, a number with thousands separators, such as 12,345.6 or 12'345,6
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,'\N{RIGHT SINGLE QUOTATION MARK}\s]\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.'\N{RIGHT SINGLE QUOTATION MARK}\s]\d{3})+(?:,\d*)?"),
@@ -123,10 +123,10 @@ class NumberTable:
         )
 
     def _plain_rows(self) -> Floats | None:
-        """All rows as [rows, width], if each holds just that many plain numbers. numpy reads those ten times faster."""
+        """All rows as [rows, width], if each holds just that many plain numbers. numpy reads those far faster."""
         texts = [text for _, text in self.rows]
         delimiter = self.dialect.delimiter
-        if not any(map(str.strip, texts)):  # numpy would warn
+        if not any(map(str.strip, texts)):  # numpy warns of a table with no rows
             return None
         if self.dialect.decimal_mark == ",":
             if "," in delimiter or any("." in text for text in texts):

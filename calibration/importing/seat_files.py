@@ -18,8 +18,9 @@ from wallsense.base.level_table import KILOHERTZ_ADVICE, LevelTable, read_level_
 from wallsense.base.number_table import Line, Refusal
 from wallsense.base.text import decode_text, printable, read_bytes, shortened
 from wallsense.calibration.importing.responses import words_in
-from wallsense.calibration.importing.seat_impulses import checked_impulse_powers
+from wallsense.calibration.importing.seat_impulses import SILENT, checked_impulse_powers
 from wallsense.calibration.importing.text_exports import (
+    LEVEL_TITLE,
     MAX_FILE_BYTES,
     NOT_DECIBEL_WORDS,
     export_lines,
@@ -37,14 +38,15 @@ MDAT_START = re.compile(rb"\xac\xed.....REW", re.DOTALL)  # a Java stream, whose
 
 # Other kinds of file, and a pattern for a line near the top that gives each away.
 HEADER_LINES = 50
-CALIBRATION_LINE = re.compile(r'[\W_]*Sens Factor\s*=|"?\*\s?1000\s?Hz\b', re.IGNORECASE)  # miniDSP's, and Dayton's
+CALIBRATION_LINE = re.compile(r'[\W_]*Sens Factor\s*=|"?\*1000Hz[\s,;"]+-\d', re.IGNORECASE)  # miniDSP's, and Dayton's
 OTHER_KINDS = {
     "a list of an equaliser's filters": re.compile(
         r"Filter\s*\d*:\s*(?:ON|OFF)\b|GraphicEQ:|Number\W+Enabled\W+Control|biquad1\b"
     ),
-    "a measurement of distortion": re.compile(r"\W*Freq.*\bTHD\b", re.IGNORECASE),
+    "a measurement of distortion": re.compile(r"\W*Freq\w*\W+Hz\b.*\bTHD\b", re.IGNORECASE),
 }
-OTHER_QUANTITY_WORDS = NOT_DECIBEL_WORDS | {"z", "delay", "ms", "distortion"}  # in the title of the levels' column
+OTHER_QUANTITY_WORDS = NOT_DECIBEL_WORDS | {"z", "delay", "ms", "distortion", "thd"}  # in the levels' title
+LONE_NUMBER = re.compile(r"[-+]?[\d.]+(?:[eE][-+]?\d+)?")
 
 BASS_HZ = (30.0, 300.0)
 MIN_BASS_OCTAVES = 1.0  # how much of that range a response must cover
@@ -94,11 +96,13 @@ def read_response(path: Path) -> Levels:
         InputError: `bad_seat`, or the error of a file that cannot be opened or decoded.
     """
     data = read_bytes(path, MAX_FILE_BYTES)
+    if MDAT_START.match(data):
+        raise _bad_seat(path, "it is REW's own .mdat. In REW, choose File, Export, Export measurement as text.")
     powers = _audio_powers(data, path) if AUDIO_START.match(data) else _text_powers(data, path)
     levels = as_levels(powers)
     loudest_db = max(level_db for level_db in levels if level_db is not None)
     if loudest_db <= LEVEL_RANGE_DB[0]:
-        raise _bad_seat(path, "it is silent. Check the microphone, and measure again.")
+        raise _bad_seat(path, SILENT)
     if loudest_db >= LEVEL_RANGE_DB[1]:
         raise _bad_seat(path, f"its levels pass {loudest_db:g}, which is no sound's. Export the level in decibels.")
     return levels
@@ -115,12 +119,17 @@ def _audio_powers(data: bytes, path: Path) -> Floats:
 
 
 def _text_powers(data: bytes, path: Path) -> Floats:
-    lines = _lines(data, path, _bad_seat)
+    lines = _lines(data, path, _bad_seat, "Export the response as text, or its impulse response as WAV or FLAC.")
     if is_rew_impulse(lines):
         impulse = rew_impulse(lines, path, _bad_seat)
         return checked_impulse_powers(impulse.samples, impulse.sample_rate, path, _bad_seat)
     if _has_header_line(lines, CALIBRATION_LINE):
         raise _bad_seat(path, "it is a microphone's calibration. Give it with --microphone-calibration.")
+    if len(lines) > HEADER_LINES and all(LONE_NUMBER.fullmatch(text) for _, text in lines[HEADER_LINES:]):
+        problem = (
+            "it has one number a line, and no sample rate. Export the impulse response as WAV, or with its header."
+        )
+        raise _bad_seat(path, problem)
     table = _level_table(lines, path, _bad_seat)
     is_sound = table.frequencies_hz > 0
     frequencies_hz, levels_db = table.frequencies_hz[is_sound], table.levels_db[is_sound]
@@ -153,8 +162,8 @@ def read_microphone_calibration(path: Path) -> list[tuple[float, float]]:
     Raises:
         InputError: `bad_microphone_calibration`, or the error of a file that cannot be opened.
     """
-    advice = "Give the calibration file from the microphone's maker."
-    lines = _lines(read_bytes(path, MAX_CALIBRATION_BYTES), path, _bad_calibration)
+    advice = "Give the text file from the microphone's maker."
+    lines = _lines(read_bytes(path, MAX_CALIBRATION_BYTES), path, _bad_calibration, advice)
     if is_rew_impulse(lines):
         raise _bad_calibration(path, f"it is an impulse response. {advice}")
     table = _level_table(lines, path, _bad_calibration)
@@ -176,13 +185,12 @@ def read_microphone_calibration(path: Path) -> list[tuple[float, float]]:
     return list(zip(frequencies_hz.tolist(), gains_db.tolist(), strict=True))
 
 
-def _lines(data: bytes, path: Path, refusal: Refusal) -> list[Line]:
-    if MDAT_START.match(data):
-        raise refusal(path, "it is REW's own .mdat. In REW, choose File, Export, Export measurement as text.")
+def _lines(data: bytes, path: Path, refusal: Refusal, advice: str) -> list[Line]:
+    """The numbered lines in a file's bytes. `advice` says what to give in place of a file that is not text."""
     try:
         text = decode_text(data, path)
     except InputError:
-        raise refusal(path, "it is not text, or is damaged. Export it as text, in hertz and decibels.") from None
+        raise refusal(path, f"it is not text, or is damaged. {advice}") from None
     return export_lines(text, path, refusal)
 
 
@@ -195,7 +203,7 @@ def _level_table(lines: list[Line], path: Path, refusal: Refusal) -> LevelTable:
     if path.suffix.lower() == ".zma":  # such a file need have no titles, and then nothing else tells it from a level
         raise refusal(path, f"a .zma file holds an impedance. {advice}")
     table = read_level_table(lines, path, refusal)
-    if OTHER_QUANTITY_WORDS.intersection(words_in(table.level_title)) and "db" not in table.level_title.lower():
+    if OTHER_QUANTITY_WORDS.intersection(words_in(table.level_title)) and not LEVEL_TITLE.search(table.level_title):
         raise refusal(path, f"its column `{shortened(table.level_title)}` is not a level. {advice}")
     if table.may_be_kilohertz:
         span = f"its frequencies run only from {table.frequencies_hz[0]:g} to {table.frequencies_hz[-1]:g} Hz."

@@ -17,6 +17,8 @@ BLOCK_S = 0.05
 LATE_S = 0.5
 MIN_DECAY_DB = 10.0
 
+SILENT = "it is silent. Check the microphone, and measure again."
+
 
 def checked_impulse_powers(samples: Floats, sample_rate: float, path: Path, refusal: Refusal) -> Floats:
     """The power [bands] of the impulse response [samples] that the file at `path` holds.
@@ -30,7 +32,7 @@ def checked_impulse_powers(samples: Floats, sample_rate: float, path: Path, refu
         raise refusal(path, "some of its samples are not numbers. Export it again.")
     samples = np.trim_zeros(samples.astype(float), "b")  # a gate leaves zeros
     if not len(samples) or (len(samples) > 1 and samples.min() == samples.max()):
-        raise refusal(path, "it is silent. Check the microphone, and measure again.")
+        raise refusal(path, SILENT)
     samples = _with_whole_onset(samples, sample_rate)
     arrival = _arrival(samples)
     length_s = (len(samples) - arrival) / sample_rate

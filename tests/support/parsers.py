@@ -15,6 +15,7 @@ from paths import DATA
 from wallsense.base.text import read_text
 from wallsense.calibration.importing.directivity import prepare, read_directivity
 from wallsense.calibration.importing.responses import angles_in, checked, horizontal_only
+from wallsense.calibration.importing.seat_files import read_microphone_calibration, read_response
 from wallsense.calibration.importing.text_exports import read_text_export
 from wallsense.calibration.procedure.steps import Step
 from wallsense.calibration.profile import load_profile
@@ -67,6 +68,9 @@ HOLM = "# Samplerate: 44100\n## sample;0 (H0);1 (H90);2 (H180)\n" + "".join(
 KLIPPEL = '"SPL"\n"On-Axis"\t\t"90°"\t\t"180°"\n' + "".join(
     f"{hz}\t80\t{hz}\t75\t{hz}\t70\n" for hz in (500, "9,000.0")
 )
+SEAT = "* Freq(Hz) SPL(dB)\n" + "".join(f"{hz} 7{hz % 7}.5\n" for hz in range(40, 110, 10))
+SEAT_IMPULSE = "1e-3 // Sample interval (seconds)\n1\n" + "0.1\n-0.1\n" * 60
+MICROPHONE = '"Sens Factor =-.9dB"\n10\t-4.5\n100\t0.1\n1000\t0\n'
 CAMILLADSP = """devices:  # mine
   samplerate: 48000
   capture: {type: Alsa, channels: 2, device: "hw:Loopback,1"}
@@ -119,6 +123,8 @@ PARSERS = {
     "audio": (read_audio, [wav("WAV"), wav("RF64")]),
     "one_angle": (one_angle, [SPECTRUM.encode(), REW.encode()]),
     "all_angles": (all_angles, [HOLM.encode(), KLIPPEL.encode()]),
+    "seat": (read_response, [SEAT.encode(), SEAT_IMPULSE.encode()]),
+    "microphone": (read_microphone_calibration, [MICROPHONE.encode()]),
     "angle_names": (names, [b"box_0_H\nbox_-22,5_H\nbox_90_V", b"On-Axis\n10deg"]),
     "take_name": (lambda path: Step.named(text(path)), [b"wall_-22.5"]),
     "device_name": (lambda path: find_device(DEVICES, text(path), "input", 2), [b"plughw:CARD=3,DEV=1", b"Loopback"]),

@@ -52,6 +52,7 @@ def test_filter_follows_the_curve_in_the_bass_and_the_treble(designed, target):
         "Gain [dB]\tFrequency [Hz]\n2.5\t100\n0\t200\n0\t1000\n-4\t16000\n",
         "Freq (Hz) Phase (deg) SPL (dB)\n100 10 2.5\n200 5 0\n1000 0 0\n16000 -90 -4\n",
         "level,freq,\n2.5,100,0\n0,200,1\n0,1000,2\n-4,16000,3\n",
+        "100,0, 2,5\n200,0, 0,0\n1000,0, 0,0\n16000,0, -4,0\n",
         "kHz;dB\n0,1;2,5\n0,2;0\n1;0\n16;-4\n",
     ],
 )
@@ -87,6 +88,7 @@ def test_caps_hold_for_the_curve_too(designed):
         ("0.1 2.5\n0.2 0\n16 -4\n", "from 0.1 to 16 Hz.*kilohertz"),
         ("-3 20\n0 80\n", "line 1"),
         ("0 20\n3 80\n", "another column"),
+        ("20,0,6,5\n80,0,0,0\n", "columns or the decimals"),
         ("Hz,Phase\n20,6\n80,0\n", "no level"),
     ],
 )
