@@ -1,26 +1,23 @@
-"""Adapting a filter to a player: to its channels, to its sample rate, and to its fixed set of biquads.
+"""Adapting a filter to a player: to its channels, and to its sample rate. `slots.py` adapts it to its biquads.
 
 Channels. A correction has a common filter, and may have one for each loudspeaker too. The player's channel n is taken
-to feed the sound card's output n, and so gets the filter of the loudspeaker on that output.
+to feed the sound card's output n, and so gets the filter of the loudspeaker on that output. A subwoofer's filter
+applies only if the player has its channel already. More channels would change how the music is mixed.
 
 Sample rate. A correction is designed at 48 kHz. At another rate its bass stays the same, but its high shelves change
 shape, and at a low rate a shelf may have to be left out. Either can raise the peak gain above what the preamp allows.
-
-Slots. Adding a biquad to a running player, or removing one, makes a click or needs a restart. So a player is set up
-with enough biquads for any correction, called slots. A new correction changes only their values, and the slots that it
-does not need stay at 0 dB.
 """
 
 import math
-from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from wallsense.dsp.correction.biquad import decibels, in_series
-from wallsense.dsp.correction.equaliser import Biquad, BiquadType, Correction, LoudspeakerFilter
+from wallsense.dsp.correction.equaliser import Biquad, Correction, LoudspeakerFilter
+from wallsense.dsp.seat.measurement import OutputKind
 from wallsense.dsp.steering.filters import Steering
 from wallsense.dsp.steering.warped import checked_frequencies_hz, responses
 
@@ -40,53 +37,72 @@ MAX_RELATIVE_FREQUENCY = 0.49
 # The peak gain is looked for at this many frequencies from 1 Hz to half the rate, so that no peak falls between two.
 CHECKED_FREQUENCIES = 4000
 MAX_STEERING_DRIVE = 1.001  # a design may pass full scale by this factor, because its weights are rounded
-# The largest number of biquads of each type that a design uses.
-SLOTS: Counter[BiquadType] = Counter({"low_shelf": 1, "peaking": 7, "high_shelf": 2})
 
 
 class ChannelGroup(NamedTuple):
     """Channels of a player that get the same filter."""
 
-    # Goes into the names of the group's filters: "loudspeaker_1_" and so on, or "" for the common filter. It is not
-    # the loudspeaker's own name, because a user may have put any character in that.
+    # Goes into the names of the group's filters: "loudspeaker_1_", "subwoofer_2_" and so on, or "" for the common
+    # filter. It is not the loudspeaker's own name, because a user may have put any character in that.
     label: str
     channels: tuple[int, ...]
     correction: Correction  # the group's filters and the shared preamp, with no list of loudspeakers
 
 
+def of_kind(correction: Correction, *kinds: OutputKind) -> tuple[LoudspeakerFilter, ...]:
+    """Those of a correction's loudspeakers that are of these kinds. The device's own are of the kind "loudspeaker"."""
+    return tuple(loudspeaker for loudspeaker in correction.loudspeakers if loudspeaker.kind in kinds)
+
+
 def with_flat_partner(correction: Correction) -> Correction:
-    """The correction with the stereo partner as one more loudspeaker, which gets the preamp but no filters."""
-    if not correction.partner_channels:
+    """The correction with the stereo partner as one more loudspeaker, which gets the preamp but no filters.
+
+    It counts among the device's own, so that it never falls back on the common filter by itself.
+    """
+    channels = correction.partner_channels + _channels_of(of_kind(correction, "partner"))
+    if not channels:
         return correction
-    partner = LoudspeakerFilter("partner", correction.partner_channels, ())
-    return replace(correction, loudspeakers=(*correction.loudspeakers, partner), partner_channels=())
+    partner = LoudspeakerFilter("partner", channels, ())
+    loudspeakers = (*of_kind(correction, "loudspeaker"), partner, *of_kind(correction, "subwoofer"))
+    return replace(correction, loudspeakers=loudspeakers, partner_channels=())
 
 
 def channels_needed(playable: Playable, minimum: int = 1) -> int:
-    """How many channels a player needs to reach every driver, or every loudspeaker and the stereo partner."""
+    """How many channels a player needs to reach every driver, or every loudspeaker and the stereo partner.
+
+    A subwoofer does not count.
+    """
     if isinstance(playable, Steering):
         return max(minimum, playable.output_count)
-    channels = [channel for loudspeaker in playable.loudspeakers for channel in loudspeaker.channels]
-    channels += playable.partner_channels
+    channels = _channels_of(of_kind(playable, "loudspeaker", "partner")) + playable.partner_channels
     return max(minimum, max(channels, default=-1) + 1)
+
+
+def channels_listed(correction: Correction, minimum: int = 1) -> int:
+    """`channels_needed` with the subwoofers, for a file of filters that does not set the player's channels."""
+    return max(channels_needed(correction, minimum), max(_channels_of(correction.loudspeakers), default=-1) + 1)
+
+
+def _channels_of(loudspeakers: Collection[LoudspeakerFilter]) -> tuple[int, ...]:
+    return tuple(channel for loudspeaker in loudspeakers for channel in loudspeaker.channels)
 
 
 def channel_groups(correction: Correction, count: int) -> list[ChannelGroup]:
     """Divide a player's `count` channels into a group for each loudspeaker, and one for the remaining channels.
 
-    The remaining channels get the common filter. That includes a stereo partner's: its position is unknown, but with
+    The remaining channels get the common filter. That includes a stereo partner that has not been measured: with
     no filter it would have more bass than our loudspeaker, which pulls the stereo image to its side.
 
-    If the player has too few channels to reach every loudspeaker, a mixer must be making the outputs from them. All
-    channels then get the common filter.
+    If the player has too few channels to reach the device's own loudspeakers, a mixer must be making the outputs from
+    them. All channels then get the common filter. A partner or a subwoofer that it does not reach is only left out.
     """
-    groups = [
-        ChannelGroup(f"loudspeaker_{number}_", speaker.channels, Correction(speaker.filters, correction.preamp_db))
-        for number, speaker in enumerate(correction.loudspeakers, 1)
-    ]
+    groups = []
+    if all(channel < count for channel in _channels_of(of_kind(correction, "loudspeaker"))):
+        for number, speaker in enumerate(correction.loudspeakers, 1):
+            if channels := tuple(channel for channel in speaker.channels if channel < count):
+                own = Correction(speaker.filters, correction.preamp_db)
+                groups.append(ChannelGroup(f"{speaker.kind}_{number}_", channels, own))
     assigned = {channel for group in groups for channel in group.channels}
-    if any(channel >= count for channel in assigned):
-        groups, assigned = [], set()
     remaining = tuple(channel for channel in range(count) if channel not in assigned)
     if remaining:
         groups.append(ChannelGroup("", remaining, Correction(correction.filters, correction.preamp_db)))
@@ -139,9 +155,3 @@ def _peak_gain_db(bands: Collection[Biquad], rate: int) -> float:
     """The largest gain of these biquads in series. It is rounded, so that a filter that only cuts gives 0 dB."""
     frequencies_hz = np.geomspace(1, rate / 2, CHECKED_FREQUENCIES)
     return round(float(decibels(in_series(bands, frequencies_hz, rate)).max()), 6)
-
-
-def empty_slots(bands: Sequence[Biquad]) -> list[Biquad]:
-    """The usual slots, all at 0 dB, with more of a type if `bands` needs them."""
-    counts = SLOTS | Counter(band.type for band in bands)
-    return [Biquad(kind, 1000.0, 0.0, 0.707) for kind in counts.elements()]

@@ -9,8 +9,8 @@ is added to a further virtual channel for each driver, with that tap's weights.
 import math
 import re
 
-from wallsense.drivers.players.adapting import Playable, channel_groups, channels_needed
-from wallsense.drivers.players.export_settings import DEFAULT_CHANNELS, ExportSettings
+from wallsense.drivers.players.adapting import Playable, channel_groups, channels_listed, channels_needed, of_kind
+from wallsense.drivers.players.export_settings import CHANNELS_RANGE, DEFAULT_CHANNELS, ExportSettings
 from wallsense.dsp.correction.equaliser import Correction, Filters
 from wallsense.dsp.steering.filters import Steering
 
@@ -35,8 +35,11 @@ def apo_text(playable: Playable, settings: ExportSettings) -> str:
 def _correction_lines(correction: Correction, count: int) -> list[str]:
     if not correction.loudspeakers:
         return _filter_lines(correction.filters)
+    if not of_kind(correction, "loudspeaker"):
+        # All channels had the common filter before a subwoofer was listed. Equalizer APO skips those that it lacks.
+        count = max(count, CHANNELS_RANGE[1])
     lines = []
-    for group in channel_groups(correction, count):  # Equalizer APO counts channels from 1
+    for group in channel_groups(correction, channels_listed(correction, count)):  # Equalizer APO counts channels from 1
         lines.append(f"Channel: {' '.join(str(channel + 1) for channel in group.channels)}")
         lines += _filter_lines(group.correction.filters)
     return [*lines, "Channel: all"]

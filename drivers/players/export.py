@@ -29,7 +29,7 @@ from wallsense.drivers.files.saving import keep_copy, write_atomically
 from wallsense.drivers.players.adapting import (
     Playable,
     channel_corrections,
-    channels_needed,
+    channels_listed,
     playable_at,
     playable_at_any_rate,
     steering_playable_at,
@@ -43,6 +43,7 @@ from wallsense.drivers.players.pipewire.drop_in import (
     Layout,
     declared_layout,
     drop_in,
+    graph_count,
     holds_our_graph,
     holds_steering_graph,
     joined_drop_in,
@@ -51,6 +52,7 @@ from wallsense.drivers.players.pipewire.drop_in import (
 from wallsense.drivers.players.pipewire.live import choose_layout
 from wallsense.dsp.correction.biquad import impulse_response
 from wallsense.dsp.correction.equaliser import Correction
+from wallsense.dsp.settings import CHANNEL_RANGE
 from wallsense.dsp.steering.filters import Steering
 from wallsense.dsp.steering.warped import impulse_responses
 
@@ -58,6 +60,7 @@ HEADING = "The boundary correction, written by wallsense"  # begins a signature,
 STEERING_COMMENT = f"{HEADING}, with steering"  # the comment in a steering's FIR
 STEERING_KEY = b'"corners_hz":'  # what the JSON of a steering has, and that of a correction has not
 SIGNATURE_FILE_FORMATS = ("apo", "json")  # the formats whose signature goes into a hidden file
+WAV_CHANNEL_COUNT = slice(22, 24)  # where the header of our FIR has it
 WAV_HEADER_BYTES = 512  # a FIR's comment lies within this many bytes of the start
 # How much of an existing file is read. Only a FIR of many channels is longer, and that is recognised by its header.
 MAX_READ_BYTES = 16 << 20
@@ -67,10 +70,13 @@ NO_SIZE_LIMIT = 1 << 63
 # The formats
 
 
-def export(playable: Playable, settings: ExportSettings, layout: Layout = ()) -> bytes:
+def export(playable: Playable, settings: ExportSettings, layout: Layout = (), old_filter_count: int = 1) -> bytes:
     """The content of a new file in `settings.format`.
 
     `layout` gives the channels that a PipeWire sink plays to. By default they are the usual ones for their number.
+
+    `old_filter_count` is how many channels had a FIR or a PipeWire graph of their own in the file that this replaces.
+    They keep one, since a subwoofer's filter comes and goes with its measurement, and the player must stay as it is.
     """
     match settings.format:
         case "apo":
@@ -79,9 +85,9 @@ def export(playable: Playable, settings: ExportSettings, layout: Layout = ()) ->
             return _camilladsp(playable, settings)
         case "pipewire":
             layout = layout or usual_layout(playable, settings)
-            return _signed(drop_in(at_any_rate(playable, settings), settings, layout).encode())
+            return _signed(drop_in(at_any_rate(playable, settings), settings, layout, old_filter_count > 1).encode())
         case "wav":
-            return _wav(playable, settings)
+            return _wav(playable, settings, old_filter_count)
         case _:
             return _json(playable)
 
@@ -91,10 +97,14 @@ def export_for_this_machine(playable: Playable, settings: ExportSettings, old: b
 
     `old` is the content of the file that the export will replace.
     """
-    if settings.format != "pipewire":
-        return export(playable, settings)
-    old_layout = declared_layout(old) if _is_signed(old) else ()
-    return export(playable, settings, choose_layout(playable, settings, old_layout))
+    if settings.format == "pipewire":
+        old = old if _is_signed(old) else b""
+        layout = choose_layout(playable, settings, declared_layout(old))
+        return export(playable, settings, layout, 1 if holds_steering_graph(old) else graph_count(old))
+    if _has_wav_comment(old, HEADING) and not _has_wav_comment(old, STEERING_COMMENT):
+        old_count = int.from_bytes(old[WAV_CHANNEL_COUNT], "little")
+        return export(playable, settings, old_filter_count=min(old_count, CHANNEL_RANGE[1] + 1))
+    return export(playable, settings)
 
 
 def at_any_rate(playable: Playable, settings: ExportSettings) -> Playable:
@@ -117,11 +127,11 @@ def _camilladsp(playable: Playable, settings: ExportSettings) -> bytes:
     return _signed(to_yaml(whole_config(playable, settings)).encode())
 
 
-def _wav(playable: Playable, settings: ExportSettings) -> bytes:
+def _wav(playable: Playable, settings: ExportSettings, min_channels: int) -> bytes:
     """FIR filters in 32-bit floats."""
     import soundfile
 
-    firs = _firs(playable, settings)
+    firs = _firs(playable, settings, min_channels)
     encoded = io.BytesIO()
     with soundfile.SoundFile(encoded, "w", settings.sample_rate, len(firs), "FLOAT", format="WAV") as file:
         file.comment = STEERING_COMMENT if isinstance(playable, Steering) else HEADING
@@ -131,16 +141,17 @@ def _wav(playable: Playable, settings: ExportSettings) -> bytes:
     return re.sub(rb"(?s)(PEAK.{8}).{4}", rb"\1\0\0\0\0", encoded.getvalue(), count=1)
 
 
-def _firs(playable: Playable, settings: ExportSettings) -> Floats:
+def _firs(playable: Playable, settings: ExportSettings, min_channels: int) -> Floats:
     """The channels of a WAV file, [channels, samples].
 
-    A correction has one, unless it has a filter for each loudspeaker. A steering has one from the left input to each
-    driver, and then one from the right input to each.
+    A correction has `min_channels`, unless it has a filter for each loudspeaker. A steering has one from the left input
+    to each driver, and then one from the right input to each.
     """
     rate = settings.sample_rate
     if isinstance(playable, Steering):
         return np.concatenate(impulse_responses(steering_playable_at(playable, rate), rate))
-    count = channels_needed(playable, settings.channels or DEFAULT_CHANNELS) if playable.loudspeakers else 1
+    count = channels_listed(playable, settings.channels or DEFAULT_CHANNELS) if playable.loudspeakers else 1
+    count = max(count, min_channels, 1)
     return np.array([impulse_response(one, rate) for one in channel_corrections(playable_at(playable, [rate]), count)])
 
 

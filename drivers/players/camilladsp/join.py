@@ -3,6 +3,7 @@
 As biquads, the correction is a preamp and a set of slots for each group of channels, in steps ahead of any mixer.
 When its pipeline changes, CamillaDSP resets every filter, which clicks. Rewriting our steps would also undo what the
 user has set on them. So as long as the present slots can hold a correction, only the values of our filters change.
+When they cannot, all groups get the full number at once, so that the pipeline need not change again.
 
 As a FIR, the correction is a WAV file that a Conv filter of the user's reads. We only keep that filter pointing at
 the right file.
@@ -13,20 +14,22 @@ Each function takes a config as plain data, and returns a new one.
 import math
 import re
 import zlib
-from collections import Counter
 from collections.abc import Container, Sequence
 from dataclasses import replace
-from itertools import product, takewhile
+from functools import reduce
+from itertools import chain, product, takewhile
+from operator import and_
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from wallsense.base.text import shortened
 from wallsense.drivers.players.adapting import (
     LOUDER_UNSTEERED,
     MUSIC_RATES,
+    channel_corrections,
     channel_groups,
     channels_needed,
-    empty_slots,
+    of_kind,
     playable_at,
 )
 from wallsense.drivers.players.camilladsp.config import (
@@ -35,7 +38,6 @@ from wallsense.drivers.players.camilladsp.config import (
     PREFIX,
     CannotJoin,
     Config,
-    Routes,
     channels_after_us,
     filters_of,
     is_our_name,
@@ -44,7 +46,6 @@ from wallsense.drivers.players.camilladsp.config import (
     is_users_mixer,
     major_version,
     matches,
-    mixer_routes,
     mixers_of,
     names_in,
     our_bands,
@@ -53,7 +54,9 @@ from wallsense.drivers.players.camilladsp.config import (
     pipeline_of,
     sample_rate,
 )
+from wallsense.drivers.players.camilladsp.routing import on_captured_channels
 from wallsense.drivers.players.export_settings import DEFAULT_CHANNELS, ExportSettings
+from wallsense.drivers.players.slots import count_types, empty_slots, fitted_to, warn_of_too_few_slots
 from wallsense.dsp.correction.equaliser import Biquad, Correction
 
 MAX_CHANNELS = 256  # of a config's capture device
@@ -69,6 +72,13 @@ UNPREFIXED_FILTERS = {
     "band_1": {"parameters": {"type": "Lowshelf", "freq": 60, "q": 0.707}},
     "band_2": {"parameters": {"type": "Peaking", "freq": 70}},
 }
+
+
+class _Group(NamedTuple):
+    """Captured channels that run the same biquads of ours."""
+
+    channels: tuple[int, ...]
+    slots: dict[str, Biquad]  # by name, in the order in which they run
 
 
 # As biquads
@@ -101,7 +111,7 @@ def joined(config: Any, correction: Correction, version: int | None = None) -> C
         CannotJoin: if that is not safe.
     """
     check_not_corrected_twice(config)
-    count = _captured_channel_count(config["devices"]["capture"], correction)
+    count = _captured_channel_count(config["devices"]["capture"])
     if is_steering(config) and channels_after_us(config) != count:
         raise CannotJoin(
             f"it captures {count} channels, and only the steering makes the number that the rest of it needs. Make "
@@ -109,16 +119,27 @@ def joined(config: Any, correction: Correction, version: int | None = None) -> C
         )
     version = version or major_version(config)
     rate = sample_rate(config)
-    correction = playable_at(correction, [rate] if rate else MUSIC_RATES)
-    correction = _on_captured_channels(correction, config, count or 1)
+    rates = [rate] if rate else MUSIC_RATES
+    correction = playable_at(correction, rates)
+    if not count:  # a step for a channel that some stream lacks would make CamillaDSP refuse the config
+        correction = replace(correction, loudspeakers=of_kind(correction, "loudspeaker", "partner"))
+        count = channels_needed(correction) if correction.loudspeakers else None
+    correction = on_captured_channels(correction, config, count or 1)
 
-    bands: dict[str, Biquad] = {}
-    steps: list[Config] = []
-    for group in channel_groups(correction, count or 1):
-        slots = filled_slots(config, group.label, group.correction.filters)
-        bands |= slots
-        steps += filter_steps([PREAMP, *slots], group.channels if count else (), version)
-    return with_values(with_our_steps(config, steps, {}), correction.preamp_db, bands)
+    present = _present_groups(config, count, version)
+    groups = _refilled(present, correction)
+    if present and not groups and _shares_a_step(config):  # our steps cannot be replaced
+        slots = reduce(and_, (count_types(group.slots.values()) for group in present))
+        correction = fitted_to(slots, correction, rates)
+        own = replace(correction, loudspeakers=of_kind(correction, "loudspeaker"))
+        if groups := _refilled(present, correction) or _refilled(present, own):
+            warn_of_too_few_slots("CamillaDSP's config", f"take your own filters out of the steps that run {PREAMP}")
+    groups = groups or [
+        _Group(group.channels, new_slots(group.label, group.correction.filters))
+        for group in channel_groups(correction, count or 1)
+    ]
+    bands = {name: band for group in groups for name, band in group.slots.items()}
+    return with_values(with_our_steps(config, _steps(groups, count, version), {}), correction.preamp_db, bands)
 
 
 def check_not_corrected_twice(config: Any) -> None:
@@ -129,17 +150,61 @@ def check_not_corrected_twice(config: Any) -> None:
         )
 
 
-def filled_slots(config: Config, label: str, bands: Sequence[Biquad]) -> dict[str, Biquad]:
-    """The slots of the channel group with this label, by name, with the values that apply these bands.
-
-    They are the slots that the config has, if those have room.
-    """
-    stem = f"{PREFIX}{label}band_"
-    slots = {name: band for name, band in our_bands(config).items() if name.startswith(stem)}
-    has_room = Counter(band.type for band in bands) <= Counter(slot.type for slot in slots.values())
-    if PREAMP not in filters_of(config) or not has_room:
-        slots = {f"{stem}{number}": slot for number, slot in enumerate(empty_slots(bands), 1)}
+def new_slots(label: str, bands: Sequence[Biquad]) -> dict[str, Biquad]:
+    """A full set of slots for the channel group with this label, by name, with the values that apply these bands."""
+    slots = {f"{PREFIX}{label}band_{number}": slot for number, slot in enumerate(empty_slots(bands), 1)}
     return _assign_slots(bands, slots)
+
+
+def refilled_slots(slots: dict[str, Biquad], bands: Sequence[Biquad]) -> dict[str, Biquad]:
+    """These slots with the values that apply these bands. The result is empty if they have no room."""
+    return _assign_slots(bands, slots) if count_types(bands) <= count_types(slots.values()) else {}
+
+
+def _present_groups(config: Config, count: int | None, version: int) -> list[_Group]:
+    """The groups that the config has. There are none unless it runs each channel through one, as we would have it."""
+    channels_by_names: dict[tuple[str, ...], list[int]] = {}
+    for step in _our_part_of(pipeline_of(config)):
+        listed = step.get("channels", [step.get("channel")])
+        channels = [
+            channel for channel in range(count or 1) if not count or (type(listed) is list and channel in listed)
+        ]
+        channels_by_names.setdefault(tuple(map(str, names_in(step)[1:])), []).extend(channels)
+
+    bands = our_bands(config)
+    all_names = [name for names in channels_by_names for name in names]
+    all_channels = sorted(channel for channels in channels_by_names.values() for channel in channels)
+    if all_names != list(bands) or all_channels != list(range(count or 1)) or not all(channels_by_names.values()):
+        return []
+    groups = [
+        _Group(tuple(channels), {name: bands[name] for name in names}) for names, channels in channels_by_names.items()
+    ]
+    return groups if PREAMP in filters_of(config) and _runs(config, _steps(groups, count, version)) else []
+
+
+def _refilled(groups: Sequence[_Group], correction: Correction) -> list[_Group]:
+    """These groups with the values that apply the correction. The result is empty if they cannot.
+
+    A group stays when its partner or subwoofer loses its own filter, since the next measurement may bring that back.
+    Those of the device's own loudspeakers go once the profile no longer lists any.
+    """
+    names = (name for group in groups for name in group.slots)
+    if not of_kind(correction, "loudspeaker") and any(name.startswith(f"{PREFIX}loudspeaker_") for name in names):
+        return []
+    by_channel = channel_corrections(correction, sum(len(group.channels) for group in groups))
+    refilled = []
+    for channels, slots in groups:
+        bands, *other_bands = {by_channel[channel].filters for channel in channels}
+        if other_bands or not (slots := refilled_slots(slots, bands)):
+            return []
+        refilled.append(_Group(channels, slots))
+    return refilled
+
+
+def _steps(groups: Sequence[_Group], count: int | None, version: int) -> list[Config]:
+    """With no `count`, there is a single group, and its step names no channels."""
+    steps = (filter_steps([PREAMP, *slots], channels if count else (), version) for channels, slots in groups)
+    return list(chain.from_iterable(steps))
 
 
 def with_our_steps(config: Config, steps: list[Config], mixers: Config) -> Config:
@@ -179,14 +244,11 @@ def _without(section: Config, names: Container[str]) -> Config:
     return {name: definition for name, definition in section.items() if name not in names}
 
 
-def _captured_channel_count(capture: Config, correction: Correction) -> int | None:
-    """The number of captured channels. None means that it is unknown, and that one step for all channels will do.
-
-    A config leaves the number open if it is a template, or if it captures from a WAV file.
-    """
+def _captured_channel_count(capture: Config) -> int | None:
+    """The number of captured channels. It is None if the config is a template, or captures from a WAV file."""
     count = capture.get("channels")
     if count == "$channels$" or (count is None and capture.get("type") == "WavFile"):
-        return channels_needed(correction) if correction.loudspeakers else None
+        return None
     if type(count) is not int or not 1 <= count <= MAX_CHANNELS:
         raise CannotJoin(f"its devices.capture.channels is not a number from 1 to {MAX_CHANNELS}")
     return count
@@ -233,16 +295,26 @@ def _pipeline_with(config: Config, steps: list[Config]) -> list[Config]:
     Otherwise our old steps are dropped, and the new ones go first. They are bypassed if the user had bypassed ours.
     """
     pipeline = pipeline_of(config)
-    before_mixer = list(takewhile(lambda step: not is_users_mixer(step), pipeline))
-    if _our_part_of(pipeline) == _our_part_of(before_mixer) == steps:
+    if _runs(config, steps):
         return pipeline
-    our_names = list(our_filters(config))
-    users_steps = [step for step in pipeline if not is_our_step(step)]
-    if any(name in our_names for step in users_steps for name in names_in(step)):
+    if _shares_a_step(config):
         raise CannotJoin(f"one of its steps runs a {PREFIX} filter among others. Take that name out of the step")
     if any(step.get("bypassed") for step in pipeline if is_our_step(step)):
         steps = [step | {"bypassed": True} for step in steps]
-    return steps + users_steps
+    return steps + [step for step in pipeline if not is_our_step(step)]
+
+
+def _runs(config: Config, steps: list[Config]) -> bool:
+    """Whether these are our steps in the config, and run ahead of the user's mixers."""
+    pipeline = pipeline_of(config)
+    before_mixer = list(takewhile(lambda step: not is_users_mixer(step), pipeline))
+    return _our_part_of(pipeline) == _our_part_of(before_mixer) == steps
+
+
+def _shares_a_step(config: Config) -> bool:
+    """Whether a step runs filters of the user's together with ours."""
+    our_names = list(our_filters(config))
+    return any(name in our_names for step in pipeline_of(config) if not is_our_step(step) for name in names_in(step))
 
 
 def _our_part_of(pipeline: list[Config]) -> list[Config]:
@@ -255,63 +327,6 @@ def _our_part_of(pipeline: list[Config]) -> list[Config]:
         elif is_our_step(step):
             steps.append({"type": "Mixer", "name": step["name"]})
     return steps
-
-
-def _on_captured_channels(correction: Correction, config: Config, count: int) -> Correction:
-    """The correction with each loudspeaker's channels replaced by the captured channels that feed it and no other.
-
-    Our filters run ahead of the mixers, so they need the numbers of captured channels. A loudspeaker's `channels` are
-    those on which its sweep was played. They are captured channels if the sweep went through CamillaDSP, and playback
-    channels if it went straight to the card. The config does not say which, so both interpretations are tried. Either
-    only one of them separates the loudspeakers, or the two agree, unless a mixer swaps channels.
-
-    If the mixers blend the loudspeakers' signals, as into mono, no captured channel feeds just one loudspeaker. The
-    result then lists no loudspeakers, so that every channel gets the common filter.
-    """
-    loudspeakers = correction.loudspeakers
-    if len(loudspeakers) < 2 and all(loudspeaker.filters == correction.filters for loudspeaker in loudspeakers):
-        return correction  # every channel gets the same filter, wherever it leads
-
-    routes = mixer_routes(config, count)
-    outputs_if_swept_at_card = [set(loudspeaker.channels) for loudspeaker in loudspeakers]
-    outputs_if_swept_through = [
-        {output for channel in loudspeaker.channels if channel < count for output in routes[channel]}
-        for loudspeaker in loudspeakers
-    ]
-    inputs: list[set[int]] = [set() for _ in loudspeakers]
-    for outputs in (outputs_if_swept_at_card, outputs_if_swept_through):
-        found = _exclusive_inputs(outputs, routes)
-        if all(found):  # this interpretation gives every loudspeaker an input
-            inputs = [channels | more for channels, more in zip(inputs, found, strict=True)]
-
-    if not any(inputs):
-        return replace(correction, loudspeakers=())
-    all_inputs = [channel for channels in inputs for channel in channels]
-    if len(set(all_inputs)) < len(all_inputs):
-        raise CannotJoin(
-            "its mixers swap the loudspeakers' channels, so it is unclear which filter belongs on which. Take the swap "
-            "out of the mixer, and make it in the player or with the cables"
-        )
-    moved = tuple(
-        replace(loudspeaker, channels=tuple(sorted(channels)))
-        for loudspeaker, channels in zip(loudspeakers, inputs, strict=True)
-    )
-    return replace(correction, loudspeakers=moved)
-
-
-def _exclusive_inputs(outputs: Sequence[set[int]], routes: Routes) -> list[set[int]]:
-    """For each loudspeaker, given as its playback channels, the captured channels that reach it and no other.
-
-    A playback channel that several loudspeakers share, such as a subwoofer's, counts for none of them.
-    """
-    users = Counter(channel for channels in outputs for channel in channels)
-    unshared = [{channel for channel in channels if users[channel] == 1} for channels in outputs]
-    inputs: list[set[int]] = [set() for _ in outputs]
-    for captured, heard_on in enumerate(routes):
-        reached = [number for number, channels in enumerate(unshared) if channels & heard_on]
-        if len(reached) == 1:
-            inputs[reached[0]].add(captured)
-    return inputs
 
 
 # As a FIR

@@ -10,6 +10,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -221,17 +222,17 @@ def glide(start: Config, end: Config) -> Iterator[Config]:
 
 def _distances_in_steps(path: Sequence[Config]) -> Floats:
     """How many inaudible steps it takes to get from the first of these configs to each of them: [fractions]."""
-    # [fractions, pipeline steps, filters, frequencies]
-    levels_db = np.array([_filter_levels_db(config) for config in path])
-    # [intervals, pipeline steps, frequencies]. Each filter clicks by itself, even where the changes of two cancel.
-    changes_db = np.abs(np.diff(levels_db, axis=0)).sum(axis=2)
-    responses_db = levels_db[1:].sum(axis=2)
+    steps_in_interval = [_step_count(before, after) for before, after in pairwise(map(_filter_levels_db, path))]
+    return np.cumsum([0.0, *steps_in_interval])
 
-    # [intervals, pipeline steps]
-    steps_for_response = (changes_db / MAX_STEP_DB).max(axis=2)
-    steps_for_treble = changes_db[..., -1] / _max_treble_step_db(responses_db)
-    steps_in_interval = np.maximum(steps_for_response, steps_for_treble).max(axis=1)
-    return np.append(0, steps_in_interval.cumsum())
+
+def _step_count(before_db: Sequence[Floats], after_db: Sequence[Floats]) -> float:
+    """How many inaudible steps lie between two results of `_filter_levels_db`."""
+    # [pipeline steps, frequencies]. Each filter clicks by itself, even where the changes of two cancel.
+    changes_db = np.array([np.abs(new - old).sum(axis=0) for old, new in zip(before_db, after_db, strict=True)])
+    responses_db = np.array([levels_db.sum(axis=0) for levels_db in after_db])
+    steps_for_treble = changes_db[:, -1] / _max_treble_step_db(responses_db)
+    return float(max((changes_db / MAX_STEP_DB).max(), steps_for_treble.max()))
 
 
 def _max_treble_step_db(response_db: Floats) -> Floats:
@@ -279,23 +280,16 @@ def _interpolate_band(start: Biquad, end: Biquad, fraction: float) -> Biquad:
 
 def _peak_db(config: Config) -> float:
     """The largest gain of our preamp and biquads in any one step."""
-    return float(_filter_levels_db(config).sum(axis=1).max())
+    return float(max(levels_db.sum(axis=0).max() for levels_db in _filter_levels_db(config)))
 
 
-def _filter_levels_db(config: Config) -> Floats:
-    """The responses of our preamp and biquads in dB, [pipeline steps, filters, frequencies].
-
-    Only the steps that run any of them are listed. A filter that such a step lacks has 0.
-    """
+def _filter_levels_db(config: Config) -> list[Floats]:
+    """For each step that runs our preamp or biquads, their responses in dB: [filters, frequencies]."""
     rate = sample_rate(config) or DESIGN_RATE
     frequencies_hz = np.minimum(FREQUENCIES_HZ, rate / 2)
     levels_db = {name: magnitude_db([band], frequencies_hz, rate) for name, band in our_bands(config).items()}
     levels_db[PREAMP] = np.full(len(FREQUENCIES_HZ), our_preamp_db(config))
-    flat_db = np.zeros(len(FREQUENCIES_HZ))
-    return np.array(
-        [
-            [level_db if name in names_in(step) else flat_db for name, level_db in levels_db.items()]
-            for step in pipeline_of(config)
-            if any(name in names_in(step) for name in levels_db)
-        ]
+    by_step = (
+        [level_db for name, level_db in levels_db.items() if name in names_in(step)] for step in pipeline_of(config)
     )
+    return [np.array(levels) for levels in by_step if levels]

@@ -30,7 +30,9 @@ from wallsense.drivers.players.camilladsp.config import (
     Config,
     channels_after_us,
     filters_of,
+    is_steering,
     major_version,
+    our_bands,
     sample_rate,
     taps_of,
 )
@@ -38,8 +40,9 @@ from wallsense.drivers.players.camilladsp.join import (
     MAX_CHANNELS,
     bare_config,
     check_not_corrected_twice,
-    filled_slots,
     filter_steps,
+    new_slots,
+    refilled_slots,
     with_filters,
     with_our_steps,
     with_values,
@@ -92,7 +95,8 @@ def joined_steering(config: Any, steering: Steering, version: int | None = None)
     version = version or major_version(config)
     steering = steering_playable_at(steering, rate)
 
-    slots = filled_slots(config, "", steering.filters)
+    present = our_bands(config) if is_steering(config) and PREAMP in filters_of(config) else {}
+    slots = refilled_slots(present, steering.filters) or new_slots("", steering.filters)
     taps = _fir_taps(steering, rate)
     steps = [*filter_steps([PREAMP, *slots], range(INPUTS), version), *_bank_steps(len(taps), version)]
     config = with_our_steps(config, steps, _mixers(steering, captured, outputs))

@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import TypeAlias
 
 from wallsense.base.errors import InputError
-from wallsense.drivers.players.adapting import LOUDER_UNSTEERED, Playable, channels_needed
+from wallsense.drivers.players.adapting import LOUDER_UNSTEERED, Playable, channel_groups, channels_needed, of_kind
 from wallsense.drivers.players.export_settings import DEFAULT_CHANNELS, ExportSettings
 from wallsense.drivers.players.pipewire.graph import (
     BANKS,
+    Fitting,
     Graph,
     Node,
     corrections_by_channel,
-    corrections_by_graph,
-    equaliser_bank,
     equaliser_graph,
+    fit_to_sink,
 )
 from wallsense.drivers.players.pipewire.steering import (
     OUTPUT_FADE,
@@ -28,6 +28,7 @@ from wallsense.drivers.players.pipewire.steering import (
     steering_bank,
     steering_graph,
 )
+from wallsense.drivers.players.slots import warn_of_too_few_slots
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.steering.filters import Steering
 
@@ -43,6 +44,8 @@ OTHER_LAYOUTS = {1: ("MONO",), 3: ("FL", "FR", "LFE"), 7: (*ALSA_ORDER[:6], "RC"
 MAX_CHANNELS = 64  # of a stream in PipeWire
 POSITION = re.compile(r"(?!UNK)[A-Z][A-Z0-9]*")  # the name of any position but "unknown"
 
+RENEWAL = "out of its folder to get a new one, make your edits again in that, and restart PipeWire"
+
 # Patterns for reading a drop-in that its user may have edited.
 UNCOMMENTED = r"(?<![^\r\n])[^#\r\n]*"  # a line from its start, with any line ending, as long as no comment has begun
 COMMENT = r"#[^\r\n]*"
@@ -57,8 +60,11 @@ DECLARED_RATE = re.compile(UNCOMMENTED + r'audio\.rate\s*=\s*"?([0-9]+)')
 # A new drop-in
 
 
-def drop_in(playable: Playable, settings: ExportSettings, layout: Layout) -> str:
-    """The text of a file for `pipewire.conf.d`, whose output has this layout. Both banks start with this filter."""
+def drop_in(playable: Playable, settings: ExportSettings, layout: Layout, by_channel: bool = False) -> str:
+    """The text of a file for `pipewire.conf.d`, whose output has this layout. Both banks start with this filter.
+
+    `by_channel` asks for an equaliser for each channel, even if one for all would do.
+    """
     stream = [f"audio.channels = {len(layout)}", f"audio.position = [ {' '.join(layout)} ]"]
     capture = f'node.name = "{SINK_NAME}" media.class = Audio/Sink'
     playback = f'node.name = "{OUTPUT_NAME}" node.passive = true'
@@ -68,9 +74,9 @@ def drop_in(playable: Playable, settings: ExportSettings, layout: Layout) -> str
         capture += " audio.channels = 2 audio.position = [ FL FR ]"
         playback += " stream.dont-remix = true"  # each output is one driver's, whatever its position is called
     else:
-        graph = equaliser_graph(
-            corrections_by_channel(playable, len(layout)) if playable.loudspeakers else {"": playable}
-        )
+        has_own_filters = any(group.label for group in channel_groups(playable, len(layout)))
+        by_channel = by_channel or has_own_filters or bool(of_kind(playable, "loudspeaker"))
+        graph = equaliser_graph(corrections_by_channel(playable, len(layout)) if by_channel else {"": playable})
     if settings.playback_device != "default":
         playback += f" target.object = {json.dumps(settings.playback_device, ensure_ascii=False)}"
     next_line = "\n      "
@@ -143,7 +149,12 @@ def _controls_text(node: Node) -> str:
 
 
 def holds_our_graph(data: bytes) -> bool:
-    return bool(_prefixes_in(data.decode(errors="replace")))
+    return graph_count(data) > 0
+
+
+def graph_count(data: bytes) -> int:
+    """How many of our equalisers a drop-in holds."""
+    return len(_prefixes_in(data.decode(errors="replace")))
 
 
 def holds_steering_graph(data: bytes) -> bool:
@@ -159,17 +170,20 @@ def declared_layout(data: bytes) -> Layout:
 def joined_drop_in(path: Path, data: bytes, playable: Playable) -> bytes:
     """`data`, a drop-in that its user has edited, with the controls of our banks set to this filter.
 
-    Nothing else in it changes. Raises InputError, `cannot_join`, if its graph cannot play the filter. `path` is only
-    for that message.
+    Nothing else in it changes, so a correction for which it has too few nodes is fitted to them. Raises InputError,
+    `cannot_join`, if its graph cannot play the filter. `path` is only for the messages.
     """
     text = data.decode(errors="surrogateescape")  # any bytes survive the way back
+    present = {found["name"] for found in NODE_CONTROLS.finditer(text) if found["name"]}
     if isinstance(playable, Steering):
-        nodes = _steering_nodes(path, text, playable)
+        nodes, is_whole = _steering_nodes(path, text, playable), True
     else:
-        nodes = _equaliser_nodes(path, text, playable)
-    present = {found["name"] for found in NODE_CONTROLS.finditer(text)}
+        banks, is_whole = _fitting(path, text, present, len(declared_layout(data)), playable)
+        nodes = {name: node for bank in banks for name, node in bank.items()}
     if missing := [name for name in nodes if name not in present]:
         raise _refusal(path, f"it lacks the node {missing[0]}")
+    if not is_whole:
+        warn_of_too_few_slots(f"{path}, which has been edited,", f"move the file {RENEWAL}")
 
     def with_new_controls(found: re.Match[str]) -> str:
         return found["head"] + _controls_text(nodes[found["name"]]) if found["name"] in nodes else found[0]
@@ -177,13 +191,13 @@ def joined_drop_in(path: Path, data: bytes, playable: Playable) -> bytes:
     return NODE_CONTROLS.sub(with_new_controls, text).encode(errors="surrogateescape")
 
 
-def _equaliser_nodes(path: Path, text: str, correction: Correction) -> Mapping[str, Node]:
+def _fitting(path: Path, text: str, node_names: set[str], channel_count: int, correction: Correction) -> Fitting:
     if _output_fades_in(text):
         raise _refusal(path, f"it steers. {LOUDER_UNSTEERED}, so turn the volume down before you go on")
-    graphs = corrections_by_graph(_prefixes_in(text), correction)
-    if not graphs:
+    fitting = fit_to_sink(correction, _prefixes_in(text), node_names, channel_count)
+    if not fitting:
         raise _refusal(path, "it has one filter for all channels, but the loudspeakers now need one each")
-    return {name: node for bank in BANKS for name, node in equaliser_bank(bank, graphs).items()}
+    return fitting
 
 
 def _steering_nodes(path: Path, text: str, steering: Steering) -> Mapping[str, Node]:
@@ -211,6 +225,6 @@ def _output_fades_in(text: str) -> set[str]:
 def _refusal(path: Path, reason: str) -> InputError:
     return InputError(
         "cannot_join",
-        f"Cannot add the correction to {path}, which has been edited: {reason}. The file was not changed. Move it out "
-        "of its folder to get a new one, make your edits again in that, and restart PipeWire.",
+        f"Cannot add the correction to {path}, which has been edited: {reason}. The file was not changed. "
+        f"Move it {RENEWAL}.",
     )

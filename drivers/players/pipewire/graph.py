@@ -17,11 +17,14 @@ spells out a graph for each channel, and the names of the nodes get the prefixes
 
 import itertools
 import math
+import re
+from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from wallsense.drivers.players.adapting import channel_corrections, empty_slots
+from wallsense.drivers.players.adapting import channel_corrections, of_kind
+from wallsense.drivers.players.slots import SLOTS, SlotCounts, empty_slots, fitted_to
 from wallsense.dsp.correction.equaliser import Biquad, BiquadType, Correction
 
 BANKS = ("a", "b")
@@ -65,9 +68,9 @@ def equaliser_graph(graphs: Mapping[str, Correction]) -> Graph:
     return whole
 
 
-def equaliser_bank(bank: str, graphs: Mapping[str, Correction]) -> dict[str, Node]:
+def equaliser_bank(bank: str, graphs: Mapping[str, Correction], slots: SlotCounts = SLOTS) -> dict[str, Node]:
     """The nodes, by name, that make this bank of each graph apply that graph's correction."""
-    banks = (_bank_nodes(prefix + bank, correction) for prefix, correction in graphs.items())
+    banks = (_bank_nodes(prefix + bank, correction, slots) for prefix, correction in graphs.items())
     return {name: node for nodes in banks for name, node in nodes.items()}
 
 
@@ -76,7 +79,7 @@ def controls_of(nodes: Mapping[str, Node]) -> dict[str, float]:
     return {f"{name}:{control}": value for name, node in nodes.items() for control, value in node.controls.items()}
 
 
-def _bank_nodes(bank: str, correction: Correction) -> dict[str, Node]:
+def _bank_nodes(bank: str, correction: Correction, slots: SlotCounts = SLOTS) -> dict[str, Node]:
     """The nodes of a bank that applies this correction, by name and in the order in which the sound passes them.
 
     `bank` is "a" or "b", after the graph's prefix.
@@ -84,8 +87,8 @@ def _bank_nodes(bank: str, correction: Correction) -> dict[str, Node]:
     nodes = {f"{bank}_preamp": Node(GAIN_LABEL, GAIN_CONTROLS | {"Gain": correction.preamp_db})}
     for kind, label in BIQUAD_LABELS.items():
         bands = [band for band in correction.filters if band.type == kind]
-        slots = [slot for slot in empty_slots(correction.filters) if slot.type == kind]
-        for number, band in enumerate(bands + slots[len(bands) :], 1):
+        empty = [slot for slot in empty_slots(correction.filters, slots) if slot.type == kind]
+        for number, band in enumerate(bands + empty[len(bands) :], 1):
             controls = {"Freq": band.frequency_hz, "Q": band.q, "Gain": band.gain_db}
             nodes[f"{bank}_{kind}_{number}"] = Node(label, controls)
     return nodes
@@ -109,14 +112,42 @@ def fade_db(fraction: float) -> float:
     return max(20 * math.log10(fraction), SILENT_DB) if fraction else SILENT_DB
 
 
-def corrections_by_graph(prefixes: Collection[str], correction: Correction) -> dict[str, Correction]:
-    """What each graph of an existing sink should apply, by the graph's prefix. A graph for all channels has prefix "".
+class Fitting(NamedTuple):
+    """How an existing sink plays a correction."""
 
-    The result is empty if the sink has one graph for all channels, but the loudspeakers need one each.
+    banks: list[dict[str, Node]]  # the nodes, by name, with which bank a would play it, and those for bank b
+    is_whole: bool  # whether every channel gets its own filter in full
+
+
+def fit_to_sink(
+    correction: Correction, prefixes: Collection[str], node_names: Collection[str], channel_count: int
+) -> Fitting | None:
+    """The nearest to a correction that a sink with these graphs and nodes can play.
+
+    A graph for all channels has the prefix "", and applies the common filter. That will do for a subwoofer, which had
+    it before it was measured. The result is None if the device's own loudspeakers need a graph each.
     """
-    if "" in prefixes:
-        return {} if correction.loudspeakers else {"": correction}
-    return corrections_by_channel(correction, len(prefixes))
+    slots = _slots_among(node_names)
+    if "" not in prefixes:
+        wanted = corrections_by_channel(correction, len(prefixes))
+        graphs = corrections_by_channel(fitted_to(slots, correction), len(prefixes))
+        is_whole = graphs == wanted
+    elif of_kind(correction, "loudspeaker"):
+        return None
+    else:
+        graphs = {"": fitted_to(slots, Correction(correction.filters, correction.preamp_db))}
+        is_whole = set(channel_corrections(correction, max(channel_count, 1))) == {graphs[""]}
+    return Fitting([equaliser_bank(bank, graphs, slots) for bank in BANKS], is_whole)
+
+
+def _slots_among(node_names: Collection[str]) -> SlotCounts:
+    """The slots that each bank of a sink should have, going by the highest numbers in these names."""
+    slots: SlotCounts = Counter({"low_shelf": 1})  # any filter may need this one
+    for kind in BIQUAD_LABELS:
+        for name in node_names:
+            if found := re.fullmatch(rf"(ch\d+_)?[ab]_{kind}_([0-9]{{1,2}})", name):
+                slots[kind] = max(slots[kind], int(found[2]))
+    return slots
 
 
 def corrections_by_channel(correction: Correction, count: int) -> dict[str, Correction]:

@@ -32,9 +32,8 @@ from wallsense.drivers.players.pipewire.graph import (
     SILENT_DB,
     bank_correction,
     controls_of,
-    corrections_by_graph,
-    equaliser_bank,
     fade_db,
+    fit_to_sink,
 )
 from wallsense.drivers.players.pipewire.steering import (
     OUTPUT_FADE,
@@ -43,6 +42,7 @@ from wallsense.drivers.players.pipewire.steering import (
     output_fades,
     steering_bank,
 )
+from wallsense.drivers.players.slots import warn_of_too_few_slots
 from wallsense.dsp.correction.biquad import DESIGN_RATE, impulse_response
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.steering.filters import Steering
@@ -67,6 +67,7 @@ class _Sink(NamedTuple):
     id: int
     controls: dict[str, float]  # by `NODE:CONTROL`
     is_playing: bool
+    channel_count: int  # 0 until it has been given its ports
 
     def has_values(self, controls: Mapping[str, float]) -> bool:
         return all(
@@ -83,6 +84,7 @@ class _Plan(NamedTuple):
     # The values that put every fade at a position. That is bank b's share, so 0 or 1 is the active bank's index.
     fades_at: Callable[[float], dict[str, float]]
     min_fade_steps: int
+    is_whole: bool = True  # False if the sink has room only for an approximation of the filter
 
 
 # Changing the filter
@@ -101,6 +103,9 @@ def fade_to(playable: Playable, *, is_repeat: bool = False) -> bool:
     plan = _steering_plan(sink, playable) if isinstance(playable, Steering) else _equaliser_plan(sink, playable)
     if not plan.prefixes or not set(plan.fades_at(0)).union(*plan.banks) <= sink.controls.keys():
         raise _outdated_sink()
+    if not plan.is_whole:
+        remedy = f"restart PipeWire once when the drop-in is up to date: {RESTART_COMMAND}"
+        warn_of_too_few_slots("Our running sink in PipeWire", remedy)
     if is_repeat and not sink.is_playing:
         return False
 
@@ -135,9 +140,12 @@ def _equaliser_plan(sink: _Sink, correction: Correction) -> _Plan:
             f"holds the plain correction, turn the volume down and restart PipeWire: {RESTART_COMMAND}.",
         )
     prefixes = [name.removesuffix(FADE_CONTROL) for name in sink.controls if name.endswith(FADE_CONTROL)]
-    graphs = corrections_by_graph(prefixes, correction)
-    banks = [controls_of(equaliser_bank(bank, graphs)) for bank in BANKS]
-    return _Plan(list(graphs), banks, lambda position: _input_fades(list(graphs), position), MIN_FADE_STEPS)
+    node_names = {name.partition(":")[0] for name in sink.controls}
+    fitting = fit_to_sink(correction, prefixes, node_names, sink.channel_count)
+    if not fitting:
+        raise _outdated_sink()
+    banks = [controls_of(nodes) for nodes in fitting.banks]
+    return _Plan(prefixes, banks, lambda position: _input_fades(prefixes, position), MIN_FADE_STEPS, fitting.is_whole)
 
 
 def _steering_plan(sink: _Sink, steering: Steering) -> _Plan:
@@ -204,7 +212,7 @@ def _find_sink() -> _Sink:
             # The controls come as flat lists, in which names and values alternate.
             flat = [item for props in node["info"]["params"]["Props"] for item in props.get("params", ())]
             controls = dict(zip(flat[::2], flat[1::2], strict=True))
-            return _Sink(node["id"], controls, is_playing=node["info"]["state"] == "running")
+            return _Sink(node["id"], controls, node["info"]["state"] == "running", len(_layout_of(objects, node)))
     raise _failure(
         'has no sink "Boundary correction" yet. When the drop-in is in pipewire.conf.d, restart PipeWire once: '
         + RESTART_COMMAND

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import yaml
-from camilladsp_configs import read
+from camilladsp_configs import config_with, read
 from camilladsp_model import applied, designed
 from camilladsp_server import CamillaDsp
 
@@ -23,31 +23,6 @@ SWAP = [[1], [0]]
 def stereo(left=(0,), right=(1,)):
     loudspeakers = (LoudspeakerFilter("left", left, FILTERS["L"]), LoudspeakerFilter("right", right, FILTERS["R"]))
     return Correction(FILTERS["c"], -3.0, None, loudspeakers)
-
-
-def config_with(captured, *mixers):
-    """A config with `captured` channels, whose pipeline runs these mixers.
-
-    A mixer is a list with the sources of each of its outputs. A source is a channel's number, or a whole entry.
-    """
-    mappings = (
-        [
-            {"dest": dest, "sources": [one if isinstance(one, dict) else {"channel": one} for one in sources]}
-            for dest, sources in enumerate(mixer)
-        ]
-        for mixer in mixers
-    )
-    counts = [captured, *map(len, mixers)]
-    capture, playback = ({"type": "Alsa", "channels": count} for count in (captured, counts[-1]))
-    return {
-        "devices": {"samplerate": 48_000, "chunksize": 1024, "capture": capture, "playback": playback},
-        "filters": None,
-        "mixers": {
-            f"m{number}": {"channels": {"in": counts[number], "out": counts[number + 1]}, "mapping": mapping}
-            for number, mapping in enumerate(mappings)
-        },
-        "pipeline": [{"type": "Mixer", "name": f"m{number}"} for number in range(len(mixers))],
-    }
 
 
 def filters_by_input(config):

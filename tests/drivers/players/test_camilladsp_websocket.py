@@ -16,7 +16,7 @@ from wallsense.daemon.follow import RunningCamillaDsp
 from wallsense.drivers.players.camilladsp import live
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.dsp.correction.biquad import magnitude_db
-from wallsense.dsp.correction.equaliser import Biquad, Correction
+from wallsense.dsp.correction.equaliser import MAX_FILTERS, Biquad, Correction
 
 SPLIT = {"type": "Mixer", "name": "split"}
 DEVICES = {"samplerate": 48_000, "chunksize": 1024, "capture": {"channels": 2}, "playback": {"channels": 2}}
@@ -67,7 +67,7 @@ def test_change_of_preamp_does_not_click_in_a_tone_that_lies_in_a_deep_cut():
 
 def test_pipeline_stays_until_a_filter_needs_more_slots_than_it_has():
     with CamillaDsp(3, EIGHT_SLOTS).running() as dsp:
-        for correction, count in ((FAR, 9), (NEAR, 9), (TILTED, 11), (NEAR, 11)):
+        for correction, count in ((FAR, 9), (NEAR, 9), (TILTED, 1 + MAX_FILTERS), (NEAR, 1 + MAX_FILTERS)):
             configs = apply_to(dsp, correction)
             assert (applied(dsp.config), len(dsp.config["pipeline"][0]["names"])) == (designed(correction), count)
             if correction == TILTED:  # the new pipeline resets the owner's filters, which we cannot help

@@ -12,7 +12,7 @@ from camilladsp_configs import DEVICES, read
 from camilladsp_model import applied, designed
 from camilladsp_server import CamillaDsp
 from paths import DATA
-from random_filters import FAR, NEAR, TILTED
+from random_filters import FAR, FULL, NEAR, TILTED
 
 from wallsense.base.errors import InputError
 from wallsense.daemon.follow import OutputFile, RunningCamillaDsp
@@ -58,7 +58,7 @@ def test_edited_camilladsp_config_takes_any_filter_and_keeps_its_edits(tmp_path,
     path = tmp_path / name
     path.write_text(re.sub(r"(band_\d+\])}", r"\1, bypassed: true}", written_by(release, name)))
     original = read(path)
-    for correction in (NEAR, FAR, TILTED):
+    for correction in (NEAR, FAR, TILTED, FULL):
         assert write_correction(path, correction, CAMILLADSP) is None
         config = read(path)
         ours, *others = config["pipeline"]
@@ -115,9 +115,9 @@ def test_fir_with_a_hexadecimal_name_is_refused_until_every_filter_is_renamed(tm
     assert filenames == [str(tmp_path / "eq.$samplerate$.wav")] * 2
 
 
-def test_edited_drop_in_with_no_high_shelves_is_refused_untouched(tmp_path):
+def test_edited_drop_in_that_has_lost_a_node_is_refused_untouched(tmp_path):
     path = tmp_path / "wallsense.conf"
-    path.write_text(old := written_by("2bf4acb", "pipewire.conf").replace("[ FL FR ]", "[ RL RR ]"))
-    with pytest.raises(InputError, match=r"lacks the node a_high_shelf_1.* Move it out of its folder"):
+    path.write_text(old := re.sub(r".*name = b_peaking_7.*\n", "", written_by("ad627f1", "pipewire.conf")))
+    with pytest.raises(InputError, match=r"lacks the node b_peaking_7.* Move it out of its folder"):
         write_correction(path, NEAR, ExportSettings(format="pipewire"))
     assert files_in(tmp_path) == {"wallsense.conf": old}

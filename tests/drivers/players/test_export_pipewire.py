@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-from random_filters import FAR, TILTED
+from random_filters import FAR, FULL, TILTED
 from system_tools import require_program
 
 from wallsense.drivers.players.export import export
@@ -94,10 +94,11 @@ def _node_name(item):
         (design_correction(CORNER), False),
         (TILTED, False),
         (FAR, False),
+        (FULL, False),
         (Correction(), False),
         (design_correction(TWO_DRIVERS), True),
     ],
-    ids=["corner", "tilted", "ringing", "flat", "faded to a filter a driver"],
+    ids=["corner", "tilted", "ringing", "full", "flat", "faded to a filter a driver"],
 )
 def test_audio_through_pipewire_matches_the_design(correction, faded, tmp_path, monkeypatch):
     require_program("pipewire", "pipewire")
@@ -144,4 +145,5 @@ def test_audio_through_pipewire_matches_the_design(correction, faded, tmp_path, 
     )
     error_db = np.abs(measured_db - designed_db).max()
     print(f"largest error {error_db:.3f} dB")  # for the docs; shown with -rP
-    assert error_db < (0.25 if correction == FAR else 0.1)  # single precision detunes a narrow peak at 30 Hz a little
+    # Single precision detunes a narrow peak below 50 Hz a little.
+    assert error_db < (0.25 if correction in (FAR, FULL) else 0.1)

@@ -13,6 +13,7 @@ from wallsense.daemon.follow import targets_for
 from wallsense.drivers.players.export import write_correction
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
 from wallsense.drivers.players.pipewire.live import fade_to
+from wallsense.drivers.players.slots import warn_of_too_few_slots
 from wallsense.dsp.correction.equaliser import Biquad, Correction, LoudspeakerFilter
 
 PIPEWIRE = ExportSettings(format="pipewire")
@@ -102,6 +103,33 @@ def test_each_loudspeakers_filter_fades_in_on_its_own_output_and_the_others_play
         assert fade_to(with_gains(-1, -2, -0.5))
         wanted_db = np.array([-2, -0.5, *[-1] * (len(direct) - 2)])
         assert gains_through(session, FILTER_SINK) == pytest.approx(direct * 10 ** (wanted_db[:, None] / 20), abs=0.002)
+
+
+def test_subwoofer_has_the_common_filter_until_one_restart_and_then_filters_come_and_go(monkeypatch, caplog):
+    def gain(gain_db):
+        return (Biquad("low_shelf", 10_000, gain_db, 0.707),)
+
+    def follow_and_hear(correction, gains_db):
+        for target in targets:
+            target.apply(correction)
+        wanted = direct * 10 ** (np.array(gains_db)[:, None] / 20)
+        assert gains_through(session, FILTER_SINK) == pytest.approx(wanted, abs=0.002)
+
+    warn_of_too_few_slots.cache_clear()
+    subwoofer, partner = (
+        LoudspeakerFilter("s", (2,), gain(-1), "subwoofer"),
+        LoudspeakerFilter("p", (1,), (), "partner"),
+    )
+    with session_with("FL FR LFE", monkeypatch) as session:
+        targets = targets_for(FollowConfig(output=session.drop_in, export=PIPEWIRE))
+        write_correction(session.drop_in, Correction(), ExportSettings(format="pipewire", channels=3))
+        start(session)
+        direct = gains_through(session, FILTER_SINK)
+        follow_and_hear(Correction(gain(-0.5), loudspeakers=(subwoofer,)), [-0.5, -0.5, -0.5])
+        assert "restart pipewire" in caplog.text
+        start(session)
+        follow_and_hear(Correction(gain(-0.5), loudspeakers=(partner, subwoofer)), [-0.5, 0, -1])
+        follow_and_hear(Correction(gain(-0.5)), [-0.5, -0.5, -0.5])
 
 
 def test_follower_mends_a_file_that_was_written_before_the_card_came_and_keeps_it_when_the_card_is_gone(monkeypatch):

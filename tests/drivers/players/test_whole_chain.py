@@ -4,11 +4,12 @@ Only the room is simulated.
 """
 
 import itertools
+from collections import Counter
 
 import numpy as np
 import pytest
 from paths import DATA
-from random_filters import FAR, NEAR, TILTED, with_headroom
+from random_filters import FAR, FULL, NEAR, TILTED, with_headroom
 from running_service import CORNER, VIRTUAL, WALLSENSE, service_folder, virtual_walls, wait_until
 from sound_session import FILTER_SINK, PERIOD, RATE, is_unbroken, sound_session, step_ratio
 
@@ -18,6 +19,7 @@ from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
 from wallsense.drivers.players.pipewire import live
 from wallsense.drivers.players.pipewire.live import fade_to
+from wallsense.drivers.players.slots import fitted_to, warn_of_too_few_slots
 from wallsense.dsp.correction.biquad import magnitude_db
 from wallsense.dsp.correction.equaliser import Biquad, Correction
 
@@ -117,9 +119,8 @@ def test_fade_names_a_missing_sink_and_recovers_from_being_cut_short(session):
     session.wait_to_hear(Correction())
 
 
-@pytest.mark.parametrize("release", ["9459b4d", "2bf4acb"])
-def test_sink_of_an_earlier_release_plays_on_until_the_restart_that_the_follower_asks_for(session, release):
-    start_with(session, (DATA / f"players-{release}/pipewire.conf").read_bytes())
+def test_sink_of_the_first_release_plays_on_until_the_restart_that_the_follower_asks_for(session):
+    start_with(session, (DATA / "players-9459b4d/pipewire.conf").read_bytes())
     file, running = targets_for(FollowConfig(output=session.drop_in, export=PIPEWIRE))
     controls = live._find_sink().controls
     file.apply(NEAR)
@@ -131,6 +132,19 @@ def test_sink_of_an_earlier_release_plays_on_until_the_restart_that_the_follower
     session.play_with_mpd()
     session.wait_to_hear(NEAR)
     assert session.nodes().count(FILTER_SINK) == 1, "PipeWire must not load the backup of the old drop-in"
+
+
+@pytest.mark.parametrize(("release", "high_shelves"), [("2bf4acb", 0), ("ad627f1", 2)])
+def test_sink_with_seven_peaks_fades_to_what_fits_until_it_is_restarted(session, caplog, release, high_shelves):
+    warn_of_too_few_slots.cache_clear()
+    start_with(session, (DATA / f"players-{release}/pipewire.conf").read_bytes())
+    session.play_with_mpd()
+    for target in targets_for(FollowConfig(output=session.drop_in, export=PIPEWIRE)) * 2:
+        target.apply(FULL)
+    session.wait_to_hear(fitted_to(Counter(low_shelf=1, peaking=7, high_shelf=high_shelves), FULL), within_db=0.1)
+    (message,) = caplog.messages
+    assert "restart pipewire" in message
+    assert session.drop_in.read_bytes() == export(FULL, PIPEWIRE)
 
 
 def test_fade_to_a_narrow_peak_and_back_does_not_click(session):
