@@ -4,13 +4,13 @@ The service keeps them, and hands them to each worker. The worker picks one for 
 which it picked. A measurement is known by its `measured_at`. This module imports no numpy.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeAlias
 
 from wallsense.daemon.protocol.messages import decode
 from wallsense.dsp.report import Report
 from wallsense.dsp.seat.measurement import SeatMeasurement
-from wallsense.dsp.seat.place import has_left, is_back
+from wallsense.dsp.seat.place import has_left, recognise
 
 MAX_PLACES = 4
 
@@ -57,11 +57,13 @@ class Seats:
         """The same places, with the one at which this report was measured. `moved` says that a move has been seen."""
         if self.here and not has_left(self.here.report, report, moved):
             return self
-        return replace(self, here=next((place for place in self.places if is_back(place.report, report)), None))
+        index = recognise([place.report for place in self.places], report, moved)
+        return Seats(self.places, None if index is None else self.places[index])
 
     def without_here(self, report: Report, wiring: Wiring) -> "Seats":
         """Without the present place, and without any other that this report of it would be taken for."""
-        gone = [self.here, *(place for place in self.wired_as(wiring).places if is_back(place.report, report))]
+        alike = [place for place in self.wired_as(wiring).places if Seats((place,)).after(report, moved=False).here]
+        gone = [self.here, *alike]
         return Seats(tuple(place for place in self.places if place not in gone))
 
     def with_here(self, here: SeatPlace) -> "Seats":

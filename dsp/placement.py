@@ -100,8 +100,8 @@ def _compare(earlier: Report, later: Report) -> _Difference:
     lost, gained = missing_walls(earlier, later), missing_walls(later, earlier)
     # Noise and clutter can hide a wall or let it show, but they do not put it somewhere else.
     wall_moved = bool(lost and gained) and any(is_sure(wall) for wall in lost + gained)
-    wall_went = any(is_sure(wall) and _would_be_found(wall, earlier, later) for wall in lost)
-    wall_came = any(is_sure(wall) and _would_be_found(wall, later, earlier) for wall in gained)
+    wall_went = any(is_sure(wall) and would_be_found(wall, earlier, later) for wall in lost)
+    wall_came = any(is_sure(wall) and would_be_found(wall, later, earlier) for wall in gained)
     if wall_moved or wall_went or wall_came or bass_differs(earlier.bass, later.bass):
         return "sure"
     if lost or gained or _missing_nearest_surface(earlier, later) or _missing_nearest_surface(later, earlier):
@@ -109,7 +109,7 @@ def _compare(earlier: Report, later: Report) -> _Difference:
     return "none"
 
 
-def _would_be_found(wall: Wall, found_in: Report, other: Report) -> bool:
+def would_be_found(wall: Wall, found_in: Report, other: Report) -> bool:
     """Whether `other` would also hold this wall, if the speaker had not been moved.
 
     It would if the wall lies well within its detection range. But that range is a promise for any ordinary wall, and

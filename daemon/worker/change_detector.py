@@ -139,7 +139,7 @@ class ChangeDetector:
     def _accept(self, report: Report, comparison: _Comparison, memory: Memory) -> Detection | None:
         """Take a report that fits what is being heard. Returns None if the service already knows all that it says."""
         moved = comparison == "changed"
-        seats = self._seats_after(report, moved, memory)
+        seats = self._seats_after(report, self._must_compare_walls(report, moved, memory), memory)
         designs = self._designers.design(report, seat=seats.measurement)
         differs = not moved and (seats.here is not self.seats.here or self._designs_differ(designs, memory))
         if moved and self._held:
@@ -157,6 +157,17 @@ class ChangeDetector:
             self._held = report
         self._confirmed, self.settled = True, memory.age >= self._min_settled_age
         return Detection(report, designs.messages, moved, differs, seats.measured_at) if is_news else None
+
+    def _must_compare_walls(self, report: Report, moved: bool, memory: Memory) -> bool:
+        """Whether the walls may show that the speaker has left the place where the seat was measured.
+
+        Walls that a beam may have hidden count as gone only once the search for them is over.
+        """
+        if not moved:
+            return not self.settled and 0 < self._min_settled_age <= memory.age
+        if self._held is None or not self._is_steered:
+            return True
+        return len(report.walls) >= len(self._held.walls) or bool(missing_walls(report, self._held))
 
     def _seats_after(self, report: Report, moved: bool, memory: Memory) -> Seats:
         """Unless the speaker was moved, another measurement at the seat counts only if each half agrees on it."""

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from jsonschema import ValidationError
 from paths import ROOT
 from running_service import checked
+from seat_measurements import largest_measurement, measurement, with_boom
 
 from wallsense.daemon.protocol.messages import Request, decode, encode, parse_request
 from wallsense.dsp.errors import MeasurementError
@@ -84,3 +85,32 @@ def test_schemas_allow_unknown_fields_and_hold_the_limits():
 def test_bad_request_names_the_field_and_its_limits():
     with pytest.raises(MeasurementError, match=r"level_dbfs is 30\. Give a number from -60 to 0"):
         parse_request([b'{"command": "measure", "level_dbfs": 30}'])
+
+
+@pytest.mark.parametrize(
+    ("outputs", "cause"),
+    [
+        (None, "measurement is missing"),
+        ([], "outputs lists 0"),
+        ([with_boom(80, positions=10)], "positions lists 10"),
+        ([with_boom(80, channels=[0, 1]), with_boom(80, channels=[1], kind="partner")], "repeats channel 1"),
+        ([with_boom(80), with_boom(80, channels=[1])], r"outputs\[0\].channels is empty"),
+        ([with_boom(80, kind="subwoofer")], "List its channels"),
+        ([with_boom(80) | {"positions": [[None] * 248]}], "no level at all"),
+    ],
+)
+def test_malformed_measurement_at_the_seat_is_refused_with_its_cause(outputs, cause):
+    request = {"command": "store_seat", "measurement": None if outputs is None else measurement(*outputs)}
+    with pytest.raises(MeasurementError, match=cause) as refusal:
+        parse_request([encode(request)])
+    assert refusal.value.code == "bad_request"
+
+
+def test_only_a_measurement_at_the_seat_may_be_large():
+    store, status = (
+        encode({"command": name, "measurement": largest_measurement()}) for name in ("store_seat", "status")
+    )
+    assert parse_request([store]).measurement.position_count == 9
+    for frame in (status, store.ljust(230_000)):
+        with pytest.raises(MeasurementError, match="at most 4096 bytes, or 229376 for store_seat"):
+            parse_request([frame])

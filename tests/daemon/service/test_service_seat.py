@@ -1,15 +1,21 @@
 """The real service with a measurement at the seat, in the virtual room."""
 
-import pytest
-from running_service import CORNER, running_service, virtual_walls
-from seat_measurements import measurement, with_boom
+import json
+from dataclasses import replace
 
+import psutil
+import pytest
+import zmq
+from running_service import IDLE, running_service, virtual_walls, wait_until
+from seat_measurements import largest_measurement, measurement, with_boom
+
+from wallsense.calibration.profile import load_profile, save_profile
 from wallsense.daemon.client import Client
 from wallsense.dsp.errors import MeasurementError
 
 BOOM = measurement(with_boom(90, positions=3))
 ELSEWHERE = ((0.85, 150.0), (0.9, 240.0))
-PUT_BACK = CORNER
+PUT_BACK = ((0.56, 170.0), (0.86, 260.0))  # 7 cm off, and turned by 20°
 
 
 def moved_to(service, walls):
@@ -51,3 +57,42 @@ def test_measurement_is_used_at_its_place_through_a_restart_and_again_after_a_mo
 
         assert client.forget_seat()["seat"]["state"] == "none"
         assert client.correction()["seat_measured_at"] is None
+
+
+def test_request_that_fails_changes_nothing_and_other_outputs_do_not_use_the_measurement():
+    with running_service(IDLE) as service:
+        client, stored = Client(service.publish, service.control), service.state.with_name("seats.json")
+        assert service.ask("store_seat", measurement=BOOM)["error"]["code"] == "no_result"
+
+        service.send("measure")
+        with service.frozen_worker(), service.socket(zmq.DEALER) as caller:
+            caller.send_json({"command": "forget_seat", "everywhere": True})  # waits for the sweep
+            caller.send_json({"command": "forget_seat"})
+            assert service.reply(caller)["error"]["code"] == "busy"
+        service.wait_for("walls")
+        stored_reply = wait_until(lambda: (reply := service.ask("store_seat", measurement=BOOM)).get("seat") and reply)
+        seat, text = stored_reply["seat"], stored.read_text()
+
+        caller = service.send("store_seat", measurement=measurement(with_boom(60)))
+        wait_until(service.descendants)[0].kill()
+        assert service.reply(caller)["error"]["code"] == "worker_crashed"
+        assert (service.status()["seat"], stored.read_text()) == (seat, text)
+
+        profile = load_profile(service.profile)
+        rewired = replace(profile, channels=replace(profile.channels, outputs=(1,)))
+        save_profile(rewired, service.profile)
+        service.wait_for("status", lambda status: status["seat"]["state"] == "other_outputs")
+        assert (client.correction()["seat_measured_at"], stored.read_text()) == (None, text)
+
+
+def test_largest_measurement_is_stored_and_its_replies_do_not_pile_up(shared):
+    largest, process = largest_measurement(), psutil.Process(shared.process.pid)
+    assert Client(shared.publish, shared.control).store_seat(largest)["seat"]["positions"] == 9
+    assert Client(shared.publish, shared.control).seat()["outputs"] == largest["outputs"]
+    before = process.memory_info().rss
+    with shared.socket(zmq.DEALER, rcvhwm=1) as flooder:
+        for _ in range(60):  # 12 MB of replies
+            flooder.send(json.dumps({"command": "seat"}).encode())
+        flooder.send_json({"command": "correction_off"})
+        shared.wait_for("status", lambda status: not status["correction_enabled"])
+        assert process.memory_info().rss - before < 5 << 20

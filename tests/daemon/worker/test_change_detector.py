@@ -6,7 +6,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from seat_measurements import measurement, with_boom
 
+from wallsense.daemon.protocol.messages import encode
+from wallsense.daemon.seats import SeatPlace, Seats
 from wallsense.daemon.worker import change_detector
 from wallsense.daemon.worker.change_detector import DEFAULT_DESIGNERS, ChangeDetector
 from wallsense.daemon.worker.designers import Designers
@@ -63,7 +66,7 @@ def published(monkeypatch, designers):
             news.append(detector.consider(memory))
         return [(item.changed, item.report.walls) for item in news if item]
 
-    hear.memory = memory
+    hear.memory, hear.detector = memory, detector
     return hear
 
 
@@ -145,3 +148,42 @@ def test_memory_keeps_about_thirty_spans_in_ten_sums_and_halves_them_evenly():
     assert (len(memory), memory.age, memory.placement) == (10, 70, 0)
     assert 27 <= earlier + later <= 32
     assert abs(earlier - later) <= 4
+
+
+def measured_at_the_seat(detector, stored):
+    text = encode(measurement(with_boom(80)))
+    place = SeatPlace(measured_at="then", report=stored, wiring=(), position_count=1, measurement_json=text)
+    detector.seats = Seats((place,), place)
+
+
+def test_seat_is_given_up_after_a_move_and_taken_up_on_coming_back(published):
+    measured_at_the_seat(published.detector, report(NEAR, FAR))
+    for walls, measured_at in (((NEAR,), None), ((TURNED, Wall(1.55, 150)), "then")):
+        published.memory.forget()
+        assert published(report(*walls), spans=8) == [(True, walls)]
+        assert published.detector.seats.measured_at == measured_at
+
+
+def test_seat_outlasts_a_wall_that_a_beam_hides_but_not_the_search_for_it(published, designers, monkeypatch):
+    monkeypatch.setattr(change_detector, "SEARCH_SPANS", 12)
+    designers.by_topic["steering"] = FakeSteerer()
+    measured_at_the_seat(published.detector, report(NEAR))
+    published(report(TURNED), spans=3)
+    published.memory.forget()
+    assert published(report(hearing_m=0.3)) == [(True, ())]
+    assert published.detector.seats.measured_at == "then"
+    assert published(report()) == [(False, ())]
+    assert published.detector.seats.measured_at is None
+
+
+def test_other_rooms_modes_end_the_seats_use_only_if_both_halves_show_them(published):
+    def in_room(seed):
+        gains_db = np.random.default_rng(seed).normal(0, 1.5, 40)
+        return replace(
+            report(NEAR, FAR), bass=tuple(BassBand(30 * 2 ** (n / 12), db, 0.7) for n, db in enumerate(gains_db))
+        )
+
+    measured_at_the_seat(published.detector, in_room(1))
+    assert published(in_room(2), in_room(1), spans=4) == []
+    assert published(in_room(2), spans=8) == [(False, (NEAR, FAR))]
+    assert published.detector.seats.measured_at is None
