@@ -59,6 +59,11 @@ class DesignSet:
     messages: ByTopic
 
 
+def _correction_settings(config: Config) -> Json:
+    subwoofers = list(config.seat.subwoofer_channels)
+    return config.correction.to_json() | ({"subwoofer_channels": subwoofers} if subwoofers else {})
+
+
 def _without_filters(correction: Json) -> Json:
     """The preamp stays, so that a comparison by ear is fair: the louder of two sounds always seems the better."""
     flat: Json = correction | {"filters": []}
@@ -69,7 +74,7 @@ def _without_filters(correction: Json) -> Json:
 
 def _describe_correction(correction: Json) -> str:
     if correction["filters"]:
-        loudspeakers = len(correction.get("loudspeakers", ()))
+        loudspeakers = sum("kind" not in listed for listed in correction.get("loudspeakers", ()))
         for_each = f" for each of {loudspeakers} loudspeakers" if loudspeakers > 1 else ""
         text = f"{len(correction['filters'])} filters{for_each}, preamp {correction['preamp_db']:.1f} dB"
     else:
@@ -97,7 +102,7 @@ def _describe_steering(steering: Json) -> str:
 DESIGNS = [
     Design(
         topic=CORRECTION,
-        settings=lambda config: config.correction.to_json(),
+        settings=_correction_settings,
         designer="wallsense.daemon.worker.designers:Equaliser.from_config",
         switched_off=_without_filters,
         describe=_describe_correction,

@@ -11,7 +11,7 @@ import numpy as np
 
 from wallsense.base.arrays import Floats
 
-TOLERANCE = 1e-4  # the search ends at a good step that lowers the misfit by less than this fraction
+TOLERANCE = 1e-4
 MAX_TRIALS = 100
 FIRST_DAMPING = 1e-3  # as a fraction of the largest curvature
 GOOD_STEP_RATIO = 0.25  # a step is good if it gives this much of the reduction that the linear model predicted
@@ -30,6 +30,7 @@ def least_squares(
     jacobian: Callable[[Floats], Floats] | None = None,
     bounds: tuple[Floats | float, Floats | float] = (-np.inf, np.inf),
     scales: Floats | float = 1.0,
+    tolerance: float = TOLERANCE,
 ) -> Minimum:
     """The local minimum of the sum of squared residuals that lies downhill from `start`.
 
@@ -39,6 +40,7 @@ def least_squares(
         jacobian: From values to the residuals' derivatives [residuals, values]. The default is finite differences.
         bounds: The lowest and the highest of each value.
         scales: For each value, a change that matters about as much as the others' do.
+        tolerance: The search ends at a good step that lowers the misfit by less than this fraction.
     """
     value_scales = np.ones(len(start)) * scales
 
@@ -69,6 +71,6 @@ def least_squares(
         if reduction > 0:
             values, errors = trial, trial_errors
             slopes = derivatives(values, errors)
-        if is_good and reduction < TOLERANCE * misfit:
+        if is_good and reduction < tolerance * misfit:
             break
     return Minimum(values, float(errors @ errors), slopes.T @ slopes)

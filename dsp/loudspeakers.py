@@ -127,6 +127,7 @@ def with_loudspeakers(
             miswired=output in separation.miswired_outputs,
             roll_off_hz=bass.roll_off_hz,
             directional_bass=bass.directional,
+            corner_hz=bass.corner_hz,
         )
 
     # The report's top-level fields describe the first loudspeaker that was heard.
@@ -140,6 +141,7 @@ def with_loudspeakers(
         bass=first_bass.bands,
         roll_off_hz=first_bass.roll_off_hz,
         directional_bass=first_bass.directional,
+        corner_hz=first_bass.corner_hz,
         loudspeakers=tuple(map(loudspeaker_report, device.each())) if device.fed_separately else (),
         partner_channels=device.partner_outputs,
     )

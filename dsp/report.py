@@ -25,6 +25,7 @@ MAX_BANDS = 64
 MAX_LENGTH_M = 10.0  # a larger number was probably typed in centimetres or millimetres
 FREQUENCY_RANGE_HZ = (10.0, 2000.0)
 ROLL_OFF_RANGE_HZ = (10.0, 20_000.0)
+ROLL_OFF_DB, CORNER_DB = -18.0, -6.0  # a loudspeaker's own response at `roll_off_hz` and at `corner_hz`
 GAIN_RANGE_DB = (-30.0, 30.0)
 SD_RANGE_DB = (0.01, 30.0)
 
@@ -62,6 +63,10 @@ _Channels = tuple[Annotated[int, between(*CHANNEL_RANGE)], ...]
 _RollOff = Annotated[
     Annotated[float, between(*ROLL_OFF_RANGE_HZ)] | None,
     Meta(description="Below this the loudspeaker plays little, or a subwoofer takes over. Null if it is not known"),
+]
+_Corner = Annotated[
+    Annotated[float, between(*ROLL_OFF_RANGE_HZ)] | None,
+    Meta(description="Where the loudspeaker's calibrated bass is 6 dB down. Null if it is not known"),
 ]
 _DirectionalBass = Annotated[
     bool, Meta(description="The loudspeaker is a dipole or a cardioid, whose bass walls do not raise as a box's")
@@ -125,14 +130,15 @@ class LoudspeakerReport:
     miswired: Annotated[bool, Meta(description="Its channels were heard to drive another loudspeaker")] = False
     roll_off_hz: _RollOff = None
     directional_bass: _DirectionalBass = False
+    corner_hz: _Corner = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Report:
     """What one measurement found.
 
-    With several loudspeakers, `loudspeaker_m`, `bass`, `roll_off_hz` and `directional_bass` describe the first one
-    that was heard.
+    With several loudspeakers, `loudspeaker_m`, `bass`, `roll_off_hz`, `corner_hz` and `directional_bass` describe the
+    first one that was heard.
     """
 
     warnings: Annotated[tuple[str, ...], Meta(description="Sentences for people")] = ()
@@ -146,6 +152,7 @@ class Report:
     bass: _Bass = ()
     roll_off_hz: _RollOff = None
     directional_bass: _DirectionalBass = False
+    corner_hz: _Corner = None
     loudspeakers: Annotated[
         tuple[LoudspeakerReport, ...],
         Meta(max_length=MAX_LOUDSPEAKERS, description="Empty unless the profile lists its loudspeakers by name"),

@@ -19,7 +19,7 @@ from wallsense.drivers.files.saving import make_folder, write_atomically
 from wallsense.dsp.correction.biquad import DESIGN_RATE, decibels, in_series
 from wallsense.dsp.correction.equaliser import Correction, Filters
 from wallsense.dsp.report import Report
-from wallsense.dsp.seat.bands import CENTRES_HZ, powers_of
+from wallsense.dsp.seat.bands import CENTRES_HZ, mean_of_measured, powers_of
 from wallsense.dsp.seat.measurement import SeatMeasurement
 
 FILTER_HZ = np.geomspace(20, 20_000, 958)  # 96 an octave, as REW keeps a measurement
@@ -99,7 +99,7 @@ def _seat_texts(seat: SeatMeasurement) -> NamedTexts:
     for stem, output in zip(_stems("seat", [each.name for each in seat.outputs]), seat.outputs, strict=True):
         powers = powers_of(output)
         curves = [(f"position-{n}", f"Position {n} of {len(powers)}", power) for n, power in enumerate(powers, 1)]
-        mean = np.ma.masked_invalid(powers).mean(0).filled(np.nan)  # of the positions that have each band
+        mean = mean_of_measured(powers)
         for ending, title, power in (*curves, ("mean", "The mean power over the positions", mean)):
             notes = [
                 f"The response of {_called(output.name)}, measured at the seat with no correction",

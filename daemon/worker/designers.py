@@ -14,7 +14,7 @@ from wallsense.daemon.designs import ByTopic, DesignSet, design_of, design_setti
 from wallsense.daemon.protocol.messages import Message
 from wallsense.daemon.seats import Wiring
 from wallsense.drivers.players.caps import capped_steering, checked_design
-from wallsense.dsp.correction.design import cap_warnings
+from wallsense.dsp.correction.design import cap_warnings, with_subwoofers
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.correction.retuning import Tuning, is_surely_different
 from wallsense.dsp.correction.settings import CorrectionSettings
@@ -101,16 +101,17 @@ class Equaliser:
     """The designer of the `correction` topic. Every message that it gives has been checked against the caps."""
 
     settings: CorrectionSettings
+    subwoofer_channels: tuple[int, ...] = ()
 
     @classmethod
     def from_config(cls, profile: Profile, config: Config) -> Designer:
         """The profile is not needed, since a report holds all that the equaliser depends on."""
-        return cls(config.correction.with_curve_read(read_house_curve))
+        return cls(config.correction.with_curve_read(read_house_curve), config.seat.subwoofer_channels)
 
     def design(self, report: Report, stored: Message | None, seat: SeatMeasurement | None) -> Message:
         if self.settings.house_curve:  # the stored settings only name its file, which may have been edited since
             stored = None
-        return checked_design(report, self.settings, stored, seat).to_json()
+        return with_subwoofers(checked_design(report, self.settings, stored, seat), self.subwoofer_channels).to_json()
 
     def warnings(self, report: Report) -> list[str]:
         return cap_warnings(report, self.settings)

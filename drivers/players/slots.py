@@ -18,8 +18,9 @@ from typing import TypeAlias
 import numpy as np
 
 from wallsense.drivers.players.adapting import MUSIC_RATES, playable_at
-from wallsense.dsp.correction.biquad import FREQUENCIES_HZ, Goal, fit_biquads, magnitude_db
+from wallsense.dsp.correction.biquad import FREQUENCIES_HZ, magnitude_db
 from wallsense.dsp.correction.equaliser import MAX_PEAKS, Biquad, BiquadType, Correction, Filters
+from wallsense.dsp.correction.fitting import Goal, fit_biquads
 from wallsense.dsp.seat.measurement import MAX_OUTPUTS
 
 SlotCounts: TypeAlias = Counter[BiquadType]

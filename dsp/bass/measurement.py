@@ -24,15 +24,14 @@ from wallsense.dsp.device import FULL_RANGE_HZ, REMOTE_M, DeviceModel
 from wallsense.dsp.preprocessing.alignment import Alignment
 from wallsense.dsp.preprocessing.channel_checks import MAX_STEP, MIN_OVER_NOISE, reversed_driver
 from wallsense.dsp.preprocessing.segment import LOW_HZ, TIMES_S, LowBand, to_samples, to_spectra
-from wallsense.dsp.report import GAIN_RANGE_DB, SD_RANGE_DB, BassBand
+from wallsense.dsp.report import CORNER_DB, GAIN_RANGE_DB, ROLL_OFF_DB, SD_RANGE_DB, BassBand
 from wallsense.dsp.spectra import BINS, SHORT, SIZE, ramp
 from wallsense.dsp.sweep import swept_band_hz
 
 Filter = Callable[[Floats], Complexes]  # from frequencies in hertz to the filter's response there
 
 MAX_START_HZ = 400.0  # a loudspeaker whose range starts higher has no bass to measure
-ROLL_OFF_DB = -18.0  # a loudspeaker's range ends where its response is this far below the midrange,
-ROLL_OFF_WITH_SUBWOOFER_DB = -3.0  # or this far if a subwoofer plays along
+ROLL_OFF_WITH_SUBWOOFER_DB = -3.0  # takes the place of ROLL_OFF_DB if a subwoofer plays along
 MAX_NOISE_POWER = 4.0  # a band is left out if its pressure has more noise than this, in units of the far field at 1 m
 
 # Directional bass.
@@ -121,6 +120,7 @@ class Bass(NamedTuple):
     warnings: tuple[str, ...] = ()
     roll_off_hz: float | None = None
     directional: bool = False
+    corner_hz: float | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -154,7 +154,8 @@ def prepare_bass(device: DeviceModel) -> PreparedBass:
     """Work out all that does not depend on a take, for a device with one loudspeaker."""
     obstacle, reference = find_obstacle(device), reference_for(device)
     warnings = (EXPLANATIONS[obstacle].warning,) if obstacle else ()
-    unmeasured = Bass((), warnings, _roll_off_hz(device, reference, ROLL_OFF_DB), obstacle == "directional")
+    corner_hz = None if reference is None else round(reference.first_reaches_hz(CORNER_DB), 1)
+    unmeasured = Bass((), warnings, _roll_off_hz(device, reference, ROLL_OFF_DB), obstacle == "directional", corner_hz)
     return PreparedBass(obstacle, reference, unmeasured)
 
 

@@ -1,25 +1,31 @@
 """From a report to the equaliser that brings the bass of its place to the target.
 
-For each loudspeaker, `power_gain.py` estimates what the place does to the bass, `target.py` turns that into the wanted
-response, and `biquad.py` fits the filters. `cap_warnings` tells the owner what the caps kept from that response.
+For each loudspeaker, `places.py` says what its place does to the bass, from the report and from any measurement at the
+seat. `target.py` turns that into the wanted response, and `fitting.py` fits the filters. `cap_warnings` tells the owner
+what the caps kept from that response.
 
 `design_correction` is the only function in `dsp/` that has a user's file read. All others take a house curve as points.
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from wallsense.base.arrays import Booleans, Floats
 from wallsense.base.house_curve import read_house_curve
-from wallsense.dsp.correction.biquad import FREQUENCIES_HZ, candidate_peaks, fit_biquads
+from wallsense.dsp.correction.biquad import FREQUENCIES_HZ
 from wallsense.dsp.correction.equaliser import Biquad, Correction, LoudspeakerFilter
-from wallsense.dsp.correction.power_gain import loudspeaker_reports, mean_gain_db, power_gain_db
+from wallsense.dsp.correction.fitting import candidate_peaks, fit_biquads
+from wallsense.dsp.correction.places import loudspeaker_places, places_elsewhere
+from wallsense.dsp.correction.power_gain import loudspeaker_reports, mean_gain_db
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.correction.target import (
     AUDIBLE_DB,
     BOOST_RISE_OCTAVES,
     NARROW_OCTAVES,
+    Place,
     boost_fraction,
     goal_for,
     place_correction_db,
@@ -40,7 +46,7 @@ MIN_FULL_BOOST_HZ = LIMITS["lowest_hz"][0] * 2**BOOST_RISE_OCTAVES  # below this
 def design_correction(
     report: Report, settings: CorrectionSettings = DEFAULTS, seat: SeatMeasurement | None = None
 ) -> Correction:
-    """The correction for a report. If the house curve is given as a path, its file is read now.
+    """The correction for a report, and any measurement at the seat. A house curve that is given as a path is read now.
 
     Raises:
         InputError: if the house curve cannot be used, or a number in the report is not finite.
@@ -52,38 +58,63 @@ def design_equaliser(report: Report, settings: CorrectionSettings, seat: SeatMea
     """The filters for a placement, and for each loudspeaker in it. Any house curve must be given as points.
 
     With no walls and no measured bass, the filters hold only the owner's taste. A miswired loudspeaker gets the common
-    filters, since its channels are played by another loudspeaker.
+    filters, since its channels are played by another loudspeaker. A partner or a subwoofer that was measured at the
+    seat gets filters of its own.
 
     Raises:
         InputError: if a number in the report is not finite.
     """
-    reports = loudspeaker_reports(report)
-    gains_db = [power_gain_db(own, settings) for own in reports]
-    roll_offs_hz = [own.roll_off_hz or 0 for own in reports]
-    own_filters = [filters_for(gain_db, hz, settings) for gain_db, hz in zip(gains_db, roll_offs_hz, strict=True)]
-    common = own_filters[0]
-    if len(reports) > 1:
-        common = filters_for(mean_gain_db(gains_db, reports), min(roll_offs_hz), settings)
+    own_places = loudspeaker_places(report, settings, seat)
+    own_filters = [filters_for(place, settings) for place in own_places]
+    common = own_filters[0] if len(own_places) == 1 else filters_for(_common_place(own_places, report), settings)
+    listed = [
+        LoudspeakerFilter(loudspeaker.name, loudspeaker.channels, common if loudspeaker.miswired else filters)
+        for loudspeaker, filters in zip(report.loudspeakers, own_filters, strict=False)
+    ]
+    listed += [
+        LoudspeakerFilter(output.name, output.channels, filters_for(place, settings), output.kind)
+        for output, place in places_elsewhere(report, settings, seat)
+    ]
+    with_own_filters = {channel for loudspeaker in listed for channel in loudspeaker.channels}
     facing_deg = facing_azimuth_deg(report)
     return Correction(
         filters=common,
         preamp_db=settings.preamp_db,
         facing_azimuth_deg=None if facing_deg is None else round(facing_deg, 1) % 360,
-        loudspeakers=tuple(
-            LoudspeakerFilter(loudspeaker.name, loudspeaker.channels, common if loudspeaker.miswired else filters)
-            for loudspeaker, filters in zip(report.loudspeakers, own_filters, strict=False)
-        ),
-        partner_channels=report.partner_channels if report.loudspeakers else (),
+        loudspeakers=tuple(listed),
+        partner_channels=tuple(n for n in report.partner_channels if report.loudspeakers and n not in with_own_filters),
+    )
+
+
+def with_subwoofers(correction: Correction, channels: Sequence[int]) -> Correction:
+    """The correction with an entry for each of these outputs. One that has none yet gets the common filters.
+
+    A player's graph then keeps its shape when a measurement at the seat starts or stops being used.
+    """
+    listed = {channel for loudspeaker in correction.loudspeakers for channel in loudspeaker.channels}
+    added = [LoudspeakerFilter("subwoofer", (n,), correction.filters, "subwoofer") for n in channels if n not in listed]
+    partner_channels = tuple(n for n in correction.partner_channels if n not in channels)
+    return replace(correction, loudspeakers=(*correction.loudspeakers, *added), partner_channels=partner_channels)
+
+
+def _common_place(places: Sequence[Place], report: Report) -> Place:
+    """The place of loudspeakers that share a filter. A dip that one of them may not fill stays unfilled."""
+    fillable_db = [place.fillable_db for place in places if place.fillable_db is not None]
+    return Place(
+        mean_gain_db([place.gain_db for place in places], loudspeaker_reports(report)),
+        min(place.roll_off_hz for place in places),
+        min(place.heard_from_hz for place in places),
+        np.min(fillable_db, 0) if len(fillable_db) == len(places) else None,
     )
 
 
 def filters_for(
-    gain_db: Floats, roll_off_hz: float, settings: CorrectionSettings, headroom_db: Floats | float = math.inf
+    place: Place, settings: CorrectionSettings, headroom_db: Floats | float = math.inf
 ) -> tuple[Biquad, ...]:
-    """The biquads for a source that radiates `gain_db` more than in free field. `goal_for` explains the arguments."""
-    if not np.isfinite(gain_db).all():
+    """The biquads that bring a place to the target. `goal_for` explains the arguments."""
+    if not np.isfinite(place.gain_db).all():
         raise InputError("bad_report", "The report holds a number that is not finite.")
-    goal = goal_for(gain_db, settings, roll_off_hz, headroom_db)
+    goal = goal_for(place, settings, headroom_db)
     if np.abs(goal.wanted_db).max() < FLAT_DB:
         return ()
     return fit_biquads(goal, _max_peak_hz(settings))
@@ -111,7 +142,7 @@ def facing_azimuth_deg(report: Report) -> float | None:
     return azimuth_of(-total)
 
 
-def cap_warnings(report: Report, settings: CorrectionSettings) -> list[str]:
+def cap_warnings(report: Report, settings: CorrectionSettings, seat: SeatMeasurement | None = None) -> list[str]:
     """A warning for each cap that audibly keeps the filter from giving the owner's house curve or `bass_db`.
 
     That depends on the place: in a corner, more bass only takes a smaller cut, which no cap prevents. What the caps
@@ -121,8 +152,8 @@ def cap_warnings(report: Report, settings: CorrectionSettings) -> list[str]:
     owners_db = taste_db(settings)
     if not owners_db.any():
         return []
-    gains_db = [power_gain_db(own, settings) for own in loudspeaker_reports(report)]
-    uncapped_db = np.array([place_correction_db(gain_db, settings) + owners_db for gain_db in gains_db])
+    places = loudspeaker_places(report, settings, seat)
+    uncapped_db = np.array([place_correction_db(place, settings) + owners_db for place in places])
     boost_db, cut_db = uncapped_db.max(0), -uncapped_db.min(0)  # of the loudspeaker that needs most
     allowed = boost_fraction(settings)
     warnings = []

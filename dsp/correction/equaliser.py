@@ -4,7 +4,7 @@ These types are the one declaration of the `correction` message, with the limits
 imports no numpy, so that the resident service can use it. The filters' responses are computed in `biquad.py`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -77,6 +77,11 @@ class Correction:
     partner_channels: Annotated[
         Channels, Meta(description="The outputs of a loudspeaker too far off to be measured. It gets `filters`")
     ] = ()
+
+    def filters_of(self, channels: Sequence[int]) -> tuple[Biquad, ...]:
+        """The filters that a player applies to these output channels. With no channels, the common ones."""
+        own = (one.filters for one in self.loudspeakers if channels and set(channels) <= set(one.channels))
+        return next(own, self.filters)
 
     def to_json(self) -> dict[str, Any]:
         """The message, of plain lists and floats. The keys keep their order, by which an export is recognised."""

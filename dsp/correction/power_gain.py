@@ -73,6 +73,7 @@ def loudspeaker_reports(report: Report) -> list[Report]:
                 bass=bass,
                 roll_off_hz=loudspeaker.roll_off_hz,
                 directional_bass=loudspeaker.directional_bass,
+                corner_hz=loudspeaker.corner_hz,
                 loudspeakers=(),
             )
         )

@@ -55,8 +55,9 @@ def is_surely_different(new: Tuning, current: Tuning, *, at_rest: bool = False) 
 
 def _in_bands(tuning: Tuning) -> list[tuple[Floats, Floats]]:
     """For each loudspeaker, its filter's gain [bands] and its measurement's standard deviation [bands], in decibels."""
-    filters = [loudspeaker.filters for loudspeaker in tuning.correction.loudspeakers] or [tuning.correction.filters]
-    pairs = zip(filters, loudspeaker_reports(tuning.report), strict=False)
+    channels = [loudspeaker.channels for loudspeaker in tuning.report.loudspeakers] or [()]
+    filters = map(tuning.correction.filters_of, channels)
+    pairs = zip(filters, loudspeaker_reports(tuning.report), strict=True)
     return [(band_gains_db(biquads), _band_sds_db(report.bass)) for biquads, report in pairs]
 
 

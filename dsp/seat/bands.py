@@ -24,6 +24,10 @@ EDGES_HZ = FIRST_BAND_HZ * 2 ** ((np.arange(BAND_COUNT + 1) - 0.5) / BANDS_AN_OC
 NEAR_ZERO_HZ = 0.1  # stands for 0 Hz, which has no logarithm
 ROUNDING = 1e-3  # a frequency that is this close to a band's centre, as a fraction, is that centre in fewer digits
 
+MIDRANGE_HZ = (500.0, 2000.0)  # the bass is judged against the mean power in this range
+MIN_MIDRANGE_OCTAVES = 0.75  # of it must have been measured
+SUBWOOFER_DB = 20.0  # no room raises a whole octave of bass this far above the midrange
+
 # The window on an impulse response. It opens early enough for a subwoofer's slow rise or a linear-phase crossover, and
 # stays open while the modes of a living room ring.
 BEFORE_PEAK_S, AFTER_PEAK_S = 0.1, 0.8
@@ -86,3 +90,27 @@ def without_microphone(output: SeatOutput, calibration: Sequence[tuple[float, fl
     gain_db = np.interp(np.log(CENTRES_HZ), np.log(np.maximum(points_hz, NEAR_ZERO_HZ)), gains_db)
     corrected = powers_of(output) / 10 ** (gain_db / 10)
     return replace(output, positions=tuple(map(as_levels, corrected)), calibrated=True)
+
+
+def mean_of_measured(powers: Floats) -> Floats:
+    """The mean [bands] of powers [positions, bands], over the positions at which each band was measured."""
+    counts = np.sum(~np.isnan(powers), 0)
+    return np.where(counts, np.nansum(powers, 0) / np.maximum(counts, 1), np.nan)
+
+
+def smoothed(powers: Floats, octaves: float) -> Floats:
+    """The running mean of powers [bands], in a Gaussian window that is this wide at half its height. NaN stays NaN."""
+    width = octaves * BANDS_AN_OCTAVE
+    steps = np.arange(-round(2 * width), round(2 * width) + 1)
+    window, is_measured = 0.5 ** (2 * steps / width) ** 2, ~np.isnan(powers)
+    sums, weights = (np.convolve(values, window, "same") for values in (np.nan_to_num(powers), is_measured))
+    return np.where(is_measured, sums / np.maximum(weights, 1), np.nan)
+
+
+def midrange_power(powers: Floats) -> float | None:
+    """The mean of powers [bands] over the midrange. None if there is no midrange to speak of, as with a subwoofer."""
+    midrange = powers[(MIDRANGE_HZ[0] < CENTRES_HZ) & (MIDRANGE_HZ[1] > CENTRES_HZ) & ~np.isnan(powers)]
+    if len(midrange) < MIN_MIDRANGE_OCTAVES * BANDS_AN_OCTAVE:
+        return None
+    bass = np.nanmax(smoothed(powers, 1.0)[MIDRANGE_HZ[0] > CENTRES_HZ], initial=0)
+    return float(midrange.mean()) if bass < 10 ** (SUBWOOFER_DB / 10) * midrange.mean() else None

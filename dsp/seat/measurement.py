@@ -4,8 +4,8 @@ These types are the one declaration of it, for requests and for stored files. It
 sound can be recovered. This module imports no numpy, so that the service can store one. `bands.py` does the arithmetic.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -51,12 +51,38 @@ class SeatOutput:
     calibrated: Annotated[bool, Meta(description="The microphone's own response has been taken out")] = False
     positions: Annotated[tuple[Levels, ...], Meta(min_length=1, max_length=MAX_POSITIONS)]
 
+    @property
+    def title(self) -> str:
+        """What it is called in a table or a picture."""
+        if self.kind != "loudspeaker":
+            return (self.name or self.kind).capitalize()
+        return f"Loudspeaker {self.name}".strip()
+
+    def overlaps(self, other: "SeatOutput") -> bool:
+        if self.channels and other.channels:
+            return not set(self.channels).isdisjoint(other.channels)
+        return self.kind == other.kind
+
 
 @dataclass(frozen=True, slots=True)
 class SeatMeasurement:
     """The responses of one or more outputs. No two of them share a channel."""
 
     outputs: Annotated[tuple[SeatOutput, ...], Meta(min_length=1, max_length=MAX_OUTPUTS)]
+
+    @classmethod
+    def of_positions(cls, positions: Sequence[Sequence[SeatOutput]]) -> "SeatMeasurement":
+        """Join what was measured at each position. An output may be missing from some."""
+        joined: dict[tuple[int, ...], SeatOutput] = {}
+        for output in (output for outputs in positions for output in outputs):
+            earlier = joined[output.channels].positions if output.channels in joined else ()
+            joined[output.channels] = replace(output, positions=earlier + output.positions)
+        return cls(tuple(joined.values()))
+
+    def updated_by(self, newer: "SeatMeasurement") -> "SeatMeasurement":
+        """The newer measurement, with those of these outputs that it does not cover."""
+        kept = (output for output in self.outputs if not any(map(output.overlaps, newer.outputs)))
+        return SeatMeasurement((*kept, *newer.outputs))
 
     @property
     def position_count(self) -> int:

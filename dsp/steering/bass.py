@@ -14,6 +14,7 @@ import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
 from wallsense.dsp.correction.biquad import FREQUENCIES_HZ
+from wallsense.dsp.correction.places import own_outputs
 from wallsense.dsp.correction.power_gain import (
     MIN_POWER,
     Image,
@@ -24,27 +25,37 @@ from wallsense.dsp.correction.power_gain import (
     power_gain_db,
     smoothing_waves_per_m,
 )
+from wallsense.dsp.correction.seat_gain import place_at_seat
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
+from wallsense.dsp.correction.target import Place
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.report import Report
+from wallsense.dsp.seat.measurement import SeatMeasurement
 from wallsense.dsp.steering.beams import beam_power
 from wallsense.dsp.steering.cabinet import AZIMUTHS_DEG, Drivers
 
 TOP_HZ = 2 * LIMITS["highest_hz"][1]  # no setting lets the equaliser correct the place above this
 
 
-def plain_gain_db(report: Report, settings: CorrectionSettings) -> Floats:
-    """The power [FREQUENCIES_HZ] of the drivers playing together in this place, in decibels against free field."""
+def plain_place(report: Report, settings: CorrectionSettings, seat: SeatMeasurement | None = None) -> Place:
+    """The place of the drivers playing together.
+
+    The seat heard one driver at a time, and a beam has another midrange than they have. So a measurement there gives
+    the shape of the bass, but not its level.
+    """
     reports = loudspeaker_reports(report)
-    return mean_gain_db([power_gain_db(own, settings) for own in reports], reports)
+    place = Place(mean_gain_db([power_gain_db(own, settings) for own in reports], reports))
+    outputs = own_outputs(seat, settings)
+    return place_at_seat(place, reports[0], outputs, settings, keep_level=True) if outputs else place
 
 
 def beam_gain_db(
     gains: Complexes, drivers: Drivers, report: Report, plain_db: Floats, settings: CorrectionSettings
 ) -> Floats:
-    """The same for a beam with these gains [frequencies, drivers]. `plain_db` is from `plain_gain_db`.
+    """The power [FREQUENCIES_HZ] of a beam with these gains [frequencies, drivers], in decibels against free field.
 
-    What was measured beyond the prediction, such as a room's modes, counts as far as the beam is still a monopole.
+    `plain_db` is that of `plain_place`. What was measured beyond the prediction, such as a room's modes, counts as far
+    as the beam is still a monopole.
     """
     in_bass = drivers.frequencies_hz < TOP_HZ
     frequencies_hz = drivers.frequencies_hz[in_bass]

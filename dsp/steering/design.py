@@ -20,7 +20,7 @@ from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report
 from wallsense.dsp.seat.measurement import SeatMeasurement
 from wallsense.dsp.spectra import ramp
-from wallsense.dsp.steering.bass import beam_gain_db, plain_gain_db
+from wallsense.dsp.steering.bass import beam_gain_db, plain_place
 from wallsense.dsp.steering.beams import CORNERS_HZ, BeamDesigner, Limits, beam_power
 from wallsense.dsp.steering.cabinet import ANALOGUE_HZ, Drivers
 from wallsense.dsp.steering.filters import DriverFilter, Steering, Weights
@@ -76,9 +76,14 @@ def design_steering(
         side = plain_side = np.zeros_like(mid)
 
     beams = np.array([designer.gains(mid), designer.gains(side)])
-    plain_db = plain_gain_db(report, correction)
+    place = plain_place(report, correction, seat)
+    plain_db = place.gain_db
     beam_db = beam_gain_db(beams[0], drivers, report, plain_db, correction)
-    filters = filters_for(beam_db, _roll_off_hz(report), correction, ceiling.for_equaliser_db(beams, drivers))
+    filters = filters_for(
+        place._replace(gain_db=beam_db, roll_off_hz=_roll_off_hz(report)),
+        correction,
+        ceiling.for_equaliser_db(beams, drivers),
+    )
 
     equalised = beams * in_series(filters, drivers.frequencies_hz, drivers.sample_rate)[:, None]
     plain = np.array([designer.gains(plain_mid), designer.gains(plain_side)])

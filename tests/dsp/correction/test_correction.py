@@ -66,7 +66,7 @@ SETTINGS = st.builds(CorrectionSettings, target=st.sampled_from(TARGETS), **NUMB
 def test_every_filter_is_stable_and_within_its_limits_at_every_frequency(report, settings):
     correction = design_correction(report, settings)
     response_db, slack_db = magnitude_db(correction.filters, ALL_HZ), 1e-3
-    assert len(correction.filters) <= 8
+    assert len(correction.filters) <= 16
     assert all(0 < section.frequency_hz < 4000 and section.q > 0 for section in correction.filters)
     assert capped_correction(correction.to_json(), settings) == correction
     assert -settings.max_cut_db - slack_db <= response_db.min() <= response_db.max() <= settings.max_boost_db + slack_db
