@@ -17,7 +17,6 @@ from pathlib import Path
 
 import numpy as np
 
-from wallsense.base.text import printable
 from wallsense.calibration.importing.directivity import ImportedDirectivity
 from wallsense.calibration.level_search import CALIBRATION_SNR_DB, LevelSearch
 from wallsense.calibration.procedure.guide import Guide, VirtualStand
@@ -28,6 +27,7 @@ from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile
 from wallsense.cli.commands import flag
 from wallsense.cli.service_options import UnsteeredCard, last_correction, remembering_level
+from wallsense.cli.terminal import Terminal
 from wallsense.daemon.config import Config
 from wallsense.daemon.level import KnownLevel
 from wallsense.daemon.worker.measurement import load_compiled_code, open_backend
@@ -44,23 +44,6 @@ FULL_CIRCLE_DEG = range(0, 360, 30)
 IMPORT_ANGLES_DEG = (0, 90, 240)
 TURN_DEADLINE_S = 120.0  # For `--turn-command`.
 HEADROOM_DB = 6.0  # The service's sweeps should stay this far below clipping, since a corner is louder than one wall.
-
-
-class _Terminal:
-    """A `Dialogue` on standard error, which leaves standard output to the result."""
-
-    def say(self, text: str) -> None:
-        print("\n".join(printable(line) for line in text.split("\n")), file=sys.stderr, flush=True)
-
-    def ask(self, question: str, answers: str) -> str:
-        while True:
-            print(question, end=" " if sys.stdin.isatty() else "\n", file=sys.stderr, flush=True)
-            line = sys.stdin.buffer.readline()
-            if not line:
-                raise MeasurementError("stopped", "The input ended before the last take. To ask nothing, give --yes.")
-            answer = line.decode(errors="replace").strip().lower()[:1] or answers[0]
-            if answer in answers:
-                return answer
 
 
 @contextmanager
@@ -88,7 +71,7 @@ def live_calibration(
     # An unattended run never resumes: on a production line, the next run is of another device.
     saved = None if arguments.yes else SavedTakes(output.with_name(f"{output.stem}.takes"), profile)
     level = LevelSearch(KnownLevel().recall(config), arguments.level, config.sweep.max_level_dbfs)
-    terminal = _Terminal()
+    terminal = Terminal()
     guide = Guide(
         profile=profile,
         setup=setup,
@@ -211,7 +194,7 @@ def _quiet_hours_caution(config: Config) -> str | None:
     return None
 
 
-def _advise_on_level(guide: Guide, config: Config, terminal: _Terminal) -> None:
+def _advise_on_level(guide: Guide, config: Config, terminal: Terminal) -> None:
     """Warn if the takes show that the config's fixed level may clip. The service would play it regardless."""
     peak = max(float(np.abs(guide.profile.channels.microphones(one)).max()) for one in guide.recordings.values())
     safe_dbfs = 20 * float(np.log10(np.abs(guide.excitation).max() / peak)) - HEADROOM_DB
@@ -222,7 +205,7 @@ def _advise_on_level(guide: Guide, config: Config, terminal: _Terminal) -> None:
         )
 
 
-def _offer_to_store(guide: Guide, saved: SavedTakes, terminal: _Terminal) -> None:
+def _offer_to_store(guide: Guide, saved: SavedTakes, terminal: Terminal) -> None:
     question = (
         f"\nStore the good takes ({len(guide.recordings)}) in {saved.folder}, so that this run can be resumed? "
         "They hold sound from the room, and only you can read them. [y/N]"

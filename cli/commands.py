@@ -28,6 +28,7 @@ COMMANDS = {
     "watch": _Command("subscribe to the service and show what it publishes", "service", "configure_watch", "watch"),
     "analyze": _Command("find walls in recordings", "analyze"),
     "correct": _Command("write the bass correction, give it to a player, or switch it off", "correct"),
+    "seat": _Command("measure at the seat, to check the correction and to better it", "seat"),
     "steer": _Command("write the filters that steer several drivers away from the walls", "steer"),
     "keygen": _Command("make the keys that protect a TCP endpoint", "service", "configure_keygen", "keygen"),
 }

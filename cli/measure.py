@@ -71,7 +71,7 @@ def _measure(arguments: argparse.Namespace) -> tuple[Message, Callable[[], None]
     client, config = connect(arguments), chosen_config(arguments)
     needs_audio = arguments.save or arguments.plot
     if not needs_audio and is_listening(client.control):
-        return _measure_through_service(client, arguments.level), lambda: None
+        return measure_through_service(client, arguments.level), lambda: None
     if arguments.control and not needs_audio:
         raise MeasurementError("no_service", f"No service is at {client.control}. Start it, or check the endpoint.")
     if config is None:
@@ -80,7 +80,7 @@ def _measure(arguments: argparse.Namespace) -> tuple[Message, Callable[[], None]
     return _measure_directly(config, arguments)
 
 
-def _measure_through_service(client: Client, level_dbfs: float | None) -> Message:
+def measure_through_service(client: Client, level_dbfs: float | None) -> Message:
     was_waiting = False
 
     def on_status(status: Message) -> None:

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 from wallsense.base.text import printable
 from wallsense.daemon.protocol.messages import no_wall
+from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Hearing, Report, Surface, Wall
 
 LOG_EVERY_S = 5.0  # How often progress is printed when standard error is not a terminal.
@@ -31,6 +32,24 @@ SPEAKER = "^"
 STROKES = "-/|\\"  # For walls at azimuths of 0°, 45°, 90° and 135°, and for those opposite them.
 
 Item = TypeVar("Item")
+
+
+class Terminal:
+    """A dialogue on standard error, which leaves standard output to the result."""
+
+    def say(self, text: str) -> None:
+        print("\n".join(printable(line) for line in text.split("\n")), file=sys.stderr, flush=True)
+
+    def ask(self, question: str, answers: str) -> str:
+        """Returns one of the letters in `answers`. It is the first of them if the user just presses Enter."""
+        while True:
+            print(question, end=" " if sys.stdin.isatty() else "\n", file=sys.stderr, flush=True)
+            line = sys.stdin.buffer.readline()
+            if not line:
+                raise MeasurementError("stopped", "The input ended before the last take. To ask nothing, give --yes.")
+            answer = line.decode(errors="replace").strip().lower()[:1] or answers[0]
+            if answer in answers:
+                return answer
 
 
 def progress(items: Sequence[Item], label: str) -> Iterator[Item]:

@@ -1,4 +1,4 @@
-"""The pictures of `--plot`: of a measurement, of a calibration, and of the demo's steering.
+"""The pictures of `--plot`: of a measurement, of a calibration, of the seat, and of the demo's steering.
 
 This file lays them out, and the other files here draw their panels. Those need matplotlib, which is an optional
 extra, so they are imported only when a picture is drawn.
@@ -11,10 +11,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from wallsense.base.house_curve import read_house_curve
 from wallsense.cli.demo_seat import Seat
 from wallsense.drivers.files.saving import check_writable
 from wallsense.dsp.analysis import Analysis
-from wallsense.dsp.correction.design import DEFAULTS
+from wallsense.dsp.correction.design import DEFAULTS, design_correction
+from wallsense.dsp.correction.equaliser import Correction
+from wallsense.dsp.correction.proof import Proof, SeatCurves
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError
@@ -71,7 +74,8 @@ def plot_analysis(
         (plan, echo_map), (curve, responses) = figure.subplots(2, 2, width_ratios=(1, 1.3), height_ratios=(1.9, 1))
         echo_map.sharex(responses)
         draw_plan(plan, analysis.report, truth)
-        draw_correction(curve, analysis.report, correction)
+        settings = correction.with_curve_read(read_house_curve)
+        draw_correction(curve, analysis.report, settings, design_correction(analysis.report, settings))
         draw_echo_map(echo_map, analysis.echoes)
         draw_responses(responses, analysis)
         heard = [loudspeaker.name for loudspeaker in analysis.report.loudspeakers if loudspeaker.heard]
@@ -102,6 +106,37 @@ def plot_calibration(path: Path, model: DeviceModel, checks: Mapping[str, Sequen
             draw_directivity_map(panel.add_subplot(grid[0, 1]), device)
             draw_checks(panel.add_subplot(grid[1, 0]), checks.get(device.loudspeaker.name, ()))
             draw_direct_path(panel.add_subplot(grid[1, 1]), device)
+
+
+def plot_seat(
+    path: Path,
+    report: Report,
+    settings: CorrectionSettings,
+    correction: Correction,
+    outputs: Sequence[SeatCurves],
+    proofs: Sequence[Proof],
+) -> None:
+    """Draw a row for each output that was measured at the seat, and one for each that was checked.
+
+    With neither, draw what the speaker predicts by itself. Any house curve must be given as points.
+    """
+    check_plot(path)
+    from wallsense.cli.plots.report import draw_correction
+    from wallsense.cli.plots.seat import draw_expected, draw_measured, draw_proof
+    from wallsense.cli.plots.style import picture
+
+    rows = len(outputs) + len(proofs)
+    title = "The bass at the seat" if rows else "The bass, with nothing measured at the seat"
+    with picture(path, title, (12, 0.4 + 4 * max(rows, 1))) as figure:
+        panels = list(figure.subfigures(max(rows, 1), squeeze=False).flat)
+        if not rows:
+            draw_correction(panels[0].subplots(), report, settings, correction)
+        for curves, panel in zip(outputs, panels, strict=False):
+            measured, expected = panel.subplots(1, 2)
+            draw_measured(measured, curves)
+            draw_expected(expected, curves)
+        for proof, panel in zip(proofs, panels[len(outputs) :], strict=False):
+            draw_proof(panel.subplots(), proof)
 
 
 def plot_steering(path: Path, model: DeviceModel, scenes: Sequence[SteeredScene]) -> None:

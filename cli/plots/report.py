@@ -11,15 +11,17 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from wallsense.base.arrays import Floats
-from wallsense.base.house_curve import read_house_curve
 from wallsense.cli.plots.style import (
     BLUE,
+    EXPECTED,
     GREEN,
     GREY,
     INK,
     LOUDSPEAKER_COLOURS,
     ORANGE,
     PALE,
+    PREDICTED,
+    TARGET,
     decibels,
     frequency_axis,
     legend_below,
@@ -27,7 +29,8 @@ from wallsense.cli.plots.style import (
 from wallsense.cli.terminal import DEVIATIONS, describe_position
 from wallsense.dsp.analysis import Analysis, Label, LabelledEcho
 from wallsense.dsp.correction.biquad import FREQUENCIES_HZ, magnitude_db
-from wallsense.dsp.correction.design import design_correction, facing_azimuth_deg
+from wallsense.dsp.correction.design import facing_azimuth_deg
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.correction.power_gain import loudspeaker_reports, power_gain_db
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.correction.target import neutral_db, taste_db
@@ -53,7 +56,7 @@ RESPONSE_RANGE_DB = 75  # The responses are shown down to this far below their p
 PATH_LABEL = "Length of the path (m)"
 
 CORRECTION_RANGE_HZ = (30.0, 2000.0)
-LEVEL_LABELS = {"room": "Level at the seats (dB)", "free_field": "Radiated power (dB)"}  # By the correction's target.
+LEVEL_LABELS = {"room": "Bass, not measured\nat a seat (dB)", "free_field": "Radiated power (dB)"}  # By the target.
 
 
 def draw_plan(axes: Axes, report: Report, truth: Sequence[Wall]) -> None:
@@ -199,32 +202,35 @@ def _envelope_db(responses: Floats) -> Floats:
     return decibels(np.mean(np.abs(analytic) ** 2, 0))
 
 
-def draw_correction(axes: Axes, report: Report, settings: CorrectionSettings) -> None:
-    """The target, the bass before and after the correction, and the filter. Each loudspeaker has its own colour."""
-    settings = settings.with_curve_read(read_house_curve)
-    correction, own_reports = design_correction(report, settings), loudspeaker_reports(report)
+def draw_correction(axes: Axes, report: Report, settings: CorrectionSettings, correction: Correction) -> None:
+    """The target, the bass before and after the correction, and the filter. Each loudspeaker has its own colour.
+
+    Any house curve must be given as points.
+    """
+    own_reports = loudspeaker_reports(report)
     before_db = [_uncorrected_db(own_report, settings) for own_report in own_reports]
-    axes.plot(FREQUENCIES_HZ, taste_db(settings), color=INK, linewidth=1, linestyle="--", label="target")
+    is_measured = not settings.walls_only and any(own.bass for own in own_reports)
+    source = f"predicted from the {'bass at the speaker' if is_measured else 'walls'}"
+    axes.plot(FREQUENCIES_HZ, taste_db(settings), label="target", **TARGET)
     if len(own_reports) == 1:
         filter_db = magnitude_db(correction.filters, FREQUENCIES_HZ)
-        source = "from the walls" if settings.walls_only or not own_reports[0].bass else "measured"
-        axes.plot(FREQUENCIES_HZ, before_db[0], color=ORANGE, linewidth=1.2, label=f"before, {source}")
-        axes.plot(FREQUENCIES_HZ, before_db[0] + filter_db, color=GREEN, linewidth=1.2, label="after, expected")
-        axes.plot(FREQUENCIES_HZ, filter_db, color=BLUE, linewidth=2, label="filter")
+        axes.fill_between(FREQUENCIES_HZ, filter_db, color=BLUE, alpha=0.2, linewidth=0, label="the filter")
+        axes.plot(FREQUENCIES_HZ, before_db[0], color=ORANGE, label=source, **PREDICTED)
+        axes.plot(FREQUENCIES_HZ, before_db[0] + filter_db, color=GREEN, label="expected with the filter", **EXPECTED)
     else:
-        axes.plot([], [], color=GREY, linewidth=1, linestyle=":", label="before")  # these two are for the legend alone
-        axes.plot([], [], color=GREY, linewidth=0.7, label="after")
-        for own, own_db, colour in zip(correction.loudspeakers, before_db, LOUDSPEAKER_COLOURS, strict=False):
-            filter_db = magnitude_db(own.filters, FREQUENCIES_HZ)
-            axes.plot(FREQUENCIES_HZ, own_db, color=colour, linewidth=1, linestyle=":")
-            axes.plot(FREQUENCIES_HZ, own_db + filter_db, color=colour, linewidth=0.7)
-            axes.plot(FREQUENCIES_HZ, filter_db, color=colour, linewidth=2, label=f"filter for {own.name}")
+        axes.plot([], [], color=GREY, label=source, **PREDICTED)  # these two are for the legend alone
+        axes.plot([], [], color=GREY, label="expected with the filter", **EXPECTED)
+        for own, own_db, colour in zip(report.loudspeakers, before_db, LOUDSPEAKER_COLOURS, strict=False):
+            filter_db = magnitude_db(correction.filters_of(own.channels), FREQUENCIES_HZ)
+            axes.fill_between(FREQUENCIES_HZ, filter_db, color=colour, alpha=0.2, lw=0, label=f"filter for {own.name}")
+            axes.plot(FREQUENCIES_HZ, own_db, color=colour, **PREDICTED)
+            axes.plot(FREQUENCIES_HZ, own_db + filter_db, color=colour, **EXPECTED)
     shown = (CORRECTION_RANGE_HZ[0] <= FREQUENCIES_HZ) & (CORRECTION_RANGE_HZ[1] >= FREQUENCIES_HZ)
     limit_db = 1.2 * max(np.nanmax(np.abs([*before_db, taste_db(settings), filter_db])[:, shown]), 3)
     frequency_axis(axes, *CORRECTION_RANGE_HZ)
     summary = f"preamp {correction.preamp_db:.2f} dB".replace("-", "−") if correction.filters else "flat"
     axes.set(title=f"Correction: {summary}", ylabel=LEVEL_LABELS[settings.target], ylim=(-limit_db, limit_db))
-    legend_below(axes, 4)
+    legend_below(axes, 2)
 
 
 def _uncorrected_db(report: Report, settings: CorrectionSettings) -> Floats:

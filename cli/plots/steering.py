@@ -32,7 +32,9 @@ def draw_beam(axes: Axes, steering: Steering, drivers: Drivers, seat: Seat) -> N
     radii_m = BEAM_REACH * axes.get_ylim()[1] * pressures / pressures.max()
     for (centre_hz, colour), own_radii_m in zip(BEAM_COLOURS.items(), radii_m, strict=True):
         outline_m = own_radii_m[:, None] * on_page(AZIMUTHS_DEG)
-        axes.fill(*outline_m.T, facecolor=(colour, 0.1), edgecolor=colour, zorder=5, label=f"beam at {centre_hz} Hz")
+        axes.fill(
+            *outline_m.T, facecolor=(colour, 0.1), edgecolor=colour, zorder=5, label=f"predicted beam, {centre_hz} Hz"
+        )
     x_m, y_m, _ = seat.position_m
     distance_m = np.hypot(x_m, y_m)
     axes.plot((0, -y_m), (0, x_m), color=INK, linewidth=0.8, dashes=(6, 3), label=f"to the seat, {distance_m:.0f} m")
@@ -48,7 +50,7 @@ def draw_seat_response(axes: Axes, seat: Seat) -> None:
         level_db = decibels(bands @ np.abs(sound.with_walls) ** 2 / bands.sum(1))
         axes.plot(centres_hz, level_db - level_db.mean(), color=colour, label=f"{label}: sd {level_db.std():.1f} dB")
     frequency_axis(axes, *RESPONSE_HZ)
-    axes.set(title="A seat's response, with the near walls alone", ylabel="Level (dB)", ylim=(-15, 15))
+    axes.set(title="A seat's response, simulated with the near walls alone", ylabel="Level (dB)", ylim=(-15, 15))
     axes.legend(loc="upper right", ncols=2)
 
 
@@ -72,4 +74,4 @@ def draw_arrivals(axes: Axes, seat: Seat) -> None:
     echoes = f"Near walls: {seat.echo_db(seat.alike):+.0f} dB, and steered {seat.echo_db(seat.steered):+.0f} dB"
     axes.text(1, 0.97, echoes.replace("-", "−"), transform=axes.transAxes, ha="right", va="top", color=INK)
     axes.set(xlim=ARRIVALS_MS, ylim=(-ARRIVALS_RANGE_DB, 8), xlabel="After the direct sound (ms)", ylabel="Level (dB)")
-    axes.set_title("What arrives there in the whole room")
+    axes.set_title("What arrives there in the whole room, simulated")

@@ -22,6 +22,11 @@ from wallsense.drivers.files.saving import write_atomically
 # Colour-blind readers can tell this blue, orange and green apart. Markers differ in shape as well.
 INK, GREY, PALE, BLUE, ORANGE, GREEN = "#1f2933", "#7b8794", "#e4e7eb", "#0b69a3", "#d9620f", "#0c8f6b"
 LOUDSPEAKER_COLOURS = ("#7b3294", "#b8860b", "#c2185b", "#00838f", "#5d4037", "#558b2f", "#3949ab", "#616161")
+# In every picture, a curve's dashes say where it comes from. An expected curve is another with a filter added to it.
+MEASURED: dict[str, Any] = {"linewidth": 1.8}
+PREDICTED: dict[str, Any] = {"linewidth": 1.4, "linestyle": ":"}
+EXPECTED: dict[str, Any] = {"linewidth": 1.3, "dashes": (4, 2)}
+TARGET: dict[str, Any] = {"color": INK, "linewidth": 0.8, "dashes": (8, 2, 1, 2)}
 STYLE: dict[str, Any] = {
     "font.size": 9,
     "text.color": INK,
