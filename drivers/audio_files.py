@@ -27,6 +27,7 @@ MAX_SAMPLES = 40_000_000  # over all channels. That is 160 MB once loaded, howev
 MAX_FILE_CHANNELS = 1024  # libsndfile's limit
 RATE_RANGE_HZ = (8_000, 384_000)
 UNKNOWN_FRAMES = 2**63 - 1  # the length that libsndfile reports if a file's header states none
+MP4_MARK = b"ftyp"  # the name of the first box of an MPEG-4 file, which follows its four bytes of length
 PRIVATE_FILE, PRIVATE_FOLDER = 0o600, 0o700  # the permissions of whatever holds sound that was recorded in a room
 
 AUDIO_SUFFIXES = (".wav", ".flac", ".rf64", ".w64", ".bwf", ".aif", ".aiff", ".caf")  # the audio files of a folder
@@ -63,6 +64,12 @@ def decode_audio(source: BinaryIO, path: Path, sample_rate: int | None = None) -
             frames = sound.read(dtype="float32", always_2d=True)
             file_rate = sound.samplerate
     except soundfile.LibsndfileError as error:
+        if _read_at(source, 4, 4) == MP4_MARK:
+            raise InputError(
+                "bad_audio",
+                f"{path} is an MPEG-4 file, such as a phone's .m4a, which cannot be read. Have the recorder save "
+                "WAV or FLAC, or convert it: ffmpeg -i recording.m4a recording.wav",
+            ) from None
         raise InputError(
             "bad_audio", f"{path} is not audio, or is damaged: {error.error_string} Save it as WAV or FLAC."
         ) from None

@@ -6,6 +6,7 @@ one of the array's, which judges the level when the seat has only a recorder.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -14,25 +15,23 @@ from wallsense.base.arrays import Floats
 from wallsense.calibration.profile import Profile
 from wallsense.daemon.config import Config
 from wallsense.daemon.worker.measurement import check_calibration, virtual_backend
-from wallsense.drivers.cards.channels import ChannelMap
 from wallsense.drivers.cards.portaudio.backend import PortAudioBackend, list_devices
 from wallsense.drivers.cards.portaudio.devices import find_device, names_to_type
 from wallsense.drivers.cards.virtual import sofa
 from wallsense.drivers.players.adapting import Playable
-from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.errors import InputError
 from wallsense.dsp.latency import typical_channel
-from wallsense.dsp.resampling import resample
-
-MICROPHONE_RATE = 48_000  # a measurement microphone is asked for this rate first. A UMIK-1 has no other
 
 
 class SeatCard(Protocol):
-    sample_rate: int  # of all that is played and recorded
+    """In each method, `position` is the measurement microphone's place at the seat. None means the array instead."""
+
+    def sample_rate(self, position: int | None) -> int:
+        """The rate of what is played and recorded. Raises InputError or MeasurementError if there is no microphone."""
+        ...
 
     def record(self, played: Floats, tail_s: float, position: int | None, through_player: bool) -> Floats:
         """Play [channels, samples], and record [samples] from its start until `tail_s` after its end.
-
-        The microphone is at this position of the seat. With no position, it is one of the array's.
 
         Raises:
             MeasurementError: if the card fails.
@@ -54,12 +53,14 @@ class VirtualSeatCard:
         self._sofa = sofa.VirtualSofa(virtual_backend(config, profile), config.seat.subwoofer_channels)
         self._playing = playing
         self._for_recorder: list[Floats] = []  # [outputs, samples] of each take that the sofa did not record
-        self.sample_rate = self._sofa.sample_rate
+
+    def sample_rate(self, position: int | None) -> int:
+        return self._sofa.sample_rate
 
     def record(self, played: Floats, tail_s: float, position: int | None, through_player: bool) -> Floats:
-        played = np.pad(played, ((0, 0), (0, round(tail_s * self.sample_rate))))
+        played = np.pad(played, ((0, 0), (0, round(tail_s * self._sofa.sample_rate))))
         if through_player:
-            played = sofa.through_player(played, self._playing(), self.sample_rate)
+            played = sofa.through_player(played, self._playing(), self._sofa.sample_rate)
         if position is None:
             self._for_recorder.append(played)
         return self._sofa.record(played, position)
@@ -76,46 +77,44 @@ class VirtualSeatCard:
 class _RealSeatCard:
     def __init__(self, config: Config, profile: Profile) -> None:
         self._config, self._profile = config, profile
-        self._microphone_rate = MICROPHONE_RATE
-        self.sample_rate = MICROPHONE_RATE
+
+    def sample_rate(self, position: int | None) -> int:
+        return self._profile.model.sample_rate if position is None else self._microphone_rate
 
     def record(self, played: Floats, tail_s: float, position: int | None, through_player: bool) -> Floats:
-        audio, seat = self._config.audio, self._config.seat
-        wiring = self._wiring(played, to_player=through_player and seat.player_device is not None)
-        output_device = (seat.player_device if through_player else None) or audio.output_device
+        audio, seat, own = self._config.audio, self._config.seat, self._profile.channels
+        input_device, output_device = audio.input_device, audio.output_device
+        channels = replace(
+            own, outputs=tuple(np.flatnonzero(played.any(axis=1)).tolist()), output_count=own.outputs_needed
+        )
+        # The microphone and the player's own device have none of the board's quirks.
+        if through_player and seat.player_device:
+            output_device, channels = seat.player_device, replace(channels, output_count=0, repeats_pair=False)
+        if position is not None:
+            input_device = seat.microphone
+            channels = replace(
+                channels, inputs=(seat.microphone_channel,), loopback=(), input_count=0, input_clock_hz=0
+            )
+        card = PortAudioBackend(input_device, output_device, self.sample_rate(position), channels, finds_latency=False)
+        microphones = card.play_and_record(played, tail_s)[list(channels.inputs)]
+        recording: Floats = microphones[typical_channel(microphones)]
+        return recording
 
-        def take(input_device: str | None, rate: int, channels: ChannelMap) -> Floats:
-            card = PortAudioBackend(input_device, output_device, rate, channels, finds_latency=False)
-            recording = card.play_and_record(resample(played, self.sample_rate, rate), tail_s)
-            microphones = recording[list(channels.inputs)]
-            # Resampling makes a clipped peak ripple, but clipping is recognised by its flat top.
-            return resample(microphones[typical_channel(microphones)], rate, self.sample_rate).clip(-1, 1)
-
-        if position is None:
-            return take(audio.input_device, self._profile.model.sample_rate, wiring)
+    @cached_property
+    def _microphone_rate(self) -> int:
+        """The rate that it prefers, since it may have no other: a UMIK-1 runs only at 48 kHz."""
+        seat = self._config.seat
         if seat.microphone is None:
-            raise _no_microphone()
-        wiring = replace(wiring, inputs=(seat.microphone_channel,), loopback=(), input_count=0, input_clock_hz=0)
-        try:
-            return take(seat.microphone, self._microphone_rate, wiring)
-        except MeasurementError as error:
-            if error.code != "device_rate":
-                raise
-        self._microphone_rate = round(find_device(list_devices(), seat.microphone, "input", 1).sample_rate)
-        return take(seat.microphone, self._microphone_rate, wiring)
-
-    def _wiring(self, played: Floats, to_player: bool) -> ChannelMap:
-        """The profile's wiring, with the outputs that sound. A player's own device has none of the board's quirks."""
-        own = self._profile.channels
-        outputs = tuple(np.flatnonzero(played.any(axis=1)).tolist())
-        if to_player:
-            return replace(own, outputs=outputs, output_count=0, repeats_pair=False)
-        return replace(own, outputs=outputs, output_count=own.outputs_needed)
-
-
-def _no_microphone() -> InputError:
-    inputs = names_to_type([device for device in list_devices() if device.inputs]) or "none"
-    return InputError(
-        "bad_usage",
-        f"No measurement microphone is named. Give --microphone, or set seat.microphone. The inputs are: {inputs}.",
-    )
+            inputs = names_to_type([device for device in list_devices() if device.inputs]) or "none"
+            raise InputError(
+                "bad_usage",
+                f"No measurement microphone is named. Give --microphone, or set seat.microphone. Found: {inputs}.",
+            )
+        device = find_device(list_devices(seat.microphone), seat.microphone, "input", 1)
+        if seat.microphone_channel >= device.inputs:
+            raise InputError(
+                "bad_config",
+                f"{self._config.path}: seat.microphone_channel is {seat.microphone_channel}, but {device.name!r} has "
+                f"{device.inputs} input channels. They count from 0.",
+            )
+        return round(device.sample_rate)

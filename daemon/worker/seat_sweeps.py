@@ -33,7 +33,7 @@ from wallsense.dsp.resampling import resample
 from wallsense.dsp.seat.bands import as_levels
 from wallsense.dsp.seat.measurement import MAX_OUTPUTS, SeatOutput
 from wallsense.dsp.seat.programme import PAUSE_S, SUBWOOFER_HZ, SWEEP_S, SweptOutput, cut_turns, programme
-from wallsense.dsp.seat.recording import BASS_TOP_HZ, NOT_HEARD, HeardSweep, checked_powers, hear
+from wallsense.dsp.seat.recording import BASS_TOP_HZ, NOT_HEARD, HeardSweep, check_speed, checked, hear
 from wallsense.dsp.seat.search import played_band_hz
 from wallsense.dsp.sweep import NYQUIST_SHARE, swept_band_hz
 
@@ -44,6 +44,9 @@ CABINET_GAIN_DB = 22.0  # The array hears the bass of its own cabinet about this
 TRIAL_S = 2.0  # the length of the sweeps by which the array judges the level
 
 MIN_FOREIGN_SWEEP_S = 0.5
+MIN_FOREIGN_POWER = 0.15  # its mean power over its peak's. A plain sweep has 0.5, and noise or music under 0.1
+MAX_SAMPLE = 1000.0  # A file of floats may pass full scale. Far beyond this, its power would overflow.
+FAULTS_OF_AN_OUTPUT = ("clipped", "too_noisy")  # with these codes, the message names the output
 
 
 class SeatSweep(NamedTuple):
@@ -113,7 +116,7 @@ class SeatSweeper:
         self.card: SeatCard = open_seat_card(config, profile, playing)
         self._config, self._profile, self._asked_dbfs = config, profile, level_dbfs
         # In each of these, the flag is whether the sound goes through the player.
-        self._outputs = {flag: swept_outputs(config, profile, flag) for flag in (False, True)}
+        self.outputs = {flag: swept_outputs(config, profile, flag) for flag in (False, True)}
         self._searches: dict[tuple[bool, SweptOutput], LevelSearch] = {}
         self._latencies_s: dict[bool, float] = {}
         self._for_recorder: dict[bool, tuple[list[SweptOutput], float]] = {}
@@ -125,12 +128,12 @@ class SeatSweeper:
             MeasurementError: with the cause, if a take cannot be trusted or no output is heard.
             InputError: if no microphone is named.
         """
-        return _collect(self._outputs[through_player], partial(self._measure, position, through_player))
+        return _collect(self.outputs[through_player], partial(self._measure, position, through_player))
 
     def play(self, through_player: bool = False) -> None:
         """Play the sweeps for a recorder. Every call plays at the same level, and returns once all has been heard."""
         sounding, level_dbfs = self.find_recorder_level(through_player)
-        played = programme(self._outputs[through_player], sounding, self.card.sample_rate, level_dbfs)
+        played = programme(self.outputs[through_player], sounding, self.card.sample_rate(None), level_dbfs)
         self.card.record(played, self._tail_s(through_player), None, through_player)
 
     def find_recorder_level(self, through_player: bool = False) -> tuple[list[SweptOutput], float]:
@@ -140,7 +143,7 @@ class SeatSweeper:
         """
         if through_player not in self._for_recorder:
             levels_dbfs = {}
-            for output in self._outputs[through_player]:
+            for output in self.outputs[through_player]:
                 search = self._new_search(output, through_player)
                 if search.fixed_dbfs is None:
                     search = search.insisting_on(WANTED_SNR_DB + self._gain_at_array_db(output))
@@ -157,15 +160,14 @@ class SeatSweeper:
             self._for_recorder[through_player] = list(levels_dbfs), min(levels_dbfs.values())
         return self._for_recorder[through_player]
 
-    def _measure(self, position: int, through_player: bool, output: SweptOutput) -> Floats:
-        """The output's powers [bands]."""
+    def _measure(self, position: int, through_player: bool, output: SweptOutput) -> HeardSweep:
         search = self._searches.setdefault((through_player, output), self._new_search(output, through_player))
         take = self._search(search, output, position, through_player, SWEEP_S)
         if take.heard:
             search.known_dbfs = search.level_dbfs
             check_latency(take.heard.start_s)
         try:
-            return checked_powers(*take)
+            return checked(*take)
         except MeasurementError as error:
             if error.code != NOT_HEARD:
                 raise
@@ -185,30 +187,37 @@ class SeatSweeper:
         self, search: LevelSearch, output: SweptOutput, position: int | None, through_player: bool, duration_s: float
     ) -> _Take:
         """Sweep one output until the level is good. Returns the last take."""
-        rate = self.card.sample_rate
+        rate = self.card.sample_rate(position)
 
         def try_level(level_dbfs: float) -> tuple[LevelReading, _Take]:
-            sweep = output.sweep(rate, level_dbfs, duration_s)
-            played = np.zeros((max(output.channels) + 1, len(sweep)), np.float32)
-            played[list(output.channels)] = sweep
-            try:
-                recording = self.card.record(played, self._tail_s(through_player), position, through_player)
-            except MeasurementError as error:
-                # A stereo player makes the subwoofer's signal itself. The loudspeakers come first, so the input works.
-                if error.code == "device_channels" and through_player and output.kind != "loudspeaker":
-                    raise _MissingOutputError(NOT_HEARD, "The player has no channel for it.") from None
-                raise
-            heard = hear(recording, sweep, rate)
-            if heard is None or heard.missing_s:
-                self._latencies_s.pop(through_player, None)
-            else:
-                self._latencies_s[through_player] = max(heard.start_s, 0)
+            recording, heard = take = self._take(
+                output, output.sweep(rate, level_dbfs, duration_s), position, through_player
+            )
             if heard is None:
-                return level_reading(recording[None], level_dbfs, None, distorted=False), _Take(recording, None)
-            distorted = heard.third_harmonic > SATURATED
-            return level_reading(heard.stretch[None], level_dbfs, heard.snr_db, distorted), _Take(recording, heard)
+                return level_reading(recording[None], level_dbfs, None, distorted=False), take
+            return level_reading(heard.stretch[None], level_dbfs, heard.snr_db, heard.third_harmonic > SATURATED), take
 
         return search.find(try_level)
+
+    def _take(self, output: SweptOutput, sweep: Floats, position: int | None, through_player: bool) -> _Take:
+        played = np.zeros((max(output.channels) + 1, len(sweep)), np.float32)
+        played[list(output.channels)] = sweep
+        try:
+            recording = self.card.record(played, self._tail_s(through_player), position, through_player)
+        except MeasurementError as error:
+            # A stereo player makes the subwoofer's signal itself. The loudspeakers came first, so the input works.
+            if error.code == "device_channels" and through_player and output.kind != "loudspeaker":
+                raise _MissingOutputError(NOT_HEARD, "The player has no channel for it.") from None
+            if error.code == "device_channels" and output.kind == "subwoofer":
+                complaint = f"names output {output.channels[0]}, which the card lacks. Channels count from 0."
+                raise _bad_subwoofers(self._config, complaint) from None
+            raise
+        heard = hear(recording, sweep, self.card.sample_rate(position))
+        if heard and not heard.missing_s:
+            self._latencies_s[through_player] = max(heard.start_s, 0)
+        elif self._latencies_s.pop(through_player, None) is not None and heard:  # It came later than the last one.
+            return self._take(output, sweep, position, through_player)
+        return _Take(recording, heard)
 
     def _tail_s(self, through_player: bool) -> float:
         """How long to record after a sweep. Until a take has shown the route's latency, the longest is allowed for."""
@@ -228,52 +237,66 @@ def read_seat_recording(path: Path, config: Config, profile: Profile, through_pl
     recording, rate = _loudest_channel(path)
     turns = dict(zip(outputs, cut_turns(recording, rate, outputs), strict=True))
 
-    def measure(output: SweptOutput) -> Floats:
+    def measure(output: SweptOutput) -> HeardSweep:
         heard = hear(turns[output], output.sweep(rate, 0.0), rate)
-        return checked_powers(recording, heard)
+        return checked(recording, heard)
 
     return _collect(outputs, measure)
 
 
 def read_foreign_recording(path: Path, excitation: Path) -> SeatSweep:
-    """The response in a recording of any rising sweep. If the sweep's file holds several, the first is sought."""
-    played, played_rate = _loudest_channel(excitation)
-    spans = sounding_spans(played, played_rate) if np.isfinite(played).all() else []
-    first, end = max(spans, key=lambda span: round((span[1] - span[0]) / played_rate), default=(0, 0))
+    """The response in a recording of any program's sweep, whose file is `excitation`."""
     recording, rate = _loudest_channel(path)
-    sweep = resample(played[first:end], played_rate, rate) if end - first >= MIN_FOREIGN_SWEEP_S * played_rate else None
-    low_hz, high_hz = (np.inf, 0.0) if sweep is None else played_band_hz(sweep, rate)
-    if sweep is None or low_hz > BASS_TOP_HZ / 2 or high_hz < max(2 * low_hz, BASS_TOP_HZ / 4):
-        raise InputError(
-            "bad_excitation",
-            f"{excitation} holds no sweep through the bass that lasts {MIN_FOREIGN_SWEEP_S:g} s or more. "
-            "Give the signal that was played.",
-        )
-    powers = checked_powers(recording, hear(recording, sweep, rate))
-    return SeatSweep((SeatOutput(positions=(as_levels(powers),)),), ())
+    sweep = _read_sweep(excitation, rate)
+    heard = hear(recording, sweep, rate)
+    check_speed(recording, heard, sweep, rate)
+    heard = checked(recording, heard)
+    return SeatSweep((SeatOutput(positions=(as_levels(heard.powers),)),), (heard.warning,) if heard.warning else ())
+
+
+def _read_sweep(path: Path, sample_rate: int) -> Floats:
+    """[samples] at this rate: the longest sound in a file. Raises InputError if that is no sweep through the bass."""
+    played, rate = _loudest_channel(path)
+    spans = sounding_spans(played, rate) if np.isfinite(played).all() else []
+    first, end = max(spans, key=lambda span: span[1] - span[0], default=(0, 0))
+    sound = played[first:end]
+    if len(sound) >= MIN_FOREIGN_SWEEP_S * rate and np.mean(sound**2) > MIN_FOREIGN_POWER * np.max(sound**2):
+        sweep = resample(sound, rate, sample_rate)
+        low_hz, high_hz = played_band_hz(sweep, sample_rate)
+        if 2 * low_hz < min(high_hz, BASS_TOP_HZ):
+            return sweep
+    raise InputError(
+        "bad_excitation",
+        f"{path} holds no sweep of {MIN_FOREIGN_SWEEP_S:g} s or more that spans an octave below {BASS_TOP_HZ:g} Hz. "
+        "Give the signal that was played.",
+    )
 
 
 def _loudest_channel(path: Path) -> Audio:
     """A file's loudest channel, as [samples]. Two microphones are not mixed, since their treble would cancel."""
     samples, rate = read_audio(path)
-    return Audio(samples[np.argmax(np.nan_to_num(samples, posinf=0, neginf=0).std(axis=1))], rate)
+    samples = samples.clip(-MAX_SAMPLE, MAX_SAMPLE)
+    return Audio(samples[np.argmax(np.nan_to_num(samples).std(axis=1))], rate)
 
 
-def _collect(outputs: Sequence[SweptOutput], measure: Callable[[SweptOutput], Floats]) -> SeatSweep:
-    """Each output's powers [bands] from `measure`. One that is not heard is only a warning, if another is."""
-    measured, unheard = [], {}
+def _collect(outputs: Sequence[SweptOutput], measure: Callable[[SweptOutput], HeardSweep]) -> SeatSweep:
+    """Measure each output. One that is not heard is only a warning, if another is."""
+    measured, unheard, warnings = [], [], []
     for output in outputs:
         try:
-            levels = as_levels(measure(output))
+            heard = measure(output)
         except MeasurementError as error:
             if error.code == NOT_HEARD:
-                unheard[output] = error
+                unheard.append(error)
+                warnings.append(f"{output.title} was left out. {error.message}")
                 continue
-            if len(outputs) == 1 or error.code == "silent":
-                raise
-            raise MeasurementError(error.code, f"{output.title}: {error.message}") from None
-        measured.append(SeatOutput(name=output.name, channels=output.channels, kind=output.kind, positions=(levels,)))
+            if len(outputs) > 1 and error.code in FAULTS_OF_AN_OUTPUT:
+                raise MeasurementError(error.code, f"{output.title}: {error.message}") from None
+            raise
+        positions = (as_levels(heard.powers),)
+        measured.append(SeatOutput(name=output.name, channels=output.channels, kind=output.kind, positions=positions))
+        if heard.warning and heard.warning not in warnings:
+            warnings.append(heard.warning)
     if not measured:
-        raise unheard[outputs[0]]
-    warnings = (f"{output.title} was left out. {error.message}" for output, error in unheard.items())
+        raise unheard[0]
     return SeatSweep(tuple(measured), tuple(warnings))

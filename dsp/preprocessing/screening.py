@@ -72,7 +72,7 @@ def screen(take: Take) -> Take:
     check_distinct(take.recording, range(len(take.recording)))
 
     peaks = np.maximum(highest, -lowest)
-    clipped = {int(index): _clipped_samples(take.recording[index]) for index in np.flatnonzero(peaks >= FULL_SCALE)}
+    clipped = {int(index): clipped_samples(take.recording[index]) for index in np.flatnonzero(peaks >= FULL_SCALE)}
     clipped = {index: samples for index, samples in clipped.items() if len(samples) >= MIN_CLIPPED_SAMPLES}
     if not clipped:
         return take
@@ -172,7 +172,7 @@ def _has_noise(channel: Floats) -> bool:
     return bool(np.percentile(levels, 2) > MIN_REAL_NOISE * np.ptp(channel))
 
 
-def _clipped_samples(channel: Floats) -> Integers:
+def clipped_samples(channel: Floats) -> Integers:
     """The indices of the samples at a channel's ceiling.
 
     A file of floats may pass full scale unharmed. Its ceiling is then its own peak, which many samples reach only if it

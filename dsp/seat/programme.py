@@ -38,7 +38,9 @@ class SweptOutput:
     @property
     def title(self) -> str:
         """What it is called at the start of a sentence."""
-        return f"Loudspeaker {self.name}" if self.kind == "loudspeaker" else f"The {self.name}"
+        if self.kind == "loudspeaker":
+            return f"Loudspeaker {self.name}"
+        return f"The {self.name}" if self.name == self.kind else self.name.capitalize()
 
     def sweep(self, sample_rate: int, level_dbfs: float, duration_s: float = SWEEP_S) -> Floats:
         """[samples]: its sweep, whose peaks have this level."""

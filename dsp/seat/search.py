@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from wallsense.base.arrays import Floats, Integers
+from wallsense.base.arrays import Booleans, Complexes, Floats, Integers
 from wallsense.dsp import fft
-from wallsense.dsp.deconvolution import deconvolve
 from wallsense.dsp.spectra import taper
-from wallsense.dsp.take import Take
 
 PLAYED_FLOOR = 0.25  # a sweep's band ends where its power falls to this fraction
+DIVISION_FLOOR = 0.05  # where it has less than this fraction, the response is faded out
 MAX_RELATIVE_FREQUENCY = 0.45  # of the sample rate. Above it, a recorder's own filter sets in
 EDGE_FADE_S = 0.02  # at each end of the recording, which would otherwise begin and end with a click
 FRAMES_AT_ONCE = 32  # in one transform, which bounds the memory that a long recording needs
@@ -26,8 +25,11 @@ FRAMES_AT_ONCE = 32  # in one transform, which bounds the memory that a long rec
 FRAME_S = 0.2  # the frames in which the bands are compared. They overlap by half
 BANDS_AN_OCTAVE = 3
 SURROUNDINGS_S = 2.0  # a frame's share of a band is its part of the power within this time on each side
-# A sweep is heard where the mean share over the bands reaches this. Noise has 0.025, and a sweep in quiet over 0.4.
-MIN_SHARE = 0.11
+MIN_POWER = 1e-7  # as a fraction of the strongest cell's. A band with less may hold only leakage from the others
+# A sweep is heard in a frame whose mean share passes that of all others nearby by this. In quiet it passes them by 0.4.
+# Doors, voices and barks reach 0.03, or 0.06 within the few bands of a subwoofer's sweep.
+MIN_MARGIN = 0.08
+OWN_FRAMES = (-1, 3)  # the frames around it that hold the same response, and so are no rivals
 PEAK_REACH_S = 0.3  # the response's peak is sought within this time of the frame
 
 
@@ -45,42 +47,48 @@ class Response:
     """A whole recording, deconvolved by a sweep.
 
     Attributes:
-        samples: The impulse response. A sweep that began at sample n of the recording peaks at n + `sweep_samples`.
-        gains: [bins]: the gain with which the deconvolution has kept each frequency of `samples`.
+        samples: The impulse response. It peaks at the sample at which the sweep ends in the recording.
         band_hz: The lowest and the highest frequency that the sweep played.
         thirds: The spectrogram of `samples` within that band, in thirds of an octave.
+        is_recorded: [frames, bands]: whether each of its cells comes from within the recording.
     """
 
     samples: Floats
     sample_rate: int
-    sweep_samples: int
-    gains: Floats
     band_hz: tuple[float, float]
     thirds: Spectrogram
+    is_recorded: Booleans
 
     @classmethod
     def of(cls, recording: Floats, sweep: Floats, sample_rate: int) -> "Response":
-        fade = round(EDGE_FADE_S * sample_rate)
+        fade, size = round(EDGE_FADE_S * sample_rate), fft.fast_size(len(recording) + len(sweep) + sample_rate)
         faded = (recording - recording.mean()) * taper(len(recording), fade, fade)
-        responses = deconvolve(Take(np.pad(faded, (len(sweep), 0))[None], sweep, sample_rate))
-        assert responses.bin_gains is not None
-        samples, (low_hz, high_hz) = responses.samples[0], played_band_hz(sweep, sample_rate)
+        hertz, played = _spectrum(sweep, sample_rate, size)
+        power = played.real**2 + played.imag**2
+        # `deconvolve` would amplify the noise beside a subwoofer's narrow band by 50 dB, and that would leak into it.
+        floor = DIVISION_FLOOR * np.minimum(power.max(), np.max(power * hertz) / np.maximum(hertz, 1))
+        heard = fft.rfft(np.pad(faded.astype(np.float32), (len(sweep), 0)), size)
+        samples = fft.irfft(heard * played.conj() / np.maximum(power, floor), size)
+        low_hz, high_hz = played_band_hz(sweep, sample_rate)
         edges_hz = low_hz * 2 ** np.arange(0, np.log2(high_hz / low_hz), 1 / BANDS_AN_OCTAVE)
         thirds = spectrogram(samples, sample_rate, FRAME_S, np.append(edges_hz, high_hz))
-        return cls(samples, sample_rate, len(sweep), responses.bin_gains, (low_hz, high_hz), thirds)
+        times = thirds.hop * np.arange(len(thirds.power))[:, None] + played_at(sweep, sample_rate, thirds.centres_hz)
+        is_recorded = np.abs(times - len(sweep) - len(recording) / 2) < len(recording) / 2 + thirds.hop
+        return cls(samples, sample_rate, (low_hz, high_hz), thirds, is_recorded)
 
     def peaks(self) -> list[int]:
         """The sample at which the response peaks for each time that the sweep is heard, the clearest first."""
-        power, reach = self.thirds.power, round(2 * SURROUNDINGS_S / FRAME_S)
-        nearby = sliding_window_view(np.pad(power, ((reach, reach), (0, 0))), 2 * reach + 1, axis=0).sum(-1)
-        # Beyond the recording's ends there is only rounding noise, which must not count as a large share of nothing.
-        shares = power / (nearby + np.median(power, axis=0) + 1e-6 * power.max(axis=0) + 1e-30)
+        reach = round(2 * SURROUNDINGS_S / FRAME_S)
+        # Beyond the recording there is only leakage. Noise takes its place, or a cell at the edge would have no rivals.
+        noise = np.nanmedian(np.where(self.is_recorded, self.thirds.power, np.nan), axis=0)
+        power = np.where(self.is_recorded, self.thirds.power, noise) + MIN_POWER * self.thirds.power.max() + 1e-30
+        padded = np.pad(power, ((reach, reach), (0, 0)), "median")
+        shares = power / sliding_window_view(padded, 2 * reach + 1, axis=0).sum(-1)
         scores = shares.mean(axis=1)
-        frames: list[int] = []
-        for frame in np.argsort(-scores)[: np.count_nonzero(scores >= MIN_SHARE)].tolist():
-            if all(abs(frame - clearer) > reach for clearer in frames):
-                frames.append(frame)
-        return [self._peak_near(frame, shares[frame]) for frame in frames]
+        around = sliding_window_view(np.pad(scores, reach), 2 * reach + 1)
+        rivals = np.delete(around, np.s_[reach + OWN_FRAMES[0] : reach + OWN_FRAMES[1] + 1], axis=1).max(axis=1)
+        frames = np.flatnonzero((scores == around.max(axis=1)) & (scores >= rivals + MIN_MARGIN))
+        return [self._peak_near(frame, shares[frame]) for frame in frames[np.argsort(-scores[frames])].tolist()]
 
     def _peak_near(self, frame: int, shares: Floats) -> int:
         """The peak of the whitened response, in which each band counts by its share [bands] in this frame."""
@@ -94,8 +102,8 @@ class Response:
 
 def played_band_hz(sweep: Floats, sample_rate: int) -> tuple[float, float]:
     """The band of a sweep, exponential or linear. Its power is judged by the hertz below, and by the octave above."""
-    size = fft.fast_size(max(len(sweep), sample_rate))
-    hertz, power = np.fft.rfftfreq(size, 1 / sample_rate)[1:], np.abs(fft.rfft(sweep, size)[1:]) ** 2
+    hertz, played = _spectrum(sweep, sample_rate, fft.fast_size(max(len(sweep), sample_rate)))
+    hertz, power = hertz[1:], np.abs(played[1:]) ** 2
     low_hz = hertz[power >= PLAYED_FLOOR * power.max()][0]
     high_hz = hertz[power * hertz >= PLAYED_FLOOR * np.max(power * hertz)][-1]
     return float(low_hz), float(min(high_hz, MAX_RELATIVE_FREQUENCY * sample_rate))
@@ -108,6 +116,11 @@ def played_at(sweep: Floats, sample_rate: int, frequencies_hz: Floats) -> Floats
     plain, by_time = (fft.rfft(each, size)[bins] for each in (sweep, sweep * np.arange(len(sweep), dtype=np.float32)))
     samples: Floats = np.clip((by_time * plain.conj()).real / (np.abs(plain) ** 2 + 1e-30), 0, len(sweep))
     return samples
+
+
+def _spectrum(sweep: Floats, sample_rate: int, size: int) -> tuple[Floats, Complexes]:
+    """The frequencies [bins] and the sweep's spectrum [bins], in single precision."""
+    return np.fft.rfftfreq(size, 1 / sample_rate).astype(np.float32), fft.rfft(sweep.astype(np.float32), size)
 
 
 def spectrogram(samples: Floats, sample_rate: int, frame_s: float, edges_hz: Floats) -> Spectrogram:

@@ -29,6 +29,7 @@ from wallsense.drivers.processes import die_with_parent
 
 DEVICE = "room"
 ALSA_DEVICE = "alsa_card"
+MICROPHONE_DEVICE = "microphone"
 PERIOD = 2048  # frames
 # The tests share this many names for their servers. JACK has eight slots on a machine, and a server that was killed
 # keeps its slot until its name is used again.
@@ -43,12 +44,22 @@ class JackRoom:
     Args:
         responses: [inputs, samples] from output 0 alone, or [outputs, inputs, samples].
         alsa: Whether the same card is also the device `ALSA_DEVICE`, reached through ALSA as on a real board.
+        microphone: Whether the first input can also be recorded from another device, `MICROPHONE_DEVICE`.
         running: If false, there is no card until `start`.
         waits: If false, the card keeps to the clock as a real one does, and flags each block that is late.
     """
 
     def __init__(
-        self, responses, sample_rate=48_000, *, outputs=2, noise_dbfs=-80.0, alsa=False, running=True, waits=True
+        self,
+        responses,
+        sample_rate=48_000,
+        *,
+        outputs=2,
+        noise_dbfs=-80.0,
+        alsa=False,
+        running=True,
+        waits=True,
+        microphone=False,
     ):
         require_program("jackd", "jackd2")
         require_library("portaudio", "libportaudio2")
@@ -56,7 +67,7 @@ class JackRoom:
             _require_alsa_plugin()
         self.sample_rate = sample_rate
         self._shape = {"inputs": responses.shape[-2], "outputs": outputs}
-        self._waits = waits
+        self._options = {"waits": waits, "microphone": microphone}
         self._state = {"responses": responses, "noise_dbfs": noise_dbfs}
         self._alsa, self._running = alsa, running
         self._server = self._client = None
@@ -92,7 +103,7 @@ class JackRoom:
         with theirs:
             self._client = _spawn([sys.executable, Path(__file__).with_name("jack_room_client.py")], stdin=theirs)
         self._requests = Connection(ours.detach())
-        self._ask(self._shape | self._state | {"waits": self._waits, "server_number": self._number})
+        self._ask(self._shape | self._state | self._options | {"server_number": self._number})
 
     def stop(self):
         """Unplug the card by shutting JACK down in good order, so that its clients are told."""

@@ -193,6 +193,22 @@ class Clock:
         time.sleep(self._due_s - now_s)
 
 
+class Microphone:
+    """A second device, which only records. Both its channels hold the room's first input, as a UMIK-1's two are one."""
+
+    def __init__(self):
+        self.client = connect("microphone")
+        self._capsule = self.client.inports.register("capsule")
+        self._channels = [self.client.outports.register(f"capture_{n}") for n in range(2)]
+        self.client.set_process_callback(self._copy)
+        self.client.activate()
+        self.client.connect("room:capture_0", self._capsule)
+
+    def _copy(self, _frames):
+        for port in self._channels:
+            port.get_array()[:] = self._capsule.get_array()
+
+
 def connect(name):
     """A new JACK client, as soon as the server is up."""
     import jack
@@ -234,9 +250,11 @@ def main():
     keep_portaudio_apart(client, settings.pop("server_number"))
     room = Room(client, settings.pop("inputs"), settings.pop("outputs"))
     clock = Clock() if settings.pop("waits") else None
+    has_microphone = settings.pop("microphone")
     room.change(**settings)
     client.set_process_callback(room.process)
     client.activate()
+    microphone = Microphone() if has_microphone else None
     if clock:
         client.set_freewheel(True)
     requests.send(None)
@@ -247,6 +265,8 @@ def main():
         if clock:
             client.set_freewheel(False)
             clock.client.close()
+        if microphone:
+            microphone.client.close()
         client.deactivate()
         client.close()
 

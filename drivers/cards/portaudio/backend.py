@@ -31,9 +31,9 @@ LONG_BLOCK_S = 1.0  # their length while the reader is in no hurry
 ROTATION_WINDOW_S = 1.0  # how much of a stream is used to tell the loopback pair from the microphones
 
 
-def list_devices() -> list[Device]:
-    """The devices that can be opened now. An ALSA card that is in use is not among them."""
-    with closing(AudioChild()) as child, child.request("list"):
+def list_devices(*names: str) -> list[Device]:
+    """The devices that can be opened now, or at least those that these names can mean. A busy ALSA card is left out."""
+    with closing(AudioChild(*names)) as child, child.request("list"):
         return list(child.receive())
 
 
