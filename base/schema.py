@@ -123,6 +123,8 @@ def convert(
         return msgspec.convert(screened, kind, dec_hook=dec_hook)
     except msgspec.ValidationError as error:
         raise InputError(code, f"{source}: {screening.explain(error)}") from None
+    except UnicodeEncodeError:  # JSON allows half of a surrogate pair, and msgspec fails on one where no text belongs
+        raise InputError(code, f"{source}: it holds text that is not valid Unicode. Remove it.") from None
 
 
 @contextmanager

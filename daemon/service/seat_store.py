@@ -40,7 +40,7 @@ MAX_SEATS_BYTES = 4 << 20
 FALLING_BACK = "so the filter follows the speaker's own measurement"
 WARNINGS = {  # by the state
     "elsewhere": f"The speaker has been moved from where the seat was measured, {FALLING_BACK}. "
-    "Put it back, or run `wallsense seat` for this place.",
+    "Put it back, run `wallsense seat` for this place, or run `wallsense seat --forget --everywhere`.",
     "other_outputs": f"The seat was measured with a profile that has other outputs, {FALLING_BACK}. "
     "Run `wallsense seat` again.",
 }

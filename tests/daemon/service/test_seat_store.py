@@ -124,9 +124,10 @@ def test_format_1_opens_and_is_written_back_whole(tmp_path):
     [
         (FORMAT_1.read_text()[:999], "damaged"),
         ('{"format": 2}', "format is 2"),
+        (r'{"format": 1, "places": "\udc80"}', "not valid Unicode"),
         (FORMAT_1.read_text().replace("12.0", "999"), r"places[0].measurement.outputs[0].positions"),
     ],
-    ids=["cut short", "newer", "out of range"],
+    ids=["cut short", "newer", "half a letter", "out of range"],
 )
 def test_damaged_file_is_warned_of_and_set_aside_by_the_next(tmp_path, text, cause):
     (tmp_path / "seats.json").write_text(text)

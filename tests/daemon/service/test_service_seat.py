@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 
+import numpy as np
 import psutil
 import pytest
 import zmq
@@ -11,11 +12,19 @@ from seat_measurements import largest_measurement, measurement, with_boom
 
 from wallsense.calibration.profile import load_profile, save_profile
 from wallsense.daemon.client import Client
+from wallsense.dsp.correction.biquad import magnitude_db
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.errors import MeasurementError
 
 BOOM = measurement(with_boom(90, positions=3))
 ELSEWHERE = ((0.85, 150.0), (0.9, 240.0))
 PUT_BACK = ((0.56, 170.0), (0.86, 260.0))  # 7 cm off, and turned by 20°
+
+
+def cuts_the_boom(correction):
+    """Whether the filter is at least 4 dB lower at the boom than an octave to each side of it."""
+    below_db, boom_db, above_db = magnitude_db(Correction.from_json(correction).filters, np.array([45, 90, 180]))
+    return boom_db < (below_db + above_db) / 2 - 4
 
 
 def moved_to(service, walls):
@@ -33,6 +42,7 @@ def test_measurement_is_used_at_its_place_through_a_restart_and_again_after_a_mo
         assert (seat["state"], seat["positions"], seat["places"]) == ("in_use", 3, 1)
         for_seat = service.next_on(subscriber, lambda correction: correction["seat_measured_at"])
         assert for_seat["seat_measured_at"] == seat["measured_at"]
+        assert (cuts_the_boom(own), cuts_the_boom(for_seat)) == (False, True)
         assert service.ask("seat") == {"format": 1, "measured_at": seat["measured_at"], **BOOM}
         assert service.ask("basis")["bass"] == first["bass"]
 
@@ -42,6 +52,7 @@ def test_measurement_is_used_at_its_place_through_a_restart_and_again_after_a_mo
 
         moved_to(service, ELSEWHERE)
         assert client.correction()["seat_measured_at"] is None
+        assert not cuts_the_boom(client.correction())
         printed = service.command("status").stdout
         assert "moved from where the seat was measured, so the filter follows the speaker's own measurement" in printed
         assert "Seat:       not in use: one is stored for another place. Measured at 3 positions" in printed
@@ -53,13 +64,14 @@ def test_measurement_is_used_at_its_place_through_a_restart_and_again_after_a_mo
         assert moved_to(service, PUT_BACK)["changed"]
         assert (service.status()["seat"], service.status()["warnings"]) == (seat, [])
         assert client.correction()["seat_measured_at"] == seat["measured_at"]
+        assert cuts_the_boom(client.correction())
         assert (service.log.count(" is in use."), service.log.count("no longer in use")) == (3, 1)
 
         assert client.forget_seat()["seat"]["state"] == "none"
-        assert client.correction()["seat_measured_at"] is None
+        assert not cuts_the_boom(client.correction())
 
 
-def test_request_that_fails_changes_nothing_and_other_outputs_do_not_use_the_measurement():
+def test_failed_request_changes_nothing_and_a_profile_with_other_outputs_passes_the_measurement_over():
     with running_service(IDLE) as service:
         client, stored = Client(service.publish, service.control), service.state.with_name("seats.json")
         assert service.ask("store_seat", measurement=BOOM)["error"]["code"] == "no_result"

@@ -184,6 +184,6 @@ def test_other_rooms_modes_end_the_seats_use_only_if_both_halves_show_them(publi
         )
 
     measured_at_the_seat(published.detector, in_room(1))
-    assert published(in_room(2), in_room(1), spans=4) == []
-    assert published(in_room(2), spans=8) == [(False, (NEAR, FAR))]
+    assert published(in_room(2), in_room(1), spans=3) == []
+    assert published(in_room(2), spans=2) == [(False, (NEAR, FAR))]
     assert published.detector.seats.measured_at is None
