@@ -1,6 +1,5 @@
 """The real service with a measurement at the seat, in the virtual room."""
 
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +11,7 @@ from seat_measurements import largest_measurement, measurement, with_boom
 
 from wallsense.calibration.profile import load_profile, save_profile
 from wallsense.daemon.client import Client
+from wallsense.daemon.service.seat_store import load_places
 from wallsense.dsp.correction.biquad import magnitude_db
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.errors import MeasurementError
@@ -71,40 +71,42 @@ def test_measurement_is_used_at_its_place_through_a_restart_and_again_after_a_mo
         assert not cuts_the_boom(client.correction())
 
 
-def test_failed_request_changes_nothing_and_a_profile_with_other_outputs_passes_the_measurement_over():
+@pytest.fixture(scope="module")
+def holding_largest():
+    """A service that has stored the largest measurement there can be. It was asked for one before it had a result."""
     with running_service(IDLE) as service:
-        client, stored = Client(service.publish, service.control), service.state.with_name("seats.json")
         assert service.ask("store_seat", measurement=BOOM)["error"]["code"] == "no_result"
-
-        service.send("measure")
-        with service.frozen_worker(), service.socket(zmq.DEALER) as caller:
-            caller.send_json({"command": "forget_seat", "everywhere": True})  # waits for the sweep
-            caller.send_json({"command": "forget_seat"})
-            assert service.reply(caller)["error"]["code"] == "busy"
-        service.wait_for("walls")
-        stored_reply = wait_until(lambda: (reply := service.ask("store_seat", measurement=BOOM)).get("seat") and reply)
-        seat, text = stored_reply["seat"], stored.read_text()
-
-        caller = service.send("store_seat", measurement=measurement(with_boom(60)))
-        wait_until(service.descendants)[0].kill()
-        assert service.reply(caller)["error"]["code"] == "worker_crashed"
-        assert (service.status()["seat"], stored.read_text()) == (seat, text)
-
-        profile = load_profile(service.profile)
-        rewired = replace(profile, channels=replace(profile.channels, outputs=(1,)))
-        save_profile(rewired, service.profile)
-        service.wait_for("status", lambda status: status["seat"]["state"] == "other_outputs")
-        assert (client.correction()["seat_measured_at"], stored.read_text()) == (None, text)
+        service.ask("measure")
+        Client(service.publish, service.control).store_seat(largest_measurement())
+        yield service
 
 
-def test_largest_measurement_is_stored_and_its_replies_do_not_pile_up(shared):
-    largest, process = largest_measurement(), psutil.Process(shared.process.pid)
-    assert Client(shared.publish, shared.control).store_seat(largest)["seat"]["positions"] == 9
-    assert Client(shared.publish, shared.control).seat()["outputs"] == largest["outputs"]
+def test_largest_measurement_comes_back_whole_and_its_replies_do_not_pile_up(holding_largest):
+    service, process = holding_largest, psutil.Process(holding_largest.process.pid)
+    assert Client(service.publish, service.control).seat()["outputs"] == largest_measurement()["outputs"]
     before = process.memory_info().rss
-    with shared.socket(zmq.DEALER, rcvhwm=1) as flooder:
+    with service.socket(zmq.DEALER, rcvhwm=1) as flooder:
         for _ in range(60):  # 12 MB of replies
-            flooder.send(json.dumps({"command": "seat"}).encode())
+            flooder.send_json({"command": "seat"})
         flooder.send_json({"command": "correction_off"})
-        shared.wait_for("status", lambda status: not status["correction_enabled"])
+        service.wait_for("status", lambda status: not status["correction_enabled"])
         assert process.memory_info().rss - before < 5 << 20
+
+
+def test_change_turns_others_away_and_keeps_the_earlier_measurement_if_it_fails(holding_largest):
+    service, stored = holding_largest, holding_largest.state.with_name("seats.json")
+    before = service.status()["seat"], stored.read_text()
+    with service.socket(zmq.DEALER) as caller:
+        caller.send_json({"command": "store_seat", "measurement": BOOM})
+        caller.send_json({"command": "forget_seat"})
+        wait_until(service.descendants)[0].kill()
+        assert [service.reply(caller)["error"]["code"] for _ in range(2)] == ["busy", "worker_crashed"]
+    assert (service.status()["seat"], stored.read_text()) == before
+
+
+def test_profile_with_other_outputs_does_not_use_the_measurement_and_does_not_lose_it(holding_largest):
+    service, profile = holding_largest, load_profile(holding_largest.profile)
+    save_profile(replace(profile, channels=replace(profile.channels, outputs=(1,))), service.profile)
+    status = service.wait_for("status", lambda status: status["seat"]["state"] == "other_outputs")
+    assert (status["seat"]["positions"], service.ask("correction")["seat_measured_at"]) == (9, None)
+    assert len(load_places(service.state.parent)) == 1
