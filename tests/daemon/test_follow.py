@@ -28,7 +28,7 @@ from wallsense.daemon.service import systemd
 from wallsense.drivers.players.caps import capped_correction
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.dsp.correction.design import design_correction
-from wallsense.dsp.correction.equaliser import Biquad, Correction
+from wallsense.dsp.correction.equaliser import MAX_FILTERS, Biquad, Correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.report import Report, Surface, Wall
 
@@ -141,7 +141,7 @@ def test_unknown_message_leaves_the_file_alone(tmp_path, caplog):
         ([("peaking", 400, 2, 2)], 0, "preamp of 0 dB for a boost of 2.0 dB"),
         ([], 12, "<= 0.0 - at `$.preamp_db`"),
         ([("peaking", 200, -1, -1)], 0, "> 0.0 - at `$.filters[0].q`"),
-        ([("peaking", 200, -1, 1)] * 11, 0, "length <= 10 - at `$.filters`"),
+        ([("peaking", 200, -1, 1)] * (MAX_FILTERS + 1), 0, f"length <= {MAX_FILTERS} - at `$.filters`"),
     ],
 )
 def test_filter_outside_the_caps_never_reaches_the_player(tmp_path, caplog, bands, preamp_db, cause):

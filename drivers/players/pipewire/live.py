@@ -59,6 +59,10 @@ FADE_STEP_S = 0.02  # about one block of audio. Steps that fell within the same 
 # The largest jump between two samples that a change may cause, as a fraction of full scale. For comparison, a
 # full-scale 100 Hz tone moves by up to 0.013 a sample at 48 kHz.
 MAX_JUMP = 0.002
+# A tone in a deep cut moves much less than that, and hides less. So a jump is also held to this fraction of the largest
+# step that the filter leaves to any full-scale tone from LOWEST_TONE_HZ up.
+MAX_RELATIVE_JUMP, LOWEST_TONE_HZ = 0.4, 100.0
+MIN_JUMP = 0.0003  # that limit in a cut of 24 dB. It keeps a fade from taking minutes, whatever the sink holds
 
 
 class _Sink(NamedTuple):
@@ -185,8 +189,8 @@ def _fade(sink: _Sink, plan: _Plan, start: float, end: int) -> None:
     """
     responses = [_impulse_responses(prefix, sink) for prefix in plan.prefixes]
     # Each step makes a jump of the step's size times the difference between the banks' impulse responses.
-    difference = max(np.abs(bank_a - bank_b).max() for bank_a, bank_b in responses)
-    steps = math.ceil(abs(end - start) * max(plan.min_fade_steps, difference / MAX_JUMP))
+    jumps = max(np.abs(banks[0] - banks[1]).max() / _max_jump(banks) for banks in responses)
+    steps = math.ceil(abs(end - start) * max(plan.min_fade_steps, jumps))
     for remaining in reversed(range(steps)):
         next_step_s = time.monotonic() + FADE_STEP_S
         _set_controls(sink.id, plan.fades_at(end + (start - end) * remaining / steps))
@@ -198,6 +202,14 @@ def _fade(sink: _Sink, plan: _Plan, start: float, end: int) -> None:
 def _impulse_responses(prefix: str, sink: _Sink) -> Floats:
     """The impulse responses of one graph's banks at DESIGN_RATE: [2, samples]."""
     return np.array([impulse_response(bank_correction(prefix + bank, sink.controls), DESIGN_RATE) for bank in BANKS])
+
+
+def _max_jump(impulse_responses: Floats) -> float:
+    """The largest jump between two samples that stays hidden after either of these filters, [2, samples]."""
+    frequencies_hz = np.fft.rfftfreq(impulse_responses.shape[1], 1 / DESIGN_RATE)
+    tone_steps = np.abs(np.fft.rfft(impulse_responses)) * 2 * np.pi * frequencies_hz / DESIGN_RATE
+    smallest_step = tone_steps[:, frequencies_hz >= LOWEST_TONE_HZ].min()
+    return float(np.clip(MAX_RELATIVE_JUMP * smallest_step, MIN_JUMP, MAX_JUMP))
 
 
 def _ringing_time_s(impulse_response: Floats) -> float:

@@ -123,7 +123,7 @@ def test_status_switching_and_export_from_the_command_line(capsys, monkeypatch):
         service.next_on(subscriber)
         assert "sweep.min_interval_s" in run("measure").err
         designed = service.ask("correction")
-        assert all(words in run("status").out for words in ("idle", "corner", "8 filters"))
+        assert all(words in run("status").out for words in ("idle", "corner", f"{len(designed['filters'])} filters"))
         assert json.loads(run("correct", "--current").out)["filters"] == designed["filters"]
 
         assert run("correct", "--off").out == "The correction is off.\n"

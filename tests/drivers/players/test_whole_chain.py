@@ -154,6 +154,14 @@ def test_fade_to_a_narrow_peak_and_back_does_not_click(session):
     assert step_ratio(unbroken(lambda: heard_through(session, FAR, NEAR))) < 2
 
 
+def test_change_of_preamp_does_not_click_in_a_tone_that_lies_in_a_deep_cut(session):
+    cut = with_headroom(Biquad("peaking", 100, -22, 2))
+    start_with(session, export(cut, PIPEWIRE))
+    session.play_with_mpd()
+    session.wait_to_hear(cut, within_db=0.2)
+    assert step_ratio(unbroken(lambda: heard_through(session, Correction(cut.filters, -0.3), cut))) < 2
+
+
 def test_neither_a_bank_that_still_rings_nor_a_high_shelf_clicks(session):
     # Two of these, as narrow as can be, ring long after the tone that they boost has been faded out.
     ringing = with_headroom(*[Biquad("peaking", 100, 6, 10)] * 2)
