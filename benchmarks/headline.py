@@ -14,6 +14,7 @@ from pathlib import Path
 HERE = Path(__file__).parent
 COMMANDS = {
     "seats": ("The bass at the seats", "seats.py --count 40 --seed 2612"),
+    "sofa": ("With a measurement at the seat", "sofa.py --count 40 --seed 2801"),
     "homes": ("Walls in furnished homes", "homes.py FOLDER --seed 2612 --count 4"),
     "boxes": ("Walls in bare box rooms", "accuracy.py --count 30 --seed 2612"),
     "moves": ("A move, through music", "homes_listening.py FOLDER --seed 2612 --count 2"),

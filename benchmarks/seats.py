@@ -15,7 +15,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 from scoring import builds
-from scoring.seats import CENTRES_HZ, FREQUENCIES_HZ, Placement, band_levels_db, calibrated, error_db, record
+from scoring.seats import CENTRES_HZ, FREQUENCIES_HZ, WORSE_DB, Placement, band_levels_db, calibrated, error_db, record
 from simulators.builds import CASES
 from simulators.modal_rooms import DRIVERS
 
@@ -32,7 +32,6 @@ SETTINGS = {
     "`walls_only`": CorrectionSettings(walls_only=True),
     "`free_field`": CorrectionSettings(target="free_field"),
 }
-WORSE_DB = 0.3  # a room counts as made worse if its error rises by more than this
 # Range of the ratio of the reverberation time in the bass to that in the midrange. In measured homes it is up to 2.2 at
 # 63 Hz.
 BASS_RINGING = (1.0, 2.2)
@@ -41,7 +40,8 @@ BASS_RINGING = (1.0, 2.2)
 def levels_db(count: int, seed: int) -> dict[str, Floats]:
     """For each row of the table, the band levels in dB as [rooms, 2, bands]: before and after the correction.
 
-    Box rooms and L-shaped rooms alternate, and the driver changes after every second room.
+    Box rooms and L-shaped rooms alternate, and the driver changes after every second room. A row that goes seat by
+    seat has each seat in the place of a room.
     """
     random = np.random.default_rng(seed)
     devices = [(driver, calibrated(driver, random)) for driver in DRIVERS]
@@ -62,6 +62,9 @@ def levels_db(count: int, seed: int) -> dict[str, Floats]:
         cases["Default, L-shaped rooms" if index % 2 else "Default, box rooms"] = (power, default_db)
         for name, (seat_power, filter_db) in cases.items():
             rows.setdefault(name, []).append([band_levels_db(seat_power), band_levels_db(seat_power, filter_db)])
+        for name, filter_db in (("None, seat by seat", 0.0), ("Default, seat by seat", default_db)):
+            at_seats = [[band_levels_db(own), band_levels_db(own, filter_db)] for own in place.seat_powers()]
+            rows.setdefault(name, []).extend(at_seats)
     return {name: np.array(rooms) for name, rooms in rows.items()}
 
 
@@ -108,7 +111,7 @@ def main() -> None:
     if arguments.builds:
         print_builds(arguments.count, arguments.seed)
         return
-    print("| Correction | Error | Highest band | Level to 200 Hz | Rooms made worse |\n|" + " --- |" * 5)
+    print("| Correction | Error | Highest band | Level to 200 Hz | Made worse |\n|" + " --- |" * 5)
     for name, rooms_db in levels_db(arguments.count, arguments.seed).items():
         (before_db, after_db), corrected_db = error_db(rooms_db).T, rooms_db[:, 1]
         peak_db, level_db = np.median(corrected_db.max(1)), np.median(corrected_db[:, CENTRES_HZ < 210].mean(1))

@@ -7,7 +7,7 @@ measured. However the run ends, the music comes back, and the correction is left
 import signal
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import datetime
 from typing import TypeVar
 
@@ -67,6 +67,8 @@ class SeatGuide:
         """Refuse, before any sound, a run that could not work."""
         if positions > 1 and not self._attended and not self._is_virtual:
             raise InputError("bad_usage", "With --yes, nobody moves the microphone. Give --positions 1.")
+        with self._card_lock():
+            self._sweeper.card.sample_rate(0)  # which has to find the microphone
 
     def confirm_placement(self) -> str | None:
         """Have the service measure where the speaker stands, since the seat will belong to that. Returns `changed_at`.
@@ -90,7 +92,7 @@ class SeatGuide:
         was_on = self._is_on = bool(self._client and self._client.status()["correction_enabled"])
         with (
             raising(KeyboardInterrupt(), signal.SIGTERM, signal.SIGHUP),
-            nullcontext() if self._is_virtual else card_lock(),
+            self._card_lock(),
             paused(self.config.player, self.config.state_dir),
         ):
             try:
@@ -166,6 +168,9 @@ class SeatGuide:
                     self._terminal.say("Stop the recording.")
         command = f"wallsense seat {'--check ' if is_check else ''}--recording FILE ..."
         self._terminal.say(f"\nCopy the recordings here as WAV or FLAC, and give them in that order: {command}")
+
+    def _card_lock(self) -> AbstractContextManager[None]:
+        return nullcontext() if self._is_virtual else card_lock()
 
     def _attempt(self, step: Callable[[], Outcome], way_out: str | None, verb: str = "measure") -> Outcome | None:
         """Do the step when the owner is ready, and again after each failure. None if they take the way out."""

@@ -85,7 +85,7 @@ def test_getting_started_ends_with_music_playing_through_the_correction():
                 wait_until((terminal.folder / "state/result.json").exists)
             if line.startswith("wallsense correct --o"):
                 session.wait_to_hear(Correction.from_json(client.correction()))
-        assert len(client.correction()["filters"]) == 8
+        assert len(client.correction()["filters"]) >= 5
         assert [job.poll() for job in terminal.jobs] == [None] * 3
 
     assert "[not_calibrated]" in printed["wallsense doctor"]

@@ -36,6 +36,7 @@ BANDS = np.abs(np.log2(FREQUENCIES_HZ / CENTRES_HZ[:, None])) < 1 / 12
 SEATS = 8  # number of seats in a room
 SEAT_CLEARANCE_M = 0.5  # least distance from a seat to a wall
 SEAT_DISTANCE_M = 1.2  # least distance from a seat to the loudspeaker
+WORSE_DB = 0.3  # a room or a seat counts as made worse if its error rises by more than this
 WARMER = 1.0085  # factor by which the speed of sound rises in air that is 5 °C warmer
 
 
@@ -76,10 +77,13 @@ class Placement:
         """The placement with the air 5 °C warmer, which raises the frequency of every mode."""
         return replace(self, room=replace(self.room, speed_m_s=WARMER * self.room.speed_m_s))
 
+    def seat_powers(self) -> Floats:
+        """The power [seats, FREQUENCIES_HZ] at each seat, as a ratio to the midrange, for a flat driver."""
+        return np.abs(self.room.pressure(self.source_m, self.seats_m, FREQUENCIES_HZ)) ** 2 / self.room.midrange_power
+
     def seat_power(self) -> Floats:
-        """The mean power at the seats at FREQUENCIES_HZ, as a ratio to the midrange, for a flat driver."""
-        pressure = self.room.pressure(self.source_m, self.seats_m, FREQUENCIES_HZ)
-        return np.mean(np.abs(pressure) ** 2, 0) / self.room.midrange_power
+        """The mean of `seat_powers`."""
+        return self.seat_powers().mean(0)
 
 
 def band_levels_db(power: Floats, filter_db: Floats | float = 0.0) -> Floats:

@@ -6,7 +6,7 @@ goal's limits. And it drops each biquad that the others can do without, as they 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
@@ -27,7 +27,7 @@ CUT_Q, BOOST_Q = (0.4, 10.0), (0.4, 5.0)  # a narrower cut would miss its room m
 # remove 0.6 dB over a sixth of an octave, or 0.25 dB over a whole one.
 MIN_IMPROVEMENT_DB = 0.09
 MIN_GAIN_DB = 0.25
-ALIKE = 0.9  # the least correlation of two biquads' responses at which they count as one
+SIMILAR, ALIKE = 0.8, 0.9  # two biquads whose responses have this correlation are tried as one, or are always joined
 FLAT_TREBLE_DB = 0.1  # a goal that stays this close to 0 dB above the highest peak needs no high shelves
 # The cost of a squared gain, against the mean squared error. That of a boost keeps neighbours from cancelling. A cut is
 # nearly free, or a deep one would be split into two alike.
@@ -224,40 +224,41 @@ def _with_more_peaks(sections: Sequence[_Section], goal: Goal, max_peak_hz: floa
 
 
 def _tuned_and_thinned(sections: Sequence[_Section], goal: Goal, limit_weight: float) -> list[_Section]:
-    """Tune the biquads. Then drop one after another, for as long as the rest can make up for it."""
+    """Tune the biquads. Then do with one fewer, for as long as the rest can make up for it."""
     fit = _Fit(sections, goal, limit_weight)
     while fit.sections:
-        if (fewer := _without_a_needless_one(fit.sections, goal.scale * MIN_GAIN_DB)) is not None:
-            fit = _Fit(fewer, goal, limit_weight)
-            continue
-        cost, others = min(map(fit.without, range(len(fit.sections))), key=lambda option: option[0])
-        if cost > goal.min_improvement:
+        for fewer, is_required in _ways_to_thin(fit, goal):
+            thinner = _Fit(fewer, goal, limit_weight)
+            if is_required or thinner.misfit < fit.misfit + goal.min_improvement:
+                fit = thinner
+                break
+        else:
             break
-        thinner = _Fit(others, goal, limit_weight)
-        if thinner.misfit > fit.misfit + goal.min_improvement:  # the estimate was too hopeful
-            break
-        fit = thinner
     return fit.sections
 
 
-def _without_a_needless_one(sections: Sequence[_Section], min_gain_db: float) -> list[_Section] | None:
-    """The biquads without one that has hardly any gain, or with two that are alike joined. None if there are none such.
+def _ways_to_thin(fit: "_Fit", goal: Goal) -> Iterator[tuple[list[_Section], bool]]:
+    """Sets with one biquad fewer that are worth a try, each with whether it must be taken whatever its misfit.
 
-    The misfit alone would keep some of these: a stack of two peaks gets round the limit on Q.
+    The misfit alone would keep some that nobody wants: a stack of two like peaks gets round the limit on Q.
     """
-    gains_db = np.array([section.values[1] for section in sections])
-    if np.abs(gains_db).min() < min_gain_db:
-        return [section for index, section in enumerate(sections) if index != np.abs(gains_db).argmin()]
+    sections, gains_db = fit.sections, np.array([section.values[1] for section in fit.sections])
+    weakest = int(np.abs(gains_db).argmin())
+    if abs(gains_db[weakest]) < goal.scale * MIN_GAIN_DB:
+        yield [*sections[:weakest], *sections[weakest + 1 :]], True
+
     shapes = np.array([section.shape() for section in sections]) * np.sign(gains_db)[:, None]
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
     likeness = np.triu(shapes @ shapes.T, 1)
-    if likeness.max() < ALIKE:
-        return None
-    pair = divmod(int(likeness.argmax()), len(sections))
-    first, second = (sections[index] for index in pair)
-    mean = np.average([first.values, second.values], 0, gains_db[list(pair)])
-    joined = replace(first, values=mean).with_gain(gains_db[list(pair)].sum())
-    return [joined, *(section for index, section in enumerate(sections) if index not in pair)]
+    if likeness.max() > SIMILAR:
+        pair = list(divmod(int(likeness.argmax()), len(sections)))
+        mean = np.average([sections[index].values for index in pair], 0, gains_db[pair])
+        joined = replace(sections[pair[0]], values=mean).with_gain(gains_db[pair].sum())
+        yield [joined, *(one for index, one in enumerate(sections) if index not in pair)], likeness.max() > ALIKE
+
+    cost, others = min(map(fit.without, range(len(sections))), key=lambda option: option[0])
+    if cost < goal.min_improvement:
+        yield others, False
 
 
 class _Fit:

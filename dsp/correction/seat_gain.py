@@ -9,7 +9,7 @@ In decibels against its midrange, the mean power of the positions is modelled as
 
 The departure and the peculiar part are Gaussian processes over log frequency. The roll-off is one of a family of
 filters, each weighted by its likelihood. So one position moves the filter about half of the way to what it measured,
-three move it three quarters, and a band that was not measured keeps what the speaker measured by itself.
+three move it two thirds, and a band that was not measured keeps what the speaker measured by itself.
 
 Curves here are arrays [bands] at `bands.CENTRES_HZ`, and NaN where nothing was measured.
 """
@@ -18,6 +18,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.correction.target import Place, broad_dips_db, room_neutral_db
 from wallsense.dsp.report import CORNER_DB, ROLL_OFF_DB, Report
 from wallsense.dsp.seat.bands import CENTRES_HZ, mean_of_measured, midrange_power, powers_of, smoothed
-from wallsense.dsp.seat.measurement import SeatOutput
+from wallsense.dsp.seat.measurement import BANDS_AN_OCTAVE, SeatOutput
 from wallsense.dsp.spectra import ramp
 
 OCTAVES = np.log2(CENTRES_HZ)
@@ -42,15 +43,30 @@ SHARED_NARROW_DB, SHARED_NARROW_SLOPE, NARROW_OCTAVES = 3.2, -0.6, 0.08  # the s
 SHARED_BROAD_DB, SHARED_BROAD_SLOPE, BROAD_OCTAVES = 1.0, -0.25, 0.6
 UNMEASURED_BROAD_DB = 3.0  # takes that one's place where the speaker could not measure its own bass
 PECULIAR_DB, PECULIAR_SLOPE, PECULIAR_FLAT_BELOW_HZ = 3.3, -0.3, 80.0
+MAX_COUNTED = 4  # further positions better the mean, but get it no more trust. That would cost the rest of the room
 MIDRANGE_DB = 1.0  # of one position's midrange, against which its bass is judged
 ANY_LEVEL_DB = 30.0  # of the level, where there is no midrange to judge by
-# An uncalibrated microphone's error, beyond a roll-off. It is this large at this frequency, and falls 6 dB an octave.
-MICROPHONE_DB, MICROPHONE_HZ = 4.0, 40.0
+# An uncalibrated microphone's error, beyond a roll-off. It is this large at this frequency, and falls with the square of the frequency.
+MICROPHONE_DB, MICROPHONE_HZ = 7.0, 40.0
 DIP_EXPONENT = 0.4  # a dip counts as this power of the ratio of powers does. In decibels, a deep one would dominate
 
-# The roll-offs that are considered: Butterworth filters of these orders, in series. One of order 0 is flat.
-ROLL_OFF_ORDERS = ((2,), (3,), (4,), (6,), (2, 2), (3, 3), (4, 4))
-HIGH_PASS_HZ, LOW_PASS_HZ = np.geomspace(10, 400, 64), np.geomspace(50, 2000, 32)
+
+class _Family(NamedTuple):
+    """Filters that differ in their corner and their slope."""
+
+    corners_hz: tuple[float, float]  # the lowest and the highest
+    orders: tuple[tuple[int, ...], ...]  # each is of Butterworth sections in series. A low-pass has a negative order
+
+
+# The roll-offs that are considered.
+HIGH_PASSES = _Family((10, 400), ((2,), (3,), (4,), (5,), (6,), (8,), (2, 2), (4, 4)))  # of a loudspeaker
+LOW_PASSES = _Family((50, 2000), ((-2,), (-3,), (-4,), (-6,), (-2, -2), (-4, -4)))  # of a subwoofer
+MICROPHONES = _Family((5, 200), ((1,), (2,)))  # that have no calibration
+NO_FILTER = _Family((1, 1), ((),))
+CORNERS_AN_OCTAVE = 12
+PASSBAND_DB, MIN_PASSBAND_OCTAVES = -1.0, 1.0  # a narrower hump is a room mode, and not a subwoofer's own response
+INDEPENDENT_FRACTION = 0.5  # of the bands, when they are weighed as evidence for a roll-off
+MIN_MISFIT = 1.0  # is added to each misfit, so that a perfect fit is not infinitely likely
 REPORTED_OCTAVES = 0.1  # the standard deviation of a report's `roll_off_hz` and `corner_hz`
 REPORT_DOUBT = 0.01  # the relative odds of any other roll-off: the array has one too, and a subwoofer may play
 
@@ -75,14 +91,15 @@ class SeatEstimate:
 
 
 def place_at_seat(
-    place: Place, report: Report, outputs: Sequence[SeatOutput], settings: CorrectionSettings, keep_level: bool = False
+    place: Place, report: Report, outputs: Sequence[SeatOutput], settings: CorrectionSettings, modes_only: bool = False
 ) -> Place:
     """The place as these outputs were heard at the seat. `estimate_seat` explains the arguments."""
-    estimate = estimate_seat(place, report, outputs, settings, keep_level)
+    estimate = estimate_seat(place, report, outputs, settings, modes_only)
     fade = 1 - ramp(np.log2(CENTRES_HZ / settings.highest_hz) / FADE_OCTAVES + 0.5)
     gain_db = place.gain_db + _at_frequencies(fade * estimate.departure_db)
 
-    boost_fraction = np.interp(estimate.roll_off_db, BOOST_FROM_DB, (0, 1)) * (1 - fade * _null_mask(estimate))
+    boost_fraction = np.interp(estimate.roll_off_db, BOOST_FROM_DB, (0, 1)) * (1 - _null_mask(estimate))
+    boost_fraction *= fade * ~np.isnan(estimate.heard_db)
     fillable_db = np.maximum(settings.max_boost_db * _at_frequencies(boost_fraction), broad_dips_db(place, settings))
     is_audible = smoothed(10 ** (estimate.heard_db / 10), 1 / 6) > 10 ** (AUDIBLE_DB / 10)
     heard_from_hz = float(CENTRES_HZ[is_audible].min(initial=np.inf))
@@ -90,7 +107,7 @@ def place_at_seat(
 
 
 def estimate_seat(
-    place: Place, report: Report, outputs: Sequence[SeatOutput], settings: CorrectionSettings, keep_level: bool = False
+    place: Place, report: Report, outputs: Sequence[SeatOutput], settings: CorrectionSettings, modes_only: bool = False
 ) -> SeatEstimate:
     """Split what was heard into its parts.
 
@@ -98,8 +115,7 @@ def estimate_seat(
         place: What the speaker's own measurement says, which is the prior.
         report: That measurement, for one loudspeaker. For one that stands elsewhere, it is empty.
         outputs: Usually one. Several count as one source, whose power is their sum.
-        keep_level: Whether to judge only the shape of the bass, and not its level against the midrange. That is all
-            that can be done for a subwoofer in any case.
+        modes_only: Whether to take only the narrow peaks and dips from the seat, and no level or tilt.
     """
     powers, has_midrange = position_powers(outputs)
     power, counts = mean_of_measured(powers), np.sum(~np.isnan(powers), 0)
@@ -112,12 +128,14 @@ def estimate_seat(
 
     is_calibrated = all(output.calibrated for output in outputs)
     shared = _shared_covariance(report)
-    level_variance = ANY_LEVEL_DB**2 if keep_level or not has_midrange else 0.0
-    precision = np.linalg.inv((shared + _error_covariance(counts, is_calibrated) + level_variance)[np.ix_(used, used)])
+    level_variance = 0.0 if has_midrange else ANY_LEVEL_DB**2
+    covariance = shared + _error_covariance(counts, is_calibrated) + level_variance
+    if modes_only:
+        covariance += _smooth_covariance(np.full(len(CENTRES_HZ), ANY_LEVEL_DB), 2 * BROAD_OCTAVES)
+    precision = np.linalg.inv(covariance[np.ix_(used, used)])
 
-    # An uncalibrated microphone has a roll-off of its own, so the loudspeaker's is then no guide to what was heard.
-    guide = report if is_calibrated else Report(walls=())
-    roll_off_db = _roll_off_db(surprise_db, used, precision, guide, may_be_subwoofer=not has_midrange)
+    seconds = LOW_PASSES if not has_midrange else NO_FILTER if is_calibrated else MICROPHONES
+    roll_off_db = _roll_off_db(surprise_db, used, precision, report, _family_db(seconds))
     surprise_db -= roll_off_db[used]
     level_db = level_variance * float(np.sum(precision @ surprise_db))
     departure_db = shared[:, used] @ precision @ (_with_dips_softened(surprise_db - level_db) + level_db)
@@ -159,7 +177,7 @@ def _shared_covariance(report: Report) -> Floats:
 
 def _error_covariance(counts: Floats, is_calibrated: bool) -> Floats:
     """[bands, bands]: of what the mean of `counts` [bands] positions holds, and the other seats do not."""
-    fraction = np.maximum(counts, 1) ** -0.5
+    fraction = np.clip(counts, 1, MAX_COUNTED) ** -0.5
     peculiar_db = fraction * PECULIAR_DB * (np.maximum(CENTRES_HZ, PECULIAR_FLAT_BELOW_HZ) / 100) ** PECULIAR_SLOPE
     covariance: Floats = np.outer(peculiar_db, peculiar_db) * np.exp(
         -np.abs(OCTAVES[:, None] - OCTAVES) / NARROW_OCTAVES
@@ -180,29 +198,31 @@ def _with_dips_softened(surprise_db: Floats) -> Floats:
     return np.where(surprise_db < 0, np.expm1(per_db * np.minimum(surprise_db, 0)) / per_db, surprise_db)
 
 
-def _roll_off_db(
-    surprise_db: Floats, used: Booleans, precision: Floats, report: Report, may_be_subwoofer: bool
-) -> Floats:
-    """The posterior mean [bands] of the high-pass, and of a subwoofer's low-pass, that the `used` bands show."""
-    high_passes_db, low_passes_db = _filters_db()
-    if not may_be_subwoofer:
-        low_passes_db = np.zeros((1, len(CENTRES_HZ)))
-    highs, lows = high_passes_db[:, used], low_passes_db[:, used]
+def _roll_off_db(surprise_db: Floats, used: Booleans, precision: Floats, report: Report, seconds_db: Floats) -> Floats:
+    """The posterior mean [bands] of the roll-off that the `used` bands show.
 
-    def log_likelihoods(curves_db: Floats) -> Floats:
-        values: Floats = np.sum(curves_db @ precision * (surprise_db - curves_db / 2), 1)
-        return values
-
-    log_odds = log_likelihoods(highs)[:, None] + log_likelihoods(lows) - highs @ precision @ lows.T
-    log_odds += _high_pass_log_odds(report)[:, None]
+    It is the loudspeaker's high-pass in series with one of `seconds_db` [filters, bands]. Rooms differ in how ragged
+    they are, so the likelihood is Student's and not Gauss's: a smooth response tells its roll-off precisely.
+    """
+    firsts_db = _family_db(HIGH_PASSES)
+    firsts, seconds = surprise_db - firsts_db[:, used], seconds_db[:, used]
+    weighted = firsts @ precision
+    misfits = (
+        np.sum(weighted * firsts, 1)[:, None] - 2 * weighted @ seconds.T + np.sum(seconds @ precision * seconds, 1)
+    )
+    log_odds = _high_pass_log_odds(report)[:, None] - INDEPENDENT_FRACTION * used.sum() / 2 * np.log(
+        misfits + MIN_MISFIT
+    )
+    passband_octaves = (firsts_db > PASSBAND_DB) @ (seconds_db > PASSBAND_DB).T.astype(float) / BANDS_AN_OCTAVE
+    log_odds[passband_octaves < MIN_PASSBAND_OCTAVES] = -np.inf
     weights = np.exp(log_odds - log_odds.max())
-    roll_off_db: Floats = (weights.sum(1) @ high_passes_db + weights.sum(0) @ low_passes_db) / weights.sum()
+    roll_off_db: Floats = (weights.sum(1) @ firsts_db + weights.sum(0) @ seconds_db) / weights.sum()
     return roll_off_db
 
 
 def _high_pass_log_odds(report: Report) -> Floats:
     """The prior [filters]. About half of it lies on those that pass through the points which the calibration found."""
-    high_passes_db, _ = _filters_db()
+    high_passes_db = _family_db(HIGH_PASSES)
     misfits = np.zeros(len(high_passes_db))
     for level_db, reported_hz in ((ROLL_OFF_DB, report.roll_off_hz), (CORNER_DB, report.corner_hz)):
         if reported_hz:
@@ -213,18 +233,15 @@ def _high_pass_log_odds(report: Report) -> Floats:
 
 
 @cache
-def _filters_db() -> tuple[Floats, Floats]:
-    """The gains [filters, bands] of all the high-passes that are considered, and of all the low-passes."""
-
-    def family(corners_hz: Floats, sign: int) -> Floats:
-        return np.array(
-            [
-                sum(-10 * np.log10(1 + (corner_hz / CENTRES_HZ) ** (2 * sign * order)) for order in orders)
-                for orders, corner_hz in product(ROLL_OFF_ORDERS, corners_hz)
-            ]
-        )
-
-    return family(HIGH_PASS_HZ, 1), family(LOW_PASS_HZ, -1)
+def _family_db(family: _Family) -> Floats:
+    """The gains [filters, bands] of each filter of a family."""
+    corners_hz = np.geomspace(*family.corners_hz, round(CORNERS_AN_OCTAVE * np.ptp(np.log2(family.corners_hz))) + 1)
+    return np.array(
+        [
+            -10 * np.log10(1 + (corner_hz / CENTRES_HZ) ** (2 * np.array(orders)[:, None])).sum(0)
+            for orders, corner_hz in product(family.orders, corners_hz)
+        ]
+    )
 
 
 def _null_mask(estimate: SeatEstimate) -> Floats:

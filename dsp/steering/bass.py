@@ -41,12 +41,12 @@ def plain_place(report: Report, settings: CorrectionSettings, seat: SeatMeasurem
     """The place of the drivers playing together.
 
     The seat heard one driver at a time, and a beam has another midrange than they have. So a measurement there gives
-    the shape of the bass, but not its level.
+    the room's modes, but not the level of the bass.
     """
     reports = loudspeaker_reports(report)
     place = Place(mean_gain_db([power_gain_db(own, settings) for own in reports], reports))
     outputs = own_outputs(seat, settings)
-    return place_at_seat(place, reports[0], outputs, settings, keep_level=True) if outputs else place
+    return place_at_seat(place, reports[0], outputs, settings, modes_only=True) if outputs else place
 
 
 def beam_gain_db(
