@@ -185,7 +185,9 @@ def _loudspeaker_tables(board: Board, positions_m: list[Point], has_partner: boo
     ]
     if not has_partner:
         return {"loudspeakers": listed}
-    channels = _commented([len(listed)], "they feed a loudspeaker elsewhere in the room, which is never swept")
+    channels = _commented(
+        [len(listed)], "they feed a loudspeaker elsewhere in the room, which only `wallsense seat` sweeps"
+    )
     return {"loudspeakers": listed, "partner": {"channels": channels}}
 
 

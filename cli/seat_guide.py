@@ -55,7 +55,7 @@ class SeatGuide:
             raise InputError("bad_setting", f"--level is {level_dbfs:g}. {advice}")
         refuse_in_quiet_hours(config, datetime.now().time())
         self.config = config
-        self._client, self._level_dbfs, self._attended = client, level_dbfs, attended
+        self._client, self._attended = client, attended
         self._is_virtual = config.audio.backend == "virtual"
         self._sweeper = SeatSweeper(config, load_profile(config.profile), level_dbfs, self._published)
         self._terminal = Terminal()
@@ -78,7 +78,7 @@ class SeatGuide:
         if self._client is None:
             return None
         try:
-            result = measure_through_service(self._client, self._level_dbfs)
+            result = measure_through_service(self._client, None)
         except MeasurementError as error:
             if not self._client.status()["confirmed"]:
                 raise

@@ -110,14 +110,13 @@ class Results:
 
         settings = (self.config.correction if self.config else CorrectionSettings()).with_curve_read(read_house_curve)
         report, seat, correction, is_steered = self._in_use(unstored, settings)
-        proofs = []
+        curves, proofs = _curves(seat, report, settings, correction), []
         if check:
             on_by_channels = {output.channels: output for output in check[1].outputs}
             for off in check[0].outputs:
                 if on := on_by_channels.get(off.channels):
                     filters = None if is_steered else correction.filters_of(off.channels)
-                    proofs.append(prove(off, on, report, settings, filters))
-        curves = _curves(seat, report, settings, correction)
+                    proofs.append(prove(off, on, report, settings, filters, curves))
         state = (
             describe_seat(self.client.status()["seat"]) if self.client else "not stored, since no service is running."
         )

@@ -77,6 +77,8 @@ def _describe_correction(correction: Json) -> str:
         loudspeakers = sum("kind" not in listed for listed in correction.get("loudspeakers", ()))
         for_each = f" for each of {loudspeakers} loudspeakers" if loudspeakers > 1 else ""
         text = f"{len(correction['filters'])} filters{for_each}, preamp {correction['preamp_db']:.1f} dB"
+    elif any(listed["filters"] for listed in correction.get("loudspeakers", ())):
+        text = f"filters for some outputs, preamp {correction['preamp_db']:.1f} dB"
     else:
         text = "flat" if correction["enabled"] else "switched off"
     if correction["facing_azimuth_deg"] is not None:

@@ -48,7 +48,7 @@ class Designer(Protocol):
         """
         ...
 
-    def warnings(self, report: Report) -> list[str]:
+    def warnings(self, report: Report, seat: SeatMeasurement | None) -> list[str]:
         """What the service's status should tell the owner about the design for this report."""
         ...
 
@@ -76,8 +76,8 @@ class Designers:
         messages = {topic: each.design(report, stored.get(topic), seat) for topic, each in self.by_topic.items()}
         return DesignSet(report, messages)
 
-    def warnings(self, report: Report) -> list[str]:
-        return [warning for designer in self.by_topic.values() for warning in designer.warnings(report)]
+    def warnings(self, report: Report, seat: SeatMeasurement | None) -> list[str]:
+        return [warning for designer in self.by_topic.values() for warning in designer.warnings(report, seat)]
 
     def differing_topics(self, new: DesignSet, current: DesignSet, at_rest: bool = False) -> set[str]:
         """The topics whose new message is surely different from the current one, or that have no current one."""
@@ -113,8 +113,8 @@ class Equaliser:
             stored = None
         return with_subwoofers(checked_design(report, self.settings, stored, seat), self.subwoofer_channels).to_json()
 
-    def warnings(self, report: Report) -> list[str]:
-        return cap_warnings(report, self.settings)
+    def warnings(self, report: Report, seat: SeatMeasurement | None) -> list[str]:
+        return cap_warnings(report, self.settings, seat)
 
     def is_surely_different(self, new: Designed, current: Designed, at_rest: bool) -> bool:
         new_tuning = Tuning(Correction.from_json(new.message), new.report)
@@ -140,7 +140,7 @@ class Steerer:
         steering = design_steering(self._usable(report), self.drivers, self.settings, self.correction, seat)
         return capped_steering(steering.to_json(), self.correction, self.settings).to_json()
 
-    def warnings(self, report: Report) -> list[str]:
+    def warnings(self, report: Report, seat: SeatMeasurement | None) -> list[str]:
         return steering_warnings(self._usable(report), self.drivers, self.settings)
 
     def is_surely_different(self, new: Designed, current: Designed, at_rest: bool) -> bool:

@@ -56,7 +56,7 @@ def listen(job: Listen, profile: Profile, send: Callable[[Event], None]) -> NoRe
             report=detection.report.to_json(PROGRAMME),
             profile=profile_identity(profile),
             messages=detection.messages,
-            warnings=designers.warnings(detection.report),
+            warnings=designers.warnings(detection.report, listener.detector.seats.measurement),
             differs=detection.differs,
             moved=detection.changed,
             seat_measured_at=detection.seat_measured_at,

@@ -74,7 +74,9 @@ def _check(job: Check) -> Checked:
         return Checked(identity, messages={}, warnings=[], wiring=wiring)
     seats = job.seats.wired_as(wiring).after(job.basis, moved=False)
     designs = designers.design(job.basis, job.stored if seats.here is job.seats.here else None, seats.measurement)
-    return Checked(identity, designs.messages, designers.warnings(job.basis), wiring, seats.measured_at)
+    return Checked(
+        identity, designs.messages, designers.warnings(job.basis, seats.measurement), wiring, seats.measured_at
+    )
 
 
 def _sweep(job: Sweep, send: _Send, card: AudioChild) -> Found:
@@ -141,7 +143,7 @@ def _sweep(job: Sweep, send: _Send, card: AudioChild) -> Found:
         report=message,
         profile=profile_identity(profile),
         messages=designs.messages,
-        warnings=designers.warnings(designs.report),
+        warnings=designers.warnings(report, seats.measurement),
         differs=job.current is None or bool(designers.differing_topics(designs, job.current)),
         seat_measured_at=seats.measured_at,
     )

@@ -6,7 +6,7 @@ loudspeaker's own roll-off, which no filter is meant to undo. Curves are arrays 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -103,18 +103,34 @@ def seat_curves(
 
 
 def prove(
-    off: SeatOutput, on: SeatOutput, report: Report, settings: CorrectionSettings, filters: Sequence[Biquad] | None
+    off: SeatOutput,
+    on: SeatOutput,
+    report: Report,
+    settings: CorrectionSettings,
+    filters: Sequence[Biquad] | None,
+    designed_for: Sequence[SeatCurves] = (),
 ) -> Proof:
-    """Compare the two. `filters` is what the player should have applied, or None for a steering.
+    """Compare the two. The volume may have been changed in between, so each is taken against its own midrange.
 
-    The volume may have been changed in between, so each is taken against its own midrange. A subwoofer has none, so
-    only the shape of its bass is compared.
+    Args:
+        filters: What the player should have applied, or None for a steering.
+        designed_for: The outputs that the filter was made from. This one's target is used, if it is among them and was
+            measured with a like microphone. It rests on more positions, and is what the filter aimed at.
     """
     curves = seat_curves(off, report, settings, filters or ())
+    for stored in designed_for:
+        if stored.output.overlaps(off) and stored.output.calibrated == off.calibrated and filters is not None:
+            curves = replace(curves, target_db=stored.target_db, is_judged=stored.is_judged & curves.is_judged)
     on_powers, has_midrange = position_powers([on])
     on_db = _level_db(mean_of_measured(on_powers))
-    if not has_midrange:
-        on_db += np.nanmedian((curves.expected_db - on_db)[curves.is_judged])
+    if not has_midrange:  # a subwoofer, of which only the shape is judged
+
+        def levelled(level_db: Floats) -> Floats:
+            shifted_db: Floats = level_db - np.nanmean((level_db - curves.target_db)[curves.is_judged])
+            return shifted_db
+
+        on_db = levelled(on_db)
+        curves = replace(curves, mean_db=levelled(curves.mean_db), expected_db=levelled(curves.expected_db))
 
     heard_db = (on_db - curves.mean_db)[curves.is_judged]
     wanted_db = (curves.expected_db - curves.mean_db)[curves.is_judged]

@@ -22,7 +22,7 @@ class EchoDesigner:
     def design(self, report, stored, seat):
         return {"delay_samples": 2 * report.walls[0].distance_m / self.speed_m_s * self.rate}
 
-    def warnings(self, report):
+    def warnings(self, report, seat):
         return [f"The echo is one of {len(report.walls)}."]
 
     def is_surely_different(self, new, current, at_rest):

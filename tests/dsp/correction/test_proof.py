@@ -38,7 +38,9 @@ def test_error_is_the_rms_distance_from_the_target_without_the_roll_off():
 def test_player_is_judged_whatever_the_volume_and_the_noise(own_db, change_db, applied):
     noise_db = np.random.default_rng(0).normal(0, 0.5, (2, len(CENTRES_HZ)))
     off_db = own_db - FILTER_DB
-    proof = prove(heard(off_db + noise_db[0]), heard(off_db + change_db - 7 + noise_db[1]), NO_WALLS, SETTINGS, FILTERS)
+    off, on = heard(off_db + noise_db[0]), heard(off_db + change_db - 7 + noise_db[1])
+    designed_for = [seat_curves(heard(own_db), NO_WALLS, SETTINGS, FILTERS)]  # which gives the true roll-off
+    proof = prove(off, on, NO_WALLS, SETTINGS, FILTERS, designed_for)
     assert proof.applied == applied
     if applied == "yes":
         assert proof.on_error_db < 0.5 * proof.off_error_db
