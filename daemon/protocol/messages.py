@@ -31,9 +31,7 @@ COMMANDS = ("measure", "latest", "basis", "status", "seat", *DESIGN_TOPICS, *SWI
 SWEEP, PROGRAMME = "sweep", "programme"  # the values of a published report's `source`
 
 MAX_REQUEST_BYTES = 4096
-MAX_SEAT_REQUEST_BYTES = (
-    224 << 10
-)  # for `store_seat`. The largest measurement fits, with levels to a tenth of a decibel
+MAX_SEAT_REQUEST_BYTES = 224 << 10  # for `store_seat`. The largest measurement fits, if its levels are rounded
 LEVEL_WORDS = ("level_dbfs", "level", "dbfs", "gain_db", "volume", "loudness")  # what someone might call the level
 NEARBY_M = 1.0  # half the default range. Where a take heard less far, it cannot say that no wall is nearby
 

@@ -82,9 +82,7 @@ class _Service:
         listening = ListeningLoop(*stores, self._publish_status, self._listener_found)
         self._sweeping = SweepLoop(config, *stores, listening, self._publish_status, self._finish_measurement)
         self._changes = Changes(self._change_seats)
-        self._redesigning = (
-            asyncio.Lock()
-        )  # keeps a reload and a change apart, since each would undo the other's designs
+        self._redesigning = asyncio.Lock()  # a reload and a change would each undo the other's designs
         self._profile_stamp = stamp(config.profile)
         self._last_error: WallsenseError | None = None
         self._reload_warning: str | None = None

@@ -24,15 +24,15 @@ LOW_SHELF_HZ, HIGH_SHELF_HZ = (30.0, 300.0), (1000.0, 10_000.0)
 CUT_DB, BOOST_DB, HIGH_SHELF_DB = (-30.0, 0.0), (0.0, 15.0), (-30.0, 15.0)
 CUT_Q, BOOST_Q = (0.4, 10.0), (0.4, 5.0)  # a narrower cut would miss its room mode once the air has warmed
 # A biquad pays if it lowers the weighted mean squared error by the square of this. That is about what it takes to
-# remove 0.6 dB over a sixth of an octave, or 0.25 dB over a whole one.
-MIN_IMPROVEMENT_DB = 0.09
+# remove a third of a decibel over a sixth of an octave. With more, the filter would jump as biquads come and go.
+MIN_IMPROVEMENT_DB = 0.05
 MIN_GAIN_DB = 0.25
 SIMILAR, ALIKE = 0.8, 0.9  # two biquads whose responses have this correlation are tried as one, or are always joined
 FLAT_TREBLE_DB = 0.1  # a goal that stays this close to 0 dB above the highest peak needs no high shelves
-# The cost of a squared gain, against the mean squared error. That of a boost keeps neighbours from cancelling. A cut is
-# nearly free, or a deep one would be split into two alike.
-BOOST_COST, CUT_COST = 3e-4, 2e-5
-STEP_COST = 1e-4  # likewise, of a squared step in the linear estimates by which biquads are added and dropped
+# The cost of a squared gain, against the mean squared error. It keeps neighbours from cancelling, and holds back the
+# narrowest detail of the goal, which is the least certain.
+GAIN_COST = 1.5e-3
+STEP_COST = 1e-3  # likewise, of a squared step in the linear estimates by which biquads are added and dropped
 ROUNDS = 3  # of adding, tuning and dropping
 
 # Tuning them.
@@ -40,7 +40,7 @@ SOFT_LIMITS, STIFF_LIMITS = 10.0, 3e3  # weights of the penalty for leaving the 
 ROUNDING_MARGIN_DB = 0.01  # kept from each limit, for each biquad that acts there: twice the rounding error of a gain
 PARAMETER_SCALES = np.array([0.1, 1.0, 0.3])  # steps of log frequency, gain and log Q that count as equally large
 DIFFERENCE_STEP = 1e-4  # of each parameter, for the derivatives
-TOLERANCE = 1e-2  # tuning ends at a step that lowers the misfit by less than this fraction
+TOLERANCE = 2e-3  # tuning ends at a step that lowers the misfit by less than this fraction
 FIRST_SHORTFALL, SHORTFALL_GROWTH = 0.003, 2.0  # how gains are scaled down if the fit still leaves the limits
 CHECKED_HZ = np.geomspace(1, 23_900, 4000)  # where the result is checked: so dense that no peak hides between two
 LIMIT_TOLERANCE_DB = 5e-4
@@ -59,12 +59,8 @@ class Goal:
     weights: Floats  # of the squared error
     floor_db: float
     ceiling_db: Floats
-    scale: float = 1.0  # of the least improvement and the least gain for which a biquad is worth having
-
-    @property
-    def min_improvement(self) -> float:
-        """Of the weighted mean squared error."""
-        return (self.scale * MIN_IMPROVEMENT_DB) ** 2
+    scale: float = 1.0  # the biquads are those that the goal would get if it were divided by this, with less gain
+    gain_cost: float = GAIN_COST
 
     def excess_db(self, filters: Sequence[Biquad]) -> tuple[float, float]:
         """How far these biquads rise above the ceiling, and how far they fall below the floor, at any frequency."""
@@ -111,6 +107,17 @@ def fit_biquads(goal: Goal, max_peak_hz: float, max_peaks: int = MAX_PEAKS) -> t
 
     The result is always within the goal's limits, however the fit goes. At worst it is empty, which is flat.
     """
+    scale = goal.scale
+    unscaled = replace(
+        goal, wanted_db=goal.wanted_db / scale, floor_db=goal.floor_db / scale, ceiling_db=goal.ceiling_db / scale
+    )
+    sections = _sections_for(unscaled, max_peak_hz, max_peaks)
+    if scale != 1:
+        sections = _Fit([one.with_gain(scale * one.values[1]) for one in sections], goal, STIFF_LIMITS).sections
+    return _within_limits(sections, goal)
+
+
+def _sections_for(goal: Goal, max_peak_hz: float, max_peaks: int) -> list[_Section]:
     sections = _shelves(goal, max_peak_hz)
     for done in range(ROUNDS):
         grown = _with_more_peaks(sections, goal, max_peak_hz, max_peaks)
@@ -119,7 +126,7 @@ def fit_biquads(goal: Goal, max_peak_hz: float, max_peaks: int = MAX_PEAKS) -> t
         sections = _tuned_and_thinned(grown, goal, SOFT_LIMITS)
     if max(goal.excess_db(_published(sections))) > LIMIT_TOLERANCE_DB:
         sections = _tuned_and_thinned(sections, goal, STIFF_LIMITS)
-    return _within_limits(sections, goal)
+    return sections
 
 
 def _within_limits(sections: Sequence[_Section], goal: Goal) -> tuple[Biquad, ...]:
@@ -210,7 +217,7 @@ def _with_more_peaks(sections: Sequence[_Section], goal: Goal, max_peak_hz: floa
         is_allowed = (gains_db < 0) | (places[:, 1] <= BOOST_Q[1])
         improvements = np.where(is_allowed, gains_db * overlaps, 0)  # of the mean squared error
         best = np.argmax(improvements)
-        if improvements[best] < goal.min_improvement:
+        if improvements[best] < MIN_IMPROVEMENT_DB**2:
             break
         gain_range, q_range = (CUT_DB, CUT_Q) if gains_db[best] < 0 else (BOOST_DB, BOOST_Q)
         peak = Biquad("peaking", places[best, 0], 0.0, places[best, 1])
@@ -227,9 +234,9 @@ def _tuned_and_thinned(sections: Sequence[_Section], goal: Goal, limit_weight: f
     """Tune the biquads. Then do with one fewer, for as long as the rest can make up for it."""
     fit = _Fit(sections, goal, limit_weight)
     while fit.sections:
-        for fewer, is_required in _ways_to_thin(fit, goal):
+        for fewer, is_required in _ways_to_thin(fit):
             thinner = _Fit(fewer, goal, limit_weight)
-            if is_required or thinner.misfit < fit.misfit + goal.min_improvement:
+            if is_required or thinner.misfit < fit.misfit + MIN_IMPROVEMENT_DB**2:
                 fit = thinner
                 break
         else:
@@ -237,27 +244,31 @@ def _tuned_and_thinned(sections: Sequence[_Section], goal: Goal, limit_weight: f
     return fit.sections
 
 
-def _ways_to_thin(fit: "_Fit", goal: Goal) -> Iterator[tuple[list[_Section], bool]]:
+def _ways_to_thin(fit: "_Fit") -> Iterator[tuple[list[_Section], bool]]:
     """Sets with one biquad fewer that are worth a try, each with whether it must be taken whatever its misfit.
 
     The misfit alone would keep some that nobody wants: a stack of two like peaks gets round the limit on Q.
     """
     sections, gains_db = fit.sections, np.array([section.values[1] for section in fit.sections])
     weakest = int(np.abs(gains_db).argmin())
-    if abs(gains_db[weakest]) < goal.scale * MIN_GAIN_DB:
+    if abs(gains_db[weakest]) < MIN_GAIN_DB:
         yield [*sections[:weakest], *sections[weakest + 1 :]], True
 
-    shapes = np.array([section.shape() for section in sections]) * np.sign(gains_db)[:, None]
+    # A shelf is kept for as long as it has gain. It sets the response where the error has no weight, which would jump.
+    peaks = [index for index, section in enumerate(sections) if section.kind == "peaking"]
+    if not peaks:
+        return
+    shapes = np.array([sections[index].shape() for index in peaks]) * np.sign(gains_db[peaks])[:, None]
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
     likeness = np.triu(shapes @ shapes.T, 1)
     if likeness.max() > SIMILAR:
-        pair = list(divmod(int(likeness.argmax()), len(sections)))
+        pair = [peaks[index] for index in divmod(int(likeness.argmax()), len(peaks))]
         mean = np.average([sections[index].values for index in pair], 0, gains_db[pair])
         joined = replace(sections[pair[0]], values=mean).with_gain(gains_db[pair].sum())
         yield [joined, *(one for index, one in enumerate(sections) if index not in pair)], likeness.max() > ALIKE
 
-    cost, others = min(map(fit.without, range(len(sections))), key=lambda option: option[0])
-    if cost < goal.min_improvement:
+    cost, others = min(map(fit.without, peaks), key=lambda option: option[0])
+    if cost < MIN_IMPROVEMENT_DB**2:
         yield others, False
 
 
@@ -279,7 +290,6 @@ class _Fit:
         ).swapaxes(0, 1)
         self._scales = np.tile(PARAMETER_SCALES, len(sections))
         self._is_kind = {kind: np.array([section.kind == kind for section in sections], bool) for kind in KINDS}
-        self._gain_weights = np.sqrt(np.where(self._upper[:, 1] > 0, BOOST_COST, CUT_COST))
         # The change of the response if every gain were 1 dB off. Rounding the gains needs a margin for that.
         sensitivity = sum((np.abs(section.shape()) for section in sections), np.finfo(float).eps)
         self._ceiling_db = goal.ceiling_db - ROUNDING_MARGIN_DB * sensitivity
@@ -327,12 +337,12 @@ class _Fit:
     def _residuals(self, values: Floats) -> Floats:
         total_db = self._each_db(values.reshape(-1, 3)).sum(0)
         error = (total_db - self._goal.wanted_db) * self._weights
-        return np.concatenate([error, self._excess(total_db), self._gain_weights * values[1::3]])
+        return np.concatenate([error, self._excess(total_db), math.sqrt(self._goal.gain_cost) * values[1::3]])
 
     def _jacobian(self, values: Floats) -> Floats:
         steps = DIFFERENCE_STEP * np.eye(4, 3, -1)  # the first row is no step, and each other moves one parameter
         each_db = self._each_db(values.reshape(-1, 1, 3) + steps)
         slopes = ((each_db[:, 1:] - each_db[:, :1]) / DIFFERENCE_STEP).reshape(len(values), len(FREQUENCIES_HZ)).T
         active_weights = np.where(self._excess(each_db[:, 0].sum(0)) != 0, self._excess_weights, 0)
-        ridge = self._gain_weights[:, None] * np.eye(len(values))[1::3]
+        ridge = math.sqrt(self._goal.gain_cost) * np.eye(len(values))[1::3]
         return np.vstack([slopes * self._weights[:, None], slopes * active_weights[:, None], ridge])

@@ -38,7 +38,7 @@ FLOOR_DB = -20.0  # beyond the last bands that reach this level, a file may hold
 FADE_OCTAVES = 0.5  # the seat's say ends over this interval, centred on `highest_hz`. Above lies the maker's voicing
 
 # Standard deviations at 100 Hz. The narrow ones come from room modes, which even out as they overlap higher up. They
-# were estimated from sofas in simulated rooms, and are much the same in the one real home that was looked at.
+# were chosen on sofas in simulated rooms and on one real home. A quarter more or less of any hardly changes the result.
 SHARED_NARROW_DB, SHARED_NARROW_SLOPE, NARROW_OCTAVES = 3.2, -0.6, 0.08  # the slope is a power of the frequency
 SHARED_BROAD_DB, SHARED_BROAD_SLOPE, BROAD_OCTAVES = 1.0, -0.25, 0.6
 UNMEASURED_BROAD_DB = 3.0  # takes that one's place where the speaker could not measure its own bass
@@ -46,7 +46,7 @@ PECULIAR_DB, PECULIAR_SLOPE, PECULIAR_FLAT_BELOW_HZ = 3.3, -0.3, 80.0
 MAX_COUNTED = 4  # further positions better the mean, but get it no more trust. That would cost the rest of the room
 MIDRANGE_DB = 1.0  # of one position's midrange, against which its bass is judged
 ANY_LEVEL_DB = 30.0  # of the level, where there is no midrange to judge by
-# An uncalibrated microphone's error, beyond a roll-off. It is this large at this frequency, and falls with the square of the frequency.
+# An uncalibrated microphone's error, beyond a roll-off, at this frequency. It falls with the frequency's square.
 MICROPHONE_DB, MICROPHONE_HZ = 7.0, 40.0
 DIP_EXPONENT = 0.4  # a dip counts as this power of the ratio of powers does. In decibels, a deep one would dominate
 
@@ -72,10 +72,7 @@ REPORT_DOUBT = 0.01  # the relative odds of any other roll-off: the array has on
 
 # Where the seat adds no boost to what the speaker would give by itself.
 BOOST_FROM_DB = (-9.0, -3.0)  # on the roll-off, the boost goes from none to all between these levels
-NULL_DB = (
-    10.0,
-    16.0,
-)  # it goes from all to none as a dip gets this deep, against the octave around it and the midrange
+NULL_DB = (10.0, 16.0)  # it goes from all to none as a dip gets this far below its surroundings and the midrange
 NULL_OCTAVES = 0.25  # on each side of a null, the boost returns over this interval
 AUDIBLE_DB = -6.0  # deep bass that reaches this level is worth a biquad
 

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from wallsense.base.arrays import Floats
 from wallsense.dsp.correction.biquad import FREQUENCIES_HZ, SHELF_Q, STEPS_AN_OCTAVE, magnitude_db
 from wallsense.dsp.correction.equaliser import Biquad
-from wallsense.dsp.correction.fitting import Goal
+from wallsense.dsp.correction.fitting import GAIN_COST, Goal
 from wallsense.dsp.correction.settings import CURVE_REFERENCE_HZ, CorrectionSettings, CurvePoints
 from wallsense.dsp.spectra import ramp
 
@@ -27,6 +27,7 @@ BASS_SHELF_HZ = 150.0  # the middle of the shelf that `bass_db` sets
 SMOOTHING_OCTAVES = 1 / 12  # finer detail changes when the speaker is nudged, or the air warms
 NARROW_OCTAVES = 1 / 3  # a narrower dip is not filled: it moves easily, and a boost there would ring
 BOOST_RISE_OCTAVES = 0.5  # above `lowest_hz`, the permitted boost rises from none to all over this interval
+SEAT_GAIN_COST = 3e-4  # less than usual, since the estimate from the seat has held back what is uncertain
 MIN_SCALE = 0.5  # down to this strength, a weaker filter is fitted with the same biquads as the full one
 AUDIBLE_DB = 1.0  # about the smallest change of level over a third of an octave that can be heard in music
 
@@ -52,6 +53,10 @@ class Place(NamedTuple):
     roll_off_hz: float = 0.0
     heard_from_hz: float = np.inf
     fillable_db: Floats | None = None
+
+    @property
+    def is_from_seat(self) -> bool:
+        return self.fillable_db is not None
 
 
 def neutral_db(settings: CorrectionSettings) -> Floats:
@@ -97,9 +102,8 @@ def goal_for(place: Place, settings: CorrectionSettings, headroom_db: Floats | f
     corner_hz = min(corner_hz, max(place.heard_from_hz, SUBWOOFER_CORNER_HZ))
     bass_weights = np.minimum(FREQUENCIES_HZ / corner_hz, 1) ** WEIGHT_ORDER
     treble_weights = np.minimum(settings.highest_hz / FREQUENCIES_HZ, 1)
-    return Goal(
-        wanted_db, bass_weights * treble_weights, -settings.max_cut_db, ceiling_db, max(settings.strength, MIN_SCALE)
-    )
+    scale, gain_cost = max(settings.strength, MIN_SCALE), SEAT_GAIN_COST if place.is_from_seat else GAIN_COST
+    return Goal(wanted_db, bass_weights * treble_weights, -settings.max_cut_db, ceiling_db, scale, gain_cost)
 
 
 def place_correction_db(place: Place, settings: CorrectionSettings) -> Floats:
@@ -120,7 +124,7 @@ def broad_dips_db(place: Place, settings: CorrectionSettings) -> Floats:
 
 def _inverse_db(place: Place, settings: CorrectionSettings) -> Floats:
     excess_power = 10 ** ((place.gain_db - neutral_db(settings)) / 10)
-    if place.fillable_db is None:  # what comes from the seat has been smoothed already
+    if not place.is_from_seat:  # what comes from the seat has been smoothed already
         excess_power = windows(excess_power, SMOOTHING_OCTAVES).mean(1)
     inverse_db: Floats = -10 * np.log10(excess_power)
     return inverse_db

@@ -57,7 +57,7 @@ def test_piped_it_prints_a_plain_line_a_topic(service):
         while len(lines) < 3:
             lines.update([watch.stdout.readline().split(": ", 1)])
     assert lines["walls"].startswith("#1 corner (changed): 0.50 m at 1")
-    assert lines["correction"].startswith("8 filters")
+    assert lines["correction"].startswith(f"{len(service.ask('correction')['filters'])} filters")
     assert lines["status"] == "idle, waiting for a request.\n"
 
 

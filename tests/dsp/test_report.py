@@ -30,7 +30,7 @@ def test_json_has_the_released_keys_and_rounding():
         loudspeakers=(LoudspeakerReport("left", (0,), (0.0, 0.123456, -0.09), bass),),
     )
     bands = [{"frequency_hz": 99.0, "gain_db": 0.46, "gain_sd_db": 2.32}]
-    shared = {"bass": bands, "roll_off_hz": None, "directional_bass": False}
+    shared = {"bass": bands, "roll_off_hz": None, "corner_hz": None, "directional_bass": False}
     wall = {"distance_m": 0.4199, "azimuth_deg": 170.68, "reflectance": 0.88, "confidence": 1.0}
     left = {"name": "left", "channels": [0], "position_m": [0.0, 0.123456, -0.09], "heard": True, "miswired": False}
     message = report.to_json("take.wav")

@@ -19,6 +19,9 @@ from running_service import (
     wait_until,
 )
 
+from wallsense.dsp.correction.design import design_correction
+from wallsense.dsp.report import Report
+
 STORED = DATA / "result-format-1.json"
 
 
@@ -98,7 +101,7 @@ def test_stored_filter_outside_the_caps_is_designed_anew():
         with_stored_result(service).state.write_text(json.dumps(stored))
         subscriber = service.subscribe("correction")
         first = service.start().next_on(subscriber)
-        assert len(first["filters"]) == 8
+        assert first["filters"] == design_correction(Report.from_json(stored["anchor"])).to_json()["filters"]
         assert max(band["gain_db"] for band in first["filters"]) < 6
 
 

@@ -8,13 +8,14 @@ import pytest
 from wallsense.dsp.correction.biquad import FREQUENCIES_HZ, magnitude_db
 from wallsense.dsp.correction.equaliser import Biquad
 from wallsense.dsp.correction.fitting import Goal, fit_biquads
+from wallsense.dsp.correction.target import SEAT_GAIN_COST
 
 IN_BASS = (FREQUENCIES_HZ > 40) & (FREQUENCIES_HZ < 600)
 
 
 def goal(wanted_db, ceiling_db=3.0):
     ceiling_db = np.full(len(FREQUENCIES_HZ), ceiling_db)
-    return Goal(np.minimum(wanted_db, ceiling_db), IN_BASS + 0.01, -24.0, ceiling_db)
+    return Goal(np.minimum(wanted_db, ceiling_db), IN_BASS + 0.01, -24.0, ceiling_db, gain_cost=SEAT_GAIN_COST)
 
 
 @pytest.mark.parametrize("gain_db", [-3, -12, -20])
