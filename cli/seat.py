@@ -45,7 +45,7 @@ MODES = {
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "files", nargs="*", type=Path, metavar="FILE", help="responses that another program measured, one a position"
+        "files", nargs="*", type=Path, metavar="FILE", help="a response from another program for each position"
     )
     parser.add_argument(
         "--check", action="store_true", help="store nothing: compare the filter off and on. Files come in that order"
@@ -76,7 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
     mode = _mode(arguments)
     if mode == "forget":
         status = connect_to_running(arguments).forget_seat(arguments.everywhere)
-        print(f"Forgotten. The seat is now {describe_seat(status['seat'])}")
+        print(f"Seat: {describe_seat(status['seat'])}")
         return 0
     check_result_files(arguments)
     config, client = _config(arguments), _client(arguments, mode)
@@ -263,9 +263,9 @@ def _named(output: SeatOutput, name: str, config: Config) -> SeatOutput:
     for each in known:
         if each.name == name:
             return replace(output, name=each.name, channels=each.channels, kind=each.kind)
-    names = ", ".join(repr(each.name) for each in known)
+    names = ", ".join(repr(each.name) for each in known if each.name) or "none"
     advice = "A subwoofer needs seat.subwoofer_channels in the config."
-    raise InputError("bad_usage", f"There is no loudspeaker {name!r}. Choose from {names}. {advice}")
+    raise InputError("bad_usage", f"There is no loudspeaker {name!r}. These have names: {names}. {advice}")
 
 
 def _with_stored_outputs(seat: SeatMeasurement, client: Client) -> SeatMeasurement:

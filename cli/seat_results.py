@@ -44,6 +44,9 @@ APPLIED_WRONGLY = (
     "or a door moved in between, check again. Otherwise the player may apply the filter twice, or to other channels, "
     "or may need more time than seat.settle_s to change it."
 )
+WORSE_DB = 0.3
+WORSE = "The filter made the bass less even there. If that is a seat of yours, measure again with it as a position."
+STEERED = "These are for each driver alone, and the plain correction. The steering takes the room's modes from them."
 UNCALIBRATED = "The microphone has no calibration file, so its deep bass counts for little."
 
 
@@ -123,7 +126,7 @@ class Results:
         if self.arguments.json:
             print(json.dumps(_as_json(curves, proofs, is_stored=self.client is not None)))
         else:
-            print_lines([f"Seat: {state}", *_seat_lines(curves), *_proof_lines(proofs)])
+            print_lines([f"Seat: {state}", *_seat_lines(curves, is_steered), *_proof_lines(proofs)])
         write_result_files(self.arguments, report, settings, correction, seat, proofs)
         verdicts = {proof.applied for proof in proofs}
         if verdicts & {"no", "other"}:
@@ -158,7 +161,7 @@ def _curves(
     return [seat_curves(output, report, settings, correction.filters_of(output.channels)) for output in outputs]
 
 
-def _seat_lines(curves: Sequence["SeatCurves"]) -> list[str]:
+def _seat_lines(curves: Sequence["SeatCurves"], is_steered: bool) -> list[str]:
     if not curves:
         return []
     rows = [
@@ -172,7 +175,11 @@ def _seat_lines(curves: Sequence["SeatCurves"]) -> list[str]:
     ]
     heads = ("output", "positions", "measured with no filter", "expected with it")
     lines = ["", "The bass's error at the positions that the filter is made for:", *_indented(heads, rows, "<>>>")]
-    return lines if all(own.output.calibrated for own in curves) else [*lines, UNCALIBRATED]
+    if is_steered:
+        lines.append(STEERED)
+    if not all(own.output.calibrated for own in curves):
+        lines.append(UNCALIBRATED)
+    return lines
 
 
 def _proof_lines(proofs: Sequence["Proof"]) -> list[str]:
@@ -183,7 +190,10 @@ def _proof_lines(proofs: Sequence["Proof"]) -> list[str]:
         for proof in proofs
     ]
     heads = ("output", "measured off", "measured on", "the player")
-    return ["", "The bass's error in the check:", *_indented(heads, rows, "<>><")]
+    lines = ["", "The bass's error in the check:", *_indented(heads, rows, "<>><")]
+    if any(proof.applied == "yes" and proof.on_error_db > proof.off_error_db + WORSE_DB for proof in proofs):
+        lines.append(WORSE)
+    return lines
 
 
 def _indented(heads: Sequence[str], rows: Sequence[Sequence[str]], alignments: str) -> list[str]:

@@ -62,10 +62,13 @@ def swept_outputs(config: Config, profile: Profile, through_player: bool = False
     for loudspeaker in model.loudspeakers:
         low_hz, high_hz = swept_band_hz(loudspeaker.range_hz)
         band_hz = (low_hz, min(high_hz, NYQUIST_SHARE * model.sample_rate / 2))
-        outputs.append(SweptOutput(loudspeaker.name, loudspeaker.outputs, "loudspeaker", band_hz))
+        outputs.append(
+            SweptOutput(loudspeaker.name if model.fed_separately else "", loudspeaker.outputs, "loudspeaker", band_hz)
+        )
     safest_hz = max(output.band_hz for output in outputs)  # the band that starts highest
     if through_player and config.steering.enabled:
-        return tuple(SweptOutput(name, (n,), "loudspeaker", safest_hz) for n, name in enumerate(("left", "right")))
+        # Both inputs play together, since the tone of a steering is designed for what they have in common.
+        return (SweptOutput("", (0, 1), "loudspeaker", safest_hz),)
     if partner_channels := tuple(channel for channel in model.partner_outputs if channel not in subwoofer_channels):
         outputs.append(SweptOutput("partner", partner_channels, "partner", safest_hz))
     for number, channel in enumerate(subwoofer_channels, 1):
@@ -174,9 +177,18 @@ class SeatSweeper:
             raise MeasurementError(error.code, f"{error.message} {search.remark()}".strip()) from None
 
     def _new_search(self, output: SweptOutput, through_player: bool) -> LevelSearch:
-        """The stored level holds only for what it was found with: the device's own loudspeakers, on the usual route."""
-        is_usual = output.kind == "loudspeaker" and not through_player
-        search = level_search(self._config, KnownLevel().recall(self._config) if is_usual else None, self._asked_dbfs)
+        """A level holds only for the output and the device that it was found with.
+
+        The stored one is that of the profile's own loudspeakers. Our filter never raises a level, so a sweep through
+        the player may start from the same, unless the player has a device of its own, which may lead anywhere.
+        """
+        config, known_dbfs = self._config, None
+        if not (through_player and config.seat.player_device):
+            if unfiltered := self._searches.get((False, output)):
+                known_dbfs = unfiltered.known_dbfs
+            elif output.kind == "loudspeaker":
+                known_dbfs = KnownLevel().recall(config)
+        search = level_search(config, known_dbfs, self._asked_dbfs)
         return replace(search, wanted_snr_db=WANTED_SNR_DB, min_snr_db=GOOD_SNR_DB)
 
     def _gain_at_array_db(self, output: SweptOutput) -> float:

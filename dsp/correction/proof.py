@@ -118,8 +118,10 @@ def prove(
             measured with a like microphone. It rests on more positions, and is what the filter aimed at.
     """
     curves = seat_curves(off, report, settings, filters or ())
+    if filters is None:  # a steering keeps the drivers' own tone, whereas drivers that play alike have a tilt
+        designed_for = [seat_curves(on, report, settings, ())]
     for stored in designed_for:
-        if stored.output.overlaps(off) and stored.output.calibrated == off.calibrated and filters is not None:
+        if stored.output.overlaps(off) and stored.output.calibrated == off.calibrated:
             curves = replace(curves, target_db=stored.target_db, is_judged=stored.is_judged & curves.is_judged)
     on_powers, has_midrange = position_powers([on])
     on_db = _level_db(mean_of_measured(on_powers))

@@ -39,7 +39,7 @@ class SweptOutput:
     def title(self) -> str:
         """What it is called at the start of a sentence."""
         if self.kind == "loudspeaker":
-            return f"Loudspeaker {self.name}"
+            return f"Loudspeaker {self.name}" if self.name else "The loudspeaker"
         return f"The {self.name}" if self.name == self.kind else self.name.capitalize()
 
     def sweep(self, sample_rate: int, level_dbfs: float, duration_s: float = SWEEP_S) -> Floats:

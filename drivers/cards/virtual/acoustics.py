@@ -15,7 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from wallsense.base.arrays import Complexes, Floats
-from wallsense.drivers.cards.virtual.device import ORIGIN_SAMPLE, VirtualDevice, shelf_filter, unit_vectors
+from wallsense.drivers.cards.virtual.device import (
+    ORIGIN_SAMPLE,
+    VirtualDevice,
+    delay_spectrum,
+    shelf_filter,
+    unit_vectors,
+)
 from wallsense.drivers.cards.virtual.room import Boundary, Room, Table
 from wallsense.dsp import fft
 from wallsense.dsp.geometry import heading, speed_of_sound
@@ -33,8 +39,12 @@ TAIL_WAVES = 12  # the number of plane waves that it is made of
 OPEN_SIDE_M = 3.0  # In the room's volume, which sets the tail's level, a missing boundary counts as this far away.
 
 
-def impulse_responses(device: VirtualDevice, room: Room) -> Floats:
-    """[microphones, samples] at the device's rate and on its profile's scale, emitting at `ORIGIN_SAMPLE`."""
+def impulse_responses(device: VirtualDevice, room: Room, at_seat: bool = False) -> Floats:
+    """[microphones, samples] at the device's rate and on its profile's scale, emitting at `ORIGIN_SAMPLE`.
+
+    With `at_seat`, the tail's waves leave from the loudspeaker's own position, and not from the array's centre. Drivers
+    that play together then cancel in the tail as they do in the direct sound, and a seat hears little but the tail.
+    """
     size = fft.fast_size(round(EARLY_S * device.sample_rate))
     frequencies_hz = device.frequencies_hz(size)
     spectra = device.direct(frequencies_hz, room.temperature_c)
@@ -44,7 +54,7 @@ def impulse_responses(device: VirtualDevice, room: Room) -> Floats:
     early = device.to_samples(spectra, size)
     if not room.reverberation_s:
         return early
-    responses = _reverberant_tail(device, room)
+    responses = _reverberant_tail(device, room, at_seat)
     responses[:, :size] += early
     return responses
 
@@ -135,7 +145,7 @@ def _echo(device: VirtualDevice, image: _Image, frequencies_hz: Floats, temperat
     return gain * device.echo(image.position_m, image.mirror, frequencies_hz, temperature_c)
 
 
-def _reverberant_tail(device: VirtualDevice, room: Room) -> Floats:
+def _reverberant_tail(device: VirtualDevice, room: Room, at_seat: bool) -> Floats:
     """[microphones, samples] of decaying noise. It comes as plane waves, so close microphones hear the same bass."""
     size = fft.fast_size(round(TAIL_S * device.sample_rate))
     frequencies_hz = device.frequencies_hz(size)
@@ -148,6 +158,8 @@ def _reverberant_tail(device: VirtualDevice, room: Room) -> Floats:
     for departure, arrival in unit_vectors(random.normal(size=(TAIL_WAVES, 2, 3))):
         noise = fft.rfft(random.standard_normal(size, np.float32), size)
         received = device.receive_from_afar(arrival, frequencies_hz)
+        if at_seat:
+            received *= delay_spectrum(-float(departure @ device.loudspeaker_m), frequencies_hz)
         spectra += noise * device.loudspeaker.response(departure, frequencies_hz) * received
     spectra *= shelf_filter(0.2, 6000.0, frequencies_hz)  # Furnishings and the air absorb the treble first.
 

@@ -50,13 +50,13 @@ class VirtualLoudspeaker:
     apart_m: float = 0.0
     delay_s: float = 0.0
 
-    def responses(self, room: Room) -> Floats:
-        """Its impulse responses in this room, [microphones, samples]."""
+    def responses(self, room: Room, at_seat: bool = False) -> Floats:
+        """Its impulse responses in this room, [microphones, samples]. `impulse_responses` explains `at_seat`."""
         device = self.device
         if self.apart_m:
             device = replace(device, loudspeaker_m=device.loudspeaker_m + self._offset_m(room), direct_path=None)
         delay_samples = round(self.delay_s * device.sample_rate)
-        return np.pad(impulse_responses(device, room), ((0, 0), (delay_samples, 0)))
+        return np.pad(impulse_responses(device, room, at_seat), ((0, 0), (delay_samples, 0)))
 
     def _offset_m(self, room: Room) -> Floats:
         """A partner's displacement [3]: along the nearest wall, towards the side that has more room."""

@@ -106,7 +106,7 @@ class VirtualSofa:
                 heard = replace(
                     source, device=replace(source.device, microphones_m=head_m, direct_path=None, parallax=True)
                 )
-            self._responses[source, position] = heard.responses(self._card.room)[:1]
+            self._responses[source, position] = heard.responses(self._card.room, at_seat=position is not None)[:1]
         return self._responses[source, position]
 
     def _through_subwoofer(self, feed: Floats) -> Floats:

@@ -81,8 +81,7 @@ def test_outputs_are_the_loudspeakers_the_partner_and_the_subwoofers_each_within
         ("subwoofer 1", "subwoofer", (2,), (18, 250)),
         ("subwoofer 2", "subwoofer", (5,), (18, 250)),
     ]
-    stereo = swept_outputs(config, small, through_player=True)
-    assert [(each.name, each.channels) for each in stereo] == [("left", (0,)), ("right", (1,))]
+    assert [each.channels for each in swept_outputs(config, small, through_player=True)] == [(0, 1)]
 
 
 @pytest.mark.parametrize(("channels", "words"), [([0], "feeds a loudspeaker"), (list(range(1, 11)), "limit is 10")])
@@ -110,7 +109,11 @@ def test_stored_level_holds_only_for_the_own_loudspeaker_on_the_usual_route(conf
     sweeper = wired(config, PAIR, card := Wires([1, 1], noise_rms=1e-5))
     sweeper.sweep(0)
     sweeper.sweep(0, through_player=True)
-    assert card.levels_dbfs == {0: [-25, -50], 1: [-50, -50]}
+    assert card.levels_dbfs == {0: [-25, -25], 1: [-50, -50]}
+
+    elsewhere = replace(config, seat=replace(config.seat, player_device="television"))
+    wired(elsewhere, PAIR, card := Wires([1, 1], noise_rms=1e-5)).sweep(0, through_player=True)
+    assert card.levels_dbfs == {0: [-50], 1: [-50]}
 
 
 def test_level_stays_under_the_cap_and_a_fixed_one_is_the_only_one(configured):
@@ -167,12 +170,12 @@ def test_virtual_player_applies_each_channels_filter_and_the_preamp_only_on_its_
 
 
 def test_virtual_player_applies_a_steering(configured):
-    crossed = [((0.0,), (1.0,)), ((0.5,), (0.0,))]
-    drivers = tuple(DriverFilter(str(n), (n,), weights, weights) for n, weights in enumerate(crossed))
+    both_to_second = [((0.0,), (0.0,)), ((0.4,), (0.1,))]
+    drivers = tuple(DriverFilter(str(n), (n,), weights, weights) for n, weights in enumerate(both_to_second))
     steering = Steering(preamp_db=0, filters=(), sample_rate=RATE, corners_hz=(), drivers=drivers, front_azimuth_deg=0)
     sweeper = SeatSweeper(configured(f"{VIRTUAL}steering.enabled = true"), PAIR, -12, lambda: steering)
-    change_db = levels_db(sweeper.sweep(0, through_player=True)) - levels_db(sweeper.sweep(0))[::-1]
-    assert change_db[:, BASS].mean(1) == pytest.approx([-6, 0], abs=0.1)
+    change_db = levels_db(sweeper.sweep(0, through_player=True)) - levels_db(sweeper.sweep(0))[1]
+    assert change_db[:, BASS].mean(1) == pytest.approx([-6], abs=0.1)
 
 
 def test_a_recorder_that_also_heard_the_trials_gives_what_the_microphone_does(configured, tmp_path):

@@ -29,13 +29,13 @@ def test_sofa_faces_the_device_from_2_to_2_5_m_and_the_first_three_places_span_i
 
 
 def test_neighbouring_places_share_their_bass_but_not_their_midrange_and_are_repeatable():
-    """In a diffuse field, two points 0.6 m apart have a correlation of sin(kd) / kd: 0.94 at 55 Hz, 0.1 at 750 Hz."""
+    """In a diffuse field, two points 0.6 m apart have a correlation of sin(kd) / kd: 0.94 at 55 Hz, under 0.2 from 500 Hz."""
 
     def spectra():
         sofa = VirtualSofa(VirtualBackend(VirtualDevice(sample_rate=8000), CORNER, jitter_s=0, noise_dbfs=-140))
         return np.fft.rfft([sofa.record(np.eye(1, 8000, dtype=np.float32), position) for position in (0, 1)], 8000)
 
     first = spectra()
-    bass, midrange = (abs(np.corrcoef(first[:, band])[0, 1]) for band in (np.s_[30:80], np.s_[500:1000]))
+    bass, midrange = (abs(np.corrcoef(first[:, band])[0, 1]) for band in (np.s_[30:80], np.s_[500:3000]))
     assert bass > 0.8 > 0.3 > midrange
     assert np.array_equal(first, spectra())
