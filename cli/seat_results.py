@@ -41,8 +41,8 @@ NOT_APPLIED = (
 )
 APPLIED_WRONGLY = (
     "Switching the filter on changed the sound at the seat, but not as the filter should. If the microphone, a person "
-    "or a door moved in between, check again. Otherwise the player may apply the filter twice, or to other channels, "
-    "or may need more time than seat.settle_s to change it."
+    "or a door moved in between, or the room is noisy, check again. Otherwise the player may apply the filter twice, "
+    "or to other channels, or may need more time than seat.settle_s to change it."
 )
 WORSE_DB = 0.3
 WORSE = "The filter made the bass less even there. If that is a seat of yours, measure again with it as a position."

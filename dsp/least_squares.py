@@ -53,11 +53,12 @@ def least_squares(
     values = np.clip(start, *bounds)
     errors = residuals(values)
     slopes = derivatives(values, errors)
+    curvature = slopes.T @ slopes
     damping = FIRST_DAMPING * np.sum((slopes * value_scales) ** 2, 0).max() + np.finfo(float).tiny
     for _ in range(MAX_TRIALS):
         gradient, misfit = errors @ slopes, errors @ errors
         is_free = np.where(gradient > 0, values > bounds[0], values < bounds[1])  # the others press against a bound
-        damped = slopes.T @ slopes + np.diag(damping / value_scales**2)
+        damped = curvature + np.diag(damping / value_scales**2)
         trial = values.copy()
         trial[is_free] -= np.linalg.solve(damped[np.ix_(is_free, is_free)], gradient[is_free])
         trial = np.clip(trial, *bounds)
@@ -71,6 +72,7 @@ def least_squares(
         if reduction > 0:
             values, errors = trial, trial_errors
             slopes = derivatives(values, errors)
+            curvature = slopes.T @ slopes
         if is_good and reduction < tolerance * misfit:
             break
-    return Minimum(values, float(errors @ errors), slopes.T @ slopes)
+    return Minimum(values, float(errors @ errors), curvature)

@@ -56,7 +56,7 @@ RESPONSE_RANGE_DB = 75  # The responses are shown down to this far below their p
 PATH_LABEL = "Length of the path (m)"
 
 CORRECTION_RANGE_HZ = (30.0, 2000.0)
-LEVEL_LABELS = {"room": "Bass, not measured\nat a seat (dB)", "free_field": "Radiated power (dB)"}  # By the target.
+LEVEL_LABELS = {"room": "Predicted level (dB)", "free_field": "Radiated power (dB)"}  # By the target.
 
 
 def draw_plan(axes: Axes, report: Report, truth: Sequence[Wall]) -> None:

@@ -8,7 +8,7 @@ goal's limits. And it drops each biquad that the others can do without, as they 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -69,7 +69,7 @@ class Goal:
         return float(np.max(level_db - ceiling_db)), float(self.floor_db - level_db.min())
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class _Section:
     """A biquad while it is fitted. Its parameters [3] are its log frequency, its gain in decibels, and its log Q.
 
@@ -91,6 +91,7 @@ class _Section:
     def with_gain(self, gain_db: float) -> "_Section":
         return replace(self, values=np.clip((self.values[0], gain_db, self.values[2]), self.lower, self.upper))
 
+    @cached_property
     def shape(self) -> Floats:
         """Its response [frequencies] for each decibel of its gain, to which that response is nearly proportional."""
         return _levels_db(self.kind, np.array([self.values[0], 1.0, self.values[2]]))
@@ -151,7 +152,7 @@ def _levels_db(kind: BiquadType, values: Floats) -> Floats:
 
     This is the magnitude of what `biquad.in_series` gives. In real numbers it is several times faster.
     """
-    log_hz, gain_db, log_q = np.moveaxis(values, -1, 0)[..., None]
+    log_hz, gain_db, log_q = values[..., :1], values[..., 1:2], values[..., 2:]
     w2 = (WARPED / np.tan(np.pi * np.exp(log_hz) / DESIGN_RATE)) ** 2  # the squared frequency, relative to its own
     a, damping = 10 ** (gain_db / 40), w2 * np.exp(-2 * log_q)
     if kind == "peaking":
@@ -200,7 +201,7 @@ def _with_more_peaks(sections: Sequence[_Section], goal: Goal, max_peak_hz: floa
     weights = np.sqrt(goal.weights / goal.weights.sum())
     places, responses_db = candidate_peaks(max_peak_hz)
     chosen = list(sections)
-    shapes = np.reshape([section.shape() for section in chosen], (-1, len(weights))) * weights
+    shapes = np.reshape([section.shape for section in chosen], (-1, len(weights))) * weights
     lacking_db = goal.wanted_db - sum(_levels_db(section.kind, section.values) for section in chosen)
     # The products of each shape with each candidate and, in the last column, with what is lacking.
     others = np.vstack([responses_db, lacking_db]) * weights
@@ -258,7 +259,7 @@ def _ways_to_thin(fit: "_Fit") -> Iterator[tuple[list[_Section], bool]]:
     peaks = [index for index, section in enumerate(sections) if section.kind == "peaking"]
     if not peaks:
         return
-    shapes = np.array([sections[index].shape() for index in peaks]) * np.sign(gains_db[peaks])[:, None]
+    shapes = np.array([sections[index].shape for index in peaks]) * np.sign(gains_db[peaks])[:, None]
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
     likeness = np.triu(shapes @ shapes.T, 1)
     if likeness.max() > SIMILAR:
@@ -291,7 +292,7 @@ class _Fit:
         self._scales = np.tile(PARAMETER_SCALES, len(sections))
         self._is_kind = {kind: np.array([section.kind == kind for section in sections], bool) for kind in KINDS}
         # The change of the response if every gain were 1 dB off. Rounding the gains needs a margin for that.
-        sensitivity = sum((np.abs(section.shape()) for section in sections), np.finfo(float).eps)
+        sensitivity = sum((np.abs(section.shape) for section in sections), np.finfo(float).eps)
         self._ceiling_db = goal.ceiling_db - ROUNDING_MARGIN_DB * sensitivity
         self._floor_db = np.minimum(goal.floor_db + ROUNDING_MARGIN_DB * sensitivity, self._ceiling_db)
         self._excess_weights = np.sqrt(limit_weight / goal.weights.sum()) / sensitivity
@@ -301,10 +302,13 @@ class _Fit:
             values = least_squares(self._residuals, values, self._jacobian, bounds, self._scales, TOLERANCE).values
         self._values = values.reshape(-1, 3)
         self.sections = [replace(one, values=own) for one, own in zip(sections, self._values, strict=True)]
-        without_gains = slice(2 * len(FREQUENCIES_HZ))
-        self.misfit = float(np.sum(self._residuals(values)[without_gains] ** 2))
-        slopes = self._jacobian(values)[without_gains]
-        self._curvature = slopes.T @ slopes
+        self.misfit = float(np.sum(self._residuals(values)[: 2 * len(FREQUENCIES_HZ)] ** 2))
+
+    @cached_property
+    def _curvature(self) -> Floats:
+        """Of the misfit, by each pair of parameters."""
+        slopes = self._jacobian(self._values.ravel())[: 2 * len(FREQUENCIES_HZ)]
+        return slopes.T @ slopes
 
     def without(self, index: int) -> tuple[float, list[_Section]]:
         """How much the misfit would grow without this biquad, and the others as they would make up for it.

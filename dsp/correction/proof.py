@@ -20,16 +20,17 @@ from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.correction.target import neutral_db, room_neutral_db, taste_db
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Report
-from wallsense.dsp.seat.bands import CENTRES_HZ, mean_of_measured, smoothed
+from wallsense.dsp.seat.bands import CENTRES_HZ, as_levels, mean_of_measured, powers_of, smoothed
 from wallsense.dsp.seat.measurement import SeatOutput
 
 SMOOTHING_OCTAVES = 1 / 6
 JUDGED_HZ = (30.0, 500.0)
 JUDGED_ABOVE_DB = -10.0  # on the loudspeaker's own roll-off
 
-# What tells the filter's effect from the difference between any two sweeps. Both are rms over the judged bands.
+# What tells the filter's effect from the difference between any two sweeps. All are rms over the judged bands.
 REPEATABLE_DB = 0.7  # two sweeps in a quiet room differ by less, if the microphone stays where it is
-TOLERATED_FRACTION = 0.4  # of the filter's effect: by so much may what was heard differ from it
+# What was heard may differ from the filter's effect by this fraction of it, or by as much as a noisy room can cause.
+TOLERATED_FRACTION, NOISY_DB = 0.4, 1.2
 
 # "yes" and "no" say whether the player applied the filter. With "other", the sound changed, but not as the filter would
 # change it. With "flat", the filter is too slight to tell. With "changed", the sound changed, as a steering's should.
@@ -117,6 +118,7 @@ def prove(
         designed_for: The outputs that the filter was made from. This one's target is used, if it is among them and was
             measured with a like microphone. It rests on more positions, and is what the filter aimed at.
     """
+    off, on = _with_bands_of(on, off), _with_bands_of(off, on)
     curves = seat_curves(off, report, settings, filters or ())
     if filters is None:  # a steering keeps the drivers' own tone, whereas drivers that play alike have a tilt
         designed_for = [seat_curves(on, report, settings, ())]
@@ -137,7 +139,7 @@ def prove(
     heard_db = (on_db - curves.mean_db)[curves.is_judged]
     wanted_db = (curves.expected_db - curves.mean_db)[curves.is_judged]
     change_db, effect_db, misfit_db = (float(np.nanstd(each)) for each in (heard_db, wanted_db, heard_db - wanted_db))
-    tolerance_db = max(REPEATABLE_DB, TOLERATED_FRACTION * effect_db)
+    tolerance_db = max(NOISY_DB, TOLERATED_FRACTION * effect_db)
     applied: Applied
     if filters is None:
         applied = "changed" if change_db > REPEATABLE_DB else "no"
@@ -145,9 +147,15 @@ def prove(
         applied = "other"
     elif effect_db < REPEATABLE_DB:
         applied = "flat"
-    else:
-        applied = "yes" if misfit_db < change_db else "no"
+    else:  # the number of times that the filter was applied, which explains the change best
+        applied = ("no", "yes", "other")[int(np.argmin([np.nanstd(heard_db - n * wanted_db) for n in range(3)]))]
     return Proof(curves, on_db, applied)
+
+
+def _with_bands_of(other: SeatOutput, output: SeatOutput) -> SeatOutput:
+    """The output without the bands that the other lacks. A gap in only one would look like a change."""
+    is_missing = np.isnan(powers_of(other)).any(0)
+    return replace(output, positions=tuple(as_levels(np.where(is_missing, np.nan, own)) for own in powers_of(output)))
 
 
 def _level_db(powers: Floats) -> Floats:

@@ -29,7 +29,7 @@ def test_sofa_faces_the_device_from_2_to_2_5_m_and_the_first_three_places_span_i
 
 
 def test_neighbouring_places_share_their_bass_but_not_their_midrange_and_are_repeatable():
-    """In a diffuse field, two points 0.6 m apart have a correlation of sin(kd) / kd: 0.94 at 55 Hz, under 0.2 from 500 Hz."""
+    """In a diffuse field, points 0.6 m apart have a correlation of sin(kd) / kd: 0.94 at 55 Hz, 0.1 at 1 kHz."""
 
     def spectra():
         sofa = VirtualSofa(VirtualBackend(VirtualDevice(sample_rate=8000), CORNER, jitter_s=0, noise_dbfs=-140))
