@@ -31,7 +31,7 @@ SIMILAR, ALIKE = 0.8, 0.9  # two biquads whose responses have this correlation a
 FLAT_TREBLE_DB = 0.1  # a goal that stays this close to 0 dB above the highest peak needs no high shelves
 # The cost of a squared gain, against the mean squared error. It keeps neighbours from cancelling, and holds back the
 # narrowest detail of the goal, which is the least certain.
-GAIN_COST = 1.5e-3
+GAIN_COST, SHELF_GAIN_COST = 2e-3, 1e-3
 STEP_COST = 1e-3  # likewise, of a squared step in the linear estimates by which biquads are added and dropped
 ROUNDS = 3  # of adding, tuning and dropping
 
@@ -91,6 +91,15 @@ class _Section:
     def with_gain(self, gain_db: float) -> "_Section":
         return replace(self, values=np.clip((self.values[0], gain_db, self.values[2]), self.lower, self.upper))
 
+    def with_least_gain(self) -> "_Section":
+        """This biquad, bound to at least MIN_GAIN_DB of boost or of cut."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        if self.values[1] > 0 or not lower[1]:
+            lower[1] = MIN_GAIN_DB
+        else:
+            upper[1] = -MIN_GAIN_DB
+        return replace(self, values=np.clip(self.values, lower, upper), lower=lower, upper=upper)
+
     @cached_property
     def shape(self) -> Floats:
         """Its response [frequencies] for each decibel of its gain, to which that response is nearly proportional."""
@@ -126,6 +135,8 @@ def _sections_for(goal: Goal, max_peak_hz: float, max_peaks: int) -> list[_Secti
             break
         sections = _tuned_and_thinned(grown, goal, SOFT_LIMITS)
     if max(goal.excess_db(_published(sections))) > LIMIT_TOLERANCE_DB:
+        if all(section.kind != "low_shelf" for section in sections):  # without one, the boosts would have to give way
+            sections = [_shelves(goal, max_peak_hz)[0], *sections]
         sections = _tuned_and_thinned(sections, goal, STIFF_LIMITS)
     return sections
 
@@ -246,14 +257,17 @@ def _tuned_and_thinned(sections: Sequence[_Section], goal: Goal, limit_weight: f
 
 
 def _ways_to_thin(fit: "_Fit") -> Iterator[tuple[list[_Section], bool]]:
-    """Sets with one biquad fewer that are worth a try, each with whether it must be taken whatever its misfit.
+    """Thinner sets of biquads that are worth a try, each with whether it must be taken whatever its misfit.
 
     The misfit alone would keep some that nobody wants: a stack of two like peaks gets round the limit on Q.
     """
     sections, gains_db = fit.sections, np.array([section.values[1] for section in fit.sections])
     weakest = int(np.abs(gains_db).argmin())
     if abs(gains_db[weakest]) < MIN_GAIN_DB:
-        yield [*sections[:weakest], *sections[weakest + 1 :]], True
+        others = [*sections[:weakest], *sections[weakest + 1 :]]
+        yield others, False
+        # It is needed after all, as a slight cut is that keeps the skirts of the boosts under the ceiling.
+        yield [*others, sections[weakest].with_least_gain()], True
 
     # A shelf is kept for as long as it has gain. It sets the response where the error has no weight, which would jump.
     peaks = [index for index, section in enumerate(sections) if section.kind == "peaking"]
@@ -291,6 +305,7 @@ class _Fit:
         ).swapaxes(0, 1)
         self._scales = np.tile(PARAMETER_SCALES, len(sections))
         self._is_kind = {kind: np.array([section.kind == kind for section in sections], bool) for kind in KINDS}
+        self._gain_weights = np.sqrt(np.where(self._is_kind["peaking"], goal.gain_cost, SHELF_GAIN_COST))
         # The change of the response if every gain were 1 dB off. Rounding the gains needs a margin for that.
         sensitivity = sum((np.abs(section.shape) for section in sections), np.finfo(float).eps)
         self._ceiling_db = goal.ceiling_db - ROUNDING_MARGIN_DB * sensitivity
@@ -341,12 +356,12 @@ class _Fit:
     def _residuals(self, values: Floats) -> Floats:
         total_db = self._each_db(values.reshape(-1, 3)).sum(0)
         error = (total_db - self._goal.wanted_db) * self._weights
-        return np.concatenate([error, self._excess(total_db), math.sqrt(self._goal.gain_cost) * values[1::3]])
+        return np.concatenate([error, self._excess(total_db), self._gain_weights * values[1::3]])
 
     def _jacobian(self, values: Floats) -> Floats:
         steps = DIFFERENCE_STEP * np.eye(4, 3, -1)  # the first row is no step, and each other moves one parameter
         each_db = self._each_db(values.reshape(-1, 1, 3) + steps)
         slopes = ((each_db[:, 1:] - each_db[:, :1]) / DIFFERENCE_STEP).reshape(len(values), len(FREQUENCIES_HZ)).T
         active_weights = np.where(self._excess(each_db[:, 0].sum(0)) != 0, self._excess_weights, 0)
-        ridge = math.sqrt(self._goal.gain_cost) * np.eye(len(values))[1::3]
+        ridge = self._gain_weights[:, None] * np.eye(len(values))[1::3]
         return np.vstack([slopes * self._weights[:, None], slopes * active_weights[:, None], ridge])

@@ -50,3 +50,13 @@ def test_ragged_goal_gets_no_two_alike_and_none_without_gain_and_is_followed_und
     level_db = magnitude_db(found, FREQUENCIES_HZ)
     assert np.all(level_db <= ragged.ceiling_db + 1e-3)
     assert np.std((level_db - ragged.wanted_db)[IN_BASS]) < 0.5 * np.std(ragged.wanted_db[IN_BASS])
+
+
+@pytest.mark.parametrize("gain_db", [1.0, 2.0, 3.0])
+@pytest.mark.parametrize("centre_hz", [150, 400])
+def test_boost_survives_though_only_a_slight_cut_keeps_its_skirt_out_of_the_deep_bass(centre_hz, gain_db):
+    ceiling_db = np.interp(FREQUENCIES_HZ, (60, 85), (0, 3))
+    wanted_db = np.minimum(magnitude_db([Biquad("peaking", centre_hz, gain_db, 1.5)], FREQUENCIES_HZ), ceiling_db)
+    found = fit_biquads(Goal(wanted_db, IN_BASS + 0.01, -24.0, ceiling_db), 1200)
+    assert magnitude_db(found, np.array([centre_hz])) == pytest.approx(gain_db, abs=0.25)
+    assert np.all(magnitude_db(found, FREQUENCIES_HZ) < ceiling_db + 1e-3)
