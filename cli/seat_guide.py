@@ -19,7 +19,7 @@ from wallsense.daemon.config import Config
 from wallsense.daemon.service.schedule import refuse_in_quiet_hours
 from wallsense.daemon.worker.seat_sweeps import SeatSweeper
 from wallsense.drivers.cards.lock import card_lock
-from wallsense.drivers.players.adapting import Playable
+from wallsense.drivers.players.adapting import Playable, with_flat_partner
 from wallsense.drivers.players.pausing import paused
 from wallsense.drivers.processes import raising
 from wallsense.dsp.correction.equaliser import FLAT, Correction
@@ -224,5 +224,6 @@ class SeatGuide:
             if self._client and self.config.steering.enabled:
                 return Steering.from_json(self._client.steering())
             if self._client:
-                return Correction.from_json(self._client.correction())
+                correction = Correction.from_json(self._client.correction())
+                return with_flat_partner(correction) if self.config.follow.flat_partner else correction
         return FLAT

@@ -109,10 +109,13 @@ class Results:
     ) -> None:
         """`check` was measured with the filter off and on. If the player failed it, that is raised at the very end."""
         from wallsense.base.house_curve import read_house_curve
+        from wallsense.drivers.players.adapting import with_flat_partner
         from wallsense.dsp.correction.proof import prove
 
         settings = (self.config.correction if self.config else CorrectionSettings()).with_curve_read(read_house_curve)
         report, seat, correction, is_steered = self._in_use(unstored, settings)
+        if self.config and self.config.follow.flat_partner:  # so the player is right to leave the partner unfiltered
+            correction = with_flat_partner(correction)
         curves, proofs = _curves(seat, report, settings, correction), []
         if check:
             on_by_channels = {output.channels: output for output in check[1].outputs}

@@ -266,7 +266,7 @@ def _ways_to_thin(fit: "_Fit") -> Iterator[tuple[list[_Section], bool]]:
     if abs(gains_db[weakest]) < MIN_GAIN_DB:
         others = [*sections[:weakest], *sections[weakest + 1 :]]
         yield others, False
-        # It is needed after all, as a slight cut is that keeps the skirts of the boosts under the ceiling.
+        # It may be needed after all: a slight cut can keep the skirts of the boosts under the ceiling.
         yield [*others, sections[weakest].with_least_gain()], True
 
     # A shelf is kept for as long as it has gain. It sets the response where the error has no weight, which would jump.
