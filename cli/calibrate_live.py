@@ -26,7 +26,7 @@ from wallsense.calibration.procedure.steps import MAX_WALL_TAKES, ON_TABLE, OPEN
 from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile
 from wallsense.cli.commands import flag
-from wallsense.cli.service_options import UnsteeredCard, last_correction, remembering_level
+from wallsense.cli.service_options import UnsteeredCard, check_level, last_correction, remembering_level
 from wallsense.cli.terminal import Terminal
 from wallsense.daemon.config import Config
 from wallsense.daemon.level import KnownLevel
@@ -35,7 +35,6 @@ from wallsense.drivers.cards.lock import card_lock
 from wallsense.drivers.players.pausing import paused
 from wallsense.dsp.device import REMOTE_M, DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
-from wallsense.dsp.settings import LEVEL_RANGE_DBFS
 
 DEFAULT_DISTANCE_M = 0.5
 FULL_CIRCLE_DEG = range(0, 360, 30)
@@ -148,10 +147,7 @@ def _remote_note(devices: Sequence[DeviceModel]) -> str:
 
 
 def _check_options(arguments: argparse.Namespace, config: Config, must_be_moved: bool) -> None:
-    min_dbfs, max_dbfs = LEVEL_RANGE_DBFS[0], config.sweep.max_level_dbfs
-    if arguments.level is not None and not min_dbfs <= arguments.level <= max_dbfs:
-        advice = f"Give dBFS from {min_dbfs:g} to {max_dbfs:g}, the config's sweep.max_level_dbfs."
-        raise InputError("bad_setting", f"--level is {arguments.level:g}. {advice}")
+    check_level(arguments.level, config)
     if arguments.yes and must_be_moved and not arguments.turn_command:
         raise InputError("bad_usage", "With --yes, nobody turns the device. Give --turn-command, or --quick alone.")
     folder = arguments.keep_takes

@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from wallsense.cli.seat_guide import SeatGuide
 
 DEFAULT_POSITIONS = 3
-# Each way to run the command, and the further options that it takes. With none of them, it uses a microphone.
 RESULTS, MICROPHONE = ("export", "plot", "json"), ("microphone_calibration", "calibrated")
+# Each way to run the command, and the further options that it takes. If no option chooses one, it is "live".
 MODES = {
     "files": ("check", "loudspeaker", *MICROPHONE, *RESULTS),
     "recording": ("check", "excitation", "loudspeaker", *MICROPHONE, *RESULTS),
@@ -140,7 +140,7 @@ def _config(arguments: argparse.Namespace) -> Config | None:
 
 
 def _client(arguments: argparse.Namespace, mode: str) -> Client | None:
-    """None if no service is running, and the command can still be of use. It is refused if it cannot."""
+    """The running service's client. With no service, it is None if the command can do without, and else an error."""
     needs_service = arguments.check or mode == "show" or not (arguments.export or mode == "play")
     client = connect(arguments)
     if is_listening(client.control):
@@ -178,7 +178,8 @@ def _measure_live(
     def calibrated(seat: SeatMeasurement) -> SeatMeasurement:
         return _calibrated(seat, calibration, arguments.calibrated)
 
-    changed_at, seat, check = None if arguments.check else guide.confirm_placement(), None, None
+    changed_at = None if arguments.check else guide.confirm_placement()
+    seat, check = None, None
     with guide.holding_the_card():
         if not arguments.check:
             seat = calibrated(guide.measure(count))
@@ -210,11 +211,11 @@ def _store_or_rescue(seat: SeatMeasurement, client: Client, changed_at: str | No
 
 
 def _calibrated(
-    seat: SeatMeasurement, calibration: Sequence[tuple[float, float]] | None, needs_none: bool
+    seat: SeatMeasurement, calibration: Sequence[tuple[float, float]] | None, is_flat: bool
 ) -> SeatMeasurement:
     from wallsense.dsp.seat.bands import without_microphone
 
-    if needs_none:
+    if is_flat:
         return SeatMeasurement(tuple(replace(output, calibrated=True) for output in seat.outputs))
     if calibration:
         return SeatMeasurement(tuple(without_microphone(output, calibration) for output in seat.outputs))

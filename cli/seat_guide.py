@@ -13,6 +13,7 @@ from typing import TypeVar
 
 from wallsense.calibration.profile import load_profile
 from wallsense.cli.measure import measure_through_service
+from wallsense.cli.service_options import check_level
 from wallsense.cli.terminal import Terminal, working
 from wallsense.daemon.client import Client
 from wallsense.daemon.config import Config
@@ -25,7 +26,6 @@ from wallsense.drivers.processes import raising
 from wallsense.dsp.correction.equaliser import FLAT, Correction
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.seat.measurement import MAX_POSITIONS, SeatMeasurement, SeatOutput
-from wallsense.dsp.settings import LEVEL_RANGE_DBFS
 from wallsense.dsp.steering.filters import Steering
 
 PLACES = (
@@ -49,10 +49,7 @@ class SeatGuide:
     """One run. Without a client there is no filter to switch, and so no check."""
 
     def __init__(self, config: Config, client: Client | None, level_dbfs: float | None, attended: bool) -> None:
-        min_dbfs, max_dbfs = LEVEL_RANGE_DBFS[0], config.sweep.max_level_dbfs
-        if level_dbfs is not None and not min_dbfs <= level_dbfs <= max_dbfs:
-            advice = f"Give dBFS from {min_dbfs:g} to {max_dbfs:g}, the config's sweep.max_level_dbfs."
-            raise InputError("bad_setting", f"--level is {level_dbfs:g}. {advice}")
+        check_level(level_dbfs, config)
         refuse_in_quiet_hours(config, datetime.now().time())
         self.config = config
         self._client, self._attended = client, attended

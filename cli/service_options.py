@@ -25,6 +25,7 @@ from wallsense.daemon.level import KnownLevel
 from wallsense.daemon.protocol.endpoints import is_listening
 from wallsense.daemon.protocol.messages import Message
 from wallsense.dsp.errors import InputError
+from wallsense.dsp.settings import LEVEL_RANGE_DBFS
 
 if TYPE_CHECKING:
     from wallsense.base.arrays import Floats
@@ -76,6 +77,14 @@ def connect_to_running(arguments: argparse.Namespace) -> Client:
     if not is_listening(client.control):
         raise ServiceUnavailable("no_service", f"No service is at {client.control}. Start it, or give its config.")
     return client
+
+
+def check_level(level_dbfs: float | None, config: Config) -> None:
+    """Refuse a `--level` that is outside what the config allows."""
+    min_dbfs, max_dbfs = LEVEL_RANGE_DBFS[0], config.sweep.max_level_dbfs
+    if level_dbfs is not None and not min_dbfs <= level_dbfs <= max_dbfs:
+        advice = f"Give dBFS from {min_dbfs:g} to {max_dbfs:g}, the config's sweep.max_level_dbfs."
+        raise InputError("bad_setting", f"--level is {level_dbfs:g}. {advice}")
 
 
 @contextmanager
