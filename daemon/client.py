@@ -133,6 +133,22 @@ class Client:
         """Forget this place's measurement at the seat, or all. Returns the status once the designs are published."""
         return self._ask_and_wait({"command": "forget_seat", "everywhere": everywhere})
 
+    def start_seat(self, heard_by: str = "microphone", positions: int = 3, check: bool = False) -> Message:
+        """Have the service guide a measurement at the seat. Returns the status, whose `seat_run` says what to do."""
+        return self._ask("start_seat", start={"heard_by": heard_by, "positions": positions, "check": check})
+
+    def answer_seat(self, step: int, choice: str) -> Message:
+        """Answer the question in the status's `seat_run`. Returns the status."""
+        return self._ask("answer_seat", answer={"step": step, "choice": choice})
+
+    def cancel_seat(self) -> Message:
+        """End the guided measurement, or clear how the last one ended. Returns the status."""
+        return self._ask("cancel_seat")
+
+    def report(self, follower: Message) -> Message:
+        """Tell the service what a follower has applied. Returns the status."""
+        return self._ask("report", follower=follower)
+
     def subscribe(self, *topics: str) -> Iterator[tuple[str, Message]]:
         """Yields (topic, message) without end: the newest message of each topic, and then each new one.
 
@@ -219,9 +235,9 @@ class Client:
                 yield topic, message
         yield "status", {"format": MESSAGE_FORMAT, "state": "unreachable"}
 
-    def _ask(self, command: str) -> Message:
+    def _ask(self, command: str, **fields: object) -> Message:
         with self._socket(zmq.REQ, self.control) as socket:
-            socket.send(encode({"command": command}))
+            socket.send(encode({"command": command, **fields}))
             if socket.poll(math.ceil(1000 * self._timeout_s)):
                 return _reply(socket)
         if not is_listening(self.control):

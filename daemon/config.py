@@ -9,6 +9,7 @@ To add a key, add a field to its table's class. To add a table, add a field to `
 
 import os
 import re
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, field, fields
@@ -16,6 +17,8 @@ from datetime import time
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
+
+from msgspec import Meta
 
 from wallsense.base.errors import InputError
 from wallsense.base.schema import FieldError, Text, between, convert, keys_of, naming_source, wanted
@@ -174,6 +177,7 @@ class Config:
     """A config file, checked and with its defaults filled in. Every path is absolute."""
 
     path: Path  # the file itself
+    name: Annotated[str, Meta(min_length=1, max_length=64)] = field(default_factory=socket.gethostname)
     profile: Path
     state_dir: Path
     audio: AudioConfig

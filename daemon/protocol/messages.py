@@ -17,6 +17,8 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 from wallsense.base.schema import FieldError, between, convert
 from wallsense.base.text import printable
 from wallsense.daemon.designs import DESIGNS, design_of
+from wallsense.daemon.protocol.followers import FollowerReport, PlayerStatus
+from wallsense.daemon.protocol.seat_run import SEAT_RUN_COMMANDS, SeatRunAnswer, SeatRunStart, SeatRunStatus
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Cause
 from wallsense.dsp.seat.measurement import SeatMeasurement
@@ -27,7 +29,8 @@ DESIGN_TOPICS = tuple(design.topic for design in DESIGNS)
 TOPICS = ("walls", *DESIGN_TOPICS, "status")
 SWITCHES = {"correction_on": True, "correction_off": False}  # each command, and whether it enables the correction
 CHANGES = ("store_seat", "forget_seat")  # the commands that change a stored input of the designs
-COMMANDS = ("measure", "latest", "basis", "status", "seat", *DESIGN_TOPICS, *SWITCHES, *CHANGES)
+QUESTIONS = ("latest", "basis", "status", "seat", *DESIGN_TOPICS)  # the commands that change nothing
+COMMANDS = ("measure", "report", *QUESTIONS, *SWITCHES, *CHANGES, *SEAT_RUN_COMMANDS)
 SWEEP, PROGRAMME = "sweep", "programme"  # the values of a published report's `source`
 
 MAX_REQUEST_BYTES = 4096
@@ -86,12 +89,16 @@ class Request(Struct, frozen=True):
         Timestamp | None, Meta(description="For `store_seat` and `forget_seat`: refuse unless the result still has it")
     ] = None
     everywhere: Annotated[bool, Meta(description="For `forget_seat`: forget the measurements of all places")] = False
+    follower: Annotated[FollowerReport | None, Meta(description="For `report`, which needs it")] = None
+    start: Annotated[SeatRunStart, Meta(description="For `start_seat`")] = SeatRunStart()
+    answer: Annotated[SeatRunAnswer | None, Meta(description="For `answer_seat`, which needs it")] = None
 
     def __post_init__(self) -> None:
+        needed = {"store_seat": "measurement", "report": "follower", "answer_seat": "answer"}.get(self.command)
+        if needed and getattr(self, needed) is None:
+            raise FieldError(needed, "is missing. Add it.")
         if self.measurement:
             check_outputs(self.measurement)
-        elif self.command == "store_seat":
-            raise FieldError("measurement", "is missing. Add it.")
 
 
 class SweepLevels(Struct, frozen=True):
@@ -111,6 +118,9 @@ class DesignInfo(Struct, frozen=True):
     seat_measured_at: Annotated[
         Timestamp | None, Meta(description="Of the measurement at the seat that it was designed with. Null if none")
     ] = None
+    filter_id: Annotated[str, Meta(description="Changes when the sound does. A follower reports it")] | UnsetType = (
+        UNSET
+    )
 
 
 class SeatInfo(Struct, frozen=True, tag_field="format", tag=MESSAGE_FORMAT):
@@ -154,6 +164,8 @@ class Status(Struct, frozen=True, kw_only=True, tag_field="format", tag=MESSAGE_
     warnings: Annotated[list[str], Meta(description="Sentences for people")]
     correction_enabled: bool
     seat: SeatStatus | UnsetType = UNSET
+    seat_run: SeatRunStatus | UnsetType | None = UNSET
+    player: PlayerStatus | UnsetType = UNSET
     sequence: Annotated[SequenceNumber | None, Meta(description="Of the newest result. Null if there is none")]
     age_s: _Age
     confirmed: _Confirmed

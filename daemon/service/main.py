@@ -30,11 +30,14 @@ from wallsense.daemon.protocol.messages import (
     timestamp,
     to_message,
 )
+from wallsense.daemon.protocol.seat_run import SEAT_RUN_COMMANDS
 from wallsense.daemon.seats import Seats
 from wallsense.daemon.service.changes import Changes
+from wallsense.daemon.service.followers import Followers
 from wallsense.daemon.service.loops import ListeningLoop, SweepLoop, until_one_ends
 from wallsense.daemon.service.result_store import ResultStore
 from wallsense.daemon.service.schedule import MAX_RETRY_S
+from wallsense.daemon.service.seat_run import SeatRun
 from wallsense.daemon.service.seat_store import SeatStore
 from wallsense.daemon.service.sockets import Control, Publisher, check_access, open_sockets
 from wallsense.daemon.service.systemd import notify, watchdog_interval_s
@@ -82,6 +85,8 @@ class _Service:
         listening = ListeningLoop(*stores, self._publish_status, self._listener_found)
         self._sweeping = SweepLoop(config, *stores, listening, self._publish_status, self._finish_measurement)
         self._changes = Changes(self._change_seats)
+        self._followers = Followers(self._store.message)
+        self._seat_run = SeatRun(lambda: self._config, self._store, self._sweeping, self._publish)
         self._redesigning = asyncio.Lock()  # a reload and a change would each undo the other's designs
         self._profile_stamp = stamp(config.profile)
         self._last_error: WallsenseError | None = None
@@ -124,7 +129,7 @@ class _Service:
             self._set_last_error(error)
         self._started.set()
         self._publisher.publish(*TOPICS)  # for subscribers that have stayed since the last run
-        await until_one_ends([self._sweeping.run(), self._follow_changes(), self._changes.run()])
+        await until_one_ends([self._sweeping.run(), self._follow_changes(), self._changes.run(), self._seat_run.run()])
 
     async def _beat(self) -> None:
         """Feed the watchdog, publish the status, and notice changes that come with no signal."""
@@ -149,6 +154,14 @@ class _Service:
             return None
         if request.command in SWITCHES:
             self._switch_correction(SWITCHES[request.command])
+            return self._status()
+        if request.command in SEAT_RUN_COMMANDS:
+            self._seat_run.take(request)
+            return self._status()
+        if request.command == "report":
+            assert request.follower
+            if self._followers.accept(request.follower):
+                self._publish_status()
             return self._status()
         if request.command == "seat":
             return self._seat_store.message()
@@ -208,6 +221,8 @@ class _Service:
             warnings=[warning for warning in warnings if warning],
             correction_enabled=store.enabled,
             seat=self._seat_store.status(),
+            seat_run=self._seat_run.status(),
+            player=self._followers.status(),
             sequence=store.newest.sequence if store.newest else None,
             age_s=store.age_s,
             confirmed=store.confirmed,
@@ -216,6 +231,9 @@ class _Service:
             heartbeat_s=self._config.service.heartbeat_s,
         )
         return to_message(status)
+
+    def _publish(self, *topics: str) -> None:
+        self._publisher.publish(*topics)
 
     def _publish_status(self) -> None:
         self._publisher.publish("status")

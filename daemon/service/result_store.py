@@ -22,6 +22,7 @@ from wallsense.base.schema import convert, shown
 from wallsense.base.text import read_text
 from wallsense.daemon.designs import CORRECTION, ByTopic, DesignSet, design_of
 from wallsense.daemon.jobs import Checked, Found
+from wallsense.daemon.protocol.followers import filter_identity
 from wallsense.daemon.protocol.messages import (
     DESIGN_TOPICS,
     DesignInfo,
@@ -178,7 +179,7 @@ class ResultStore:
             designed = result.messages[topic]
             content = designed if self.enabled else design_of(topic).switched_off(designed)
             seat_measured_at = None if self.ignores_seat else result.seat_measured_at
-            content = content | to_message(DesignInfo(self.enabled, seat_measured_at))
+            content = content | to_message(DesignInfo(self.enabled, seat_measured_at, filter_identity(content)))
         else:
             return None
         info = ResultInfo(
