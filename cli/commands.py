@@ -30,6 +30,7 @@ COMMANDS = {
     "correct": _Command("write the bass correction, give it to a player, or switch it off", "correct"),
     "seat": _Command("measure at the seat, to check the correction and to better it", "seat"),
     "steer": _Command("write the filters that steer several drivers away from the walls", "steer"),
+    "web": _Command("serve a page for the owner's phone", "web"),
     "keygen": _Command("make the keys that protect a TCP endpoint", "service", "configure_keygen", "keygen"),
 }
 

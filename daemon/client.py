@@ -7,7 +7,7 @@ each subscription with the topic's newest message.
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
@@ -25,9 +25,9 @@ from wallsense.daemon.protocol.endpoints import (
     to_connect,
 )
 from wallsense.daemon.protocol.messages import (
-    CHANGES,
     MAX_SEAT_REQUEST_BYTES,
     MESSAGE_FORMAT,
+    SEAT_CHANGES,
     TOPICS,
     Message,
     decode,
@@ -132,6 +132,51 @@ class Client:
     def forget_seat(self, everywhere: bool = False) -> Message:
         """Forget this place's measurement at the seat, or all. Returns the status once the designs are published."""
         return self._ask_and_wait({"command": "forget_seat", "everywhere": everywhere})
+
+    def set_taste(
+        self,
+        *,
+        bass_db: float | None = None,
+        strength: float | None = None,
+        house_curve: Sequence[Sequence[float]] | None = None,
+        house_curve_name: str | None = None,
+        reset: bool = False,
+    ) -> Message:
+        """Change the taste. What is not given stays as it is. Returns the status once the designs are published.
+
+        Args:
+            house_curve: Pairs of hertz and decibels. An empty list is no curve.
+            reset: First go back to the config's taste.
+        """
+        fields = {"bass_db": bass_db, "strength": strength, "house_curve": house_curve}
+        given = {name: value for name, value in fields.items() if value is not None}
+        return self._ask_and_wait(
+            {"command": "set_taste", **given, "house_curve_name": house_curve_name, "reset": reset}
+        )
+
+    def set_steering(self, **fields: float | bool | None) -> Message:
+        """Like `set_taste`, for `amount`, `front_deg`, `swap_sides` and `reset`. A front of None is away from walls."""
+        return self._ask_and_wait({**fields, "command": "set_steering"})
+
+    def prepare(self) -> Message:
+        """Say that a change is about to come, so that the service can make it quickly. Returns the status at once."""
+        return self._ask("prepare")
+
+    def hold(self) -> Message:
+        """Keep the present filter, whatever is measured from now on. Returns the status."""
+        return self._ask_and_wait({"command": "hold"})
+
+    def release(self) -> Message:
+        """End the hold. Returns the status once the designs for the newest report are published."""
+        return self._ask_and_wait({"command": "release"})
+
+    def history(self) -> Message:
+        """The filters that have been in use, as `entries`, newest first."""
+        return self._ask("history")
+
+    def go_back(self, entry: int | None = None) -> Message:
+        """Go back to the history's entry with this `id`, or else undo the last change. Returns the status."""
+        return self._ask_and_wait({"command": "go_back", "entry": entry})
 
     def start_seat(self, heard_by: str = "microphone", positions: int = 3, check: bool = False) -> Message:
         """Have the service guide a measurement at the seat. Returns the status, whose `seat_run` says what to do."""
@@ -250,9 +295,10 @@ class Client:
         frame = encode(request)
         if len(frame) > MAX_SEAT_REQUEST_BYTES:  # the service may drop a larger frame with no reply
             limit = f"The request has {len(frame)} bytes, but the service takes {MAX_SEAT_REQUEST_BYTES}."
-            raise MeasurementError("bad_request", f"{limit} Round the levels to a tenth of a decibel.")
+            advice = "Round the levels to a tenth of a decibel." if "measurement" in request else "Give fewer points."
+            raise MeasurementError("bad_request", f"{limit} {advice}")
         status = self.status()
-        if request["command"] in CHANGES and "seat" not in status:  # such a service would drop a large frame too
+        if request["command"] in SEAT_CHANGES and "seat" not in status:  # such a service would drop a large frame too
             raise MeasurementError("bad_request", "The running service is too old for this request. Restart it.")
         started_at = status["started_at"]
         with self._socket(zmq.REQ, self.control) as socket:

@@ -19,6 +19,19 @@ from wallsense.base.text import printable
 from wallsense.daemon.designs import DESIGNS, design_of
 from wallsense.daemon.protocol.followers import FollowerReport, PlayerStatus
 from wallsense.daemon.protocol.seat_run import SEAT_RUN_COMMANDS, SeatRunAnswer, SeatRunStart, SeatRunStatus
+from wallsense.daemon.protocol.tuning import (
+    BASS_SOURCES,
+    SETTINGS,
+    TUNING_COMMANDS,
+    Amount,
+    BassDb,
+    Curve,
+    CurveName,
+    FrontDeg,
+    SteeringStatus,
+    Strength,
+    TasteStatus,
+)
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Cause
 from wallsense.dsp.seat.measurement import SeatMeasurement
@@ -28,13 +41,16 @@ MESSAGE_FORMAT = 1
 DESIGN_TOPICS = tuple(design.topic for design in DESIGNS)
 TOPICS = ("walls", *DESIGN_TOPICS, "status")
 SWITCHES = {"correction_on": True, "correction_off": False}  # each command, and whether it enables the correction
-CHANGES = ("store_seat", "forget_seat")  # the commands that change a stored input of the designs
-QUESTIONS = ("latest", "basis", "status", "seat", *DESIGN_TOPICS)  # the commands that change nothing
-COMMANDS = ("measure", "report", *QUESTIONS, *SWITCHES, *CHANGES, *SEAT_RUN_COMMANDS)
+SEAT_CHANGES = ("store_seat", "forget_seat")
+CHANGES = (*SEAT_CHANGES, *TUNING_COMMANDS)  # the commands that are answered once new designs are published
+QUESTIONS = ("latest", "basis", "status", "seat", "history", *DESIGN_TOPICS)  # the commands that change nothing
+COMMANDS = ("measure", "report", "prepare", *QUESTIONS, *SWITCHES, *CHANGES, *SEAT_RUN_COMMANDS)
 SWEEP, PROGRAMME = "sweep", "programme"  # the values of a published report's `source`
 
 MAX_REQUEST_BYTES = 4096
 MAX_SEAT_REQUEST_BYTES = 224 << 10  # for `store_seat`. The largest measurement fits, if its levels are rounded
+MAX_TASTE_REQUEST_BYTES = 32 << 10  # for `set_taste`. The longest house curve fits
+LARGE_REQUESTS = {"store_seat": MAX_SEAT_REQUEST_BYTES, "set_taste": MAX_TASTE_REQUEST_BYTES}
 LEVEL_WORDS = ("level_dbfs", "level", "dbfs", "gain_db", "volume", "loudness")  # what someone might call the level
 NEARBY_M = 1.0  # half the default range. Where a take heard less far, it cannot say that no wall is nearby
 
@@ -59,6 +75,7 @@ SEAT_STATES = {  # each value of the `state` in a status's `seat`, in words
     "elsewhere": "one is stored for another place",
     "other_outputs": "one is stored for a profile with other outputs",
     "ignored": "correction.walls_only ignores what is stored",
+    "held": "the filter that is held was made without it",
     "none": "none is stored",
 }
 
@@ -67,7 +84,9 @@ SequenceNumber = Annotated[int, Meta(ge=1, description="Counts results, and carr
 Timestamp = Annotated[
     str, Meta(pattern=r"^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}Z$", extra_json_schema={"format": "date-time"})
 ]
+EntryId = Annotated[int, Meta(ge=1, description="Of an entry in the history")]
 _Seconds = Annotated[float, Meta(ge=0)]
+_Name = Annotated[str, Meta(description="The device's name, from its config")]
 _Level = Annotated[float, between(*LEVEL_RANGE_DBFS)]
 _Age = Annotated[_Seconds | None, Meta(description="The time since the result was measured. Null if it is not known")]
 _Confirmed = Annotated[
@@ -92,6 +111,17 @@ class Request(Struct, frozen=True):
     follower: Annotated[FollowerReport | None, Meta(description="For `report`, which needs it")] = None
     start: Annotated[SeatRunStart, Meta(description="For `start_seat`")] = SeatRunStart()
     answer: Annotated[SeatRunAnswer | None, Meta(description="For `answer_seat`, which needs it")] = None
+    bass_db: Annotated[BassDb, Meta(description="For `set_taste`")] | UnsetType = UNSET
+    strength: Annotated[Strength, Meta(description="For `set_taste`")] | UnsetType = UNSET
+    house_curve: Curve | UnsetType = UNSET
+    house_curve_name: Annotated[CurveName | None, Meta(description="For `set_taste`, with `house_curve`")] = None
+    amount: Annotated[Amount, Meta(description="For `set_steering`")] | UnsetType = UNSET
+    front_deg: (
+        Annotated[FrontDeg | None, Meta(description="For `set_steering`. Null is away from the walls")] | UnsetType
+    ) = UNSET
+    swap_sides: Annotated[bool, Meta(description="For `set_steering`")] | UnsetType = UNSET
+    reset: Annotated[bool, Meta(description="For `set_taste` and `set_steering`: first go back to the config")] = False
+    entry: Annotated[EntryId | None, Meta(description="For `go_back`. Without it, the last change is undone")] = None
 
     def __post_init__(self) -> None:
         needed = {"store_seat": "measurement", "report": "follower", "answer_seat": "answer"}.get(self.command)
@@ -99,6 +129,14 @@ class Request(Struct, frozen=True):
             raise FieldError(needed, "is missing. Add it.")
         if self.measurement:
             check_outputs(self.measurement)
+        if self.house_curve_name and not self.house_curve:
+            raise FieldError("house_curve_name", "names no curve. Give house_curve too.")
+
+    @property
+    def settings(self) -> Message:
+        """The fields that a `set_taste` or a `set_steering` gives, apart from `reset` and the curve's name."""
+        given = {field: getattr(self, field) for field in SETTINGS[self.command] if field != "house_curve_name"}
+        return {field: value for field, value in given.items() if value is not UNSET}
 
 
 class SweepLevels(Struct, frozen=True):
@@ -147,9 +185,23 @@ class ResultInfo(Struct, frozen=True, kw_only=True, tag_field="format", tag=MESS
     confirmed: _Confirmed
     changed: Annotated[bool, Meta(description="This result changed the placement")]
     changed_at: Annotated[Timestamp, Meta(description="`measured_at` of the last result that changed the placement")]
+    name: _Name | UnsetType = UNSET
+    profile: (
+        Annotated[str | None, Meta(description="The identity of the profile that it was measured with, if known")]
+        | UnsetType
+    ) = UNSET
 
 
-class Status(Struct, frozen=True, kw_only=True, tag_field="format", tag=MESSAGE_FORMAT):
+class DeviceInfo(Struct, frozen=True, kw_only=True):
+    """What tells one device from another, in a status and in a failure."""
+
+    name: _Name | UnsetType = UNSET
+    profile: Annotated[str | None, Meta(description="The profile's identity. Null until it is read")] | UnsetType = (
+        UNSET
+    )
+
+
+class Status(DeviceInfo, frozen=True, kw_only=True, tag_field="format", tag=MESSAGE_FORMAT):
     """What the service is doing. New values of `state`, `stage` and `waiting_for` may appear."""
 
     last_error: Annotated[Cause | None, Meta(description="Why the last measurement failed, or listening cannot work")]
@@ -166,6 +218,14 @@ class Status(Struct, frozen=True, kw_only=True, tag_field="format", tag=MESSAGE_
     seat: SeatStatus | UnsetType = UNSET
     seat_run: SeatRunStatus | UnsetType | None = UNSET
     player: PlayerStatus | UnsetType = UNSET
+    taste: TasteStatus | UnsetType = UNSET
+    steering: Annotated[SteeringStatus | None, Meta(description="Null unless it is enabled")] | UnsetType = UNSET
+    held: Annotated[bool, Meta(description="No measurement replaces the filter")] | UnsetType = UNSET
+    bass: (
+        Annotated[str | None, Meta(description="What the filter rests on", examples=list(BASS_SOURCES))] | UnsetType
+    ) = UNSET
+    history: Annotated[str, Meta(description="Changes whenever the reply to `history` does")] | UnsetType = UNSET
+    can_undo: bool | UnsetType = UNSET
     sequence: Annotated[SequenceNumber | None, Meta(description="Of the newest result. Null if there is none")]
     age_s: _Age
     confirmed: _Confirmed
@@ -201,16 +261,18 @@ def parse_request(frames: list[bytes]) -> Request:
     """Unknown fields are ignored, so that a newer client can talk to an older service.
 
     A field that looks like a misspelling of `level_dbfs` is refused, since the sweep could be louder than was meant.
+    So is a misspelt setting, and a request that sets nothing.
 
     Raises:
         MeasurementError: `bad_request`, with the cause.
     """
-    limits = f"A request is one frame of at most {MAX_REQUEST_BYTES} bytes, or {MAX_SEAT_REQUEST_BYTES} for store_seat."
+    larger = " and ".join(f"{limit} for {command}" for command, limit in LARGE_REQUESTS.items())
+    limits = f"A request is one frame of at most {MAX_REQUEST_BYTES} bytes, or {larger}."
     if len(frames) != 1 or len(frames[0]) > MAX_SEAT_REQUEST_BYTES:
         raise _bad_request(limits)
     try:
         message = decode(frames[0])
-        if len(frames[0]) > MAX_REQUEST_BYTES and message.get("command") != "store_seat":
+        if len(frames[0]) > LARGE_REQUESTS.get(str(message.get("command")), MAX_REQUEST_BYTES):
             raise _bad_request(limits)
         request = convert(message, Request, source="The request", code="bad_request", strict=False)
     except ValueError as error:
@@ -222,7 +284,19 @@ def parse_request(frames: list[bytes]) -> Request:
             name = field[:40]  # the time that a comparison takes grows with the length
             if difflib.get_close_matches(name.lower(), LEVEL_WORDS, 1):
                 raise _bad_request(f"A request has no field {name!r}. The sweep's level is level_dbfs.")
+    if request.command in SETTINGS:
+        _check_settings(request, message)
     return request
+
+
+def _check_settings(request: Request, message: Message) -> None:
+    known = (*SETTINGS[request.command], "reset")
+    advice = f"Its fields are {', '.join(known)}."
+    for field in message.keys() - {"command", *known}:
+        if difflib.get_close_matches(field[:40].lower(), known, 1, cutoff=0.7):
+            raise MeasurementError("bad_request", f"{request.command} has no field {field[:40]!r}. {advice}")
+    if not (request.settings or request.reset):
+        raise MeasurementError("bad_request", f"This {request.command} sets nothing. {advice}")
 
 
 def check_outputs(measurement: SeatMeasurement) -> None:
@@ -252,6 +326,8 @@ def describe(topic: str, message: Message) -> str:
         summary = _describe_walls(message)
     elif topic == "status":
         summary = _describe_status(message)
+        if message.get("held"):
+            summary += ", with the filter held"
     else:
         summary = design_of(topic).describe(message)
         if message["enabled"] and message.get("seat_measured_at"):

@@ -36,7 +36,7 @@ from wallsense.daemon.protocol.endpoints import (
     read_pair,
     secret_path,
 )
-from wallsense.daemon.protocol.messages import CHANGES, SWEEP, TOPICS, Message, Request, encode, parse_request
+from wallsense.daemon.protocol.messages import SEAT_CHANGES, SWEEP, TOPICS, Message, Request, encode, parse_request
 from wallsense.daemon.service.gate import Route, open_gate
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
@@ -293,7 +293,7 @@ class Control:
             envelope, body = _split_envelope(await self._receive())
             try:
                 request = parse_request(body)
-                if request.command in CHANGES:
+                if request.command in SEAT_CHANGES:
                     self._change(request, partial(self._reply, envelope))
                 elif reply := self._answer(request) or self._let_wait(envelope):
                     self._reply(envelope, reply)

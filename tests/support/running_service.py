@@ -139,6 +139,7 @@ class Service:
             "filters": "correction",
             "state": "status",
             "outputs": "seat",
+            "entries": "history",
         }
         return checked(next(kind for field, kind in kinds.items() if field in reply), reply)
 

@@ -5,7 +5,16 @@ import json
 import msgspec
 from paths import ROOT
 
-from wallsense.daemon.protocol.messages import DesignInfo, Request, ResultInfo, SeatInfo, Status, SweepLevels
+from wallsense.daemon.protocol.history import HistoryReply
+from wallsense.daemon.protocol.messages import (
+    DesignInfo,
+    DeviceInfo,
+    Request,
+    ResultInfo,
+    SeatInfo,
+    Status,
+    SweepLevels,
+)
 from wallsense.dsp.correction.equaliser import REQUIRED_FIELDS, Correction
 from wallsense.dsp.report import Failure, LoudspeakerReport, Report, ReportHeader, Surface, Wall
 from wallsense.dsp.seat.measurement import SeatMeasurement
@@ -26,8 +35,13 @@ MESSAGES = {
     "result": ("What the walls, correction and steering topics have in common", (ResultInfo,), {}),
     "status": ("The status topic, and the reply to status", (Status,), {}),
     "seat": ("The reply to seat", (SeatInfo, SeatMeasurement), {}),
+    "history": ("The reply to history", (HistoryReply,), {}),
     "request": ("A request on the control socket", (Request,), {}),
-    "failure": ("The reply to a request that failed or was refused", (Failure,), {"not": {"required": ["walls"]}}),
+    "failure": (
+        "The reply to a request that failed or was refused",
+        (Failure, DeviceInfo),
+        {"not": {"required": ["walls"]}},
+    ),
 }
 
 # Fields that have a default, but that a subscriber can count on, since every release has written them.
