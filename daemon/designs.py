@@ -94,6 +94,12 @@ def _steering_settings(config: Config) -> Json | None:
     return asdict(config.steering) | {"correction": config.correction.to_json(), "sample_rate": rate}
 
 
+def _unsteered(steering: Json) -> Json:
+    """The response stays, to show what the equaliser would do. The beam goes, since it is no longer sent."""
+    kept = {field: value for field, value in steering.items() if field != "beam"}
+    return kept | Steering.from_json(steering).switched_off().to_json()
+
+
 def _describe_steering(steering: Json) -> str:
     if not steering["enabled"]:
         return "switched off"
@@ -113,7 +119,7 @@ DESIGNS = [
         topic=STEERING,
         settings=_steering_settings,
         designer="wallsense.daemon.worker.designers:Steerer.from_config",
-        switched_off=lambda message: Steering.from_json(message).switched_off().to_json(),
+        switched_off=_unsteered,
         describe=_describe_steering,
     ),
 ]

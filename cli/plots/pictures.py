@@ -1,31 +1,37 @@
-"""The pictures of `--plot`: of a measurement, of a calibration, of the seat, and of the demo's steering.
+"""The pictures of `--plot`: of a measurement, of what the service uses, of a calibration, of the seat, and of steering.
 
 This file lays them out, and the other files here draw their panels. Those need matplotlib, which is an optional
 extra, so they are imported only when a picture is drawn.
 """
 
 import importlib.util
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from wallsense.base.house_curve import read_house_curve
+from wallsense.base.schema import convert
 from wallsense.cli.demo_seat import Seat
+from wallsense.daemon.client import Client
+from wallsense.daemon.protocol.messages import Message
 from wallsense.drivers.files.saving import check_writable
 from wallsense.dsp.analysis import Analysis
 from wallsense.dsp.correction.design import DEFAULTS, design_correction
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.correction.proof import Proof, SeatCurves
+from wallsense.dsp.correction.response import correction_response
 from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.dsp.curves import SteeringCurves
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.errors import InputError
+from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.steering.cabinet import prepare_drivers
+from wallsense.dsp.steering.curves import steering_beam
 from wallsense.dsp.steering.filters import Steering
 
 SUFFIXES = (".png", ".svg", ".pdf")
+OUTPUT_INCHES = 2.5  # the height of a row of panels that show an output each
 
 
 class SteeredScene(NamedTuple):
@@ -67,23 +73,72 @@ def plot_analysis(
         correction: The settings with which the correction is designed.
     """
     check_plot(path)
-    from wallsense.cli.plots.report import draw_correction, draw_echo_map, draw_plan, draw_responses
-    from wallsense.cli.plots.style import ORANGE, picture
+    from wallsense.cli.plots.report import draw_echo_map, draw_plan, draw_responses
+    from wallsense.cli.plots.response import draw_response, panel_rows
+    from wallsense.cli.plots.style import footnote, picture
 
-    with picture(path, title or "What the speaker hears", (12, 7.8)) as figure:
-        (plan, echo_map), (curve, responses) = figure.subplots(2, 2, width_ratios=(1, 1.3), height_ratios=(1.9, 1))
-        echo_map.sharex(responses)
-        draw_plan(plan, analysis.report, truth)
-        settings = correction.with_curve_read(read_house_curve)
-        draw_correction(curve, analysis.report, settings, design_correction(analysis.report, settings))
+    report, settings = analysis.report, correction.with_curve_read(read_house_curve)
+    designed = design_correction(report, settings)
+    response = correction_response(report, settings, designed)
+    is_sole = len(response.outputs) == 1
+    heights = (5.1, 2.9) if is_sole else (6.4, 0.6 + OUTPUT_INCHES * panel_rows(response))
+    with picture(path, title or "What the speaker hears", (12, sum(heights))) as figure:
+        grid = figure.add_gridspec(2, 2, width_ratios=(1, 1.3), height_ratios=heights)
+        draw_plan(figure.add_subfigure(grid[0, 0]).subplots(), report, truth)
+        echoes = figure.add_subfigure(grid[:, 1] if is_sole else grid[0, 1])
+        echo_map, responses = echoes.subplots(2, sharex=True, height_ratios=(1.9, 1))
+        echo_map.tick_params(labelbottom=True)
         draw_echo_map(echo_map, analysis.echoes)
         draw_responses(responses, analysis)
-        heard = [loudspeaker.name for loudspeaker in analysis.report.loudspeakers if loudspeaker.heard]
+        draw_response(figure.add_subfigure(grid[1, 0] if is_sole else grid[1, :]), response, designed.preamp_db)
+        heard = [loudspeaker.name for loudspeaker in report.loudspeakers if loudspeaker.heard]
         if len(heard) > 1:
             responses.set_title(f"Responses and echoes, for the first of {len(heard)} loudspeakers heard")
-        if analysis.report.warnings:
-            footnote = textwrap.fill(" ".join(analysis.report.warnings), 170, max_lines=3)
-            figure.supxlabel(footnote, x=0.01, ha="left", size=9, color=ORANGE)
+        footnote(figure, report.warnings)
+
+
+def plot_in_use(path: Path, client: Client) -> None:
+    """Draw what the service uses, from its messages alone: the plan with any beam, and the bass with its filter.
+
+    Raises:
+        MeasurementError: `no_result` if nothing has been measured, or if the service sends no curves.
+    """
+    check_plot(path)
+    from wallsense.cli.plots.report import draw_plan
+    from wallsense.cli.plots.response import draw_response, panel_rows
+    from wallsense.cli.plots.steering import draw_beam
+    from wallsense.cli.plots.style import footnote, picture
+
+    status, walls, design = client.status(), client.latest(), _design_in_use(client)
+    curves = convert(design, SteeringCurves, source="The service's design", code="bad_correction", strict=False)
+    if not (response := curves.response):
+        raise MeasurementError("no_result", "The running service is too old to say what its filter does. Restart it.")
+    report, is_on, is_steering = Report.from_json(walls), design["enabled"], "drivers" in design
+    state = ("on" if is_on else "switched off") + (", and held" if status.get("held") else "")
+    title = f"The {'steering' if is_steering else 'correction'} is {state}"
+    is_sole = len(response.outputs) == 1
+    heights = (5.6,) if is_sole else (5.6, 0.6 + OUTPUT_INCHES * panel_rows(response))
+    with picture(path, title, (12, sum(heights))) as figure:
+        grid = figure.add_gridspec(len(heights), 2 if is_sole else 1, height_ratios=heights)
+        plan_panel, response_panel = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+        plan = plan_panel.subplots()
+        draw_plan(plan, replace(report, hearing=()) if curves.beam else report, ())
+        day, _, clock = walls["measured_at"].partition("T")
+        plan.set_title(f"Placement: {report.placement}, measured on {day} at {clock[:5]} UTC")
+        if curves.beam:
+            draw_beam(plan, curves.beam)
+        draw_response(response_panel, response, design["preamp_db"], is_on=is_on, is_steering=is_steering)
+        footnote(figure, dict.fromkeys((*report.warnings, *status["warnings"])))
+
+
+def _design_in_use(client: Client) -> Message:
+    """The steering's message if the service has one, since that takes the correction's place in the player."""
+    try:
+        return client.steering()
+    except MeasurementError as error:
+        if error.code != "no_result":
+            raise
+    return client.correction()
 
 
 def plot_calibration(path: Path, model: DeviceModel, checks: Mapping[str, Sequence[tuple[Wall, Wall | None]]]) -> None:
@@ -121,7 +176,7 @@ def plot_seat(
     With neither, draw what the speaker predicts by itself. Any house curve must be given as points.
     """
     check_plot(path)
-    from wallsense.cli.plots.report import draw_correction
+    from wallsense.cli.plots.response import draw_response
     from wallsense.cli.plots.seat import draw_expected, draw_measured, draw_proof
     from wallsense.cli.plots.style import picture
 
@@ -130,7 +185,7 @@ def plot_seat(
     with picture(path, title, (12, 0.4 + 4 * max(rows, 1))) as figure:
         panels = list(figure.subfigures(max(rows, 1), squeeze=False).flat)
         if not rows:
-            draw_correction(panels[0].subplots(), report, settings, correction)
+            draw_response(panels[0], correction_response(report, settings, correction), correction.preamp_db)
         for curves, panel in zip(outputs, panels, strict=False):
             measured, expected = panel.subplots(1, 2)
             draw_measured(measured, curves)
@@ -143,7 +198,7 @@ def plot_steering(path: Path, model: DeviceModel, scenes: Sequence[SteeredScene]
     """Draw a row for each scene: the beam over the plan, and what a seat hears with it and without."""
     check_plot(path)
     from wallsense.cli.plots.report import draw_plan
-    from wallsense.cli.plots.steering import draw_arrivals, draw_beam, draw_seat_response
+    from wallsense.cli.plots.steering import draw_arrivals, draw_beam, draw_seat_response, draw_way_to_seat
     from wallsense.cli.plots.style import picture
 
     with picture(path, "Steering in a virtual room", (12, 5.4 * len(scenes))) as figure:
@@ -151,7 +206,8 @@ def plot_steering(path: Path, model: DeviceModel, scenes: Sequence[SteeredScene]
             grid = panel.add_gridspec(2, 2, width_ratios=(1, 1.15))
             plan = panel.add_subplot(grid[:, 0])
             draw_plan(plan, replace(scene.report, hearing=()), scene.truth)
-            draw_beam(plan, scene.steering, prepare_drivers(model, scene.steering.sample_rate), scene.seat)
+            draw_beam(plan, steering_beam(prepare_drivers(model, scene.steering.sample_rate), scene.steering))
+            draw_way_to_seat(plan, scene.seat)
             plan.set_title(scene.caption)
             draw_seat_response(panel.add_subplot(grid[0, 1]), scene.seat)
             draw_arrivals(panel.add_subplot(grid[1, 1]), scene.seat)

@@ -1,7 +1,7 @@
-"""The four panels of a measurement's picture. docs/pictures.md says how to read them.
+"""The panels of a measurement's picture. docs/pictures.md says how to read them.
 
 `draw_plan` shows the speaker and its walls from above. `draw_echo_map` and `draw_responses` show what came back, by the
-length of its path. `draw_correction` shows the bass before and after the filter.
+length of its path.
 """
 
 from collections.abc import Sequence
@@ -13,27 +13,18 @@ from numpy.typing import ArrayLike
 from wallsense.base.arrays import Floats
 from wallsense.cli.plots.style import (
     BLUE,
-    EXPECTED,
     GREEN,
     GREY,
     INK,
     LOUDSPEAKER_COLOURS,
     ORANGE,
     PALE,
-    PREDICTED,
-    TARGET,
     decibels,
-    frequency_axis,
     legend_below,
 )
 from wallsense.cli.terminal import DEVIATIONS, describe_position
 from wallsense.dsp.analysis import Analysis, Label, LabelledEcho
-from wallsense.dsp.correction.biquad import FREQUENCIES_HZ, magnitude_db
 from wallsense.dsp.correction.design import facing_azimuth_deg
-from wallsense.dsp.correction.equaliser import Correction
-from wallsense.dsp.correction.power_gain import loudspeaker_reports, power_gain_db
-from wallsense.dsp.correction.settings import CorrectionSettings
-from wallsense.dsp.correction.target import neutral_db, taste_db
 from wallsense.dsp.geometry import heading
 from wallsense.dsp.report import Report, Wall
 
@@ -54,9 +45,6 @@ MARKS: dict[Label, tuple[str, str, str]] = {
 }
 RESPONSE_RANGE_DB = 75  # The responses are shown down to this far below their peak.
 PATH_LABEL = "Length of the path (m)"
-
-CORRECTION_RANGE_HZ = (30.0, 2000.0)
-LEVEL_LABELS = {"room": "Predicted level (dB)", "free_field": "Radiated power (dB)"}  # By the target.
 
 
 def draw_plan(axes: Axes, report: Report, truth: Sequence[Wall]) -> None:
@@ -200,43 +188,3 @@ def _envelope_db(responses: Floats) -> Floats:
     size = 2 * responses.shape[1]
     analytic = np.fft.ifft(np.fft.rfft(responses, size), size)[:, : responses.shape[1]]
     return decibels(np.mean(np.abs(analytic) ** 2, 0))
-
-
-def draw_correction(axes: Axes, report: Report, settings: CorrectionSettings, correction: Correction) -> None:
-    """The target, the bass before and after the correction, and the filter. Each loudspeaker has its own colour.
-
-    Any house curve must be given as points.
-    """
-    own_reports = loudspeaker_reports(report)
-    before_db = [_uncorrected_db(own_report, settings) for own_report in own_reports]
-    is_measured = not settings.walls_only and any(own.bass for own in own_reports)
-    source = f"predicted from the {'bass at the speaker' if is_measured else 'walls'}"
-    axes.plot(FREQUENCIES_HZ, taste_db(settings), label="target", **TARGET)
-    if len(own_reports) == 1:
-        filter_db = magnitude_db(correction.filters, FREQUENCIES_HZ)
-        axes.fill_between(FREQUENCIES_HZ, filter_db, color=BLUE, alpha=0.2, linewidth=0, label="the filter")
-        axes.plot(FREQUENCIES_HZ, before_db[0], color=ORANGE, label=source, **PREDICTED)
-        axes.plot(FREQUENCIES_HZ, before_db[0] + filter_db, color=GREEN, label="expected with the filter", **EXPECTED)
-    else:
-        axes.plot([], [], color=GREY, label=source, **PREDICTED)  # these two are for the legend alone
-        axes.plot([], [], color=GREY, label="expected with the filter", **EXPECTED)
-        for own, own_db, colour in zip(report.loudspeakers, before_db, LOUDSPEAKER_COLOURS, strict=False):
-            filter_db = magnitude_db(correction.filters_of(own.channels), FREQUENCIES_HZ)
-            axes.fill_between(FREQUENCIES_HZ, filter_db, color=colour, alpha=0.2, lw=0, label=f"filter for {own.name}")
-            axes.plot(FREQUENCIES_HZ, own_db, color=colour, **PREDICTED)
-            axes.plot(FREQUENCIES_HZ, own_db + filter_db, color=colour, **EXPECTED)
-    shown = (CORRECTION_RANGE_HZ[0] <= FREQUENCIES_HZ) & (CORRECTION_RANGE_HZ[1] >= FREQUENCIES_HZ)
-    limit_db = 1.2 * max(np.nanmax(np.abs([*before_db, taste_db(settings), filter_db])[:, shown]), 3)
-    frequency_axis(axes, *CORRECTION_RANGE_HZ)
-    summary = f"preamp {correction.preamp_db:.2f} dB".replace("-", "−") if correction.filters else "flat"
-    axes.set(title=f"Correction: {summary}", ylabel=LEVEL_LABELS[settings.target], ylim=(-limit_db, limit_db))
-    legend_below(axes, 2)
-
-
-def _uncorrected_db(report: Report, settings: CorrectionSettings) -> Floats:
-    """The boundary gain [FREQUENCIES_HZ] relative to a neutral place's, in decibels.
-
-    Where the report cannot tell it, it is NaN, which leaves a gap in the curve.
-    """
-    is_known = ((report.roll_off_hz or 0) <= FREQUENCIES_HZ) & (not report.directional_bass)
-    return np.where(is_known, power_gain_db(report, settings) - neutral_db(settings), np.nan)

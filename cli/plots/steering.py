@@ -11,30 +11,26 @@ from wallsense.base.arrays import Complexes, Floats
 from wallsense.cli.demo_seat import Seat
 from wallsense.cli.plots.report import on_page
 from wallsense.cli.plots.style import BLUE, GREY, INK, decibels, frequency_axis, legend_below
+from wallsense.dsp.curves import Beam
 from wallsense.dsp.spectra import ramp
-from wallsense.dsp.steering.cabinet import AZIMUTHS_DEG, Drivers
-from wallsense.dsp.steering.filters import Steering
-from wallsense.dsp.steering.warped import responses
 
-BEAM_COLOURS = {400: "#f0b429", 1500: "#cf4d6f", 5000: "#4c2889"}  # by the centre of an octave, in hertz
+BEAM_COLOURS = ("#f0b429", "#cf4d6f", "#4c2889")  # from the lowest octave up
 BEAM_REACH = 0.85  # of the distance to the plan's top edge: the radius that stands for the beam's peak
 RESPONSE_HZ, RESPONSE_OCTAVES = (150.0, 12_000.0), 1 / 6
 ARRIVALS_MS, ARRIVALS_RANGE_DB = (-1.0, 12.0), 40
 ARRIVALS_BAND_HZ = (500.0, 8000.0)
 
 
-def draw_beam(axes: Axes, steering: Steering, drivers: Drivers, seat: Seat) -> None:
-    """The pressure that is sent in each direction, in three octaves, over a plan that has been drawn already."""
-    gains = responses(steering, drivers.frequencies_hz).sum(0).T
-    power = np.abs(drivers.sent(gains)) ** 2
-    octaves = np.array([np.abs(np.log2(drivers.frequencies_hz / centre_hz)) < 0.5 for centre_hz in BEAM_COLOURS])
-    pressures = np.sqrt(octaves @ power / octaves.sum(1, keepdims=True))
-    radii_m = BEAM_REACH * axes.get_ylim()[1] * pressures / pressures.max()
-    for (centre_hz, colour), own_radii_m in zip(BEAM_COLOURS.items(), radii_m, strict=True):
-        outline_m = own_radii_m[:, None] * on_page(AZIMUTHS_DEG)
-        axes.fill(
-            *outline_m.T, facecolor=(colour, 0.1), edgecolor=colour, zorder=5, label=f"predicted beam, {centre_hz} Hz"
-        )
+def draw_beam(axes: Axes, beam: Beam) -> None:
+    """The pressure that is sent in each direction, over a plan that has been drawn already."""
+    for band, colour in zip(beam.bands, BEAM_COLOURS, strict=False):
+        radii_m = BEAM_REACH * axes.get_ylim()[1] * 10 ** (np.array(band.level_db) / 20)
+        outline_m, label = radii_m[:, None] * on_page(beam.azimuths_deg), f"predicted beam, {band.centre_hz:g} Hz"
+        axes.fill(*outline_m.T, facecolor=(colour, 0.1), edgecolor=colour, zorder=5, label=label)
+    legend_below(axes, columns=3)
+
+
+def draw_way_to_seat(axes: Axes, seat: Seat) -> None:
     x_m, y_m, _ = seat.position_m
     distance_m = np.hypot(x_m, y_m)
     axes.plot((0, -y_m), (0, x_m), color=INK, linewidth=0.8, dashes=(6, 3), label=f"to the seat, {distance_m:.0f} m")

@@ -1,8 +1,9 @@
 """What all pictures have in common: colours, style, some kinds of axis and legend, and how they are saved."""
 
 import io
+import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from matplotlib.transforms import offset_copy
 
 from wallsense.base.arrays import Floats
-from wallsense.base.text import shortened
+from wallsense.base.text import printable, shortened
 from wallsense.drivers.files.saving import write_atomically
 
 # Colour-blind readers can tell this blue, orange and green apart. Markers differ in shape as well.
@@ -51,6 +52,7 @@ STYLE: dict[str, Any] = {
     "figure.constrained_layout.w_pad": 0.12,
 }
 DOTS_PER_INCH = 100
+LINE_CHARACTERS = 170  # of ordinary text, across a whole picture
 LEGEND_DROP_POINTS = 28  # A legend lies this far below its axes, clear of the ticks and the label.
 
 
@@ -65,6 +67,12 @@ def picture(path: Path, title: str, size_inches: tuple[float, float]) -> Iterato
         encoded = io.BytesIO()
         figure.savefig(encoded, format=path.suffix[1:].lower(), dpi=DOTS_PER_INCH)
     write_atomically(path, encoded.getvalue())
+
+
+def footnote(figure: Figure, sentences: Iterable[str]) -> None:
+    """Write any warnings at the foot of the picture."""
+    if text := textwrap.fill(printable(" ".join(sentences)), LINE_CHARACTERS, max_lines=4):
+        figure.supxlabel(text, x=0.01, ha="left", size=9, color=ORANGE)
 
 
 def frequency_axis(axes: Axes, lowest_hz: float, highest_hz: float) -> None:

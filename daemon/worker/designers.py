@@ -16,11 +16,14 @@ from wallsense.daemon.seats import Wiring
 from wallsense.drivers.players.caps import capped_steering, checked_design
 from wallsense.dsp.correction.design import cap_warnings, with_subwoofers
 from wallsense.dsp.correction.equaliser import Correction
+from wallsense.dsp.correction.response import correction_response
 from wallsense.dsp.correction.retuning import Tuning, is_surely_different
 from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.dsp.curves import Curves, SteeringCurves
 from wallsense.dsp.report import Report
 from wallsense.dsp.seat.measurement import SeatMeasurement
 from wallsense.dsp.steering.cabinet import Drivers, prepare_drivers
+from wallsense.dsp.steering.curves import steering_beam, steering_response
 from wallsense.dsp.steering.design import design_steering, is_for, steering_warnings
 from wallsense.dsp.steering.filters import Steering
 from wallsense.dsp.steering.settings import SteeringSettings
@@ -111,7 +114,8 @@ class Equaliser:
     def design(self, report: Report, stored: Message | None, seat: SeatMeasurement | None) -> Message:
         if self.settings.house_curve:  # the stored settings only name its file, which may have been edited since
             stored = None
-        return with_subwoofers(checked_design(report, self.settings, stored, seat), self.subwoofer_channels).to_json()
+        correction = with_subwoofers(checked_design(report, self.settings, stored, seat), self.subwoofer_channels)
+        return correction.to_json() | Curves(correction_response(report, self.settings, correction, seat)).to_json()
 
     def warnings(self, report: Report, seat: SeatMeasurement | None) -> list[str]:
         return cap_warnings(report, self.settings, seat)
@@ -137,8 +141,11 @@ class Steerer:
 
     def design(self, report: Report, stored: Message | None, seat: SeatMeasurement | None) -> Message:
         """A stored message is never kept, since a new calibration would outdate it. A design repeats exactly."""
-        steering = design_steering(self._usable(report), self.drivers, self.settings, self.correction, seat)
-        return capped_steering(steering.to_json(), self.correction, self.settings).to_json()
+        report = self._usable(report)
+        steering = design_steering(report, self.drivers, self.settings, self.correction, seat)
+        steering = capped_steering(steering.to_json(), self.correction, self.settings)
+        response = steering_response(report, self.drivers, self.correction, steering, seat)
+        return steering.to_json() | SteeringCurves(response, steering_beam(self.drivers, steering)).to_json()
 
     def warnings(self, report: Report, seat: SeatMeasurement | None) -> list[str]:
         return steering_warnings(self._usable(report), self.drivers, self.settings)

@@ -13,27 +13,38 @@ UNKNOWN = Report(walls=())  # all that the array knows of a loudspeaker that sta
 def loudspeaker_places(report: Report, settings: CorrectionSettings, seat: SeatMeasurement | None) -> list[Place]:
     """A place for each of `loudspeaker_reports`."""
     places = []
-    channels = [set(loudspeaker.channels) for loudspeaker in report.loudspeakers] or [set()]
-    for own, own_channels in zip(loudspeaker_reports(report), channels, strict=True):
+    for own, outputs in zip(loudspeaker_reports(report), outputs_of_each(report, settings, seat), strict=True):
         place = reported_place(own, settings)
-        outputs = [
-            output
-            for output in own_outputs(seat, settings)
-            if not own_channels or not output.channels or own_channels == set(output.channels)
-        ]
         places.append(place_at_seat(place, own, outputs, settings) if outputs else place)
     return places
+
+
+def outputs_of_each(
+    report: Report, settings: CorrectionSettings, seat: SeatMeasurement | None
+) -> list[list[SeatOutput]]:
+    """For each of `loudspeaker_reports`, what the design may use of it from the seat."""
+    channels = [set(loudspeaker.channels) for loudspeaker in report.loudspeakers] or [set()]
+    outputs = own_outputs(seat, settings)
+    return [[one for one in outputs if not own or not one.channels or own == set(one.channels)] for own in channels]
 
 
 def places_elsewhere(
     report: Report, settings: CorrectionSettings, seat: SeatMeasurement | None
 ) -> list[tuple[SeatOutput, Place]]:
-    """The partner and the subwoofers that were measured at the seat, each with its place."""
+    """Each of `outputs_elsewhere`, with its place."""
+    return [
+        (output, place_at_seat(reported_place(UNKNOWN, settings), UNKNOWN, [output], settings))
+        for output in outputs_elsewhere(report, settings, seat)
+    ]
+
+
+def outputs_elsewhere(report: Report, settings: CorrectionSettings, seat: SeatMeasurement | None) -> list[SeatOutput]:
+    """The partner and the subwoofers that were measured at the seat."""
     if seat is None or settings.walls_only:
         return []
     own_channels = {channel for loudspeaker in report.loudspeakers for channel in loudspeaker.channels}
     return [
-        (output, place_at_seat(reported_place(UNKNOWN, settings), UNKNOWN, [output], settings))
+        output
         for output in seat.outputs
         if output.kind != "loudspeaker" and output.channels and own_channels.isdisjoint(output.channels)
     ]

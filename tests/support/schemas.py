@@ -16,6 +16,7 @@ from wallsense.daemon.protocol.messages import (
     SweepLevels,
 )
 from wallsense.dsp.correction.equaliser import REQUIRED_FIELDS, Correction
+from wallsense.dsp.curves import Curves, SteeringCurves
 from wallsense.dsp.report import Failure, LoudspeakerReport, Report, ReportHeader, Surface, Wall
 from wallsense.dsp.seat.measurement import SeatMeasurement
 from wallsense.dsp.steering.filters import Steering
@@ -30,8 +31,8 @@ MESSAGES = {
         (ReportHeader, Report, SweepLevels),
         RESULT,
     ),
-    "correction": ("The correction topic, and the reply to correction", (Correction, DesignInfo), RESULT),
-    "steering": ("The steering topic, and the reply to steering", (Steering, DesignInfo), RESULT),
+    "correction": ("The correction topic, and the reply to correction", (Correction, Curves, DesignInfo), RESULT),
+    "steering": ("The steering topic, and the reply to steering", (Steering, SteeringCurves, DesignInfo), RESULT),
     "result": ("What the walls, correction and steering topics have in common", (ResultInfo,), {}),
     "status": ("The status topic, and the reply to status", (Status,), {}),
     "seat": ("The reply to seat", (SeatInfo, SeatMeasurement), {}),
