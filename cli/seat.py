@@ -1,34 +1,38 @@
 """`wallsense seat`: measure at the seat, have the service design with that, and check the result.
 
-The responses come from a microphone, as `seat_guide.py` gets them, or from files. This file says which options go
-together, and hands the responses to the service. `seat_results.py` shows what came of them.
+The responses come from a microphone, as `daemon/worker/seat_guide.py` gets them, or from files. This file says which
+options go together, and reads the files. `seat_results.py` shows what came of the responses.
 
 Whatever needs numpy is imported inside the functions, so that `--help` stays fast.
 """
 
 import argparse
-import sys
-import tempfile
-from collections.abc import Sequence
-from contextlib import suppress
+import json
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from wallsense.base.text import printable
 from wallsense.cli.commands import flag
-from wallsense.cli.seat_results import Results, add_microphone_options, add_result_options, check_result_files
-from wallsense.cli.service_options import add_options, chosen_config, connect, connect_to_running
+from wallsense.cli.seat_results import add_microphone_options, add_result_options, check_result_files, show_results
+from wallsense.cli.seat_terminal import TerminalControls, TerminalDialogue
+from wallsense.cli.service_options import add_options, check_level, chosen_config, connect, connect_to_running
+from wallsense.cli.terminal import Terminal, clear_progress
 from wallsense.daemon.client import Client
 from wallsense.daemon.config import Config
 from wallsense.daemon.protocol.endpoints import is_listening
 from wallsense.daemon.protocol.messages import describe_seat
+from wallsense.daemon.protocol.seat_run import ALREADY_UNDER_WAY, UNDER_WAY
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
-from wallsense.dsp.report import Report
+from wallsense.dsp.report import failure_json
 from wallsense.dsp.seat.measurement import MAX_POSITIONS, SeatMeasurement, SeatOutput
 
 if TYPE_CHECKING:
-    from wallsense.cli.seat_guide import SeatGuide
+    from wallsense.daemon.worker.seat_guide import SeatGuide
+    from wallsense.daemon.worker.seat_outcome import Measured
+    from wallsense.dsp.seat.programme import SweptOutput
 
 DEFAULT_POSITIONS = 3
 RESULTS, MICROPHONE = ("export", "plot", "json"), ("microphone_calibration", "calibrated")
@@ -68,38 +72,44 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--forget", action="store_true", help="delete the measurement for this place")
     group.add_argument("--everywhere", action="store_true", help="with --forget: delete those of other places too")
     add_result_options(group)
-    group.add_argument("--json", action="store_true", help="print the errors as JSON")
+    group.add_argument("--json", action="store_true", help="print the results, or the failure, as JSON")
     add_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    try:
+        measured = _run(arguments)
+    except WallsenseError as error:
+        if arguments.json:
+            print(json.dumps(failure_json("seat", error)))
+        raise
+    if measured:
+        show_results(arguments, measured)
+    return 0
+
+
+def _run(arguments: argparse.Namespace) -> "Measured | None":
+    """Returns None if the mode has no results to show."""
     mode = _mode(arguments)
     if mode == "forget":
-        status = connect_to_running(arguments).forget_seat(arguments.everywhere)
-        print(f"Seat: {describe_seat(status['seat'])}")
-        return 0
+        running = connect_to_running(arguments)
+        _refuse_during_a_run(running)
+        print(f"Seat: {describe_seat(running.forget_seat(arguments.everywhere)['seat'])}")
+        return None
     check_result_files(arguments)
     config, client = _config(arguments), _client(arguments, mode)
-    if mode == "play":
-        _guide(arguments, config, client).play(_positions(arguments), arguments.check)
-        return 0
-
-    results = Results(arguments, config, client)
     if mode == "show":
-        results.show()
-    elif mode == "live":
-        _measure_live(arguments, config, client, results)
-    elif arguments.check:
-        paths = arguments.files or arguments.recording
-        if len(paths) % 2:
-            raise InputError("bad_usage", "--check needs two files for each position: with the filter off, then on.")
-        results.show(check=(_read(paths[::2], arguments, config), _read(paths[1::2], arguments, config)))
-    else:
-        seat = _read(arguments.files or arguments.recording, arguments, config)
-        if client:
-            client.store_seat(_with_stored_outputs(seat, client).to_json())
-        results.show(unstored=None if client else seat)
-    return 0
+        from wallsense.daemon.worker.seat_outcome import Measured, SeatResults
+
+        return Measured(SeatResults.of(config, client), warnings=[], error=None)
+    if client:
+        _refuse_during_a_run(client)
+    if mode == "play":
+        _play(arguments, _required(config), client)
+        return None
+    if mode == "live":
+        return _measure_live(arguments, _required(config), client)
+    return _measure_from_files(arguments, config, client)
 
 
 def _mode(arguments: argparse.Namespace) -> str:
@@ -159,108 +169,110 @@ def _required(config: Config | None) -> Config:
     return config
 
 
-def _guide(arguments: argparse.Namespace, config: Config | None, client: Client | None) -> "SeatGuide":
-    from wallsense.cli.seat_guide import SeatGuide
-
-    return SeatGuide(_required(config), client, arguments.level, attended=not arguments.yes)
-
-
-def _measure_live(
-    arguments: argparse.Namespace, config: Config | None, client: Client | None, results: Results
-) -> None:
-    from wallsense.calibration.importing.seat_files import read_microphone_calibration
-
-    count, guide = _positions(arguments), _guide(arguments, config, client)
-    path = guide.config.seat.microphone_calibration
-    calibration = read_microphone_calibration(path) if path else None
-    guide.check_microphone(count)
-
-    def calibrated(seat: SeatMeasurement) -> SeatMeasurement:
-        return _calibrated(seat, calibration, arguments.calibrated)
-
-    changed_at = None if arguments.check else guide.confirm_placement()
-    seat, check = None, None
-    with guide.holding_the_card():
-        if not arguments.check:
-            seat = calibrated(guide.measure(count))
-            if client:
-                _store_or_rescue(seat, client, changed_at)
-        if client:
-            try:
-                check = guide.check(count if arguments.check else 1, is_optional=not arguments.check)
-            except MeasurementError as error:
-                if arguments.check:
-                    raise
-                results.show()
-                advice = "The measurement is stored. Only the check failed, which `wallsense seat --check` repeats."
-                raise MeasurementError(error.code, f"{error.message} {advice}") from None
-    results.show(None if client else seat, (calibrated(check[0]), calibrated(check[1])) if check else None)
+def _refuse_during_a_run(client: Client) -> None:
+    """The service's own run would be spoilt by another one, and by any change to what is stored."""
+    if (seat_run := client.status().get("seat_run")) and seat_run["state"] in UNDER_WAY:
+        raise MeasurementError("busy", ALREADY_UNDER_WAY)
 
 
-def _store_or_rescue(seat: SeatMeasurement, client: Client, changed_at: str | None) -> None:
-    """If the service does not take the responses, they are kept as files, so that the owner's work is not lost."""
-    from wallsense.calibration.importing.rew_export import export_for_rew
-    from wallsense.dsp.correction.equaliser import FLAT
+# With sound
 
+
+@contextmanager
+def _guide(arguments: argparse.Namespace, config: Config, client: Client | None) -> Iterator["SeatGuide"]:
+    from wallsense.daemon.worker.seat_guide import SeatGuide
+
+    check_level(arguments.level, config)
+    dialogue, controls = TerminalDialogue(is_attended=not arguments.yes), TerminalControls(config, client)
     try:
-        client.store_seat(seat.to_json(), changed_at)
-    except WallsenseError as error:
-        folder = Path(tempfile.mkdtemp(prefix="wallsense-seat-"))
-        export_for_rew(folder, Report(walls=()), FLAT, seat)
-        raise MeasurementError(error.code, f"{error.message} The responses are kept in {folder}.") from None
+        yield SeatGuide(config, client, dialogue, controls, arguments.level)
+    finally:
+        clear_progress()
 
 
-def _calibrated(
-    seat: SeatMeasurement, calibration: Sequence[tuple[float, float]] | None, is_flat: bool
-) -> SeatMeasurement:
-    from wallsense.dsp.seat.bands import without_microphone
+def _play(arguments: argparse.Namespace, config: Config, client: Client | None) -> None:
+    count = _positions(arguments)
+    if count > 1 and arguments.yes:
+        raise InputError("bad_usage", "With --yes, nobody moves the recorder. Give --positions 1.")
+    with _guide(arguments, config, client) as guide:
+        guide.play(count, arguments.check)
+    command = f"wallsense seat {'--check ' if arguments.check else ''}--recording FILE ..."
+    Terminal().say(f"\nCopy the recordings here as WAV or FLAC, and give them in that order: {command}")
 
-    if is_flat:
-        return SeatMeasurement(tuple(replace(output, calibrated=True) for output in seat.outputs))
-    if calibration:
-        return SeatMeasurement(tuple(without_microphone(output, calibration) for output in seat.outputs))
-    return seat
+
+def _measure_live(arguments: argparse.Namespace, config: Config, client: Client | None) -> "Measured":
+    count = _positions(arguments)
+    if count > 1 and arguments.yes and config.audio.backend != "virtual":
+        raise InputError("bad_usage", "With --yes, nobody moves the microphone. Give --positions 1.")
+    with _guide(arguments, config, client) as guide:
+        return guide.measure(count, arguments.check, is_flat=arguments.calibrated)
 
 
 # Files
 
 
-def _read(paths: Sequence[Path], arguments: argparse.Namespace, config: Config | None) -> SeatMeasurement:
-    """The config's calibration is not applied, since the files may well be from another microphone."""
+def _measure_from_files(arguments: argparse.Namespace, config: Config | None, client: Client | None) -> "Measured":
+    from wallsense.daemon.worker.seat_outcome import Measured, SeatResults
+
+    paths, warnings = arguments.files or arguments.recording, list[str]()
+    if arguments.check and len(paths) % 2:
+        raise InputError("bad_usage", "--check needs two files for each position: with the filter off, then on.")
+    read = _reader(arguments, config, warnings)
+    if arguments.check:
+        results = SeatResults.of(config, client, check=(read(paths[::2]), read(paths[1::2])))
+    else:
+        seat = read(paths)
+        if client:
+            client.store_seat(_with_stored_outputs(seat, client).to_json())
+        results = SeatResults.of(config, client, unstored=seat)
+    return Measured(results, warnings, results.failure)
+
+
+def _reader(
+    arguments: argparse.Namespace, config: Config | None, warnings: list[str]
+) -> Callable[[Sequence[Path]], SeatMeasurement]:
+    """A function that reads one file for each position, and adds what it warns of to `warnings`.
+
+    The config's calibration is not applied, since the files may well be from another microphone.
+    """
     from wallsense.calibration.importing.seat_files import read_microphone_calibration, read_seat_files
     from wallsense.calibration.profile import load_profile
-    from wallsense.daemon.worker.seat_sweeps import read_foreign_recording, read_seat_recording
+    from wallsense.daemon.worker.seat_outcome import Microphone
+    from wallsense.daemon.worker.seat_sweeps import read_foreign_recording, read_seat_recording, swept_outputs
 
-    calibration = arguments.microphone_calibration
-    if arguments.files:
-        seat = SeatMeasurement((read_seat_files(paths, calibration, calibrated=arguments.calibrated),))
-    else:
-        if len(paths) > MAX_POSITIONS:
+    calibration, profile = arguments.microphone_calibration, cache(lambda: load_profile(_required(config).profile))
+
+    def read_recording(path: Path) -> tuple[SeatOutput, ...]:
+        try:
+            if arguments.excitation:
+                swept = read_foreign_recording(path, arguments.excitation)
+            else:
+                swept = read_seat_recording(path, _required(config), profile(), arguments.check)
+        except MeasurementError as error:
+            raise MeasurementError(error.code, f"{path}: {error.message}") from None
+        for warning in swept.warnings:
+            warnings.append(f"{path}: {warning}")
+            Terminal().say(warnings[-1])
+        return swept.outputs
+
+    def read(paths: Sequence[Path]) -> SeatMeasurement:
+        if arguments.files:
+            seat = SeatMeasurement((read_seat_files(paths, calibration, calibrated=arguments.calibrated),))
+        elif len(paths) > MAX_POSITIONS:
             raise InputError("bad_seat", f"There are {len(paths)} recordings. Give at most {MAX_POSITIONS} positions.")
-        points, positions = read_microphone_calibration(calibration) if calibration else None, []
-        for path in paths:
-            try:
-                if arguments.excitation:
-                    swept = read_foreign_recording(path, arguments.excitation)
-                else:
-                    config = _required(config)
-                    swept = read_seat_recording(path, config, load_profile(config.profile), arguments.check)
-            except MeasurementError as error:
-                raise MeasurementError(error.code, f"{path}: {error.message}") from None
-            for warning in swept.warnings:
-                print(printable(f"{path}: {warning}"), file=sys.stderr)
-            positions.append(swept.outputs)
-        seat = _calibrated(SeatMeasurement.of_positions(positions), points, arguments.calibrated)
-    if arguments.loudspeaker:
-        return SeatMeasurement((_named(seat.outputs[0], arguments.loudspeaker, _required(config)),))
-    return seat
+        else:
+            points = read_microphone_calibration(calibration) if calibration else None
+            recorded = SeatMeasurement.of_positions([read_recording(path) for path in paths])
+            seat = Microphone(points, arguments.calibrated).subtracted_from(recorded)
+        if arguments.loudspeaker:
+            known = swept_outputs(_required(config), profile())
+            return SeatMeasurement((_named(seat.outputs[0], arguments.loudspeaker, known),))
+        return seat
+
+    return read
 
 
-def _named(output: SeatOutput, name: str, config: Config) -> SeatOutput:
-    from wallsense.calibration.profile import load_profile
-    from wallsense.daemon.worker.seat_sweeps import swept_outputs
-
-    known = swept_outputs(config, load_profile(config.profile))
+def _named(output: SeatOutput, name: str, known: Sequence["SweptOutput"]) -> SeatOutput:
     for each in known:
         if each.name == name:
             return replace(output, name=each.name, channels=each.channels, kind=each.kind)

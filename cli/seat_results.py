@@ -1,4 +1,4 @@
-"""What comes of a measurement at the seat: a table of its errors, the verdict of a check, a picture, and REW's files.
+"""Shows the results of a measurement at the seat: as tables or JSON, as a picture, and as files for REW.
 
 `wallsense correct` shares the options and the files. Whatever needs numpy is imported inside the functions.
 """
@@ -7,47 +7,21 @@ import argparse
 import json
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from wallsense.base.text import printable
 from wallsense.cli.terminal import format_table, print_lines
-from wallsense.daemon.client import Client
-from wallsense.daemon.config import Config
-from wallsense.daemon.protocol.messages import describe_seat
+from wallsense.daemon.protocol.messages import describe_seat, to_message
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
-from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.errors import InputError
 from wallsense.dsp.report import Report
 from wallsense.dsp.seat.measurement import SeatMeasurement
-from wallsense.dsp.steering.filters import Steering
 
 if TYPE_CHECKING:
+    from wallsense.daemon.worker.seat_outcome import Measured, SeatResults
     from wallsense.dsp.correction.proof import Proof, SeatCurves
-
-APPLIED = {  # each verdict of a check, in words
-    "yes": "applies the filter",
-    "no": "does not apply the filter",
-    "other": "changes the sound, but not as the filter should",
-    "flat": "cannot be checked: the filter is too slight",
-    "changed": "changes the sound, as the steering should",
-}
-NOT_APPLIED = (
-    "The sound at the seat was the same with the filter off and on, so the player is not applying it. Check that the "
-    "follower, `wallsense correct --follow`, is running, and that seat.player_device or --player-device names where "
-    "the music is played to. If the player is stuck with an old filter, measure the seat again once that is mended."
-)
-APPLIED_WRONGLY = (
-    "Switching the filter on changed the sound at the seat, but not as the filter should. If the microphone, a person "
-    "or a door moved in between, or the room is noisy, check again. Otherwise the player may apply the filter twice, "
-    "or to other channels, or may need more time than seat.settle_s to change it."
-)
-WORSE_DB = 0.3
-WORSE = "The filter made the bass less even there. If that is a seat of yours, measure again with it as a position."
-STEERED = "These are for each driver alone, and the plain correction. The steering takes the room's modes from them."
-UNCALIBRATED = "The microphone has no calibration file, so its deep bass counts for little."
 
 
 def add_microphone_options(group: argparse._ArgumentGroup) -> None:
@@ -82,9 +56,10 @@ def write_result_files(
     settings: CorrectionSettings,
     correction: Correction,
     seat: SeatMeasurement | None,
+    curves: Sequence["SeatCurves"] = (),
     proofs: Sequence["Proof"] = (),
 ) -> None:
-    """The files of `--export` and `--plot`. Any house curve must be given as points."""
+    """The files of `--export` and `--plot`. Any house curve must be given as points. `curves` are those of `seat`."""
     if arguments.export:
         from wallsense.calibration.importing.rew_export import export_for_rew
 
@@ -92,80 +67,29 @@ def write_result_files(
         print(printable(f"Wrote {count} files for REW in {arguments.export}."), file=sys.stderr)
     if arguments.plot:
         from wallsense.cli.plots.pictures import plot_seat
+        from wallsense.daemon.worker.seat_outcome import curves_of
 
-        plot_seat(arguments.plot, report, settings, correction, _curves(seat, report, settings, correction), proofs)
-
-
-@dataclass(frozen=True, slots=True)
-class Results:
-    """Shows what the service uses. With no client, it shows what the service would design."""
-
-    arguments: argparse.Namespace
-    config: Config | None
-    client: Client | None
-
-    def show(
-        self, unstored: SeatMeasurement | None = None, check: tuple[SeatMeasurement, SeatMeasurement] | None = None
-    ) -> None:
-        """`check` was measured with the filter off and on. If the player failed it, that is raised at the very end."""
-        from wallsense.base.house_curve import read_house_curve
-        from wallsense.drivers.players.adapting import with_flat_partner
-        from wallsense.dsp.correction.proof import prove
-
-        settings = (self.config.correction if self.config else CorrectionSettings()).with_curve_read(read_house_curve)
-        report, seat, correction, is_steered = self._in_use(unstored, settings)
-        if self.config and self.config.follow.flat_partner:  # so the player is right to leave the partner unfiltered
-            correction = with_flat_partner(correction)
-        curves, proofs = _curves(seat, report, settings, correction), []
-        if check:
-            on_by_channels = {output.channels: output for output in check[1].outputs}
-            for off in check[0].outputs:
-                if on := on_by_channels.get(off.channels):
-                    filters = None if is_steered else correction.filters_of(off.channels)
-                    proofs.append(prove(off, on, report, settings, filters, curves))
-        state = (
-            describe_seat(self.client.status()["seat"]) if self.client else "not stored, since no service is running."
-        )
-        if self.arguments.json:
-            print(json.dumps(_as_json(curves, proofs, is_stored=self.client is not None)))
-        else:
-            print_lines([f"Seat: {state}", *_seat_lines(curves, is_steered), *_proof_lines(proofs)])
-        write_result_files(self.arguments, report, settings, correction, seat, proofs)
-        verdicts = {proof.applied for proof in proofs}
-        if verdicts & {"no", "other"}:
-            raise MeasurementError("not_applied", NOT_APPLIED if "other" not in verdicts else APPLIED_WRONGLY)
-
-    def _in_use(
-        self, unstored: SeatMeasurement | None, settings: CorrectionSettings
-    ) -> tuple[Report, SeatMeasurement | None, Correction, bool]:
-        """The report, the seat and the filter as it is when switched on, and whether that is a steering's."""
-        from wallsense.drivers.players.caps import checked_design
-
-        if self.client is None:
-            report = Report(walls=())
-            return report, unstored, checked_design(report, settings, seat=unstored), False
-        report, seat = Report.from_json(self.client.basis()), None
-        with suppress(MeasurementError):
-            seat = SeatMeasurement.from_json(self.client.seat())
-        message, steering = self.client.correction(), None
-        with suppress(MeasurementError):
-            steering = Steering.from_json(self.client.steering())
-        if not message["enabled"]:  # the service then publishes no filters, but the same design gives the same ones
-            return report, seat, checked_design(report, settings, seat=seat), steering is not None
-        return report, seat, Correction.from_json(message), steering is not None
+        curves = curves or curves_of(seat, report, settings, correction)
+        plot_seat(arguments.plot, report, settings, correction, curves, proofs)
 
 
-def _curves(
-    seat: SeatMeasurement | None, report: Report, settings: CorrectionSettings, correction: Correction
-) -> list["SeatCurves"]:
-    from wallsense.dsp.correction.proof import seat_curves
+def show_results(arguments: argparse.Namespace, measured: "Measured") -> None:
+    """If the check has failed, that is raised at the very end. The JSON then has an `error` beside the results."""
+    results, warnings, error = measured
+    if arguments.json:
+        print(json.dumps(to_message(results.outcome(warnings)) | ({"error": error.to_json()} if error else {})))
+    else:
+        state = describe_seat(results.stored) if results.stored else "not stored, since no service is running."
+        print_lines([f"Seat: {state}", *_seat_lines(results), *_proof_lines(results)])
+    write_result_files(
+        arguments, results.report, results.settings, results.correction, results.seat, results.curves, results.proofs
+    )
+    if error:
+        raise error
 
-    outputs = seat.outputs if seat else ()
-    return [seat_curves(output, report, settings, correction.filters_of(output.channels)) for output in outputs]
 
-
-def _seat_lines(curves: Sequence["SeatCurves"], is_steered: bool) -> list[str]:
-    if not curves:
+def _seat_lines(results: "SeatResults") -> list[str]:
+    if not results.curves:
         return []
     rows = [
         (
@@ -174,51 +98,24 @@ def _seat_lines(curves: Sequence["SeatCurves"], is_steered: bool) -> list[str]:
             f"{own.error_db(own.mean_db):.1f} dB",
             f"{own.error_db(own.expected_db):.1f} dB",
         )
-        for own in curves
+        for own in results.curves
     ]
-    heads = ("output", "positions", "measured with no filter", "expected with it")
-    lines = ["", "The bass's error at the positions that the filter is made for:", *_indented(heads, rows, "<>>>")]
-    if is_steered:
-        lines.append(STEERED)
-    if not all(own.output.calibrated for own in curves):
-        lines.append(UNCALIBRATED)
-    return lines
+    table = _indented(("output", "positions", "measured with no filter", "expected with it"), rows, "<>>>")
+    return ["", "The bass's error at the positions that the filter is made for:", *table, *results.notes_on_curves()]
 
 
-def _proof_lines(proofs: Sequence["Proof"]) -> list[str]:
-    if not proofs:
+def _proof_lines(results: "SeatResults") -> list[str]:
+    from wallsense.daemon.worker.seat_outcome import APPLIED
+
+    if not results.proofs:
         return []
     rows = [
         (proof.off.output.title, f"{proof.off_error_db:.1f} dB", f"{proof.on_error_db:.1f} dB", APPLIED[proof.applied])
-        for proof in proofs
+        for proof in results.proofs
     ]
-    heads = ("output", "measured off", "measured on", "the player")
-    lines = ["", "The bass's error in the check:", *_indented(heads, rows, "<>><")]
-    if any(proof.applied == "yes" and proof.on_error_db > proof.off_error_db + WORSE_DB for proof in proofs):
-        lines.append(WORSE)
-    return lines
+    table = _indented(("output", "measured off", "measured on", "the player"), rows, "<>><")
+    return ["", "The bass's error in the check:", *table, *results.notes_on_proofs()]
 
 
 def _indented(heads: Sequence[str], rows: Sequence[Sequence[str]], alignments: str) -> list[str]:
     return [f"  {line}" for line in format_table(heads, rows, alignments)]
-
-
-def _as_json(curves: Sequence["SeatCurves"], proofs: Sequence["Proof"], is_stored: bool) -> dict[str, Any]:
-    def described(own: "SeatCurves", **errors_db: float) -> dict[str, Any]:
-        output = own.output
-        identity = {"name": output.name, "channels": output.channels, "positions": len(output.positions)}
-        return identity | {name: round(error_db, 2) for name, error_db in errors_db.items()}
-
-    return {
-        "format": 1,
-        "in_use": is_stored and bool(curves),
-        "outputs": [
-            described(own, error_db=own.error_db(own.mean_db), expected_error_db=own.error_db(own.expected_db))
-            for own in curves
-        ],
-        "check": [
-            described(proof.off, off_error_db=proof.off_error_db, on_error_db=proof.on_error_db)
-            | {"applied": proof.applied}
-            for proof in proofs
-        ],
-    }

@@ -108,7 +108,8 @@ class _RealSeatCard:
             inputs = names_to_type([device for device in list_devices() if device.inputs]) or "none"
             raise InputError(
                 "bad_usage",
-                f"No measurement microphone is named. Give --microphone, or set seat.microphone. Found: {inputs}.",
+                f"No measurement microphone is named. Plug one into the speaker, and name it as seat.microphone in "
+                f"{self._config.path}. Or measure with a recorder, such as a phone. Inputs found: {inputs}.",
             )
         device = find_device(list_devices(seat.microphone), seat.microphone, "input", 1)
         if seat.microphone_channel >= device.inputs:

@@ -107,6 +107,7 @@ class SeatSweeper:
     Args:
         level_dbfs: A level that the user has chosen. It takes precedence over the config's.
         playing: The filter that the virtual room's player has. A real player is not asked.
+        before_sound: Called before each take, with its length in seconds. It may refuse the take by raising an error.
     """
 
     def __init__(
@@ -115,9 +116,11 @@ class SeatSweeper:
         profile: Profile,
         level_dbfs: float | None = None,
         playing: Callable[[], Playable] = lambda: FLAT,
+        before_sound: Callable[[float], None] = lambda duration_s: None,
     ) -> None:
         self.card: SeatCard = open_seat_card(config, profile, playing)
         self._config, self._profile, self._asked_dbfs = config, profile, level_dbfs
+        self._before_sound = before_sound
         # In each of these, the flag is whether the sound goes through the player.
         self.outputs = {flag: swept_outputs(config, profile, flag) for flag in (False, True)}
         self._searches: dict[tuple[bool, SweptOutput], LevelSearch] = {}
@@ -137,7 +140,7 @@ class SeatSweeper:
         """Play the sweeps for a recorder. Every call plays at the same level, and returns once all has been heard."""
         sounding, level_dbfs = self.find_recorder_level(through_player)
         played = programme(self.outputs[through_player], sounding, self.card.sample_rate(None), level_dbfs)
-        self.card.record(played, self._tail_s(through_player), None, through_player)
+        self._record(played, None, through_player)
 
     def find_recorder_level(self, through_player: bool = False) -> tuple[list[SweptOutput], float]:
         """The outputs that `play` sounds, and their level. The first call plays short sweeps, which the array judges.
@@ -215,7 +218,7 @@ class SeatSweeper:
         played = np.zeros((max(output.channels) + 1, len(sweep)), np.float32)
         played[list(output.channels)] = sweep
         try:
-            recording = self.card.record(played, self._tail_s(through_player), position, through_player)
+            recording = self._record(played, position, through_player)
         except MeasurementError as error:
             # A stereo player makes the subwoofer's signal itself. The loudspeakers came first, so the input works.
             if error.code == "device_channels" and through_player and output.kind != "loudspeaker":
@@ -231,9 +234,11 @@ class SeatSweeper:
             return self._take(output, sweep, position, through_player)
         return _Take(recording, heard)
 
-    def _tail_s(self, through_player: bool) -> float:
-        """How long to record after a sweep. Until a take has shown the route's latency, the longest is allowed for."""
-        return PAUSE_S + self._latencies_s.get(through_player, MAX_LATENCY_S)
+    def _record(self, played: Floats, position: int | None, through_player: bool) -> Floats:
+        """[samples]. Until a take has shown the route's latency, the recording allows for the longest."""
+        tail_s = PAUSE_S + self._latencies_s.get(through_player, MAX_LATENCY_S)
+        self._before_sound(played.shape[1] / self.card.sample_rate(position) + tail_s)
+        return self.card.record(played, tail_s, position, through_player)
 
 
 class _MissingOutputError(MeasurementError):

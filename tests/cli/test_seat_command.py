@@ -12,9 +12,9 @@ from matplotlib.image import imread
 from running_service import IDLE, running_service, service_folder
 from seat_responses import bell_db, butterworth_db
 
-from wallsense.cli import seat_guide
 from wallsense.cli.main import main
 from wallsense.daemon.client import Client
+from wallsense.daemon.worker.seat_guide import SeatGuide
 from wallsense.daemon.worker.seat_sweeps import SeatSweeper
 from wallsense.dsp.correction.biquad import magnitude_db
 from wallsense.dsp.correction.equaliser import FLAT, Correction
@@ -81,7 +81,7 @@ def test_guided_run_outlasts_a_bad_sweep_and_stores_and_proves_its_filter(servic
 
 
 def test_player_that_ignores_the_filter_is_named(service, run, monkeypatch):
-    monkeypatch.setattr(seat_guide.SeatGuide, "_published", lambda _: FLAT)
+    monkeypatch.setattr(SeatGuide, "_published", lambda _: FLAT)
     status, printed, said = run("seat", "--config", service.config, "--check", "--yes")
     assert (status, "does not apply the filter" in printed, "[not_applied]" in said) == (1, True, True)
 
