@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from wallsense.base.house_curve import read_house_curve
 from wallsense.daemon.client import Client
 from wallsense.daemon.config import Config
@@ -12,10 +14,12 @@ from wallsense.daemon.protocol.messages import Message, describe_seat
 from wallsense.daemon.protocol.seat_run import OutputCheck, OutputErrors, SeatOutcome
 from wallsense.drivers.players.adapting import with_flat_partner
 from wallsense.drivers.players.caps import checked_design
+from wallsense.dsp.correction.biquad import FREQUENCIES_HZ
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.correction.proof import Proof, SeatCurves, prove, seat_curves
-from wallsense.dsp.correction.settings import CorrectionSettings
-from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.correction.settings import MAX_CURVE_DB, CorrectionSettings, CurvePoints
+from wallsense.dsp.correction.target import taste_db
+from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.report import Report
 from wallsense.dsp.seat.bands import without_microphone
 from wallsense.dsp.seat.measurement import SeatMeasurement
@@ -89,10 +93,13 @@ class SeatResults:
         check: OffAndOn | None = None,
     ) -> Self:
         """What the service uses. With no client, it is what the service would design from `unstored`."""
-        settings = (config.correction if config else CorrectionSettings()).with_curve_read(read_house_curve)
+        settings, stored = config.correction if config else CorrectionSettings(), None
         if client:
+            status = client.status()
+            settings, stored = _with_taste(settings, status.get("taste"), client.correction()), status["seat"]
             report, seat, correction, is_steered = _in_use(client, settings)
         else:
+            settings = settings.with_curve_read(read_house_curve)
             report, seat, is_steered = Report(walls=()), unstored, False
             correction = checked_design(report, settings, seat=seat)
         if config and config.follow.flat_partner:  # so the player is right to leave the partner unfiltered
@@ -104,7 +111,6 @@ class SeatResults:
                 if on := on_by_channels.get(off.channels):
                     filters = None if is_steered else correction.filters_of(off.channels)
                     proofs.append(prove(off, on, report, settings, filters, curves))
-        stored = client.status()["seat"] if client else None
         return cls(report, settings, correction, seat, curves, proofs, is_steered, stored)
 
     @property
@@ -181,6 +187,26 @@ def curves_of(
     """Any house curve must be given as points."""
     outputs = seat.outputs if seat else ()
     return [seat_curves(output, report, settings, correction.filters_of(output.channels)) for output in outputs]
+
+
+def _with_taste(settings: CorrectionSettings, taste: Message | None, correction: Message) -> CorrectionSettings:
+    """The config's settings with the taste of the service's status, and any house curve as points.
+
+    This user may not be able to read the curve, as when a request has set it. It is then taken from the target in the
+    correction's message. That ends at 2 kHz, above all that is judged.
+    """
+    if not taste:  # the running service is of an earlier release
+        return settings.with_curve_read(read_house_curve)
+    path, plain = settings.house_curve_path, replace(settings, bass_db=taste["bass_db"], house_curve=None)
+    points: CurvePoints | None = None
+    if path and taste["house_curve"] == path.name and taste["from_config"]:
+        with suppress(InputError):
+            points = settings.with_curve_read(read_house_curve).house_curve_points
+    if taste["house_curve"] and not points:
+        frequencies_hz, target_db = (correction["response"][field] for field in ("frequencies_hz", "target_db"))
+        curve_db = target_db - np.interp(frequencies_hz, FREQUENCIES_HZ, taste_db(plain))
+        points = list(zip(frequencies_hz, curve_db.clip(1 - MAX_CURVE_DB, MAX_CURVE_DB - 1), strict=True))
+    return replace(plain, strength=taste["strength"], house_curve=points)
 
 
 def _in_use(client: Client, settings: CorrectionSettings) -> tuple[Report, SeatMeasurement | None, Correction, bool]:

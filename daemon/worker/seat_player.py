@@ -14,7 +14,6 @@ from wallsense.dsp.errors import MeasurementError
 
 POLL_S = 0.2
 MAX_CHANGE_S = 60.0  # a player that is still changing after this long, and after `seat.settle_s`, is taken to be stuck
-HAS_FILTER = ("applied", "bypassed")
 MAY_BE_STUCK = ("lost", "failed")
 
 
@@ -37,7 +36,7 @@ class SeatPlayer:
         """
         settle_s = self._config.seat.settle_s
         limit_s, started_s = max(settle_s, MAX_CHANGE_S), time.monotonic()
-        while (state := self._player()["state"]) not in HAS_FILTER:
+        while (state := self._player()["state"]) != "applied":
             if state != "changing" and time.monotonic() >= self._changed_at_s + settle_s:
                 return
             if time.monotonic() > started_s + limit_s:

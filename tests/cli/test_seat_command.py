@@ -1,4 +1,4 @@
-"""`wallsense seat` against the real service in the virtual room, and `wallsense correct --seat`."""
+"""`wallsense seat` and the service's own run, with the real service in the virtual room. Also `correct --seat`."""
 
 import io
 import json
@@ -80,10 +80,59 @@ def test_guided_run_outlasts_a_bad_sweep_and_stores_and_proves_its_filter(servic
     assert {path.suffix for path in service.state.parent.iterdir() if path.is_file()} == {".json"}
 
 
+def at_rest(service):
+    """The service's run, once it asks or has ended."""
+    return service.wait_for("status", lambda status: status["seat_run"]["state"] != "working")["seat_run"]
+
+
+def answer(service, choice):
+    service.ask("answer_seat", answer={"step": at_rest(service)["step"], "choice": choice})
+    return at_rest(service)
+
+
+def test_service_guides_the_same_run_and_keeps_a_terminal_out(service, run):
+    sequence = service.status()["sequence"]
+    service.ask("start_seat", start={"positions": 3})
+    shown = [at_rest(service)]
+    assert service.status()["sequence"] == sequence, "nothing may sound before the first answer"
+    for words in (["--yes"], ["--forget"]):
+        assert "[busy]" in run("seat", "--config", service.config, *words)[2]
+
+    shown.append(answer(service, "start"))
+    assert (service.status()["sequence"], service.ask("correction")["filters"]) == (sequence + 1, [])
+    assert not (service.state.parent / "correction.off").exists(), "a power cut would leave the filter off"
+    shown += [answer(service, choice) for choice in ("measure", "finish", "measure")]
+    titles = ["Before it starts", "Position 1 of 3", "Position 2 of 3", "The check", "Done"]
+    assert [each["title"] for each in shown] == titles
+    assert not re.search("Enter|--[a-z]", " ".join(sentence for each in shown for sentence in each["text"]))
+
+    outcome = shown[-1]["outcome"]
+    assert (shown[-1]["error"], outcome["in_use"], outcome["check"][0]["applied"]) == (None, True, "yes")
+    assert "The player applies the filter." in shown[-1]["text"][-1]
+    assert json.loads(run("seat", "--config", service.config, "--show", "--json")[1])["outputs"] == outcome["outputs"]
+    assert service.ask("cancel_seat")["seat_run"] is None
+
+
+def test_service_plays_for_a_recorder_and_says_how_many_files_that_makes(service):
+    service.ask("start_seat", start={"heard_by": "recorder", "positions": 1, "check": True})
+    off, on, done = (answer(service, choice) for choice in ("start", "play", "play"))
+    assert ("filter off" in off["text"][1], "filter on" in on["text"][2]) == (True, True)
+    assert (on["text"][0], done["text"][0]) == ("Stop the recording.",) * 2
+    assert (done["state"], done["recordings"], done["outcome"]) == ("done", 2, None)
+
+
 def test_player_that_ignores_the_filter_is_named(service, run, monkeypatch):
     monkeypatch.setattr(SeatGuide, "_published", lambda _: FLAT)
-    status, printed, said = run("seat", "--config", service.config, "--check", "--yes")
-    assert (status, "does not apply the filter" in printed, "[not_applied]" in said) == (1, True, True)
+    status, printed, said = run("seat", "--config", service.config, "--check", "--yes", "--json")
+    assert (status, "[not_applied]" in said) == (1, True)
+    outcome = json.loads(printed)
+    assert (outcome["error"]["code"], "does not apply the filter" in outcome["text"][-1]) == ("not_applied", True)
+
+
+def test_refusal_is_printed_as_json(service, run, tmp_path):
+    (empty := tmp_path / "empty.wav").touch()
+    status, printed, _ = run("seat", "--config", service.config, "--json", "--recording", empty)
+    assert (status, json.loads(printed)["error"]["code"]) == (2, "bad_audio")
 
 
 def test_input_that_ends_leaves_the_filter_as_it_was(service, run):

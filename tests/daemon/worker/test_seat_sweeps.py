@@ -261,7 +261,7 @@ def test_real_microphone_on_another_device_and_at_another_rate_hears_the_partner
     partner_only = np.array([[[0.0]], [[0.5]]])
     card = f'audio.device = "{DEVICE}"\n'
     with JackRoom(partner_only, 16_000, microphone=True) as room:
-        with pytest.raises(InputError, match=f"--microphone.*'{MICROPHONE_DEVICE}'"):
+        with pytest.raises(InputError, match=f"seat.microphone.*'{MICROPHONE_DEVICE}'"):
             SeatSweeper(configured(card), PAIR).sweep(0)
         config = configured(f'{card}seat = {{microphone = "{MICROPHONE_DEVICE}", microphone_channel = 1}}')
         sweeper = SeatSweeper(config, PAIR, level_dbfs=-20)
