@@ -13,6 +13,7 @@ from wallsense.cli import player_output
 from wallsense.cli.commands import flag
 from wallsense.cli.seat_results import add_microphone_options, add_result_options
 from wallsense.cli.service_options import add_options, chosen_config, connect_to_running
+from wallsense.daemon.choices import with_choices
 from wallsense.daemon.designs import CORRECTION
 
 
@@ -65,7 +66,8 @@ def _write_for_report(arguments: argparse.Namespace) -> None:
     from wallsense.dsp.correction.design import cap_warnings
     from wallsense.dsp.seat.measurement import SeatMeasurement
 
-    config = player_output.named_config(arguments)
+    if config := player_output.named_config(arguments):
+        config = with_choices(config)
     design = player_output.correction_settings(arguments, config)
     player = player_output.follow_config(arguments, config)
     path = player_output.report_path(arguments)

@@ -23,6 +23,7 @@ from wallsense.cli.service_options import (
     remembering_level,
 )
 from wallsense.cli.terminal import print_report, show_progress, working
+from wallsense.daemon.choices import with_choices
 from wallsense.daemon.client import Client
 from wallsense.daemon.config import Config
 from wallsense.daemon.level import KnownLevel
@@ -77,7 +78,7 @@ def _measure(arguments: argparse.Namespace) -> tuple[Message, Callable[[], None]
     if config is None:
         reason = "--save and --plot measure directly" if needs_audio else "No service is running"
         raise InputError("no_config", f"{reason}, and there is no config. Give --config, or run `wallsense init`.")
-    return _measure_directly(config, arguments)
+    return _measure_directly(with_choices(config), arguments)
 
 
 def measure_through_service(client: Client, level_dbfs: float | None) -> Message:

@@ -12,6 +12,7 @@ from wallsense.base.errors import InputError
 from wallsense.base.text import printable
 from wallsense.cli import player_output
 from wallsense.cli.service_options import add_options, chosen_config, connect_to_running
+from wallsense.daemon.choices import with_choices
 from wallsense.daemon.designs import STEERING
 from wallsense.dsp.steering.settings import SteeringSettings
 
@@ -59,7 +60,8 @@ def _write_for_report(arguments: argparse.Namespace) -> None:
     from wallsense.dsp.steering.cabinet import prepare_drivers
     from wallsense.dsp.steering.design import design_steering, steering_warnings
 
-    config = player_output.named_config(arguments)
+    if config := player_output.named_config(arguments):
+        config = with_choices(config)
     profile_path = arguments.profile or (config.profile if config else None)
     if profile_path is None:
         raise InputError("bad_usage", "The steering is designed from the device's profile. Give --profile or --config.")

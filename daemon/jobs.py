@@ -1,4 +1,7 @@
-"""What passes between the service and a worker: one job goes down, and events come up.
+"""What passes between the service and a worker: a job goes down, and events come up.
+
+Two kinds of job may be followed by more of their kind. Each `Check` gets its own `Checked`, and a further `Listen`
+tells the listener that the filter has changed.
 
 The job is pickled. Each event is a line of JSON, so that nothing which a worker sends can make the service load numpy.
 Both ends are always of the same release, so none of this is part of the public protocol.
@@ -25,12 +28,20 @@ class Check:
         basis: The stored report to design for, if there is one.
         stored: The stored messages that were designed for it with the config's present settings and `seats.here`.
         seats: The measurements at the seat.
+        stored_seat: The `measured_at` of the one that the stored messages were designed with. It may be forgotten.
+        moved: Whether the speaker was moved between the place of `seats.here` and the basis.
+        held: Whether the filter is held, so that no other measurement at the seat may be taken up.
+        must_keep: Whether the job fails if the stored correction cannot be kept.
     """
 
     config: Config
     basis: Report | None = None
     stored: ByTopic = field(default_factory=dict)
     seats: Seats = NO_SEATS
+    stored_seat: str | None = None
+    moved: bool = False
+    held: bool = False
+    must_keep: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +76,8 @@ class Listen:
         published: As for `Sweep`.
         current: As for `Sweep`.
         seats: As for `Sweep`.
+        held: Whether the filter is held, so that the current designs stay whatever is found.
+        revision: Counts the jobs that this worker has been sent before.
     """
 
     config: Config
@@ -73,6 +86,8 @@ class Listen:
     published: Message | None = None
     current: DesignSet | None = None
     seats: Seats = NO_SEATS
+    held: bool = False
+    revision: int = 0
 
 
 Job: TypeAlias = Check | Sweep | Listen
@@ -127,6 +142,7 @@ class Found(_Event, frozen=True):
     differs: bool  # whether any of the messages is surely different from the current one
     moved: bool | None = None  # whether the speaker has been moved. Only a listener can know that
     seat_measured_at: str | None = None  # of the measurement at the seat that the designers were given
+    revision: int = 0  # of the last `Listen` that the worker had taken up
 
 
 class Failed(_Event, frozen=True):

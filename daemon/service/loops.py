@@ -15,9 +15,8 @@ from typing import Any
 
 from wallsense.daemon.config import Config
 from wallsense.daemon.designs import CORRECTION, design_settings
-from wallsense.daemon.jobs import Compiling, Found, Listen, Played, Stage, Sweep, Waiting
+from wallsense.daemon.jobs import Compiling, Found, Job, Listen, Played, Stage, Sweep, Waiting
 from wallsense.daemon.level import KnownLevel
-from wallsense.daemon.service.result_store import ResultStore
 from wallsense.daemon.service.schedule import (
     FIRST_RETRY_S,
     MAX_RETRY_S,
@@ -27,7 +26,7 @@ from wallsense.daemon.service.schedule import (
     load_history,
     refuse_in_quiet_hours,
 )
-from wallsense.daemon.service.seat_store import SeatStore
+from wallsense.daemon.service.tuner import Tuner
 from wallsense.daemon.service.worker_process import run_job
 from wallsense.drivers.files.saving import Stamp, stamp
 from wallsense.drivers.players.pausing import Transport
@@ -35,6 +34,9 @@ from wallsense.dsp.errors import MeasurementError, WallsenseError
 from wallsense.dsp.report import Cause
 
 MAX_SLEEP_S = 30.0  # the schedule is consulted this often, since it follows the wall clock, which can be set any time
+PLAYER_CHANGE_S = (
+    2.0  # a sweep waits this long after a request has changed the filter, until the player has the new one
+)
 CANCEL_AGAIN_S = 5.0  # longer than a worker may take to fade out and exit
 
 log = logging.getLogger(__name__)
@@ -55,12 +57,12 @@ class Activity:
 class ListeningLoop:
     """Keeps a worker listening, and starts another if it fails."""
 
-    def __init__(
-        self, store: ResultStore, seat_store: SeatStore, on_progress: Callable[[], None], on_result: Callable[[], None]
-    ) -> None:
-        self._store, self._seat_store = store, seat_store
+    def __init__(self, tuner: Tuner, on_progress: Callable[[], None], on_result: Callable[[], None]) -> None:
+        self._tuner, self._store = tuner, tuner.store
         self._on_progress = on_progress
         self._on_result = on_result
+        self._job: Listen | None = None  # the newest for the worker, while there is one
+        self._later_jobs: asyncio.Queue[Job] = asyncio.Queue()
         self._stage: str | None = "starting"
         self._waiting_for: str | None = None
         self._error: Cause | None = None
@@ -69,14 +71,23 @@ class ListeningLoop:
     def activity(self) -> Activity:
         return Activity("listening", self._stage, self._waiting_for, dropouts=self._dropouts, last_error=self._error)
 
-    async def run(self, config: Config) -> None:
+    def update(self) -> None:
+        """Tell the worker of a change to the designs that it has not made itself."""
+        if self._job:
+            self._job = self._new_job(self._job.revision + 1)
+            if not self._later_jobs.empty():  # the worker is not reading, and will need only the newest
+                self._later_jobs.get_nowait()
+            self._later_jobs.put_nowait(self._job)
+
+    async def run(self) -> None:
         """Runs until it is cancelled."""
         retry_s, end_after_compiling = FIRST_RETRY_S, True
         try:
             while True:
                 try:
-                    await self._listen(config, end_after_compiling)
+                    await self._listen(end_after_compiling)
                     end_after_compiling = False  # where no folder can store the code, every worker has to compile
+                    retry_s = FIRST_RETRY_S
                 except WallsenseError as error:
                     if self._waiting_for == "move":  # the worker had got as far as a result, so this fault is new
                         retry_s = FIRST_RETRY_S
@@ -84,21 +95,25 @@ class ListeningLoop:
                 await asyncio.sleep(retry_s)
                 retry_s = min(2 * retry_s, MAX_RETRY_S)
         finally:
-            self._stage, self._waiting_for, self._error = "starting", None, None
+            self._job, self._stage, self._waiting_for, self._error = None, "starting", None, None
 
-    async def _listen(self, config: Config, end_after_compiling: bool) -> None:
+    async def _listen(self, end_after_compiling: bool) -> None:
         """Run one worker. With `end_after_compiling`, return as soon as the worker has finished compiling.
 
         The compiler never gives back its 110 MB, so that worker is best replaced by one that only loads the code.
+        So is a worker whose result has crossed a change of taste, which the result would undo. The next finds it again.
         """
-        store, profile_stamp = self._store, stamp(config.profile)
-        published, seats = store.message(CORRECTION), self._seat_store.seats
-        job = Listen(config, store.anchor, store.confirmed, published, store.current_designs, seats)
+        self._job, self._later_jobs = self._new_job(revision=0), asyncio.Queue()
+        profile_stamp = stamp(self._job.config.profile)
         self._show("starting", None, self._error)
-        async with aclosing(run_job(job)) as events:
+        async with aclosing(run_job(self._job, self._later_jobs)) as events:
             async for event in events:
-                if isinstance(event, Found):  # a result that is stored must also be published, so this is shielded
-                    await asyncio.shield(self._accept(event, config, profile_stamp))
+                if isinstance(event, Found):
+                    async with self._tuner.steady:
+                        if event.revision != self._job.revision:
+                            return
+                        # A result that is stored must also be published, so this is shielded.
+                        await asyncio.shield(self._accept(event, self._job, profile_stamp))
                 elif isinstance(event, Compiling):
                     self._show("compiling", None, self._error)
                 elif end_after_compiling and self._stage == "compiling":
@@ -107,8 +122,15 @@ class ListeningLoop:
                     self._dropouts += event.dropouts
                     self._show(None, event.reason, event.error)
 
-    async def _accept(self, found: Found, config: Config, profile_stamp: Stamp) -> None:
-        await self._store.accept(found, design_settings(config), profile_stamp)
+    def _new_job(self, revision: int) -> Listen:
+        store, config, seats = self._store, self._tuner.config, self._tuner.seat_store.seats
+        published, current = store.message(CORRECTION), store.current_designs
+        return Listen(config, store.anchor, store.confirmed, published, current, seats, store.held, revision)
+
+    async def _accept(self, found: Found, job: Listen, profile_stamp: Stamp) -> None:
+        await self._store.accept(found, design_settings(job.config), profile_stamp)
+        if job is not self._job or job.held != self._store.held:  # the worker's last job is out of date
+            self.update()
         self._on_result()
 
     def _show(self, stage: str | None, waiting_for: str | None, error: Cause | None) -> None:
@@ -129,17 +151,16 @@ class SweepLoop:
 
     def __init__(
         self,
-        config: Config,
-        store: ResultStore,
-        seat_store: SeatStore,
+        tuner: Tuner,
         listening: ListeningLoop,
         on_progress: Callable[[], None],
         on_finish: Callable[[WallsenseError | None], None],
     ) -> None:
         """`on_finish` is called after each measurement, with its error if it failed."""
+        config, store = tuner.file_config, tuner.store
         history, is_first_start = load_history(config.state_dir, store.never_measured, store.can_store)
         self.warnings: list[str | None] = []
-        self._store, self._seat_store = store, seat_store
+        self._tuner, self._store = tuner, store
         self._listening = listening
         self._on_progress = on_progress
         self._on_finish = on_finish
@@ -150,6 +171,7 @@ class SweepLoop:
         self._wake = asyncio.Event()
         self._turn = asyncio.Lock()  # held while a worker may sweep or listen, and during a pause
         self._pause_is_wanted = False
+        self._filter_changed_s = -math.inf  # on the monotonic clock
         self._stage: str | None = None  # what the worker is doing. None between measurements
         self._asked = False  # whether anyone has asked for the measurement that is due or under way
         self._asked_dbfs: float | None = None  # the level that the first of them gave
@@ -169,6 +191,11 @@ class SweepLoop:
     def reconfigure(self, config: Config) -> None:
         self._schedule.reconfigure(config, time.monotonic())
         self._wake.set()
+
+    def filter_changed(self) -> None:
+        """A request has changed the filter that the player has, or the hold."""
+        self._filter_changed_s = time.monotonic()
+        self._listening.update()
 
     def place_found(self) -> None:
         """The listener has a result, so no sweep is needed just to learn where the speaker stands."""
@@ -207,10 +234,13 @@ class SweepLoop:
                 config = self._schedule.config
                 wait_s, _ = self._next_sweep()
                 if wait_s:
-                    listening = [self._listening.run(config)] if config.listen.enabled else []
+                    listening = [self._listening.run()] if config.listen.enabled else []
                     await until_one_ends([self._until_due_or_interrupted(config), *listening])
                 else:
-                    await self._measure()
+                    self._show("starting")
+                    async with self._tuner.steady:
+                        await asyncio.sleep(self._filter_changed_s + PLAYER_CHANGE_S - time.monotonic())
+                        await self._measure()
 
     async def _until_due_or_interrupted(self, config: Config) -> None:
         while self._schedule.config is config and not self._pause_is_wanted:
@@ -237,13 +267,12 @@ class SweepLoop:
                 self._on_finish(refusal)
 
     async def _measure(self) -> None:
-        config, store = self._schedule.config, self._store
+        config, store = self._tuner.config, self._store
         asked_dbfs = self._asked_dbfs if self._schedule.requested else None
         profile_stamp, player = stamp(config.profile), Transport(config.player, config.state_dir)
-        self._show("starting")
         async with AsyncExitStack() as worker:
             known_dbfs = await asyncio.to_thread(self._level.recall, config)
-            published, seats = store.message(CORRECTION), self._seat_store.seats
+            published, seats = store.message(CORRECTION), self._tuner.seat_store.seats
             job = Sweep(config, known_dbfs, asked_dbfs, published, store.current_designs, seats, store.placement)
             outcome, played = await self._run_sweep(job, player, worker)
             level_warning = await asyncio.to_thread(self._level.remember, config, played.learnt_dbfs)

@@ -9,20 +9,24 @@ import gc
 import logging
 import signal
 import time
-from contextlib import aclosing, suppress
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from importlib.metadata import version
 
 from msgspec import UNSET
 
+from wallsense.daemon.choices import with_choices
 from wallsense.daemon.config import Config, load_config
 from wallsense.daemon.designs import design_settings
-from wallsense.daemon.jobs import Check, Checked
+from wallsense.daemon.jobs import Check
 from wallsense.daemon.protocol.messages import (
     DESIGN_TOPICS,
+    SEAT_CHANGES,
     SWEEP,
     SWITCHES,
     TOPICS,
+    DeviceInfo,
     Message,
     Request,
     Status,
@@ -31,26 +35,29 @@ from wallsense.daemon.protocol.messages import (
     to_message,
 )
 from wallsense.daemon.protocol.seat_run import SEAT_RUN_COMMANDS
-from wallsense.daemon.seats import Seats
+from wallsense.daemon.protocol.tuning import TUNING_COMMANDS
 from wallsense.daemon.service.changes import Changes
 from wallsense.daemon.service.followers import Followers
 from wallsense.daemon.service.loops import ListeningLoop, SweepLoop, until_one_ends
-from wallsense.daemon.service.result_store import ResultStore
 from wallsense.daemon.service.schedule import MAX_RETRY_S
 from wallsense.daemon.service.seat_run import SeatRun
-from wallsense.daemon.service.seat_store import SeatStore
 from wallsense.daemon.service.sockets import Control, Publisher, check_access, open_sockets
 from wallsense.daemon.service.systemd import notify, watchdog_interval_s
-from wallsense.daemon.service.worker_process import run_job
+from wallsense.daemon.service.tuner import Tuner
+from wallsense.daemon.service.worker_process import run_check
 from wallsense.drivers.files.saving import stamp
 from wallsense.drivers.players.pausing import Transport
 from wallsense.dsp.errors import MeasurementError, WallsenseError
-from wallsense.dsp.report import Cause, Report, failure_json
+from wallsense.dsp.report import Cause, failure_json
 
 # After the start, requests wait up to this long for a worker to check the stored designs. A client gives up after 5 s.
 FIRST_REPLY_S = 4.0
 OTHER_PROFILE_WARNING = (
     "The walls and the filter are from another profile. Put the speaker in place, and run `wallsense measure`."
+)
+MOVED_WHILE_HELD_WARNING = (
+    "The filter is held, but it was made for another place than where the speaker now stands. "
+    "Release it to get the filter for this place."
 )
 
 log = logging.getLogger(__name__)
@@ -65,28 +72,19 @@ def serve(config: Config) -> None:
 def check(config: Config) -> None:
     """Raise whatever would keep the service from starting, without opening its sockets or making a sound."""
     check_access(config.zmq)
-    asyncio.run(_run_check(Check(config)))
-
-
-async def _run_check(job: Check) -> Checked:
-    async with aclosing(run_job(job)) as events:
-        checked = await anext(events)
-    assert isinstance(checked, Checked)
-    return checked
+    asyncio.run(run_check(Check(with_choices(config))))
 
 
 class _Service:
     def __init__(self, config: Config) -> None:
-        self._config = config
         self._started_at, self._version = timestamp(), version("wallsense")
-        self._store = ResultStore(config.state_dir, config.profile, design_settings(config))
-        self._seat_store = SeatStore(config.state_dir, self._store)
-        stores = self._store, self._seat_store
-        listening = ListeningLoop(*stores, self._publish_status, self._listener_found)
-        self._sweeping = SweepLoop(config, *stores, listening, self._publish_status, self._finish_measurement)
-        self._changes = Changes(self._change_seats)
+        self._tuner = Tuner(config)
+        self._store, self._seat_store = self._tuner.store, self._tuner.seat_store
+        listening = ListeningLoop(self._tuner, self._publish_status, self._listener_found)
+        self._sweeping = SweepLoop(self._tuner, listening, self._publish_status, self._finish_measurement)
+        self._changes = Changes(self._change)
         self._followers = Followers(self._store.message)
-        self._seat_run = SeatRun(lambda: self._config, self._store, self._sweeping, self._publish)
+        self._seat_run = SeatRun(lambda: self._tuner.config, self._store, self._sweeping, self._publish)
         self._redesigning = asyncio.Lock()  # a reload and a change would each undo the other's designs
         self._profile_stamp = stamp(config.profile)
         self._last_error: WallsenseError | None = None
@@ -97,6 +95,11 @@ class _Service:
         self._got_sighup = False
         self._check_again_s = 0.0  # on the monotonic clock: when a check of the designs that failed may be repeated
 
+    @property
+    def _config(self) -> Config:
+        """As it was read from its file."""
+        return self._tuner.file_config
+
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
         loop.add_signal_handler(signal.SIGTERM, self._stop.set)
@@ -104,7 +107,7 @@ class _Service:
         loop.add_signal_handler(signal.SIGHUP, self._on_sighup)
         with open_sockets(self._config.zmq) as (publish, control):
             self._publisher = Publisher(publish, self._newest)
-            self._control = Control(control, self._answer, self._changes.submit)
+            self._control = Control(control, self._answer, self._submit, self._device)
             log.info("Publishing on %s, and taking requests on %s.", self._config.zmq.publish, self._config.zmq.control)
             notify("READY=1")
             gc.freeze()  # what exists now is left out of later collections, which then take microseconds
@@ -113,6 +116,7 @@ class _Service:
                 await until_one_ends([run() for run in loops])
             finally:
                 notify("STOPPING=1")
+                self._tuner.save()
             stopped = failure_json(SWEEP, MeasurementError("stopping", "The service was stopped."))
             self._control.release(stopped)
             self._changes.release(stopped)
@@ -124,12 +128,13 @@ class _Service:
         # The last run may have been killed while it had the player paused.
         await asyncio.wrap_future(Transport(self._config.player, self._config.state_dir).resume())
         try:
-            await self._redesign(self._config, self._seat_store.seats)
+            await self._reconfigure(self._config)
         except MeasurementError as error:
             self._set_last_error(error)
         self._started.set()
         self._publisher.publish(*TOPICS)  # for subscribers that have stayed since the last run
-        await until_one_ends([self._sweeping.run(), self._follow_changes(), self._changes.run(), self._seat_run.run()])
+        parts = (self._sweeping, self._changes, self._seat_run, self._tuner.worker)
+        await until_one_ends([self._follow_changes(), *(part.run() for part in parts)])
 
     async def _beat(self) -> None:
         """Feed the watchdog, publish the status, and notice changes that come with no signal."""
@@ -163,6 +168,11 @@ class _Service:
             if self._followers.accept(request.follower):
                 self._publish_status()
             return self._status()
+        if request.command == "prepare":
+            self._tuner.worker.prepare()
+            return self._status()
+        if request.command == "history":
+            return self._tuner.history.message(self._tuner.choices.config)
         if request.command == "seat":
             return self._seat_store.message()
         topic = "walls" if request.command == "latest" else request.command
@@ -182,14 +192,33 @@ class _Service:
     def _switch_correction(self, enabled: bool) -> None:
         if enabled != self._store.enabled:
             self._store.switch(enabled)
+            self._sweeping.filter_changed()
             self._publisher.publish(*DESIGN_TOPICS, "status")
             log.info("The correction is switched %s.", "on" if enabled else "off")
 
-    async def _change_seats(self, request: Request) -> Message:
-        """Store or forget a measurement at the seat, and return the status. If designing fails, nothing is changed."""
-        self._seat_store.changed_by(request)  # what can be refused at once does not interrupt the listener
-        async with self._sweeping.paused(), self._redesigning:
-            await self._redesign(self._config, self._seat_store.changed_by(request), is_change=True)
+    def _submit(self, request: Request, send_reply: Callable[[Message], None]) -> None:
+        self._refuse_during_seat_run(request)
+        self._tuner.screen(request)
+        self._changes.submit(request, send_reply)
+
+    def _refuse_during_seat_run(self, request: Request) -> None:
+        if self._seat_run.is_under_way and request.command in TUNING_COMMANDS:
+            raise MeasurementError(
+                "busy", "The seat is being measured, and this would spoil it. Let it end, or cancel it."
+            )
+
+    async def _change(self, requests: Sequence[Request]) -> Message:
+        """Carry out what `Changes` hands over, and return the status. If designing fails, nothing is changed."""
+        request = requests[0]
+        if request.command in SEAT_CHANGES:
+            self._seat_store.changed_by(request)  # what can be refused at once does not interrupt the listener
+        # A hold does not wait for a sweep, since it is meant to keep that sweep's result from replacing the filter.
+        turn = nullcontext() if request.command == "hold" else self._tuner.steady
+        async with self._sweeping.paused() if request.command in SEAT_CHANGES else turn, self._redesigning:
+            await self._store.settle()
+            self._refuse_during_seat_run(request)
+            await self._tuner.carry_out(requests)
+            self._sweeping.filter_changed()
             self._publisher.publish(*DESIGN_TOPICS, "status")
         gc.collect()
         return self._status()
@@ -197,8 +226,11 @@ class _Service:
     def _newest(self, topic: str) -> Message | None:
         return self._status() if topic == "status" else self._store.message(topic)
 
+    def _device(self) -> Message:
+        return to_message(DeviceInfo(name=self._config.name, profile=self._store.profile_identity))
+
     def _status(self) -> Message:
-        store, activity = self._store, self._sweeping.activity()
+        store, choices, activity = self._store, self._tuner.choices, self._sweeping.activity()
         if self._stop.is_set():
             activity = replace(activity, state="stopping", stage=None, waiting_for=None)
         elif not self._started.is_set():
@@ -207,11 +239,14 @@ class _Service:
             store.warning,
             self._reload_warning,
             OTHER_PROFILE_WARNING if store.has_other_profile else None,
+            MOVED_WHILE_HELD_WARNING if store.has_moved_while_held else None,
+            *self._tuner.warnings,
             *self._seat_store.warnings,
             *self._sweeping.warnings,
             *store.design_warnings,
         )
         status = Status(
+            **self._device(),
             last_error=activity.last_error or (Cause.of(self._last_error) if self._last_error else None),
             state=activity.state,
             stage=activity.stage,
@@ -223,6 +258,12 @@ class _Service:
             seat=self._seat_store.status(),
             seat_run=self._seat_run.status(),
             player=self._followers.status(),
+            taste=choices.taste_status(),
+            steering=choices.steering_status() if self._config.steering.enabled else None,
+            held=store.held,
+            bass=store.bass_source,
+            history=self._tuner.history.token,
+            can_undo=self._tuner.history.previous is not None,
             sequence=store.newest.sequence if store.newest else None,
             age_s=store.age_s,
             confirmed=store.confirmed,
@@ -255,7 +296,7 @@ class _Service:
                 log.info("%s Swept at %s dBFS.", summary, ", then ".join(f"{dbfs:g}" for dbfs in levels_dbfs))
             else:
                 log.info("%s", summary)
-            self._seat_store.note_use()
+            self._tuner.note_result()
             self._look_for_changes.set()  # the designs' settings may have changed while the worker ran
         self._set_last_error(error)
         if by_sweep:  # a result from listening does not answer a request for a sweep
@@ -299,8 +340,7 @@ class _Service:
         """Take up a config once a worker has checked it. The sockets and the state folder stay as they are."""
         config = replace(wanted, zmq=self._config.zmq, state_dir=self._config.state_dir)
         profile_stamp = stamp(config.profile)
-        await self._redesign(config, self._seat_store.seats)
-        self._config = config
+        await self._reconfigure(config)
         if profile_stamp != self._profile_stamp:
             self._profile_stamp = profile_stamp
             log.info("Took up the new profile %s.", config.profile)
@@ -310,23 +350,6 @@ class _Service:
         self._reload_warning = None if config == wanted else "Changes to [zmq] and state_dir await a restart."
         log.info("Reloaded.")
 
-    async def _redesign(self, config: Config, seats: Seats, is_change: bool = False) -> None:
-        """Have a worker check the config's profile, and bring the stored designs into line with the config and seats.
-
-        With `is_change`, the seats are new, and are stored once the worker has succeeded.
-        """
+    async def _reconfigure(self, config: Config) -> None:
         self._check_again_s = time.monotonic() + MAX_RETRY_S
-        result, settings = self._store.newest, design_settings(config)
-        if result:
-            stored = result.messages_made_with(settings) if result.seat_measured_at == seats.measured_at else {}
-            job = Check(config, Report.from_json(result.basis), stored, seats)
-        else:
-            job = Check(config)
-        checked = await _run_check(job)
-        if is_change:
-            await self._seat_store.save(seats.places)
-        await self._store.reconfigure(config.profile, settings, result.basis if result else None, checked)
-        if is_change:
-            self._seat_store.places = seats.places
-        self._seat_store.wiring = checked.wiring
-        self._seat_store.note_use()
+        await self._tuner.reconfigure(config)

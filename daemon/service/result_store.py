@@ -11,15 +11,13 @@ import logging
 import os
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from pathlib import Path
 
-from msgspec import Struct
+from msgspec import UNSET, Struct
 from msgspec.structs import replace
 
-from wallsense.base.schema import convert, shown
-from wallsense.base.text import read_text
+from wallsense.base.schema import convert
 from wallsense.daemon.designs import CORRECTION, ByTopic, DesignSet, design_of
 from wallsense.daemon.jobs import Checked, Found
 from wallsense.daemon.protocol.followers import filter_identity
@@ -30,12 +28,11 @@ from wallsense.daemon.protocol.messages import (
     ResultInfo,
     SequenceNumber,
     Timestamp,
-    decode,
-    encode,
     timestamp,
     to_message,
 )
-from wallsense.drivers.files.saving import DRAFT_NAME, Stamp, keep_copy, stamp, write_atomically
+from wallsense.daemon.state_files import DISK, StateFile, read_state, write_state
+from wallsense.drivers.files.saving import DRAFT_NAME, Stamp, stamp, write_atomically
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import InputError
 from wallsense.dsp.placement import PlacementTracker
@@ -46,7 +43,7 @@ RESULT_FILE = "result.json"
 OFF_FILE = "correction.off"  # an empty file, which exists while the correction is switched off
 MAX_RESULT_BYTES = 1 << 20
 PROBE_BYTES = 1 << 15  # about the size of a result. So much is written at the start, to see whether the disk takes it
-MAX_STORE_WAIT_S = 1.0  # a result is stored before it is published, unless the disk takes longer than this
+HELD = ("basis", "messages", "settings", "seat_measured_at", "held_for")  # the fields of a result that a hold keeps
 MEASURE_AGAIN = "Run `wallsense measure` for a new one."
 
 log = logging.getLogger(__name__)
@@ -68,6 +65,7 @@ class Result(Struct, frozen=True, kw_only=True, tag_field="format", tag=RESULT_F
     settings: ByTopic  # with which each design was made
     profile: str | None = None  # the identity of the profile that it was measured with. Releases before 0.3 stored none
     seat_measured_at: Timestamp | None = None  # of the measurement at the seat that the designers were given
+    held_for: Timestamp | None = None  # only during a hold: the `changed_at` of the placement that the basis is of
 
     def __post_init__(self) -> None:
         datetime.fromisoformat(self.measured_at)  # raises for a date that has the right form but does not exist
@@ -85,37 +83,70 @@ class ResultStore:
         newest: None until something has been measured or loaded.
         enabled: False while the correction is switched off.
         can_store: Whether the state folder could be written when the service started.
-        warning: What is wrong with the stored copy, if anything.
+        is_saved: False while a change that a request has made awaits `save`.
+        name: The device's, for the messages.
+        profile_identity: Of the present profile, once a worker has read it.
         placement: Decides which reports change the placement.
         design_warnings: What the designers have said of the designs that are in use.
     """
 
     def __init__(self, folder: Path, profile: Path, settings: ByTopic) -> None:
         """`profile` and `settings` are those of the present config. `design_settings` gives the latter."""
-        self.newest: Result | None = None
         self.enabled = is_switched_on(folder)
         self.can_store = True
-        self.warning: str | None = None
+        self.is_saved = True
+        self.name: str | None = None
+        self.profile_identity: str | None = None
         self.design_warnings: list[str] = []
         self._folder, self._profile, self._settings = folder, profile, settings
-        self._disk = ThreadPoolExecutor(1)  # an SD card can take seconds over a write
+        self._file = StateFile(
+            folder / RESULT_FILE,
+            if_damaged="The stored result was passed over, and the next will set it aside. {} " + MEASURE_AGAIN,
+            if_unsaved="The result is served but not stored, so a restart will lose it. {}",
+        )
         self._lock = asyncio.Lock()
         self._measured_s: float | None = None  # on the monotonic clock. None until this run has a result of its own
         self._measured_with: Stamp = None  # the stamp that the profile's file had for that measurement
-        self._profile_identity: str | None = None  # of the present profile, once a worker has read it
         self._checked_with: ByTopic | None = None  # the settings with which a worker made or checked the designs
-        self._file_is_unreadable = False
+        self.newest = self._file.load(load_result)
         try:
-            self.newest = load_result(folder)
             _prepare_folder(folder)
-        except InputError as error:
-            self._file_is_unreadable = True
-            self._warn(f"The stored result was passed over, and the next will set it aside. {error} {MEASURE_AGAIN}")
         except OSError as error:
             self.can_store = False
             advice = "" if self.newest else f" {MEASURE_AGAIN}"
-            self._warn(f"No result can be stored in {folder}: {error.strerror}.{advice}")
+            self._file.warn(f"No result can be stored in {folder}: {error.strerror}.{advice}")
         self.placement = PlacementTracker(self.anchor)
+
+    @property
+    def warning(self) -> str | None:
+        """What is wrong with the stored copy, if anything."""
+        return self._file.warning
+
+    @property
+    def held(self) -> bool:
+        """Whether the designs stay, whatever is measured."""
+        return self.newest is not None and self.newest.held_for is not None
+
+    @property
+    def has_moved_while_held(self) -> bool:
+        """Whether the held designs are for another place than the newest report's. The speaker may have come back."""
+        result = self.newest
+        if result is None or result.held_for in (None, result.changed_at):
+            return False
+        return not has_stayed(result.basis, result.anchor)
+
+    @property
+    def bass_source(self) -> str | None:
+        """What the designs in use rest on, as a key of BASS_SOURCES. None if none are in use."""
+        if self.newest is None or self.needs_check:
+            return None
+        if self.newest.seat_measured_at and not self.ignores_seat:
+            return "seat"
+        basis = self.newest.basis
+        corrected = [one for one in basis.get("loudspeakers") or [basis] if not one.get("directional_bass")]
+        if any(one.get("bass") for one in corrected) and not self.ignores_seat:
+            return "measured"
+        return "predicted" if corrected and basis["walls"] else "none"
 
     @property
     def never_measured(self) -> bool:
@@ -140,9 +171,9 @@ class ResultStore:
     @property
     def has_other_profile(self) -> bool:
         """Whether the result is known to have been measured with another profile than the present one."""
-        if self.newest is None or self.newest.profile is None or self._profile_identity is None:
+        if self.newest is None or self.newest.profile is None or self.profile_identity is None:
             return False
-        return self.newest.profile != self._profile_identity
+        return self.newest.profile != self.profile_identity
 
     @property
     def needs_check(self) -> bool:
@@ -189,6 +220,8 @@ class ResultStore:
             confirmed=self.confirmed,
             changed=result.changed_at == result.measured_at,
             changed_at=result.changed_at,
+            name=self.name or UNSET,
+            profile=result.profile,
         )
         return content | to_message(info)
 
@@ -197,7 +230,7 @@ class ResultStore:
 
         The designs are replaced if the placement or the measurement at the seat has changed, if someone asked for the
         measurement, or if one of the new designs is surely different. Otherwise they stay exactly as they are, so that
-        the sound does not jitter.
+        the sound does not jitter. During a hold they always stay, unless they are for other outputs than the report's.
 
         Args:
             settings: With which the worker made its designs. The config may have been reloaded since.
@@ -231,12 +264,17 @@ class ResultStore:
                     result = replace(result, changed_at=earlier.changed_at, anchor=earlier.anchor)
                 else:
                     result = replace(earlier, sequence=result.sequence, measured_at=now, report=found.report)
+            if earlier and earlier.held_for:
+                if has_same_outputs(earlier.basis, found.report):
+                    result, uses_new_designs = replace(result, **{key: getattr(earlier, key) for key in HELD}), False
+                else:
+                    log.warning("The hold has ended, since its filter was made for a profile with other outputs.")
             await self._store(result)
             if uses_new_designs:
                 self._checked_with, self.design_warnings = settings, found.warnings
             self._measured_s, self._measured_with = time.monotonic(), profile_stamp
             if self.confirmed:
-                self._profile_identity = found.profile
+                self.profile_identity = found.profile
 
     async def reconfigure(self, profile: Path, settings: ByTopic, basis: Message | None, checked: Checked) -> None:
         """Take up a config that a worker has checked.
@@ -251,7 +289,33 @@ class ResultStore:
                 if redesigned != result:
                     await self._store(redesigned)
                 self._checked_with, self.design_warnings = settings, checked.warnings
-            self._profile, self._profile_identity, self._settings = profile, checked.profile, settings
+            self._profile, self.profile_identity, self._settings = profile, checked.profile, settings
+
+    def use_designs(self, result: Result | None, settings: ByTopic, checked: Checked) -> None:
+        """Take up what a worker has designed for the basis of `result`, which then replaces the newest.
+
+        The caller must have kept measurements away since it made that result from the newest.
+        """
+        self._settings = settings
+        if result:
+            seat = checked.seat_measured_at
+            self.retune(replace(result, messages=checked.messages, settings=settings, seat_measured_at=seat))
+            self._checked_with, self.design_warnings = settings, checked.warnings
+
+    def retune(self, result: Result) -> None:
+        """Replace the newest result by one with other designs, or another hold. It is written by the next `save`."""
+        self.is_saved &= result == self.newest
+        self.newest = result
+
+    def save(self) -> None:
+        """Write the result in the background, if a request has changed it."""
+        if self.newest and not self.is_saved:
+            self.is_saved = True
+            self._file.save(save_result, self.newest)
+
+    async def save_and_wait(self) -> None:
+        if self.newest and not self.is_saved:
+            await self._store(self.newest)
 
     async def settle(self) -> None:
         """Wait for a result that is on its way to the disk."""
@@ -261,23 +325,7 @@ class ResultStore:
     def switch(self, enabled: bool) -> None:
         """Switch the correction on or off. The choice outlasts a restart."""
         self.enabled = enabled
-        self._disk.submit(self._save_switch, enabled)
-
-    async def _store(self, result: Result) -> None:
-        saving = asyncio.wrap_future(self._disk.submit(self._save, result))
-        await asyncio.wait([saving], timeout=MAX_STORE_WAIT_S)
-        self.newest = result
-
-    def _save(self, result: Result) -> None:
-        path = self._folder / RESULT_FILE
-        try:
-            if self._file_is_unreadable and path.is_file():
-                log.info("The earlier stored result is kept as %s.", keep_copy(path, "set-aside"))
-            self._file_is_unreadable = False
-            save_result(self._folder, result)
-            self.warning = None
-        except (OSError, InputError) as error:
-            self._warn(f"The result is served but not stored, so a restart will lose it. {error}")
+        DISK.submit(self._save_switch, enabled)
 
     def _save_switch(self, enabled: bool) -> None:
         try:
@@ -286,12 +334,12 @@ class ResultStore:
             else:
                 write_atomically(self._folder / OFF_FILE, b"")
         except (OSError, InputError) as error:
-            self._warn(f"The correction is switched, but a restart will undo that. {error}")
+            self._file.warn(f"The correction is switched, but a restart will undo that. {error}")
 
-    def _warn(self, warning: str) -> None:
-        if warning != self.warning:
-            log.warning("%s", warning)
-        self.warning = warning
+    async def _store(self, result: Result) -> None:
+        self.is_saved = True  # so that no late write of the earlier result follows this one
+        await self._file.save_and_wait(save_result, result)
+        self.newest = result
 
 
 def is_switched_on(folder: Path) -> bool:
@@ -305,8 +353,7 @@ def save_result(folder: Path, result: Result) -> None:
     messages, settings = stored.pop("messages"), stored.pop("settings")
     for topic in messages:
         stored |= {topic: messages[topic], f"{topic}_settings": settings[topic]}
-    folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(folder / RESULT_FILE, encode(stored) + b"\n")
+    write_state(folder / RESULT_FILE, stored)
 
 
 def load_result(folder: Path) -> Result | None:
@@ -328,22 +375,6 @@ def load_result(folder: Path) -> Result | None:
     for key in ("report", "anchor", "basis"):
         convert(stored[key], Report, source=f"{damaged}, in its {key}", code="bad_state", strict=False)
     return result
-
-
-def read_state(path: Path, known_format: int, limit_bytes: int) -> Message | None:
-    """The object in a file of the state folder, or None if there is no file. It raises as `load_result` does."""
-    try:
-        if not path.exists():
-            return None
-        stored = decode(read_text(path, limit_bytes))
-    except (OSError, ValueError) as error:
-        raise InputError("bad_state", f"{path} is damaged: {error}.") from None
-    if "format" not in stored:
-        raise InputError("bad_state", f"{path} is damaged: it lacks 'format'.")
-    if stored["format"] != known_format:
-        found = shown(stored["format"])
-        raise InputError("bad_state", f"{path} is another release's: its format is {found}, not {known_format}.")
-    return stored
 
 
 def _migrate(stored: Message) -> None:
@@ -375,6 +406,17 @@ def _is_other_device(earlier: Result, profile_identity: str, report: Report) -> 
     return _wiring(Report.from_json(earlier.anchor)) != _wiring(report)
 
 
-def _wiring(report: Report) -> tuple[list[tuple[str, tuple[int, ...]]], tuple[int, ...]]:
-    """Each loudspeaker's name and channels, and the partner's channels."""
-    return [(loudspeaker.name, loudspeaker.channels) for loudspeaker in report.loudspeakers], report.partner_channels
+def has_same_outputs(first: Message, second: Message) -> bool:
+    """Whether a filter for one of these reports would reach the right loudspeakers of the other."""
+    return _wiring(Report.from_json(first))[1:] == _wiring(Report.from_json(second))[1:]
+
+
+def has_stayed(earlier: Message, later: Message) -> bool:
+    """Whether these reports may be of one place."""
+    return not PlacementTracker(Report.from_json(earlier)).update(Report.from_json(later))
+
+
+def _wiring(report: Report) -> tuple[list[str], list[tuple[int, ...]], tuple[int, ...]]:
+    """The loudspeakers' names, their channels, and the partner's channels."""
+    loudspeakers = report.loudspeakers
+    return [one.name for one in loudspeakers], [one.channels for one in loudspeakers], report.partner_channels

@@ -3,10 +3,8 @@
 The file holds the places. Which of them the speaker stands at is part of the result, since it changes with the designs.
 """
 
-import asyncio
 import logging
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated
 
@@ -28,9 +26,10 @@ from wallsense.daemon.protocol.messages import (
     to_message,
 )
 from wallsense.daemon.seats import MAX_PLACES, NO_SEATS, SeatPlace, Seats, Wiring
-from wallsense.daemon.service.result_store import MAX_STORE_WAIT_S, ResultStore, read_state
-from wallsense.drivers.files.saving import keep_copy, write_atomically
-from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.daemon.service.result_store import ResultStore
+from wallsense.daemon.state_files import StateFile, read_state
+from wallsense.drivers.files.saving import write_atomically
+from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Report
 from wallsense.dsp.seat.measurement import SeatMeasurement
 
@@ -82,29 +81,28 @@ class SeatStore:
     def __init__(self, folder: Path, results: ResultStore) -> None:
         self.places: tuple[SeatPlace, ...] = ()
         self.wiring: Wiring | None = None
-        self._folder, self._results = folder, results
-        self._disk = ThreadPoolExecutor(1)
-        self._disk_warning: str | None = None
-        self._file_is_unreadable = False
+        self._results = results
+        self._file = StateFile(
+            folder / SEATS_FILE,
+            if_damaged="The stored measurements at the seat were passed over, and the next will set them aside. {} "
+            "Run `wallsense seat` for a new one.",
+            if_unsaved="The change to the measurements at the seat is not stored, so a restart will undo it. {}",
+        )
         self._logged = self.status()
-        try:
-            self.places = load_places(folder)
-        except InputError as error:
-            self._file_is_unreadable = True
-            self._warn(
-                f"The stored measurements at the seat were passed over, and the next will set them aside. {error} "
-                "Run `wallsense seat` for a new one."
-            )
+        self.places = self._file.load(load_places) or ()
 
     @property
     def seats(self) -> Seats:
         """The places, and the one that the present designs were made for."""
-        measured_at = self._results.newest.seat_measured_at if self._results.newest else None
+        return self.seats_at(self._results.newest.seat_measured_at if self._results.newest else None)
+
+    def seats_at(self, measured_at: str | None) -> Seats:
+        """The places, with the one that was measured at this time as `here`."""
         return Seats(self.places, next((place for place in self.places if place.measured_at == measured_at), None))
 
     @property
     def warnings(self) -> list[str | None]:
-        return [self._disk_warning, WARNINGS.get(self.status().state) if self._results.newest else None]
+        return [self._file.warning, WARNINGS.get(self.status().state) if self._results.newest else None]
 
     def status(self) -> SeatStatus:
         seats = self.seats
@@ -116,6 +114,8 @@ class SeatStore:
             state = "ignored"
         elif seats.here:
             state = "in_use"
+        elif usable and self._results.held:
+            state = "held"
         else:
             state = "elsewhere" if usable else "other_outputs"
         return SeatStatus(state, place.measured_at, place.position_count, len(seats.places))
@@ -124,7 +124,7 @@ class SeatStore:
         """The reply to `seat`. Raises MeasurementError unless a measurement is in use."""
         here, state = self.seats.here, self.status().state
         if here is None or state != "in_use":
-            advice = "Set it to false." if state == "ignored" else "Run `wallsense seat`."
+            advice = {"ignored": "Set it to false.", "held": "Release it."}.get(state, "Run `wallsense seat`.")
             raise MeasurementError("no_result", f"No measurement at the seat is in use: {SEAT_STATES[state]}. {advice}")
         return to_message(SeatInfo(here.measured_at)) | decode(here.measurement_json)
 
@@ -150,8 +150,11 @@ class SeatStore:
                 f"The speaker was moved during the measurement at the seat: its placement changed at "
                 f"{result.changed_at}. Leave it where it is to stay, and measure again.",
             )
-        report = Report.from_json(result.basis)
-        others = self.seats.without_here(report, self.wiring)
+        seats, report = self.seats, Report.from_json(result.basis)
+        if result.held_for and request.command == "store_seat":  # the held designs may be for another place
+            report = Report.from_json(result.report)
+            seats = seats.after(report, moved=result.held_for != result.changed_at)
+        others = seats.without_here(report, self.wiring)
         if request.command == "forget_seat":
             return others
         assert request.measurement
@@ -159,37 +162,21 @@ class SeatStore:
 
     async def save(self, places: tuple[SeatPlace, ...]) -> None:
         """Write these places, unless they are stored already. They become `places` only once they are designed for."""
-        if places != self.places or self._disk_warning:
-            await asyncio.wait([asyncio.wrap_future(self._disk.submit(self._save, places))], timeout=MAX_STORE_WAIT_S)
+        if places != self.places or self._file.warning:
+            await self._file.save_and_wait(save_places, places)
 
     def note_use(self) -> None:
         """Call this when the designs may have changed. It logs what is new, and puts the place that is in use first."""
         seats, status = self.seats, self.status()
         if seats.here and seats.here is not seats.places[0]:
             self.places = seats.with_here(seats.here).places
-            self._disk.submit(self._save, self.places)
+            self._file.save(save_places, self.places)
         was_used, is_used = (each.measured_at if each.state == "in_use" else None for each in (self._logged, status))
         if is_used and is_used != was_used:
             log.info("The measurement at the seat of %s is in use.", is_used)
         elif was_used and not is_used:
             log.info("The measurement at the seat of %s is no longer in use: %s.", was_used, SEAT_STATES[status.state])
         self._logged = status
-
-    def _save(self, places: tuple[SeatPlace, ...]) -> None:
-        path = self._folder / SEATS_FILE
-        try:
-            if self._file_is_unreadable and path.is_file():
-                log.info("The earlier measurements at the seat are kept as %s.", keep_copy(path, "set-aside"))
-            self._file_is_unreadable = False
-            save_places(self._folder, places)
-            self._disk_warning = None
-        except (OSError, InputError) as error:
-            self._warn(f"The change to the measurements at the seat is not stored, so a restart will undo it. {error}")
-
-    def _warn(self, warning: str) -> None:
-        if warning != self._disk_warning:
-            log.warning("%s", warning)
-        self._disk_warning = warning
 
 
 def save_places(folder: Path, places: Sequence[SeatPlace]) -> None:

@@ -36,7 +36,7 @@ from wallsense.daemon.protocol.endpoints import (
     read_pair,
     secret_path,
 )
-from wallsense.daemon.protocol.messages import SEAT_CHANGES, SWEEP, TOPICS, Message, Request, encode, parse_request
+from wallsense.daemon.protocol.messages import CHANGES, SWEEP, TOPICS, Message, Request, encode, parse_request
 from wallsense.daemon.service.gate import Route, open_gate
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
@@ -276,14 +276,15 @@ class Control:
         socket: zmq.asyncio.Socket,
         answer: Callable[[Request], Message | None],
         change: Callable[[Request, Callable[[Message], None]], None],
+        device: Callable[[], Message],
     ) -> None:
         """`answer` returns the reply or raises an error. If it returns None, the caller waits for `release`.
 
         The commands in CHANGES go to `change` instead. It raises an error, or later calls its second argument with the
-        reply.
+        reply. `device` gives the fields that name the device in a failure.
         """
         self._socket = socket
-        self._answer, self._change = answer, change
+        self._answer, self._change, self._device = answer, change, device
         self._large_reply = zmq.Frame(b"", copy=True)  # the last one
         self._waiting: list[_Envelope] = []
 
@@ -293,7 +294,7 @@ class Control:
             envelope, body = _split_envelope(await self._receive())
             try:
                 request = parse_request(body)
-                if request.command in SEAT_CHANGES:
+                if request.command in CHANGES:
                     self._change(request, partial(self._reply, envelope))
                 elif reply := self._answer(request) or self._let_wait(envelope):
                     self._reply(envelope, reply)
@@ -303,7 +304,7 @@ class Control:
 
     def release(self, reply: Message) -> None:
         """Give every waiting caller the same reply."""
-        waiting, self._waiting, frame = self._waiting, [], encode(reply)
+        waiting, self._waiting, frame = self._waiting, [], self._encode(reply)
         for envelope in waiting:
             self._send(envelope, frame)
 
@@ -330,13 +331,16 @@ class Control:
 
     def _reply(self, envelope: _Envelope, reply: Message) -> None:
         """A large reply that is repeated shares one buffer, so that peers who do not read cannot pile up its copies."""
-        frame = encode(reply)
+        frame = self._encode(reply)
         if len(frame) < MIN_SHARED_BYTES:
             self._send(envelope, frame)
             return
         if frame != self._large_reply.bytes:
             self._large_reply = zmq.Frame(frame, copy=True)
         self._send(envelope, self._large_reply)
+
+    def _encode(self, reply: Message) -> bytes:
+        return encode(reply | self._device() if "error" in reply else reply)
 
     def _send(self, envelope: _Envelope, frame: bytes | zmq.Frame) -> None:
         # This never waits: ZeroMQ drops a reply to a peer that has gone or does not read.

@@ -11,11 +11,11 @@ import signal
 import sys
 from asyncio.subprocess import Process
 from collections.abc import AsyncGenerator
-from contextlib import suppress
+from contextlib import aclosing, closing, suppress
 
 import msgspec
 
-from wallsense.daemon.jobs import Event, Failed, Job, Stage
+from wallsense.daemon.jobs import Check, Checked, Event, Failed, Job, Stage
 from wallsense.daemon.protocol.messages import decode
 from wallsense.drivers.processes import private_memory_mb, processor_time_s, worker_limit_mb
 from wallsense.dsp.errors import InputError, MeasurementError
@@ -30,19 +30,19 @@ MAX_DEADLINES = 30  # a worker that computes for this many deadlines without an 
 MEMORY_CHECK_INTERVAL_S = 0.1
 
 
-async def run_job(job: Job) -> AsyncGenerator[Event, None]:
+async def run_job(job: Job, later_jobs: asyncio.Queue[Job] | None = None) -> AsyncGenerator[Event, None]:
     """Yields the job's events. Closing the generator ends the worker and every process that it started.
+
+    Whatever is put into `later_jobs` goes to the same worker.
 
     Raises:
         WallsenseError: the worker's own error, or `worker_timeout`, `worker_crashed` or `out_of_memory`.
     """
     limit_mb = worker_limit_mb(job.config.service.max_memory_mb)
     worker = await _start_worker()
-    assert worker.stdin
+    sender = asyncio.create_task(_send_jobs(worker, job, later_jobs))
     memory_guard = asyncio.create_task(_kill_if_too_large(worker, limit_mb))
     try:
-        worker.stdin.write(pickle.dumps(job))
-        worker.stdin.close()
         stage, allow_s = "starting", 0.0
         while True:
             try:
@@ -59,8 +59,26 @@ async def run_job(job: Job) -> AsyncGenerator[Event, None]:
             allow_s = event.allow_s
             yield event
     finally:
+        sender.cancel()
         memory_guard.cancel()
         await _end(worker)
+
+
+async def run_check(job: Check) -> Checked:
+    """Run the job in a worker of its own. Raises what `run_job` raises."""
+    async with aclosing(run_job(job)) as events:
+        checked = await anext(events)
+    assert isinstance(checked, Checked)
+    return checked
+
+
+async def _send_jobs(worker: Process, first: Job, later: asyncio.Queue[Job] | None) -> None:
+    assert worker.stdin
+    with closing(worker.stdin), suppress(ConnectionError):  # the reader of the events says why a worker has gone
+        worker.stdin.write(pickle.dumps(first))
+        while later is not None:
+            await worker.stdin.drain()
+            worker.stdin.write(pickle.dumps(await later.get()))
 
 
 async def _start_worker() -> Process:

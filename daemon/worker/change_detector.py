@@ -18,7 +18,7 @@ from wallsense.dsp.correction.equaliser import FLAT, Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.cross_spectra import CrossSpectra
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.listening.estimator import Memory
+from wallsense.dsp.listening.estimator import MAX_ENTRIES, MAX_SPANS_AN_ENTRY, Memory
 from wallsense.dsp.pipeline import analyse
 from wallsense.dsp.placement import bass_differs, changed_height, hearing_m, is_sure, missing_walls
 from wallsense.dsp.preparation import PreparedDevice
@@ -30,6 +30,7 @@ MIN_CLEAR_HZ = 4000.0  # of bandwidth above the noise. With less, it misses wall
 GAP_FRACTION = 0.3  # the memory must grow by this much of its age between two runs, or they would show the same
 MAX_GAP_SPANS = 20
 SETTLED_GAP_FACTOR = 3  # the gaps are this much longer once the result fits, since the memory itself notices a move
+FORGETTING_SPANS = MAX_ENTRIES * MAX_SPANS_AN_ENTRY  # the memory holds nothing that is older than this
 TRANSIENT_ERRORS = ("too_noisy", "narrow_band", "no_direct_sound")  # more of the programme mends these
 
 # Which walls count.
@@ -69,6 +70,8 @@ class ChangeDetector:
         published: The correction that the player has. The reference may have been taken ahead of that filter.
         current: The designs that are in use, as they are when switched on, if there are any.
         seats: The measurements at the seat, and the one that the current designs were made with.
+        filter_is_held: Whether the service keeps the current designs, whatever is found. Moves are still reported.
+        filter_is_on: False while the correction is switched off, so that new designs do not reach the player.
         settled: Whether the held report is known to fit what is being heard.
         refusal: The wall finder's last error, unless more of the programme will mend it.
     """
@@ -84,9 +87,10 @@ class ChangeDetector:
         self.published = FLAT
         self.current: DesignSet | None = None
         self.seats = NO_SEATS
+        self.filter_is_held, self.filter_is_on = False, True
         self.settled = False
         self.refusal: MeasurementError | None = None
-        self._device, self._designers = device, designers
+        self._device, self.designers = device, designers
         self._held, self._confirmed = held, confirmed
         self._given_up: Report | None = None  # the last held report whose walls were not all found through a beam
         self._min_settled_age = 0  # of the memory, in spans
@@ -94,11 +98,29 @@ class ChangeDetector:
         self._placement = 0
         self._designed_at = 0 if confirmed else None
         self._next_run_age = 0  # the memory's age, in spans, at which the wall finder runs again
+        self._one_filter_age = 0  # the age from which all of the memory was heard through the published correction
+
+    def use(self, current: DesignSet | None, published: Correction, memory: Memory) -> None:
+        """Take up designs that were made elsewhere, as after a change of taste.
+
+        If the reference is taken ahead of the filter, the bass in the memory has passed the old one. Dividing out the
+        new one would then pass for a change of the room, and the next design would work against the owner's. So the
+        bass counts for nothing until that music has left the memory.
+        """
+        if published != self.published and len(memory):
+            if self.settled and memory.placement == self._placement:
+                self._one_filter_age = memory.age + FORGETTING_SPANS
+            else:  # the bass is needed now, to decide whether the speaker has been moved
+                memory.forget()
+        if current and self.current and current.report.to_json("") != self.current.report.to_json(""):  # as rounded
+            self._designed_at = self._placement if self.settled else None
+        self.current, self.published = current, published
 
     def consider(self, memory: Memory) -> Detection | None:
         """Call this whenever the memory has a new span. Returns None unless there is something to publish."""
         if memory.placement != self._placement:
             self._placement, self._next_run_age, self.settled = memory.placement, 0, False
+            self._one_filter_age = 0
         if len(memory) < 2 or memory.suspects_move or memory.age < self._next_run_age:
             return None
         earlier, later = memory.halves
@@ -139,18 +161,24 @@ class ChangeDetector:
     def _accept(self, report: Report, comparison: _Comparison, memory: Memory) -> Detection | None:
         """Take a report that fits what is being heard. Returns None if the service already knows all that it says."""
         moved = comparison == "changed"
-        seats = self._seats_after(report, self._must_compare_walls(report, moved, memory), memory)
-        designs = self._designers.design(report, seat=seats.measurement)
-        differs = not moved and (seats.here is not self.seats.here or self._designs_differ(designs, memory))
+        may_retune = not self.filter_is_held and (moved or memory.age >= self._one_filter_age)
+        seats = self.seats
+        if may_retune:
+            seats = self._seats_after(report, self._must_compare_walls(report, moved, memory), memory)
+        designs = self.designers.design(report, seat=seats.measurement)
+        differs = (
+            may_retune and not moved and (seats.here is not self.seats.here or self._designs_differ(designs, memory))
+        )
         if moved and self._held:
             self._min_settled_age = 0
             if self._is_steered and len(report.walls) < len(self._held.walls):
                 # The missing walls may lie on the beam's quiet side. Only music from the new steering can show them.
                 self._given_up, self._min_settled_age = self._held, SEARCH_SPANS
                 memory.forget()
-        if moved or differs:
+        if may_retune and (moved or differs):
             self.current, self.seats, self._designed_at = designs, seats, memory.placement
-            self.published = Correction.from_json(designs.messages[CORRECTION])
+            if self.filter_is_on:
+                self.published = Correction.from_json(designs.messages[CORRECTION])
         adds_to_held = differs or comparison != "same"
         is_news = adds_to_held or not self._confirmed
         if adds_to_held:
@@ -184,12 +212,12 @@ class ChangeDetector:
         """
         if self.current is None:
             return False
-        topics = self._designers.differing_topics(designs, self.current, at_rest=self._designed_at == memory.placement)
+        topics = self.designers.differing_topics(designs, self.current, at_rest=self._designed_at == memory.placement)
         if not topics:
             return False
         for half in self._halves_with_walls_of(designs.report, memory):
-            half_designs = self._designers.design(half, seat=self.seats.measurement)
-            topics &= self._designers.differing_topics(half_designs, self.current)
+            half_designs = self.designers.design(half, seat=self.seats.measurement)
+            topics &= self.designers.differing_topics(half_designs, self.current)
             if not topics:
                 return False
         return True
@@ -245,7 +273,7 @@ class ChangeDetector:
 
     def _analyse(self, sums: CrossSpectra) -> Analysis:
         analysis = analyse(sums, self._device, self.published)
-        if STEERING not in self._designers.by_topic:
+        if STEERING not in self.designers.by_topic:
             return analysis
         # Steered music cannot show which drivers work, since it hardly uses some. What the last sweep showed holds.
         known = {one.channels: one for one in self._held.loudspeakers} if self._held else {}

@@ -4,7 +4,9 @@
 the last half minute as spans of a second. `change_detector.py` decides what that memory says of the service's result.
 """
 
+import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -15,7 +17,7 @@ import numpy as np
 from wallsense.calibration.profile import Profile, profile_identity
 from wallsense.daemon.config import Config, load_config
 from wallsense.daemon.designs import STEERING
-from wallsense.daemon.jobs import Event, Found, Listen, Stage, Waiting
+from wallsense.daemon.jobs import Event, Found, Job, Listen, Stage, Waiting
 from wallsense.daemon.protocol.messages import PROGRAMME
 from wallsense.daemon.worker.change_detector import DEFAULT_DESIGNERS, ChangeDetector, Detection
 from wallsense.daemon.worker.designers import Designers, wiring_of
@@ -25,7 +27,7 @@ from wallsense.drivers.cards.portaudio.backend import PortAudioStream
 from wallsense.drivers.cards.portaudio.child import OPEN_TIMEOUT_S
 from wallsense.drivers.files.saving import stamp
 from wallsense.drivers.processes import release_freed_memory
-from wallsense.dsp.correction.equaliser import Correction
+from wallsense.dsp.correction.equaliser import FLAT, Correction
 from wallsense.dsp.device import DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.listening.estimator import ResponseEstimator
@@ -40,26 +42,28 @@ FIRST_RETRY_S, MAX_RETRY_S = 1.0, 15.0  # the wait for a lost card doubles, sinc
 KEEP_ALIVE_S = 3.0  # with nothing new to say, the worker still sends an event this often
 
 
-def listen(job: Listen, profile: Profile, send: Callable[[Event], None]) -> NoReturn:
-    """Listen until the process is ended. If the card is lost, it is opened again, and the memory is kept."""
+def listen(job: Listen, later_jobs: Iterator[Job], profile: Profile, send: Callable[[Event], None]) -> NoReturn:
+    """Listen until the process is ended. If the card is lost, it is opened again, and the memory is kept.
+
+    Each of the `later_jobs` brings the designs, and the taste, that a request has put in place of the last ones.
+    """
     # The paper's methods say neither how sure they are nor how far they could hear, and the detector needs both.
     settings = replace(job.config.analysis, method=DEFAULT_METHOD)
-    designers = Designers.from_config(profile, job.config)
-    listener = Listener(profile.model, settings, job.anchor, job.confirmed, designers)
-    listener.detector.current = job.current
-    listener.detector.seats = job.seats.wired_as(wiring_of(profile))
-    if job.published:
-        listener.detector.published = Correction.from_json(job.published)
+    listener = Listener(profile.model, settings, job.anchor, job.confirmed)
+    listener.take_up(job, profile)
+    newest_job: deque[Job] = deque(maxlen=1)
+    threading.Thread(target=newest_job.extend, args=(later_jobs,), daemon=True).start()
 
     def send_result(detection: Detection) -> None:
         found = Found(
             report=detection.report.to_json(PROGRAMME),
             profile=profile_identity(profile),
             messages=detection.messages,
-            warnings=designers.warnings(detection.report, listener.detector.seats.measurement),
+            warnings=listener.detector.designers.warnings(detection.report, listener.detector.seats.measurement),
             differs=detection.differs,
             moved=detection.changed,
             seat_measured_at=detection.seat_measured_at,
+            revision=job.revision,
         )
         send(found)
 
@@ -71,6 +75,9 @@ def listen(job: Listen, profile: Profile, send: Callable[[Event], None]) -> NoRe
             with closing(open_stream(job.config, profile, listener)) as stream:
                 for block in stream:
                     retry_s = FIRST_RETRY_S
+                    if newest_job and isinstance(later := newest_job.pop(), Listen):
+                        job = later
+                        listener.take_up(job, profile)
                     for detection in listener.hear(block):
                         send_result(detection)
                         last_state = None
@@ -175,6 +182,16 @@ class Listener:
     def waiting_for(self) -> str:
         """The status's field of that name."""
         return self.estimator.lack or ("move" if self.detector.settled else "confirmation")
+
+    def take_up(self, job: Listen, profile: Profile) -> None:
+        """Go on with this job's designs and settings."""
+        detector = self.detector
+        detector.designers = Designers.from_config(profile, job.config)
+        detector.seats = job.seats.wired_as(wiring_of(profile))
+        detector.filter_is_held = job.held
+        detector.filter_is_on = job.published["enabled"] if job.published else True
+        published = Correction.from_json(job.published) if job.published else FLAT
+        detector.use(job.current, published, self.estimator.memory)
 
     def hear(self, block: Block) -> Iterator[Detection]:
         references = np.array([fed_to(feed.outputs, block.reference) for feed in self._feeds])

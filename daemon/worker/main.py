@@ -1,4 +1,4 @@
-"""The worker process. It reads one job from the service, does it, and writes its events as lines of JSON.
+"""The worker process. It reads a job from the service, does it, and writes its events as lines of JSON.
 
 numpy and numba are imported inside the functions, and in a deliberate order. That lets PortAudio probe the devices
 while numpy and the profile load, and lets the compiled code load while the sweep plays.
@@ -8,18 +8,18 @@ import os
 import pickle
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from typing import NoReturn
 
-from wallsense.daemon.designs import STEERING
+from wallsense.daemon.designs import CORRECTION, STEERING
 from wallsense.daemon.jobs import Check, Checked, Compiling, Event, Failed, Found, Job, Listen, Played, Stage, Sweep
 from wallsense.daemon.protocol.messages import encode, to_message
 from wallsense.drivers.cards.lock import SHORT_WAIT_S, card_lock
 from wallsense.drivers.cards.portaudio.child import AudioChild
 from wallsense.drivers.processes import die_with_parent, raising, release_freed_memory
-from wallsense.dsp.errors import InputError, WallsenseError
+from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import Cause, Report
 
 _Send = Callable[[Event], None]  # sends an event to the service. Any thread may call it
@@ -35,25 +35,34 @@ def main() -> None:
         pipe.write(encode(to_message(event)) + b"\n")
         pipe.flush()
 
-    job: Job = pickle.load(sys.stdin.buffer)
+    jobs = _jobs()
+    job = next(jobs)
     with raising(SystemExit(), signal.SIGTERM):
         audio = job.config.audio
         with suppress(SystemExit), closing(AudioChild(audio.input_device, audio.output_device)) as card:
-            outcome = _run(job, send, card)
+            outcome = _run(job, jobs, send, card)
             # The service answers the last event with SIGTERM, which must not interrupt the closing of the card.
             signal.signal(signal.SIGTERM, signal.SIG_IGN)
             send(outcome)
         os._exit(0)  # an orderly exit would wait for the compiler, and numba is slow to unload
 
 
-def _run(job: Job, send: _Send, card: AudioChild) -> Event:
-    """Returns the job's last event."""
+def _jobs() -> Iterator[Job]:
+    """The service's jobs, as they come. Python's own reader of the pipe must not be busy in a thread when it exits."""
+    with suppress(EOFError), os.fdopen(os.dup(sys.stdin.fileno()), "rb") as pipe:
+        while True:
+            yield pickle.load(pipe)
+
+
+def _run(job: Job, later_jobs: Iterator[Job], send: _Send, card: AudioChild) -> Event:
+    """Returns the last event, unless the service ends the worker first."""
     try:
-        if isinstance(job, Check):
-            return _check(job)
+        while isinstance(job, Check):
+            send(_check(job))
+            job = next(later_jobs, None) or sys.exit()
         if isinstance(job, Sweep):
             return _sweep(job, send, card)
-        _listen(job, send)
+        _listen(job, later_jobs, send)
     except WallsenseError as error:
         return Failed(Cause.of(error), is_input_error=isinstance(error, InputError))
 
@@ -72,11 +81,29 @@ def _check(job: Check) -> Checked:
     identity, wiring = profile_identity(profile), wiring_of(profile)
     if job.basis is None:
         return Checked(identity, messages={}, warnings=[], wiring=wiring)
-    seats = job.seats.wired_as(wiring).after(job.basis, moved=False)
-    designs = designers.design(job.basis, job.stored if seats.here is job.seats.here else None, seats.measurement)
-    return Checked(
-        identity, designs.messages, designers.warnings(job.basis, seats.measurement), wiring, seats.measured_at
-    )
+    seats = job.seats.wired_as(wiring)
+    if not (job.held or job.must_keep):
+        seats = seats.after(job.basis, job.moved)
+    stored = job.stored if seats.here is job.seats.here else {}
+    designs = designers.design(job.basis, stored, seats.measurement)
+    is_kept = CORRECTION in stored and stored[CORRECTION].get("filters") == designs.messages[CORRECTION]["filters"]
+    if job.must_keep and not is_kept:
+        _refuse_other_filter(job)
+    warnings = designers.warnings(job.basis, seats.measurement)
+    return Checked(identity, designs.messages, warnings, wiring, job.stored_seat if is_kept else seats.measured_at)
+
+
+def _refuse_other_filter(job: Check) -> NoReturn:
+    """Say why the designer has not kept the stored correction."""
+    from wallsense.drivers.players.caps import capped_correction
+
+    settings = job.config.correction
+    cause = "The config, its house curve or the measurement at the seat has changed since it was made."
+    try:
+        capped_correction(job.stored[CORRECTION] | {"preamp_db": settings.preamp_db}, settings)
+    except InputError as refusal:
+        cause = refusal.message
+    raise MeasurementError("cannot_go_back", f"That filter cannot be used again. {cause} Choose another entry.")
 
 
 def _sweep(job: Sweep, send: _Send, card: AudioChild) -> Found:
@@ -149,13 +176,13 @@ def _sweep(job: Sweep, send: _Send, card: AudioChild) -> Found:
     )
 
 
-def _listen(job: Listen, send: _Send) -> NoReturn:
+def _listen(job: Listen, later_jobs: Iterator[Job], send: _Send) -> NoReturn:
     from wallsense.daemon.worker.listening import listen
     from wallsense.daemon.worker.measurement import checked_profile, load_compiled_code
 
     profile = checked_profile(job.config)
     load_compiled_code(job.config.state_dir, lambda: send(Compiling()))
-    listen(job, profile, send)
+    listen(job, later_jobs, profile, send)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ def test_walls_follow_a_move_while_music_plays_and_outlast_a_lost_card_and_a_swe
         second = service.next_on(subscriber, lambda message: message["sequence"] != first["sequence"])
         assert_room(second, after)
         assert (second["source"], second["changed"], card.sounds()) == ("programme", True, 0)
-        assert sorted(path.name for path in service.state.parent.iterdir()) == ["result.json", "schedule.json"]
+        assert {path.suffix for path in service.state.parent.glob("[!.]*")} == {".json"}  # no sound is stored
 
         card.set_programme(None)
         card.stop()

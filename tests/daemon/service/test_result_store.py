@@ -196,5 +196,5 @@ def test_state_with_any_value_replaced_is_refused_or_can_be_served(tmp_path_fact
 def test_result_is_stored_under_the_released_keys(tmp_path):
     Service(tmp_path).hear(CORNER)
     stored, released = json.loads((tmp_path / "result.json").read_text()), json.loads(FORMAT_1.read_text())
-    assert set(stored) == {*released, "basis", "profile", "seat_measured_at"}
+    assert set(stored) == {*released, "basis", "profile", "seat_measured_at", "held_for"}
     assert (stored["format"], stored["correction_settings"]["target"]) == (1, "room")

@@ -14,6 +14,7 @@ from wallsense.daemon.service import changes, seat_store
 from wallsense.daemon.service.changes import Changes
 from wallsense.daemon.service.result_store import ResultStore
 from wallsense.daemon.service.seat_store import SeatStore, load_places, save_places
+from wallsense.daemon.state_files import DISK
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.errors import MeasurementError
 from wallsense.dsp.report import Report, Wall
@@ -51,7 +52,7 @@ class Service:
     def change(self, command, **fields):
         seats = self.store.changed_by(request(command, **fields))
         asyncio.run(self.store.save(seats.places))
-        self.store._disk.submit(int).result()  # however slow the disk is
+        DISK.submit(int).result()  # however slow the disk is
         return self.hear(Report.from_json(self.results.newest.basis), seats)
 
     def measure_at(self, distance_m):
