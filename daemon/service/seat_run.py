@@ -278,6 +278,7 @@ class _Takeover:
         try:
             if player:
                 self._store.switch(self._was_on)  # this is stored, since a client may have stored another choice
+                self._sweeping.filter_changed()
                 self._publish(*DESIGN_TOPICS, "status")
                 await asyncio.shield(asyncio.wrap_future(player.resume()))
         finally:

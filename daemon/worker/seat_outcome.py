@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from wallsense.base.house_curve import read_house_curve
+from wallsense.daemon.choices import with_choices
 from wallsense.daemon.client import Client
 from wallsense.daemon.config import Config
 from wallsense.daemon.protocol.messages import Message, describe_seat
@@ -93,6 +94,8 @@ class SeatResults:
         check: OffAndOn | None = None,
     ) -> Self:
         """What the service uses. With no client, it is what the service would design from `unstored`."""
+        if config and not client:
+            config = with_choices(config)
         settings, stored = config.correction if config else CorrectionSettings(), None
         if client:
             status = client.status()

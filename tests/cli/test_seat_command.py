@@ -178,6 +178,18 @@ def test_files_are_stored_shown_and_forgotten(service, run, tmp_path):
     assert gain_db(service.ask("correction"), 130) == pytest.approx(own_db)
 
 
+def test_errors_are_against_the_taste_that_a_request_has_set(service, run, tmp_path):
+    def output(*words):
+        return json.loads(run("seat", "--config", service.config, "--json", *words)[1])["outputs"][0]
+
+    plain = output(response_file(tmp_path / "seat.txt"), "--calibrated")
+    service.ask("set_taste", bass_db=-3, house_curve=[[100, -5], [400, 0]])
+    lean = output("--show")
+    service.ask("set_taste", reset=True)
+    assert lean["error_db"] > plain["error_db"] + 3, "the same response is much further from so lean a target"
+    assert lean["expected_error_db"] == pytest.approx(plain["expected_error_db"], abs=0.5)
+
+
 @pytest.mark.parametrize(
     ("words", "code", "cause"),
     [

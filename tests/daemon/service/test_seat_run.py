@@ -72,6 +72,9 @@ class Speaker:
         yield
         self.pauses -= 1
 
+    def filter_changed(self):
+        pass
+
     def answer(self, step, choice):
         self.run.take(Request("answer_seat", answer=SeatRunAnswer(step, choice)))
 
