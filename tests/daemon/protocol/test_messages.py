@@ -114,3 +114,27 @@ def test_only_a_measurement_at_the_seat_may_be_large():
     for frame in (status, store.ljust(230_000)):
         with pytest.raises(MeasurementError, match="at most 4096 bytes, or 229376 for store_seat"):
             parse_request([frame])
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"command": "set_taste", "treble": 2}, "sets nothing"),
+        ({"command": "set_taste", "amount": 1}, "sets nothing"),
+        ({"command": "set_taste", "bass_db": 1, "strenght": 0}, "no field 'strenght'"),
+        ({"command": "set_taste", "bass_db": 7}, "from -6 to 6"),
+        ({"command": "set_taste", "bass_db": 1, "house_curve_name": "x"}, "names no curve"),
+        ({"command": "set_taste", "house_curve": "/etc/house.txt"}, "pairs of hertz and decibels"),
+        ({"command": "set_taste", "house_curve": [[1, 0]] * 601}, "lists 601"),
+        ({"command": "set_steering", "enabled": True}, "sets nothing"),
+    ],
+)
+def test_setting_that_is_misspelt_or_out_of_range_is_refused(fields, cause):
+    with pytest.raises(MeasurementError, match=cause):
+        parse_request([encode(fields)])
+
+
+def test_null_front_is_a_setting_and_the_longest_curve_fits():
+    assert parse_request([b'{"command": "set_steering", "front_deg": null, "id": 7}']).settings == {"front_deg": None}
+    points = [[1234.5678901234567, -1.2345678901234567e-05]] * 600
+    assert len(parse_request([encode({"command": "set_taste", "house_curve": points})]).house_curve) == 600

@@ -14,6 +14,7 @@ from wallsense.daemon.worker import change_detector
 from wallsense.daemon.worker.change_detector import DEFAULT_DESIGNERS, ChangeDetector
 from wallsense.daemon.worker.designers import Designers
 from wallsense.dsp.analysis import LabelledEcho
+from wallsense.dsp.correction.equaliser import FLAT
 from wallsense.dsp.cross_spectra import CrossSpectra, Framing
 from wallsense.dsp.listening.estimator import Memory
 from wallsense.dsp.report import BassBand, Hearing, Report, Wall
@@ -39,6 +40,11 @@ class Answer:
 
 def report(*walls, hearing_m=2.0):
     return Report(walls=walls, hearing=(Hearing(0, hearing_m),))
+
+
+def boomy(*walls):
+    bands = tuple(BassBand(hz, 4.0 + 8 * (80 < hz < 110), 1.0) for hz in np.geomspace(30, 800, 58))
+    return replace(report(*walls), bass=bands)
 
 
 @pytest.fixture
@@ -121,11 +127,9 @@ def test_new_wall_at_rest_is_a_change_only_if_it_is_near(published, wall, change
 
 
 def test_bass_that_needs_another_filter_is_published_once_with_no_move(published):
-    bands = tuple(BassBand(hz, 4.0 + 8 * (80 < hz < 110), 1.0) for hz in np.geomspace(30, 800, 58))
     assert published(report(NEAR)) == [(True, (NEAR,))]
-    boomy = replace(report(NEAR), bass=bands)
-    assert published(boomy, boomy, report(NEAR)) == []  # one half does not show it
-    assert published(boomy, spans=130) == [(False, (NEAR,))]  # at rest, up to 60 spans pass between two looks
+    assert published(boomy(NEAR), boomy(NEAR), report(NEAR)) == []  # one half does not show it
+    assert published(boomy(NEAR), spans=130) == [(False, (NEAR,))]  # at rest, up to 60 spans pass between two looks
     assert published(report(NEAR), spans=70) == []
 
 
@@ -187,3 +191,21 @@ def test_other_rooms_modes_end_the_seats_use_only_if_both_halves_show_them(publi
     assert published(in_room(2), in_room(1), spans=3) == []
     assert published(in_room(2), spans=2) == [(False, (NEAR, FAR))]
     assert published.detector.seats.measured_at is None
+
+
+def test_held_filter_stays_the_players_while_a_move_is_published_once(published):
+    detector = published.detector
+    assert published(report(NEAR)) == [(True, (NEAR,))]
+    held, detector.filter_is_held = (detector.current, detector.published), True
+    published.memory.forget()
+    assert published(boomy(TURNED), spans=30) == [(True, (TURNED,))]
+    assert (detector.current, detector.published) == held
+    detector.filter_is_held = False
+    assert published(boomy(TURNED), spans=40) == [(False, (TURNED,))]
+
+
+def test_bass_that_was_heard_through_the_filter_before_a_change_of_taste_does_not_count(published):
+    assert published(report(NEAR)) == [(True, (NEAR,))]
+    published.detector.use(published.detector.current, FLAT, published.memory)
+    assert published(boomy(NEAR), spans=32) == []  # as many as the memory holds
+    assert published(boomy(NEAR), spans=50) == [(False, (NEAR,))]
