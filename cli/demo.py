@@ -2,7 +2,7 @@
 
 The demo writes a config and a profile into a temporary folder, and starts `wallsense serve` there. With `--listen` it
 then moves the speaker by rewriting the room's walls in that config, which the service reloads. `--steer` does
-the same with a round speaker, whose music is steered all the while.
+the same with a round speaker, whose music is steered all the while. `--web` leaves the moving to the user.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import zip_longest
 from pathlib import Path
 
@@ -25,7 +26,7 @@ from wallsense.cli.demo_seat import Seat
 from wallsense.cli.plots.pictures import SteeredScene, check_plot, plot_analysis, plot_steering
 from wallsense.cli.terminal import draw_plan, format_table, print_lines, working
 from wallsense.daemon.client import Client
-from wallsense.daemon.config import CONFIG_NAME, DEFAULT_VIRTUAL_WALLS, Config, load_config
+from wallsense.daemon.config import CONFIG_NAME, DEFAULT_VIRTUAL_WALLS, Config, WebConfig, load_config
 from wallsense.daemon.protocol.messages import Message, describe
 from wallsense.daemon.worker.measurement import Measurement, level_search, open_backend
 from wallsense.drivers.cards.virtual.device import VirtualDevice, round_drivers, round_speaker
@@ -42,6 +43,11 @@ profile = "device.toml"
 audio.backend = "virtual"
 virtual.seed = 1
 service.deadline_s = {DEADLINE_S}
+"""
+WEB_CONFIG = """
+name = "Demo speaker"
+steering.enabled = true
+sweep.min_interval_s = 0
 """
 # Each scene has a caption, and the true walls as distances in metres and azimuths in degrees.
 SWEEP_SCENES = [("Measuring a virtual room through the service", DEFAULT_VIRTUAL_WALLS)]
@@ -69,9 +75,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
     kind.add_argument(
         "--listen", action="store_true", help="play no sweep, and follow the speaker through two moves by its music"
     )
+    parser.add_argument(
+        "--web", action="store_true", help="serve the owner's page, on which the speaker can be dragged"
+    )
+    parser.add_argument("--port", type=int, metavar="N", help=f"for --web (default: {WebConfig().port})")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.web:
+        return _serve_page(arguments)
+    if arguments.port is not None:
+        raise InputError("bad_usage", "--port is for the page. Add --web.")
     if arguments.plot and arguments.listen:
         raise InputError("bad_usage", "--listen has no picture. Give --plot alone, or with --steer.")
     if arguments.plot:
@@ -90,8 +104,7 @@ def run(arguments: argparse.Namespace) -> int:
         for sequence, (caption, places) in enumerate(scenes, 1):
             truth = [Wall(*place) for place in places]
             if places != DEFAULT_VIRTUAL_WALLS:
-                room_text = tomlkit.dumps({"virtual": {"walls": _as_tables(truth)}})
-                write_atomically(config.path, (config_text + room_text).encode())
+                _set_walls(config, config_text, truth)
             with working(caption):
                 waited_s = _await_result(messages, topics, sequence, newest)
             if arguments.plot and not arguments.steer:
@@ -105,6 +118,29 @@ def run(arguments: argparse.Namespace) -> int:
         with working("Drawing"):
             plot_steering(arguments.plot, model, steered)
     return 0
+
+
+def _serve_page(arguments: argparse.Namespace) -> int:
+    """The speaker is the round one, so that the page has a beam to show."""
+    from wallsense.cli import demo_web
+    from wallsense.cli.web import checked_port
+
+    if arguments.plot or arguments.json:
+        raise InputError("bad_usage", "--web shows everything on its page. Leave --plot and --json out.")
+    port = checked_port(arguments.port, WebConfig())
+    config_text = CONFIG + WEB_CONFIG + ("listen.enabled = true\n" if arguments.listen else "")
+    with _virtual_device(config_text, round_speaker(ROUND_DRIVERS)) as config:
+        set_walls = partial(_set_walls, config, config_text)
+        set_walls(demo_web.START.walls())
+        with _running_service(config) as service:
+            print("Open this in a browser. Nothing will sound, and Ctrl-C ends the demo.", file=sys.stderr)
+            demo_web.serve(config, service, set_walls, port)
+    return 0
+
+
+def _set_walls(config: Config, config_text: str, walls: Sequence[Wall]) -> None:
+    room_text = tomlkit.dumps({"virtual": {"walls": _as_tables(walls)}})
+    write_atomically(config.path, (config_text + room_text).encode())
 
 
 @contextmanager

@@ -49,6 +49,7 @@ INSTALLED_PUBLISH = "ipc:///run/wallsense/walls.sock"
 INSTALLED_CONTROL = "ipc:///run/wallsense/control.sock"
 DEFAULT_VIRTUAL_WALLS = ((0.42, 170.0), (0.85, 260.0))  # each wall's distance in metres and azimuth in degrees
 DAY_S = 86_400
+PORT_RANGE = (1, 65_535)
 CLOCK_FORM = r"([01]?[0-9]|2[0-3]|24(?=:00)):([0-5][0-9])"  # from 0:00 to 24:00
 HOURS_FORM = re.compile(rf"\s*{CLOCK_FORM}\s*[-–]\s*{CLOCK_FORM}\s*")
 WANTED_DAY = 'two different times of day, as "09:00-20:00"'
@@ -145,6 +146,11 @@ class ServiceConfig:
 
 
 @dataclass(frozen=True, slots=True)
+class WebConfig:
+    port: Annotated[int, between(*PORT_RANGE)] = 8426
+
+
+@dataclass(frozen=True, slots=True)
 class _FixtureWall:
     """The wall of a production line's fixture."""
 
@@ -192,6 +198,7 @@ class Config:
     player: PlayerConfig
     zmq: ZmqConfig
     service: ServiceConfig = ServiceConfig()
+    web: WebConfig = WebConfig()
     line: Line
     virtual: VirtualConfig = VirtualConfig()
 

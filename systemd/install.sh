@@ -10,7 +10,7 @@ PREFIX=/opt/wallsense
 CONFIG=/etc/wallsense/wallsense.toml
 PLAYER_DIR=/var/lib/wallsense-correct
 USER_UNIT=/etc/systemd/user/wallsense-correct.service
-UNITS="wallsense.service wallsense-correct.service"
+UNITS="wallsense-web.path wallsense-web.service wallsense.service wallsense-correct.service"
 SOURCE=$(cd "$(dirname "$0")/.." && pwd)
 
 usage() {
@@ -70,12 +70,13 @@ install_service() {
         install -m 644 "$SOURCE/systemd/$unit" /etc/systemd/system/
     done
     install -D -m 644 "$SOURCE/systemd/user/wallsense-correct.service" "$USER_UNIT"
-    systemctl enable wallsense.service
+    systemctl enable wallsense.service wallsense-web.path
     if_booted systemctl daemon-reload
-    if_booted systemctl restart wallsense.service
-    if_booted systemctl try-restart wallsense-correct.service
+    if_booted systemctl restart wallsense.service wallsense-web.path
+    if_booted systemctl try-restart wallsense-correct.service wallsense-web.service
     if_booted in_sessions try-restart wallsense-correct.service
     echo "Installed. To let a user talk to the service: sudo adduser NAME ${group:-wallsense}"
+    echo "To use it from a phone on your network: sudo wallsense web --share"
 }
 
 # Whether the options include --from.

@@ -81,10 +81,10 @@ def test_service_and_worker_share_nothing_but_what_lies_beside_them():
         assert [name for name in used if name.startswith(f"wallsense.daemon.{other}")] == []
 
 
-def test_service_and_protocol_folders_and_the_client_reach_nothing_heavy():
+def test_service_protocol_and_web_folders_and_the_client_reach_nothing_heavy():
     """Also through imports inside functions, which merely loading them would not show."""
     paths = {module_of(path): path for path in SOURCES}
-    reached = {module_of(path) for path in (*modules_in("service"), *modules_in("protocol"))}
+    reached = {module_of(path) for path in (*modules_in("service"), *modules_in("protocol"), *modules_in("web"))}
     reached.add("wallsense.daemon.client")
     while further := {name for module in reached for name in imports_of(paths[module]) if name in paths} - reached:
         reached |= further
@@ -92,9 +92,9 @@ def test_service_and_protocol_folders_and_the_client_reach_nothing_heavy():
     assert [name for name in reached if HEAVY & {used.split(".")[0] for used in all_imports_of(paths[name])}] == []
 
 
-@pytest.mark.parametrize("words", ["--help", "serve --help", "status --help", "correct --help", "steer --help"])
+@pytest.mark.parametrize("words", ["", "serve", "status", "correct", "steer", "web"])
 def test_help_loads_nothing_heavy(words):
-    command = [sys.executable, "-X", "importtime", "-m", "wallsense.cli", *words.split()]
+    command = [sys.executable, "-X", "importtime", "-m", "wallsense.cli", *words.split(), "--help"]
     loaded = set(re.findall(r"\| +(\w+)", subprocess.run(command, capture_output=True, text=True, check=True).stderr))
     assert "wallsense" in loaded
     assert not loaded & HEAVY

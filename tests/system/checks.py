@@ -152,6 +152,23 @@ class TestFreshInstall:
         free_kib = re.findall(r"(\d+) kB", machine.run("systemctl stop memory mpd; journalctl -u memory -o cat"))
         print(f"\nAt least {min(map(int, free_kib)) * 1024 / 1e6:.0f} MB stayed free. Dropouts: {status['dropouts']}.")
 
+    def test_one_command_shares_the_page_which_takes_a_file_and_cannot_open_the_card(self, machine):
+        restart(machine)
+        assert machine.attempt("systemctl is-active wallsense-web").stdout.strip() == "inactive"
+        secret = machine.run("wallsense web --share").split()[0].partition("#")[2]
+        ask = "python3 /srv/guest/phone.py"
+        machine.run(f"for _ in $(seq 60); do {ask} {secret} view && exit; sleep 1; done; false")
+        assert json.loads(machine.run(f"{ask} wrong view"))["error"]["code"] == "wrong_secret"
+        assert_walls(json.loads(machine.run(f"{ask} {secret} view"))["walls"], CORNER)
+        assert "error" not in json.loads(machine.run(f"{ask} {secret} curve"))
+        assert machine.status()["taste"]["house_curve"] == "curve.txt"
+        machine.run(as_owner("wallsense taste --reset"))
+        process = machine.run("systemctl show --value -p MainPID wallsense-web")
+        assert machine.attempt(f"test -e /dev/snd && test ! -e /proc/{process}/root/dev/snd").returncode == 0
+        assert secret not in machine.run("journalctl -b -o cat")
+        resident_kib = int(machine.run(f"grep VmRSS /proc/{process}/status").split()[1])
+        print(f"\nThe page's server takes {resident_kib * 1024 / 1e6:.0f} MB.")
+
     def test_reboot_serves_the_stored_result_in_silence_and_confirms_it_by_day(self, machine):
         restart(machine)
         before = stored(machine)["sequence"]
@@ -161,6 +178,7 @@ class TestFreshInstall:
         assert (status["sequence"], status["confirmed"], machine.sounds()) == (before, False, 0)
         assert json.loads(machine.run(as_owner("wallsense correct --current")))["filters"]
         assert status["waiting_for"] == "clock"
+        assert machine.run("systemctl is-active wallsense-web") == "active"
 
         machine.run("date -s 03:00")
         assert (restart(machine, schedule={"trust_clock": True})["waiting_for"], machine.sounds()) == ("day", 0)
