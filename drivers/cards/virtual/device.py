@@ -35,6 +35,7 @@ EDGE_GAIN = 0.4  # of the waves from all edges together, relative to the driver'
 
 # The measured radiator.
 LAG_OVERSAMPLING = 8  # The delay between two neighbouring angles is found to this fraction of a sample.
+GATED_BELOW_HZ = 400.0  # Below this, a gate of a few milliseconds changes a response.
 
 # The device.
 ORIGIN_SAMPLE = 48  # The loudspeaker emits at this sample of every response. The converters' filters ring before it.
@@ -253,10 +254,26 @@ def peak_gain(model: DeviceModel) -> float:
 
 
 def _directivity(model: DeviceModel) -> Floats | None:
-    """[angles, samples] at 1 m. If none was measured, the direct path to the first microphone serves for all angles."""
+    """[angles, samples] at 1 m. If none was measured, the direct path serves for all angles.
+
+    A calibration gates the directivity to a few milliseconds, which cuts off the driver's ringing and with it the
+    bass. The direct path holds that ringing, and bass spreads alike in all directions, so it is taken from there.
+    """
+    calibration, all_round = model.loudspeaker.calibration, _direct_path_at_1_m(model)
+    if calibration.directivity is None:
+        return all_round
+    directivity = _with_our_origin(calibration.directivity, calibration.origin_sample)
+    if all_round is None or (length := all_round.shape[1]) <= directivity.shape[1]:
+        return directivity
+    directivity, size = np.pad(directivity, ((0, 0), (0, length - directivity.shape[1]))), fft.fast_size(2 * length)
+    low_pass = np.exp(-((np.fft.rfftfreq(size, 1 / model.sample_rate) / GATED_BELOW_HZ) ** 2))  # it does not ring
+    missing = fft.irfft(fft.rfft(all_round - directivity.mean(0), size) * low_pass.astype(np.float32), size)
+    return directivity + missing[:, :length]
+
+
+def _direct_path_at_1_m(model: DeviceModel) -> Floats | None:
+    """[1, samples]: the direct path to the first microphone, without its flight time and its loss with distance."""
     calibration = model.loudspeaker.calibration
-    if calibration.directivity is not None:
-        return _with_our_origin(calibration.directivity, calibration.origin_sample)
     if calibration.direct_path is None:
         return None
     path_m = float(np.linalg.norm(model.microphones_m[0] - model.loudspeaker.position_m))

@@ -124,6 +124,20 @@ def test_device_made_from_a_profile_hears_what_the_original_does():
     assert np.corrcoef(true.ravel(), twin.ravel())[0, 1] > 0.98
 
 
+def test_device_made_from_a_gated_directivity_has_the_originals_bass_in_its_echoes():
+    device, room = VirtualDevice(), bare_walls((0.9, 165))
+    model = device.model()
+    calibration = model.loudspeaker.calibration
+    gated = replace(calibration, directivity=calibration.directivity[:, : ORIGIN_SAMPLE + RATE * 3 // 1000])
+
+    def bass(device):
+        """The echo over the direct sound, from 40 to 200 Hz."""
+        echo, direct = np.fft.rfft([echoes(device, room)[0], impulse_responses(device, Room())[0]], RATE)[:, 40:200]
+        return echo / direct
+
+    assert bass(device_from_profile(model.calibrated([gated]))) == pytest.approx(bass(device), rel=0.1)
+
+
 def test_device_can_be_made_from_a_profile_without_calibration():
     model = (
         VirtualDevice(sample_rate=16_000, microphones_m=ring(4, 0.032))
