@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from wallsense.calibration.profile import Profile, check_sample_rate, load_profile
-from wallsense.cli.plots.pictures import check_format, plot_analysis
+from wallsense.cli.plots.pictures import Recorded, check_format, plot_analysis, plot_refusal
 from wallsense.cli.terminal import clear_progress, print_report, progress
 from wallsense.drivers.audio_files import read_recording
 from wallsense.drivers.files.excitation import Excitation
@@ -67,7 +67,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the correction that the player had, as JSON. If the sound passed through it, that is allowed for",
     )
     add("--json", action="store_true", help="print each report as a line of JSON")
-    add("--plot", type=Path, metavar="FILE", help="draw the walls and their echoes, as .png, .svg or .pdf")
+    add("--plot", type=Path, metavar="FILE", help="draw the walls, or why it was refused, as .png, .svg or .pdf")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -94,9 +94,9 @@ def run(arguments: argparse.Namespace) -> int:
 
     status = 0
     for names in progress(groups, "Analysing"):
-        source = ", ".join(names)
+        source, first = ", ".join(names), Recorded(are_responses=excitation is None)
         try:
-            heard, rate, warnings = _read(names, profile, excitation)
+            heard, rate, warnings = _read(names, profile, excitation, first)
             try:
                 analysis = analyse(heard, device_at(rate), published)
             except MeasurementError as refusal:
@@ -106,6 +106,8 @@ def run(arguments: argparse.Namespace) -> int:
         except WallsenseError as error:
             status = max(status, 2 if isinstance(error, InputError) else 1)
             _print(failure_json(source, error), arguments.json)
+            if arguments.plot:
+                plot_refusal(arguments.plot, error, profile, first, names[0])
         else:
             report = replace(analysis.report, warnings=(*analysis.report.warnings, *warnings))
             _print(report.to_json(source), arguments.json)
@@ -115,13 +117,18 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _read(
-    names: list[str], profile: Profile, excitation: Excitation | None
+    names: list[str], profile: Profile, excitation: Excitation | None, first: Recorded
 ) -> tuple[Responses | list[Take], int, list[str]]:
-    """Read the files of one report. Returns their impulse responses or takes, their sample rate, and any warnings."""
+    """Read the files of one report. Returns their impulse responses or takes, their sample rate, and any warnings.
+
+    `first` is filled in from the first file, as far as the reading gets.
+    """
     recordings, rates = [], {}
     warnings = [VIRTUAL_WARNING] if profile.virtual else []
     for name in names:
         samples, rates[name] = read_recording(Path(name), apart_from=excitation.path if excitation else None)
+        if first.samples is None:
+            first.samples, first.sample_rate = samples, rates[name]
         channels = profile.channels.locate(samples, name)
         recordings.append(samples[channels])
         if not profile.channels.stated and len(samples) > len(channels):
@@ -135,6 +142,7 @@ def _read(
     if excitation is None:
         return Responses(recordings[0], rate), rate, warnings
     takes = [Take(recording, excitation.for_recording(recording, rate), rate) for recording in recordings]
+    first.excitation = takes[0].excitation
     return takes, rate, warnings
 
 

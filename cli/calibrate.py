@@ -19,7 +19,15 @@ from wallsense.calibration.importing.directivity import (
     prepare,
     read_directivity,
 )
-from wallsense.calibration.procedure.outcome import Figure, Outcome, Trial, balanced, conclude, for_whole_device
+from wallsense.calibration.procedure.outcome import (
+    VERDICT_TEXTS,
+    Figure,
+    Outcome,
+    Trial,
+    balanced,
+    conclude,
+    for_whole_device,
+)
 from wallsense.calibration.procedure.pulses import complete_circle
 from wallsense.calibration.procedure.steps import (
     EXCITATION_NAME,
@@ -34,7 +42,7 @@ from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile, check_sample_rate, load_profile, save_profile
 from wallsense.cli.calibrate_live import live_calibration
 from wallsense.cli.commands import flag
-from wallsense.cli.plots.pictures import check_plot, plot_calibration
+from wallsense.cli.plots.pictures import Recorded, check_plot, plot_calibration, plot_refusal
 from wallsense.cli.service_options import add_config_option
 from wallsense.cli.terminal import format_table, print_lines, progress, working
 from wallsense.daemon.config import Config, find_config, load_config
@@ -69,7 +77,6 @@ DEFAULT_TEMPERATURE_C = 20.0
 
 RESULT_FORMAT = 1  # The `format` of what `--json` prints.
 VIRTUAL_NOTE = "This calibration is of a virtual device. A real one needs its own."
-VERDICT_TEXTS = {"pass": "PASS.", "fail": "FAIL.", "unchecked": "NOT CHECKED: no take could be spared for a check."}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -91,7 +98,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--temperature", type=float, metavar="C", help="the air's temperature (default: the config's, else 20 Celsius)")
     add("--quick", action="store_true", help="measure the direct path alone, with no takes before a wall")
     add("--loudspeaker", metavar="NAME", help="calibrate this one of [[loudspeakers]], and keep the others as they are")
-    add("--plot", type=Path, metavar="FILE", help="draw the directivity and the check, as .png, .svg or .pdf")
+    add("--plot", type=Path, metavar="FILE", help="draw the result, or a refused take, as .png, .svg or .pdf")
     add("--json", action="store_true", help="print the result as one JSON object")
 
     add = parser.add_argument_group("live, with the sound card").add_argument
@@ -184,9 +191,7 @@ def run(arguments: argparse.Namespace) -> int:
         _save_and_show(outcome, profile, output, arguments.json, notes)
 
     if arguments.plot:  # this comes last, so that a picture that cannot be written costs nothing else
-        trials = {part.model.loudspeaker.name: part.trials for part in outcome.parts or [outcome]}
-        checks = {name: [(trial.taped, trial.found) for trial in own] for name, own in trials.items()}
-        plot_calibration(arguments.plot, outcome.model, checks)
+        plot_calibration(arguments.plot, outcome)
     return 1 if outcome.verdict == "fail" else 0
 
 
@@ -289,9 +294,12 @@ def _from_recordings(
     accepted = [AcceptedTakes() for _ in setup.each()]
     refusals: list[tuple[str, MeasurementError]] = []
     for step in progress(list(files), "Checking the takes"):
+        recorded = Recorded()
         try:
-            accept_turns(step, _read_take(files[step], excitation, profile), setup, accepted)
+            accept_turns(step, _read_take(files[step], excitation, profile, recorded), setup, accepted)
         except MeasurementError as error:
+            if arguments.plot and not refusals:
+                plot_refusal(arguments.plot, error, profile, recorded, files[step].name)
             refusals.append((files[step].name, error))
             if step == OPEN:  # the others cannot be checked without it
                 break
@@ -303,13 +311,16 @@ def _from_recordings(
         raise MeasurementError(first.code, message)
     with working("Fitting and checking"):
         outcome = for_whole_device(profile.model, [conclude(takes, imported) for takes in accepted])
-        return balanced(outcome, _read_take(files[OPEN], excitation, profile))
+        return balanced(outcome, _read_take(files[OPEN], excitation, profile, Recorded()))
 
 
-def _read_take(path: Path, excitation: Path, profile: Profile) -> Take:
-    """A take at the profile's sample rate. It is screened at its own rate first, since resampling hides clipping."""
-    recording, file_rate = read_audio(path)
-    played = Excitation(excitation, profile.model).for_recording(recording, file_rate)
+def _read_take(path: Path, excitation: Path, profile: Profile, recorded: Recorded) -> Take:
+    """A take at the profile's sample rate. It is screened at its own rate first, since resampling hides clipping.
+
+    `recorded` is filled in as far as the reading gets.
+    """
+    recorded.samples, recorded.sample_rate = recording, file_rate = read_audio(path)
+    recorded.excitation = played = Excitation(excitation, profile.model).for_recording(recording, file_rate)
     microphones = profile.channels.microphones(recording, source=str(path))
     screen(Take(microphones, np.atleast_2d(played).sum(0), file_rate))
     rate = profile.model.sample_rate
@@ -325,7 +336,7 @@ def _save_and_show(outcome: Outcome, profile: Profile, output: Path, as_json: bo
     notes = [*notes, *outcome.notes]
     if profile.virtual:
         notes.append(VIRTUAL_NOTE)
-    notes += dict.fromkeys(figure.remedy for figure in outcome.figures if not figure.passed)  # each remedy once
+    notes += outcome.remedies
     if as_json:
         print(json.dumps(_result_json(outcome, path, kept, notes)))
         return
@@ -348,7 +359,7 @@ def _check_tables(outcome: Outcome) -> list[str]:
         table = format_table(heads, [_trial_row(trial) for trial in outcome.trials], ">>>>")
         lines += ["Each take, measured with a profile that was made without it:", *table, ""]
     if outcome.figures:
-        table = format_table(("check", "result", "limit", ""), [_figure_row(one) for one in outcome.figures], "<><<")
+        table = format_table(("check", "result", "limit", ""), [one.row for one in outcome.figures], "<><<")
         lines += [*table, ""]
     return lines
 
@@ -359,11 +370,6 @@ def _trial_row(trial: Trial) -> tuple[str, ...]:
         error_mm, error_deg = trial.errors
         distance, azimuth = f"{error_mm:+.1f} mm", f"{error_deg:+.1f}°"
     return f"{trial.taped.azimuth_deg:g}°", distance, azimuth, str(trial.false_walls)
-
-
-def _figure_row(figure: Figure) -> tuple[str, ...]:
-    limit = f"at least {figure.limit:g}" if figure.at_least else f"at most {figure.limit:g}"
-    return figure.label, f"{round(figure.value, 1):g}", limit, "ok" if figure.passed else "FAILED"
 
 
 def _result_json(outcome: Outcome, path: Path, kept: Path | None, notes: list[str]) -> dict[str, Any]:

@@ -26,6 +26,7 @@ from wallsense.calibration.procedure.steps import MAX_WALL_TAKES, ON_TABLE, OPEN
 from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile
 from wallsense.cli.commands import flag
+from wallsense.cli.plots.pictures import Recorded, plot_refusal
 from wallsense.cli.service_options import UnsteeredCard, check_level, last_correction, remembering_level
 from wallsense.cli.terminal import Terminal
 from wallsense.daemon.config import Config
@@ -103,6 +104,12 @@ def live_calibration(
         yield outcome
         succeeded = outcome.verdict != "fail"
         _advise_on_level(guide, config, terminal)
+    except MeasurementError as error:
+        if arguments.plot and (guide.refused or error.code != "stopped"):
+            refusal, recording = guide.refused or (error, None)
+            recorded = Recorded(recording, profile.model.sample_rate, guide.excitation)
+            plot_refusal(arguments.plot, refusal, profile, recorded, "Calibration")
+        raise
     finally:
         if arguments.keep_takes and guide.recordings:
             SavedTakes(arguments.keep_takes, profile).store(guide.excitation, guide.recordings)

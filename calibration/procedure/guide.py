@@ -68,6 +68,7 @@ class Guide:
         accepted: What the takes have shown so far, for each loudspeaker that is being calibrated.
         recordings: The takes that have passed, with all of the card's channels. They are held only in memory.
         excitation: What every take plays, once the open take has found the level.
+        refused: If the newest take was refused, the reason and its recording.
     """
 
     profile: Profile
@@ -83,6 +84,7 @@ class Guide:
     accepted: list[AcceptedTakes] = field(init=False)
     recordings: dict[Step, Floats] = field(default_factory=dict, init=False)
     excitation: Floats = field(default_factory=lambda: np.zeros(0), init=False)
+    refused: tuple[MeasurementError, Floats] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         self.accepted = [AcceptedTakes() for _ in self.setup.each()]
@@ -190,12 +192,16 @@ class Guide:
         return self.backend.play_and_record(excitation, TAIL_S)
 
     def _accept(self, step: Step, recording: Floats) -> str:
-        take = self._as_take(recording)
-        if step in (OPEN, OPEN_AGAIN) or not self._has_remote_loudspeaker:
-            summary = accept_turns(step, take, self.setup, self.accepted)
-        else:
-            summary = self._accept_turns_in_cabinet(step, take)
-        self.recordings[step] = recording
+        try:
+            take = self._as_take(recording)
+            if step in (OPEN, OPEN_AGAIN) or not self._has_remote_loudspeaker:
+                summary = accept_turns(step, take, self.setup, self.accepted)
+            else:
+                summary = self._accept_turns_in_cabinet(step, take)
+        except MeasurementError as error:
+            self.refused = MeasurementError(error.code, f"{step.name}: {error.message}"), recording
+            raise
+        self.recordings[step], self.refused = recording, None
         return summary
 
     def _accept_turns_in_cabinet(self, step: Step, take: Take) -> str:

@@ -50,6 +50,7 @@ MAX_SHIFT_S = 0.00025  # If `balanced` moved a calibration further than this, it
 SHIFT_PADDING = 128  # In samples. It keeps a response that is moved from wrapping round.
 MIN_PLAYED_GAIN = 0.01  # A loudspeaker that has less than this fraction of its calibrated level did not play.
 
+VERDICT_TEXTS = {"pass": "PASS.", "fail": "FAIL.", "unchecked": "NOT CHECKED: no take could be spared for a check."}
 QUICK_NOTE = (
     "This profile has the direct path alone. A model stands in for the directivity, so weak walls behind may be "
     "missed, distances may be off by a few centimetres, and reflectances are rough."
@@ -97,6 +98,12 @@ class Figure:
     def passed(self) -> bool:
         return self.margin >= 0
 
+    @property
+    def row(self) -> tuple[str, str, str, str]:
+        """Its label, value, limit and result, as a table shows them."""
+        limit = f"at least {self.limit:g}" if self.at_least else f"at most {self.limit:g}"
+        return self.label, f"{round(self.value, 1):g}", limit, "ok" if self.passed else "FAILED"
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Outcome:
@@ -114,6 +121,11 @@ class Outcome:
         if not all(figure.passed for figure in self.figures):
             return "fail"
         return "pass" if any(figure.key != "tape_mm" for figure in self.figures) else "unchecked"
+
+    @property
+    def remedies(self) -> list[str]:
+        """What to do about the figures that failed. Each remedy is given once."""
+        return list(dict.fromkeys(figure.remedy for figure in self.figures if not figure.passed))
 
 
 def conclude(accepted: AcceptedTakes, imported: ImportedDirectivity | None) -> Outcome:

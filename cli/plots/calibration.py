@@ -1,21 +1,69 @@
-"""The panels of a calibration's picture: two of the directivity, one of the direct path, and one of the check."""
+"""The panels of a calibration's picture: the verdict, the bass, the directivity, the check and the direct path."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from wallsense.base.arrays import Floats
-from wallsense.cli.plots.style import BLUE, GREY, INK, ORANGE, decibels, frequency_axis, say_instead
+from wallsense.calibration.procedure.outcome import VERDICT_TEXTS, Outcome, Trial
+from wallsense.cli.plots.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    decibels,
+    frequency_axis,
+    say_instead,
+    series_colours,
+)
+from wallsense.dsp.bass.measurement import prepare_bass
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.report import Wall, turn_deg
 
 OCTAVES_HZ = (1000, 2000, 4000, 8000)  # The centres of the polar plot's bands.
 SHOWN_HZ = (500.0, 16_000.0)  # A gated response says little about lower frequencies.
 SHOWN_DB = 40  # The range of levels below the loudest.
 NO_DIRECTIVITY = "This profile has no directivity:\ntakes before a wall give it."
+BASS_HZ = np.geomspace(20, 1000, 200)
+VERDICT_COLOURS = {"pass": GREEN, "fail": ORANGE, "unchecked": GREY}
+
+
+def draw_verdict(axes: Axes, outcome: Outcome | None) -> None:
+    """The table that the command prints. There is no outcome for a loudspeaker that kept its calibration."""
+    if outcome is None:
+        say_instead(axes, "This loudspeaker was not calibrated again.")
+        return
+    axes.set_axis_off()
+    axes.set_title(VERDICT_TEXTS[outcome.verdict].removesuffix("."), color=VERDICT_COLOURS[outcome.verdict])
+    if not outcome.figures:
+        return
+    rows = [(("check", "result", "limit", ""), GREY)]
+    rows += [(figure.row, INK if figure.passed else ORANGE) for figure in outcome.figures]
+    for line, (row, colour) in enumerate(rows):
+        for text, x, side in zip(row, (0, 0.64, 0.68, 0.92), ("left", "right", "left", "left"), strict=True):
+            axes.text(x, 0.92 - 0.13 * line, text, transform=axes.transAxes, ha=side, color=colour)
+
+
+def draw_bass(axes: Axes, model: DeviceModel) -> None:
+    """The model of the loudspeaker's own bass, and the two frequencies that each report will give of it."""
+    axes.set_title("The loudspeaker's own bass, as modelled")
+    prepared = prepare_bass(model)
+    if prepared.reference is None or prepared.obstacle:
+        reason = " ".join(prepared.unmeasured.warnings) or "The bass is not measured: this profile has no direct path."
+        say_instead(axes, textwrap.fill(reason, 70))
+        return
+    axes.plot(BASS_HZ, decibels(prepared.reference.driver.far_gains(BASS_HZ) ** 2), color=BLUE, linewidth=1.8)
+    bass = prepared.unmeasured
+    marks = (bass.corner_hz, "6 dB down at", GREY), (bass.roll_off_hz, "corrected from", ORANGE)
+    for frequency_hz, label, colour in marks:
+        if frequency_hz:
+            axes.axvline(frequency_hz, color=colour, linewidth=1, dashes=(4, 2), label=f"{label} {frequency_hz:.0f} Hz")
+    frequency_axis(axes, BASS_HZ[0], BASS_HZ[-1])
+    axes.set(ylabel="Level (dB)", ylim=(-30, 12))
+    axes.legend(loc="lower right")
 
 
 def draw_polar(axes: Any, model: DeviceModel) -> None:
@@ -28,7 +76,7 @@ def draw_polar(axes: Any, model: DeviceModel) -> None:
     levels_db = _levels_db(directivity, model.sample_rate, centres_hz, 1.0)
     angles = np.linspace(0, 2 * np.pi, 361)
     stored_angles = np.arange(len(directivity)) * 2 * np.pi / len(directivity)
-    for centre_hz, level_db, colour in zip(centres_hz, levels_db.T, _colours(len(centres_hz)), strict=True):
+    for centre_hz, level_db, colour in zip(centres_hz, levels_db.T, series_colours(len(centres_hz)), strict=True):
         around_db = np.interp(angles, stored_angles, level_db - level_db.max(), period=2 * np.pi)
         axes.plot(angles, np.maximum(around_db, -SHOWN_DB), color=colour, label=f"{centre_hz / 1000:g} kHz")
     axes.set(theta_zero_location="N", ylim=(-SHOWN_DB, 2), rlabel_position=200)
@@ -62,27 +110,25 @@ def draw_direct_path(axes: Axes, model: DeviceModel) -> None:
         return
     frequencies_hz = _frequencies_hz(model)
     levels_db = _levels_db(direct_path, model.sample_rate, frequencies_hz, 1 / 6)
-    for index, (level_db, colour) in enumerate(zip(levels_db, _colours(len(levels_db)), strict=True)):
+    for index, (level_db, colour) in enumerate(zip(levels_db, series_colours(len(levels_db)), strict=True)):
         axes.plot(frequencies_hz, level_db - levels_db.max(), color=colour, linewidth=1.2, label=str(index))
     frequency_axis(axes, frequencies_hz[0], frequencies_hz[-1])
     axes.set(ylabel="Level (dB)", ylim=(-SHOWN_DB, 2))
     axes.legend(loc="lower left", ncols=8, columnspacing=1, handlelength=1.2)
 
 
-def draw_checks(axes: Axes, checks: Sequence[tuple[Wall, Wall | None]]) -> None:
-    """The error of each wall that was found. `checks` has the taped wall of each take, and the found one or None."""
+def draw_checks(axes: Axes, trials: Sequence[Trial]) -> None:
+    """The error of each wall that was found, and the takes in which it was not."""
     axes.set_title("Check: the error in each take that was left out")
-    if not checks:
-        say_instead(axes, "There was no take before a wall to check.")
+    if not trials:
+        say_instead(axes, "There was no take before a wall to spare for a check.")
         return
-    found = [(taped, wall) for taped, wall in checks if wall]
-    azimuths_deg = [taped.azimuth_deg for taped, _ in found]
-    errors_mm = [1000 * (wall.distance_m - taped.distance_m) for taped, wall in found]
-    errors_deg = [turn_deg(wall.azimuth_deg, taped.azimuth_deg) for taped, wall in found]
+    azimuths_deg = [trial.taped.azimuth_deg for trial in trials if trial.errors]
+    errors_mm, errors_deg = np.reshape([trial.errors for trial in trials if trial.errors], (-1, 2)).T
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.plot(azimuths_deg, errors_mm, "o", color=BLUE, label="distance (mm)")
     axes.plot(azimuths_deg, errors_deg, "D", color=ORANGE, markersize=4.5, label="azimuth (°)")
-    if missed_deg := [taped.azimuth_deg for taped, wall in checks if not wall]:
+    if missed_deg := [trial.taped.azimuth_deg for trial in trials if not trial.found]:
         axes.plot(missed_deg, np.zeros(len(missed_deg)), "X", color=INK, markersize=9, label="not found")
     limit = 1.6 * np.abs([*errors_mm, *errors_deg, 3]).max()
     axes.set(xlim=(-12, 372), xticks=range(0, 361, 90), xlabel="Azimuth of the wall (°)", ylim=(-limit, limit))
@@ -100,7 +146,3 @@ def _levels_db(responses: Floats, sample_rate: int, centres_hz: Floats, width_oc
     octaves = np.log2(np.fft.rfftfreq(size, 1 / sample_rate)[1:, None] / centres_hz)
     bands = np.abs(octaves) <= width_octaves / 2
     return decibels(np.abs(np.fft.rfft(responses, size)[:, 1:]) ** 2 @ (bands / bands.sum(0)))
-
-
-def _colours(count: int) -> list[tuple[float, ...]]:
-    return [tuple(colour) for colour in colormaps["viridis"](np.linspace(0.05, 0.85, count))]

@@ -1,17 +1,21 @@
-"""The pictures of `--plot`: of a measurement, of what the service uses, of a calibration, of the seat, and of steering.
+"""The pictures of `--plot`: of a measurement, a refused take, what is in use, a calibration, the seat and steering.
 
 This file lays them out, and the other files here draw their panels. Those need matplotlib, which is an optional
 extra, so they are imported only when a picture is drawn.
 """
 
 import importlib.util
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from wallsense.base.arrays import Floats
 from wallsense.base.house_curve import read_house_curve
 from wallsense.base.schema import convert
+from wallsense.base.text import printable, shortened
+from wallsense.calibration.profile import Profile
 from wallsense.cli.demo_seat import Seat
 from wallsense.daemon.client import Client
 from wallsense.daemon.protocol.messages import Message
@@ -24,11 +28,15 @@ from wallsense.dsp.correction.response import correction_response
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.curves import SteeringCurves
 from wallsense.dsp.device import DeviceModel
-from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.steering.cabinet import prepare_drivers
 from wallsense.dsp.steering.curves import steering_beam
 from wallsense.dsp.steering.filters import Steering
+
+if TYPE_CHECKING:  # these are slow to load
+    from wallsense.calibration.procedure.outcome import Outcome
+    from wallsense.daemon.worker.measurement import Measurement
 
 SUFFIXES = (".png", ".svg", ".pdf")
 OUTPUT_INCHES = 2.5  # the height of a row of panels that show an output each
@@ -42,6 +50,16 @@ class SteeredScene(NamedTuple):
     truth: Sequence[Wall]
     steering: Steering
     seat: Seat
+
+
+@dataclass(slots=True, eq=False)
+class Recorded:
+    """What there is of a take that may be refused. A command fills it in as far as it gets."""
+
+    samples: Floats | None = None  # [channels, samples], with every channel of the card or the file
+    sample_rate: int = 0
+    excitation: Floats | None = None  # at that rate, shaped as in a `Take`
+    are_responses: bool = False  # whether the samples are impulse responses
 
 
 def check_plot(path: Path) -> None:
@@ -77,24 +95,67 @@ def plot_analysis(
     from wallsense.cli.plots.response import draw_response, panel_rows
     from wallsense.cli.plots.style import footnote, picture
 
-    report, settings = analysis.report, correction.with_curve_read(read_house_curve)
+    report = Report.from_json(analysis.report.to_json(title))  # rounded, as the table and the service's filter take it
+    settings = correction.with_curve_read(read_house_curve)
     designed = design_correction(report, settings)
     response = correction_response(report, settings, designed)
     is_sole = len(response.outputs) == 1
-    heights = (5.1, 2.9) if is_sole else (6.4, 0.6 + OUTPUT_INCHES * panel_rows(response))
-    with picture(path, title or "What the speaker hears", (12, sum(heights))) as figure:
+    heights = (5.0, 3.2) if is_sole else (6.4, 0.6 + OUTPUT_INCHES * panel_rows(response))
+    with picture(path, shortened(title) or "What the speaker hears", (12, sum(heights))) as figure:
         grid = figure.add_gridspec(2, 2, width_ratios=(1, 1.3), height_ratios=heights)
         draw_plan(figure.add_subfigure(grid[0, 0]).subplots(), report, truth)
         echoes = figure.add_subfigure(grid[:, 1] if is_sole else grid[0, 1])
         echo_map, responses = echoes.subplots(2, sharex=True, height_ratios=(1.9, 1))
         echo_map.tick_params(labelbottom=True)
-        draw_echo_map(echo_map, analysis.echoes)
+        draw_echo_map(echo_map, report, analysis.echoes)
         draw_responses(responses, analysis)
         draw_response(figure.add_subfigure(grid[1, 0] if is_sole else grid[1, :]), response, designed.preamp_db)
         heard = [loudspeaker.name for loudspeaker in report.loudspeakers if loudspeaker.heard]
         if len(heard) > 1:
-            responses.set_title(f"Responses and echoes, for the first of {len(heard)} loudspeakers heard")
+            responses.set_title(f"Responses and paths, for the first of {len(heard)} loudspeakers heard")
         footnote(figure, report.warnings)
+
+
+def plot_refusal(path: Path, error: WallsenseError, profile: Profile, recorded: Recorded, title: str) -> None:
+    """Draw why a take was refused, and what there is of it.
+
+    If the picture cannot be written, that is only printed, so that the refusal remains the command's outcome.
+    """
+    try:
+        check_plot(path)
+        _plot_refusal(path, error, profile, recorded, f"{shortened(title)}: refused [{error.code}]")
+    except WallsenseError as failure:
+        print(printable(f"wallsense: No picture was drawn. {failure.message} [{failure.code}]"), file=sys.stderr)
+
+
+def plot_refused_measurement(path: Path, error: WallsenseError, measurement: "Measurement") -> None:
+    """`plot_refusal` for the first take of a measurement that failed."""
+    profile = measurement.profile
+    recorded = Recorded(next(iter(measurement.recordings), None), profile.model.sample_rate, measurement.excitation)
+    plot_refusal(path, error, profile, recorded, "Measurement")
+
+
+def _plot_refusal(path: Path, error: WallsenseError, profile: Profile, recorded: Recorded, title: str) -> None:
+    from wallsense.cli.plots import refusal
+    from wallsense.cli.plots.style import headed_panel, picture, say_instead
+
+    if recorded.samples is None or not recorded.samples.size:
+        with picture(path, title, (12, 2)) as figure:
+            say_instead(headed_panel(figure, error.message).subplots(), "There is no recording to show.")
+        return
+    channels = refusal.Channels.of(recorded.samples, profile)
+    rate, excitation = recorded.sample_rate, recorded.excitation
+    responses = {"": channels.heard} if recorded.are_responses and channels.heard.any() else {}
+    if excitation is not None:
+        responses = refusal.impulse_responses(channels, rate, excitation, profile)
+    rows, row_inches = 2 if responses else 1, max(3.8, 1.4 + 0.25 * len(channels.names))
+    with picture(path, title, (12, 0.9 + rows * row_inches)) as figure:
+        panels = headed_panel(figure, error.message).subplots(rows, 2, squeeze=False)
+        refusal.draw_recording(panels[0, 0], channels, rate, excitation)
+        refusal.draw_spectra(panels[0, 1], channels, rate, excitation)
+        if responses:
+            refusal.draw_arrival(panels[1, 0], responses, channels.names, rate)
+            refusal.draw_decay(panels[1, 1], responses, rate)
 
 
 def plot_in_use(path: Path, client: Client) -> None:
@@ -141,26 +202,27 @@ def _design_in_use(client: Client) -> Message:
     return client.correction()
 
 
-def plot_calibration(path: Path, model: DeviceModel, checks: Mapping[str, Sequence[tuple[Wall, Wall | None]]]) -> None:
-    """Draw a calibration: each loudspeaker's directivity, its check and its direct path.
-
-    Args:
-        checks: By the loudspeaker's name, the taped wall of each take, and the wall that was found there or None.
-    """
+def plot_calibration(path: Path, outcome: "Outcome") -> None:
+    """Draw a calibration, whether it passed or not: each loudspeaker's verdict, bass, directivity and direct path."""
     check_plot(path)
-    from wallsense.cli.plots.calibration import draw_checks, draw_direct_path, draw_directivity_map, draw_polar
-    from wallsense.cli.plots.style import picture
+    from wallsense.cli.plots import calibration
+    from wallsense.cli.plots.style import footnote, picture
 
-    devices = model.each()
-    with picture(path, "Calibration", (12, 7.6 * len(devices))) as figure:
+    devices, parts = outcome.model.each(), {part.model.loudspeaker.name: part for part in outcome.parts or [outcome]}
+    title = f"Calibration: {'not checked' if outcome.verdict == 'unchecked' else outcome.verdict.upper()}"
+    with picture(path, title, (12, 10 * len(devices))) as figure:
         for device, panel in zip(devices, figure.subfigures(len(devices), squeeze=False).flat, strict=True):
-            if model.fed_separately:
-                panel.suptitle(f"Loudspeaker {device.loudspeaker.name}", weight="bold")
-            grid = panel.add_gridspec(2, 2, width_ratios=(1, 1.3), height_ratios=(1.5, 1))
-            draw_polar(panel.add_subplot(grid[0, 0], projection="polar"), device)
-            draw_directivity_map(panel.add_subplot(grid[0, 1]), device)
-            draw_checks(panel.add_subplot(grid[1, 0]), checks.get(device.loudspeaker.name, ()))
-            draw_direct_path(panel.add_subplot(grid[1, 1]), device)
+            if outcome.model.fed_separately:
+                panel.suptitle(f"Loudspeaker {shortened(device.loudspeaker.name)}", weight="bold")
+            part = parts.get(device.loudspeaker.name)
+            grid = panel.add_gridspec(3, 2, width_ratios=(1, 1.3), height_ratios=(1, 1.5, 1))
+            calibration.draw_verdict(panel.add_subplot(grid[0, 0]), part)
+            calibration.draw_bass(panel.add_subplot(grid[0, 1]), device)
+            calibration.draw_polar(panel.add_subplot(grid[1, 0], projection="polar"), device)
+            calibration.draw_directivity_map(panel.add_subplot(grid[1, 1]), device)
+            calibration.draw_checks(panel.add_subplot(grid[2, 0]), part.trials if part else ())
+            calibration.draw_direct_path(panel.add_subplot(grid[2, 1]), device)
+        footnote(figure, outcome.remedies)
 
 
 def plot_seat(

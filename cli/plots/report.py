@@ -4,6 +4,7 @@
 length of its path.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,14 +20,14 @@ from wallsense.cli.plots.style import (
     LOUDSPEAKER_COLOURS,
     ORANGE,
     PALE,
-    decibels,
+    envelope_db,
     legend_below,
 )
 from wallsense.cli.terminal import DEVIATIONS, describe_position
 from wallsense.dsp.analysis import Analysis, Label, LabelledEcho
 from wallsense.dsp.correction.design import facing_azimuth_deg
-from wallsense.dsp.geometry import heading
-from wallsense.dsp.report import Report, Wall
+from wallsense.dsp.geometry import azimuth_of, heading
+from wallsense.dsp.report import Report, Surface, Wall
 
 # The plan. Its reach is the distance from the speaker to its top edge.
 PLAN_ASPECT = 1.2  # The plan's width over its height.
@@ -34,9 +35,8 @@ MIN_REACH_M = 0.6
 REACH_WITHOUT_WALLS_M = 2.4
 RIM_FRACTION = 0.07  # This fraction of the reach from the centre is just outside the device's marker.
 
-# The marker, the colour and the legend for each kind of echo.
+# The marker, the colour and the legend for each kind of echo that is no wall's.
 MARKS: dict[Label, tuple[str, str, str]] = {
-    "wall": ("o", BLUE, "wall, with its reflectance"),
     "hidden": ("s", ORANGE, "further bounce"),
     "elevated": ("^", GREEN, "from above or below"),
     "weak": ("D", INK, "too weak for a wall"),
@@ -141,38 +141,64 @@ def _draw_loudspeakers(axes: Axes, report: Report, reach_m: float) -> None:
         axes.plot(*place_m, "s", color=colour, markerfacecolor=fill, markersize=6, zorder=9, label=label)
 
 
-def draw_echo_map(axes: Axes, echoes: Sequence[LabelledEcho]) -> None:
-    """Each echo by its path and azimuth. Walls are filled, and a marker's area grows with the reflectance."""
+def draw_echo_map(axes: Axes, report: Report, echoes: Sequence[LabelledEcho]) -> None:
+    """Each echo by its path and azimuth. A marker's area grows with the reflectance.
+
+    The walls and the level surfaces are the report's own. The single echoes only propose those, with a rough
+    reflectance, and a wall may be found without one. So the echoes are shown only for what else was heard.
+    """
+    for index, wall in enumerate(report.walls):
+        place = _echo_of_wall(wall, np.array(report.loudspeaker_m))
+        label = _once(index, "wall: its distance and reflectance")
+        axes.scatter(*place, _marker_area(wall.reflectance), color=BLUE, zorder=4, label=label)
+        text, drop = f"{wall.distance_m:.3f} m, {wall.reflectance:.2f}", -16 if place[1] > 330 else 10
+        backing = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
+        axes.annotate(text, place, (-8, drop), textcoords="offset points", color=BLUE, bbox=backing, zorder=5)
     for kind, (marker, colour, label) in MARKS.items():
         if of_kind := [echo for echo in echoes if echo.label == kind]:
             axes.scatter(
                 [echo.range_m for echo in of_kind],
                 [echo.azimuth_deg for echo in of_kind],
-                [12 + 170 * np.clip(echo.reflectance, 0, 1) for echo in of_kind],
+                [_marker_area(echo.reflectance) for echo in of_kind],
                 marker=marker,
-                facecolors=colour if kind == "wall" else "none",
+                facecolors="none",
                 edgecolors=colour,
-                zorder=4 if kind == "wall" else 3,
+                zorder=3,
                 label=label,
             )
-    # A level surface's echo comes from straight above or below. It has no azimuth, so it is drawn as a line.
+    # An echo from straight above or below has no azimuth, so it is drawn as a line.
+    for index, surface in enumerate(report.surfaces):
+        path_m = _path_by_surface_m(surface, report.loudspeaker_m)
+        axes.axvline(path_m, color=GREEN, linewidth=3, alpha=0.5, label=_once(index, "table, floor or ceiling"))
     for index, echo in enumerate(echo for echo in echoes if echo.label == "surface"):
-        axes.axvline(echo.range_m, color=GREEN, linewidth=3, alpha=0.5, label=_once(index, "table, floor or ceiling"))
-    for echo in echoes:
-        if echo.label == "wall":
-            place = (echo.range_m, echo.azimuth_deg)
-            axes.annotate(
-                f"{min(echo.reflectance, 1):.2f}", place, (-9, -3), textcoords="offset points", ha="right", color=BLUE
-            )
+        axes.axvline(echo.range_m, color=GREEN, linewidth=0.8, dashes=(2, 3), label=_once(index, "straight up or down"))
     axes.set_yticks(range(0, 361, 90), ["front 0°", "left 90°", "back 180°", "right 270°", "front 360°"])
-    axes.set(title="Echoes: accepted (filled) and rejected (hollow)", ylim=(-12, 372))
+    axes.set(title="Echoes: reported walls (filled) and the rest (hollow)", ylim=(-12, 372))
     axes.set_xlabel(PATH_LABEL)
     legend_below(axes, columns=3)
 
 
+def _echo_of_wall(wall: Wall, loudspeaker_m: Floats) -> tuple[float, float]:
+    """The path in metres and the azimuth in degrees of a wall's echo, which comes from the loudspeaker's image."""
+    normal = heading(wall.azimuth_deg)
+    image_m = loudspeaker_m + 2 * (wall.distance_m - normal @ loudspeaker_m) * normal
+    return float(np.linalg.norm(image_m)), azimuth_of(image_m)
+
+
+def _path_by_surface_m(surface: Surface, loudspeaker_m: Sequence[float]) -> float:
+    """The path of a level surface's echo. It is the same whether the surface lies below or above."""
+    x_m, y_m, z_m = loudspeaker_m
+    height_m = (surface.if_above_m or 0) if surface.if_below_m is None else -surface.if_below_m
+    return math.hypot(x_m, y_m, 2 * height_m - z_m)
+
+
+def _marker_area(reflectance: float) -> float:
+    return 12 + 170 * min(max(reflectance, 0), 1)
+
+
 def draw_responses(axes: Axes, analysis: Analysis) -> None:
     """The envelope of the impulse responses, with the direct path and without it."""
-    heard_db, echoes_db = _envelope_db(analysis.responses), _envelope_db(analysis.reflections)
+    heard_db, echoes_db = envelope_db(analysis.responses), envelope_db(analysis.reflections)
     heard_db, echoes_db = heard_db - heard_db.max(), echoes_db - heard_db.max()
     axes.fill_between(
         analysis.path_m, -RESPONSE_RANGE_DB, heard_db, color=GREY, alpha=0.35, linewidth=0, label="as heard"
@@ -181,10 +207,3 @@ def draw_responses(axes: Axes, analysis: Analysis) -> None:
     axes.set(xlim=(analysis.path_m[0], analysis.path_m[-1]), ylim=(-RESPONSE_RANGE_DB, 3))
     axes.set(title="Responses", xlabel=PATH_LABEL, ylabel="Level (dB)")
     axes.legend(loc="upper right", ncols=2)
-
-
-def _envelope_db(responses: Floats) -> Floats:
-    """The power [samples] of the analytic signal, averaged over the microphones, in decibels."""
-    size = 2 * responses.shape[1]
-    analytic = np.fft.ifft(np.fft.rfft(responses, size), size)[:, : responses.shape[1]]
-    return decibels(np.mean(np.abs(analytic) ** 2, 0))

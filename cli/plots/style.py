@@ -10,14 +10,15 @@ from typing import Any
 
 import matplotlib.style
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from matplotlib.transforms import offset_copy
 
 from wallsense.base.arrays import Floats
-from wallsense.base.text import printable, shortened
+from wallsense.base.text import printable
 from wallsense.drivers.files.saving import write_atomically
 
 # Colour-blind readers can tell this blue, orange and green apart. Markers differ in shape as well.
@@ -52,7 +53,7 @@ STYLE: dict[str, Any] = {
     "figure.constrained_layout.w_pad": 0.12,
 }
 DOTS_PER_INCH = 100
-LINE_CHARACTERS = 170  # of ordinary text, across a whole picture
+FOOTNOTE_CHARACTERS, HEADING_CHARACTERS = 170, 135  # in a line across a whole picture
 LEGEND_DROP_POINTS = 28  # A legend lies this far below its axes, clear of the ticks and the label.
 
 
@@ -62,7 +63,7 @@ def picture(path: Path, title: str, size_inches: tuple[float, float]) -> Iterato
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name may have characters that the font lacks
         figure = Figure(size_inches, layout="constrained")
-        figure.suptitle(shortened(title), x=0.01, ha="left", fontsize=14, fontweight="bold")
+        figure.suptitle(printable(title), x=0.01, ha="left", fontsize=14, fontweight="bold")
         yield figure
         encoded = io.BytesIO()
         figure.savefig(encoded, format=path.suffix[1:].lower(), dpi=DOTS_PER_INCH)
@@ -71,8 +72,16 @@ def picture(path: Path, title: str, size_inches: tuple[float, float]) -> Iterato
 
 def footnote(figure: Figure, sentences: Iterable[str]) -> None:
     """Write any warnings at the foot of the picture."""
-    if text := textwrap.fill(printable(" ".join(sentences)), LINE_CHARACTERS, max_lines=4):
+    if text := textwrap.fill(printable(" ".join(sentences)), FOOTNOTE_CHARACTERS, max_lines=4):
         figure.supxlabel(text, x=0.01, ha="left", size=9, color=ORANGE)
+
+
+def headed_panel(figure: Figure, text: str) -> SubFigure:
+    """A panel that fills the picture, under a text that matters more than any curve."""
+    panel = figure.add_subfigure(figure.add_gridspec(1)[0])
+    wrapped = textwrap.fill(printable(text), HEADING_CHARACTERS, max_lines=5)
+    panel.suptitle(wrapped, x=0.01, ha="left", size=11, color=ORANGE)
+    return panel
 
 
 def frequency_axis(axes: Axes, lowest_hz: float, highest_hz: float) -> None:
@@ -104,3 +113,15 @@ def decibels(power: Floats) -> Floats:
     """Powers of any shape, in decibels. A power of zero gives -300 dB."""
     level_db: Floats = 10 * np.log10(np.maximum(power, 1e-30))
     return level_db
+
+
+def envelope_db(responses: Floats) -> Floats:
+    """The power [samples] of the analytic signal of responses [channels, samples], averaged over them, in decibels."""
+    size = 2 * responses.shape[1]
+    analytic = np.fft.ifft(np.fft.rfft(responses, size), size)[:, : responses.shape[1]]
+    return decibels(np.mean(np.abs(analytic) ** 2, 0))
+
+
+def series_colours(count: int) -> list[tuple[float, ...]]:
+    """Colours for things that have an order, such as microphones or octaves."""
+    return [tuple(colour) for colour in colormaps["viridis"](np.linspace(0.05, 0.85, count))]

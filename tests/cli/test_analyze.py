@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -168,6 +169,14 @@ def test_plot_that_cannot_be_written_does_not_cost_the_report(analyze, tmp_path,
     status, reports = analyze("take.wav", "--plot", plot)
     assert status == 2
     assert_walls((0, reports))
+
+
+def test_refused_take_gets_a_picture_and_the_same_failure_even_if_that_cannot_be_written(analyze, take):
+    soundfile.write("loud.wav", (100 * take).clip(-1, 1).T, RATE, "FLOAT")
+    refused = analyze("loud.wav")
+    assert (refused[0], refused[1][0]["error"]["code"]) == (1, "clipped")
+    assert analyze("loud.wav", "--plot", "why.svg") == analyze("loud.wav", "--plot", "nowhere/why.svg") == refused
+    assert all(words in Path("why.svg").read_text() for words in ("clips on microphone", "microphone 5: 0 dBFS"))
 
 
 def test_folder_of_mono_files_gives_the_report_of_one_file(analyze, take, tmp_path):

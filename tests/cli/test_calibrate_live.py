@@ -13,6 +13,7 @@ from calibration_takes import DEVICE, GEOMETRY, SETUP, assert_finds, difference_
 from jack_room import DEVICE as CARD
 from jack_room import JackRoom
 from simulators.furnishing import turned
+from walls_helpers import take_in
 
 from wallsense.calibration.level_search import LevelSearch
 from wallsense.calibration.procedure.guide import Guide
@@ -22,9 +23,10 @@ from wallsense.calibration.profile import Profile, load_profile, save_profile
 from wallsense.cli.main import main
 from wallsense.drivers.cards.virtual.acoustics import impulse_responses
 from wallsense.drivers.cards.virtual.backend import VirtualBackend
-from wallsense.drivers.cards.virtual.device import VirtualDevice
+from wallsense.drivers.cards.virtual.device import VirtualDevice, device_from_profile
 from wallsense.drivers.cards.virtual.room import living_room
 from wallsense.dsp.errors import MeasurementError
+from wallsense.dsp.pipeline import locate_walls
 from wallsense.dsp.report import Wall
 
 FOUR_ANGLES = "--angles 0,90,180,270"
@@ -59,7 +61,21 @@ def test_prompts_lead_to_a_profile_and_leave_no_recordings(folder, calibrate):
     assert dialogue.index("Trying -50 dBFS") < dialogue.index("Trying -30 dBFS") < dialogue.index("Good")
     assert "PASS" in result
     assert not (folder / "device.takes").exists()
-    assert_finds(load_profile("device.toml").model, (0.9, 164.0), BOX)
+    model = load_profile("device.toml").model
+    assert_finds(model, (0.9, 164.0), BOX)
+
+    # The virtual room now makes its device from this profile. That must have the bass of the one that was calibrated.
+    room = living_room((0.42, 170), (0.85, 260))
+    before = locate_walls(take_in(room, BOX), BOX.model()).bass
+    after = locate_walls(take_in(room, device_from_profile(model)), model).bass
+    assert [band.gain_db for band in after] == pytest.approx([band.gain_db for band in before], abs=1)
+
+
+def test_take_that_keeps_failing_gets_a_picture(folder, calibrate):
+    configure(folder, 'backend = "virtual"\n[virtual]\nnoise_dbfs = -5')
+    status, _, dialogue = calibrate("--quick --yes --level -20 --plot why.svg")
+    assert (status, dialogue.split()[-1]) == (1, "[clipped]")
+    assert all(words in (folder / "why.svg").read_text() for words in ("open: The recording clips", "microphone 0"))
 
 
 def test_interrupted_run_resumes_from_private_takes(folder, calibrate):

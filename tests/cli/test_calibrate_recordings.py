@@ -79,7 +79,8 @@ def test_swapped_takes_are_both_named_and_nothing_is_written(folder, capsys):
     keep_only(folder, 0, 90, 180, 270)
     for old, new in (("090", "x"), ("270", "090"), ("x", "270")):
         (folder / f"takes/wall_{old}.wav").rename(folder / f"takes/wall_{new}.wav")
-    assert calibrate() == 1
+    assert calibrate("--wall-distance 0.5 --plot why.svg") == 1
+    assert "wall_090.wav: refused [wrong_way_round]" in (folder / "why.svg").read_text()
     message = capsys.readouterr().err
     assert "wall_090.wav: The wall is heard at about 27" in message
     assert "wall_270.wav (wrong_way_round)" in message
