@@ -170,7 +170,10 @@ def plot_in_use(path: Path, client: Client) -> None:
     from wallsense.cli.plots.steering import draw_beam
     from wallsense.cli.plots.style import footnote, picture
 
-    status, walls, design = client.status(), client.latest(), _design_in_use(client)
+    status = client.status()
+    if status["sequence"] is None:
+        raise MeasurementError("no_result", "There is no result to draw yet. Run `wallsense measure`.")
+    walls, design = client.latest(), _design_in_use(client)
     curves = convert(design, SteeringCurves, source="The service's design", code="bad_correction", strict=False)
     if not (response := curves.response):
         raise MeasurementError("no_result", "The running service is too old to say what its filter does. Restart it.")
@@ -178,9 +181,10 @@ def plot_in_use(path: Path, client: Client) -> None:
     state = ("on" if is_on else "switched off") + (", and held" if status.get("held") else "")
     title = f"The {'steering' if is_steering else 'correction'} is {state}"
     is_sole = len(response.outputs) == 1
-    heights = (5.6,) if is_sole else (5.6, 0.6 + OUTPUT_INCHES * panel_rows(response))
+    heights = (6.2,) if is_sole else (5.6, 0.6 + OUTPUT_INCHES * panel_rows(response))
     with picture(path, title, (12, sum(heights))) as figure:
-        grid = figure.add_gridspec(len(heights), 2 if is_sole else 1, height_ratios=heights)
+        widths = (1, 1.2) if is_sole else (1,)
+        grid = figure.add_gridspec(len(heights), len(widths), width_ratios=widths, height_ratios=heights)
         plan_panel, response_panel = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
         plan = plan_panel.subplots()
         draw_plan(plan, replace(report, hearing=()) if curves.beam else report, ())

@@ -53,6 +53,7 @@ STYLE: dict[str, Any] = {
     "figure.constrained_layout.w_pad": 0.12,
 }
 DOTS_PER_INCH = 100
+FOOTNOTE_LINE_INCHES = 0.15
 FOOTNOTE_CHARACTERS, HEADING_CHARACTERS = 170, 135  # in a line across a whole picture
 LEGEND_DROP_POINTS = 28  # A legend lies this far below its axes, clear of the ticks and the label.
 
@@ -71,9 +72,10 @@ def picture(path: Path, title: str, size_inches: tuple[float, float]) -> Iterato
 
 
 def footnote(figure: Figure, sentences: Iterable[str]) -> None:
-    """Write any warnings at the foot of the picture."""
+    """Write any warnings at the foot of the picture, which grows to hold them."""
     if text := textwrap.fill(printable(" ".join(sentences)), FOOTNOTE_CHARACTERS, max_lines=4):
         figure.supxlabel(text, x=0.01, ha="left", size=9, color=ORANGE)
+        figure.set_figheight(figure.get_figheight() + FOOTNOTE_LINE_INCHES * (text.count("\n") + 2))
 
 
 def headed_panel(figure: Figure, text: str) -> SubFigure:

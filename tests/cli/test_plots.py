@@ -155,7 +155,7 @@ class FakeClient:
     def __getattr__(self, topic):
         def ask():
             if topic not in self._messages:
-                raise MeasurementError("no_result", "Nothing has been measured yet.")
+                raise MeasurementError("no_result", f"The {topic} is not enabled.")
             return self._messages[topic]
 
         return ask
@@ -166,7 +166,7 @@ def test_picture_of_what_is_in_use_needs_only_the_messages(words_in):
     latest = report.to_json("sweep") | {"measured_at": "2026-03-04T05:06:07.000Z"}
     correction = Equaliser(settings).design(report, None, None) | {"enabled": False}
     steering = Steerer(drivers_with(2), SteeringSettings(), settings).design(report, None, None) | {"enabled": True}
-    status = {"warnings": ["The disk is full."]}
+    status = {"sequence": 1, "warnings": ["The disk is full."]}
 
     words = words_in(plot_in_use, FakeClient(status=status | {"held": True}, latest=latest, correction=correction))
     for expected in ("correction is switched off, and held", "0.350 m", "Loudspeaker 2", "from the walls", "is full"):
@@ -175,8 +175,8 @@ def test_picture_of_what_is_in_use_needs_only_the_messages(words_in):
     assert all(expected in words for expected in ("steering is on", "beam, 1500 Hz", "2026-03-04 at 05:06"))
     assert "held" not in words
 
-    with pytest.raises(MeasurementError, match="Nothing has been measured"):
-        words_in(plot_in_use, FakeClient(status=status))
+    with pytest.raises(MeasurementError, match="no result to draw yet"):
+        words_in(plot_in_use, FakeClient(status=status | {"sequence": None}))
     del correction["response"]
     with pytest.raises(MeasurementError, match="too old"):
         words_in(plot_in_use, FakeClient(status=status, latest=latest, correction=correction))

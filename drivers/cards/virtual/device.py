@@ -241,7 +241,8 @@ def device_from_profile(model: DeviceModel, reference_gain: float | None = None)
     direct_path = None
     if calibration.direct_path is not None:
         direct_path = _with_our_origin(calibration.direct_path, calibration.origin_sample) * gain
-    radiator = MeasuredRadiator.from_responses(directivity, gain)
+    radiator = MeasuredRadiator.from_responses(directivity, gain)  # the short responses show the lags just as well
+    radiator = replace(radiator, responses=_with_bass(directivity, model) * gain)
     return replace(device, loudspeaker=radiator, direct_path=direct_path, parallax=calibration.parallax)
 
 
@@ -254,15 +255,20 @@ def peak_gain(model: DeviceModel) -> float:
 
 
 def _directivity(model: DeviceModel) -> Floats | None:
-    """[angles, samples] at 1 m. If none was measured, the direct path serves for all angles.
+    """[angles, samples] at 1 m. If none was measured, the direct path serves for all angles."""
+    calibration = model.loudspeaker.calibration
+    if calibration.directivity is None:
+        return _direct_path_at_1_m(model)
+    return _with_our_origin(calibration.directivity, calibration.origin_sample)
+
+
+def _with_bass(directivity: Floats, model: DeviceModel) -> Floats:
+    """The directivity [angles, samples], continued for as long as the direct path lasts.
 
     A calibration gates the directivity to a few milliseconds, which cuts off the driver's ringing and with it the
     bass. The direct path holds that ringing, and bass spreads alike in all directions, so it is taken from there.
     """
-    calibration, all_round = model.loudspeaker.calibration, _direct_path_at_1_m(model)
-    if calibration.directivity is None:
-        return all_round
-    directivity = _with_our_origin(calibration.directivity, calibration.origin_sample)
+    all_round = _direct_path_at_1_m(model)
     if all_round is None or (length := all_round.shape[1]) <= directivity.shape[1]:
         return directivity
     directivity, size = np.pad(directivity, ((0, 0), (0, length - directivity.shape[1]))), fft.fast_size(2 * length)
