@@ -155,10 +155,12 @@ class SeatResults:
 
     def _sentences(self) -> list[str]:
         sentences = []
-        if self.curves and self.stored:
+        if self.stored is None:
+            sentences.append("The measurement is not stored, since no service is running.")
+        elif self.curves:
             count = max(len(own.output.positions) for own in self.curves)
             sentences.append(f"The filter is made for your seat, from {count} position{'s' if count > 1 else ''}.")
-        elif self.stored and self.stored["measured_at"]:
+        elif self.stored["measured_at"]:
             sentences.append(f"The measurement at the seat is {describe_seat(self.stored)}")
         elif not self.proofs:
             sentences.append("The seat has not been measured.")
