@@ -74,7 +74,12 @@ def schema_text(name):
     }
     if definitions:
         schema["$defs"] = definitions
-    return json.dumps(schema, indent=2) + "\n"
+    return json.dumps(json.loads(json.dumps(schema), parse_float=plain_number), indent=2) + "\n"
+
+
+def plain_number(text):
+    """360.0 is written as 360. Python shares annotations that are equal, so the order of imports would decide."""
+    return int(float(text)) if float(text).is_integer() else float(text)
 
 
 if __name__ == "__main__":
