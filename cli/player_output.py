@@ -9,7 +9,7 @@ import os
 import signal
 import sys
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -196,7 +196,9 @@ def switch(arguments: argparse.Namespace) -> None:
 
 def run_follower(arguments: argparse.Namespace, always_steers: bool) -> None:
     """Follow the steering if the config enables it or the caller insists, and otherwise the correction."""
-    from wallsense.daemon.follow import follow, targets_for
+    from wallsense.daemon.follow import follow
+    from wallsense.daemon.follow_reports import Reporter
+    from wallsense.daemon.follow_targets import targets_for
     from wallsense.daemon.service.systemd import start_logging
     from wallsense.drivers.players.caps import WIDEST_CAPS, WIDEST_STEERING
 
@@ -228,4 +230,9 @@ def run_follower(arguments: argparse.Namespace, always_steers: bool) -> None:
     client = connect(arguments)
     start_logging()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    follow(client.subscribe_to_newest(CORRECTION, STEERING, "status"), targets, caps, player.flat_partner, steering)
+    reporter = Reporter(targets[-1].name)
+    # With only --publish, the client's control endpoint is that of the installed service, which is not the one meant.
+    knows_control = arguments.control or config or not arguments.publish
+    with reporter.sending(client) if knows_control else nullcontext():
+        messages = client.subscribe_to_newest(CORRECTION, STEERING, "status")
+        follow(messages, targets, caps, player.flat_partner, steering, reporter)

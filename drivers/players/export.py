@@ -49,7 +49,7 @@ from wallsense.drivers.players.pipewire.drop_in import (
     joined_drop_in,
     usual_layout,
 )
-from wallsense.drivers.players.pipewire.live import choose_layout
+from wallsense.drivers.players.pipewire.routing import choose_layout
 from wallsense.dsp.correction.biquad import impulse_response
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.settings import CHANNEL_RANGE

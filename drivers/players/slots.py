@@ -73,10 +73,13 @@ def _refitted(bands: Filters, max_peaks: int, *, with_high_shelves: bool) -> Fil
     return fit_biquads(Goal(wanted_db, weights, floor_db, ceiling_db), MAX_PEAK_HZ, max_peaks)
 
 
-@cache  # each is said only once, because the player may stay as it is for months
-def warn_of_too_few_slots(player: str, remedy: str) -> None:
-    log.warning(
-        "%s has no room for the whole filter, so it gets the nearest one that fits. For the whole filter, %s.",
-        player,
-        remedy,
+def too_few_slots(player: str, remedy: str) -> str:
+    return (
+        f"{player} has no room for the whole filter, so it gets the nearest one that fits. For the whole filter, "
+        f"{remedy}."
     )
+
+
+@cache  # each is said only once, because the player may stay as it is for months
+def warn_once(warning: str) -> None:
+    log.warning("%s", warning)

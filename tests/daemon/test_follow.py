@@ -23,6 +23,7 @@ from running_service import (
 
 from wallsense.cli.main import main
 from wallsense.daemon import follow as following
+from wallsense.daemon import follow_targets
 from wallsense.daemon.client import Client
 from wallsense.daemon.service import systemd
 from wallsense.drivers.players.caps import capped_correction
@@ -41,7 +42,7 @@ def correction(preamp_db, facing_deg=None):
 
 
 def follow(messages, output, settings, reload_command):
-    following.follow(messages, [following.OutputFile(output, settings, reload_command)], CorrectionSettings)
+    following.follow(messages, [follow_targets.OutputFile(output, settings, reload_command)], CorrectionSettings)
 
 
 def appending(source, log):
@@ -195,7 +196,7 @@ def test_reload_that_hangs_is_ended_with_its_children(tmp_path, monkeypatch, cap
         children.extend(wait_until(psutil.Process(process.pid).children))
         return process
 
-    monkeypatch.setattr(following, "RELOAD_DEADLINE_S", 0.05)
+    monkeypatch.setattr(follow_targets, "RELOAD_DEADLINE_S", 0.05)
     monkeypatch.setattr(subprocess, "Popen", started)
     follow([correction(-1)], tmp_path / "f.txt", APO, ["sh", "-c", "sleep 300; true"])
     assert "did not end within" in caplog.text

@@ -36,6 +36,7 @@ class CamillaDsp:
 
     def __init__(self, version, config):
         self.version, self.file, self.uploads, self.port, self.refuses = version, config, [], 0, False
+        self.state, self.stop_reason = "Running", "None"
         self.after_upload = lambda: None
         self.reload()
 
@@ -76,6 +77,7 @@ class CamillaDsp:
             self.after_upload()
             return {"result": "Ok"}
         values = {"GetVersion": f"{self.version}.0.1", "GetConfigJson": json.dumps(self.config, sort_keys=True)}
+        values |= {"GetState": self.state if self.config else "Inactive", "GetStopReason": self.stop_reason}
         return {"result": "Ok", "value": values[name]}
 
     def _is_valid(self, config):

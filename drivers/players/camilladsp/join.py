@@ -56,7 +56,7 @@ from wallsense.drivers.players.camilladsp.config import (
 )
 from wallsense.drivers.players.camilladsp.routing import on_captured_channels
 from wallsense.drivers.players.export_settings import DEFAULT_CHANNELS, ExportSettings
-from wallsense.drivers.players.slots import count_types, empty_slots, fitted_to, warn_of_too_few_slots
+from wallsense.drivers.players.slots import count_types, empty_slots, fitted_to, too_few_slots, warn_once
 from wallsense.dsp.correction.equaliser import Biquad, Correction
 
 MAX_CHANNELS = 256  # of a config's capture device
@@ -66,6 +66,8 @@ CHUNK_SIZE = 1024  # samples a block, in a config that we generate
 MAX_GLIDE_OCTAVES = 0.5
 RATE_TOKEN = "$samplerate$"  # CamillaDSP replaces this in a file's name by the rate at which it runs
 FIR_TAG = re.compile(r" ?\(wallsense [0-9a-f]{8}\)")  # what we append to the description of a Conv filter
+
+TOO_FEW_SLOTS = too_few_slots("CamillaDSP's config", f"take your own filters out of the steps that run {PREAMP}")
 
 # wallsense 0.1 wrote its filters with no prefix, always beginning with these two. Joining them would correct twice.
 UNPREFIXED_FILTERS = {
@@ -110,6 +112,14 @@ def joined(config: Any, correction: Correction, version: int | None = None) -> C
     Raises:
         CannotJoin: if that is not safe.
     """
+    wanted, is_whole = joined_nearest(config, correction, version)
+    if not is_whole:
+        warn_once(TOO_FEW_SLOTS)
+    return wanted
+
+
+def joined_nearest(config: Any, correction: Correction, version: int | None) -> tuple[Config, bool]:
+    """What `joined` returns, and whether that holds the whole correction and not only the nearest that fits."""
     check_not_corrected_twice(config)
     count = _captured_channel_count(config["devices"]["capture"])
     if is_steering(config) and channels_after_us(config) != count:
@@ -128,18 +138,20 @@ def joined(config: Any, correction: Correction, version: int | None = None) -> C
 
     present = _present_groups(config, count, version)
     groups = _refilled(present, correction)
+    is_whole = True
     if present and not groups and _shares_a_step(config):  # our steps cannot be replaced
         slots = reduce(and_, (count_types(group.slots.values()) for group in present))
         correction = fitted_to(slots, correction, rates)
         own = replace(correction, loudspeakers=of_kind(correction, "loudspeaker"))
-        if groups := _refilled(present, correction) or _refilled(present, own):
-            warn_of_too_few_slots("CamillaDSP's config", f"take your own filters out of the steps that run {PREAMP}")
+        groups = _refilled(present, correction) or _refilled(present, own)
+        is_whole = not groups
     groups = groups or [
         _Group(group.channels, new_slots(group.label, group.correction.filters))
         for group in channel_groups(correction, count or 1)
     ]
     bands = {name: band for group in groups for name, band in group.slots.items()}
-    return with_values(with_our_steps(config, _steps(groups, count, version), {}), correction.preamp_db, bands)
+    config = with_our_steps(config, _steps(groups, count, version), {})
+    return with_values(config, correction.preamp_db, bands), is_whole
 
 
 def check_not_corrected_twice(config: Any) -> None:
@@ -367,6 +379,21 @@ def with_fir(config: Any, folder: Path, output: Path, correction: Correction, ra
     if not updated:
         raise CannotJoin(f"none of its Conv filters reads {output}. Add one, or use the format camilladsp")
     return dict(config, filters=filters | updated)
+
+
+def is_bypassed(config: Config) -> bool:
+    """Whether the sound goes past any of our filters, or past a Conv filter that reads our FIR.
+
+    Such a Conv filter may also be in no step at all. That counts only if none of them is in one.
+    """
+    filters = filters_of(config)
+    firs = [
+        name
+        for name in filters
+        if isinstance(filters[name], dict) and FIR_TAG.search(str(filters[name].get("description")))
+    ]
+    steps = [step for step in pipeline_of(config) if any(is_our_name(name) or name in firs for name in names_in(step))]
+    return not steps or any(step.get("bypassed") for step in steps)
 
 
 def _conv_file(definition: Any, folder: Path) -> Path | None:

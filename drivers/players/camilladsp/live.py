@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from websockets.exceptions import WebSocketException
@@ -68,10 +68,24 @@ FADE_DECIMALS = 6
 # The websocket
 
 
-def update_running(address: str, new_configs: Callable[[Any, int], Iterable[Config]]) -> bool:
+class Running(NamedTuple):
+    """CamillaDSP as it was seen after an update."""
+
+    config: Config
+    version: int  # the major one
+    is_starting: bool  # it is still opening its devices
+    was_changed: bool
+
+
+def update_running(
+    address: str, new_configs: Callable[[Any, int], Iterable[Config]], on_change: Callable[[], None]
+) -> Running:
     """Upload, in turn, the configs that `new_configs` yields for the running config and CamillaDSP's major version.
 
-    Returns whether anything was uploaded. Raises InputError, `player_unreachable` or `cannot_join`.
+    `on_change` is called once CamillaDSP has accepted the first of them.
+
+    Raises:
+        InputError: `player_unreachable` or `cannot_join`.
     """
     try:
         with connect(
@@ -79,18 +93,30 @@ def update_running(address: str, new_configs: Callable[[Any, int], Iterable[Conf
         ) as connection:
             session = _Session(connection)
             running = session.running_config()
-            if running is None:
-                raise _failure(address, "has no config loaded yet")
+            if running is None:  # it also drops its config whenever it stops
+                raise _failure(address, _why_inactive(session.ask("GetStopReason")))
             last_sent, next_step_s = None, 0.0
+
+            def check_taken_up() -> None:
+                """Going on with another config running would undo someone else's change."""
+                time.sleep(max(next_step_s - time.monotonic(), 0))
+                if not matches(session.running_config(), last_sent):
+                    raise _failure(address, "got another config while its filter was changing")
+
             for config in new_configs(running, session.version):
                 text = json.dumps(config)  # with a steering's taps this is slow, so it is done during the wait
                 if last_sent:
-                    time.sleep(max(next_step_s - time.monotonic(), 0))
-                    if not matches(session.running_config(), last_sent):  # going on would undo someone else's change
-                        raise _failure(address, "got another config while its filter was changing")
+                    check_taken_up()
                 session.ask("SetConfigJson", text)
+                if not last_sent:
+                    on_change()
                 last_sent, next_step_s = config, time.monotonic() + _step_interval_s(running)
-            return last_sent is not None
+            if last_sent:
+                check_taken_up()
+            state = session.ask("GetState")  # "Paused" and "Stalled" only mean that no music comes in
+            if state == "Inactive":
+                raise _failure(address, _why_inactive(session.ask("GetStopReason")))
+            return Running(last_sent or running, session.version, state == "Starting", last_sent is not None)
     except (OSError, WebSocketException) as error:
         cause = shortened(getattr(error, "strerror", None) or str(error) or "no answer")
         raise _failure(
@@ -140,6 +166,15 @@ class _Session:
     def _exchange(self, message: object) -> Any:
         self._connection.send(json.dumps(message))
         return json.loads(self._connection.recv(TIMEOUT_S))
+
+
+def _why_inactive(stop_reason: Any) -> str:
+    """A reason is a name, or a mapping from its name to a detail, such as {"PlaybackError": "No such device"}."""
+    if stop_reason == "None":
+        return "has no config loaded yet"
+    if isinstance(stop_reason, dict):
+        stop_reason = ", ".join(f"{name}: {detail}" for name, detail in stop_reason.items())
+    return f"has stopped playing ({shortened(stop_reason)}). See its log, and have it load its config again"
 
 
 def _step_interval_s(config: Config) -> float:

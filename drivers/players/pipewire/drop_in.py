@@ -28,7 +28,7 @@ from wallsense.drivers.players.pipewire.steering import (
     steering_bank,
     steering_graph,
 )
-from wallsense.drivers.players.slots import warn_of_too_few_slots
+from wallsense.drivers.players.slots import too_few_slots, warn_once
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.steering.filters import Steering
 
@@ -183,7 +183,7 @@ def joined_drop_in(path: Path, data: bytes, playable: Playable) -> bytes:
     if missing := [name for name in nodes if name not in present]:
         raise _refusal(path, f"it lacks the node {missing[0]}")
     if not is_whole:
-        warn_of_too_few_slots(f"{path}, which has been edited,", f"move the file {RENEWAL}")
+        warn_once(too_few_slots(f"{path}, which has been edited,", f"move the file {RENEWAL}"))
 
     def with_new_controls(found: re.Match[str]) -> str:
         return found["head"] + _controls_text(nodes[found["name"]]) if found["name"] in nodes else found[0]

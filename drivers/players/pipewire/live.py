@@ -1,31 +1,20 @@
-"""Talking to a running PipeWire, through its own tools: `pw-dump` to read, and `pw-cli` to set controls.
+"""Changing the filter of our sink in a running PipeWire.
 
-Changing the filter. The new filter is loaded into the idle bank of our sink's graph, and the input is faded over to
-that bank, with no gap and no click. `graph.py` shows the graph, and `steering.py` what a steering adds.
-
-Choosing the channels. Our sink should have the same channel positions as the sink that it plays to. PipeWire mixes
-every stream to the positions of the sink that it enters. With other positions than the card's, our sink would
-therefore drop a subwoofer, fold the rear channels into the front, or make up channels. With the same positions, a
-program's sound is mixed exactly as it would be for the card, and is then only filtered. A sink that
-steers is stereo, and it is its output that has the card's positions.
+The new filter is loaded into the idle bank of our sink's graph, and the input is faded over to that bank, with no gap
+and no click. `graph.py` shows the graph, and `steering.py` what a steering adds.
 """
 
-import json
 import math
-import subprocess
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wallsense.base.arrays import Floats
 from wallsense.base.errors import InputError
-from wallsense.base.text import shortened
-from wallsense.drivers.players.adapting import LOUDER_UNSTEERED, STEERING_FADE_STEPS, Playable, channels_needed
-from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.pipewire.drop_in import OUTPUT_NAME, POSITION, SINK_NAME, Layout, usual_layout
+from wallsense.drivers.players.adapting import LOUDER_UNSTEERED, STEERING_FADE_STEPS, Playable
+from wallsense.drivers.players.pipewire.drop_in import SINK_NAME
 from wallsense.drivers.players.pipewire.graph import (
     BANKS,
     FADE_CONTROL,
@@ -35,6 +24,7 @@ from wallsense.drivers.players.pipewire.graph import (
     fade_db,
     fit_to_sink,
 )
+from wallsense.drivers.players.pipewire.routing import layout_of
 from wallsense.drivers.players.pipewire.steering import (
     OUTPUT_FADE,
     chain_nodes,
@@ -42,16 +32,18 @@ from wallsense.drivers.players.pipewire.steering import (
     output_fades,
     steering_bank,
 )
-from wallsense.drivers.players.slots import warn_of_too_few_slots
+from wallsense.drivers.players.pipewire.tools import RESTART_COMMAND, dump, failure, node_named, run_tool
+from wallsense.drivers.players.slots import too_few_slots, warn_once
 from wallsense.dsp.correction.biquad import DESIGN_RATE, impulse_response
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.steering.filters import Steering
 
-TIMEOUT_S = 5.0  # for each call of a tool
 # pw-cli builds its message in a buffer of 1 KiB, and drops one that is longer. This much of it is left for controls.
 MAX_MESSAGE_BYTES = 960
 CONTROL_TOLERANCE = 1e-3  # a control that is read back differs a little, because PipeWire keeps it in single precision
-RESTART_COMMAND = "systemctl --user restart pipewire"
+TOO_FEW_SLOTS = too_few_slots(
+    "Our running sink in PipeWire", f"restart PipeWire once when the drop-in is up to date: {RESTART_COMMAND}"
+)
 
 # A fade has at least this many steps, because each step makes the difference between the two filters ring a little.
 MIN_FADE_STEPS = 16
@@ -91,49 +83,72 @@ class _Plan(NamedTuple):
     is_whole: bool = True  # False if the sink has room only for an approximation of the filter
 
 
-# Changing the filter
+class Holding(NamedTuple):
+    """How our sink stands to one filter."""
+
+    is_held: bool  # it shows the filter's values, or the nearest that fit, in a bank that plays alone
+    is_whole: bool  # it has room for the whole filter
+    is_playing: bool
 
 
-def fade_to(playable: Playable, *, is_repeat: bool = False) -> bool:
+def holding(objects: list[Any], playable: Playable) -> Holding:
+    """Whether our sink holds this filter, by a dump. Raises InputError as `fade_to` does."""
+    sink = _sink_among(objects)
+    plan = _plan_for(sink, playable)
+    position = _position(sink, plan)
+    is_held = position in (0, 1) and sink.has_values(plan.banks[round(position)] | plan.fades_at(position))
+    return Holding(is_held, plan.is_whole, sink.is_playing)
+
+
+def fade_to(playable: Playable, on_change: Callable[[], None] = lambda: None) -> bool:
     """Make our running sink play this correction or steering. Returns whether that took a fade.
 
-    `is_repeat` says that the last call gave it the same one. A sink that is silent is then left alone.
+    `on_change` is called before the sound starts to change.
 
     Raises:
         InputError: `player_unreachable`, if PipeWire does not answer or its sink cannot take the filter.
             `still_steering`, if the sink steers, and is given a plain correction.
     """
     sink = _find_sink()
-    plan = _steering_plan(sink, playable) if isinstance(playable, Steering) else _equaliser_plan(sink, playable)
-    if not plan.prefixes or not set(plan.fades_at(0)).union(*plan.banks) <= sink.controls.keys():
-        raise _outdated_sink()
+    plan = _plan_for(sink, playable)
     if not plan.is_whole:
-        remedy = f"restart PipeWire once when the drop-in is up to date: {RESTART_COMMAND}"
-        warn_of_too_few_slots("Our running sink in PipeWire", remedy)
-    if is_repeat and not sink.is_playing:
-        return False
+        warn_once(TOO_FEW_SLOTS)
 
-    position_db = sink.controls[plan.prefixes[0] + FADE_CONTROL]
-    position = 0.0 if position_db <= SILENT_DB else min(10 ** (position_db / 20), 1)
+    position = _position(sink, plan)
     active = round(position)
     idle = 1 - active
     was_interrupted = position != active
     if was_interrupted:  # both banks are audible, so the last fade has to be finished before either can change
+        on_change()
         _fade(sink, plan, position, active)
 
     if not sink.has_values(plan.banks[active]):
         _set_controls(sink.id, plan.banks[idle])
         sink = _find_sink()  # pw-cli's exit status does not show whether the values arrived
         if sink.has_values(plan.banks[idle]):
+            on_change()
             _fade(sink, plan, active, idle)
             return True
         if sink.is_playing:
-            raise _failure("did not take the new filter")
+            raise failure("did not take the new filter")
     if not sink.is_playing:
         # Until a sink has played, PipeWire 1.6 accepts new values but goes on showing the old ones, so what we read
         # proves nothing. A silent sink cannot click, so both banks are simply set.
         _set_controls(sink.id, plan.banks[active] | plan.banks[idle])
     return was_interrupted
+
+
+def _plan_for(sink: _Sink, playable: Playable) -> _Plan:
+    plan = _steering_plan(sink, playable) if isinstance(playable, Steering) else _equaliser_plan(sink, playable)
+    if not plan.prefixes or not set(plan.fades_at(0)).union(*plan.banks) <= sink.controls.keys():
+        raise _outdated_sink()
+    return plan
+
+
+def _position(sink: _Sink, plan: _Plan) -> float:
+    """Bank b's share of the sound."""
+    position_db = sink.controls[plan.prefixes[0] + FADE_CONTROL]
+    return 0.0 if position_db <= SILENT_DB else min(10 ** (position_db / 20), 1)
 
 
 def _equaliser_plan(sink: _Sink, correction: Correction) -> _Plan:
@@ -176,7 +191,7 @@ def _output_fades_in(controls: Mapping[str, float]) -> set[str]:
 
 
 def _outdated_sink() -> InputError:
-    return _failure(
+    return failure(
         "runs a sink of ours that lacks some of the nodes for this filter, so the old filter plays on. When the "
         f"drop-in is up to date, restart PipeWire once: {RESTART_COMMAND}"
     )
@@ -219,13 +234,17 @@ def _ringing_time_s(impulse_response: Floats) -> float:
 
 
 def _find_sink() -> _Sink:
-    with _dump() as objects:
-        if node := _node_named(objects, SINK_NAME):
-            # The controls come as flat lists, in which names and values alternate.
-            flat = [item for props in node["info"]["params"]["Props"] for item in props.get("params", ())]
-            controls = dict(zip(flat[::2], flat[1::2], strict=True))
-            return _Sink(node["id"], controls, node["info"]["state"] == "running", len(_layout_of(objects, node)))
-    raise _failure(
+    with dump() as objects:
+        return _sink_among(objects)
+
+
+def _sink_among(objects: list[Any]) -> _Sink:
+    if node := node_named(objects, SINK_NAME):
+        # The controls come as flat lists, in which names and values alternate.
+        flat = [item for props in node["info"]["params"]["Props"] for item in props.get("params", ())]
+        controls = dict(zip(flat[::2], flat[1::2], strict=True))
+        return _Sink(node["id"], controls, node["info"]["state"] == "running", len(layout_of(objects, node)))
+    raise failure(
         'has no sink "Boundary correction" yet. When the drop-in is in pipewire.conf.d, restart PipeWire once: '
         + RESTART_COMMAND
     )
@@ -234,7 +253,7 @@ def _find_sink() -> _Sink:
 def _set_controls(node_id: int, controls: Mapping[str, float]) -> None:
     for names in _batches(controls):
         params = " ".join(f'"{name}" {controls[name]:.6f}' for name in names)
-        _run_tool("pw-cli", "set-param", str(node_id), "Props", f"{{ params = [ {params} ] }}")
+        run_tool("pw-cli", "set-param", str(node_id), "Props", f"{{ params = [ {params} ] }}")
 
 
 def _batches(names: Iterable[str]) -> list[list[str]]:
@@ -249,149 +268,3 @@ def _batches(names: Iterable[str]) -> list[list[str]]:
         batches[-1].append(name)
         free_bytes -= size
     return batches
-
-
-# Choosing the channels
-
-
-def choose_layout(playable: Playable, settings: ExportSettings, old_layout: Layout) -> Layout:
-    """The layout for a new drop-in: that of the sink that we play to, unless more channels are needed.
-
-    `settings.channels` may ask for more, and a steering needs an output for each driver.
-
-    PipeWire cannot tell us that layout while it is starting, or while the card is unplugged. We then keep `old_layout`,
-    which the drop-in has had so far, or else take the usual layout.
-    """
-    target_layout = _target_layout(settings.playback_device)
-    min_channels = max(settings.channels or 1, playable.output_count if isinstance(playable, Steering) else 1)
-    if len(target_layout) >= min_channels:
-        return target_layout
-    if not settings.channels and len(old_layout) >= channels_needed(playable):
-        return old_layout
-    return usual_layout(playable, settings)
-
-
-def check_running_layout(wanted: Layout) -> None:
-    """Raise InputError if our running sink has other channels than `wanted`. Only a restart can change them."""
-    with _dump() as objects:
-        running = _layout_of(objects, _node_named(objects, SINK_NAME))
-    _check_restarted(running, wanted)
-
-
-def check_running_outputs(steering: Steering, wanted: Layout, playback_device: str) -> None:
-    """Raise InputError if the card cannot reach every driver, or if our output has other channels than `wanted`."""
-    with _dump() as objects:
-        running = _layout_of(objects, _node_named(objects, OUTPUT_NAME), direction="out")
-        card = _layout_of(objects, _target(objects, playback_device))
-    if card and len(card) < steering.output_count:
-        raise _failure(
-            f"plays the steering to a sink with the channels {' '.join(card)}, but the drivers need "
-            f"{steering.output_count}, so some are silent. Choose a profile of the card that has all its outputs, or "
-            "name the right sink as follow.playback_device"
-        )
-    _check_restarted(running, wanted)
-
-
-def _check_restarted(running: Layout, wanted: Layout) -> None:
-    if running and wanted and set(running) != set(wanted):
-        raise _failure(
-            f"runs our sink with the channels {' '.join(running)}, but it needs {' '.join(wanted)}. "
-            f"Restart it once: {RESTART_COMMAND}"
-        )
-
-
-def _target_layout(playback_device: str) -> Layout:
-    """The layout of the sink that ours plays to. It is empty if PipeWire cannot tell."""
-    with suppress(InputError), _dump() as objects:
-        return _layout_of(objects, _target(objects, playback_device))
-    return ()
-
-
-def _target(objects: list[Any], playback_device: str) -> Any:
-    """The sink that ours plays to, or None if there is none."""
-    return _default_target(objects) if playback_device == "default" else _node_named(objects, playback_device)
-
-
-def _default_target(objects: list[Any]) -> Any:
-    """The sink that ours plays to when no device is named, or None if there is none.
-
-    Our output's link is looked at first, because the default sink may be our own.
-    """
-    if output := _node_named(objects, OUTPUT_NAME):
-        infos = [item.get("info") or {} for item in objects]
-        linked_ids = {info["input-node-id"] for info in infos if info.get("output-node-id") == output["id"]}
-        for item in objects:
-            if item["id"] in linked_ids and _properties(item).get("media.class") == "Audio/Sink":
-                return item
-    for item in objects:
-        for entry in item.get("metadata") or ():
-            if entry["key"] == "default.audio.sink":
-                name = entry["value"]["name"]
-                return None if name == SINK_NAME else _node_named(objects, name)
-    return None
-
-
-def _layout_of(objects: list[Any], node: Any, direction: str = "in") -> Layout:
-    """The positions of a node's ports, which are what gets linked. It is empty if any of them is unknown."""
-    if not node:
-        return ()
-    position_by_port = {
-        port["port.id"]: port.get("audio.channel", "")
-        for port in map(_properties, objects)
-        if port.get("node.id") == node["id"] and port.get("port.direction") == direction
-    }
-    positions = tuple(position for _, position in sorted(position_by_port.items()) if position)
-    return positions if all(map(POSITION.fullmatch, positions)) else ()
-
-
-# The tools
-
-
-@contextmanager
-def _dump() -> Iterator[list[Any]]:
-    """All of PipeWire's objects: its nodes, ports, links and so on.
-
-    If the block fails because a field is missing or has another type, that is raised as InputError.
-    """
-    try:
-        # Only the first JSON list is read. pw-dump appends further ones for what changes while it runs.
-        objects, _ = json.JSONDecoder().raw_decode(_run_tool("pw-dump", "--no-colors"))
-        yield objects
-    except (ValueError, TypeError, LookupError, AttributeError):
-        raise _failure("describes its graph in an unknown form. Set follow.reload_command instead") from None
-
-
-def _properties(item: Any) -> dict[str, Any]:
-    return (item.get("info") or {}).get("props") or {}
-
-
-def _node_named(objects: list[Any], name: str) -> Any:
-    """The node with this name, or None."""
-    return next((item for item in objects if _properties(item).get("node.name") == name), None)
-
-
-def _run_tool(*command: str) -> str:
-    """Run one of PipeWire's tools, and return what it prints."""
-    try:
-        done = subprocess.run(
-            command,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            encoding="utf-8",
-            errors="replace",
-            timeout=TIMEOUT_S,
-        )
-    except OSError as error:
-        raise _failure(
-            f"cannot be reached, because {command[0]} cannot be run ({error.strerror}). Install pipewire-bin"
-        ) from None
-    except subprocess.TimeoutExpired:
-        raise _failure(f"did not answer {command[0]} within {TIMEOUT_S:g} s") from None
-    if done.returncode:
-        cause = shortened(done.stderr.strip())
-        raise _failure(f"cannot be reached ({cause}). Run the follower as the user in whose session PipeWire runs")
-    return done.stdout
-
-
-def _failure(cause: str) -> InputError:
-    return InputError("player_unreachable", f"PipeWire {cause}.")

@@ -8,7 +8,7 @@ from random_filters import FAR, NEAR, TILTED
 from scipy.signal import freqz
 
 from wallsense.base.errors import InputError
-from wallsense.daemon.follow import targets_for
+from wallsense.daemon.follow_targets import targets_for
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
 from wallsense.dsp.correction.biquad import magnitude_db
 

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from random_filters import FAR, NEAR, TILTED
 
 from wallsense.base.errors import InputError
-from wallsense.daemon.follow import OutputFile, follow
+from wallsense.daemon.follow import follow
+from wallsense.daemon.follow_targets import OutputFile
 from wallsense.drivers.files import saving
 from wallsense.drivers.players.export import write_correction
 from wallsense.drivers.players.export_settings import ExportSettings

@@ -9,7 +9,7 @@ from camilladsp_model import applied, designed
 from camilladsp_server import CamillaDsp
 
 from wallsense.base.errors import InputError
-from wallsense.daemon.follow import RunningCamillaDsp
+from wallsense.daemon.follow_targets import RunningCamillaDsp
 from wallsense.drivers.players.camilladsp import live
 from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.drivers.players.export import write_correction

@@ -12,7 +12,7 @@ from running_service import WALLSENSE, background, running_service, wait_until
 from scipy.signal import freqz
 
 from wallsense.base.errors import InputError
-from wallsense.daemon.follow import RunningCamillaDsp
+from wallsense.daemon.follow_targets import RunningCamillaDsp
 from wallsense.drivers.players.camilladsp import live
 from wallsense.drivers.players.export_settings import ExportSettings
 from wallsense.dsp.correction.biquad import magnitude_db

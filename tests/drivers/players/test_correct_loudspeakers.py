@@ -12,7 +12,8 @@ from camilladsp_model import applied, designed
 
 from wallsense.base.errors import InputError
 from wallsense.cli.main import main
-from wallsense.daemon.follow import OutputFile, follow
+from wallsense.daemon.follow import follow
+from wallsense.daemon.follow_targets import OutputFile
 from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.drivers.players.caps import capped_correction
 from wallsense.drivers.players.export_settings import ExportSettings

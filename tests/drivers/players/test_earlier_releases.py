@@ -15,7 +15,7 @@ from paths import DATA
 from random_filters import FAR, FULL, NEAR, TILTED
 
 from wallsense.base.errors import InputError
-from wallsense.daemon.follow import OutputFile, RunningCamillaDsp
+from wallsense.daemon.follow_targets import OutputFile, RunningCamillaDsp
 from wallsense.drivers.players.export import export, write_correction
 from wallsense.drivers.players.export_settings import ExportSettings
 

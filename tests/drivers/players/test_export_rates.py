@@ -12,7 +12,7 @@ from camilladsp_server import CamillaDsp
 from random_filters import with_headroom
 from scipy.signal import freqz
 
-from wallsense.daemon.follow import RunningCamillaDsp
+from wallsense.daemon.follow_targets import RunningCamillaDsp
 from wallsense.drivers.players.camilladsp import live
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings

@@ -15,7 +15,7 @@ from wallsense.drivers.players.camilladsp.join import joined, whole_config
 from wallsense.drivers.players.caps import capped_correction
 from wallsense.drivers.players.export import export, write_correction
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.pipewire import live
+from wallsense.drivers.players.pipewire import routing
 from wallsense.dsp.correction.equaliser import Biquad, Correction, LoudspeakerFilter
 from wallsense.dsp.correction.settings import CorrectionSettings
 
@@ -93,7 +93,7 @@ def test_apo_goes_on_filtering_every_channel_of_a_surround_card():
 
 
 def test_files_keep_a_filter_for_each_channel_while_the_subwoofer_has_none(tmp_path, monkeypatch):
-    monkeypatch.setattr(live, "_target_layout", lambda _: ("FL", "FR", "LFE"))
+    monkeypatch.setattr(routing, "_target_layout", lambda _: ("FL", "FR", "LFE"))
     drop_in, fir = tmp_path / "sink.conf", tmp_path / "eq.wav"
     for correction, wanted in ((listing(), "c"), (listing(S=2), "ccS"), (listing(), "ccc")):
         write_correction(drop_in, correction, PIPEWIRE)

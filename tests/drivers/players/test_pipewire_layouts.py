@@ -9,11 +9,11 @@ from running_service import wait_until
 from sound_session import FILTER_SINK, PERIOD, RATE, TRACK_S, sound_session
 
 from wallsense.base.errors import InputError
-from wallsense.daemon.follow import targets_for
+from wallsense.daemon.follow_targets import targets_for
 from wallsense.drivers.players.export import write_correction
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
 from wallsense.drivers.players.pipewire.live import fade_to
-from wallsense.drivers.players.slots import warn_of_too_few_slots
+from wallsense.drivers.players.slots import warn_once
 from wallsense.dsp.correction.equaliser import Biquad, Correction, LoudspeakerFilter
 
 PIPEWIRE = ExportSettings(format="pipewire")
@@ -115,7 +115,7 @@ def test_subwoofer_has_the_common_filter_until_one_restart_and_then_filters_come
         wanted = direct * 10 ** (np.array(gains_db)[:, None] / 20)
         assert gains_through(session, FILTER_SINK) == pytest.approx(wanted, abs=0.002)
 
-    warn_of_too_few_slots.cache_clear()
+    warn_once.cache_clear()
     subwoofer, partner = (
         LoudspeakerFilter("s", (2,), gain(-1), "subwoofer"),
         LoudspeakerFilter("p", (1,), (), "partner"),
@@ -148,7 +148,7 @@ def test_follower_mends_a_file_that_was_written_before_the_card_came_and_keeps_i
         session.restart_pipewire(linked=False)
         file.apply(HALF)
         assert session.drop_in.read_bytes() == mended
-        assert file.check_every_s == running.check_every_s
+        assert (file.check_every_s, running.check_every_s) == (30, 5)
 
 
 def test_edited_drop_in_plays_the_next_filter_and_keeps_the_edit(monkeypatch):

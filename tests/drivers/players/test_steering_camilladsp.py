@@ -14,7 +14,7 @@ from random_filters import FAR, NEAR
 from random_steerings import BASS_STEP, TONES_HZ, by_output, largest_jump, random_steering
 
 from wallsense.base.errors import InputError
-from wallsense.daemon.follow import OutputFile, RunningCamillaDsp, targets_for
+from wallsense.daemon.follow_targets import OutputFile, RunningCamillaDsp, targets_for
 from wallsense.drivers.files import saving
 from wallsense.drivers.players.camilladsp import live
 from wallsense.drivers.players.camilladsp.join import joined

@@ -23,7 +23,7 @@ from sound_session import FILTER_SINK, PERIOD, RATE, sound_session
 from wallsense.base.errors import InputError
 from wallsense.calibration.profile import Profile, save_profile
 from wallsense.daemon.client import Client
-from wallsense.daemon.follow import targets_for
+from wallsense.daemon.follow_targets import targets_for
 from wallsense.drivers.cards.virtual.device import round_speaker
 from wallsense.drivers.players.export import export, write_correction
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig

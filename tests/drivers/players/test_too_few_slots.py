@@ -15,7 +15,7 @@ from random_filters import FULL, NEAR, random_correction
 from wallsense.drivers.players.camilladsp.join import joined
 from wallsense.drivers.players.export import write_correction
 from wallsense.drivers.players.export_settings import ExportSettings
-from wallsense.drivers.players.slots import fitted_to, warn_of_too_few_slots
+from wallsense.drivers.players.slots import fitted_to, warn_once
 from wallsense.dsp.correction.biquad import magnitude_db
 from wallsense.dsp.correction.equaliser import MAX_FILTERS, Biquad, Correction, LoudspeakerFilter
 
@@ -26,7 +26,7 @@ NODE = re.compile(r'name = a_(\w+)_\d+ .*"Freq" = (\S+) "Q" = (\S+) "Gain" = (\S
 
 @pytest.fixture(autouse=True)
 def nothing_said_yet():
-    warn_of_too_few_slots.cache_clear()
+    warn_once.cache_clear()
 
 
 def error_db(bands, original):

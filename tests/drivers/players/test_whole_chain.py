@@ -14,12 +14,12 @@ from running_service import CORNER, VIRTUAL, WALLSENSE, service_folder, virtual_
 from sound_session import FILTER_SINK, PERIOD, RATE, is_unbroken, sound_session, step_ratio
 
 from wallsense.base.errors import InputError
-from wallsense.daemon.follow import targets_for
+from wallsense.daemon.follow_targets import targets_for
 from wallsense.drivers.players.export import export
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
-from wallsense.drivers.players.pipewire import live
+from wallsense.drivers.players.pipewire import live, tools
 from wallsense.drivers.players.pipewire.live import fade_to
-from wallsense.drivers.players.slots import fitted_to, warn_of_too_few_slots
+from wallsense.drivers.players.slots import fitted_to, warn_once
 from wallsense.dsp.correction.biquad import magnitude_db
 from wallsense.dsp.correction.equaliser import Biquad, Correction
 
@@ -80,6 +80,7 @@ def test_music_pauses_for_a_sweep_and_then_follows_the_move_with_no_gap_or_click
         assert step_ratio(unbroken(move)) < 2
         assert step_ratio(unbroken(switch_off_and_on)) < 2
         assert service.status()["warnings"] == []
+        service.wait_for("status", lambda status: status["player"]["state"] == "applied")
 
 
 @pytest.fixture
@@ -136,14 +137,15 @@ def test_sink_of_the_first_release_plays_on_until_the_restart_that_the_follower_
 
 @pytest.mark.parametrize(("release", "high_shelves"), [("2bf4acb", 0), ("ad627f1", 2)])
 def test_sink_with_seven_peaks_fades_to_what_fits_until_it_is_restarted(session, caplog, release, high_shelves):
-    warn_of_too_few_slots.cache_clear()
+    warn_once.cache_clear()
     start_with(session, (DATA / f"players-{release}/pipewire.conf").read_bytes())
     session.play_with_mpd()
     for target in targets_for(FollowConfig(output=session.drop_in, export=PIPEWIRE)) * 2:
-        target.apply(FULL)
+        outcome = target.apply(FULL)
     session.wait_to_hear(fitted_to(Counter(low_shelf=1, peaking=7, high_shelf=high_shelves), FULL), within_db=0.1)
     (message,) = caplog.messages
     assert "restart pipewire" in message
+    assert outcome == ("failed", message)
     assert session.drop_in.read_bytes() == export(FULL, PIPEWIRE)
 
 
@@ -177,8 +179,8 @@ def test_neither_a_bank_that_still_rings_nor_a_high_shelf_clicks(session):
 def test_filter_is_taken_before_the_sink_has_played_though_pipewire_shows_the_old(session, monkeypatch, corrections):
     """PipeWire 1.6 shows the old values until a sink has played. A frozen pw-dump imitates that."""
     start_with(session, export(NEAR, PIPEWIRE), linked=False)
-    first_dump, run = session.run("pw-dump", "--no-colors").stdout, live._run_tool
-    monkeypatch.setattr(live, "_run_tool", lambda *words: first_dump if words[0] == "pw-dump" else run(*words))
+    first_dump, run = session.run("pw-dump", "--no-colors").stdout, tools.run_tool
+    monkeypatch.setattr(tools, "run_tool", lambda *words: first_dump if words[0] == "pw-dump" else run(*words))
     for correction in corrections:
         fade_to(correction)
     session.link()
