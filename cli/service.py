@@ -9,17 +9,26 @@ import shutil
 import signal
 import sys
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 from wallsense.base.text import printable
 from wallsense.cli.service_options import add_config_option, add_options, connect, connect_to_running
 from wallsense.cli.terminal import draw_plan, print_lines
+from wallsense.daemon.client import Client
 from wallsense.daemon.config import CONFIG_NAME, INSTALLED_CONFIG, find_config, load_config
 from wallsense.daemon.protocol.endpoints import DEFAULT_CLIENT, SERVICE, is_listening, make_keys
 from wallsense.daemon.protocol.messages import TOPICS, Message, describe, describe_seat
+from wallsense.daemon.protocol.tuning import (
+    describe_bass,
+    describe_held,
+    describe_player,
+    describe_steering,
+    describe_taste,
+)
 from wallsense.daemon.service import main as service
 from wallsense.daemon.service.systemd import notify, start_logging
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
@@ -29,6 +38,13 @@ from wallsense.dsp.report import Report
 ENTER_SCREEN, LEAVE_SCREEN = "\x1b[?1049h\x1b[?25l", "\x1b[?25h\x1b[?1049l"
 CURSOR_HOME, CLEAR_LINE, CLEAR_BELOW = "\x1b[H", "\x1b[K", "\x1b[J"
 MIN_PLAN_ROWS = 8  # With less room than this, `watch` shows its text alone.
+STATUS_ROWS: tuple[tuple[str, str, Callable[[Any], str]], ...] = (  # each row's label, its field, and its words
+    ("Player", "player", describe_player),
+    ("Bass", "bass", describe_bass),
+    ("Taste", "taste", describe_taste),
+    ("Hold", "held", describe_held),
+    ("Seat", "seat", describe_seat),
+)
 
 
 def configure_serve(parser: argparse.ArgumentParser) -> None:
@@ -58,6 +74,7 @@ def serve(arguments: argparse.Namespace) -> int:
 
 def configure_status(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the status message as JSON")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw what is in use, as .png, .svg or .pdf")
     add_options(parser)
 
 
@@ -66,23 +83,37 @@ def status(arguments: argparse.Namespace) -> int:
     message = client.status()
     if arguments.json:
         print(json.dumps(message))
-        return 0
-    rows = {"Service": describe("status", message), "Walls": "not measured yet."}
+    else:
+        for label, text in _status_rows(client, message).items():
+            print(f"{label + ':':12}{text}")
+    if arguments.plot:
+        from wallsense.cli.plots.pictures import plot_in_use
+
+        plot_in_use(arguments.plot, client)
+    return 0
+
+
+def _status_rows(client: Client, message: Message) -> dict[str, str]:
+    """After an upgrade, the service that is running may be older than this command, and lack some of the fields."""
+    rows = {}
+    if message.get("profile"):
+        rows["Device"] = printable(f"{message['name']}, with the profile {message['profile']}.")
+    rows |= {"Service": describe("status", message), "Walls": "not measured yet."}
     with suppress(MeasurementError):  # steering is not enabled, or there is no result and the first row says why
         rows["Walls"] = describe("walls", client.latest())
         rows["Correction"] = describe("correction", client.correction())
         rows["Steering"] = describe("steering", client.steering())
-    if "seat" in message:
-        rows["Seat"] = describe_seat(message["seat"])
+    if message.get("steering") and "Steering" in rows:
+        rows["Steering"] += f" Its settings: {describe_steering(message['steering'])}"
+    for label, field, in_words in STATUS_ROWS:
+        if message.get(field):
+            rows[label] = in_words(message[field])
     if message["age_s"] is not None:
         rows["Measured"] = f"{_duration(message['age_s'])} ago."
     if message["next_sweep_in_s"] is not None:
         rows["Next sweep"] = f"in {_duration(message['next_sweep_in_s'])}."
-    # After an upgrade, the service that is running may be older than this command.
     rows["Version"] = printable(message.get("version", "unknown"))
-    for label, text in rows.items():
-        print(f"{label + ':':12}{text}")
-    return 0
+    return rows
 
 
 def configure_watch(parser: argparse.ArgumentParser) -> None:

@@ -1,9 +1,10 @@
-"""`wallsense watch`, in a terminal and piped, and the plan that it draws."""
+"""`wallsense watch`, in a terminal and piped, the plan that it draws, and `wallsense status`."""
 
 import json
 import os
 import pty
 import signal
+import socket
 
 import pytest
 from running_service import CORNER, WALLSENSE, assert_walls, background, running_service
@@ -59,6 +60,14 @@ def test_piped_it_prints_a_plain_line_a_topic(service):
     assert lines["walls"].startswith("#1 corner (changed): 0.50 m at 1")
     assert lines["correction"].startswith(f"{len(service.ask('correction')['filters'])} filters")
     assert lines["status"] == "idle, waiting for a request.\n"
+
+
+def test_status_says_that_no_player_has_the_filter_and_draws_it_with_no_sweep(service, tmp_path):
+    printed = service.command("status", "--plot", tmp_path / "in-use.svg").stdout
+    rows = {label: text.strip() for label, _, text in (line.partition(":") for line in printed.splitlines())}
+    assert rows["Device"].startswith(socket.gethostname())
+    assert (rows["Player"].startswith("no follower has reported"), rows["Bass"]) == (True, "measured by the speaker.")
+    assert ("The correction is on" in (tmp_path / "in-use.svg").read_text(), service.status()["sequence"]) == (True, 1)
 
 
 def test_json_lines_name_their_topic(service):
