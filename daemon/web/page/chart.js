@@ -15,8 +15,8 @@ const choice = byId("outputs").querySelector("select");
 let shown;
 choice.addEventListener("change", () => drawChart(...shown));
 
-export function drawChart(response, isEnabled) {
-  shown = [response, isEnabled];
+export function drawChart(response, isEnabled, isSteering) {
+  shown = [response, isEnabled, isSteering];
   byId("response").hidden = !response?.outputs.length;
   if (byId("response").hidden) return;
   const names = response.outputs.map((output) => output.name);
@@ -27,10 +27,11 @@ export function drawChart(response, isEnabled) {
   const output = response.outputs[choice.selectedIndex];
   const inView = (values) => values.filter((_, n) => response.frequencies_hz[n] >= LOW_HZ && response.frequencies_hz[n] <= HIGH_HZ);
   const [hz, target, before, filter] = [response.frequencies_hz, response.target_db, output.before_db, output.filter_db].map(inView);
-  const beforeClass = output.source === "seat" ? "before" : "before predicted";
+  const isMeasured = output.source === "seat" && !isSteering; // a steering takes only the room's modes from the seat
+  const beforeClass = isMeasured ? "before" : "before predicted";
   show(byId("chart"), [target, before, filter, beforeClass], () => shapes(hz, target, before, filter, beforeClass));
-  show(byId("chart-legend"), output.source, () => [
-    legendEntry(beforeClass, `No filter: ${output.source === "seat" ? "measured at the seat" : "predicted"}`),
+  show(byId("chart-legend"), isMeasured, () => [
+    legendEntry(beforeClass, `No filter: ${isMeasured ? "measured at the seat" : "predicted"}`),
     legendEntry("filter", "The filter", true),
     legendEntry("expected", "With it: expected"),
     legendEntry("target", "Target"),

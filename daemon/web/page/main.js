@@ -133,7 +133,7 @@ function showView(parts) {
   showRoom(room, (shownRoom) => drawPlan(walls, status.correction_enabled ? steering?.beam : null, shownRoom));
   showText(byId("walls"), summary.walls);
   showSettings(status);
-  drawChart((steering ?? correction)?.response, status.correction_enabled);
+  drawChart((steering ?? correction)?.response, status.correction_enabled, Boolean(steering));
   showText(byId("facts"), [...summary.facts, ...measuredWords(status.age_s)].join(" "));
   showSeat(view);
   showHistory(history?.entries ?? [], status.can_undo);
