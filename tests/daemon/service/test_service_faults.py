@@ -4,6 +4,7 @@ import json
 import shutil
 import signal
 from pathlib import Path
+from unittest.mock import ANY
 
 import pytest
 from paths import DATA
@@ -36,7 +37,7 @@ def test_crashed_or_hung_worker_is_named_and_leaves_the_last_result():
         stored = with_stored_result(service).start().ask("latest")
         on_disk, earlier = service.state.read_bytes(), json.loads(STORED.read_text())
         earlier["correction"]["preamp_db"] = -3  # which the settings now give, whatever the place
-        assert json.loads(on_disk)["correction"] == earlier["correction"]
+        assert json.loads(on_disk)["correction"] == earlier["correction"] | {"response": ANY}
         assert [json.loads(on_disk)[key] for key in ("report", "basis")] == [earlier["report"], earlier["anchor"]]
         caller = service.send("measure")
         service.worker().kill()

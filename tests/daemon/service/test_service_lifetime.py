@@ -152,7 +152,7 @@ def test_listener_that_compiled_is_replaced_but_only_once():
     with service_folder(IDLE | {"listen.enabled": True, "service.deadline_s": 600}) as service:
         starts, says = service.folder / "starts", "; ".join(f"echo '{event}'" for event in events)
         checked = '{"event": "checked", "profile": "p", "messages": {}, "warnings": []}'
-        check = f"""grep -aq Check && echo '{checked}' && exit"""
+        check = f"""head -c 100 | grep -aq Check && echo '{checked}' && exit"""
         with_worker(service, f"{check}; echo $$ >> {starts}; {says}; exec sleep 600")
         wait_until(lambda: service.status()["waiting_for"] == "programme")
         _, second = map(int, starts.read_text().split())

@@ -81,6 +81,15 @@ def test_commands_set_a_long_curve_hold_and_go_back(command, service, tmp_path):
     assert "as in the config" in command("taste")[1]
 
 
+def test_changes_are_refused_while_the_seat_is_being_measured(service):
+    with service.socket(zmq.DEALER) as caller:
+        for command in ("start_seat", "set_taste", "hold", "go_back", "cancel_seat"):
+            caller.send_json({"command": command, "bass_db": 1})
+        _, *refusals, _ = (service.reply(caller) for _ in range(5))
+    assert [refusal["error"]["code"] for refusal in refusals] == ["busy"] * 3
+    service.wait_for("status", lambda status: status["seat_run"]["state"] == "cancelled")
+
+
 def test_change_waits_for_a_sweep_but_a_hold_does_not_and_stopping_loses_nothing(service):
     subscriber, held = service.subscribe("walls"), service.ask("correction")
     assert service.next_on(subscriber)["profile"] is None
