@@ -28,7 +28,9 @@ def test_check_hears_the_filter_that_the_follower_has_given_to_pipewire():
         session.wait_for_speaker()
         (session.folder / ".asoundrc").write_text(ALSA_NAMES)
         # The running service keeps its virtual room, and the command gets the real card.
-        service.configure({"audio.backend": "portaudio", "seat.player_device": "corrected", "seat.settle_s": 8})
+        # With no time to settle, only the follower's report keeps a sweep out of the fade.
+        service.configure({"audio.backend": "portaudio", "seat.player_device": "corrected", "seat.settle_s": 0})
+        service.wait_for("status", lambda status: status["player"]["state"] == "applied")
         words = "seat", "--check", "--yes", "--json", "--microphone", "umik", "--level", "-20"
         for _ in range(ATTEMPTS):
             if not (done := service.command(*words)).returncode:
