@@ -1,7 +1,7 @@
 """What the speaker is doing, or what is wrong and what to do, in words for its owner.
 
 Several things can be true at once. The most pressing is the headline. Other troubles become notes below it, and what is
-merely so becomes a list of facts.
+merely so becomes a list of facts. A cap that holds back the taste is no trouble, and is shown beside the slider.
 """
 
 from collections.abc import Iterator
@@ -9,8 +9,14 @@ from typing import Literal, NamedTuple
 
 from wallsense.daemon.protocol.messages import WAITING_FOR, Message, no_wall
 from wallsense.daemon.protocol.seat_run import UNDER_WAY
+from wallsense.dsp.correction.settings import LIMITS
 
-PLACEMENTS = {"free": "an open space", "wall": "a place by a wall", "corner": "a corner", "alcove": "an alcove"}
+PLACEMENTS = {
+    "free": "an open space",
+    "wall": "a place by a wall",
+    "corner": "a corner",
+    "alcove": "a place between walls",
+}
 DIRECTIONS = (
     "in front",
     "front left",
@@ -69,12 +75,20 @@ AWAY = _Statement(
 def summary(status: Message | None, walls: Message | None, steering: Message | None) -> Message:
     """The arguments are those of the page's view. With no status, the service is away."""
     if status is None:
-        return AWAY._asdict() | {"notes": [], "facts": [], "walls": _wall_words(walls)}
+        return AWAY._asdict() | {"notes": [], "caps": [], "facts": [], "walls": _wall_words(walls)}
     first, *others = _statements(status, walls)
     notes = [f"{other.headline}. {other.detail}" for other in others if other.tone == "problem"]
-    notes += [*status["warnings"], *(walls["warnings"] if walls else ())]
+    caps = [warning for warning in status["warnings"] if warning.startswith(tuple(LIMITS))]  # each names its key first
+    notes += [
+        warning for warning in (*status["warnings"], *(walls["warnings"] if walls else ())) if warning not in caps
+    ]
     facts = list(_facts(status, steering)) if walls else []
-    return first._asdict() | {"notes": list(dict.fromkeys(notes)), "facts": facts, "walls": _wall_words(walls)}
+    return first._asdict() | {
+        "notes": list(dict.fromkeys(notes)),
+        "caps": caps,
+        "facts": facts,
+        "walls": _wall_words(walls),
+    }
 
 
 def _statements(status: Message, walls: Message | None) -> Iterator[_Statement]:

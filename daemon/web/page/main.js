@@ -16,7 +16,7 @@ const view = {}; // feed.py says what its parts are
 // The controls
 
 const percent = (fraction) => `${Math.round(100 * fraction)}%`;
-const side = (deg) => (deg ? `${Math.abs(deg)}° to the speaker's ${deg > 0 ? "right" : "left"}` : "To the front");
+const side = (deg) => (deg ? `${Math.abs(deg)}° to its ${deg > 0 ? "right" : "left"}` : "To its front");
 const setTaste = (fields) => request("set_taste", fields);
 const setSteering = (fields) => request("set_steering", fields);
 const settings = {
@@ -135,6 +135,8 @@ function showView(parts) {
   showSettings(status);
   drawChart((steering ?? correction)?.response, status.correction_enabled, Boolean(steering));
   showText(byId("facts"), [...summary.facts, ...measuredWords(status.age_s)].join(" "));
+  showList(byId("caps").querySelector("ul"), summary.caps);
+  byId("caps").hidden = !summary.caps.length;
   showSeat(view);
   showHistory(history?.entries ?? [], status.can_undo);
 }

@@ -22,7 +22,7 @@ const speaker = svg(
   foundLayer,
   svg("circle", { class: "ripple", r: 11 }),
   svg("circle", { class: "cabinet", r: 11 }),
-  path("front", [[0, -7], [5, 3], [-5, 3]], true),
+  path("front", [[0, -8], [5, 6], [0, 3], [-5, 6]], true),
 );
 plan.append(roomLayer, speaker, labelLayer);
 

@@ -5,6 +5,9 @@ import pytest
 from wallsense.daemon.protocol.followers import PLAYER_STATES
 from wallsense.daemon.protocol.tuning import BASS_SOURCES
 from wallsense.daemon.web.words import summary
+from wallsense.dsp.correction.design import cap_warnings
+from wallsense.dsp.correction.settings import CorrectionSettings
+from wallsense.dsp.report import Report
 
 STATUS = {
     "state": "idle",
@@ -54,6 +57,12 @@ def test_no_trouble_is_hidden_by_another():
     status = STATUS | troubles | {"state": "measuring", "stage": "starting", "warnings": ["The disk is full."]}
     notes = " ".join(summary(status, WALLS | {"warnings": ["A microphone is dead."]}, None)["notes"])
     assert [words for words in ("Unmute", "our sink", "disk is full", "is dead") if words not in notes] == []
+
+
+def test_cap_that_holds_back_the_bass_is_no_trouble():
+    caps = cap_warnings(Report(walls=()), CorrectionSettings(bass_db=6))
+    said = summary(STATUS | {"warnings": [*caps, "The disk is full."]}, WALLS, None)
+    assert (len(caps), said["caps"], said["notes"]) == (2, caps, ["The disk is full."])
 
 
 def test_every_state_of_the_player_and_of_the_bass_reads_differently():
