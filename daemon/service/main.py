@@ -1,7 +1,7 @@
 """The resident process. It only waits and passes messages on, so it never imports numpy and never blocks.
 
-It joins the parts: the sockets, the stores, and the loops that run workers. It builds the status, answers
-requests, feeds systemd's watchdog, and takes up a changed config or profile.
+It joins the parts: the sockets, the tuner with its stores, and the loops that run workers. It builds the status,
+answers requests, feeds systemd's watchdog, and takes up a changed config or profile.
 """
 
 import asyncio

@@ -3,7 +3,7 @@
 Every report passes through `ResultStore.accept` on its way out, whether it comes from a sweep or from listening. A
 result holds three reports, which are often the same one: the newest, the one that last changed the placement, and the
 one that the designs were made for. The last two are kept apart because the same corner of another room has the same
-walls, but needs another filter.
+walls, but needs another filter, and because a filter can be held while the speaker is moved.
 """
 
 import asyncio
@@ -31,6 +31,7 @@ from wallsense.daemon.protocol.messages import (
     timestamp,
     to_message,
 )
+from wallsense.daemon.service.reports import bass_source, has_same_loudspeakers, has_same_outputs, has_stayed
 from wallsense.daemon.state_files import DISK, StateFile, read_state, write_state
 from wallsense.drivers.files.saving import DRAFT_NAME, Stamp, stamp, write_atomically
 from wallsense.dsp.correction.settings import CorrectionSettings
@@ -142,11 +143,7 @@ class ResultStore:
             return None
         if self.newest.seat_measured_at and not self.ignores_seat:
             return "seat"
-        basis = self.newest.basis
-        corrected = [one for one in basis.get("loudspeakers") or [basis] if not one.get("directional_bass")]
-        if any(one.get("bass") for one in corrected) and not self.ignores_seat:
-            return "measured"
-        return "predicted" if corrected and basis["walls"] else "none"
+        return bass_source(self.newest.basis, self.ignores_seat)
 
     @property
     def never_measured(self) -> bool:
@@ -238,7 +235,7 @@ class ResultStore:
         """
         async with self._lock:
             now, earlier, report = timestamp(), self.newest, Report.from_json(found.report)
-            if earlier and _is_other_device(earlier, found.profile, report):
+            if earlier and _is_other_device(earlier, found):
                 self.placement = PlacementTracker()
             moved = self.placement.update(report, found.moved)
             result = Result(
@@ -399,24 +396,8 @@ def _prepare_folder(folder: Path) -> None:
         probe.write(bytes(PROBE_BYTES))
 
 
-def _is_other_device(earlier: Result, profile_identity: str, report: Report) -> bool:
+def _is_other_device(earlier: Result, found: Found) -> bool:
     """Whether the earlier result is from another profile. If it names none, the loudspeakers' wiring is compared."""
     if earlier.profile:
-        return earlier.profile != profile_identity
-    return _wiring(Report.from_json(earlier.anchor)) != _wiring(report)
-
-
-def has_same_outputs(first: Message, second: Message) -> bool:
-    """Whether a filter for one of these reports would reach the right loudspeakers of the other."""
-    return _wiring(Report.from_json(first))[1:] == _wiring(Report.from_json(second))[1:]
-
-
-def has_stayed(earlier: Message, later: Message) -> bool:
-    """Whether these reports may be of one place."""
-    return not PlacementTracker(Report.from_json(earlier)).update(Report.from_json(later))
-
-
-def _wiring(report: Report) -> tuple[list[str], list[tuple[int, ...]], tuple[int, ...]]:
-    """The loudspeakers' names, their channels, and the partner's channels."""
-    loudspeakers = report.loudspeakers
-    return [one.name for one in loudspeakers], [one.channels for one in loudspeakers], report.partner_channels
+        return earlier.profile != found.profile
+    return not has_same_loudspeakers(earlier.anchor, found.report)

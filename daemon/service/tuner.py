@@ -20,7 +20,8 @@ from wallsense.daemon.protocol.messages import SWEEP, Request
 from wallsense.daemon.protocol.tuning import SETTINGS
 from wallsense.daemon.seats import Seats
 from wallsense.daemon.service.history import Entry, FilterHistory, Setup
-from wallsense.daemon.service.result_store import Result, ResultStore, has_same_outputs, has_stayed
+from wallsense.daemon.service.reports import has_same_outputs, has_stayed
+from wallsense.daemon.service.result_store import Result, ResultStore
 from wallsense.daemon.service.seat_store import SeatStore
 from wallsense.daemon.service.warm_worker import WarmWorker
 from wallsense.daemon.service.worker_process import run_check
