@@ -74,7 +74,7 @@ def test_saved_take_of_two_drivers_gives_the_same_report_again(capsys, monkeypat
             main(["measure", "--json", "--config", str(service.config), "--save", str(saved), "--plot", str(plot)]) == 0
         )
         assert_walls(measured := json.loads(capsys.readouterr().out), CORNER)
-        assert "filter for rear" in plot.read_text()
+        assert all(words in plot.read_text() for words in ("for each of 2 outputs", "rear"))
         monkeypatch.chdir(saved)
         assert main([*json.loads((saved / "measurement.json").read_text())["command"][1:], "--json"]) == 0
         again = json.loads(capsys.readouterr().out)
