@@ -11,6 +11,7 @@ from itertools import product
 
 import numpy as np
 from scipy import linalg, ndimage, signal, sparse
+from simulators.delays import echoes_spectra
 
 from wallsense.base.arrays import Floats
 
@@ -109,13 +110,9 @@ class ModalRoom:
             for at_m, length_m in zip(source_m, self.size_m, strict=True)
         ]
         paths_m = np.linalg.norm(np.array(list(product(*mirrored)))[:, None] - microphones_m, axis=2)
-        spectra = np.zeros((len(microphones_m), len(frequencies_hz)), complex)
-        for path_m in paths_m[paths_m.mean(1) < IMAGES_S * self.speed_m_s]:
-            flight_s = path_m / self.speed_m_s
-            # The frequencies are evenly spaced, so a delay's spectrum is a geometric sequence.
-            steps = np.repeat(np.exp(-2j * np.pi * frequencies_hz[1] * flight_s)[:, None], len(frequencies_hz), 1)
-            steps[:, 0] = np.exp(-self.damping * flight_s) / path_m
-            spectra += np.cumprod(steps, 1)
+        paths_m = paths_m[paths_m.mean(1) < IMAGES_S * self.speed_m_s].T
+        flights_s = paths_m / self.speed_m_s
+        spectra = echoes_spectra(np.exp(-self.damping * flights_s) / paths_m, flights_s, frequencies_hz)
         return spectra * np.interp(frequencies_hz, (0.8 * frequencies_hz[-1], frequencies_hz[-1]), (1, 0))
 
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
+from simulators.delays import delay_spectra
 from simulators.homes.cabinets import SAMPLE_RATE
 from simulators.homes.places import CALIBRATION_DISTANCE_M, seeded
 from simulators.homes.store import HOME_PATH_M, ORIGIN_SAMPLE, STORED_RATE, Solved, Store, bandwidth
@@ -102,5 +103,5 @@ def _diffuse_tail(microphones_m: Floats, random: np.random.Generator) -> Complex
     waves = rfft(np.sqrt(power) * decay * rise * random.standard_normal((TAIL_WAVES, RESPONSE_SAMPLES)))
     directions = random.standard_normal((TAIL_WAVES, 3))
     leads_s = microphones_m @ directions.T / np.linalg.norm(directions, axis=1) / SPEED_M_S
-    spectra = np.einsum("wf,mwf->mf", waves, np.exp(2j * np.pi * leads_s[..., None] * FREQUENCIES_HZ))
+    spectra = np.einsum("wf,mwf->mf", waves, delay_spectra(-leads_s, FREQUENCIES_HZ))
     return spectra * bandwidth(FREQUENCIES_HZ) / (1 + 1j * FREQUENCIES_HZ / BEAMING_HZ)
