@@ -27,4 +27,4 @@ def test_power_gain_before_a_wall_is_near_that_of_a_point_source(cabinet):
 
 @pytest.mark.parametrize("cabinet", CABINETS)
 def test_cabinet_solved_as_waves_passes_its_calibration(cabinet):
-    assert furnished.calibration(cabinet).verdict == "pass"
+    assert furnished.calibration(cabinet, True).verdict == "pass"

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from remembered import remembered
 from simulators.imperfections import LOUDSPEAKERS, ImperfectBackend, ImperfectDevice
 
 from wallsense.calibration.procedure.steps import OPEN, AcceptedTakes, Setup, Step, accept
@@ -34,6 +35,7 @@ def take_before(*walls, device=DEVICE, **card):
 
 
 @cache
+@remembered
 def _all_accepted():
     accepted = AcceptedTakes()
     accept(OPEN, take_before(), SETUP, accepted)

@@ -6,6 +6,7 @@ tests/data/homes/README.md says how the responses are made.
 from functools import cache
 
 from paths import DATA
+from remembered import remembered
 from simulators.homes.cabinets import CABINETS
 from simulators.homes.store import Store
 from simulators.homes.takes import calibrate, impulse_responses, record
@@ -16,7 +17,8 @@ HOMES = [(cabinet, place) for cabinet in CABINETS for place in PLACES]
 
 
 @cache
-def calibration(cabinet, on_table=True):
+@remembered
+def calibration(cabinet, on_table):
     """The outcome of the product's own calibration. Without `on_table`, that optional take is left out."""
     return calibrate(Store(FOLDER, CABINETS[cabinet], ideal=True), on_table)
 
