@@ -77,7 +77,7 @@ def main():
     }.items():
         print(f"{name:<44}{half:10.2f} s{whole:10.2f} s")
     print(
-        f"The server takes {at_rest_mb:.0f} MB, and at most {peak_mb:.0f} with {MAX_PAGES} pages and the largest upload."
+        f"The server takes {at_rest_mb:.0f} MB, and up to {peak_mb:.0f} with {MAX_PAGES} pages and the largest upload."
     )
 
 

@@ -116,7 +116,7 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Me
     if arguments.save:
         prepare_folder(arguments.save)
     if arguments.plot:
-        from wallsense.cli.plots.pictures import check_plot, plot_analysis
+        from wallsense.cli.plots.pictures import check_plot, plot_analysis, plot_refused_measurement
 
         check_plot(arguments.plot)
 
@@ -138,6 +138,8 @@ def _measure_directly(config: Config, arguments: argparse.Namespace) -> tuple[Me
             report = measurement.message(analysis)
     except WallsenseError as error:
         save_if_asked(failure_json(SWEEP, error))
+        if arguments.plot:
+            plot_refused_measurement(arguments.plot, error, measurement)
         raise
 
     def write_files() -> None:

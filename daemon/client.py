@@ -106,7 +106,7 @@ class Client:
         Raises:
             MeasurementError: with the service's code, if the measurement failed or was refused.
         """
-        return self._ask_and_wait({"command": "measure", "level_dbfs": level_dbfs}, progress)
+        return self.request({"command": "measure", "level_dbfs": level_dbfs}, progress)
 
     def seat(self) -> Message:
         """The measurement at the seat that is in use, for `SeatMeasurement.from_json`, with its `measured_at`.
@@ -127,11 +127,11 @@ class Client:
         Raises:
             MeasurementError: with the service's code. What was stored before is then kept.
         """
-        return self._ask_and_wait({"command": "store_seat", "measurement": measurement, "changed_at": changed_at})
+        return self.request({"command": "store_seat", "measurement": measurement, "changed_at": changed_at})
 
     def forget_seat(self, everywhere: bool = False) -> Message:
         """Forget this place's measurement at the seat, or all. Returns the status once the designs are published."""
-        return self._ask_and_wait({"command": "forget_seat", "everywhere": everywhere})
+        return self.request({"command": "forget_seat", "everywhere": everywhere})
 
     def set_taste(
         self,
@@ -150,13 +150,11 @@ class Client:
         """
         fields = {"bass_db": bass_db, "strength": strength, "house_curve": house_curve}
         given = {name: value for name, value in fields.items() if value is not None}
-        return self._ask_and_wait(
-            {"command": "set_taste", **given, "house_curve_name": house_curve_name, "reset": reset}
-        )
+        return self.request({"command": "set_taste", **given, "house_curve_name": house_curve_name, "reset": reset})
 
     def set_steering(self, **fields: float | bool | None) -> Message:
         """Like `set_taste`, for `amount`, `front_deg`, `swap_sides` and `reset`. A front of None is away from walls."""
-        return self._ask_and_wait({**fields, "command": "set_steering"})
+        return self.request({**fields, "command": "set_steering"})
 
     def prepare(self) -> Message:
         """Say that a change is about to come, so that the service can make it quickly. Returns the status at once."""
@@ -164,11 +162,11 @@ class Client:
 
     def hold(self) -> Message:
         """Keep the present filter, whatever is measured from now on. Returns the status."""
-        return self._ask_and_wait({"command": "hold"})
+        return self.request({"command": "hold"})
 
     def release(self) -> Message:
         """End the hold. Returns the status once the designs for the newest report are published."""
-        return self._ask_and_wait({"command": "release"})
+        return self.request({"command": "release"})
 
     def history(self) -> Message:
         """The filters that have been in use, as `entries`, newest first."""
@@ -176,7 +174,7 @@ class Client:
 
     def go_back(self, entry: int | None = None) -> Message:
         """Go back to the history's entry with this `id`, or else undo the last change. Returns the status."""
-        return self._ask_and_wait({"command": "go_back", "entry": entry})
+        return self.request({"command": "go_back", "entry": entry})
 
     def start_seat(self, heard_by: str = "microphone", positions: int = 3, check: bool = False) -> Message:
         """Have the service guide a measurement at the seat. Returns the status, whose `seat_run` says what to do."""
@@ -193,6 +191,32 @@ class Client:
     def report(self, follower: Message) -> Message:
         """Tell the service what a follower has applied. Returns the status."""
         return self._ask("report", follower=follower)
+
+    def request(self, message: Message, progress: Callable[[Message], None] | None = None) -> Message:
+        """Send any request, and wait for its reply for as long as the service is alive."""
+        frame = encode(message)
+        if len(frame) > MAX_SEAT_REQUEST_BYTES:  # the service may drop a larger frame with no reply
+            limit = f"The request has {len(frame)} bytes, but the service takes {MAX_SEAT_REQUEST_BYTES}."
+            advice = "Round the levels to a tenth of a decibel." if "measurement" in message else "Give fewer points."
+            raise MeasurementError("bad_request", f"{limit} {advice}")
+        status = self.status()
+        if message["command"] in SEAT_CHANGES and "seat" not in status:  # such a service would drop a large frame too
+            raise MeasurementError("bad_request", "The running service is too old for this request. Restart it.")
+        started_at = status["started_at"]
+        with self._socket(zmq.REQ, self.control) as socket:
+            socket.send(frame)
+            while not socket.poll(TICK_MS):
+                try:
+                    status = self.status()
+                    if status["started_at"] != started_at:
+                        raise ServiceUnavailable("no_service", "The service restarted before it replied. Ask again.")
+                except ServiceUnavailable:
+                    if not socket.poll(0):  # a service that is stopping replies before it goes
+                        raise
+                else:
+                    if progress:
+                        progress(status)
+            return _reply(socket)
 
     def subscribe(self, *topics: str) -> Iterator[tuple[str, Message]]:
         """Yields (topic, message) without end: the newest message of each topic, and then each new one.
@@ -289,32 +313,6 @@ class Client:
             raise ServiceUnavailable("no_service", f"No service is at {self.control}. Start it, or give its config.")
         advice = "Check the key." if isinstance(self.control, TcpEndpoint) else "See its log."
         raise ServiceUnavailable("no_service", f"{self.control} gave no answer in {self._timeout_s:g} s. {advice}")
-
-    def _ask_and_wait(self, request: Message, progress: Callable[[Message], None] | None = None) -> Message:
-        """Wait for the reply for as long as the service is alive."""
-        frame = encode(request)
-        if len(frame) > MAX_SEAT_REQUEST_BYTES:  # the service may drop a larger frame with no reply
-            limit = f"The request has {len(frame)} bytes, but the service takes {MAX_SEAT_REQUEST_BYTES}."
-            advice = "Round the levels to a tenth of a decibel." if "measurement" in request else "Give fewer points."
-            raise MeasurementError("bad_request", f"{limit} {advice}")
-        status = self.status()
-        if request["command"] in SEAT_CHANGES and "seat" not in status:  # such a service would drop a large frame too
-            raise MeasurementError("bad_request", "The running service is too old for this request. Restart it.")
-        started_at = status["started_at"]
-        with self._socket(zmq.REQ, self.control) as socket:
-            socket.send(frame)
-            while not socket.poll(TICK_MS):
-                try:
-                    status = self.status()
-                    if status["started_at"] != started_at:
-                        raise ServiceUnavailable("no_service", "The service restarted before it replied. Ask again.")
-                except ServiceUnavailable:
-                    if not socket.poll(0):  # a service that is stopping replies before it goes
-                        raise
-                else:
-                    if progress:
-                        progress(status)
-            return _reply(socket)
 
     @contextmanager
     def _socket(self, kind: int, endpoint: Endpoint) -> Iterator[zmq.Socket[bytes]]:

@@ -93,6 +93,7 @@ class _Service:
         self._stop = asyncio.Event()
         self._look_for_changes = asyncio.Event()
         self._got_sighup = False
+        self._is_switch_unpublished = False  # until the sweep that is under way has ended
         self._check_again_s = 0.0  # on the monotonic clock: when a check of the designs that failed may be repeated
 
     @property
@@ -154,6 +155,7 @@ class _Service:
 
     def _answer(self, request: Request) -> Message | None:
         """The reply. It is None for `measure`, whose caller waits for `_finish_measurement`."""
+        self._refuse_during_seat_run(request)
         if request.command == "measure":
             self._sweeping.request(request.level_dbfs)
             return None
@@ -190,10 +192,16 @@ class _Service:
         return "Nothing has been measured yet."
 
     def _switch_correction(self, enabled: bool) -> None:
+        """A sweep may be passing through the filter, and is analysed for the one that it began with. So that stays."""
         if enabled != self._store.enabled:
             self._store.switch(enabled)
+            activity = self._sweeping.activity()
+            if activity.state == "measuring" and activity.stage in ("starting", "recording"):
+                self._is_switch_unpublished = True
+            else:
+                self._publisher.publish(*DESIGN_TOPICS)
             self._sweeping.filter_changed()
-            self._publisher.publish(*DESIGN_TOPICS, "status")
+            self._publish_status()
             log.info("The correction is switched %s.", "on" if enabled else "off")
 
     def _submit(self, request: Request, send_reply: Callable[[Message], None]) -> None:
@@ -202,7 +210,9 @@ class _Service:
         self._changes.submit(request, send_reply)
 
     def _refuse_during_seat_run(self, request: Request) -> None:
-        if self._seat_run.is_under_way and request.command in TUNING_COMMANDS:
+        """Until the run has taken over, it may still ask for a sweep itself."""
+        is_tuning, needs_speaker = request.command in TUNING_COMMANDS, request.command in ("measure", *SWITCHES)
+        if (is_tuning and self._seat_run.is_under_way) or (needs_speaker and self._seat_run.has_taken_over):
             raise MeasurementError(
                 "busy", "The seat is being measured, and this would spoil it. Let it end, or cancel it."
             )
@@ -287,6 +297,8 @@ class _Service:
         """Tell subscribers, waiting callers, the log and systemd how a measurement ended."""
         if error:
             summary, reply = f"Measuring failed: {error.code}", failure_json(SWEEP, error)
+            if self._is_switch_unpublished:
+                self._publisher.publish(*DESIGN_TOPICS)
         else:
             reply = self._store.message("walls") or {}
             self._publisher.publish("walls", *DESIGN_TOPICS)
@@ -298,6 +310,7 @@ class _Service:
                 log.info("%s", summary)
             self._tuner.note_result()
             self._look_for_changes.set()  # the designs' settings may have changed while the worker ran
+        self._is_switch_unpublished = False
         self._set_last_error(error)
         if by_sweep:  # a result from listening does not answer a request for a sweep
             self._control.release(reply)

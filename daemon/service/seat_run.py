@@ -7,7 +7,6 @@ guide ends. `daemon/seat_job.py` declares the guide's events.
 
 import asyncio
 import logging
-import os
 import pickle
 import sys
 from asyncio.subprocess import Process
@@ -36,14 +35,13 @@ from wallsense.daemon.service.loops import SweepLoop, until_one_ends
 from wallsense.daemon.service.result_store import ResultStore
 from wallsense.daemon.service.schedule import refuse_in_quiet_hours
 from wallsense.daemon.service.worker_process import (
-    MAX_EVENT_BYTES,
     MAX_EXIT_WAIT_S,
-    SYSTEMD_VARIABLES,
-    _crashed,
-    _end,
-    _kill_if_too_large,
-    _next_line,
-    _wait_for_exit,
+    crashed,
+    end_worker,
+    kill_if_too_large,
+    next_line,
+    start_worker,
+    wait_for_exit,
 )
 from wallsense.drivers.cards.lock import WAIT_S
 from wallsense.drivers.players.pausing import Transport
@@ -111,7 +109,8 @@ class SeatRun:
             cause = f" {ended.error.message} [{ended.error.code}]" if ended.error else ""
             log.info("The run at the seat has ended: %s.%s", ended.state, cause)
             fields = msgspec.structs.asdict(ended)
-            self._show(SeatRunStatus(start=start, step=self._step, title=ENDINGS[ended.state], choices={}, **fields))
+            title = "The recordings" if ended.recordings else ENDINGS[ended.state]
+            self._show(SeatRunStatus(start=start, step=self._step, title=title, choices={}, **fields))
 
     def _start(self, start: SeatRunStart) -> None:
         if self.is_under_way:
@@ -159,12 +158,12 @@ class SeatRun:
     async def _guide(self, job: SeatJob) -> Ended:
         """Run the child until its last event. Raises MeasurementError if it crashes, hangs or grows too large."""
         self._takeover.has_stored = False
-        limit_mb, child = worker_limit_mb(job.config.service.max_memory_mb), await _start_guide()
+        limit_mb, child = worker_limit_mb(job.config.service.max_memory_mb), await start_worker(GUIDE_COMMAND)
         assert child.stdin
-        memory_guard, allow_s = asyncio.create_task(_kill_if_too_large(child, limit_mb)), ALLOW_S
+        memory_guard, allow_s = asyncio.create_task(kill_if_too_large(child, limit_mb)), ALLOW_S
         try:
             child.stdin.write(pickle.dumps(job))
-            while line := await _next_line(child, STAGE, job.config.service.deadline_s + allow_s):
+            while line := await next_line(child, STAGE, job.config.service.deadline_s + allow_s):
                 event: SeatEvent = msgspec.convert(decode(line), SeatEvent)
                 if isinstance(event, Ended):
                     return event
@@ -172,18 +171,18 @@ class SeatRun:
                 if child.returncode is None:
                     child.stdin.write(pickle.dumps(reply))
                 allow_s = ALLOW_S + (event.duration_s if isinstance(event, Sounding) else 0)
-            await _wait_for_exit(child, MAX_EXIT_WAIT_S)
+            await wait_for_exit(child, MAX_EXIT_WAIT_S)
         except (ValueError, msgspec.ValidationError):
-            raise _crashed(child, STAGE) from None
+            raise crashed(child, STAGE) from None
         finally:
             was_too_large = memory_guard.done()
             memory_guard.cancel()
-            await _end(child)
+            await end_worker(child)
         if was_too_large:
             raise MeasurementError(
                 "out_of_memory", f"The guide passed its limit of {limit_mb:.0f} MB. Raise service.max_memory_mb."
             )
-        raise _crashed(child, STAGE)
+        raise crashed(child, STAGE)
 
     async def _reply_to(self, event: SeatEvent, child: Process, config: Config) -> str | MeasurementError | None:
         match event:
@@ -289,19 +288,3 @@ class _Takeover:
         async with self._sweeping.paused():
             is_paused.set()
             await is_over.wait()
-
-
-async def _start_guide() -> Process:
-    """The guide leads a process group of its own, so that one signal also reaches its audio child."""
-    try:
-        return await asyncio.create_subprocess_exec(
-            *GUIDE_COMMAND,
-            str(os.getpid()),
-            stdin=asyncio.subprocess.PIPE,
-            stdout=asyncio.subprocess.PIPE,
-            env={name: value for name, value in os.environ.items() if name not in SYSTEMD_VARIABLES},
-            process_group=0,
-            limit=MAX_EVENT_BYTES,
-        )
-    except OSError as error:
-        raise MeasurementError("worker_crashed", f"Cannot start the guide: {error.strerror}.") from None

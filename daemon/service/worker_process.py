@@ -10,7 +10,7 @@ import pickle
 import signal
 import sys
 from asyncio.subprocess import Process
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, closing, suppress
 
 import msgspec
@@ -39,18 +39,18 @@ async def run_job(job: Job, later_jobs: asyncio.Queue[Job] | None = None) -> Asy
         WallsenseError: the worker's own error, or `worker_timeout`, `worker_crashed` or `out_of_memory`.
     """
     limit_mb = worker_limit_mb(job.config.service.max_memory_mb)
-    worker = await _start_worker()
+    worker = await start_worker(WORKER_COMMAND)
     sender = asyncio.create_task(_send_jobs(worker, job, later_jobs))
-    memory_guard = asyncio.create_task(_kill_if_too_large(worker, limit_mb))
+    memory_guard = asyncio.create_task(kill_if_too_large(worker, limit_mb))
     try:
         stage, allow_s = "starting", 0.0
         while True:
             try:
-                line = await _next_line(worker, stage, job.config.service.deadline_s + allow_s)
+                line = await next_line(worker, stage, job.config.service.deadline_s + allow_s)
                 event: Event = msgspec.convert(decode(line), Event)
             except (ValueError, msgspec.ValidationError):  # usually the line is empty, because the worker has died
-                await _wait_for_exit(worker, MAX_EXIT_WAIT_S)
-                raise (_too_large(limit_mb, stage) if memory_guard.done() else _crashed(worker, stage)) from None
+                await wait_for_exit(worker, MAX_EXIT_WAIT_S)
+                raise (_too_large(limit_mb, stage) if memory_guard.done() else crashed(worker, stage)) from None
             if isinstance(event, Failed):
                 error_type = InputError if event.is_input_error else MeasurementError
                 raise error_type(event.error.code, event.error.message)
@@ -61,7 +61,7 @@ async def run_job(job: Job, later_jobs: asyncio.Queue[Job] | None = None) -> Asy
     finally:
         sender.cancel()
         memory_guard.cancel()
-        await _end(worker)
+        await end_worker(worker)
 
 
 async def run_check(job: Check) -> Checked:
@@ -81,11 +81,11 @@ async def _send_jobs(worker: Process, first: Job, later: asyncio.Queue[Job] | No
             worker.stdin.write(pickle.dumps(await later.get()))
 
 
-async def _start_worker() -> Process:
+async def start_worker(command: Sequence[str]) -> Process:
     """The worker leads a process group of its own, so that one signal also reaches its audio child."""
     try:
         return await asyncio.create_subprocess_exec(
-            *WORKER_COMMAND,
+            *command,
             str(os.getpid()),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
@@ -97,7 +97,7 @@ async def _start_worker() -> Process:
         raise MeasurementError("worker_crashed", f"Cannot start the worker: {error.strerror}.") from None
 
 
-async def _kill_if_too_large(worker: Process, limit_mb: float) -> None:
+async def kill_if_too_large(worker: Process, limit_mb: float) -> None:
     """Returns only once it has killed the worker for passing the limit.
 
     The worker gets no time to clean up, since it would go on growing until its present array operation is finished.
@@ -107,7 +107,7 @@ async def _kill_if_too_large(worker: Process, limit_mb: float) -> None:
     _signal_group(worker, signal.SIGKILL)
 
 
-async def _next_line(worker: Process, stage: str, deadline_s: float) -> bytes:
+async def next_line(worker: Process, stage: str, deadline_s: float) -> bytes:
     """Raises MeasurementError if the worker is idle for a whole deadline, or computes for too many of them."""
     assert worker.stdout
     symptom = f"was still {stage} after {MAX_DEADLINES * deadline_s:.0f} s"
@@ -122,14 +122,14 @@ async def _next_line(worker: Process, stage: str, deadline_s: float) -> bytes:
     raise MeasurementError("worker_timeout", f"The worker {symptom}, and was killed. See service.deadline_s.")
 
 
-async def _end(worker: Process) -> None:
+async def end_worker(worker: Process) -> None:
     try:
         if worker.returncode is None:
             _signal_group(worker, signal.SIGTERM)
-            await _wait_for_exit(worker, FADE_GRACE_S)
+            await wait_for_exit(worker, FADE_GRACE_S)
     finally:
         _signal_group(worker, signal.SIGKILL)
-    await _wait_for_exit(worker, MAX_EXIT_WAIT_S)
+    await wait_for_exit(worker, MAX_EXIT_WAIT_S)
 
 
 def _signal_group(worker: Process, signal_number: int) -> None:
@@ -137,7 +137,7 @@ def _signal_group(worker: Process, signal_number: int) -> None:
         os.killpg(worker.pid, signal_number)
 
 
-async def _wait_for_exit(worker: Process, timeout_s: float) -> None:
+async def wait_for_exit(worker: Process, timeout_s: float) -> None:
     with suppress(TimeoutError):
         async with asyncio.timeout(timeout_s):
             await worker.wait()
@@ -151,7 +151,7 @@ def _too_large(limit_mb: float, stage: str) -> MeasurementError:
     )
 
 
-def _crashed(worker: Process, stage: str) -> MeasurementError:
+def crashed(worker: Process, stage: str) -> MeasurementError:
     if worker.returncode is None:
         symptom = "sent something unreadable"
     elif worker.returncode < 0:

@@ -125,7 +125,7 @@ class Site:
             raise MeasurementError("busy", "Too many requests are waiting. Try again in a moment.")
         self._pending += 1
         try:
-            await asyncio.wrap_future(self._threads.submit(self.client._ask_and_wait, request))
+            await asyncio.wrap_future(self._threads.submit(self.client.request, request))
         finally:
             self._pending -= 1
 

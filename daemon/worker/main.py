@@ -13,6 +13,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from typing import NoReturn
 
+from msgspec import Struct
+
 from wallsense.daemon.designs import CORRECTION, STEERING
 from wallsense.daemon.jobs import Check, Checked, Compiling, Event, Failed, Found, Job, Listen, Played, Stage, Sweep
 from wallsense.daemon.protocol.messages import encode, to_message
@@ -25,16 +27,21 @@ from wallsense.dsp.report import Cause, Report
 _Send = Callable[[Event], None]  # sends an event to the service. Any thread may call it
 
 
-def main() -> None:
-    """The last argument is the service's process id."""
+def attach_to_service() -> Callable[[Struct], None]:
+    """Have this process die with the service, whose id is its last argument. Returns the function that sends events."""
     die_with_parent(int(sys.argv[-1]))
     pipe = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what a library prints belongs in the log, not among the events
 
-    def send(event: Event) -> None:
+    def send(event: Struct) -> None:
         pipe.write(encode(to_message(event)) + b"\n")
         pipe.flush()
 
+    return send
+
+
+def main() -> None:
+    send = attach_to_service()
     jobs = _jobs()
     job = next(jobs)
     with raising(SystemExit(), signal.SIGTERM):

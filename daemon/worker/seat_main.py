@@ -13,7 +13,6 @@ from pathlib import Path
 
 from wallsense.daemon.client import Client
 from wallsense.daemon.config import Config
-from wallsense.daemon.protocol.messages import encode, to_message
 from wallsense.daemon.seat_job import (
     Ended,
     HandBack,
@@ -26,7 +25,8 @@ from wallsense.daemon.seat_job import (
     TakeOver,
     Working,
 )
-from wallsense.drivers.processes import die_with_parent, raising, release_freed_memory
+from wallsense.daemon.worker.main import attach_to_service
+from wallsense.drivers.processes import raising, release_freed_memory
 from wallsense.dsp.errors import MeasurementError, WallsenseError
 from wallsense.dsp.report import Cause
 
@@ -93,14 +93,10 @@ class ServiceControls:
 
 
 def main() -> None:
-    """The last argument is the service's process id."""
-    die_with_parent(int(sys.argv[-1]))
-    pipe = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what a library prints belongs in the log, not among the events
+    write = attach_to_service()
 
     def send(event: SeatEvent) -> str | None:
-        pipe.write(encode(to_message(event)) + b"\n")
-        pipe.flush()
+        write(event)
         reply: str | WallsenseError | None = pickle.load(sys.stdin.buffer)
         if isinstance(reply, WallsenseError):
             raise reply
@@ -117,14 +113,14 @@ def main() -> None:
 
 
 def _guide(job: SeatJob, send: _Send) -> Ended:
-    from wallsense.daemon.worker.seat_guide import SeatGuide  # it loads numpy, which need not delay `die_with_parent`
+    from wallsense.daemon.worker.seat_guide import SeatGuide  # it loads numpy, which need not delay `attach_to_service`
 
     start, dialogue = job.start, ServiceDialogue(send)
     guide = SeatGuide(job.config, _connect(job.config), dialogue, ServiceControls(job.config, send))
     if start.heard_by == "recorder":
         count = guide.play(start.positions, start.check)
         files = "the recording" if count == 1 else f"the {count} recordings, in the order in which you made them"
-        return Ended("done", [*dialogue.remarks, f"Now upload {files}. WAV or FLAC is best."], recordings=count)
+        return Ended("done", [*dialogue.remarks, f"Now upload {files}."], recordings=count)
     results, warnings, error = guide.measure(start.positions, start.check)
     outcome = results.outcome(warnings)
     text = [*outcome.text, *(f"Warning: {warning}" for warning in warnings)]

@@ -94,9 +94,11 @@ def test_saved_take_that_passed_through_the_filter_replays_with_that_filter(run,
     assert repeated["bass"] == saved["bass"] != []
 
 
-def test_failed_measurement_is_saved_too(run, tmp_path, monkeypatch):
+def test_failed_measurement_is_saved_and_drawn_too(run, tmp_path, monkeypatch):
     with service_folder(VIRTUAL | {"virtual.noise_dbfs": 0}) as service:
-        status, output, errors = run("measure", "--json", "--config", service.config, "--save", tmp_path)
+        files = ("--save", tmp_path, "--plot", plot := service.folder / "refused.svg")
+        status, output, errors = run("measure", "--json", "--config", service.config, *files)
+        assert "clipped" in plot.read_text()
     assert (status, json.loads(output)["error"]["code"]) == (1, "clipped")
     assert "Saved in" in errors
     assert [outcome["error"]["code"] for outcome in repeat_analysis(run, tmp_path, monkeypatch)] == ["clipped"] * 2

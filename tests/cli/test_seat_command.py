@@ -101,6 +101,7 @@ def test_service_guides_the_same_run_and_keeps_a_terminal_out(service, run):
     shown.append(answer(service, "start"))
     assert (service.status()["sequence"], service.ask("correction")["filters"]) == (sequence + 1, [])
     assert not (service.state.parent / "correction.off").exists(), "a power cut would leave the filter off"
+    assert {service.ask(command)["error"]["code"] for command in ("measure", "correction_on", "hold")} == {"busy"}
     shown += [answer(service, choice) for choice in ("measure", "finish", "measure")]
     titles = ["Before it starts", "Position 1 of 3", "Position 2 of 3", "The check", "Done"]
     assert [each["title"] for each in shown] == titles

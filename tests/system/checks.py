@@ -195,7 +195,8 @@ class TestFreshInstall:
         status = settled(machine)
         assert status["sequence"] in (before, before + 1)
         assert (status["warnings"], machine.sounds()) == ([], 0)
-        assert machine.run("ls -A /var/lib/wallsense").split() == ["level.json", "result.json", "schedule.json"]
+        files = ["choices.json", "history.json", "level.json", "result.json", "schedule.json", "web.secret"]
+        assert machine.run("ls -A /var/lib/wallsense").split() == files
         assert_walls(stored(machine)["report"], CORNER)
 
     def test_zeroed_block_in_the_compiled_code_is_rebuilt(self, machine):

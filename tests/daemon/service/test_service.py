@@ -202,3 +202,15 @@ def test_profile_that_changed_while_it_was_stopped_is_named_and_measured_with():
         assert (status["waiting_for"], "another profile" in status["warnings"][0]) == ("day", True)
         assert service.ask("measure")["changed"]
         assert (service.status()["warnings"], service.status()["waiting_for"]) == ([], "request")
+
+
+def test_switch_during_a_sweep_reaches_the_player_only_afterwards(shared):
+    with shared.subscribe("correction") as follower:
+        sequence = shared.next_on(follower)["sequence"]
+        with shared.send("measure") as caller:
+            with shared.frozen_worker():
+                assert not shared.ask("correction_off")["correction_enabled"]
+            shared.reply(caller)
+        switched = shared.next_on(follower, lambda correction: not correction["enabled"])
+    shared.ask("correction_on")
+    assert switched["sequence"] == sequence + 1
