@@ -1,6 +1,6 @@
 """How much a change of filter clicks in a model of CamillaDSP. The program itself is not run.
 
-    python benchmarks/camilladsp_click.py [--count 100] [--seed 1] [--rate 48000] [--drivers 4]
+    python benchmarks/camilladsp_click.py [--count 100] [--seed 1] [--rate 48000] [--drivers 4 | --bass]
 
 The figure is a tone's largest step between two samples, divided by that of an equally loud steady tone. So 1 means no
 click. The exit status is 1 if the figure passes 2 in any glide.
@@ -20,7 +20,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
 from camilladsp_model import CHUNK, clicks, tones_through
-from random_filters import random_correction
+from random_filters import random_correction, random_tastes
 from random_steerings import BASS_STEP, designed_steerings, largest_jump
 from random_steerings import TONES_HZ as STEERING_TONES_HZ
 
@@ -28,6 +28,7 @@ from wallsense.drivers.players.camilladsp.join import joined, whole_config
 from wallsense.drivers.players.camilladsp.live import glide, steer
 from wallsense.drivers.players.camilladsp.steering import joined_steering, whole_steering_config
 from wallsense.drivers.players.export_settings import ExportSettings
+from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.steering.filters import Steering
 
 TONES_HZ = (30, 50, 100, 200, 1000)
@@ -40,12 +41,18 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--rate", type=int, default=48_000)
     parser.add_argument("--drivers", type=int, choices=range(2, 9), help="measure a steering for this many drivers")
+    parser.add_argument("--bass", action="store_true", help="change only bass_db, as a slider does")
     arguments = parser.parse_args()
     random = np.random.default_rng(arguments.seed)
     if arguments.drivers:
         worst = measure_steerings(designed_steerings(random, arguments.drivers, arguments.count + 1, arguments.rate))
     else:
-        worst = measure_corrections(random, arguments.count, arguments.rate)
+        if arguments.bass:
+            corrections = random_tastes(random, arguments.count + 1)
+        else:
+            corrections = [random_correction(random)]
+            corrections += [random_correction(random, random.integers(3)) for _ in range(arguments.count)]
+        worst = measure_corrections(corrections, arguments.rate)
     return int(worst > MAX_STEP_RATIO)
 
 
@@ -67,11 +74,11 @@ def measure_steerings(steerings: list[Steering]) -> float:
     return max(faded)
 
 
-def measure_corrections(random: np.random.Generator, count: int, rate: int) -> float:
+def measure_corrections(corrections: list[Correction], rate: int) -> float:
     """Print the figures, and return the largest of any glide."""
-    configs = [whole_config(random_correction(random), ExportSettings(sample_rate=rate))]
-    for _ in range(count):
-        configs.append(joined(configs[-1], random_correction(random, random.integers(3))))
+    configs = [whole_config(corrections[0], ExportSettings(sample_rate=rate))]
+    for correction in corrections[1:]:
+        configs.append(joined(configs[-1], correction))
     at_once = list(itertools.pairwise(configs))
     glides = [[before, *glide(before, after)] for before, after in at_once]
     glided = np.array([clicks(steps, TONES_HZ) for steps in glides])

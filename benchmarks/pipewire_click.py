@@ -15,6 +15,7 @@ import math
 import os
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ import psutil
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 
-from random_filters import random_correction
+from random_filters import random_correction, random_tastes
 from random_steerings import BASS_STEP, TONES_HZ, designed_steerings, largest_jump
 from running_service import wait_until
 from sound_session import FILTER_SINK, PERIOD, RATE, Session, is_unbroken, sound_session, step_ratio
@@ -54,23 +55,25 @@ def main() -> int:
     arguments = parser.parse_args()
     random = np.random.default_rng(arguments.seed)
     if arguments.drivers:
-        worst = measure_steerings(designed_steerings(random, arguments.drivers, arguments.count + 1))
+        steerings = designed_steerings(random, arguments.drivers, arguments.count + 1)
+        worst = measure_steerings(steerings, random_tastes(random, arguments.count))
     else:
         worst = measure_corrections(random, arguments.count)
     return int(worst > MAX_STEP_RATIO)
 
 
-def measure_steerings(steerings: list[Steering]) -> float:
-    """Print the figures, and return the larger median of the two kinds of change."""
+def measure_steerings(steerings: list[Steering], tastes: list[Correction]) -> float:
+    """Print the figures, and return the largest median of the kinds of change."""
     first, *moves = steerings
     kinds = {"a move": moves, "off or on": [moves[-1].switched_off(), moves[-1]] * math.ceil(len(moves) / 2)}
+    kinds["the bass"] = [replace(moves[-1], filters=taste.filters) for taste in tastes]
     medians = []
     with sound_session(" ".join(ALSA_ORDER[: first.output_count])) as session:
         os.environ.update(session.environment)
         session.drop_in.write_bytes(export(first, PIPEWIRE, ALSA_ORDER[: first.output_count]))
         session.restart_pipewire()
         wait_until(lambda: FILTER_SINK in session.nodes())
-        session.play(0.4 * np.sin(2 * np.pi * np.outer(np.arange(PERIOD), TONES_HZ) / RATE), length_s=30 * len(moves))
+        session.play(0.4 * np.sin(2 * np.pi * np.outer(np.arange(PERIOD), TONES_HZ) / RATE), length_s=40 * len(moves))
         session.steady_period()
         print(f"While it plays, PipeWire takes {pipewire_load(session):.1%} of a core.\n")
         print("| Change | Median jump | Largest | Median time | Longest |\n| --- | --- | --- | --- | --- |")
@@ -102,6 +105,7 @@ def measure_corrections(random: np.random.Generator, count: int) -> float:
     kinds = {
         "a move, faded": (live.fade_to, moves),
         "off or on, faded": (live.fade_to, switches),
+        "the bass, faded": (live.fade_to, random_tastes(random, count)),
         "a move, set at once": (set_at_once, moves),
     }
     worst = 0.0

@@ -19,7 +19,6 @@ from wallsense.base.text import printable
 from wallsense.cli.commands import flag
 from wallsense.cli.service_options import chosen_config, connect, connect_to_running
 from wallsense.daemon.config import Config, load_config
-from wallsense.daemon.designs import CORRECTION, STEERING
 from wallsense.drivers.files.saving import Stamp, check_writable, stamp
 from wallsense.drivers.players.export_settings import FORMATS, ExportSettings, FollowConfig
 from wallsense.dsp.correction.settings import CorrectionSettings
@@ -196,7 +195,7 @@ def switch(arguments: argparse.Namespace) -> None:
 
 def run_follower(arguments: argparse.Namespace, always_steers: bool) -> None:
     """Follow the steering if the config enables it or the caller insists, and otherwise the correction."""
-    from wallsense.daemon.follow import follow
+    from wallsense.daemon.follow import follow, newest_filters
     from wallsense.daemon.follow_reports import Reporter
     from wallsense.daemon.follow_targets import targets_for
     from wallsense.daemon.service.systemd import start_logging
@@ -234,5 +233,4 @@ def run_follower(arguments: argparse.Namespace, always_steers: bool) -> None:
     # With only --publish, the client's control endpoint is that of the installed service, which is not the one meant.
     knows_control = arguments.control or config or not arguments.publish
     with reporter.sending(client) if knows_control else nullcontext():
-        messages = client.subscribe_to_newest(CORRECTION, STEERING, "status")
-        follow(messages, targets, caps, player.flat_partner, steering, reporter)
+        follow(newest_filters(client, player), targets, caps, player.flat_partner, steering, reporter)

@@ -11,16 +11,18 @@ the music would suddenly be much louder. It leaves the last steering where it is
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from wallsense.base.errors import InputError
+from wallsense.daemon.client import TICK, Client
 from wallsense.daemon.designs import CORRECTION, STEERING
 from wallsense.daemon.follow_reports import Reporter
 from wallsense.daemon.follow_targets import Outcome, Target
 from wallsense.daemon.protocol.messages import Message
 from wallsense.drivers.players.adapting import Playable, with_flat_partner
 from wallsense.drivers.players.caps import capped_correction, capped_steering
+from wallsense.drivers.players.export_settings import FollowConfig
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.correction.settings import CorrectionSettings
 from wallsense.dsp.steering.settings import SteeringSettings
@@ -28,6 +30,9 @@ from wallsense.dsp.steering.settings import SteeringSettings
 # The wait before a failed update is tried again doubles from the first value up to the second. Failing is normal at
 # boot, when the player may come up later than the follower.
 RETRY_RANGE_S = (2.0, 300.0)
+# Changes that follow each other faster than the first value count as one. If they never stop, one is still passed on as
+# often as the second says. A player that fades gets each at once, so that a slider is heard while it moves.
+SETTLE_RANGE_S, FADING_SETTLE_RANGE_S = (0.3, 5.0), (0.0, 0.3)
 STEERING_WAIT_S = 3.0  # the service sends a steering with each correction, so one that is later than this is missing
 SHARED_FIELDS = ("sequence", "enabled")  # these are the same in a correction and in the steering that came with it
 NO_STEERING = (
@@ -37,6 +42,27 @@ NO_STEERING = (
 WAITING, CHANGING = Outcome("waiting"), Outcome("changing")
 
 log = logging.getLogger(__name__)
+
+
+def newest_filters(client: Client, config: FollowConfig) -> Iterator[tuple[str, Message]]:
+    """The messages for `follow`, with ticks, and without those that a newer one of their topic has overtaken.
+
+    A message is held back at least until no other is waiting. So however many changes come during a fade, only one more
+    fade follows.
+    """
+    settle_s, max_settle_s = FADING_SETTLE_RANGE_S if config.fades else SETTLE_RANGE_S
+    held: dict[str, Message] = {}
+    settled_at_s, overdue_at_s = 0.0, math.inf
+    for topic, message in client.subscribe_with_ticks(CORRECTION, STEERING, "status"):
+        now_s = time.monotonic()
+        if topic != TICK:
+            held[topic], overdue_at_s = message, min(overdue_at_s, now_s + max_settle_s)
+        if topic not in (TICK, "status"):
+            settled_at_s = now_s + settle_s
+        if (topic == TICK and now_s >= settled_at_s) or now_s >= overdue_at_s:
+            yield from held.items()
+            yield TICK, {}
+            held, overdue_at_s = {}, math.inf
 
 
 def follow(

@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from wallsense.base.arrays import Complexes
 from wallsense.dsp.correction.biquad import decibels, in_series
 from wallsense.dsp.correction.equaliser import Biquad, Correction, LoudspeakerFilter
 from wallsense.dsp.seat.measurement import OutputKind
@@ -25,9 +26,13 @@ Playable: TypeAlias = Correction | Steering  # what a player can be given. A ste
 
 # A steering needs headroom for its drivers, and a plain correction does not. Every message about going back says so.
 LOUDER_UNSTEERED = "Without the steering, the same volume setting is about 10 dB louder"
-# A fade between two steerings has this many steps. They differ by at most twice the louder one, so no step makes a
-# larger jump than a 100 Hz tone of that level makes between any two samples at 48 kHz.
+# A fade between two steerings has up to this many steps. They differ by at most twice the louder one, so no step makes
+# a larger jump than a 100 Hz tone of that level makes between any two samples at 48 kHz.
 STEERING_FADE_STEPS = 160
+# Two filters get all the steps of a fade if they differ by this fraction of the louder one, at any audible frequency.
+# Filters that are more alike get fewer in proportion, so their steps are no larger.
+FULL_FADE_DIFFERENCE = 0.5
+FADE_FREQUENCIES_HZ = np.geomspace(20, 20_000, 1000)
 
 # A player that computes the biquads' coefficients itself, and does not tell us its rate, is checked at all of these.
 MUSIC_RATES = (44_100, 48_000, 96_000, 384_000)
@@ -145,6 +150,13 @@ def steering_playable_at(steering: Steering, rate: int) -> Steering:
     if drive <= MAX_STEERING_DRIVE:
         return steering
     return replace(steering, preamp_db=math.floor(100 * (steering.preamp_db - 20 * math.log10(drive))) / 100)
+
+
+def fade_steps(first: Complexes, second: Complexes, max_steps: int) -> int:
+    """The steps of a fade between two filters, from their responses [inputs, outputs, frequencies]."""
+    difference, *gains = (np.abs(response).sum(axis=0).max(axis=0) for response in (first - second, first, second))
+    relative = difference / np.maximum(np.maximum(*gains), 1e-9)
+    return math.ceil(max_steps * min(relative.max() / FULL_FADE_DIFFERENCE, 1))
 
 
 def _playable_bands(bands: tuple[Biquad, ...], rate: int) -> tuple[Biquad, ...]:

@@ -76,6 +76,12 @@ class FollowConfig:
                 "bad_setting", f'"{shortened(self.websocket)}" is not a websocket address. Write ws://HOST:PORT.'
             )
 
+    @property
+    def fades(self) -> bool:
+        """Whether a change reaches a running player with no click. A reload or a new FIR makes one."""
+        is_running = self.export.format == "pipewire" or bool(self.websocket)
+        return is_running and not self.reload_command and self.export.format != "wav"
+
     def format_for(self, output: Path | None) -> str:
         """The format to write when the command line has no `--format`. `output` is its `--output`, if it has one.
 

@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 from contextlib import chdir
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -24,10 +25,9 @@ from running_service import (
 from wallsense.cli.main import main
 from wallsense.daemon import follow as following
 from wallsense.daemon import follow_targets
-from wallsense.daemon.client import Client
 from wallsense.daemon.service import systemd
 from wallsense.drivers.players.caps import capped_correction
-from wallsense.drivers.players.export_settings import ExportSettings
+from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
 from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.equaliser import MAX_FILTERS, Biquad, Correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
@@ -107,12 +107,36 @@ def test_follower_that_was_suspended_reloads_once_with_the_newest_filter():
     ],
 )
 def test_output_in_the_config_gets_the_format_of_its_suffix(keys, options, written, beginning, monkeypatch):
-    monkeypatch.setattr(Client, "subscribe_to_newest", lambda *_: [correction(-1)])
+    monkeypatch.setattr(following, "newest_filters", lambda *_: [correction(-1)])
     monkeypatch.setattr(signal, "signal", lambda *_: None)
     monkeypatch.setattr(systemd, "start_logging", lambda: None)
     with service_folder(keys) as place, chdir(place.folder):
         assert main(["correct", "--follow", "--config", str(place.config), *options]) == 0
         assert re.sub("#.*\n", "", (place.folder / written).read_text()).startswith(beginning)
+
+
+@pytest.mark.parametrize(
+    ("config", "expected"),
+    [
+        (FollowConfig(export=ExportSettings(format="pipewire")), list(range(10))),
+        (FollowConfig(websocket="ws://127.0.0.1:1"), list(range(10))),
+        (FollowConfig(websocket="ws://127.0.0.1:1", export=ExportSettings(format="wav")), [9]),
+        (FollowConfig(export=ExportSettings(format="pipewire"), reload_command=("true",)), [9]),
+    ],
+    ids=["PipeWire", "CamillaDSP", "a FIR", "a reload"],
+)
+def test_moving_slider_reaches_a_player_that_fades_and_a_backlog_is_one_change(config, expected, monkeypatch):
+    clock = SimpleNamespace(now_s=0.0, monotonic=lambda: clock.now_s)
+    monkeypatch.setattr(following, "time", clock)
+
+    def received(*_):
+        for numbers in [[number] for number in range(10)] + [[]] * 5 + [range(10, 30)] + [[]] * 5:
+            yield from (("correction", {"number": number}) for number in numbers)
+            clock.now_s += 0.2
+            yield "tick", {}
+
+    messages = following.newest_filters(SimpleNamespace(subscribe_with_ticks=received), config)
+    assert [message["number"] for topic, message in messages if topic == "correction"] == [*expected, 29]
 
 
 def test_turn_on_the_spot_does_not_reload_a_player(tmp_path):

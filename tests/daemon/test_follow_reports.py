@@ -174,7 +174,7 @@ def test_following_goes_on_while_a_report_hangs(tmp_path):
 def test_only_the_service_that_is_followed_gets_reports(options, status, is_told, tmp_path, monkeypatch):
     reports = []
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(Client, "subscribe_to_newest", lambda *_: [("status", status), message(SMALL, "a")])
+    monkeypatch.setattr("wallsense.daemon.follow.newest_filters", lambda *_: [("status", status), message(SMALL, "a")])
     monkeypatch.setattr(Client, "status", lambda _: STATUS)
     monkeypatch.setattr(Client, "report", lambda _, report: reports.append(report["state"]))
     monkeypatch.setattr(signal, "signal", lambda *_: None)

@@ -10,7 +10,6 @@ from running_service import service_folder
 
 from wallsense.cli.main import main
 from wallsense.daemon import follow as following
-from wallsense.daemon.client import Client
 from wallsense.daemon.service import systemd
 from wallsense.dsp.correction.equaliser import Correction
 
@@ -41,7 +40,7 @@ def place(monkeypatch):
 @pytest.fixture
 def follow(place, monkeypatch):
     def run(messages, command="correct"):
-        monkeypatch.setattr(Client, "subscribe_to_newest", lambda *_: messages)
+        monkeypatch.setattr(following, "newest_filters", lambda *_: messages)
         assert main([command, "--follow", "--config", str(place.config)]) == 0
 
     return run

@@ -5,10 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from wallsense.dsp.correction.biquad import magnitude_db
+from wallsense.dsp.correction.design import design_correction
 from wallsense.dsp.correction.equaliser import MAX_PEAKS, Biquad, Correction
-from wallsense.dsp.correction.settings import LIMITS
+from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
+from wallsense.dsp.report import Report, Surface, Wall
 
 CHECKED_HZ = np.geomspace(5, 23_000, 4000)
+CORNER = Report(walls=(Wall(0.45, 180, 0.9), Wall(0.7, 270, 0.9)), surfaces=(Surface(0.8, None, 0.9),))
 
 
 def with_headroom(*bands):
@@ -34,6 +37,16 @@ def random_correction(random, high_shelves=0):
     max_cut_db = LIMITS["max_cut_db"][1]
     scale = max_cut_db / max(-magnitude_db(bands, CHECKED_HZ).min(), max_cut_db)
     return with_headroom(*(replace(one, gain_db=round(scale * one.gain_db, 2)) for one in bands))
+
+
+def random_tastes(random, count):
+    """The designs for a corner as its owner moves the bass slider, by 0.5 to 6 dB at a time."""
+    bass_db, designs = 0.0, []
+    for _ in range(count):
+        step_db = random.choice([0.5, 1, 2, 6]) * random.choice([-1, 1])
+        bass_db += step_db if abs(bass_db + step_db) <= 6 else -step_db
+        designs.append(design_correction(CORNER, CorrectionSettings(bass_db=float(bass_db))))
+    return designs
 
 
 # NEAR has a low shelf, as beside a wall. FAR has only narrow peaks, which ring for long. TILTED has high shelves too.

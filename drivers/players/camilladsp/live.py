@@ -10,6 +10,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -17,10 +18,10 @@ import numpy as np
 from websockets.exceptions import WebSocketException
 from websockets.sync.client import ClientConnection, connect
 
-from wallsense.base.arrays import Floats
+from wallsense.base.arrays import Complexes, Floats
 from wallsense.base.errors import InputError
 from wallsense.base.text import shortened
-from wallsense.drivers.players.adapting import STEERING_FADE_STEPS
+from wallsense.drivers.players.adapting import FADE_FREQUENCIES_HZ, STEERING_FADE_STEPS, fade_steps
 from wallsense.drivers.players.camilladsp.config import (
     PREAMP,
     CannotJoin,
@@ -35,6 +36,7 @@ from wallsense.drivers.players.camilladsp.config import (
 )
 from wallsense.drivers.players.camilladsp.join import with_values
 from wallsense.drivers.players.camilladsp.steering import (
+    EMPTY_FIR,
     active_bank,
     bank_taps,
     fade_position,
@@ -45,7 +47,7 @@ from wallsense.drivers.players.camilladsp.steering import (
 )
 from wallsense.dsp.correction.biquad import DESIGN_RATE, magnitude_db
 from wallsense.dsp.correction.equaliser import Biquad
-from wallsense.dsp.steering.filters import Steering
+from wallsense.dsp.steering.filters import INPUTS, Steering
 
 TIMEOUT_S = 5.0  # for connecting, and for each reply
 MAX_REPLY_BYTES = 16 << 20  # a config can hold all the taps of a FIR
@@ -220,10 +222,23 @@ def steer(running: Config, steering: Steering, version: int) -> Iterator[Config]
 def _fade(path: Sequence[Config], end: int) -> Iterator[Config]:
     """Go through the configs of `path`, and meanwhile move the fade from where it is in them to the bank `end`."""
     start = fade_position(path[0])
-    steps = max(math.ceil(abs(end - start) * STEERING_FADE_STEPS), len(path))
+    steps = max(math.ceil(abs(end - start) * _steps_between_banks(path[0])), len(path))
     for step in range(1, steps + 1):
         position = round(start + (end - start) * step / steps, FADE_DECIMALS)
         yield with_fade_at(path[math.ceil(len(path) * step / steps) - 1], position)
+
+
+def _steps_between_banks(config: Config) -> int:
+    first, second = (_bank_responses(config, bank) for bank in (0, 1))
+    return fade_steps(first, second, STEERING_FADE_STEPS)
+
+
+def _bank_responses(config: Config, bank: int) -> Complexes:
+    """[inputs, drivers, frequencies], at those of FADE_FREQUENCIES_HZ that the rate allows, to the nearest hertz."""
+    rate = config["devices"]["samplerate"]
+    bins = FADE_FREQUENCIES_HZ[rate / 2 > FADE_FREQUENCIES_HZ].round().astype(int)
+    spectra = np.array([np.fft.rfft(taps or EMPTY_FIR, rate)[bins] for taps in bank_taps(config, bank)])
+    return spectra.reshape(INPUTS, -1, len(bins))
 
 
 # The glide
@@ -318,11 +333,15 @@ def _peak_db(config: Config) -> float:
     return float(max(levels_db.sum(axis=0).max() for levels_db in _filter_levels_db(config)))
 
 
+@lru_cache(maxsize=256)  # most bands of a glide stay at 0 dB, and each of the others is needed twice
+def _band_level_db(band: Biquad, rate: int) -> Floats:
+    return magnitude_db([band], np.minimum(FREQUENCIES_HZ, rate / 2), rate)
+
+
 def _filter_levels_db(config: Config) -> list[Floats]:
     """For each step that runs our preamp or biquads, their responses in dB: [filters, frequencies]."""
     rate = sample_rate(config) or DESIGN_RATE
-    frequencies_hz = np.minimum(FREQUENCIES_HZ, rate / 2)
-    levels_db = {name: magnitude_db([band], frequencies_hz, rate) for name, band in our_bands(config).items()}
+    levels_db = {name: _band_level_db(band, rate) for name, band in our_bands(config).items()}
     levels_db[PREAMP] = np.full(len(FREQUENCIES_HZ), our_preamp_db(config))
     by_step = (
         [level_db for name, level_db in levels_db.items() if name in names_in(step)] for step in pipeline_of(config)

@@ -13,7 +13,13 @@ import numpy as np
 
 from wallsense.base.arrays import Floats
 from wallsense.base.errors import InputError
-from wallsense.drivers.players.adapting import LOUDER_UNSTEERED, STEERING_FADE_STEPS, Playable
+from wallsense.drivers.players.adapting import (
+    FADE_FREQUENCIES_HZ,
+    LOUDER_UNSTEERED,
+    STEERING_FADE_STEPS,
+    Playable,
+    fade_steps,
+)
 from wallsense.drivers.players.pipewire.drop_in import SINK_NAME
 from wallsense.drivers.players.pipewire.graph import (
     BANKS,
@@ -27,6 +33,7 @@ from wallsense.drivers.players.pipewire.graph import (
 from wallsense.drivers.players.pipewire.routing import layout_of
 from wallsense.drivers.players.pipewire.steering import (
     OUTPUT_FADE,
+    bank_weights,
     chain_nodes,
     equalisers,
     output_fades,
@@ -37,16 +44,18 @@ from wallsense.drivers.players.slots import too_few_slots, warn_once
 from wallsense.dsp.correction.biquad import DESIGN_RATE, impulse_response
 from wallsense.dsp.correction.equaliser import Correction
 from wallsense.dsp.steering.filters import Steering
+from wallsense.dsp.steering.warped import tap_responses
 
 # pw-cli builds its message in a buffer of 1 KiB, and drops one that is longer. This much of it is left for controls.
 MAX_MESSAGE_BYTES = 960
 CONTROL_TOLERANCE = 1e-3  # a control that is read back differs a little, because PipeWire keeps it in single precision
+MAX_ROUNDING = 2e-6  # the same for a control below 10, such as a mixer's gain
 TOO_FEW_SLOTS = too_few_slots(
     "Our running sink in PipeWire", f"restart PipeWire once when the drop-in is up to date: {RESTART_COMMAND}"
 )
 
-# A fade has at least this many steps, because each step makes the difference between the two filters ring a little.
-MIN_FADE_STEPS = 16
+# Each step makes the difference between the two equalisers ring a little, so a large one is spread over this many.
+EQUALISER_FADE_STEPS = 16
 FADE_STEP_S = 0.02  # about one block of audio. Steps that fell within the same block would be heard as one
 # The largest jump between two samples that a change may cause, as a fraction of full scale. For comparison, a
 # full-scale 100 Hz tone moves by up to 0.013 a sample at 48 kHz.
@@ -71,6 +80,10 @@ class _Sink(NamedTuple):
             for name, value in controls.items()
         )
 
+    def unlike(self, controls: Mapping[str, float]) -> dict[str, float]:
+        """Those of these controls that have to be set. Of a steering's hundreds, a new taste changes only a few."""
+        return {name: value for name, value in controls.items() if abs(self.controls[name] - value) > MAX_ROUNDING}
+
 
 class _Plan(NamedTuple):
     """The controls that make our sink play one filter. All are by `NODE:CONTROL`."""
@@ -79,7 +92,7 @@ class _Plan(NamedTuple):
     banks: list[dict[str, float]]  # the values with which bank a would play it, and those for bank b
     # The values that put every fade at a position. That is bank b's share, so 0 or 1 is the active bank's index.
     fades_at: Callable[[float], dict[str, float]]
-    min_fade_steps: int
+    steering: Steering | None = None
     is_whole: bool = True  # False if the sink has room only for an approximation of the filter
 
 
@@ -123,7 +136,7 @@ def fade_to(playable: Playable, on_change: Callable[[], None] = lambda: None) ->
         _fade(sink, plan, position, active)
 
     if not sink.has_values(plan.banks[active]):
-        _set_controls(sink.id, plan.banks[idle])
+        _set_controls(sink.id, sink.unlike(plan.banks[idle]) if sink.is_playing else plan.banks[idle])
         sink = _find_sink()  # pw-cli's exit status does not show whether the values arrived
         if sink.has_values(plan.banks[idle]):
             on_change()
@@ -164,7 +177,7 @@ def _equaliser_plan(sink: _Sink, correction: Correction) -> _Plan:
     if not fitting:
         raise _outdated_sink()
     banks = [controls_of(nodes) for nodes in fitting.banks]
-    return _Plan(prefixes, banks, lambda position: _input_fades(prefixes, position), MIN_FADE_STEPS, fitting.is_whole)
+    return _Plan(prefixes, banks, lambda position: _input_fades(prefixes, position), is_whole=fitting.is_whole)
 
 
 def _steering_plan(sink: _Sink, steering: Steering) -> _Plan:
@@ -179,7 +192,7 @@ def _steering_plan(sink: _Sink, steering: Steering) -> _Plan:
     if not has_same_outputs or not sink.has_values(controls_of(chain_nodes(steering))):
         raise _outdated_sink()
     banks = [controls_of(steering_bank(bank, steering)) for bank in BANKS]
-    return _Plan(prefixes, banks, fades_at, STEERING_FADE_STEPS)
+    return _Plan(prefixes, banks, fades_at, steering)
 
 
 def _input_fades(prefixes: list[str], position: float) -> dict[str, float]:
@@ -205,13 +218,24 @@ def _fade(sink: _Sink, plan: _Plan, start: float, end: int) -> None:
     responses = [_impulse_responses(prefix, sink) for prefix in plan.prefixes]
     # Each step makes a jump of the step's size times the difference between the banks' impulse responses.
     jumps = max(np.abs(banks[0] - banks[1]).max() / _max_jump(banks) for banks in responses)
-    steps = math.ceil(abs(end - start) * max(plan.min_fade_steps, jumps))
+    spectra = np.fft.rfft(responses)[:, :, None, None]  # each graph has one input and one output
+    ringing = max(fade_steps(first, second, EQUALISER_FADE_STEPS) for first, second in spectra)
+    steps = math.ceil(abs(end - start) * max(1, jumps, ringing, _steps_for_weights(sink, plan.steering)))
     for remaining in reversed(range(steps)):
         next_step_s = time.monotonic() + FADE_STEP_S
         _set_controls(sink.id, plan.fades_at(end + (start - end) * remaining / steps))
         time.sleep(max(next_step_s - time.monotonic(), 0))
     faded_out = 1 - end
     time.sleep(max(_ringing_time_s(banks[faded_out]) for banks in responses))
+
+
+def _steps_for_weights(sink: _Sink, steering: Steering | None) -> int:
+    if not steering:
+        return 0
+    rate = steering.sample_rate
+    taps = tap_responses(steering.corners_hz, FADE_FREQUENCIES_HZ[rate / 2 > FADE_FREQUENCIES_HZ], rate)
+    first, second = (bank_weights(bank, steering, sink.controls) @ taps for bank in BANKS)
+    return fade_steps(first, second, STEERING_FADE_STEPS)
 
 
 def _impulse_responses(prefix: str, sink: _Sink) -> Floats:

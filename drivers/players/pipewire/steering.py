@@ -16,8 +16,11 @@ of all taps. A last mixer takes that away again, and undoes the scaling.
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import numpy as np
+
+from wallsense.base.arrays import Floats
 from wallsense.base.errors import InputError
 from wallsense.drivers.players.pipewire.graph import (
     BANKS,
@@ -87,6 +90,16 @@ def steering_bank(bank: str, steering: Steering) -> dict[str, Node]:
     _add_bank(graph, bank, steering, _add_chains(Graph(), steering))
     mixers = {name: node for name, node in graph.nodes.items() if node.controls}
     return equaliser_bank(bank, equalisers(steering)) | mixers
+
+
+def bank_weights(bank: str, steering: Steering, controls: Mapping[str, float]) -> Floats:
+    """The weights [inputs, drivers, taps] that a bank plays, from the controls of a sink for these drivers."""
+    places = [divmod(tap, MIXER_INPUTS) for tap in range(INPUTS * (len(steering.corners_hz) + 1))]
+    weights = []
+    for name in (f"{bank}{index}" for index in range(len(steering.drivers))):
+        gains = np.array([controls[f"{name}_{mixer + 1}:Gain {port + 1}"] for mixer, port in places])
+        weights.append(controls[f"{name}:Gain 1"] * (gains - OFFSET).reshape(INPUTS, -1))
+    return np.stack(weights, axis=1)
 
 
 def output_fades(steering: Steering, position: float) -> dict[str, Node]:

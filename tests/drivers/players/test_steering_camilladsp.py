@@ -22,6 +22,7 @@ from wallsense.drivers.players.camilladsp.steering import joined_steering
 from wallsense.drivers.players.export import export, write_correction
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
 from wallsense.dsp.correction.equaliser import Biquad
+from wallsense.dsp.steering.filters import Steering
 from wallsense.dsp.steering.warped import responses
 
 CAMILLADSP = ExportSettings(format="camilladsp")
@@ -224,6 +225,17 @@ def test_change_and_switch_do_not_click_and_never_rebuild_the_pipeline():
         assert series(configs[-1], steering) == [configs[-1]]
     at_once = [configs[-1], joined_steering(configs[-1], FIRST)]
     assert largest_jump(tones_through(at_once, TONES_HZ)) > 5 * BASS_STEP
+
+
+def test_slightly_different_weights_take_a_short_fade_with_no_click():
+    quieter = replace(
+        FIRST, drivers=tuple(replace(one, weights=(0.95 * np.array(one.weights)).tolist()) for one in FIRST.drivers)
+    )
+    quieter = Steering.from_json(quieter.to_json())
+    configs = series(joined_steering(users_config(), FIRST), quieter)
+    assert len(configs) < 30
+    assert largest_jump(tones_through(configs, TONES_HZ)) < BASS_STEP / 2
+    assert_plays(configs[-1], quieter)
 
 
 @pytest.mark.parametrize("uploads", [2, 60, 120], ids=["while loading", "early", "late"])

@@ -29,6 +29,7 @@ from wallsense.drivers.players.export import export, write_correction
 from wallsense.drivers.players.export_settings import ExportSettings, FollowConfig
 from wallsense.drivers.players.pipewire import live
 from wallsense.drivers.players.pipewire.live import fade_to
+from wallsense.drivers.players.pipewire.steering import bank_weights
 from wallsense.dsp.report import turn_deg
 from wallsense.dsp.steering.filters import Steering
 from wallsense.dsp.steering.warped import responses
@@ -191,6 +192,23 @@ def test_fade_that_was_cut_short_is_finished(open_session, monkeypatch):
     assert fade_to(SECOND)
     wait_to_hear(session, SECOND)
     assert not fade_to(SECOND)
+
+
+def test_new_bass_takes_a_few_calls_and_leaves_the_weights_as_they_are(open_session, monkeypatch):
+    session = open_session("FL FR")
+    start_with(session, FIRST)
+    session.play(TONES)
+    wait_to_hear(session, FIRST)
+    played = bank_weights("a", FIRST, live._find_sink().controls)
+    assert played == pytest.approx(np.array([driver.weights for driver in FIRST.drivers]).swapaxes(0, 1), abs=1e-5)
+
+    calls, run_tool = [], live.run_tool
+    monkeypatch.setattr(live, "run_tool", lambda *words: calls.append(words) or run_tool(*words))
+    shelf, *peaks = FIRST.filters
+    louder = replace(FIRST, filters=(replace(shelf, gain_db=shelf.gain_db + 2), *peaks))
+    assert fade_to(louder)
+    wait_to_hear(session, louder)
+    assert 5 < len(calls) < 12  # 2 dB in steps of about 0.3 dB
 
 
 def test_follower_asks_for_a_restart_to_start_steering_and_never_stops_it_by_itself(open_session):
