@@ -23,7 +23,8 @@ from wallsense.drivers.files.saving import FileWatch, stamp
 from wallsense.drivers.players.adapting import LOUDER_UNSTEERED, Playable
 from wallsense.drivers.players.camilladsp import join
 from wallsense.drivers.players.camilladsp.config import CannotJoin, Config, is_steering, sample_rate
-from wallsense.drivers.players.camilladsp.join import fir_path, is_bypassed, joined, joined_nearest, with_fir
+from wallsense.drivers.players.camilladsp.fir import fir_path, is_bypassed, with_fir
+from wallsense.drivers.players.camilladsp.join import joined, joined_nearest
 from wallsense.drivers.players.export import (
     at_any_rate,
     holds_steering,
