@@ -6,7 +6,6 @@ each subscription with the topic's newest message.
 """
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -42,8 +41,6 @@ TICK_MS = 500
 BURST_GAP_MS = 50
 # The service drops messages only for a subscriber that has 50 or more waiting, so a shorter burst has lost none.
 MIN_BACKLOG_MESSAGES = 20
-SETTLE_S = 0.3  # changes that follow each other faster than this count as one
-MAX_SETTLE_S = 5.0  # changes that never stop are still passed on this often
 
 
 class ServiceUnavailable(MeasurementError):
@@ -242,25 +239,6 @@ class Client:
                 if topic == TICK or (topic in topics and (is_heartbeat or content != last_seen.get(topic))):
                     last_seen[topic] = content
                     yield topic, message
-
-    def subscribe_to_newest(self, *topics: str) -> Iterator[tuple[str, Message]]:
-        """Like `subscribe_with_ticks`, but without the messages that a newer one of their topic has overtaken.
-
-        This is for a subscriber that keeps something in step, and for which each change costs time or makes a click.
-        A message is held back until no other is waiting and none has come for SETTLE_S, or for MAX_SETTLE_S at most.
-        """
-        held: dict[str, Message] = {}
-        settled_at_s, overdue_at_s = 0.0, math.inf
-        for topic, message in self.subscribe_with_ticks(*topics):
-            now_s = time.monotonic()
-            if topic != TICK:
-                held[topic], overdue_at_s = message, min(overdue_at_s, now_s + MAX_SETTLE_S)
-            if topic not in (TICK, "status"):
-                settled_at_s = now_s + SETTLE_S
-            if (topic == TICK and now_s >= settled_at_s) or now_s >= overdue_at_s:
-                yield from held.items()
-                yield TICK, {}
-                held, overdue_at_s = {}, math.inf
 
     def _listen(self, topics: tuple[str, ...]) -> Iterator[tuple[str, Message]]:
         """Yields messages and ticks from one socket, until the service falls silent.
