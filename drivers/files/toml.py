@@ -15,9 +15,10 @@ from wallsense.base.text import decode_text, is_unicode, printable, read_bytes, 
 
 MAX_TOML_BYTES = 64 << 10  # a profile of 64 microphones takes 4 kB
 MAX_DEPTH = 16  # levels of brackets, or parts of a dotted key. The parser's cost grows as the square of the depth
+# Its repeated groups are atomic, because Python before 3.11.5 keeps half of a failed repeat of any other group.
 STRING_OR_COMMENT = re.compile(  # a string with no closing quote matches too, which keeps the search linear in time
-    r'"{3}(?:[^"\\]|\\.?|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.?)*+"?|'
-    r"'{3}(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*",
+    r'"{3}(?>[^"\\]|\\.?|"(?!""))*+"{0,5}|"(?>[^"\\\n]|\\.?)*+"?|'
+    r"'{3}(?>[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*",
     re.DOTALL,
 )
 MAX_HINTED_CHARACTERS = 1000  # how much of a faulty line is searched for a slip. The cost grows as the square of this

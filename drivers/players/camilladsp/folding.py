@@ -14,10 +14,11 @@ from wallsense.drivers.players.camilladsp.config import Config, filters_of, taps
 
 MIN_TAPS = 16  # a shorter list is left to the parser
 
-_NUMBER = r"-?+[0-9]++(?:\.[0-9]++)?+(?:[eE][-+]?+[0-9]++)?+"
-_IN_BRACKETS = rf"\s*+\[\s*+{_NUMBER}(?:\s*+,\s*+{_NUMBER}){{{MIN_TAPS - 1},}}+\s*+\]"
-_ONE_A_LINE = rf"(?:[ \t]*+(?:\r\n?+|\n) *+- {_NUMBER}(?=[ \t]*+(?:[\r\n]|\Z))){{{MIN_TAPS},}}+"
-_MORE_ITEMS = r"(?:\s|#[^\r\n]*+)*+- "  # the list goes on with something that is no plain number
+# The repeated groups are atomic, because Python before 3.11.5 keeps half of a failed repeat of any other group.
+_NUMBER = r"-?+[0-9]++(?>\.[0-9]++)?+(?>[eE][-+]?+[0-9]++)?+"
+_IN_BRACKETS = rf"\s*+\[\s*+{_NUMBER}(?>\s*+,\s*+{_NUMBER}){{{MIN_TAPS - 1},}}+\s*+\]"
+_ONE_A_LINE = rf"(?>[ \t]*+(?:\r\n?+|\n) *+- {_NUMBER}(?=[ \t]*+(?>[\r\n]|\Z))){{{MIN_TAPS},}}+"
+_MORE_ITEMS = r"(?>\s|#[^\r\n]*+)*+- "  # the list goes on with something that is no plain number
 LIST_OF_TAPS = re.compile(rf"""(\bvalues["']?:)({_IN_BRACKETS}|{_ONE_A_LINE}(?!{_MORE_ITEMS}))""")
 PLACEHOLDER = re.compile(r' \["?(wallsense-taps-[0-9]+)"?\s*\]')
 

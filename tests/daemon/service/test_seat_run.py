@@ -184,12 +184,12 @@ def test_guide_that_hangs_is_ended(speaker, monkeypatch):
     async def scene():
         speaker.start_up()
         await speaker.at_rest()
-        next_line = seat_run._next_line
+        next_line = seat_run.next_line
 
         def impatient_once_it_sweeps(child, stage, deadline_s):
             return next_line(child, stage, 0.05 if speaker.run.status().text == ["Sweeping…"] else deadline_s)
 
-        monkeypatch.setattr(seat_run, "_next_line", impatient_once_it_sweeps)
+        monkeypatch.setattr(seat_run, "next_line", impatient_once_it_sweeps)
         speaker.answer(speaker.run.status().step, "hang")
         assert (await speaker.at_rest()).error.code == "worker_timeout"
         await speaker.assert_restored("sweep", "fade")
