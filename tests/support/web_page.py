@@ -30,6 +30,13 @@ class Web:
     def connect(self):
         return http.client.HTTPConnection("127.0.0.1", self.port, timeout=PATIENCE_S)
 
+    def wait_for_service(self):
+        """Wait until the server has heard from the service. Polling would use up the rate of requests."""
+        with closing(self.connect()) as connection:
+            connection.request("GET", "/api/view", headers=OURS)
+            with connection.getresponse() as lines:
+                next(line for line in lines if json.loads(line).get("status"))
+
     def fetch(self, path, body=None, headers=OURS):
         """The status, and the error's code if there is one, or else the body. With a body, it is a POST."""
         with closing(self.connect()) as connection:

@@ -4,6 +4,7 @@ import json
 import socket
 import stat
 from contextlib import ExitStack, closing, suppress
+from http.client import IncompleteRead
 
 import psutil
 import pytest
@@ -28,7 +29,7 @@ def service():
 def web(service, tmp_path):
     """Its temporary files go into `tmp_path`."""
     with served("web", "--config", service.config, TMPDIR=str(tmp_path)) as web:
-        wait_until(lambda: web.ask("prepare")[1] != "no_service")
+        web.wait_for_service()
         yield web
 
 
@@ -75,6 +76,7 @@ def test_by_default_only_the_page_itself_on_this_machine_is_admitted(service, we
 def test_sharing_opens_the_running_server_to_the_secret_alone_until_it_is_unshared(service):
     config_before, path = service.config.read_bytes(), service.folder / "state/web.secret"
     with served("web", "--config", service.config) as web:
+        web.wait_for_service()
         printed = service.command("web", "--share", "--port", str(web.port)).stdout
         secret = printed.split()[0].partition(f":{web.port}/#")[2]
         owner = {"Wallsense-Secret": secret, "Host": "speaker.local"}
@@ -91,7 +93,7 @@ def test_sharing_opens_the_running_server_to_the_secret_alone_until_it_is_unshar
             stream = phone.getresponse()
             assert json.loads(stream.readline())["status"]["correction_enabled"]
             assert service.command("web", "--unshare").returncode == 0
-            with suppress(Exception):  # the stream is cut off
+            with pytest.raises(IncompleteRead):  # the stream is cut off
                 stream.read()
         wait_until(lambda: listening_on(web) == {"127.0.0.1"})
         assert web.fetch("/api/view", headers=owner) == (403, "not_shared")
