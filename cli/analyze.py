@@ -12,17 +12,16 @@ from pathlib import Path
 from typing import Any
 
 from wallsense.calibration.profile import Profile, check_sample_rate, load_profile
-from wallsense.cli.plots.pictures import Recorded, check_format, plot_analysis, plot_refusal
 from wallsense.cli.terminal import clear_progress, print_report, progress
 from wallsense.drivers.audio_files import read_recording
 from wallsense.drivers.files.excitation import Excitation
-from wallsense.drivers.players.caps import read_published
+from wallsense.dsp.correction.equaliser import FLAT
 from wallsense.dsp.deconvolution import Responses
 from wallsense.dsp.errors import InputError, MeasurementError, WallsenseError
 from wallsense.dsp.report import failure_json
 from wallsense.dsp.resampling import resample_model
 from wallsense.dsp.settings import METHODS, Settings
-from wallsense.dsp.take import Take
+from wallsense.dsp.take import Recorded, Take
 
 VIRTUAL_WARNING = "The profile was calibrated in the virtual room. For a real recording, these walls cannot be trusted."
 
@@ -78,6 +77,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.combine and arguments.impulse_response:
         raise InputError("bad_usage", "--combine takes recordings, not impulse responses. Give --excitation.")
     if arguments.plot:
+        from wallsense.cli.plots.pictures import check_format, plot_analysis, plot_refusal  # these load every design
+
         if len(groups) > 1:
             raise InputError("bad_usage", "--plot draws one report. Give one file, or add --combine.")
         check_format(arguments.plot)  # not yet whether it can be written: that should not cost the user the report
@@ -85,7 +86,11 @@ def run(arguments: argparse.Namespace) -> int:
     if any(one.calibration.direct_path is not None for one in profile.model.loudspeakers):
         check_sample_rate(profile.model, arguments.profile)  # without a calibration, the profile's rate does not matter
     excitation = Excitation(arguments.excitation, profile.model) if arguments.excitation else None
-    published = read_published(arguments.published)
+    published = FLAT
+    if arguments.published:
+        from wallsense.drivers.players.caps import read_published
+
+        published = read_published(arguments.published)
     from wallsense.dsp.pipeline import analyse  # it takes a second to load, which a wrong option need not wait for
     from wallsense.dsp.preparation import prepare
 

@@ -42,7 +42,7 @@ from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile, check_sample_rate, load_profile, save_profile
 from wallsense.cli.calibrate_live import live_calibration
 from wallsense.cli.commands import flag
-from wallsense.cli.plots.pictures import Recorded, check_plot, plot_calibration, plot_refusal
+from wallsense.cli.plots.pictures import check_plot, plot_calibration, plot_refusal
 from wallsense.cli.service_options import add_config_option
 from wallsense.cli.terminal import format_table, print_lines, progress, working
 from wallsense.daemon.config import Config, find_config, load_config
@@ -50,12 +50,13 @@ from wallsense.drivers.audio_files import read_audio
 from wallsense.drivers.files.excitation import Excitation
 from wallsense.drivers.files.saving import check_writable
 from wallsense.drivers.players.caps import read_published
+from wallsense.dsp.correction.equaliser import FLAT
 from wallsense.dsp.device import Calibration, DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
 from wallsense.dsp.preprocessing.screening import screen
 from wallsense.dsp.resampling import resample
 from wallsense.dsp.settings import Settings
-from wallsense.dsp.take import Take
+from wallsense.dsp.take import Recorded, Take
 
 # Options that need another, and options that exclude others, by their names in the parsed arguments.
 LIVE_OPTIONS = {"angles", "level", "turn_command", "keep_takes", "on_table"}
@@ -179,7 +180,7 @@ def run(arguments: argparse.Namespace) -> int:
         with live_calibration(arguments, config, profile, output, temperature_c, imported) as outcome:
             _save_and_show(outcome, profile, output, arguments.json, notes)
     else:
-        published = read_published(arguments.published)
+        published = read_published(arguments.published) if arguments.published else FLAT
         if arguments.takes:
             profile = _marked_virtual(profile, holds_virtual_takes(arguments.takes), notes)
         setup = Setup(profile.model, arguments.wall_distance or 0.0, temperature_c, arguments.loudspeaker, published)

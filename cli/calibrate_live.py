@@ -26,7 +26,7 @@ from wallsense.calibration.procedure.steps import MAX_WALL_TAKES, ON_TABLE, OPEN
 from wallsense.calibration.procedure.wall_take import check_distance
 from wallsense.calibration.profile import Profile
 from wallsense.cli.commands import flag
-from wallsense.cli.plots.pictures import Recorded, plot_refusal
+from wallsense.cli.plots.pictures import plot_refusal
 from wallsense.cli.service_options import UnsteeredCard, check_level, last_correction, remembering_level
 from wallsense.cli.terminal import Terminal
 from wallsense.daemon.config import Config
@@ -36,6 +36,7 @@ from wallsense.drivers.cards.lock import card_lock
 from wallsense.drivers.players.pausing import paused
 from wallsense.dsp.device import REMOTE_M, DeviceModel
 from wallsense.dsp.errors import InputError, MeasurementError
+from wallsense.dsp.take import Recorded
 
 DEFAULT_DISTANCE_M = 0.5
 FULL_CIRCLE_DEG = range(0, 360, 30)

@@ -14,9 +14,8 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from wallsense.base.text import printable
-from wallsense.daemon.protocol.messages import no_wall
 from wallsense.dsp.errors import MeasurementError
-from wallsense.dsp.report import Hearing, Report, Surface, Wall
+from wallsense.dsp.report import Hearing, Report, Surface, Wall, no_wall
 
 LOG_EVERY_S = 5.0  # How often progress is printed when standard error is not a terminal.
 ERASE_LINE = "\r\x1b[K"

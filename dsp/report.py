@@ -18,6 +18,7 @@ from wallsense.dsp.errors import WallsenseError
 from wallsense.dsp.settings import CHANNEL_RANGE, MAX_LOUDSPEAKERS
 
 REPORT_FORMAT = 1
+NEARBY_M = 1.0  # half the default range. Where a take heard less far, it cannot say that no wall is nearby
 FACING_DEG = 150.0  # two walls whose azimuths differ by this much face each other, and form no corner
 
 MAX_WALLS = MAX_SURFACES = 16
@@ -241,3 +242,10 @@ def _rounded(name: str, value: float | None) -> float | None:
         return None
     rounded = round(float(value), DECIMALS.get(name.rpartition("_")[2], DEFAULT_DECIMALS))
     return 0.0 if name == "azimuth_deg" and rounded == 360 else rounded
+
+
+def no_wall(hearing_m: list[float]) -> str:
+    """Words for an empty list of walls, which claim no more than these detection ranges allow."""
+    if hearing_m and sorted(hearing_m)[len(hearing_m) // 2] < NEARBY_M:
+        return "no wall heard"
+    return "no wall nearby"

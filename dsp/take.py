@@ -28,3 +28,13 @@ def fed_to(outputs: Sequence[int], excitation: Floats) -> Floats:
         return row
     fed: Floats = np.sum(excitation[rows], axis=0) / len(outputs)
     return fed
+
+
+@dataclass(slots=True, eq=False)
+class Recorded:
+    """What there is of a take that may be refused. A command fills it in as far as it gets."""
+
+    samples: Floats | None = None  # [channels, samples], with every channel of the card or the file
+    sample_rate: int = 0
+    excitation: Floats | None = None  # at that rate, shaped as in a `Take`
+    are_responses: bool = False  # whether the samples are impulse responses

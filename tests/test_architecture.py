@@ -121,3 +121,9 @@ def test_python_example_prints_the_wall(tmp_path, monkeypatch, capsys):
     soundfile.write("sweep.wav", take.excitation, take.sample_rate, "FLOAT")
     exec(re.search(r"(?s)```python\n(.*?)```", API)[1], {})
     assert [float(word) for word in capsys.readouterr().out.split()] == pytest.approx([0.6, 200], rel=0.01)
+
+
+def test_analysing_a_file_does_not_wait_for_the_designs_or_the_service_to_load():
+    script = "import sys, wallsense.cli.analyze; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert {"wallsense.daemon", "wallsense.dsp.correction.design", "wallsense.dsp.steering"} & set(loaded) == set()

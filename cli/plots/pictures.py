@@ -7,11 +7,10 @@ extra, so they are imported only when a picture is drawn.
 import importlib.util
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from wallsense.base.arrays import Floats
 from wallsense.base.house_curve import read_house_curve
 from wallsense.base.schema import convert
 from wallsense.base.text import printable, shortened
@@ -33,6 +32,7 @@ from wallsense.dsp.report import Report, Wall
 from wallsense.dsp.steering.cabinet import prepare_drivers
 from wallsense.dsp.steering.curves import steering_beam
 from wallsense.dsp.steering.filters import Steering
+from wallsense.dsp.take import Recorded
 
 if TYPE_CHECKING:  # these are slow to load
     from wallsense.calibration.procedure.outcome import Outcome
@@ -50,16 +50,6 @@ class SteeredScene(NamedTuple):
     truth: Sequence[Wall]
     steering: Steering
     seat: Seat
-
-
-@dataclass(slots=True, eq=False)
-class Recorded:
-    """What there is of a take that may be refused. A command fills it in as far as it gets."""
-
-    samples: Floats | None = None  # [channels, samples], with every channel of the card or the file
-    sample_rate: int = 0
-    excitation: Floats | None = None  # at that rate, shaped as in a `Take`
-    are_responses: bool = False  # whether the samples are impulse responses
 
 
 def check_plot(path: Path) -> None:

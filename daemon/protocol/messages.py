@@ -33,7 +33,7 @@ from wallsense.daemon.protocol.tuning import (
     TasteStatus,
 )
 from wallsense.dsp.errors import InputError, MeasurementError
-from wallsense.dsp.report import Cause
+from wallsense.dsp.report import Cause, no_wall
 from wallsense.dsp.seat.measurement import SeatMeasurement
 from wallsense.dsp.settings import LEVEL_RANGE_DBFS
 
@@ -52,7 +52,6 @@ MAX_SEAT_REQUEST_BYTES = 224 << 10  # for `store_seat`. The largest measurement 
 MAX_TASTE_REQUEST_BYTES = 32 << 10  # for `set_taste`. The longest house curve fits
 LARGE_REQUESTS = {"store_seat": MAX_SEAT_REQUEST_BYTES, "set_taste": MAX_TASTE_REQUEST_BYTES}
 LEVEL_WORDS = ("level_dbfs", "level", "dbfs", "gain_db", "volume", "loudness")  # what someone might call the level
-NEARBY_M = 1.0  # half the default range. Where a take heard less far, it cannot say that no wall is nearby
 
 WAITING_FOR = {  # each value of a status's `waiting_for`, in words
     "request": "a request",
@@ -347,13 +346,6 @@ def describe_seat(seat: Message) -> str:
     positions = "1 position" if seat["positions"] == 1 else f"{seat['positions']} positions"
     day, _, clock = seat["measured_at"].partition("T")
     return printable(f"{state}. Measured at {positions}, on {day} at {clock[:5]} UTC.")
-
-
-def no_wall(hearing_m: list[float]) -> str:
-    """Words for an empty list of walls, which claim no more than these detection ranges allow."""
-    if hearing_m and sorted(hearing_m)[len(hearing_m) // 2] < NEARBY_M:
-        return "no wall heard"
-    return "no wall nearby"
 
 
 def _describe_walls(message: Message) -> str:

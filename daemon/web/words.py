@@ -7,9 +7,10 @@ merely so becomes a list of facts. A cap that holds back the taste is no trouble
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from wallsense.daemon.protocol.messages import WAITING_FOR, Message, no_wall
+from wallsense.daemon.protocol.messages import WAITING_FOR, Message
 from wallsense.daemon.protocol.seat_run import UNDER_WAY
 from wallsense.dsp.correction.settings import LIMITS
+from wallsense.dsp.report import no_wall
 
 PLACEMENTS = {
     "free": "an open space",

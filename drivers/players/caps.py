@@ -18,7 +18,7 @@ from wallsense.base.text import read_text
 from wallsense.drivers.files.report import LIMIT_BYTES
 from wallsense.dsp.correction.biquad import magnitude_db
 from wallsense.dsp.correction.design import design_correction
-from wallsense.dsp.correction.equaliser import CORRECTION_FORMAT, FLAT, Biquad, Correction
+from wallsense.dsp.correction.equaliser import CORRECTION_FORMAT, Biquad, Correction
 from wallsense.dsp.correction.settings import LIMITS, CorrectionSettings
 from wallsense.dsp.report import Report
 from wallsense.dsp.seat.measurement import SeatMeasurement
@@ -91,10 +91,8 @@ def capped_steering(message: Mapping[str, Any], caps: CorrectionSettings, steeri
     return steering
 
 
-def read_published(path: Path | None) -> Correction:
-    """The correction that the player had when a recording was made, from `--published`. It is flat without a file."""
-    if path is None:
-        return FLAT
+def read_published(path: Path) -> Correction:
+    """The correction that the player had when a recording was made, from `--published`."""
     text = read_text(path, LIMIT_BYTES)
     try:
         return capped_correction(msgspec.json.decode(text, type=dict[str, Any]), WIDEST_CAPS)

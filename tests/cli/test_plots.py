@@ -18,7 +18,6 @@ from wallsense.calibration.profile import Profile
 from wallsense.cli.main import main
 from wallsense.cli.plots import style
 from wallsense.cli.plots.pictures import (
-    Recorded,
     check_plot,
     plot_analysis,
     plot_calibration,
@@ -41,7 +40,7 @@ from wallsense.dsp.separation.turns import sweeps_in_turn
 from wallsense.dsp.settings import Settings
 from wallsense.dsp.steering.settings import SteeringSettings
 from wallsense.dsp.sweep import TAIL_S, exponential_sweep
-from wallsense.dsp.take import Take
+from wallsense.dsp.take import Recorded, Take
 
 
 @pytest.fixture(scope="module")
