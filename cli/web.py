@@ -32,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     sharing.add_argument(
         "--unshare", action="store_true", help="close it to the network again, and exit. The link never works again"
     )
-    parser.epilog = "Until it is shared, only this machine can open the page. A running server follows both at once."
+    parser.epilog = "Until it is shared, only this machine can open the page. Sharing and unsharing need no restart."
     add_options(parser)
 
 

@@ -74,7 +74,7 @@ class Feed:
         await asyncio.wrap_future(ended)
 
     def _receive(self) -> Iterator[tuple[str, Message]]:
-        """A service that was killed is missed after three heartbeats. While a page is open, we look more often."""
+        """The client takes three heartbeats to notice a killed service. So while a page is open, we probe for it."""
         history_token = None
         for topic, message in self._client.subscribe_with_ticks():
             if topic != TICK:

@@ -133,7 +133,7 @@ class Site:
         """When the secret changes, every connection is closed, so an old link stops working at once."""
         routes = [("/api/view", _View), ("/api/request", _Request), ("/api/upload", _Upload), ("/api/room", _Room)]
         application = Application(
-            [(path, handler) for path, handler in (*routes, ("/(.*)", _PageFile))],
+            [*routes, ("/(.*)", _PageFile)],
             site=self,
             log_function=lambda handler: None,
         )

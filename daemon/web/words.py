@@ -1,7 +1,7 @@
 """What the speaker is doing, or what is wrong and what to do, in words for its owner.
 
-Several things can be true at once. The most pressing is the headline. Other troubles become notes below it, and what is
-merely so becomes a list of facts. A cap that holds back the taste is no trouble, and is shown beside the slider.
+Several things can be true at once. The most pressing is the headline. Other troubles become notes below it. Facts that
+need no action, and caps that hold back the taste, are shown below the chart.
 """
 
 from collections.abc import Iterator
